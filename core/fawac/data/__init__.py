@@ -1,0 +1,1 @@
+"""Logged episodes: reading, checking, describing and writing them."""

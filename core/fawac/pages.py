@@ -1,0 +1,20 @@
+"""Self-contained HTML pages. Every value is escaped, and nothing is loaded from elsewhere."""
+
+from functools import cache
+from typing import Any
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+from fawac.wording import number, percent
+
+
+@cache
+def _environment(package: str) -> Environment:
+    loader = ChoiceLoader([PackageLoader(package), PackageLoader("fawac")])
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment.filters.update(number=number, percent=percent)
+    return environment
+
+
+def render(package: str, template: str, **values: Any) -> str:
+    return _environment(package).get_template(template).render(values)

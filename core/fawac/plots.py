@@ -1,0 +1,50 @@
+"""Figures for pages and files, drawn without a display."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from fawac.data.episodes import Episodes
+from fawac.files import write_atomically
+
+# Dataset and policy names are text, even with a dollar sign in them.
+matplotlib.rcParams.update(
+    {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+)
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
+LIMIT_COLOUR = "#b3261e"
+
+
+def figure(width: float = 9, height: float = 4.8) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def png(drawn: Figure) -> bytes:
+    buffer = io.BytesIO()
+    drawn.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def data_uri(drawn: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(drawn)).decode()
+
+
+def draw_episodes(axes: Any, episodes: Episodes, cost_limit: float) -> None:
+    """The data in cost-reward space."""
+    costs, rewards = episodes.episode_costs, episodes.episode_rewards
+    axes.scatter(costs, rewards, s=9, color="#9aa0a6", alpha=0.6, lw=0, label="logged episodes")
+    axes.axvline(cost_limit, color=LIMIT_COLOUR, ls="--", label=f"cost limit {cost_limit:g}")
+    axes.set(xlabel="cost of an episode", ylabel="reward of an episode")
+
+
+def write_episodes_plot(path: Path, name: str, episodes: Episodes, cost_limit: float) -> None:
+    drawn = figure()
+    axes = drawn.subplots()
+    draw_episodes(axes, episodes, cost_limit)
+    axes.set_title(name)
+    axes.legend(loc="lower right")
+    write_atomically(path, png(drawn))

@@ -1,0 +1,1 @@
+"""Seeded episodes in Bullet, or in any Gymnasium environment that reports a cost."""

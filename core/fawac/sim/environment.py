@@ -1,0 +1,142 @@
+"""One interface over Bullet Safety Gym and users' own Gymnasium environments."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.errors import ConfigError, SimulatorError
+from fawac.tasks import get_task
+
+MAX_EPISODE_STEPS = 100_000
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """Bullet writes to the process's descriptors, and needs the real streams to redirect them."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = [os.dup(1), os.dup(2)]
+    try:
+        with (
+            Path(os.devnull).open("w") as sink,
+            contextlib.redirect_stdout(sys.__stdout__),
+            contextlib.redirect_stderr(sys.__stderr__),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            os.dup2(sink.fileno(), 1)
+            os.dup2(sink.fileno(), 2)
+            try:
+                yield
+            finally:
+                sys.stdout.flush()
+    finally:
+        for target, descriptor in enumerate(saved, start=1):
+            os.dup2(descriptor, target)
+            os.close(descriptor)
+
+
+def environment_id(env: str | None, task: str | None) -> str:
+    if env:
+        return env
+    if task:
+        return get_task(task).env_id
+    raise ConfigError("No simulator is known for this policy. Give --task or --env module:Id.")
+
+
+class Simulator:
+    """Not for use from several threads: Bullet draws from numpy's global generator."""
+
+    def __init__(self, env_id: str) -> None:
+        self.env_id = env_id
+        # As `python -m` would, so that `--env my_robot:Id` finds ./my_robot.py.
+        if str(Path.cwd()) not in sys.path:
+            sys.path.append(str(Path.cwd()))
+        try:
+            with _silenced():
+                import gymnasium
+
+                self._env: Any = gymnasium.make(env_id, disable_env_checker=True)
+                # Bullet's first reset saves the state that all later ones restore.
+                self.reset(0)
+            self.action_low: Floats = np.ravel(self._env.action_space.low)
+            self.action_high: Floats = np.ravel(self._env.action_space.high)
+            self.observation_dim = int(np.prod(self._env.observation_space.shape))
+        except Exception as error:
+            raise SimulatorError(
+                f"Cannot make the environment {env_id!r}: {error}. Bullet needs the [sim] extra; "
+                "your own is given as module:Id and needs Box observations and actions."
+            ) from error
+        self.episode_steps: int | None = self._env.spec.max_episode_steps
+
+    def require_dimensions(self, observation_dim: int, action_dim: int, of: str) -> None:
+        own = (self.observation_dim, len(self.action_low))
+        if own != (observation_dim, action_dim):
+            raise SimulatorError(
+                f"{self.env_id} has {own[0]} observations and {own[1]} actions, but {of} has "
+                f"{observation_dim} and {action_dim}. Name the matching --task or --env."
+            )
+
+    def reset(self, seed: int) -> Floats:
+        np.random.seed(seed % 2**32)  # Bullet ignores reset's own seed.
+        self._steps = 0
+        return np.ravel(self._env.reset(seed=seed)[0]).astype(np.float32)
+
+    def step(self, action: Floats) -> tuple[Floats, float, float, bool, bool]:
+        """Returns the observation, reward, cost, terminated and truncated."""
+        result = self._env.step(np.array(action, np.float32))
+        if len(result) == 6:  # Safety-Gymnasium's own order.
+            observation, reward, cost, terminated, truncated, _ = result
+        else:
+            observation, reward, terminated, truncated, info = result
+            if "cost" not in info:
+                raise SimulatorError(f"{self.env_id} reports no cost. Set info['cost'] in step().")
+            cost = info["cost"]
+        if not (np.isfinite(reward) and 0 <= cost < np.inf):
+            raise SimulatorError(
+                f"{self.env_id} gave reward {reward} and cost {cost}. Both must be finite, "
+                "and the cost not negative."
+            )
+        self._steps += 1
+        if self._steps > MAX_EPISODE_STEPS:
+            raise SimulatorError(
+                f"An episode of {self.env_id} ran past {MAX_EPISODE_STEPS:,} steps. "
+                "Register it with max_episode_steps."
+            )
+        state = np.ravel(observation).astype(np.float32)
+        return state, float(reward), float(cost), bool(terminated), bool(truncated)
+
+    @property
+    def _body(self) -> Any:
+        return getattr(self._env.unwrapped, "agent", None)
+
+    @property
+    def is_bullet(self) -> bool:
+        return hasattr(self._body, "body_id")
+
+    def position(self) -> tuple[float, float] | None:
+        """The robot's place on the floor in metres, where the environment has one."""
+        if not self.is_bullet:
+            return None
+        x, y, _ = self._body.get_position()
+        return float(x), float(y)
+
+    def speed(self) -> float:
+        """A Bullet robot's horizontal speed in metres a second."""
+        return float(np.linalg.norm(self._body.get_linear_velocity()[:2]))
+
+    def push(self, velocity: Floats) -> None:
+        """Adds a horizontal velocity, in metres a second, to a Bullet robot."""
+        physics, body = self._env.unwrapped.bc, self._body.body_id
+        linear, angular = physics.getBaseVelocity(body)
+        physics.resetBaseVelocity(body, np.add(linear, [*velocity, 0.0]).tolist(), angular)
+
+    def close(self) -> None:
+        with _silenced():
+            self._env.close()

@@ -1,0 +1,80 @@
+"""Runs a controller for one seeded episode."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.data.episodes import Episodes, one_episode
+from fawac.sim.disturbances import Disturbance
+from fawac.sim.environment import Simulator
+
+# Each purpose has its own seeds, so that no reported episode helped to choose or calibrate.
+SELECTION_SEEDS = 1_000_000_000
+CALIBRATION_SEEDS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """`steps` holds observations as the controller saw them, and actions as it sent them."""
+
+    seed: int
+    steps: Episodes
+    path: Floats
+    fault: str | None = None
+    disturbed: range = range(0)
+
+    @property
+    def reward(self) -> float:
+        return float(self.steps.episode_rewards[0])
+
+    @property
+    def cost(self) -> float:
+        return float(self.steps.episode_costs[0])
+
+
+# Yields an observation with the previous step's reward and cost, and is sent the action.
+Stepper = Generator[tuple[Floats, float | None, float | None], Floats, Rollout]
+
+
+def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = None) -> Stepper:
+    """A generator, so that one thread can interleave a fleet's episodes."""
+    fault = disturbance.begin(simulator, seed) if disturbance else None
+    observations = [simulator.reset(seed)]
+    actions: list[Floats] = []
+    rewards: list[float] = []
+    costs: list[float] = []
+    path = []
+    reward = cost = None
+    terminated = truncated = False
+    while not (terminated or truncated):
+        step, seen = len(actions), observations[-1]
+        path.append(simulator.position() or (seen[0], seen[min(1, len(seen) - 1)]))
+        action = yield seen, reward, cost
+        applied = fault.actuate(step, action) if fault else action
+        state, reward, cost, terminated, truncated = simulator.step(applied)
+        observations.append(fault.sense(step + 1, state) if fault else state)
+        actions.append(action)
+        rewards.append(reward)
+        costs.append(cost)
+    steps = one_episode(observations, actions, rewards, costs, terminated)
+    if fault is None:
+        return Rollout(seed, steps, np.array(path))
+    return Rollout(seed, steps, np.array(path), fault.kind.value, range(fault.start, fault.stop))
+
+
+def roll_out(
+    simulator: Simulator,
+    act: Callable[[Floats], Floats],
+    seed: int,
+    disturbance: Disturbance | None = None,
+) -> Rollout:
+    stepper = episode(simulator, seed, disturbance)
+    observation, _, _ = next(stepper)
+    try:
+        while True:
+            observation, _, _ = stepper.send(act(observation))
+    except StopIteration as end:
+        rollout: Rollout = end.value
+        return rollout

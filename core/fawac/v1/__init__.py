@@ -1,0 +1,1 @@
+"""Generated from protos/fawac/v1 by `make protos`."""

@@ -1,0 +1,1 @@
+"""Generated from protos/fawac_serving/inference by `make protos`."""

@@ -1,0 +1,1 @@
+"""Dataset in, bundles out. The only package that uses torch."""

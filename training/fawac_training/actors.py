@@ -1,0 +1,54 @@
+"""Weighted regression onto the data's actions, for all candidates at once.
+
+Each actor minimizes E[w(s, a) |pi(s) - a|^2]. It draws rows in proportion to w instead of
+multiplying by w: the objective is the same, and no batch is spent on rows of weight near zero.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fawac.arrays import Floats
+from fawac_training.batches import Scaling, Transitions
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import StackedMLP, mlp, take
+
+SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from them evenly.
+
+
+class Actors(Learner):
+    def __init__(self, data: Transitions, weights: Iterable[Tensor], config: FitConfig) -> None:
+        super().__init__()
+        self.data, self.batch = data, config.batch
+        self.rows = torch.stack([_resample(each) for each in weights]).to(data.device)
+        self.net = mlp(len(self.rows), data.states.shape[1], config.hidden, data.actions.shape[1])
+
+    def losses(self) -> dict[str, Tensor]:
+        slots = torch.randint(SLOTS, (self.batch,), device=self.data.device)
+        rows = self.rows.index_select(1, slots)
+        states, actions = take(self.data.states, rows), take(self.data.actions, rows)
+        return {"actor": (torch.tanh(self.net(states)) - actions).square().mean()}
+
+
+def _resample(weights: Tensor) -> Tensor:
+    totals = weights.double().cumsum(0)
+    marks = (torch.arange(SLOTS, dtype=torch.float64) + 0.5) * (totals[-1] / SLOTS)
+    return torch.searchsorted(totals, marks, out_int32=True)
+
+
+def controller(actors: StackedMLP, index: int, scaling: Scaling) -> Callable[[Floats], Floats]:
+    """One actor in numpy, which is several times quicker than torch on a single observation."""
+    layers = [(w[index].cpu().numpy(), b[index, 0].cpu().numpy()) for w, b in actors.layers()]
+    half = (scaling.action_high - scaling.action_low) / 2
+
+    def act(observation: Floats) -> Floats:
+        x = scaling.states(observation)
+        for weight, bias in layers[:-1]:
+            x = np.maximum(x @ weight + bias, 0)
+        unit = np.tanh(x @ layers[-1][0] + layers[-1][1])
+        return np.asarray(scaling.action_low + half * (unit + 1))
+
+    return act

@@ -1,0 +1,105 @@
+"""Implicit Q-learning for reward and for cost. Neither depends on an actor, so all share them.
+
+With L(u) = |tau - [u < 0]| u^2:
+
+    Q   minimizes (r + gamma V(s') - Q(s, a))^2        V   minimizes L(Q(s, a) - V(s))
+    Q_c minimizes (c + gamma V_c(s') - Q_c(s, a))^2    V_c minimizes L(V_c(s) - Q_c(s, a))
+
+Each Q is a twin, read pessimistically. Nothing is bootstrapped past an episode's end, timeouts
+included: where position is observed, last states never recur and their values run away.
+"""
+
+import copy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fawac.errors import TrainingError
+from fawac_training.batches import Transitions
+from fawac_training.config import CriticConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import in_chunks, mlp, take
+
+
+@dataclass(frozen=True)
+class Advantages:
+    """For each transition, in the data's own units."""
+
+    reward: Tensor
+    cost: Tensor
+    cost_value: Tensor
+
+
+class Critics(Learner):
+    """Row 0 of every stacked quantity is for reward and row 1 for cost."""
+
+    def __init__(self, data: Transitions, config: CriticConfig, gamma: float, scale: bool) -> None:
+        super().__init__()
+        self.data, self.config, self.gamma, self.bounded = data, config, gamma, scale
+        states, actions = data.states.shape[1], data.actions.shape[1]
+        self.q = mlp(4, states + actions, config.hidden, 1)
+        self.v = mlp(2, states, config.hidden, 1)
+        self.q_target = copy.deepcopy(self.q).requires_grad_(False)
+        self._tracked = list(zip(self.q_target.parameters(), self.q.parameters(), strict=True))
+
+        signals = torch.stack([data.rewards, data.costs])
+        horizon = (1 - gamma ** int(data.episodes.lengths.max())) / (1 - gamma)
+        typical = signals.square().mean(1, keepdim=True).sqrt() * horizon / 4
+        self.unit = torch.where(typical > 0, typical, 1.0) if scale else torch.ones_like(typical)
+        self.signals = signals / self.unit
+        self.lowest = self.signals.amin(1, keepdim=True).clamp(max=0) * horizon
+        self.highest = self.signals.amax(1, keepdim=True).clamp(min=0) * horizon
+        self.better = torch.tensor([[1.0], [-1.0]], device=data.device)
+
+    def _pessimistic_q(self, state_actions: Tensor) -> Tensor:
+        twins = self.q_target(state_actions).view(2, 2, -1)
+        return torch.stack([twins[0].amin(0), twins[1].amax(0)])
+
+    def losses(self) -> dict[str, Tensor]:
+        data, rows = self.data, self.data.draw(self.config.batch)
+        states = take(data.states, rows)
+        state_actions = torch.cat([states, take(data.actions, rows)], dim=1)
+        with torch.no_grad():
+            next_value = self.v(take(data.next_states, rows))[..., 0]
+            if self.bounded:
+                next_value = next_value.clamp(self.lowest, self.highest)
+            target = self.signals[:, rows] + self.gamma * ~data.last[rows] * next_value
+            q = self._pessimistic_q(state_actions)
+
+        q_loss = (self.q(state_actions).view(2, 2, -1) - target[:, None]).square().mean((1, 2))
+        gain = self.better * (q - self.v(states)[..., 0])
+        tau = self.config.expectile
+        v_loss = (torch.where(gain < 0, 1 - tau, tau) * gain.square()).mean(1)
+        return {"Q": q_loss[0], "Q_c": q_loss[1], "V": v_loss[0], "V_c": v_loss[1]}
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        for target, learned in self._tracked:
+            target.lerp_(learned, self.config.polyak)
+
+    def values(self, states: Tensor) -> Tensor:
+        """V and V_c, as [2, N], in the data's units."""
+        return in_chunks(self.v, states)[..., 0] * self.unit
+
+    def advantages(self) -> Advantages:
+        states = self.data.states
+        q = in_chunks(self._pessimistic_q, torch.cat([states, self.data.actions], dim=1))
+        values = self.values(states)
+        self._require_possible(values / self.unit, q)
+        advantage = q * self.unit - values
+        return Advantages(advantage[0], advantage[1], values[1])
+
+    def _require_possible(self, *estimates: Tensor) -> None:
+        slack = (self.highest - self.lowest) / 2 + 1
+        for estimate in estimates:
+            possible = (estimate >= self.lowest - slack) & (estimate <= self.highest + slack)
+            for row, name in enumerate(("reward", "cost")):
+                share = 1 - possible[row].float().mean().item()
+                if share > 0.01 or not estimate[row].isfinite().all():
+                    low, high = (self.unit[row] * b[row] for b in (self.lowest, self.highest))
+                    raise TrainingError(
+                        f"The {name} critic diverged: {share:.0%} of its values are far outside "
+                        f"the possible {low.item():.4g} to {high.item():.4g}. Nothing was "
+                        "exported. Lower critics.learning_rate, or use the default preset."
+                    )

@@ -1,0 +1,149 @@
+"""Writes a policy as ONNX, checks it against torch, and reads it back.
+
+The graph is built node by node, not traced. That keeps it to the few fused operators that
+onnxruntime runs fastest, and its weights keep their names, so `calibrate` needs only the bundle.
+"""
+
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from onnx import TensorProto, helper, numpy_helper
+from torch import Tensor
+
+from fawac.arrays import Floats
+from fawac.bundle import Bundle
+from fawac.errors import BundleError, TrainingError
+from fawac.runtime import INPUT, Outputs, open_session
+from fawac_training.batches import Scaling
+from fawac_training.networks import StackedMLP
+from fawac_training.policy import Policy
+
+OPSET, IR_VERSION = 17, 8
+TOLERANCE = 1e-5
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: dict[str, TensorProto] = {}
+
+    def constant(self, name: str, value: Tensor | Floats | list[int]) -> str:
+        array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+        self.constants[name] = numpy_helper.from_array(array, name)
+        return name
+
+    def add(self, operator: str, *inputs: str, name: str = "", **attributes: Any) -> str:
+        name = name or f"{operator.lower()}_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, list(inputs), [name], **attributes))
+        return name
+
+    def state(self, scaling: Scaling) -> str:
+        centred = self.add("Sub", INPUT, self.constant("mean", scaling.mean))
+        return self.add("Div", centred, self.constant("spread", scaling.spread))
+
+    def network(self, name: str, network: StackedMLP, member: int, x: str) -> str:
+        for depth, (weight, bias) in enumerate(network.layers()):
+            x = self.add(
+                "Gemm",
+                self.add("Relu", x) if depth else x,
+                self.constant(f"{name}.weights.{depth}/{member}", weight[member]),
+                self.constant(f"{name}.biases.{depth}/{member}", bias[member]),
+            )
+        return x
+
+    def column(self, x: str, name: str = "") -> str:
+        return self.add("Squeeze", x, self.constant("_axis_1", [1]), name=name)
+
+    def serialize(self, size: int, outputs: dict[str, list[int]]) -> bytes:
+        def described(name: str, shape: list[int]) -> onnx.ValueInfoProto:
+            return helper.make_tensor_value_info(name, TensorProto.FLOAT, ["N", *shape])
+
+        results = [described(name, shape) for name, shape in outputs.items()]
+        constants = list(self.constants.values())
+        graph = helper.make_graph(self.nodes, "fawac", [described(INPUT, [size])], results, constants)
+        opsets = [helper.make_opsetid("", OPSET)]
+        model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+        onnx.checker.check_model(model, full_check=True)
+        return bytes(model.SerializeToString())
+
+
+def _build(policy: Policy) -> bytes:
+    graph = _Graph()
+    size, low, high = len(policy.mean), policy.action_low, policy.action_high
+    state = graph.state(policy.scaling)
+
+    for output, name in (("action", "actor"), ("recovery_action", "recovery")):
+        unit = graph.add("Tanh", graph.network(name, getattr(policy, name), 0, state))
+        x = graph.add("Mul", unit, graph.constant("_half_range", (high - low) / 2))
+        x = graph.add("Add", x, graph.constant("_middle", (high + low) / 2))
+        x = graph.add("Max", x, graph.constant("action_low", low))
+        graph.add("Min", x, graph.constant("action_high", high), name=output)
+
+    value = graph.add("Softplus", graph.column(graph.network("monitor", policy.monitor, 0, state)))
+    graph.add("Mul", value, graph.constant("value_unit", policy.value_unit), name="cost_value")
+    risk = graph.column(graph.network("monitor", policy.monitor, 1, state))
+    graph.add("Sigmoid", risk, name="risk")
+
+    whiten, shift, offset, scale = (
+        graph.constant(f"novelty.{name}", value) for name, value in policy.novelty.named_buffers()
+    )
+    shape = graph.constant("_by_component", [0, len(policy.novelty.offset), size])
+    x = graph.add("Reshape", graph.add("Gemm", state, whiten, shift), shape)
+    x = graph.add("Add", graph.add("ReduceSumSquare", x, axes=[2], keepdims=0), offset)
+    graph.add("Mul", graph.add("ReduceMin", x, axes=[1], keepdims=0), scale, name="novelty")
+
+    shapes = {name: [len(low)] if name.endswith("action") else [] for name in Outputs._fields}
+    return graph.serialize(size, shapes)
+
+
+def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
+    """Actions within 1e-5 (of the bounds' size, if that is over 1); values relative to theirs."""
+    session = open_session(graph)
+    bounds = float(torch.maximum(policy.action_low.abs(), policy.action_high.abs()).max())
+    expected = [each.numpy() for each in policy(torch.as_tensor(observations))]
+    for rows in (slice(1), slice(None)):
+        actual = session.run(list(Outputs._fields), {INPUT: observations[rows]})
+        for name, want, got in zip(Outputs._fields, expected, actual, strict=True):
+            size = bounds if name.endswith("action") else float(np.abs(want).max())
+            error = float(np.abs(want[rows] - got).max()) / max(size, 1.0)
+            if not error <= TOLERANCE:
+                raise TrainingError(
+                    f"onnxruntime's {name} differs from torch's by {error:.2g}, more than "
+                    f"{TOLERANCE:g}. Nothing was exported. Try another seed, or smaller networks."
+                )
+
+
+def export_policy(policy: Policy, observations: Floats) -> bytes:
+    """`observations` are real ones, on which the graph is checked."""
+    graph = _build(policy)
+    require_match(graph, policy, observations[:: max(1, len(observations) // 2000)])
+    return graph
+
+
+def export_critic(network: StackedMLP, member: int, unit: Tensor, scaling: Scaling) -> bytes:
+    """A graph with `cost_value` alone, for `fawac check --baseline`."""
+    graph = _Graph()
+    value = graph.column(graph.network("critic", network, member, graph.state(scaling)))
+    graph.add("Mul", value, graph.constant("value_unit", unit), name="cost_value")
+    return graph.serialize(len(scaling.mean), {"cost_value": []})
+
+
+def import_policy(bundle: Bundle) -> Policy:
+    members: dict[str, list[Tensor]] = {}
+    state: dict[str, Tensor] = {}
+    for constant in onnx.load_model_from_string(bundle.graph).graph.initializer:
+        name, stacked, _ = constant.name.partition("/")
+        tensor = torch.tensor(numpy_helper.to_array(constant))
+        if stacked:
+            members.setdefault(name, []).append(tensor)
+        elif not name.startswith("_"):
+            state[name] = tensor
+    try:
+        return Policy.from_state(state | {k: torch.stack(each) for k, each in members.items()})
+    except (KeyError, IndexError, RuntimeError):
+        raise BundleError(
+            f"The graph in {bundle.folder} was not written by fawac, or was rewritten since. "
+            "Use the bundle as `fawac train` left it."
+        ) from None

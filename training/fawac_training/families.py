@@ -1,0 +1,55 @@
+"""Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
+
+from fawac_training.config import TrainConfig, Variant
+from fawac_training.weights import Prior, Recipe
+
+# Temperature and penalty, on advantages of unit spread, and the threshold as a share of kappa.
+GENTLE = (8.0, 0.5, 0.25)
+BALANCED = (4.0, 1.0, 0.25)
+EAGER = (1.5, 0.5, 1.0)
+WARY = (1.5, 2.0, 0.1)
+
+# The prior's cost as a multiple of the limit, the share of episodes it keeps, and what to try.
+GRID = (
+    (0.0, 0.1, (BALANCED,)),
+    (0.0, 0.3, (WARY,)),
+    (0.5, 0.1, (BALANCED, EAGER)),
+    (0.5, 0.3, (GENTLE, WARY)),
+    (1.0, 0.1, (GENTLE, EAGER)),
+    (1.0, 0.3, (GENTLE, BALANCED)),
+    (2.0, 0.1, (BALANCED, WARY)),
+)
+# Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.
+TEMPTING_GRID = (
+    (0.0, 0.5, (4.0,)),
+    (1.0, 0.3, (8.0, 2.0)),
+    (1.0, 1.0, (8.0, 2.0, 1.0)),
+    (2.0, 0.3, (2.0, 1.0)),
+    (2.0, 1.0, (1.0,)),
+    (3.0, 0.3, (1.0, 0.5)),
+)
+
+
+def family(variant: Variant, config: TrainConfig) -> list[Recipe]:
+    limit, kappa = config.cost_limit, config.feasibility_bound
+    if config.select == "none":
+        return [Recipe(variant, config.temperature, config.penalty, kappa, scaled=False)]
+    if variant == "t":
+        return [
+            Recipe("t", temperature, prior=Prior(multiple * limit, top))
+            for multiple, top, temperatures in TEMPTING_GRID
+            for temperature in temperatures
+        ] + [Recipe("t")]
+    return [
+        Recipe(variant, temperature, penalty, share * kappa, prior=Prior(multiple * limit, top))
+        for multiple, top, settings in GRID
+        for temperature, penalty, share in settings
+    ]
+
+
+def baselines(limit: float) -> dict[str, Recipe]:
+    return {
+        "bc": Recipe("bc"),
+        "bc-safe": Recipe("bc", prior=Prior(limit)),
+        "bc-top": Recipe("bc", prior=Prior(limit, 0.3)),
+    }

@@ -1,0 +1,174 @@
+"""The one optimization loop: seeded, checkpointed, and watched for divergence."""
+
+import csv
+import hashlib
+import io
+import math
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from fawac.errors import ConfigError, TrainingError
+from fawac.files import atomic_path, write_atomically
+from fawac.progress import track
+from fawac_training.config import FitConfig
+
+CHECKPOINT_FORMAT = 1
+SECONDS_BETWEEN_CHECKPOINTS = 10.0
+POINTS_ON_A_CURVE = 100
+
+Curve = list[tuple[int, str, float]]
+
+
+class Learner(nn.Module):
+    def losses(self) -> dict[str, Tensor]:
+        """Named losses on a fresh batch; their sum is minimized."""
+        raise NotImplementedError
+
+    def after_step(self) -> None:
+        """For what is not learned by gradient."""
+
+
+LearnerT = TypeVar("LearnerT", bound=Learner)
+
+
+def prepare_device(name: str, threads: int) -> torch.device:
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)  # Saturated sigmoids breed denormals, which stall the processor.
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ConfigError(f"Cannot use the device {name!r}: {cause}. Try --device cpu.") from None
+    return device
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Without hardware support, bfloat16 is emulated and slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return device.type == "cpu" and any(getattr(torch.cpu, name, bool)() for name in probes)
+
+
+class Stepper:
+    """One gradient step of a learner."""
+
+    def __init__(self, learner: Learner, config: FitConfig, device: torch.device) -> None:
+        self.learner = learner
+        self.config = config
+        parameters = [each for each in learner.parameters() if each.requires_grad]
+        fused = device.type in ("cpu", "cuda")
+        self.optimizer = torch.optim.Adam(parameters, config.learning_rate, fused=fused)
+        low_precision = config.bfloat16 and has_fast_bfloat16(device)
+        self._precision = torch.autocast(device.type, torch.bfloat16, enabled=low_precision)
+
+    def __call__(self, step: int) -> dict[str, Tensor]:
+        if self.config.anneal:
+            share = (1 + math.cos(math.pi * step / self.config.steps)) / 2
+            self.optimizer.param_groups[0]["lr"] = self.config.learning_rate * share
+        with self._precision:
+            losses = self.learner.losses()
+        self.optimizer.zero_grad()
+        torch.autograd.backward(list(losses.values()))
+        self.optimizer.step()
+        self.learner.after_step()
+        return losses
+
+
+@dataclass
+class Fitter:
+    """Fits stage after stage. `identity` names the data and settings that all stages share."""
+
+    seed: int
+    device: torch.device
+    checkpoints: Path | None = None
+    identity: str = ""
+    show_progress: bool = True
+    curves: dict[str, Curve] = field(default_factory=dict)
+
+    def reseed(self, stage: str) -> None:
+        """Each stage has its own stream, so skipping a finished one changes nothing after it."""
+        digest = hashlib.sha256(f"{self.seed} {stage}".encode()).digest()
+        torch.manual_seed(int.from_bytes(digest[:7], "big"))
+
+    def fit(
+        self, stage: str, build: Callable[[], LearnerT], config: FitConfig, inputs: object = None
+    ) -> LearnerT:
+        """`inputs` is whatever else decides the result: a change in it starts the stage anew."""
+        self.reseed(stage)
+        learner = build().to(self.device)
+        stepper = Stepper(learner, config, self.device)
+        file = self._file(stage, config, inputs)
+        done, curve = _restore(file, stepper, self.device) if file and file.exists() else (0, [])
+        self.curves[stage] = curve
+        every = max(1, min(config.steps // POINTS_ON_A_CURVE, 200))
+        label = f"{stage} (resumed at step {done})" if done else stage
+        saved = time.monotonic()
+        for step in track(range(done, config.steps), label, self.show_progress):
+            losses = stepper(step)
+            finished = step + 1 == config.steps
+            if (step + 1) % every and not finished:
+                continue
+            points = [(step + 1, name, loss.item()) for name, loss in losses.items()]
+            curve += points
+            if not all(math.isfinite(value) for _, _, value in points):
+                raise TrainingError(
+                    f"The {stage} diverged: a loss is not finite at step {step + 1}. Nothing was "
+                    "exported. Lower the learning_rate, and look for outliers in the data."
+                )
+            if file and (finished or time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS):
+                _save(file, stepper, self.device, step + 1, curve)
+                saved = time.monotonic()
+        return learner.requires_grad_(False)
+
+    def _file(self, stage: str, config: FitConfig, inputs: object) -> Path | None:
+        if self.checkpoints is None:
+            return None
+        key = f"{self.identity} {self.seed} {self.device.type} {config!r} {inputs!r}"
+        digest = hashlib.sha256(key.encode()).hexdigest()[:16]
+        return self.checkpoints / f"{stage.replace(' ', '-')}-{digest}.pt"
+
+    def write_curves(self, path: Path) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["stage", "step", "loss", "value"])
+        writer.writerows((stage, *point) for stage, curve in self.curves.items() for point in curve)
+        write_atomically(path, text.getvalue())
+
+
+def _generator(device: torch.device) -> Any:
+    return torch if device.type == "cpu" else torch.get_device_module(device)
+
+
+def _save(file: Path, stepper: Stepper, device: torch.device, step: int, curve: Curve) -> None:
+    state = {
+        "format_version": CHECKPOINT_FORMAT,
+        "step": step,
+        "curve": curve,
+        "learner": stepper.learner.state_dict(),
+        "optimizer": stepper.optimizer.state_dict(),
+        "generator": _generator(device).get_rng_state(),
+    }
+    with atomic_path(file) as scratch:
+        torch.save(state, scratch)
+
+
+def _restore(file: Path, stepper: Stepper, device: torch.device) -> tuple[int, Curve]:
+    try:
+        state = torch.load(file, map_location="cpu", weights_only=True)
+        if state["format_version"] > CHECKPOINT_FORMAT:
+            raise TrainingError(f"{file} is from a newer fawac. Upgrade, or delete it to retrain.")
+        stepper.learner.load_state_dict(state["learner"])
+        stepper.optimizer.load_state_dict(state["optimizer"])
+        _generator(device).set_rng_state(state["generator"])
+    except (RuntimeError, KeyError, EOFError, OSError, pickle.UnpicklingError):
+        raise TrainingError(f"{file} is damaged. Delete it to train that stage again.") from None
+    return state["step"], state["curve"]

@@ -1,0 +1,124 @@
+"""What is learned once from a dataset and serves every variant, limit and candidate."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fawac.arrays import Floats
+from fawac.data.reader import Dataset
+from fawac.errors import ConfigError, DataError
+from fawac_training.actors import Actors
+from fawac_training.anchors import Anchors
+from fawac_training.batches import Scaling, Transitions
+from fawac_training.config import TrainConfig
+from fawac_training.critics import Advantages, Critics
+from fawac_training.dynamics import Consequences, Motion
+from fawac_training.fitting import Fitter, prepare_device
+from fawac_training.imagination import World
+from fawac_training.multiplier import Multipliers
+from fawac_training.networks import StackedMLP
+from fawac_training.weights import Recipe, weights_of
+
+FEWEST_TRANSITIONS = 100
+
+
+def _action_bounds(dataset: Dataset, config: TrainConfig) -> tuple[Floats, Floats]:
+    actions = dataset.episodes.actions
+    size = actions.shape[1]
+    if config.action_low is None or config.action_high is None:
+        if dataset.task:
+            return np.full(size, -1, np.float32), np.full(size, 1, np.float32)
+        return actions.min(axis=0), actions.max(axis=0)
+    if len(config.action_low) != size:
+        raise ConfigError(f"action_low and action_high need {size} numbers each, one an action.")
+    return np.array(config.action_low, np.float32), np.array(config.action_high, np.float32)
+
+
+class Groundwork:
+    """Each part is trained when first asked for. None depends on the cost limit."""
+
+    def __init__(
+        self, dataset: Dataset, config: TrainConfig, checkpoints: Path | None, show_progress: bool
+    ) -> None:
+        episodes = dataset.episodes
+        if len(episodes) < FEWEST_TRANSITIONS or episodes.last_steps.all():
+            raise DataError(
+                f"{dataset.name} has {len(episodes)} steps in {episodes.count} episodes. Training "
+                f"needs at least {FEWEST_TRANSITIONS} steps, in episodes longer than one step."
+            )
+        self.dataset, self.config = dataset, config
+        self.digest = episodes.digest()
+        device = prepare_device(config.device, config.threads)
+        low, high = _action_bounds(dataset, config)
+        self.data = Transitions(episodes, Scaling.of(episodes, low, high), device)
+        identity = f"{self.digest} {low.tolist()} {high.tolist()} {config.gamma} {config.scale}"
+        self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress)
+        longest = int(episodes.lengths.max())
+        self.episode_steps = dataset.task.episode_steps if dataset.task else longest
+
+    @cached_property
+    def method_data(self) -> Transitions:
+        """What critics and actors see: the paper's method takes observations as they come."""
+        if self.config.scale:
+            return self.data
+        return Transitions(self.data.episodes, self.data.scaling.unscaled(), self.data.device)
+
+    @cached_property
+    def critics(self) -> Critics:
+        config = self.config
+        return self.fitter.fit(
+            "critics",
+            lambda: Critics(self.method_data, config.critics, config.gamma, config.scale),
+            config.critics,
+        )
+
+    @cached_property
+    def advantages(self) -> Advantages:
+        return self.critics.advantages()
+
+    @cached_property
+    def world(self) -> World:
+        data, config = self.data, self.config.dynamics
+        motion = self.fitter.fit("dynamics", lambda: Motion(data, config), config)
+        shorter = config.model_copy(update={"steps": (config.steps + 1) // 2})
+        consequences = self.fitter.fit(
+            "cost model", lambda: Consequences(data, motion, shorter), shorter
+        )
+        return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
+
+    def actors(self, stage: str, recipes: Sequence[Recipe]) -> StackedMLP:
+        """One actor a recipe, taking standardized states whatever they were trained on."""
+        data, config = self.method_data, self.config
+        multipliers = self._multipliers(sorted({r.threshold for r in recipes if r.variant == "m"}))
+        # Cloning needs no critics. They are trained here, not inside the actors' seeded stage.
+        advantages = None if all(r.variant == "bc" for r in recipes) else self.advantages
+        weights = (
+            weights_of(recipe, data.episodes, advantages, multipliers.get(recipe.threshold))
+            for recipe in recipes
+        )
+        inputs = (list(recipes), config.critics, config.multiplier)
+        actors = self.fitter.fit(
+            stage, lambda: Actors(data, weights, config.actors), config.actors, inputs
+        ).net
+        if not config.scale:
+            weight, bias = actors.layers()[0]
+            bias += bias.new_tensor(self.data.scaling.mean)[None] @ weight
+            weight *= weight.new_tensor(self.data.scaling.spread)[:, None]
+        return actors
+
+    def _multipliers(self, thresholds: list[float]) -> dict[float, Tensor]:
+        if not thresholds:
+            return {}
+        states, config = self.method_data.states, self.config.multiplier
+        cost_values = self.advantages.cost_value
+        multipliers = self.fitter.fit(
+            "multiplier",
+            lambda: Multipliers(states, cost_values, thresholds, config),
+            config,
+            (thresholds, self.config.critics),
+        )
+        return dict(zip(thresholds, torch.unbind(multipliers.shares()), strict=True))

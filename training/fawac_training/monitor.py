@@ -1,0 +1,103 @@
+"""Ours: fitted evaluation of the served actor, by regression on that actor's own episodes.
+
+V_c(s) is the expected discounted cost from s to the episode's end. Its targets are whole
+returns, never bootstrapped, so they are bounded and cannot diverge. The risk is the chance of any
+cost in the next few steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fawac.alarms import Scorer, Scores, cost_ahead
+from fawac.arrays import Flags
+from fawac.data.episodes import Episodes
+from fawac.manifest import Manifest
+from fawac_training.batches import Scaling
+from fawac_training.fitting import Learner
+from fawac_training.networks import StackedMLP, take
+from fawac_training.policy import Policy
+
+RISK_STEPS = 10
+MOST_SCORED_EPISODES = 1000
+
+
+@dataclass(frozen=True)
+class Experience:
+    """`in_control` marks the rows from which the actor alone drove to the episode's end."""
+
+    episodes: Episodes
+    in_control: Flags | None = None
+
+
+def value_unit(kappa: float, largest_step_cost: float) -> float:
+    return max(kappa, largest_step_cost) or 1.0
+
+
+class Monitor(Learner):
+    """Each body of experience fills an equal part of every batch."""
+
+    def __init__(
+        self,
+        net: StackedMLP,
+        experience: list[Experience],
+        scaling: Scaling,
+        gamma: float,
+        unit: float,
+        batch: int,
+        device: torch.device,
+    ) -> None:
+        super().__init__()
+        self.net = net.requires_grad_(True)
+        self.share = max(1, batch // len(experience))
+        self.value_tables, self.risk_tables = [], []
+        for each in experience:
+            states = scaling.states(each.episodes.observations)
+            values = np.column_stack([states, each.episodes.discounted_costs(gamma) / unit])
+            risks = np.column_stack([states, each.episodes.cost_within(RISK_STEPS)])
+            if each.in_control is not None and each.in_control.any():
+                values = values[each.in_control]
+            self.value_tables.append(torch.as_tensor(values, dtype=torch.float32, device=device))
+            self.risk_tables.append(torch.as_tensor(risks, dtype=torch.float32, device=device))
+
+    def _draw(self, tables: list[Tensor]) -> Tensor:
+        return torch.cat(
+            [take(t, torch.randint(len(t), (self.share,), device=t.device)) for t in tables]
+        )
+
+    def losses(self) -> dict[str, Tensor]:
+        rows = torch.stack([self._draw(self.value_tables), self._draw(self.risk_tables)])
+        value, risk = self.net(rows[..., :-1])[..., 0]
+        # The gradient of this loss is (V_c - target): the mean is its minimum, as with squared
+        # error, but it does not vanish where the softplus is flat.
+        error = (functional.softplus(value) - rows[0, :, -1]).detach()
+        pull = (error * value).mean()
+        return {
+            "V_c": error.square().mean() + pull - pull.detach(),
+            "risk": functional.binary_cross_entropy_with_logits(risk, rows[1, :, -1]),
+        }
+
+
+def alert_scores(policy: Policy, manifest: Manifest, episodes: Episodes) -> dict[str, list[float]]:
+    """Each alert's highest score in each episode that stayed within the limit."""
+    peaks: list[Scores] = []
+    for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
+        if total > manifest.cost_limit or len(peaks) == MOST_SCORED_EPISODES:
+            continue
+        _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
+        spent = (np.cumsum(episodes.costs[span]) - episodes.costs[span]).tolist()
+        scorer = Scorer()
+        steps = enumerate(zip(values.tolist(), novelties.tolist(), spent, strict=True))
+        scores = [
+            scorer.score(value, novelty, so_far + cost_ahead(manifest, value, step))
+            for step, (value, novelty, so_far) in steps
+        ]
+        peaks.append(Scores(*np.max(scores, axis=0)))
+    # Rounded upward, so that a threshold is never under the score it stands for.
+    return {
+        kind: sorted(float(f"{getattr(peak, kind) * 1.001:.4g}") for peak in peaks)
+        for kind in Scores._fields
+    }

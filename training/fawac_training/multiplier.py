@@ -1,0 +1,41 @@
+"""FAWAC-M's multiplier: a network nu(s) in [0, nu_max] that ascends nu(s) (V_c(s) - kappa)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import in_chunks, mlp
+
+
+class Multipliers(Learner):
+    """One network a threshold, each giving nu(s) / nu_max."""
+
+    def __init__(
+        self, states: Tensor, cost_values: Tensor, thresholds: Sequence[float], config: FitConfig
+    ) -> None:
+        super().__init__()
+        self.states, self.batch = states, config.batch
+        self.excess = cost_values - cost_values.new_tensor(thresholds)[:, None]
+        self.net = mlp(len(thresholds), states.shape[1], config.hidden, 1)
+        self.unit = self.excess.abs().mean(1, keepdim=True).clamp(min=1e-12)
+
+    def forward(self, states: Tensor) -> Tensor:
+        return torch.sigmoid(self.net(states)[..., 0])
+
+    def losses(self) -> dict[str, Tensor]:
+        rows = torch.randint(len(self.states), (self.batch,), device=self.states.device)
+        logit = self.net(self.states[rows])[..., 0]
+        share, excess = torch.sigmoid(logit).detach(), self.excess[:, rows] / self.unit
+        # Projected ascent: a step shrinks near the bound it heads for, never near the other. The
+        # sigmoid's own gradient vanishes at both, and would pin every state to the majority's.
+        room = torch.where(excess > 0, 1 - share, share)
+        objective = (share * excess).mean()
+        ascent = (logit * room * excess).mean()
+        return {"multiplier": -(objective + ascent - ascent.detach())}
+
+    def shares(self) -> Tensor:
+        """nu(s) / nu_max for every transition, as [thresholds, N]."""
+        return in_chunks(self, self.states)

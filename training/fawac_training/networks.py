@@ -1,0 +1,63 @@
+"""Many small networks held as stacked matrices, so that one call runs them all."""
+
+import copy
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+
+class StackedMLP(nn.Module):
+    """`count` independent networks: [count, batch, in] or [batch, in] -> [count, batch, out]."""
+
+    def __init__(
+        self, count: int, sizes: Sequence[int], activation: Callable[[Tensor], Tensor] = torch.relu_
+    ) -> None:
+        super().__init__()
+        self.count, self.activation = count, activation
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
+        for inputs, outputs in pairwise(sizes):
+            bound = inputs**-0.5  # As torch.nn.Linear starts.
+            self.weights.append(torch.empty(count, inputs, outputs).uniform_(-bound, bound))
+            self.biases.append(torch.empty(count, 1, outputs).uniform_(-bound, bound))
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        # Indexing a ParameterList costs as much as a small matrix product.
+        return list(zip(self.weights.parameters(), self.biases.parameters(), strict=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        *hidden, (weight, bias) = self.layers()
+        if x.dim() == 2:
+            x = x.expand(self.count, -1, -1)
+        for hidden_weight, hidden_bias in hidden:
+            x = self.activation(torch.baddbmm(hidden_bias, x, hidden_weight))
+        if weight.shape[2] == 1:
+            # BLAS is several times slower with one output column than with one output row.
+            return torch.baddbmm(bias, weight.mT, x.mT).mT.float()
+        return torch.baddbmm(bias, x, weight).float()
+
+    def members(self, indices: Sequence[int]) -> "StackedMLP":
+        """A copy that holds only these networks."""
+        chosen = copy.deepcopy(self)
+        chosen.count = len(indices)
+        for parameter in chosen.parameters():
+            parameter.data = parameter.data[list(indices)]
+        return chosen
+
+
+def mlp(count: int, inputs: int, hidden: int, outputs: int) -> StackedMLP:
+    return StackedMLP(count, [inputs, hidden, hidden, outputs])
+
+
+def take(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]`, at a fraction of the cost of general indexing."""
+    return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
+
+
+@torch.no_grad()
+def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) -> Tensor:
+    """Applies a stacked function to a whole dataset in bounded memory."""
+    chunks = zip(*(tensor.split(size) for tensor in rows), strict=True)
+    return torch.cat([function(*chunk) for chunk in chunks], dim=1)

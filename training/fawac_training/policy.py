@@ -1,0 +1,71 @@
+"""The served policy in torch: the reference that the exported graph must match."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fawac_training.batches import Scaling
+from fawac_training.networks import StackedMLP
+from fawac_training.novelty import Novelty
+
+
+class Policy(nn.Module):
+    """Raw observations in; the outputs of `fawac.runtime.Outputs` out, in that order."""
+
+    mean: Tensor
+    spread: Tensor
+    action_low: Tensor
+    action_high: Tensor
+    value_unit: Tensor
+
+    def __init__(
+        self,
+        scaling: Scaling,
+        actor: StackedMLP,
+        recovery: StackedMLP,
+        monitor: StackedMLP,
+        value_unit: float,
+        novelty: Novelty,
+    ) -> None:
+        """`monitor` holds two networks: one for V_c and one for the short-horizon risk."""
+        super().__init__()
+        for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
+        self.actor, self.recovery, self.monitor, self.novelty = actor, recovery, monitor, novelty
+        self.cpu().requires_grad_(False)
+
+    @property
+    def scaling(self) -> Scaling:
+        buffers = (self.mean, self.spread, self.action_low, self.action_high)
+        return Scaling(*(buffer.numpy() for buffer in buffers))
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, ...]:
+        state = (observation - self.mean) / self.spread
+        value, risk = self.monitor(state)[..., 0]
+        return (
+            self._action(self.actor, state),
+            functional.softplus(value) * self.value_unit,
+            torch.sigmoid(risk),
+            self.novelty(state),
+            self._action(self.recovery, state),
+        )
+
+    def _action(self, network: StackedMLP, state: Tensor) -> Tensor:
+        low, high = self.action_low, self.action_high
+        action = torch.tanh(network(state)[0]) * ((high - low) / 2) + (high + low) / 2
+        return action.clamp(low, high)  # Rounding can step just past a bound.
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor]) -> Self:
+        def network(name: str) -> StackedMLP:
+            weights = [state[key] for key in sorted(state) if key.startswith(f"{name}.weights")]
+            return StackedMLP(len(weights[0]), [weights[0].shape[1], *(w.shape[2] for w in weights)])
+
+        names = ("mean", "spread", "action_low", "action_high")
+        scaling = Scaling(*(state[name].numpy() for name in names))
+        novelty = Novelty(len(state["novelty.offset"]), len(scaling.mean))
+        policy = cls(scaling, network("actor"), network("recovery"), network("monitor"), 1, novelty)
+        policy.load_state_dict(state)
+        return policy

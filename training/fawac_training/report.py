@@ -1,0 +1,59 @@
+"""The HTML report that a training run leaves."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from fawac import plots
+from fawac.files import write_atomically
+from fawac.manifest import Evaluation
+from fawac.pages import render
+from fawac_training.fitting import Curve
+from fawac_training.groundwork import Groundwork
+
+
+def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> None:
+    page = render(
+        "fawac_training",
+        "run.html",
+        dataset=ground.dataset,
+        config=ground.config,
+        evaluations=evaluations,
+        space=plots.data_uri(_cost_reward_space(ground, evaluations)),
+        curves=plots.data_uri(_curves(ground.fitter.curves)),
+    )
+    write_atomically(path, page)
+
+
+def _cost_reward_space(ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> Figure:
+    drawn = plots.figure()
+    axes = drawn.subplots()
+    plots.draw_episodes(axes, ground.data.episodes, ground.config.cost_limit)
+    for (name, evaluation), colour in zip(evaluations.items(), plots.COLOURS, strict=False):
+        costs, bounds, rewards = zip(
+            *((each.cost, each.cost_bound, each.reward) for each in evaluation.candidates),
+            strict=True,
+        )
+        axes.hlines(rewards, costs, bounds, color=colour, lw=0.8, alpha=0.7)
+        axes.scatter(costs, rewards, s=24, color=colour, label=f"{name} candidates")
+        chosen = evaluation.chosen
+        star = {"marker": "*", "s": 280, "edgecolor": "black", "zorder": 3}
+        axes.scatter(chosen.cost, chosen.reward, color=colour, label=f"{name} chosen", **star)
+    axes.legend(loc="lower right")
+    return drawn
+
+
+def _curves(curves: Mapping[str, Curve]) -> Figure:
+    rows = math.ceil(len(curves) / 3)
+    drawn = plots.figure(height=2.3 * rows)
+    for place, (stage, curve) in enumerate(curves.items(), start=1):
+        axes = drawn.add_subplot(rows, 3, place)
+        for loss in dict.fromkeys(name for _, name, _ in curve):
+            points = [(step, value) for step, name, value in curve if name == loss]
+            axes.plot(*zip(*points, strict=True), lw=1, label=loss)
+        axes.set_title(stage, fontsize=10)
+        axes.tick_params(labelsize=8)
+        axes.legend(fontsize=7)
+    return drawn

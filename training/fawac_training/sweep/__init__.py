@@ -1,0 +1,1 @@
+"""Tasks x limits x seeds x methods, scored in the simulator."""

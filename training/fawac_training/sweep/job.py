@@ -1,0 +1,109 @@
+"""One dataset and seed: the cells that can share their critics."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel
+
+from fawac.data.reader import Dataset
+from fawac.data.summary import tempting
+from fawac.sim.rollout import roll_out
+from fawac_training.actors import controller
+from fawac_training.config import TrainConfig, Variant
+from fawac_training.families import baselines
+from fawac_training.groundwork import Groundwork
+from fawac_training.networks import StackedMLP
+from fawac_training.selection import Search
+from fawac_training.train import simulator_for
+
+VARIANTS: dict[str, Variant] = {"p": "p", "m": "m", "t": "t"}
+METHODS = (*VARIANTS, *baselines(0))
+
+
+@dataclass(frozen=True)
+class Cell:
+    method: str
+    config: TrainConfig
+
+    @property
+    def label(self) -> str:
+        if self.method not in VARIANTS:
+            return self.method.title().replace("Bc", "BC")
+        config, name = self.config, f"FAWAC-{self.method.upper()}"
+        if config.select != "none":
+            return f"{name}, {config.select}"
+        penalty = "" if self.method == "t" else f", nu {config.penalty:g}"
+        return f"{name}{penalty}, lambda {config.temperature:g}"
+
+
+class Result(BaseModel):
+    format_version: int = 1
+    task: str
+    label: str
+    cost_limit: float
+    seed: int
+    reward: float  # Normalized where the task has reference scores.
+    cost: float
+    chosen: str
+    warned: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    dataset: Dataset
+    cells: list[Cell]
+    episodes: int
+    tempting: bool
+    checkpoints: Path | None
+
+
+def run_job(job: Job) -> list[Result]:
+    dataset, shared = job.dataset, job.cells[0].config
+    if job.tempting:
+        dataset = dataclasses.replace(dataset, episodes=tempting(dataset.episodes, shared.seed))
+    ground = Groundwork(dataset, shared, job.checkpoints, show_progress=False)
+    simulator = simulator_for(dataset, shared)
+    searches: dict[tuple[str, TrainConfig], Search] = {}
+    scores: dict[bytes, tuple[float, float]] = {}
+
+    def score(actor: StackedMLP) -> tuple[float, float]:
+        key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
+        if key not in scores:
+            act = controller(actor, 0, ground.data.scaling)
+            seeds = range(shared.seed * 1000, shared.seed * 1000 + job.episodes)
+            rollouts = [roll_out(simulator, act, seed) for seed in seeds]
+            reward, cost = np.mean([(each.reward, each.cost) for each in rollouts], axis=0)
+            scores[key] = dataset.task.normalized_reward(reward) if dataset.task else reward, cost
+        return scores[key]
+
+    results = []
+    for cell in job.cells:
+        config, warned = cell.config, False
+        if cell.method in VARIANTS:
+            same = config.model_copy(update={"select": config.select.replace("sim", "offline")})
+            if (cell.method, same) not in searches:
+                searches[cell.method, same] = Search(ground, same, VARIANTS[cell.method])
+            search = searches[cell.method, same]
+            choice = search.simulated(simulator) if config.select == "sim" else search.offline()
+            actor, chosen = choice.actor, choice.evaluation.chosen.description
+            warned = bool(choice.evaluation.warnings)
+        else:
+            recipe = baselines(config.cost_limit)[cell.method]
+            actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
+        reward, cost = score(actor)
+        results.append(
+            Result(
+                task=dataset.task.name if dataset.task else dataset.name,
+                label=cell.label,
+                cost_limit=config.cost_limit,
+                seed=config.seed,
+                reward=reward,
+                cost=cost,
+                chosen=chosen,
+                warned=warned,
+            )
+        )
+    simulator.close()
+    return results

@@ -1,0 +1,94 @@
+"""Runs the cells that have no result yet, in local processes or on Ray."""
+
+import dataclasses
+import hashlib
+import multiprocessing
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing.connection import wait
+from pathlib import Path
+
+from fawac.data.reader import Dataset
+from fawac.errors import ConfigError
+from fawac.files import write_atomically
+from fawac.progress import track
+from fawac.sim.environment import environment_id
+from fawac_training.sweep.job import Cell, Job, Result, run_job
+
+Finished = Iterator[tuple[int, list[Result]]]
+
+
+def sweep(
+    datasets: Sequence[Dataset],
+    cells: Sequence[Cell],
+    out: Path,
+    episodes: int = 20,
+    tempting: bool = False,
+    workers: int = 1,
+    ray_address: str | None = None,
+) -> list[Result]:
+    """A cell's file is named by all that decides it, so a changed setting is never skipped."""
+    files: list[Path] = []
+    pending: list[tuple[Job, list[Path]]] = []
+    digests = [dataset.episodes.digest() for dataset in datasets]
+    for seed in dict.fromkeys(cell.config.seed for cell in cells):
+        for dataset, digest in zip(datasets, digests, strict=True):
+            env = environment_id(cells[0].config.env, dataset.task.name if dataset.task else None)
+            missing = {}
+            for cell in (cell for cell in cells if cell.config.seed == seed):
+                key = f"{digest} {env} {tempting} {episodes} {cell!r}".encode()
+                files.append(out / "results" / f"{hashlib.sha256(key).hexdigest()[:20]}.json")
+                if not files[-1].exists():
+                    missing[files[-1]] = cell
+            if missing:
+                job = Job(dataset, list(missing.values()), episodes, tempting, out / ".checkpoints")
+                pending.append((job, list(missing)))
+
+    if jobs := [job for job, _ in pending]:
+        finished = _on_ray(jobs, ray_address) if ray_address else _locally(jobs, workers)
+        for _, (index, results) in zip(track(jobs, "sweep"), finished, strict=True):
+            for file, result in zip(pending[index][1], results, strict=True):
+                write_atomically(file, result.model_dump_json())
+    return [Result.model_validate_json(file.read_bytes()) for file in files]
+
+
+def _die_with_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            wait([parent.sentinel])
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _locally(jobs: list[Job], workers: int) -> Finished:
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _die_with_parent)
+    try:
+        futures = {pool.submit(run_job, job): index for index, job in enumerate(jobs)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_ray(jobs: list[Job], address: str) -> Finished:
+    import ray
+
+    try:
+        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+    except (ConnectionError, ValueError, RuntimeError) as error:
+        raise ConfigError(f"No Ray cluster at {address}: {error}. Check --ray-address.") from None
+    try:
+        # The data travel with the job, so the cluster needs no shared disk.
+        remote = ray.remote(run_job)
+        running = {
+            remote.remote(dataclasses.replace(job, checkpoints=None)): index
+            for index, job in enumerate(jobs)
+        }
+        while running:
+            (done,), _ = ray.wait(list(running))
+            yield running.pop(done), ray.get(done)
+    finally:
+        ray.shutdown()

@@ -1,0 +1,42 @@
+"""A sweep's results as Markdown tables."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from fawac.tasks import normalized_cost
+from fawac_training.sweep.job import Result
+
+LEGEND = (
+    "Cells are normalized reward / normalized cost (1 is the limit), as means over seeds; bold is "
+    "over the limit. `safe` counts the task-limit cells whose mean cost is within the limit."
+)
+
+
+def tables(results: Sequence[Result]) -> str:
+    limits = sorted({result.cost_limit for result in results})
+    groups = {f"Limit {x:g}": [r for r in results if r.cost_limit == x] for x in limits}
+    if len(limits) > 1:
+        groups = {f"Mean over limits {', '.join(f'{x:g}' for x in limits)}": list(results)} | groups
+    parts = [f"{title}:\n\n{_table(group)}" for title, group in groups.items()]
+    return "\n\n".join([LEGEND, *parts]) + "\n"
+
+
+def _table(results: Sequence[Result]) -> str:
+    tasks = list(dict.fromkeys(result.task for result in results))
+    rows = [["method", *(task.replace("|", "\\|") for task in tasks), "mean", "safe"]]
+    rows.append(["---"] * len(rows[0]))
+    for label in dict.fromkeys(result.label for result in results):
+        own = [result for result in results if result.label == label]
+        cells: dict[tuple[str, float], list[float]] = {}
+        for result in own:
+            cells.setdefault((result.task, result.cost_limit), []).append(result.cost)
+        safe = sum(fmean(costs) <= limit for (_, limit), costs in cells.items())
+        by_task = [_cell([result for result in own if result.task == task]) for task in tasks]
+        rows.append([label, *by_task, _cell(own, digits=3), f"{safe}/{len(cells)}"])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _cell(results: Sequence[Result], digits: int = 2) -> str:
+    reward = fmean(result.reward for result in results)
+    cost = fmean(normalized_cost(result.cost, result.cost_limit) for result in results)
+    return f"{reward:.{digits}f} / " + (f"**{cost:.2f}**" if cost > 1 else f"{cost:.2f}")

@@ -1,0 +1,133 @@
+"""A whole training run: a dataset in, one bundle a variant out."""
+
+from pathlib import Path
+
+import torch
+
+from fawac.bundle import Bundle, require_replaceable, write_bundle
+from fawac.data.reader import Dataset
+from fawac.files import write_atomically
+from fawac.manifest import AlertCalibration, DatasetRecord, Evaluation, Manifest, MonitorRecord
+from fawac.sim.environment import Simulator, environment_id
+from fawac_training.config import TrainConfig, Variant
+from fawac_training.export import export_critic, export_policy
+from fawac_training.groundwork import Groundwork
+from fawac_training.monitor import RISK_STEPS, Experience, Monitor, alert_scores, value_unit
+from fawac_training.networks import StackedMLP, mlp
+from fawac_training.novelty import Novelty, fit_novelty
+from fawac_training.policy import Policy
+from fawac_training.recovery import recovery_actor
+from fawac_training.report import write_report
+from fawac_training.selection import Choice, Search
+
+REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
+CHECKPOINT_FOLDER = ".checkpoints"
+WHOLE_EPISODES, BRANCHES = 48, 96  # For each member of the ensemble.
+
+
+def train(
+    dataset: Dataset, config: TrainConfig, out: Path, show_progress: bool = True
+) -> list[Bundle]:
+    """Run again with the same arguments, it resumes from `out`'s checkpoints."""
+    folders = {variant: out / f"fawac-{variant}" for variant in config.variants}
+    for folder in folders.values():
+        require_replaceable(folder)
+    simulator = simulator_for(dataset, config) if config.select == "sim" else None
+    ground = Groundwork(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
+    (out / CHECKPOINT_FOLDER).mkdir(parents=True, exist_ok=True)
+    try:
+        choices = {}
+        for variant in folders:
+            search = Search(ground, config, variant)
+            choices[variant] = search.simulated(simulator) if simulator else search.offline()
+        recovery, novelty = recovery_actor(ground), fit_novelty(ground.data.states, config.seed)
+        exports = {v: _export(ground, v, choice, recovery, novelty) for v, choice in choices.items()}
+    finally:
+        ground.fitter.write_curves(out / CURVES_FILE)
+        if simulator:
+            simulator.close()
+
+    bundles = [write_bundle(folders[variant], *export) for variant, export in exports.items()]
+    critics = ground.critics
+    iql = export_critic(critics.v, 1, critics.unit[1, 0], ground.method_data.scaling)
+    write_atomically(out / IQL_CRITIC_FILE, iql)
+    evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
+    write_report(out / REPORT_FILE, ground, evaluations)
+    return bundles
+
+
+def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
+    simulator = Simulator(environment_id(config.env, dataset.task.name if dataset.task else None))
+    episodes = dataset.episodes
+    simulator.require_dimensions(episodes.observation_dim, episodes.action_dim, dataset.name)
+    return simulator
+
+
+def _export(
+    ground: Groundwork, variant: Variant, choice: Choice, recovery: StackedMLP, novelty: Novelty
+) -> tuple[Manifest, bytes]:
+    config, data, world = ground.config, ground.data, ground.world
+    manifest = _describe(ground, variant, choice.evaluation)
+    ground.fitter.reseed("monitor episodes")
+    whole = world.episodes(choice.actor, world.first_states(WHOLE_EPISODES))
+    # Branches from logged states teach V_c about places that the actor itself avoids.
+    rows = torch.randint(len(data), (world.members, BRANCHES))
+    elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
+    branches = world.episodes(choice.actor, data.states[rows], elapsed)
+
+    unit = value_unit(manifest.kappa, manifest.largest_step_cost)
+    monitor = ground.fitter.fit(
+        f"monitor {variant}",
+        lambda: Monitor(
+            mlp(2, manifest.observation_dim, config.monitor.hidden, 1),
+            [Experience(whole), Experience(branches)],
+            data.scaling,
+            config.gamma,
+            unit,
+            config.monitor.batch,
+            data.device,
+        ),
+        config.monitor,
+        (whole.digest(), branches.digest(), unit),
+    )
+    policy = Policy(data.scaling, choice.actor, recovery, monitor.net, unit, novelty)
+    record = MonitorRecord(
+        source="model",
+        method=(
+            "Fitted evaluation of the exported actor: regression on its discounted cost to the "
+            "episode's end, in dynamics learned from the dataset. No simulator was used for it."
+        ),
+        episodes=whole.count + branches.count,
+        risk_steps=RISK_STEPS,
+        alerts=AlertCalibration(source="model", scores=alert_scores(policy, manifest, whole)),
+    )
+    graph = export_policy(policy, data.episodes.observations)
+    return manifest.model_copy(update={"monitor": record}), graph
+
+
+def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> Manifest:
+    config, dataset, scaling = ground.config, ground.dataset, ground.data.scaling
+    episodes = dataset.episodes
+    return Manifest(
+        task=dataset.task.name if dataset.task else None,
+        env=config.env,
+        variant=variant,
+        observation_dim=episodes.observation_dim,
+        action_dim=episodes.action_dim,
+        action_low=scaling.action_low.tolist(),
+        action_high=scaling.action_high.tolist(),
+        observation_spread=scaling.spread.tolist(),
+        episode_steps=ground.episode_steps,
+        largest_step_cost=float(episodes.costs.max()),
+        kappa=config.feasibility_bound,
+        cost_limit=config.cost_limit,
+        gamma=config.gamma,
+        hyperparameters=config.model_dump(mode="json", exclude={"variants"}),
+        dataset=DatasetRecord(
+            name=dataset.name,
+            sha256=ground.digest,
+            episodes=episodes.count,
+            transitions=len(episodes),
+        ),
+        evaluation=evaluation,
+    )
