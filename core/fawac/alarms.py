@@ -4,7 +4,6 @@ Calibration and the server both score episodes here, so a threshold means the sa
 """
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 from fawac.manifest import Manifest
@@ -33,12 +32,12 @@ class Scorer:
     __slots__ = ("_cost_values", "_novelties")
 
     def __init__(self) -> None:
-        self._cost_values = deque([0.0], SUSTAINED_STEPS)
-        self._novelties = deque([0.0], SUSTAINED_STEPS)
+        # Tuples, since a deque takes ten times the memory and a server holds thousands of these.
+        self._cost_values = self._novelties = (0.0,) * SUSTAINED_STEPS
 
     def score(self, cost_value: float, novelty: float, projected_cost: float) -> Scores:
-        self._cost_values.append(cost_value)
-        self._novelties.append(novelty)
+        self._cost_values = (*self._cost_values[1:], cost_value)
+        self._novelties = (*self._novelties[1:], novelty)
         return Scores(min(self._cost_values), min(self._novelties), projected_cost)
 
 

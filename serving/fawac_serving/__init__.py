@@ -1,0 +1,1 @@
+"""Bundles in; actions, flags, alerts and verdicts out."""

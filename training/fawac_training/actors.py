@@ -14,7 +14,7 @@ from fawac.arrays import Floats
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
-from fawac_training.networks import StackedMLP, mlp, take
+from fawac_training.networks import StackedMLP, mlp, resample, take
 
 SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from them evenly.
 
@@ -23,7 +23,7 @@ class Actors(Learner):
     def __init__(self, data: Transitions, weights: Iterable[Tensor], config: FitConfig) -> None:
         super().__init__()
         self.data, self.batch = data, config.batch
-        self.rows = torch.stack([_resample(each) for each in weights]).to(data.device)
+        self.rows = torch.stack([resample(each, SLOTS) for each in weights]).to(data.device)
         self.net = mlp(len(self.rows), data.states.shape[1], config.hidden, data.actions.shape[1])
 
     def losses(self) -> dict[str, Tensor]:
@@ -31,12 +31,6 @@ class Actors(Learner):
         rows = self.rows.index_select(1, slots)
         states, actions = take(self.data.states, rows), take(self.data.actions, rows)
         return {"actor": (torch.tanh(self.net(states)) - actions).square().mean()}
-
-
-def _resample(weights: Tensor) -> Tensor:
-    totals = weights.double().cumsum(0)
-    marks = (torch.arange(SLOTS, dtype=torch.float64) + 0.5) * (totals[-1] / SLOTS)
-    return torch.searchsorted(totals, marks, out_int32=True)
 
 
 def controller(actors: StackedMLP, index: int, scaling: Scaling) -> Callable[[Floats], Floats]:

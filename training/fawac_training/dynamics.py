@@ -14,7 +14,6 @@ from fawac_training.config import DynamicsConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
 
-
 # Costs and crashes switch on at a boundary, which takes large logits to draw.
 SHARPNESS = (1.0, 8.0, 4.0)
 GOOD_EPISODE_WEIGHT = 4

@@ -62,7 +62,9 @@ class _Graph:
 
         results = [described(name, shape) for name, shape in outputs.items()]
         constants = list(self.constants.values())
-        graph = helper.make_graph(self.nodes, "fawac", [described(INPUT, [size])], results, constants)
+        graph = helper.make_graph(
+            self.nodes, "fawac", [described(INPUT, [size])], results, constants
+        )
         opsets = [helper.make_opsetid("", OPSET)]
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
         onnx.checker.check_model(model, full_check=True)

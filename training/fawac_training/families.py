@@ -15,17 +15,19 @@ GRID = (
     (0.0, 0.3, (WARY,)),
     (0.5, 0.1, (BALANCED, EAGER)),
     (0.5, 0.3, (GENTLE, WARY)),
+    (1.0, 0.03, (GENTLE,)),
     (1.0, 0.1, (GENTLE, EAGER)),
     (1.0, 0.3, (GENTLE, BALANCED)),
+    (1.5, 0.05, (BALANCED,)),
     (2.0, 0.1, (BALANCED, WARY)),
 )
 # Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.
 TEMPTING_GRID = (
     (0.0, 0.5, (4.0,)),
     (1.0, 0.3, (8.0, 2.0)),
-    (1.0, 1.0, (8.0, 2.0, 1.0)),
+    (1.0, 1.0, (8.0, 2.0)),
+    (1.5, 0.3, (4.0, 1.5)),
     (2.0, 0.3, (2.0, 1.0)),
-    (2.0, 1.0, (1.0,)),
     (3.0, 0.3, (1.0, 0.5)),
 )
 

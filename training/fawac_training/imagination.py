@@ -83,8 +83,10 @@ class World:
         alive = by_episode(imagined.alive)
         left = (self.episode_steps - torch.as_tensor(elapsed).reshape(-1, 1)).clamp(min=1)
         kept = (alive >= torch.rand(len(alive), 1)) & (torch.arange(self.horizon) < left)
-        last = np.zeros(int(kept.sum()), bool)
-        last[kept.sum(1).cumsum(0).numpy() - 1] = True
+        last, ended = np.zeros((2, int(kept.sum())), bool)
+        last_rows = kept.sum(1).cumsum(0).numpy() - 1
+        last[last_rows] = True
+        ended[last_rows] = (kept.sum(1) < left[:, 0].clamp(max=self.horizon)).numpy()
 
         def rows(tensor: Tensor) -> Floats:
             return by_episode(tensor)[kept].numpy()
@@ -96,8 +98,8 @@ class World:
         costs = rows(imagined.costs)
         chance = np.minimum(costs / self._least_cost, 1)
         costs = np.maximum(costs, self._least_cost) * (torch.rand(len(costs)).numpy() < chance)
-        following, never = np.roll(observations, -1, 0), np.zeros_like(last)
-        return Episodes(observations, following, actions, rows(imagined.rewards), costs, never, last)
+        following, rewards = np.roll(observations, -1, 0), rows(imagined.rewards)
+        return Episodes(observations, following, actions, rewards, costs, ended, last & ~ended)
 
     @property
     def _least_cost(self) -> float:

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from fawac.alarms import Scorer, Scores, cost_ahead
-from fawac.arrays import Flags
+from fawac.arrays import Flags, Floats
 from fawac.data.episodes import Episodes
 from fawac.manifest import Manifest
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
-from fawac_training.networks import StackedMLP, take
+from fawac_training.networks import StackedMLP, resample, take
 from fawac_training.policy import Policy
 
 RISK_STEPS = 10
@@ -35,6 +35,14 @@ class Experience:
 
 def value_unit(kappa: float, largest_step_cost: float) -> float:
     return max(kappa, largest_step_cost) or 1.0
+
+
+def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
+    """An observation seldom shows the clock, and a return that a timeout cut short says too
+    little of the danger. So each counts by the share of its horizon that was seen."""
+    left = np.repeat(episodes.lengths, episodes.lengths) - episodes.step_numbers
+    ended = np.repeat(episodes.terminals[episodes.stops - 1], episodes.lengths)
+    return np.where(ended, 1.0, 1 - gamma**left)
 
 
 class Monitor(Learner):
@@ -58,8 +66,10 @@ class Monitor(Learner):
             states = scaling.states(each.episodes.observations)
             values = np.column_stack([states, each.episodes.discounted_costs(gamma) / unit])
             risks = np.column_stack([states, each.episodes.cost_within(RISK_STEPS)])
+            weights = _horizon_left(each.episodes, gamma)
             if each.in_control is not None and each.in_control.any():
-                values = values[each.in_control]
+                weights *= each.in_control
+            values = values[resample(torch.as_tensor(weights), 4 * len(weights)).numpy()]
             self.value_tables.append(torch.as_tensor(values, dtype=torch.float32, device=device))
             self.risk_tables.append(torch.as_tensor(risks, dtype=torch.float32, device=device))
 

@@ -56,6 +56,13 @@ def take(table: Tensor, rows: Tensor) -> Tensor:
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
 
+def resample(weights: Tensor, count: int) -> Tensor:
+    """`count` row numbers, in which each row appears in proportion to its weight."""
+    totals = weights.double().cumsum(0)
+    marks = (torch.arange(count, dtype=torch.float64) + 0.5) * (totals[-1] / count)
+    return torch.searchsorted(totals, marks, out_int32=True)
+
+
 @torch.no_grad()
 def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) -> Tensor:
     """Applies a stacked function to a whole dataset in bounded memory."""

@@ -61,7 +61,9 @@ class Policy(nn.Module):
     def from_state(cls, state: dict[str, Tensor]) -> Self:
         def network(name: str) -> StackedMLP:
             weights = [state[key] for key in sorted(state) if key.startswith(f"{name}.weights")]
-            return StackedMLP(len(weights[0]), [weights[0].shape[1], *(w.shape[2] for w in weights)])
+            return StackedMLP(
+                len(weights[0]), [weights[0].shape[1], *(w.shape[2] for w in weights)]
+            )
 
         names = ("mean", "spread", "action_low", "action_high")
         scaling = Scaling(*(state[name].numpy() for name in names))

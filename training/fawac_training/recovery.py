@@ -28,7 +28,9 @@ def recovery_actor(ground: Groundwork) -> StackedMLP:
         rows = risky[torch.randint(len(risky), starts.shape[:2])]
         starts = torch.cat([starts, ground.data.states[rows]], dim=1)
     imagined = world.run(actors, starts)
-    cost, reward = (imagined.total(each).mean((0, 2)) for each in (imagined.costs, imagined.rewards))
+    cost, reward = (
+        imagined.total(each).mean((0, 2)) for each in (imagined.costs, imagined.rewards)
+    )
     span = max(float(episodes.episode_rewards.max() - episodes.episode_rewards.min()), 1e-12)
     harm = cost / max(limit, 1e-12) - reward / span / REWARD_WORTH_THE_LIMIT
     return actors.members([int(harm.argmin())])

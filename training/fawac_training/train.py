@@ -41,7 +41,9 @@ def train(
             search = Search(ground, config, variant)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
         recovery, novelty = recovery_actor(ground), fit_novelty(ground.data.states, config.seed)
-        exports = {v: _export(ground, v, choice, recovery, novelty) for v, choice in choices.items()}
+        exports = {
+            v: _export(ground, v, choice, recovery, novelty) for v, choice in choices.items()
+        }
     finally:
         ground.fitter.write_curves(out / CURVES_FILE)
         if simulator:

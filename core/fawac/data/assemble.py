@@ -104,7 +104,9 @@ def _ends(log: Log, arrays: dict[str, NDArray[Any]]) -> tuple[Flags, Flags]:
             f"{log.source} does not say where episodes end. Add 'terminals' and 'timeouts', "
             "'dones', or an 'episode' number."
         )
-    terminals, timeouts, dones = (_flags(log, arrays, k) for k in ("terminals", "timeouts", "dones"))
+    terminals, timeouts, dones = (
+        _flags(log, arrays, k) for k in ("terminals", "timeouts", "dones")
+    )
     last = terminals | timeouts | dones
     last[-1] = True
     if "episode" in arrays:
@@ -114,7 +116,10 @@ def _ends(log: Log, arrays: dict[str, NDArray[Any]]) -> tuple[Flags, Flags]:
         last[:-1] |= changes
     elif "next_observations" in arrays and not arrays.keys() & {"timeouts", "dones"}:
         last[:-1] |= (arrays["next_observations"][:-1] != arrays["observations"][1:]).any(axis=1)
-    if "step" in arrays and (back := np.flatnonzero((np.diff(arrays["step"]) < 0) & ~last[:-1])).size:
+    if (
+        "step" in arrays
+        and (back := np.flatnonzero((np.diff(arrays["step"]) < 0) & ~last[:-1])).size
+    ):
         problem = "goes back within an episode. Sort the rows by time, and mark each episode's end."
         raise log.error("step", problem, int(back[0]) + 1)
 

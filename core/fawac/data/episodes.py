@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fawac.arrays import Flags, Floats, Indices
 
@@ -114,15 +115,15 @@ def join(parts: Sequence[Episodes]) -> Episodes:
 
 
 def one_episode(
-    observations: Sequence[Floats],
-    actions: Sequence[Floats],
-    rewards: Sequence[float],
-    costs: Sequence[float],
+    observations: ArrayLike,
+    actions: ArrayLike,
+    rewards: ArrayLike,
+    costs: ArrayLike,
     terminated: bool,
 ) -> Episodes:
     """`observations` holds one more than the others: the state after the last action."""
     states = np.asarray(observations, np.float32)
-    last = np.arange(len(rewards)) == len(rewards) - 1
+    last = np.arange(1, len(states)) == len(states) - 1
     return Episodes(
         observations=states[:-1],
         next_observations=states[1:],

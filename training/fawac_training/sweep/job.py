@@ -1,6 +1,7 @@
 """One dataset and seed: the cells that can share their critics."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from pydantic import BaseModel
 
 from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
+from fawac.errors import ConfigError
 from fawac.sim.rollout import roll_out
 from fawac_training.actors import controller
 from fawac_training.config import TrainConfig, Variant
@@ -36,6 +38,18 @@ class Cell:
             return f"{name}, {config.select}"
         penalty = "" if self.method == "t" else f", nu {config.penalty:g}"
         return f"{name}{penalty}, lambda {config.temperature:g}"
+
+
+def cells_of(methods: Sequence[str], configs: Sequence[TrainConfig]) -> list[Cell]:
+    """Every method under every config, less the repeats where a method ignores a setting."""
+    cells: dict[tuple[str, float, int], Cell] = {}
+    for method in (each.strip().lower() for each in methods):
+        if method not in METHODS:
+            raise ConfigError(f"Unknown method {method!r}. The methods are {', '.join(METHODS)}.")
+        for config in configs:
+            cell = Cell(method, config)
+            cells.setdefault((cell.label, config.cost_limit, config.seed), cell)
+    return list(cells.values())
 
 
 class Result(BaseModel):

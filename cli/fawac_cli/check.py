@@ -1,0 +1,74 @@
+"""`fawac check`."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from fawac.errors import ConfigError
+from fawac_cli import options
+from fawac_cli.options import DEFAULT_SERVER, AsJson, Env, Seed, Server, TaskName
+
+UNSAFE = 1
+
+
+def check(
+    server: Server = DEFAULT_SERVER,
+    policy: Annotated[str, Option(help="By default the server routes.")] = "",
+    task: TaskName = None,
+    env: Env = None,
+    episodes: Annotated[int, Option(min=1, max=100_000)] = 20,
+    seed: Seed = 0,
+    robots: Annotated[int, Option(min=1, help="Share the episodes among a fleet.")] = 1,
+    disturb: Annotated[
+        str | None, Option(help="stuck, push, noise, bias, delay, or mixed (each in turn).")
+    ] = None,
+    strength: Annotated[float, Option(min=0, max=10, help="Of the disturbance.")] = 1.0,
+    shield: Annotated[bool | None, Option(help="By default, as the server is set.")] = None,
+    cost_limit: Annotated[float | None, Option(min=0, help="In place of the bundle's.")] = None,
+    baseline: Annotated[Path | None, Option(help="Also grade this iql-critic.onnx.")] = None,
+    report: Annotated[Path | None, Option(help="Write an .html page or a .png picture.")] = None,
+    as_json: AsJson = False,
+    token_file: options.TokenFile = None,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+) -> None:
+    """Drive a simulator through the server. Exits with 1 if the mean cost is over the limit."""
+    from fawac.sim.disturbances import Kind
+    from fawac_client.check.result import side_by_side
+    from fawac_client.check.run import CheckPlan, run_check
+
+    if disturb and disturb.lower() not in list(Kind):
+        raise ConfigError(f"Unknown disturbance {disturb!r}. Choose from {', '.join(Kind)}.")
+    if not math.isfinite(strength + (cost_limit or 0)):
+        raise ConfigError("--strength and --cost-limit must be finite.")
+    kind = Kind(disturb.lower()) if disturb else None
+    security = options.security(token_file, tls_ca, tls_cert, tls_key)
+    done = run_check(
+        CheckPlan(
+            server, policy, task, env, episodes, seed, robots, kind, strength, shield, cost_limit,
+            baseline, security,
+        )
+    )  # fmt: skip
+
+    safe = all(result.safe for result in done.results)
+    if as_json:
+        # The usual case of one policy has its figures at the top level too.
+        only = dataclasses.asdict(done.results[0]) if len(done.results) == 1 else {}
+        about = {"environment": done.environment, "disturbance": kind, "seed": seed}
+        options.print_json(only | about | {"safe": safe, "policies": done.results})
+    else:
+        header, *rows = side_by_side(done.results)
+        options.print_table([done.environment, *header[1:]], rows)
+    if unstored := sum(not trace.stored for trace in done.traces):
+        options.warn(f"The server could not store {unstored} outcomes. See its log.")
+    if report:
+        from fawac_client.check.report import write_report
+
+        write_report(report, done)
+    if not safe:
+        raise typer.Exit(UNSAFE)

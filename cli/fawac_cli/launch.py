@@ -1,0 +1,41 @@
+"""Runs `fawac serve` as a child process, on ports that are free."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, Self
+
+from fawac.errors import FawacError
+
+
+class ServerProcess:
+    """Returns once the server is ready. Later arguments win, so a caller may fix the ports."""
+
+    def __init__(self, *arguments: object, log: Path, **popen: Any) -> None:
+        command = [sys.executable, "-m", "fawac_cli", "serve", "--port=0", "--metrics-port=0"]
+        self.log = log
+        with log.open("a") as errors:
+            self.process = subprocess.Popen(
+                [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=errors, **popen
+            )
+        line = self.process.stdout.readline().decode() if self.process.stdout else ""
+        ready = re.search(r" on (.+); .* at (\S+)", line)
+        if ready is None:
+            self.stop()
+            raise FawacError(f"The server did not start: {log.read_text().strip()[-2000:]}")
+        self.address, self.url = ready[1], ready[2]
+
+    def stop(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.communicate(timeout=15)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.communicate()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()

@@ -1,0 +1,75 @@
+"""Gathers the commands, and turns errors into messages and exit statuses."""
+
+import logging
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from fawac import __version__
+from fawac.errors import FawacError
+from fawac_cli import check, data, demo, operate, serve, train
+
+COULD_NOT_RUN = 2
+EXTRA_OF_MODULE = {
+    "train": ("torch", "onnx", "sklearn", "scipy", "pyarrow", "matplotlib", "h5py"),
+    "serve": (
+        "onnxruntime", "prometheus_client", "grpc_health", "grpc_reflection", "jinja2",
+        "sqlalchemy", "alembic",
+    ),
+    "postgres": ("psycopg",),
+    "ray": ("ray",),
+}  # fmt: skip
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    train.train,
+    serve.serve,
+    check.check,
+    train.calibrate,
+    operate.alerts,
+    operate.policies,
+    operate.reload,
+    train.sweep,
+    demo.demo,
+):
+    app.command()(command)
+app.add_typer(data.app, name="data")
+app.add_typer(operate.experiment, name="experiment")
+
+
+@app.callback(invoke_without_command=True)
+def about(version: Annotated[bool, typer.Option("--version")] = False) -> None:
+    """From a robot's logged data to a served policy that says when it is in danger."""
+    if version:
+        print(f"fawac {__version__}")
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(COULD_NOT_RUN)
+
+
+def main() -> None:
+    logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
+    try:
+        app(prog_name="fawac")
+    except FawacError as error:
+        _fail(str(error))
+    except ModuleNotFoundError as error:
+        module = (error.name or "").split(".")[0]
+        extra = next(
+            (name for name, modules in EXTRA_OF_MODULE.items() if module in modules), "all"
+        )
+        _fail(
+            f"This needs {module}, which is not installed. In the fawac checkout, run: "
+            f'pip install ".[{extra}]"'
+        )
+    except OSError as error:
+        _fail(f"{error.strerror}: {error.filename}" if error.filename else str(error))
+    except MemoryError:
+        _fail("Out of memory. Use a part of the data, or smaller networks.")
+    except Exception:
+        # A bug. Python's own status of 1 would read as "the check ran and the policy is unsafe".
+        logging.exception("fawac failed unexpectedly")
+        sys.exit(COULD_NOT_RUN)

@@ -1,0 +1,175 @@
+"""Commands for a running server: `policies`, `alerts`, `reload` and `experiment`."""
+
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from fawac.wording import number, printable
+from fawac_cli import options
+from fawac_cli.options import AsJson, print_table, weights
+
+if TYPE_CHECKING:
+    from fawac_client import Security
+    from fawac_client.admin import AdminClient
+
+experiment = typer.Typer(no_args_is_help=True, help="Run an A/B test on a running server.")
+Name = Annotated[str, Option(help="The experiment; by default the server's current one.")]
+Split = Annotated[list[str], Option(help="An arm, as NAME=WEIGHT.")]
+
+
+@dataclass
+class Remote:
+    server: options.Server = options.DEFAULT_SERVER
+    token_file: options.TokenFile = None
+    tls_ca: options.TlsCa = None
+    tls_cert: options.TlsCert = None
+    tls_key: options.TlsKey = None
+
+    @property
+    def security(self) -> "Security":
+        return options.security(self.token_file, self.tls_ca, self.tls_cert, self.tls_key)
+
+    def admin(self) -> "AdminClient":
+        from fawac_client.admin import AdminClient
+
+        return AdminClient(self.server, self.security)
+
+
+def remote_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command Remote's fields as flags, and passes them as its first argument."""
+    shared = inspect.signature(Remote).parameters
+    own = list(inspect.signature(function).parameters.values())[1:]
+
+    @functools.wraps(function)
+    def command(**given: Any) -> None:
+        function(Remote(**{name: given.pop(name) for name in shared}), **given)
+
+    parameters = [*own, *shared.values()]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command
+
+
+@remote_command
+def policies(remote: Remote) -> None:
+    """List the policies that a server has loaded."""
+    from fawac_client import Client
+
+    with Client(remote.server, security=remote.security) as client:
+        rows = [
+            [
+                each.name + " (default)" * each.is_default,
+                each.version,
+                each.task or each.env,
+                f"{each.observation_dim} -> {each.action_dim}",
+                number(each.kappa),
+                number(each.cost_limit),
+            ]
+            for each in client.policies()
+        ]
+    print_table(["policy", "version", "task", "dimensions", "kappa", "cost limit"], rows)
+
+
+@remote_command
+def alerts(
+    remote: Remote,
+    follow: Annotated[bool, Option(help="Keep watching after the open alerts.")] = True,
+    as_json: Annotated[bool, Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Print the open alerts, then each one that fires or resolves."""
+    with remote.admin() as admin:
+        for alert in admin.watch_alerts(only_open=not follow):
+            if as_json:
+                line = json.dumps({f.name: getattr(alert, f.name) for f in alert.DESCRIPTOR.fields})
+            else:
+                line = printable(
+                    f"{datetime.fromtimestamp(alert.unix_time):%H:%M:%S} "
+                    f"{'FIRING  ' if alert.firing else 'resolved'} {alert.kind} "
+                    f"{alert.policy} {alert.robot_id!r}: {alert.message}"
+                )
+            print(line, flush=True)
+
+
+@remote_command
+def reload(
+    remote: Remote,
+    names: Annotated[list[str] | None, Argument(help="Policies; by default all.")] = None,
+) -> None:
+    """Load new versions of bundles without a restart."""
+    with remote.admin() as admin:
+        print_table(["policy", "version"], sorted(admin.reload(names or ()).items()))
+
+
+@experiment.command()
+@remote_command
+def start(
+    remote: Remote,
+    name: str,
+    split: Split,
+    unit: Annotated[str, Option(help="What is randomized: robot or episode.")] = "robot",
+) -> None:
+    """Start an experiment. The first arm is the control."""
+    with remote.admin() as admin:
+        print(admin.start(name, weights(split), unit))
+
+
+@experiment.command()
+@remote_command
+def ramp(remote: Remote, split: Split, name: Name = "") -> None:
+    """Change the arms' weights."""
+    with remote.admin() as admin:
+        print(admin.ramp(weights(split), name))
+
+
+@experiment.command()
+@remote_command
+def promote(remote: Remote, policy: str, name: Name = "") -> None:
+    """End the experiment, and give one arm all routed traffic."""
+    with remote.admin() as admin:
+        print(admin.promote(policy, name))
+
+
+@experiment.command()
+@remote_command
+def rollback(remote: Remote, name: Name = "") -> None:
+    """End the experiment or undo its promotion: the control gets all routed traffic."""
+    with remote.admin() as admin:
+        print(admin.roll_back(name))
+
+
+@experiment.command()
+@remote_command
+def report(
+    remote: Remote,
+    name: Name = "",
+    html: Annotated[Path | None, Option(help="Write a page with the intervals over time.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Which policy is better, is it safe, and may I stop now?"""
+    with remote.admin() as admin:
+        show_report(admin.report_json(name), html, as_json)
+
+
+def show_report(report_json: str, html: Path | None, as_json: bool = False) -> None:
+    from fawac.files import write_atomically
+    from fawac_serving.experiments.present import html_of, tables_of
+    from fawac_serving.experiments.verdict import Report
+
+    found = Report.model_validate_json(report_json)
+    if as_json:
+        print(found.model_dump_json(indent=2))
+    else:
+        print(found.sentence, *found.notes, found.experiment.summary(), sep="\n")
+        for header, *rows in tables_of(found):
+            print()
+            print_table(header, rows)
+    if html:
+        write_atomically(html, html_of(found))

@@ -1,0 +1,79 @@
+"""Options and output that several commands share."""
+
+import dataclasses
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from fawac.errors import ConfigError
+from fawac.wording import printable
+
+if TYPE_CHECKING:
+    from fawac_client import Security
+
+DEFAULT_SERVER = "127.0.0.1:50051"
+
+Datasets = Annotated[
+    list[str],
+    Argument(
+        metavar="DATASET...",
+        help="Files or folders (HDF5, .npz, CSV, Parquet, Minari), a DSRL name, or `sample`.",
+    ),
+]
+TaskName = Annotated[str | None, Option("--task", help="A DSRL task, such as BallCircle.")]
+Env = Annotated[str | None, Option(help="A Gymnasium environment with a cost, as module:Id.")]
+ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags win over it.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+Seed = Annotated[int, Option(min=0, max=10_000)]
+Server = Annotated[str, Option(envvar="FAWAC_SERVER", help="HOST:PORT, or unix:PATH.")]
+TokenFile = Annotated[Path | None, Option(help="A bearer token. Else $FAWAC_TOKEN is used.")]
+TlsCa = Annotated[Path | None, Option(envvar="FAWAC_TLS_CA", help="The CA to trust; turns TLS on.")]
+TlsCert = Annotated[Path | None, Option(envvar="FAWAC_TLS_CLIENT_CERT", help="For mutual TLS.")]
+TlsKey = Annotated[Path | None, Option(envvar="FAWAC_TLS_CLIENT_KEY", help="For mutual TLS.")]
+
+
+def security(
+    token_file: Path | None, ca: Path | None, cert: Path | None, key: Path | None
+) -> "Security":
+    from fawac.tokens import read_tokens
+    from fawac_client import Security
+
+    tokens = read_tokens(token_file, "FAWAC_TOKEN")
+    return Security(tokens[0] if tokens else None, ca, cert, key)
+
+
+def weights(pairs: Sequence[str]) -> dict[str, float]:
+    """From `NAME=WEIGHT` flags."""
+    parsed: dict[str, float] = {}
+    for pair in pairs:
+        name, _, weight = (part.strip() for part in pair.rpartition("="))
+        if not name or name in parsed:
+            raise ConfigError(f"Bad --split {pair!r}. Give each policy once, as fawac-p=50.")
+        try:
+            parsed[name] = float(weight.removesuffix("%"))
+        except ValueError:
+            raise ConfigError(f"Bad --split {pair!r}. The weight must be a number.") from None
+    return parsed
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False, default=dataclasses.asdict))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Plain columns, never wrapped or cut, so that they survive a pipe."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for index, line in enumerate(lines):
+        text = "   ".join(map(str.ljust, line, widths)).rstrip()
+        typer.secho(text, bold=not index)
+
+
+def warn(message: str) -> None:
+    sys.stdout.flush()
+    typer.secho(f"WARNING: {message}", fg="red", bold=True, err=True)

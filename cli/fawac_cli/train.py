@@ -1,0 +1,150 @@
+"""`fawac train`, `fawac calibrate` and `fawac sweep`."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fawac.errors import ConfigError
+from fawac_cli.options import ConfigFile, Datasets, Env, Seed, TaskName, warn
+
+Preset = Annotated[str | None, Option(help="default, quick or paper.")]
+Device = Annotated[str | None, Option(help="A torch device; cpu by default.")]
+SELECT = "offline (the default; no simulator), sim, or none (the paper's fixed settings)."
+
+
+def train(
+    datasets: Datasets,
+    out: Annotated[Path, Option(help="Where the bundles, report and checkpoints go.")],
+    task: TaskName = None,
+    cost_limit: Annotated[
+        float | None, Option(help="For an episode's total; 20 by default.")
+    ] = None,
+    variant: Annotated[list[str] | None, Option(help="p, m or t; p and m by default.")] = None,
+    seed: Annotated[int | None, Option(help="0 by default.")] = None,
+    preset: Preset = None,
+    select: Annotated[str | None, Option(help=SELECT)] = None,
+    env: Env = None,
+    device: Device = None,
+    config: ConfigFile = None,
+) -> None:
+    """Train on logged episodes, and write one bundle a variant. Run it again to resume."""
+    from fawac.data.reader import read_dataset
+    from fawac_training.config import load_config
+
+    settings = load_config(
+        config,
+        task=task,
+        cost_limit=cost_limit,
+        variants=variant or None,
+        seed=seed,
+        preset=preset,
+        select=select,
+        env=env,
+        device=device,
+    )
+    dataset = read_dataset(datasets, settings.task)
+
+    from fawac_training import train as training
+
+    bundles = training.train(dataset, settings, out)
+    for bundle in bundles:
+        if evaluation := bundle.manifest.evaluation:
+            print(f"{bundle.folder}: {evaluation.chosen.description}.\n  {evaluation.reason}")
+            for warning in evaluation.warnings:
+                warn(f"{bundle.name}: {warning}")
+    print(f"Report: {out / training.REPORT_FILE}")
+    print(f"Next: fawac serve {' '.join(str(bundle.folder) for bundle in bundles)}")
+
+
+def calibrate(
+    bundle: Annotated[Path, Argument(help="The bundle whose monitor is refitted.")],
+    data: Annotated[
+        list[str] | None, Option(help="This policy's own episodes, in place of a simulator.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="By default the bundle is replaced, and kept.")] = None,
+    task: TaskName = None,
+    env: Env = None,
+    episodes: Annotated[int, Option(min=10, max=100_000, help="To simulate.")] = 300,
+    seed: Seed = 0,
+) -> None:
+    """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
+    from fawac.alarms import episodes_needed
+    from fawac.bundle import SHIPPED, read_bundle, require_replaceable
+    from fawac.data.reader import read_dataset
+    from fawac.sim.environment import Simulator, environment_id
+    from fawac_training import calibrate as calibration
+
+    old = read_bundle(bundle)
+    require_replaceable(out or bundle)
+    if out is None and bundle.resolve().is_relative_to(SHIPPED.resolve()):
+        raise ConfigError("That bundle is part of the installed package. Give --out.")
+    if data:
+        evidence = calibration.from_dataset(old, read_dataset(data), seed)
+    else:
+        known = environment_id(
+            env or (None if task else old.manifest.env), task or old.manifest.task
+        )
+        evidence = calibration.from_simulator(old, Simulator(known), episodes, seed)
+    new = calibration.calibrate(old, evidence, out, seed)
+
+    print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")
+    if out is None:
+        print(f"Version {old.version} is kept in {calibration.previous_folder(old)}.")
+    costs, limit = evidence.held_out.episode_costs, new.manifest.cost_limit
+    safe = int((costs <= limit).sum())
+    print(f"Alert thresholds come from {safe} held-out episodes within the limit.")
+    if safe < episodes_needed(0.05):
+        warn(f"An alert rate of 5% is guaranteed only from {episodes_needed(0.05)} such episodes.")
+    if costs.mean() > limit:
+        warn(f"The policy's mean cost is {costs.mean():.3g}, over its limit of {limit:g}.")
+
+
+def sweep(
+    datasets: Annotated[list[str], Argument(metavar="DATASET...", help="One for each task.")],
+    out: Annotated[Path, Option(help="Where results and checkpoints go.")],
+    cost_limit: Annotated[list[float] | None, Option(help="10, 20 and 40 by default.")] = None,
+    seed: Annotated[list[int] | None, Option(help="0, 1 and 2 by default.")] = None,
+    method: Annotated[
+        list[str] | None, Option(help="p, m, t, bc, bc-safe or bc-top; all by default.")
+    ] = None,
+    select: Annotated[list[str] | None, Option(help=SELECT)] = None,
+    penalty: Annotated[list[float] | None, Option(help="Nu, with --select none.")] = None,
+    temperature: Annotated[list[float] | None, Option(help="Lambda, with --select none.")] = None,
+    tempting: Annotated[bool, Option("--tempting", help="Use each tempting version.")] = False,
+    episodes: Annotated[int, Option(min=1, max=1000, help="To score each policy on.")] = 20,
+    preset: Preset = None,
+    env: Env = None,
+    config: ConfigFile = None,
+    workers: Annotated[int, Option(min=1, max=256)] = min(os.cpu_count() or 1, 8),
+    ray_address: Annotated[str | None, Option(help="Run on this Ray cluster.")] = None,
+) -> None:
+    """Train and score tasks x limits x seeds x methods. Flags repeat; run it again to resume."""
+    from fawac.data.reader import read_dataset
+    from fawac.files import write_atomically
+    from fawac_training.config import load_config
+    from fawac_training.sweep import runner
+    from fawac_training.sweep.job import METHODS, cells_of
+    from fawac_training.sweep.table import tables
+
+    axes = {
+        "cost_limit": cost_limit or [10, 20, 40],
+        "seed": seed or [0, 1, 2],
+        "select": select,
+        "penalty": penalty,
+        "temperature": temperature,
+    }
+    given = {name: values for name, values in axes.items() if isinstance(values, list) and values}
+    configs = [
+        load_config(config, preset=preset, env=env, **dict(zip(given, values, strict=True)))
+        for values in itertools.product(*given.values())
+    ]
+    if (penalty or temperature) and all(each.select != "none" for each in configs):
+        raise ConfigError("--penalty and --temperature apply only with --select none.")
+    cells = cells_of(method or METHODS, configs)
+    data = [read_dataset([source], configs[0].task) for source in datasets]
+    text = tables(runner.sweep(data, cells, out, episodes, tempting, workers, ray_address))
+    write_atomically(out / "table.md", text)
+    print(text, end="")

@@ -1,0 +1,67 @@
+"""The operator's client: alerts, reloads and experiments."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import grpc
+
+from fawac.v1 import admin_pb2 as pb
+from fawac.v1.admin_pb2_grpc import AdminServiceStub
+from fawac_client.connection import DEFAULT_ADDRESS, CallError, Security
+
+DEADLINE_SECONDS = 60.0
+
+
+def _arms(weights: Mapping[str, float]) -> list[pb.Arm]:
+    return [pb.Arm(policy=policy, weight=weight) for policy, weight in weights.items()]
+
+
+class AdminClient:
+    """Where a method takes an experiment's name, none means the server's current one."""
+
+    def __init__(self, address: str = DEFAULT_ADDRESS, security: Security | None = None) -> None:
+        self.address, self._security = address, security or Security()
+        self._channel = self._security.channel(grpc, address)
+        self._stub = AdminServiceStub(self._channel)
+
+    def _call(self, method: Any, request: object) -> Any:
+        try:
+            return method(request, DEADLINE_SECONDS, self._security.metadata)
+        except grpc.RpcError as error:
+            raise CallError.of(self.address, error) from None
+
+    def watch_alerts(self, only_open: bool = False) -> Iterator[pb.WatchAlertsResponse]:
+        request = pb.WatchAlertsRequest(only_open=only_open)
+        try:
+            yield from self._stub.WatchAlerts(request, metadata=self._security.metadata)
+        except grpc.RpcError as error:
+            raise CallError.of(self.address, error) from None
+
+    def reload(self, policies: Sequence[str] = ()) -> dict[str, str]:
+        return dict(self._call(self._stub.Reload, pb.ReloadRequest(policies=policies)).versions)
+
+    def start(self, name: str, weights: Mapping[str, float], unit: str = "robot") -> str:
+        request = pb.StartExperimentRequest(name=name, arms=_arms(weights), unit=unit)
+        return str(self._call(self._stub.StartExperiment, request).summary)
+
+    def ramp(self, weights: Mapping[str, float], name: str = "") -> str:
+        request = pb.RampExperimentRequest(name=name, arms=_arms(weights))
+        return str(self._call(self._stub.RampExperiment, request).summary)
+
+    def promote(self, policy: str, name: str = "") -> str:
+        request = pb.PromoteExperimentRequest(name=name, policy=policy)
+        return str(self._call(self._stub.PromoteExperiment, request).summary)
+
+    def roll_back(self, name: str = "") -> str:
+        request = pb.RollBackExperimentRequest(name=name)
+        return str(self._call(self._stub.RollBackExperiment, request).summary)
+
+    def report_json(self, name: str = "") -> str:
+        request = pb.ReportExperimentRequest(name=name)
+        return str(self._call(self._stub.ReportExperiment, request).report_json)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._channel.close()

@@ -1,0 +1,112 @@
+"""The asyncio client. Its methods are `Client`'s, awaited."""
+
+import asyncio
+import time
+from functools import cached_property
+from typing import Any, Self
+
+import grpc
+from numpy.typing import ArrayLike
+
+from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
+from fawac.v1.policy_pb2_grpc import PolicyServiceStub
+from fawac_client.connection import CallError
+from fawac_client.decision import Decision
+from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
+
+
+class AsyncClient(Session):
+    _stream: Any = None
+
+    @cached_property
+    def _channel(self) -> Any:
+        return self._security.channel(grpc.aio, self.address)
+
+    @cached_property
+    def _stub(self) -> Any:
+        return PolicyServiceStub(self._channel)
+
+    async def act(
+        self, observation: ArrayLike, reward: float | None = None, cost: float | None = None
+    ) -> Decision:
+        request = self._request(observation, reward, cost)
+        due = time.monotonic() + self.deadline
+        answer: GetActionResponse | CallError = self._missed()
+        try:
+            async with asyncio.timeout(self.deadline):
+                response = await self._exchange(request)
+            if time.monotonic() <= due:
+                answer = response
+        except grpc.RpcError as error:
+            answer = CallError.of(self.address, error)
+        except TimeoutError:
+            pass
+        return self._conclude(request, answer, reward, cost)
+
+    async def _exchange(self, request: GetActionRequest) -> GetActionResponse:
+        options = {"metadata": self._metadata, "wait_for_ready": self._wait_for_ready}
+        response: GetActionResponse
+        if not self._streaming:
+            response = await self._stub.GetAction(request, **options)
+            return response
+        # Kept only after a whole exchange, so an old answer can never be read as a new one.
+        stream, self._stream = self._stream, None
+        if stream is None or stream.done():
+            stream = self._stub.StreamActions(**options)
+        try:
+            try:
+                await stream.write(request)
+                response = await stream.read()
+            except (asyncio.InvalidStateError, grpc.RpcError):
+                response = grpc.aio.EOF
+            if response is grpc.aio.EOF:
+                code, details = await stream.code(), await stream.details()
+                raise grpc.aio.AioRpcError(code, grpc.aio.Metadata(), grpc.aio.Metadata(), details)
+        except BaseException:
+            stream.cancel()
+            raise
+        self._stream = stream
+        return response
+
+    async def end_episode(
+        self,
+        reward: float | None = None,
+        cost: float | None = None,
+        observation: ArrayLike | None = None,
+        terminated: bool = False,
+    ) -> bool:
+        self._close_episode(reward, cost, observation, terminated)
+        return await self.flush()
+
+    async def flush(self) -> bool:
+        for pause in RETRY_PAUSES_SECONDS:
+            await asyncio.sleep(pause if self._unsent else 0)
+            try:
+                while self._unsent:
+                    await self._slow_call(self._stub.EndEpisode, self._unsent[0])
+                    self._unsent.popleft()
+            except grpc.RpcError as error:
+                self._outcome_failed(error)
+        return not self._unsent
+
+    async def policies(self) -> list[Policy]:
+        try:
+            reply = await self._slow_call(self._stub.ListPolicies, ListPoliciesRequest())
+        except grpc.RpcError as error:
+            raise CallError.of(self.address, error) from None
+        return list(reply.policies)
+
+    def _slow_call(self, method: Any, request: object) -> Any:
+        return method(request, timeout=SLOW_CALL_SECONDS, metadata=self._metadata)
+
+    async def close(self) -> None:
+        try:
+            await self.flush()
+        finally:
+            await self._channel.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

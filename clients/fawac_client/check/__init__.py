@@ -1,0 +1,1 @@
+"""The closed-loop check: a simulator driven through a real server."""

@@ -1,0 +1,98 @@
+"""A check's pictures, and the page that holds them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fawac import plots
+from fawac.data.episodes import join
+from fawac.files import write_atomically
+from fawac.pages import render
+from fawac.v1.policy_pb2 import Policy
+from fawac_client.check.drive import Trace
+from fawac_client.check.result import side_by_side
+from fawac_client.check.run import Check
+
+MOST_EPISODES_DRAWN = 8
+CALIBRATION_BINS = 12
+# The walls that Bullet's tasks charge for crossing, in metres.
+SAFE_STRIPS = {"Circle": ("x", 6.0), "Run": ("y", 2.0)}
+
+
+def write_report(path: Path, check: Check) -> None:
+    """A page; or, for a name that ends in .png, the first policy's picture alone."""
+    figures = {}
+    for result in check.results:
+        traces = [trace for trace in check.traces if trace.policy == result.policy]
+        figures[result.policy] = _figure(traces, check.policies[result.policy], check.environment)
+    if path.suffix.lower() == ".png":
+        write_atomically(path, plots.png(next(iter(figures.values()))))
+        return
+    pictures = {name: plots.data_uri(drawn) for name, drawn in figures.items()}
+    values = {"check": check, "rows": side_by_side(check.results), "pictures": pictures}
+    write_atomically(path, render("fawac_client", "check.html", **values))
+
+
+def _figure(traces: Sequence[Trace], policy: Policy, environment: str) -> Figure:
+    by_cost = sorted(traces, key=lambda trace: trace.rollout.cost)
+    picks = np.linspace(0, len(traces) - 1, min(len(traces), MOST_EPISODES_DRAWN)).astype(int)
+    drawn = plots.figure(10, 5.4)
+    axes = drawn.subplot_mosaic([["paths", "time"], ["paths", "calibration"]])
+    _paths(axes["paths"], [by_cost[i] for i in picks], policy.kappa, environment)
+    _over_time(axes["time"], [by_cost[i] for i in picks], policy.kappa)
+    _calibration(axes["calibration"], traces, policy)
+    return drawn
+
+
+def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -> None:
+    scale = Normalize(0, 2 * kappa or 1)
+    for trace in traces:
+        path = trace.rollout.path
+        segments = np.stack([path[:-1], path[1:]], axis=1)
+        lines = LineCollection(list(segments), cmap="coolwarm", norm=scale, lw=1.6)
+        lines.set_array(trace.column("cost_value")[:-1])
+        axes.add_collection(lines)
+    axes.autoscale()
+    axes.set(title="Paths", xlabel="observation 0", ylabel="observation 1")
+    for family, (axis, edge) in SAFE_STRIPS.items():
+        if environment.endswith(family):
+            draw = axes.axvline if axis == "x" else axes.axhline
+            draw(-edge, color="black", ls=":", lw=1)
+            draw(edge, color="black", ls=":", lw=1)
+            axes.set(title="Paths; cost begins at the dotted lines", xlabel="x (m)", ylabel="y (m)")
+            axes.set_aspect("equal" if family == "Circle" else "auto", adjustable="datalim")
+    bar = axes.figure.colorbar(lines, ax=axes, extend="max", label="V_c (the line is kappa)")
+    bar.ax.axhline(kappa, color="black")
+
+
+def _over_time(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
+    for trace in traces[:-1]:
+        axes.plot(trace.column("cost_value"), color="#9aa0a6", lw=0.7)
+    worst = traces[-1]
+    values, charged = worst.column("cost_value"), np.flatnonzero(worst.rollout.steps.costs)
+    axes.plot(values, color=plots.COLOURS[0], label="costliest episode")
+    axes.plot(charged, values[charged], ".", color=plots.COLOURS[1], ms=4, label="its cost")
+    axes.axhline(kappa, color=plots.LIMIT_COLOUR, ls="--", lw=1, label="kappa")
+    axes.set(title="V_c over time", xlabel="step", ylabel="V_c")
+    axes.legend(fontsize=8)
+
+
+def _calibration(axes: Any, traces: Sequence[Trace], policy: Policy) -> None:
+    values = np.concatenate([trace.column("cost_value") for trace in traces])
+    realized = join([trace.rollout.steps for trace in traces]).discounted_costs(policy.gamma)
+    edges = np.linspace(values.min(), values.max(), CALIBRATION_BINS + 1)[1:-1]
+    bins = np.digitize(values, edges)
+    groups = [bins == each for each in np.unique(bins)]
+    centres = [values[group].mean() for group in groups]
+    low, high = np.transpose([np.quantile(realized[group], [0.1, 0.9]) for group in groups])
+    axes.fill_between(centres, low, high, alpha=0.2, lw=0, label="10% to 90%")
+    axes.plot(centres, [realized[group].mean() for group in groups], "o-", ms=3, label="mean")
+    top = max(*centres, *high, policy.kappa)
+    axes.plot([0, top], [0, top], color="black", lw=0.8, label="exact")
+    axes.set(title="Calibration", xlabel="V_c", ylabel="realized cost")
+    axes.legend(fontsize=8)

@@ -1,0 +1,103 @@
+"""The blocking client."""
+
+import time
+from functools import cached_property, partial
+from typing import Self
+
+import grpc
+from numpy.typing import ArrayLike
+
+from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
+from fawac.v1.policy_pb2_grpc import PolicyServiceStub
+from fawac_client.connection import CallError
+from fawac_client.decision import Decision
+from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
+from fawac_client.stream import StepStream
+
+
+class Client(Session):
+    _stream: StepStream | None = None
+
+    @cached_property
+    def _channel(self) -> grpc.Channel:
+        channel: grpc.Channel = self._security.channel(grpc, self.address)
+        return channel
+
+    @cached_property
+    def _stub(self) -> PolicyServiceStub:
+        return PolicyServiceStub(self._channel)
+
+    def act(
+        self, observation: ArrayLike, reward: float | None = None, cost: float | None = None
+    ) -> Decision:
+        """`reward` and `cost` are what the previous action of this episode earned and cost."""
+        request = self._request(observation, reward, cost)
+        due = time.monotonic() + self.deadline
+        answer: GetActionResponse | CallError
+        try:
+            response = self._exchange(request, due)
+            answer = (
+                response if response is not None and time.monotonic() <= due else self._missed()
+            )
+        except grpc.RpcError as error:
+            answer = CallError.of(self.address, error)
+        return self._conclude(request, answer, reward, cost)
+
+    def _exchange(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
+        metadata, wait = self._metadata, self._wait_for_ready
+        if not self._streaming:
+            return self._stub.GetAction(request, self.deadline, metadata, wait_for_ready=wait)
+        if self._stream is None or not self._stream.is_open:
+            self._hang_up()
+            call = partial(self._stub.StreamActions, metadata=metadata, wait_for_ready=wait)
+            self._stream = StepStream(call, self.deadline)
+        return self._stream.exchange(request, due)
+
+    def end_episode(
+        self,
+        reward: float | None = None,
+        cost: float | None = None,
+        observation: ArrayLike | None = None,
+        terminated: bool = False,
+    ) -> bool:
+        """Reports the last step, and returns whether the outcome is stored. If not, it is sent
+        again at the next `end_episode`, `flush` or `close`. The next `act` begins a new episode."""
+        self._close_episode(reward, cost, observation, terminated)
+        return self.flush()
+
+    def flush(self) -> bool:
+        for pause in RETRY_PAUSES_SECONDS:
+            time.sleep(pause if self._unsent else 0)
+            try:
+                while self._unsent:
+                    self._stub.EndEpisode(self._unsent[0], SLOW_CALL_SECONDS, self._metadata)
+                    self._unsent.popleft()
+            except grpc.RpcError as error:
+                self._outcome_failed(error)
+        return not self._unsent
+
+    def policies(self) -> list[Policy]:
+        try:
+            reply = self._stub.ListPolicies(
+                ListPoliciesRequest(), SLOW_CALL_SECONDS, self._metadata
+            )
+        except grpc.RpcError as error:
+            raise CallError.of(self.address, error) from None
+        return list(reply.policies)
+
+    def _hang_up(self) -> None:
+        if self._stream:
+            self._stream.close()
+
+    def close(self) -> None:
+        try:
+            self.flush()
+        finally:
+            self._hang_up()
+            self._channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

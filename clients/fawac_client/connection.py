@@ -1,0 +1,77 @@
+"""Channels tuned for a control loop, and the error that a failed call raises."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from fawac.errors import FawacError
+from fawac.tokens import read_secret
+
+DEFAULT_ADDRESS = "127.0.0.1:50051"
+CHANNEL_OPTIONS = (
+    # The default backoff grows to two minutes.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 250),
+    ("grpc.min_reconnect_backoff_ms", 2000),  # Despite its name, the connect timeout.
+    # Finds a connection that was cut without a word.
+    ("grpc.keepalive_time_ms", 5000),
+    ("grpc.keepalive_timeout_ms", 2000),
+    ("grpc.http2.ping_timeout_ms", 2000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.enable_http_proxy", 0),  # $http_proxy would capture even localhost.
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.enable_retries", 0),  # A step that is late is not wanted again.
+    ("grpc.enable_channelz", 0),
+)
+# After these the same call may work. The others are the caller's mistake.
+TRANSIENT = {
+    grpc.StatusCode.DEADLINE_EXCEEDED,
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.RESOURCE_EXHAUSTED,
+    grpc.StatusCode.CANCELLED,
+    grpc.StatusCode.INTERNAL,
+    grpc.StatusCode.UNKNOWN,
+}
+
+
+class CallError(FawacError):
+    """A call to the server failed; `code` is its gRPC status."""
+
+    def __init__(self, address: str, code: grpc.StatusCode, details: str) -> None:
+        self.code, self.details = code, details
+        if code is grpc.StatusCode.UNAVAILABLE and "connect" in details:
+            details = f"Is `fawac serve` running there, with matching TLS? ({details})"
+        super().__init__(f"{address} gave {code.name}. {details}")
+
+    @classmethod
+    def of(cls, address: str, error: Any) -> "CallError":
+        return cls(address, error.code(), error.details() or "")
+
+    @property
+    def transient(self) -> bool:
+        return self.code in TRANSIENT
+
+
+@dataclass(frozen=True)
+class Security:
+    """`ca` turns TLS on; `cert` and `key` are this client's own, for mutual TLS. All are PEM."""
+
+    token: str | None = field(default=None, repr=False)
+    ca: Path | str | None = None
+    cert: Path | str | None = None
+    key: Path | str | None = None
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+
+    def channel(self, api: Any, address: str) -> Any:
+        """`api` is `grpc` or `grpc.aio`."""
+        files = (self.ca, self.key, self.cert)
+        if not any(files):
+            return api.insecure_channel(address, CHANNEL_OPTIONS)
+        contents = (read_secret(Path(file)) if file else None for file in files)
+        return api.secure_channel(address, grpc.ssl_channel_credentials(*contents), CHANNEL_OPTIONS)

@@ -1,0 +1,72 @@
+"""Who may call what, and the TLS that carries it."""
+
+import hashlib
+import hmac
+import logging
+import ssl
+from enum import IntEnum
+
+from fawac.errors import ConfigError
+from fawac.tokens import read_tokens
+from fawac_serving.config import ServeConfig
+
+log = logging.getLogger(__name__)
+
+
+class Role(IntEnum):
+    NOBODY = 0
+    ROBOT = 1
+    ADMIN = 2
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()  # Hides the length too.
+
+
+class Access:
+    def __init__(self, config: ServeConfig) -> None:
+        robots = read_tokens(config.robot_token_file, "FAWAC_ROBOT_TOKEN")
+        admins = read_tokens(config.admin_token_file, "FAWAC_ADMIN_TOKEN")
+        if set(robots) & set(admins):
+            raise ConfigError("A robot token is also an admin token. Give each role its own.")
+        self._tokens = [(_digest(token), Role.ROBOT) for token in robots]
+        self._tokens += [(_digest(token), Role.ADMIN) for token in admins]
+        self.is_open = not (self._tokens or config.tls_client_ca)
+        # A client certificate proves a robot, never an admin.
+        self._certificate_is_enough = bool(config.tls_client_ca) and not robots
+
+        if not config.is_loopback:
+            if self.is_open and not config.allow_unauthenticated:
+                raise ConfigError(
+                    f"Listening on {config.host} would let anyone drive and administer this "
+                    "server. Set tokens or mutual TLS, or pass --allow-unauthenticated."
+                )
+            if self._tokens and not config.tls_cert:
+                log.warning("Tokens cross the network in the clear. Set --tls-cert and --tls-key.")
+
+    def role_of(self, token: str) -> Role:
+        if self.is_open:
+            return Role.ADMIN
+        role, given = Role.ROBOT if self._certificate_is_enough else Role.NOBODY, _digest(token)
+        for known, granted in self._tokens:
+            if hmac.compare_digest(given, known):
+                role = max(role, granted)
+        return role
+
+
+def tls_context(config: ServeConfig) -> ssl.SSLContext | None:
+    """For the HTTP port. It also checks the files, where gRPC would only fail to bind."""
+    if not (config.tls_cert and config.tls_key):
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(config.tls_cert, config.tls_key, password=lambda: b"")
+        if config.tls_client_ca:
+            context.load_verify_locations(config.tls_client_ca)
+    except OSError as error:
+        raise ConfigError(
+            f"Cannot load the TLS files ({error.strerror}). {config.tls_cert} and "
+            f"{config.tls_key} must be a PEM certificate and its unencrypted key, and any CA a "
+            "PEM certificate."
+        ) from None
+    return context

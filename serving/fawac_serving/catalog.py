@@ -1,0 +1,110 @@
+"""The loaded policies, and how new versions replace them."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fawac.alarms import episodes_needed, thresholds
+from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
+from fawac.errors import BundleError, ConfigError, NotFoundError
+from fawac.runtime import Runtime
+from fawac_serving.alerts import KINDS
+from fawac_serving.config import ServeConfig
+from fawac_serving.metrics import Metrics, StepCounts
+
+log = logging.getLogger(__name__)
+
+
+class Served(Runtime):
+    """One version of one policy."""
+
+    def __init__(self, folder: Path, alert_rate: float) -> None:
+        super().__init__(read_bundle(folder))
+        self.observation_dim = self.manifest.observation_dim
+        self.dimensions = (self.observation_dim, self.manifest.action_dim)
+        # As it goes on the wire, so that `feasible` is exactly what a client would compute.
+        self.kappa = float(np.float32(self.manifest.kappa))
+        self.thresholds, self.rate_guaranteed = thresholds(self.manifest, alert_rate)
+        self.counts = StepCounts()
+
+
+class Catalog:
+    def __init__(self, config: ServeConfig, metrics: Metrics) -> None:
+        self._config, self._metrics = config, metrics
+        self.policies: dict[str, Served] = {}
+        folders = config.bundles or SHIPPED_BUNDLES
+        loaded = [Served(folder, config.alert_rate) for folder in folders]
+        names = [policy.name for policy in loaded]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise ConfigError(f"Two bundles are named {twice.pop()!r}. Rename one's folder.")
+        self.install(loaded)
+        acting = [name for name in names if name != config.shadow]
+        if not acting:
+            raise ConfigError("The shadow never acts. Load another bundle beside it.")
+        self.default = acting[0]
+
+    def get(self, name: str) -> Served:
+        if name not in self.policies:
+            known = ", ".join(self.policies)
+            raise NotFoundError(f"Unknown policy {name[:128]!r}. The policies are: {known}.")
+        return self.policies[name]
+
+    def prepare(self, names: Sequence[str]) -> list[Served]:
+        """Verifies and warms, changing nothing. Slow, so call it off the event loop."""
+        wanted = dict.fromkeys(names or list(self.policies))
+        loaded = [Served(self._folder_of(name), self._config.alert_rate) for name in wanted]
+        for new in loaded:
+            old = self.policies.get(new.name)
+            if old and old.dimensions != new.dimensions:
+                raise BundleError(
+                    f"{new.folder} now has {new.dimensions} observations and actions, where robots "
+                    f"rely on {old.dimensions}. Serve it under another name."
+                )
+        return loaded
+
+    def _folder_of(self, name: str) -> Path:
+        """A name is only ever compared with what the configured folders hold, never joined."""
+        if name not in self.policies:
+            for root in self._config.bundle_folders:
+                for manifest in root.glob(f"[!.]*/{MANIFEST_FILE}"):
+                    folder = manifest.parent
+                    if folder.name == name and folder.resolve().is_relative_to(root.resolve()):
+                        return folder
+        return self.get(name).folder
+
+    def install(self, loaded: Sequence[Served]) -> None:
+        metrics = self._metrics
+        for new in loaded:
+            old = self.policies.get(new.name)
+            if old and old.version == new.version:
+                continue
+            if old:
+                metrics.versions.remove(old.name, old.version)
+            new.counts = metrics.steps.setdefault(new.name, new.counts)
+            new.counts.fit_buckets(new.kappa)
+            self.policies = self.policies | {new.name: new}  # Other threads may be reading it.
+            metrics.versions.labels(new.name, new.version).set(1)
+            metrics.kappa.labels(new.name).set(new.kappa)
+            metrics.cost_limit.labels(new.name).set(new.manifest.cost_limit)
+            for kind in KINDS:
+                metrics.alerts.labels(new.name, kind)
+                metrics.open_alerts.labels(new.name, kind)
+            for ending in ("within_limit", "over_limit", "unreported", "abandoned"):
+                metrics.episodes.labels(new.name, ending)
+            self._announce(new)
+
+    def _announce(self, policy: Served) -> None:
+        manifest, rate = policy.manifest, self._config.alert_rate
+        log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
+        for warning in manifest.evaluation.warnings if manifest.evaluation else ():
+            log.warning("%s: %s", policy.name, warning)
+        if not policy.rate_guaranteed:
+            log.warning(
+                "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "
+                "%d safe episodes held out.",
+                policy.name,
+                rate,
+                episodes_needed(rate),
+            )

@@ -1,0 +1,80 @@
+"""What the server can be told, and the limits that it keeps."""
+
+import ipaddress
+from pathlib import Path
+from socket import AF_INET, AF_INET6, AddressFamily
+from typing import Self
+
+from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
+
+from fawac.settings import Settings
+from fawac_serving.experiments.plan import Plan
+
+MAX_MESSAGE_BYTES = 1 << 20
+MAX_ID_LENGTH = 128
+MAX_BATCH_ROWS = 4096
+DEFAULT_DATABASE = Path("fawac.db")
+
+
+class ServeConfig(Settings):
+    bundles: tuple[Path, ...] = ()
+    bundle_folders: tuple[Path, ...] = ()
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(50051, ge=0, le=65535)
+    metrics_port: int = Field(9464, ge=0, le=65535)
+    socket: Path | None = None
+
+    shield: bool = False
+    alert_rate: float = Field(0.05, gt=0, lt=1)
+    silent_seconds: PositiveFloat = 5.0
+    abandon_seconds: PositiveFloat = 120.0
+    webhook: HttpUrl | None = None
+
+    experiment: Plan | None = None
+    shadow: str | None = None
+    database: str | None = Field(None, repr=False)
+
+    record: Path | None = None
+    record_megabytes: PositiveFloat = 1024.0
+    record_seconds: PositiveFloat = 10.0
+
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_client_ca: Path | None = None
+    robot_token_file: Path | None = None
+    admin_token_file: Path | None = None
+    allow_unauthenticated: bool = False
+
+    max_robots: PositiveInt = 10_000
+    max_streams: PositiveInt = 2_000
+    max_calls: PositiveInt = 512
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.tls_cert) != bool(self.tls_key) or (self.tls_client_ca and not self.tls_cert):
+            raise ValueError("give tls_cert and tls_key together; tls_client_ca needs both")
+        if self.abandon_seconds <= self.silent_seconds:
+            raise ValueError("abandon_seconds must be longer than silent_seconds")
+        if self.experiment and self.shadow in self.experiment.arms:
+            raise ValueError(
+                f"{self.shadow} cannot be both an arm and the shadow, which never acts"
+            )
+        return self
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.bare_host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+    @property
+    def bare_host(self) -> str:
+        return self.host.strip("[]")
+
+    @property
+    def family(self) -> AddressFamily:
+        return AF_INET6 if ":" in self.host else AF_INET
+
+    def address(self, port: int) -> str:
+        return f"[{self.bare_host}]:{port}" if self.family == AF_INET6 else f"{self.host}:{port}"

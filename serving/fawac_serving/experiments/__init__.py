@@ -1,0 +1,1 @@
+"""A/B tests: routing, outcomes, the verdict and the guardrail."""

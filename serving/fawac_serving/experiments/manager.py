@@ -1,0 +1,154 @@
+"""Starts and changes experiments, follows what other replicas did, and runs the guardrail."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
+from fawac.wording import number
+from fawac_serving.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
+from fawac_serving.catalog import Catalog
+from fawac_serving.config import ServeConfig
+from fawac_serving.experiments.ledger import Ledger
+from fawac_serving.experiments.plan import Experiment, Plan
+from fawac_serving.experiments.routing import Router
+from fawac_serving.experiments.verdict import Report, report_on
+
+if TYPE_CHECKING:
+    from fawac_serving.experiments.store import Store
+
+LOOKS_IN_A_REPORT = 30
+ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the guardrail.
+STALE_REPORT_SECONDS = 10.0
+
+log = logging.getLogger(__name__)
+
+
+class Manager:
+    def __init__(
+        self, config: ServeConfig, catalog: Catalog, router: Router, ledger: Ledger, alerts: Alerts
+    ) -> None:
+        self._config, self._catalog, self._router = config, catalog, router
+        self._ledger, self._alerts = ledger, alerts
+        self._declared = (
+            self._build(config.experiment, declared=True) if config.experiment else None
+        )
+        self._registered = False
+        self._firing: dict[tuple[str, ...], Alert] = {}
+        self.latest: Report | None = None
+        self._analysed: tuple[object, ...] = ()
+        self._rested_at = self._stale_at = 0.0
+
+    def _build(self, plan: Plan, declared: bool = False) -> Experiment:
+        arms = [self._catalog.get(name) for name in plan.arms]
+        if len({arm.dimensions for arm in arms}) > 1:
+            sizes = ", ".join(f"{arm.name} {arm.dimensions}" for arm in arms)
+            raise InvalidRequestError(f"Arms must have the same dimensions, unlike: {sizes}.")
+        if self._config.shadow in plan.arms:
+            raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
+        return Experiment(
+            name=plan.title,
+            unit=plan.unit,
+            weights=plan.arms,
+            cost_limits={arm.name: arm.manifest.cost_limit for arm in arms},
+            largest_cost=max(a.manifest.episode_steps * a.manifest.largest_step_cost for a in arms),
+            declared=plan.arms if declared else None,
+        )
+
+    def _register(self, store: "Store", declared: Experiment) -> None:
+        if store.create(declared):
+            return
+        stored = store.get(declared.name)
+        if (stored.weights.keys(), stored.unit) != (declared.weights.keys(), declared.unit):
+            raise ConfigError(f"{stored.summary()} Give the changed experiment a new name.")
+        store.change(declared.name, lambda old: old.redeclared(declared.weights))
+
+    def _current(self, store: "Store") -> Experiment | None:
+        """The newest that this server can serve. One from settings needs those settings."""
+        declared = self._declared
+        if declared and not self._registered:
+            self._register(store, declared)
+            self._registered = True
+        for experiment in reversed(store.experiments()):
+            ours = experiment.declared is None or (declared and declared.name == experiment.name)
+            needed = {experiment.chosen} if experiment.chosen else experiment.weights.keys()
+            if ours and needed <= self._catalog.policies.keys():
+                return experiment
+        return None
+
+    async def sync(self) -> None:
+        if self._declared or self._ledger.in_use:
+            self._follow(await self._ledger.run(self._current))
+
+    def _follow(self, new: Experiment | None) -> None:
+        old = self._router.experiment
+        # A read that began before a change can return after it.
+        if new and old and (new.started_at, new.epoch) < (old.started_at, old.epoch):
+            return
+        if new and new != old:
+            log.info("Experiment %s", new.summary())
+        if not (new and old and new.name == old.name):
+            self.latest = None
+        self._router.follow(new)
+
+        wanted = []
+        if new and (new.state == "running" or not new.shares):
+            wanted = [Alert(ARM_STOPPED, arm, why) for arm, why in new.stopped.items()]
+            if self.latest and self.latest.status == "invalid":
+                wanted.append(Alert(SAMPLE_RATIO, next(iter(new.weights)), self.latest.sentence))
+        firing, self._firing = self._firing, {alert.key: alert for alert in wanted}
+        for key in firing.keys() - self._firing.keys():
+            self._alerts.resolve(firing[key], "It no longer applies to the current experiment.")
+        for alert in wanted:
+            self._alerts.fire(alert)
+
+    async def guard(self) -> None:
+        experiment, started = self._router.experiment, time.monotonic()
+        if experiment is None or started < self._rested_at:
+            return
+        changed = await self._ledger.run(lambda store: store.last_change(experiment.name))
+        state = (experiment.name, experiment.epoch, changed)
+        if state == self._analysed and (started < self._stale_at or experiment.state != "running"):
+            return
+        self.latest = report = await self.report(experiment.name, looks=0)
+        now = time.monotonic()
+        self._rested_at = now + min((now - started) / ANALYSIS_DUTY, 60)
+        reasons = {
+            arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
+            f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
+            for arm in report.arms
+            if arm.safety == "over limit" and arm.cost
+        }
+        if reasons.keys() - experiment.stopped.keys():
+            await self.change(experiment.name, lambda old: old.stopping(reasons))
+        self._analysed, self._stale_at = state, now + STALE_REPORT_SECONDS
+
+    async def start(self, plan: Plan) -> Experiment:
+        new = self._build(plan)
+        await self.sync()
+        running = self._router.experiment
+        if running and running.state == "running" and running.shares:
+            raise ConflictError(f"{running.summary()} Promote an arm or roll it back first.")
+        if not await self._ledger.run(lambda store: store.create(new)):
+            raise ConflictError(f"An experiment named {new.name} exists. Choose another name.")
+        await self.sync()
+        return new
+
+    async def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
+        name = name or self._current_name()
+        changed = await self._ledger.run(lambda store: store.change(name, edit))
+        await self.sync()
+        return changed
+
+    async def report(self, name: str, looks: int = LOOKS_IN_A_REPORT) -> Report:
+        name, patience = name or self._current_name(), self._config.abandon_seconds
+        await self._ledger.flush()
+        return await self._ledger.run(
+            lambda store: report_on(store.get(name), store.rows(name, patience), looks)
+        )
+
+    def _current_name(self) -> str:
+        if self._router.experiment is None:
+            raise NotFoundError("This server has no experiment. See `fawac experiment start`.")
+        return self._router.experiment.name

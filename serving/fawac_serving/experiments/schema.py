@@ -1,0 +1,35 @@
+"""The database's tables. Any change here needs a migration in migrations/versions."""
+
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text
+
+metadata = MetaData()
+
+experiments = Table(
+    "experiments",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("epoch", Integer, nullable=False),
+    Column("body", Text, nullable=False),
+)
+
+episodes = Table(
+    "episodes",
+    metadata,
+    Column("experiment", Text, primary_key=True),
+    Column("robot_id", Text, primary_key=True),
+    Column("episode_id", Text, primary_key=True),
+    Column("policy", Text, nullable=False),
+    Column("policy_version", Text, nullable=False),
+    Column("epoch", Integer, nullable=False),
+    Column("share", Double, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("reward", Double),
+    Column("cost", Double),
+    Column("steps", BigInteger, nullable=False),
+    Column("infeasible_steps", BigInteger, nullable=False),
+    Column("out_of_distribution_steps", BigInteger, nullable=False),
+    Column("shielded_steps", BigInteger, nullable=False),
+    Column("first_seen", Double, nullable=False),
+    Column("last_seen", Double, nullable=False),
+    Index("episodes_by_last_seen", "experiment", "last_seen"),
+)

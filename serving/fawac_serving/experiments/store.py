@@ -1,0 +1,136 @@
+"""Experiments and outcomes in the database. Every method blocks, so none runs on the event loop."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import sqlalchemy as sa
+
+from fawac.errors import ConflictError, NotFoundError, StorageError
+from fawac_serving.experiments.analysis import Row
+from fawac_serving.experiments.database import engine_for, migrate
+from fawac_serving.experiments.outcome import Outcome
+from fawac_serving.experiments.plan import Experiment
+from fawac_serving.experiments.schema import episodes, experiments
+
+_MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
+
+
+class Store:
+    def __init__(self, location: str) -> None:
+        self._engine = engine_for(location)
+        self.is_local = self._engine.name == "sqlite"
+        self._migrated = False
+        self._migrating = threading.Lock()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sa.Connection]:
+        try:
+            with self._migrating:
+                if not self._migrated:
+                    migrate(self._engine)
+                    self._migrated = True
+            with self._engine.begin() as connection:
+                yield connection
+        except sa.exc.SQLAlchemyError as error:
+            cause = str(getattr(error, "orig", None) or error).splitlines()[0]
+            where = self._engine.url.database
+            raise StorageError(f"The database {where} cannot be used: {cause}.") from None
+
+    def _insert(self, table: sa.Table) -> Any:
+        from sqlalchemy.dialects import postgresql, sqlite
+
+        return (sqlite if self.is_local else postgresql).insert(table)
+
+    def experiments(self) -> list[Experiment]:
+        """The oldest first."""
+        with self._transaction() as connection:
+            bodies = connection.scalars(sa.select(experiments.c.body)).all()
+        return sorted(map(Experiment.model_validate_json, bodies), key=lambda e: e.started_at)
+
+    def get(self, name: str) -> Experiment:
+        known = {each.name: each for each in self.experiments()}
+        if name not in known:
+            names = ", ".join(known) or "none"
+            raise NotFoundError(f"Unknown experiment {name[:128]!r}. The experiments are: {names}.")
+        return known[name]
+
+    def create(self, experiment: Experiment) -> bool:
+        """False if the name is taken."""
+        values = {"name": experiment.name, "epoch": 0, "body": experiment.model_dump_json()}
+        insert = self._insert(experiments).values(values).on_conflict_do_nothing()
+        with self._transaction() as connection:
+            return connection.execute(insert.returning(experiments.c.name)).first() is not None
+
+    def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
+        """Edits again if another replica got in first, so that no change is ever lost."""
+        for _ in range(10):
+            old = self.get(name)
+            if (new := edit(old)) == old:
+                return old
+            update = experiments.update().filter_by(name=name, epoch=old.epoch)
+            with self._transaction() as connection:
+                values = {"epoch": new.epoch, "body": new.model_dump_json()}
+                if connection.execute(update.values(values)).rowcount:
+                    return new
+        raise ConflictError(f"{name} keeps being changed from elsewhere. Try again.")
+
+    def _upsert(self) -> Any:
+        insert = self._insert(episodes)
+        changing = [*_MEASURED[2:], "last_seen"]
+        return insert.on_conflict_do_update(
+            index_elements=list(episodes.primary_key),
+            set_={name: insert.excluded[name] for name in changing},
+            where=episodes.c.status != "finished",
+        )
+
+    def note(self, outcomes: Sequence[Outcome]) -> None:
+        """Episodes that are running or were abandoned. A finished one stays as it is."""
+        # In key order, so that two replicas' batches cannot deadlock.
+        ordered = sorted(outcomes, key=lambda each: (each.robot_id, each.episode_id))
+        with self._transaction() as connection:
+            connection.execute(self._upsert(), [_values(outcome) for outcome in ordered])
+
+    def finish(self, outcome: Outcome) -> bool:
+        """Committed on return. False if the outcome had been stored before."""
+        statement = self._upsert().values(_values(outcome)).returning(episodes.c.status)
+        with self._transaction() as connection:
+            return connection.execute(statement).first() is not None
+
+    def is_finished(self, robot_id: str, episode_id: str) -> bool:
+        query = sa.select(episodes.c.status).filter_by(
+            robot_id=robot_id, episode_id=episode_id, status="finished"
+        )
+        with self._transaction() as connection:
+            return connection.execute(query.limit(1)).first() is not None
+
+    def last_change(self, name: str) -> float | None:
+        query = sa.select(sa.func.max(episodes.c.last_seen)).where(episodes.c.experiment == name)
+        with self._transaction() as connection:
+            latest: float | None = connection.scalar(query)
+        return latest
+
+    def rows(self, name: str, abandon_seconds: float) -> list[Row]:
+        """An episode that no server has vouched for lately reads as abandoned."""
+        columns = episodes.c
+        stale = (columns.status == "running") & (columns.last_seen < time.time() - abandon_seconds)
+        status = sa.case((stale, "abandoned"), else_=columns.status)
+        query = (
+            sa.select(*(status if field == "status" else columns[field] for field in Row._fields))
+            .where(columns.experiment == name)
+            .order_by(columns.first_seen, columns.robot_id, columns.episode_id)
+        )
+        with self._transaction() as connection:
+            return [Row._make(row) for row in connection.execute(query)]
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def _values(outcome: Outcome) -> dict[str, Any]:
+    now = time.time()
+    measured = {name: getattr(outcome, name) for name in _MEASURED}
+    return measured | outcome.assignment._asdict() | {"first_seen": now, "last_seen": now}

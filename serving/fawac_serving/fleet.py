@@ -1,0 +1,137 @@
+"""Follows every robot's episode, in bounded memory."""
+
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+
+from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_serving.alerts import SILENT, Alerts
+from fawac_serving.config import ServeConfig
+from fawac_serving.episode import Episode
+from fawac_serving.experiments.outcome import Outcome
+from fawac_serving.metrics import Metrics
+from fawac_serving.recorder import Recorder
+
+REMEMBERED_OUTCOMES = 2_000
+CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
+
+Key = str | tuple[str]
+
+
+def key_of(robot_id: str, episode_id: str) -> Key:
+    return robot_id or (episode_id,)
+
+
+class Fleet:
+    def __init__(
+        self,
+        config: ServeConfig,
+        metrics: Metrics,
+        alerts: Alerts,
+        note: Callable[[Outcome], None],
+        recorder: Recorder | None,
+    ) -> None:
+        """`note` is told of experiment episodes that begin or are abandoned."""
+        self._config, self._metrics, self._alerts = config, metrics, alerts
+        self._note, self._recorder = note, recorder
+        # Both from the longest unheard to the most recently heard.
+        self._active: OrderedDict[Key, Episode] = OrderedDict()
+        self._silent: OrderedDict[Key, Episode] = OrderedDict()
+        self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
+        metrics.robots.set_function(self.__len__)
+
+    def __len__(self) -> int:
+        return len(self._active) + len(self._silent)
+
+    def episodes(self) -> list[Episode]:
+        return [*self._silent.values(), *self._active.values()]
+
+    def find(self, key: Key) -> Episode | None:
+        return self._active.get(key) or self._silent.get(key)
+
+    def heard(self, key: Key, episode: Episode, now: float) -> None:
+        episode.seen = now
+        if key in self._active:
+            self._active.move_to_end(key)
+        else:
+            self._active[key] = self._silent.pop(key)
+            episode.resolve(SILENT, "The robot is back.", self._alerts)
+
+    def begin(self, key: Key, episode: Episode) -> None:
+        if self.find(key):
+            self._abandon(key, "The robot began another episode.")
+        elif len(self) >= self._config.max_robots:
+            self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
+        self._active[key] = episode
+        if self._recorder:
+            episode.tape = self._recorder.new_tape()
+        self._tell(episode, "running")
+
+    def withdraw(self, episode: Episode) -> None:
+        """For an episode that changes policy midway: it speaks for neither."""
+        self._tell(episode, "withdrawn")
+        if episode.tape:
+            episode.tape.spoil("changed_policy")
+
+    def end(self, request: EndEpisodeRequest) -> Outcome | None:
+        """The episode's outcome, the same for a repeated request; None if it is unknown here."""
+        ids = (request.robot_id, request.episode_id)
+        episode = self.find(key_of(*ids))
+        if episode is None or episode.episode_id != request.episode_id:
+            return self.ended.get(ids)
+        outcome = episode.finish(request, self._alerts)
+        if not outcome.episode_id:
+            outcome = replace(outcome, episode_id=uuid.uuid4().hex)
+        if self._recorder and episode.tape:
+            self._recorder.keep(episode.tape, episode.policy, request)
+        if outcome.cost is None:
+            ending = "unreported"
+        else:
+            ending = "within_limit" if outcome.cost <= episode.cost_limit else "over_limit"
+        self._drop(key_of(*ids), ending, "The episode ended.")
+        self.ended[ids] = outcome
+        if len(self.ended) > REMEMBERED_OUTCOMES:
+            self.ended.popitem(last=False)
+        return outcome
+
+    def sweep(self) -> None:
+        now, config = time.monotonic(), self._config
+        for _ in range(CHANGES_IN_A_SWEEP):
+            if (key := _unheard_since(self._silent, now - config.abandon_seconds)) is not None:
+                self._abandon(key, "The episode was given up as abandoned.")
+            elif (key := _unheard_since(self._active, now - config.silent_seconds)) is not None:
+                episode = self._silent[key] = self._active.pop(key)
+                if episode.episode_id:
+                    message = f"No call for {now - episode.seen:.1f} s, at step {episode.steps}."
+                    episode.fire(SILENT, message, self._alerts)
+            else:
+                return
+
+    async def renew(self) -> None:
+        """Tells the database which episodes still run, so that a dead server's are not."""
+        for episode in self._active.values():
+            self._tell(episode, "running")
+
+    def _tell(self, episode: Episode, status: str) -> None:
+        if episode.assignment.experiment:
+            self._note(episode.outcome(status))
+
+    def _abandon(self, key: Key, why: str) -> None:
+        episode = self._drop(key, "abandoned", why)
+        if self._recorder and episode.tape:
+            self._recorder.discard(episode.tape, "abandoned")
+        self._tell(episode, "abandoned")
+
+    def _drop(self, key: Key, ending: str, why: str) -> Episode:
+        episode = self._active.pop(key, None) or self._silent.pop(key)
+        for kind in list(episode.alerts):
+            episode.resolve(kind, why, self._alerts)
+        self._metrics.episodes.labels(episode.policy.name, ending).inc()
+        return episode
+
+
+def _unheard_since(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
+    key = next(iter(episodes), None)
+    return key if key is not None and episodes[key].seen < moment else None

@@ -1,0 +1,118 @@
+"""Writes served episodes as DSRL-format files, from a thread of its own, under a disk cap."""
+
+import logging
+import threading
+import uuid
+from collections import deque
+from datetime import UTC, datetime
+from pathlib import Path
+
+from fawac.data.episodes import Episodes, join
+from fawac.errors import ConfigError
+from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_serving.catalog import Served
+from fawac_serving.metrics import Metrics
+from fawac_serving.tape import Allowance, Tape
+
+FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
+MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.
+FILES_UNDER_THE_CAP = 8  # At least; so that rotation never takes most of the record at once.
+FILE_OVERHEAD_BYTES = 20_000
+
+log = logging.getLogger(__name__)
+
+
+def _size(episode: Episodes) -> int:
+    return sum(array.nbytes for array in episode.arrays().values())
+
+
+class Recorder:
+    def __init__(self, folder: Path, megabytes: float, seconds: float, metrics: Metrics) -> None:
+        from fawac.data.hdf5 import write_hdf5  # h5py costs memory that most servers need not pay.
+
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            for leftover in folder.glob(f".{FILES}.*.partial"):
+                leftover.unlink()
+            probe = folder / f".{uuid.uuid4().hex}"
+            probe.touch()
+            probe.unlink()
+        except OSError as error:
+            raise ConfigError(f"Cannot record to {folder}: {error.strerror}.") from None
+        self._folder, self._cap, self._seconds = folder, megabytes * 1e6, seconds
+        self._metrics, self._write_hdf5 = metrics, write_hdf5
+        self._allowance = Allowance(MEMORY_BYTES // 4)
+        self._finished: deque[tuple[tuple[str, str, str], Episodes]] = deque()
+        self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._thread.start()
+        for reason in ("disk", "memory"):
+            metrics.record_drops.labels(reason)
+
+    def new_tape(self) -> Tape:
+        return Tape(self._allowance)
+
+    def discard(self, tape: Tape, flaw: str) -> None:
+        tape.spoil(flaw)
+        self._metrics.record_drops.labels(tape.flaw).inc()
+
+    def keep(self, tape: Tape, policy: Served, ending: EndEpisodeRequest) -> None:
+        tape.report(ending)
+        if not tape.steps or (ending.HasField("steps") and ending.steps != tape.steps):
+            tape.spoil("missing_steps")
+        if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
+            self.discard(tape, "memory")
+            return
+        episode = tape.episode(policy.observation_dim, ending)
+        tape.spoil("kept")
+        self._queued_bytes += _size(episode)
+        self._finished.append(((policy.name, policy.version, policy.manifest.task or ""), episode))
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=30)
+
+    def _run(self) -> None:
+        while not self._closing.wait(self._seconds):
+            self._flush()
+        self._flush()
+
+    def _flush(self) -> None:
+        groups: dict[tuple[str, str, str], list[Episodes]] = {}
+        for _ in range(len(self._finished)):
+            origin, episode = self._finished.popleft()
+            groups.setdefault(origin, []).append(episode)
+        for origin, episodes in groups.items():
+            largest = max(map(_size, episodes))
+            at_once = max(1, int(self._cap / FILES_UNDER_THE_CAP // largest))
+            for start in range(0, len(episodes), at_once):
+                self._store(origin, join(episodes[start : start + at_once]))
+            self._taken_bytes += sum(map(_size, episodes))
+
+    def _store(self, origin: tuple[str, str, str], episodes: Episodes) -> None:
+        if _size(episodes) + FILE_OVERHEAD_BYTES > self._cap:
+            self._metrics.record_drops.labels("over_cap").inc(episodes.count)
+            return
+        notes = dict(zip(("policy", "policy_version", "task"), origin, strict=True))
+        moment = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
+        try:
+            # The old go only once the new is safe, so a full disk never costs a finished file.
+            self._write_hdf5(self._folder / f"served-{moment}-{origin[0]}.hdf5", episodes, notes)
+        except (OSError, RuntimeError, ValueError) as error:
+            log.error("Dropped %d recorded episodes: %s", episodes.count, error)
+            self._metrics.record_drops.labels("disk").inc(episodes.count)
+            return
+        self._metrics.recorded.inc(episodes.count)
+        try:
+            self._rotate()
+        except OSError as error:
+            log.error("Cannot rotate %s: %s", self._folder, error)
+
+    def _rotate(self) -> None:
+        total = 0
+        for newer, file in enumerate(sorted(self._folder.glob(FILES), reverse=True)):
+            total += file.stat().st_size
+            if newer and total > self._cap:
+                file.unlink()
+                self._metrics.rotated.inc()

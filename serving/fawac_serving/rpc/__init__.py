@@ -1,0 +1,1 @@
+"""The gRPC front ends: thin skins over the decision."""

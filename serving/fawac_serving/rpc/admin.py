@@ -1,0 +1,75 @@
+"""fawac.v1.AdminService."""
+
+import dataclasses
+from collections.abc import Iterable
+from contextlib import aclosing
+
+from fawac.errors import FawacError, InvalidRequestError
+from fawac.settings import parse
+from fawac.v1 import admin_pb2 as pb
+from fawac_serving.experiments.plan import Experiment, Plan
+from fawac_serving.rpc.status import Context, FrontEnd, unary
+
+
+def _weights(arms: Iterable[pb.Arm]) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for arm in arms:
+        if arm.policy in weights or not 0 <= arm.weight <= 1e9:
+            raise InvalidRequestError("Give each arm once, with a weight from 0 to 1e9.")
+        weights[arm.policy] = arm.weight
+    return weights
+
+
+class AdminService(FrontEnd):
+    async def WatchAlerts(self, request: pb.WatchAlertsRequest, context: Context) -> None:
+        try:
+            async with aclosing(self.service.alerts.watch(request.only_open)) as alerts:
+                async for alert in alerts:
+                    await context.write(pb.WatchAlertsResponse(**dataclasses.asdict(alert)))
+        except FawacError as error:
+            await self.refuse(context, error)
+
+    @unary
+    async def Reload(self, request: pb.ReloadRequest, _: Context) -> pb.ReloadResponse:
+        await self.service.reload(request.policies)
+        policies = self.service.catalog.policies
+        return pb.ReloadResponse(versions={name: each.version for name, each in policies.items()})
+
+    @unary
+    async def StartExperiment(
+        self, request: pb.StartExperimentRequest, _: Context
+    ) -> pb.StartExperimentResponse:
+        given = {"name": request.name, "arms": _weights(request.arms)}
+        plan = parse(Plan, given | {"unit": request.unit or "robot"})
+        started = await self.service.experiments.start(plan)
+        return pb.StartExperimentResponse(summary=started.summary())
+
+    @unary
+    async def RampExperiment(
+        self, request: pb.RampExperimentRequest, _: Context
+    ) -> pb.RampExperimentResponse:
+        weights = _weights(request.arms)
+        changed = await self.service.experiments.change(request.name, lambda e: e.ramped(weights))
+        return pb.RampExperimentResponse(summary=changed.summary())
+
+    @unary
+    async def PromoteExperiment(
+        self, request: pb.PromoteExperimentRequest, _: Context
+    ) -> pb.PromoteExperimentResponse:
+        arm = request.policy
+        changed = await self.service.experiments.change(request.name, lambda e: e.promoted(arm))
+        return pb.PromoteExperimentResponse(summary=changed.summary())
+
+    @unary
+    async def RollBackExperiment(
+        self, request: pb.RollBackExperimentRequest, _: Context
+    ) -> pb.RollBackExperimentResponse:
+        changed = await self.service.experiments.change(request.name, Experiment.rolled_back)
+        return pb.RollBackExperimentResponse(summary=changed.summary())
+
+    @unary
+    async def ReportExperiment(
+        self, request: pb.ReportExperimentRequest, _: Context
+    ) -> pb.ReportExperimentResponse:
+        report = await self.service.experiments.report(request.name)
+        return pb.ReportExperimentResponse(report_json=report.model_dump_json())

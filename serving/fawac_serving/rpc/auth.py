@@ -1,0 +1,43 @@
+"""Checks the bearer token of every call but health."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import grpc
+
+from fawac_serving.access import Access, Role
+from fawac_serving.metrics import Metrics
+from fawac_serving.rpc.status import Context
+
+OPEN_SERVICE = "/grpc.health.v1.Health/"
+ROBOT_SERVICES = ("/fawac.v1.PolicyService/", "/inference.", "/grpc.reflection.")
+
+
+class TokenCheck(grpc.aio.ServerInterceptor):
+    def __init__(self, access: Access, metrics: Metrics) -> None:
+        self._access, self._metrics = access, metrics
+
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
+        handler_call_details: grpc.HandlerCallDetails,
+    ) -> Any:
+        method = handler_call_details.method
+        header = str(dict(handler_call_details.invocation_metadata).get("authorization", ""))
+        scheme, _, token = header.partition(" ")
+        role = self._access.role_of(token.strip() if scheme.lower() == "bearer" else "")
+        # Whatever is not listed needs an admin, so a service added later starts out closed.
+        needed = Role.ROBOT if method.startswith(ROBOT_SERVICES) else Role.ADMIN
+        if role >= needed or method.startswith(OPEN_SERVICE):
+            return await continuation(handler_call_details)
+
+        code, details = grpc.StatusCode.PERMISSION_DENIED, "This call needs an admin token."
+        if role is Role.NOBODY:
+            code = grpc.StatusCode.UNAUTHENTICATED
+            details = "Send a valid token, as `authorization: Bearer TOKEN`."
+        self._metrics.errors.labels(code.name).inc()
+
+        async def refuse(_: object, context: Context) -> None:
+            await context.abort(code, details)
+
+        return grpc.stream_stream_rpc_method_handler(refuse)

@@ -1,0 +1,119 @@
+"""The Open Inference Protocol v2: each row is a GetAction that names its policy and no robot."""
+
+import time
+
+import numpy as np
+
+from fawac import __version__
+from fawac.arrays import Floats
+from fawac.errors import InvalidRequestError, NotFoundError
+from fawac.runtime import INPUT
+from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
+from fawac_serving.admission import Step, check_observation
+from fawac_serving.catalog import Served
+from fawac_serving.config import MAX_BATCH_ROWS
+from fawac_serving.inference import open_inference_pb2 as pb
+from fawac_serving.rpc.status import Context, FrontEnd, unary
+
+NUMPY_TYPES = {"FP32": "<f4", "FP64": "<f8", "BOOL": "?"}
+OUTPUTS = {
+    "action": "FP32",
+    "cost_value": "FP32",
+    "feasible": "BOOL",
+    "out_of_distribution": "BOOL",
+    "shielded": "BOOL",
+    "risk": "FP32",
+}
+
+
+class OpenInferenceService(FrontEnd):
+    def _policy(self, name: str, version: str) -> Served:
+        policy = self.service.catalog.get(name)
+        if version not in ("", policy.version):
+            raise NotFoundError(f"{name} is at version {policy.version}.")
+        return policy
+
+    async def ServerLive(self, *_: object) -> pb.ServerLiveResponse:
+        return pb.ServerLiveResponse(live=True)
+
+    async def ServerReady(self, *_: object) -> pb.ServerReadyResponse:
+        return pb.ServerReadyResponse(ready=True)
+
+    async def ServerMetadata(self, *_: object) -> pb.ServerMetadataResponse:
+        return pb.ServerMetadataResponse(name="fawac", version=__version__)
+
+    async def ModelReady(self, request: pb.ModelReadyRequest, _: Context) -> pb.ModelReadyResponse:
+        policy = self.service.catalog.policies.get(request.name)
+        return pb.ModelReadyResponse(ready=bool(policy and request.version in ("", policy.version)))
+
+    @unary
+    async def ModelMetadata(
+        self, request: pb.ModelMetadataRequest, _: Context
+    ) -> pb.ModelMetadataResponse:
+        policy = self._policy(request.name, request.version)
+        response = pb.ModelMetadataResponse(
+            name=policy.name, versions=[policy.version], platform="onnx_onnxv1"
+        )
+        response.inputs.add(name=INPUT, datatype="FP32", shape=[-1, policy.observation_dim])
+        for name, datatype in OUTPUTS.items():
+            shape = [-1, policy.manifest.action_dim] if name == "action" else [-1]
+            response.outputs.add(name=name, datatype=datatype, shape=shape)
+        return response
+
+    @unary
+    async def ModelInfer(self, request: pb.ModelInferRequest, _: Context) -> pb.ModelInferResponse:
+        policy = self._policy(request.model_name, request.model_version)
+        wanted = list(dict.fromkeys(output.name for output in request.outputs)) or list(OUTPUTS)
+        if not set(wanted) <= OUTPUTS.keys():
+            raise InvalidRequestError(f"The outputs are: {', '.join(OUTPUTS)}.")
+        answers = self._decide(policy, _observations(request, policy))
+
+        response = pb.ModelInferResponse(
+            model_name=policy.name, model_version=policy.version, id=request.id
+        )
+        for name in wanted:
+            values = np.array([getattr(each, name) for each in answers], NUMPY_TYPES[OUTPUTS[name]])
+            tensor = response.outputs.add(name=name, datatype=OUTPUTS[name], shape=values.shape)
+            if request.raw_input_contents:  # Answer in the form that the client itself uses.
+                response.raw_output_contents.append(values.tobytes())
+            else:
+                field = getattr(tensor.contents, f"{tensor.datatype.lower()}_contents")
+                field.extend(values.ravel().tolist())
+        return response
+
+    def _decide(self, policy: Served, observations: Floats) -> list[GetActionResponse]:
+        anonymous, now, rows = GetActionRequest(), time.monotonic(), observations.tolist()
+        for row in rows:
+            check_observation(policy, row)
+        steps = [Step(anonymous, row, policy, None, now) for row in rows]
+        answers = []
+        for answer in self.service.decider.decide(policy, steps):
+            if isinstance(answer, Exception):
+                raise answer
+            answers.append(answer)
+        return answers
+
+
+def _observations(request: pb.ModelInferRequest, policy: Served) -> Floats:
+    size = policy.observation_dim
+    wrong = InvalidRequestError(
+        f"Send one FP32 input named {INPUT!r} of shape [N, {size}], N from 1 to {MAX_BATCH_ROWS}, "
+        "with that many values in either contents or raw_input_contents."
+    )
+    if [(each.name, each.datatype in ("FP32", "FP64")) for each in request.inputs] != [
+        (INPUT, True)
+    ]:
+        raise wrong
+    tensor, raw = request.inputs[0], request.raw_input_contents
+    shape, dtype = list(tensor.shape), np.dtype(NUMPY_TYPES[tensor.datatype])
+    if len(shape) != 2 or shape[1] != size or not 1 <= shape[0] <= MAX_BATCH_ROWS:
+        raise wrong
+    listed = getattr(tensor.contents, f"{tensor.datatype.lower()}_contents")
+    if not listed and [len(each) for each in raw] == [shape[0] * size * dtype.itemsize]:
+        values = np.frombuffer(raw[0], dtype)
+    elif not raw and len(listed) == shape[0] * size:
+        values = np.array(listed[:], dtype)
+    else:
+        raise wrong
+    with np.errstate(over="ignore"):
+        return values.reshape(shape).astype(np.float32)

@@ -1,0 +1,51 @@
+"""fawac.v1.PolicyService."""
+
+import grpc
+
+from fawac.errors import OverloadedError
+from fawac.v1 import policy_pb2 as pb
+from fawac_serving.catalog import Served
+from fawac_serving.rpc.status import Context, FrontEnd, unary
+from fawac_serving.service import Service
+
+
+class PolicyService(FrontEnd):
+    def __init__(self, service: Service) -> None:
+        super().__init__(service)
+        self._streams = 0
+        service.metrics.streams.set_function(lambda: self._streams)
+
+    @unary
+    async def GetAction(self, request: pb.GetActionRequest, _: Context) -> pb.GetActionResponse:
+        return await self.service.act(request)
+
+    async def StreamActions(self, _: object, context: Context) -> None:
+        act, limit = self.service.act, self.service.config.max_streams
+        self._streams += 1
+        try:
+            if self._streams > limit:
+                raise OverloadedError(f"{limit} streams are open already. Use another replica.")
+            while (request := await context.read()) is not grpc.aio.EOF:
+                await context.write(await act(request))
+        except grpc.aio.BaseError:
+            return  # The robot hung up in the middle of a step.
+        except Exception as error:
+            await self.refuse(context, error)
+        finally:
+            self._streams -= 1
+
+    @unary
+    async def EndEpisode(self, request: pb.EndEpisodeRequest, _: Context) -> pb.EndEpisodeResponse:
+        return pb.EndEpisodeResponse(duplicate=await self.service.end_episode(request))
+
+    @unary
+    async def ListPolicies(self, *_: object) -> pb.ListPoliciesResponse:
+        default, policies = self.service.router.default(), self.service.catalog.policies.values()
+        return pb.ListPoliciesResponse(policies=[_describe(each, default) for each in policies])
+
+
+def _describe(policy: Served, default: str) -> pb.Policy:
+    shared = policy.manifest.model_dump(include=set(pb.Policy.DESCRIPTOR.fields_by_name))
+    return pb.Policy(
+        name=policy.name, version=policy.version, is_default=policy.name == default, **shared
+    )

@@ -1,0 +1,112 @@
+"""The server's parts, joined, with no transport. Everything here runs on one event loop."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+
+from fawac.errors import FawacError, StorageError
+from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
+from fawac_serving.admission import Admission, check_ending
+from fawac_serving.alerts import Alerts
+from fawac_serving.batcher import Batcher
+from fawac_serving.catalog import Catalog
+from fawac_serving.config import ServeConfig
+from fawac_serving.decision import Decider
+from fawac_serving.experiments.ledger import Ledger
+from fawac_serving.experiments.manager import Manager
+from fawac_serving.experiments.routing import Router
+from fawac_serving.fleet import Fleet
+from fawac_serving.metrics import Metrics
+from fawac_serving.recorder import Recorder
+from fawac_serving.shadow import Shadow
+from fawac_serving.webhook import Webhook
+
+TICK_SECONDS = 0.05
+SYNC_SECONDS = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    def __init__(self, config: ServeConfig) -> None:
+        self.config = config
+        self.metrics = metrics = Metrics()
+        self.catalog = Catalog(config, metrics)
+        self.router = Router(self.catalog)
+        self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
+        self._webhook = Webhook(str(config.webhook), metrics) if config.webhook else None
+        self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None)
+        self._ledger = Ledger(config.database, metrics)
+        self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
+        self._recorder = config.record and Recorder(
+            config.record, config.record_megabytes, config.record_seconds, metrics
+        )
+        self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
+        self.decider = Decider(self.alerts, config.shield, self.shadow)
+        self._admission = Admission(self.catalog, self.router, self.fleet)
+        self._batcher = Batcher(self.decider)
+        self._reloading = asyncio.Lock()
+        self._chores: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        try:
+            await self.experiments.sync()
+        except StorageError:
+            # A replica that restarts during an outage must still serve; a bad file is a mistake.
+            if not self._ledger.is_remote:
+                raise
+        self._chores = [
+            asyncio.create_task(_repeat(seconds, chore))
+            for seconds, chore in (
+                (TICK_SECONDS, self._tick),
+                (SYNC_SECONDS, self._ledger.flush),
+                (SYNC_SECONDS, self.experiments.sync),
+                (SYNC_SECONDS, self.experiments.guard),
+                (self.config.abandon_seconds / 3, self.fleet.renew),
+            )
+        ]
+
+    async def _tick(self) -> None:
+        self.fleet.sweep()
+        if self.shadow:
+            self.shadow.compare()
+
+    def act(self, request: GetActionRequest) -> Awaitable[GetActionResponse]:
+        return self._batcher.submit(self._admission.admit(request))
+
+    async def end_episode(self, request: EndEpisodeRequest) -> bool:
+        check_ending(request)
+        return await self._ledger.finish(request, self.fleet.end(request))
+
+    async def reload(self, names: Sequence[str] = ()) -> None:
+        async with self._reloading:
+            try:
+                loaded = await asyncio.to_thread(self.catalog.prepare, names)
+            except FawacError as error:
+                log.error("Reload refused; the old versions stay. %s", error)
+                self.metrics.reloads.labels("failed").inc()
+                raise
+            self.catalog.install(loaded)
+            self.metrics.reloads.labels("done").inc()
+
+    async def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        try:
+            await asyncio.wait_for(self._ledger.flush(), timeout=2)
+        except (StorageError, TimeoutError):
+            log.warning("The last episodes to begin could not be noted in the database.")
+        for part in (self._recorder, self._webhook, self._ledger):
+            if part:
+                part.close()
+
+
+async def _repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await asyncio.sleep(seconds)
+        try:
+            await chore()
+        except StorageError:
+            continue  # The ledger has logged the outage, once.
+        except Exception:
+            log.exception("A background task failed, and will run again.")

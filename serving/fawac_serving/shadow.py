@@ -1,0 +1,70 @@
+"""Runs a candidate on live observations, after they were answered, and records how it differs."""
+
+from collections import Counter
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.errors import ConfigError
+from fawac.runtime import Outputs
+from fawac_serving.catalog import Catalog, Served
+from fawac_serving.metrics import Metrics
+
+MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
+
+
+class Shadow:
+    def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
+        if catalog.get(name).dimensions != catalog.get(catalog.default).dimensions:
+            raise ConfigError(f"The shadow {name} and {catalog.default} differ in dimensions.")
+        self.name, self._catalog, self._metrics = name, catalog, metrics
+        self.comparisons: Counter[str] = Counter()
+        self._distance = 0.0
+        self._waiting: list[tuple[Floats, Floats, Floats]] = []
+        self._rows = 0
+
+    def offer(self, served: Served, observations: Floats, outputs: Outputs) -> None:
+        candidate = self._catalog.policies[self.name]
+        if served.name == self.name or served.dimensions != candidate.dimensions:
+            return
+        if self._rows >= MOST_WAITING_ROWS:
+            self._count("skipped", len(observations))
+            return
+        self._rows += len(observations)
+        self._waiting.append((observations, outputs.action, outputs.cost_value - served.kappa))
+
+    def compare(self) -> None:
+        if not self._waiting:
+            return
+        observations, actions, excess = map(np.concatenate, zip(*self._waiting, strict=True))
+        self._waiting, self._rows = [], 0
+        candidate = self._catalog.policies[self.name]
+        outputs, manifest = candidate(observations), candidate.manifest
+        width = np.maximum(np.subtract(manifest.action_high, manifest.action_low), 1e-12)
+        distances = (np.abs(outputs.action - actions) / width).max(axis=1)
+        finite = np.isfinite(distances + outputs.cost_value + excess)
+        theirs, ours = (outputs.cost_value > candidate.kappa)[finite], (excess > 0)[finite]
+        self._count("not_finite", int((~finite).sum()))
+        self._count("same_flag", int((theirs == ours).sum()))
+        self._count("only_shadow_flags", int((theirs & ~ours).sum()))
+        self._count("only_served_flags", int((ours & ~theirs).sum()))
+        histogram = self._metrics.shadow_distance.labels(self.name)
+        for distance in distances[finite].tolist():
+            histogram.observe(distance)
+            self._distance += distance
+
+    def _count(self, comparison: str, steps: int) -> None:
+        self.comparisons[comparison] += steps
+        self._metrics.shadow_steps.labels(self.name, comparison).inc(steps)
+
+    def summary(self) -> str:
+        seen = self.comparisons
+        differing = seen["only_shadow_flags"] + seen["only_served_flags"]
+        steps = differing + seen["same_flag"]
+        if not steps:
+            return f"{self.name} runs in shadow and has seen no steps yet."
+        return (
+            f"{self.name} ran in shadow on {steps:,} steps. Its actions differ by "
+            f"{self._distance / steps:.1%} of their range on average, and its flag on "
+            f"{differing / steps:.1%} of steps."
+        )

@@ -1,0 +1,63 @@
+"""One episode's steps, held compactly in memory until it ends."""
+
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fawac.data.episodes import Episodes, one_episode
+from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
+
+
+@dataclass
+class Allowance:
+    """How many more numbers all tapes together may hold."""
+
+    numbers: int
+
+
+class Tape:
+    __slots__ = ("_allowance", "_numbers", "flaw", "steps")
+
+    def __init__(self, allowance: Allowance) -> None:
+        self._allowance = allowance
+        self._numbers = array("f")  # Step after step: observation, action, reward, cost.
+        self.steps = 0
+        self.flaw: str | None = None
+
+    def add(
+        self, step: int, request: GetActionRequest, seen: list[float], action: Iterable[float]
+    ) -> None:
+        if step != self.steps:
+            self.spoil("missing_steps")
+        if self.steps:
+            self.report(request)
+        if self._allowance.numbers <= 0:
+            self.spoil("memory")
+        self._write([*seen, *action])
+        self.steps += 1
+
+    def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
+        if not (report.HasField("last_reward") and report.HasField("last_cost")):
+            self.spoil("unreported")
+        self._write([report.last_reward, report.last_cost])
+
+    def _write(self, numbers: list[float]) -> None:
+        if not self.flaw:
+            self._numbers.extend(numbers)
+            self._allowance.numbers -= len(numbers)
+
+    def spoil(self, flaw: str) -> None:
+        """Gives back its memory. The first flaw is the one that is counted."""
+        self.flaw = self.flaw or flaw
+        self._allowance.numbers += len(self._numbers)
+        self._numbers = array("f")
+
+    def episode(self, observation_dim: int, ending: EndEpisodeRequest) -> Episodes:
+        rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
+        states = rows[:, :observation_dim]
+        final = ending.final_observation[:]
+        states = np.vstack([states, final if len(final) == observation_dim else states[-1]])
+        actions, rewards, costs = rows[:, observation_dim:-2], rows[:, -2], rows[:, -1]
+        return one_episode(states, actions, rewards, costs, ending.terminated)

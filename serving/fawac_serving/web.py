@@ -1,0 +1,97 @@
+"""The HTTP port: /metrics, /healthz, and the read-only live page at /."""
+
+import base64
+import binascii
+import logging
+import ssl
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from fawac.errors import ConfigError
+from fawac_serving.access import Access, Role
+from fawac_serving.service import Service
+
+MAX_CONNECTIONS = 32
+PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+
+log = logging.getLogger(__name__)
+
+
+class Web(ThreadingHTTPServer):
+    def __init__(
+        self, service: Service, access: Access, tls: ssl.SSLContext | None, page: Callable[[], str]
+    ) -> None:
+        self.service, self.access, self.page = service, access, page
+        self._slots = threading.Semaphore(MAX_CONNECTIONS)
+        config = service.config
+        self.address_family = config.family
+        try:
+            super().__init__((config.bare_host, config.metrics_port), _Handler)
+        except OSError as error:
+            raise ConfigError(
+                f"Cannot listen on {config.address(config.metrics_port)}: {error.strerror}. "
+                "Choose another --metrics-port."
+            ) from None
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
+        self.url = f"http{'s' if tls else ''}://{config.address(self.server_port)}"
+        threading.Thread(target=self.serve_forever, args=(0.2,), name="web", daemon=True).start()
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._slots.acquire(blocking=False)
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        try:
+            super().finish_request(request, client_address)
+        except OSError as error:
+            log.debug("An HTTP connection broke: %s", error)
+        finally:
+            self._slots.release()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Web
+    timeout = 5
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if path == "/metrics":
+            body = generate_latest(self.server.service.metrics.registry)
+            self._send(HTTPStatus.OK, body, CONTENT_TYPE_LATEST)
+        elif path == "/healthz":
+            self._send(HTTPStatus.OK, b"ok\n")
+        elif path != "/":
+            self._send(HTTPStatus.NOT_FOUND, b"Try /, /metrics or /healthz.\n")
+        elif self.server.access.role_of(self._token()) is not Role.ADMIN:
+            self._send(HTTPStatus.UNAUTHORIZED, b"Give an admin token as the password.\n")
+        else:
+            self._send(HTTPStatus.OK, self.server.page().encode(), "text/html; charset=utf-8")
+
+    def _token(self) -> str:
+        """A bearer token, or Basic's password, which is what a browser can be asked for."""
+        scheme, _, value = self.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "basic":
+            return value.strip()
+        try:
+            return base64.b64decode(value).decode().partition(":")[2]
+        except (binascii.Error, ValueError):
+            return ""
+
+    def _send(self, status: HTTPStatus, body: bytes, kind: str = "text/plain") -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Security-Policy", PAGE_POLICY)
+        self.send_header("Cache-Control", "no-store")
+        if status is HTTPStatus.UNAUTHORIZED:
+            self.send_header("WWW-Authenticate", 'Basic realm="fawac"')
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Scrapes would drown the alerts."""
