@@ -43,12 +43,10 @@ class AsyncClient(Session):
             pass
         return self._conclude(request, answer, reward, cost)
 
-    async def _exchange(self, request: GetActionRequest) -> GetActionResponse:
+    async def _exchange(self, request: GetActionRequest) -> Any:
         options = {"metadata": self._metadata, "wait_for_ready": self._wait_for_ready}
-        response: GetActionResponse
         if not self._streaming:
-            response = await self._stub.GetAction(request, **options)
-            return response
+            return await self._stub.GetAction(request, **options)
         # Kept only after a whole exchange, so an old answer can never be read as a new one.
         stream, self._stream = self._stream, None
         if stream is None or stream.done():

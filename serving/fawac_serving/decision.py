@@ -47,13 +47,13 @@ class Decider:
         feasible, strange = value <= policy.kappa, novelty > NOVELTY_BOUND
         shield = request.shield if request.HasField("shield") else self._shield
 
-        short_of_budget = False
+        endangered = not feasible
         if episode is not None:
             episode.hear(request)
             projected = episode.cost + cost_ahead(policy.manifest, value, episode.steps)
             episode.watch(episode.scorer.score(value, novelty, projected), self._alerts)
-            short_of_budget = projected > episode.cost_limit
-        shielded = shield and (not feasible or short_of_budget)
+            endangered = episode.needs_shield(feasible, projected)
+        shielded = shield and endangered
 
         response = GetActionResponse(
             action=recovery if shielded else action,

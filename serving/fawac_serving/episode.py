@@ -12,6 +12,9 @@ from fawac_serving.tape import Tape
 # Hysteresis: an alert resolves after this many steps under this share of its threshold.
 RESOLVING_STEPS = 10
 RESOLVING_SHARE = 0.8
+# V_c cannot foresee a disturbance, so the shield holds back this share of the limit for one. It
+# then stays for this share of an episode, since two actors taking turns do worse than either.
+SHIELD_RESERVE, SHIELD_HOLD = 0.5, 0.15
 MESSAGES = {
     "infeasible": "V_c has stayed at {:.3g} or more; the threshold is {:.3g}.",
     "out_of_distribution": "Novelty has stayed at {:.3g} or more; the threshold is {:.3g}.",
@@ -21,10 +24,28 @@ MESSAGES = {
 
 class Episode:
     __slots__ = (
-        "alerts", "assignment", "calm_steps", "cost", "cost_limit", "cost_reports", "cost_value",
-        "episode_id", "infeasible_steps", "out_of_distribution_steps", "policy", "reward",
-        "reward_reports", "robot_id", "scorer", "seen", "served_steps", "shielded_steps", "steps",
-        "tape", "thresholds",
+        "alerts",
+        "assignment",
+        "calm_steps",
+        "cost",
+        "cost_limit",
+        "cost_reports",
+        "cost_value",
+        "episode_id",
+        "infeasible_steps",
+        "out_of_distribution_steps",
+        "policy",
+        "reward",
+        "reward_reports",
+        "robot_id",
+        "scorer",
+        "seen",
+        "served_steps",
+        "shield_until",
+        "shielded_steps",
+        "steps",
+        "tape",
+        "thresholds",
     )  # fmt: skip
 
     def __init__(
@@ -34,7 +55,7 @@ class Episode:
         self.steps = self.reward_reports = self.cost_reports = 0
         self.infeasible_steps = self.out_of_distribution_steps = self.shielded_steps = 0
         self.reward = self.cost = self.cost_value = 0.0
-        self.seen = time.monotonic()
+        self.seen, self.shield_until = time.monotonic(), 0
         self.scorer = Scorer()
         self.alerts: dict[str, Alert] = {}
         self.calm_steps: dict[str, int] = {}
@@ -90,6 +111,12 @@ class Episode:
             self.calm_steps[kind] += 1
             if self.calm_steps[kind] >= RESOLVING_STEPS:
                 self.resolve(kind, "Back to normal.", hub)
+
+    def needs_shield(self, feasible: bool, projected_cost: float) -> bool:
+        if not feasible or projected_cost > (1 - SHIELD_RESERVE) * self.cost_limit:
+            hold = max(1, round(SHIELD_HOLD * self.policy.manifest.episode_steps))
+            self.shield_until = self.steps + hold
+        return self.steps < self.shield_until
 
     def answered(
         self, request: GetActionRequest, observation: list[float], response: GetActionResponse

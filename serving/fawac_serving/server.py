@@ -10,7 +10,6 @@ import sys
 from fawac.errors import FawacError
 from fawac_serving.access import Access, tls_context
 from fawac_serving.config import ServeConfig
-from fawac_serving.live import snapshot
 from fawac_serving.logs import queued_logging
 from fawac_serving.rpc.listener import Listener
 from fawac_serving.service import Service
@@ -44,24 +43,20 @@ async def _run(config: ServeConfig) -> None:
         reloads.add(task := asyncio.create_task(reload()))
         task.add_done_callback(reloads.discard)
 
-    def page() -> str:
-        from fawac.pages import render
-
-        values = asyncio.run_coroutine_threadsafe(snapshot(service), loop).result(timeout=5)
-        return render("fawac_serving", "live.html", **values)
-
     loop.add_signal_handler(signal.SIGHUP, on_hangup)
     try:
         listener = Listener(service, access)
-        with Web(service, access, tls, page) as web:
+        with Web(service, access, tls) as web:
             await service.start()
             gc.freeze()  # Full collections then skip the imports, and take microseconds.
             await listener.start()
+            web.ready = True
             names = ", ".join(service.catalog.policies)
             print(f"Serving {names} on {listener.address}; live page and /metrics at {web.url}")
             sys.stdout.flush()
             await stopping.wait()
             log.info("Stopping.")
+            web.ready = False
             await listener.stop()
             web.shutdown()
     finally:

@@ -38,9 +38,8 @@ class Service:
         self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None)
         self._ledger = Ledger(config.database, metrics)
         self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
-        self._recorder = config.record and Recorder(
-            config.record, config.record_megabytes, config.record_seconds, metrics
-        )
+        limits = (config.record_megabytes, config.record_seconds)
+        self._recorder = Recorder(config.record, *limits, metrics) if config.record else None
         self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
         self.decider = Decider(self.alerts, config.shield, self.shadow)
         self._admission = Admission(self.catalog, self.router, self.fleet)

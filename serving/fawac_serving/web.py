@@ -1,11 +1,11 @@
 """The HTTP port: /metrics, /healthz, and the read-only live page at /."""
 
+import asyncio
 import base64
 import binascii
 import logging
 import ssl
 import threading
-from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -14,6 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from fawac.errors import ConfigError
 from fawac_serving.access import Access, Role
+from fawac_serving.live import snapshot
 from fawac_serving.service import Service
 
 MAX_CONNECTIONS = 32
@@ -23,10 +24,9 @@ log = logging.getLogger(__name__)
 
 
 class Web(ThreadingHTTPServer):
-    def __init__(
-        self, service: Service, access: Access, tls: ssl.SSLContext | None, page: Callable[[], str]
-    ) -> None:
-        self.service, self.access, self.page = service, access, page
+    def __init__(self, service: Service, access: Access, tls: ssl.SSLContext | None) -> None:
+        self.service, self.access, self.ready = service, access, False
+        self._loop = asyncio.get_running_loop()
         self._slots = threading.Semaphore(MAX_CONNECTIONS)
         config = service.config
         self.address_family = config.family
@@ -41,6 +41,20 @@ class Web(ThreadingHTTPServer):
             self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
         self.url = f"http{'s' if tls else ''}://{config.address(self.server_port)}"
         threading.Thread(target=self.serve_forever, args=(0.2,), name="web", daemon=True).start()
+
+    def is_healthy(self) -> bool:
+        """Ready, with an event loop that still answers."""
+        try:
+            asyncio.run_coroutine_threadsafe(asyncio.sleep(0), self._loop).result(timeout=2)
+        except TimeoutError:
+            return False
+        return self.ready
+
+    def page(self) -> str:
+        from fawac.pages import render
+
+        values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
+        return render("fawac_serving", "live.html", **values)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._slots.acquire(blocking=False)
@@ -64,7 +78,8 @@ class _Handler(BaseHTTPRequestHandler):
             body = generate_latest(self.server.service.metrics.registry)
             self._send(HTTPStatus.OK, body, CONTENT_TYPE_LATEST)
         elif path == "/healthz":
-            self._send(HTTPStatus.OK, b"ok\n")
+            status = HTTPStatus.OK if self.server.is_healthy() else HTTPStatus.SERVICE_UNAVAILABLE
+            self._send(status, f"{status.phrase}\n".encode())
         elif path != "/":
             self._send(HTTPStatus.NOT_FOUND, b"Try /, /metrics or /healthz.\n")
         elif self.server.access.role_of(self._token()) is not Role.ADMIN:

@@ -18,6 +18,7 @@ from fawac.errors import BundleError, TrainingError
 from fawac.runtime import INPUT, Outputs, open_session
 from fawac_training.batches import Scaling
 from fawac_training.networks import StackedMLP
+from fawac_training.novelty import SIZE_FLOOR
 from fawac_training.policy import Policy
 
 OPSET, IR_VERSION = 17, 8
@@ -88,11 +89,14 @@ def _build(policy: Policy) -> bytes:
     risk = graph.column(graph.network("monitor", policy.monitor, 1, state))
     graph.add("Sigmoid", risk, name="risk")
 
-    whiten, shift, offset, scale = (
+    origin, whiten, shift, offset, scale = (
         graph.constant(f"novelty.{name}", value) for name, value in policy.novelty.named_buffers()
     )
-    shape = graph.constant("_by_component", [0, len(policy.novelty.offset), size])
-    x = graph.add("Reshape", graph.add("Gemm", state, whiten, shift), shape)
+    shape = graph.constant("_by_component", [0, len(policy.novelty.offset), size + 1])
+    x = graph.add("ReduceSumSquare", graph.add("Sub", state, origin), axes=[1])
+    x = graph.add("Add", x, graph.constant("_size_floor", torch.tensor(SIZE_FLOOR)))
+    x = graph.add("Concat", state, graph.add("Log", x), axis=1)
+    x = graph.add("Reshape", graph.add("Gemm", x, whiten, shift), shape)
     x = graph.add("Add", graph.add("ReduceSumSquare", x, axes=[2], keepdims=0), offset)
     graph.add("Mul", graph.add("ReduceMin", x, axes=[1], keepdims=0), scale, name="novelty")
 

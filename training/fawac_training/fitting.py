@@ -53,7 +53,7 @@ def prepare_device(name: str, threads: int) -> torch.device:
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Without hardware support, bfloat16 is emulated and slower than float32."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
+        return bool(torch.cuda.is_bf16_supported())
     probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
     return device.type == "cpu" and any(getattr(torch.cpu, name, bool)() for name in probes)
 

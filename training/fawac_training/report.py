@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -39,7 +40,7 @@ def _cost_reward_space(ground: Groundwork, evaluations: Mapping[str, Evaluation]
         axes.hlines(rewards, costs, bounds, color=colour, lw=0.8, alpha=0.7)
         axes.scatter(costs, rewards, s=24, color=colour, label=f"{name} candidates")
         chosen = evaluation.chosen
-        star = {"marker": "*", "s": 280, "edgecolor": "black", "zorder": 3}
+        star: dict[str, Any] = {"marker": "*", "s": 280, "edgecolor": "black", "zorder": 3}
         axes.scatter(chosen.cost, chosen.reward, color=colour, label=f"{name} chosen", **star)
     axes.legend(loc="lower right")
     return drawn

@@ -40,7 +40,7 @@ def train(
         for variant in folders:
             search = Search(ground, config, variant)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
-        recovery, novelty = recovery_actor(ground), fit_novelty(ground.data.states, config.seed)
+        recovery, novelty = recovery_actor(ground), fit_novelty(ground.data, config.seed)
         exports = {
             v: _export(ground, v, choice, recovery, novelty) for v, choice in choices.items()
         }

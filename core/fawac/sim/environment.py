@@ -62,7 +62,8 @@ class Simulator:
             with _silenced():
                 import gymnasium
 
-                self._env: Any = gymnasium.make(env_id, disable_env_checker=True)
+                made: Any = gymnasium.make(env_id, disable_env_checker=True)
+                self._env = made
                 # Bullet's first reset saves the state that all later ones restore.
                 self.reset(0)
             self.action_low: Floats = np.ravel(self._env.action_space.low)

@@ -16,7 +16,7 @@ Request = TypeVar("Request")
 Response = TypeVar("Response")
 Method = Callable[[FrontT, Request, Context], Coroutine[Any, Any, Response]]
 
-CODES = {
+CODES: dict[type[Exception], grpc.StatusCode] = {
     errors.InvalidRequestError: grpc.StatusCode.INVALID_ARGUMENT,
     errors.ConfigError: grpc.StatusCode.INVALID_ARGUMENT,
     errors.NotFoundError: grpc.StatusCode.NOT_FOUND,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import logging
 import multiprocessing
 import os
 import threading
@@ -77,7 +78,7 @@ def _on_ray(jobs: list[Job], address: str) -> Finished:
     import ray
 
     try:
-        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (ConnectionError, ValueError, RuntimeError) as error:
         raise ConfigError(f"No Ray cluster at {address}: {error}. Check --ray-address.") from None
     try:

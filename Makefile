@@ -1,0 +1,39 @@
+PYTHON ?= python3.11
+VENV ?= .venv
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: setup demo test lint protos bundles
+
+setup: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet -c constraints.txt -e ".[dev]"
+	# Without their pins: dsrl's do not build on Python 3.11, and tritonclient's hold grpcio back.
+	$(VENV)/bin/pip install --quiet --no-deps dsrl tritonclient
+	touch $@
+
+demo: setup
+	$(VENV)/bin/fawac demo
+
+test: setup
+	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+
+lint: setup
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+	$(VENV)/bin/buf lint protos
+	protos/generate.sh --check
+
+protos: setup
+	protos/generate.sh
+
+# Makes the shipped bundles: make bundles DATA=path/to/BallCircle.hdf5
+bundles: setup
+	$(VENV)/bin/fawac train $(DATA) --task BallCircle --cost-limit 20 --seed 0 --out runs/shipped
+	for name in fawac-p fawac-m; do \
+		$(VENV)/bin/fawac calibrate runs/shipped/$$name --episodes 500 \
+			--out core/fawac/shipped/$$name || exit; \
+	done

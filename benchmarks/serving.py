@@ -1,0 +1,118 @@
+"""fawac, empty grpcio servers and MLServer on one model, interleaved in one run.
+
+python3.11 -m venv .venv-mlserver && .venv-mlserver/bin/pip install mlserver onnxruntime
+python -m benchmarks.serving .venv-mlserver
+"""
+
+import contextlib
+import queue
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import grpc
+import numpy as np
+
+from benchmarks.rig import (
+    OBSERVATION,
+    STREAM,
+    UNARY,
+    Load,
+    empty_server,
+    mlserver,
+    step_of,
+    wide_bundle,
+)
+from fawac_cli.launch import ServerProcess
+from fawac_client import Client
+from fawac_serving.inference.open_inference_pb2 import ModelInferRequest
+
+INFER = "/inference.GRPCInferenceService/ModelInfer"
+ROUNDS, CALLS_IN_A_ROUND = 20, 250
+FLEETS = (25, 50, 75, 100, 125, 150, 200, 250, 300)
+
+
+def request_for(method: str, robot: int) -> bytes:
+    if method != INFER:
+        return step_of(robot).SerializeToString()
+    request = ModelInferRequest(model_name="wide")
+    tensor = request.inputs.add(name="observation", datatype="FP32", shape=[1, 8])
+    tensor.contents.fp32_contents.extend(OBSERVATION)
+    return request.SerializeToString()
+
+
+def python_caller(address: str, method: str) -> Callable[[], object]:
+    channel, request = grpc.insecure_channel(address), request_for(method, 0)
+    if method != STREAM:
+        call = channel.unary_unary(method)
+        return lambda: call(request)
+    requests = queue.SimpleQueue()
+    responses = channel.stream_stream(method)(iter(requests.get, None))
+    return lambda: (requests.put(request), next(responses), channel)
+
+
+def one_robot(callers: dict[str, Callable[[], object]]) -> None:
+    seconds = {name: [] for name in callers}
+    for _ in range(ROUNDS + 1):
+        for name, call in callers.items():
+            for _ in range(CALLS_IN_A_ROUND):
+                started = time.perf_counter()
+                call()
+                seconds[name].append(time.perf_counter() - started)
+    print("| one robot, Python client | p50, us | p99, us |\n| --- | --- | --- |")
+    for name, values in seconds.items():
+        p50, p99 = np.quantile(values[CALLS_IN_A_ROUND:], [0.5, 0.99]) * 1e6
+        print(f"| {name} | {p50:.0f} | {p99:.0f} |")
+
+
+def many_robots(load: Load, targets: dict[str, tuple[str, str]]) -> None:
+    runs = {name: [] for name in targets}
+    for _ in range(5):
+        for name, (address, method) in targets.items():
+            runs[name].append(load(address, method, [request_for(method, r) for r in range(32)], 1))
+    print("\n| 32 robots | actions a second | generator's share of a core | errors |")
+    print("| --- | --- | --- | --- |")
+    for name, results in runs.items():
+        rate, cpu = (
+            np.median([r[key] for r in results]) for key in ("per_second", "generator_cpu")
+        )
+        print(f"| {name} | {rate:,.0f} | {cpu:.0%} | {sum(r['errors'] for r in results)} |")
+
+
+def fixed_rate(load: Load, address: str) -> None:
+    print("\n| robots at 60 Hz | p50, ms | p99, ms | generator's share of a core | errors |")
+    print("| --- | --- | --- | --- | --- |")
+    for fleet in FLEETS:
+        result = load(address, STREAM, [request_for(STREAM, r) for r in range(fleet)], 4, hz=60)
+        p50, p99, cpu = result["p50_ms"], result["p99_ms"], result["generator_cpu"]
+        print(f"| {fleet} | {p50:.1f} | {p99:.1f} | {cpu:.0%} | {result['errors']} |")
+        if p99 > 50:
+            return
+
+
+def main(mlserver_venv: Path) -> None:
+    with contextlib.ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        bundle, load = wide_bundle(work), Load(work)
+        ours = stack.enter_context(ServerProcess(bundle, log=work / "log", cwd=work)).address
+        sync, aio = (stack.enter_context(empty_server(kind)) for kind in ("sync", "aio"))
+        targets = {
+            f"{name}, {'stream' if method == STREAM else 'unary'}": (address, method)
+            for name, address in (("fawac", ours), ("empty sync", sync), ("empty aio", aio))
+            for method in (UNARY, STREAM)
+        }
+        targets["MLServer, unary"] = (
+            stack.enter_context(mlserver(mlserver_venv, bundle, work)),
+            INFER,
+        )
+        client = stack.enter_context(Client(ours, robot_id="client"))
+        callers = {name: python_caller(*target) for name, target in targets.items()}
+        one_robot(callers | {"fawac, `Client.act`": lambda: client.act(OBSERVATION, 1, 0)})
+        many_robots(load, targets)
+        fixed_rate(load, ours)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

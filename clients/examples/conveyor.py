@@ -1,0 +1,62 @@
+"""A robot that is not Bullet's: a belt that should run fast, and overheats if it does.
+
+Its actions have uneven bounds, its rewards are negative and its costs are real numbers.
+`python conveyor.py log.csv` logs it under sloppy operators; `--env conveyor:Conveyor-v0` runs it.
+"""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from fawac.arrays import Floats
+
+STEPS = 60
+WANTED_RPM, SAFE_DEGREES = 900.0, 70.0
+
+
+class Conveyor(gymnasium.Env[Floats, Floats]):
+    """Observes rpm and temperature; sets the motor's volts and the fan's watts."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
+    action_space = gymnasium.spaces.Box(np.array([2, 0], "f"), np.array([48, 10], "f"))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Floats, Any]:
+        super().reset(seed=seed)
+        self.state = self.np_random.uniform([0, 20], [200, 45])
+        return self.state, {}
+
+    def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        (rpm, degrees), (volts, watts) = self.state, action
+        rpm += 0.3 * (20 * volts - rpm)
+        degrees += volts**2 / 250 - (0.04 + 0.004 * watts) * (degrees - 20)
+        self.state = np.array([rpm, degrees])
+        reward = -abs(WANTED_RPM - rpm) - 2 * watts
+        return self.state, reward, False, False, {"cost": max(0.0, degrees - SAFE_DEGREES) / 100}
+
+
+gymnasium.register("Conveyor-v0", Conveyor, max_episode_steps=STEPS)
+
+
+def write_log(path: Path, episodes: int = 300) -> None:
+    env, rng = Conveyor(), np.random.default_rng(0)
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(
+            ["episode", "obs_rpm", "obs_degrees", "action_volts", "action_fan", "reward", "cost"]
+        )
+        for episode in range(episodes):
+            observation, _ = env.reset(seed=episode)
+            habit = rng.uniform([15, 0], [48, 10])
+            for _ in range(STEPS):
+                action = np.clip(habit + rng.normal(0, [3, 1]), [2, 0], [48, 10])
+                following, reward, _, _, info = env.step(action)
+                writer.writerow([episode, *observation, *action, reward, info["cost"]])
+                observation = following
+
+
+if __name__ == "__main__":
+    write_log(Path(sys.argv[1]))

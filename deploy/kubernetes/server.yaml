@@ -1,0 +1,113 @@
+# Needs the secrets `fawac` and `fawac-tls`; docs/deploy.md has the commands that make them.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: fawac
+spec:
+  selector:
+    matchLabels: {app: fawac}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  template:
+    metadata:
+      labels: {app: fawac}
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/scheme: https
+        prometheus.io/port: "9464"
+    spec:
+      automountServiceAccountToken: false
+      # Or Kubernetes would set FAWAC_* variables of its own for each service.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app: fawac}
+      containers:
+        - name: fawac
+          image: fawac:0.1.0 # Replace with your own build of deploy/Dockerfile.
+          args:
+            - --tls-cert=/secrets/tls/tls.crt
+            - --tls-key=/secrets/tls/tls.key
+            - --robot-token-file=/secrets/fawac/robot-token
+            - --admin-token-file=/secrets/fawac/admin-token
+          env:
+            - name: FAWAC_DATABASE
+              value: postgresql://fawac@fawac-postgres/fawac
+            - name: PGPASSWORD
+              valueFrom:
+                secretKeyRef: {name: fawac, key: postgres-password}
+          ports:
+            - {name: grpc, containerPort: 50051}
+            - {name: web, containerPort: 9464}
+          # Over HTTP, since Kubernetes' gRPC probes cannot speak TLS.
+          startupProbe:
+            httpGet: {path: /healthz, port: web, scheme: HTTPS}
+            periodSeconds: 1
+            failureThreshold: 30
+          readinessProbe:
+            httpGet: {path: /healthz, port: web, scheme: HTTPS}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: web, scheme: HTTPS}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          lifecycle:
+            preStop:
+              exec: {command: [sleep, "5"]} # Lets the Service drop this pod first.
+          resources:
+            # No CPU limit: throttling would stall control loops.
+            requests: {cpu: "1", memory: 256Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: tls, mountPath: /secrets/tls, readOnly: true}
+            - {name: tokens, mountPath: /secrets/fawac, readOnly: true}
+      volumes:
+        - name: tls
+          secret: {secretName: fawac-tls}
+        - name: tokens
+          secret: {secretName: fawac}
+---
+# It balances connections, and a robot keeps one, so robots stay on their replica.
+apiVersion: v1
+kind: Service
+metadata:
+  name: fawac
+spec:
+  selector: {app: fawac}
+  ports:
+    - {name: grpc, port: 50051, targetPort: grpc}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: fawac
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: fawac}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata:
+  name: fawac
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: fawac}
+  minReplicas: 2
+  maxReplicas: 30
+  metrics:
+    - type: Resource
+      resource:
+        name: cpu
+        target: {type: Utilization, averageUtilization: 50}

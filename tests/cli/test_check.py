@@ -1,0 +1,64 @@
+import json
+
+import pytest
+
+from fawac.bundle import read_bundle
+from fawac_client.admin import AdminClient
+from tests.support import fawac, free_port
+
+
+def check(server, *arguments, **options):
+    return json.loads(
+        fawac("check", "--server", server.address, "--json", *arguments, **options).stdout
+    )
+
+
+@pytest.mark.parametrize("policy", ["fawac-p", "fawac-m"])
+def test_the_shipped_policies_are_safe_and_useful_and_the_metrics_agree(serve, policy):
+    server = serve()
+    result = check(server, "--policy", policy, "--episodes=50", "--seed=3")
+    assert result["cost"]["mean"] <= 20 and result["normalized_reward"]["mean"] >= 0.5
+    assert result["monitor"]["false_flags"] <= 0.05 and result["out_of_distribution_share"] <= 0.02
+    assert result["steps"] == server.metric("fawac_actions_total", policy=policy) == 10_000
+    assert result["infeasible_steps"] == server.metric("fawac_infeasible_states_total")
+    over = server.metric("fawac_episodes_total", ending="over_limit")
+    assert result["episodes_over_limit"] == over
+
+
+def test_a_check_repeats_however_many_robots_share_it(serve, tmp_path):
+    server, page = serve(), tmp_path / "check.html"
+    common = ("--episodes=5", "--disturb=mixed")
+    alone = check(server, *common, "--cost-limit=200")
+    fleet = check(server, *common, "--cost-limit=200", "--robots=3", "--report", page)
+    assert (alone["reward"], alone["monitor"]) == (fleet["reward"], fleet["monitor"])
+    assert page.read_text().count('src="data:image/png') == page.read_text().count("src=") == 1
+
+
+def test_a_check_that_cannot_run_exits_with_2(serve, tmp_path):
+    address = serve().address
+    for arguments, message in (
+        (("--server", f"127.0.0.1:{free_port()}"), "Is `fawac serve` running"),
+        (("--server", address, "--policy=x"), "fawac-p, fawac-m"),
+        (("--server", address, "--task=DroneRun"), "17 observations"),
+    ):
+        assert message in fawac("check", *arguments, status=2).stderr
+
+
+def test_serve_record_calibrate_reload_makes_an_unsafe_policys_monitor_say_so(
+    serve, reckless, tmp_path
+):
+    server, first = serve(reckless, "--record=tape"), read_bundle(reckless)
+    before = check(server, "--episodes=24", status=1)
+    server.stop()
+    server = serve(reckless)
+    done = fawac("calibrate", reckless, "--data", tmp_path / "tape")
+    assert "over its limit" in done.stderr
+    assert read_bundle(tmp_path / f"reckless.v{first.version}").graph == first.graph
+    with AdminClient(server.address) as admin:
+        assert admin.reload()["reckless"] == read_bundle(reckless).version != first.version
+
+    after = check(server, "--episodes=24", "--seed=1", status=1)
+    assert after["monitor"]["mean_absolute_error"] < before["monitor"]["mean_absolute_error"]
+    assert after["infeasible_share"] > 0.8
+    assert after["alerts"]["unsafe_episodes_caught"] == after["episodes_over_limit"]
+    assert "were driven by" in fawac("calibrate", reckless, "--data=sample", status=2).stderr

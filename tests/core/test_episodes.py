@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fawac.alarms import cost_ahead, episodes_needed, thresholds
+from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.data.reader import read_dataset
+from fawac.data.summary import advise, tempting
+from fawac.manifest import AlertCalibration
+from tests.support import random_episodes
+
+
+@given(st.lists(st.integers(1, 15), min_size=1, max_size=5), st.floats(0.1, 0.999))
+def test_returns_equal_their_definition(lengths, gamma):
+    episodes = random_episodes(lengths, [False] * len(lengths))
+    tails = [episodes.costs[t : s.stop] for s in episodes.spans() for t in range(s.start, s.stop)]
+    expected = [tail @ gamma ** np.arange(len(tail)) for tail in tails]
+    assert episodes.discounted_costs(gamma) == pytest.approx(expected)
+    assert episodes.cost_within(3).tolist() == [tail[:3].any() for tail in tails]
+
+
+def test_the_tempting_version_keeps_a_tenth_of_the_cheap_episodes_and_all_the_rest():
+    episodes = read_dataset(["sample"]).episodes
+    thinned, cheap = tempting(episodes, seed=0), (episodes.episode_costs <= 30).sum()
+    assert (thinned.episode_costs <= 30).sum() == np.ceil(cheap / 10)
+    assert (thinned.episode_costs > 30).sum() == episodes.count - cheap
+    assert advise(episodes, 20) == []
+    assert "Too few safe episodes" in advise(thinned, 20)[0]
+    assert "FAWAC-T" in advise(thinned, 10)[1]
+
+
+def calibrated_on(scores):
+    manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest
+    kinds = dict(zip(manifest.monitor.alerts.scores, scores.T.tolist(), strict=True))
+    alerts = AlertCalibration(source="simulator", scores=kinds)
+    monitor = manifest.monitor.model_copy(update={"alerts": alerts})
+    return manifest.model_copy(update={"monitor": monitor})
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.2])
+def test_conformal_thresholds_keep_the_chosen_rate_and_use_most_of_it(rate):
+    rng, alerted = np.random.default_rng(0), []
+    for _ in range(200):
+        scores = 100 + rng.exponential(size=(1119, 3))
+        limits, guaranteed = thresholds(calibrated_on(scores[:119]), rate)
+        assert guaranteed
+        alerted.append((scores[119:] > limits).any(axis=1).mean())
+    assert 0.8 * rate < np.mean(alerted) <= rate + 3 * np.std(alerted) / np.sqrt(200)
+
+
+def test_too_few_episodes_give_no_guarantee_but_never_silence():
+    enough = episodes_needed(0.05)
+    assert thresholds(calibrated_on(np.full((enough, 3), 50.0)), 0.05) == ((50, 50, 50), True)
+    assert thresholds(calibrated_on(np.full((enough - 1, 3), 50.0)), 0.05) == ((50, 50, 50), False)
+
+
+def test_the_cost_ahead_undoes_the_discount_of_an_even_cost():
+    manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest
+    value = sum(0.1 * 0.99**t for t in range(150))
+    assert cost_ahead(manifest, value, step=50) == pytest.approx(15)
+    assert cost_ahead(manifest, 50, step=198) == 2

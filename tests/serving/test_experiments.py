@@ -1,0 +1,176 @@
+import json
+import sqlite3
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from fawac.bundle import SHIPPED_BUNDLES
+from fawac_client import CallError, Client
+from fawac_client.admin import AdminClient
+from fawac_serving.experiments.database import engine_for, migrate
+from fawac_serving.experiments.schema import metadata
+from tests.support import eventually, fawac, mirror_bundle, refusal
+
+SPLIT = ("--split=a=50", "--split=b=50")
+ROBOTS = [f"robot-{number}" for number in range(40)]
+
+
+def report(server):
+    with AdminClient(server.address) as admin:
+        return json.loads(admin.report_json())
+
+
+def total(server, field):
+    return sum(arm[field] for arm in report(server)["arms"])
+
+
+def routes(server, episode):
+    return [server.act(robot_id=robot, episode_id=episode).policy for robot in ROBOTS]
+
+
+def test_migrations_make_the_schema_and_run_twice(database):
+    engine = engine_for(database)
+    migrate(engine)
+    migrate(engine)
+    with engine.connect() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+    engine.dispose()
+
+
+def test_a_newer_database_or_unlike_arms_stop_the_start(arms, tmp_path):
+    def message(*arguments):
+        free = ("--port=0", "--metrics-port=0")
+        return fawac("serve", *arms, *free, *arguments, status=2, cwd=tmp_path).stderr
+
+    migrate(engine_for(str(tmp_path / "new.db")))
+    with sqlite3.connect(tmp_path / "new.db") as connection:
+        connection.execute("UPDATE alembic_version SET version_num = '99'")
+    assert "newer fawac" in message("--database=new.db")
+    assert "same dimensions" in message(
+        mirror_bundle(tmp_path / "c", size=4), *SPLIT, "--split=c=1"
+    )
+
+
+def test_an_acknowledged_outcome_survives_kill_9_and_counts_once(serve, arms, database):
+    arguments = (*arms, *SPLIT, f"--database={database}")
+    server = serve(*arguments)
+    before = [server.episode(robot, reward=3, cost=1) for robot in ROBOTS]
+    midway = server.act(robot_id="midway", episode_id="e")
+    server.kill()
+
+    server = serve(*arguments)
+    assert server.end(robot_id=ROBOTS[0], episode_id="e", total_reward=9, total_cost=9).duplicate
+    ending = {"robot_id": "midway", "episode_id": "e", "total_reward": 3, "total_cost": 1}
+    assert refusal(server.end, **ending)[0] == "NOT_FOUND"
+    repeats = [server.end(**ending, assignment=midway.assignment).duplicate for _ in range(2)]
+    assert repeats == [False, True]
+    assert total(server, "episodes") == 41
+    assert [(arm["reward"], arm["cost"]["mean"]) for arm in report(server)["arms"]] == [(3, 1)] * 2
+    assert routes(server, "later") == before and set(before) == {"a", "b"}
+
+
+def test_only_routed_and_fully_reported_episodes_are_compared(serve, arms):
+    server = serve(*arms, *SPLIT, config="silent_seconds = 0.5\nabandon_seconds = 2")
+    assert server.act().policy == "a"
+    server.episode("names its policy", policy="b")
+    server.episode("counts")
+    server.act(robot_id="crashes", episode_id="e")
+    server.act(robot_id="reports no cost", episode_id="e")
+    server.end(robot_id="reports no cost", episode_id="e", last_reward=1)
+    eventually(lambda: total(server, "abandoned") == 2)
+    assert (total(server, "episodes"), total(server, "running")) == (1, 0)
+
+
+def test_randomizing_by_episode_from_the_config(serve, arms):
+    config = '[experiment]\nname = "trial"\nunit = "episode"\narms = { a = 1, b = 1 }'
+    server = serve(*arms, config=config)
+    assert {server.episode("one robot", str(episode)) for episode in range(20)} == {"a", "b"}
+    assert (report(server)["experiment"]["name"], total(server, "units")) == ("trial", 20)
+
+
+def test_an_experiments_whole_life_without_a_restart(serve, arms, tmp_path):
+    server = serve(*arms)
+
+    def command(*arguments, **options):
+        return fawac("experiment", *arguments, "--server", server.address, **options)
+
+    assert "no experiment" in command("report", status=2).stderr
+    assert "a 90%, b 10%" in command("start", "trial", "--split=a=90", "--split=b=10").stdout
+    assert "first" in command("start", "other", *SPLIT, status=2).stderr
+    early = routes(server, "1")
+    assigned = server.act(robot_id="moves", episode_id="1")
+    command("ramp", "--split=a=0")
+    assert routes(server, "1") == early and "a" in early
+    assert set(routes(server, "2")) == {"b"}
+
+    replica = serve(*arms)
+    resumed = {"robot_id": "moves", "assignment": assigned.assignment}
+    assert replica.act(episode_id="1", **resumed).policy == assigned.policy == "a"
+    assert replica.act(episode_id="2", **resumed).policy == "b"
+
+    command("ramp", *SPLIT)
+    for robot in range(80):
+        server.episode(str(robot), reward={"a": robot % 3, "b": 50})
+    page = tmp_path / "report.html"
+    assert command("report", "--html", page).stdout.startswith("b wins")
+    assert page.read_text().count("<svg") == 4
+    assert json.loads(command("report", "--json").stdout)["winner"] == "b"
+    command("promote", "b")
+    assert {*routes(server, "3"), server.act().policy} == {"b"}
+    command("rollback")
+    assert set(routes(server, "4")) == {"a"}
+
+
+def test_with_the_database_down_actions_go_on_and_the_client_retries(serve, arms, postgres):
+    server = serve(*arms, *SPLIT, f"--database={postgres.url}")
+    with Client(server.address, robot_id="r", deadline=20) as client:
+        postgres.stop()
+        for _ in range(2):
+            assert client.act([0, 0, 0]).source == "server"
+            assert not client.end_episode(1, 0)
+        assert server.metric("fawac_database_up") == 0
+        assert serve(*arms, *SPLIT, f"--database={postgres.url}").act().feasible
+        postgres.start()
+        assert client.flush()
+    assert total(server, "episodes") == 2
+
+
+def test_the_guardrail_stops_an_unsafe_bullet_policy_on_every_replica_for_good(serve, reckless):
+    arguments = (reckless, SHIPPED_BUNDLES[0], "--split=reckless=70", "--split=fawac-p=30")
+    server, replica = serve(*arguments), serve(*arguments)
+    fleet = ("--robots=36", "--episodes=36", "--json")
+    checked = json.loads(fawac("check", "--server", server.address, *fleet, status=1).stdout)
+    assert [each["safe"] for each in checked["policies"]] == [False, True]
+
+    def stopped_on(each):
+        eventually(lambda: each.metric("fawac_open_alerts", policy="reckless", kind="arm_stopped"))
+        calls = [{"robot_id": robot, "episode_id": "e"} for robot in ROBOTS] + [{}]
+        return {each.act(observation=[0] * 8, **ids).policy for ids in calls} == {"fawac-p"}
+
+    assert stopped_on(server) and stopped_on(replica)
+    server.kill()
+    assert stopped_on(serve(*arguments))
+    with AdminClient(replica.address) as admin, pytest.raises(CallError, match="guardrail"):
+        admin.promote("reckless")
+
+
+def test_with_every_arm_stopped_no_new_episode_is_routed(serve, arms):
+    server = serve(*arms, "--split=a=1")
+    for robot in ROBOTS:
+        server.act(robot_id=robot, episode_id="e")
+    for robot in ROBOTS:
+        server.end(robot_id=robot, episode_id="e", last_reward=0, last_cost=40)
+    eventually(lambda: server.metric("fawac_open_alerts", kind="arm_stopped"))
+    assert refusal(server.act, robot_id="r", episode_id="e")[0] == "FAILED_PRECONDITION"
+    assert server.act(policy="b").feasible
+
+
+def test_a_shadow_is_compared_and_never_acts(serve, tmp_path):
+    shadow = mirror_bundle(tmp_path / "shadow", gain=2, kappa=1)
+    server = serve(shadow, mirror_bundle(tmp_path / "a"), "--shadow=shadow")
+    assert [server.act(value).action for value in (0, 5, 9)] == [[1]] * 3
+    eventually(lambda: server.metric("fawac_shadow_action_distance_count") == 3)
+    assert server.metric("fawac_shadow_action_distance_sum") == 3 * 0.25
+    assert server.metric("fawac_shadow_steps_total", comparison="only_shadow_flags") == 1
+    assert server.metric("fawac_actions_total", policy="shadow") == 0

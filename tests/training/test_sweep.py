@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from fawac.data.reader import read_dataset
+from fawac_training.config import load_config
+from fawac_training.sweep.job import Result, cells_of
+from fawac_training.sweep.runner import sweep
+from fawac_training.sweep.table import tables
+from tests.support import TINY, eventually, free_port
+
+
+def run(out, **options):
+    cells = cells_of(["p", "bc-top"], [load_config(cost_limit=x, **TINY) for x in (10, 20)])
+    return sweep([read_dataset(["sample"])], cells, out, episodes=2, **options)
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    out = tmp_path_factory.mktemp("sweep")
+    return out, run(out)
+
+
+def test_a_sweep_runs_only_the_cells_that_are_missing(local):
+    out, results = local
+    assert [result.label for result in results] == ["FAWAC-P, offline"] * 2 + ["BC-Top"] * 2
+    lost, *kept = (out / "results").iterdir()
+    times = [file.stat().st_mtime_ns for file in kept]
+    lost.unlink()
+    assert run(out) == results
+    assert [file.stat().st_mtime_ns for file in kept] == times
+
+
+def test_a_ray_cluster_gives_the_same_results(local, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps Ray on loopback.
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    port = free_port()
+    # Ray's sockets need a shorter path than pytest's folders have.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        command = [Path(sys.executable).with_name("ray"), "start", "--head", "--block"]
+        command += [f"--port={port}", "--node-ip-address=127.0.0.1", "--num-cpus=1"]
+        command += ["--include-dashboard=false", f"--temp-dir={folder}"]
+        command += ["--object-store-memory=100000000"]
+        log = tmp_path / "ray.log"
+        with log.open("w") as output:
+            unbuffered = os.environ | {"PYTHONUNBUFFERED": "1"}
+            head = subprocess.Popen(command, stdout=output, stderr=output, env=unbuffered)
+        try:
+            eventually(lambda: "Ray runtime started" in log.read_text(), seconds=120)
+            assert run(tmp_path, ray_address=f"127.0.0.1:{port}") == local[1]
+        finally:
+            head.terminate()
+            head.wait(60)
+
+
+def test_the_table_averages_seeds_and_counts_safe_cells():
+    results = [
+        Result(task="T", label="X", cost_limit=limit, seed=seed, reward=0.5, cost=cost, chosen="")
+        for limit, costs in ((10, (10, 20)), (20, (0, 30)))
+        for seed, cost in enumerate(costs)
+    ]
+    text = tables(results)
+    assert "| X | 0.50 / **1.12** | 0.500 / **1.12** | 1/2 |" in text
+    assert "| X | 0.50 / 0.75 | 0.500 / 0.75 | 1/1 |" in text
