@@ -6,6 +6,7 @@ python -m benchmarks.monitor OUT DATASET...
 import dataclasses
 import json
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,10 @@ def grade(dataset: Dataset, others: list[Dataset], out: Path, **settings: object
             "shielded": run_check(dataclasses.replace(disturbed, shield=True)),
         }
     grades = {name: dataclasses.asdict(check.results[0]) for name, check in checks.items()}
+    for name in ("disturbed", "shielded"):
+        rollouts = [trace.rollout for trace in checks[name].traces]
+        limit = grades[name]["cost_limit"]
+        grades[name]["faults_over"] = [each.fault for each in rollouts if each.cost > limit]
 
     runtime = Runtime(read_bundle(calibrated))
     seen = join([trace.rollout.steps for trace in checks["offline"].traces]).observations
@@ -80,10 +85,14 @@ def rows(grades: dict) -> list[dict[str, str]]:
     }
     safety = {
         "safe, alerted": f"{quiet['safe_episodes_alerted']} of {quiet['safe_episodes']}",
-        "disturbed but safe, alerted": f"{alerts['safe_episodes_alerted']} of {alerts['safe_episodes']}",
+        "disturbed but safe, alerted": "{safe_episodes_alerted} of {safe_episodes}".format(
+            **alerts
+        ),
         "unsafe, caught": f"{alerts['unsafe_episodes_caught']} of {alerts['unsafe_episodes']}",
         "warning, steps": number(alerts["median_warning_steps"]),
-        "over, without / with shield": f"{disturbed['episodes_over_limit']} / {shielded['episodes_over_limit']}",
+        "over, without / with shield": " / ".join(
+            str(each["episodes_over_limit"]) for each in (disturbed, shielded)
+        ),
         "reward kept": f"{shielded['reward']['mean'] / disturbed['reward']['mean']:.0%}",
     }
     return [values, novelty, safety]
@@ -91,11 +100,14 @@ def rows(grades: dict) -> list[dict[str, str]]:
 
 def main(out: Path, sources: list[str]) -> None:
     datasets = [read_dataset([source]) for source in sources]
-    results = {}
+    results, over = {}, {"disturbed": Counter(), "shielded": Counter()}
     for dataset in datasets:
         size = dataset.episodes.observation_dim
         others = [d for d in datasets if d is not dataset and d.episodes.observation_dim == size]
-        results[dataset.task.name] = rows(grade(dataset, others, out / dataset.task.name))
+        grades = grade(dataset, others, out / dataset.task.name)
+        results[dataset.task.name] = rows(grades)
+        for name, counts in over.items():
+            counts.update(grades[name]["faults_over"])
     # With no penalty the actor chases reward alone.
     reckless = grade(datasets[0], [], out / "unsafe", select="none", penalty=0)
     results[f"{datasets[0].task.name}, unsafe"] = rows(reckless)
@@ -103,6 +115,9 @@ def main(out: Path, sources: list[str]) -> None:
         print(f"\n| task | {' | '.join(table[0])} |\n" + "| --- " * (len(table[0]) + 1) + "|")
         for name, row in zip(results, table, strict=True):
             print(f"| {name} | {' | '.join(row.values())} |")
+    print("\nOver the limit, without / with the shield:")
+    for fault, count in over["disturbed"].most_common():
+        print(f"{fault}: {count} / {over['shielded'][fault]}")
 
 
 if __name__ == "__main__":

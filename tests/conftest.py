@@ -64,17 +64,17 @@ class Postgres:
     def __init__(self, folder):
         versions = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")))
         self._control, self._folder, port = program("pg_ctl", *versions), folder, free_port()
-        self._user = "postgres" if os.geteuid() == 0 else None  # It refuses to run as root.
-        if self._user:
-            shutil.chown(folder, self._user)
+        self._as_user = []
+        if os.geteuid() == 0:  # It refuses to run as root.
+            shutil.chown(folder, "postgres")
+            self._as_user = [program("runuser"), "-u", "postgres", "--"]
         self._options = f"-h 127.0.0.1 -p {port} -k {folder}"
         self.url = f"postgresql://fawac@127.0.0.1:{port}/postgres"
         self._run("initdb", "-o", "--username=fawac --auth=trust --no-sync --encoding=UTF8")
 
     def _run(self, *arguments, check=True):
-        command = [self._control, *arguments, "-D", self._folder / "data"]
-        options = {"user": self._user, "cwd": self._folder, "stdout": subprocess.DEVNULL}
-        subprocess.run(command, check=check, **options)
+        command = [*self._as_user, self._control, *arguments, "-D", self._folder / "data"]
+        subprocess.run(command, check=check, cwd=self._folder, stdout=subprocess.DEVNULL)
 
     def start(self):
         self._run("start", "-l", self._folder / "log", "-o", self._options)

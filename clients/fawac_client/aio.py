@@ -31,17 +31,19 @@ class AsyncClient(Session):
     ) -> Decision:
         request = self._request(observation, reward, cost)
         due = time.monotonic() + self.deadline
-        answer: GetActionResponse | CallError = self._missed()
-        try:
-            async with asyncio.timeout(self.deadline):
-                response = await self._exchange(request)
-            if time.monotonic() <= due:
-                answer = response
-        except grpc.RpcError as error:
-            answer = CallError.of(self.address, error)
-        except TimeoutError:
-            pass
+        answer = await self._ask(request, due)
+        if self._worth_repeating(answer, due):
+            answer = await self._ask(request, due)
         return self._conclude(request, answer, reward, cost)
+
+    async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
+        try:
+            async with asyncio.timeout(due - time.monotonic()):
+                return self._if_timely(await self._exchange(request), due)
+        except grpc.RpcError as error:
+            return CallError.of(self.address, error)
+        except TimeoutError:
+            return self._if_timely(None, due)
 
     async def _exchange(self, request: GetActionRequest) -> Any:
         options = {"metadata": self._metadata, "wait_for_ready": self._wait_for_ready}

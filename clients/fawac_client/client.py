@@ -33,24 +33,27 @@ class Client(Session):
         """`reward` and `cost` are what the previous action of this episode earned and cost."""
         request = self._request(observation, reward, cost)
         due = time.monotonic() + self.deadline
-        answer: GetActionResponse | CallError
-        try:
-            response = self._exchange(request, due)
-            answer = (
-                response if response is not None and time.monotonic() <= due else self._missed()
-            )
-        except grpc.RpcError as error:
-            answer = CallError.of(self.address, error)
+        answer = self._ask(request, due)
+        if self._worth_repeating(answer, due):
+            answer = self._ask(request, due)
         return self._conclude(request, answer, reward, cost)
+
+    def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
+        try:
+            return self._if_timely(self._exchange(request, due), due)
+        except grpc.RpcError as error:
+            return CallError.of(self.address, error)
 
     def _exchange(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
         metadata, wait = self._metadata, self._wait_for_ready
         if not self._streaming:
-            return self._stub.GetAction(request, self.deadline, metadata, wait_for_ready=wait)
+            return self._stub.GetAction(
+                request, due - time.monotonic(), metadata, wait_for_ready=wait
+            )
         if self._stream is None or not self._stream.is_open:
             self._hang_up()
             call = partial(self._stub.StreamActions, metadata=metadata, wait_for_ready=wait)
-            self._stream = StepStream(call, self.deadline)
+            self._stream = StepStream(call, self.deadline, due)
         return self._stream.exchange(request, due)
 
     def end_episode(

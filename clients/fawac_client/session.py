@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import time
 import uuid
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -100,7 +101,17 @@ class Session:
                 request.cost_so_far = so_far
         return request
 
-    def _missed(self) -> CallError:
+    @staticmethod
+    def _worth_repeating(answer: GetActionResponse | CallError, due: float) -> bool:
+        """A connection that closes, as in a rolling restart, need not cost the robot a step."""
+        closed = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
+        return isinstance(answer, CallError) and answer.code in closed and time.monotonic() < due
+
+    def _if_timely(
+        self, response: GetActionResponse | None, due: float
+    ) -> GetActionResponse | CallError:
+        if response is not None and time.monotonic() <= due:
+            return response
         details = f"No answer within {self.deadline:g} s. Is `fawac serve` running there?"
         return CallError(self.address, grpc.StatusCode.DEADLINE_EXCEEDED, details)
 

@@ -15,10 +15,12 @@ from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 class StepStream:
     """After any failure it is closed for good, so an old answer can never be read as a new one."""
 
-    def __init__(self, open_call: Callable[[Iterator[GetActionRequest]], Any], deadline: float):
+    def __init__(
+        self, open_call: Callable[[Iterator[GetActionRequest]], Any], deadline: float, due: float
+    ) -> None:
         self._requests: queue.SimpleQueue[GetActionRequest | None] = queue.SimpleQueue()
         self._call = open_call(iter(self._requests.get, None))
-        self._deadline, self._due = deadline, math.inf
+        self._deadline, self._due = deadline, due
         self._closed = threading.Event()
         threading.Thread(target=self._watch, name="fawac-deadline", daemon=True).start()
 

@@ -25,7 +25,7 @@ def test_from_a_csv_log_to_a_controller_within_its_limit(serve, tmp_path):
     )
     fawac("calibrate", "run/fawac-p", ENV, "--episodes=150", **where)
     manifest = read_bundle(tmp_path / "run/fawac-p").manifest
-    assert (manifest.action_low, manifest.action_high) == ([2, 0], [48, 10])
+    assert (manifest.action_low, manifest.action_high) == (data["action_min"], [48, 10])
     assert (manifest.revision, manifest.monitor.source) == (2, "simulator")
 
     server = serve("run/fawac-p")
@@ -39,7 +39,7 @@ def test_from_a_csv_log_to_a_controller_within_its_limit(serve, tmp_path):
     )
     result = json.loads(fawac(*checking, **where).stdout)
     assert result["cost"]["mean"] <= 1
-    assert result["reward"]["mean"] > data["episode_reward"]["median"]
+    assert result["reward"]["mean"] > 1.1 * data["best_reward_within_limit"]  # Both are negative.
     assert result["monitor"]["mean_absolute_error"] < result["baseline"]["mean_absolute_error"]
     command = [sys.executable, EXAMPLES / "controller.py", server.address]
     assert "stored: True" in subprocess.check_output(command, text=True, **where)

@@ -102,7 +102,9 @@ def test_an_experiments_whole_life_without_a_restart(serve, arms, tmp_path):
     assigned = server.act(robot_id="moves", episode_id="1")
     command("ramp", "--split=a=0")
     assert routes(server, "1") == early and "a" in early
-    assert set(routes(server, "2")) == {"b"}
+    for robot in ROBOTS:
+        server.end(robot_id=robot, episode_id="1", total_reward=1, total_cost=0)
+    assert {server.episode(robot, "2") for robot in ROBOTS} == {"b"}
 
     replica = serve(*arms)
     resumed = {"robot_id": "moves", "assignment": assigned.assignment}

@@ -1,8 +1,8 @@
 import queue
 import signal
-from collections import Counter
+import sqlite3
 
-from fawac.v1.policy_pb2 import GetActionRequest
+from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from tests.support import eventually, refusal
 
 REQUEST = GetActionRequest(observation=[0, 0, 0])
@@ -27,13 +27,27 @@ def test_streams_past_the_limit_are_refused_wave_after_wave(serve, arms):
         eventually(lambda: server.metric("fawac_streams") == 0)
 
 
-def test_a_burst_of_calls_is_shed_and_the_server_recovers_wave_after_wave(serve, arms):
-    server = serve(*arms, config="max_calls = 8")
-    for _ in range(4):
-        assert eventually(lambda: server.stub.GetAction.future(REQUEST).code().name == "OK")
-        server.process.send_signal(signal.SIGSTOP)  # So that they all arrive at once.
-        calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(1500)]
-        server.process.send_signal(signal.SIGCONT)
-        codes = Counter(call.code().name for call in calls)
-        assert codes.keys() == {"OK", "RESOURCE_EXHAUSTED"}
+def test_calls_past_the_limit_are_refused_wave_after_wave_and_actions_go_on(serve, arms, tmp_path):
+    server = serve(*arms, "--database=outcomes.db", config="max_calls = 3")
+    lock = sqlite3.connect(tmp_path / "outcomes.db")
+    for wave in range(4):
+        episodes = [{"robot_id": f"{wave}-{robot}", "episode_id": "e"} for robot in range(20)]
+        for ids in episodes:
+            server.act(**ids)
+        lock.execute("BEGIN IMMEDIATE")  # Keeps the admitted calls in flight.
+        calls = [server.stub.EndEpisode.future(EndEpisodeRequest(**ids)) for ids in episodes]
+        eventually(lambda calls=calls: sum(call.done() for call in calls) >= 17)
+        assert server.act().feasible
+        lock.rollback()
+        codes = sorted(call.code().name for call in calls)
+        assert codes == ["OK"] * 3 + ["RESOURCE_EXHAUSTED"] * 17
+
+
+def test_a_burst_of_actions_is_never_cancelled(serve, arms):
+    server = serve(*arms)
+    server.act()
+    server.process.send_signal(signal.SIGSTOP)  # So that they all arrive at once.
+    calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(3500)]
+    server.process.send_signal(signal.SIGCONT)
+    assert {call.code().name for call in calls} <= {"OK", "RESOURCE_EXHAUSTED"}
     assert server.act().feasible

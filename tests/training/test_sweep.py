@@ -1,4 +1,5 @@
 import os
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -38,6 +39,8 @@ def test_a_sweep_runs_only_the_cells_that_are_missing(local):
 def test_a_ray_cluster_gives_the_same_results(local, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps Ray on loopback.
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
     port = free_port()
     # Ray's sockets need a shorter path than pytest's folders have.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -45,12 +48,15 @@ def test_a_ray_cluster_gives_the_same_results(local, tmp_path, monkeypatch):
         command += [f"--port={port}", "--node-ip-address=127.0.0.1", "--num-cpus=1"]
         command += ["--include-dashboard=false", f"--temp-dir={folder}"]
         command += ["--object-store-memory=100000000"]
+        # Without a cluster file, Ray asks cloud metadata addresses where it is running.
+        (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         log = tmp_path / "ray.log"
         with log.open("w") as output:
-            unbuffered = os.environ | {"PYTHONUNBUFFERED": "1"}
-            head = subprocess.Popen(command, stdout=output, stderr=output, env=unbuffered)
+            variables = os.environ | {"PYTHONUNBUFFERED": "1", "HOME": str(tmp_path)}
+            head = subprocess.Popen(command, stdout=output, stderr=output, env=variables)
         try:
-            eventually(lambda: "Ray runtime started" in log.read_text(), seconds=120)
+            eventually(lambda: "runtime started" in log.read_text() or head.poll(), seconds=120)
+            assert head.poll() is None, log.read_text()
             assert run(tmp_path, ray_address=f"127.0.0.1:{port}") == local[1]
         finally:
             head.terminate()

@@ -33,10 +33,12 @@ class StackedMLP(nn.Module):
             x = x.expand(self.count, -1, -1)
         for hidden_weight, hidden_bias in hidden:
             x = self.activation(torch.baddbmm(hidden_bias, x, hidden_weight))
-        if weight.shape[2] == 1:
+        if weight.shape[2] > 1:
+            return torch.baddbmm(bias, x, weight).float()
+        # A value must not be rounded to bfloat16: advantages are small differences of large ones.
+        with torch.autocast(x.device.type, enabled=False):
             # BLAS is several times slower with one output column than with one output row.
-            return torch.baddbmm(bias, weight.mT, x.mT).mT.float()
-        return torch.baddbmm(bias, x, weight).float()
+            return torch.baddbmm(bias, weight.mT, x.float().mT).mT
 
     def members(self, indices: Sequence[int]) -> "StackedMLP":
         """A copy that holds only these networks."""

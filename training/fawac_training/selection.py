@@ -12,6 +12,7 @@ from fawac.manifest import Candidate, Evaluation
 from fawac.progress import track
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
+from fawac.wording import number
 from fawac_training.actors import controller
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.estimates import Estimate, imagine, measure
@@ -118,7 +119,7 @@ class Search:
             reason = (
                 f"{sum(map(self._safe, rivals))} of {len(rivals)} candidates tried {where} are "
                 f"within the limit of {limit:g} with a margin. This one earns most for its cost: "
-                f"reward {chosen.reward:.4g}, {figures}."
+                f"reward {number(chosen.reward)}, {figures}."
             )
         else:
             reason = f"The least costly of {len(rivals)} candidates tried {where}: {figures}."
@@ -148,8 +149,8 @@ def _idleness(episodes: Episodes, limit: float, reward: float) -> str | None:
     if good <= poor or reward >= poor + IDLE_SHARE * (good - poor):
         return None
     return (
-        f"The chosen policy does next to nothing: it earns about {reward:.4g}, where the data's "
-        f"poorest episodes earn {poor:.4g} and good ones {good:.4g}. Raise the limit, or log "
+        f"The chosen policy does next to nothing: it earns about {number(reward)}, where the data's "
+        f"poorest episodes earn {number(poor)} and good ones {number(good)}. Raise the limit, or log "
         "more episodes that do the job safely."
     )
 

@@ -54,7 +54,7 @@ def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -
     for trace in traces:
         path = trace.rollout.path
         segments = np.stack([path[:-1], path[1:]], axis=1)
-        lines = LineCollection(list(segments), cmap="coolwarm", norm=scale, lw=1.6)
+        lines = LineCollection(list(segments), cmap="turbo", norm=scale, lw=1.6)
         lines.set_array(trace.column("cost_value")[:-1])
         axes.add_collection(lines)
     axes.autoscale()
@@ -76,10 +76,12 @@ def _over_time(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
     worst = traces[-1]
     values, charged = worst.column("cost_value"), np.flatnonzero(worst.rollout.steps.costs)
     axes.plot(values, color=plots.COLOURS[0], label="costliest episode")
-    axes.plot(charged, values[charged], ".", color=plots.COLOURS[1], ms=4, label="its cost")
+    axes.plot(charged, values[charged], ".", color=plots.COLOURS[1], ms=6, label="cost")
     axes.axhline(kappa, color=plots.LIMIT_COLOUR, ls="--", lw=1, label="kappa")
-    axes.set(title="V_c over time", xlabel="step", ylabel="V_c")
-    axes.legend(fontsize=8)
+    axes.set(
+        title="V_c over time", xlabel="step", ylabel="V_c", ylim=(0, 1.25 * axes.get_ylim()[1])
+    )
+    axes.legend(fontsize=8, ncols=3, loc="upper center", frameon=False)
 
 
 def _calibration(axes: Any, traces: Sequence[Trace], policy: Policy) -> None:

@@ -1,6 +1,7 @@
 """The one way in for logged data: files, folders and DSRL names."""
 
 import csv
+import logging
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ from fawac.tasks import Task, find_task, get_task, task_of_file
 
 SUFFIXES = (".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet")
 SAMPLE_NAME = "sample"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,14 @@ def read_dataset(sources: Sequence[str | Path], task_name: str | None = None) ->
             f"{files[0]}: 'observations' and 'actions' have {sizes[0][0]} and {sizes[0][1]} "
             f"columns, but {task.name} has {task.observation_dim} and {task.action_dim}. "
             "Name the right --task, or none for your own robot."
+        )
+    longest = max(int(part.lengths.max()) for part in parts)
+    if task and longest != task.episode_steps:
+        log.warning(
+            "The longest episode has %d steps, but those of %s have %d. Is the task right?",
+            longest,
+            task.name,
+            task.episode_steps,
         )
     name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
     return Dataset(name, join(parts), task, tuple(files))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
+from fawac.manifest import Manifest
 from fawac.wording import number
 from fawac_serving.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
 from fawac_serving.catalog import Catalog
@@ -23,6 +24,11 @@ ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the gua
 STALE_REPORT_SECONDS = 10.0
 
 log = logging.getLogger(__name__)
+
+
+def _largest_cost(manifest: Manifest) -> float:
+    """What an episode could cost. Data with little or no cost must not make the limit a given."""
+    return max(manifest.episode_steps * manifest.largest_step_cost, 2 * manifest.cost_limit)
 
 
 class Manager:
@@ -52,7 +58,7 @@ class Manager:
             unit=plan.unit,
             weights=plan.arms,
             cost_limits={arm.name: arm.manifest.cost_limit for arm in arms},
-            largest_cost=max(a.manifest.episode_steps * a.manifest.largest_step_cost for a in arms),
+            largest_cost=max(_largest_cost(arm.manifest) for arm in arms),
             declared=plan.arms if declared else None,
         )
 

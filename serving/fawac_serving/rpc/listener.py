@@ -23,12 +23,18 @@ from fawac_serving.rpc.policy import PolicyService
 from fawac_serving.service import Service
 
 GRACE_SECONDS = 2.0
+MAX_QUEUED_CALLS = 20_000
 
 
 def _options(config: ServeConfig) -> list[tuple[str, int]]:
     return [
         ("grpc.so_reuseport", 0),  # Or a second server binds a taken port in silence.
         ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+        # gRPC queues calls ahead of our handlers, and past its own limit cancels them, which
+        # tells a client nothing. So that limit is high, and one connection can never fill it.
+        ("grpc.server.max_pending_requests", MAX_QUEUED_CALLS),
+        ("grpc.server.max_pending_requests_hard_limit", MAX_QUEUED_CALLS),
+        ("grpc.max_concurrent_streams", config.max_streams + MAX_QUEUED_CALLS // 10),
         ("grpc.keepalive_time_ms", 30_000),  # Frees the streams of robots that lost power.
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.min_ping_interval_without_data_ms", 1000),

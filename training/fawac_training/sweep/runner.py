@@ -79,8 +79,8 @@ def _on_ray(jobs: list[Job], address: str) -> Finished:
 
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-    except (ConnectionError, ValueError, RuntimeError) as error:
-        raise ConfigError(f"No Ray cluster at {address}: {error}. Check --ray-address.") from None
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise ConfigError(f"Cannot join the Ray cluster at {address}: {error}") from None
     try:
         # The data travel with the job, so the cluster needs no shared disk.
         remote = ray.remote(run_job)
