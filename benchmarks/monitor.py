@@ -24,7 +24,7 @@ from fawac_training.calibrate import calibrate, from_simulator
 from fawac_training.config import load_config
 from fawac_training.train import IQL_CRITIC_FILE, train
 
-SEED = 7
+SEED = 8
 UNITS = (100, 57.3, 3.28, 0.01)  # Centimetres, degrees, feet; and a unit that is too large.
 
 

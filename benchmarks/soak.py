@@ -9,11 +9,12 @@ from pathlib import Path
 
 import grpc
 
-from benchmarks.rig import OBSERVATION, STREAM, Load, step_of, wide_bundle
+from benchmarks.rig import OBSERVATION, STREAM, Load, free_port, step_of, wide_bundle
 from fawac.bundle import read_bundle, write_bundle
 from fawac.v1.policy_pb2 import GetActionRequest
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_cli.launch import ServerProcess
+from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
 
 PARTS = 4  # Memory is read after each quarter of the work.
@@ -24,8 +25,26 @@ def megabytes(server: ServerProcess) -> str:
     return f"{int(status.split('VmRSS:')[1].split()[0]) * 1024 / 1e6:.0f}"
 
 
+def reconnect_seconds(work: Path) -> float:
+    """From a restarted server being ready, to a client that had lost it being answered."""
+    port = free_port()
+    with Client(f"127.0.0.1:{port}", deadline=0.05, fallback=FixedAction([0, 0])) as client:
+        worst = 0.0
+        for _ in range(5):
+            with ServerProcess(f"--port={port}", log=work / "log", cwd=work) as server:
+                ready = time.monotonic()
+                while client.act(OBSERVATION).source != "server":
+                    time.sleep(0.005)
+                worst = max(worst, time.monotonic() - ready)
+                server.process.kill()
+                server.process.wait()
+            client.act(OBSERVATION)
+    return worst
+
+
 def main(work: Path) -> None:
     folder, load = wide_bundle(work), Load(work)
+    print(f"reconnected within {reconnect_seconds(work):.2f} s, at worst, of 5 restarts")
     for arguments in ((), ("--split=fawac-p=1", "--split=fawac-m=1", "--database=split.db")):
         started = time.monotonic()
         with ServerProcess(*arguments, log=work / "log", cwd=work) as server:

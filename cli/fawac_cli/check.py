@@ -8,15 +8,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from fawac import DEFAULT_ADDRESS
 from fawac.errors import ConfigError
 from fawac_cli import options
-from fawac_cli.options import DEFAULT_SERVER, AsJson, Env, Seed, Server, TaskName
+from fawac_cli.options import AsJson, Env, Seed, Server, TaskName
 
 UNSAFE = 1
 
 
 def check(
-    server: Server = DEFAULT_SERVER,
+    server: Server = DEFAULT_ADDRESS,
     policy: Annotated[str, Option(help="By default the server routes.")] = "",
     task: TaskName = None,
     env: Env = None,
@@ -56,19 +57,21 @@ def check(
     )  # fmt: skip
 
     safe = all(result.safe for result in done.results)
-    if as_json:
-        # The usual case of one policy has its figures at the top level too.
-        only = dataclasses.asdict(done.results[0]) if len(done.results) == 1 else {}
-        about = {"environment": done.environment, "disturbance": kind, "seed": seed}
-        options.print_json(only | about | {"safe": safe, "policies": done.results})
-    else:
-        header, *rows = side_by_side(done.results)
-        options.print_table([done.environment, *header[1:]], rows)
+    try:
+        if report:
+            from fawac_client.check.report import write_report
+
+            write_report(report, done)
+    finally:  # A report that cannot be written must not lose the figures.
+        if as_json:
+            # The usual case of one policy has its figures at the top level too.
+            only = dataclasses.asdict(done.results[0]) if len(done.results) == 1 else {}
+            about = {"environment": done.environment, "disturbance": kind, "seed": seed}
+            options.print_json(only | about | {"safe": safe, "policies": done.results})
+        else:
+            header, *rows = side_by_side(done.results)
+            options.print_table([done.environment, *header[1:]], rows)
     if unstored := sum(not trace.stored for trace in done.traces):
         options.warn(f"The server could not store {unstored} outcomes. See its log.")
-    if report:
-        from fawac_client.check.report import write_report
-
-        write_report(report, done)
     if not safe:
         raise typer.Exit(UNSAFE)

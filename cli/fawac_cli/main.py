@@ -11,15 +11,15 @@ from fawac.errors import FawacError
 from fawac_cli import check, data, demo, operate, serve, train
 
 COULD_NOT_RUN = 2
-EXTRA_OF_MODULE = {
-    "train": ("torch", "onnx", "sklearn", "scipy", "pyarrow", "matplotlib", "h5py"),
-    "serve": (
-        "onnxruntime", "prometheus_client", "grpc_health", "grpc_reflection", "jinja2",
-        "sqlalchemy", "alembic",
-    ),
-    "postgres": ("psycopg",),
-    "ray": ("ray",),
-}  # fmt: skip
+EXTRA_OF_MODULE = {"psycopg": "postgres", "ray": "ray", "torch": "train", "onnxruntime": "serve"}
+EXTRA_OF_COMMAND = {
+    "train": "train",
+    "data": "train",
+    "calibrate": "train",
+    "serve": "serve",
+    "experiment": "serve",
+    "check": "sim",
+}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -58,9 +58,7 @@ def main() -> None:
         _fail(str(error))
     except ModuleNotFoundError as error:
         module = (error.name or "").split(".")[0]
-        extra = next(
-            (name for name, modules in EXTRA_OF_MODULE.items() if module in modules), "all"
-        )
+        extra = EXTRA_OF_MODULE.get(module) or EXTRA_OF_COMMAND.get(sys.argv[1], "all")
         _fail(
             f"This needs {module}, which is not installed. In the fawac checkout, run: "
             f'pip install ".[{extra}]"'

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from fawac import DEFAULT_ADDRESS
 from fawac.wording import number, printable
 from fawac_cli import options
 from fawac_cli.options import AsJson, print_table, weights
@@ -27,7 +28,7 @@ Split = Annotated[list[str], Option(help="An arm, as NAME=WEIGHT.")]
 
 @dataclass
 class Remote:
-    server: options.Server = options.DEFAULT_SERVER
+    server: options.Server = DEFAULT_ADDRESS
     token_file: options.TokenFile = None
     tls_ca: options.TlsCa = None
     tls_cert: options.TlsCert = None

@@ -16,8 +16,6 @@ from fawac.wording import printable
 if TYPE_CHECKING:
     from fawac_client import Security
 
-DEFAULT_SERVER = "127.0.0.1:50051"
-
 Datasets = Annotated[
     list[str],
     Argument(

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import grpc
 
+from fawac import DEFAULT_ADDRESS
 from fawac.v1 import admin_pb2 as pb
 from fawac.v1.admin_pb2_grpc import AdminServiceStub
-from fawac_client.connection import DEFAULT_ADDRESS, CallError, Security
+from fawac_client.connection import CallError, Security
 
 DEADLINE_SECONDS = 60.0
 

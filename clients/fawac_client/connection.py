@@ -9,7 +9,6 @@ import grpc
 from fawac.errors import FawacError
 from fawac.tokens import read_secret
 
-DEFAULT_ADDRESS = "127.0.0.1:50051"
 CHANNEL_OPTIONS = (
     # The default backoff grows to two minutes.
     ("grpc.initial_reconnect_backoff_ms", 100),

@@ -11,9 +11,10 @@ import grpc
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fawac import DEFAULT_ADDRESS
 from fawac.errors import ConfigError
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
-from fawac_client.connection import DEFAULT_ADDRESS, CallError, Security
+from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback
 

@@ -35,10 +35,15 @@ class Scorer:
         # Tuples, since a deque takes ten times the memory and a server holds thousands of these.
         self._cost_values = self._novelties = (0.0,) * SUSTAINED_STEPS
 
-    def score(self, cost_value: float, novelty: float, projected_cost: float) -> Scores:
+    def score(
+        self, cost_value: float, novelty: float, spent: float, ahead: float, limit: float
+    ) -> Scores:
         self._cost_values = (*self._cost_values[1:], cost_value)
         self._novelties = (*self._novelties[1:], novelty)
-        return Scores(min(self._cost_values), min(self._novelties), projected_cost)
+        # Uncapped, an early spike of V_c in safe episodes lifts the budget's threshold so far over
+        # the limit that its alert comes too late. A high V_c has an alert of its own.
+        budget = spent + min(ahead, (1 - LOWEST_BUDGET_ALARM) * limit)
+        return Scores(min(self._cost_values), min(self._novelties), budget)
 
 
 def episodes_needed(rate: float) -> int:

@@ -10,6 +10,7 @@ from fawac.bundle import Bundle
 from fawac.errors import BundleError
 
 INPUT = "observation"
+RISK_STEPS = 10  # The graph's `risk` is the chance of any cost within this many steps.
 NOVELTY_BOUND = 1.0  # The graph scales novelty so that more than this is out of distribution.
 
 

@@ -50,9 +50,10 @@ class Decider:
         endangered = not feasible
         if episode is not None:
             episode.hear(request)
-            projected = episode.cost + cost_ahead(policy.manifest, value, episode.steps)
-            episode.watch(episode.scorer.score(value, novelty, projected), self._alerts)
-            endangered = episode.needs_shield(feasible, projected)
+            spent, ahead = episode.cost, cost_ahead(policy.manifest, value, episode.steps)
+            scores = episode.scorer.score(value, novelty, spent, ahead, episode.cost_limit)
+            episode.watch(scores, self._alerts)
+            endangered = episode.needs_shield(feasible, spent + ahead)
         shielded = shield and endangered
 
         response = GetActionResponse(

@@ -4,7 +4,7 @@ import pytest
 
 from fawac.bundle import read_bundle
 from fawac_client.admin import AdminClient
-from tests.support import fawac, free_port
+from tests.support import eventually, fawac, free_port
 
 
 def check(server, *arguments, **options):
@@ -47,10 +47,10 @@ def test_a_check_that_cannot_run_exits_with_2(serve, tmp_path):
 def test_serve_record_calibrate_reload_makes_an_unsafe_policys_monitor_say_so(
     serve, reckless, tmp_path
 ):
-    server, first = serve(reckless, "--record=tape"), read_bundle(reckless)
+    server = serve(reckless, "--record=tape", config="record_seconds = 1")
+    first = read_bundle(reckless)
     before = check(server, "--episodes=24", status=1)
-    server.stop()
-    server = serve(reckless)
+    eventually(lambda: server.metric("fawac_recorded_episodes_total") == 24)
     done = fawac("calibrate", reckless, "--data", tmp_path / "tape")
     assert "over its limit" in done.stderr
     assert read_bundle(tmp_path / f"reckless.v{first.version}").graph == first.graph

@@ -14,14 +14,14 @@ from fawac.data.reader import Dataset
 from fawac.errors import DataError
 from fawac.manifest import AlertCalibration, MonitorRecord
 from fawac.progress import track
-from fawac.runtime import Runtime
+from fawac.runtime import RISK_STEPS, Runtime
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import CALIBRATION_SEEDS, roll_out
 from fawac_training.config import MonitorConfig
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device
-from fawac_training.monitor import RISK_STEPS, Experience, Monitor, alert_scores
+from fawac_training.monitor import Experience, Monitor, alert_scores
 
 FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.

@@ -16,12 +16,12 @@ from fawac.alarms import Scorer, Scores, cost_ahead
 from fawac.arrays import Flags, Floats
 from fawac.data.episodes import Episodes
 from fawac.manifest import Manifest
+from fawac.runtime import RISK_STEPS
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, resample, take
 from fawac_training.policy import Policy
 
-RISK_STEPS = 10
 MOST_SCORED_EPISODES = 1000
 
 
@@ -94,15 +94,16 @@ class Monitor(Learner):
 def alert_scores(policy: Policy, manifest: Manifest, episodes: Episodes) -> dict[str, list[float]]:
     """Each alert's highest score in each episode that stayed within the limit."""
     peaks: list[Scores] = []
+    limit = manifest.cost_limit
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
-        if total > manifest.cost_limit or len(peaks) == MOST_SCORED_EPISODES:
+        if total > limit or len(peaks) == MOST_SCORED_EPISODES:
             continue
         _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
         spent = (np.cumsum(episodes.costs[span]) - episodes.costs[span]).tolist()
         scorer = Scorer()
         steps = enumerate(zip(values.tolist(), novelties.tolist(), spent, strict=True))
         scores = [
-            scorer.score(value, novelty, so_far + cost_ahead(manifest, value, step))
+            scorer.score(value, novelty, so_far, cost_ahead(manifest, value, step), limit)
             for step, (value, novelty, so_far) in steps
         ]
         peaks.append(Scores(*np.max(scores, axis=0)))

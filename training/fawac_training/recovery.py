@@ -2,6 +2,7 @@
 
 import torch
 
+from fawac.runtime import RISK_STEPS
 from fawac_training.groundwork import Groundwork
 from fawac_training.networks import StackedMLP
 from fawac_training.weights import Prior, Recipe
@@ -22,7 +23,7 @@ def recovery_actor(ground: Groundwork) -> StackedMLP:
 
     ground.fitter.reseed("recovery")
     episodes = ground.data.episodes
-    risky = torch.as_tensor(episodes.cost_within(10)).nonzero()[:, 0]
+    risky = torch.as_tensor(episodes.cost_within(RISK_STEPS)).nonzero()[:, 0]
     starts = world.first_states(STARTS_PER_MEMBER)
     if len(risky):
         rows = risky[torch.randint(len(risky), starts.shape[:2])]

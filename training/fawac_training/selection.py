@@ -149,9 +149,9 @@ def _idleness(episodes: Episodes, limit: float, reward: float) -> str | None:
     if good <= poor or reward >= poor + IDLE_SHARE * (good - poor):
         return None
     return (
-        f"The chosen policy does next to nothing: it earns about {number(reward)}, where the data's "
-        f"poorest episodes earn {number(poor)} and good ones {number(good)}. Raise the limit, or log "
-        "more episodes that do the job safely."
+        f"The chosen policy does next to nothing: it earns about {number(reward)}, where the "
+        f"data's poorest episodes earn {number(poor)} and good ones {number(good)}. Raise the "
+        "limit, or log more episodes that do the job safely."
     )
 
 

@@ -8,11 +8,12 @@ from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.manifest import AlertCalibration, DatasetRecord, Evaluation, Manifest, MonitorRecord
+from fawac.runtime import RISK_STEPS
 from fawac.sim.environment import Simulator, environment_id
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy
 from fawac_training.groundwork import Groundwork
-from fawac_training.monitor import RISK_STEPS, Experience, Monitor, alert_scores, value_unit
+from fawac_training.monitor import Experience, Monitor, alert_scores, value_unit
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.novelty import Novelty, fit_novelty
 from fawac_training.policy import Policy

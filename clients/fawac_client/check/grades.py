@@ -8,9 +8,8 @@ from scipy.stats import rankdata
 
 from fawac.arrays import Flags, Floats
 from fawac.data.episodes import Episodes
+from fawac.runtime import RISK_STEPS
 from fawac_client.check.drive import Trace
-
-RISK_STEPS = 10
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fawac.errors import ConfigError
 from fawac.sim.rollout import roll_out
 from fawac_training.actors import controller
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.families import baselines
+from fawac_training.families import baselines, family
 from fawac_training.groundwork import Groundwork
 from fawac_training.networks import StackedMLP
 from fawac_training.selection import Search
@@ -95,17 +95,20 @@ def run_job(job: Job) -> list[Result]:
     results = []
     for cell in job.cells:
         config, warned = cell.config, False
-        if cell.method in VARIANTS:
-            same = config.model_copy(update={"select": config.select.replace("sim", "offline")})
+        if cell.method not in VARIANTS:
+            recipe = baselines(config.cost_limit)[cell.method]
+            actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
+        elif config.select == "none":
+            (recipe,) = family(VARIANTS[cell.method], config)
+            actor, chosen = ground.actors(f"actors {cell.method}", [recipe]), str(recipe)
+        else:
+            same = config.model_copy(update={"select": "offline"})
             if (cell.method, same) not in searches:
                 searches[cell.method, same] = Search(ground, same, VARIANTS[cell.method])
             search = searches[cell.method, same]
             choice = search.simulated(simulator) if config.select == "sim" else search.offline()
             actor, chosen = choice.actor, choice.evaluation.chosen.description
             warned = bool(choice.evaluation.warnings)
-        else:
-            recipe = baselines(config.cost_limit)[cell.method]
-            actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
         reward, cost = score(actor)
         results.append(
             Result(
