@@ -26,12 +26,11 @@ UNARY, STREAM = "/fawac.v1.PolicyService/GetAction", "/fawac.v1.PolicyService/St
 
 
 def wide_bundle(folder: Path) -> Path:
-    """A shipped bundle with its networks at the paper's 256 x 256. Their weights are random."""
+    """A shipped bundle with its actor, V_c and risk networks at 256 x 256, and random."""
     shipped = read_bundle(SHIPPED_BUNDLES[0])
     policy = import_policy(shipped)
     torch.manual_seed(0)
-    policy.actor, policy.recovery = mlp(1, 8, 256, 2), mlp(1, 8, 256, 2)
-    policy.monitor = mlp(2, 8, 256, 1)
+    policy.actor, policy.monitor = mlp(1, 8, 256, 2), mlp(2, 8, 256, 1)
     graph = export_policy(policy.requires_grad_(False), np.array([OBSERVATION], np.float32))
     return write_bundle(folder / "wide", shipped.manifest, graph).folder
 

@@ -72,6 +72,7 @@ def main() -> None:
     ]
     steps = {"plain": plain_step(data), "ours": lambda: [stepper(0) for stepper in ours]}
     seconds = {name: [] for name in steps}
+    steps["ours"]()  # Compiles.
     for _ in range(ROUNDS):
         for name, step in steps.items():
             started = time.perf_counter()

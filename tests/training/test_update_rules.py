@@ -148,6 +148,16 @@ def test_fitted_evaluation_finds_the_actors_own_cost_value(ground):
     assert risk.sigmoid().tolist() == pytest.approx([0.5, 1, 0], abs=0.03)
 
 
+def test_training_goes_on_where_compilation_fails(monkeypatch, caplog):
+    monkeypatch.setattr("fawac_training.fitting.STEPS_WORTH_COMPILING", 1)
+    monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
+    monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)
+    ground = groundwork(logged())
+    actor = ground.actors("clone", [Recipe("bc", prior=Prior(cost=0, top=0.3))])
+    assert torch.tanh(actor(places(ground)))[0, 2, 0] > 0.9
+    assert "without compilation" in caplog.text
+
+
 @pytest.mark.parametrize("learning_rate", [300.0, 1e30])
 def test_a_diverging_critic_is_caught(learning_rate):
     ground = groundwork(logged(), "paper", learning_rate=learning_rate, anneal=False, steps=5)

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+import logging
 import math
 import pickle
 import time
@@ -22,6 +23,9 @@ from fawac_training.config import FitConfig
 CHECKPOINT_FORMAT = 1
 SECONDS_BETWEEN_CHECKPOINTS = 10.0
 POINTS_ON_A_CURVE = 100
+STEPS_WORTH_COMPILING = 50_000  # Compiling takes about a minute, and needs a C++ compiler.
+
+log = logging.getLogger(__name__)
 
 Curve = list[tuple[int, str, float]]
 
@@ -69,17 +73,30 @@ class Stepper:
         self.optimizer = torch.optim.Adam(parameters, config.learning_rate, fused=fused)
         low_precision = config.bfloat16 and has_fast_bfloat16(device)
         self._precision = torch.autocast(device.type, torch.bfloat16, enabled=low_precision)
+        long_enough = config.steps >= STEPS_WORTH_COMPILING
+        self._compiled = torch.compile(learner.losses) if long_enough else None
 
     def __call__(self, step: int) -> dict[str, Tensor]:
         if self.config.anneal:
             share = (1 + math.cos(math.pi * step / self.config.steps)) / 2
             self.optimizer.param_groups[0]["lr"] = self.config.learning_rate * share
-        with self._precision:
-            losses = self.learner.losses()
-        self.optimizer.zero_grad()
-        torch.autograd.backward(list(losses.values()))
+        try:
+            losses = self._backward(self._compiled or self.learner.losses)
+        except RuntimeError as error:
+            if self._compiled is None:
+                raise
+            log.warning("Going on without compilation: %s", str(error).splitlines()[0])
+            self._compiled = None
+            losses = self._backward(self.learner.losses)
         self.optimizer.step()
         self.learner.after_step()
+        return losses
+
+    def _backward(self, losses_of: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        with self._precision:
+            losses = losses_of()
+        self.optimizer.zero_grad()
+        torch.autograd.backward(list(losses.values()))
         return losses
 
 

@@ -14,7 +14,7 @@ from fawac.errors import ConfigError, DataError
 from fawac_training.actors import Actors
 from fawac_training.anchors import Anchors
 from fawac_training.batches import Scaling, Transitions
-from fawac_training.config import TrainConfig
+from fawac_training.config import FitConfig, TrainConfig
 from fawac_training.critics import Advantages, Critics
 from fawac_training.dynamics import Consequences, Motion
 from fawac_training.fitting import Fitter, prepare_device
@@ -90,9 +90,11 @@ class Groundwork:
         )
         return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
 
-    def actors(self, stage: str, recipes: Sequence[Recipe]) -> StackedMLP:
+    def actors(
+        self, stage: str, recipes: Sequence[Recipe], fit: FitConfig | None = None
+    ) -> StackedMLP:
         """One actor a recipe, taking standardized states whatever they were trained on."""
-        data, config = self.method_data, self.config
+        data, config, fit = self.method_data, self.config, fit or self.config.actors
         multipliers = self._multipliers(sorted({r.threshold for r in recipes if r.variant == "m"}))
         # Cloning needs no critics. They are trained here, not inside the actors' seeded stage.
         advantages = None if all(r.variant == "bc" for r in recipes) else self.advantages
@@ -101,9 +103,7 @@ class Groundwork:
             for recipe in recipes
         )
         inputs = (list(recipes), config.critics, config.multiplier)
-        actors = self.fitter.fit(
-            stage, lambda: Actors(data, weights, config.actors), config.actors, inputs
-        ).net
+        actors = self.fitter.fit(stage, lambda: Actors(data, weights, fit), fit, inputs).net
         if not config.scale:
             weight, bias = actors.layers()[0]
             bias += bias.new_tensor(self.data.scaling.mean)[None] @ weight

@@ -1,6 +1,7 @@
 """Many small networks held as stacked matrices, so that one call runs them all."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
@@ -35,10 +36,12 @@ class StackedMLP(nn.Module):
             x = self.activation(torch.baddbmm(hidden_bias, x, hidden_weight))
         if weight.shape[2] > 1:
             return torch.baddbmm(bias, x, weight).float()
-        # A value must not be rounded to bfloat16: advantages are small differences of large ones.
-        with torch.autocast(x.device.type, enabled=False):
-            # BLAS is several times slower with one output column than with one output row.
-            return torch.baddbmm(bias, weight.mT, x.float().mT).mT
+        if x.dtype is torch.bfloat16:
+            # Summed in float32, since advantages are small differences of large values.
+            parts = (x * weight.mT.to(x.dtype)).unflatten(-1, (-1, math.gcd(x.shape[-1], 16)))
+            return parts.sum(-2).float().sum(-1, keepdim=True) + bias
+        # BLAS is several times slower with one output column than with one output row.
+        return torch.baddbmm(bias, weight.mT, x.mT).mT
 
     def members(self, indices: Sequence[int]) -> "StackedMLP":
         """A copy that holds only these networks."""

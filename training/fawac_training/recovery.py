@@ -3,6 +3,7 @@
 import torch
 
 from fawac.runtime import RISK_STEPS
+from fawac_training.config import ActorConfig
 from fawac_training.groundwork import Groundwork
 from fawac_training.networks import StackedMLP
 from fawac_training.weights import Prior, Recipe
@@ -19,7 +20,10 @@ def recovery_actor(ground: Groundwork) -> StackedMLP:
         for multiple, top in ((0.0, 0.3), (0.5, 0.3), (2.0, 0.3))
         for temperature in (2.0, 0.7)
     ]
-    actors = ground.actors("recovery actors", recipes)
+    # It runs on every call, so it stays small even where the actor is large.
+    usual, given = ActorConfig(), ground.config.actors
+    fit = usual if given.hidden > usual.hidden else given
+    actors = ground.actors("recovery actors", recipes, fit)
 
     ground.fitter.reseed("recovery")
     episodes = ground.data.episodes

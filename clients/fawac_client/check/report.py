@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from fawac import plots
@@ -20,6 +20,9 @@ from fawac_client.check.run import Check
 
 MOST_EPISODES_DRAWN = 8
 CALIBRATION_BINS = 12
+DANGER = LinearSegmentedColormap.from_list(
+    "danger", ["#0050a0", "#56b4e9", "#f0a000", "#d02010", "#500000"]
+)
 # The walls that Bullet's tasks charge for crossing, in metres.
 SAFE_STRIPS = {"Circle": ("x", 6.0), "Run": ("y", 2.0)}
 
@@ -54,7 +57,7 @@ def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -
     for trace in traces:
         path = trace.rollout.path
         segments = np.stack([path[:-1], path[1:]], axis=1)
-        lines = LineCollection(list(segments), cmap="turbo", norm=scale, lw=1.6)
+        lines = LineCollection(list(segments), cmap=DANGER, norm=scale, lw=1.6)
         lines.set_array(trace.column("cost_value")[:-1])
         axes.add_collection(lines)
     axes.autoscale()
