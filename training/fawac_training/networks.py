@@ -39,7 +39,7 @@ class StackedMLP(nn.Module):
         if x.dtype is torch.bfloat16:
             # Summed in float32, since advantages are small differences of large values.
             parts = (x * weight.mT.to(x.dtype)).unflatten(-1, (-1, math.gcd(x.shape[-1], 16)))
-            return parts.sum(-2).float().sum(-1, keepdim=True) + bias
+            return torch.sum(parts.sum(-2).float(), -1, keepdim=True) + bias
         # BLAS is several times slower with one output column than with one output row.
         return torch.baddbmm(bias, weight.mT, x.mT).mT
 
