@@ -1,0 +1,51 @@
+"""Everything in stored/ was written by d9e5a63: version 1 of each format. Never remake it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fawac.bundle import read_bundle, write_bundle
+from fawac.data.reader import read_dataset
+from fawac_client import Client
+from fawac_client.admin import AdminClient
+from tests.support import fawac
+
+STORED = Path(__file__).parent / "stored"
+VERSION = "1-0cc86fab30"
+
+
+def test_a_bundle_keeps_its_version_when_served_and_when_written_again(serve, tmp_path):
+    with Client(serve(STORED / "bundle").address, deadline=20) as client:
+        assert client.act([0, 0]).policy_version == VERSION
+    bundle = read_bundle(STORED / "bundle")
+    assert write_bundle(tmp_path / "copy", bundle.manifest, bundle.graph).version == VERSION
+
+
+def test_checkpoints_resume_from_the_same_log(tmp_path):
+    shutil.copytree(STORED / "checkpoints", tmp_path / ".checkpoints")
+    done = fawac("train", STORED / "log.csv", "--config", STORED / "train.toml", "--out", tmp_path)
+    for stage in ("critics", "actors p", "dynamics", "recovery actors"):
+        assert f"{stage} (resumed at step 5)" in done.stderr
+    before, now = (read_bundle(b).manifest for b in (STORED / "bundle", tmp_path / "fawac-p"))
+    assert now.dataset == before.dataset
+
+
+def test_a_recording_opens_whole_alone_and_beside_its_log():
+    episodes = read_dataset([STORED / "recording"]).episodes
+    assert sorted(episodes.observations[episodes.starts, 0] * 8) == list(range(6))
+    assert episodes.next_observations[:, 1].tolist() == [0.25, 0.5, 0.75] * 6
+    assert episodes.episode_costs.tolist() == [1.5] * 6
+    assert read_dataset([STORED / "log.csv", STORED / "recording"]).episodes.count == 18
+
+
+def test_a_database_keeps_its_experiment_and_outcomes(serve, tmp_path):
+    shutil.copy(STORED / "experiments.sqlite", tmp_path)
+    for name in "ab":
+        shutil.copytree(STORED / "bundle", tmp_path / name)
+    server = serve("a", "b", "--database=experiments.sqlite")
+    with AdminClient(server.address) as admin:
+        arms = json.loads(admin.report_json("a-vs-b"))["arms"]
+    assert sum(arm["episodes"] for arm in arms) == 6
+    assert [arm["cost"]["mean"] for arm in arms] == pytest.approx([1.5, 1.5])

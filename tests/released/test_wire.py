@@ -1,0 +1,34 @@
+"""The released client against today's server, and today's client against the released server."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import mirror_bundle
+
+ROBOT = """
+import json, sys
+from fawac_client import Client
+from fawac_client.admin import AdminClient
+said = []
+for stream in (True, False):
+    with Client(sys.argv[1], robot_id="r", deadline=20, stream=stream) as client:
+        decisions = [client.act([1, value, 0], 1, 0.5) for value in (0, 9)]
+        said.append([[d.action.tolist(), d.feasible, d.policy] for d in decisions])
+        said.append([client.end_episode(1, 0.5, [0, 0, 0]), [p.name for p in client.policies()]])
+with AdminClient(sys.argv[1]) as admin:
+    said.append(json.loads(admin.report_json())["arms"][0]["episodes"])
+print(json.dumps(said))
+"""
+
+
+@pytest.mark.parametrize("old", ["client", "server"])
+def test_a_robot_and_a_server_of_different_releases_work_together(serve, tmp_path, released, old):
+    bundle = mirror_bundle(tmp_path / "a")
+    server = serve(bundle, "--split=a=1", env=released if old == "server" else None)
+    command = [sys.executable, "-c", ROBOT, server.address]
+    said = subprocess.check_output(command, env=released if old == "client" else None, cwd=tmp_path)
+    episode = [[[[0.5], True, "a"], [[0.5], False, "a"]], [True, ["a"]]]
+    assert json.loads(said) == [*episode, *episode, 2]
