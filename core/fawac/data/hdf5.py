@@ -13,9 +13,11 @@ from fawac.data.episodes import Episodes
 from fawac.data.names import match_keys, require_keys, require_size
 from fawac.errors import DataError
 from fawac.files import atomic_path
+from fawac.names import Names
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "fawac_format_version"
+NAME_ATTRIBUTES = {"observations": "observation_names", "actions": "action_names"}
 
 
 def _arrays_in(group: Any) -> dict[str, Any]:
@@ -64,10 +66,22 @@ def notes_of(path: Path) -> dict[str, str]:
         return {key: value for key, value in file.attrs.items() if isinstance(value, str)}
 
 
-def write_hdf5(path: Path, episodes: Episodes, notes: Mapping[str, str] | None = None) -> None:
+def write_hdf5(
+    path: Path,
+    episodes: Episodes,
+    notes: Mapping[str, str] | None = None,
+    names: Names | None = None,
+) -> None:
     """Writes a DSRL-format file atomically."""
-    # Through a Python file: on a full disk HDF5's own driver fails again on close, and can crash.
-    with atomic_path(path) as scratch, scratch.open("wb+") as raw, h5py.File(raw, "w") as file:
+    named = dict(zip(NAME_ATTRIBUTES.values(), names or Names(), strict=True))
+    with (
+        atomic_path(path) as scratch,
+        # Through a Python file: on a full disk HDF5's driver fails again on close, and can crash.
+        scratch.open("wb+") as raw,
+        # Keeping the order lifts the limit of 64 KiB on an attribute.
+        h5py.File(raw, "w", track_order=True) as file,
+    ):
         file.attrs.update({VERSION_ATTRIBUTE: FORMAT_VERSION, **(notes or {})})
+        file.attrs.update({key: list(values) for key, values in named.items() if values})
         for name, array in episodes.arrays().items():
             file.create_dataset(name, data=array, compression="gzip", shuffle=True)

@@ -1,0 +1,57 @@
+"""The names of a policy's observations and actions, and values given by those names."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from fawac.errors import InvalidRequestError
+
+MOST_LISTED = 12
+LONGEST_SHOWN = 80
+
+
+class Names(NamedTuple):
+    """In the order of the arrays' columns. Empty where a log gave its values no names."""
+
+    observation: tuple[str, ...] = ()
+    action: tuple[str, ...] = ()
+
+    def conflict(self, other: "Names") -> str | None:
+        """How the two differ, where both have names."""
+        for role, ours, theirs in zip(self._fields, self, other, strict=True):
+            if ours and theirs and ours != theirs:
+                if set(ours) == set(theirs):
+                    return f"the {role}s are in the order {listed(theirs)}, not {listed(ours)}"
+                new = listed(name for name in theirs if name not in ours)
+                lost = listed(name for name in ours if name not in theirs)
+                return f"the {role}s have {new or 'nothing'} in place of {lost or 'nothing'}"
+        return None
+
+
+def listed(names: Iterable[str], most: int = MOST_LISTED) -> str:
+    """For a message: quoted, so that a name stays text, and bounded."""
+    names = list(names)
+    shown = ", ".join(repr(name[:LONGEST_SHOWN]) for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name[:LONGEST_SHOWN], list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def in_order(values: Mapping[str, float], names: Sequence[str], owner: str) -> list[float]:
+    """The values in the order of `names`, which must be exactly the mapping's keys."""
+    if not names:
+        raise InvalidRequestError(
+            f"{owner} has no names for its values. Give them as a list, or train it on a log "
+            "that names them."
+        )
+    # Asked with `in`, since reading a missing key of a protobuf map would add it.
+    missing = [name for name in names if name not in values]
+    if not missing and len(values) == len(names):
+        return [values[name] for name in names]
+    unknown = sorted(set(values) - set(names))
+    problems = [f"misses {listed(missing)}"] if missing else []
+    problems += [f"does not know {listed(unknown)}"] if unknown else []
+    raise InvalidRequestError(f"{owner} {' and '.join(problems)}. It takes {listed(names)}.")
