@@ -1,10 +1,19 @@
 """Numbers and outside text, as they appear in tables, pages and logs."""
 
+import math
+
 
 def number(value: float | None) -> str:
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{0 if abs(value) < 1e-9 else value:.3g}"
+
+
+def span(low: float, high: float) -> tuple[str, str]:
+    """With enough digits to tell the two apart, whatever their offset."""
+    size = max(abs(low), abs(high)) / (high - low) if high > low else 100
+    digits = min(15, 4 + max(0, int(math.log10(size))))
+    return f"{low:.{digits}g}", f"{high:.{digits}g}"
 
 
 def percent(share: float | None) -> str:

@@ -1,0 +1,40 @@
+"""Signals whose offset is so large that float32 loses how they vary."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Floats
+
+# As shares of a signal's range: from here on it is kept in float64, and the wire cannot carry it.
+WORTH_KEEPING, TOO_COARSE = 2e-5, 2e-3
+LARGE_CONSTANT = 1e4  # It may be constant in this file alone.
+ROUNDING = 1e-12
+
+
+def resolution(values: NDArray[Any]) -> tuple[float, float]:
+    """The gap between float32's numbers at these values' size, and the range of the values."""
+    low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    size = min(max(abs(low), abs(high)), 1e38)
+    return float(np.spacing(np.float32(size))), (high - low) * (high - low > ROUNDING * size)
+
+
+def _needs_float64(values: NDArray[Any]) -> bool:
+    if values.dtype.itemsize < 4 or values.dtype == np.float32 or not len(values):
+        return False
+    gap, span = resolution(values)
+    coarse = gap > WORTH_KEEPING * span if span else abs(float(values[0])) > LARGE_CONSTANT
+    return coarse and not np.array_equal(values.astype(np.float32), values, equal_nan=True)
+
+
+def stacked(columns: Sequence[NDArray[Any]]) -> Floats:
+    """[rows, columns], in float32 unless that would lose one of them."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        kind = np.float64 if any(map(_needs_float64, columns)) else np.float32
+        matrix = np.empty((len(columns[0]), len(columns)), kind)
+        for start in range(0, len(matrix), 1 << 14):  # In blocks that stay in the cache.
+            for place, column in enumerate(columns):
+                matrix[start : start + (1 << 14), place] = column[start : start + (1 << 14)]
+    return matrix

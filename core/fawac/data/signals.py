@@ -1,0 +1,126 @@
+"""What every format yields: named signals, read only when they are asked for."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.errors import DataError
+
+MAX_TRANSITIONS = 50_000_000
+MAX_ARRAY_BYTES = 4 << 30
+PEEKED_ROWS = 2000
+SECOND = 1_000_000_000
+
+Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's apart.
+
+
+@dataclass(frozen=True)
+class Signal:
+    """`values` is [rows] or [rows, width], and NaN where a cell is empty or not a number."""
+
+    values: NDArray[Any]
+    text: Any = None  # The cells as Arrow strings, where some are not numbers.
+    labels: tuple[str, ...] = ()  # The log's own names for the columns of `values`.
+    times: Times | None = None  # When each row was read, for a signal with a rate of its own.
+    is_date: bool = False  # Then `values` are nanoseconds since 1970.
+    flaw: str = ""  # Why cells that look like numbers were left as text.
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: NDArray[Any]) -> "Signal":
+        text = None if self.text is None else self.text.take(rows)
+        times = None if self.times is None else self.times[rows]
+        return replace(self, values=self.values[rows], text=text, times=times)
+
+    def first_word(self) -> int | None:
+        """The first row that holds something other than a number."""
+        if self.text is None:
+            return None
+        words = np.isnan(self.values) & np.asarray(self.text.is_valid())
+        return int(words.argmax()) if words.any() else None
+
+    def categories(self) -> tuple[NDArray[Any], list[Any]]:
+        """Each row's place among the distinct values, or -1 where it is empty, and those values."""
+        if self.text is not None:
+            encoded, words = self.text.dictionary_encode(), dict[str, int]()
+            places = [
+                words.setdefault(x.lower(), len(words)) for x in encoded.dictionary.to_pylist()
+            ]
+            codes = np.array([*places, -1], np.int32)[encoded.indices.fill_null(-1).to_numpy()]
+            return codes, list(words)
+        values = self.values.reshape(len(self), -1)[:, 0]
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+        distinct, codes = np.unique(values[starts], return_inverse=True)
+        codes = np.where(np.isnan(values[starts]), -1, codes).astype(np.int32)
+        return np.repeat(codes, np.diff(starts, append=len(values))), distinct.tolist()
+
+
+class EmptyLogError(DataError):
+    """As a logger leaves a file that it has only just begun."""
+
+
+class Layout(Enum):
+    ROWS = auto()  # As a logger or a database wrote them: they may be in any order, or repeated.
+    ARRAYS = auto()  # In order by construction, with episodes end to end.
+    EPISODES = auto()  # The format itself keeps episodes apart.
+    READINGS = auto()  # Each signal with its own times, as made from a long table or many files.
+
+
+@dataclass(frozen=True)
+class Log:
+    """One file's signals, or one episode's where a file keeps them apart."""
+
+    source: str
+    names: Sequence[str]
+    read: Callable[[Sequence[str]], dict[str, Signal]]
+    layout: Layout
+    peek: Callable[[], dict[str, Signal]] = dict  # The first rows of every column of a table.
+    place: Callable[[int], str] = "row {}".format
+    unusable: Sequence[str] = ()  # Images, settings and the like.
+    # For a file that fawac wrote: its attributes, and the column that holds each named value.
+    written: Mapping[str, str] | None = None
+    parts: Mapping[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def own_names(self) -> list[str]:
+        """Without the `next_x` that only repeats `x` a row later."""
+        names = dict.fromkeys(self.names)
+        return [n for n in names if not (n.startswith("next_") and n[len("next_") :] in names)]
+
+    def error(self, name: str, problem: str, row: int | None = None) -> DataError:
+        where = "" if row is None else f", {self.place(row)}"
+        return DataError(f"{self.source}: {name!r}{where}: {problem}")
+
+    def ambiguity(self, problem: str, *lines: str) -> DataError:
+        return ambiguity(self.source, problem, *lines)
+
+
+def ambiguity(source: str, problem: str, *lines: str) -> DataError:
+    """For a log that can be read in more than one way. Any one of `lines` settles it."""
+    choice = "this line" if len(lines) == 1 else "one of these lines"
+    shown = "".join(f"\n    {line}" for line in lines)
+    return DataError(
+        f"{source}: {problem} Put {choice} in a map, and give it with --map FILE:{shown}\n"
+        "`fawac data map LOG` prints a map to start from."
+    )
+
+
+def held(source: str, signals: Mapping[str, Signal], layout: Layout, **rest: Any) -> Log:
+    """A log whose signals are in memory already."""
+    return Log(source, list(signals), lambda names: {n: signals[n] for n in names}, layout, **rest)
+
+
+def require_size(source: str, key: str, shape: Sequence[int]) -> None:
+    """Checked on the declared shape, before any memory is set aside."""
+    if (shape and shape[0] > MAX_TRANSITIONS) or 4 * math.prod(shape) > MAX_ARRAY_BYTES:
+        raise DataError(
+            f"{source}: {key!r} has shape {tuple(shape)}, past the limit of {MAX_TRANSITIONS:,} "
+            f"rows and {MAX_ARRAY_BYTES >> 30} GiB an array. Use a part of the data."
+        )
