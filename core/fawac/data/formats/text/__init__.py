@@ -1,0 +1,1 @@
+"""Tables whose cells are text: CSV, JSON lines and workbooks."""

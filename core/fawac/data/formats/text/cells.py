@@ -1,0 +1,166 @@
+"""What cells of text stand for: numbers, flags, dates, lists of numbers, or just words."""
+
+import contextlib
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+
+from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
+
+EMPTY = ("", "nan", "NaN", "NAN", "-nan", "null", "NULL", "None", "NA", "<NA>", "NaT")
+FLAG_WORDS = {
+    **dict.fromkeys(("true", "yes", "on", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("false", "no", "off", "falsch", "faux"), 0.0),
+}
+PLAIN_NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))"
+LONG_INTEGER = r"-?\d{16,}"  # Ids and nanoseconds have more digits than a float.
+NUMBER_LIKE = r"[+\-\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][+-]?\d+)?"
+DATES = (
+    "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%y", "%d.%m.%Y", "%d-%m-%Y", "%m/%d/%y", "%d/%m/%y", "%m/%d/%Y",
+    "%d/%m/%Y", "%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y",
+)  # fmt: skip
+CLOCKS = ("%H:%M:%S", "%I:%M:%S %p", "%H:%M", "%I:%M %p")
+STAMPS = (pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
+WORDS = pa.dictionary(pa.int32(), pa.string())
+DAY = 86_400 * SECOND
+
+
+def _matching(cells: Any, pattern: str) -> Any:
+    return compute.match_substring_regex(cells, f"^(?:{pattern})$")
+
+
+def _grouped(mark: str) -> str:
+    """Digits in threes, with `mark` between them."""
+    return rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
+
+
+def tidied(cells: Any) -> Any:
+    """Without the spaces around them, and null where they are empty."""
+    cells = compute.utf8_trim_whitespace(cells)
+    return compute.if_else(
+        compute.is_in(cells, pa.array(EMPTY)), pa.scalar(None, cells.type), cells
+    )
+
+
+def decimal_mark(columns: Iterable[Any]) -> str | None:
+    """The mark that these columns' numbers use, or None if they leave it open."""
+    point = comma = doubt = False
+    for cells in (tidied(column.cast(pa.string())) for column in columns):
+        numbers = cells.filter(_matching(cells, NUMBER_LIKE))
+        if 2 * len(numbers) <= len(cells) - cells.null_count or _dates(cells[:50]) is not None:
+            continue
+        commas = numbers.filter(compute.match_substring(numbers, ","))
+        point |= bool(compute.any(compute.match_substring(numbers, ".")).as_py())
+        doubt |= len(commas) > 0
+        comma |= compute.all(_matching(commas, _grouped(","))).as_py() is False
+    if not doubt:
+        return "."
+    return "," if comma and not point else None
+
+
+def arrow_type(first: Any, decimal: str) -> Any:
+    """The type as which Arrow can itself read a column that begins with these cells."""
+    present = tidied(first).drop_null()
+    plain = _matching(present, PLAIN_NUMBER.replace(r"\.", f"[{decimal}]"))
+    if compute.all(compute.and_not(plain, _matching(present, LONG_INTEGER))).as_py():
+        return pa.float64()
+    if compute.all(_matching(first, "[Tt]rue|TRUE|[Ff]alse|FALSE")).as_py():
+        return pa.bool_()
+    return _iso_type(first) or (WORDS if _has_few_words(first) else pa.string())
+
+
+def _has_few_words(cells: Any) -> bool:
+    return len(cells) >= PEEKED_ROWS and 2 * len(cells[:PEEKED_ROWS].unique()) < PEEKED_ROWS
+
+
+def _iso_type(cells: Any) -> Any:
+    for kind in STAMPS if len(cells) and cells[0].is_valid else ():
+        with contextlib.suppress(pa.ArrowInvalid):
+            cells[:10].cast(kind)
+            return kind
+    return None
+
+
+def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
+    """Never raises: what cannot be read stays text. `grouping` allows thousands separators."""
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    if cells.type == WORDS or _has_few_words(cells):  # Flags and tags: each is parsed once.
+        encoded = cells.dictionary_encode()
+        words = pa.concat_arrays(
+            [encoded.dictionary, pa.nulls(int(cells.null_count > 0), pa.string())]
+        )
+        parsed = parse(words, decimal, grouping)
+        text = None if parsed.text is None else parsed.text.dictionary_encode()
+        rows = encoded.indices.fill_null(len(words) - 1).to_numpy()
+        return replace(parsed, text=text).take(rows)
+    cells = tidied(cells)
+    if (dates := _dates(cells)) is not None:
+        return Signal(dates, is_date=True)
+    if (lists := _lists(cells)) is not None:
+        return lists
+    plain = compute.replace_substring(cells, "\N{MINUS SIGN}", "-")
+    if grouping:
+        mark = r"[,' \x{a0}\x{202f}]" if decimal == "." else r"[.' \x{a0}\x{202f}]"
+        in_threes = _matching(plain, rf"{_grouped(mark)}(\{decimal}\d*)?")
+        plain = compute.if_else(in_threes, compute.replace_substring_regex(plain, mark, ""), plain)
+    if decimal == ",":
+        plain = compute.replace_substring(compute.replace_substring(plain, ".", "?"), ",", ".")
+    if compute.any(_matching(plain[:PEEKED_ROWS], LONG_INTEGER)).as_py() and not plain.null_count:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return Signal(plain.cast(pa.int64()).to_numpy())
+    numbers = compute.if_else(_matching(plain, PLAIN_NUMBER), plain, pa.scalar(None, plain.type))
+    word = compute.index_in(compute.utf8_lower(cells), pa.array(list(FLAG_WORDS), cells.type))
+    flags = pa.array(FLAG_WORDS.values()).take(word)
+    values = compute.coalesce(numbers.cast(pa.float64()), flags)
+    array = values.to_numpy(zero_copy_only=False)
+    if values.null_count == cells.null_count:
+        return Signal(array)
+    unread = cells.filter(values.is_null()).drop_null()
+    separators = not grouping and _matching(unread[:1], NUMBER_LIKE)[0].as_py()
+    return Signal(array, cells, flaw="separators" if separators else "")
+
+
+def _lists(cells: Any) -> Signal | None:
+    """`[1, 2]`, `(1, 2)` and numpy's `[1. 2.]`, as pandas writes a vector into a cell."""
+    present = cells.drop_null()
+    opening = r"^(array\(|tensor\()?(\[|\(.*,)"  # An accountant's (1.5) is no list.
+    if not (len(present) and re.match(opening, present[0].as_py())):
+        return None
+    noise = r"dtype=[\w.]+|np\.\w+\(|array|tensor|[\[\](),;\s]"
+    bare = compute.utf8_trim_whitespace(compute.replace_substring_regex(present, noise, " "))
+    items = compute.utf8_split_whitespace(bare)
+    widths, flat = compute.list_value_length(items).to_numpy(), parse(items.flatten())
+    whole = compute.all(compute.match_substring_regex(present, r"[\])]$")).as_py()
+    if flat.text is not None or flat.is_date or (widths != widths[0]).any() or not whole:
+        return Signal(np.full(len(cells), np.nan), cells, flaw="lists")
+    values = np.full((len(cells), widths[0]), np.nan)
+    values[np.asarray(cells.is_valid())] = flat.values.reshape(len(present), -1)
+    return Signal(values)
+
+
+def _dates(cells: Any) -> Times | None:
+    first = cells[0].as_py() if len(cells) and not cells.null_count else ""
+    if not re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", first):
+        return None
+    if kind := _iso_type(cells):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return np.asarray(cells.cast(kind).cast(pa.int64()))
+    # strptime knows no parts of a second.
+    parts = compute.extract_regex(cells, r":\d\d[.,](?P<fraction>\d{1,9})").field("fraction")
+    fraction = compute.utf8_rpad(parts, 9, "0").cast(pa.int64()).fill_null(0).to_numpy()
+    whole = compute.replace_substring_regex(cells, r"(:\d\d)[.,]\d+| ?(UTC|Z)$", r"\1")
+    readings = []
+    for form in (*CLOCKS, *(f"{day} {hour}" for day in DATES for hour in CLOCKS)):
+        with contextlib.suppress(pa.ArrowInvalid):
+            compute.strptime(whole[:1], form, "s")  # Failing on them all would take long.
+            times = np.asarray(compute.strptime(whole, form, "s").cast(pa.int64())) * SECOND
+            if form in CLOCKS:  # With no date, midnight is where the hour wraps.
+                return np.asarray(np.unwrap(times % DAY, period=DAY) + fraction)
+            readings.append(times + fraction)
+    # 01/02 or 02/01: a log's days follow each other, so the reading that spans less is right.
+    return min(readings, key=lambda times: float(np.ptp(times)), default=None)
