@@ -1,0 +1,214 @@
+"""CSV, read by Arrow. A file with irregular rows is first written again without them."""
+
+import codecs
+import csv
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from fawac.data.formats.text import cells
+from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
+from fawac.data.formats.text.header import LINES_ABOVE_HEADER, find_header, is_value, split
+from fawac.data.formats.text.irregular import data_rows, whole_bytes
+from fawac.data.signals import PEEKED_ROWS, EmptyLogError, Layout, Log, Signal, require_size
+from fawac.errors import DataError
+from fawac.progress import track
+
+BLOCK_BYTES = 4 << 20
+LINES_IN_A_CELL = 1000
+REGULAR = "regular"
+STORED = {pa.float64(): np.float64, pa.bool_(): np.float32, **dict.fromkeys(cells.STAMPS, np.int64)}
+BYTES_WORTH_A_BAR = 100 << 20
+
+T = TypeVar("T")
+
+
+class NoTableError(DataError):
+    """The text has nothing like a header."""
+
+
+def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log:
+    table = _Table(source, as_utf8(path, scratch), scratch, decimal)
+    names = list(filter(None, table.names))
+    return Log(source, names, table.read, Layout.ROWS, table.peek, table.place, notes=table.notes)
+
+
+class _Table:
+    def __init__(self, source: str, path: Path, scratch: Path, decimal: str | None) -> None:
+        self.source, self.path, self.scratch, self.decimal = source, path, scratch, decimal
+        with path.open("rb") as file:
+            head = (file.read(HEAD_BYTES) + file.readline(HEAD_BYTES)).split(b"\n")[:200]
+        lines = [line.removeprefix(codecs.BOM_UTF8).decode(errors="replace") for line in head]
+        header = find_header(lines)
+        if header is None:
+            raise NoTableError(
+                f"{source} is in no format that fawac knows, and has no CSV header in its first "
+                f"{LINES_ABOVE_HEADER} lines. Put a line of column names above the rows."
+            )
+        self.header, self.names = header, header.names
+        self.notes = [f"Line {line} holds units or the like, not data." for line in header.skipped]
+        start = sum(len(line) + 1 for line in head[: header.first_row])
+        self.stop = whole_bytes(path, header)
+        if self.stop < path.stat().st_size:
+            self.notes.append("The last line is cut short, and was left out.")
+        rows = [split(line, header.delimiter) for line in lines[header.first_row :]]
+        firsts = [row[0] for row in rows if len(row) > 1 and not row[0].startswith("#")]
+        self.labelled = not (firsts and all(map(is_value, filter(None, firsts))) and any(firsts))
+        # What Arrow reads: a stretch of a file, and how many cells its rows have.
+        self.body, self.width = (path, start, self.stop), len(rows[0]) if rows else 0
+        self.most_rows, regular = self._scan()
+        spaced = any(f'{header.delimiter} "' in line for line in lines)
+        if spaced or not regular or not len(self.names) <= self.width <= len(self.names) + 1:
+            self._rewrite()
+        if self.body[2] <= self.body[1]:
+            raise EmptyLogError(f"{source} has a header and no rows.")
+
+    def _scan(self) -> tuple[int, bool]:
+        """A bound on the number of rows, and whether no line is a comment."""
+        path, start, stop = self.body
+        lines, regular, carried = 1, True, b"\n"
+        with path.open("rb") as file:
+            file.seek(start)
+            while block := file.read(max(0, min(HEAD_BYTES, stop - file.tell()))):
+                lines += _count(block, "\n")
+                regular &= b"#" not in block or b"\n#" not in carried + block
+                carried = block[-1:]
+        return lines, regular
+
+    def _rows(self) -> Iterator[tuple[int, list[str] | None]]:
+        return data_rows(self.source, self.path, self.header, self.stop, self.labelled)
+
+    def _rewrite(self) -> bool:
+        """Returns whether there was anything to do."""
+        regular, commented = self.scratch / REGULAR, 0
+        if self.body[0] == regular:
+            return False
+        with regular.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, delimiter=self.header.delimiter, lineterminator="\n")
+            for _, row in self._rows():
+                commented += row is None
+                writer.writerows([row] if row else [])
+        if commented:
+            self.notes.append(f"Left out {commented:,} rows that are commented out with #.")
+        self.body, self.width = (regular, 0, regular.stat().st_size), len(self.names)
+        return True
+
+    def place(self, row: int) -> str:
+        lines = (line for line, kept in self._rows() if kept)
+        return f"line {next(islice(lines, row, None), '?')}"
+
+    def _blocks(self, size: int) -> Iterator[bytes]:
+        """Whole rows, also where a quoted cell has several lines."""
+        path, start, stop = self.body
+        with path.open("rb") as file:
+            file.seek(start)
+            while (left := stop - file.tell()) > 0:
+                parts = [file.read(min(size, left)) + file.readline()]
+                quotes = _count(parts[0], '"')
+                while quotes % 2 and len(parts) < LINES_IN_A_CELL:
+                    parts.append(file.readline())
+                    quotes += parts[-1].count(b'"')
+                yield b"".join(parts)[:left]
+
+    def _parsed(self, block: bytes, types: dict[str, Any], decimal: str = ".") -> dict[str, Any]:
+        columns = {str(self.names.index(name)): kind for name, kind in types.items()}
+        table = arrow_csv.read_csv(
+            pa.BufferReader(block),
+            arrow_csv.ReadOptions(column_names=list(map(str, range(self.width)))),
+            arrow_csv.ParseOptions(
+                delimiter=self.header.delimiter, newlines_in_values=b'"' in block
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=columns,
+                include_columns=list(columns),
+                null_values=cells.EMPTY,
+                strings_can_be_null=True,
+                decimal_point=decimal,
+            ),
+        )
+        if self.body[0].name != REGULAR and self._has_odd_rows(table):
+            raise pa.ArrowInvalid("a row is blank, or repeats the header")
+        return dict(zip(types, table.columns, strict=True))
+
+    def _has_odd_rows(self, table: Any) -> bool:
+        texts = [pa.types.is_string(kind) for kind in table.schema.types]
+        header = self.header.cells[int(table.column_names[0])]
+        if all(texts) and table.column(0).index(header).as_py() >= 0:
+            return True  # Among numbers, a header would not have parsed.
+        blank = np.ones(table.num_rows, bool)
+        for is_text, column in sorted(zip(texts, table.columns, strict=True), key=lambda x: x[0]):
+            if blank.any():
+                blank &= np.asarray((cells.tidied(column) if is_text else column).is_null())
+        return bool(blank.any())
+
+    def _retrying(self, read: Callable[[], T]) -> T:
+        try:
+            return read()
+        except pa.ArrowInvalid:
+            if not self._rewrite():
+                raise
+        return read()
+
+    @cached_property
+    def _first_cells(self) -> dict[str, Any]:
+        types = dict.fromkeys(filter(None, self.names), pa.string())
+        first = self._retrying(lambda: self._parsed(next(self._blocks(HEAD_BYTES), b"\n"), types))
+        return {name: column[:PEEKED_ROWS].combine_chunks() for name, column in first.items()}
+
+    def _parse(self, column: Any, decimal: str) -> Signal:
+        return cells.parse(column, decimal, grouping=self.decimal is not None)
+
+    def peek(self) -> dict[str, Signal]:
+        return {
+            name: self._parse(column, self.decimal or cells.decimal_mark([column]) or ".")
+            for name, column in self._first_cells.items()
+        }
+
+    def read(self, names: Sequence[str]) -> dict[str, Signal]:
+        require_size(self.source, "the table", (self.most_rows - 1, len(names)))
+        first = {name: column for name, column in self._first_cells.items() if name in names}
+        decimal = self.decimal or cells.decimal_mark(first.values()) or "."
+        types = {name: cells.arrow_type(column, decimal) for name, column in first.items()}
+        try:
+            numbers, texts = self._retrying(lambda: self._read(types, decimal))
+        except pa.ArrowInvalid:  # A column of numbers has something else further down.
+            numbers, texts = self._read(dict.fromkeys(names, pa.string()), decimal)
+        if not (numbers or self.decimal):
+            decimal = cells.decimal_mark(texts.values()) or decimal
+        return numbers | {name: self._parse(texts.pop(name), decimal) for name in list(texts)}
+
+    def _read(
+        self, types: dict[str, Any], decimal: str
+    ) -> tuple[dict[str, Signal], dict[str, Any]]:
+        # Filled in place: pages past the last row are never touched, and so cost nothing.
+        filled = {n: np.empty(self.most_rows, STORED[t]) for n, t in types.items() if t in STORED}
+        texts: dict[str, list[Any]] = {name: [] for name in types if name not in filled}
+        size, rows = self.body[2] - self.body[1], 0
+        bar = track(range(size // BLOCK_BYTES), "reading", size > BYTES_WORTH_A_BAR)
+        for block in self._blocks(BLOCK_BYTES):
+            for name, column in self._parsed(block, types, decimal).items():
+                if name in texts:
+                    texts[name] += column.chunks
+                elif filled[name].dtype == np.int64 and column.null_count:
+                    raise pa.ArrowInvalid("a date is missing")
+                else:
+                    numbers = column.cast(pa.from_numpy_dtype(filled[name].dtype))
+                    filled[name][rows : rows + len(column)] = numbers.to_numpy()
+            rows += len(column)
+            next(bar, None)
+        list(bar)
+        return (
+            {n: Signal(x[:rows], is_date=x.dtype == np.int64) for n, x in filled.items()},
+            {name: pa.chunked_array(chunks, types[name]) for name, chunks in texts.items()},
+        )
+
+
+def _count(block: bytes, character: str) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
