@@ -1,0 +1,38 @@
+"""Excel and OpenDocument workbooks, read by calamine. Each sheet is then a table like any CSV."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from python_calamine import CalamineError, CalamineWorkbook
+
+from fawac.data.formats.text.delimited import NoTableError, read_csv
+from fawac.data.signals import EmptyLogError, Log
+from fawac.errors import DataError
+
+
+def read_workbook(source: str, path: Path, scratch: Path, decimal: str | None) -> Iterator[Log]:
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        for number, name in enumerate(book.sheet_names):
+            folder = scratch / f"sheet-{number}"
+            folder.mkdir()
+            # With the empty rows at the top, so that a line's number is the sheet's own.
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            with (folder / "cells").open("w", encoding="utf-8", newline="") as text:
+                csv.writer(text).writerows([_written(x, decimal) for x in row] for row in rows)
+            del rows
+            try:
+                yield read_csv(f"{source} (sheet {name!r})", folder / "cells", folder, decimal)
+            except (NoTableError, EmptyLogError):
+                continue
+    except CalamineError as error:
+        raise DataError(f"{source} is no workbook, or is damaged ({error}).") from None
+
+
+def _written(cell: Any, decimal: str | None) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", decimal or ".")
+    return " ".join(str(cell).split("\n"))

@@ -1,0 +1,65 @@
+"""One JSON object a line, read by Arrow. Nested objects give dotted names."""
+
+import codecs
+import json
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import json as arrow_json
+
+from fawac.data.formats.arrow import table_log
+from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
+from fawac.data.signals import MAX_ARRAY_BYTES, Log
+from fawac.errors import DataError
+
+BLOCK_BYTES = 8 << 20  # Also the longest line.
+
+
+def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
+    path, notes = as_utf8(path, scratch), []
+    stop = path.stat().st_size
+    if stop > 4 * MAX_ARRAY_BYTES:
+        raise DataError(f"{source} is past the limit of {MAX_ARRAY_BYTES >> 28} GiB. Split it.")
+    with path.open("rb") as file:
+        start = 3 * (file.read(3) == codecs.BOM_UTF8)
+        file.seek(max(start, stop - HEAD_BYTES))
+        tail = file.read()
+    _, newline, last = tail.rstrip().rpartition(b"\n")
+    if newline and _fault(last) and (last.count(b"{") > last.count(b"}") or last.endswith(b"\0")):
+        stop -= len(tail) - len(tail.rstrip()) + len(last)
+        notes.append("The last line is cut short, and was left out.")
+    try:
+        with pa.OSFile(str(path)) as raw:
+            options = arrow_json.ReadOptions(block_size=BLOCK_BYTES)
+            table = arrow_json.read_json(raw.get_stream(start, stop - start), options)
+    except pa.ArrowInvalid as error:
+        faults = ((n, fault) for n, line in _lines(path) if (fault := _fault(line)))
+        number, fault = next(faults, (None, str(error)))
+        raise DataError(
+            f"{source}{f', line {number}' if number else ''}: {fault}. Write one JSON object a "
+            "line, in which each key keeps its type."
+        ) from None
+    try:
+        table.validate(full=True)
+    except pa.ArrowInvalid:  # Arrow loses a null at the start of a list, and shifts the rest.
+        raise DataError(f"{source} has a list that begins with null. Write NaN there.") from None
+    return table_log(
+        source,
+        table,
+        place=lambda row: f"line {next(islice(_lines(path), row, None))[0]}",
+        notes=notes,
+    )
+
+
+def _lines(path: Path) -> Iterator[tuple[int, bytes]]:
+    with path.open("rb") as file:
+        yield from ((number, line) for number, line in enumerate(file, start=1) if line.strip())
+
+
+def _fault(line: bytes) -> str | None:
+    try:
+        return None if isinstance(json.loads(line), dict) else "it is not an object"
+    except (ValueError, RecursionError) as error:
+        return f"it is not JSON ({getattr(error, 'msg', error)})"
