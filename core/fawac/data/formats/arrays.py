@@ -1,0 +1,89 @@
+"""What HDF5, .npz and MATLAB files share: named arrays, for one episode or for many."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.data.signals import Layout, Log, Signal, require_size
+
+LARGEST_MATRIX = 256  # With more numbers than this in two dimensions or more, it is an image.
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array that has not been read yet."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    load: Callable[[], NDArray[Any]]
+    labels: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, array: Any, labels: tuple[str, ...] = ()) -> "Stored":
+        return cls(tuple(array.shape or ()), array.dtype, lambda: np.asarray(array[()]), labels)
+
+    @property
+    def is_usable(self) -> bool:
+        shape = self.shape
+        image = len(shape) > 2 and (self.dtype == np.uint8 or math.prod(shape[1:]) > LARGEST_MATRIX)
+        return bool(shape) and all(shape[1:]) and self.dtype.kind in "biufSUOM" and not image
+
+    def rows(self, span: slice) -> "Stored":
+        shape = (len(range(self.shape[0])[span]), *self.shape[1:])
+        return Stored(shape, self.dtype, lambda: self.load()[span], self.labels)
+
+
+def arrays_log(source: str, arrays: Mapping[str, Stored], layout: Layout, **rest: Any) -> Log:
+    def read(name: str) -> Signal:
+        array = arrays[name]
+        require_size(source, name, (*array.shape, max(1, array.dtype.itemsize // 8)))
+        values = array.load()
+        values = values.reshape(len(values), math.prod(values.shape[1:]))
+        labels = array.labels if len(array.labels) == values.shape[1] else ()
+        values = values[:, 0] if values.shape[1] == 1 and not labels else values
+        if values.dtype.kind == "M":
+            return Signal(values.astype("datetime64[ns]").astype(np.int64), is_date=True)
+        if values.dtype.kind in "biuf":
+            return Signal(values.astype(values.dtype.newbyteorder("="), copy=False), labels=labels)
+        return _words(values)
+
+    return Log(
+        source,
+        [name for name, array in arrays.items() if array.is_usable],
+        lambda names: {name: read(name) for name in names},
+        layout,
+        unusable=[name for name, array in arrays.items() if not array.is_usable],
+        **rest,
+    )
+
+
+def _words(values: NDArray[Any]) -> Signal:
+    import pyarrow as pa
+
+    from fawac.data.formats.text.cells import parse
+
+    words = [
+        x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values.tolist()
+    ]
+    return parse(pa.array(words, pa.string()))
+
+
+def episode_log(source: str, arrays: Mapping[str, Stored]) -> Log:
+    """An array with one row more than the actions also holds the state after the last of them."""
+    lengths = {name: array.shape[0] for name, array in arrays.items() if array.shape}
+    acted = [rows for name, rows in lengths.items() if re.match(r"(?i)act(ions?)?\b", name)]
+    steps = acted[0] if acted else min(filter(None, lengths.values()), default=0)
+    fitted = dict(arrays)
+    for name, array in arrays.items():
+        if lengths.get(name) == steps + 1:
+            # A step's info comes with the state that it led to; the first is the reset's.
+            info = re.match(r"(?i)infos?\b", name)
+            fitted[name] = array.rows(slice(1, None) if info else slice(steps))
+            if not info:
+                fitted.setdefault(f"next_{name}", array.rows(slice(1, None)))
+    return arrays_log(source, fitted, Layout.EPISODES)

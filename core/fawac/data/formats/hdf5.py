@@ -1,0 +1,92 @@
+"""HDF5: flat arrays (DSRL, D4RL, d3rlpy 1), a group an episode (robomimic, ManiSkill, Minari),
+or numbered arrays (d3rlpy 2)."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fawac.data.formats.arrays import Stored, arrays_log, episode_log
+from fawac.data.hdf5 import FORMAT_VERSION, NAME_ATTRIBUTES, VERSION_ATTRIBUTE
+from fawac.data.signals import Layout, Log
+from fawac.errors import DataError
+
+DEEPEST_GROUP = 8  # A link can make a group its own child.
+EPISODE_GROUP = re.compile(r"(?i)(demo|traj|trajectory|episode|ep|run|rollout|trial)?[_ -]?(\d+)")
+
+
+def read_hdf5(source: str, path: Path) -> Iterator[Log]:
+    with h5py.File(path, "r") as file:
+        if file.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION) > FORMAT_VERSION:
+            raise DataError(f"{source} was written by a newer fawac. Upgrade to read it.")
+        if "columns" in file and "num_episodes" in file:
+            yield from _d3rlpy_episodes(source, file)
+        elif groups := _episode_groups(file):
+            for group in groups:
+                yield episode_log(f"{source} ({group.name[1:]})", _arrays_in(group))
+        else:
+            yield _flat(source, file)
+
+
+def _children(group: Any) -> dict[str, Any]:
+    """Never follows a link into another file."""
+    inside = (n for n in group if not isinstance(group.get(n, getlink=True), h5py.ExternalLink))
+    return {name: child for name in inside if (child := group.get(name)) is not None}
+
+
+def _arrays_in(group: Any, above: str = "") -> dict[str, Stored]:
+    found = {}
+    for name, child in _children(group).items():
+        if isinstance(child, h5py.Dataset):
+            found[above + name] = Stored.of(child)
+        elif isinstance(child, h5py.Group) and above.count("/") < DEEPEST_GROUP:
+            found |= _arrays_in(child, f"{above}{name}/")
+    return found
+
+
+def _episode_groups(file: Any) -> list[Any]:
+    top = _children(file)
+    if isinstance(top.get("actions"), h5py.Dataset):
+        return []
+    holders = [child for child in top.values() if isinstance(child, h5py.Group)]
+    for children in (top, *map(_children, holders)):
+        numbered = [
+            (int(match[2]), name)
+            for name, child in children.items()
+            if isinstance(child, h5py.Group) and (match := EPISODE_GROUP.fullmatch(name))
+        ]
+        if numbered:
+            return [children[name] for _, name in sorted(numbered)]
+    return []
+
+
+def _flat(source: str, file: Any) -> Log:
+    arrays = _arrays_in(file)
+    if VERSION_ATTRIBUTE not in file.attrs:
+        return arrays_log(source, arrays, Layout.ARRAYS)
+    parts: dict[str, str] = {}
+    for key, attribute in NAME_ATTRIBUTES.items():
+        labels = tuple(map(str, file.attrs.get(attribute, ())))
+        parts |= dict.fromkeys(labels, key)
+        for name in arrays.keys() & {key, f"next_{key}"}:
+            arrays[name] = Stored.of(file[name], labels)
+    written = {key: value for key, value in file.attrs.items() if isinstance(value, str)}
+    return arrays_log(source, arrays, Layout.ARRAYS, written=written, parts=parts)
+
+
+def _d3rlpy_episodes(source: str, file: Any) -> Iterator[Log]:
+    """`observations_3` is episode 3's, and `observations_3_1` the second of its tuple."""
+    episodes: dict[int, dict[str, Stored]] = {}
+    for name, array in _arrays_in(file).items():
+        if match := re.fullmatch(r"(.*?)_(\d+)(?:_(\d+))?", name):
+            key = f"{match[1]}/{match[3]}" if match[3] else match[1]
+            episodes.setdefault(int(match[2]), {})[key] = array
+    for number, arrays in sorted(episodes.items()):
+        if "terminated" in arrays and "actions" in arrays:
+            steps = arrays["actions"].shape[0]
+            last = np.arange(steps) == steps - 1
+            arrays["terminated"] = Stored.of(last & bool(arrays["terminated"].load()))
+        yield episode_log(f"{source} (episode {number})", arrays)
