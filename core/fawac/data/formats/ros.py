@@ -1,0 +1,151 @@
+"""ROS 2 bags (MCAP and SQLite) and ROS 1 bags, read by rosbags. A field is `/topic.field`.
+
+A message counts from when it was recorded, not from its header's stamp: that is when a controller
+could first have known it.
+"""
+
+import dataclasses
+import sqlite3
+from array import array
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosbags.highlevel import AnyReader, AnyReaderError
+from rosbags.rosbag1 import ReaderError as Reader1Error
+from rosbags.rosbag2 import ReaderError as Reader2Error
+from rosbags.typesys import Stores, get_typestore
+
+from fawac.data.signals import Layout, Log, Signal, require_size
+from fawac.errors import DataError
+
+LONGEST_ARRAY = 2048  # A laser scan fits; an image or a point cloud does not.
+LONGEST_SEQUENCE = 16
+# Transforms come in any order and from many senders, so a position among them means nothing.
+UNORDERED_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+
+FieldPath = tuple[str | int, ...]
+
+
+@cache
+def _usual_types() -> Any:
+    """For bags from before ROS 2 Iron, which do not hold their messages' definitions."""
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+def read_bag(source: str, path: Path) -> Iterator[Log]:
+    try:
+        with AnyReader([path], default_typestore=_usual_types()) as reader:
+            bag = _Bag(source, reader)
+            yield Log(source, list(bag.fields), bag.read, Layout.EPISODES, unusable=bag.unusable)
+    except (AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error) as error:
+        raise _damaged(source, error) from None
+
+
+def _damaged(source: str, error: Exception) -> DataError:
+    return DataError(
+        f"{source} is a ROS bag that cannot be read ({error}). If its recorder was killed, mend it "
+        "with `ros2 bag reindex`, `mcap recover` or `rosbag reindex`."
+    )
+
+
+class _Bag:
+    def __init__(self, source: str, reader: AnyReader) -> None:
+        self.source, self.reader = source, reader
+        self.fields: dict[str, tuple[str, FieldPath]] = {}
+        self.unusable: list[str] = []
+        for topic, about in reader.topics.items():
+            known = about.msgtype in reader.typestore.fielddefs
+            first = None if not known or about.msgtype in UNORDERED_TYPES else self._first(topic)
+            paths = list(_paths(first)) if first else []
+            if not paths:
+                self.unusable.append(topic)
+            for path in paths:
+                name = "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in path)
+                self.fields[topic + name] = topic, path
+
+    def _messages(self, topics: set[str]) -> Iterator[tuple[str, int, Any]]:
+        connections = [each for each in self.reader.connections if each.topic in topics]
+        try:
+            for connection, time, raw in self.reader.messages(connections):
+                yield connection.topic, time, self.reader.deserialize(raw, connection.msgtype)
+        except (AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error) as error:
+            raise _damaged(self.source, error) from None
+
+    def _first(self, topic: str) -> Any:
+        return next((message for _, _, message in self._messages({topic})), None)
+
+    def read(self, names: Sequence[str]) -> dict[str, Signal]:
+        fields: dict[str, dict[str, _Field]] = {}
+        for name in names:
+            topic, path = self.fields[name]
+            require_size(self.source, topic, (self.reader.topics[topic].msgcount,))
+            fields.setdefault(topic, {})[name] = _Field(path)
+        times = {topic: array("q") for topic in fields}
+        for topic, time, message in self._messages(set(fields)) if fields else ():
+            times[topic].append(time)
+            for field in fields[topic].values():
+                field.add(message)
+        return {
+            name: dataclasses.replace(field.signal(), times=np.array(times[topic], np.int64))
+            for topic, wanted in fields.items()
+            for name, field in wanted.items()
+        }
+
+
+def _paths(value: Any, above: FieldPath = ()) -> Iterator[FieldPath]:
+    if dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            constant = field.default is not dataclasses.MISSING
+            if not (constant or field.name in ("header", "layout")):
+                yield from _paths(getattr(value, field.name), (*above, field.name))
+    elif isinstance(value, list):
+        if len(value) <= LONGEST_SEQUENCE and value and dataclasses.is_dataclass(value[0]):
+            for index, item in enumerate(value):
+                yield from _paths(item, (*above, index))
+    elif not isinstance(value, np.ndarray) or value.size <= LONGEST_ARRAY:
+        yield above
+
+
+class _Field:
+    """One field's values, message after message."""
+
+    def __init__(self, path: FieldPath) -> None:
+        self.path = path
+        self.words: list[str] = []
+        self.numbers, self.columns, self.counts = array("d"), array("i"), array("i")
+        self.labels: dict[str, int] = {}
+        self.is_list = False
+
+    def add(self, message: Any) -> None:
+        owner, value = None, message
+        try:
+            for step in self.path:
+                owner, value = value, value[step] if isinstance(step, int) else getattr(value, step)
+        except IndexError:
+            value = np.zeros(0)
+        if isinstance(value, str):
+            self.words.append(value)
+            return
+        values = value.tolist() if isinstance(value, np.ndarray) else [value]
+        self.is_list |= isinstance(value, np.ndarray) and bool(values)
+        # Joints come in any order, from one run or one sender to the next.
+        joints = getattr(owner, "name", None) or getattr(message, "joint_names", None)
+        if isinstance(joints, list) and self.is_list and len(set(joints)) == len(values):
+            self.columns.extend(self.labels.setdefault(j, len(self.labels)) for j in joints)
+        else:
+            self.columns.extend(range(len(values)))
+        self.numbers.extend(values)
+        self.counts.append(len(values))
+
+    def signal(self) -> Signal:
+        if self.words and not self.counts:
+            import pyarrow as pa
+
+            return Signal(np.full(len(self.words), np.nan), pa.array(self.words, pa.string()))
+        values = np.full((len(self.counts), max(self.columns, default=0) + 1), np.nan)
+        values[np.repeat(np.arange(len(values)), self.counts), self.columns] = self.numbers
+        labels = tuple(self.labels) if len(self.labels) == values.shape[1] else ()
+        return Signal(values if self.is_list else values[:, 0], labels=labels)

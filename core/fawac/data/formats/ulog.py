@@ -1,0 +1,35 @@
+"""PX4's ULog, read by pyulog. A field is `topic.field`; a second instance is `topic_1`."""
+
+import contextlib
+import io
+import re
+import struct
+from pathlib import Path
+
+import numpy as np
+from pyulog import ULog
+
+from fawac.data.signals import Layout, Log, Signal, held
+
+
+def read_ulog(source: str, path: Path) -> Log:
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), path.open("rb") as file:
+            flight = ULog(file)
+    except (struct.error, TypeError, IndexError, NotImplementedError) as error:
+        raise ValueError(error) from None
+    signals = {}
+    for topic in flight.data_list:
+        times = topic.data["timestamp"].astype(np.int64) * 1000
+        prefix = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
+        arrays: dict[str, list[str]] = {}
+        for field in topic.data:
+            if not field.startswith(("timestamp", "_padding")):
+                arrays.setdefault(re.sub(r"\[\d+\]$", "", field), []).append(field)
+        for name, fields in arrays.items():
+            values = np.stack([topic.data[field] for field in fields], axis=1)
+            signals[f"{prefix}.{name}"] = Signal(
+                values[:, 0] if fields == [name] else values, times=times
+            )
+    notes = ["Parts of the file are corrupt, and were left out."] * flight.file_corruption
+    return held(source, signals, Layout.EPISODES, notes=notes)
