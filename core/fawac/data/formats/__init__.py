@@ -1,0 +1,140 @@
+"""One small adapter a format, each yielding logs of named signals. This picks the adapter.
+
+A library is imported only when its format turns up, so that an extra is needed only then.
+"""
+
+import bz2
+import csv
+import gzip
+import lzma
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from fawac.data.formats import folders
+from fawac.data.formats.hdf5 import read_hdf5
+from fawac.data.formats.npz import read_npz
+from fawac.data.signals import MAX_ARRAY_BYTES, EmptyLogError, Log
+from fawac.errors import DataError
+from fawac.files import encoding_of
+
+SUFFIXES = (
+    ".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet", ".jsonl", ".ndjson", ".xlsx", ".xlsm",
+    ".xls", ".ods", ".mat", ".mcap", ".db3", ".bag", ".ulg",
+)  # fmt: skip
+PACKINGS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+MAX_UNPACKED_BYTES = 4 * MAX_ARRAY_BYTES
+BAG_SUFFIXES = {b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3", b"#ROSBAG": ".bag"}
+BAG_METADATA = "metadata.yaml"
+ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, csv.Error)
+
+
+def is_one_dataset(folder: Path) -> bool:
+    """As opposed to a folder of separate logs."""
+    return bool(
+        _is_bag(folder)
+        or (folder / folders.LEROBOT_INFO).is_file()
+        or folders.minari_folder(folder)
+    )
+
+
+def _is_bag(folder: Path) -> bool:
+    metadata = folder / BAG_METADATA
+    return metadata.is_file() and b"rosbag2_bagfile_information" in metadata.read_bytes()
+
+
+def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
+    """Goes by a file's first bytes, not by its name. Read each log before taking the next."""
+    if not path.is_dir():
+        with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:
+            yield from _file_logs(str(path), _unpacked(path, Path(scratch)), Path(scratch), decimal)
+    elif (path / folders.LEROBOT_INFO).is_file():
+        yield from folders.read_lerobot(path)
+    elif minari := folders.minari_folder(path):
+        yield from folders.read_minari(minari)
+    else:
+        from fawac.data.formats.ros import read_bag
+
+        yield from read_bag(str(path), path)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(128)
+
+
+def _unpacked(path: Path, scratch: Path) -> Path:
+    head = _head(path)
+    opener = next((each for mark, each in PACKINGS.items() if head.startswith(mark)), None)
+    if opener is None:
+        return path
+    with opener(path) as packed, (scratch / "unpacked").open("wb") as file:
+        while file.write(packed.read(1 << 20)):
+            if file.tell() > MAX_UNPACKED_BYTES:
+                raise DataError(f"{path} unpacks past the limit of {MAX_UNPACKED_BYTES >> 30} GiB.")
+    return scratch / "unpacked"
+
+
+def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> Iterator[Log]:
+    head = _head(path)
+    if head.startswith(b"MATLAB"):
+        from fawac.data.formats.matlab import read_matlab
+
+        yield from read_matlab(source, path)
+    elif head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        yield from read_hdf5(source, path)
+    elif head.startswith(b"PAR1"):
+        from fawac.data.formats.arrow import read_parquet
+
+        yield read_parquet(source, path)
+    elif suffix := next((s for mark, s in BAG_SUFFIXES.items() if head.startswith(mark)), None):
+        from fawac.data.formats.ros import read_bag
+
+        (link := scratch / f"bag{suffix}").symlink_to(path.resolve())  # rosbags goes by the name.
+        yield from read_bag(source, link)
+    elif head.startswith(b"ULog"):
+        from fawac.data.formats.ulog import read_ulog
+
+        yield read_ulog(source, path)
+    elif head.startswith(b"\xd0\xcf\x11\xe0") or (head.startswith(b"PK") and _is_workbook(path)):
+        from fawac.data.formats.text.excel import read_workbook
+
+        yield from read_workbook(source, path, scratch, decimal)
+    elif head.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            yield from read_npz(source, archive)
+    else:
+        yield _text_log(source, path, head, scratch, decimal)
+
+
+def _is_workbook(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return any(name.startswith(("xl/", "content.xml")) for name in archive.namelist())
+
+
+def _text_log(source: str, path: Path, head: bytes, scratch: Path, decimal: str | None) -> Log:
+    text = head.decode(encoding_of(head), errors="ignore").lstrip().lower()
+    if not head:
+        raise EmptyLogError(f"{source} is empty. Copy it again.")
+    if text.startswith("version https://git-lfs"):
+        raise DataError(f"{source} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if text.startswith(("<!doctype", "<html")):
+        raise DataError(f"{source} is a web page, not the data. Download the raw file.")
+    if head.startswith(b"\x80"):
+        raise DataError(f"{source} is a pickle, which is never loaded. Save the arrays as .npz.")
+    if text.startswith("{") or "".join(text.split()).startswith("[{"):
+        from fawac.data.formats.text.json_lines import read_json_lines
+
+        return read_json_lines(source, path, scratch)
+    from fawac.data.formats.text.delimited import read_csv
+
+    return read_csv(source, path, scratch, decimal)

@@ -1,0 +1,74 @@
+"""Datasets that are a whole folder: Minari's and LeRobot's."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fawac.data.formats.arrays import Stored, episode_log
+from fawac.data.formats.hdf5 import read_hdf5
+from fawac.data.signals import Layout, Log
+from fawac.errors import DataError
+from fawac.files import decode
+
+MINARI_FILE = "main_data.hdf5"
+LEROBOT_INFO = "meta/info.json"
+
+
+def minari_folder(path: Path) -> Path | None:
+    """The folder that holds a Minari dataset's episodes, given it or its parent."""
+    for folder in (path / "data", path):
+        described = (folder / "metadata.json").is_file() and (folder / "0").is_dir()
+        if described or (folder / MINARI_FILE).is_file():
+            return folder
+    return None
+
+
+def read_minari(folder: Path) -> Iterator[Log]:
+    if (folder / MINARI_FILE).exists():
+        yield from read_hdf5(str(folder / MINARI_FILE), folder / MINARI_FILE)
+        return
+    from pyarrow import dataset
+
+    from fawac.data.formats.arrow import table_log
+
+    numbered = [path for path in folder.iterdir() if path.name.isdigit()]
+    for episode in sorted(numbered, key=lambda path: int(path.name)):
+        for file in sorted([*episode.glob("*.arrow"), *episode.glob("*.parquet")]):
+            log = table_log(str(file), dataset.dataset(file, format=file.suffix[1:]).to_table())
+            arrays = {}
+            for name, signal in log.read(log.names).items():
+                # Every column is padded to the observations' length.
+                padded = not name.startswith(("observations", "infos"))
+                stored = Stored.of(signal.values[:-1] if padded else signal.values)
+                arrays[name.replace(".", "/")] = stored  # As the HDF5 form names them.
+            yield episode_log(str(file), arrays)
+
+
+def read_lerobot(folder: Path) -> Iterator[Log]:
+    """Version 2 has a Parquet file an episode, and version 3 many episodes a file."""
+    from pyarrow import parquet
+
+    from fawac.data.formats.arrow import read_parquet
+
+    info = json.loads(decode((folder / LEROBOT_INFO).read_bytes()))
+    features = info["features"]
+    labels = {name: _labels(feature.get("names")) for name, feature in features.items()}
+    files = sorted((folder / "data").rglob("*.parquet"))
+    if not files:
+        raise DataError(f"The LeRobot dataset {folder} has no data/**/*.parquet. Copy it again.")
+    frames = sum(parquet.read_metadata(file).num_rows for file in files)
+    declared = info.get("total_frames", frames)
+    for file in files:
+        log = read_parquet(str(file), file, labels, layout=Layout.EPISODES)
+        if file == files[0] and frames != declared:
+            log.notes.append(f"The dataset has {frames:,} of the {declared} frames that it lists.")
+        yield log
+
+
+def _labels(names: Any) -> list[str]:
+    """A list, or lists by kind, as in {"motors": [...]}."""
+    if isinstance(names, dict):
+        names = [name for each in names.values() if isinstance(each, list) for name in each]
+    flat = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    return names if flat and len(set(names)) == len(names) else []
