@@ -1,0 +1,123 @@
+"""Finds what a map's entry names: a column, a glob, a group, or a part of a column of lists."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from fawac.data.signals import Log, Signal
+from fawac.errors import DataError
+from fawac.names import listed, suggestion
+
+INDEX = re.compile(r"(.+)\[\s*(-?\d{1,9}|(?:-?\d{1,9})?\s*:\s*(?:-?\d{1,9})?)\s*\]", re.DOTALL)
+
+
+class MissingSignalError(DataError):
+    """A log lacks a signal that is needed."""
+
+
+class Pick(NamedTuple):
+    """A column, and the part of it that is meant: all, an index, a slice, or a label's glob."""
+
+    column: str
+    part: int | slice | str | None = None
+
+
+@lru_cache(maxsize=1 << 14)
+def folded(name: str) -> str:
+    """The same for spellings that differ in case, in spaces, or in `/` against `.`."""
+    name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("/")
+    return re.sub(r"[\s_]+", "_", name).replace("/", ".")
+
+
+def is_glob(entry: str) -> bool:
+    return "*" in entry or "?" in entry
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Only `*` and `?` are wild: brackets hold indices and units."""
+    return fnmatchcase(folded(name), folded(pattern).replace("[", "[[]"))
+
+
+class Lookup:
+    def __init__(self, log: Log, ignored: Sequence[str] = (), computed: Iterable[str] = ()) -> None:
+        self.log = log
+        self.twice = {name for name, count in Counter(log.names).items() if count > 1}
+        self.names = list(dict.fromkeys([*log.names, *log.parts, *computed]))
+        dropped = {p.column for entry in ignored for p in self._find(entry) if p.part is None}
+        self.names = [name for name in self.names if name not in dropped]
+
+    def exact(self, name: str) -> str | None:
+        if name in self.names:
+            return name
+        alike = [each for each in self.names if folded(each) == folded(name)]
+        if len(alike) > 1:
+            raise DataError(
+                f"{self.log.source}: {name!r} could be any of {listed(alike)}. Spell it exactly."
+            )
+        return alike[0] if alike else None
+
+    def _find(self, entry: str) -> list[Pick]:
+        entry = entry if entry in self.names else entry.strip().replace("`", "")
+        if column := self.exact(entry):
+            return [Pick(column)]
+        if is_glob(entry) and (globbed := [Pick(n) for n in self.names if matches(n, entry)]):
+            return globbed
+        if (indexed := INDEX.fullmatch(entry)) and (column := self.exact(indexed[1])):
+            bounds = [int(x) if x.strip() else None for x in indexed[2].split(":")]
+            return [Pick(column, slice(*bounds) if len(bounds) == 2 else bounds[0])]
+        group = (f"{folded(entry)}.", f"{folded(entry)}[")
+        if members := [Pick(name) for name in self.names if folded(name).startswith(group)]:
+            return members
+        cuts = [at for at, character in enumerate(entry) if character in "./"]
+        owners = ((self.exact(entry[:at]), entry[at + 1 :]) for at in reversed(cuts) if at)
+        return next(([Pick(column, label)] for column, label in owners if column), [])
+
+    def has(self, entry: str) -> bool:
+        return bool(self._find(entry))
+
+    def find(self, key: str, entry: str) -> list[Pick]:
+        parts, picks = self.log.parts, self._find(entry)
+        if not picks:
+            unusable = any(matches(name, entry) for name in self.log.unusable)
+            hint = " It holds no numbers that a step can use." * unusable
+            raise MissingSignalError(
+                f"{self.log.source} has no signal {entry!r}, which the map's `{key}` names."
+                f"{hint or suggestion(entry, self.names)} It holds {listed(self.names, 40)}. "
+                "`fawac data map LOG` lists every signal."
+            )
+        return [Pick(parts[p.column], p.column) if p.column in parts else p for p in picks]
+
+    def column(self, key: str, entry: str) -> str:
+        picks = self.find(key, entry)
+        if len(picks) > 1 or picks[0].part is not None:
+            raise DataError(f"{self.log.source}: `{key}` must name one column, unlike {entry!r}.")
+        return picks[0].column
+
+
+def elements(log: Log, pick: Pick, signals: Mapping[str, Signal]) -> dict[str, NDArray[Any]]:
+    """Each number that `pick` means in a row, under the name by which a controller gives it."""
+    (column, part), signal = pick, signals[pick.column]
+    if signal.values.ndim == 1 and part in (None, 0, -1):
+        return {column if part is None else f"{column}[0]": signal.values}
+    values = signal.values.reshape(len(signal), -1 if len(signal) else 1)
+    places = list(range(values.shape[1]))
+    labelled = bool(signal.labels) and not isinstance(part, int | slice)
+    if isinstance(part, str):
+        exact = [at for at, label in enumerate(signal.labels) if label == part]
+        places = exact or [at for at, label in enumerate(signal.labels) if matches(label, part)]
+    elif part is not None:
+        places = places[part if isinstance(part, slice) else slice(part, part + 1 or None)]
+    if not places:
+        held = listed(signal.labels) or f"{values.shape[1]} numbers a row, counted from 0"
+        raise MissingSignalError(f"{log.source}: {column!r} has no part {part!r}. It holds {held}.")
+    prefix = "" if log.parts else f"{column}."
+    return {
+        prefix + signal.labels[at] if labelled else f"{column}[{at}]": values[:, at]
+        for at in places
+    }
