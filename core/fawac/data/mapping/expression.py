@@ -1,0 +1,199 @@
+"""Arithmetic over signals, row by row. The text is parsed, and never run as Python.
+
+A NaN stays a NaN through comparisons and logic, so that an unknown value never reads as no cost.
+"""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from fawac.errors import ConfigError
+
+DEEPEST = 100
+Value = Any  # A float, [rows], [rows, width], or a `Words`.
+
+
+class Words:
+    """Text: a constant, or a column of it, which can only be compared with the other."""
+
+    def __init__(self, equal_to: Callable[[str], Value] | None = None, text: str = "") -> None:
+        self.equal_to, self.text = equal_to, text
+
+
+def _known(result: Value, *operands: Value) -> Value:
+    return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
+
+
+def _across(reduction: Callable[..., Value]) -> Callable[[Value], Value]:
+    return lambda x: reduction(x.reshape(len(x), -1), axis=1) if np.ndim(x) else x
+
+
+def _extreme(pairwise: Any) -> Callable[..., Value]:
+    return lambda *x: reduce(pairwise, x) if len(x) > 1 else _across(pairwise.reduce)(*x)
+
+
+def _choose(condition: Value, yes: Value, no: Value) -> Value:
+    return _known(np.where(condition != 0, yes, no), condition)
+
+
+ONE, TWO, THREE, ANY = (1,), (2,), (3,), range(1, 1000)
+FUNCTIONS: dict[str, tuple[Callable[..., Value], Any]] = {
+    **{
+        name: (getattr(np, name), ONE)
+        for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "sign", "floor")
+    },
+    "ceil": (np.ceil, ONE),
+    "round": (np.round, ONE),
+    "asin": (np.arcsin, ONE),
+    "acos": (np.arccos, ONE),
+    "atan": (np.arctan, ONE),
+    "atan2": (np.arctan2, TWO),
+    "hypot": (np.hypot, TWO),
+    "clip": (np.clip, THREE),
+    "where": (_choose, THREE),
+    "min": (_extreme(np.minimum), ANY),
+    "max": (_extreme(np.maximum), ANY),
+    "sum": (_across(np.sum), ONE),
+    "mean": (_across(np.mean), ONE),
+    "norm": (lambda x: np.sqrt(_across(np.sum)(x * x)), ONE),
+    "any": (lambda x: _across(np.max)(_known(x != 0, x)), ONE),
+    "all": (lambda x: _across(np.min)(_known(x != 0, x)), ONE),
+}
+
+
+def _test(compare: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda *operands: _known(compare(*operands), *operands)
+
+
+OPERATORS: dict[type[ast.AST], Callable[..., Value]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: _test(np.power),
+    ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: _test(np.logical_not),
+    ast.And: _test(np.logical_and), ast.Or: _test(np.logical_or),
+    ast.Lt: _test(np.less), ast.LtE: _test(np.less_equal), ast.Gt: _test(np.greater),
+    ast.GtE: _test(np.greater_equal), ast.Eq: _test(np.equal), ast.NotEq: _test(np.not_equal),
+}  # fmt: skip
+
+Evaluate = Callable[[Callable[[str], Value]], Value]
+
+
+class Expression:
+    """`names` are the signals that it needs, as a map's lists would spell them."""
+
+    def __init__(self, key: str, text: str, is_name: bool = False) -> None:
+        """With `is_name`, the text is a signal's name, whatever characters it holds."""
+        self.key, self.text = key, text
+        self.names: list[str] = []
+        self._quoted = re.findall(r"`([^`]+)`", text)
+        self._evaluate = self._signal(text) if is_name else self._compile(self._parse(), 0)
+
+    def __call__(self, signal: Callable[[str], Value]) -> Value:
+        with np.errstate(all="ignore"):
+            return self._number(self._evaluate(signal))
+
+    def _refusal(self, problem: str) -> ConfigError:
+        return ConfigError(
+            f"The map's {self.key} = {self.text[:200]!r} {problem}. An expression has signals, "
+            "numbers, + - * / ** %, comparisons, and, or, not, indices, and the functions "
+            f"{', '.join(FUNCTIONS)}. Put odd names in `backticks`."
+        )
+
+    def _parse(self) -> ast.expr:
+        numbers = iter(range(len(self._quoted)))
+        plain = re.sub(r"`[^`]+`", lambda _: f" __quoted_{next(numbers)} ", self.text)
+        if "#" in plain:  # Python would take the rest for a comment.
+            raise self._refusal("has a #")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(" ".join(plain.split("\n")).strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            problem = getattr(error, "msg", "too deeply nested")
+            raise self._refusal(f"is neither a signal nor an expression ({problem})") from None
+
+    def _name(self, node: ast.expr) -> str | None:
+        """`a`, `a.b` and `a[0]` all name signals. Nothing is ever looked up on an object."""
+        if isinstance(node, ast.Name):
+            quoted = {f"__quoted_{at}": name for at, name in enumerate(self._quoted)}
+            return str(quoted.get(node.id, node.id))
+        if isinstance(node, ast.Attribute) and not node.attr.startswith("__"):
+            return (owner := self._name(node.value)) and f"{owner}.{node.attr}"
+        if isinstance(node, ast.Subscript) and re.fullmatch(r"[-\d:]+", ast.unparse(node.slice)):
+            return (owner := self._name(node.value)) and f"{owner}[{ast.unparse(node.slice)}]"
+        return None
+
+    def _signal(self, name: str) -> Evaluate:
+        self.names.append(name)
+        return lambda signal: signal(name)
+
+    def _compile(self, node: ast.expr, depth: int) -> Evaluate:
+        if not depth and _height(node) > DEEPEST:
+            raise self._refusal(f"is nested more than {DEEPEST} deep")
+
+        def applied(function: Callable[..., Value], *nodes: ast.expr) -> Evaluate:
+            parts = [self._compile(each, depth + 1) for each in nodes]
+            return lambda signal: self._apply(function, [part(signal) for part in parts])
+
+        match node:
+            case ast.Constant(value=str() as text):
+                return lambda _: Words(text=text)
+            case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
+                return lambda _: float(number)
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                return applied(OPERATORS[type(op)], operand)
+            case ast.BinOp(left, op, right) if type(op) in OPERATORS:
+                return applied(OPERATORS[type(op)], left, right)
+            case ast.BoolOp(op, values):
+                return applied(lambda *x: reduce(OPERATORS[type(op)], x), *values)
+            case ast.Compare(left, [op], [right]) if type(op) in OPERATORS:
+                return applied(OPERATORS[type(op)], left, right)
+            case ast.Compare(left, ops, rest) if all(type(op) in OPERATORS for op in ops):
+                pairs = zip([left, *rest], ops, rest, strict=False)
+                chain: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in pairs]
+                return self._compile(ast.BoolOp(ast.And(), chain), depth + 1)
+            case ast.IfExp(test, body, orelse):
+                return applied(_choose, test, body, orelse)
+            case ast.Call(ast.Name(name), arguments, []) if name in FUNCTIONS:
+                function, counts = FUNCTIONS[name]
+                if len(arguments) not in counts:
+                    raise self._refusal(f"gives {name} {len(arguments)} arguments")
+                return applied(function, *arguments)
+        if (signal_name := self._name(node)) is None:
+            shown = re.sub(r"__quoted_\d+", "`...`", ast.unparse(node))
+            raise self._refusal(f"is not allowed, for {shown[:80]!r}")
+        return self._signal(signal_name)
+
+    def _number(self, value: Value) -> Value:
+        if isinstance(value, Words):
+            raise self._refusal("uses text as a number; only a column of text == 'a word' works")
+        return value
+
+    def _apply(self, function: Callable[..., Value], operands: list[Value]) -> Value:
+        comparing = function in (OPERATORS[ast.Eq], OPERATORS[ast.NotEq])
+        if comparing and all(isinstance(each, Words) for each in operands):
+            column, constant = sorted(operands, key=lambda each: each.equal_to is None)
+            if column.equal_to and not constant.equal_to:
+                return function(column.equal_to(constant.text), 1.0)
+        operands = list(map(self._number, operands))
+        widths = {each.shape[1] for each in operands if np.ndim(each) == 2}
+        if len(widths) > 1:
+            raise self._refusal(f"combines lists of {' and '.join(map(str, widths))} numbers")
+        if widths:
+            operands = [each[:, None] if np.ndim(each) == 1 else each for each in operands]
+        result = function(*operands)
+        # A plain float takes on the precision of the column that it meets.
+        return result if np.ndim(result) else float(result)
+
+
+def _height(node: ast.AST) -> int:
+    level, height = [node], 0
+    while level:
+        level, height = (
+            [child for each in level for child in ast.iter_child_nodes(each)],
+            height + 1,
+        )
+    return height
