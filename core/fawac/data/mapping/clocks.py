@@ -1,0 +1,89 @@
+"""Tells clocks and counters from sensors, and puts clocks in one unit."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, plain
+from fawac.data.signals import SECOND, Signal, Times
+
+# Seconds since 1970, from 2001 to 2096.
+EARLIEST, LATEST = 10**9, 4 * 10**9
+UNITS = {"ms": 10**6, "us": 10**3, "ns": 1}
+FEWEST_COUNTED = 30
+
+
+def _epoch_unit(values: NDArray[Any]) -> int | None:
+    """Nanoseconds in one unit, where the values count from 1970."""
+    low, high = float(values.min()), float(values.max())
+    units = (SECOND, *UNITS.values())
+    return next(
+        (u for u in units if EARLIEST <= low * u / SECOND <= high * u / SECOND < LATEST), None
+    )
+
+
+def is_calendar(times: Times) -> bool:
+    """As opposed to a clock that each run starts anew."""
+    return bool(times.min() >= EARLIEST * SECOND)
+
+
+def is_series(signal: Signal) -> bool:
+    plain_numbers = signal.text is None and signal.values.ndim == 1 and len(signal) > 0
+    return plain_numbers and bool(np.isfinite(signal.values).all())
+
+
+def nanoseconds(name: str, signal: Signal) -> Times:
+    """The unit comes from the size of the values, then from the name, and is else the second."""
+    values = signal.values
+    if signal.is_date:
+        return values
+    named = TIME_UNIT.fullmatch(plain(name))
+    unit = _epoch_unit(values) or UNITS.get(named[2] if named else "", SECOND)
+    while unit > 1 and float(np.abs(values).max()) * unit > 2**62:
+        unit //= 1000
+    if values.dtype.kind != "f":
+        return values.astype(np.int64) * unit
+    # In two parts, since the product has more digits than a float.
+    whole = np.floor(values.clip(-(2.0**62), 2.0**62))
+    return np.asarray(
+        whole.astype(np.int64) * unit + ((values - whole) * unit).round().astype(np.int64)
+    )
+
+
+def is_stamp(signal: Signal) -> bool:
+    """Dates, or a count from 1970, that mostly run one way."""
+    if not is_series(signal) or not (signal.is_date or _epoch_unit(signal.values)):
+        return False
+    moves = np.sign(np.diff(signal.values.astype(np.int64 if signal.is_date else float)))
+    return bool(moves.any() and abs(moves.sum()) > 0.5 * np.count_nonzero(moves))
+
+
+def ticks(signal: Signal) -> bool:
+    """Whether a column with a clock's name is one: `T` may be a temperature, `time` a latency."""
+    if not is_series(signal):
+        return False
+    if signal.is_date or _epoch_unit(signal.values):
+        return True
+    values = signal.values.astype(float)
+    # Several robots may take turns.
+    return any(_are_even(values[turn:] - values[:-turn]) for turn in (1, 2, 3, 4))
+
+
+def counts(name: str, values: NDArray[Any]) -> bool:
+    """Whether a would-be sensor is a clock or a counter, by its name and its first values."""
+    signal = Signal(values)
+    if not is_series(signal) or len(values) < 3:
+        return False
+    moves = np.diff(values.astype(float))
+    if words := CLOCK_WORDS & set(plain(name).split("_")):
+        jitter = 0.02 if words == {"t"} else 0.5  # A temperature, too, can rise evenly.
+        if np.median(moves) > 0 and _are_even(moves, jitter):
+            return True
+    return is_stamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
+
+
+def _are_even(moves: NDArray[Any], jitter: float = 0.5) -> bool:
+    moves = moves[moves != 0]
+    usual = np.median(moves) if len(moves) else 0
+    return bool(usual and np.mean(np.abs(moves / usual - 1) < jitter) > 0.6)

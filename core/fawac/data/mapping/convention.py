@@ -1,0 +1,159 @@
+"""What is found by name where the map is silent."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from fawac.data.mapping.file import line
+from fawac.data.mapping.lookup import MissingSignalError
+from fawac.data.signals import Log, Signal
+from fawac.errors import DataError
+from fawac.names import listed
+
+SPELLINGS = {
+    "observation": ("observations", "observation", "obs", "states", "state"),
+    "action": ("actions", "action", "act"),
+    "reward": ("rewards", "reward", "rew", "next_reward"),
+    "cost": ("costs", "cost", "infos_costs", "infos_cost", "info_cost", "next_cost"),
+    "terminal": (
+        "terminals", "terminal", "terminations", "termination", "terminated", "terminateds",
+        "is_terminal", "next_terminated",
+    ),
+    "timeout": (
+        "timeouts", "timeout", "truncations", "truncation", "truncated", "truncateds",
+        "timelimit_truncated", "info_timelimit_truncated", "infos_timelimit_truncated",
+        "is_truncated", "next_truncated",
+    ),
+    "done": (
+        "dones", "done", "episode_terminals", "is_last", "is_done", "next_done", "episode_end",
+    ),
+    "first": ("is_first", "episode_starts", "episode_start"),
+    "step": (
+        "step", "timestep", "time_step", "step_id", "step_index", "step_idx", "step_number",
+        "step_count", "steps", "episode_step", "frame_index", "frame", "tick", "seq", "sequence",
+    ),
+    "time": (
+        "timestamp", "time", "datetime", "date_time", "time_stamp", "stamp", "ts", "t",
+        "header_stamp", "sim_time", "elapsed",
+    ),
+}  # fmt: skip
+_NUMBER = r"(_?(ids?|index|idx|number|num|no|nr|name))"
+EPISODE = re.compile(rf"(episodes?|eps?|traj|trajectory|rollout){_NUMBER}?")
+# Each of these numbers its own episodes.
+OWNER = re.compile(rf"(robot|vehicle){_NUMBER}?|(env|run|trial|demo|drone|rover){_NUMBER}")
+TIME_UNIT = re.compile(r"(.+?)_(s|secs?|seconds|ms|us|ns|utc)")
+CLOCK_WORDS = {
+    "time", "timestamp", "timestep", "stamp", "ts", "t", "clock", "uptime", "elapsed", "epoch",
+    "date", "datetime", "sec", "secs", "nanosec", "step", "steps", "tick", "ticks", "frame",
+    "seq", "sequence", "count", "counter", "index", "idx", "id", "row",
+}  # fmt: skip
+_VECTOR = "observations?|obs|states?"
+FEWEST_LEVELS = 16
+
+
+@lru_cache(maxsize=1 << 14)
+def plain(name: str) -> str:
+    """`Obs [0]`, `obs.0` and `OBS_0` are all `obs_0`."""
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+
+
+def own_part(name: str) -> str:
+    """What tells a value from the others of its vector: `x` for both `obs_x` and `State X`."""
+    return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", plain(name))
+
+
+def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
+    for spelling in SPELLINGS[key]:
+        found = [name for name in names if _without_unit(name, key) == spelling]
+        if len(found) > 1 and key != "time":
+            raise log.ambiguity(f"{listed(found)} all name the {key}.", line("ignore", found[1:]))
+        if found:
+            return found[0]
+    return None
+
+
+def _without_unit(name: str, key: str) -> str:
+    unit = key == "time" and TIME_UNIT.fullmatch(plain(name))
+    return unit[1] if unit else plain(name)
+
+
+def _missing(log: Log, key: str, example: object) -> DataError:
+    problem = f"The log has no {key + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
+    return MissingSignalError(*log.ambiguity(problem, line(key, example)).args)
+
+
+def total(log: Log, names: Sequence[str], key: str) -> str:
+    """The column of the reward or of the cost."""
+    if found := spelled(log, names, key):
+        return found
+    if parts := [name for name in names if {key, f"{key}s"} & set(plain(name).split("_"))]:
+        terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
+        problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
+        raise MissingSignalError(*log.ambiguity(problem, line(key, " + ".join(terms))).args)
+    raise _missing(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
+
+
+def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]) -> list[str]:
+    """The columns of the observation or of the action, in order."""
+    readings: dict[tuple[str, bool], list[str]] = {}
+    for spelling in SPELLINGS[key]:
+        pattern = re.compile(rf"{spelling}(_?\d+|_.+)")
+        readings[spelling, True] = [name for name in names if plain(name) == spelling]
+        readings[spelling, False] = [name for name in names if pattern.fullmatch(plain(name))]
+    readings = {kind: found for kind, found in readings.items() if found}
+    # `state` is also a mode, a charge or a simulator's own state, so `obs` comes first.
+    readings = {k: v for k, v in readings.items() if not k[0].startswith("state")} or readings
+    if not readings:
+        raise _missing(log, key, ["a signal", "another", "motor_*"])
+    whole = [found for (_, bare), found in readings.items() if bare]
+    parts = [found for (_, bare), found in readings.items() if not bare]
+    options = [line(key, found) for found in readings.values()]
+    if whole and len(whole[0]) == 1:
+        first = peek(whole[0][0])
+        if first.values.ndim == 2 or first.flaw:
+            return whole[0]
+        lone_state = plain(whole[0][0]).startswith("state") and len(names) > 5
+        if not (_is_mode(first) and (parts or lone_state)) and sum(map(len, parts)) < 2:
+            return whole[0]
+        if not parts:
+            problem = f"{listed(whole[0])} looks like a mode, not like the {key}."
+            raise log.ambiguity(problem, line(key, ["a signal", "another"]), *options)
+    if whole or len(parts) > 1:
+        groups = " or ".join(listed(found) for found in readings.values())
+        raise log.ambiguity(f"The {key} could be {groups}.", *options)
+    if strays := [name for name in parts[0] if plain(name).startswith("state_of_")]:
+        rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
+        problem = f"{listed(strays)} may or may not be part of the {key}."
+        raise log.ambiguity(problem, line(key, rest), *options)
+    return _in_order(log, key, parts[0])
+
+
+def _is_mode(signal: Signal) -> bool:
+    levels = np.unique(signal.values)
+    return signal.text is not None or (len(levels) < FEWEST_LEVELS and not (levels % 1).any())
+
+
+def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
+    numbers = {name: int(part) for name in found if (part := own_part(name)).isdecimal()}
+    first = min([1, *numbers.values()])
+    if not numbers and len({name.casefold() for name in found}) == len(found):
+        return found
+    if sorted(numbers.values()) != list(range(first, first + len(found))):
+        raise log.ambiguity(
+            f"The columns {listed(found)} must be numbered without gap or repeat, or all have "
+            "names of their own.",
+            line(key, found),
+        )
+    return sorted(numbers, key=numbers.__getitem__)
+
+
+def following(names: Sequence[str], observed: Sequence[str]) -> list[str]:
+    """For each observed column, the one that holds its next value; none unless all have one."""
+    by_part = {}
+    for name in names:
+        if match := re.fullmatch(r"(?:next|new)_(.+)|(.+)_next", plain(name)):
+            by_part[own_part(match[1] or match[2])] = name
+    found = [by_part.get(own_part(name), "") for name in observed]
+    return found if all(found) and len({*found, *observed}) == 2 * len(found) else []

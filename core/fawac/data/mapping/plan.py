@@ -1,0 +1,153 @@
+"""Which of one log's columns serve as what: the map's word first, then the usual names."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+from fawac.data.mapping import clocks, convention
+from fawac.data.mapping.expression import Expression
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.lookup import Lookup, Pick, is_glob
+from fawac.data.signals import Layout, Log, Signal
+from fawac.errors import ConfigError, DataError
+from fawac.names import listed
+
+FLAGS = ("terminal", "timeout", "done", "first")
+
+
+@dataclass
+class Plan:
+    lookup: Lookup
+    vectors: dict[str, list[Pick]] = field(default_factory=dict)  # Observation and action.
+    guessed: set[str] = field(default_factory=set)  # Columns that the map does not name itself.
+    following: list[Pick] = field(default_factory=list)
+    formulas: dict[str, Expression] = field(default_factory=dict)  # Reward, cost and flags.
+    computed: dict[str, Expression] = field(default_factory=dict)
+    keys: list[str] = field(default_factory=list)
+    time: str | None = None
+    step: str | None = None
+    peeked: dict[str, Signal] = field(default_factory=dict)
+
+    def sources(self, columns: list[str]) -> list[str]:
+        """The log's own columns from which these come."""
+        found: list[str] = []
+        for column in columns:
+            found += self.inputs(self.computed[column]) if column in self.computed else [column]
+        return list(dict.fromkeys(found))
+
+    def inputs(self, formula: Expression) -> list[str]:
+        picks = (self.lookup.find(formula.key, name) for name in formula.names)
+        return self.sources([pick.column for each in picks for pick in each])
+
+    def of(self, role: str) -> list[str]:
+        if role in self.vectors:
+            return self.sources([pick.column for pick in self.vectors[role]])
+        return self.inputs(self.formulas[role]) if role in self.formulas else []
+
+    @property
+    def names_a_robot(self) -> bool:
+        return any(convention.OWNER.fullmatch(convention.plain(key)) for key in self.keys)
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns without which a step is unknown."""
+        roles = ("observation", "action", "reward", "cost")
+        return list(dict.fromkeys(column for role in roles for column in self.of(role)))
+
+    @property
+    def columns(self) -> list[str]:
+        rest = [*self.keys, self.time, self.step, *(pick.column for pick in self.following)]
+        rest += [column for flag in FLAGS for column in self.of(flag)]
+        return list(dict.fromkeys([*self.measured, *self.sources(list(filter(None, rest)))]))
+
+
+def make_plan(log: Log, given: Map) -> Plan:
+    if clash := set(given.computed) & set(log.names):
+        raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
+    plan = Plan(Lookup(log, given.ignore, given.computed), peeked=log.peek())
+    lookup = plan.lookup
+    for place, (name, text) in enumerate(given.computed.items()):
+        # Only from the log and from those above it, so that none can depend on itself.
+        earlier = Lookup(log, given.ignore, list(given.computed)[:place])
+        plan.computed[name] = formula = _formula(earlier, f"computed.{name}", text)
+        for needed in formula.names:
+            if {p.column for p in lookup.find(formula.key, needed)} - set(earlier.names):
+                raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
+    own = [name for name in lookup.names if name not in given.computed and name not in log.parts]
+
+    @cache
+    def peek(name: str) -> Signal:
+        return plan.peeked[name] if name in plan.peeked else log.read([name])[name]
+
+    for key in ("observation", "action"):
+        entries: tuple[str, ...] = getattr(given, key)
+        plan.vectors[key] = [pick for entry in entries for pick in lookup.find(key, entry)]
+        globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
+        plan.guessed |= {pick.column for picks in globs for pick in picks}
+        if not entries:
+            plan.vectors[key] = list(map(Pick, convention.vector(log, own, key, peek)))
+            plan.guessed |= {pick.column for pick in plan.vectors[key]}
+    for key in ("reward", "cost", *FLAGS):
+        if written := getattr(given, key, None):
+            plan.formulas[key] = _formula(lookup, key, written)
+        elif key not in FLAGS:
+            plan.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
+        elif (found := convention.spelled(log, own, key)) and _is_flag(found, key, peek(found)):
+            plan.formulas[key] = Expression(key, found, is_name=True)
+
+    observed = list(dict.fromkeys(pick.column for pick in plan.vectors["observation"]))
+    if later := dict(zip(observed, convention.following(own, observed), strict=False)):
+        plan.following = [Pick(later[column], part) for column, part in plan.vectors["observation"]]
+    plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured])
+    free = [name for name in own if name not in plan.columns]
+    if given.time and log.layout is not Layout.READINGS:
+        plan.time = lookup.column("time", given.time)
+    if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and plan.peeked):
+        _find_clocks(plan, log, free)
+    if twice := lookup.twice & set(plan.columns):
+        raise DataError(f"{log.source} has two columns named {listed(twice)}. Rename one.")
+    return plan
+
+
+def _formula(lookup: Lookup, key: str, text: str) -> Expression:
+    return Expression(key, text, is_name=lookup.exact(text) is not None)
+
+
+def _is_flag(name: str, key: str, first: Signal) -> bool:
+    """`episode_end` and `episode_start` may be times, unlike the plain names of flags."""
+    doubtful = convention.plain(name) in ("episode_end", "episode_start")
+    return not doubtful or (clocks.is_series(first) and set(first.values.tolist()) <= {0, 1})
+
+
+def keys_of(lookup: Lookup, given: Map, free: list[str]) -> list[str]:
+    """The columns that together tell episodes apart."""
+    keys = [lookup.column("episode", entry) for entry in given.episode]
+    if not keys:
+        keys = [name for name in free if convention.EPISODE.fullmatch(convention.plain(name))]
+    owners = [name for name in free if convention.OWNER.fullmatch(convention.plain(name))]
+    return list(dict.fromkeys(keys + owners))
+
+
+def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:
+    def ticking(key: str) -> str | None:
+        for name in (n for n in plan.peeked if n in free and n != plan.time):
+            if convention.spelled(log, [name], key) and _counts_rows(key, name, plan.peeked[name]):
+                return name
+        return None
+
+    plan.step = None if plan.time else ticking("step")
+    stamps = (n for n in free if n in plan.peeked and clocks.is_stamp(plan.peeked[n]))
+    plan.time = plan.time or ticking("time") or next(stamps, None)
+    named = convention.spelled(log, [name for name in free if name in plan.peeked], "time")
+    if named and not (plan.time or plan.step or clocks.is_series(plan.peeked[named])):
+        log.notes.append(unreadable_clock(named))
+
+
+def unreadable_clock(name: str) -> str:
+    return f"{name!r} is not a time on every row, so the rows were taken to be in order."
+
+
+def _counts_rows(key: str, name: str, first: Signal) -> bool:
+    if convention.plain(name) in ("step", "timestep") and clocks.is_series(first):
+        whole = not (first.values % 1).any()  # Even when shuffled; but it may be a step's length.
+        return clocks.ticks(first) or (whole and len(set(first.values.tolist())) > 1)
+    return clocks.ticks(first)
