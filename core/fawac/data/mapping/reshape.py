@@ -1,0 +1,177 @@
+"""Logs that hold readings, not steps: a historian's long table, or a file for each topic."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fawac.arrays import Flags, Indices
+from fawac.data.mapping import clocks, convention
+from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.lookup import Lookup, MissingSignalError
+from fawac.data.mapping.plan import keys_of
+from fawac.data.mapping.streams import times_of
+from fawac.data.signals import Layout, Log, Signal, Times, held
+from fawac.names import listed
+
+QUALITY = re.compile(r"(value_|data_|opc_)?(quality|status)(_code)?")
+POOR_QUALITY = re.compile(r"bad|uncertain|questionable|invalid|error|fail")
+GOOD_IN_OPC = 192
+MOST_TAGS = 100_000
+
+
+def key_codes(
+    log: Log, signals: Mapping[str, Signal], keys: Sequence[str]
+) -> tuple[Indices, list[tuple[object, ...]]]:
+    """A number for each row, the same where all these columns are, and what each stands for."""
+    codes: Indices = np.zeros(0, np.int32)
+    labels: list[tuple[object, ...]] = []
+    for place, name in enumerate(keys):
+        own, values = signals[name].categories()
+        if (empty := np.flatnonzero(own < 0)).size:
+            raise log.error(
+                name, "the cell is empty. Name the episode on every row.", int(empty[0])
+            )
+        if not place:
+            codes, labels = own, [(value,) for value in values]
+            continue
+        codes, pairs = Signal(codes.astype(np.int64) * len(values) + own).categories()
+        labels = [(*labels[pair // len(values)], values[pair % len(values)]) for pair in pairs]
+    return codes, labels
+
+
+def groups(codes: Indices) -> list[Indices]:
+    """The rows of each code, in the order in which the codes first appear."""
+    order = np.argsort(codes, kind="stable")
+    return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda x: x[0])
+
+
+def time_column(lookup: Lookup, given: Map) -> str | None:
+    if given.time:
+        return lookup.column("time", given.time) if lookup.has(given.time) else None
+    return convention.spelled(lookup.log, lookup.names, "time")
+
+
+def clock_of(log: Log, name: str, signal: Signal) -> Times:
+    if not clocks.is_series(signal):
+        row = signal.first_word() or int(np.argmax(~np.isfinite(signal.values.ravel())))
+        problem = "is not a time on every row. Write a number, or a date as 2026-03-09 23:59:30."
+        raise log.error(name, problem, row if signal.values.ndim == 1 and len(signal) else None)
+    return clocks.nanoseconds(name, signal)
+
+
+def pivoted(log: Log, given: Map) -> Iterator[Log]:
+    """A long table's tags as signals, with a log for each robot or episode that it names."""
+    lookup = Lookup(log, given.ignore)
+    if given.signal is None or given.value is None or not lookup.has(given.signal):
+        yield log
+        return
+    tag, value = lookup.column("signal", given.signal), lookup.column("value", given.value)
+    time = lookup.column("time", given.time) if given.time else time_column(lookup, given)
+    if time is None:
+        raise log.ambiguity("Nothing says when each reading was taken.", line("time", "a column"))
+    free = [name for name in lookup.names if name not in (tag, value, time)]
+    in_table = given.model_copy(update={"episode": tuple(filter(lookup.has, given.episode))})
+    keys = keys_of(lookup, in_table, free)
+    quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
+    table = log.read(list(dict.fromkeys([tag, value, time, *keys, *quality])))
+    readings = replace(table[value], times=clock_of(log, time, table[time]))
+    if quality and (poor := _poor(table[quality[0]])).any():
+        readings = replace(readings, values=np.where(poor, np.nan, readings.values))
+        log.notes.append(f"{poor.sum():,} readings of poor {quality[0]!r} count as missing.")
+
+    tags, spelled = _tags(log, tag, table[tag])
+    episodes = groups(key_codes(log, table, keys)[0]) if keys else [np.arange(len(tags))]
+    for number, rows in enumerate(episodes, start=1):
+        signals = {
+            spelled[tags[rows[own[0]]]]: _numeric(readings.take(rows[own]))
+            for own in groups(tags[rows])
+        }
+        _require_one_plant(log, signals, [name for name in free if name not in keys + quality])
+        # So that the map finds them, and pieces of one episode in two files can be joined.
+        stamps = np.unique(times_of(readings)[rows])
+        for key in keys:
+            signals[key] = replace(table[key].take(rows[:1].repeat(len(stamps))), times=stamps)
+        source = f"{log.source} (part {number})" if keys else log.source
+        yield held(source, signals, Layout.READINGS, notes=log.notes if number == 1 else [])
+
+
+def _tags(log: Log, name: str, signal: Signal) -> tuple[Indices, list[str]]:
+    if signal.text is None:
+        codes, values = signal.categories()
+        spelled = [f"{value:.17g}" for value in values]
+    else:
+        encoded = signal.text.dictionary_encode()
+        codes, spelled = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
+    if (empty := np.flatnonzero(codes < 0)).size:
+        raise log.error(name, "the cell is empty. Name the signal on every row.", int(empty[0]))
+    if len(spelled) > MOST_TAGS:
+        raise log.error(
+            name, f"has more than {MOST_TAGS:,} different tags. Is it the right column?"
+        )
+    return codes, spelled
+
+
+def _poor(quality: Signal) -> Flags:
+    codes, kinds = quality.categories()
+    if quality.text is not None:
+        poor = [bool(POOR_QUALITY.match(kind)) for kind in kinds]
+    else:
+        poor = [GOOD_IN_OPC in kinds and kind < GOOD_IN_OPC for kind in kinds]
+    return np.array([*poor, False]).take(codes)
+
+
+def _numeric(signal: Signal) -> Signal:
+    """Among a tag's numbers, a word such as "I/O Timeout" is a missing reading."""
+    if signal.text is None or (signal.flaw and signal.first_word() is not None):
+        return signal
+    return signal if np.isnan(signal.values).all() else replace(signal, text=None)
+
+
+def _require_one_plant(log: Log, signals: Mapping[str, Signal], others: list[str]) -> None:
+    for name, signal in signals.items():
+        pairs = np.unique(
+            np.rec.fromarrays([times_of(signal), signal.values.reshape(len(signal), -1)[:, 0]])
+        )
+        if len(np.unique(pairs["f0"])) < 0.7 * len(pairs):
+            problem = f"{name!r} has several values at the same time, as if from several robots."
+            raise log.ambiguity(problem, *(line("episode", [x]) for x in others or ["a column"]))
+
+
+def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
+    """Every signal with its times, if the log has any."""
+    lookup = Lookup(log, given.ignore)
+    if log.layout is Layout.READINGS:
+        return log.read(lookup.names)
+    if log.layout is not Layout.ROWS or (time := time_column(lookup, given)) is None:
+        return None
+    signals = log.read(list(dict.fromkeys([*lookup.names, time])))
+    times = clock_of(log, time, signals.pop(time))
+    return {name: replace(signal, times=times) for name, signal in signals.items()}
+
+
+def pooled(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> Log:
+    """One log from files that each hold some of the signals. `parts` has them by file name."""
+    counts = Counter(name for signals in parts.values() for name in signals)
+    pool: dict[str, Signal] = {}
+    for part, signals in parts.items():
+        for name, signal in signals.items():
+            if not given.signal:
+                pool[f"{part}.{name}" if counts[name] > 1 else name] = signal
+            elif name not in pool:
+                pool[name] = signal
+            elif times_of(signal).min() > times_of(pool[name]).max() or (
+                times_of(signal).max() < times_of(pool[name]).min()
+            ):
+                both = (pool[name], signal)
+                values = np.concatenate([each.values for each in both])
+                pool[name] = Signal(values, times=np.concatenate([*map(times_of, both)]))
+            else:
+                raise MissingSignalError(
+                    f"{folder}: {listed([name])} is in several files for the same time. Give each "
+                    "run a folder of its own."
+                )
+    return held(str(folder), pool, Layout.READINGS)
