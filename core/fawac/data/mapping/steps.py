@@ -1,0 +1,240 @@
+"""A log's rows as steps: the map's lists gathered and its formulas worked out."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Flags, Floats, Indices
+from fawac.data.mapping import clocks, convention, streams
+from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.lookup import Pick
+from fawac.data.mapping.plan import FLAGS, Plan, make_plan, unreadable_clock
+from fawac.data.mapping.reshape import clock_of, groups, key_codes
+from fawac.data.mapping.values import Values
+from fawac.data.precision import stacked
+from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
+from fawac.errors import DataError
+from fawac.names import Names, listed
+
+Labels = dict[str, tuple[str, ...]]
+
+
+@dataclass
+class Steps:
+    """Every array has one row a step. They are in the log's order until they are arranged."""
+
+    log: Log
+    plan: Plan
+    given: Map
+    names: Names
+    observations: Floats
+    actions: Floats
+    rewards: Floats
+    costs: Floats
+    following: Floats | None = None
+    terminal: Flags | None = None
+    timeout: Flags | None = None
+    done: Flags | None = None
+    first: Flags | None = None
+    missing: Flags | None = None  # A value is absent or stale.
+    key: Indices | None = None
+    time: Times | None = None
+    step: NDArray[Any] | None = None
+    origin: Indices | None = None  # Each row's number in the log, once rows have moved.
+    key_labels: tuple[tuple[object, ...], ...] = ()
+    is_aligned: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def keep(self, rows: NDArray[Any]) -> None:
+        """In place, and one array at a time, so that there is never a second copy of them all."""
+        self.origin = np.arange(len(self), dtype=np.int32) if self.origin is None else self.origin
+        for name in (each.name for each in fields(self)):
+            if isinstance(array := getattr(self, name), np.ndarray):
+                setattr(self, name, array[rows])
+
+    def row_in_log(self, row: int) -> int:
+        return int(row if self.origin is None else self.origin[row])
+
+    @property
+    def is_dated(self) -> bool:
+        return self.time is not None and clocks.is_calendar(self.time)
+
+    @property
+    def flagged(self) -> Flags:
+        """The rows that the log itself marks as an episode's last."""
+        marks = [x for x in (self.terminal, self.timeout, self.done) if x is not None]
+        marks += [] if self.first is None else [np.roll(self.first, -1)]
+        return np.asarray(np.logical_or.reduce([np.zeros(len(self), bool), *marks]))
+
+    @property
+    def same_key(self) -> Flags:
+        """For each row but the last: whether the next has the same episode and robot."""
+        if self.key is None:
+            return np.ones(len(self) - 1, bool)
+        return np.asarray(self.key[1:] == self.key[:-1])
+
+
+def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
+    """`labels` holds the order in which earlier logs listed the parts of a column."""
+    plan = make_plan(log, given)
+    signals = {n: _relabelled(log, n, x, labels) for n, x in log.read(plan.columns).items()}
+    if any(signal.times is not None for signal in signals.values()):
+        yield _aligned(log, plan, given, signals)
+        return
+    _require_equal_rows(log, plan, signals)
+    if plan.time and not given.time and not clocks.is_series(signals[plan.time]):
+        log.notes.append(unreadable_clock(plan.time))
+        plan.time = None
+    if plan.time and _has_slower_signals(plan, signals):
+        times = clock_of(log, plan.time, signals.pop(plan.time))
+        for rows in _stretches(log, plan, signals, times):
+            timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
+            yield _aligned(log, plan, given, timed)
+        return
+    time = clock_of(log, plan.time, signals[plan.time]) if plan.time else None
+    yield _gathered(log, plan, given, signals, time)
+
+
+def _relabelled(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
+    """So that `position[0]` is the same joint in every bag."""
+    own = signal.labels
+    if not own or log.written is not None or (usual := labels.setdefault(name, own)) == own:
+        return signal
+    if not set(usual) <= set(own):
+        problem = f"holds {listed(own)}, where an earlier log's holds {listed(usual)}."
+        raise log.error(name, f"{problem} Give logs from one kind of robot.")
+    ordered = (*usual, *(label for label in own if label not in usual))
+    return replace(signal, values=signal.values[:, list(map(own.index, ordered))], labels=ordered)
+
+
+def _require_equal_rows(log: Log, plan: Plan, signals: Mapping[str, Signal]) -> None:
+    rows = len(next(iter(signals.values()), ()))
+    if not rows:
+        raise DataError(f"{log.source} holds no steps.")
+    for name, signal in signals.items():
+        if len(signal) != rows:
+            problem = f"has {len(signal):,} rows, but the observations have {rows:,}."
+            raise log.error(name, f"{problem} Every signal needs one row a step.")
+
+
+def _has_slower_signals(plan: Plan, signals: Mapping[str, Signal]) -> bool:
+    holes = {name: x for name in plan.measured if (x := streams.absent(signals[name])).any()}
+    idle = [holes[name] for name in plan.of("action") if name in holes]
+    acted = ~np.logical_and.reduce(idle) if idle else slice(None)
+    return any(streams.is_slower(x) or streams.is_slower(x[acted]) for x in holes.values())
+
+
+def _stretches(
+    log: Log, plan: Plan, signals: Mapping[str, Signal], times: Times
+) -> Iterator[Indices]:
+    """Rows between which a value may be carried: one robot's, in one episode."""
+    everything = [np.arange(len(times))]
+    for rows in groups(key_codes(log, signals, plan.keys)[0]) if plan.keys else everything:
+        moves = np.diff(times[rows])
+        if np.count_nonzero(moves < 0) > np.count_nonzero(moves > 0):
+            rows, moves = rows[::-1], -moves[::-1]
+        restarts = (moves < 0) & (times[rows[1:]] <= times.min() + streams.period(times[rows]))
+        ends = restarts & (not clocks.is_calendar(times))
+        for name in (column for flag in FLAGS[:3] for column in plan.of(flag) if not plan.keys):
+            ends |= (signals[name].values[rows[:-1]] == 1) & (name not in plan.measured)
+        yield from np.split(rows, np.flatnonzero(ends) + 1)
+
+
+def _aligned(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> Steps:
+    if not plan.of("action"):
+        raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
+    for name in set(signals) - {
+        *plan.measured,
+        *plan.keys,
+        *(c for f in FLAGS for c in plan.of(f)),
+    }:
+        del signals[name]
+    signals, time = streams.align(signals, plan.of("action"), given)
+    if not len(time):
+        raise DataError(f"{log.source} holds no steps: {listed(plan.of('action'))} has no values.")
+
+    def place(row: int) -> str:
+        if clocks.is_calendar(time):
+            return f"{datetime.fromtimestamp(time[row] / SECOND, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
+        return f"{time[row] / SECOND:g} s"
+
+    plan = replace(plan, following=[], step=None, peeked={})
+    steps = _gathered(replace(log, place=place), plan, given, signals, time)
+    steps.is_aligned = True
+    return steps
+
+
+def _gathered(
+    log: Log, plan: Plan, given: Map, signals: dict[str, Signal], time: Times | None
+) -> Steps:
+    """Empties `signals`, so that their memory is free as soon as it can be."""
+    values = Values(log, plan, signals, may_be_missing=time is not None)
+    vectors = {role: values.vector(role) for role in plan.vectors}
+    if both := vectors["observation"].keys() & vectors["action"].keys():
+        raise DataError(f"{log.source}: {listed(both)} cannot be both observation and action.")
+    require_size(log.source, "observations", (values.rows, len(vectors["observation"])))
+    _refuse_clocks(log, plan, vectors, signals)
+    names = Names(*(_names(plan, role, vectors[role], signals) for role in vectors))
+    rest: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
+    rest |= {flag: values.flag(flag) for flag in FLAGS if flag in plan.formulas}
+    if plan.keys:
+        rest["key"], labels = key_codes(log, values.keys(), plan.keys)
+        rest["key_labels"] = tuple(labels)
+    if plan.step and clocks.is_series(signals[plan.step]):
+        rest["step"] = signals[plan.step].values.astype(np.float64, copy=False)
+    if following := values.following(len(vectors["observation"])):
+        rest["following"] = _matrix(plan.following, following, signals)
+    for name in signals.keys() - {pick.column for picks in plan.vectors.values() for pick in picks}:
+        del signals[name]
+    for role in list(vectors):
+        rest[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
+    signals.clear()
+    return Steps(log, plan, given, names, missing=values.missing, time=time, **rest)
+
+
+def _matrix(
+    picks: list[Pick], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
+) -> Floats:
+    whole = signals[picks[0].column].values if picks == [Pick(picks[0].column)] else None
+    if whole is not None and whole.ndim == 2 and whole.dtype == np.float32:
+        return np.require(whole, requirements=["C", "W"])
+    return stacked(list(columns.values()))
+
+
+def _names(
+    plan: Plan, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
+) -> tuple[str, ...]:
+    """None for a plain `observations` array, whose values have only their places."""
+    first, *others = plan.vectors[role]
+    plain_array = not (others or convention.own_part(first.column) or signals[first.column].labels)
+    return () if plain_array and first.part is None else tuple(columns)
+
+
+def _refuse_clocks(
+    log: Log,
+    plan: Plan,
+    vectors: Mapping[str, Mapping[str, NDArray[Any]]],
+    signals: Mapping[str, Signal],
+) -> None:
+    """Unless the map names it, a clock or a counter got in by its prefix or by a glob."""
+    for role, columns in vectors.items() if log.written is None else ():
+        found = []
+        for name, values in columns.items():
+            first = values[:PEEKED_ROWS]
+            if name in plan.guessed and log.layout is Layout.ROWS:
+                found += [name] * (signals[name].is_date or clocks.counts(name, first))
+            elif name in plan.guessed or name.startswith(tuple(plan.guessed)):
+                found += [name] * clocks.is_stamp(Signal(first))
+        if found:
+            raise log.ambiguity(
+                f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "
+                "a policy would learn when a step was logged.",
+                line(role, [name for name in columns if name not in found]),
+                line(role, list(columns)),
+            )

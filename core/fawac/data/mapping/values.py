@@ -1,0 +1,185 @@
+"""The numbers that a plan asks of a log's signals, each checked as it is taken."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Flags, Floats
+from fawac.data.mapping.expression import Expression, Value, Words
+from fawac.data.mapping.file import line, quoted
+from fawac.data.mapping.lookup import MissingSignalError, Pick, elements
+from fawac.data.mapping.plan import Plan
+from fawac.data.signals import Layout, Log, Signal
+from fawac.errors import DataError
+from fawac.names import listed
+
+LARGEST_VALUE = 1e18  # Its square still fits float32.
+
+
+class Values:
+    """Where a log has a clock, a step with an absent value is noted in `missing`, not refused."""
+
+    def __init__(
+        self, log: Log, plan: Plan, signals: dict[str, Signal], may_be_missing: bool
+    ) -> None:
+        self.log, self.plan, self.signals = log, plan, signals
+        self.rows = len(next(iter(signals.values())))
+        self.may_be_missing = may_be_missing
+        self.missing: Flags | None = None
+        self._reported: set[str] = set()
+
+    def _signal(self, column: str) -> Signal:
+        if column not in self.signals:
+            self.signals[column] = Signal(self._evaluate(self.plan.computed[column]))
+        return self.signals[column]
+
+    def _numbers(self, pick: Pick) -> dict[str, NDArray[Any]]:
+        signal = self._signal(pick.column)
+        if (row := signal.first_word()) is not None:
+            raise self._not_a_number(pick.column, signal, row)
+        return elements(self.log, pick, self.signals)
+
+    def _not_a_number(self, name: str, signal: Signal, row: int) -> DataError:
+        cell, place = repr(signal.text[row].as_py()[:40]), self.log.place(row)
+        if signal.flaw == "separators":
+            problem = (
+                f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
+                "Numbers need one decimal mark throughout."
+            )
+            return self.log.ambiguity(problem, line("decimal", "."), line("decimal", ","))
+        if signal.flaw == "lists":
+            problem = (
+                "its lists are cut short, or differ in length. Give every step the same values."
+            )
+            return self.log.error(name, problem)
+        fix = "Write a plain number" if self.log.layout is Layout.ROWS else "Store numbers"
+        return self.log.error(name, f"{cell} is not a number. {fix}, or remove that episode.", row)
+
+    def _note_missing(self, name: str, holes: Flags) -> None:
+        if holes.all():
+            raise self.log.ambiguity(
+                f"{name!r} has no value at any step, or none that is fresh enough.",
+                line(f"stale_seconds.{quoted(name)}", 60),
+            )
+        if name not in self._reported:
+            self._reported.add(name)
+            self.log.notes.append(
+                f"{name!r} is missing or stale at {holes.sum():,} steps. They were left out, and "
+                "an episode ends where they were."
+            )
+        self.missing = holes if self.missing is None else self.missing | holes
+
+    def _require_usable(self, name: str, values: NDArray[Any], finite: bool = True) -> None:
+        if values.dtype.kind != "f" or (
+            -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE
+        ):
+            return
+        unknown = np.isnan(values)
+        odd = ~(np.abs(values) < LARGEST_VALUE) if finite else unknown.copy()
+        if self.missing is not None:
+            odd &= ~(unknown & self.missing)
+        if odd.any():
+            row = int(odd.argmax())
+            value = "NaN" if unknown[row] else f"{values[row]:g}"
+            problem = f"holds {value}, not a usable number. Repair it, or remove that episode."
+            raise self.log.error(name, problem, row)
+
+    def _taken(self, pick: Pick, finite: bool) -> dict[str, NDArray[Any]]:
+        found = self._numbers(pick)
+        whole, unnamed = self.signals[pick.column].values, not self.signals[pick.column].labels
+        if (
+            pick.part is None
+            and whole.dtype.kind == "f"
+            and np.abs([whole.min(), whole.max()]).max() < LARGEST_VALUE
+        ):
+            return found
+        for name, values in found.items():
+            read = pick.column not in self.plan.computed
+            if self.may_be_missing and read and (holes := np.isnan(values)).any():
+                self._note_missing(pick.column, holes)
+            self._require_usable(pick.column if unnamed else name, values, finite)
+        return found
+
+    def vector(self, role: str) -> dict[str, NDArray[Any]]:
+        columns: dict[str, NDArray[Any]] = {}
+        for pick in self.plan.vectors[role]:
+            found = self._taken(pick, finite=True)
+            if twice := columns.keys() & found.keys():
+                raise DataError(f"The map's `{role}` has {listed(twice)} twice. List it once.")
+            columns |= found
+        return columns
+
+    def following(self, size: int) -> dict[str, NDArray[Any]]:
+        """Unchecked: logs often leave them unfilled, and the next rows say the same."""
+        columns: dict[str, NDArray[Any]] = {}
+        for pick in self.plan.following:
+            try:
+                columns |= self._numbers(pick)
+            except MissingSignalError:
+                return {}
+        if columns and len(columns) != size:
+            name = self.plan.following[0].column
+            problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
+            raise self.log.ambiguity(problem, line("ignore", [name]))
+        return columns
+
+    def keys(self) -> dict[str, Signal]:
+        """Before an aligned key's first reading, rows belong to no episode."""
+        signals = {name: self._signal(name) for name in self.plan.keys}
+        for name, signal in signals.items():
+            codes = signal.categories()[0]
+            if self.may_be_missing and not self.plan.peeked and (codes < 0).any():
+                self._note_missing(name, codes < 0)
+                signals[name] = signal.take(
+                    np.where(codes < 0, codes.argmax(), np.arange(self.rows))
+                )
+        return signals
+
+    def _operand(self, formula: Expression, name: str, blank: bool) -> Value:
+        picks = self.plan.lookup.find(formula.key, name)
+        signal = self._signal(picks[0].column)
+        wordy = signal.text is not None and not signal.flaw and formula.names != [formula.text]
+        if wordy and any(quote in formula.text for quote in "'\""):
+            codes, words = signal.categories()
+            if (codes < 0).any() and self.may_be_missing:
+                self._note_missing(picks[0].column, codes < 0)
+            # An empty cell is unknown where steps can be left out, and else just another word.
+            empty = np.nan if self.may_be_missing and not blank else 0.0
+            return Words(lambda text: np.array([*(w == text.lower() for w in words), empty])[codes])
+        columns = [
+            values if values.dtype.kind == "f" else values.astype(np.float64)
+            for pick in picks
+            for values in (self._numbers(pick) if blank else self._taken(pick, False)).values()
+        ]
+        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+
+    def _evaluate(self, formula: Expression, blank: bool = False) -> NDArray[Any]:
+        result = formula(lambda name: self._operand(formula, name, blank))
+        return np.full(self.rows, result) if not np.ndim(result) else np.asarray(result)
+
+    def _scalar(self, key: str, blank: bool = False) -> tuple[str, NDArray[Any]]:
+        formula = self.plan.formulas[key]
+        values = self._evaluate(formula, blank)
+        if values.ndim == 2:
+            problem = f"has shape {values.shape}, but a {key} is one number a step."
+            raise self.log.error(formula.text, f"{problem} Use an index, sum(), max() or norm().")
+        return formula.text, values
+
+    def total(self, key: str) -> Floats:
+        name, values = self._scalar(key)
+        self._require_usable(name, values)
+        if key == "cost" and (negative := np.flatnonzero(values < 0)).size:
+            problem = (
+                f"is negative ({values[negative[0]]:g}). A cost measures harm: make it 0 or more."
+            )
+            raise self.log.error(name, problem, int(negative[0]))
+        return values.astype(np.float32)
+
+    def flag(self, key: str) -> Flags:
+        """Many loggers write a flag only where it is true."""
+        name, values = self._scalar(key, blank=True)
+        if (odd := np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))).size:
+            problem = f"is {values[odd[0]]:g}. A flag is 0 or 1, true or false."
+            raise self.log.error(name, problem, int(odd[0]))
+        return np.asarray(values == 1)
