@@ -1,0 +1,54 @@
+"""Holds a log's next observations against its next rows."""
+
+import numpy as np
+
+from fawac.arrays import Flags
+from fawac.data.mapping.file import line
+from fawac.data.mapping.steps import Steps
+from fawac.names import listed
+
+CLOSE = 0.3  # Of a signal's usual move: the same state, read or rounded a second time.
+BLOCK = 1 << 14
+
+
+def breaks(steps: Steps, inner: Flags) -> Flags:
+    """For each row but the last, whether its next observation shows that an episode ends there.
+
+    Next observations that were never filled in are dropped from `steps`.
+    """
+    following, observations = steps.following, steps.observations
+    if following is None or not inner.any():
+        return np.zeros_like(inner)
+    following = following.astype(observations.dtype, copy=False)
+    columns = [pick.column for pick in steps.plan.following]
+    differ = np.zeros_like(inner)
+    for start in range(0, len(inner), BLOCK):
+        block = observations[start + 1 : start + 1 + BLOCK]
+        differ[start + np.nonzero(following[start : start + len(block)] != block)[0]] = True
+    differ &= inner
+    rows = np.flatnonzero(differ)
+    given = following[rows]
+    blank = np.zeros_like(inner)
+    blank[rows] = ~np.nan_to_num(given).any(axis=1) | (given == observations[rows]).all(axis=1)
+    # A single one is how many logs end an episode.
+    if (blank[1:] & blank[:-1]).any():
+        steps.following = None
+        steps.log.notes.append(
+            f"{listed(columns)} is unfilled, or a copy of the observation. Each next observation "
+            "was taken from the next row."
+        )
+        return np.zeros_like(inner)
+    if 2 * len(rows) > inner.sum():
+        moves = np.abs(np.diff(observations[: BLOCK + 1], axis=0))[inner[:BLOCK]]
+        allowed = CLOSE * np.quantile(moves, 0.75, axis=0) if len(moves) else 0
+        differ[rows] = ~(np.abs(given - observations[rows + 1]) <= allowed).all(axis=1)
+    if 2 * differ.sum() > inner.sum():
+        raise steps.log.ambiguity(
+            f"{listed(columns)} is not the next row's observation at {differ.sum():,} of "
+            f"{inner.sum():,} steps. If the rows are shuffled, or are several robots' in turn, "
+            "name what orders them. If they are in order, the next observations are wrong.",
+            line("time", "a column"),
+            line("episode", ["a column", "another"]),
+            line("ignore", columns),
+        )
+    return differ
