@@ -1,0 +1,141 @@
+"""Puts rows in the order in which they happened: each episode together, and time forward."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Flags
+from fawac.data.cutting.continuity import changing_at
+from fawac.data.cutting.repeats import drop_repeats
+from fawac.data.cutting.strides import NEAR, Strides
+from fawac.data.mapping.file import line
+from fawac.data.mapping.steps import Steps
+from fawac.data.mapping.streams import STALE_PERIODS, period
+from fawac.data.signals import Layout
+
+MOSTLY = 0.75
+
+
+def clock_of(steps: Steps) -> tuple[str, NDArray[Any]] | None:
+    """A count of steps is the better witness: a computer's clock can be set back."""
+    if steps.step is not None and steps.plan.step:
+        return steps.plan.step, steps.step
+    return (steps.plan.time, steps.time) if steps.time is not None and steps.plan.time else None
+
+
+def arrange(steps: Steps) -> Flags:
+    """Returns, for each row but the last, whether the clock starts anew after it."""
+    if steps.is_aligned:
+        return np.zeros(len(steps) - 1, bool)
+    _gather_episodes(steps)
+    if (clock := clock_of(steps)) is not None:
+        moves = np.diff(clock[1])[steps.same_key]
+        ends_last = steps.flagged[-1] > steps.flagged[0] and not steps.given.time
+        if np.count_nonzero(moves < 0) > MOSTLY * np.count_nonzero(moves) and not ends_last:
+            steps.keep(np.arange(len(steps))[::-1])
+            steps.log.notes.append(f"Rows are newest first by {clock[0]!r}, and were turned round.")
+    elif steps.log.layout is Layout.ROWS:
+        _doubt_falling_episodes(steps)
+    if steps.log.layout is Layout.ROWS or clock:
+        drop_repeats(steps, (clock_of(steps) or (None, None))[1])
+    return _forward(steps)
+
+
+def _gather_episodes(steps: Steps) -> None:
+    """An id that comes back is either the same episode, or a later session's that shares it."""
+    if steps.key is None:
+        return
+    starts = np.flatnonzero(np.append(True, ~steps.same_key))
+    if len(starts) == len(np.unique(steps.key[starts])):
+        return
+    runs = np.argsort(steps.key[starts], kind="stable")
+    again = steps.key[starts[runs[1:]]] == steps.key[starts[runs[:-1]]]
+    before = np.append(starts[1:], len(steps))[runs[:-1][again]] - 1
+    after = starts[runs[1:][again]]
+    unfinished = ~steps.flagged[before]
+    if 2 * len(starts) > len(steps) or _carry_on(steps, before[unfinished], after[unfinished]):
+        first_seen = np.zeros(len(steps.key_labels), int)
+        first_seen[steps.key[starts[::-1]]] = starts[::-1]
+        steps.keep(np.argsort(first_seen[steps.key], kind="stable"))
+        flagged, alone = steps.flagged, len(steps.plan.keys) == 1 and not steps.given.episode
+        if (
+            alone
+            and not steps.plan.names_a_robot
+            and (flagged[:-1] > flagged[1:])[steps.same_key].any()
+        ):
+            raise steps.log.ambiguity(
+                f"{steps.plan.keys[0]!r} has episodes interleaved, but the flags disagree.",
+                line("episode", steps.plan.keys),
+                line("ignore", steps.plan.keys),
+            )
+
+
+def _carry_on(steps: Steps, before: NDArray[Any], after: NDArray[Any]) -> bool:
+    if not len(before):
+        return False
+    if (clock := clock_of(steps)) is not None:
+        values = clock[1]
+        if steps.given.time and steps.is_dated:
+            return True
+        moves = np.diff(values)[steps.same_key]
+        usual = np.median(moves[moves != 0]) if moves.any() else 0
+        gaps = (values[after] - values[before]) * np.sign(usual)
+        return bool(np.mean((gaps >= 0) & (gaps <= STALE_PERIODS * abs(usual))) > 0.5)
+    strides = Strides.within(steps.observations, steps.same_key & ~steps.flagged[:-1])
+    seams = steps.observations[before], steps.observations[after]
+    return bool(strides and np.mean(strides.distance(*seams) < NEAR) > MOSTLY)
+
+
+def _doubt_falling_episodes(steps: Steps) -> None:
+    """With no clock, rows that are newest first show only in their flags or their numbers."""
+    if steps.key is None:
+        return
+    starts = np.flatnonzero(np.append(True, ~steps.same_key))
+    flagged, labels = steps.flagged, [steps.key_labels[code][0] for code in steps.key[starts]]
+    numbers = [label for label in labels if isinstance(label, int | float)]
+    on_last = flagged[np.append(starts[1:], len(steps)) - 1]
+    if flagged.sum() == flagged[starts].sum() > 1 and not on_last.any():
+        steps.keep(np.arange(len(steps))[::-1])
+        steps.log.notes.append("Each episode begins with its end, so the rows were turned round.")
+    elif len(numbers) > 3 and (np.diff(numbers) < 0).all() and not flagged.any():
+        steps.log.notes.append(
+            f"{steps.plan.keys[0]!r} counts down. If the rows are newest first, name the column "
+            f"that orders them in the map: {line('time', 'a column')}"
+        )
+
+
+def _forward(steps: Steps) -> Flags:
+    clock = clock_of(steps)
+    if clock is None:
+        return np.zeros(len(steps) - 1, bool)
+    (name, values), inner = clock, steps.same_key & ~steps.flagged[:-1]
+    back = (np.diff(values) < 0) & inner
+    dated = steps.is_dated and values is steps.time
+    restarts = back & (values[1:] <= values.min() + period(values)) & (not dated)
+    if (back == restarts).all() and not (steps.given.time and dated):
+        return _unless_it_wraps(steps, restarts, inner)
+    if not steps.given.time:
+        row = steps.log.place(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
+        raise steps.log.ambiguity(
+            f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
+            "that clock is wrong.",
+            *(
+                line("episode", [*steps.plan.keys, x])
+                for x in changing_at(steps, np.flatnonzero(back))[:3]
+            ),
+            line("time", name),
+            line("ignore", [name]),
+        )
+    together = steps.same_key if dated or steps.key is not None else inner
+    if ((np.diff(values) < 0) & together).any():
+        steps.keep(np.lexsort((values, np.append(0, np.cumsum(~together)))))
+    return np.zeros(len(steps) - 1, bool)
+
+
+def _unless_it_wraps(steps: Steps, restarts: Flags, inner: Flags) -> Flags:
+    """In a named episode, a counter that starts anew while the robot goes on has overflowed."""
+    rows, observations = np.flatnonzero(restarts), steps.observations
+    if steps.key is not None and len(rows) and (strides := Strides.within(observations, inner)):
+        restarts[rows] = strides.distance(observations[rows], observations[rows + 1]) > NEAR
+    return restarts
