@@ -1,0 +1,169 @@
+"""Cuts one log's steps into episodes."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Flags, Floats, Indices
+from fawac.data.cutting import following
+from fawac.data.cutting.continuity import lost_ends, require_one_robot
+from fawac.data.cutting.order import arrange
+from fawac.data.mapping import convention
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.steps import Steps
+from fawac.data.mapping.streams import STALE_PERIODS, period, stale_limit
+from fawac.data.signals import SECOND, Layout, Times
+from fawac.errors import DataError
+from fawac.names import Names
+
+SHORTEST_PAUSE = SECOND  # For a clock that the map does not name: it may be a simulator's host's.
+REGULAR = 0.8
+ARRAYS = ("observations", "actions", "rewards", "costs")
+
+
+class Ending(IntEnum):
+    OPEN = 0  # The rows just stop, so another file may go on.
+    TIMEOUT = 1
+    TERMINAL = 2
+    EITHER = 3  # A timeout if no episode is longer.
+
+
+@dataclass
+class Run:
+    """One log's episodes. `stops`, `finals`, `endings` and `keys` have one entry an episode."""
+
+    source: str
+    names: Names
+    observations: Floats
+    actions: Floats
+    rewards: Floats
+    costs: Floats
+    stops: Indices
+    finals: Floats  # The state after the last action, or else the one before it.
+    endings: Indices
+    keys: list[tuple[object, ...]]
+    time: Times | None
+    step: NDArray[Any] | None
+    is_marked: bool  # Whether anything says where its episodes end.
+    is_joinable: bool
+    has_flags: bool
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+
+def cut(steps: Steps) -> Run:
+    require_one_robot(steps)
+    restarts = arrange(steps)
+    last = _marked(steps)
+    last[:-1] |= restarts
+    flags = [x for x in (steps.terminal, steps.timeout, steps.done, steps.first) if x is not None]
+    framed = steps.log.layout is Layout.EPISODES
+    has_ends = steps.key is not None or steps.timeout is not None or steps.done is not None
+
+    if steps.log.written is None and not framed:
+        broken = following.breaks(steps, ~last[:-1])
+        if has_ends and broken.any():
+            steps.log.notes.append(
+                f"{broken.sum():,} episodes end where the next observation is not the next row's."
+            )
+        last[:-1] |= broken
+    counted = steps.following is not None or _counts_each_episode(steps, last)
+    if steps.following is None:
+        last[:-1] |= _gaps(steps, ~last[:-1])
+    if steps.missing is not None:
+        present = ~steps.missing
+        if not present.any():
+            raise DataError(f"{steps.log.source} has no step at which every signal has a value.")
+        last = (last | np.roll(steps.missing, -1))[present]
+        steps.keep(present)
+    last |= lost_ends(steps, last, counted)
+
+    stops = np.flatnonzero(last) + 1
+    finals = steps.observations[stops - 1]
+    if steps.following is not None:
+        given = steps.following[stops - 1]
+        finals = np.where((np.abs(given) < 1e18).all(axis=1, keepdims=True), given, finals)
+    return Run(
+        steps.log.source,
+        steps.names,
+        steps.observations,
+        steps.actions,
+        steps.rewards,
+        steps.costs,
+        stops,
+        finals,
+        _endings(steps, stops - 1),
+        [()] * len(stops)
+        if steps.key is None
+        else [steps.key_labels[k] for k in steps.key[stops - 1]],
+        steps.time,
+        steps.step,
+        is_marked=bool(
+            flags or framed or has_ends or restarts.any() or steps.following is not None
+        ),
+        is_joinable=not framed and steps.log.written is None,
+        has_flags=bool(flags),
+    )
+
+
+def _marked(steps: Steps) -> Flags:
+    """The last rows, by the log's own flags and ids."""
+    last, given = steps.flagged, steps.given
+    if steps.log.layout is Layout.EPISODES and not (given.terminal or given.timeout):
+        last[:] = False  # There, `done` often means success, and the episode goes on.
+    elif steps.key is not None or given.terminal or given.timeout:
+        last[:-1] &= ~last[1:]  # A flag that stays up ends one episode.
+    last[:-1] |= ~steps.same_key
+    last[-1] = True
+    return last
+
+
+def _counts_each_episode(steps: Steps, last: Flags) -> bool:
+    if steps.step is None or last.sum() < 2:
+        return False
+    return bool(np.mean(steps.step[np.roll(last, 1)] == steps.step.min()) > 0.5)
+
+
+def _gaps(steps: Steps, inner: Flags) -> Flags:
+    """Where steps were lost, the row after is not what the row before led to."""
+    given, plan = steps.given, steps.plan
+    if steps.step is not None:
+        name, moves = plan.step, np.diff(steps.step)
+        usual = np.median(moves[inner][: 1 << 16]) if inner.any() else 0
+        regular = usual > 0 and np.mean(np.isclose(moves[inner][: 1 << 16], usual)) > REGULAR
+        gaps = inner & (moves > 1.5 * usual) & regular
+    elif steps.time is not None and (steps.is_aligned or given.time or _has_a_clocks_name(steps)):
+        name, limit = plan.time or plan.of("action")[0], _longest_pause(steps, given, steps.time)
+        gaps = inner & (np.diff(steps.time) > limit)
+    else:
+        return np.zeros_like(inner)
+    if gaps.any():
+        steps.log.notes.append(f"{name!r} has {gaps.sum():,} gaps, and an episode ends at each.")
+    return np.asarray(gaps)
+
+
+def _has_a_clocks_name(steps: Steps) -> bool:
+    return bool(convention.spelled(steps.log, [steps.plan.time or ""], "time"))
+
+
+def _longest_pause(steps: Steps, given: Map, time: Times) -> float:
+    usual = STALE_PERIODS * period(time)
+    told = next(filter(None, (stale_limit(given, name) for name in steps.plan.of("action"))), None)
+    return told or (usual if steps.is_aligned or given.time else max(usual, SHORTEST_PAUSE))
+
+
+def _endings(steps: Steps, rows: Indices) -> Indices:
+    terminal, timeout, done = (
+        np.zeros(len(rows), bool) if flag is None else flag[rows]
+        for flag in (steps.terminal, steps.timeout, steps.done)
+    )
+    if steps.terminal is not None:
+        sure, unsure = terminal & ~timeout, terminal & timeout
+    else:
+        sure, unsure = done & ~timeout & (steps.timeout is not None), done & (steps.timeout is None)
+    choices = [Ending.TERMINAL, Ending.EITHER, Ending.TIMEOUT]
+    return np.select([sure, unsure, terminal | timeout | done], choices, Ending.OPEN)

@@ -1,0 +1,162 @@
+"""Lays the runs' episodes end to end, and mends those that log rotation cut in two."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.data.cutting.ends import ARRAYS, Ending, Run
+from fawac.data.cutting.strides import FAR, NEAR, Strides
+from fawac.data.episodes import Episodes
+from fawac.data.mapping.clocks import is_calendar
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.streams import STALE_PERIODS, period
+from fawac.data.precision import stacked
+
+
+class Piece(NamedTuple):
+    run: int
+    episode: int
+    start: int
+    stop: int
+
+
+def _rotation_order(source: str) -> list[Any]:
+    """`part-9` comes before `part-10`, and logrotate's `log.csv.2` before `log.csv.1`."""
+    rotated = re.fullmatch(r"(.*\.[a-z]+)\.(\d+)(\.\w+)?", source)
+    name, age = (rotated[1], int(rotated[2])) if rotated else (source, 0)
+    return [[int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", name))], -age]
+
+
+def _piece(runs: Sequence[Run], run: int, episode: int) -> Piece:
+    stops = runs[run].stops
+    return Piece(run, episode, int(stops[episode - 1]) if episode else 0, int(stops[episode]))
+
+
+def _links(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
+    """For each episode that another file goes on with: that piece, less any rows it repeats."""
+    joinable = [at for at, run in enumerate(runs) if run.is_joinable]
+    times = {at: time for at in joinable if (time := runs[at].time) is not None}
+    dated = len(times) == len(joinable) and all(map(is_calendar, times.values()))
+    joinable.sort(key=lambda at: [times[at][0]] if dated else _rotation_order(runs[at].source))
+    by_key: dict[tuple[object, ...], list[tuple[Piece, Piece]]] = {}
+    for at in joinable if len(joinable) > 1 else ():
+        last = {key: episode for episode, key in enumerate(runs[at].keys)}
+        first = {key: episode for episode, key in reversed(list(enumerate(runs[at].keys)))}
+        for key in last:
+            ends = _piece(runs, at, first[key]), _piece(runs, at, last[key])
+            by_key.setdefault(key, []).append(ends)
+    links: dict[tuple[int, int], Piece] = {}
+    taken: set[tuple[int, int]] = set()
+    for files in by_key.values():
+        neighbours = list(pairwise(files))
+        # A count of steps can also show that the names of the files are the wrong way round.
+        backward = [(b, a) for a, b in neighbours if runs[a[0].run].step is not None]
+        for (_, tail), (head, _) in [*neighbours, *backward]:
+            free = tail[:2] not in links and head[:2] not in taken
+            if free and (repeated := _overlap(runs, tail, head, given)) is not None:
+                links[tail[:2]] = head._replace(start=head.start + repeated)
+                taken.add(head[:2])
+    return links
+
+
+def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int | None:
+    """How many of `head`'s rows repeat `tail`'s, or None if it does not go on from there."""
+    before, after = runs[tail.run], runs[head.run]
+    if before.endings[tail.episode] != Ending.OPEN:
+        return None
+    counted = before.step is not None and after.step is not None
+    # Otherwise a file is an episode.
+    if not (counted or before.keys[tail.episode] or before.has_flags or given.episode_steps):
+        return None
+    rows = before.observations[tail.start : tail.stop], after.observations[head.start : head.stop]
+    ours, theirs = (before.step, after.step) if counted else (before.time, after.time)
+    timely = False
+    if ours is not None and theirs is not None:
+        ours, theirs = ours[tail.start : tail.stop], theirs[head.start : head.stop]
+        usual = period(ours) or period(theirs) or float(counted)
+        if theirs[0] <= ours[0] or theirs[0] - ours[-1] > usual * (1 if counted else STALE_PERIODS):
+            return None
+        shared = int(np.searchsorted(theirs, ours[-1], side="right"))
+        if shared and np.array_equal(rows[0][-1], rows[1][shared - 1]):
+            return shared
+        if theirs[0] < ours[-1] + counted / 2:
+            return None
+        timely = counted or bool(before.keys[tail.episode] or given.episode_steps)
+    elif not np.array_equal(before.finals[tail.episode], rows[0][-1]):
+        return 0 if np.array_equal(before.finals[tail.episode], rows[1][0]) else None
+    distance = _seam(before, after, rows[0][-1:], rows[1][:1])
+    near = (distance or 0) < FAR if timely else distance is not None and distance < NEAR
+    return 0 if near else None
+
+
+def _seam(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
+    """How far apart two rows are, in usual moves; None where rows say nothing of each other."""
+    parts = [run.observations[:5000] for run in (before, after)]
+    inner = np.ones(len(parts[0]) + len(parts[1]), bool)
+    inner[len(parts[0]) - 1] = False
+    for run, offset in ((before, 0), (after, len(parts[0]))):
+        inner[offset + run.stops[run.stops <= 5000] - 1] = False
+    strides = Strides.within(np.concatenate(parts), inner[:-1])
+    if strides:
+        return float(strides.distance(last, first)[0])
+    # In a few short pieces no signal has gone far, so none counts as smooth; judge by them all.
+    moves = np.abs(np.diff(np.concatenate(parts), axis=0))[inner[:-1]]
+    if before.step is None and before.time is None:
+        return None
+    return float(np.median(np.abs(first - last) / np.maximum(moves.max(axis=0, initial=0), 1e-12)))
+
+
+def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episodes:
+    """Empties `runs` as it goes, so that the rows are never in memory twice."""
+    links = _links(runs, given)
+    continued = {piece[:2] for piece in links.values()}
+    spans: list[tuple[int, int, int]] = []  # Run, start and stop, merged where they touch.
+    lengths, lasts = [], []
+    for at, run in enumerate(runs):
+        for episode in range(len(run.stops)):
+            if (at, episode) in continued:
+                notes.append((run.source, "It goes on with an episode that another file began."))
+                continue
+            chain = [_piece(runs, at, episode)]
+            while chain[-1][:2] in links:
+                chain.append(links[chain[-1][:2]])
+            for piece in chain:
+                touches = spans and (spans[-1][0], spans[-1][2]) == (piece.run, piece.start)
+                spans.append((piece.run, spans.pop()[1] if touches else piece.start, piece.stop))
+            lengths.append(sum(piece.stop - piece.start for piece in chain))
+            lasts.append(chain[-1])
+
+    def gathered(name: str) -> Floats:
+        parts = [getattr(runs[at], name)[start:stop] for at, start, stop in spans]
+        for run in runs:
+            setattr(run, name, None)
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return stacked(list(whole.T)) if whole.ndim == 2 and whole.dtype != np.float32 else whole
+
+    observations, actions, rewards, costs = map(gathered, ARRAYS)
+    stops = np.cumsum(lengths)
+    following = np.roll(observations, -1, axis=0)
+    following[stops - 1] = [runs[piece.run].finals[piece.episode] for piece in lasts]
+    terminals, last = np.zeros((2, len(following)), bool)
+    terminals[stops - 1], last[stops - 1] = _terminated(runs, lasts, np.array(lengths)), True
+    if given.episode_steps:
+        numbers = np.arange(1, len(last) + 1) - np.repeat(stops - lengths, lengths)
+        last |= numbers % given.episode_steps == 0
+    runs.clear()
+    return Episodes(observations, following, actions, rewards, costs, terminals, last & ~terminals)
+
+
+def _terminated(runs: Sequence[Run], lasts: Sequence[Piece], lengths: np.ndarray) -> np.ndarray:
+    """Where the flags leave it open, an episode as long as its log's longest ran out of time."""
+    endings = np.array([runs[piece.run].endings[piece.episode] for piece in lasts])
+    # Logs of a single episode are compared with each other.
+    group = np.array([piece.run + 1 if len(runs[piece.run].stops) > 1 else 0 for piece in lasts])
+    longest = np.zeros(len(runs) + 1, int)
+    np.maximum.at(longest, group, lengths)
+    return np.asarray(
+        (endings == Ending.TERMINAL) | ((endings == Ending.EITHER) & (lengths < longest[group]))
+    )
