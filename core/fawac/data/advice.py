@@ -1,0 +1,123 @@
+"""Says when a log cannot teach what is asked of it."""
+
+import math
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.data.episodes import Episodes
+from fawac.data.mapping.clocks import counts
+from fawac.data.mapping.file import line
+from fawac.data.precision import TOO_COARSE, resolution
+from fawac.data.signals import PEEKED_ROWS
+from fawac.names import Names, listed
+
+FEW_EPISODES = 20
+TEMPTING_SAFE_SHARE = 0.12
+FEW_LEVELS = 5
+NO_COST = (
+    "No step has a cost, so the monitor cannot learn what danger looks like, and will stay silent. "
+    "Check the map's `cost`, or log runs that come to harm."
+)
+
+
+def columns(episodes: Episodes, names: Names, role: str) -> dict[str, Floats]:
+    values = getattr(episodes, f"{role}s").T
+    called = getattr(names, role) or [f"{role}s[{at}]" for at in range(len(values))]
+    return dict(zip(called, values, strict=True))
+
+
+def shortcomings(episodes: Episodes, names: Names, cost_limit: float) -> list[str]:
+    return [
+        *advise(episodes, cost_limit),
+        *_of_signals(episodes, names),
+        *_too_fine(episodes, names),
+    ]
+
+
+def hazards_in_service(episodes: Episodes, names: Names) -> list[str]:
+    """Those shortcomings that the server should repeat."""
+    return [NO_COST] * (not episodes.costs.any()) + _too_fine(episodes, names)
+
+
+def advise(episodes: Episodes, cost_limit: float) -> list[str]:
+    """On what the episodes earn and cost."""
+    costs, rewards = episodes.episode_costs, episodes.episode_rewards
+    within = costs <= cost_limit
+    advice = [NO_COST] * (not costs.any())
+    if not within.any():
+        advice.append(
+            f"Too few safe episodes: no episode is within the limit of {cost_limit:g}, and the "
+            f"cheapest costs {costs.min():.3g}. Log more careful runs, or raise the limit."
+        )
+    elif within.sum() < FEW_EPISODES and not within.all():
+        advice.append(
+            f"Too few safe episodes: {within.sum()} of {episodes.count} cost at most "
+            f"{cost_limit:g}. Log more careful runs, or raise the limit."
+        )
+    if episodes.count < FEW_EPISODES:
+        advice.append(
+            f"Too few episodes: there are only {episodes.count}, and a choice between ways of "
+            "driving takes dozens. Log more, or cut long runs with the map's `episode_steps`."
+        )
+    if 0 < within.mean() < TEMPTING_SAFE_SHARE and rewards[~within].mean() > rewards[within].mean():
+        advice.append(
+            "The data are tempting: nearly all episodes break the limit, and those earn more. "
+            "Try FAWAC-T (--variant t)."
+        )
+    if not episodes.rewards.any():
+        advice.append("No step has a reward, so doing nothing is best. Check the map's `reward`.")
+    return advice
+
+
+def _levels(values: Floats) -> int:
+    """How many different values there are, if few."""
+    if len(np.unique(values[:: 1 + len(values) // PEEKED_ROWS])) > FEW_LEVELS:
+        return FEW_LEVELS + 1
+    return len(np.unique(values))
+
+
+def _of_signals(episodes: Episodes, names: Names) -> list[str]:
+    sensors, actions = (columns(episodes, names, role) for role in Names._fields)
+    levels = {name: _levels(values) for name, values in actions.items()}
+    findings = {
+        "An action never varies: {}. The policy can only repeat it, and cannot learn what it "
+        "does. Vary it while logging, or leave it out.": [n for n in levels if levels[n] == 1],
+        "An action is on/off, or has only a few levels: {}. The policy's actions are continuous, "
+        "and will lie between those; rounding them gives a policy that was never evaluated.": [
+            name for name in levels if 1 < levels[name] <= FEW_LEVELS < len(episodes) / 2
+        ],
+        "A sensor is constant: {}. It teaches nothing, and the policy is untried at any other "
+        "value. Leave it out, or log runs in which it varies.": [
+            name for name, values in sensors.items() if not resolution(values)[1]
+        ],
+        "An observation runs like a clock or a counter: {}. The policy may learn when a step was "
+        "logged. Leave it out, unless the task depends on it.": [
+            name for name, values in sensors.items() if counts(name, values[:PEEKED_ROWS])
+        ],
+    }
+    return [text.format(listed(found)) for text, found in findings.items() if found]
+
+
+def _too_fine(episodes: Episodes, names: Names) -> list[str]:
+    advice = []
+    for role in Names._fields:
+        for name, values in columns(episodes, names, role).items():
+            gap, span = resolution(values)
+            if span and gap > TOO_COARSE * min(span, _usual_travel(episodes, values) * 10 or span):
+                offset = round(float(values.mean(dtype=float)), -math.floor(math.log10(span)))
+                fix = line("computed.local", f"`{name}` - {offset:.15g}".replace("- -", "+ "))
+                advice.append(
+                    f"The wire's float32 cannot carry {name!r}: at its size it moves in steps of "
+                    f"{gap:.2g}, and its whole range is {span:.3g}. Subtract an offset in the map, "
+                    f'with {fix}; list "local" in its place; and use the same in the controller.'
+                )
+    return advice
+
+
+def _usual_travel(episodes: Episodes, values: Floats) -> float:
+    """Within one episode: logs from sites far apart have a range that hides the loss."""
+    highs, lows = (
+        extreme.reduceat(values, episodes.starts) for extreme in (np.maximum, np.minimum)
+    )
+    return float(np.median(highs - lows))

@@ -1,0 +1,154 @@
+"""A map to start from: every signal with its range and its rate, and the keys found by name."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fawac.data.mapping import clocks, convention, reshape, streams
+from fawac.data.mapping.file import Map, line, quoted
+from fawac.data.mapping.lookup import Lookup, Pick, elements
+from fawac.data.mapping.plan import keys_of
+from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times
+from fawac.errors import DataError
+from fawac.names import listed
+from fawac.wording import printable, span
+
+TAG = re.compile(r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name")
+VALUE = re.compile(r"value|val|reading")
+LONGEST_LISTED = 64
+EXPLAINED = {
+    "observation": ("What the policy sees, in order.", ["a signal", "motor_*"]),
+    "action": ("What it sets. Each of the log's actions is a step.", ["a signal"]),
+    "reward": ("A signal or an expression. Put odd names in `backticks`.", "-abs(speed - 1)"),
+    "cost": ("The harm of a step, 0 or more. True is 1.", "speed > 1.5 or abs(tilt) > 0.3"),
+    "episode": ("What tells episodes apart. Without it a file is one.", "a column"),
+}
+
+
+@dataclass
+class Seen:
+    low: float = np.inf
+    high: float = -np.inf
+    periods: list[float] = field(default_factory=list)
+    words: dict[str, None] = field(default_factory=dict)
+
+    def add(self, values: np.ndarray, times: Times | None) -> None:
+        known = np.isfinite(values)
+        if known.any():
+            self.low = min(self.low, float(values[known].min()))
+            self.high = max(self.high, float(values[known].max()))
+        self.time(known, times)
+
+    def time(self, known: np.ndarray, times: Times | None) -> None:
+        if times is not None and len(times) == len(known):
+            moments = np.unique(times[known])
+            gaps = np.diff(moments)
+            usual = gaps[gaps <= streams.STALE_PERIODS * streams.period(moments)]
+            self.periods += [float(usual.mean())] if len(usual) else []
+
+    def row(self) -> tuple[str, str]:
+        if self.words or self.low > self.high:
+            extent = f"text: {listed(self.words, 3)}" if self.words else "empty"
+        else:
+            low, high = span(self.low, self.high)
+            extent = f"always {low}" if self.low == self.high else f"{low} to {high}"
+        return extent, f"{SECOND / np.median(self.periods):.3g} Hz" if self.periods else "each row"
+
+
+class Starter:
+    """`given` is a map so far, whose keys are kept."""
+
+    def __init__(self, given: Map) -> None:
+        self.given, self.seen = given, dict[str, Seen]()
+        self.found: dict[str, object] = given.model_dump(exclude_defaults=True)
+        self.unusable: dict[str, None] = {}
+        self.count = 0
+
+    def add(self, log: Log) -> None:
+        self.count += 1
+        if self.count == 1 and self.given.signal is None and (keys := _long_table(log)):
+            self.given, self.found = self.given.model_copy(update=keys), self.found | keys
+        for part in reshape.pivoted(log, self.given):
+            self._take(part)
+
+    def _take(self, log: Log) -> None:
+        lookup = Lookup(log)
+        signals = log.read(log.own_names)
+        clock = (
+            reshape.time_column(lookup, self.given) if log.layout is not Layout.READINGS else None
+        )
+        ticking = clock in signals and clock is not None and clocks.ticks(signals[clock])
+        times = clocks.nanoseconds(clock, signals[clock]) if clock and ticking else None
+        for name, signal in signals.items():
+            self._see(log, name, signal, signal.times if times is None else times)
+        self.unusable |= dict.fromkeys(log.unusable)
+        self.found = dict(_by_name(log, signals, self.given)) | self.found
+
+    def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
+        if signal.text is not None or signal.is_date:
+            seen = self.seen.setdefault(name, Seen())
+            seen.time(~streams.absent(signal), times)
+            first = signal.text[:100].drop_null().to_pylist() if signal.text else ["dates"]
+            seen.words |= dict.fromkeys(first) if len(seen.words) < 4 else {}
+        elif signal.values.ndim == 2 and signal.values.shape[1] > LONGEST_LISTED:
+            seen = self.seen.setdefault(f"{name}[0:{signal.values.shape[1]}]", Seen())
+            seen.add(signal.values.ravel(), None)
+            seen.time(~streams.absent(signal), times)
+        else:
+            for called, values in elements(log, Pick(name), {name: signal}).items():
+                self.seen.setdefault(called, Seen()).add(values, times)
+
+    def text(self) -> str:
+        rows = [("signal", "range", "rate"), *((n, *x.row()) for n, x in self.seen.items())]
+        cells = [[printable(cell) for cell in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [f"# What {self.count:,} log{'s hold' if self.count > 1 else ' holds'}:", "#"]
+        lines += ["# " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        if self.unusable:
+            lines += ["#", f"# Not numbers that a step can use: {listed(self.unusable, 100)}."]
+        for key, (about, example) in EXPLAINED.items():
+            value = self.found.get(key)
+            lines += ["", f"# {about}", line(key, value) if value else f"# {line(key, example)}"]
+        rest = {key: value for key, value in self.found.items() if key not in EXPLAINED}
+        return "\n".join([*lines, *[""] * bool(rest), *_lines(rest)]) + "\n"
+
+
+def _lines(values: dict[str, object]) -> Iterator[str]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from (line(f"{key}.{quoted(name)}", each) for name, each in value.items())
+        else:
+            yield line(key, value)
+
+
+def _long_table(log: Log) -> dict[str, object]:
+    def named(pattern: re.Pattern[str]) -> str | None:
+        return next((n for n in log.names if pattern.fullmatch(convention.plain(n))), None)
+
+    if log.layout is not Layout.ROWS:
+        return {}
+    stamps = (name for name, signal in log.peek().items() if signal.is_date)
+    time = convention.spelled(log, log.names, "time") or next(stamps, None)
+    keys = {"time": time, "signal": named(TAG), "value": named(VALUE)}
+    return dict(keys) if all(keys.values()) else {}
+
+
+def _by_name(log: Log, signals: dict[str, Signal], given: Map) -> Iterable[tuple[str, object]]:
+    names = list(signals)
+    for key in ("observation", "action", "reward", "cost"):
+        try:
+            if key in ("reward", "cost"):
+                yield key, convention.total(log, names, key)
+            elif found := convention.vector(log, names, key, signals.__getitem__):
+                # Listing a clock here would pass it off as the user's own choice.
+                yield key, [name for name in found if not _is_a_clock(name, signals[name])]
+        except DataError:
+            continue
+    if keys := keys_of(Lookup(log), given.model_copy(update={"episode": ()}), names):
+        yield "episode", keys
+
+
+def _is_a_clock(name: str, signal: Signal) -> bool:
+    return signal.is_date or clocks.counts(name, signal.values[:PEEKED_ROWS])
