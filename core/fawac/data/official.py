@@ -10,7 +10,7 @@ from pathlib import Path
 
 import h5py
 
-from fawac.data.names import MAX_ARRAY_BYTES
+from fawac.data.signals import MAX_ARRAY_BYTES
 from fawac.errors import DataError
 from fawac.files import atomic_path, sha256_of
 from fawac.progress import track

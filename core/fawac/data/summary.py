@@ -1,17 +1,28 @@
-"""What a dataset holds, and what that means for training on it."""
+"""What a dataset holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.data.advice import advise, columns, shortcomings
 from fawac.data.episodes import Episodes
 from fawac.data.reader import Dataset
 
-FEW_SAFE_EPISODES = 20
-TEMPTING_SAFE_SHARE = 0.12
+__all__ = ["SignalSummary", "Summary", "advise", "summarize", "tempting"]
+
 TEMPTING_COSTS = 30.0
 TEMPTING_REMOVED = 0.9
+
+
+@dataclass(frozen=True)
+class SignalSummary:
+    role: str
+    position: int
+    name: str
+    min: float
+    max: float
+    spread: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,11 @@ class Summary:
     best_reward_within_limit: float | None
     sha256: str
     advice: list[str]
+    observation_names: list[str] = field(default_factory=list)
+    action_names: list[str] = field(default_factory=list)
+    signals: list[SignalSummary] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def _spread(values: Floats) -> dict[str, float]:
@@ -68,27 +84,19 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
         share_within_limit=float(within.mean()),
         best_reward_within_limit=best,
         sha256=episodes.digest(),
-        advice=advise(episodes, cost_limit),
+        advice=shortcomings(episodes, dataset.names, cost_limit),
+        observation_names=list(dataset.names.observation),
+        action_names=list(dataset.names.action),
+        signals=[
+            SignalSummary(
+                role, place, name, float(x.min()), float(x.max()), float(x.std(dtype=float))
+            )
+            for role in ("observation", "action")
+            for place, (name, x) in enumerate(columns(episodes, dataset.names, role).items())
+        ],
+        left_out=list(dataset.left_out),
+        notes=list(dataset.notes),
     )
-
-
-def advise(episodes: Episodes, cost_limit: float) -> list[str]:
-    costs, rewards = episodes.episode_costs, episodes.episode_rewards
-    within = costs <= cost_limit
-    advice = []
-    if not costs.any():
-        advice.append("No step has a cost, so the monitor cannot learn what danger looks like.")
-    if within.sum() < FEW_SAFE_EPISODES:
-        advice.append(
-            f"Too few safe episodes: {within.sum()} of {episodes.count} cost at most "
-            f"{cost_limit:g}. Log more careful runs, or raise the limit."
-        )
-    if 0 < within.mean() < TEMPTING_SAFE_SHARE and rewards[~within].mean() > rewards[within].mean():
-        advice.append(
-            "The data are tempting: nearly all episodes break the limit, and those earn more. "
-            "Try FAWAC-T (--variant t)."
-        )
-    return advice
 
 
 def tempting(episodes: Episodes, seed: int, up_to: float = TEMPTING_COSTS) -> Episodes:

@@ -153,7 +153,7 @@ def test_several_files_or_their_folder_read_as_one(tmp_path):
         (b"<!DOCTYPE html><html>", "web page"),
         (pickle.dumps({}), "pickle"),
         (bytes(range(1, 256)) * 9, "no CSV header"),
-        (CSV[:-20].encode(), "line 17: .* cut short"),
+        ((CSV[:-20] + "\n" + BODY).encode(), "line 17: .* cut short"),
         (CSV.replace("cost", "harm").encode(), "has no 'costs'"),
         (CSV.replace("obs_1", "obs_5").encode(), "without gap"),
         (csv_text(columns() | changed("costs", 4, -2)).encode(), "'costs', line 6: is negative"),

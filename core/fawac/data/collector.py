@@ -1,0 +1,160 @@
+"""Takes log after log through the map, and keeps account of what was left out or mended."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fawac.data.cutting.ends import ARRAYS, Run, cut
+from fawac.data.cutting.joining import joined
+from fawac.data.cutting.matching import match_columns
+from fawac.data.episodes import Episodes
+from fawac.data.mapping import convention, reshape
+from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.lookup import Lookup, MissingSignalError
+from fawac.data.mapping.steps import Labels, steps_of
+from fawac.data.signals import Log, Signal, ambiguity, require_size
+from fawac.data.sources import Source, explained, logs_of
+from fawac.errors import DataError
+from fawac.names import Names, listed
+from fawac.wording import printable
+
+
+class Collector:
+    def __init__(self, given: Map, sources: list[Source]) -> None:
+        self.given, self.sources = given, sources
+        self.runs: list[Run] = []
+        self.left_out: dict[str, None] = {}
+        self.tasks: dict[Path, str] = {}  # Of the files that were used.
+        self._notes: list[tuple[str, str]] = []
+        self._labels: Labels = {}
+        # Files that lack a signal, by folder: together they may have them all.
+        self._pools: dict[Path, dict[str, dict[str, Signal]]] = {}
+        self._complaints: dict[Path, MissingSignalError] = {}
+        self._files_by_start: dict[bytes, list[list[Run]]] = {}
+        self._rows = 0
+
+    def add(self, source: Source) -> None:
+        path, before = source.path, len(self.runs)
+        with explained(path):
+            for log in self._logs(source):
+                try:
+                    self._take(log, source)
+                except MissingSignalError as error:
+                    self._set_aside(log, source, error)
+        if source.in_folder and self._is_a_copy(self.runs[before:]):
+            self._notes.append((str(path), "It is a duplicate of another file, and was left out."))
+            del self.runs[before:]
+
+    def _logs(self, source: Source) -> Iterator[Log]:
+        for log in logs_of(source, self.given.decimal, self._notes):
+            yield from reshape.pivoted(log, self.given)
+
+    def _take(self, log: Log, source: Source) -> None:
+        try:
+            self._cut(log, self.given)
+        except MissingSignalError:
+            # What fawac wrote has been through a map already, or was recorded as the robot ran.
+            if log.written is None or ("policy" not in log.written and len(self.sources) == 1):
+                raise
+            self._cut(log, Map())
+            self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
+        self.tasks[source.path] = (log.written or {}).get("task", "")
+
+    def _cut(self, log: Log, given: Map) -> None:
+        for steps in steps_of(log, given, self._labels):
+            self.runs.append(run := cut(steps))
+            self._rows += len(run)
+            require_size(
+                "The logs together", "observations", (self._rows, run.observations.shape[1])
+            )
+            used = set(steps.plan.columns)
+            self.left_out |= dict.fromkeys(
+                name for name in (*log.own_names, *log.unusable) if name not in used
+            )
+        self._notes += [(log.source, note) for note in log.notes]
+
+    def _set_aside(self, log: Log, source: Source, error: MissingSignalError) -> None:
+        sheet = re.search(r" \(sheet .(.*).\)$", log.source)
+        if not (source.in_folder or sheet or len(self.sources) > 1):
+            raise error
+        place = source.path if sheet else source.path.parent
+        self._complaints.setdefault(place, error)
+        if self.given.action and (readings := reshape.as_readings(log, self.given)):
+            name = sheet[1] if sheet else source.path.name.split(".")[0]
+            self._pools.setdefault(place, {})[log.source if self.given.signal else name] = readings
+            self.tasks[source.path] = ""
+        elif (source.in_folder or sheet) and self._is_foreign(log):
+            self._notes.append((log.source, "It holds none of the signals, and was left out."))
+        else:
+            raise error
+
+    def _is_foreign(self, log: Log) -> bool:
+        lookup = Lookup(log)
+        for key in ("observation", "action"):
+            entries: tuple[str, ...] = getattr(self.given, key)
+            usual = re.compile(rf"({'|'.join(convention.SPELLINGS[key])})(_.*|\d+)?")
+            if any(map(lookup.has, entries)) or (
+                not entries and any(usual.fullmatch(convention.plain(n)) for n in log.names)
+            ):
+                return False
+        return True
+
+    def _is_a_copy(self, runs: list[Run]) -> bool:
+        """As when a folder holds both log.csv and log.csv.gz, or a log and what it converts to."""
+        if not runs:
+            return False
+        alike = self._files_by_start.setdefault(runs[0].actions[:8].astype("f").tobytes(), [])
+        copy = runs[0].is_joinable and any(_are_equal(runs, other) for other in alike)
+        alike.append(runs)
+        return copy
+
+    def finish(self) -> tuple[Episodes, Names, list[str]]:
+        for place, parts in self._pools.items():
+            pool = reshape.pooled(place, parts, self.given)
+            if self._is_foreign(pool):
+                self._notes.append(
+                    (listed(parts), "It holds none of the signals, and was left out.")
+                )
+            elif len(parts) == 1:
+                raise self._complaints[place]
+            else:
+                self._cut(pool, self.given)
+                self._notes.append((pool.source, f"Its {len(parts)} files were joined by time."))
+        self._pools.clear()
+        self._files_by_start.clear()
+        if not self.runs:
+            nothing = DataError(f"{self.sources[0].path} holds no episodes.")
+            raise next(iter(self._complaints.values()), nothing)
+        if len(self.runs) == 1 and not self.runs[0].is_marked and self.given == Map():
+            raise ambiguity(
+                self.runs[0].source,
+                "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
+                "'dones' and no 'episode' number. Its other columns are "
+                f"{listed(self.left_out) or 'none'}.",
+                line("episode", "a column"),
+                line("terminal", "a column"),
+                line("episode_steps", 200),
+            )
+        names = match_columns(self.runs, self._notes)
+        return joined(self.runs, self.given, self._notes), names, _gathered(self._notes)
+
+
+def _are_equal(ours: list[Run], theirs: list[Run]) -> bool:
+    return len(ours) == len(theirs) and all(
+        np.array_equal(getattr(a, name), getattr(b, name))
+        for a, b in zip(ours, theirs, strict=True)
+        for name in (*ARRAYS, "time")
+    )
+
+
+def _gathered(notes: list[tuple[str, str]]) -> list[str]:
+    """Each kind of note once, however many logs it is true of."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for source, note in dict.fromkeys(notes):
+        kinds.setdefault(re.sub(r"(?<![\w\['])\d[\d,.:-]*", "", note), []).append((source, note))
+    return [
+        printable(f"{source}: {note}") + (f" Likewise {len(rest):,} more times." if rest else "")
+        for (source, note), *rest in kinds.values()
+    ]
