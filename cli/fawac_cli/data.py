@@ -1,17 +1,23 @@
 """`fawac data`."""
 
+import dataclasses
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from fawac.errors import ConfigError, DataError
-from fawac.wording import number, percent
-from fawac_cli.options import AsJson, Datasets, Seed, TaskName, print_json, print_table
+from fawac.names import listed
+from fawac.wording import number, percent, span
+from fawac_cli.options import AsJson, Datasets, MapFile, Seed, TaskName, print_json, print_table
 
-app = typer.Typer(no_args_is_help=True, help="Look at logged episodes, or thin them.")
+if TYPE_CHECKING:
+    from fawac.data.reader import Dataset
+
+app = typer.Typer(no_args_is_help=True, help="Look at logs, map them, convert them, or thin them.")
+Out = Annotated[Path, Option(help="The HDF5 file to write.")]
 
 
 @app.command()
@@ -21,14 +27,15 @@ def inspect(
     cost_limit: Annotated[float, Option(min=0)] = 20.0,
     plot: Annotated[Path | None, Option(help="Write the cost-reward plot as a PNG.")] = None,
     as_json: AsJson = False,
+    map_file: MapFile = None,
 ) -> None:
-    """Sizes, the spread of cost and reward, and advice."""
+    """The signals, the spread of cost and reward, and what the log cannot teach."""
     from fawac.data.reader import read_dataset
     from fawac.data.summary import summarize
 
     if not math.isfinite(cost_limit):
         raise ConfigError("--cost-limit must be finite.")
-    dataset = read_dataset(datasets, task)
+    dataset = read_dataset(datasets, task, map_file)
     summary = summarize(dataset, cost_limit)
     if plot:
         from fawac.plots import write_episodes_plot
@@ -43,6 +50,14 @@ def inspect(
         f"{summary.observation_dim} observations, {summary.action_dim} actions; "
         f"task {summary.task or 'not given'}.\n"
     )
+    print_table(
+        ["position", "name", "min", "max", "spread"],
+        (
+            [f"{x.role} {x.position}", x.name, *span(x.min, x.max), number(x.spread)]
+            for x in summary.signals
+        ),
+    )
+    print(f"Left out: {listed(summary.left_out, 100)}.\n" if summary.left_out else "")
     spreads = {
         "length": summary.episode_length,
         "reward": summary.episode_reward,
@@ -59,21 +74,55 @@ def inspect(
     )
 
 
+@app.command("map")
+def starter(datasets: Datasets, map_file: MapFile = None) -> None:
+    """Print a map to start from, with every signal's range and rate."""
+    from fawac.data.reader import starter_map
+
+    print(starter_map(datasets, map_file), end="")
+
+
+@app.command()
+def convert(datasets: Datasets, out: Out, task: TaskName = None, map_file: MapFile = None) -> None:
+    """Write what was understood in DSRL's format, with the signals' names."""
+    from fawac.data.reader import read_dataset
+
+    dataset = read_dataset(datasets, task, map_file)
+    _write(out, dataset, map_file)
+    episodes = dataset.episodes
+    print(
+        f"Wrote {episodes.count:,} episodes, {len(episodes):,} transitions, to {out}: "
+        f"{episodes.observation_dim} observations and {episodes.action_dim} actions."
+    )
+    if dataset.left_out:
+        print(f"Left out: {listed(dataset.left_out)}.")
+
+
 @app.command()
 def tempting(
     datasets: Datasets,
-    out: Annotated[Path, Option(help="The HDF5 file to write.")],
+    out: Out,
     up_to: Annotated[float, Option(min=0, help="The top of the thinned range of costs.")] = 30.0,
     seed: Seed = 0,
+    map_file: MapFile = None,
 ) -> None:
     """Write the paper's tempting version: 90% of the episodes with cost up to 30 removed."""
     from fawac.data import summary
-    from fawac.data.hdf5 import write_hdf5
     from fawac.data.reader import read_dataset
 
-    dataset = read_dataset(datasets)
-    if out.resolve() in {file.resolve() for file in dataset.files}:
-        raise DataError(f"{out} is the input, whose episodes would be lost. Choose another --out.")
+    dataset = read_dataset(datasets, None, map_file)
     thinned = summary.tempting(dataset.episodes, seed, up_to)
-    write_hdf5(out, thinned, {"task": dataset.task.name} if dataset.task else {})
+    _write(out, dataclasses.replace(dataset, episodes=thinned), map_file)
     print(f"Wrote {thinned.count:,} of {dataset.episodes.count:,} episodes to {out}.")
+
+
+def _write(out: Path, dataset: "Dataset", map_file: Path | None) -> None:
+    from fawac.data.hdf5 import write_hdf5
+
+    inputs = (*dataset.files, *filter(None, [map_file]))
+    if out.exists() and any(out.resolve().is_relative_to(each.resolve()) for each in inputs):
+        raise DataError(f"{out} is the input, which would be lost. Choose another --out.")
+    if out.is_dir():
+        raise DataError(f"{out} is a folder. Give --out the name of a file, such as log.hdf5.")
+    notes = {"task": dataset.task.name} if dataset.task else {}
+    write_hdf5(out, dataset.episodes, notes, dataset.names)

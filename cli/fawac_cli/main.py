@@ -11,10 +11,16 @@ from fawac.errors import FawacError
 from fawac_cli import check, data, demo, operate, serve, train
 
 COULD_NOT_RUN = 2
-EXTRA_OF_MODULE = {"psycopg": "postgres", "ray": "ray", "torch": "train", "onnxruntime": "serve"}
+EXTRA_OF_MODULE = {
+    "psycopg": "postgres",
+    "ray": "ray",
+    "torch": "train",
+    "onnxruntime": "serve",
+    **dict.fromkeys(("rosbags", "pyulog", "python_calamine", "pymatreader"), "data"),
+}
 EXTRA_OF_COMMAND = {
     "train": "train",
-    "data": "train",
+    "data": "data",
     "calibrate": "train",
     "serve": "serve",
     "experiment": "serve",

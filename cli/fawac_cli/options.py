@@ -20,8 +20,11 @@ Datasets = Annotated[
     list[str],
     Argument(
         metavar="DATASET...",
-        help="Files or folders (HDF5, .npz, CSV, Parquet, Minari), a DSRL name, or `sample`.",
+        help="Logs (ROS bags, CSV, HDF5 and more) or their folders, a DSRL name, or `sample`.",
     ),
+]
+MapFile = Annotated[
+    Path | None, Option("--map", help="Says which signals are what; see `fawac data map`.")
 ]
 TaskName = Annotated[str | None, Option("--task", help="A DSRL task, such as BallCircle.")]
 Env = Annotated[str | None, Option(help="A Gymnasium environment with a cost, as module:Id.")]

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fawac.errors import ConfigError
-from fawac_cli.options import ConfigFile, Datasets, Env, Seed, TaskName, warn
+from fawac_cli.options import ConfigFile, Datasets, Env, MapFile, Seed, TaskName, warn
 
 Preset = Annotated[str | None, Option(help="default, quick or paper.")]
 Device = Annotated[str | None, Option(help="A torch device; cpu by default.")]
@@ -29,6 +29,7 @@ def train(
     env: Env = None,
     device: Device = None,
     config: ConfigFile = None,
+    map_file: MapFile = None,
 ) -> None:
     """Train on logged episodes, and write one bundle a variant. Run it again to resume."""
     from fawac.data.reader import read_dataset
@@ -45,7 +46,7 @@ def train(
         env=env,
         device=device,
     )
-    dataset = read_dataset(datasets, settings.task)
+    dataset = read_dataset(datasets, settings.task, map_file)
 
     from fawac_training import train as training
 
@@ -69,6 +70,7 @@ def calibrate(
     env: Env = None,
     episodes: Annotated[int, Option(min=10, max=100_000, help="To simulate.")] = 300,
     seed: Seed = 0,
+    map_file: MapFile = None,
 ) -> None:
     """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
     from fawac.alarms import episodes_needed
@@ -77,12 +79,14 @@ def calibrate(
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
 
+    if map_file and not data:
+        raise ConfigError("--map describes a log. Give that log with --data.")
     old = read_bundle(bundle)
     require_replaceable(out or bundle)
     if out is None and bundle.resolve().is_relative_to(SHIPPED.resolve()):
         raise ConfigError("That bundle is part of the installed package. Give --out.")
     if data:
-        evidence = calibration.from_dataset(old, read_dataset(data), seed)
+        evidence = calibration.from_dataset(old, read_dataset(data, None, map_file), seed)
     else:
         known = environment_id(
             env or (None if task else old.manifest.env), task or old.manifest.task
@@ -120,6 +124,7 @@ def sweep(
     config: ConfigFile = None,
     workers: Annotated[int, Option(min=1, max=256)] = min(os.cpu_count() or 1, 8),
     ray_address: Annotated[str | None, Option(help="Run on this Ray cluster.")] = None,
+    map_file: MapFile = None,
 ) -> None:
     """Train and score tasks x limits x seeds x methods. Flags repeat; run it again to resume."""
     from fawac.data.reader import read_dataset
@@ -144,7 +149,7 @@ def sweep(
     if (penalty or temperature) and all(each.select != "none" for each in configs):
         raise ConfigError("--penalty and --temperature apply only with --select none.")
     cells = cells_of(method or METHODS, configs)
-    data = [read_dataset([source], configs[0].task) for source in datasets]
+    data = [read_dataset([source], configs[0].task, map_file) for source in datasets]
     text = tables(runner.sweep(data, cells, out, episodes, tempting, workers, ray_address))
     write_atomically(out / "table.md", text)
     print(text, end="")
