@@ -14,7 +14,9 @@ def spread_of(values: Floats) -> Floats:
     """Standard deviation by column; a constant column is scaled by its size, or not at all."""
     spread = values.std(axis=0, dtype=np.float64)
     size = np.abs(values.mean(axis=0, dtype=np.float64))
-    varies = spread > np.maximum(1e-5 * size, 1e-12)
+    varies = spread > np.maximum(1e-10 * size, 1e-12)
+    # Never finer than the wire, whose rounding would otherwise be the largest move of all.
+    spread = np.maximum(spread, np.spacing(size.astype(np.float32)))
     return np.where(varies, spread, np.where(size > 1e-12, size, 1.0)).astype(np.float32)
 
 

@@ -124,7 +124,8 @@ def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
 def export_policy(policy: Policy, observations: Floats) -> bytes:
     """`observations` are real ones, on which the graph is checked."""
     graph = _build(policy)
-    require_match(graph, policy, observations[:: max(1, len(observations) // 2000)])
+    sample = observations[:: max(1, len(observations) // 2000)]
+    require_match(graph, policy, sample.astype(np.float32))
     return graph
 
 

@@ -32,7 +32,7 @@ def _action_bounds(dataset: Dataset, config: TrainConfig) -> tuple[Floats, Float
     if config.action_low is None or config.action_high is None:
         if dataset.task:
             return np.full(size, -1, np.float32), np.full(size, 1, np.float32)
-        return actions.min(axis=0), actions.max(axis=0)
+        return actions.min(axis=0).astype(np.float32), actions.max(axis=0).astype(np.float32)
     if len(config.action_low) != size:
         raise ConfigError(f"action_low and action_high need {size} numbers each, one an action.")
     return np.array(config.action_low, np.float32), np.array(config.action_high, np.float32)
@@ -56,6 +56,9 @@ class Groundwork:
         low, high = _action_bounds(dataset, config)
         self.data = Transitions(episodes, Scaling.of(episodes, low, high), device)
         identity = f"{self.digest} {low.tolist()} {high.tolist()} {config.gamma} {config.scale}"
+        scaling = self.data.scaling
+        if (scaling.spread <= 1e-5 * np.abs(scaling.mean)).any():
+            identity += " offsets"  # Checkpoints without this took such a signal for a constant.
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress)
         longest = int(episodes.lengths.max())
         self.episode_steps = dataset.task.episode_steps if dataset.task else longest

@@ -23,12 +23,14 @@ MOST_WEIGHTS = 40_000  # Keeps the score cheap where observations are long.
 VARIANCE_FLOOR = 1e-3
 FLAGGED_SHARE = 0.005
 SIZE_FLOOR = 1e-8
+# In spreads. A signal with a larger offset would be all of the size, so it counts from its mean.
+FARTHEST_ZERO = 15.0
 
 
 class Novelty(nn.Module):
     """Scaled so that 1 is the edge of the data."""
 
-    origin: Tensor  # The raw zero, as a standardized state.
+    origin: Tensor  # Where the size counts from, as a standardized state.
     whiten: Tensor
     shift: Tensor
     offset: Tensor
@@ -59,10 +61,12 @@ class Novelty(nn.Module):
 
 def fit_novelty(data: Transitions, seed: int) -> Novelty:
     count, size = data.states.shape
-    states = data.states[np.random.default_rng(seed).permutation(count)].cpu()
+    served = data.scaling.states(data.episodes.observations.astype(np.float32, copy=False))
+    states = torch.as_tensor(served[np.random.default_rng(seed).permutation(count)])
     components = max(1, min(COMPONENTS, count // (20 * size), MOST_WEIGHTS // size**2))
     novelty = Novelty(components, size)
-    novelty.origin[:] = torch.as_tensor(data.scaling.states(np.zeros(size, np.float32)))
+    zero = data.scaling.states(np.zeros(size, np.float32))
+    novelty.origin[:] = torch.as_tensor(np.where(np.abs(zero) < FARTHEST_ZERO, zero, 0))
     sample = novelty.features(states[:FITTED_STATES]).double().numpy()
     mixture = GaussianMixture(components, reg_covar=VARIANCE_FLOOR, max_iter=20, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
