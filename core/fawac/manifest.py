@@ -4,6 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveInt, model_validator
 
+from fawac.names import Names
+
 FORMAT_VERSION = 1
 
 
@@ -69,6 +71,8 @@ class Manifest(Record):
     action_low: list[float]
     action_high: list[float]
     observation_spread: list[float]
+    observation_names: list[str] = []
+    action_names: list[str] = []
     episode_steps: PositiveInt
     largest_step_cost: NonNegativeFloat
     kappa: NonNegativeFloat
@@ -86,4 +90,11 @@ class Manifest(Record):
             raise ValueError("action_low and action_high must each hold action_dim numbers")
         if len(self.observation_spread) != self.observation_dim:
             raise ValueError("observation_spread must hold observation_dim numbers")
+        for names, size in zip(self.names, (self.observation_dim, self.action_dim), strict=True):
+            if names and not len(names) == len(set(names)) == size:
+                raise ValueError("observation_names and action_names must name each value once")
         return self
+
+    @property
+    def names(self) -> Names:
+        return Names(tuple(self.observation_names), tuple(self.action_names))

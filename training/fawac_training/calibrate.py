@@ -1,7 +1,7 @@
 """Refits a bundle's monitor on real episodes of its policy. The actor is left as it is."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,10 +9,12 @@ import numpy as np
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
+from fawac.data.cutting.matching import are_places, order_of
 from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.errors import DataError
 from fawac.manifest import AlertCalibration, MonitorRecord
+from fawac.names import Names
 from fawac.progress import track
 from fawac.runtime import RISK_STEPS, Runtime
 from fawac.sim.disturbances import Disturbance, Kind
@@ -73,7 +75,7 @@ def from_simulator(
 
 def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
     """Half of the policy's own episodes are fitted, and half held out."""
-    manifest, episodes = bundle.manifest, dataset.episodes
+    manifest, episodes = bundle.manifest, _as_served(bundle, dataset)
     size = (episodes.observation_dim, episodes.action_dim)
     if size != (manifest.observation_dim, manifest.action_dim):
         raise DataError(
@@ -104,6 +106,27 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
     fitted = episodes.select(own & ~held_out)
     description = f"{fitted.count} episodes from {dataset.name}"
     return Evidence("episodes", description, [Experience(fitted)], episodes.select(held_out))
+
+
+def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
+    """In float32, and with the columns in the bundle's order where both have names."""
+    orders = []
+    for role, ours, theirs in zip(Names._fields, bundle.manifest.names, dataset.names, strict=True):
+        order = order_of(theirs, ours)
+        if order is None and not (are_places(ours) or are_places(theirs)):
+            conflict = Names(**{role: ours}).conflict(Names(**{role: theirs}))
+            raise DataError(
+                f"{dataset.name} holds other signals than {bundle.name}: {conflict}. Give its own "
+                "episodes, with the map that trained it."
+            )
+        orders.append(order or slice(None))
+    episodes, (seen, done) = dataset.episodes, orders
+    return replace(
+        episodes,
+        observations=np.ascontiguousarray(episodes.observations[:, seen], np.float32),
+        next_observations=np.ascontiguousarray(episodes.next_observations[:, seen], np.float32),
+        actions=np.ascontiguousarray(episodes.actions[:, done], np.float32),
+    )
 
 
 def previous_folder(bundle: Bundle) -> Path:

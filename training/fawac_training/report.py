@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fawac import plots
+from fawac.data.advice import shortcomings
 from fawac.files import write_atomically
 from fawac.manifest import Evaluation
 from fawac.pages import render
@@ -16,12 +17,14 @@ from fawac_training.groundwork import Groundwork
 
 
 def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> None:
+    dataset = ground.dataset
     page = render(
         "fawac_training",
         "run.html",
-        dataset=ground.dataset,
+        dataset=dataset,
         config=ground.config,
         evaluations=evaluations,
+        shortcomings=shortcomings(dataset.episodes, dataset.names, ground.config.cost_limit),
         space=plots.data_uri(_cost_reward_space(ground, evaluations)),
         curves=plots.data_uri(_curves(ground.fitter.curves)),
     )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fawac.data.advice import advise, hazards_in_service
 from fawac.data.episodes import Episodes
-from fawac.data.summary import advise
 from fawac.manifest import Candidate, Evaluation
 from fawac.progress import track
 from fawac.sim.environment import Simulator
@@ -129,6 +129,7 @@ class Search:
             warnings += advise(self.episodes, limit)
         if idle := _idleness(self.episodes, limit, chosen.reward):
             warnings.append(idle)
+        warnings += hazards_in_service(self.episodes, self.ground.dataset.names)
         candidates = [_record(recipe, estimates[i]) for i, recipe in enumerate(self.recipes)]
         unsearched = self.config.select == "none"
         evaluation = Evaluation(
@@ -136,7 +137,7 @@ class Search:
             chosen=candidates[index],
             looks_safe=safe,
             reason=reason,
-            warnings=warnings,
+            warnings=list(dict.fromkeys(warnings)),
             candidates=candidates,
         )
         return Choice(index, self.actors.members([index]), evaluation)

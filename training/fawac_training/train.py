@@ -1,10 +1,12 @@
 """A whole training run: a dataset in, one bundle a variant out."""
 
+import logging
 from pathlib import Path
 
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
+from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.manifest import AlertCalibration, DatasetRecord, Evaluation, Manifest, MonitorRecord
@@ -25,6 +27,8 @@ REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-cr
 CHECKPOINT_FOLDER = ".checkpoints"
 WHOLE_EPISODES, BRANCHES = 48, 96  # For each member of the ensemble.
 
+log = logging.getLogger(__name__)
+
 
 def train(
     dataset: Dataset, config: TrainConfig, out: Path, show_progress: bool = True
@@ -33,6 +37,8 @@ def train(
     folders = {variant: out / f"fawac-{variant}" for variant in config.variants}
     for folder in folders.values():
         require_replaceable(folder)
+    for shortcoming in shortcomings(dataset.episodes, dataset.names, config.cost_limit):
+        log.warning("%s", shortcoming)
     simulator = simulator_for(dataset, config) if config.select == "sim" else None
     ground = Groundwork(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
     (out / CHECKPOINT_FOLDER).mkdir(parents=True, exist_ok=True)
@@ -120,6 +126,8 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         action_low=scaling.action_low.tolist(),
         action_high=scaling.action_high.tolist(),
         observation_spread=scaling.spread.tolist(),
+        observation_names=list(dataset.names.observation),
+        action_names=list(dataset.names.action),
         episode_steps=ground.episode_steps,
         largest_step_cost=float(episodes.costs.max()),
         kappa=config.feasibility_bound,
