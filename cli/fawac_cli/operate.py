@@ -13,6 +13,7 @@ import typer
 from typer import Argument, Option
 
 from fawac import DEFAULT_ADDRESS
+from fawac.names import listed
 from fawac.wording import number, printable
 from fawac_cli import options
 from fawac_cli.options import AsJson, print_table, weights
@@ -65,6 +66,7 @@ def policies(remote: Remote) -> None:
     from fawac_client import Client
 
     with Client(remote.server, security=remote.security) as client:
+        loaded = client.policies()
         rows = [
             [
                 each.name + " (default)" * each.is_default,
@@ -74,9 +76,13 @@ def policies(remote: Remote) -> None:
                 number(each.kappa),
                 number(each.cost_limit),
             ]
-            for each in client.policies()
+            for each in loaded
         ]
     print_table(["policy", "version", "task", "dimensions", "kappa", "cost limit"], rows)
+    for each in loaded:
+        for verb, names in (("takes", each.observation_names), ("gives", each.action_names)):
+            if names:
+                print(f"{printable(each.name)} {verb} {listed(names, len(names))}.")
 
 
 @remote_command

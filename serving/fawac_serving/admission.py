@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fawac.errors import InvalidRequestError
+from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.catalog import Catalog, Served
 from fawac_serving.config import MAX_ID_LENGTH
@@ -36,13 +37,25 @@ def check_observation(policy: Served, observation: Sequence[float]) -> None:
         problem = f"got {len(observation)}"
     elif not math.isfinite(sum(observation)):
         index = next(i for i, value in enumerate(observation) if not math.isfinite(value))
-        problem = f"observation[{index}] is {observation[index]}"
+        name = f" ({policy.names.observation[index]!r})" if policy.names.observation else ""
+        problem = f"observation[{index}]{name} is {observation[index]}"
     else:
         return
     size = policy.observation_dim
     raise InvalidRequestError(
         f"{policy.name} expects an observation of shape [{size}], {size} finite numbers; {problem}."
     )
+
+
+def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
+    observation = request.observation[:]
+    if named := request.named_observation:
+        if observation:
+            raise InvalidRequestError("Give observation or named_observation, not both.")
+        observation = in_order(named, policy.names.observation, policy.name)
+        policy.asked_by_name = True
+    check_observation(policy, observation)
+    return observation
 
 
 def _check_reports(rewards: float, *costs: float) -> None:
@@ -54,7 +67,8 @@ def check_ending(request: EndEpisodeRequest) -> None:
     if not (request.robot_id or request.episode_id):
         raise InvalidRequestError("Give the robot_id and episode_id that the episode's steps had.")
     check_ids(request.robot_id, request.episode_id)
-    rewards = request.last_reward + request.total_reward + sum(request.final_observation)
+    final = sum(request.final_observation) + sum(request.named_final_observation.values())
+    rewards = request.last_reward + request.total_reward + final
     _check_reports(rewards, request.last_cost, request.total_cost)
     if max(abs(request.total_reward), request.total_cost) > 1e30:
         raise InvalidRequestError("An episode's totals must be under 1e30.")
@@ -66,7 +80,7 @@ class Admission:
 
     def admit(self, request: GetActionRequest) -> Step:
         """A request that is refused changes nothing."""
-        now, observation = time.monotonic(), request.observation[:]
+        now = time.monotonic()
         robot_id, episode_id, named = request.robot_id, request.episode_id, request.policy
         _check_reports(
             request.last_reward, request.last_cost, request.cost_so_far, request.cost_limit
@@ -79,13 +93,13 @@ class Admission:
         # An episode keeps its policy and its version. A robot that names no episode has neither
         # to keep, and follows reloads and ramps at once.
         if episode is not None and episode_id and named in ("", episode.policy.name):
-            check_observation(episode.policy, observation)
+            observation = observation_of(request, episode.policy)
             self._fleet.heard(key, episode, now)
             return Step(request, observation, episode.policy, episode, now)
 
         check_ids(robot_id, episode_id)
         policy, assignment = self._route(request)
-        check_observation(policy, observation)
+        observation = observation_of(request, policy)
         late = request.step and episode_id and (robot_id, episode_id) in self._fleet.ended
         if episode is not None:
             if policy is not episode.policy:

@@ -24,10 +24,19 @@ class Served(Runtime):
         super().__init__(read_bundle(folder))
         self.observation_dim = self.manifest.observation_dim
         self.dimensions = (self.observation_dim, self.manifest.action_dim)
+        self.names, self.asked_by_name = self.manifest.names, False
         # As it goes on the wire, so that `feasible` is exactly what a client would compute.
         self.kappa = float(np.float32(self.manifest.kappa))
         self.thresholds, self.rate_guaranteed = thresholds(self.manifest, alert_rate)
         self.counts = StepCounts()
+
+    def difference(self, other: "Served") -> str | None:
+        """Why `other` could not answer the robots that this one does, by place or by name."""
+        if other.dimensions != self.dimensions:
+            return f"it has {other.dimensions} observations and actions, not {self.dimensions}"
+        if self.asked_by_name and not other.names.observation:
+            return "its values have no names, and robots give theirs by name"
+        return self.names.conflict(other.names)
 
 
 class Catalog:
@@ -57,10 +66,10 @@ class Catalog:
         loaded = [Served(self._folder_of(name), self._config.alert_rate) for name in wanted]
         for new in loaded:
             old = self.policies.get(new.name)
-            if old and old.dimensions != new.dimensions:
+            if old and (difference := old.difference(new)):
                 raise BundleError(
-                    f"{new.folder} now has {new.dimensions} observations and actions, where robots "
-                    f"rely on {old.dimensions}. Serve it under another name."
+                    f"{new.folder} has changed what robots rely on: {difference}. Serve it under "
+                    "another name."
                 )
         return loaded
 

@@ -67,6 +67,7 @@ class Decider:
             shielded=shielded,
             risk=risk,
             novelty=novelty,
+            action_names=policy.names.action,
         )
         if episode is not None:
             episode.answered(request, observation, response)

@@ -6,9 +6,11 @@ import uuid
 from collections import deque
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from fawac.data.episodes import Episodes, join
 from fawac.errors import ConfigError
+from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.catalog import Served
 from fawac_serving.metrics import Metrics
@@ -20,6 +22,13 @@ FILES_UNDER_THE_CAP = 8  # At least; so that rotation never takes most of the re
 FILE_OVERHEAD_BYTES = 20_000
 
 log = logging.getLogger(__name__)
+
+
+class Origin(NamedTuple):
+    policy: str
+    version: str
+    task: str
+    names: Names
 
 
 def _size(episode: Episodes) -> int:
@@ -42,7 +51,7 @@ class Recorder:
         self._folder, self._cap, self._seconds = folder, megabytes * 1e6, seconds
         self._metrics, self._write_hdf5 = metrics, write_hdf5
         self._allowance = Allowance(MEMORY_BYTES // 4)
-        self._finished: deque[tuple[tuple[str, str, str], Episodes]] = deque()
+        self._finished: deque[tuple[Origin, Episodes]] = deque()
         self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
@@ -64,10 +73,11 @@ class Recorder:
         if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
             self.discard(tape, "memory")
             return
-        episode = tape.episode(policy.observation_dim, ending)
+        episode = tape.episode(policy, ending)
         tape.spoil("kept")
         self._queued_bytes += _size(episode)
-        self._finished.append(((policy.name, policy.version, policy.manifest.task or ""), episode))
+        origin = Origin(policy.name, policy.version, policy.manifest.task or "", policy.names)
+        self._finished.append((origin, episode))
 
     def close(self) -> None:
         self._closing.set()
@@ -79,7 +89,7 @@ class Recorder:
         self._flush()
 
     def _flush(self) -> None:
-        groups: dict[tuple[str, str, str], list[Episodes]] = {}
+        groups: dict[Origin, list[Episodes]] = {}
         for _ in range(len(self._finished)):
             origin, episode = self._finished.popleft()
             groups.setdefault(origin, []).append(episode)
@@ -90,15 +100,16 @@ class Recorder:
                 self._store(origin, join(episodes[start : start + at_once]))
             self._taken_bytes += sum(map(_size, episodes))
 
-    def _store(self, origin: tuple[str, str, str], episodes: Episodes) -> None:
+    def _store(self, origin: Origin, episodes: Episodes) -> None:
         if _size(episodes) + FILE_OVERHEAD_BYTES > self._cap:
             self._metrics.record_drops.labels("over_cap").inc(episodes.count)
             return
-        notes = dict(zip(("policy", "policy_version", "task"), origin, strict=True))
+        notes = {"policy": origin.policy, "policy_version": origin.version, "task": origin.task}
         moment = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
         try:
             # The old go only once the new is safe, so a full disk never costs a finished file.
-            self._write_hdf5(self._folder / f"served-{moment}-{origin[0]}.hdf5", episodes, notes)
+            path = self._folder / f"served-{moment}-{origin.policy}.hdf5"
+            self._write_hdf5(path, episodes, notes, origin.names)
         except (OSError, RuntimeError, ValueError) as error:
             log.error("Dropped %d recorded episodes: %s", episodes.count, error)
             self._metrics.record_drops.labels("disk").inc(episodes.count)

@@ -17,6 +17,8 @@ class Shadow:
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if catalog.get(name).dimensions != catalog.get(catalog.default).dimensions:
             raise ConfigError(f"The shadow {name} and {catalog.default} differ in dimensions.")
+        if conflict := catalog.get(catalog.default).names.conflict(catalog.get(name).names):
+            raise ConfigError(f"The shadow {name} differs from {catalog.default}: {conflict}.")
         self.name, self._catalog, self._metrics = name, catalog, metrics
         self.comparisons: Counter[str] = Counter()
         self._distance = 0.0
@@ -26,6 +28,8 @@ class Shadow:
     def offer(self, served: Served, observations: Floats, outputs: Outputs) -> None:
         candidate = self._catalog.policies[self.name]
         if served.name == self.name or served.dimensions != candidate.dimensions:
+            return
+        if served.names != candidate.names and served.names.conflict(candidate.names):
             return
         if self._rows >= MOST_WAITING_ROWS:
             self._count("skipped", len(observations))

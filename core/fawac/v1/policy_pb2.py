@@ -24,27 +24,35 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x61wac/v1/policy.proto\x12\x08\x66\x61wac.v1\"\xcf\x02\n\x10GetActionRequest\x12\x13\n\x0bobservation\x18\x01 \x03(\x02\x12\x10\n\x08robot_id\x18\x02 \x01(\t\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x12\n\nepisode_id\x18\x04 \x01(\t\x12\x18\n\x0blast_reward\x18\x05 \x01(\x02H\x00\x88\x01\x01\x12\x16\n\tlast_cost\x18\x06 \x01(\x02H\x01\x88\x01\x01\x12\x17\n\ncost_limit\x18\x07 \x01(\x02H\x02\x88\x01\x01\x12\x13\n\x06shield\x18\x08 \x01(\x08H\x03\x88\x01\x01\x12\x11\n\x04step\x18\t \x01(\rH\x04\x88\x01\x01\x12\x18\n\x0b\x63ost_so_far\x18\n \x01(\x02H\x05\x88\x01\x01\x12\x12\n\nassignment\x18\x0b \x01(\tB\x0e\n\x0c_last_rewardB\x0c\n\n_last_costB\r\n\x0b_cost_limitB\t\n\x07_shieldB\x07\n\x05_stepB\x0e\n\x0c_cost_so_far\"\xf2\x01\n\x11GetActionResponse\x12\x0e\n\x06\x61\x63tion\x18\x01 \x03(\x02\x12\x12\n\ncost_value\x18\x02 \x01(\x02\x12\r\n\x05kappa\x18\x03 \x01(\x02\x12\x10\n\x08\x66\x65\x61sible\x18\x04 \x01(\x08\x12\x0e\n\x06policy\x18\x05 \x01(\t\x12\x16\n\x0epolicy_version\x18\x06 \x01(\t\x12\x1b\n\x13out_of_distribution\x18\x07 \x01(\x08\x12\x10\n\x08shielded\x18\x08 \x01(\x08\x12\x0c\n\x04risk\x18\t \x01(\x02\x12\x0f\n\x07novelty\x18\n \x01(\x02\x12\x12\n\nassignment\x18\x0b \x01(\t\x12\x0e\n\x06\x61lerts\x18\x0c \x03(\t\"\xe8\x03\n\x11\x45ndEpisodeRequest\x12\x10\n\x08robot_id\x18\x01 \x01(\t\x12\x12\n\nepisode_id\x18\x02 \x01(\t\x12\x18\n\x0blast_reward\x18\x03 \x01(\x02H\x00\x88\x01\x01\x12\x16\n\tlast_cost\x18\x04 \x01(\x02H\x01\x88\x01\x01\x12\x19\n\x11\x66inal_observation\x18\x05 \x03(\x02\x12\x12\n\nterminated\x18\x06 \x01(\x08\x12\x19\n\x0ctotal_reward\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x17\n\ntotal_cost\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12\x12\n\x05steps\x18\t \x01(\rH\x04\x88\x01\x01\x12\x1d\n\x10infeasible_steps\x18\n \x01(\rH\x05\x88\x01\x01\x12&\n\x19out_of_distribution_steps\x18\x0b \x01(\rH\x06\x88\x01\x01\x12\x1b\n\x0eshielded_steps\x18\x0c \x01(\rH\x07\x88\x01\x01\x12\x12\n\nassignment\x18\r \x01(\tB\x0e\n\x0c_last_rewardB\x0c\n\n_last_costB\x0f\n\r_total_rewardB\r\n\x0b_total_costB\x08\n\x06_stepsB\x13\n\x11_infeasible_stepsB\x1c\n\x1a_out_of_distribution_stepsB\x11\n\x0f_shielded_steps\"\'\n\x12\x45ndEpisodeResponse\x12\x11\n\tduplicate\x18\x01 \x01(\x08\"\x15\n\x13ListPoliciesRequest\":\n\x14ListPoliciesResponse\x12\"\n\x08policies\x18\x01 \x03(\x0b\x32\x10.fawac.v1.Policy\"\xa2\x02\n\x06Policy\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x12\n\nis_default\x18\x03 \x01(\x08\x12\x0f\n\x07variant\x18\x04 \x01(\t\x12\x0c\n\x04task\x18\x05 \x01(\t\x12\x0b\n\x03\x65nv\x18\x06 \x01(\t\x12\x17\n\x0fobservation_dim\x18\x07 \x01(\r\x12\x12\n\naction_dim\x18\x08 \x01(\r\x12\x12\n\naction_low\x18\t \x03(\x02\x12\x13\n\x0b\x61\x63tion_high\x18\n \x03(\x02\x12\x1a\n\x12observation_spread\x18\x0b \x03(\x02\x12\r\n\x05kappa\x18\x0c \x01(\x01\x12\x12\n\ncost_limit\x18\r \x01(\x01\x12\r\n\x05gamma\x18\x0e \x01(\x01\x12\x15\n\repisode_steps\x18\x0f \x01(\r2\xbb\x02\n\rPolicyService\x12\x44\n\tGetAction\x12\x1a.fawac.v1.GetActionRequest\x1a\x1b.fawac.v1.GetActionResponse\x12L\n\rStreamActions\x12\x1a.fawac.v1.GetActionRequest\x1a\x1b.fawac.v1.GetActionResponse(\x01\x30\x01\x12G\n\nEndEpisode\x12\x1b.fawac.v1.EndEpisodeRequest\x1a\x1c.fawac.v1.EndEpisodeResponse\x12M\n\x0cListPolicies\x12\x1d.fawac.v1.ListPoliciesRequest\x1a\x1e.fawac.v1.ListPoliciesResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x61wac/v1/policy.proto\x12\x08\x66\x61wac.v1\"\xd5\x03\n\x10GetActionRequest\x12\x13\n\x0bobservation\x18\x01 \x03(\x02\x12\x10\n\x08robot_id\x18\x02 \x01(\t\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x12\n\nepisode_id\x18\x04 \x01(\t\x12\x18\n\x0blast_reward\x18\x05 \x01(\x02H\x00\x88\x01\x01\x12\x16\n\tlast_cost\x18\x06 \x01(\x02H\x01\x88\x01\x01\x12\x17\n\ncost_limit\x18\x07 \x01(\x02H\x02\x88\x01\x01\x12\x13\n\x06shield\x18\x08 \x01(\x08H\x03\x88\x01\x01\x12\x11\n\x04step\x18\t \x01(\rH\x04\x88\x01\x01\x12\x18\n\x0b\x63ost_so_far\x18\n \x01(\x02H\x05\x88\x01\x01\x12\x12\n\nassignment\x18\x0b \x01(\t\x12K\n\x11named_observation\x18\x0c \x03(\x0b\x32\x30.fawac.v1.GetActionRequest.NamedObservationEntry\x1a\x37\n\x15NamedObservationEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x02:\x02\x38\x01\x42\x0e\n\x0c_last_rewardB\x0c\n\n_last_costB\r\n\x0b_cost_limitB\t\n\x07_shieldB\x07\n\x05_stepB\x0e\n\x0c_cost_so_far\"\x88\x02\n\x11GetActionResponse\x12\x0e\n\x06\x61\x63tion\x18\x01 \x03(\x02\x12\x12\n\ncost_value\x18\x02 \x01(\x02\x12\r\n\x05kappa\x18\x03 \x01(\x02\x12\x10\n\x08\x66\x65\x61sible\x18\x04 \x01(\x08\x12\x0e\n\x06policy\x18\x05 \x01(\t\x12\x16\n\x0epolicy_version\x18\x06 \x01(\t\x12\x1b\n\x13out_of_distribution\x18\x07 \x01(\x08\x12\x10\n\x08shielded\x18\x08 \x01(\x08\x12\x0c\n\x04risk\x18\t \x01(\x02\x12\x0f\n\x07novelty\x18\n \x01(\x02\x12\x12\n\nassignment\x18\x0b \x01(\t\x12\x0e\n\x06\x61lerts\x18\x0c \x03(\t\x12\x14\n\x0c\x61\x63tion_names\x18\r \x03(\t\"\xff\x04\n\x11\x45ndEpisodeRequest\x12\x10\n\x08robot_id\x18\x01 \x01(\t\x12\x12\n\nepisode_id\x18\x02 \x01(\t\x12\x18\n\x0blast_reward\x18\x03 \x01(\x02H\x00\x88\x01\x01\x12\x16\n\tlast_cost\x18\x04 \x01(\x02H\x01\x88\x01\x01\x12\x19\n\x11\x66inal_observation\x18\x05 \x03(\x02\x12\x12\n\nterminated\x18\x06 \x01(\x08\x12\x19\n\x0ctotal_reward\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x17\n\ntotal_cost\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12\x12\n\x05steps\x18\t \x01(\rH\x04\x88\x01\x01\x12\x1d\n\x10infeasible_steps\x18\n \x01(\rH\x05\x88\x01\x01\x12&\n\x19out_of_distribution_steps\x18\x0b \x01(\rH\x06\x88\x01\x01\x12\x1b\n\x0eshielded_steps\x18\x0c \x01(\rH\x07\x88\x01\x01\x12\x12\n\nassignment\x18\r \x01(\t\x12W\n\x17named_final_observation\x18\x0e \x03(\x0b\x32\x36.fawac.v1.EndEpisodeRequest.NamedFinalObservationEntry\x1a<\n\x1aNamedFinalObservationEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x02:\x02\x38\x01\x42\x0e\n\x0c_last_rewardB\x0c\n\n_last_costB\x0f\n\r_total_rewardB\r\n\x0b_total_costB\x08\n\x06_stepsB\x13\n\x11_infeasible_stepsB\x1c\n\x1a_out_of_distribution_stepsB\x11\n\x0f_shielded_steps\"\'\n\x12\x45ndEpisodeResponse\x12\x11\n\tduplicate\x18\x01 \x01(\x08\"\x15\n\x13ListPoliciesRequest\":\n\x14ListPoliciesResponse\x12\"\n\x08policies\x18\x01 \x03(\x0b\x32\x10.fawac.v1.Policy\"\xd3\x02\n\x06Policy\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x12\n\nis_default\x18\x03 \x01(\x08\x12\x0f\n\x07variant\x18\x04 \x01(\t\x12\x0c\n\x04task\x18\x05 \x01(\t\x12\x0b\n\x03\x65nv\x18\x06 \x01(\t\x12\x17\n\x0fobservation_dim\x18\x07 \x01(\r\x12\x12\n\naction_dim\x18\x08 \x01(\r\x12\x12\n\naction_low\x18\t \x03(\x02\x12\x13\n\x0b\x61\x63tion_high\x18\n \x03(\x02\x12\x1a\n\x12observation_spread\x18\x0b \x03(\x02\x12\r\n\x05kappa\x18\x0c \x01(\x01\x12\x12\n\ncost_limit\x18\r \x01(\x01\x12\r\n\x05gamma\x18\x0e \x01(\x01\x12\x15\n\repisode_steps\x18\x0f \x01(\r\x12\x19\n\x11observation_names\x18\x10 \x03(\t\x12\x14\n\x0c\x61\x63tion_names\x18\x11 \x03(\t2\xbb\x02\n\rPolicyService\x12\x44\n\tGetAction\x12\x1a.fawac.v1.GetActionRequest\x1a\x1b.fawac.v1.GetActionResponse\x12L\n\rStreamActions\x12\x1a.fawac.v1.GetActionRequest\x1a\x1b.fawac.v1.GetActionResponse(\x01\x30\x01\x12G\n\nEndEpisode\x12\x1b.fawac.v1.EndEpisodeRequest\x1a\x1c.fawac.v1.EndEpisodeResponse\x12M\n\x0cListPolicies\x12\x1d.fawac.v1.ListPoliciesRequest\x1a\x1e.fawac.v1.ListPoliciesResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'fawac.v1.policy_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_GETACTIONREQUEST_NAMEDOBSERVATIONENTRY']._loaded_options = None
+  _globals['_GETACTIONREQUEST_NAMEDOBSERVATIONENTRY']._serialized_options = b'8\001'
+  _globals['_ENDEPISODEREQUEST_NAMEDFINALOBSERVATIONENTRY']._loaded_options = None
+  _globals['_ENDEPISODEREQUEST_NAMEDFINALOBSERVATIONENTRY']._serialized_options = b'8\001'
   _globals['_GETACTIONREQUEST']._serialized_start=36
-  _globals['_GETACTIONREQUEST']._serialized_end=371
-  _globals['_GETACTIONRESPONSE']._serialized_start=374
-  _globals['_GETACTIONRESPONSE']._serialized_end=616
-  _globals['_ENDEPISODEREQUEST']._serialized_start=619
-  _globals['_ENDEPISODEREQUEST']._serialized_end=1107
-  _globals['_ENDEPISODERESPONSE']._serialized_start=1109
-  _globals['_ENDEPISODERESPONSE']._serialized_end=1148
-  _globals['_LISTPOLICIESREQUEST']._serialized_start=1150
-  _globals['_LISTPOLICIESREQUEST']._serialized_end=1171
-  _globals['_LISTPOLICIESRESPONSE']._serialized_start=1173
-  _globals['_LISTPOLICIESRESPONSE']._serialized_end=1231
-  _globals['_POLICY']._serialized_start=1234
-  _globals['_POLICY']._serialized_end=1524
-  _globals['_POLICYSERVICE']._serialized_start=1527
-  _globals['_POLICYSERVICE']._serialized_end=1842
+  _globals['_GETACTIONREQUEST']._serialized_end=505
+  _globals['_GETACTIONREQUEST_NAMEDOBSERVATIONENTRY']._serialized_start=369
+  _globals['_GETACTIONREQUEST_NAMEDOBSERVATIONENTRY']._serialized_end=424
+  _globals['_GETACTIONRESPONSE']._serialized_start=508
+  _globals['_GETACTIONRESPONSE']._serialized_end=772
+  _globals['_ENDEPISODEREQUEST']._serialized_start=775
+  _globals['_ENDEPISODEREQUEST']._serialized_end=1414
+  _globals['_ENDEPISODEREQUEST_NAMEDFINALOBSERVATIONENTRY']._serialized_start=1212
+  _globals['_ENDEPISODEREQUEST_NAMEDFINALOBSERVATIONENTRY']._serialized_end=1272
+  _globals['_ENDEPISODERESPONSE']._serialized_start=1416
+  _globals['_ENDEPISODERESPONSE']._serialized_end=1455
+  _globals['_LISTPOLICIESREQUEST']._serialized_start=1457
+  _globals['_LISTPOLICIESREQUEST']._serialized_end=1478
+  _globals['_LISTPOLICIESRESPONSE']._serialized_start=1480
+  _globals['_LISTPOLICIESRESPONSE']._serialized_end=1538
+  _globals['_POLICY']._serialized_start=1541
+  _globals['_POLICY']._serialized_end=1880
+  _globals['_POLICYSERVICE']._serialized_start=1883
+  _globals['_POLICYSERVICE']._serialized_end=2198
 # @@protoc_insertion_point(module_scope)

@@ -22,6 +22,26 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class GetActionRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class NamedObservationEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OBSERVATION_FIELD_NUMBER: _builtins.int
     ROBOT_ID_FIELD_NUMBER: _builtins.int
     POLICY_FIELD_NUMBER: _builtins.int
@@ -33,6 +53,7 @@ class GetActionRequest(_message.Message):
     STEP_FIELD_NUMBER: _builtins.int
     COST_SO_FAR_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
+    NAMED_OBSERVATION_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     """With it, the server follows the robot's episode and raises alerts."""
     policy: _builtins.str
@@ -57,7 +78,11 @@ class GetActionRequest(_message.Message):
     """
     @_builtins.property
     def observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Raw, in the units of the training data. The only required field."""
+        """Raw, in the units of the training data. Only this, or named_observation, is required."""
+
+    @_builtins.property
+    def named_observation(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """In place of `observation`: a value for each of the policy's observation_names, and no other."""
 
     def __init__(
         self,
@@ -73,10 +98,11 @@ class GetActionRequest(_message.Message):
         step: _builtins.int | None = ...,
         cost_so_far: _builtins.float | None = ...,
         assignment: _builtins.str = ...,
+        named_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "last_cost", b"last_cost", "last_reward", b"last_reward", "observation", b"observation", "policy", b"policy", "robot_id", b"robot_id", "shield", b"shield", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "robot_id", b"robot_id", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_limit: _TypeAlias = _typing.Literal["cost_limit"]  # noqa: Y015
     _WhichOneofArgType__cost_limit: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit"]  # noqa: Y015
@@ -121,6 +147,7 @@ class GetActionResponse(_message.Message):
     NOVELTY_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     ALERTS_FIELD_NUMBER: _builtins.int
+    ACTION_NAMES_FIELD_NUMBER: _builtins.int
     cost_value: _builtins.float
     """V_c(s): the policy's expected discounted cost from this state to the episode's end."""
     kappa: _builtins.float
@@ -144,6 +171,10 @@ class GetActionResponse(_message.Message):
     def alerts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The kinds of alert now firing for this robot."""
 
+    @_builtins.property
+    def action_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The name of each value of `action`, where the policy has names."""
+
     def __init__(
         self,
         *,
@@ -159,10 +190,11 @@ class GetActionResponse(_message.Message):
         novelty: _builtins.float = ...,
         assignment: _builtins.str = ...,
         alerts: _abc.Iterable[_builtins.str] | None = ...,
+        action_names: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shielded", b"shielded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shielded", b"shielded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -171,6 +203,26 @@ Global___GetActionResponse: _TypeAlias = GetActionResponse  # noqa: Y015
 @_typing.final
 class EndEpisodeRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class NamedFinalObservationEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     ROBOT_ID_FIELD_NUMBER: _builtins.int
     EPISODE_ID_FIELD_NUMBER: _builtins.int
@@ -185,6 +237,7 @@ class EndEpisodeRequest(_message.Message):
     OUT_OF_DISTRIBUTION_STEPS_FIELD_NUMBER: _builtins.int
     SHIELDED_STEPS_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
+    NAMED_FINAL_OBSERVATION_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -202,6 +255,10 @@ class EndEpisodeRequest(_message.Message):
     assignment: _builtins.str
     @_builtins.property
     def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def named_final_observation(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """In place of final_observation."""
+
     def __init__(
         self,
         *,
@@ -218,10 +275,11 @@ class EndEpisodeRequest(_message.Message):
         out_of_distribution_steps: _builtins.int | None = ...,
         shielded_steps: _builtins.int | None = ...,
         assignment: _builtins.str = ...,
+        named_final_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "assignment", b"assignment", "episode_id", b"episode_id", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "assignment", b"assignment", "episode_id", b"episode_id", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015
@@ -332,6 +390,8 @@ class Policy(_message.Message):
     COST_LIMIT_FIELD_NUMBER: _builtins.int
     GAMMA_FIELD_NUMBER: _builtins.int
     EPISODE_STEPS_FIELD_NUMBER: _builtins.int
+    OBSERVATION_NAMES_FIELD_NUMBER: _builtins.int
+    ACTION_NAMES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     version: _builtins.str
     is_default: _builtins.bool
@@ -355,6 +415,12 @@ class Policy(_message.Message):
     def observation_spread(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Each observation's standard deviation in the training data."""
 
+    @_builtins.property
+    def observation_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """In the order of the values. Empty where the training data had no names."""
+
+    @_builtins.property
+    def action_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -373,10 +439,12 @@ class Policy(_message.Message):
         cost_limit: _builtins.float = ...,
         gamma: _builtins.float = ...,
         episode_steps: _builtins.int = ...,
+        observation_names: _abc.Iterable[_builtins.str] | None = ...,
+        action_names: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "cost_limit", b"cost_limit", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_spread", b"observation_spread", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "action_names", b"action_names", "cost_limit", b"cost_limit", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_names", b"observation_names", "observation_spread", b"observation_spread", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -66,7 +66,8 @@ class PolicyServiceServicer:
     def GetAction(self, request, context):
         """The action for one observation, with the monitor's view of that state.
 
-        INVALID_ARGUMENT: a wrong length, NaN or infinity, a negative cost, or an id that is too long.
+        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
+        or an id that is too long.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
         RESOURCE_EXHAUSTED: a stated limit was reached.

@@ -38,7 +38,8 @@ class PolicyServiceStub:
     GetAction: _grpc.UnaryUnaryMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]
     """The action for one observation, with the monitor's view of that state.
 
-    INVALID_ARGUMENT: a wrong length, NaN or infinity, a negative cost, or an id that is too long.
+    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
+      or an id that is too long.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
     RESOURCE_EXHAUSTED: a stated limit was reached.
@@ -69,7 +70,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     GetAction: _aio.UnaryUnaryMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]  # type: ignore[assignment]
     """The action for one observation, with the monitor's view of that state.
 
-    INVALID_ARGUMENT: a wrong length, NaN or infinity, a negative cost, or an id that is too long.
+    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
+      or an id that is too long.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
     RESOURCE_EXHAUSTED: a stated limit was reached.
@@ -103,7 +105,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_policy_pb2.GetActionResponse, _abc.Awaitable[_policy_pb2.GetActionResponse]]:
         """The action for one observation, with the monitor's view of that state.
 
-        INVALID_ARGUMENT: a wrong length, NaN or infinity, a negative cost, or an id that is too long.
+        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
+          or an id that is too long.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
         RESOURCE_EXHAUSTED: a stated limit was reached.

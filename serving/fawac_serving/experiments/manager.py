@@ -1,5 +1,6 @@
 """Starts and changes experiments, follows what other replicas did, and runs the guardrail."""
 
+import itertools
 import logging
 import time
 from collections.abc import Callable
@@ -51,6 +52,11 @@ class Manager:
         if len({arm.dimensions for arm in arms}) > 1:
             sizes = ", ".join(f"{arm.name} {arm.dimensions}" for arm in arms)
             raise InvalidRequestError(f"Arms must have the same dimensions, unlike: {sizes}.")
+        for first, second in itertools.combinations(arms, 2):
+            if conflict := first.names.conflict(second.names):
+                raise InvalidRequestError(
+                    f"Arms must have the same signals, but in {second.name} {conflict}."
+                )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
         return Experiment(
