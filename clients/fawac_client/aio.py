@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any, Self
 
 import grpc
-from numpy.typing import ArrayLike
 
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
+from fawac_client.values import Values
 
 
 class AsyncClient(Session):
@@ -27,7 +27,7 @@ class AsyncClient(Session):
         return PolicyServiceStub(self._channel)
 
     async def act(
-        self, observation: ArrayLike, reward: float | None = None, cost: float | None = None
+        self, observation: Values, reward: float | None = None, cost: float | None = None
     ) -> Decision:
         request = self._request(observation, reward, cost)
         due = time.monotonic() + self.deadline
@@ -72,7 +72,7 @@ class AsyncClient(Session):
         self,
         reward: float | None = None,
         cost: float | None = None,
-        observation: ArrayLike | None = None,
+        observation: Values | None = None,
         terminated: bool = False,
     ) -> bool:
         self._close_episode(reward, cost, observation, terminated)

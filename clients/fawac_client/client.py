@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from typing import Self
 
 import grpc
-from numpy.typing import ArrayLike
 
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
@@ -13,6 +12,7 @@ from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
 from fawac_client.stream import StepStream
+from fawac_client.values import Values
 
 
 class Client(Session):
@@ -28,9 +28,12 @@ class Client(Session):
         return PolicyServiceStub(self._channel)
 
     def act(
-        self, observation: ArrayLike, reward: float | None = None, cost: float | None = None
+        self, observation: Values, reward: float | None = None, cost: float | None = None
     ) -> Decision:
-        """`reward` and `cost` are what the previous action of this episode earned and cost."""
+        """`observation` is a list of numbers, or a mapping from the policy's names to them.
+
+        `reward` and `cost` are what the previous action of this episode earned and cost.
+        """
         request = self._request(observation, reward, cost)
         due = time.monotonic() + self.deadline
         answer = self._ask(request, due)
@@ -60,7 +63,7 @@ class Client(Session):
         self,
         reward: float | None = None,
         cost: float | None = None,
-        observation: ArrayLike | None = None,
+        observation: Values | None = None,
         terminated: bool = False,
     ) -> bool:
         """Reports the last step, and returns whether the outcome is stored. If not, it is sent

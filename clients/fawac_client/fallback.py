@@ -1,29 +1,37 @@
 """What a client does, in place of raising, when the server misses a step's deadline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fawac.arrays import Floats
 from fawac.errors import ConfigError, InferenceError
+from fawac.names import in_order
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
+from fawac_client.values import Values, by_name, flat
 
-Fallback = Callable[[Floats, CallError], Decision]
+# It is given an array, or a dict where `act` was given a mapping.
+Fallback = Callable[[Any, CallError], Decision]
+Observation = Floats | Mapping[str, float]
 
 
 class FixedAction:
     """An action that you know to be safe, such as braking. It never reads as feasible."""
 
-    def __init__(self, action: ArrayLike) -> None:
-        self._action = np.array(action, np.float32).ravel()
+    def __init__(self, action: Values) -> None:
+        self._names: tuple[str, ...] = ()
+        if isinstance(action, Mapping):
+            named = by_name(action)
+            self._names, action = tuple(named), list(named.values())
+        self._action = np.array(flat(action), np.float32)
         if not np.isfinite(self._action).all():
             raise ConfigError("A fixed action must be finite.")
 
-    def __call__(self, observation: Floats, error: CallError) -> Decision:
-        return Decision(self._action.copy(), "fixed", error=error)
+    def __call__(self, observation: Observation, error: CallError) -> Decision:
+        return Decision(self._action.copy(), "fixed", error=error, action_names=self._names)
 
 
 class LocalPolicy:
@@ -35,10 +43,13 @@ class LocalPolicy:
 
         self._runtime = Runtime(read_bundle(Path(bundle)))
 
-    def __call__(self, observation: Floats, error: CallError) -> Decision:
+    def __call__(self, observation: Observation, error: CallError) -> Decision:
         from fawac.runtime import NOVELTY_BOUND
 
-        runtime = self._runtime
+        runtime, names = self._runtime, self._runtime.manifest.names
+        if isinstance(observation, Mapping):
+            listed = in_order(observation, names.observation, runtime.name)
+            observation = np.array(listed, np.float32)
         size, kappa = runtime.manifest.observation_dim, np.float32(runtime.manifest.kappa)
         usable = len(observation) == size and np.isfinite(observation).all()
         outputs = runtime(observation[None]) if usable else None
@@ -58,4 +69,5 @@ class LocalPolicy:
             policy=runtime.name,
             policy_version=runtime.version,
             error=error,
+            action_names=names.action,
         )

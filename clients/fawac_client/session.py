@@ -5,18 +5,20 @@ import logging
 import time
 import uuid
 from collections import Counter, deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import grpc
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fawac import DEFAULT_ADDRESS
 from fawac.errors import ConfigError
+from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback
+from fawac_client.values import Values, by_name, flat
 
 ROUTING_HEADER = "fawac-robot"
 MOST_UNSENT_OUTCOMES = 1000
@@ -34,6 +36,7 @@ class _Progress:
     # None once a step has gone unreported.
     reward: float | None = 0.0
     cost: float | None = 0.0
+    last_request: GetActionRequest | None = None
     flags: Counter[str] = field(default_factory=Counter)
 
     def after(self, reward: float | None, cost: float | None) -> tuple[float | None, float | None]:
@@ -79,6 +82,7 @@ class Session:
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
         self._progress = _Progress()
+        self._action_names: tuple[str, ...] = ()  # As the server last gave them.
         self._unsent: deque[EndEpisodeRequest] = deque(maxlen=MOST_UNSENT_OUTCOMES)
 
     @property
@@ -86,11 +90,14 @@ class Session:
         return len(self._unsent)
 
     def _request(
-        self, observation: ArrayLike, reward: float | None, cost: float | None
+        self, observation: Values, reward: float | None, cost: float | None
     ) -> GetActionRequest:
         request, progress = GetActionRequest(), self._progress
         request.CopyFrom(self._template)
-        request.observation.extend(np.asarray(observation, np.float32).ravel().tolist())
+        if isinstance(observation, Mapping):
+            request.named_observation.update(by_name(observation))
+        else:
+            request.observation.extend(flat(observation))
         if self.robot_id:
             request.episode_id, request.step = progress.episode_id, progress.steps
             request.assignment = progress.assignment
@@ -128,12 +135,16 @@ class Session:
         if isinstance(answer, GetActionResponse):
             decision = Decision.of(answer)
             progress.assignment = answer.assignment or progress.assignment
+            self._action_names = decision.action_names
         elif answer.transient and self._fallback:
-            decision = self._fallback(np.array(request.observation[:], np.float32), answer)
+            named, listed = dict(request.named_observation), request.observation[:]
+            decision = self._fallback(named or np.array(listed, np.float32), answer)
+            decision = decision.arranged(self._action_names)
         else:
             raise answer
         progress.reward, progress.cost = progress.after(reward, cost)
         progress.steps += 1
+        progress.last_request = request
         if not decision.feasible or decision.out_of_distribution or decision.shielded:
             progress.flags["infeasible_steps"] += not decision.feasible
             progress.flags["out_of_distribution_steps"] += decision.out_of_distribution
@@ -144,14 +155,21 @@ class Session:
         self,
         reward: float | None,
         cost: float | None,
-        observation: ArrayLike | None,
+        observation: Values | None,
         terminated: bool,
     ) -> None:
+        """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
+        named, final = {}, []
+        if isinstance(observation, Mapping):
+            named, last = by_name(observation), self._progress.last_request
+            if last and last.named_observation:
+                in_order(named, list(last.named_observation), "The episode")
+        elif observation is not None:
+            final = flat(observation)
         progress, self._progress = self._progress, _Progress()
         if not (self.robot_id and progress.steps):
             return
         total_reward, total_cost = progress.after(reward, cost)
-        final = () if observation is None else np.asarray(observation, np.float32).ravel().tolist()
         if len(self._unsent) == MOST_UNSENT_OUTCOMES:
             log.warning("Dropped an outcome: %d await the server.", MOST_UNSENT_OUTCOMES)
         self._unsent.append(
@@ -161,6 +179,7 @@ class Session:
                 last_reward=reward,
                 last_cost=cost,
                 final_observation=final,
+                named_final_observation=named,
                 terminated=terminated,
                 total_reward=total_reward,
                 total_cost=total_cost,

@@ -1,0 +1,34 @@
+"""An observation or an action as a controller holds it: a list of numbers, or numbers by name."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fawac.errors import InvalidRequestError
+
+Values = ArrayLike | Mapping[str, ArrayLike]
+
+
+def flat(values: ArrayLike) -> list[float]:
+    numbers: list[float] = np.asarray(values, np.float32).ravel().tolist()
+    return numbers
+
+
+def by_name(values: Mapping[str, ArrayLike]) -> dict[str, float]:
+    """A list under `name` stands for `name[0]`, `name[1]` and so on, as it does in a map."""
+    named: dict[str, float] = {}
+    for name, value in values.items():
+        if not isinstance(name, str):
+            raise InvalidRequestError(f"A signal's name must be text, unlike {name!r}.")
+        if isinstance(value, float):
+            named[name] = value
+            continue
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise InvalidRequestError(f"{name!r} is {value!r:.60}, not a number.")
+        if array.ndim:
+            named |= {f"{name}[{at}]": number for at, number in enumerate(flat(array))}
+        else:
+            named[name] = float(array)
+    return named
