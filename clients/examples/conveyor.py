@@ -6,6 +6,7 @@ Its actions have uneven bounds, its rewards are negative and its costs are real 
 
 import csv
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,12 @@ class Conveyor(gymnasium.Env[Floats, Floats]):
 gymnasium.register("Conveyor-v0", Conveyor, max_episode_steps=STEPS)
 
 
+def operator(rng: np.random.Generator) -> Callable[[], Floats]:
+    """One who keeps to a habit, with an unsteady hand."""
+    habit = rng.uniform([15, 0], [48, 10])
+    return lambda: np.clip(habit + rng.normal(0, [3, 1]), [2, 0], [48, 10])
+
+
 def write_log(path: Path, episodes: int = 300) -> None:
     env, rng = Conveyor(), np.random.default_rng(0)
     with path.open("w", newline="") as file:
@@ -50,9 +57,9 @@ def write_log(path: Path, episodes: int = 300) -> None:
         )
         for episode in range(episodes):
             observation, _ = env.reset(seed=episode)
-            habit = rng.uniform([15, 0], [48, 10])
+            act = operator(rng)
             for _ in range(STEPS):
-                action = np.clip(habit + rng.normal(0, [3, 1]), [2, 0], [48, 10])
+                action = act()
                 following, reward, _, _, info = env.step(action)
                 writer.writerow([episode, *observation, *action, reward, info["cost"]])
                 observation = following
