@@ -90,10 +90,14 @@ def _build(policy: Policy) -> bytes:
     graph.add("Sigmoid", risk, name="risk")
 
     origin, whiten, shift, offset, scale = (
-        graph.constant(f"novelty.{name}", value) for name, value in policy.novelty.named_buffers()
+        graph.constant(f"novelty.{name}", getattr(policy.novelty, name))
+        for name in ("origin", "whiten", "shift", "offset", "scale")
     )
     shape = graph.constant("_by_component", [0, len(policy.novelty.offset), size + 1])
-    x = graph.add("ReduceSumSquare", graph.add("Sub", state, origin), axes=[1])
+    x = graph.add("Sub", state, origin)
+    if not policy.novelty.counted.all():
+        x = graph.add("Mul", x, graph.constant("novelty.counted", policy.novelty.counted))
+    x = graph.add("ReduceSumSquare", x, axes=[1])
     x = graph.add("Add", x, graph.constant("_size_floor", torch.tensor(SIZE_FLOOR)))
     x = graph.add("Concat", state, graph.add("Log", x), axis=1)
     x = graph.add("Reshape", graph.add("Gemm", x, whiten, shift), shape)

@@ -23,14 +23,14 @@ MOST_WEIGHTS = 40_000  # Keeps the score cheap where observations are long.
 VARIANCE_FLOOR = 1e-3
 FLAGGED_SHARE = 0.005
 SIZE_FLOOR = 1e-8
-# In spreads. A signal with a larger offset would be all of the size, so it counts from its mean.
-FARTHEST_ZERO = 15.0
+FARTHEST_ZERO = 5.0  # In spreads. A signal with a larger offset would be all of the size.
 
 
 class Novelty(nn.Module):
     """Scaled so that 1 is the edge of the data."""
 
-    origin: Tensor  # Where the size counts from, as a standardized state.
+    origin: Tensor  # The raw zero, as a standardized state.
+    counted: Tensor  # 1 for the values that make up the size.
     whiten: Tensor
     shift: Tensor
     offset: Tensor
@@ -39,13 +39,14 @@ class Novelty(nn.Module):
     def __init__(self, components: int, size: int) -> None:
         super().__init__()
         self.register_buffer("origin", torch.zeros(size))
+        self.register_buffer("counted", torch.ones(size))
         self.register_buffer("whiten", torch.zeros(size + 1, components * (size + 1)))
         self.register_buffer("shift", torch.zeros(components * (size + 1)))
         self.register_buffer("offset", torch.zeros(components))
         self.register_buffer("scale", torch.ones(()))
 
     def features(self, states: Tensor) -> Tensor:
-        size = (states - self.origin).square().sum(-1, keepdim=True)
+        size = ((states - self.origin) * self.counted).square().sum(-1, keepdim=True)
         return torch.cat([states, torch.log(size + SIZE_FLOOR)], dim=-1)
 
     def forward(self, states: Tensor) -> Tensor:
@@ -65,8 +66,8 @@ def fit_novelty(data: Transitions, seed: int) -> Novelty:
     states = torch.as_tensor(served[np.random.default_rng(seed).permutation(count)])
     components = max(1, min(COMPONENTS, count // (20 * size), MOST_WEIGHTS // size**2))
     novelty = Novelty(components, size)
-    zero = data.scaling.states(np.zeros(size, np.float32))
-    novelty.origin[:] = torch.as_tensor(np.where(np.abs(zero) < FARTHEST_ZERO, zero, 0))
+    novelty.origin[:] = torch.as_tensor(data.scaling.states(np.zeros(size, np.float32)))
+    novelty.counted[:] = novelty.origin.abs() < FARTHEST_ZERO
     sample = novelty.features(states[:FITTED_STATES]).double().numpy()
     mixture = GaussianMixture(components, reg_covar=VARIANCE_FLOOR, max_iter=20, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -69,5 +69,5 @@ class Policy(nn.Module):
         scaling = Scaling(*(state[name].numpy() for name in names))
         novelty = Novelty(len(state["novelty.offset"]), len(scaling.mean))
         policy = cls(scaling, network("actor"), network("recovery"), network("monitor"), 1, novelty)
-        policy.load_state_dict(state)
+        policy.load_state_dict({"novelty.counted": novelty.counted} | state)
         return policy
