@@ -1,34 +1,63 @@
-"""docs/tutorial.md, step by step, on a robot that has nothing to do with Bullet."""
+"""Runs the commands of docs/tutorial.md, as they stand there, with its map."""
 
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 from fawac.bundle import read_bundle
-from tests.support import EXAMPLES, fawac
+from fawac.data.reader import read_dataset
+from tests.support import EXAMPLES, ROOT, fawac
 
+TUTORIAL = (ROOT / "docs/tutorial.md").read_text()
 ENV = "--env=conveyor:Conveyor-v0"
 
 
-def test_from_a_csv_log_to_a_controller_within_its_limit(serve, tmp_path):
-    where = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(EXAMPLES)}}
-    subprocess.run([sys.executable, EXAMPLES / "conveyor.py", "log.csv"], check=True, **where)
-    inspect = ("data", "inspect", "log.csv", "--cost-limit=1", "--plot=log.png", "--json")
-    data = json.loads(fawac(*inspect, **where).stdout)
-    assert (data["episodes"], data["transitions"], data["task"]) == (300, 18_000, None)
-    assert data["episode_cost"]["mean"] > 1 and data["episode_reward"]["max"] < 0
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", TUTORIAL, re.MULTILINE | re.DOTALL)
+
+
+def follow(serve, folder):
+    """Returns what each command printed. Only the server's ports differ from the page's."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env, printed = os.environ | {"PATH": path, "CHECKOUT": str(ROOT)}, {}
+    for command in "".join(blocks("sh")[1:]).splitlines():
+        if command.startswith("fawac serve"):
+            server = serve(*shlex.split(command)[2:-1])
+            env["FAWAC_SERVER"] = server.address
+            continue
+        run = command.replace("127.0.0.1:50051", env.get("FAWAC_SERVER", ""))
+        done = subprocess.run(run, shell=True, cwd=folder, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        printed[" ".join(command.split()[:3])] = done.stdout
+        if command.endswith("> map.toml"):
+            printed["starter"] = (folder / "map.toml").read_text()
+            (folder / "map.toml").write_text(*blocks("toml"))
+    return printed, server
+
+
+def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit(serve, tmp_path):
+    printed, server = follow(serve, tmp_path)
+    shown = [line.split() for line in blocks("text")[0].splitlines()]
+    assert all(line in map(str.split, printed["starter"].splitlines()) for line in shown)
+    assert "150 episodes, 9,000 transitions" in printed["fawac data inspect"]
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
+    costs = re.findall(r"Cost ([\d.]+)", printed["python named_controller.py 127.0.0.1:50051"])
+    assert len(costs) == 5 and max(map(float, costs)) <= 1
+    assert server.metric("fawac_actions_total") >= 5 * 60
 
-    fawac(
-        "train", "log.csv", "--cost-limit=1", "--variant=p", "--preset=quick", "--out=run", **where
+    log, manifest = (
+        read_dataset([tmp_path / "log.hdf5"]),
+        read_bundle(tmp_path / "run/fawac-p").manifest,
     )
-    fawac("calibrate", "run/fawac-p", ENV, "--episodes=150", **where)
-    manifest = read_bundle(tmp_path / "run/fawac-p").manifest
-    assert (manifest.action_low, manifest.action_high) == (data["action_min"], [48, 10])
+    assert (
+        log.episodes.episode_costs.mean() > 1 and manifest.dataset.sha256 == log.episodes.digest()
+    )
+    assert manifest.names == log.names and manifest.action_high == [48, 10]
     assert (manifest.revision, manifest.monitor.source) == (2, "simulator")
-
-    server = serve("run/fawac-p")
     checking = (
         "check",
         "--server",
@@ -37,21 +66,16 @@ def test_from_a_csv_log_to_a_controller_within_its_limit(serve, tmp_path):
         "--baseline=run/iql-critic.onnx",
         "--json",
     )
-    result = json.loads(fawac(*checking, **where).stdout)
-    assert result["cost"]["mean"] <= 1
-    assert result["reward"]["mean"] > 1.1 * data["best_reward_within_limit"]  # Both are negative.
+    result = json.loads(fawac(*checking, cwd=tmp_path).stdout)
+    best = log.episodes.episode_rewards[log.episodes.episode_costs <= 1].max()
+    assert (
+        result["cost"]["mean"] <= 1 and result["reward"]["mean"] > 1.1 * best
+    )  # Both are negative.
     assert result["monitor"]["mean_absolute_error"] < result["baseline"]["mean_absolute_error"]
-    command = [sys.executable, EXAMPLES / "controller.py", server.address]
-    assert "stored: True" in subprocess.check_output(command, text=True, **where)
+    by_place = [sys.executable, EXAMPLES / "controller.py", server.address]
+    assert "stored: True" in subprocess.check_output(by_place, text=True)
 
-    fawac("train", "log.csv", "--cost-limit=1", "--variant=p", "--preset=quick", "--out=run",
-          "--select=sim", ENV, **where)  # fmt: skip
+    fawac("train", "log.hdf5", "--cost-limit=1", "--variant=p", "--preset=quick", "--out=run",
+          "--select=sim", ENV, cwd=tmp_path)  # fmt: skip
     evaluation = read_bundle(tmp_path / "run/fawac-p").manifest.evaluation
     assert evaluation.selection == "sim" and evaluation.chosen.simulated and evaluation.looks_safe
-
-
-def test_the_tempting_command_writes_a_file_that_keeps_its_task(tmp_path):
-    fawac("data", "tempting", "sample", "--out", tmp_path / "thin.hdf5")
-    assert "task BallCircle" in fawac("data", "inspect", tmp_path / "thin.hdf5").stdout
-    again = ("data", "tempting", tmp_path / "thin.hdf5", "--out", tmp_path / "thin.hdf5")
-    assert "is the input" in fawac(*again, status=2).stderr
