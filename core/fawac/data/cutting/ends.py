@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.cutting import following
-from fawac.data.cutting.continuity import lost_ends, require_one_robot
+from fawac.data.cutting.jumps import lost_ends
 from fawac.data.cutting.order import arrange
+from fawac.data.cutting.robots import require_one_robot
 from fawac.data.mapping import convention
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.steps import Steps

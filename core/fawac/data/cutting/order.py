@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Flags
-from fawac.data.cutting.continuity import changing_at
 from fawac.data.cutting.repeats import drop_repeats
+from fawac.data.cutting.robots import changing_at
 from fawac.data.cutting.strides import NEAR, Strides
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps

@@ -1,0 +1,89 @@
+"""Finds several robots in what a log presents as one."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fawac.arrays import Flags, Floats, Indices
+from fawac.data.mapping.file import line
+from fawac.data.mapping.steps import Steps
+from fawac.data.signals import PEEKED_ROWS, Layout, Signal
+
+MOST_ROBOTS_IN_TURN = 32
+FEWEST_TURNS = 10
+NEARER = 0.65
+
+
+def _may_name_robots(signals: Mapping[str, Signal], steps: Steps) -> Iterator[tuple[str, Indices]]:
+    used = set(steps.plan.columns)
+    for name, signal in signals.items():
+        whole = signal.text is not None or (
+            signal.values.ndim == 1 and not (signal.values % 1).any()
+        )
+        if name in steps.plan.lookup.names and name not in used and whole:
+            codes, values = signal.categories()
+            if 2 <= len(values) <= len(codes) // 3:
+                yield name, codes
+
+
+def require_one_robot(steps: Steps) -> None:
+    """Rows of robots in turn are far apart, and close once each robot's are put together."""
+    if steps.log.layout is Layout.EPISODES or steps.is_aligned or steps.given.jumps == "keep":
+        return
+    rows = min([len(steps), PEEKED_ROWS, *map(len, steps.plan.peeked.values())])
+    observations, inner = (
+        steps.observations[:rows],
+        (steps.same_key & ~steps.flagged[:-1])[: rows - 1],
+    )
+    stretch = np.zeros(rows, int) if steps.key is None else steps.key[:rows]
+    for name, codes in _may_name_robots(steps.plan.peeked, steps):
+        if _take_turns(observations, inner, stretch, codes[:rows]):
+            raise steps.log.ambiguity(
+                f"Rows with different {name!r} are interleaved, and do not continue each other: "
+                "they look like different robots'.",
+                line("episode", [*steps.plan.keys, name]),
+                line("jumps", "keep"),
+            )
+    for robots in range(2, min(MOST_ROBOTS_IN_TURN, rows // FEWEST_TURNS) + 1):
+        if _take_turns(observations, inner, stretch, np.arange(rows) % robots):
+            raise steps.log.ambiguity(
+                f"Each row continues the one {robots} rows before it, not the last: {robots} "
+                "robots seem to be interleaved. Add a column that names the robot.",
+                line("episode", [*steps.plan.keys, "that column"]),
+                line("jumps", "keep"),
+            )
+
+
+def _take_turns(observations: Floats, inner: Flags, stretch: Indices, robot: Indices) -> bool:
+    """For one robot, the next row is the nearest. Here it would be the robot's own next row."""
+    order = np.lexsort((robot, stretch))
+    own = (np.diff(robot[order]) == 0) & (np.diff(stretch[order]) == 0)
+    rows, later = order[:-1][own], order[1:][own]
+    turns = (later > rows + 1) & inner[rows]
+    if turns.sum() < max(FEWEST_TURNS, 0.05 * inner.sum()):
+        return False
+    here = observations[rows[turns]]
+    ours, theirs = (np.abs(observations[x] - here) for x in (later[turns], rows[turns] + 1))
+    # Where it comes back exactly, a signal is periodic or has few levels.
+    counts = np.count_nonzero(ours > 0, axis=0)
+    telling = counts > 0.5 * len(here)
+    nearer = np.count_nonzero((ours > 0) & (ours < theirs), axis=0)[telling] / counts[telling]
+    chance = 0.5 + 2 / np.sqrt(len(here))  # Four standard errors.
+    return bool(
+        len(nearer) and np.median(nearer) > max(chance, NEARER) and np.quantile(nearer, 0.25) > 0.5
+    )
+
+
+def changing_at(steps: Steps, rows: Indices) -> list[str]:
+    """The unused columns that change after these rows, and seldom elsewhere."""
+    if steps.is_aligned:
+        return []
+    used = set(steps.plan.columns)
+    unused = [n for n in steps.log.names if n not in used and n not in steps.plan.lookup.twice]
+    origin = np.arange(len(steps)) if steps.origin is None else steps.origin
+    causes = []
+    for name, codes in _may_name_robots(steps.log.read(unused[:200]) if unused else {}, steps):
+        changes = np.diff(codes[origin]) != 0 if len(codes) > origin.max() else np.zeros(len(steps))
+        if changes[rows].mean() > 0.7 and changes.mean() < 0.4:
+            causes.append(name)
+    return causes
