@@ -11,14 +11,17 @@ from fawac.data.cutting.joining import joined
 from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
 from fawac.data.mapping import convention, reshape
+from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.steps import Labels, steps_of
-from fawac.data.signals import Log, Signal, ambiguity, require_size
+from fawac.data.signals import Layout, Log, Signal, ambiguity, held, require_size
 from fawac.data.sources import Source, explained, logs_of
 from fawac.errors import DataError
 from fawac.names import Names, listed
 from fawac.wording import printable
+
+FOREIGN = "It holds none of the signals, and was left out."
 
 
 class Collector:
@@ -32,7 +35,7 @@ class Collector:
         # Files that lack a signal, by folder: together they may have them all.
         self._pools: dict[Path, dict[str, dict[str, Signal]]] = {}
         self._complaints: dict[Path, MissingSignalError] = {}
-        self._files_by_start: dict[bytes, list[list[Run]]] = {}
+        self._files_by_start: dict[bytes, tuple[Path, list[Run]]] = {}
         self._rows = 0
 
     def add(self, source: Source) -> None:
@@ -43,8 +46,7 @@ class Collector:
                     self._take(log, source)
                 except MissingSignalError as error:
                     self._set_aside(log, source, error)
-        if source.in_folder and self._is_a_copy(self.runs[before:]):
-            self._notes.append((str(path), "It is a duplicate of another file, and was left out."))
+        if self.runs[before:] and self._is_a_copy(path, self.runs[before:]):
             del self.runs[before:]
 
     def _logs(self, source: Source) -> Iterator[Log]:
@@ -86,7 +88,7 @@ class Collector:
             self._pools.setdefault(place, {})[log.source if self.given.signal else name] = readings
             self.tasks[source.path] = ""
         elif (source.in_folder or sheet) and self._is_foreign(log):
-            self._notes.append((log.source, "It holds none of the signals, and was left out."))
+            self._notes.append((log.source, FOREIGN))
         else:
             raise error
 
@@ -101,28 +103,41 @@ class Collector:
                 return False
         return True
 
-    def _is_a_copy(self, runs: list[Run]) -> bool:
-        """As when a folder holds both log.csv and log.csv.gz, or a log and what it converts to."""
-        if not runs:
+    def _is_a_copy(self, path: Path, runs: list[Run]) -> bool:
+        """Only its name or its dates can show that: a simulator may well give a run twice."""
+        first = runs[0]
+        start = np.column_stack([first.observations[:8], first.actions[:8]]).astype("f").tobytes()
+        other, theirs = self._files_by_start.setdefault(start, (path, runs))
+        if theirs is runs or path.name.startswith("served-"):
             return False
-        alike = self._files_by_start.setdefault(runs[0].actions[:8].astype("f").tobytes(), [])
-        copy = runs[0].is_joinable and any(_are_equal(runs, other) for other in alike)
-        alike.append(runs)
+        dated = first.time is not None and is_calendar(first.time)
+        packed = path.with_suffix("") == other
+        copy = (dated or packed) and _are_equal(runs, theirs)
+        fate = "is a duplicate of {}, and was left out." if copy else "begins just as {} does."
+        self._notes.append((str(path), f"It {fate.format(listed([other.name]))}"))
         return copy
 
+    def _cut_pool(self, place: Path, parts: dict[str, dict[str, Signal]]) -> None:
+        pool = reshape.pooled(place, parts, self.given)
+        if all(
+            self._is_foreign(held("", part, Layout.READINGS))
+            for part in (*parts.values(), pool.read(pool.names))
+        ):
+            self._notes.append((listed(parts), FOREIGN))
+            return
+        try:
+            self._cut(pool, self.given)
+        except MissingSignalError:
+            alike = len({frozenset(part) for part in parts.values()}) == 1
+            if alike:  # Then they are runs, not the topics of one.
+                raise self._complaints[place] from None
+            raise
+        self._notes.append((pool.source, f"Its {len(parts)} files were joined by time."))
+
     def finish(self) -> tuple[Episodes, Names, list[str]]:
-        for place, parts in self._pools.items():
-            pool = reshape.pooled(place, parts, self.given)
-            if self._is_foreign(pool):
-                self._notes.append(
-                    (listed(parts), "It holds none of the signals, and was left out.")
-                )
-            elif len(parts) == 1:
-                raise self._complaints[place]
-            else:
-                self._cut(pool, self.given)
-                self._notes.append((pool.source, f"Its {len(parts)} files were joined by time."))
-        self._pools.clear()
+        while self._pools:
+            place = next(iter(self._pools))
+            self._cut_pool(place, self._pools.pop(place))
         self._files_by_start.clear()
         if not self.runs:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
@@ -153,7 +168,9 @@ def _gathered(notes: list[tuple[str, str]]) -> list[str]:
     """Each kind of note once, however many logs it is true of."""
     kinds: dict[str, list[tuple[str, str]]] = {}
     for source, note in dict.fromkeys(notes):
-        kinds.setdefault(re.sub(r"(?<![\w\['])\d[\d,.:-]*", "", note), []).append((source, note))
+        kinds.setdefault(re.sub(r"(?<![\w\['])\d[\d,.:-]*|'.*' does", "", note), []).append(
+            (source, note)
+        )
     return [
         printable(f"{source}: {note}") + (f" Likewise {len(rest):,} more times." if rest else "")
         for (source, note), *rest in kinds.values()

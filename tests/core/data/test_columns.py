@@ -50,6 +50,9 @@ def offered(message):
         {"frame": ["map"] * len(ROWS)},
         {"exported": dates(SECONDS * 0 + SECONDS[0])},
         {"mode": STEP % 2},
+        {"eps": 0.99**ROWS},
+        {"robot": np.where(STEP, "", "rover")},
+        {f"next_{name[4:]}": EPISODE * 3.5 for name in OBSERVED},
     ],
     ids=lambda extra: next(iter(extra)),
 )
@@ -125,6 +128,32 @@ def test_ends_under_the_robots_own_names(log):
     write_csv(log, table("episode", bump=ROVER.terminals * 40, tick_no=STEP * 1.0))
     assert "where episodes end" in refusal(log)
     assert_rover(read(log, terminal="bump > 30", timeout="tick_no == 13"), flags=True)
+
+
+@pytest.mark.parametrize("form", ["obs_{}_next", "obs_next_{}", "new_obs_{}", "Next State {}"])
+def test_next_observations_are_no_part_of_the_observation(log, form):
+    names = [form.format(name.removeprefix("obs_")) for name in OBSERVED]
+    later = dict(zip(names, ROVER.next_observations.T, strict=True))
+    episodes = assert_rover(read(write_csv(log, table("episode", **later)))).episodes
+    assert (episodes.next_observations == ROVER.next_observations).all()
+
+
+def test_a_file_that_lacks_a_mapped_signal_is_never_passed_over(tmp_path):
+    for number in range(3):
+        columns = table(*["obs_speed"] * (number > 0), time=SECONDS)
+        write_csv(tmp_path / f"{number}.csv", rows_of(columns, number == EPISODE))
+    assert "1.csv has no signal 'obs_speed'" in refusal(
+        tmp_path, observation=OBSERVED, action=ACTED
+    )
+
+
+def test_a_copy_under_another_name_is_dropped_if_dated_and_else_noted(tmp_path):
+    for name in "ab":
+        write_csv(tmp_path / f"dated/{name}.csv", table(time=SECONDS))
+        write_csv(tmp_path / f"plain/{name}.csv", table())
+    assert "duplicate" in assert_rover(read(tmp_path / "dated")).notes[0]
+    twice = read(tmp_path / "plain")
+    assert twice.episodes.count == 12 and "begins just as 'a.csv'" in twice.notes[0]
 
 
 def test_columns_are_matched_by_name_across_files_and_with_next_observations(tmp_path):

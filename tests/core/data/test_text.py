@@ -35,7 +35,7 @@ def lines_of(log, columns):
         lambda x: str(tuple(x.tolist())),
         repr,
         lambda x: str(list(x)),
-        lambda x: np.array2string(x, 12),
+        lambda x: np.array2string(x, max_line_width=9),
     ],
     ids=["numpy", "list", "tuple", "repr", "list of numpy", "wrapped"],
 )

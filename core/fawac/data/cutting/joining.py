@@ -86,6 +86,8 @@ def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int |
         if theirs[0] < ours[-1] + counted / 2:
             return None
         timely = counted or bool(before.keys[tail.episode] or given.episode_steps)
+    elif len(before.keys) > 1 and before.keys[0] == after.keys[0] != ():
+        return None  # Each file numbers its episodes anew.
     elif not np.array_equal(before.finals[tail.episode], rows[0][-1]):
         return 0 if np.array_equal(before.finals[tail.episode], rows[1][0]) else None
     distance = _seam(before, after, rows[0][-1:], rows[1][:1])

@@ -9,7 +9,7 @@ from fawac.arrays import Flags, Floats, Indices
 
 SAMPLED_STEPS = 20_000
 SMOOTH = 0.5  # A signal says something if its usual move is under this share of its spread.
-NEAR, FAR = 4.0, 12.0  # In usual moves.
+NEAR, FAR = 3.0, 12.0  # In usual moves.
 ALONE = 6.0  # A jump is this much larger than the moves around it; a glitch comes back.
 BLOCK = 1 << 14
 

@@ -22,6 +22,7 @@ from fawac.data.formats.npz import read_npz
 from fawac.data.signals import MAX_ARRAY_BYTES, EmptyLogError, Log
 from fawac.errors import DataError
 from fawac.files import encoding_of
+from fawac.wording import printable
 
 SUFFIXES = (
     ".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet", ".jsonl", ".ndjson", ".xlsx", ".xlsm",
@@ -56,7 +57,9 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
     """Goes by a file's first bytes, not by its name. Read each log before taking the next."""
     if not path.is_dir():
         with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:
-            yield from _file_logs(str(path), _unpacked(path, Path(scratch)), Path(scratch), decimal)
+            yield from _file_logs(
+                printable(str(path)), _unpacked(path, Path(scratch)), Path(scratch), decimal
+            )
     elif (path / folders.LEROBOT_INFO).is_file():
         yield from folders.read_lerobot(path)
     elif minari := folders.minari_folder(path):

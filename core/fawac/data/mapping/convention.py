@@ -97,6 +97,8 @@ def total(log: Log, names: Sequence[str], key: str) -> str:
 
 def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]) -> list[str]:
     """The columns of the observation or of the action, in order."""
+    present = set(map(_as_vector, names))
+    names = [name for name in names if _one_step_earlier(name) not in present]
     readings: dict[tuple[str, bool], list[str]] = {}
     for spelling in SPELLINGS[key]:
         pattern = re.compile(rf"{spelling}(_?\d+|_.+)")
@@ -149,11 +151,18 @@ def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
     return sorted(numbers, key=numbers.__getitem__)
 
 
+def _one_step_earlier(name: str) -> str | None:
+    """`obs_x` for `next_obs_x`, `obs_x_next` and `new_obs_x`."""
+    earlier = re.sub(r"^(next|new)_|_next(?=_|$)", "", plain(name), count=1)
+    return None if earlier == plain(name) else _as_vector(earlier)
+
+
+def _as_vector(name: str) -> str:
+    return re.sub(rf"^({_VECTOR})(_|(?=\d)|$)", "obs_", plain(name))
+
+
 def following(names: Sequence[str], observed: Sequence[str]) -> list[str]:
     """For each observed column, the one that holds its next value; none unless all have one."""
-    by_part = {}
-    for name in names:
-        if match := re.fullmatch(r"(?:next|new)_(.+)|(.+)_next", plain(name)):
-            by_part[own_part(match[1] or match[2])] = name
-    found = [by_part.get(own_part(name), "") for name in observed]
+    later = {_one_step_earlier(name): name for name in names}
+    found = [later.get(_as_vector(name), "") for name in observed]
     return found if all(found) and len({*found, *observed}) == 2 * len(found) else []

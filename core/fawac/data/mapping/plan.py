@@ -1,9 +1,11 @@
 """Which of one log's columns serve as what: the map's word first, then the usual names."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
-from fawac.data.mapping import clocks, convention
+from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.expression import Expression
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.lookup import Lookup, Pick, is_glob
@@ -91,13 +93,13 @@ def make_plan(log: Log, given: Map) -> Plan:
             plan.formulas[key] = _formula(lookup, key, written)
         elif key not in FLAGS:
             plan.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
-        elif (found := convention.spelled(log, own, key)) and _is_flag(found, key, peek(found)):
+        elif (found := convention.spelled(log, own, key)) and _is_flag(found, peek):
             plan.formulas[key] = Expression(key, found, is_name=True)
 
     observed = list(dict.fromkeys(pick.column for pick in plan.vectors["observation"]))
     if later := dict(zip(observed, convention.following(own, observed), strict=False)):
         plan.following = [Pick(later[column], part) for column, part in plan.vectors["observation"]]
-    plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured])
+    plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured], peek)
     free = [name for name in own if name not in plan.columns]
     if given.time and log.layout is not Layout.READINGS:
         plan.time = lookup.column("time", given.time)
@@ -112,19 +114,30 @@ def _formula(lookup: Lookup, key: str, text: str) -> Expression:
     return Expression(key, text, is_name=lookup.exact(text) is not None)
 
 
-def _is_flag(name: str, key: str, first: Signal) -> bool:
-    """`episode_end` and `episode_start` may be times, unlike the plain names of flags."""
-    doubtful = convention.plain(name) in ("episode_end", "episode_start")
-    return not doubtful or (clocks.is_series(first) and set(first.values.tolist()) <= {0, 1})
+def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
+    """`episode_end` and `episode_start` may be times or rows, unlike the plain names of flags."""
+    doubtful = convention.plain(name) in ("episode_end", "episode_start", "episode_starts")
+    return not doubtful or set(peek(name).values.ravel().tolist()) <= {0, 1}
 
 
-def keys_of(lookup: Lookup, given: Map, free: list[str]) -> list[str]:
+def keys_of(
+    lookup: Lookup, given: Map, free: list[str], peek: Callable[[str], Signal | None]
+) -> list[str]:
     """The columns that together tell episodes apart."""
+
+    def named(pattern: re.Pattern[str]) -> list[str]:
+        found = (name for name in free if pattern.fullmatch(convention.plain(name)))
+        return [n for n in found if convention.plain(n).startswith("episode") or _are_ids(peek(n))]
+
     keys = [lookup.column("episode", entry) for entry in given.episode]
-    if not keys:
-        keys = [name for name in free if convention.EPISODE.fullmatch(convention.plain(name))]
-    owners = [name for name in free if convention.OWNER.fullmatch(convention.plain(name))]
-    return list(dict.fromkeys(keys + owners))
+    return list(dict.fromkeys((keys or named(convention.EPISODE)) + named(convention.OWNER)))
+
+
+def _are_ids(first: Signal | None) -> bool:
+    """`eps` may be a rate of exploration, and `trajectory` a plan."""
+    if first is None or first.values.ndim > 1 or len(first) < 2 or streams.absent(first).any():
+        return False
+    return first.text is not None or not (first.values % 1).any()
 
 
 def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:

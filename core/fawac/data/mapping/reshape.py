@@ -75,7 +75,7 @@ def pivoted(log: Log, given: Map) -> Iterator[Log]:
         raise log.ambiguity("Nothing says when each reading was taken.", line("time", "a column"))
     free = [name for name in lookup.names if name not in (tag, value, time)]
     in_table = given.model_copy(update={"episode": tuple(filter(lookup.has, given.episode))})
-    keys = keys_of(lookup, in_table, free)
+    keys = keys_of(lookup, in_table, free, log.peek().get)
     quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
     table = log.read(list(dict.fromkeys([tag, value, time, *keys, *quality])))
     readings = replace(table[value], times=clock_of(log, time, table[time]))
@@ -149,7 +149,9 @@ def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
     if log.layout is not Layout.ROWS or (time := time_column(lookup, given)) is None:
         return None
     signals = log.read(list(dict.fromkeys([*lookup.names, time])))
-    times = clock_of(log, time, signals.pop(time))
+    if not clocks.is_series(signals[time]):
+        return None
+    times = clocks.nanoseconds(time, signals.pop(time))
     return {name: replace(signal, times=times) for name, signal in signals.items()}
 
 

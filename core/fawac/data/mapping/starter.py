@@ -146,7 +146,7 @@ def _by_name(log: Log, signals: dict[str, Signal], given: Map) -> Iterable[tuple
                 yield key, [name for name in found if not _is_a_clock(name, signals[name])]
         except DataError:
             continue
-    if keys := keys_of(Lookup(log), given.model_copy(update={"episode": ()}), names):
+    if keys := keys_of(Lookup(log), given.model_copy(update={"episode": ()}), names, signals.get):
         yield "episode", keys
 
 
