@@ -238,6 +238,29 @@ def test_lost_timeouts_are_found_in_a_fast_simulated_robot_too(tmp_path):
     assert read(tmp_path / "log.h5", jumps="end").episodes.digest() == sample.digest()
 
 
+def test_two_signals_of_many_that_jump_count_where_a_column_or_a_length_agrees(log):
+    episodes, rng = rover([30] * 6), np.random.default_rng(0)
+    numbers = table(episodes=episodes)["episode"]
+    drifting = {
+        f"obs_joint_{name}": rng.uniform(-0.1, 0.1, (6, 30)).cumsum(axis=1).ravel()
+        + numbers % 2 * 0.6
+        for name in "abcd"
+    }
+    write_csv(log, table(episodes=episodes, episode=numbers // 2, unit=numbers % 2, **drifting))
+    assert "'unit' changes there too" in refusal(log)
+    write_csv(log, table("episode", episodes=episodes, terminal=0 * numbers, **drifting))
+    assert "jump" in refusal(log)
+
+
+def test_a_simulated_robots_collisions_are_no_jumps(log):
+    sample = read_dataset(["sample"]).episodes
+    sample = sample.select(np.arange(sample.count) < 40)
+    columns = {f"obs_{at}": x for at, x in enumerate(sample.observations.T)}
+    columns |= {"action": sample.actions[:, 0], "reward": sample.rewards, "cost": sample.costs}
+    write_csv(log, columns | {"done": sample.last_steps, "outside": sample.costs > 0})
+    assert read(log).episodes.count == 40
+
+
 def test_a_glitch_a_wrapped_angle_or_a_new_setpoint_is_no_jump(log):
     episodes = rover([200] * 4)
     angle = (np.arange(len(episodes)) / 20 + np.pi) % (2 * np.pi) - np.pi

@@ -96,7 +96,10 @@ def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int |
 
 
 def _seam(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
-    """How far apart two rows are, in usual moves; None where rows say nothing of each other."""
+    """How far apart two rows are, in usual moves; None where rows say nothing of each other.
+
+    They are not near if even one signal is far.
+    """
     parts = [run.observations[:5000] for run in (before, after)]
     inner = np.ones(len(parts[0]) + len(parts[1]), bool)
     inner[len(parts[0]) - 1] = False
@@ -104,7 +107,8 @@ def _seam(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
         inner[offset + run.stops[run.stops <= 5000] - 1] = False
     strides = Strides.within(np.concatenate(parts), inner[:-1])
     if strides:
-        return float(strides.distance(last, first)[0])
+        farthest = strides.moves(last, first)[0, -1]
+        return float(max(strides.distance(last, first)[0], min(farthest * NEAR / FAR, NEAR)))
     # In a few short pieces no signal has gone far, so none counts as smooth; judge by them all.
     moves = np.abs(np.diff(np.concatenate(parts), axis=0))[inner[:-1]]
     if before.step is None and before.time is None:

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac.data.cutting.robots import changing_at
+from fawac.data.cutting.robots import changing_at, switching_at
 from fawac.data.cutting.strides import Strides
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
@@ -13,6 +13,7 @@ from fawac.data.signals import Layout
 from fawac.names import listed
 
 SELDOM = 0.1  # Jumps for each episode.
+SHORTEST_EPISODE = 3
 SEARCHED_STEPS = 200_000
 RARE = 0.97  # The quantile of moves that lost ends lie beyond.
 
@@ -34,7 +35,13 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     if counted and (limited or steps.key is not None) and steps.given.jumps is None:
         return found
     strides = Strides.within(steps.observations, inner)
-    jumps = strides.jumps(steps.observations, inner)
+    jumps, likely = strides.jumps(steps.observations, inner)
+    marked = limited or steps.key is not None
+    # The likely ones count where something else agrees: a column, or a common length.
+    if len(switches := switching_at(steps, likely, inner)):
+        jumps = switches
+    elif not marked and len(likely) and np.gcd.reduce(_counts(last, likely)) > SHORTEST_EPISODE:
+        jumps = likely
     regular = jumps[:0]
     if strides and not framed:
         regular = _lost_timeouts(strides, steps.observations, last, limited)
@@ -46,7 +53,6 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
         f"{steps.log.place(steps.row_in_log(int(found.argmax())))}."
     )
     # Where the ends are marked, a jump now and then is likelier to be the plant's own.
-    marked = limited or steps.key is not None
     causes = [] if framed else changing_at(steps, np.flatnonzero(found))
     seldom = marked and found.sum() < SELDOM * len(lengths) and not causes
     by_design = timed_out and steps.log.layout is Layout.ARRAYS and not len(regular)
@@ -67,14 +73,18 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     )
 
 
+def _counts(last: Flags, rows: Indices) -> Indices:
+    """Each row's number in its episode, from 1."""
+    stops = np.flatnonzero(last)
+    return np.asarray(rows - np.append(-1, stops)[np.searchsorted(stops, rows)])
+
+
 def _lost_timeouts(strides: Strides, observations: Floats, last: Flags, limited: bool) -> Indices:
     """A reset may be too small a jump to tell alone, but it always comes at the same step."""
     stops = np.flatnonzero(last)
     lengths, head = np.diff(stops, prepend=-1), last[:SEARCHED_STEPS][:-1]
     moves = strides.steps(observations[:SEARCHED_STEPS]) * ~head
-    count = (
-        np.arange(len(head)) - np.append(-1, stops)[np.searchsorted(stops, np.arange(len(head)))]
-    )
+    count = _counts(last, np.arange(len(head)))
     rare = moves > np.quantile(moves, RARE)
     marks = np.flatnonzero(head | (rare & (moves > np.quantile(moves, 0.995))))
     spans = [
@@ -85,7 +95,7 @@ def _lost_timeouts(strides: Strides, observations: Floats, last: Flags, limited:
         rows = np.flatnonzero((count % length == 0) & ~head)
         # Episodes that end at a common limit can only be whole ones run together.
         fits = not limited or (lengths.max() % length == 0 and np.median(moves[rows]) > 2)
-        if length > 2 and len(rows) >= 5 and fits and rare[rows].mean() > 0.7:
+        if length >= SHORTEST_EPISODE and len(rows) >= 5 and fits and rare[rows].mean() > 0.7:
             starts = zip(stops - lengths, stops, strict=True)
             return np.concatenate(
                 [np.arange(start + length, stop, length) for start, stop in starts]

@@ -87,3 +87,15 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
         if changes[rows].mean() > 0.7 and changes.mean() < 0.4:
             causes.append(name)
     return causes
+
+
+def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
+    """Where an unused column changes within episodes, if that is mostly after one of `rows`."""
+    origin = np.arange(min(len(steps), PEEKED_ROWS)) if steps.origin is None else steps.origin
+    for _, codes in _may_name_robots(steps.plan.peeked if len(rows) else {}, steps):
+        seen = origin < len(codes)
+        changes = (np.diff(codes[origin * seen]) != 0) & seen[1:] & seen[:-1]
+        changes = np.flatnonzero(changes & inner[: len(changes)])
+        if len(changes) and np.isin(changes, rows).mean() > 0.6:
+            return changes
+    return rows[:0]

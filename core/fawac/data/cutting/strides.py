@@ -1,15 +1,12 @@
 """How far a robot moves in a step, and so whether one row can have followed another."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
 
 SAMPLED_STEPS = 20_000
 SMOOTH = 0.5  # A signal says something if its usual move is under this share of its spread.
-NEAR, FAR = 3.0, 12.0  # In usual moves.
+STIRRED, NEAR, FAR = 1.5, 3.0, 12.0  # In usual moves.
 ALONE = 6.0  # A jump is this much larger than the moves around it; a glitch comes back.
 BLOCK = 1 << 14
 
@@ -43,23 +40,31 @@ class Strides:
     def __bool__(self) -> bool:
         return bool(len(self.columns))
 
-    def distance(self, before: Floats, after: Floats) -> Floats:
-        """For each pair of rows, the move that at least half of the smooth signals make."""
+    def moves(self, before: Floats, after: Floats) -> Floats:
+        """For each pair of rows, how far the smooth signals move, from the least to the most."""
         before, after = before[:, self.columns], after[:, self.columns]
         moves = np.abs(after - before)
         # An angle that wraps, or a quaternion that changes sign, has not moved.
         if len(self.columns) == 1:
             moves[moves > self.span - NEAR * self.usual] = 0
         moves = np.minimum(moves, np.abs(after + before) + self.usual) / self.usual
-        agreeing = min(len(self.columns), max(2, (len(self.columns) + 1) // 2))
-        return np.asarray(np.sort(np.nan_to_num(moves), axis=1)[:, -agreeing])
+        return np.sort(np.nan_to_num(moves), axis=1)
+
+    def distance(self, before: Floats, after: Floats, keen: bool = False) -> Floats:
+        """The move that half of the smooth signals make.
+
+        With `keen`, two that go far are enough if the rest stir too. A collision also does that.
+        """
+        moves, count = self.moves(before, after), len(self.columns)
+        two, half = moves[:, -min(count, 2)], moves[:, -min(count, max(2, (count + 1) // 2))]
+        return np.asarray(np.where((two > FAR) & (half > STIRRED) & keen, two, half))
 
     def steps(self, observations: Floats) -> Floats:
         """`distance` from each row to the next."""
         return self.distance(observations[:-1], observations[1:])
 
-    def jumps(self, observations: Floats, inner: Flags) -> Indices:
-        """The rows after which the robot is suddenly somewhere else."""
+    def jumps(self, observations: Floats, inner: Flags) -> tuple[Indices, Indices]:
+        """The rows after which the robot is suddenly somewhere else: surely, and keenly judged."""
         bounds = np.full(observations.shape[1], np.inf, observations.dtype)
         bounds[self.columns] = FAR * self.usual
         found = [np.zeros(0, int)]
@@ -67,13 +72,16 @@ class Strides:
             far = np.abs(np.diff(observations[start : start + BLOCK + 1], axis=0)) > bounds
             found.append(start + np.unique(np.flatnonzero(far) // len(bounds)))
 
-        def move(rows: Indices) -> NDArray[Any]:
-            at = rows.clip(0, len(inner) - 1)
-            moves = self.distance(observations[at], observations[at + 1])
-            return np.where(inner[at] & (at == rows), moves, 0)
-
         rows = np.concatenate(found)
         if not len(rows := rows[inner[rows]]):
-            return np.zeros(0, int)
-        around = np.max([move(rows + offset) for offset in (-2, -1, 1, 2)], axis=0)
-        return np.asarray(rows[move(rows) > np.maximum(FAR, ALONE * around)])
+            return found[0], found[0]
+
+        def alone(keen: bool) -> Indices:
+            near = (rows + np.arange(-2, 3)[:, None]).ravel()
+            at = near.clip(0, len(inner) - 1)
+            moves = self.distance(observations[at], observations[at + 1], keen)
+            moves = np.where(inner[at] & (at == near), moves, 0).reshape(5, -1)
+            around = np.delete(moves, 2, axis=0).max(axis=0)
+            return np.asarray(rows[moves[2] > np.maximum(FAR, ALONE * around)])
+
+        return alone(keen=False), alone(keen=True)
