@@ -49,8 +49,11 @@ def tidied(cells: Any) -> Any:
 
 def decimal_mark(columns: Iterable[Any]) -> str | None:
     """The mark that these columns' numbers use, or None if they leave it open."""
+    texts = [column.cast(pa.string()) for column in columns]
+    if not any(compute.any(compute.match_substring(each, ",")).as_py() for each in texts):
+        return "."
     point = comma = doubt = False
-    for cells in (tidied(column.cast(pa.string())) for column in columns):
+    for cells in map(tidied, texts):
         numbers = cells.filter(_matching(cells, NUMBER_LIKE))
         if 2 * len(numbers) <= len(cells) - cells.null_count or _dates(cells[:50]) is not None:
             continue

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 
 from fawac.data.formats.text.cells import EMPTY, FLAG_WORDS
 
@@ -36,6 +37,7 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
+@lru_cache(maxsize=1 << 12)
 def is_value(cell: str) -> bool:
     """A number, a date, a flag or a list: anything but a word or nothing."""
     cell = cell.strip()
@@ -50,7 +52,7 @@ def is_word(cell: str) -> bool:
 def find_header(lines: list[str]) -> Header | None:
     """The header is the line with the most names, of those as wide as the rows under them."""
     best: tuple[int, int, str] | None = None
-    for delimiter in DELIMITERS:
+    for delimiter in filter("".join(lines[:LINES_ABOVE_HEADER]).count, DELIMITERS):
         rows = [split(line, delimiter) for line in lines[: LINES_ABOVE_HEADER + ROWS_COMPARED]]
         widths = [len(row) if any(map(is_value, row)) else 0 for row in rows]
         for number, row in enumerate(rows[:LINES_ABOVE_HEADER]):
