@@ -81,8 +81,9 @@ def get_task(name: str) -> Task:
     task = find_task(name)
     if task is None:
         raise ConfigError(
-            f"Unknown task {name!r}. The tasks are {', '.join(TASKS)}, and the ids that dsrl "
-            "registers where it is installed. For your own robot, leave the task out."
+            f"Unknown task {name!r}. The tasks are {', '.join(TASKS)}, and DSRL's ids for "
+            "Safety-Gymnasium where both dsrl and safety-gymnasium are installed. For your own "
+            "robot, leave the task out."
         )
     return task
 
@@ -93,9 +94,12 @@ def task_of_file(path: Path) -> Task | None:
 
 
 def _dsrl_task(env_id: str) -> Task | None:
+    from fawac.sim.importing import array_defaults_allowed
+
+    env_id = env_id.replace("Gymnasium-", "-")  # The same task, under a wrapper.
     try:
         # dsrl warns about each simulator family that is not installed.
-        with contextlib.redirect_stderr(io.StringIO()):
+        with contextlib.redirect_stderr(io.StringIO()), array_defaults_allowed():
             import dsrl  # noqa: F401
         import gymnasium
     except ImportError:

@@ -41,3 +41,34 @@ def test_an_environment_without_a_cost_is_refused():
         roll_out(Simulator("Pendulum-v1"), lambda _: np.zeros(1), seed=0)
     with pytest.raises(SimulatorError, match="Cannot make"):
         Simulator("nowhere:Nothing-v0")
+
+
+SIX_VALUES = """
+import dataclasses, gymnasium, numpy as np
+
+@dataclasses.dataclass
+class Hazard:
+    colour: np.ndarray = np.zeros(3)
+
+class Robot(gymnasium.Env):
+    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (3,))
+
+    def reset(self, seed=None, options=None):
+        return Hazard().colour, {}
+
+    def step(self, action):
+        return action, 2.0, 0.5, False, False, {}
+
+gymnasium.register("SixValues-v0", Robot, max_episode_steps=7)
+"""
+
+
+def test_an_environment_written_as_safety_gymnasiums_are_runs_to_its_time_limit(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "six_values.py").write_text(SIX_VALUES)
+    monkeypatch.syspath_prepend(tmp_path)
+    simulator = Simulator("six_values:SixValues-v0")
+    for seed in (0, 1):
+        rollout = roll_out(simulator, lambda _: np.zeros(3), seed)
+        assert (rollout.reward, rollout.cost, rollout.steps.timeouts[-1]) == (14, 3.5, True)

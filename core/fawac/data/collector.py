@@ -62,7 +62,7 @@ class Collector:
                 raise
             self._cut(log, Map())
             self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
-        self.tasks[source.path] = (log.written or {}).get("task", "")
+        self.tasks[source.path] = source.task or (log.written or {}).get("task", "")
 
     def _cut(self, log: Log, given: Map) -> None:
         for steps in steps_of(log, given, self._labels):

@@ -12,7 +12,7 @@ from fawac.data import formats
 from fawac.data.official import official_file
 from fawac.data.signals import EmptyLogError, Log
 from fawac.errors import DataError
-from fawac.tasks import find_task
+from fawac.tasks import find_task, get_task
 
 SAMPLE_NAME = "sample"
 # As log rotation leaves them: log.csv.gz, log.csv.2, log.csv-20260309.gz.
@@ -22,6 +22,7 @@ ROTATED = re.compile(r"([.-]\d[\d-]*)?(\.(gz|bz2|xz))?$")
 class Source(NamedTuple):
     path: Path  # A file, or a folder that is one dataset.
     in_folder: bool = False  # Then it may be something else that lies beside the logs.
+    task: str = ""  # Where it was asked for by its task's name.
 
 
 def sources_of(name: str) -> list[Source]:
@@ -36,8 +37,11 @@ def sources_of(name: str) -> list[Source]:
         return [Source(path)]
     if name == SAMPLE_NAME:
         return [Source(SAMPLE_DATASET)]
-    if name.lower().startswith("offline") and (task := find_task(name)):
-        return [Source(official_file(task))]
+    if re.fullmatch(r"Offline[\w-]+-v\d+", name) or (
+        name.lower().startswith("offline") and find_task(name)
+    ):
+        task = get_task(name)
+        return [Source(official_file(task), task=task.name)]
     raise DataError(
         f"{name} does not exist. Give a file, a folder, a DSRL name such as "
         f"OfflineCarCircle-v0, or `{SAMPLE_NAME}`."

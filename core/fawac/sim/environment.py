@@ -12,6 +12,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.errors import ConfigError, SimulatorError
+from fawac.sim.importing import array_defaults_allowed
 from fawac.tasks import get_task
 
 MAX_EPISODE_STEPS = 100_000
@@ -59,11 +60,13 @@ class Simulator:
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
         try:
-            with _silenced():
+            with _silenced(), array_defaults_allowed():
                 import gymnasium
 
                 made: Any = gymnasium.make(env_id, disable_env_checker=True)
-                self._env = made
+                # Gymnasium's time limit cannot pass on six values, so steps are counted here.
+                limited = type(made).__name__ == "TimeLimit"
+                self._env: Any = made.env if limited else made
                 # Bullet's first reset saves the state that all later ones restore.
                 self.reset(0)
             self.action_low: Floats = np.ravel(self._env.action_space.low)
@@ -74,7 +77,7 @@ class Simulator:
                 f"Cannot make the environment {env_id!r}: {error}. Bullet needs the [sim] extra; "
                 "your own is given as module:Id and needs Box observations and actions."
             ) from error
-        self.episode_steps: int | None = self._env.spec.max_episode_steps
+        self.episode_steps: int | None = made.spec.max_episode_steps
 
     def require_dimensions(self, observation_dim: int, action_dim: int, of: str) -> None:
         own = (self.observation_dim, len(self.action_low))
@@ -105,6 +108,7 @@ class Simulator:
                 "and the cost not negative."
             )
         self._steps += 1
+        truncated = truncated or self._steps == self.episode_steps
         if self._steps > MAX_EPISODE_STEPS:
             raise SimulatorError(
                 f"An episode of {self.env_id} ran past {MAX_EPISODE_STEPS:,} steps. "
