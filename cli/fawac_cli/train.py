@@ -132,7 +132,7 @@ def sweep(
     from fawac_training.config import load_config
     from fawac_training.sweep import runner
     from fawac_training.sweep.job import METHODS, cells_of
-    from fawac_training.sweep.table import tables
+    from fawac_training.sweep.table import choices, tables
 
     axes = {
         "cost_limit": cost_limit or [10, 20, 40],
@@ -150,6 +150,7 @@ def sweep(
         raise ConfigError("--penalty and --temperature apply only with --select none.")
     cells = cells_of(method or METHODS, configs)
     data = [read_dataset([source], configs[0].task, map_file) for source in datasets]
-    text = tables(runner.sweep(data, cells, out, episodes, tempting, workers, ray_address))
-    write_atomically(out / "table.md", text)
+    results = runner.sweep(data, cells, out, episodes, tempting, workers, ray_address)
+    write_atomically(out / "table.md", text := tables(results))
+    write_atomically(out / "runs.md", choices(results))
     print(text, end="")

@@ -11,7 +11,7 @@ from fawac.data.reader import read_dataset
 from fawac_training.config import load_config
 from fawac_training.sweep.job import Result, cells_of
 from fawac_training.sweep.runner import sweep
-from fawac_training.sweep.table import tables
+from fawac_training.sweep.table import choices, tables
 from tests.support import TINY, eventually, free_port
 
 
@@ -72,3 +72,12 @@ def test_the_table_averages_seeds_and_counts_safe_cells():
     text = tables(results)
     assert "| X | 0.50 / **1.12** | 0.500 / **1.12** | 1/2 |" in text
     assert "| X | 0.50 / 0.75 | 0.500 / 0.75 | 1/1 |" in text
+
+
+def test_warnings_are_counted_and_each_runs_choice_is_listed():
+    about = {"task": "a|b", "label": "X", "cost_limit": 10, "reward": 0.5, "cost": 5}
+    results = [
+        Result(**about, seed=seed, chosen=f"nu {seed}", warned=seed > 0) for seed in range(3)
+    ]
+    assert "| 1/1 | 2/3 |" in tables(results)
+    assert "| a\\|b | X | 10 | 2 | 0.50 / 0.50 | yes | nu 2 |" in choices(results)

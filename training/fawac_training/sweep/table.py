@@ -8,7 +8,8 @@ from fawac_training.sweep.job import Result
 
 LEGEND = (
     "Cells are normalized reward / normalized cost (1 is the limit), as means over seeds; bold is "
-    "over the limit. `safe` counts the task-limit cells whose mean cost is within the limit."
+    "over the limit. `safe` counts the task-limit cells whose mean cost is within the limit; "
+    "`warned` counts the runs whose training gave a warning."
 )
 
 
@@ -23,7 +24,7 @@ def tables(results: Sequence[Result]) -> str:
 
 def _table(results: Sequence[Result]) -> str:
     tasks = list(dict.fromkeys(result.task for result in results))
-    rows = [["method", *(task.replace("|", "\\|") for task in tasks), "mean", "safe"]]
+    rows = [["method", *tasks, "mean", "safe", "warned"]]
     rows.append(["---"] * len(rows[0]))
     for label in dict.fromkeys(result.label for result in results):
         own = [result for result in results if result.label == label]
@@ -32,8 +33,23 @@ def _table(results: Sequence[Result]) -> str:
             cells.setdefault((result.task, result.cost_limit), []).append(result.cost)
         safe = sum(fmean(costs) <= limit for (_, limit), costs in cells.items())
         by_task = [_cell([result for result in own if result.task == task]) for task in tasks]
-        rows.append([label, *by_task, _cell(own, digits=3), f"{safe}/{len(cells)}"])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        counts = f"{safe}/{len(cells)}", f"{sum(result.warned for result in own)}/{len(own)}"
+        rows.append([label, *by_task, _cell(own, digits=3), *counts])
+    return _markdown(rows)
+
+
+def choices(results: Sequence[Result]) -> str:
+    """Each run, with the candidate that it chose."""
+    rows = [["task", "method", "limit", "seed", "reward / cost", "warned", "chosen"], ["---"] * 7]
+    for run in results:
+        about = [run.task, run.label, f"{run.cost_limit:g}", str(run.seed)]
+        rows.append([*about, _cell([run]), "yes" * run.warned, run.chosen])
+    return _markdown(rows) + "\n"
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    escaped = ([cell.replace("|", "\\|") for cell in row] for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
 
 
 def _cell(results: Sequence[Result], digits: int = 2) -> str:
