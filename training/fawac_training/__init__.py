@@ -1,1 +1,13 @@
 """Dataset in, bundles out. The only package that uses torch."""
+
+import importlib
+from typing import Any
+
+__all__ = ["train"]
+
+
+def __getattr__(name: str) -> Any:
+    """Only when it is asked for, since it imports torch."""
+    if name == "train":
+        return importlib.import_module("fawac_training.train")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """A whole training run: a dataset in, one bundle a variant out."""
 
 import logging
+import sys
 from pathlib import Path
 
 import torch
@@ -15,6 +16,7 @@ from fawac.sim.environment import Simulator, environment_id
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy
 from fawac_training.groundwork import Groundwork
+from fawac_training.library import Trainer
 from fawac_training.monitor import Experience, Monitor, alert_scores, value_unit
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.novelty import Novelty, fit_novelty
@@ -142,3 +144,6 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         ),
         evaluation=evaluation,
     )
+
+
+sys.modules[__name__].__class__ = Trainer

@@ -49,6 +49,10 @@ class Collector:
         if self.runs[before:] and self._is_a_copy(path, self.runs[before:]):
             del self.runs[before:]
 
+    def add_log(self, log: Log) -> None:
+        """For one that is in memory."""
+        self._take(log, Source(Path(log.source)))
+
     def _logs(self, source: Source) -> Iterator[Log]:
         for log in logs_of(source, self.given.decimal, self._notes):
             yield from reshape.pivoted(log, self.given)

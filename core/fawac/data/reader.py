@@ -1,21 +1,34 @@
 """The one way in for logged data: formats, then the map, then episodes."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from fawac.data.collector import Collector
 from fawac.data.episodes import Episodes
+from fawac.data.formats.arrays import Stored, arrays_log
 from fawac.data.mapping.file import Map, read_map
 from fawac.data.mapping.starter import Starter
+from fawac.data.signals import Layout
 from fawac.data.sources import SAMPLE_NAME, explained, logs_of, sources_of
 from fawac.errors import DataError
 from fawac.names import Names
 from fawac.progress import track
 from fawac.tasks import Task, find_task, get_task, task_of_file
 
-__all__ = ["SAMPLE_NAME", "Dataset", "Map", "read_dataset", "read_file", "starter_map"]
+__all__ = [
+    "SAMPLE_NAME",
+    "Dataset",
+    "Map",
+    "read_arrays",
+    "read_dataset",
+    "read_file",
+    "starter_map",
+]
 
 FILES_WORTH_A_BAR = 50
 
@@ -42,23 +55,42 @@ def read_dataset(
 ) -> Dataset:
     """With no task named, takes the one that the files name, if it fits their dimensions."""
     task = get_task(task_name) if task_name else None
-    given = (
-        map_file if isinstance(map_file, Map) else read_map(Path(map_file) if map_file else None)
-    )
     found = [source for name in sources for source in sources_of(str(name))]
-    collector = Collector(given, found)
+    collector = Collector(_map_of(map_file), found)
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
         collector.add(source)
+    return _dataset(collector, task)
+
+
+def read_arrays(
+    arrays: Mapping[str, ArrayLike],
+    task_name: str | None = None,
+    map_file: Path | str | Map | None = None,
+) -> Dataset:
+    """Arrays in memory, by the names and with the checks of a file's. They are never changed."""
+    stored = {}
+    for name in arrays.keys():  # noqa: SIM118  A DataFrame and an .npz archive have keys too.
+        try:
+            stored[str(name)] = Stored.of(np.array(arrays[name]))
+        except ValueError:
+            raise DataError(f"{name!r} has rows of different lengths. Make it one array.") from None
+    collector = Collector(_map_of(map_file), [])
+    collector.add_log(arrays_log("arrays", stored, Layout.ARRAYS))
+    return replace(_dataset(collector, get_task(task_name) if task_name else None), files=())
+
+
+def _map_of(given: Path | str | Map | None) -> Map:
+    return given if isinstance(given, Map) else read_map(Path(given) if given else None)
+
+
+def _dataset(collector: Collector, task: Task | None) -> Dataset:
     episodes, names, notes = collector.finish()
     for note in notes:
         log.warning("%s", note)
-
-    files = list(collector.tasks)
-    task = _checked_task(task, collector.tasks, episodes)
+    files = tuple(collector.tasks)
     name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
-    return Dataset(
-        name, episodes, task, tuple(files), names, tuple(collector.left_out), tuple(notes)
-    )
+    task = _checked_task(task, collector.tasks, episodes)
+    return Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
 
 
 def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> str:
