@@ -30,6 +30,11 @@ class FixedAction:
         if not np.isfinite(self._action).all():
             raise ConfigError("A fixed action must be finite.")
 
+    def require_names(self, names: tuple[str, ...], policy: str) -> None:
+        """So that a misspelled name shows at the first step, not when the server first fails."""
+        if self._names and names:
+            in_order(dict.fromkeys(self._names, 0.0), names, f"In the FixedAction, {policy}")
+
     def __call__(self, observation: Observation, error: CallError) -> Decision:
         return Decision(self._action.copy(), "fixed", error=error, action_names=self._names)
 

@@ -17,7 +17,7 @@ from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
-from fawac_client.fallback import Fallback
+from fawac_client.fallback import Fallback, FixedAction
 from fawac_client.values import Values, by_name, flat
 
 ROUTING_HEADER = "fawac-robot"
@@ -135,7 +135,10 @@ class Session:
         if isinstance(answer, GetActionResponse):
             decision = Decision.of(answer)
             progress.assignment = answer.assignment or progress.assignment
-            self._action_names = decision.action_names
+            if decision.action_names != self._action_names:
+                if isinstance(self._fallback, FixedAction):
+                    self._fallback.require_names(decision.action_names, decision.policy)
+                self._action_names = decision.action_names
         elif answer.transient and self._fallback:
             named, listed = dict(request.named_observation), request.observation[:]
             decision = self._fallback(named or np.array(listed, np.float32), answer)

@@ -91,6 +91,7 @@ class Catalog:
                 continue
             if old:
                 metrics.versions.remove(old.name, old.version)
+                new.asked_by_name = old.asked_by_name
             new.counts = metrics.steps.setdefault(new.name, new.counts)
             new.counts.fit_buckets(new.kappa)
             self.policies = self.policies | {new.name: new}  # Other threads may be reading it.

@@ -15,10 +15,8 @@ MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a samp
 
 class Shadow:
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
-        if catalog.get(name).dimensions != catalog.get(catalog.default).dimensions:
-            raise ConfigError(f"The shadow {name} and {catalog.default} differ in dimensions.")
-        if conflict := catalog.get(catalog.default).names.conflict(catalog.get(name).names):
-            raise ConfigError(f"The shadow {name} differs from {catalog.default}: {conflict}.")
+        if difference := catalog.get(catalog.default).difference(catalog.get(name)):
+            raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {difference}.")
         self.name, self._catalog, self._metrics = name, catalog, metrics
         self.comparisons: Counter[str] = Counter()
         self._distance = 0.0

@@ -70,6 +70,9 @@ def test_fallbacks_speak_in_the_same_names(serve, named):
         with pytest.raises(InvalidRequestError, match="misses 'x'"):
             client.act({"pair": [9, 0]})
     server = serve(named)
+    misspelled = Client(server.address, deadline=20, fallback=FixedAction({"Push": 0}))
+    with misspelled, pytest.raises(InvalidRequestError, match="does not know 'Push'"):
+        misspelled.act(SEEN)
     with Client(server.address, deadline=20, fallback=FixedAction([3])) as client:
         client.act(SEEN)
         server.kill()
@@ -105,6 +108,8 @@ def test_other_names_can_neither_replace_a_policy_nor_share_an_experiment(serve,
         mirror_bundle(tmp_path / "other")
         admin.reload(["other"])
         server.act(observation=[], named_observation=SEEN)
+        with pytest.raises(CallError, match="no names"):
+            admin.start("test", {"named": 1, "other": 1})
         mirror_bundle(named)
         with pytest.raises(CallError, match="no names"):
             admin.reload(["named"])

@@ -49,13 +49,11 @@ class Manager:
 
     def _build(self, plan: Plan, declared: bool = False) -> Experiment:
         arms = [self._catalog.get(name) for name in plan.arms]
-        if len({arm.dimensions for arm in arms}) > 1:
-            sizes = ", ".join(f"{arm.name} {arm.dimensions}" for arm in arms)
-            raise InvalidRequestError(f"Arms must have the same dimensions, unlike: {sizes}.")
-        for first, second in itertools.combinations(arms, 2):
-            if conflict := first.names.conflict(second.names):
+        for first, second in itertools.permutations(arms, 2):
+            if difference := first.difference(second):
                 raise InvalidRequestError(
-                    f"Arms must have the same signals, but in {second.name} {conflict}."
+                    f"Arms must have the same dimensions and the same signals, but {second.name} "
+                    f"is unlike {first.name}: {difference}."
                 )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
