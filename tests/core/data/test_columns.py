@@ -57,7 +57,9 @@ def offered(message):
     ids=lambda extra: next(iter(extra)),
 )
 def test_a_column_that_only_looks_like_one_of_ours_is_left_out(log, extra):
-    assert assert_rover(read(write_csv(log, table(**extra)))).left_out == tuple(extra)
+    dataset = assert_rover(read(write_csv(log, table(**extra))))
+    assert dataset.left_out == tuple(extra)
+    assert any("was not taken" in note for note in dataset.notes) == ("tate" in dataset.left_out[0])
 
 
 @pytest.mark.parametrize(

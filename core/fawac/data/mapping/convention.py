@@ -8,7 +8,7 @@ import numpy as np
 
 from fawac.data.mapping.file import line
 from fawac.data.mapping.lookup import MissingSignalError
-from fawac.data.signals import Log, Signal
+from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed
 
@@ -106,7 +106,11 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
         readings[spelling, False] = [name for name in names if pattern.fullmatch(plain(name))]
     readings = {kind: found for kind, found in readings.items() if found}
     # `state` is also a mode, a charge or a simulator's own state, so `obs` comes first.
-    readings = {k: v for k, v in readings.items() if not k[0].startswith("state")} or readings
+    states = [x for (spelling, _), found in readings.items() if "state" in spelling for x in found]
+    if plainer := {kind: found for kind, found in readings.items() if "state" not in kind[0]}:
+        readings = plainer
+        if states and log.layout is Layout.ROWS:
+            log.notes.append(f"{listed(states)} was not taken as part of the observation.")
     if not readings:
         raise _missing(log, key, ["a signal", "another", "motor_*"])
     whole = [found for (_, bare), found in readings.items() if bare]
