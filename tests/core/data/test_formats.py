@@ -81,6 +81,9 @@ def test_a_bags_own_file_opens_alone_also_without_definitions_as_humble_writes_i
     mcap = next(tmp_path.glob("mcap/*.mcap"))
     mcap.write_bytes(mcap.read_bytes()[:-300])
     assert "ros2 bag reindex" in refusal(mcap.parent, **BAG_MAP)
+    metadata = tmp_path / "sqlite3/metadata.yaml"
+    metadata.write_text(metadata.read_text().replace("version: 9", "version: [9]"))
+    assert "ros2 bag reindex" in refusal(metadata.parent, **BAG_MAP)
 
 
 def test_bags_with_other_joints_are_refused_even_by_index(tmp_path):

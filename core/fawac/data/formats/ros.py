@@ -6,6 +6,7 @@ could first have known it.
 
 import dataclasses
 import sqlite3
+import struct
 from array import array
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -25,6 +26,10 @@ LONGEST_ARRAY = 2048  # A laser scan fits; an image or a point cloud does not.
 LONGEST_SEQUENCE = 16
 # Transforms come in any order and from many senders, so a position among them means nothing.
 UNORDERED_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+# On a corrupt index or metadata file, rosbags also lets the last three through.
+DAMAGE = (
+    AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error, TypeError, MemoryError, struct.error,
+)  # fmt: skip
 
 FieldPath = tuple[str | int, ...]
 
@@ -40,7 +45,7 @@ def read_bag(source: str, path: Path) -> Iterator[Log]:
         with AnyReader([path], default_typestore=_usual_types()) as reader:
             bag = _Bag(source, reader)
             yield Log(source, list(bag.fields), bag.read, Layout.EPISODES, unusable=bag.unusable)
-    except (AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error) as error:
+    except DAMAGE as error:
         raise _damaged(source, error) from None
 
 
@@ -71,7 +76,7 @@ class _Bag:
         try:
             for connection, time, raw in self.reader.messages(connections):
                 yield connection.topic, time, self.reader.deserialize(raw, connection.msgtype)
-        except (AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error) as error:
+        except DAMAGE as error:
             raise _damaged(self.source, error) from None
 
     def _first(self, topic: str) -> Any:
