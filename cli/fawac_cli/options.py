@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from fawac.errors import ConfigError
-from fawac.wording import printable
+from fawac.wording import aligned
 
 if TYPE_CHECKING:
     from fawac_client import Security
@@ -67,11 +67,7 @@ def print_json(value: Any) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Plain columns, never wrapped or cut, so that they survive a pipe."""
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for index, line in enumerate(lines):
-        text = "   ".join(map(str.ljust, line, widths)).rstrip()
+    for index, text in enumerate(aligned([header, *rows])):
         typer.secho(text, bold=not index)
 
 

@@ -18,14 +18,17 @@ class Names(NamedTuple):
 
     def conflict(self, other: "Names") -> str | None:
         """How the two differ, where both have names."""
-        for role, ours, theirs in zip(self._fields, self, other, strict=True):
-            if ours and theirs and ours != theirs:
-                if set(ours) == set(theirs):
-                    return f"the {role}s are in the order {listed(theirs)}, not {listed(ours)}"
-                new = listed(name for name in theirs if name not in ours)
-                lost = listed(name for name in ours if name not in theirs)
-                return f"the {role}s have {new or 'nothing'} in place of {lost or 'nothing'}"
+        return next(filter(None, map(conflict_in, self._fields, self, other)), None)
+
+
+def conflict_in(role: str, ours: Sequence[str], theirs: Sequence[str]) -> str | None:
+    if not ours or not theirs or ours == theirs:
         return None
+    if set(ours) == set(theirs):
+        return f"the {role}s are in the order {listed(theirs)}, not {listed(ours)}"
+    new = listed(name for name in theirs if name not in ours)
+    lost = listed(name for name in ours if name not in theirs)
+    return f"the {role}s have {new or 'nothing'} in place of {lost or 'nothing'}"
 
 
 def listed(names: Iterable[str], most: int = MOST_LISTED) -> str:

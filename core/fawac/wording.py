@@ -1,6 +1,7 @@
 """Numbers and outside text, as they appear in tables, pages and logs."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 
 def number(value: float | None) -> str:
@@ -23,3 +24,10 @@ def percent(share: float | None) -> str:
 def printable(text: str) -> str:
     """Escapes control characters, so that a name cannot forge a log line or drive a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Plain columns, never wrapped or cut, so that they survive a pipe."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -14,7 +14,7 @@ from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.errors import DataError
 from fawac.manifest import AlertCalibration, MonitorRecord
-from fawac.names import Names
+from fawac.names import Names, conflict_in
 from fawac.progress import track
 from fawac.runtime import RISK_STEPS, Runtime
 from fawac.sim.disturbances import Disturbance, Kind
@@ -114,7 +114,7 @@ def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
     for role, ours, theirs in zip(Names._fields, bundle.manifest.names, dataset.names, strict=True):
         order = order_of(theirs, ours)
         if order is None and not (are_places(ours) or are_places(theirs)):
-            conflict = Names(**{role: ours}).conflict(Names(**{role: theirs}))
+            conflict = conflict_in(role, ours, theirs)
             raise DataError(
                 f"{dataset.name} holds other signals than {bundle.name}: {conflict}. Give its own "
                 "episodes, with the map that trained it."

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Floats
+from fawac.data.signals import BLOCK
 
 # As shares of a signal's range: from here on it is kept in float64, and the wire cannot carry it.
 WORTH_KEEPING, TOO_COARSE = 2e-5, 2e-3
@@ -34,7 +35,7 @@ def stacked(columns: Sequence[NDArray[Any]]) -> Floats:
     with np.errstate(over="ignore", invalid="ignore"):
         kind = np.float64 if any(map(_needs_float64, columns)) else np.float32
         matrix = np.empty((len(columns[0]), len(columns)), kind)
-        for start in range(0, len(matrix), 1 << 14):  # In blocks that stay in the cache.
+        for start in range(0, len(matrix), BLOCK):
             for place, column in enumerate(columns):
-                matrix[start : start + (1 << 14), place] = column[start : start + (1 << 14)]
+                matrix[start : start + BLOCK, place] = column[start : start + BLOCK]
     return matrix

@@ -13,7 +13,9 @@ from fawac.errors import DataError
 
 MAX_TRANSITIONS = 50_000_000
 MAX_ARRAY_BYTES = 4 << 30
+LARGEST_VALUE = 1e18  # Its square still fits float32.
 PEEKED_ROWS = 2000
+BLOCK = 1 << 14  # Rows that stay in the processor's cache.
 SECOND = 1_000_000_000
 
 Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's apart.

@@ -16,7 +16,7 @@ from fawac.data.mapping import convention
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period, stale_limit
-from fawac.data.signals import SECOND, Layout, Times
+from fawac.data.signals import LARGEST_VALUE, SECOND, Layout, Times
 from fawac.errors import DataError
 from fawac.names import Names
 
@@ -87,7 +87,7 @@ def cut(steps: Steps) -> Run:
     finals = steps.observations[stops - 1]
     if steps.following is not None:
         given = steps.following[stops - 1]
-        finals = np.where((np.abs(given) < 1e18).all(axis=1, keepdims=True), given, finals)
+        finals = np.where((np.abs(given) < LARGEST_VALUE).all(axis=1, keepdims=True), given, finals)
     return Run(
         steps.log.source,
         steps.names,

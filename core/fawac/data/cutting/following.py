@@ -5,10 +5,10 @@ import numpy as np
 from fawac.arrays import Flags
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
+from fawac.data.signals import BLOCK
 from fawac.names import listed
 
 CLOSE = 0.3  # Of a signal's usual move: the same state, read or rounded a second time.
-BLOCK = 1 << 14
 
 
 def breaks(steps: Steps, inner: Flags) -> Flags:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fawac.data.cutting.ends import Run
 from fawac.data.mapping.convention import own_part
 from fawac.errors import DataError
-from fawac.names import Names
+from fawac.names import Names, conflict_in
 
 ARRAYS = {"observation": ("observations", "finals"), "action": ("actions",)}
 
@@ -36,7 +36,7 @@ def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
             names = getattr(run.names, role)
             order = order_of(names, wanted) if names else None
             if order is None and not are_places(names):
-                conflict = Names(**{role: wanted}).conflict(Names(**{role: names}))
+                conflict = conflict_in(role, wanted, names)
                 raise DataError(
                     f"{run.source} holds other signals than {first.source}: {conflict}. Give logs "
                     "from one kind of robot, or name the signals that they share in a map."

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
+from fawac.data.signals import BLOCK
 
 RARELY = 0.05
-BLOCK = 1 << 14
 
 
 def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:

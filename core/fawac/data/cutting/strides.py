@@ -3,12 +3,12 @@
 import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
+from fawac.data.signals import BLOCK
 
 SAMPLED_STEPS = 20_000
 SMOOTH = 0.5  # A signal says something if its usual move is under this share of its spread.
 STIRRED, NEAR, FAR = 1.5, 3.0, 12.0  # In usual moves.
 ALONE = 6.0  # A jump is this much larger than the moves around it; a glitch comes back.
-BLOCK = 1 << 14
 
 
 class Strides:

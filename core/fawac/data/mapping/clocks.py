@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, plain
-from fawac.data.signals import SECOND, Signal, Times
+from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
 
 # Seconds since 1970, from 2001 to 2096.
 EARLIEST, LATEST = 10**9, 4 * 10**9
@@ -81,6 +81,10 @@ def counts(name: str, values: NDArray[Any]) -> bool:
         if np.median(moves) > 0 and _are_even(moves, jitter):
             return True
     return is_stamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
+
+
+def is_no_sensor(name: str, signal: Signal) -> bool:
+    return signal.is_date or counts(name, signal.values[:PEEKED_ROWS])
 
 
 def _are_even(moves: NDArray[Any], jitter: float = 0.5) -> bool:

@@ -10,10 +10,10 @@ from fawac.data.mapping import clocks, convention, reshape, streams
 from fawac.data.mapping.file import Map, line, quoted
 from fawac.data.mapping.lookup import Lookup, Pick, elements
 from fawac.data.mapping.plan import keys_of
-from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times
+from fawac.data.signals import SECOND, Layout, Log, Signal, Times
 from fawac.errors import DataError
 from fawac.names import listed
-from fawac.wording import printable, span
+from fawac.wording import aligned, span
 
 TAG = re.compile(r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name")
 VALUE = re.compile(r"value|val|reading")
@@ -102,10 +102,8 @@ class Starter:
 
     def text(self) -> str:
         rows = [("signal", "range", "rate"), *((n, *x.row()) for n, x in self.seen.items())]
-        cells = [[printable(cell) for cell in row] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [f"# What {self.count:,} log{'s hold' if self.count > 1 else ' holds'}:", "#"]
-        lines += ["# " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        lines += [f"# {row}" for row in aligned(rows)]
         if self.unusable:
             lines += ["#", f"# Not numbers that a step can use: {listed(self.unusable, 100)}."]
         for key, (about, example) in EXPLAINED.items():
@@ -143,12 +141,8 @@ def _by_name(log: Log, signals: dict[str, Signal], given: Map) -> Iterable[tuple
                 yield key, convention.total(log, names, key)
             elif found := convention.vector(log, names, key, signals.__getitem__):
                 # Listing a clock here would pass it off as the user's own choice.
-                yield key, [name for name in found if not _is_a_clock(name, signals[name])]
+                yield key, [name for name in found if not clocks.is_no_sensor(name, signals[name])]
         except DataError:
             continue
     if keys := keys_of(Lookup(log), given.model_copy(update={"episode": ()}), names, signals.get):
         yield "episode", keys
-
-
-def _is_a_clock(name: str, signal: Signal) -> bool:
-    return signal.is_date or clocks.counts(name, signal.values[:PEEKED_ROWS])

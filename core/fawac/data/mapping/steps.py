@@ -226,11 +226,10 @@ def _refuse_clocks(
     for role, columns in vectors.items() if log.written is None else ():
         found = []
         for name, values in columns.items():
-            first = values[:PEEKED_ROWS]
             if name in plan.guessed and log.layout is Layout.ROWS:
-                found += [name] * (signals[name].is_date or clocks.counts(name, first))
+                found += [name] * clocks.is_no_sensor(name, signals[name])
             elif name in plan.guessed or name.startswith(tuple(plan.guessed)):
-                found += [name] * clocks.is_stamp(Signal(first))
+                found += [name] * clocks.is_stamp(Signal(values[:PEEKED_ROWS]))
         if found:
             raise log.ambiguity(
                 f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "

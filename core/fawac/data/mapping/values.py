@@ -10,11 +10,13 @@ from fawac.data.mapping.expression import Expression, Value, Words
 from fawac.data.mapping.file import line, quoted
 from fawac.data.mapping.lookup import MissingSignalError, Pick, elements
 from fawac.data.mapping.plan import Plan
-from fawac.data.signals import Layout, Log, Signal
+from fawac.data.signals import LARGEST_VALUE, Layout, Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed
 
-LARGEST_VALUE = 1e18  # Its square still fits float32.
+
+def _are_in_range(values: NDArray[Any]) -> bool:
+    return bool(values.min() > -LARGEST_VALUE and values.max() < LARGEST_VALUE)
 
 
 class Values:
@@ -71,9 +73,7 @@ class Values:
         self.missing = holes if self.missing is None else self.missing | holes
 
     def _require_usable(self, name: str, values: NDArray[Any], finite: bool = True) -> None:
-        if values.dtype.kind != "f" or (
-            -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE
-        ):
+        if values.dtype.kind != "f" or _are_in_range(values):
             return
         unknown = np.isnan(values)
         odd = ~(np.abs(values) < LARGEST_VALUE) if finite else unknown.copy()
@@ -88,11 +88,7 @@ class Values:
     def _taken(self, pick: Pick, finite: bool) -> dict[str, NDArray[Any]]:
         found = self._numbers(pick)
         whole, unnamed = self.signals[pick.column].values, not self.signals[pick.column].labels
-        if (
-            pick.part is None
-            and whole.dtype.kind == "f"
-            and np.abs([whole.min(), whole.max()]).max() < LARGEST_VALUE
-        ):
+        if pick.part is None and whole.dtype.kind == "f" and _are_in_range(whole):
             return found
         for name, values in found.items():
             read = pick.column not in self.plan.computed
@@ -127,9 +123,11 @@ class Values:
     def keys(self) -> dict[str, Signal]:
         """Before an aligned key's first reading, rows belong to no episode."""
         signals = {name: self._signal(name) for name in self.plan.keys}
+        if self.plan.peeked or not self.may_be_missing:
+            return signals
         for name, signal in signals.items():
             codes = signal.categories()[0]
-            if self.may_be_missing and not self.plan.peeked and (codes < 0).any():
+            if (codes < 0).any():
                 self._note_missing(name, codes < 0)
                 signals[name] = signal.take(
                     np.where(codes < 0, codes.argmax(), np.arange(self.rows))
