@@ -12,12 +12,12 @@ import torch
 from torch import nn
 
 from fawac.data.reader import read_dataset
-from fawac_training.actors import Actors
 from fawac_training.batches import Transitions
 from fawac_training.config import load_config
-from fawac_training.critics import Critics
 from fawac_training.fitting import Stepper, has_fast_bfloat16
-from fawac_training.groundwork import Groundwork
+from fawac_training.method.actors import Actors
+from fawac_training.method.critics import Critics
+from fawac_training.search.groundwork import Groundwork
 
 ROUNDS, STEPS_IN_A_ROUND = 12, 10
 

@@ -15,15 +15,15 @@ from fawac.runtime import RISK_STEPS
 from fawac.sim.environment import Simulator, environment_id
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy
-from fawac_training.groundwork import Groundwork
+from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
 from fawac_training.monitor import Experience, Monitor, alert_scores, value_unit
+from fawac_training.monitor.novelty import Novelty, fit_novelty
+from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.networks import StackedMLP, mlp
-from fawac_training.novelty import Novelty, fit_novelty
-from fawac_training.policy import Policy
-from fawac_training.recovery import recovery_actor
-from fawac_training.report import write_report
-from fawac_training.selection import Choice, Search
+from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.selection import Choice, Search
 
 REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
 CHECKPOINT_FOLDER = ".checkpoints"

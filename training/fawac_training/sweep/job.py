@@ -12,12 +12,12 @@ from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
 from fawac.errors import ConfigError
 from fawac.sim.rollout import roll_out
-from fawac_training.actors import controller
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.families import baselines, family
-from fawac_training.groundwork import Groundwork
+from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
-from fawac_training.selection import Search
+from fawac_training.search.families import baselines, family
+from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.selection import Search
 from fawac_training.train import simulator_for
 
 VARIANTS: dict[str, Variant] = {"p": "p", "m": "m", "t": "t"}

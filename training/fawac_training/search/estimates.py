@@ -8,8 +8,8 @@ import torch
 
 from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
-from fawac_training.imagination import World
 from fawac_training.networks import StackedMLP
+from fawac_training.search.world.imagination import World
 
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
 MODEL_MARGIN = 1.3  # Imagined costs ran up to this factor under real ones, beyond sampling error.

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from fawac.arrays import Flags
 from fawac.data.episodes import Episodes
-from fawac_training.critics import Advantages
+from fawac_training.method.critics import Advantages
 
 PAPER_WEIGHT_CAP = 200.0
 # A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.

@@ -11,17 +11,17 @@ from torch import Tensor
 from fawac.arrays import Floats
 from fawac.data.reader import Dataset
 from fawac.errors import ConfigError, DataError
-from fawac_training.actors import Actors
-from fawac_training.anchors import Anchors
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import FitConfig, TrainConfig
-from fawac_training.critics import Advantages, Critics
-from fawac_training.dynamics import Consequences, Motion
 from fawac_training.fitting import Fitter, prepare_device
-from fawac_training.imagination import World
-from fawac_training.multiplier import Multipliers
+from fawac_training.method.actors import Actors
+from fawac_training.method.critics import Advantages, Critics
+from fawac_training.method.multiplier import Multipliers
+from fawac_training.method.weights import Recipe, weights_of
 from fawac_training.networks import StackedMLP
-from fawac_training.weights import Recipe, weights_of
+from fawac_training.search.world.anchors import Anchors
+from fawac_training.search.world.dynamics import Consequences, Motion
+from fawac_training.search.world.imagination import World
 
 FEWEST_TRANSITIONS = 100
 

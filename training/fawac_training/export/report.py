@@ -13,7 +13,7 @@ from fawac.files import write_atomically
 from fawac.manifest import Evaluation
 from fawac.pages import render
 from fawac_training.fitting import Curve
-from fawac_training.groundwork import Groundwork
+from fawac_training.search.groundwork import Groundwork
 
 
 def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> None:

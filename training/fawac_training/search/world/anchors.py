@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from fawac_training.batches import Transitions
-from fawac_training.dynamics import Motion
 from fawac_training.networks import in_chunks
+from fawac_training.search.world.dynamics import Motion
 
 MOST_ANCHORS = 400_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.

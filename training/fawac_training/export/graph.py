@@ -17,9 +17,9 @@ from fawac.bundle import Bundle
 from fawac.errors import BundleError, TrainingError
 from fawac.runtime import INPUT, Outputs, open_session
 from fawac_training.batches import Scaling
+from fawac_training.monitor.novelty import SIZE_FLOOR
+from fawac_training.monitor.policy import Policy
 from fawac_training.networks import StackedMLP
-from fawac_training.novelty import SIZE_FLOOR
-from fawac_training.policy import Policy
 
 OPSET, IR_VERSION = 17, 8
 TOLERANCE = 1e-5

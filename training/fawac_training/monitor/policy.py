@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fawac_training.batches import Scaling
+from fawac_training.monitor.novelty import Novelty
 from fawac_training.networks import StackedMLP
-from fawac_training.novelty import Novelty
 
 
 class Policy(nn.Module):

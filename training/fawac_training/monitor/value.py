@@ -19,8 +19,8 @@ from fawac.manifest import Manifest
 from fawac.runtime import RISK_STEPS
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
+from fawac_training.monitor.policy import Policy
 from fawac_training.networks import StackedMLP, resample, take
-from fawac_training.policy import Policy
 
 MOST_SCORED_EPISODES = 1000
 

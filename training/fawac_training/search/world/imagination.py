@@ -8,10 +8,10 @@ from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
-from fawac_training.anchors import Anchors
 from fawac_training.batches import Transitions
-from fawac_training.dynamics import Consequences, Motion
 from fawac_training.networks import StackedMLP
+from fawac_training.search.world.anchors import Anchors
+from fawac_training.search.world.dynamics import Consequences, Motion
 
 MAX_IMAGINED_STEPS = 2000
 

@@ -1,0 +1,5 @@
+"""What a run leaves: ONNX graphs and its report."""
+
+from fawac_training.export.graph import export_critic, export_policy, import_policy, require_match
+
+__all__ = ["export_critic", "export_policy", "import_policy", "require_match"]

@@ -1,0 +1,1 @@
+"""FAWAC as its paper has it: critics, multiplier, weights, actors."""

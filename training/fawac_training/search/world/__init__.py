@@ -1,0 +1,1 @@
+"""Ours: dynamics learned from the log, in which an actor can be run."""
