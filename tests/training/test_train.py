@@ -105,8 +105,8 @@ def test_a_diverged_run_exports_nothing(sample, tmp_path):
 
 
 def test_the_paper_preset_adds_nothing():
-    from fawac_training.method.weights import Recipe
     from fawac_training.search.families import family
+    from fawac_training.search.recipes import Recipe
 
     config = load_config(preset="paper", select="none")
     kappa = 20 * 0.99**100

@@ -20,11 +20,11 @@ from fawac_training.config import FitConfig, load_config
 from fawac_training.fitting import Fitter
 from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
-from fawac_training.method.weights import Prior, Recipe, weights_of
 from fawac_training.monitor import Experience, Monitor
 from fawac_training.networks import mlp
 from fawac_training.search.families import family
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.recipes import Prior, Recipe, weights_of
 
 START, EDGE, PLAIN = np.eye(3)
 GAMMA, CPU = 0.9, torch.device("cpu")

@@ -24,7 +24,7 @@ forward(
         "recovery": "monitor.recovery",
         "report": "export.report",
         "selection": "search.selection",
-        "weights": "method.weights",
+        "weights": "search.recipes",
     },
 )
 

@@ -4,9 +4,9 @@ import torch
 
 from fawac.runtime import RISK_STEPS
 from fawac_training.config import ActorConfig
-from fawac_training.method.weights import Prior, Recipe
 from fawac_training.networks import StackedMLP
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.recipes import Prior, Recipe
 
 STARTS_PER_MEMBER = 24
 # Standing still is often the cheapest of all, but the shield may be in charge for long.

@@ -1,7 +1,7 @@
 """Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
 
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.method.weights import Prior, Recipe
+from fawac_training.search.recipes import Prior, Recipe
 
 # Temperature and penalty, on advantages of unit spread, and the threshold as a share of kappa.
 GENTLE = (8.0, 0.5, 0.25)

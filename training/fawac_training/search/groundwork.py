@@ -17,8 +17,8 @@ from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Advantages, Critics
 from fawac_training.method.multiplier import Multipliers
-from fawac_training.method.weights import Recipe, weights_of
 from fawac_training.networks import StackedMLP
+from fawac_training.search.recipes import Recipe, weights_of
 from fawac_training.search.world.anchors import Anchors
 from fawac_training.search.world.dynamics import Consequences, Motion
 from fawac_training.search.world.imagination import World

@@ -15,11 +15,11 @@ from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac.wording import number
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
-from fawac_training.method.weights import Recipe
 from fawac_training.networks import StackedMLP
 from fawac_training.search.estimates import Estimate, imagine, measure
 from fawac_training.search.families import family
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.recipes import Recipe
 
 SCREENING_STARTS, FINAL_STARTS = 4, 16  # For each member of the ensemble.
 FINALISTS = 4

@@ -1,0 +1,91 @@
+"""Ours: what a candidate actor is made from, and the weights that follow from it.
+
+To the paper's weights it adds advantages divided by their spread, a threshold that may lie under
+kappa, and a behaviour prior that keeps only the best episodes within a cost.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fawac.arrays import Flags
+from fawac.data.episodes import Episodes
+from fawac_training.method.critics import Advantages
+from fawac_training.method.weights import WEIGHT_CAP, feasible_advantage
+
+# A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.
+SCALED_WEIGHT_CAP = 20.0
+FEWEST_PRIOR_EPISODES = 8
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The `top` share, by reward, of the episodes that cost at most `cost`."""
+
+    cost: float = math.inf
+    top: float = 1.0
+
+    def keeps(self, episodes: Episodes) -> Flags:
+        if self == Prior():
+            return np.ones(episodes.count, bool)
+        # A log cut short has little cost and, where rewards are negative, the best total.
+        cut_short = episodes.timeouts[episodes.stops - 1] & (
+            episodes.lengths < np.median(episodes.lengths) / 2
+        )
+        costs = np.where(cut_short, np.inf, episodes.episode_costs)
+        fewest = min(FEWEST_PRIOR_EPISODES, int((~cut_short).sum()))
+        within = costs <= max(self.cost, np.sort(costs)[fewest - 1])
+        wanted = max(fewest, round(self.top * int(within.sum())))
+        rewards = np.where(within, episodes.episode_rewards, -np.inf)
+        return np.asarray(rewards >= np.sort(rewards)[-wanted])
+
+    def __str__(self) -> str:
+        if self == Prior():
+            return "all episodes"
+        return f"best {self.top:.0%} of episodes with cost <= {self.cost:g}"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One candidate actor. The variant "bc" clones its prior's episodes with equal weights."""
+
+    variant: Literal["p", "m", "t", "bc"]
+    temperature: float = 1.0
+    penalty: float = 0.0
+    threshold: float = 0.0
+    scaled: bool = True
+    prior: Prior = Prior()
+
+    def __str__(self) -> str:
+        parts = [] if self.variant == "bc" else [f"lambda {self.temperature:g}"]
+        if self.variant in ("p", "m"):
+            parts.append(f"nu {self.penalty:g}, threshold {self.threshold:.3g}")
+        return ", ".join([*parts, str(self.prior)])
+
+
+def weights_of(
+    recipe: Recipe,
+    episodes: Episodes,
+    advantages: Advantages | None,
+    multiplier: Tensor | None = None,
+) -> Tensor:
+    """Weights up to a common factor. `multiplier` is nu(s) / nu_max, for FAWAC-M."""
+    in_prior = torch.as_tensor(np.repeat(recipe.prior.keeps(episodes), episodes.lengths))
+    if recipe.variant == "bc":
+        return in_prior.float()
+    if advantages is None:
+        raise ValueError("FAWAC needs advantages")
+    if recipe.scaled:
+        reward, cost = (a / a.std().clamp(min=1e-12) for a in (advantages.reward, advantages.cost))
+        advantages = replace(advantages, reward=reward, cost=cost)
+    advantage = feasible_advantage(
+        recipe.variant, advantages, recipe.penalty, recipe.threshold, multiplier
+    )
+    cap = SCALED_WEIGHT_CAP if recipe.scaled else WEIGHT_CAP
+    logs = (advantage / recipe.temperature).clamp(max=math.log(cap))
+    logs = logs.cpu().masked_fill(~in_prior, -math.inf)
+    return (logs - logs.max()).exp()
