@@ -22,6 +22,9 @@ def train(
     cost_limit: Annotated[
         float | None, Option(help="For an episode's total; 20 by default.")
     ] = None,
+    ending_cost: Annotated[
+        float | None, Option(help="What it costs when an episode ends early, as in a crash.")
+    ] = None,
     variant: Annotated[list[str] | None, Option(help="p, m or t; p and m by default.")] = None,
     seed: Annotated[int | None, Option(help="0 by default.")] = None,
     preset: Preset = None,
@@ -39,6 +42,7 @@ def train(
         config,
         task=task,
         cost_limit=cost_limit,
+        ending_cost=ending_cost,
         variants=variant or None,
         seed=seed,
         preset=preset,
@@ -53,7 +57,9 @@ def train(
     bundles = training.train(dataset, settings, out)
     for bundle in bundles:
         if evaluation := bundle.manifest.evaluation:
-            print(f"{bundle.folder}: {evaluation.chosen.description}.\n  {evaluation.reason}")
+            print(
+                f"{bundle.folder}: {evaluation.reason}\n  Chosen: {evaluation.chosen.description}."
+            )
             for warning in evaluation.warnings:
                 warn(f"{bundle.name}: {warning}")
     print(f"Report: {out / training.REPORT_FILE}")
@@ -91,7 +97,8 @@ def calibrate(
         known = environment_id(
             env or (None if task else old.manifest.env), task or old.manifest.task
         )
-        evidence = calibration.from_simulator(old, Simulator(known), episodes, seed)
+        simulator = Simulator(known, old.manifest.ending_cost or 0)
+        evidence = calibration.from_simulator(old, simulator, episodes, seed)
     new = calibration.calibrate(old, evidence, out, seed)
 
     print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")
@@ -112,7 +119,7 @@ def sweep(
     cost_limit: Annotated[list[float] | None, Option(help="10, 20 and 40 by default.")] = None,
     seed: Annotated[list[int] | None, Option(help="0, 1 and 2 by default.")] = None,
     method: Annotated[
-        list[str] | None, Option(help="p, m, t, bc, bc-safe or bc-top; all by default.")
+        list[str] | None, Option(help="p, m, t, priors, bc, bc-safe or bc-top; all by default.")
     ] = None,
     select: Annotated[list[str] | None, Option(help=SELECT)] = None,
     penalty: Annotated[list[float] | None, Option(help="Nu, with --select none.")] = None,

@@ -109,10 +109,7 @@ def write_bundle(folder: Path, manifest: Manifest, graph: bytes) -> Bundle:
     """Readers see the whole old bundle or the whole new one."""
     require_replaceable(folder)
     checksums = {GRAPH_FILE: hashlib.sha256(graph).hexdigest()}
-    # Not written when empty, so that a copy of an older bundle keeps its version.
-    unnamed = {key for key in ("observation_names", "action_names") if not getattr(manifest, key)}
-    whole = manifest.model_copy(update={"files": checksums})
-    text = whole.model_dump_json(indent=1, exclude=unnamed)
+    text = manifest.model_copy(update={"files": checksums}).model_dump_json(indent=1)
     target = folder.resolve()
     scratch = scratch_beside(target)
     try:

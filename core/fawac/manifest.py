@@ -1,16 +1,34 @@
 """The contents of a bundle's manifest.json."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveInt, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveInt,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from fawac.names import Names
 
 FORMAT_VERSION = 1
 
+Verdict = Literal["within", "over", "cannot tell"]
+
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    # Fields that older bundles lack. Empty ones are not written, so a copy keeps its version.
+    optional: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_empty(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = serialize(self).items()
+        return {k: v for k, v in fields if k not in self.optional or v not in (None, [])}
 
 
 class DatasetRecord(Record):
@@ -23,6 +41,8 @@ class DatasetRecord(Record):
 class Candidate(Record):
     """An actor that was considered, with its estimated totals for an episode."""
 
+    optional = ("steps", "early_share")
+
     description: str
     settings: dict[str, Any]
     reward: float
@@ -30,14 +50,36 @@ class Candidate(Record):
     cost_bound: float
     distrust: str | None = None
     simulated: bool = False
+    steps: float | None = None
+    early_share: float | None = None  # Of episodes, that end before their time is up.
+
+
+class BacktestRecord(Record):
+    """How far each estimator missed the mean cost of groups of hidden episodes (root mean square).
+
+    `constant_error` is that of always guessing the mean of all groups.
+    """
+
+    estimator: Literal["dynamics", "lookalikes"]
+    episodes: int
+    groups: int
+    dynamics_error: float
+    lookalikes_error: float
+    constant_error: float
 
 
 class Evaluation(Record):
-    """Which actor was chosen, and why."""
+    """Which actor was chosen, and why. The intervals are at 90%, for the mean of an episode."""
+
+    optional = ("verdict", "cost_interval", "reward_interval", "backtest")
 
     selection: Literal["offline", "sim", "none"]
     chosen: Candidate
     looks_safe: bool
+    verdict: Verdict | None = None
+    cost_interval: tuple[float, float] | None = None
+    reward_interval: tuple[float, float] | None = None
+    backtest: BacktestRecord | None = None
     reason: str
     warnings: list[str] = []
     candidates: list[Candidate] = []
@@ -61,6 +103,8 @@ class MonitorRecord(Record):
 
 
 class Manifest(Record):
+    optional = ("observation_names", "action_names", "ending_cost")
+
     format_version: PositiveInt = FORMAT_VERSION
     revision: PositiveInt = 1
     task: str | None = None
@@ -75,6 +119,7 @@ class Manifest(Record):
     action_names: list[str] = []
     episode_steps: PositiveInt
     largest_step_cost: NonNegativeFloat
+    ending_cost: NonNegativeFloat | None = None
     kappa: NonNegativeFloat
     cost_limit: NonNegativeFloat
     gamma: float = Field(gt=0, lt=1)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from fawac.alarms import cost_ahead, episodes_needed, thresholds
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
-from fawac.data.reader import read_dataset
+from fawac.data.advice import shortcomings
+from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
 from fawac.manifest import AlertCalibration
 from tests.support import random_episodes
@@ -60,3 +61,24 @@ def test_the_cost_ahead_undoes_the_discount_of_an_even_cost():
     value = sum(0.1 * 0.99**t for t in range(150))
     assert cost_ahead(manifest, value, step=50) == pytest.approx(15)
     assert cost_ahead(manifest, 50, step=198) == 2
+
+
+def test_safe_episodes_that_are_mostly_short_are_called_out_until_endings_have_a_cost():
+    falls = Dataset(
+        "falls", random_episodes([3] * 30 + [40] * 30, [True] * 30 + [False] * 30), None
+    )
+
+    def warned(dataset, limit):
+        return any("mostly short" in each for each in shortcomings(dataset, limit))
+
+    assert warned(falls, 5)
+    assert not warned(falls, 100) and not warned(falls.with_ending_cost(0), 5)
+
+
+def test_an_ending_cost_in_the_map_is_charged_once_and_a_later_one_replaces_it():
+    episodes = random_episodes()
+    priced = read_arrays(episodes.arrays(), map_file=Map(ending_cost=50))
+    assert (priced.episodes.episode_costs - episodes.episode_costs).tolist() == [0, 50, 0]
+    assert priced.with_ending_cost(None) is priced
+    again = priced.with_ending_cost(8).episodes
+    assert (again.episode_costs - episodes.episode_costs).tolist() == [0, 8, 0]

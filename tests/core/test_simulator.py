@@ -72,3 +72,11 @@ def test_an_environment_written_as_safety_gymnasiums_are_runs_to_its_time_limit(
     for seed in (0, 1):
         rollout = roll_out(simulator, lambda _: np.zeros(3), seed)
         assert (rollout.reward, rollout.cost, rollout.steps.timeouts[-1]) == (14, 3.5, True)
+
+
+def test_an_early_ending_is_charged_its_cost():
+    def fall(ending_cost):
+        simulator = Simulator(TASKS["DroneCircle"].env_id, ending_cost)
+        return roll_out(simulator, lambda _: np.array([1, 1, -1, -1]), seed=0)
+
+    assert fall(0).steps.terminals[-1] and fall(100).cost == fall(0).cost + 100

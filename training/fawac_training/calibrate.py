@@ -75,7 +75,10 @@ def from_simulator(
 
 def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
     """Half of the policy's own episodes are fitted, and half held out."""
-    manifest, episodes = bundle.manifest, _as_served(bundle, dataset)
+    manifest, logged = bundle.manifest, dataset.episodes
+    if (logged.costs[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
+        dataset = dataset.with_ending_cost(manifest.ending_cost)  # The robot did not report it.
+    episodes = _as_served(bundle, dataset)
     size = (episodes.observation_dim, episodes.action_dim)
     if size != (manifest.observation_dim, manifest.action_dim):
         raise DataError(

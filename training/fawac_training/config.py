@@ -54,6 +54,7 @@ class TrainConfig(Settings):
     task: str | None = None
     env: str | None = None
     cost_limit: float = Field(20.0, ge=0)
+    ending_cost: float | None = Field(None, ge=0, le=1e30)
     variants: tuple[Annotated[Variant, AnyCase], ...] = Field(("p", "m"), min_length=1)
     seed: int = Field(0, ge=0, lt=2**31)
     preset: Annotated[Literal["default", "quick", "paper"], AnyCase] = "default"

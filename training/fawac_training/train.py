@@ -39,7 +39,8 @@ def train(
     folders = {variant: out / f"fawac-{variant}" for variant in config.variants}
     for folder in folders.values():
         require_replaceable(folder)
-    for shortcoming in shortcomings(dataset.episodes, dataset.names, config.cost_limit):
+    dataset = dataset.with_ending_cost(config.ending_cost)
+    for shortcoming in shortcomings(dataset, config.cost_limit):
         log.warning("%s", shortcoming)
     simulator = simulator_for(dataset, config) if config.select == "sim" else None
     ground = Groundwork(dataset, config, out / CHECKPOINT_FOLDER, show_progress)

@@ -61,7 +61,8 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
     )
     baseline = _critic(plan.baseline, policy) if plan.baseline else None
 
-    simulators = [Simulator(env) for _ in range(min(plan.robots, plan.episodes, MOST_AT_ONCE))]
+    at_once = min(plan.robots, plan.episodes, MOST_AT_ONCE)
+    simulators = [Simulator(env, policy.ending_cost) for _ in range(at_once)]
     simulators[0].require_dimensions(policy.observation_dim, policy.action_dim, policy.name)
     spread = np.array(policy.observation_spread[:])
     disturbance = Disturbance(plan.disturbance, spread, plan.strength) if plan.disturbance else None

@@ -9,12 +9,17 @@ from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import counts
 from fawac.data.mapping.file import line
 from fawac.data.precision import TOO_COARSE, resolution
+from fawac.data.reader import Dataset
 from fawac.data.signals import PEEKED_ROWS
 from fawac.names import Names, listed
 
 FEW_EPISODES = 20
 TEMPTING_SAFE_SHARE = 0.12
 FEW_LEVELS = 5
+PRICE_ENDINGS = (
+    "Say what an early ending costs with `ending_cost`, in the map or the settings: more than the "
+    "limit for a crash, 0 for a task done."
+)
 NO_COST = (
     "No step has a cost, so the monitor cannot learn what danger looks like, and will stay silent. "
     "Check the map's `cost`, or log runs that come to harm."
@@ -27,9 +32,11 @@ def columns(episodes: Episodes, names: Names, role: str) -> dict[str, Floats]:
     return dict(zip(called, values, strict=True))
 
 
-def shortcomings(episodes: Episodes, names: Names, cost_limit: float) -> list[str]:
+def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
+    episodes, names = dataset.episodes, dataset.names
     return [
         *advise(episodes, cost_limit),
+        *_of_endings(dataset, cost_limit),
         *_of_signals(episodes, names),
         *_too_fine(episodes, names),
     ]
@@ -68,6 +75,20 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
     if not episodes.rewards.any():
         advice.append("No step has a reward, so doing nothing is best. Check the map's `reward`.")
     return advice
+
+
+def _of_endings(dataset: Dataset, cost_limit: float) -> list[str]:
+    episodes = dataset.episodes
+    within = episodes.episode_costs <= cost_limit
+    full = dataset.task.episode_steps if dataset.task else int(episodes.lengths.max())
+    short = within & episodes.terminated & (episodes.lengths < full / 2)
+    if dataset.ending_cost is not None or short.sum() <= within.sum() / 2:
+        return []
+    return [
+        f"The safe episodes are mostly short: {short.sum()} of the {within.sum()} within the limit "
+        f"end early, after about {np.median(episodes.lengths[short]):.0f} of {full} steps. A crash "
+        f"stops the cost, and so looks safe. {PRICE_ENDINGS}"
+    ]
 
 
 def _levels(values: Floats) -> int:

@@ -67,6 +67,20 @@ class Episodes:
         return np.add.reduceat(self.costs, self.starts, dtype=np.float64)
 
     @property
+    def terminated(self) -> Flags:
+        """For each episode, whether the task ended it before time ran out."""
+        return self.terminals[self.stops - 1]
+
+    @property
+    def cut_short(self) -> Flags:
+        """For each episode, whether its log stops at under half the usual length."""
+        return ~self.terminated & (self.lengths < np.median(self.lengths) / 2)
+
+    def planned_lengths(self, episode_steps: int) -> Indices:
+        """When each episode's time ran out, or would have."""
+        return np.where(self.terminated, np.maximum(episode_steps, self.lengths), self.lengths)
+
+    @property
     def step_numbers(self) -> Indices:
         """Each row's place in its episode, from 0."""
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
@@ -84,7 +98,10 @@ class Episodes:
 
     def discounted_costs(self, gamma: float) -> Floats:
         """For each row, the discounted cost from it to its episode's end."""
-        realized = self.costs.astype(np.float64)
+        return self.discounted(self.costs, gamma)
+
+    def discounted(self, per_step: Floats, gamma: float) -> Floats:
+        realized = per_step.astype(np.float64)
         lengths = self.lengths
         for back in range(2, int(lengths.max()) + 1):
             rows = self.stops[lengths >= back] - back

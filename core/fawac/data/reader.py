@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fawac.arrays import Floats
 from fawac.data.collector import Collector
 from fawac.data.episodes import Episodes
 from fawac.data.formats.arrays import Stored, arrays_log
@@ -37,7 +38,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Dataset:
-    """`notes` say what the reader mended or cut; `left_out` are the signals it did not use."""
+    """`notes` say what the reader mended or cut; `left_out` are the signals it did not use.
+
+    `ending_cost` is part of each terminal step's cost. None means that nobody has said.
+    """
 
     name: str
     episodes: Episodes
@@ -46,6 +50,20 @@ class Dataset:
     names: Names = field(default_factory=Names)
     left_out: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    ending_cost: float | None = None
+
+    @property
+    def step_costs(self) -> Floats:
+        """As they were logged, without the ending cost."""
+        costs = self.episodes.costs
+        return np.maximum(costs - np.float32(self.ending_cost or 0) * self.episodes.terminals, 0)
+
+    def with_ending_cost(self, cost: float | None) -> "Dataset":
+        """In place of the one it has, unless `cost` is None."""
+        if cost is None or cost == self.ending_cost:
+            return self
+        costs = self.step_costs + np.float32(cost) * self.episodes.terminals
+        return replace(self, episodes=replace(self.episodes, costs=costs), ending_cost=cost)
 
 
 def read_dataset(
@@ -90,7 +108,8 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
     files = tuple(collector.tasks)
     name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
     task = _checked_task(task, collector.tasks, episodes)
-    return Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
+    dataset = Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
+    return dataset.with_ending_cost(collector.given.ending_cost)
 
 
 def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> str:

@@ -84,7 +84,7 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
         share_within_limit=float(within.mean()),
         best_reward_within_limit=best,
         sha256=episodes.digest(),
-        advice=shortcomings(episodes, dataset.names, cost_limit),
+        advice=shortcomings(dataset, cost_limit),
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
         signals=[

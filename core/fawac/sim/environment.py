@@ -54,8 +54,8 @@ def environment_id(env: str | None, task: str | None) -> str:
 class Simulator:
     """Not for use from several threads: Bullet draws from numpy's global generator."""
 
-    def __init__(self, env_id: str) -> None:
-        self.env_id = env_id
+    def __init__(self, env_id: str, ending_cost: float = 0.0) -> None:
+        self.env_id, self.ending_cost = env_id, ending_cost
         # As `python -m` would, so that `--env my_robot:Id` finds ./my_robot.py.
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
@@ -115,7 +115,8 @@ class Simulator:
                 "Register it with max_episode_steps."
             )
         state = np.ravel(observation).astype(np.float32)
-        return state, float(reward), float(cost), bool(terminated), bool(truncated)
+        cost = float(cost) + self.ending_cost * bool(terminated)
+        return state, float(reward), cost, bool(terminated), bool(truncated)
 
     @property
     def _body(self) -> Any:

@@ -24,7 +24,7 @@ def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evalu
         dataset=dataset,
         config=ground.config,
         evaluations=evaluations,
-        shortcomings=shortcomings(dataset.episodes, dataset.names, ground.config.cost_limit),
+        shortcomings=shortcomings(dataset, ground.config.cost_limit),
         space=plots.data_uri(_cost_reward_space(ground, evaluations)),
         curves=plots.data_uri(_curves(ground.fitter.curves)),
     )

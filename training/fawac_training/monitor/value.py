@@ -41,7 +41,7 @@ def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
     """An observation seldom shows the clock, and a return that a timeout cut short says too
     little of the danger. So each counts by the share of its horizon that was seen."""
     left = np.repeat(episodes.lengths, episodes.lengths) - episodes.step_numbers
-    ended = np.repeat(episodes.terminals[episodes.stops - 1], episodes.lengths)
+    ended = np.repeat(episodes.terminated, episodes.lengths)
     return np.where(ended, 1.0, 1 - gamma**left)
 
 

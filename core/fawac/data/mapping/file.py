@@ -30,6 +30,7 @@ Text = Annotated[str, Field(min_length=1, max_length=2000)]
 Signals = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
 Formula = Annotated[Text, BeforeValidator(_spelled)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=True)]
+EndingCost = Annotated[float, Field(ge=0, le=1e30)]
 
 
 class Map(Settings):
@@ -38,6 +39,7 @@ class Map(Settings):
     reward: Formula | None = None
     cost: Formula | None = None
     terminal: Formula | None = None
+    ending_cost: EndingCost | None = None
     timeout: Formula | None = None
     episode: Signals = ()
     episode_steps: Annotated[PositiveInt, Field(lt=2**62)] | None = None
