@@ -1,0 +1,65 @@
+"""Ours: how much better each logged action was than its own driver's usual one.
+
+The paper's advantages are those of the policy being improved. One critic for a whole log mixes all
+its drivers, and credits an action with whoever tends to take it. These values know the driver's
+code, and the advantage sums their temporal differences over the next few steps.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import StackedMLP, in_chunks, take
+from fawac_training.search.drivers import CODE_SIZE, Drivers
+
+SHORTER_HORIZON = 3  # Times shorter than gamma's: later outcomes are mostly luck.
+TRACE = 0.8
+# Drops signals that only fit luck. It scales with the error, so it spares a fit that is exact.
+SPARSITY = 0.01
+
+
+class DriverValues(Learner):
+    """Regression on whole returns. Row 0 is for reward and row 1 for cost."""
+
+    def __init__(
+        self, drivers: Drivers, episode_steps: int, gamma: float, config: FitConfig
+    ) -> None:
+        super().__init__()
+        self.data, self.batch = drivers.data, config.batch
+        self.codes, self.episode_of_row = drivers.codes, drivers.episode_of_row
+        self.gamma, episodes = gamma**SHORTER_HORIZON, self.data.episodes
+        self.signals = torch.stack([self.data.rewards, self.data.costs])
+        returns = self._discounted(self.signals, self.gamma)
+        self.mean, self.unit = returns.mean(1, keepdim=True), returns.std(1, keepdim=True)
+        self.targets = (returns - self.mean) / self.unit.clamp(min=1e-12)
+        # When time would have run out: the real length would give a crash away.
+        planned = episodes.planned_lengths(episode_steps)
+        left = np.repeat(planned, episodes.lengths) - episodes.step_numbers
+        self.clock = returns.new_tensor(self.gamma**left)[:, None]
+        sizes = [self.data.states.shape[1] + CODE_SIZE + 1, config.hidden, config.hidden, 1]
+        self.net = StackedMLP(2, sizes, functional.silu)
+
+    def _discounted(self, per_step: Tensor, gamma: float) -> Tensor:
+        return per_step.new_tensor(self.data.episodes.discounted(per_step.T.cpu().numpy(), gamma).T)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        codes = take(self.codes, self.episode_of_row[rows])
+        inputs = torch.cat([take(self.data.states, rows), codes, take(self.clock, rows)], dim=1)
+        values: Tensor = self.net(inputs)[..., 0]
+        return values
+
+    def losses(self) -> dict[str, Tensor]:
+        rows = self.data.draw(self.batch)
+        error = (self(rows) - self.targets[:, rows]).square().mean(1)
+        loss = error + SPARSITY * error.detach() * self.net.layers()[0][0].norm(dim=2).sum(1)
+        return {"V": loss[0], "V_c": loss[1]}
+
+    def advantages(self) -> Tensor:
+        """A and A_c, as [2, N], in the data's units."""
+        rows = torch.arange(len(self.data), device=self.data.device)
+        values = in_chunks(self, rows) * self.unit + self.mean
+        surprises = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values
+        return self._discounted(surprises, self.gamma * TRACE)

@@ -1,0 +1,61 @@
+"""Ours: one network that imitates every logged episode, given a small code for its driver.
+
+The codes are learned with the network, so episodes that were driven alike get like codes.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fawac_training.batches import Transitions
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import StackedMLP, in_chunks, mlp, take
+
+CODE_SIZE = 4
+CODE_GAIN = 4.0  # A code meets few rows of each batch, so it must move faster than the network.
+CODE_NOISE = 0.3  # With the pull toward 0, it leaves a code no room for an episode's accidents.
+CODE_PULL = 0.01
+
+
+class Drivers(Learner):
+    def __init__(self, data: Transitions, config: FitConfig) -> None:
+        super().__init__()
+        self.data, self.config = data, config
+        episodes = data.episodes
+        owners = np.repeat(np.arange(episodes.count), episodes.lengths)
+        self.episode_of_row = torch.as_tensor(owners, device=data.device)
+        self.raw_codes = nn.Parameter(torch.zeros(episodes.count, CODE_SIZE))
+        self.net = mlp(1, data.states.shape[1] + CODE_SIZE, config.hidden, data.actions.shape[1])
+
+    @property
+    def codes(self) -> Tensor:
+        return CODE_GAIN * self.raw_codes
+
+    def forward(self, states: Tensor, codes: Tensor) -> Tensor:
+        inputs = torch.cat([states, codes], dim=-1)
+        return torch.tanh(self.net(inputs.flatten(0, -2))).view(*states.shape[:-1], -1)
+
+    def losses(self) -> dict[str, Tensor]:
+        rows = self.data.draw(self.config.batch)
+        codes = take(self.codes, self.episode_of_row[rows])
+        actions = self(take(self.data.states, rows), codes + CODE_NOISE * torch.randn_like(codes))
+        error = (actions - take(self.data.actions, rows)).square().mean()
+        return {"imitation": error + CODE_PULL * error.detach() * codes.square().mean()}
+
+    def noise(self, rows: Tensor) -> Tensor:
+        """What the logged actions held beyond their driver's way."""
+        codes, flat = self.codes, rows.flatten()
+        usual = in_chunks(
+            lambda some: self(self.data.states[some], codes[self.episode_of_row[some]])[None], flat
+        )
+        return (self.data.actions[flat] - usual[0]).view(*rows.shape, -1)
+
+    @torch.no_grad()
+    def actors(self, codes: Tensor) -> StackedMLP:
+        """One ordinary actor for each code, which becomes part of its first bias."""
+        actors = self.net.members([0] * len(codes))
+        weight, bias = actors.layers()[0]
+        bias += codes[:, None] @ weight[:, -CODE_SIZE:]
+        weight.data = weight[:, :-CODE_SIZE].clone()
+        return actors
