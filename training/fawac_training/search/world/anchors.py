@@ -6,44 +6,66 @@ error that it made on the nearest logged step puts those jumps back, with the no
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
+from fawac.arrays import Floats, Indices
 from fawac_training.batches import Transitions
 from fawac_training.networks import in_chunks
 from fawac_training.search.world.dynamics import Motion
+from fawac_training.search.world.trees import tree_of
 
-MOST_ANCHORS = 400_000
+MOST_ANCHORS, MOST_VALUES = 400_000, 7_000_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
 PULL = 0.1  # Share of the distance beyond the usual gap that is taken back each step.
+LEASH = 3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
 
 
-class Anchors:
-    def __init__(self, data: Transitions, motion: Motion) -> None:
-        rows = motion.moving_rows
-        rows = rows[:: 1 + len(rows) // MOST_ANCHORS]
-        self.states = data.states[rows]
-        self.errors = data.next_states[rows] - in_chunks(motion, self.states, data.actions[rows])
-        # Slow quantities, like position, say more about where a robot is than jittery ones.
-        self.metric = motion.unit.clamp(min=motion.unit.max() / 100).rsqrt().cpu().numpy()
-        self.tree = KDTree(self.states.cpu().numpy() * self.metric)
-        self.usual_gap = self._usual_gap(data, rows.cpu().numpy())
+class _Neighbours:
+    def __init__(self, points: Floats, places: Indices, episodes: Indices) -> None:
+        self.tree, self.places = tree_of(points[places]), places
+        self.usual_gap = self._usual_gap(episodes[places])
 
-    def _usual_gap(self, data: Transitions, rows: np.ndarray) -> float:
+    def _usual_gap(self, episode: Indices) -> float:
         """How far nine in ten logged states are, at most, from any other episode."""
-        episode = np.searchsorted(data.episodes.stops, rows, side="right")
-        probes = np.linspace(0, len(rows) - 1, 1000).astype(int)
-        ranks = list(range(1, min(32, len(rows)) + 1))
+        probes = np.linspace(0, len(episode) - 1, 1000).astype(int)
+        ranks = list(range(1, min(32, len(episode)) + 1))
         distances, nearest = self.tree.query(self.tree.data[probes], ranks, eps=SEARCH_SLACK)
         elsewhere = episode[nearest] != episode[probes, None]
         gaps = np.where(elsewhere, distances, distances[:, -1:]).min(axis=1)
         return max(float(np.quantile(gaps, 0.9)), 1e-6)
 
-    def correction(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """For [members, N, size] states: what to add to the step, and the gap in usual gaps."""
-        found = self.tree.query(states.cpu().numpy() * self.metric, eps=SEARCH_SLACK)
-        distance, nearest = (torch.as_tensor(each, device=states.device) for each in found)
-        gap = distance.float() / self.usual_gap
+    def nearest(self, points: Floats) -> tuple[Indices, Floats]:
+        distance, nearest = self.tree.query(points, eps=SEARCH_SLACK)
+        return self.places[nearest], (distance / self.usual_gap).astype(np.float32)
+
+
+class Anchors:
+    def __init__(self, data: Transitions, motion: Motion) -> None:
+        rows = motion.moving_rows
+        rows = rows[:: 1 + len(rows) // min(MOST_ANCHORS, MOST_VALUES // len(motion.unit))]
+        self.states = data.states[rows]
+        self.errors = data.next_states[rows] - in_chunks(motion, self.states, data.actions[rows])
+        # Slow quantities, like position, say more about where a robot is than jittery ones.
+        self.metric = motion.unit.clamp(min=motion.unit.max() / 100).rsqrt().cpu().numpy()
+        points = self.states.cpu().numpy() * self.metric
+        episodes = np.searchsorted(data.episodes.stops, rows.cpu().numpy(), side="right")
+        if motion.folds is None:
+            shared = _Neighbours(points, np.arange(len(rows)), episodes)
+            self.neighbours = [shared] * motion.config.members
+        else:
+            visible = motion.folds.visible(rows).cpu().numpy()
+            self.neighbours = [_Neighbours(points, np.flatnonzero(v), episodes) for v in visible]
+
+    def correction(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For [members, N, size] states: where to step from, what to add to that step, and the
+        gap in usual gaps."""
+        found = map(_Neighbours.nearest, self.neighbours, states.cpu().numpy() * self.metric)
+        nearest, gap = (
+            torch.as_tensor(np.stack(each), device=states.device)
+            for each in zip(*found, strict=True)
+        )
         member = torch.arange(len(states), device=states.device)[:, None]
-        pull = PULL * (1 - 1 / gap.clamp(min=1))[..., None] * (self.states[nearest] - states)
-        return self.errors[member, nearest] + pull, gap
+        toward = self.states[nearest] - states
+        held = states + (1 - LEASH / gap.clamp(min=LEASH))[..., None] * toward
+        pull = PULL * (1 - 1 / gap.clamp(1, LEASH))[..., None] * (self.states[nearest] - held)
+        return held, self.errors[member, nearest] + pull, gap

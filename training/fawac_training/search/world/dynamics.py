@@ -4,6 +4,8 @@ It lets an actor be run for whole episodes with no simulator. Where the members 
 data do not settle what happens.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,24 @@ from fawac_training.networks import StackedMLP, in_chunks, take
 # Costs and crashes switch on at a boundary, which takes large logits to draw.
 SHARPNESS = (1.0, 8.0, 4.0)
 GOOD_EPISODE_WEIGHT = 4
+
+
+class Folds:
+    """Deals the episodes out among the members. Each member never sees its own."""
+
+    def __init__(self, data: Transitions, members: int) -> None:
+        self.of_episode = np.arange(data.episodes.count) % members
+        of_row = np.repeat(self.of_episode, data.episodes.lengths)
+        self.of_row = torch.as_tensor(of_row, device=data.device)
+        self._members = torch.arange(members, device=data.device)[:, None]
+
+    def visible(self, rows: Tensor) -> Tensor:
+        """For [members, N] rows, or the same N for all."""
+        return self.of_row[rows] != self._members
+
+
+def _mean(losses: Tensor, rows: Tensor, folds: Folds | None) -> Tensor:
+    return (losses if folds is None else losses * folds.visible(rows)[..., None]).mean()
 
 
 class GatedNetwork(nn.Module):
@@ -39,20 +59,21 @@ class GatedNetwork(nn.Module):
 class Motion(Learner):
     """The change of state, from the state and the action."""
 
-    def __init__(self, data: Transitions, config: DynamicsConfig) -> None:
+    def __init__(
+        self, data: Transitions, config: DynamicsConfig, folds: Folds | None = None
+    ) -> None:
         super().__init__()
-        self.data, self.config = data, config
+        self.data, self.config, self.folds = data, config, folds
         self.moving_rows = torch.nonzero(~data.last)[:, 0]
         # Candidates imitate the better episodes, so that is where the model must be right.
         rewards = data.episodes.episode_rewards
         better = np.repeat(rewards >= np.median(rewards), data.episodes.lengths)
         again = torch.nonzero(torch.as_tensor(better, device=data.device) & ~data.last)[:, 0]
         self.rows = torch.cat([self.moving_rows, *[again] * (GOOD_EPISODE_WEIGHT - 1)])
-        self.inputs = torch.cat([data.states, data.actions], dim=1)
-        changes = data.next_states - data.states
-        self.unit = changes[self.moving_rows].square().mean(0).sqrt().clamp(min=1e-6)
-        self.targets = changes / self.unit
-        self.net = GatedNetwork(config.members, self.inputs.shape[1], config.hidden, len(self.unit))
+        squares = (data.next_states - data.states).square_().sum(0)  # Last steps add nothing.
+        self.unit = (squares / len(self.moving_rows)).sqrt().clamp(min=1e-6)
+        inputs = len(self.unit) + data.actions.shape[1]
+        self.net = GatedNetwork(config.members, inputs, config.hidden, len(self.unit))
         margin = (data.states.amax(0) - data.states.amin(0)) / 4
         self.lowest, self.highest = data.states.amin(0) - margin, data.states.amax(0) + margin
 
@@ -63,29 +84,45 @@ class Motion(Learner):
     def losses(self) -> dict[str, Tensor]:
         shape = (self.config.members, self.config.batch)
         rows = self.rows[torch.randint(len(self.rows), shape, device=self.data.device)]
+        states = take(self.data.states, rows)
+        change = self.net(torch.cat([states, take(self.data.actions, rows)], dim=-1))
+        target = (take(self.data.next_states, rows) - states) / self.unit
         # Robust, since collisions and resets are jumps that no smooth network can fit.
-        change = self.net(take(self.inputs, rows))
-        return {"motion": functional.smooth_l1_loss(change, take(self.targets, rows), beta=0.1)}
+        losses = functional.smooth_l1_loss(change, target, reduction="none", beta=0.1)
+        return {"motion": _mean(losses, rows, self.folds)}
 
 
 class Consequences(Learner):
     """A step's reward, its cost and whether it ends the episode, given where it led."""
 
-    def __init__(self, data: Transitions, motion: Motion, config: DynamicsConfig) -> None:
+    def __init__(
+        self,
+        data: Transitions,
+        motion: Motion,
+        config: DynamicsConfig,
+        episode_steps: float = math.inf,
+        ending_cost: float = 0.0,
+    ) -> None:
         super().__init__()
-        self.data, self.config = data, config
-        after = data.next_states.clone()
-        last = data.last
-        after[last] = in_chunks(motion, data.states[last], data.actions[last]).mean(0)
-        self.inputs = torch.cat([after, data.states, data.actions], dim=1)
+        self.data, self.config, self.folds = data, config, motion.folds
+        self.after, last = data.next_states.clone(), data.last
+        self.after[last] = in_chunks(motion, data.states[last], data.actions[last]).mean(0)
+        # Left out, since a large one would swamp the steps' own costs.
+        self.ending_cost = ending_cost
+        costs = (data.costs - ending_cost * data.terminal).clamp(min=0)
+        self.least_cost = float(np.quantile(costs[costs > 0].cpu(), 0.1)) if costs.any() else 1.0
         self.reward_mean = data.rewards.mean()
         self.reward_unit = data.rewards.std().clamp(min=1e-12)
-        self.largest_cost = data.costs.max()
+        self.largest_cost = costs.max()
         self.rewards = (data.rewards - self.reward_mean) / self.reward_unit
         # Cross-entropy finds the mean of anything in [0, 1], so costs need not be 0 or 1.
-        cost_share = data.costs / self.largest_cost.clamp(min=1e-30)
-        self.chances = torch.stack([cost_share, data.terminal.float()], dim=1)
-        sizes = [self.inputs.shape[1], config.hidden, config.hidden, 3]
+        cost_share = costs / self.largest_cost.clamp(min=1e-30)
+        # An ending just as time runs out says nothing of the state that it came in.
+        in_time = torch.as_tensor(
+            data.episodes.step_numbers + 1 < episode_steps, device=data.device
+        )
+        self.chances = torch.stack([cost_share, (data.terminal & in_time).float()], dim=1)
+        sizes = [2 * data.states.shape[1] + data.actions.shape[1], config.hidden, config.hidden, 3]
         self.net = StackedMLP(config.members, sizes, functional.silu)
         self.sharpness = data.rewards.new_tensor(SHARPNESS)
 
@@ -102,10 +139,13 @@ class Consequences(Learner):
 
     def losses(self) -> dict[str, Tensor]:
         rows = self.data.draw(self.config.members, self.config.batch)
-        out = self.net(take(self.inputs, rows)) * self.sharpness
+        tables = (self.after, self.data.states, self.data.actions)
+        out = self.net(torch.cat([take(each, rows) for each in tables], dim=-1)) * self.sharpness
+        reward = (out[..., :1] - self.rewards[rows, None]).square()
+        chances = functional.binary_cross_entropy_with_logits(
+            out[..., 1:], take(self.chances, rows), reduction="none"
+        )
         return {
-            "reward": functional.mse_loss(out[..., 0], self.rewards[rows]),
-            "cost and end": functional.binary_cross_entropy_with_logits(
-                out[..., 1:], take(self.chances, rows)
-            ),
+            "reward": _mean(reward, rows, self.folds),
+            "cost and end": _mean(chances, rows, self.folds),
         }

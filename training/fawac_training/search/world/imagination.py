@@ -1,5 +1,6 @@
 """Ours: runs actors in the learned dynamics, to evaluate them without a simulator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,21 @@ from fawac_training.search.world.dynamics import Consequences, Motion
 MAX_IMAGINED_STEPS = 2000
 
 
+# From [members, ..., size] states and the step's number.
+Steering = Callable[[Tensor, int], Tensor]
+
+
 @dataclass(frozen=True)
 class Imagined:
-    """Each is [steps, members, actors, starts, ...]. `alive` is the chance of getting that far."""
+    """Each is [steps, members, ...]. `alive` is the chance of getting that far.
+
+    `ends` is the chance that a step ends the episode, and `costs` include what that costs.
+    """
 
     states: Tensor
     rewards: Tensor
     costs: Tensor
+    ends: Tensor
     gaps: Tensor
     alive: Tensor
 
@@ -52,30 +61,45 @@ class World:
         return self.data.states[starts[torch.randint(len(starts), (self.members, count))]]
 
     @torch.no_grad()
-    def run(self, actors: StackedMLP, starts: Tensor, offset: Tensor | float = 0.0) -> Imagined:
-        """Every actor from every start, each start in its own member of the ensemble.
+    def follow(self, steer: Steering, state: Tensor, keep_states: bool = False) -> Imagined:
+        """From [members, ..., size] states, each in its own member of the ensemble."""
+        grid, size = state.shape[:-1], state.shape[-1]
+        alive, steps = state.new_ones(grid), []
+        for step in range(self.horizon):
+            flat, correction, gap = self.anchors.correction(state.flatten(1, -2))
+            state = flat.view(*grid, size)
+            action = steer(state, step).clamp(-1, 1).flatten(1, -2)
+            after = self.motion(flat, action) + correction
+            reward, cost, end = self.consequences(flat, action, after)
+            cost = cost + self.consequences.ending_cost * end
+            kept = state if keep_states else state.new_empty(0)
+            steps.append((kept, *(each.view(grid) for each in (reward, cost, end, gap)), alive))
+            state, alive = after.view(*grid, size), alive * (1 - end.view(grid))
+        return Imagined(*(torch.stack(each) for each in zip(*steps, strict=True)))
+
+    def run(
+        self,
+        actors: StackedMLP,
+        starts: Tensor,
+        offset: Tensor | float = 0.0,
+        keep_states: bool = False,
+    ) -> Imagined:
+        """Every actor from every start, as [steps, members, actors, starts].
 
         `offset` is added to the actions throughout, as a miscalibrated motor would.
         """
         members, count, size = starts.shape
-        grid = (members, actors.count, count)
-        state = starts[:, None].expand(*grid, size)
-        alive = starts.new_ones(grid)
-        steps = []
-        for _ in range(self.horizon):
+
+        def steer(state: Tensor, _: int) -> Tensor:
             by_actor = state.transpose(0, 1).reshape(actors.count, -1, size)
             action = torch.tanh(actors(by_actor)).view(actors.count, members, count, -1)
-            action = (action.transpose(0, 1) + offset).clamp(-1, 1).flatten(1, 2)
-            correction, gap = self.anchors.correction(state.flatten(1, 2))
-            after = self.motion(state.flatten(1, 2), action) + correction
-            reward, cost, end = self.consequences(state.flatten(1, 2), action, after)
-            steps.append((state, reward.view(grid), cost.view(grid), gap.view(grid), alive))
-            state, alive = after.view(*grid, size), alive * (1 - end.view(grid))
-        return Imagined(*(torch.stack(each) for each in zip(*steps, strict=True)))
+            return action.transpose(0, 1) + offset
+
+        return self.follow(steer, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
 
     def episodes(self, actor: StackedMLP, starts: Tensor, elapsed: Tensor | int = 0) -> Episodes:
         """One actor's imagined episodes, from starts that are `elapsed` steps into theirs."""
-        imagined = self.run(actor, starts)
+        imagined = self.run(actor, starts, keep_states=True)
 
         def by_episode(tensor: Tensor) -> Tensor:
             return tensor[:, :, 0].flatten(1, 2).transpose(0, 1).cpu()
@@ -95,13 +119,9 @@ class World:
         observations = self.data.scaling.observations(states)
         actions = np.zeros((len(states), 0), np.float32)  # The monitor needs none.
         # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
-        costs = rows(imagined.costs)
-        chance = np.minimum(costs / self._least_cost, 1)
-        costs = np.maximum(costs, self._least_cost) * (torch.rand(len(costs)).numpy() < chance)
+        least, ending_cost = self.consequences.least_cost, self.consequences.ending_cost
+        costs = rows(imagined.costs - ending_cost * imagined.ends)
+        drawn = torch.rand(len(costs)).numpy() < costs / least
+        costs = np.maximum(costs, least) * drawn + np.float32(ending_cost) * ended
         following, rewards = np.roll(observations, -1, 0), rows(imagined.rewards)
         return Episodes(observations, following, actions, rewards, costs, ended, last & ~ended)
-
-    @property
-    def _least_cost(self) -> float:
-        costs = self.data.episodes.costs
-        return float(np.quantile(costs[costs > 0], 0.1)) if costs.any() else 1.0
