@@ -1,66 +1,142 @@
 """What an actor earns and costs in an episode, with the uncertainty of that."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
+from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
 from fawac_training.networks import StackedMLP
-from fawac_training.search.world.imagination import World
+from fawac_training.search.world.imagination import Imagined, World
 
+CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
-MODEL_MARGIN = 1.3  # Imagined costs ran up to this factor under real ones, beyond sampling error.
+ENDING_DOUBT = 3.0  # The odds of an ending may be this many times too high.
 STRAY_GAPS = 2.0
 MOST_STRAY_STEPS = 0.2
+
+Interval = tuple[float, float]
+
+
+class Outcomes(NamedTuple):
+    """One number an episode in each. `early` is its chance of ending before its time is up."""
+
+    reward: Floats
+    cost: Floats
+    steps: Floats
+    early: Floats
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """Means of an episode. An actor counts as safe only if `cost_bound` is within the limit."""
+
     reward: float
     cost: float
     cost_bound: float
     simulated: bool = False
     distrust: str | None = None
+    steps: float = 0.0
+    early_share: float = 0.0
+    reward_interval: Interval = (0.0, 0.0)
+    cost_interval: Interval = (0.0, 0.0)
+
+
+def standard_errors(count: float) -> float:
+    """How many make half an interval, where `count` samples gave the error."""
+    return float(stats.t.ppf((1 + CONFIDENCE) / 2, max(count - 1, 1)))
 
 
 def _standard_error(values: Floats) -> float:
-    return float(values.std(ddof=1) / np.sqrt(values.size))
+    if values.size < 2:
+        return 0.0
+    error = float(values.std(ddof=1) / np.sqrt(values.size))
+    # A row for each member: their means differ by more than chance where the data leave doubt.
+    return max(error, _standard_error(values.mean(axis=1))) if values.ndim > 1 else error
+
+
+def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
+    """Its intervals allow for the number of episodes, and for nothing else."""
+    reward, cost, steps, early = (float(each.mean()) for each in outcomes)
+    errors = standard_errors(outcomes.cost.size)
+    reach, margin = (errors * _standard_error(each) for each in outcomes[:2])
+    return Estimate(
+        reward,
+        cost,
+        cost + margin,
+        distrust=distrust,
+        steps=steps,
+        early_share=early,
+        reward_interval=(reward - reach, reward + reach),
+        cost_interval=(max(cost - margin, 0), cost + margin),
+    )
+
+
+def outcomes_of(imagined: Imagined, steps: Tensor | int) -> Outcomes:
+    """For episodes of at most `steps`. Past the horizon, they go on as they did before it."""
+    horizon, alive = len(imagined.alive), imagined.alive
+    numbers = torch.arange(horizon, device=alive.device).view(-1, *[1] * (alive.dim() - 1))
+    counted = alive * (numbers < steps)
+    beyond = alive[-1] * (torch.as_tensor(steps).to(alive) - horizon).clamp(min=0)
+    stretch = 1 + beyond / counted.sum(0)
+    reward, cost, length, early = (
+        (stretch * (counted * each).sum(0)).double().cpu().numpy()
+        for each in (imagined.rewards, imagined.costs, 1, imagined.ends)
+    )
+    return Outcomes(reward, cost, length, np.minimum(early, 1))
+
+
+def _ending_later(imagined: Imagined, ending_cost: float) -> Imagined:
+    """An actor that skirts an ending may never meet it, and so go on paying."""
+    ends = imagined.ends / (ENDING_DOUBT - (ENDING_DOUBT - 1) * imagined.ends)
+    alive = torch.cat([imagined.alive[:1], (1 - ends[:-1]).cumprod(0)])
+    costs = imagined.costs - ending_cost * (imagined.ends - ends)
+    return replace(imagined, costs=costs, ends=ends, alive=alive)
 
 
 def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Estimate]:
-    """Off-policy estimates from the learned dynamics. All actors meet the same starts."""
-    starts = world.first_states(starts_per_member)
-    shape = (world.members, 1, starts_per_member, world.data.actions.shape[1])
-    imagined = world.run(actors, starts, ACTION_OFFSET * torch.randn(shape).to(starts.device))
-    stretch = world.episode_steps / world.horizon
-    stray = imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
-    by_actor = (
-        each.transpose(0, 1).double().cpu().numpy()
-        for each in (imagined.total(imagined.rewards), imagined.total(imagined.costs), stray)
+    """Off-policy estimates from the learned dynamics. All actors meet the same starts.
+
+    Two stresses can raise the upper end: a miscalibrated motor, and endings that come later.
+    """
+    plain, stressed = starts_per_member, (starts_per_member + 1) // 2
+    starts = world.first_states(plain)
+    starts = torch.cat([starts, starts[:, :stressed]], dim=1)
+    offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
+    offset[:, :, :plain] = 0
+    imagined = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
+    outcomes = outcomes_of(imagined, world.episode_steps)
+    lasting = outcomes_of(
+        _ending_later(imagined, world.consequences.ending_cost), world.episode_steps
     )
+    stray = imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
     estimates = []
-    for rewards, costs, strays in zip(*by_actor, strict=True):
-        # Members' means differ by more than sampling explains where the data leave doubt.
-        error = max(_standard_error(costs), _standard_error(costs.mean(axis=1)))
-        share = strays.mean()
-        distrust = f"{share:.0%} of its steps are far from the data"
-        estimates.append(
-            Estimate(
-                reward=stretch * float(rewards.mean()),
-                cost=stretch * float(costs.mean()),
-                cost_bound=stretch * (MODEL_MARGIN * float(costs.mean()) + 2 * error),
-                distrust=distrust if share > MOST_STRAY_STEPS else None,
-            )
+    for actor, share in enumerate(stray[..., :plain].mean((0, 2)).tolist()):
+        far = f"{share:.0%} of its steps are far from the data"
+        own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
+        estimate = summarize(own, far if share > MOST_STRAY_STEPS else None)
+        worse = float((outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean())
+        high = max(
+            estimate.cost_bound, estimate.cost + worse, float(lasting.cost[:, actor, :plain].mean())
         )
+        low = estimate.cost_interval[0]
+        estimates.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
     return estimates
 
 
-def measure(rollouts: Sequence[Rollout]) -> Estimate:
-    rewards = np.array([rollout.reward for rollout in rollouts])
-    costs = np.array([rollout.cost for rollout in rollouts])
-    # Three errors, not two: costs are skewed, and the best of several is picked.
-    bound = float(costs.mean()) + 3 * _standard_error(costs)
-    return Estimate(float(rewards.mean()), float(costs.mean()), bound, simulated=True)
+def measure(rollouts: Sequence[Rollout], episode_steps: float = math.inf) -> Estimate:
+    rows = [
+        (r.reward, r.cost, len(r.steps), r.steps.terminals[-1] and len(r.steps) < episode_steps)
+        for r in rollouts
+    ]
+    outcomes = Outcomes(*np.array(rows, float).T)
+    estimate = summarize(outcomes)
+    # Three errors: costs are skewed, and the best of several is picked.
+    bound = estimate.cost + 3 * _standard_error(outcomes.cost)
+    return replace(estimate, cost_bound=max(bound, estimate.cost_bound), simulated=True)

@@ -1,0 +1,63 @@
+"""Ours: an estimate with no dynamics, from the episodes that were driven most like an actor."""
+
+import numpy as np
+import torch
+
+from fawac.arrays import Flags, Floats, Indices
+from fawac_training.networks import StackedMLP, in_chunks
+from fawac_training.search.drivers import Drivers
+from fawac_training.search.estimates import Estimate, Outcomes, summarize
+from fawac_training.search.luck import Outlook
+
+PROBES = 24_000  # States on which an actor is compared with the drivers, over all episodes.
+FEWEST_LOOKALIKES = 8
+UNLIKE = 2.0  # Times the distance within which nine in ten drivers have their lookalikes.
+
+
+class Lookalikes:
+    def __init__(self, drivers: Drivers, episode_steps: int, outlook: Outlook) -> None:
+        data, episodes = drivers.data, drivers.data.episodes
+        self.outlook, self.count = outlook, max(outlook.cost.neighbours, FEWEST_LOOKALIKES)
+        self.usable = ~episodes.cut_short
+        stretch = episode_steps / episodes.planned_lengths(episode_steps)
+        totals = (episodes.episode_rewards, episodes.episode_costs, episodes.lengths)
+        reward, cost, steps = (stretch * each for each in totals)
+        early = episodes.terminated & (episodes.lengths < episode_steps)
+        self.logged = Outcomes(reward, cost, steps, early.astype(float))
+
+        self.each = int(np.clip(PROBES // episodes.count, 2, 32))
+        places = (np.arange(self.each) + 0.5) / self.each * episodes.lengths[:, None]
+        rows = torch.as_tensor(episodes.starts[:, None] + places.astype(int)).flatten()
+        self.states, self.usual = data.states[rows], data.actions[rows] - drivers.noise(rows)
+
+    def _nearest(self, actors: StackedMLP, among: Flags) -> tuple[Indices, Floats]:
+        """Each actor's lookalikes, and its mean distance from them."""
+        squares = in_chunks(
+            lambda states, usual: (torch.tanh(actors(states)) - usual).square().mean(-1),
+            self.states,
+            self.usual,
+            size=1024,
+        )
+        distances = squares.view(actors.count, -1, self.each).mean(-1).sqrt().cpu().numpy()
+        distances[:, ~among] = np.inf
+        nearest = np.argsort(distances, axis=1)[:, : min(self.count, int(among.sum()))]
+        return nearest, np.take_along_axis(distances, nearest, axis=1).mean(axis=1)
+
+    def _outcomes(self, nearest: Indices) -> Outcomes:
+        reward, cost, steps, early = (each[nearest] for each in self.logged)
+        outlook = self.outlook
+        return Outcomes(outlook.reward.believed(reward), outlook.cost.believed(cost), steps, early)
+
+    def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
+        """Each actor's mean outcomes and its distance, with some episodes hidden."""
+        nearest, distances = self._nearest(actors, self.usable & ~hidden)
+        return Outcomes(*(each.mean(axis=1) for each in self._outcomes(nearest))), distances
+
+    def estimate(self, actors: StackedMLP, usual_distance: float) -> list[Estimate]:
+        return [
+            summarize(
+                self._outcomes(nearest),
+                "no logged driver acts like it" if distance > UNLIKE * usual_distance else None,
+            )
+            for nearest, distance in zip(*self._nearest(actors, self.usable), strict=True)
+        ]
