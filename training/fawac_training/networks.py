@@ -52,6 +52,16 @@ class StackedMLP(nn.Module):
         return chosen
 
 
+@torch.no_grad()
+def with_blends(networks: StackedMLP, blends: Sequence[tuple[int, int, float]]) -> StackedMLP:
+    """These networks, then one for each (first, second, the second's share of its weights)."""
+    more = networks.members([*range(networks.count), *(first for first, _, _ in blends)])
+    for parameter in more.parameters():
+        for place, (_, second, share) in enumerate(blends, start=networks.count):
+            parameter[place].lerp_(parameter[second], share)
+    return more
+
+
 def mlp(count: int, inputs: int, hidden: int, outputs: int) -> StackedMLP:
     return StackedMLP(count, [inputs, hidden, hidden, outputs])
 

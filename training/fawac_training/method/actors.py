@@ -20,11 +20,18 @@ SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from 
 
 
 class Actors(Learner):
-    def __init__(self, data: Transitions, weights: Iterable[Tensor], config: FitConfig) -> None:
+    def __init__(
+        self,
+        data: Transitions,
+        weights: Iterable[Tensor],
+        config: FitConfig,
+        start: StackedMLP | None = None,
+    ) -> None:
         super().__init__()
         self.data, self.batch = data, config.batch
         self.rows = torch.stack([resample(each, SLOTS) for each in weights]).to(data.device)
-        self.net = mlp(len(self.rows), data.states.shape[1], config.hidden, data.actions.shape[1])
+        sizes = (data.states.shape[1], config.hidden, data.actions.shape[1])
+        self.net = (start or mlp(len(self.rows), *sizes)).requires_grad_(True)
 
     def losses(self) -> dict[str, Tensor]:
         slots = torch.randint(SLOTS, (self.batch,), device=self.data.device)

@@ -1,25 +1,24 @@
 """Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
 
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.search.recipes import Prior, Recipe
+from fawac_training.search.recipes import ExpectedPrior, Prior, Recipe
 
 # Temperature and penalty, on advantages of unit spread, and the threshold as a share of kappa.
-GENTLE = (8.0, 0.5, 0.25)
-BALANCED = (4.0, 1.0, 0.25)
-EAGER = (1.5, 0.5, 1.0)
-WARY = (1.5, 2.0, 0.1)
+GENTLE = (3.0, 0.8, 0.25)
+BOLD = (1.0, 0.7, 0.25)
+WARY = (1.0, 1.5, 0.1)
+STRICT = (0.7, 3.0, 0.1)
 
 # The prior's cost as a multiple of the limit, the share of episodes it keeps, and what to try.
 GRID = (
-    (0.0, 0.1, (BALANCED,)),
-    (0.0, 0.3, (WARY,)),
-    (0.5, 0.1, (BALANCED, EAGER)),
-    (0.5, 0.3, (GENTLE, WARY)),
-    (1.0, 0.03, (GENTLE,)),
-    (1.0, 0.1, (GENTLE, EAGER)),
-    (1.0, 0.3, (GENTLE, BALANCED)),
-    (1.5, 0.05, (BALANCED,)),
-    (2.0, 0.1, (BALANCED, WARY)),
+    (0.2, 0.1, (BOLD,)),
+    (0.2, 0.3, (WARY,)),
+    (0.6, 0.1, (GENTLE, BOLD)),
+    (1.0, 0.05, (GENTLE, BOLD, WARY)),
+    (1.0, 0.2, (BOLD, WARY)),
+    (1.5, 0.05, (BOLD, WARY)),
+    (2.0, 0.1, (WARY, STRICT)),
+    (3.0, 1.0, (STRICT,)),
 )
 # Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.
 TEMPTING_GRID = (
@@ -38,15 +37,22 @@ def family(variant: Variant, config: TrainConfig) -> list[Recipe]:
         return [Recipe(variant, config.temperature, config.penalty, kappa, scaled=False)]
     if variant == "t":
         return [
-            Recipe("t", temperature, prior=Prior(multiple * limit, top))
+            Recipe("t", temperature, prior=ExpectedPrior(multiple * limit, top))
             for multiple, top, temperatures in TEMPTING_GRID
             for temperature in temperatures
         ] + [Recipe("t")]
     return [
-        Recipe(variant, temperature, penalty, share * kappa, prior=Prior(multiple * limit, top))
+        Recipe(
+            variant, temperature, penalty, share * kappa, prior=ExpectedPrior(multiple * limit, top)
+        )
         for multiple, top, settings in GRID
         for temperature, penalty, share in settings
     ]
+
+
+def priors_alone(limit: float) -> list[Recipe]:
+    """The family with its advantages switched off, to show what they add."""
+    return [Recipe("bc", prior=ExpectedPrior(multiple * limit, top)) for multiple, top, _ in GRID]
 
 
 def baselines(limit: float) -> dict[str, Recipe]:

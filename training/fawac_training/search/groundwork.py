@@ -18,12 +18,17 @@ from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Advantages, Critics
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.networks import StackedMLP
-from fawac_training.search.recipes import Recipe, weights_of
+from fawac_training.search.credit import DriverValues
+from fawac_training.search.drivers import Drivers
+from fawac_training.search.lookalikes import Lookalikes
+from fawac_training.search.luck import Outlook, outlook_of
+from fawac_training.search.recipes import Recipe, tilt, weights_of
 from fawac_training.search.world.anchors import Anchors
-from fawac_training.search.world.dynamics import Consequences, Motion
+from fawac_training.search.world.dynamics import Consequences, Folds, Motion
 from fawac_training.search.world.imagination import World
 
 FEWEST_TRANSITIONS = 100
+MOST_DRIVER_STEPS = 10_000
 
 
 def _action_bounds(dataset: Dataset, config: TrainConfig) -> tuple[Floats, Floats]:
@@ -85,20 +90,96 @@ class Groundwork:
 
     @cached_property
     def world(self) -> World:
-        data, config = self.data, self.config.dynamics
-        motion = self.fitter.fit("dynamics", lambda: Motion(data, config), config)
+        return self._world("", None)
+
+    @cached_property
+    def blind_world(self) -> World:
+        """Each episode is hidden from one member, so the backtest can try that member on it."""
+        return self._world("blind ", self.folds)
+
+    @cached_property
+    def folds(self) -> Folds:
+        return Folds(self.data, self.config.dynamics.members)
+
+    @cached_property
+    def lookalikes(self) -> Lookalikes:
+        return Lookalikes(self.drivers, self.episode_steps, self.outlook)
+
+    def _world(self, kind: str, folds: Folds | None) -> World:
+        data, config, ending_cost = self.data, self.config.dynamics, self.dataset.ending_cost or 0
+        motion = self.fitter.fit(f"{kind}dynamics", lambda: Motion(data, config, folds), config)
         shorter = config.model_copy(update={"steps": (config.steps + 1) // 2})
         consequences = self.fitter.fit(
-            "cost model", lambda: Consequences(data, motion, shorter), shorter
+            f"{kind}cost model",
+            lambda: Consequences(data, motion, shorter, self.episode_steps, ending_cost),
+            shorter,
+            ending_cost or None,
         )
         return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
+
+    @cached_property
+    def drivers(self) -> Drivers:
+        """As wide as the actors, which start from it."""
+        actors = self.config.actors
+        steps = min(3 * actors.steps // 2, MOST_DRIVER_STEPS)
+        fit = FitConfig(hidden=actors.hidden, batch=1024, steps=steps, bfloat16=actors.bfloat16)
+        return self.fitter.fit("drivers", lambda: Drivers(self.data, fit), fit)
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        return outlook_of(self.data.episodes, self.drivers.codes.cpu().numpy())
+
+    @cached_property
+    def own_advantages(self) -> Advantages:
+        """Each action's over its own driver's. V_c, which says what is feasible, is the paper's."""
+        drivers, gamma = self.drivers, self.config.gamma
+        fit = FitConfig(batch=512, steps=drivers.config.steps)
+        values = self.fitter.fit(
+            "driver values",
+            lambda: DriverValues(drivers, self.episode_steps, gamma, fit),
+            fit,
+            (drivers.config, self.episode_steps),
+        )
+        reward, cost = values.advantages()
+        return Advantages(reward, cost, self.advantages.cost_value)
+
+    def candidates(self, stage: str, recipes: Sequence[Recipe]) -> StackedMLP:
+        """One actor a recipe. Each starts as its prior's mean driver, who has learned from all."""
+        episodes, drivers, config = self.data.episodes, self.drivers, self.config
+        multipliers = self._multipliers(recipes)
+        advantages = None if all(r.variant == "bc" for r in recipes) else self.own_advantages
+        kept = [recipe.prior.keeps(episodes, self.outlook) for recipe in recipes]
+        weights = (
+            tilt(
+                recipe,
+                np.repeat(keep, episodes.lengths),
+                advantages,
+                multipliers.get(recipe.threshold),
+            )
+            for recipe, keep in zip(recipes, kept, strict=True)
+        )
+        start = drivers.actors(
+            torch.stack([drivers.codes[torch.as_tensor(keep)].mean(0) for keep in kept])
+        )
+        steps, rate = (config.actors.steps + 1) // 2, config.actors.learning_rate / 2
+        fit = config.actors.model_copy(update={"steps": steps, "learning_rate": rate})
+        inputs = (
+            list(recipes),
+            config.critics,
+            config.multiplier,
+            config.actors,
+            self.episode_steps,
+        )
+        return self.fitter.fit(
+            stage, lambda: Actors(self.data, weights, fit, start), fit, inputs
+        ).net
 
     def actors(
         self, stage: str, recipes: Sequence[Recipe], fit: FitConfig | None = None
     ) -> StackedMLP:
-        """One actor a recipe, taking standardized states whatever they were trained on."""
+        """As the paper trains them, but taking standardized states whatever they learned on."""
         data, config, fit = self.method_data, self.config, fit or self.config.actors
-        multipliers = self._multipliers(sorted({r.threshold for r in recipes if r.variant == "m"}))
+        multipliers = self._multipliers(recipes)
         # Cloning needs no critics. They are trained here, not inside the actors' seeded stage.
         advantages = None if all(r.variant == "bc" for r in recipes) else self.advantages
         weights = (
@@ -113,7 +194,8 @@ class Groundwork:
             weight *= weight.new_tensor(self.data.scaling.spread)[:, None]
         return actors
 
-    def _multipliers(self, thresholds: list[float]) -> dict[float, Tensor]:
+    def _multipliers(self, recipes: Sequence[Recipe]) -> dict[float, Tensor]:
+        thresholds = sorted({recipe.threshold for recipe in recipes if recipe.variant == "m"})
         if not thresholds:
             return {}
         states, config = self.method_data.states, self.config.multiplier

@@ -16,6 +16,7 @@ from fawac.arrays import Flags
 from fawac.data.episodes import Episodes
 from fawac_training.method.critics import Advantages
 from fawac_training.method.weights import WEIGHT_CAP, feasible_advantage
+from fawac_training.search.luck import Outlook
 
 # A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.
 SCALED_WEIGHT_CAP = 20.0
@@ -29,24 +30,34 @@ class Prior:
     cost: float = math.inf
     top: float = 1.0
 
-    def keeps(self, episodes: Episodes) -> Flags:
+    def keeps(self, episodes: Episodes, outlook: Outlook | None = None) -> Flags:
+        """By what the episodes really earned and cost, or else by what `outlook` expects."""
         if self == Prior():
             return np.ones(episodes.count, bool)
+        rewards, costs = episodes.episode_rewards, episodes.episode_costs
+        fewest = FEWEST_PRIOR_EPISODES
+        if outlook:
+            rewards, costs = outlook.reward.expected, outlook.cost.expected
+            fewest = max(fewest, outlook.fewest_episodes)
         # A log cut short has little cost and, where rewards are negative, the best total.
-        cut_short = episodes.timeouts[episodes.stops - 1] & (
-            episodes.lengths < np.median(episodes.lengths) / 2
-        )
-        costs = np.where(cut_short, np.inf, episodes.episode_costs)
-        fewest = min(FEWEST_PRIOR_EPISODES, int((~cut_short).sum()))
+        costs = np.where(episodes.cut_short, np.inf, costs)
+        fewest = min(fewest, int((~episodes.cut_short).sum()))
         within = costs <= max(self.cost, np.sort(costs)[fewest - 1])
         wanted = max(fewest, round(self.top * int(within.sum())))
-        rewards = np.where(within, episodes.episode_rewards, -np.inf)
+        rewards = np.where(within, rewards, -np.inf)
         return np.asarray(rewards >= np.sort(rewards)[-wanted])
 
     def __str__(self) -> str:
         if self == Prior():
             return "all episodes"
         return f"best {self.top:.0%} of episodes with cost <= {self.cost:g}"
+
+
+class ExpectedPrior(Prior):
+    """One that is given an outlook."""
+
+    def __str__(self) -> str:
+        return f"best {self.top:.0%} of drivers expected to cost <= {self.cost:g}"
 
 
 @dataclass(frozen=True)
@@ -73,10 +84,18 @@ def weights_of(
     advantages: Advantages | None,
     multiplier: Tensor | None = None,
 ) -> Tensor:
-    """Weights up to a common factor. `multiplier` is nu(s) / nu_max, for FAWAC-M."""
-    in_prior = torch.as_tensor(np.repeat(recipe.prior.keeps(episodes), episodes.lengths))
+    """With a prior on realized outcomes. `multiplier` is nu(s) / nu_max, for FAWAC-M."""
+    in_prior = np.repeat(recipe.prior.keeps(episodes), episodes.lengths)
+    return tilt(recipe, in_prior, advantages, multiplier)
+
+
+def tilt(
+    recipe: Recipe, in_prior: Flags, advantages: Advantages | None, multiplier: Tensor | None
+) -> Tensor:
+    """Each row's weight, up to a common factor."""
+    kept = torch.as_tensor(in_prior)
     if recipe.variant == "bc":
-        return in_prior.float()
+        return kept.float()
     if advantages is None:
         raise ValueError("FAWAC needs advantages")
     if recipe.scaled:
@@ -84,8 +103,10 @@ def weights_of(
         advantages = replace(advantages, reward=reward, cost=cost)
     advantage = feasible_advantage(
         recipe.variant, advantages, recipe.penalty, recipe.threshold, multiplier
-    )
+    ).cpu()
+    if recipe.scaled:
+        own = advantage[kept]
+        advantage = (advantage - own.mean()) / own.std(correction=0).clamp(min=1e-12)
     cap = SCALED_WEIGHT_CAP if recipe.scaled else WEIGHT_CAP
-    logs = (advantage / recipe.temperature).clamp(max=math.log(cap))
-    logs = logs.cpu().masked_fill(~in_prior, -math.inf)
+    logs = (advantage / recipe.temperature).clamp(max=math.log(cap)).masked_fill(~kept, -math.inf)
     return (logs - logs.max()).exp()

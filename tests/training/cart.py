@@ -1,0 +1,39 @@
+"""A plant with known answers: a cart whose speed follows the throttle, and earns that speed."""
+
+import numpy as np
+
+from fawac.data.episodes import join, one_episode
+from fawac.data.reader import Dataset
+from fawac_training.config import load_config
+
+STEPS = 30
+SMALL = {"hidden": 24, "batch": 128, "steps": 400}
+
+
+def settings(**more):
+    stages = dict.fromkeys(("critics", "actors", "dynamics"), SMALL)
+    stages |= dict.fromkeys(("multiplier", "monitor"), SMALL | {"steps": 50})
+    return load_config(
+        **{"variants": ["p"], "action_low": [-1], "action_high": [1]} | stages | more
+    )
+
+
+def speeding(speed, rng):
+    return 4 * max(speed - 0.2, 0)
+
+
+def drive(throttle, rng, cost=speeding, falls_at=np.inf):
+    speeds, actions, costs = [rng.uniform(-0.1, 0.1)], [], []
+    while len(actions) < STEPS and speeds[-1] < falls_at:
+        actions.append(np.clip(throttle(speeds[-1]), -1, 1))
+        speeds.append((speeds[-1] + actions[-1]) / 2 + rng.normal(0, 0.01))
+        costs.append(cost(speeds[-1], rng))
+    states, actions = np.c_[speeds], np.c_[actions]
+    return one_episode(states, actions, speeds[1:], costs, terminated=speeds[-1] >= falls_at)
+
+
+def logged(throttles, **plant):
+    """One episode a throttle, held with some noise."""
+    rng = np.random.default_rng(0)
+    episodes = [drive(lambda _, t=t: t + rng.normal(0, 0.1), rng, **plant) for t in throttles]
+    return Dataset("cart", join(episodes), None)
