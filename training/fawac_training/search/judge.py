@@ -1,0 +1,132 @@
+"""Ours: estimates by whichever route the backtest favours, corrected and widened by its errors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.manifest import BacktestRecord
+from fawac_training.networks import StackedMLP
+from fawac_training.search.backtest import Trial, run_trial
+from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
+from fawac_training.search.groundwork import Groundwork
+
+SCREENING_STARTS, FINAL_STARTS = 6, 24  # For each member of the ensemble.
+NEGLIGIBLE_COST = 0.01  # Of a step's largest: a learned cost is never exactly 0.
+# Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
+CORRECTED_SHARE = 0.5
+LEAST_ERROR = 0.04  # However well the drivers were foretold, a candidate is not one of them.
+UNTESTED = "the log has too few episodes to test the estimate on"
+
+
+def _root_mean_square(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _record(trial: Trial, limit: float) -> BacktestRecord:
+    costs = trial.logged.cost
+    dynamics, lookalikes = (
+        _root_mean_square(costs - each.cost) for each in (trial.dynamics, trial.lookalikes)
+    )
+    # A hidden driver has near twins in the log and a candidate has none, which flatters the
+    # lookalikes. So they take over only from dynamics that are of no use.
+    useless = dynamics > max(limit, costs.mean() / 2, 2 * lookalikes)
+    return BacktestRecord(
+        estimator="lookalikes" if useless else "dynamics",
+        episodes=trial.episodes,
+        groups=len(costs),
+        dynamics_error=dynamics,
+        lookalikes_error=lookalikes,
+        constant_error=float(costs.std(ddof=1)),
+    )
+
+
+def _adjusted(values: Floats, errors: Floats, weights: Floats, least: float) -> Floats:
+    """From (low, mean, high) that allow for sampling, to three that allow for the errors too."""
+    weights = weights / weights.sum()
+    count = 1 / float(weights @ weights)
+    shift = CORRECTED_SHARE * float(weights @ errors)
+    spread = math.sqrt(weights @ (errors - shift) ** 2 * (count + 1) / max(count - 1, 1))
+    low, mean, high = values
+    below, above = np.hypot(max(standard_errors(count) * spread, least), [mean - low, high - mean])
+    return np.array([mean + shift - below, mean + shift, mean + shift + above])
+
+
+class Judge:
+    """Estimates actors for one cost limit, with no simulator."""
+
+    def __init__(self, ground: Groundwork, cost_limit: float) -> None:
+        self.ground = ground
+        largest = float(ground.dataset.step_costs.max()) or ground.dataset.ending_cost or 0
+        self.limit = max(cost_limit, NEGLIGIBLE_COST * largest)
+        self.trial = run_trial(ground, self.limit)
+        self.record = _record(self.trial, self.limit) if self.trial else None
+        # Trained now, since a stage begun in the middle of a search would reseed it.
+        self.screening_world = ground.world
+        self.confirming_world = ground.blind_world if self.trial else ground.world
+
+    def screen(self, actors: StackedMLP) -> list[Estimate]:
+        return self._estimate(
+            actors, lambda: imagine(self.screening_world, actors, SCREENING_STARTS)
+        )
+
+    def confirm(self, actors: StackedMLP) -> list[Estimate]:
+        """In other dynamics, so that an actor cannot win by a flaw of those that screened it."""
+        return self._estimate(actors, lambda: imagine(self.confirming_world, actors, FINAL_STARTS))
+
+    def _estimate(
+        self, actors: StackedMLP, by_dynamics: Callable[[], list[Estimate]]
+    ) -> list[Estimate]:
+        if not (self.trial and self.record):
+            return [self._untested(each) for each in by_dynamics()]
+        if self.record.estimator == "dynamics":
+            raw, foretold = by_dynamics(), self.trial.dynamics
+        else:
+            raw = self.ground.lookalikes.estimate(actors, self.trial.usual_distance)
+            foretold = self.trial.lookalikes
+        return [corrected(each, foretold, self.trial.logged, self.limit) for each in raw]
+
+    def _untested(self, estimate: Estimate) -> Estimate:
+        """Nothing that the log itself holds can be ruled out."""
+
+        def covering(interval: Interval, logged: Floats) -> Interval:
+            return min(interval[0], float(logged.min())), max(interval[1], float(logged.max()))
+
+        logged = self.ground.lookalikes.logged
+        cost = covering(estimate.cost_interval, logged.cost)
+        return replace(
+            estimate,
+            distrust=UNTESTED,
+            cost_bound=cost[1],
+            cost_interval=cost,
+            reward_interval=covering(estimate.reward_interval, logged.reward),
+        )
+
+
+def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: float) -> Estimate:
+    """By the errors made on hidden groups, of which those with a like cost count most."""
+    floor = max(limit, 1e-12) / 4
+
+    def root(costs: Floats | float) -> Floats:
+        """Errors in a cost grow about as its square root, as a count's do."""
+        return np.asarray(np.sqrt(costs + floor))
+
+    weights = 1 / (1 + (root(foretold.cost) - root(estimate.cost)) ** 2 / (2 * floor))
+    costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
+    roots = _adjusted(
+        costs, root(logged.cost) - root(foretold.cost), weights, LEAST_ERROR * math.sqrt(limit)
+    )
+    low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
+    rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
+    errors, smallest = logged.reward - foretold.reward, LEAST_ERROR * float(np.ptp(logged.reward))
+    least, reward, most = _adjusted(rewards, errors, weights, smallest).tolist()
+    return replace(
+        estimate,
+        reward=reward,
+        cost=cost,
+        cost_bound=high,
+        reward_interval=(least, most),
+        cost_interval=(low, high),
+    )
