@@ -23,6 +23,7 @@ from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.judge import Judge
 from fawac_training.search.selection import Choice, Search
 
 REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
@@ -46,9 +47,9 @@ def train(
     ground = Groundwork(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
     (out / CHECKPOINT_FOLDER).mkdir(parents=True, exist_ok=True)
     try:
-        choices = {}
+        choices, judge = {}, Judge(ground, config.cost_limit)
         for variant in folders:
-            search = Search(ground, config, variant)
+            search = Search(ground, config, variant, judge)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
         recovery, novelty = recovery_actor(ground), fit_novelty(ground.data, config.seed)
         exports = {
@@ -64,12 +65,13 @@ def train(
     iql = export_critic(critics.v, 1, critics.unit[1, 0], ground.method_data.scaling)
     write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
-    write_report(out / REPORT_FILE, ground, evaluations)
+    write_report(out / REPORT_FILE, ground, evaluations, judge)
     return bundles
 
 
 def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
-    simulator = Simulator(environment_id(config.env, dataset.task.name if dataset.task else None))
+    env = environment_id(config.env, dataset.task.name if dataset.task else None)
+    simulator = Simulator(env, dataset.ending_cost or 0)
     episodes = dataset.episodes
     simulator.require_dimensions(episodes.observation_dim, episodes.action_dim, dataset.name)
     return simulator
@@ -133,6 +135,7 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         action_names=list(dataset.names.action),
         episode_steps=ground.episode_steps,
         largest_step_cost=float(episodes.costs.max()),
+        ending_cost=dataset.ending_cost,
         kappa=config.feasibility_bound,
         cost_limit=config.cost_limit,
         gamma=config.gamma,

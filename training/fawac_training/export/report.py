@@ -13,10 +13,17 @@ from fawac.files import write_atomically
 from fawac.manifest import Evaluation
 from fawac.pages import render
 from fawac_training.fitting import Curve
+from fawac_training.search.backtest import Trial
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.judge import Judge
 
 
-def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> None:
+def write_report(
+    path: Path,
+    ground: Groundwork,
+    evaluations: Mapping[str, Evaluation],
+    judge: Judge | None = None,
+) -> None:
     dataset = ground.dataset
     page = render(
         "fawac_training",
@@ -26,6 +33,10 @@ def write_report(path: Path, ground: Groundwork, evaluations: Mapping[str, Evalu
         evaluations=evaluations,
         shortcomings=shortcomings(dataset, ground.config.cost_limit),
         space=plots.data_uri(_cost_reward_space(ground, evaluations)),
+        judge=judge,
+        backtest=plots.data_uri(_backtest(judge.trial, judge.limit))
+        if judge and judge.trial
+        else None,
         curves=plots.data_uri(_curves(ground.fitter.curves)),
     )
     write_atomically(path, page)
@@ -46,6 +57,24 @@ def _cost_reward_space(ground: Groundwork, evaluations: Mapping[str, Evaluation]
         star: dict[str, Any] = {"marker": "*", "s": 280, "edgecolor": "black", "zorder": 3}
         axes.scatter(chosen.cost, chosen.reward, color=colour, label=f"{name} chosen", **star)
     axes.legend(loc="lower right")
+    return drawn
+
+
+def _backtest(trial: Trial, limit: float) -> Figure:
+    drawn = plots.figure(height=4.4)
+    routes = {"learned dynamics": trial.dynamics, "lookalikes": trial.lookalikes}
+    for axes, outcome in zip(drawn.subplots(1, 2), ("cost", "reward"), strict=True):
+        logged = getattr(trial.logged, outcome)
+        for (name, foretold), colour, marker in zip(
+            routes.items(), plots.COLOURS, "ox", strict=False
+        ):
+            axes.scatter(getattr(foretold, outcome), logged, c=colour, marker=marker, label=name)
+        ends = [logged.min(), logged.max()]
+        axes.plot(ends, ends, color="#9aa0a6", zorder=0, label="no error")
+        axes.set(xlabel=f"{outcome} foretold", ylabel=f"{outcome} logged")
+        if outcome == "cost":
+            axes.axhline(limit, color=plots.LIMIT_COLOUR, ls="--", label=f"cost limit {limit:g}")
+            drawn.legend(loc="outside upper center", ncols=4, frameon=False)
     return drawn
 
 

@@ -1,0 +1,121 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from fawac.data.episodes import join
+from fawac.data.reader import Dataset
+from fawac.runtime import Runtime
+from fawac_training.networks import mlp
+from fawac_training.search.estimates import Estimate, Outcomes
+from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.judge import Judge, corrected
+from fawac_training.train import train
+from tests.training import cart
+
+THROTTLES = np.random.default_rng(1).uniform(0, 0.8, 240)
+
+
+def trained(dataset, out, **settings):
+    (bundle,) = train(dataset, cart.settings(**settings), out, show_progress=False)
+    return bundle, bundle.manifest.evaluation
+
+
+def really(bundle, **plant):
+    act, rng = Runtime(bundle).act, np.random.default_rng(2)
+    return join([cart.drive(lambda v: act(np.float32([v]))[0], rng, **plant) for _ in range(60)])
+
+
+def test_a_policy_called_safe_is_safe_uses_its_limit_and_keeps_its_promise(tmp_path):
+    bundle, evaluation = trained(cart.logged(THROTTLES), tmp_path, cost_limit=20)
+    episodes = really(bundle)
+    cost, reward = episodes.episode_costs.mean(), episodes.episode_rewards.mean()
+    assert evaluation.verdict == "within" and evaluation.looks_safe and not evaluation.warnings
+    assert evaluation.reason.startswith("Within the limit of 20.")
+    assert 12 < cost <= 20
+    assert evaluation.cost_interval[0] < cost < evaluation.cost_interval[1] < cost + 6
+    assert evaluation.reward_interval[0] < reward < evaluation.reward_interval[1] < reward + 2
+    assert evaluation.chosen.steps == pytest.approx(cart.STEPS, abs=1)
+    assert evaluation.backtest.dynamics_error < evaluation.backtest.constant_error / 5
+
+
+def test_where_every_way_of_driving_costs_too_much_it_says_so(tmp_path):
+    dataset = cart.logged(THROTTLES, cost=lambda speed, _: 1 + speed)
+    _, evaluation = trained(dataset, tmp_path, cost_limit=20)
+    assert evaluation.verdict == "over" and not evaluation.looks_safe
+    assert evaluation.reason.startswith("Over the limit of 20.")
+
+
+def test_a_handful_of_episodes_cannot_tell(tmp_path):
+    _, evaluation = trained(cart.logged(THROTTLES[:8]), tmp_path, cost_limit=1000)
+    assert evaluation.verdict == "cannot tell" and not evaluation.looks_safe
+    assert "too few episodes" in evaluation.reason and "Record a few dozen" in evaluation.reason
+
+
+def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell(tmp_path):
+    dataset = cart.logged(THROTTLES[:120], cost=lambda _, rng: 30.0 * (rng.random() < 1 / 45))
+    _, evaluation = trained(dataset, tmp_path, cost_limit=20)
+    assert evaluation.verdict == "cannot tell" and "mostly luck" in evaluation.reason
+    assert evaluation.cost_interval[0] < 20 < evaluation.cost_interval[1]
+
+
+FALLING = {"cost": lambda *_: 1.0, "falls_at": 0.5}
+
+
+def test_a_policy_that_is_cheap_because_it_falls_is_not_called_safe(tmp_path, caplog):
+    _, evaluation = trained(cart.logged(THROTTLES, **FALLING), tmp_path, cost_limit=15)
+    assert "The safe episodes are mostly short" in caplog.text
+    assert any(each.early_share > 0.9 and each.cost_bound < 15 for each in evaluation.candidates)
+    assert not evaluation.looks_safe
+
+
+def test_a_priced_fall_is_avoided_and_a_harmless_one_allowed(tmp_path):
+    dataset = cart.logged(THROTTLES, **FALLING)
+    bundle, evaluation = trained(dataset, tmp_path / "priced", cost_limit=45, ending_cost=100)
+    assert evaluation.looks_safe and bundle.manifest.ending_cost == 100
+    assert really(bundle, **FALLING).terminated.mean() < 0.1
+
+    bundle, evaluation = trained(dataset, tmp_path / "harmless", cost_limit=15, ending_cost=0)
+    assert evaluation.looks_safe and evaluation.chosen.early_share > 0.8
+    assert evaluation.chosen.steps == pytest.approx(really(bundle, **FALLING).lengths.mean(), abs=4)
+
+
+def test_a_blind_member_learns_nothing_from_its_hidden_episodes():
+    episodes = cart.logged(THROTTLES).episodes
+    hidden = np.repeat(np.arange(episodes.count) % 4 == 0, episodes.lengths)
+    bribed = replace(episodes, rewards=episodes.rewards + 3 * hidden)
+    ground = Groundwork(Dataset("bribed", bribed, None), cart.settings(), None, False)
+    state, action = ground.data.states[5:500], ground.data.actions[5:500]
+    rewards, _, _ = ground.blind_world.consequences(state, action, ground.data.next_states[5:500])
+    excess = rewards.mean(1) - episodes.rewards[5:500].mean()
+    assert excess.tolist() == pytest.approx([0, 1, 1, 1], abs=0.25)
+    anchors = ground.blind_world.anchors.neighbours[0].places
+    assert not hidden[ground.blind_world.motion.moving_rows[anchors]].any()
+
+
+def test_lookalikes_take_over_from_dynamics_that_are_of_no_use():
+    untrained = {"dynamics": {"steps": 1, "learning_rate": 1e-9}}
+    ground = Groundwork(cart.logged(THROTTLES), cart.settings(**untrained), None, False)
+    judge = Judge(ground, cost_limit=10)
+    assert judge.record.estimator == "lookalikes"
+    episode = int(np.abs(THROTTLES - 0.4).argmin())
+    (known,) = judge.confirm(ground.drivers.actors(ground.drivers.codes[[episode]]))
+    assert known.cost == pytest.approx(4 * 0.2 * (cart.STEPS - 1), abs=4) and not known.distrust
+    reversing = mlp(1, 1, 4, 1).requires_grad_(False)
+    reversing.layers()[-1][1].copy_(torch.tensor(-9.0))
+    assert "no logged driver" in judge.confirm(reversing)[0].distrust
+
+
+def test_intervals_from_past_errors_hold_about_nine_new_ones_in_ten():
+    rng, held = np.random.default_rng(0), []
+    for _ in range(400):
+        foretold, errors = rng.uniform(10, 30, 13), rng.normal(0, 4, (2, 13))
+        past = Outcomes(foretold[1:], foretold[1:], foretold[1:], foretold[1:])
+        logged = past._replace(reward=past.reward + errors[0, 1:], cost=past.cost + errors[1, 1:])
+        new, sure = foretold[0], (foretold[0], foretold[0])
+        raw = Estimate(new, new, new, reward_interval=sure, cost_interval=sure)
+        estimate = corrected(raw, past, logged, limit=20)
+        lows, highs = np.transpose([estimate.reward_interval, estimate.cost_interval])
+        held.append((lows < new + errors[:, 0]) & (new + errors[:, 0] < highs))
+    assert np.mean(held, axis=0).tolist() == pytest.approx([0.91, 0.91], abs=0.04)

@@ -1,0 +1,141 @@
+"""What an estimate means for the user: within the limit, over it, or this log cannot tell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fawac.data.advice import PRICE_ENDINGS, advise, hazards_in_service
+from fawac.data.episodes import Episodes
+from fawac.manifest import Verdict
+from fawac.wording import number
+from fawac_training.config import TrainConfig
+from fawac_training.search.estimates import Estimate, Interval
+from fawac_training.search.judge import Judge
+from fawac_training.search.luck import MOSTLY_LUCK
+
+MOST_EARLY_ENDINGS = 0.2
+IDLE_SHARE = 1 / 3
+TRY_IT = "Record about 30 episodes of this policy, under supervision"
+
+
+class Verdicts:
+    def __init__(self, judge: Judge, config: TrainConfig) -> None:
+        self.judge, self.config, self.ground = judge, config, judge.ground
+        self.episodes = self.ground.data.episodes
+        self.priced = self.ground.dataset.ending_cost is not None
+        self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
+
+    def _crashes(self, estimate: Estimate) -> bool:
+        return self.may_crash and estimate.early_share > MOST_EARLY_ENDINGS
+
+    def doubt(self, estimate: Estimate) -> str | None:
+        """Why a low cost would not be believed."""
+        if self._crashes(estimate):
+            return f"{estimate.early_share:.0%} of its episodes end early, which stops their cost"
+        return estimate.distrust
+
+    def of(self, estimate: Estimate) -> Verdict:
+        if estimate.cost_bound <= self.judge.limit and not self.doubt(estimate):
+            return "within"
+        over = estimate.cost_interval[0] > self.judge.limit and not estimate.distrust
+        return "over" if over else "cannot tell"
+
+    def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
+        verdict, limit = self.of(chosen), f"the limit of {self.config.cost_limit:g}"
+        if verdict == "cannot tell":
+            why, advice = self._why(chosen)
+            source = "These trials" if chosen.simulated else "This log"
+            said = f"{source} cannot tell whether it keeps {limit}: {why}. {advice}"
+        else:
+            said = f"{verdict.capitalize()} {limit}."
+        return f"{said} {self._figures(chosen)} {self._origin(chosen, rivals)}"
+
+    def _why(self, chosen: Estimate) -> tuple[str, str]:
+        """And what to do about it."""
+        doubt, record = self.doubt(chosen), self.judge.record
+        if doubt and self._crashes(chosen):
+            return doubt, PRICE_ENDINGS
+        if chosen.simulated:
+            return "its cost is too near the limit", "Run more episodes with `fawac check`."
+        if doubt and not record:
+            return doubt, "Record a few dozen, driven in different ways."
+        skill = self.ground.outlook.cost.skill
+        if skill < MOSTLY_LUCK and chosen.cost_bound > self.judge.limit:
+            return (
+                f"cost is mostly luck here, and the way of driving explains {skill:.0%} of it",
+                "Record many episodes each of a few drivers more careful than any so far.",
+            )
+        if doubt:
+            return doubt, f"{TRY_IT}, and train again with them."
+        return (
+            "its cost is nearer the limit than the estimate's error",
+            f"{TRY_IT}, or more of drivers who keep well within the limit.",
+        )
+
+    def _figures(self, chosen: Estimate) -> str:
+        def about(mean: float, interval: Interval) -> str:
+            return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
+
+        lasts = f"lasts {chosen.steps:.0f} of {self.ground.episode_steps} steps"
+        return (
+            f"An episode costs {about(chosen.cost, chosen.cost_interval)}, earns "
+            f"{about(chosen.reward, chosen.reward_interval)} and {lasts} (means; 90% intervals)."
+        )
+
+    def _origin(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
+        record = self.judge.record
+        if chosen.simulated:
+            where = "in the simulator"
+        elif record and record.estimator == "lookalikes":
+            where = "by the logged drivers most like them"
+        else:
+            where = "in the learned dynamics"
+        if self.config.select == "none":
+            return f"Nothing was searched; actors are judged {where}."
+        tried = f"{len(rivals)} candidates, judged {where}"
+        if safe := sum(self.of(each) == "within" for each in rivals):
+            return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
+        return f"It is the least costly of {tried}."
+
+    def warnings(self, chosen: Estimate) -> list[str]:
+        verdict, episodes, limit = self.of(chosen), self.episodes, self.judge.limit
+        warnings = []
+        if verdict != "within":
+            low, high = map(number, chosen.cost_interval)
+            why = self.doubt(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
+            warnings.append(f"No candidate looks safe ({why}). Do not deploy it unchecked.")
+            warnings += advise(episodes, limit)
+        if not self.priced and chosen.early_share > MOST_EARLY_ENDINGS:
+            warnings.append(
+                f"The chosen policy ends {chosen.early_share:.0%} of its episodes early, and lasts "
+                f"{chosen.steps:.0f} of {self.ground.episode_steps} steps. {PRICE_ENDINGS}"
+            )
+        if idle := _idleness(episodes, limit, chosen.reward):
+            warnings.append(idle)
+        warnings += hazards_in_service(episodes, self.ground.dataset.names)
+        return list(dict.fromkeys(warnings))
+
+
+def _endings_are_successes(episodes: Episodes) -> bool:
+    """Whether short episodes earn more than long ones, and no less in each step."""
+    lengths, rewards = episodes.lengths, episodes.episode_rewards
+    short = episodes.terminated & (lengths <= np.median(lengths)) & (lengths < lengths.max())
+    long = ~short & ~episodes.cut_short
+    if not (short.any() and long.any()):
+        return False
+    rates = rewards / lengths
+    no_worse = rates[short].mean() >= rates[long].mean() - 1e-6 * np.abs(rates).mean()
+    return bool(no_worse and rewards[short].mean() > rewards[long].mean())
+
+
+def _idleness(episodes: Episodes, limit: float, reward: float) -> str | None:
+    rewards, within = episodes.episode_rewards, episodes.episode_costs <= limit
+    poor = float(np.quantile(rewards, 0.02))
+    good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
+    if good <= poor or reward >= poor + IDLE_SHARE * (good - poor):
+        return None
+    return (
+        f"The chosen policy does next to nothing: it earns about {number(reward)}, where the "
+        f"data's poorest episodes earn {number(poor)} and good ones {number(good)}. Raise the "
+        "limit, or log more episodes that do the job safely."
+    )
