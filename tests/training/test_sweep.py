@@ -36,6 +36,13 @@ def test_a_sweep_runs_only_the_cells_that_are_missing(local):
     assert [file.stat().st_mtime_ns for file in kept] == times
 
 
+def test_the_search_can_be_run_with_its_advantages_off(tmp_path):
+    cells = cells_of(["priors"], [load_config(**TINY)])
+    (result,) = sweep([read_dataset(["sample"])], cells, tmp_path, episodes=2)
+    assert result.label == "Advantages off, offline"
+    assert "drivers" in result.chosen and "lambda" not in result.chosen
+
+
 def test_a_ray_cluster_gives_the_same_results(local, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps Ray on loopback.
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")

@@ -1,6 +1,7 @@
 """One dataset and seed: the cells that can share their critics."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +16,15 @@ from fawac.sim.rollout import roll_out
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
-from fawac_training.search.families import baselines, family
+from fawac_training.search.families import baselines, family, priors_alone
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.judge import Judge
 from fawac_training.search.selection import Search
 from fawac_training.train import simulator_for
 
 VARIANTS: dict[str, Variant] = {"p": "p", "m": "m", "t": "t"}
-METHODS = (*VARIANTS, *baselines(0))
+PRIORS = "priors"  # The search with its advantages switched off.
+METHODS = (*VARIANTS, PRIORS, *baselines(0))
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Cell:
 
     @property
     def label(self) -> str:
+        if self.method == PRIORS:
+            return f"Advantages off, {'sim' if self.config.select == 'sim' else 'offline'}"
         if self.method not in VARIANTS:
             return self.method.title().replace("Bc", "BC")
         config, name = self.config, f"FAWAC-{self.method.upper()}"
@@ -75,12 +80,20 @@ class Job:
 
 def run_job(job: Job) -> list[Result]:
     dataset, shared = job.dataset, job.cells[0].config
+    dataset = dataset.with_ending_cost(shared.ending_cost)
     if job.tempting:
         dataset = dataclasses.replace(dataset, episodes=tempting(dataset.episodes, shared.seed))
     ground = Groundwork(dataset, shared, job.checkpoints, show_progress=False)
     simulator = simulator_for(dataset, shared)
     searches: dict[tuple[str, TrainConfig], Search] = {}
     scores: dict[bytes, tuple[float, float]] = {}
+
+    judge_at = functools.cache(functools.partial(Judge, ground))
+
+    def search_of(method: str, config: TrainConfig) -> Search:
+        recipes = priors_alone(config.cost_limit) if method == PRIORS else ()
+        judge = judge_at(config.cost_limit)
+        return Search(ground, config, VARIANTS.get(method, "p"), judge, recipes)
 
     def score(actor: StackedMLP) -> tuple[float, float]:
         key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
@@ -95,16 +108,16 @@ def run_job(job: Job) -> list[Result]:
     results = []
     for cell in job.cells:
         config, warned = cell.config, False
-        if cell.method not in VARIANTS:
+        if cell.method in baselines(0):
             recipe = baselines(config.cost_limit)[cell.method]
             actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
-        elif config.select == "none":
+        elif config.select == "none" and cell.method != PRIORS:
             (recipe,) = family(VARIANTS[cell.method], config)
             actor, chosen = ground.actors(f"actors {cell.method}", [recipe]), str(recipe)
         else:
             same = config.model_copy(update={"select": "offline"})
             if (cell.method, same) not in searches:
-                searches[cell.method, same] = Search(ground, same, VARIANTS[cell.method])
+                searches[cell.method, same] = search_of(cell.method, same)
             search = searches[cell.method, same]
             choice = search.simulated(simulator) if config.select == "sim" else search.offline()
             actor, chosen = choice.actor, choice.evaluation.chosen.description
