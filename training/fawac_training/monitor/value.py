@@ -61,29 +61,31 @@ class Monitor(Learner):
         super().__init__()
         self.net = net.requires_grad_(True)
         self.share = max(1, batch // len(experience))
-        self.value_tables, self.risk_tables = [], []
+        self.tables, self.value_rows = [], []
         for each in experience:
-            states = scaling.states(each.episodes.observations)
-            values = np.column_stack([states, each.episodes.discounted_costs(gamma) / unit])
-            risks = np.column_stack([states, each.episodes.cost_within(RISK_STEPS)])
-            weights = _horizon_left(each.episodes, gamma)
+            episodes = each.episodes
+            answers = [episodes.discounted_costs(gamma) / unit, episodes.cost_within(RISK_STEPS)]
+            columns = [scaling.states(episodes.observations), np.float32(answers).T]
+            self.tables.append(torch.as_tensor(np.hstack(columns, dtype=np.float32), device=device))
+            weights = _horizon_left(episodes, gamma)
             if each.in_control is not None and each.in_control.any():
                 weights *= each.in_control
-            values = values[resample(torch.as_tensor(weights), 4 * len(weights)).numpy()]
-            self.value_tables.append(torch.as_tensor(values, dtype=torch.float32, device=device))
-            self.risk_tables.append(torch.as_tensor(risks, dtype=torch.float32, device=device))
+            self.value_rows.append(resample(torch.as_tensor(weights), 4 * len(weights)).to(device))
 
-    def _draw(self, tables: list[Tensor]) -> Tensor:
-        return torch.cat(
-            [take(t, torch.randint(len(t), (self.share,), device=t.device)) for t in tables]
+    def _draw(self, table: Tensor, value_rows: Tensor) -> Tensor:
+        """Rows by weight for V_c, and evenly for the risk."""
+        slots, even = (
+            torch.randint(len(each), (self.share,), device=table.device)
+            for each in (value_rows, table)
         )
+        return take(table, torch.stack([value_rows[slots].long(), even]))
 
     def losses(self) -> dict[str, Tensor]:
-        rows = torch.stack([self._draw(self.value_tables), self._draw(self.risk_tables)])
-        value, risk = self.net(rows[..., :-1])[..., 0]
+        rows = torch.cat(list(map(self._draw, self.tables, self.value_rows)), dim=1)
+        value, risk = self.net(rows[..., :-2])[..., 0]
         # The gradient of this loss is (V_c - target): the mean is its minimum, as with squared
         # error, but it does not vanish where the softplus is flat.
-        error = (functional.softplus(value) - rows[0, :, -1]).detach()
+        error = (functional.softplus(value) - rows[0, :, -2]).detach()
         pull = (error * value).mean()
         return {
             "V_c": error.square().mean() + pull - pull.detach(),
