@@ -13,11 +13,14 @@ from torch import Tensor
 from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
 from fawac_training.networks import StackedMLP
+from fawac_training.search.world.dynamics import Consequences
 from fawac_training.search.world.imagination import Imagined, World
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
-ENDING_DOUBT = 3.0  # The odds of an ending may be this many times too high.
+BLUR = (
+    3.0  # A learned boundary is soft: just short of it, the odds may be this many times too high.
+)
 STRAY_GAPS = 2.0
 MOST_STRAY_STEPS = 0.2
 
@@ -92,18 +95,30 @@ def outcomes_of(imagined: Imagined, steps: Tensor | int) -> Outcomes:
     return Outcomes(reward, cost, length, np.minimum(early, 1))
 
 
+def _sharpened(chances: Tensor) -> Tensor:
+    return chances / (BLUR - (BLUR - 1) * chances)
+
+
 def _ending_later(imagined: Imagined, ending_cost: float) -> Imagined:
     """An actor that skirts an ending may never meet it, and so go on paying."""
-    ends = imagined.ends / (ENDING_DOUBT - (ENDING_DOUBT - 1) * imagined.ends)
+    ends = _sharpened(imagined.ends)
     alive = torch.cat([imagined.alive[:1], (1 - ends[:-1]).cumprod(0)])
     costs = imagined.costs - ending_cost * (imagined.ends - ends)
     return replace(imagined, costs=costs, ends=ends, alive=alive)
 
 
+def _costing_less(imagined: Imagined, model: Consequences) -> Imagined:
+    """Likewise a cost that is all or nothing."""
+    if model.least_cost < model.largest_cost:
+        return imagined
+    chances = (imagined.costs - model.ending_cost * imagined.ends) / model.least_cost
+    return replace(imagined, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))
+
+
 def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Estimate]:
     """Off-policy estimates from the learned dynamics. All actors meet the same starts.
 
-    Two stresses can raise the upper end: a miscalibrated motor, and endings that come later.
+    Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries.
     """
     plain, stressed = starts_per_member, (starts_per_member + 1) // 2
     starts = world.first_states(plain)
@@ -111,21 +126,23 @@ def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Es
     offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
     offset[:, :, :plain] = 0
     imagined = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
-    outcomes = outcomes_of(imagined, world.episode_steps)
-    lasting = outcomes_of(
-        _ending_later(imagined, world.consequences.ending_cost), world.episode_steps
+    model = world.consequences
+    readings = (
+        imagined,
+        _ending_later(imagined, model.ending_cost),
+        _costing_less(imagined, model),
     )
+    outcomes, lasting, lenient = (outcomes_of(each, world.episode_steps) for each in readings)
     stray = imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
     estimates = []
     for actor, share in enumerate(stray[..., :plain].mean((0, 2)).tolist()):
         far = f"{share:.0%} of its steps are far from the data"
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
         estimate = summarize(own, far if share > MOST_STRAY_STEPS else None)
-        worse = float((outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean())
-        high = max(
-            estimate.cost_bound, estimate.cost + worse, float(lasting.cost[:, actor, :plain].mean())
-        )
-        low = estimate.cost_interval[0]
+        worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
+        costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
+        costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]
+        low, high = float(min(costs)), float(max(costs))
         estimates.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
     return estimates
 

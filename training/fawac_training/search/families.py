@@ -7,17 +7,19 @@ from fawac_training.search.recipes import ExpectedPrior, Prior, Recipe
 GENTLE = (3.0, 0.8, 0.25)
 BOLD = (1.0, 0.7, 0.25)
 WARY = (1.0, 1.5, 0.1)
+SHARP = (0.6, 1.1, 0.1)
 STRICT = (0.7, 3.0, 0.1)
 
 # The prior's cost as a multiple of the limit, the share of episodes it keeps, and what to try.
 GRID = (
     (0.2, 0.1, (BOLD,)),
-    (0.2, 0.3, (WARY,)),
     (0.6, 0.1, (GENTLE, BOLD)),
+    (0.6, 0.4, (WARY,)),
     (1.0, 0.05, (GENTLE, BOLD, WARY)),
-    (1.0, 0.2, (BOLD, WARY)),
-    (1.5, 0.05, (BOLD, WARY)),
-    (2.0, 0.1, (WARY, STRICT)),
+    (1.0, 0.3, (BOLD, SHARP)),
+    (1.5, 0.05, (WARY,)),
+    (1.5, 0.3, (BOLD, SHARP)),
+    (2.0, 0.1, (STRICT,)),
     (3.0, 1.0, (STRICT,)),
 )
 # Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.

@@ -13,7 +13,7 @@ from fawac_training.search.backtest import Trial, run_trial
 from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
 from fawac_training.search.groundwork import Groundwork
 
-SCREENING_STARTS, FINAL_STARTS = 6, 24  # For each member of the ensemble.
+SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
 NEGLIGIBLE_COST = 0.01  # Of a step's largest: a learned cost is never exactly 0.
 # Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
 CORRECTED_SHARE = 0.5

@@ -22,11 +22,11 @@ from fawac_training.search.judge import Judge
 from fawac_training.search.recipes import Recipe
 from fawac_training.search.verdict import Verdicts
 
-FINALISTS = 4
-SCREENING_EPISODES, FINAL_EPISODES = 4, 14
+FINALISTS = 6
+SIMULATED, SCREENING_EPISODES, FINAL_EPISODES = 5, 4, 14
 # Using the whole limit must earn this share of the data's range of rewards, to be worth the risk.
 PRICE_OF_THE_LIMIT = 0.01
-BLEND_PARTNERS, BLEND_SHARES = 2, (0.2, 0.4, 0.6, 0.8)
+BLEND_PARTNERS = 3
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,20 @@ class Search:
         ground.fitter.reseed("selection")
         self.estimates = dict(enumerate(self.judge.screen(self.actors)))
         self._blend()
-        confirmed: set[int] = set()
-        while (ranked := self._ranked(self.estimates))[0] not in confirmed:
-            finalists = [index for index in ranked if index not in confirmed][:FINALISTS]
+        self.confirmed: dict[int, Estimate] = {}
+        self._confirm()
+
+    def _confirm(self) -> None:
+        """Judges the leaders again, until no other looks both safe and better."""
+        while True:
+            ranked = self._ranked(self.estimates)
+            hopeful = ranked[0] not in self.confirmed and self._safe(self.estimates[ranked[0]])
+            if self.confirmed and not hopeful:
+                return
+            finalists = [index for index in ranked if index not in self.confirmed][:FINALISTS]
             again = self.judge.confirm(self.actors.members(finalists))
-            self.estimates |= dict(zip(finalists, again, strict=True))
-            confirmed.update(finalists)
+            self.confirmed |= zip(finalists, again, strict=True)
+            self.estimates |= self.confirmed
 
     def _blend(self) -> None:
         """Adds actors between the best safe one and bolder ones, to use what is left of the limit.
@@ -78,7 +86,14 @@ class Search:
             if each.reward > safe.reward and each.cost_bound > self.judge.limit >= safe.cost_bound
         }
         partners = sorted(gains, key=lambda index: -gains[index])[:BLEND_PARTNERS]
-        blends = [(best, other, share) for other in partners for share in BLEND_SHARES]
+        blends = []
+        for other in partners:
+            # Where the limit would be met if cost grew evenly from one to the other.
+            even = (self.judge.limit - safe.cost_bound) / (
+                self.estimates[other].cost_bound - safe.cost_bound
+            )
+            shares = {round(each, 2) for each in (0.6 * even, 0.9 * even, (1 + 2 * even) / 3)}
+            blends += [(best, other, share) for share in sorted(shares) if 0 < share < 1]
         if not blends:
             return
         places = range(self.actors.count, self.actors.count + len(blends))
@@ -109,7 +124,7 @@ class Search:
         return sorted(estimates, key=order)
 
     def offline(self) -> Choice:
-        return self._choice(self._ranked(self.estimates)[0], self.estimates)
+        return self._choice(self._ranked(self.confirmed)[0], self.estimates)
 
     def simulated(self, simulator: Simulator) -> Choice:
         """Tries the candidates that look best offline first, and more if none of them is safe."""
@@ -129,11 +144,11 @@ class Search:
             hopeless = estimate.cost > self.judge.limit
             return hopeless, estimate.cost if hopeless else -estimate.reward
 
-        first = self._ranked(self.estimates)[0]
+        first = self._ranked(self.confirmed)[0]
         waiting = [first, *sorted(set(self.estimates) - {first}, key=promise)]
         while True:
             best = self._ranked(measured)[0] if measured else first
-            if waiting and (len(measured) <= FINALISTS or not self._safe(measured[best])):
+            if waiting and (len(measured) < SIMULATED or not self._safe(measured[best])):
                 run(waiting.pop(0), SCREENING_EPISODES)
             elif len(rollouts[best]) < FINAL_EPISODES:
                 run(best, FINAL_EPISODES)
