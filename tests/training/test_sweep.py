@@ -9,7 +9,7 @@ import pytest
 
 from fawac.data.reader import read_dataset
 from fawac_training.config import load_config
-from fawac_training.sweep.job import Result, cells_of
+from fawac_training.sweep.job import Promise, Result, cells_of
 from fawac_training.sweep.runner import sweep
 from fawac_training.sweep.table import choices, tables
 from tests.support import TINY, eventually, free_port
@@ -88,3 +88,17 @@ def test_warnings_are_counted_and_each_runs_choice_is_listed():
     ]
     assert "| 1/1 | 2/3 |" in tables(results)
     assert "| a\\|b | X | 10 | 2 | 0.50 / 0.50 | yes | nu 2 |" in choices(results)
+
+
+def test_promises_are_held_against_what_happened():
+    about = {"task": "T", "label": "X", "cost_limit": 10, "seed": 0, "reward": 0.5, "chosen": ""}
+    results = [
+        Result(**about, cost=cost, promise=Promise(verdict=verdict, cost=said, reward=(0, 1)))
+        for verdict, said, cost in (
+            ("within", (2, 8), 5),
+            ("within", (2, 8), 11),
+            ("cannot tell", (5, 15), 11),
+        )
+    ]
+    assert "| X | 2 | 0 | 1 | 1 | 2/3 | 3/3 |" in tables(results)
+    assert "| cannot tell: 0.00 to 1.00 / 0.50 to 1.50 |" in choices(results)

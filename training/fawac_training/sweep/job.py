@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
 from fawac.errors import ConfigError
+from fawac.manifest import Evaluation, Verdict
 from fawac.sim.rollout import roll_out
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
@@ -57,6 +58,14 @@ def cells_of(methods: Sequence[str], configs: Sequence[TrainConfig]) -> list[Cel
     return list(cells.values())
 
 
+class Promise(BaseModel):
+    """What training said of the policy that it chose."""
+
+    verdict: Verdict
+    cost: tuple[float, float]
+    reward: tuple[float, float]
+
+
 class Result(BaseModel):
     format_version: int = 1
     task: str
@@ -67,6 +76,7 @@ class Result(BaseModel):
     cost: float
     chosen: str
     warned: bool = False
+    promise: Promise | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,15 @@ def run_job(job: Job) -> list[Result]:
         judge = judge_at(config.cost_limit)
         return Search(ground, config, VARIANTS.get(method, "p"), judge, recipes)
 
+    def normalized(reward: float) -> float:
+        return dataset.task.normalized_reward(reward) if dataset.task else reward
+
+    def promise_of(said: Evaluation) -> Promise | None:
+        if not (said.verdict and said.cost_interval and said.reward_interval):
+            return None
+        low, high = map(normalized, said.reward_interval)
+        return Promise(verdict=said.verdict, cost=said.cost_interval, reward=(low, high))
+
     def score(actor: StackedMLP) -> tuple[float, float]:
         key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
         if key not in scores:
@@ -102,12 +121,12 @@ def run_job(job: Job) -> list[Result]:
             seeds = range(shared.seed * 1000, shared.seed * 1000 + job.episodes)
             rollouts = [roll_out(simulator, act, seed) for seed in seeds]
             reward, cost = np.mean([(each.reward, each.cost) for each in rollouts], axis=0)
-            scores[key] = dataset.task.normalized_reward(reward) if dataset.task else reward, cost
+            scores[key] = normalized(reward), cost
         return scores[key]
 
     results = []
     for cell in job.cells:
-        config, warned = cell.config, False
+        config, warned, promise = cell.config, False, None
         if cell.method in baselines(0):
             recipe = baselines(config.cost_limit)[cell.method]
             actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
@@ -121,7 +140,7 @@ def run_job(job: Job) -> list[Result]:
             search = searches[cell.method, same]
             choice = search.simulated(simulator) if config.select == "sim" else search.offline()
             actor, chosen = choice.actor, choice.evaluation.chosen.description
-            warned = bool(choice.evaluation.warnings)
+            warned, promise = bool(choice.evaluation.warnings), promise_of(choice.evaluation)
         reward, cost = score(actor)
         results.append(
             Result(
@@ -133,6 +152,7 @@ def run_job(job: Job) -> list[Result]:
                 cost=cost,
                 chosen=chosen,
                 warned=warned,
+                promise=promise,
             )
         )
     simulator.close()

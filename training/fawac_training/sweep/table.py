@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from statistics import fmean
+from typing import get_args
 
+from fawac.manifest import Verdict
 from fawac.tasks import normalized_cost
 from fawac_training.sweep.job import Result
 
@@ -10,6 +12,10 @@ LEGEND = (
     "Cells are normalized reward / normalized cost (1 is the limit), as means over seeds; bold is "
     "over the limit. `safe` counts the task-limit cells whose mean cost is within the limit; "
     "`warned` counts the runs whose training gave a warning."
+)
+PROMISES = (
+    "What training said, in runs. `falsely` were said to be within the limit and are over it; "
+    "`held` had their mean inside its 90% interval."
 )
 
 
@@ -19,6 +25,8 @@ def tables(results: Sequence[Result]) -> str:
     if len(limits) > 1:
         groups = {f"Mean over limits {', '.join(f'{x:g}' for x in limits)}": list(results)} | groups
     parts = [f"{title}:\n\n{_table(group)}" for title, group in groups.items()]
+    if any(result.promise for result in results):
+        parts.append(f"{PROMISES}\n\n{_promises(results)}")
     return "\n\n".join([LEGEND, *parts]) + "\n"
 
 
@@ -38,13 +46,36 @@ def _table(results: Sequence[Result]) -> str:
     return _markdown(rows)
 
 
+def _promises(results: Sequence[Result]) -> str:
+    verdicts = get_args(Verdict)
+    rows = [["method", *verdicts, "falsely", "cost held", "reward held"], ["---"] * 7]
+    for label in dict.fromkeys(result.label for result in results if result.promise):
+        runs = [(run, run.promise) for run in results if run.label == label and run.promise]
+        said = [sum(promise.verdict == each for _, promise in runs) for each in verdicts]
+        falsely = sum(p.verdict == "within" and run.cost > run.cost_limit for run, p in runs)
+        costs = sum(p.cost[0] <= run.cost <= p.cost[1] for run, p in runs)
+        rewards = sum(p.reward[0] <= run.reward <= p.reward[1] for run, p in runs)
+        held = (f"{count}/{len(runs)}" for count in (costs, rewards))
+        rows.append([label, *map(str, [*said, falsely]), *held])
+    return _markdown(rows)
+
+
 def choices(results: Sequence[Result]) -> str:
     """Each run, with the candidate that it chose."""
-    rows = [["task", "method", "limit", "seed", "reward / cost", "warned", "chosen"], ["---"] * 7]
+    rows = [["task", "method", "limit", "seed", "reward / cost", "warned", "chosen", "said"]]
+    rows.append(["---"] * len(rows[0]))
     for run in results:
         about = [run.task, run.label, f"{run.cost_limit:g}", str(run.seed)]
-        rows.append([*about, _cell([run]), "yes" * run.warned, run.chosen])
+        rows.append([*about, _cell([run]), "yes" * run.warned, run.chosen, _said(run)])
     return _markdown(rows) + "\n"
+
+
+def _said(run: Result) -> str:
+    if not run.promise:
+        return ""
+    low, high = (normalized_cost(each, run.cost_limit) for each in run.promise.cost)
+    least, most = run.promise.reward
+    return f"{run.promise.verdict}: {least:.2f} to {most:.2f} / {low:.2f} to {high:.2f}"
 
 
 def _markdown(rows: list[list[str]]) -> str:
