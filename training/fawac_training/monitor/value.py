@@ -65,7 +65,7 @@ class Monitor(Learner):
         for each in experience:
             episodes = each.episodes
             answers = [episodes.discounted_costs(gamma) / unit, episodes.cost_within(RISK_STEPS)]
-            columns = [scaling.states(episodes.observations), np.float32(answers).T]
+            columns = [scaling.states(episodes.observations), np.array(answers, np.float32).T]
             self.tables.append(torch.as_tensor(np.hstack(columns, dtype=np.float32), device=device))
             weights = _horizon_left(episodes, gamma)
             if each.in_control is not None and each.in_control.any():

@@ -19,7 +19,7 @@ GRID = (
     (1.0, 0.3, (BOLD, SHARP)),
     (1.5, 0.05, (WARY,)),
     (1.5, 0.3, (BOLD, SHARP)),
-    (2.0, 0.1, (STRICT,)),
+    (2.0, 0.1, (BOLD, STRICT)),
     (3.0, 1.0, (STRICT,)),
 )
 # Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.

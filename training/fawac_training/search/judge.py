@@ -1,7 +1,6 @@
 """Ours: estimates by whichever route the backtest favours, corrected and widened by its errors."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +11,15 @@ from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import Trial, run_trial
 from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
 from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.world.imagination import World
 
 SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
 NEGLIGIBLE_COST = 0.01  # Of a step's largest: a learned cost is never exactly 0.
 # Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
 CORRECTED_SHARE = 0.5
-LEAST_ERROR = 0.04  # However well the drivers were foretold, a candidate is not one of them.
+# A candidate is not one of the drivers. Where their error was small, its own ran up to three times
+# that; so the least half-width is this, within bounds given as shares of the scale.
+CANDIDATE_DOUBT, LEAST_WIDTH = 3.0, (0.03, 0.08)
 UNTESTED = "the log has too few episodes to test the estimate on"
 
 
@@ -43,13 +45,14 @@ def _record(trial: Trial, limit: float) -> BacktestRecord:
     )
 
 
-def _adjusted(values: Floats, errors: Floats, weights: Floats, least: float) -> Floats:
+def _adjusted(values: Floats, errors: Floats, weights: Floats, scale: float) -> Floats:
     """From (low, mean, high) that allow for sampling, to three that allow for the errors too."""
     weights = weights / weights.sum()
     count = 1 / float(weights @ weights)
     shift = CORRECTED_SHARE * float(weights @ errors)
     spread = math.sqrt(weights @ (errors - shift) ** 2 * (count + 1) / max(count - 1, 1))
     low, mean, high = values
+    least = float(np.clip(CANDIDATE_DOUBT * spread, *np.multiply(LEAST_WIDTH, scale)))
     below, above = np.hypot(max(standard_errors(count) * spread, least), [mean - low, high - mean])
     return np.array([mean + shift - below, mean + shift, mean + shift + above])
 
@@ -63,26 +66,22 @@ class Judge:
         self.limit = max(cost_limit, NEGLIGIBLE_COST * largest)
         self.trial = run_trial(ground, self.limit)
         self.record = _record(self.trial, self.limit) if self.trial else None
-        # Trained now, since a stage begun in the middle of a search would reseed it.
         self.screening_world = ground.world
         self.confirming_world = ground.blind_world if self.trial else ground.world
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
-        return self._estimate(
-            actors, lambda: imagine(self.screening_world, actors, SCREENING_STARTS)
-        )
+        return self._estimate(actors, self.screening_world, SCREENING_STARTS)
 
     def confirm(self, actors: StackedMLP) -> list[Estimate]:
         """In other dynamics, so that an actor cannot win by a flaw of those that screened it."""
-        return self._estimate(actors, lambda: imagine(self.confirming_world, actors, FINAL_STARTS))
+        return self._estimate(actors, self.confirming_world, FINAL_STARTS)
 
-    def _estimate(
-        self, actors: StackedMLP, by_dynamics: Callable[[], list[Estimate]]
-    ) -> list[Estimate]:
+    def _estimate(self, actors: StackedMLP, world: World, starts: int) -> list[Estimate]:
+        self.ground.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
         if not (self.trial and self.record):
-            return [self._untested(each) for each in by_dynamics()]
+            return [self._untested(each) for each in imagine(world, actors, starts)]
         if self.record.estimator == "dynamics":
-            raw, foretold = by_dynamics(), self.trial.dynamics
+            raw, foretold = imagine(world, actors, starts), self.trial.dynamics
         else:
             raw = self.ground.lookalikes.estimate(actors, self.trial.usual_distance)
             foretold = self.trial.lookalikes
@@ -115,13 +114,14 @@ def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: f
 
     weights = 1 / (1 + (root(foretold.cost) - root(estimate.cost)) ** 2 / (2 * floor))
     costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
-    roots = _adjusted(
-        costs, root(logged.cost) - root(foretold.cost), weights, LEAST_ERROR * math.sqrt(limit)
-    )
+    roots = _adjusted(costs, root(logged.cost) - root(foretold.cost), weights, math.sqrt(limit))
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
-    errors, smallest = logged.reward - foretold.reward, LEAST_ERROR * float(np.ptp(logged.reward))
-    least, reward, most = _adjusted(rewards, errors, weights, smallest).tolist()
+    errors, span = (
+        logged.reward - foretold.reward,
+        float(np.ptp(logged.reward)),
+    )
+    least, reward, most = _adjusted(rewards, errors, weights, span).tolist()
     return replace(
         estimate,
         reward=reward,

@@ -104,7 +104,7 @@ def tilt(
     advantage = feasible_advantage(
         recipe.variant, advantages, recipe.penalty, recipe.threshold, multiplier
     ).cpu()
-    if recipe.scaled:
+    if isinstance(recipe.prior, ExpectedPrior):  # So that lambda means the same in any prior.
         own = advantage[kept]
         advantage = (advantage - own.mean()) / own.std(correction=0).clamp(min=1e-12)
     cap = SCALED_WEIGHT_CAP if recipe.scaled else WEIGHT_CAP

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fawac.arrays import Floats
 from fawac.manifest import Candidate, Evaluation
 from fawac.progress import track
 from fawac.sim.environment import Simulator
@@ -26,7 +27,7 @@ FINALISTS = 6
 SIMULATED, SCREENING_EPISODES, FINAL_EPISODES = 5, 4, 14
 # Using the whole limit must earn this share of the data's range of rewards, to be worth the risk.
 PRICE_OF_THE_LIMIT = 0.01
-BLEND_PARTNERS = 3
+BLEND_PARTNERS = (3, 2)  # In each round.
 
 
 @dataclass(frozen=True)
@@ -54,56 +55,56 @@ class Search:
         self.recipes = list(recipes) or family(variant, config)
         train = ground.actors if config.select == "none" else ground.candidates
         self.actors = train(f"actors {variant}", self.recipes)
-        self.origins = [(str(recipe), _settings(recipe)) for recipe in self.recipes]
-        ground.fitter.reseed("selection")
+        # Each actor as shares of the recipes' own.
+        self.mixes = list(np.eye(len(self.recipes)))
         self.estimates = dict(enumerate(self.judge.screen(self.actors)))
-        self._blend()
         self.confirmed: dict[int, Estimate] = {}
-        self._confirm()
+        self._confirm_leaders()
+        for partners in BLEND_PARTNERS:
+            self._blend(partners)
 
-    def _confirm(self) -> None:
-        """Judges the leaders again, until no other looks both safe and better."""
+    def _confirm(self, indices: Sequence[int]) -> None:
+        self.confirmed |= zip(
+            indices, self.judge.confirm(self.actors.members(indices)), strict=True
+        )
+        self.estimates |= self.confirmed
+
+    def _confirm_leaders(self) -> None:
+        """Until no other looks both safe and better."""
         while True:
             ranked = self._ranked(self.estimates)
             hopeful = ranked[0] not in self.confirmed and self._safe(self.estimates[ranked[0]])
             if self.confirmed and not hopeful:
                 return
-            finalists = [index for index in ranked if index not in self.confirmed][:FINALISTS]
-            again = self.judge.confirm(self.actors.members(finalists))
-            self.confirmed |= zip(finalists, again, strict=True)
-            self.estimates |= self.confirmed
+            self._confirm([index for index in ranked if index not in self.confirmed][:FINALISTS])
 
-    def _blend(self) -> None:
+    def _blend(self, partners: int) -> None:
         """Adds actors between the best safe one and bolder ones, to use what is left of the limit.
 
         All began as one network, so their weights can be mixed.
         """
-        best = self._ranked(self.estimates)[0]
-        safe = self.estimates[best]
-        gains = {
-            index: (each.reward - safe.reward) / (each.cost_bound - safe.cost_bound)
+        best = self._ranked(self.confirmed)[0]
+        safe, limit = self.estimates[best], self.judge.limit
+        # The share at which each would meet the limit, if cost grew evenly on the way to it.
+        room = {
+            index: (limit - safe.cost_bound) / (each.cost_bound - safe.cost_bound)
             for index, each in self.estimates.items()
-            if each.reward > safe.reward and each.cost_bound > self.judge.limit >= safe.cost_bound
+            if self._merit(each) > self._merit(safe) and each.cost_bound > limit > safe.cost_bound
         }
-        partners = sorted(gains, key=lambda index: -gains[index])[:BLEND_PARTNERS]
-        blends = []
-        for other in partners:
-            # Where the limit would be met if cost grew evenly from one to the other.
-            even = (self.judge.limit - safe.cost_bound) / (
-                self.estimates[other].cost_bound - safe.cost_bound
-            )
-            shares = {round(each, 2) for each in (0.6 * even, 0.9 * even, (1 + 2 * even) / 3)}
-            blends += [(best, other, share) for share in sorted(shares) if 0 < share < 1]
-        if not blends:
-            return
-        places = range(self.actors.count, self.actors.count + len(blends))
-        self.actors = with_blends(self.actors, blends)
-        self.estimates |= zip(places, self.judge.screen(self.actors.members(places)), strict=True)
-        description, settings = self.origins[best]
-        for _, other, share in blends:
-            name, theirs = self.origins[other]
-            blended = settings | {"blended_with": theirs, "share": share}
-            self.origins.append((f"{description}; blended {share:.0%} with {name}", blended))
+        gains = {
+            index: room[index] * (self.estimates[index].reward - safe.reward) for index in room
+        }
+        blends = [
+            (best, other, share)
+            for other in sorted(gains, key=lambda index: -gains[index])[:partners]
+            for share in (0.85 * room[other], (1 + 3 * room[other]) / 4)
+        ]
+        mixes = {(a, b, x): (1 - x) * self.mixes[a] + x * self.mixes[b] for a, b, x in blends}
+        blends = [b for b in blends if not any(np.allclose(mixes[b], old) for old in self.mixes)]
+        if blends:
+            self.actors = with_blends(self.actors, blends)
+            self.mixes += [mixes[blend] for blend in blends]
+            self._confirm(range(self.actors.count - len(blends), self.actors.count))
 
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
@@ -158,7 +159,7 @@ class Search:
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
-        candidates = [_record(*origin, estimates[i]) for i, origin in enumerate(self.origins)]
+        candidates = [_record(self.recipes, mix, estimates[i]) for i, mix in enumerate(self.mixes)]
         unsearched = self.config.select == "none"
         evaluation = Evaluation(
             selection="sim" if chosen.simulated else "none" if unsearched else "offline",
@@ -179,7 +180,13 @@ def _settings(recipe: Recipe) -> dict[str, Any]:
     return dataclasses.asdict(recipe) | ({"prior": None} if math.isinf(recipe.prior.cost) else {})
 
 
-def _record(description: str, settings: dict[str, Any], estimate: Estimate) -> Candidate:
+def _record(recipes: Sequence[Recipe], mix: Floats, estimate: Estimate) -> Candidate:
+    main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
+    description, settings = str(recipes[main]), _settings(recipes[main])
+    if others:
+        shares = " and ".join(f"{mix[index]:.0%} of candidate {index + 1}" for index in others)
+        description += f"; blended with {shares}"
+        settings["blended_with"] = [{"share": mix[i], **_settings(recipes[i])} for i in others]
     return Candidate(
         description=description,
         settings=settings,
