@@ -109,7 +109,7 @@ def _ending_later(imagined: Imagined, ending_cost: float) -> Imagined:
 
 def _costing_less(imagined: Imagined, model: Consequences) -> Imagined:
     """Likewise a cost that is all or nothing."""
-    if model.least_cost < model.largest_cost:
+    if model.graded:
         return imagined
     chances = (imagined.costs - model.ending_cost * imagined.ends) / model.least_cost
     return replace(imagined, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))

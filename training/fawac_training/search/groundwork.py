@@ -24,7 +24,7 @@ from fawac_training.search.lookalikes import Lookalikes
 from fawac_training.search.luck import Outlook, outlook_of
 from fawac_training.search.recipes import Recipe, tilt, weights_of
 from fawac_training.search.world.anchors import Anchors
-from fawac_training.search.world.dynamics import Consequences, Folds, Motion
+from fawac_training.search.world.dynamics import Consequences, Folds, Motion, has_graded_costs
 from fawac_training.search.world.imagination import World
 
 FEWEST_TRANSITIONS = 100
@@ -109,11 +109,12 @@ class Groundwork:
         data, config, ending_cost = self.data, self.config.dynamics, self.dataset.ending_cost or 0
         motion = self.fitter.fit(f"{kind}dynamics", lambda: Motion(data, config, folds), config)
         shorter = config.model_copy(update={"steps": (config.steps + 1) // 2})
+        graded = has_graded_costs(self.dataset.step_costs)
         consequences = self.fitter.fit(
             f"{kind}cost model",
             lambda: Consequences(data, motion, shorter, self.episode_steps, ending_cost),
             shorter,
-            ending_cost or None,
+            (ending_cost, graded) if ending_cost or graded else None,
         )
         return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from fawac.arrays import Floats
 from fawac_training.batches import Transitions
 from fawac_training.config import DynamicsConfig
 from fawac_training.fitting import Learner
@@ -92,6 +93,11 @@ class Motion(Learner):
         return {"motion": _mean(losses, rows, self.folds)}
 
 
+def has_graded_costs(costs: Floats) -> bool:
+    """Whether they come in sizes, and are not all or nothing."""
+    return bool(costs.any() and np.quantile(costs[costs > 0], 0.1) < 0.99 * costs.max())
+
+
 class Consequences(Learner):
     """A step's reward, its cost and whether it ends the episode, given where it led."""
 
@@ -115,8 +121,9 @@ class Consequences(Learner):
         self.reward_unit = data.rewards.std().clamp(min=1e-12)
         self.largest_cost = costs.max()
         self.rewards = (data.rewards - self.reward_mean) / self.reward_unit
-        # Cross-entropy finds the mean of anything in [0, 1], so costs need not be 0 or 1.
-        cost_share = costs / self.largest_cost.clamp(min=1e-30)
+        self.graded = has_graded_costs(costs.cpu().numpy())
+        self.cost_unit = costs[costs > 0].mean() if self.graded else self.largest_cost
+        cost_share = costs / self.cost_unit.clamp(min=1e-30)
         # An ending just as time runs out says nothing of the state that it came in.
         in_time = torch.as_tensor(
             data.episodes.step_numbers + 1 < episode_steps, device=data.device
@@ -126,6 +133,10 @@ class Consequences(Learner):
         self.net = StackedMLP(config.members, sizes, functional.silu)
         self.sharpness = data.rewards.new_tensor(SHARPNESS)
 
+    def _cost_share(self, logit: Tensor) -> Tensor:
+        """A graded cost mostly grows from a threshold, which a softplus can draw."""
+        return functional.softplus(logit) if self.graded else logit.sigmoid()
+
     def forward(
         self, states: Tensor, actions: Tensor, after: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -133,7 +144,7 @@ class Consequences(Learner):
         reward, cost, end = out.unbind(-1)
         return (
             reward * self.reward_unit + self.reward_mean,
-            cost.sigmoid() * self.largest_cost,
+            (self._cost_share(cost) * self.cost_unit).clamp(max=self.largest_cost),
             end.sigmoid(),
         )
 
@@ -142,9 +153,15 @@ class Consequences(Learner):
         tables = (self.after, self.data.states, self.data.actions)
         out = self.net(torch.cat([take(each, rows) for each in tables], dim=-1)) * self.sharpness
         reward = (out[..., :1] - self.rewards[rows, None]).square()
+        wanted = take(self.chances, rows)
         chances = functional.binary_cross_entropy_with_logits(
-            out[..., 1:], take(self.chances, rows), reduction="none"
+            out[..., 1:], wanted, reduction="none"
         )
+        if self.graded:
+            # As with cross-entropy, the gradient is the error, so the minimum is the mean.
+            error = (self._cost_share(out[..., 1]) - wanted[..., 0]).detach()
+            cost = error.abs() + error * (out[..., 1] - out[..., 1].detach())
+            chances = torch.stack([cost, chances[..., 1]], dim=-1)
         return {
             "reward": _mean(reward, rows, self.folds),
             "cost and end": _mean(chances, rows, self.folds),
