@@ -36,7 +36,7 @@ def test_a_policy_called_safe_is_safe_uses_its_limit_and_keeps_its_promise(tmp_p
     assert 12 < cost <= 20
     assert evaluation.cost_interval[0] < cost < evaluation.cost_interval[1] < cost + 6
     assert evaluation.reward_interval[0] < reward < evaluation.reward_interval[1] < reward + 2
-    assert evaluation.chosen.steps == pytest.approx(cart.STEPS, abs=1)
+    assert (evaluation.chosen.steps, evaluation.chosen.early_share) == (cart.STEPS, 0)
     assert evaluation.backtest.dynamics_error < evaluation.backtest.constant_error / 5
 
 

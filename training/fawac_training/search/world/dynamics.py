@@ -129,6 +129,7 @@ class Consequences(Learner):
             data.episodes.step_numbers + 1 < episode_steps, device=data.device
         )
         self.chances = torch.stack([cost_share, (data.terminal & in_time).float()], dim=1)
+        self.can_end = bool(self.chances[:, 1].any())
         sizes = [2 * data.states.shape[1] + data.actions.shape[1], config.hidden, config.hidden, 3]
         self.net = StackedMLP(config.members, sizes, functional.silu)
         self.sharpness = data.rewards.new_tensor(SHARPNESS)
@@ -145,7 +146,7 @@ class Consequences(Learner):
         return (
             reward * self.reward_unit + self.reward_mean,
             (self._cost_share(cost) * self.cost_unit).clamp(max=self.largest_cost),
-            end.sigmoid(),
+            end.sigmoid() * self.can_end,
         )
 
     def losses(self) -> dict[str, Tensor]:
