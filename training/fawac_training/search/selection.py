@@ -20,7 +20,7 @@ from fawac_training.search.estimates import Estimate, measure
 from fawac_training.search.families import family
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge
-from fawac_training.search.recipes import Recipe
+from fawac_training.search.recipes import ExpectedPrior, Recipe
 from fawac_training.search.verdict import Verdicts
 
 FINALISTS = 6
@@ -159,7 +159,7 @@ class Search:
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
-        candidates = [_record(self.recipes, mix, estimates[i]) for i, mix in enumerate(self.mixes)]
+        candidates = [self._record(mix, estimates[i]) for i, mix in enumerate(self.mixes)]
         unsearched = self.config.select == "none"
         evaluation = Evaluation(
             selection="sim" if chosen.simulated else "none" if unsearched else "offline",
@@ -175,26 +175,36 @@ class Search:
         )
         return Choice(index, self.actors.members([index]), evaluation)
 
+    def _describe(self, recipe: Recipe) -> str:
+        """A prior that too few drivers meet is widened, and must not be called what it is not."""
+        if isinstance(recipe.prior, ExpectedPrior):
+            kept = recipe.prior.keeps(self.ground.data.episodes, self.ground.outlook)
+            if self.ground.outlook.cost.expected[kept].max() > recipe.prior.cost:
+                widened = f"the {kept.sum()} drivers expected to cost least"
+                return str(recipe).replace(str(recipe.prior), widened)
+        return str(recipe)
+
+    def _record(self, mix: Floats, estimate: Estimate) -> Candidate:
+        main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
+        description, settings = self._describe(self.recipes[main]), _settings(self.recipes[main])
+        if others:
+            shares = " and ".join(f"{100 * mix[i]:.2g}% of candidate {i + 1}" for i in others)
+            description += f"; blended with {shares}"
+            settings["blended_with"] = [
+                {"share": float(mix[i]), **_settings(self.recipes[i])} for i in others
+            ]
+        return Candidate(
+            description=description,
+            settings=settings,
+            reward=estimate.reward,
+            cost=estimate.cost,
+            cost_bound=estimate.cost_bound,
+            distrust=estimate.distrust,
+            simulated=estimate.simulated,
+            steps=estimate.steps,
+            early_share=estimate.early_share,
+        )
+
 
 def _settings(recipe: Recipe) -> dict[str, Any]:
     return dataclasses.asdict(recipe) | ({"prior": None} if math.isinf(recipe.prior.cost) else {})
-
-
-def _record(recipes: Sequence[Recipe], mix: Floats, estimate: Estimate) -> Candidate:
-    main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
-    description, settings = str(recipes[main]), _settings(recipes[main])
-    if others:
-        shares = " and ".join(f"{mix[index]:.0%} of candidate {index + 1}" for index in others)
-        description += f"; blended with {shares}"
-        settings["blended_with"] = [{"share": mix[i], **_settings(recipes[i])} for i in others]
-    return Candidate(
-        description=description,
-        settings=settings,
-        reward=estimate.reward,
-        cost=estimate.cost,
-        cost_bound=estimate.cost_bound,
-        distrust=estimate.distrust,
-        simulated=estimate.simulated,
-        steps=estimate.steps,
-        early_share=estimate.early_share,
-    )

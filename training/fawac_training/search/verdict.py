@@ -15,6 +15,10 @@ from fawac_training.search.luck import MOSTLY_LUCK
 
 MOST_EARLY_ENDINGS = 0.2
 IDLE_SHARE = 1 / 3
+UNTRUSTED_MONITOR = (
+    "The learned dynamics failed their backtest, and V_c is fitted in them. Do not trust the flag "
+    "until `fawac calibrate` has refitted it."
+)
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
@@ -110,6 +114,8 @@ class Verdicts:
                 f"The chosen policy ends {chosen.early_share:.0%} of its episodes early, and lasts "
                 f"{chosen.steps:.0f} of {self.ground.episode_steps} steps. {PRICE_ENDINGS}"
             )
+        if self.judge.record and self.judge.record.estimator != "dynamics":
+            warnings.append(UNTRUSTED_MONITOR)
         if idle := _idleness(episodes, limit, chosen.reward):
             warnings.append(idle)
         warnings += hazards_in_service(episodes, self.ground.dataset.names)
