@@ -9,9 +9,9 @@ from fawac.data.episodes import Episodes
 from fawac.manifest import Verdict
 from fawac.wording import number
 from fawac_training.config import TrainConfig
+from fawac_training.search.driving.luck import MOSTLY_LUCK
 from fawac_training.search.estimates import Estimate, Interval
 from fawac_training.search.judge import Judge
-from fawac_training.search.luck import MOSTLY_LUCK
 
 MOST_EARLY_ENDINGS = 0.2
 IDLE_SHARE = 1 / 3
