@@ -72,6 +72,7 @@ def _backtest(trial: Trial, limit: float) -> Figure:
         ends = [logged.min(), logged.max()]
         axes.plot(ends, ends, color="#9aa0a6", zorder=0, label="no error")
         axes.set(xlabel=f"{outcome} foretold", ylabel=f"{outcome} logged")
+        axes.locator_params(nbins=5)
         if outcome == "cost":
             axes.axhline(limit, color=plots.LIMIT_COLOUR, ls="--", label=f"cost limit {limit:g}")
             drawn.legend(loc="outside upper center", ncols=4, frameon=False)
