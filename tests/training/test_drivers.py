@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from fawac.data.episodes import join
+from fawac.data.reader import Dataset
+from fawac_training.search.driving.replay import Replay
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.recipes import Prior
 from tests.training import cart
@@ -49,3 +52,15 @@ def test_an_action_is_credited_for_itself_and_not_for_its_driver():
         assert np.corrcoef(advantage, beyond)[0, 1] > 0.3
         assert abs(np.corrcoef(advantage, usual)[0, 1]) < 0.1
     assert np.corrcoef(ground.advantages.reward, usual)[0, 1] > 0.2
+
+
+def test_a_driver_whose_noise_is_cut_off_is_replayed_at_full_strength():
+    rng = np.random.default_rng(0)
+    noisy = [cart.drive(lambda _: rng.normal(0.9, 0.5), rng) for _ in range(100)]
+    ground = Groundwork(Dataset("noisy", join(noisy), None), cart.settings(), None, False)
+    replay = Replay(ground.drivers, np.arange(100)[None], cart.STEPS)
+    states = ground.data.states.view(1, 100, cart.STEPS, 1)
+    replay.noise = replay.noise.roll(50, dims=2)  # Noise from elsewhere, as out of step it is.
+    actions = torch.stack([replay(states[:, :, t], t) for t in range(cart.STEPS)]).clamp(-1, 1)
+    assert actions.mean().item() == pytest.approx(ground.data.episodes.actions.mean(), abs=0.02)
+    assert (actions > 0.99).float().mean().item() == pytest.approx(0.42, abs=0.08)

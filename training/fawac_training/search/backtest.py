@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from fawac.arrays import Floats, Indices
-from fawac_training.search.estimates import Outcomes, outcomes_of
+from fawac.arrays import Flags, Floats, Indices
+from fawac_training.search.driving.luck import Outlook
+from fawac_training.search.driving.replay import Replay
+from fawac_training.search.estimates import MOST_STRAY_STEPS, Outcomes, outcomes_of, stray_shares
 from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.world.trees import tree_of
 
 FEWEST_EPISODES, MOST_EPISODES = 12, 320
 GROUP, FEWEST_GROUPS = 20, 6
+RARE_STRAYS = 0.1  # So few are left out, as one would swamp its group. More are the dynamics' way.
 NEAR_THE_LIMIT = 2.0  # Candidates imitate drivers who cost less than this many limits.
 
 
@@ -46,19 +48,24 @@ def _like_candidates(ground: Groundwork, limit: float, folds: Indices) -> list[I
     return [np.array([block[rewards[block].argmax()] for block in each]) for each in blocks]
 
 
-def _replayed(ground: Groundwork, hidden: Indices) -> Outcomes:
-    episodes, drivers, world = ground.data.episodes, ground.drivers, ground.blind_world
-    starts, lengths = episodes.starts[hidden], episodes.lengths[hidden]
-    rows = starts + np.arange(world.horizon)[:, None, None] % lengths
-    noise, codes = drivers.noise(torch.as_tensor(rows)), drivers.codes[torch.as_tensor(hidden)]
-    imagined = world.follow(
-        lambda states, step: drivers(states, codes) + noise[step],
-        ground.data.states[torch.as_tensor(starts)],
-    )
+def _replayed(ground: Groundwork, hidden: Indices) -> tuple[Outcomes, Flags]:
+    """Also which strayed, as a candidate may not."""
+    episodes, world = ground.data.episodes, ground.blind_world
+    starts = ground.data.states[torch.as_tensor(episodes.starts[hidden])]
+    imagined = world.follow(Replay(ground.drivers, hidden, world.horizon), starts)
     planned = episodes.planned_lengths(world.episode_steps)[hidden]
-    reward, cost, steps, early = outcomes_of(imagined, torch.as_tensor(planned).to(noise.device))
+    reward, cost, steps, early = outcomes_of(imagined, torch.as_tensor(planned).to(starts.device))
     stretch = world.episode_steps / planned
-    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early)
+    strayed = (stray_shares(imagined) > MOST_STRAY_STEPS).cpu().numpy()
+    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), strayed
+
+
+def _groups(outlook: Outlook, hidden: Indices, counted: Indices) -> list[Indices]:
+    """Places in `hidden`: bands of like cost, each parted into those that earn less and more."""
+    costs, rewards = outlook.cost.of_others[hidden], outlook.reward.of_others[hidden]
+    count = max(len(counted) // GROUP, FEWEST_GROUPS)
+    bands = np.array_split(counted[np.argsort(costs[counted], kind="stable")], count // 2)
+    return [half for band in bands for half in np.array_split(band[np.argsort(rewards[band])], 2)]
 
 
 def run_trial(ground: Groundwork, limit: float) -> Trial | None:
@@ -72,17 +79,17 @@ def run_trial(ground: Groundwork, limit: float) -> Trial | None:
         for fold, own in enumerate(hidden)
     ]
     alike = Outcomes(*np.stack([outcomes for outcomes, _ in by_fold], axis=1))
-    # A tree's leaves lie in an order that keeps like codes together.
-    order = tree_of(drivers.codes.cpu().numpy()[hidden.ravel()], leaf=1).indices
-    groups = np.array_split(order, max(hidden.size // GROUP, FEWEST_GROUPS))
+    replayed, strayed = _replayed(ground, hidden)
+    counted = np.flatnonzero(~strayed | (strayed.mean() > RARE_STRAYS))
+    groups = _groups(ground.outlook, hidden.ravel(), counted)
 
     def means(values: Floats) -> Floats:
         return np.array([values.ravel()[group].mean() for group in groups])
 
     return Trial(
-        hidden.size,
+        sum(map(len, groups)),
         Outcomes(*(means(each[hidden]) for each in lookalikes.logged)),
-        Outcomes(*map(means, _replayed(ground, hidden))),
+        Outcomes(*map(means, replayed)),
         Outcomes(*map(means, alike)),
         float(np.quantile([distances for _, distances in by_fold], 0.9)),
     )

@@ -95,6 +95,11 @@ def outcomes_of(imagined: Imagined, steps: Tensor | int) -> Outcomes:
     return Outcomes(reward, cost, length, np.minimum(early, 1))
 
 
+def stray_shares(imagined: Imagined) -> Tensor:
+    """Of each episode's steps, that are far from the data."""
+    return imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
+
+
 def _sharpened(chances: Tensor) -> Tensor:
     return chances / (BLUR - (BLUR - 1) * chances)
 
@@ -133,7 +138,7 @@ def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Es
         _costing_less(imagined, model),
     )
     outcomes, lasting, lenient = (outcomes_of(each, world.episode_steps) for each in readings)
-    stray = imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
+    stray = stray_shares(imagined)
     estimates = []
     for actor, share in enumerate(stray[..., :plain].mean((0, 2)).tolist()):
         far = f"{share:.0%} of its steps are far from the data"

@@ -6,10 +6,10 @@ from scipy.spatial import KDTree
 from fawac.arrays import Floats
 
 
-def tree_of(points: Floats, leaf: int = 10) -> KDTree:
+def tree_of(points: Floats) -> KDTree:
     # SciPy parts many equal zeros by the least step there is. Flushed to zero, it never ends.
     torch.set_flush_denormal(False)
     try:
-        return KDTree(points, leaf)
+        return KDTree(points)
     finally:
         torch.set_flush_denormal(True)
