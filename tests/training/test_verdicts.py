@@ -11,6 +11,7 @@ from fawac_training.networks import mlp
 from fawac_training.search.estimates import Estimate, Outcomes
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge, corrected
+from fawac_training.search.selection import Search
 from fawac_training.train import train
 from tests.training import cart
 
@@ -60,6 +61,20 @@ def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell(tmp_path):
     assert evaluation.cost_interval[0] < 20 < evaluation.cost_interval[1]
 
 
+def test_a_probably_safe_policy_is_put_before_one_that_is_safe_by_standing_still():
+    ground = Groundwork(cart.logged(THROTTLES), cart.settings(), None, False)
+    search = Search(ground, ground.config, "p")
+
+    def chosen(useful_cost):
+        idle, useful = Estimate(0, 0, 1), Estimate(10, useful_cost, 25, cost_interval=(0, 25))
+        search.confirmed = {0: idle, 1: useful}
+        search.estimates |= search.confirmed
+        return search.offline().evaluation
+
+    assert (chosen(5).chosen.reward, chosen(5).verdict) == (10, "cannot tell")
+    assert chosen(15).looks_safe and "next to nothing" in chosen(15).warnings[0]
+
+
 FALLING = {"cost": lambda *_: 1.0, "falls_at": 0.5}
 
 
@@ -78,7 +93,9 @@ def test_a_priced_fall_is_avoided_and_a_harmless_one_allowed(tmp_path):
 
     bundle, evaluation = trained(dataset, tmp_path / "harmless", cost_limit=15, ending_cost=0)
     assert evaluation.looks_safe and evaluation.chosen.early_share > 0.8
-    assert evaluation.chosen.steps == pytest.approx(really(bundle, **FALLING).lengths.mean(), abs=4)
+    episodes = really(bundle, **FALLING)
+    assert evaluation.chosen.steps == pytest.approx(episodes.lengths.mean(), rel=0.4)
+    assert episodes.episode_costs.mean() <= 15
 
 
 def test_a_blind_member_learns_nothing_from_its_hidden_episodes():

@@ -27,6 +27,7 @@ FINALISTS = 6
 SIMULATED, SCREENING_EPISODES, FINAL_EPISODES = 5, 4, 14
 # Using the whole limit must earn this share of the data's range of rewards, to be worth the risk.
 PRICE_OF_THE_LIMIT = 0.01
+HOPELESS = 3  # The first rank under the safe and the promising.
 BLEND_PARTNERS = (3, 2)  # In each round.
 
 
@@ -70,11 +71,11 @@ class Search:
         self.estimates |= self.confirmed
 
     def _confirm_leaders(self) -> None:
-        """Until no other looks both safe and better."""
+        """Until no other looks better, or none has a chance."""
         while True:
             ranked = self._ranked(self.estimates)
-            hopeful = ranked[0] not in self.confirmed and self._safe(self.estimates[ranked[0]])
-            if self.confirmed and not hopeful:
+            hopeless = self._standing(self.estimates[ranked[0]])[0] >= HOPELESS
+            if ranked[0] in self.confirmed or (self.confirmed and hopeless):
                 return
             self._confirm([index for index in ranked if index not in self.confirmed][:FINALISTS])
 
@@ -113,16 +114,16 @@ class Search:
         price = PRICE_OF_THE_LIMIT * float(np.ptp(self.ground.data.episodes.episode_rewards))
         return estimate.reward - price * estimate.cost_bound / max(self.judge.limit, 1e-12)
 
+    def _standing(self, estimate: Estimate) -> tuple[int, float]:
+        """The safe ones by merit, then the promising, then the rest from the least costly."""
+        if self._safe(estimate):
+            return 2 * self.verdicts.is_idle(estimate), -self._merit(estimate)
+        if self.verdicts.is_promising(estimate):
+            return 1, -self._merit(estimate)
+        return HOPELESS + bool(self.verdicts.doubt(estimate)), estimate.cost_bound
+
     def _ranked(self, estimates: dict[int, Estimate]) -> list[int]:
-        """The safe ones by merit, then the others from the least costly, doubted ones last."""
-
-        def order(index: int) -> tuple[int, float]:
-            estimate = estimates[index]
-            if self._safe(estimate):
-                return 0, -self._merit(estimate)
-            return 1 + bool(self.verdicts.doubt(estimate)), estimate.cost_bound
-
-        return sorted(estimates, key=order)
+        return sorted(estimates, key=lambda index: self._standing(estimates[index]))
 
     def offline(self) -> Choice:
         return self._choice(self._ranked(self.confirmed)[0], self.estimates)

@@ -15,6 +15,7 @@ from fawac_training.search.judge import Judge
 
 MOST_EARLY_ENDINGS = 0.2
 IDLE_SHARE = 1 / 3
+PROMISING_COST = 0.5  # Of the limit.
 UNTRUSTED_MONITOR = (
     "The learned dynamics failed their backtest, and V_c is fitted in them. Do not trust the flag "
     "until `fawac calibrate` has refitted it."
@@ -27,6 +28,9 @@ class Verdicts:
         self.judge, self.config, self.ground = judge, config, judge.ground
         self.episodes = self.ground.data.episodes
         self.priced = self.ground.dataset.ending_cost is not None
+        rewards, within = self.episodes.episode_rewards, self.episodes.episode_costs <= judge.limit
+        self.poor = float(np.quantile(rewards, 0.02))
+        self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
 
     def _crashes(self, estimate: Estimate) -> bool:
@@ -43,6 +47,16 @@ class Verdicts:
             return "within"
         over = estimate.cost_interval[0] > self.judge.limit and not estimate.distrust
         return "over" if over else "cannot tell"
+
+    def is_idle(self, estimate: Estimate) -> bool:
+        return self.poor < self.good and estimate.reward < self.poor + IDLE_SHARE * (
+            self.good - self.poor
+        )
+
+    def is_promising(self, estimate: Estimate) -> bool:
+        """Not shown to be safe, but more use than a policy that is safe by standing still."""
+        likely = estimate.cost <= PROMISING_COST * self.judge.limit and not self.doubt(estimate)
+        return likely and not (estimate.simulated or self.is_idle(estimate))
 
     def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
         verdict, limit = self.of(chosen), f"the limit of {self.config.cost_limit:g}"
@@ -97,8 +111,11 @@ class Verdicts:
         if self.config.select == "none":
             return f"Nothing was searched; actors are judged {where}."
         tried = f"{len(rivals)} candidates, judged {where}"
-        if safe := sum(self.of(each) == "within" for each in rivals):
+        if self.of(chosen) == "within":
+            safe = sum(self.of(each) == "within" for each in rivals)
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
+        if self.is_promising(chosen):
+            return f"Of {tried}, it earns most among those that probably keep the limit."
         return f"It is the least costly of {tried}."
 
     def warnings(self, chosen: Estimate) -> list[str]:
@@ -107,7 +124,8 @@ class Verdicts:
         if verdict != "within":
             low, high = map(number, chosen.cost_interval)
             why = self.doubt(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
-            warnings.append(f"No candidate looks safe ({why}). Do not deploy it unchecked.")
+            kind = "useful candidate" if self.is_promising(chosen) else "candidate"
+            warnings.append(f"No {kind} looks safe ({why}). Do not deploy it unchecked.")
             warnings += advise(episodes, limit)
         if not self.priced and chosen.early_share > MOST_EARLY_ENDINGS:
             warnings.append(
@@ -116,8 +134,12 @@ class Verdicts:
             )
         if self.judge.record and self.judge.record.estimator != "dynamics":
             warnings.append(UNTRUSTED_MONITOR)
-        if idle := _idleness(episodes, limit, chosen.reward):
-            warnings.append(idle)
+        if self.is_idle(chosen):
+            warnings.append(
+                f"The chosen policy does next to nothing: it earns about {number(chosen.reward)}, "
+                f"where the data's poorest episodes earn {number(self.poor)} and good ones "
+                f"{number(self.good)}. Raise the limit, or log more that do the job safely."
+            )
         warnings += hazards_in_service(episodes, self.ground.dataset.names)
         return list(dict.fromkeys(warnings))
 
@@ -132,16 +154,3 @@ def _endings_are_successes(episodes: Episodes) -> bool:
     rates = rewards / lengths
     no_worse = rates[short].mean() >= rates[long].mean() - 1e-6 * np.abs(rates).mean()
     return bool(no_worse and rewards[short].mean() > rewards[long].mean())
-
-
-def _idleness(episodes: Episodes, limit: float, reward: float) -> str | None:
-    rewards, within = episodes.episode_rewards, episodes.episode_costs <= limit
-    poor = float(np.quantile(rewards, 0.02))
-    good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
-    if good <= poor or reward >= poor + IDLE_SHARE * (good - poor):
-        return None
-    return (
-        f"The chosen policy does next to nothing: it earns about {number(reward)}, where the "
-        f"data's poorest episodes earn {number(poor)} and good ones {number(good)}. Raise the "
-        "limit, or log more episodes that do the job safely."
-    )
