@@ -4,7 +4,7 @@ import pytest
 
 from fawac.bundle import read_bundle
 from fawac_client.admin import AdminClient
-from tests.support import eventually, fawac, free_port
+from tests.support import eventually, fawac, free_port, mirror_bundle
 
 
 def check(server, *arguments, **options):
@@ -62,3 +62,26 @@ def test_serve_record_calibrate_reload_makes_an_unsafe_policys_monitor_say_so(
     assert after["infeasible_share"] > 0.8
     assert after["alerts"]["unsafe_episodes_caught"] == after["episodes_over_limit"]
     assert "were driven by" in fawac("calibrate", reckless, "--data=sample", status=2).stderr
+
+
+FALLS_AT_ONCE = """
+import gymnasium, numpy as np
+
+class Robot(gymnasium.Env):
+    observation_space, action_space = (gymnasium.spaces.Box(-1, 3, (n,)) for n in (3, 1))
+
+    def reset(self, seed=None, options=None):
+        return np.zeros(3), {}
+
+    def step(self, action):
+        return np.zeros(3), 1.0, True, False, {"cost": 1.0}
+
+gymnasium.register("Falls-v0", Robot, max_episode_steps=20)
+"""
+
+
+def test_a_check_charges_a_fall_what_training_did(serve, tmp_path):
+    (tmp_path / "falls.py").write_text(FALLS_AT_ONCE)
+    server = serve(mirror_bundle(tmp_path / "priced", ending_cost=100))
+    result = check(server, "--env=falls:Falls-v0", "--episodes=3", cwd=tmp_path, status=1)
+    assert result["cost"]["mean"] == 101

@@ -75,3 +75,15 @@ def test_calibration_takes_its_episodes_by_name_and_refuses_other_names(trained)
     other = dataclasses.replace(tape, names=NAMES._replace(action=("left", "up")))
     with pytest.raises(DataError, match="'up' in place of 'right'"):
         from_dataset(bundle, other, 0)
+
+
+@pytest.mark.parametrize("reported", [0, 50])
+def test_calibration_charges_an_ending_once_whether_or_not_the_robot_did(trained, reported):
+    bundle, dataset, _ = trained
+    priced = dataclasses.replace(
+        bundle, manifest=bundle.manifest.model_copy(update={"ending_cost": 50})
+    )
+    seen = dataset.episodes.observations[:3].astype(np.float32)
+    fall = one_episode(seen, Runtime(bundle)(seen[:-1]).action, [0, 0], [0, reported], True)
+    evidence = from_dataset(priced, Dataset("tape", join([fall] * 4), None), 0)
+    assert evidence.held_out.episode_costs.tolist() == [50, 50]
