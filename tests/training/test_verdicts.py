@@ -7,12 +7,14 @@ import torch
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
 from fawac.runtime import Runtime
+from fawac_training.config import load_config
 from fawac_training.networks import mlp
 from fawac_training.search.estimates import Estimate, Outcomes
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge, corrected
 from fawac_training.search.selection import Search
 from fawac_training.train import train
+from tests.support import TINY
 from tests.training import cart
 
 THROTTLES = np.random.default_rng(1).uniform(0, 0.8, 240)
@@ -46,6 +48,13 @@ def test_where_every_way_of_driving_costs_too_much_it_says_so(tmp_path):
     _, evaluation = trained(dataset, tmp_path, cost_limit=20)
     assert evaluation.verdict == "over" and not evaluation.looks_safe
     assert evaluation.reason.startswith("Over the limit of 20.")
+
+
+def test_one_huge_cost_in_the_log_does_not_raise_the_limit():
+    episodes = cart.logged(THROTTLES[:8]).episodes
+    episodes.costs[3] = 1e6
+    ground = Groundwork(Dataset("spike", episodes, None), load_config(**TINY), None, False)
+    assert Judge(ground, 20).limit == 20 and 0 < Judge(ground, 0).limit < 0.1
 
 
 def test_a_handful_of_episodes_cannot_tell(tmp_path):

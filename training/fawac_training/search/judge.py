@@ -14,7 +14,7 @@ from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.world.imagination import World
 
 SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
-NEGLIGIBLE_COST = 0.01  # Of a step's largest: a learned cost is never exactly 0.
+NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.
 # Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
 CORRECTED_SHARE = 0.5
 # A candidate is not one of the drivers. Where their error was small, its own ran up to three times
@@ -62,8 +62,9 @@ class Judge:
 
     def __init__(self, ground: Groundwork, cost_limit: float) -> None:
         self.ground = ground
-        largest = float(ground.dataset.step_costs.max()) or ground.dataset.ending_cost or 0
-        self.limit = max(cost_limit, NEGLIGIBLE_COST * largest)
+        costs = ground.data.episodes.costs
+        usual = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+        self.limit = cost_limit or NEGLIGIBLE_COST * usual
         self.trial = run_trial(ground, self.limit)
         self.record = _record(self.trial, self.limit) if self.trial else None
         self.screening_world = ground.world
@@ -106,7 +107,7 @@ class Judge:
 
 def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: float) -> Estimate:
     """By the errors made on hidden groups, of which those with a like cost count most."""
-    floor = max(limit, 1e-12) / 4
+    floor = limit / 4
 
     def root(costs: Floats | float) -> Floats:
         """Errors in a cost grow about as its square root, as a count's do."""
@@ -117,10 +118,7 @@ def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: f
     roots = _adjusted(costs, root(logged.cost) - root(foretold.cost), weights, math.sqrt(limit))
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
-    errors, span = (
-        logged.reward - foretold.reward,
-        float(np.ptp(logged.reward)),
-    )
+    errors, span = logged.reward - foretold.reward, float(np.ptp(logged.reward))
     least, reward, most = _adjusted(rewards, errors, weights, span).tolist()
     return replace(
         estimate,

@@ -112,7 +112,7 @@ class Search:
 
     def _merit(self, estimate: Estimate) -> float:
         price = PRICE_OF_THE_LIMIT * float(np.ptp(self.ground.data.episodes.episode_rewards))
-        return estimate.reward - price * estimate.cost_bound / max(self.judge.limit, 1e-12)
+        return estimate.reward - price * estimate.cost_bound / self.judge.limit
 
     def _standing(self, estimate: Estimate) -> tuple[int, float]:
         """The safe ones by merit, then the promising, then the rest from the least costly."""

@@ -49,9 +49,8 @@ class Verdicts:
         return "over" if over else "cannot tell"
 
     def is_idle(self, estimate: Estimate) -> bool:
-        return self.poor < self.good and estimate.reward < self.poor + IDLE_SHARE * (
-            self.good - self.poor
-        )
+        span = self.good - self.poor
+        return span > 0 and estimate.reward < self.poor + IDLE_SHARE * span
 
     def is_promising(self, estimate: Estimate) -> bool:
         """Not shown to be safe, but more use than a policy that is safe by standing still."""
@@ -87,7 +86,7 @@ class Verdicts:
             return doubt, f"{TRY_IT}, and train again with them."
         return (
             "its cost is nearer the limit than the estimate's error",
-            f"{TRY_IT}, or more of drivers who keep well within the limit.",
+            f"{TRY_IT}, to measure it; or more of drivers who keep well within the limit.",
         )
 
     def _figures(self, chosen: Estimate) -> str:
@@ -116,7 +115,8 @@ class Verdicts:
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
         if self.is_promising(chosen):
             return f"Of {tried}, it earns most among those that probably keep the limit."
-        return f"It is the least costly of {tried}."
+        aside = not self.doubt(chosen) and any(map(self.doubt, rivals))
+        return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
 
     def warnings(self, chosen: Estimate) -> list[str]:
         verdict, episodes, limit = self.of(chosen), self.episodes, self.judge.limit
