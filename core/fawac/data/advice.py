@@ -80,7 +80,7 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
 def _of_endings(dataset: Dataset, cost_limit: float) -> list[str]:
     episodes = dataset.episodes
     within = episodes.episode_costs <= cost_limit
-    full = dataset.task.episode_steps if dataset.task else int(episodes.lengths.max())
+    full = dataset.episode_steps
     short = within & episodes.terminated & (episodes.lengths < full / 2)
     if dataset.ending_cost is not None or short.sum() <= within.sum() / 2:
         return []

@@ -81,6 +81,11 @@ class Episodes:
         return np.where(self.terminated, np.maximum(episode_steps, self.lengths), self.lengths)
 
     @property
+    def episode_numbers(self) -> Indices:
+        """Each row's episode, from 0."""
+        return np.repeat(np.arange(self.count), self.lengths)
+
+    @property
     def step_numbers(self) -> Indices:
         """Each row's place in its episode, from 0."""
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)

@@ -53,6 +53,11 @@ class Dataset:
     ending_cost: float | None = None
 
     @property
+    def episode_steps(self) -> int:
+        """The task's length, or with no task the longest episode's."""
+        return self.task.episode_steps if self.task else int(self.episodes.lengths.max())
+
+    @property
     def step_costs(self) -> Floats:
         """As they were logged, without the ending cost."""
         costs = self.episodes.costs

@@ -65,8 +65,7 @@ class Groundwork:
         if (scaling.spread <= 1e-5 * np.abs(scaling.mean)).any():
             identity += " offsets"  # Checkpoints without this took such a signal for a constant.
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress)
-        longest = int(episodes.lengths.max())
-        self.episode_steps = dataset.task.episode_steps if dataset.task else longest
+        self.episode_steps = dataset.episode_steps
 
     @cached_property
     def method_data(self) -> Transitions:

@@ -3,7 +3,6 @@
 The codes are learned with the network, so episodes that were driven alike get like codes.
 """
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,8 +22,7 @@ class Drivers(Learner):
         super().__init__()
         self.data, self.config = data, config
         episodes = data.episodes
-        owners = np.repeat(np.arange(episodes.count), episodes.lengths)
-        self.episode_of_row = torch.as_tensor(owners, device=data.device)
+        self.episode_of_row = torch.as_tensor(episodes.episode_numbers, device=data.device)
         self.raw_codes = nn.Parameter(torch.zeros(episodes.count, CODE_SIZE))
         self.net = mlp(1, data.states.shape[1] + CODE_SIZE, config.hidden, data.actions.shape[1])
 

@@ -48,7 +48,7 @@ class Anchors:
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = motion.unit.clamp(min=motion.unit.max() / 100).rsqrt().cpu().numpy()
         points = self.states.cpu().numpy() * self.metric
-        episodes = np.searchsorted(data.episodes.stops, rows.cpu().numpy(), side="right")
+        episodes = data.episodes.episode_numbers[rows.cpu().numpy()]
         if motion.folds is None:
             shared = _Neighbours(points, np.arange(len(rows)), episodes)
             self.neighbours = [shared] * motion.config.members
