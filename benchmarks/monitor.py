@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from fawac.bundle import read_bundle
+from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset, read_dataset
-from fawac.runtime import Runtime
+from fawac.display.wording import number, percent
 from fawac.sim.disturbances import Kind
 from fawac.sim.environment import Simulator
-from fawac.wording import number, percent
 from fawac_cli.launch import ServerProcess
 from fawac_client.check.run import CheckPlan, run_check
 from fawac_training.calibrate import calibrate, from_simulator

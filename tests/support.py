@@ -21,8 +21,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fawac.bundle import write_bundle
+from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import join, one_episode
-from fawac.manifest import Manifest
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_cli.launch import ServerProcess

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from fawac.display.wording import number, percent, span
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
-from fawac.wording import number, percent, span
 from fawac_cli.options import AsJson, Datasets, MapFile, Seed, TaskName, print_json, print_table
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def inspect(
     dataset = read_dataset(datasets, task, map_file)
     summary = summarize(dataset, cost_limit)
     if plot:
-        from fawac.plots import write_episodes_plot
+        from fawac.display.plots import write_episodes_plot
 
         write_episodes_plot(plot, dataset.name, dataset.episodes, cost_limit)
     if as_json:

@@ -13,8 +13,8 @@ import typer
 from typer import Argument, Option
 
 from fawac import DEFAULT_ADDRESS
+from fawac.display.wording import number, printable
 from fawac.names import listed
-from fawac.wording import number, printable
 from fawac_cli import options
 from fawac_cli.options import AsJson, print_table, weights
 

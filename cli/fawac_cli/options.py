@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from fawac.display.wording import aligned
 from fawac.errors import ConfigError
-from fawac.wording import aligned
 
 if TYPE_CHECKING:
     from fawac_client import Security

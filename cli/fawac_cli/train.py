@@ -79,9 +79,9 @@ def calibrate(
     map_file: MapFile = None,
 ) -> None:
     """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
-    from fawac.alarms import episodes_needed
     from fawac.bundle import SHIPPED, read_bundle, require_replaceable
     from fawac.data.reader import read_dataset
+    from fawac.pilot.scores import episodes_needed
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
 

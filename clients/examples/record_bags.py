@@ -13,7 +13,7 @@ from conveyor import STEPS, Conveyor, operator
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
-from fawac.progress import track
+from fawac.display.progress import track
 
 RUNS = 150
 START_NS, STEP_NS, LATENCY_NS = 1_780_000_000 * 10**9, 200_000_000, 2_000_000

@@ -44,12 +44,12 @@ class LocalPolicy:
 
     def __init__(self, bundle: Path | str) -> None:
         from fawac.bundle import read_bundle
-        from fawac.runtime import Runtime
+        from fawac.bundle.runtime import Runtime
 
         self._runtime = Runtime(read_bundle(Path(bundle)))
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
-        from fawac.runtime import NOVELTY_BOUND
+        from fawac.bundle.runtime import NOVELTY_BOUND
 
         runtime, names = self._runtime, self._runtime.manifest.names
         if isinstance(observation, Mapping):

@@ -6,8 +6,8 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
 
-from fawac.alarms import Scores
 from fawac.errors import OverloadedError
+from fawac.pilot.scores import Scores
 from fawac_serving.metrics import Metrics
 
 BUDGET_SPENT, SILENT = "budget_spent", "silent"

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fawac.alarms import episodes_needed, thresholds
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.runtime import Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
-from fawac.runtime import Runtime
+from fawac.pilot.scores import episodes_needed, thresholds
 from fawac_serving.alerts import KINDS
 from fawac_serving.config import ServeConfig
 from fawac_serving.metrics import Metrics, StepCounts

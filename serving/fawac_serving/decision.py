@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fawac.alarms import cost_ahead
+from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.errors import InferenceError
-from fawac.runtime import NOVELTY_BOUND
+from fawac.pilot.scores import cost_ahead
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_serving.admission import Step
 from fawac_serving.alerts import Alerts

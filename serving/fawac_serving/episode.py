@@ -2,7 +2,7 @@
 
 import time
 
-from fawac.alarms import Scorer, Scores
+from fawac.pilot.scores import Scorer, Scores
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
 from fawac_serving.alerts import BUDGET_SPENT, Alert, Alerts
 from fawac_serving.catalog import Served

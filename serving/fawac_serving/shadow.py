@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle.runtime import Outputs
 from fawac.errors import ConfigError
-from fawac.runtime import Outputs
 from fawac_serving.catalog import Catalog, Served
 from fawac_serving.metrics import Metrics
 

@@ -51,7 +51,7 @@ class Web(ThreadingHTTPServer):
         return self.ready
 
     def page(self) -> str:
-        from fawac.pages import render
+        from fawac.display.pages import render
 
         values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
         return render("fawac_serving", "live.html", **values)

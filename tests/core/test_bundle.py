@@ -5,8 +5,8 @@ import onnx
 import pytest
 
 from fawac.bundle import read_bundle, write_bundle
+from fawac.bundle.runtime import Runtime
 from fawac.errors import BundleError
-from fawac.runtime import Runtime
 from tests.support import mirror_bundle
 
 

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fawac.alarms import cost_ahead, episodes_needed, thresholds
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.manifest import AlertCalibration
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
-from fawac.manifest import AlertCalibration
+from fawac.pilot.scores import cost_ahead, episodes_needed, thresholds
 from tests.support import random_episodes
 
 

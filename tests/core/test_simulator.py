@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.runtime import Runtime
 from fawac.errors import SimulatorError
-from fawac.runtime import Runtime
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import roll_out

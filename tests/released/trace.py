@@ -12,7 +12,7 @@ import grpc
 from google.protobuf.json_format import MessageToDict
 from prometheus_client.parser import text_string_to_metric_families
 
-from fawac.manifest import AlertCalibration, MonitorRecord
+from fawac.bundle.manifest import AlertCalibration, MonitorRecord
 from fawac_client.admin import AdminClient
 from tests.support import Server, fetch, mirror_bundle
 

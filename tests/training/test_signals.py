@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 
+from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import DataError
 from fawac.names import Names
-from fawac.runtime import Runtime
 from fawac_training.calibrate import from_dataset
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
-from fawac.runtime import Runtime
 from fawac_training.config import load_config
 from fawac_training.networks import mlp
 from fawac_training.search.estimates import Estimate, Outcomes

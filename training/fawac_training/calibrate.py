@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
+from fawac.bundle.manifest import AlertCalibration, MonitorRecord
+from fawac.bundle.runtime import RISK_STEPS, Runtime
 from fawac.data.cutting.matching import are_places, order_of
 from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
+from fawac.display.progress import track
 from fawac.errors import DataError
-from fawac.manifest import AlertCalibration, MonitorRecord
 from fawac.names import Names, conflict_in
-from fawac.progress import track
-from fawac.runtime import RISK_STEPS, Runtime
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import CALIBRATION_SEEDS, roll_out

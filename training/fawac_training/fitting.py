@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from fawac.display.progress import track
 from fawac.errors import ConfigError, TrainingError
 from fawac.files import atomic_path, write_atomically
-from fawac.progress import track
 from fawac_training.config import FitConfig
 
 CHECKPOINT_FORMAT = 1

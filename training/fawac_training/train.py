@@ -7,11 +7,17 @@ from pathlib import Path
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
+from fawac.bundle.manifest import (
+    AlertCalibration,
+    DatasetRecord,
+    Evaluation,
+    Manifest,
+    MonitorRecord,
+)
+from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
-from fawac.manifest import AlertCalibration, DatasetRecord, Evaluation, Manifest, MonitorRecord
-from fawac.runtime import RISK_STEPS
 from fawac.sim.environment import Simulator, environment_id
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from fawac.arrays import Flags, Floats
+from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
-from fawac.runtime import RISK_STEPS
 from fawac_client.check.drive import Trace
 
 

@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
-from fawac import plots
 from fawac.data.episodes import join
+from fawac.display import plots
+from fawac.display.pages import render
 from fawac.files import write_atomically
-from fawac.pages import render
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.check.drive import Trace
 from fawac_client.check.result import side_by_side

@@ -7,9 +7,9 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.data.episodes import join
+from fawac.display.wording import number, percent
 from fawac.tasks import Task, normalized_cost
 from fawac.v1.policy_pb2 import Policy
-from fawac.wording import number, percent
 from fawac_client.check.drive import Trace
 from fawac_client.check.grades import AlertGrades, ValueGrades, grade_alerts, grade_values
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fawac.bundle.runtime import INPUT, open_session
+from fawac.display.progress import track
 from fawac.errors import ConfigError
-from fawac.progress import track
-from fawac.runtime import INPUT, open_session
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator, environment_id
 from fawac.tasks import find_task, get_task

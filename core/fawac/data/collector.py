@@ -17,9 +17,9 @@ from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.steps import Labels, steps_of
 from fawac.data.signals import Layout, Log, Signal, ambiguity, held, require_size
 from fawac.data.sources import Source, explained, logs_of
+from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.names import Names, listed
-from fawac.wording import printable
 
 FOREIGN = "It holds none of the signals, and was left out."
 

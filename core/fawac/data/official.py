@@ -11,9 +11,9 @@ from pathlib import Path
 import h5py
 
 from fawac.data.signals import MAX_ARRAY_BYTES
+from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.files import atomic_path, sha256_of
-from fawac.progress import track
 from fawac.tasks import DATASET_HOST, Task
 
 ATTEMPTS = 4

@@ -16,9 +16,9 @@ from fawac.data.mapping.file import Map, read_map
 from fawac.data.mapping.starter import Starter
 from fawac.data.signals import Layout
 from fawac.data.sources import SAMPLE_NAME, explained, logs_of, sources_of
+from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.names import Names
-from fawac.progress import track
 from fawac.tasks import Task, find_task, get_task, task_of_file
 
 __all__ = [

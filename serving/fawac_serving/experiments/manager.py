@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from fawac.bundle.manifest import Manifest
+from fawac.display.wording import number
 from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
-from fawac.manifest import Manifest
-from fawac.wording import number
 from fawac_serving.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
 from fawac_serving.catalog import Catalog
 from fawac_serving.config import ServeConfig

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fawac.wording import number, percent
+from fawac.display.wording import number, percent
 from fawac_serving.experiments.analysis import Interval
 from fawac_serving.experiments.verdict import Report
 
@@ -77,7 +77,7 @@ def _chart(title: str, looks: list[tuple[int, Interval]], mark: float, label: st
 
 
 def html_of(report: Report) -> str:
-    from fawac.pages import render
+    from fawac.display.pages import render
 
     series: dict[tuple[str, float, str], list[tuple[int, Interval]]] = {}
     for look in report.history:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fawac.wording import number
+from fawac.display.wording import number
 from fawac_serving.experiments.analysis import Analysis, Arm, Row, analyse
 from fawac_serving.experiments.plan import Experiment
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fawac import __version__
 from fawac.arrays import Floats
+from fawac.bundle.runtime import INPUT
 from fawac.errors import InvalidRequestError, NotFoundError
-from fawac.runtime import INPUT
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.admission import Step, check_observation
 from fawac_serving.catalog import Served

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.bundle import Bundle
+from fawac.bundle.runtime import INPUT, Outputs, open_session
 from fawac.errors import BundleError, TrainingError
-from fawac.runtime import INPUT, Outputs, open_session
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import SIZE_FLOOR
 from fawac_training.monitor.policy import Policy

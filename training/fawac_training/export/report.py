@@ -7,11 +7,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fawac import plots
+from fawac.bundle.manifest import Evaluation
 from fawac.data.advice import shortcomings
+from fawac.display import plots
+from fawac.display.pages import render
 from fawac.files import write_atomically
-from fawac.manifest import Evaluation
-from fawac.pages import render
 from fawac_training.fitting import Curve
 from fawac_training.search.backtest import Trial
 from fawac_training.search.groundwork import Groundwork

@@ -12,7 +12,7 @@ from fawac_training.networks import StackedMLP
 
 
 class Policy(nn.Module):
-    """Raw observations in; the outputs of `fawac.runtime.Outputs` out, in that order."""
+    """Raw observations in; the outputs of the graph out, in that order."""
 
     mean: Tensor
     spread: Tensor

@@ -2,7 +2,7 @@
 
 import torch
 
-from fawac.runtime import RISK_STEPS
+from fawac.bundle.runtime import RISK_STEPS
 from fawac_training.config import ActorConfig
 from fawac_training.networks import StackedMLP
 from fawac_training.search.groundwork import Groundwork

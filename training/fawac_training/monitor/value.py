@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fawac.alarms import Scorer, Scores, cost_ahead
 from fawac.arrays import Flags, Floats
+from fawac.bundle.manifest import Manifest
+from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
-from fawac.manifest import Manifest
-from fawac.runtime import RISK_STEPS
+from fawac.pilot.scores import Scorer, Scores, cost_ahead
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.monitor.policy import Policy

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.manifest import BacktestRecord
+from fawac.bundle.manifest import BacktestRecord
 from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import Trial, run_trial
 from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.manifest import Candidate, Evaluation
-from fawac.progress import track
+from fawac.bundle.manifest import Candidate, Evaluation
+from fawac.display.progress import track
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac_training.config import TrainConfig, Variant

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fawac.bundle.manifest import Verdict
 from fawac.data.advice import PRICE_ENDINGS, advise, hazards_in_service
 from fawac.data.episodes import Episodes
-from fawac.manifest import Verdict
-from fawac.wording import number
+from fawac.display.wording import number
 from fawac_training.config import TrainConfig
 from fawac_training.search.driving.luck import MOSTLY_LUCK
 from fawac_training.search.estimates import Estimate, Interval

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
+from fawac.bundle.manifest import Evaluation, Verdict
 from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
 from fawac.errors import ConfigError
-from fawac.manifest import Evaluation, Verdict
 from fawac.sim.rollout import roll_out
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller

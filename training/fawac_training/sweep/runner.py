@@ -12,9 +12,9 @@ from multiprocessing.connection import wait
 from pathlib import Path
 
 from fawac.data.reader import Dataset
+from fawac.display.progress import track
 from fawac.errors import ConfigError
 from fawac.files import write_atomically
-from fawac.progress import track
 from fawac.sim.environment import environment_id
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import get_args
 
-from fawac.manifest import Verdict
+from fawac.bundle.manifest import Verdict
 from fawac.tasks import normalized_cost
 from fawac_training.sweep.job import Result
 

@@ -20,9 +20,9 @@ from fawac.data.formats import folders
 from fawac.data.formats.hdf5 import read_hdf5
 from fawac.data.formats.npz import read_npz
 from fawac.data.signals import MAX_ARRAY_BYTES, EmptyLogError, Log
+from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.files import encoding_of
-from fawac.wording import printable
 
 SUFFIXES = (
     ".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet", ".jsonl", ".ndjson", ".xlsx", ".xlsm",

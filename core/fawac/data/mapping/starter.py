@@ -11,9 +11,9 @@ from fawac.data.mapping.file import Map, line, quoted
 from fawac.data.mapping.lookup import Lookup, Pick, elements
 from fawac.data.mapping.plan import keys_of
 from fawac.data.signals import SECOND, Layout, Log, Signal, Times
+from fawac.display.wording import aligned, span
 from fawac.errors import DataError
 from fawac.names import listed
-from fawac.wording import aligned, span
 
 TAG = re.compile(r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name")
 VALUE = re.compile(r"value|val|reading")

@@ -17,8 +17,8 @@ from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
 from fawac.data.formats.text.header import LINES_ABOVE_HEADER, find_header, is_value, split
 from fawac.data.formats.text.irregular import data_rows, whole_bytes
 from fawac.data.signals import PEEKED_ROWS, EmptyLogError, Layout, Log, Signal, require_size
+from fawac.display.progress import track
 from fawac.errors import DataError
-from fawac.progress import track
 
 BLOCK_BYTES = 4 << 20
 LINES_IN_A_CELL = 1000

@@ -11,16 +11,16 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from fawac.bundle.manifest import FORMAT_VERSION, Manifest
 from fawac.errors import BundleError
 from fawac.files import decode, scratch_beside, write_atomically
-from fawac.manifest import FORMAT_VERSION, Manifest
 from fawac.settings import describe
 
 MANIFEST_FILE = "manifest.json"
 GRAPH_FILE = "policy.onnx"
 MAX_FILE_BYTES = 256 << 20
 
-SHIPPED = Path(__file__).parent / "shipped"
+SHIPPED = Path(__file__).parents[1] / "shipped"
 SHIPPED_BUNDLES = (SHIPPED / "fawac-p", SHIPPED / "fawac-m")
 SAMPLE_DATASET = SHIPPED / "BallCircle.hdf5"
 

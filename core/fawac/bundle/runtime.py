@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.bundle import Bundle
+from fawac.bundle.folder import Bundle
 from fawac.errors import BundleError
 
 INPUT = "observation"

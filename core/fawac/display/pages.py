@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from fawac.wording import number, percent
+from fawac.display.wording import number, percent
 
 
 @cache

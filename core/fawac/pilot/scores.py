@@ -6,8 +6,8 @@ Calibration and the server both score episodes here, so a threshold means the sa
 import math
 from typing import NamedTuple
 
-from fawac.manifest import Manifest
-from fawac.runtime import NOVELTY_BOUND
+from fawac.bundle.manifest import Manifest
+from fawac.bundle.runtime import NOVELTY_BOUND
 
 SUSTAINED_STEPS = 5
 LOWEST_BUDGET_ALARM = 0.75  # Of the limit: a policy that never has cost may still have a little.

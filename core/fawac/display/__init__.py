@@ -1,0 +1,1 @@
+"""What people read: pages, plots, progress and figures in words."""
