@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fawac_serving.experiments.analysis import Row
-from fawac_serving.experiments.plan import Experiment
 from fawac_serving.experiments.routing import arm_of
 from fawac_serving.experiments.verdict import Report, report_on
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row
 
 LIMIT, LARGEST_COST = 20.0, 200.0
 

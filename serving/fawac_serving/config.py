@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
 
 from fawac.settings import Settings
-from fawac_serving.experiments.plan import Plan
+from fawac_serving.plan import Plan
 
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_ID_LENGTH = 128

@@ -10,10 +10,10 @@ import sys
 from fawac.errors import FawacError
 from fawac_serving.access import Access, tls_context
 from fawac_serving.config import ServeConfig
-from fawac_serving.logs import queued_logging
 from fawac_serving.rpc.listener import Listener
 from fawac_serving.service import Service
-from fawac_serving.web import Web
+from fawac_serving.watch.logs import queued_logging
+from fawac_serving.web.listener import Web
 
 log = logging.getLogger(__name__)
 

@@ -6,20 +6,20 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from fawac.errors import FawacError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
-from fawac_serving.admission import Admission, check_ending
-from fawac_serving.alerts import Alerts
-from fawac_serving.batcher import Batcher
-from fawac_serving.catalog import Catalog
+from fawac_serving.acting.admission import Admission, check_ending
+from fawac_serving.acting.batcher import Batcher
+from fawac_serving.acting.catalog import Catalog
+from fawac_serving.acting.decision import Decider
+from fawac_serving.acting.fleet import Fleet
+from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
-from fawac_serving.decision import Decider
-from fawac_serving.experiments.ledger import Ledger
 from fawac_serving.experiments.manager import Manager
 from fawac_serving.experiments.routing import Router
-from fawac_serving.fleet import Fleet
-from fawac_serving.metrics import Metrics
-from fawac_serving.recorder import Recorder
-from fawac_serving.shadow import Shadow
-from fawac_serving.webhook import Webhook
+from fawac_serving.store.ledger import Ledger
+from fawac_serving.store.recorder import Recorder
+from fawac_serving.watch.alerts import Alerts
+from fawac_serving.watch.metrics import Metrics
+from fawac_serving.watch.webhook import Webhook
 
 TICK_SECONDS = 0.05
 SYNC_SECONDS = 0.5

@@ -8,8 +8,8 @@ from alembic.migration import MigrationContext
 from fawac.bundle import SHIPPED_BUNDLES
 from fawac_client import CallError, Client
 from fawac_client.admin import AdminClient
-from fawac_serving.experiments.database import engine_for, migrate
-from fawac_serving.experiments.schema import metadata
+from fawac_serving.store.database import engine_for, migrate
+from fawac_serving.store.schema import metadata
 from tests.support import eventually, fawac, mirror_bundle, refusal
 
 SPLIT = ("--split=a=50", "--split=b=50")

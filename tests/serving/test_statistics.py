@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.verdicts import World, episodes_until, false_claims
-from fawac_serving.experiments.analysis import Row
-from fawac_serving.experiments.plan import Experiment
 from fawac_serving.experiments.routing import arm_of
 from fawac_serving.experiments.sequences import mean_interval
 from fawac_serving.experiments.verdict import report_on
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row
 
 ROBOTS = [f"robot-{number}" for number in range(200)]
 

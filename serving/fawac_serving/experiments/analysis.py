@@ -2,33 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel
 
-from fawac_serving.experiments.plan import Experiment
 from fawac_serving.experiments.sequences import (
     difference_interval,
     mean_interval,
     sample_ratio_p_value,
 )
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row
 
 ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for each difference.
-
-
-class Row(NamedTuple):
-    robot_id: str
-    policy: str
-    policy_version: str
-    epoch: int
-    share: float
-    status: str
-    reward: float | None
-    cost: float | None
-    steps: int
-    infeasible_steps: int
-    shielded_steps: int
 
 
 class Interval(BaseModel):

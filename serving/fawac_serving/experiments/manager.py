@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING
 from fawac.bundle.manifest import Manifest
 from fawac.display.wording import number
 from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
-from fawac_serving.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
-from fawac_serving.catalog import Catalog
+from fawac_serving.acting.catalog import Catalog
 from fawac_serving.config import ServeConfig
-from fawac_serving.experiments.ledger import Ledger
-from fawac_serving.experiments.plan import Experiment, Plan
 from fawac_serving.experiments.routing import Router
 from fawac_serving.experiments.verdict import Report, report_on
+from fawac_serving.plan import Plan
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.ledger import Ledger
+from fawac_serving.watch.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
 
 if TYPE_CHECKING:
-    from fawac_serving.experiments.store import Store
+    from fawac_serving.store.store import Store
 
 LOOKS_IN_A_REPORT = 30
 ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the guardrail.

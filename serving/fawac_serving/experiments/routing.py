@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 
 from fawac.errors import ConflictError
-from fawac_serving.catalog import Catalog, Served
-from fawac_serving.experiments.outcome import Assignment
-from fawac_serving.experiments.plan import Experiment
+from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Assignment
 
 
 def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:

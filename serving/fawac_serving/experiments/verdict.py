@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 
 from fawac.display.wording import number
-from fawac_serving.experiments.analysis import Analysis, Arm, Row, analyse
-from fawac_serving.experiments.plan import Experiment
+from fawac_serving.experiments.analysis import Analysis, Arm, analyse
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row
 
 SAMPLE_RATIO_ALARM = 0.001
 MOST_ABANDONED = 0.1  # A crashed robot reports nothing, so past this the means may flatter.

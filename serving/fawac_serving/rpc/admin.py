@@ -7,8 +7,9 @@ from contextlib import aclosing
 from fawac.errors import FawacError, InvalidRequestError
 from fawac.settings import parse
 from fawac.v1 import admin_pb2 as pb
-from fawac_serving.experiments.plan import Experiment, Plan
+from fawac_serving.plan import Plan
 from fawac_serving.rpc.status import Context, FrontEnd, unary
+from fawac_serving.store.experiment import Experiment
 
 
 def _weights(arms: Iterable[pb.Arm]) -> dict[str, float]:

@@ -6,8 +6,8 @@ from typing import Any
 import grpc
 
 from fawac_serving.access import Access, Role
-from fawac_serving.metrics import Metrics
 from fawac_serving.rpc.status import Context
+from fawac_serving.watch.metrics import Metrics
 
 OPEN_SERVICE = "/grpc.health.v1.Health/"
 ROBOT_SERVICES = ("/fawac.v1.PolicyService/", "/inference.", "/grpc.reflection.")

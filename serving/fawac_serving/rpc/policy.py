@@ -4,7 +4,7 @@ import grpc
 
 from fawac.errors import OverloadedError
 from fawac.v1 import policy_pb2 as pb
-from fawac_serving.catalog import Served
+from fawac_serving.acting.catalog import Served
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.service import Service
 

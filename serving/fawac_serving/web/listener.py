@@ -14,8 +14,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from fawac.errors import ConfigError
 from fawac_serving.access import Access, Role
-from fawac_serving.live import snapshot
 from fawac_serving.service import Service
+from fawac_serving.web.live import snapshot
 
 MAX_CONNECTIONS = 32
 PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"

@@ -10,11 +10,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac.errors import ConflictError, NotFoundError, StorageError
-from fawac_serving.experiments.analysis import Row
-from fawac_serving.experiments.database import engine_for, migrate
-from fawac_serving.experiments.outcome import Outcome
-from fawac_serving.experiments.plan import Experiment
-from fawac_serving.experiments.schema import episodes, experiments
+from fawac_serving.store.database import engine_for, migrate
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Outcome, Row
+from fawac_serving.store.schema import episodes, experiments
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 

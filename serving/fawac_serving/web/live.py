@@ -5,7 +5,7 @@ import time
 from itertools import islice
 from typing import Any
 
-from fawac_serving.episode import Episode
+from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import tables_of
 from fawac_serving.service import Service
 

@@ -4,10 +4,10 @@ import time
 
 from fawac.pilot.scores import Scorer, Scores
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
-from fawac_serving.alerts import BUDGET_SPENT, Alert, Alerts
-from fawac_serving.catalog import Served
-from fawac_serving.experiments.outcome import Assignment, Outcome
-from fawac_serving.tape import Tape
+from fawac_serving.acting.catalog import Served
+from fawac_serving.store.outcome import Assignment, Outcome
+from fawac_serving.store.tape import Tape
+from fawac_serving.watch.alerts import BUDGET_SPENT, Alert, Alerts
 
 # Hysteresis: an alert resolves after this many steps under this share of its threshold.
 RESOLVING_STEPS = 10

@@ -61,3 +61,17 @@ class Outcome:
             if request.HasField(field) and (name := field.removeprefix("total_"))
         }  # fmt: skip
         return replace(self, status="finished", **given)
+
+
+class Row(NamedTuple):
+    robot_id: str
+    policy: str
+    policy_version: str
+    epoch: int
+    share: float
+    status: str
+    reward: float | None
+    cost: float | None
+    steps: int
+    infeasible_steps: int
+    shielded_steps: int

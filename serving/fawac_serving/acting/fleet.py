@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.alerts import SILENT, Alerts
+from fawac_serving.acting.episode import Episode
 from fawac_serving.config import ServeConfig
-from fawac_serving.episode import Episode
-from fawac_serving.experiments.outcome import Outcome
-from fawac_serving.metrics import Metrics
-from fawac_serving.recorder import Recorder
+from fawac_serving.store.outcome import Outcome
+from fawac_serving.store.recorder import Recorder
+from fawac_serving.watch.alerts import SILENT, Alerts
+from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
 CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.

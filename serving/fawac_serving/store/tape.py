@@ -9,7 +9,7 @@ import numpy as np
 from fawac.data.episodes import Episodes, one_episode
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
-from fawac_serving.catalog import Served
+from fawac_serving.acting.catalog import Served
 
 
 @dataclass

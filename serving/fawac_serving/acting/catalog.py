@@ -10,9 +10,9 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.pilot.scores import episodes_needed, thresholds
-from fawac_serving.alerts import KINDS
 from fawac_serving.config import ServeConfig
-from fawac_serving.metrics import Metrics, StepCounts
+from fawac_serving.watch.alerts import KINDS
+from fawac_serving.watch.metrics import Metrics, StepCounts
 
 log = logging.getLogger(__name__)
 

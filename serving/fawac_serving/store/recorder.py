@@ -12,9 +12,9 @@ from fawac.data.episodes import Episodes, join
 from fawac.errors import ConfigError
 from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.catalog import Served
-from fawac_serving.metrics import Metrics
-from fawac_serving.tape import Allowance, Tape
+from fawac_serving.acting.catalog import Served
+from fawac_serving.store.tape import Allowance, Tape
+from fawac_serving.watch.metrics import Metrics
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
 MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.

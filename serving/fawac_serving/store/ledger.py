@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, TypeVar
 from fawac.errors import NotFoundError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
-from fawac_serving.experiments.outcome import Assignment, Outcome
-from fawac_serving.metrics import Metrics
+from fawac_serving.store.outcome import Assignment, Outcome
+from fawac_serving.watch.metrics import Metrics
 
 if TYPE_CHECKING:
-    from fawac_serving.experiments.store import Store
+    from fawac_serving.store.store import Store
 
 T = TypeVar("T")
 MOST_WAITING_NOTES = 20_000
@@ -45,7 +45,7 @@ class Ledger:
         def in_thread() -> T:
             with self._opening:
                 if self._store is None:
-                    from fawac_serving.experiments.store import Store
+                    from fawac_serving.store.store import Store
 
                     self._store = Store(self._given or str(DEFAULT_DATABASE))
             return work(self._store)

@@ -10,10 +10,10 @@ from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.errors import InferenceError
 from fawac.pilot.scores import cost_ahead
 from fawac.v1.policy_pb2 import GetActionResponse
-from fawac_serving.admission import Step
-from fawac_serving.alerts import Alerts
-from fawac_serving.catalog import Served
-from fawac_serving.shadow import Shadow
+from fawac_serving.acting.admission import Step
+from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.shadow import Shadow
+from fawac_serving.watch.alerts import Alerts
 
 Answer = GetActionResponse | InferenceError
 

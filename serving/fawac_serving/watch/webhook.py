@@ -9,8 +9,8 @@ import queue
 import threading
 import urllib.request
 
-from fawac_serving.alerts import Alert
-from fawac_serving.metrics import Metrics
+from fawac_serving.watch.alerts import Alert
+from fawac_serving.watch.metrics import Metrics
 
 BACKLOG = 10_000
 ALERTS_IN_A_POST = 100

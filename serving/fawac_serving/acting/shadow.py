@@ -7,8 +7,8 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import Outputs
 from fawac.errors import ConfigError
-from fawac_serving.catalog import Catalog, Served
-from fawac_serving.metrics import Metrics
+from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.watch.metrics import Metrics
 
 MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
 

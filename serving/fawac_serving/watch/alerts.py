@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from fawac.errors import OverloadedError
 from fawac.pilot.scores import Scores
-from fawac_serving.metrics import Metrics
+from fawac_serving.watch.metrics import Metrics
 
 BUDGET_SPENT, SILENT = "budget_spent", "silent"
 ARM_STOPPED, SAMPLE_RATIO = "arm_stopped", "sample_ratio"

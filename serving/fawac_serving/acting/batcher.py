@@ -3,9 +3,9 @@
 import asyncio
 
 from fawac.v1.policy_pb2 import GetActionResponse
-from fawac_serving.admission import Step
-from fawac_serving.catalog import Served
-from fawac_serving.decision import Decider
+from fawac_serving.acting.admission import Step
+from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.decision import Decider
 
 Reply = asyncio.Future[GetActionResponse]
 

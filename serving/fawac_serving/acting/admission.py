@@ -8,12 +8,12 @@ from typing import NamedTuple
 from fawac.errors import InvalidRequestError
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
-from fawac_serving.catalog import Catalog, Served
+from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.fleet import Fleet, key_of
 from fawac_serving.config import MAX_ID_LENGTH
-from fawac_serving.episode import Episode
-from fawac_serving.experiments.outcome import Assignment
 from fawac_serving.experiments.routing import Router
-from fawac_serving.fleet import Fleet, key_of
+from fawac_serving.store.outcome import Assignment
 
 
 class Step(NamedTuple):

@@ -1,0 +1,1 @@
+"""The catalog, the fleet and its steps: where the pilot runs."""

@@ -1,0 +1,39 @@
+"""An experiment as its owner states it."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from fawac.settings import Settings
+
+MAX_ARMS = 8
+Weight = Annotated[float, Field(ge=0, le=1e9)]
+
+
+class Plan(Settings):
+    """The first arm is the control. The name salts the assignment."""
+
+    name: str = ""
+    arms: dict[str, Weight] = Field(min_length=1, max_length=MAX_ARMS)
+    unit: Annotated[Literal["robot", "episode"], BeforeValidator(lambda v: str(v).lower())] = (
+        "robot"
+    )
+
+    @field_validator("name")
+    @classmethod
+    def _plain_name(cls, name: str) -> str:
+        if not re.fullmatch(r"[\w.-]{0,100}", name):
+            raise ValueError("a name has at most 100 letters, digits, dots, dashes or underscores")
+        return name
+
+    @model_validator(mode="after")
+    def _some_weight(self) -> Self:
+        if not any(self.arms.values()):
+            raise ValueError("at least one arm needs a weight above 0")
+        return self
+
+    @property
+    def title(self) -> str:
+        suffix = "-by-episode" if self.unit == "episode" else ""
+        return self.name or "-vs-".join(sorted(self.arms))[:100] + suffix

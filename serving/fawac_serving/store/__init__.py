@@ -1,0 +1,1 @@
+"""What outlives the server: the database and the recordings."""

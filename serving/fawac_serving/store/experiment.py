@@ -1,0 +1,89 @@
+"""An experiment as it stands now."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
+
+
+class Experiment(BaseModel):
+    """What the database holds. Each change returns a new one."""
+
+    name: str
+    unit: Literal["robot", "episode"]
+    weights: dict[str, float]
+    cost_limits: dict[str, float]
+    largest_cost: float
+    # The weights in the server's own settings, if it was started from them.
+    declared: dict[str, float] | None = None
+    started_at: float = Field(default_factory=time.time)
+    epoch: int = 0  # Counts the changes of the shares.
+    state: Literal["running", "promoted", "rolled back"] = "running"
+    chosen: str | None = None
+    stopped: dict[str, str] = {}
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Of new episodes; empty if the guardrail has left no arm to give them to."""
+        if self.chosen:
+            return {} if self.chosen in self.stopped else {self.chosen: 1.0}
+        allowed = {arm: w for arm, w in self.weights.items() if arm not in self.stopped}
+        weights = {arm: w for arm, w in allowed.items() if w} or dict.fromkeys(list(allowed)[:1], 1)
+        return {arm: weight / sum(weights.values()) for arm, weight in weights.items()}
+
+    def _with(self, **changes: Any) -> "Experiment":
+        return self.model_copy(update={**changes, "epoch": self.epoch + 1})
+
+    def _require_usable(self, arm: str) -> None:
+        if arm not in self.weights:
+            arms = ", ".join(self.weights)
+            raise NotFoundError(f"{self.name} has no arm {arm[:128]!r}. Its arms are: {arms}.")
+        if arm in self.stopped:
+            raise ConflictError(
+                f"The guardrail stopped {arm}. {self.stopped[arm]} Promote another arm, or try a "
+                "repaired bundle in a new experiment."
+            )
+
+    def ramped(self, weights: Mapping[str, float]) -> "Experiment":
+        if self.state != "running":
+            raise ConflictError(f"{self.name} was {self.state}. Start a new experiment.")
+        for arm, weight in weights.items():
+            if weight or arm not in self.weights:
+                self._require_usable(arm)
+        merged = self.weights | dict(weights)
+        if not any(weight for arm, weight in merged.items() if arm not in self.stopped):
+            raise InvalidRequestError(
+                "At least one arm that is not stopped needs a weight above 0."
+            )
+        return self._with(weights=merged)
+
+    def redeclared(self, weights: dict[str, float]) -> "Experiment":
+        """Edited settings ramp the experiment; unchanged ones leave later ramps in force."""
+        if weights == self.declared:
+            return self
+        return self._with(weights=self.weights | weights, declared=weights)
+
+    def promoted(self, arm: str) -> "Experiment":
+        self._require_usable(arm)
+        return self._with(state="promoted", chosen=arm)
+
+    def rolled_back(self) -> "Experiment":
+        control = next(iter(self.weights))
+        self._require_usable(control)
+        return self._with(state="rolled back", chosen=control)
+
+    def stopping(self, reasons: Mapping[str, str]) -> "Experiment":
+        if reasons.keys() <= self.stopped.keys():
+            return self
+        return self._with(stopped=dict(reasons) | self.stopped)
+
+    def summary(self) -> str:
+        shares = self.shares
+        arms = ", ".join(
+            f"{arm} {'stopped' if arm in self.stopped else f'{shares.get(arm, 0):.0%}'}"
+            for arm in self.weights
+        )
+        return f"{self.name} is {self.state}, by {self.unit}: {arms}."

@@ -1,0 +1,5 @@
+"""The HTTP port."""
+
+from fawac_serving.web.listener import Web
+
+__all__ = ["Web"]
