@@ -18,9 +18,8 @@ from fawac_training.search.world.imagination import Imagined, World
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
-BLUR = (
-    3.0  # A learned boundary is soft: just short of it, the odds may be this many times too high.
-)
+# A learned boundary is soft: just short of it, the odds may be this many times too high.
+BLUR = 3.0
 STRAY_GAPS = 2.0
 MOST_STRAY_STEPS = 0.2
 
