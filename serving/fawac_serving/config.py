@@ -7,6 +7,7 @@ from typing import Self
 
 from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
 
+from fawac.pilot.rules import DEFAULT_ALERT_RATE
 from fawac.settings import Settings
 from fawac_serving.plan import Plan
 
@@ -25,7 +26,7 @@ class ServeConfig(Settings):
     socket: Path | None = None
 
     shield: bool = False
-    alert_rate: float = Field(0.05, gt=0, lt=1)
+    alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0
     abandon_seconds: PositiveFloat = 120.0
     webhook: HttpUrl | None = None

@@ -1,7 +1,4 @@
-"""The scores behind the alerts, and their conformal thresholds.
-
-Calibration and the server both score episodes here, so a threshold means the same in both.
-"""
+"""The scores behind the alerts, and their conformal thresholds."""
 
 import math
 from typing import NamedTuple

@@ -4,12 +4,11 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
-from fawac.pilot.scores import episodes_needed, thresholds
+from fawac.pilot.rules import Rules
+from fawac.pilot.scores import episodes_needed
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts
@@ -25,9 +24,8 @@ class Served(Runtime):
         self.observation_dim = self.manifest.observation_dim
         self.dimensions = (self.observation_dim, self.manifest.action_dim)
         self.names, self.asked_by_name = self.manifest.names, False
-        # As it goes on the wire, so that `feasible` is exactly what a client would compute.
-        self.kappa = float(np.float32(self.manifest.kappa))
-        self.thresholds, self.rate_guaranteed = thresholds(self.manifest, alert_rate)
+        self.rules = Rules.of(self.manifest, alert_rate)
+        self.kappa = self.rules.kappa
         self.counts = StepCounts()
 
     def difference(self, other: "Served") -> str | None:
@@ -110,7 +108,7 @@ class Catalog:
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
         for warning in manifest.evaluation.warnings if manifest.evaluation else ():
             log.warning("%s: %s", policy.name, warning)
-        if not policy.rate_guaranteed:
+        if not policy.rules.rate_guaranteed:
             log.warning(
                 "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "
                 "%d safe episodes held out.",

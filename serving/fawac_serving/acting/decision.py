@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.errors import InferenceError
-from fawac.pilot.scores import cost_ahead
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_serving.acting.admission import Step
 from fawac_serving.acting.catalog import Served
@@ -44,17 +42,13 @@ class Decider:
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
             )
-        feasible, strange = value <= policy.kappa, novelty > NOVELTY_BOUND
         shield = request.shield if request.HasField("shield") else self._shield
-
-        endangered = not feasible
-        if episode is not None:
+        if episode is None:
+            feasible, strange, shielded, _ = policy.rules.alone(value, novelty, shield)
+        else:
             episode.hear(request)
-            spent, ahead = episode.cost, cost_ahead(policy.manifest, value, episode.steps)
-            scores = episode.scorer.score(value, novelty, spent, ahead, episode.cost_limit)
-            episode.watch(scores, self._alerts)
-            endangered = episode.needs_shield(feasible, spent + ahead)
-        shielded = shield and endangered
+            feasible, strange, shielded, events = episode.pilot.step(value, novelty, shield)
+            episode.publish(events, self._alerts)
 
         response = GetActionResponse(
             action=recovery if shielded else action,
@@ -70,7 +64,18 @@ class Decider:
             action_names=policy.names.action,
         )
         if episode is not None:
-            episode.answered(request, observation, response)
+            episode.cost_value = value
+            if not episode.is_answered:
+                episode.is_answered = True
+                response.assignment = episode.assignment.encode(
+                    request.robot_id, request.episode_id
+                )
+            if episode.alerts:
+                response.alerts.extend(episode.alerts)
+            if episode.tape:
+                episode.tape.add(
+                    episode.pilot.tally.steps - 1, request, observation, response.action
+                )
 
         counts = policy.counts
         counts.actions += 1

@@ -89,7 +89,7 @@ class Fleet:
         if outcome.cost is None:
             ending = "unreported"
         else:
-            ending = "within_limit" if outcome.cost <= episode.cost_limit else "over_limit"
+            ending = "within_limit" if outcome.cost <= episode.pilot.cost_limit else "over_limit"
         self._drop(key_of(*ids), ending, "The episode ended.")
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
@@ -104,7 +104,8 @@ class Fleet:
             elif (key := _unheard_since(self._active, now - config.silent_seconds)) is not None:
                 episode = self._silent[key] = self._active.pop(key)
                 if episode.episode_id:
-                    message = f"No call for {now - episode.seen:.1f} s, at step {episode.steps}."
+                    seconds, step = now - episode.seen, episode.pilot.tally.steps
+                    message = f"No call for {seconds:.1f} s, at step {step}."
                     episode.fire(SILENT, message, self._alerts)
             else:
                 return

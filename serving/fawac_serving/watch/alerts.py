@@ -7,12 +7,11 @@ from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
 
 from fawac.errors import OverloadedError
-from fawac.pilot.scores import Scores
+from fawac.pilot import rules
 from fawac_serving.watch.metrics import Metrics
 
-BUDGET_SPENT, SILENT = "budget_spent", "silent"
-ARM_STOPPED, SAMPLE_RATIO = "arm_stopped", "sample_ratio"
-KINDS = (*Scores._fields, BUDGET_SPENT, SILENT, ARM_STOPPED, SAMPLE_RATIO)
+SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
+KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO)
 MAX_WATCHERS = 32
 WATCHER_BACKLOG = 10_000
 

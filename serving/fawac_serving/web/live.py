@@ -27,11 +27,11 @@ async def snapshot(service: Service) -> dict[str, Any]:
         {
             "name": each.robot_id or each.episode_id,
             "policy": each.policy.name,
-            "steps": each.steps,
+            "steps": each.pilot.tally.steps,
             "cost_value": each.cost_value,
             "kappa": each.policy.kappa,
-            "cost": each.cost if each.cost_reports else None,
-            "cost_limit": each.cost_limit,
+            "cost": each.pilot.tally.cost if each.pilot.tally.cost_reports else None,
+            "cost_limit": each.pilot.cost_limit,
             "alerts": ", ".join(each.alerts),
             "silence": now - each.seen,
         }

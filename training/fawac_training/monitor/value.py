@@ -16,7 +16,9 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
-from fawac.pilot.scores import Scorer, Scores, cost_ahead
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Rules
+from fawac.pilot.scores import Scores
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.monitor.policy import Policy
@@ -96,18 +98,17 @@ class Monitor(Learner):
 def alert_scores(policy: Policy, manifest: Manifest, episodes: Episodes) -> dict[str, list[float]]:
     """Each alert's highest score in each episode that stayed within the limit."""
     peaks: list[Scores] = []
-    limit = manifest.cost_limit
+    limit, rules = manifest.cost_limit, Rules.of(manifest)
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
         if total > limit or len(peaks) == MOST_SCORED_EPISODES:
             continue
         _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
-        spent = (np.cumsum(episodes.costs[span]) - episodes.costs[span]).tolist()
-        scorer = Scorer()
-        steps = enumerate(zip(values.tolist(), novelties.tolist(), spent, strict=True))
-        scores = [
-            scorer.score(value, novelty, so_far, cost_ahead(manifest, value, step), limit)
-            for step, (value, novelty, so_far) in steps
-        ]
+        pilot, scores = Pilot(rules), []
+        steps = zip(values.tolist(), novelties.tolist(), episodes.costs[span].tolist(), strict=True)
+        for value, novelty, cost in steps:
+            pilot.step(value, novelty, shield=False)
+            scores.append(pilot.scores)
+            pilot.tally.hear(None, cost)
         peaks.append(Scores(*np.max(scores, axis=0)))
     # Rounded upward, so that a threshold is never under the score it stands for.
     return {

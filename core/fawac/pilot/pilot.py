@@ -1,0 +1,100 @@
+"""Follows one episode: its flags, its budget, its alerts and its shield."""
+
+from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.pilot.rules import BUDGET_SPENT, Event, Rules, Ruling, as_sent
+from fawac.pilot.scores import Scorer, Scores, cost_ahead
+from fawac.pilot.tally import Tally
+
+# Hysteresis: an alert resolves after this many steps under this share of its threshold.
+RESOLVING_STEPS = 10
+RESOLVING_SHARE = 0.8
+# V_c cannot foresee a disturbance, so the shield holds back this share of the limit for one. It
+# then stays for this share of an episode, since two actors taking turns do worse than either.
+SHIELD_RESERVE, SHIELD_HOLD = 0.5, 0.15
+MESSAGES = {
+    "infeasible": "V_c has stayed at {:.3g} or more; the threshold is {:.3g}.",
+    "out_of_distribution": "Novelty has stayed at {:.3g} or more; the threshold is {:.3g}.",
+    "budget_at_risk": "The episode is heading for a cost of {:.3g}; the threshold is {:.3g}.",
+}
+NO_SCORES = Scores(0.0, 0.0, 0.0)
+
+
+class Pilot:
+    """For each step: `tally.hear` what the last one earned and cost, then `step`."""
+
+    __slots__ = (
+        "_calm_steps", "_limit", "_scorer", "_thresholds",
+        "cost_limit", "firing", "rules", "scores", "shield_until", "tally",
+    )  # fmt: skip
+
+    def __init__(self, rules: Rules, tally: Tally | None = None) -> None:
+        self.tally = tally or Tally()
+        self.firing: dict[str, Event] = {}
+        self.scores, self.shield_until = NO_SCORES, 0
+        self._calm_steps: dict[str, int] = {}
+        self._scorer = Scorer()
+        self.use(rules)
+
+    def use(self, rules: Rules, cost_limit: float | None = None) -> None:
+        """With a `cost_limit` of its own, the budget's threshold keeps its share of the limit."""
+        usual = rules.manifest.cost_limit
+        self.rules, self._thresholds = rules, rules.thresholds
+        self.cost_limit = usual if cost_limit is None else cost_limit
+        self._limit = as_sent(self.cost_limit)
+        if self.cost_limit != usual:
+            share = rules.thresholds.budget_at_risk / usual if usual else 1.0
+            self._thresholds = rules.thresholds._replace(budget_at_risk=share * self.cost_limit)
+
+    def step(self, cost_value: float, novelty: float, shield: bool) -> Ruling:
+        """From the graph's outputs for this step's observation."""
+        events = self.watch(cost_value, novelty)
+        feasible, strange = cost_value <= self.rules.kappa, not novelty <= NOVELTY_BOUND
+        shielded = shield and self.tally.steps < self.shield_until
+        self.tally.count(feasible, strange, shielded)
+        return Ruling(feasible, strange, shielded, events)
+
+    def watch(self, cost_value: float, novelty: float) -> list[Event]:
+        """`step` without its flags or its count, to keep up with a pilot that rules elsewhere."""
+        rules, tally, limit = self.rules, self.tally, self._limit
+        spent = tally.cost and as_sent(tally.cost)
+        ahead = cost_ahead(rules.manifest, cost_value, tally.steps)
+        if not cost_value <= rules.kappa or spent + ahead > (1 - SHIELD_RESERVE) * limit:
+            self._raise_shield()
+        scores = self.scores = self._scorer.score(cost_value, novelty, spent, ahead, limit)
+        bounds = self._thresholds
+        within = scores[0] <= bounds[0] and scores[1] <= bounds[1] and scores[2] <= bounds[2]
+        if within and spent <= limit and not self.firing:
+            return []
+        events = []
+        for kind, score, bound in zip(Scores._fields, scores, bounds, strict=True):
+            if kind in self.firing:
+                events += self._cool(kind, score <= RESOLVING_SHARE * bound)
+            elif score > bound:
+                events += self._fire(kind, MESSAGES[kind].format(score, bound))
+        return events + self.check_budget()
+
+    def check_budget(self) -> list[Event]:
+        """Each step does it. At the end, call it once the last step's cost has been heard."""
+        cost = self.tally.cost
+        if as_sent(cost) <= self._limit:
+            return []
+        message = f"The episode has cost {cost:.3g}; its limit is {self.cost_limit:.3g}."
+        return self._fire(BUDGET_SPENT, message)
+
+    def _raise_shield(self) -> None:
+        hold = max(1, round(SHIELD_HOLD * self.rules.manifest.episode_steps))
+        self.shield_until = self.tally.steps + hold
+
+    def _fire(self, kind: str, message: str) -> list[Event]:
+        self._calm_steps[kind] = 0
+        if kind in self.firing:
+            return []
+        self.firing[kind] = Event(kind, True, message)
+        return [self.firing[kind]]
+
+    def _cool(self, kind: str, is_calm: bool) -> list[Event]:
+        self._calm_steps[kind] = self._calm_steps[kind] + 1 if is_calm else 0
+        if self._calm_steps[kind] < RESOLVING_STEPS:
+            return []
+        del self.firing[kind]
+        return [Event(kind, False, "Back to normal.")]

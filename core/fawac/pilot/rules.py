@@ -1,0 +1,52 @@
+"""What a policy's steps are judged by, and what can be said of one."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fawac.bundle.manifest import Manifest
+from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.pilot.scores import Scores, thresholds
+
+DEFAULT_ALERT_RATE = 0.05
+BUDGET_SPENT = "budget_spent"
+KINDS = (*Scores._fields, BUDGET_SPENT)
+
+_FLOAT32 = struct.Struct("f")
+
+
+def as_sent(value: float) -> float:
+    """Rounded as the wire rounds it, so that a robot and a server draw every line alike."""
+    rounded: float = _FLOAT32.unpack(_FLOAT32.pack(value))[0]
+    return rounded
+
+
+class Event(NamedTuple):
+    """An alert fires or resolves."""
+
+    kind: str
+    firing: bool
+    message: str
+
+
+class Ruling(NamedTuple):
+    feasible: bool
+    out_of_distribution: bool
+    shielded: bool
+    events: Sequence[Event] = ()
+
+
+class Rules(NamedTuple):
+    manifest: Manifest
+    kappa: float
+    thresholds: Scores
+    rate_guaranteed: bool
+
+    @classmethod
+    def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "Rules":
+        return cls(manifest, as_sent(manifest.kappa), *thresholds(manifest, alert_rate))
+
+    def alone(self, cost_value: float, novelty: float, shield: bool) -> Ruling:
+        """For a step of no episode, which has no budget and no alerts."""
+        feasible = cost_value <= self.kappa
+        return Ruling(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)

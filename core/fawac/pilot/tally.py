@@ -1,0 +1,41 @@
+"""An episode's totals so far."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Tally:
+    """`reward` and `cost` sum what was reported, which may not be every step."""
+
+    steps: int = 0
+    reward: float = 0.0
+    cost: float = 0.0
+    reward_reports: int = 0
+    cost_reports: int = 0
+    infeasible_steps: int = 0
+    out_of_distribution_steps: int = 0
+    shielded_steps: int = 0
+
+    def hear(self, reward: float | None, cost: float | None) -> None:
+        """What the previous step earned and cost. The first has none before it."""
+        if self.steps:
+            if reward is not None:
+                self.reward += reward
+                self.reward_reports += 1
+            if cost is not None:
+                self.cost += cost
+                self.cost_reports += 1
+
+    def count(self, feasible: bool, out_of_distribution: bool, shielded: bool) -> None:
+        self.steps += 1
+        self.infeasible_steps += not feasible
+        self.out_of_distribution_steps += out_of_distribution
+        self.shielded_steps += shielded
+
+    @property
+    def totals(self) -> tuple[float | None, float | None]:
+        """Reward and cost. With any step unreported, one is unknown: a missing cost is not 0."""
+        return (
+            self.reward if self.reward_reports >= self.steps else None,
+            self.cost if self.cost_reports >= self.steps else None,
+        )
