@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fawac_serving.experiments.routing import arm_of
+from fawac.pilot.routing import arm_of
 from fawac_serving.experiments.verdict import Report, report_on
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row

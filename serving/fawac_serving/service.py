@@ -32,7 +32,7 @@ class Service:
         self.config = config
         self.metrics = metrics = Metrics()
         self.catalog = Catalog(config, metrics)
-        self.router = Router(self.catalog)
+        self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
         self._webhook = Webhook(str(config.webhook), metrics) if config.webhook else None
         self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None)

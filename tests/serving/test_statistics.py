@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.verdicts import World, episodes_until, false_claims
-from fawac_serving.experiments.routing import arm_of
+from fawac.pilot.routing import arm_of
 from fawac_serving.experiments.sequences import mean_interval
 from fawac_serving.experiments.verdict import report_on
 from fawac_serving.store.experiment import Experiment

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from fawac.errors import InvalidRequestError
 from fawac.names import in_order
+from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet, key_of
 from fawac_serving.config import MAX_ID_LENGTH
 from fawac_serving.experiments.routing import Router
-from fawac_serving.store.outcome import Assignment
 
 
 class Step(NamedTuple):
@@ -119,4 +119,6 @@ class Admission:
         earlier = Assignment.decode(request.assignment, robot_id, episode_id)
         if earlier and episode_id and earlier.policy in self._catalog.policies:
             return self._catalog.get(earlier.policy), earlier
-        return self._router.route(robot_id, episode_id)
+        routed = self._router.routing.route(robot_id, episode_id)
+        policy = self._catalog.get(routed.policy)
+        return policy, routed._replace(policy_version=policy.version)

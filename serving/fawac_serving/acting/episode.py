@@ -4,10 +4,11 @@ import time
 from collections.abc import Iterable
 
 from fawac.pilot.pilot import Pilot
+from fawac.pilot.routing import Assignment
 from fawac.pilot.rules import Event
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
-from fawac_serving.store.outcome import Assignment, Outcome
+from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.tape import Tape
 from fawac_serving.watch.alerts import Alert, Alerts
 

@@ -40,7 +40,8 @@ class PolicyService(FrontEnd):
 
     @unary
     async def ListPolicies(self, *_: object) -> pb.ListPoliciesResponse:
-        default, policies = self.service.router.default(), self.service.catalog.policies.values()
+        default = self.service.router.routing.default
+        policies = self.service.catalog.policies.values()
         return pb.ListPoliciesResponse(policies=[_describe(each, default) for each in policies])
 
 

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeVar
 
 from fawac.errors import NotFoundError, StorageError
+from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
-from fawac_serving.store.outcome import Assignment, Outcome
+from fawac_serving.store.outcome import Outcome
 from fawac_serving.watch.metrics import Metrics
 
 if TYPE_CHECKING:

@@ -1,40 +1,10 @@
-"""Which policy an episode was given, and how it went."""
+"""How an episode went."""
 
-import json
-import zlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-
-MAX_TOKEN_LENGTH = 1024
-
-
-class Assignment(NamedTuple):
-    """With no experiment, the episode stays out of the statistics."""
-
-    policy: str
-    policy_version: str
-    experiment: str = ""
-    epoch: int = 0
-    share: float = 1.0
-
-    def encode(self, robot_id: str, episode_id: str) -> str:
-        """A token that holds for this episode alone. It guards against mix-ups, not forgery."""
-        body = json.dumps(self, separators=(",", ":"))
-        return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}{body}"
-
-    @classmethod
-    def decode(cls, token: str, robot_id: str, episode_id: str) -> "Assignment | None":
-        if not token or len(token) > MAX_TOKEN_LENGTH:
-            return None
-        try:
-            policy, version, experiment, epoch, share = json.loads(token[8:])
-            found = cls(str(policy), str(version), str(experiment), int(epoch), float(share))
-        except (ValueError, TypeError, OverflowError, RecursionError):
-            return None
-        sound = 0 < found.share <= 1 and 0 <= found.epoch < 2**31 and "\\u0000" not in token
-        return found if sound and found.encode(robot_id, episode_id) == token else None
 
 
 @dataclass(frozen=True, slots=True)

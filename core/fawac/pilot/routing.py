@@ -1,0 +1,77 @@
+"""Gives each new episode a policy. A server and a robot work it out alike."""
+
+import hashlib
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fawac.errors import ConflictError
+
+MAX_TOKEN_LENGTH = 1024
+
+
+class Assignment(NamedTuple):
+    """With no experiment, the episode stays out of the statistics."""
+
+    policy: str
+    policy_version: str
+    experiment: str = ""
+    epoch: int = 0
+    share: float = 1.0
+
+    def encode(self, robot_id: str, episode_id: str) -> str:
+        """A token that holds for this episode alone. It guards against mix-ups, not forgery."""
+        body = json.dumps(self, separators=(",", ":"))
+        return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}{body}"
+
+    @classmethod
+    def decode(cls, token: str, robot_id: str, episode_id: str) -> "Assignment | None":
+        if not token or len(token) > MAX_TOKEN_LENGTH:
+            return None
+        try:
+            policy, version, experiment, epoch, share = json.loads(token[8:])
+            found = cls(str(policy), str(version), str(experiment), int(epoch), float(share))
+        except (ValueError, TypeError, OverflowError, RecursionError):
+            return None
+        sound = 0 < found.share <= 1 and 0 <= found.epoch < 2**31 and "\\u0000" not in token
+        return found if sound and found.encode(robot_id, episode_id) == token else None
+
+
+def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:
+    """Weighted rendezvous hashing: each arm draws a time for the unit, and the earliest wins.
+
+    More weight only makes that arm's own times earlier, so units move into it and nowhere else.
+    """
+
+    def time_of(arm: str) -> float:
+        digest = hashlib.sha256(f"{salt}\0{arm}\0{unit}".encode()).digest()
+        return -math.log((int.from_bytes(digest[:6], "big") + 0.5) / 2**48) / shares[arm]
+
+    return min(shares, key=time_of)
+
+
+class Routing(NamedTuple):
+    """`unit` is "robot" or "episode" while an experiment runs, and else empty."""
+
+    default: str
+    experiment: str = ""
+    epoch: int = 0
+    unit: str = ""
+    shares: Mapping[str, float] = {}
+
+    def route(self, robot_id: str, episode_id: str) -> Assignment:
+        """It has no version yet: that is for whoever holds the policy to say."""
+        if self.experiment and not self.shares:
+            raise ConflictError(
+                f"The guardrail has stopped every arm of {self.experiment}. Name a policy in the "
+                "request, or start an experiment with a safe one."
+            )
+        by_robot = self.unit == "robot"
+        if not (self.unit and (robot_id if by_robot else episode_id)):
+            return Assignment(self.default, "")
+        unit = robot_id if by_robot else f"{robot_id}\0{episode_id}"
+        arm = arm_of(self.experiment, unit, self.shares)
+        counted = self.experiment if episode_id else ""
+        return Assignment(arm, "", counted, self.epoch, self.shares[arm])
