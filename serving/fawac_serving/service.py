@@ -16,7 +16,7 @@ from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import Manager
 from fawac_serving.experiments.routing import Router
 from fawac_serving.store.ledger import Ledger
-from fawac_serving.store.recorder import Recorder
+from fawac_serving.store.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import Alerts
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.webhook import Webhook
@@ -36,10 +36,11 @@ class Service:
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
         self._webhook = Webhook(str(config.webhook), metrics) if config.webhook else None
         self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None)
-        self._ledger = Ledger(config.database, metrics)
+        self._ledger = Ledger(config.database, metrics.database_up)
         self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
         limits = (config.record_megabytes, config.record_seconds)
-        self._recorder = Recorder(config.record, *limits, metrics) if config.record else None
+        counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
+        self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
         self.decider = Decider(self.alerts, config.shield, self.shadow)
         self._admission = Admission(self.catalog, self.router, self.fleet)

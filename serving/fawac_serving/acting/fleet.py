@@ -85,7 +85,8 @@ class Fleet:
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
         if self._recorder and episode.tape:
-            self._recorder.keep(episode.tape, episode.policy, request)
+            policy = episode.policy
+            self._recorder.keep(episode.tape, policy.name, policy.version, policy.manifest, request)
         if outcome.cost is None:
             ending = "unreported"
         else:

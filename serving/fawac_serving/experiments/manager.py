@@ -3,13 +3,12 @@
 import itertools
 import logging
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
 
 from fawac.bundle.manifest import Manifest
 from fawac.display.wording import number
 from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
-from fawac_serving.acting.catalog import Catalog
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.routing import Router
 from fawac_serving.experiments.verdict import Report, report_on
@@ -26,6 +25,22 @@ ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the gua
 STALE_REPORT_SECONDS = 10.0
 
 log = logging.getLogger(__name__)
+
+
+class Arm(Protocol):
+    name: str
+    manifest: Manifest
+
+    def difference(self, other: Any) -> str | None: ...
+
+
+class Catalog(Protocol):
+    """What an experiment needs to know of the loaded policies."""
+
+    @property
+    def policies(self) -> Mapping[str, Arm]: ...
+
+    def get(self, name: str) -> Arm: ...
 
 
 def _largest_cost(manifest: Manifest) -> float:

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeVar
 
+from prometheus_client import Gauge
+
 from fawac.errors import NotFoundError, StorageError
 from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.watch.metrics import Metrics
 
 if TYPE_CHECKING:
     from fawac_serving.store.store import Store
@@ -26,8 +27,8 @@ log = logging.getLogger(__name__)
 class Ledger:
     """Opens the database on first need, so a server that stores nothing creates no file."""
 
-    def __init__(self, location: str | None, metrics: Metrics) -> None:
-        self._given, self._metrics = location, metrics
+    def __init__(self, location: str | None, is_up: Gauge) -> None:
+        self._given, self._is_up = location, is_up
         self._store: Store | None = None
         self._opening = threading.Lock()
         self._threads = ThreadPoolExecutor(3, "database")
@@ -65,7 +66,7 @@ class Ledger:
 
     def _set_reachable(self, reachable: bool) -> None:
         self._reachable = reachable
-        self._metrics.database_up.set(reachable)
+        self._is_up.set(reachable)
 
     def note(self, outcome: Outcome) -> None:
         key = (outcome.robot_id, outcome.episode_id)

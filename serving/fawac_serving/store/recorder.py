@@ -8,13 +8,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from prometheus_client import Counter
+
+from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import Episodes, join
 from fawac.errors import ConfigError
 from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.acting.catalog import Served
 from fawac_serving.store.tape import Allowance, Tape
-from fawac_serving.watch.metrics import Metrics
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
 MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.
@@ -31,12 +32,18 @@ class Origin(NamedTuple):
     names: Names
 
 
+class Counters(NamedTuple):
+    recorded: Counter
+    dropped: Counter  # By reason.
+    rotated: Counter
+
+
 def _size(episode: Episodes) -> int:
     return sum(array.nbytes for array in episode.arrays().values())
 
 
 class Recorder:
-    def __init__(self, folder: Path, megabytes: float, seconds: float, metrics: Metrics) -> None:
+    def __init__(self, folder: Path, megabytes: float, seconds: float, counters: Counters) -> None:
         from fawac.data.hdf5 import write_hdf5  # h5py costs memory that most servers need not pay.
 
         try:
@@ -49,7 +56,7 @@ class Recorder:
         except OSError as error:
             raise ConfigError(f"Cannot record to {folder}: {error.strerror}.") from None
         self._folder, self._cap, self._seconds = folder, megabytes * 1e6, seconds
-        self._metrics, self._write_hdf5 = metrics, write_hdf5
+        self._counters, self._write_hdf5 = counters, write_hdf5
         self._allowance = Allowance(MEMORY_BYTES // 4)
         self._finished: deque[tuple[Origin, Episodes]] = deque()
         self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.
@@ -57,26 +64,28 @@ class Recorder:
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
         for reason in ("disk", "memory"):
-            metrics.record_drops.labels(reason)
+            counters.dropped.labels(reason)
 
     def new_tape(self) -> Tape:
         return Tape(self._allowance)
 
     def discard(self, tape: Tape, flaw: str) -> None:
         tape.spoil(flaw)
-        self._metrics.record_drops.labels(tape.flaw).inc()
+        self._counters.dropped.labels(tape.flaw).inc()
 
-    def keep(self, tape: Tape, policy: Served, ending: EndEpisodeRequest) -> None:
+    def keep(
+        self, tape: Tape, policy: str, version: str, manifest: Manifest, ending: EndEpisodeRequest
+    ) -> None:
         tape.report(ending)
         if not tape.steps or (ending.HasField("steps") and ending.steps != tape.steps):
             tape.spoil("missing_steps")
         if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
             self.discard(tape, "memory")
             return
-        episode = tape.episode(policy, ending)
+        episode = tape.episode(manifest, ending)
         tape.spoil("kept")
         self._queued_bytes += _size(episode)
-        origin = Origin(policy.name, policy.version, policy.manifest.task or "", policy.names)
+        origin = Origin(policy, version, manifest.task or "", manifest.names)
         self._finished.append((origin, episode))
 
     def close(self) -> None:
@@ -102,7 +111,7 @@ class Recorder:
 
     def _store(self, origin: Origin, episodes: Episodes) -> None:
         if _size(episodes) + FILE_OVERHEAD_BYTES > self._cap:
-            self._metrics.record_drops.labels("over_cap").inc(episodes.count)
+            self._counters.dropped.labels("over_cap").inc(episodes.count)
             return
         notes = {"policy": origin.policy, "policy_version": origin.version, "task": origin.task}
         moment = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
@@ -112,9 +121,9 @@ class Recorder:
             self._write_hdf5(path, episodes, notes, origin.names)
         except (OSError, RuntimeError, ValueError) as error:
             log.error("Dropped %d recorded episodes: %s", episodes.count, error)
-            self._metrics.record_drops.labels("disk").inc(episodes.count)
+            self._counters.dropped.labels("disk").inc(episodes.count)
             return
-        self._metrics.recorded.inc(episodes.count)
+        self._counters.recorded.inc(episodes.count)
         try:
             self._rotate()
         except OSError as error:
@@ -126,4 +135,4 @@ class Recorder:
             total += file.stat().st_size
             if newer and total > self._cap:
                 file.unlink()
-                self._metrics.rotated.inc()
+                self._counters.rotated.inc()

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import Episodes, one_episode
-from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
-from fawac_serving.acting.catalog import Served
 
 
 @dataclass
@@ -56,13 +55,13 @@ class Tape:
         self._allowance.numbers += len(self._numbers)
         self._numbers = array("f")
 
-    def episode(self, policy: Served, ending: EndEpisodeRequest) -> Episodes:
-        observation_dim, named = policy.observation_dim, ending.named_final_observation
+    def episode(self, manifest: Manifest, ending: EndEpisodeRequest) -> Episodes:
+        observation_dim, named = manifest.observation_dim, ending.named_final_observation
         rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
         states = rows[:, :observation_dim]
         final = ending.final_observation[:]
-        if named and set(named) == set(policy.names.observation):
-            final = in_order(named, policy.names.observation, policy.name)
+        if named and set(named) == set(manifest.observation_names):
+            final = [named[name] for name in manifest.observation_names]
         states = np.vstack([states, final if len(final) == observation_dim else states[-1]])
         actions, rewards, costs = rows[:, observation_dim:-2], rows[:, -2], rows[:, -1]
         return one_episode(states, actions, rewards, costs, ending.terminated)
