@@ -1,6 +1,8 @@
 """Runs a bundle's graph with onnxruntime."""
 
+import math
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,24 @@ class Outputs(NamedTuple):
     risk: Floats
     novelty: Floats
     recovery_action: Floats
+
+
+class Reading(NamedTuple):
+    """The graph's outputs for one observation."""
+
+    action: list[float]
+    cost_value: float
+    risk: float
+    novelty: float
+    recovery_action: list[float]
+
+    def is_finite(self) -> bool:
+        action, value, risk, novelty, recovery = self
+        return math.isfinite(sum(action) + value + risk + novelty + sum(recovery))
+
+
+def readings(outputs: Outputs) -> list[Reading]:
+    return list(map(Reading, *[output.tolist() for output in outputs]))
 
 
 def open_session(graph: bytes) -> Any:
@@ -72,3 +92,34 @@ class Runtime:
     def act(self, observation: Floats) -> Floats:
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
+
+
+class OneRow:
+    """Runs one observation at a time in memory set aside for it, which is quicker than `Runtime`
+    making five arrays. Not for use from several threads."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime, session = runtime, runtime._session
+        self._size, self._width = runtime.manifest.observation_dim, runtime.manifest.action_dim
+        self._binding = None
+        if any(each.type != "tensor(float)" for each in session.get_outputs()):
+            return
+        self._input = np.zeros(self._size, np.float32)
+        self._outputs = np.zeros(2 * self._width + 3, np.float32)
+        self._binding, self._run = session.io_binding(), session.run_with_iobinding
+        self._binding.bind_input(
+            INPUT, "cpu", 0, np.float32, (1, self._size), self._input.ctypes.data
+        )
+        parts = np.split(self._outputs, self._width + np.arange(4))
+        for name, part in zip(Outputs._fields, parts, strict=True):
+            shape = (1, self._width) if name.endswith("action") else (1,)
+            self._binding.bind_output(name, "cpu", 0, np.float32, shape, part.ctypes.data)
+
+    def __call__(self, observation: Sequence[float]) -> Reading:
+        """The caller has checked its length."""
+        if self._binding is None:
+            return readings(self._runtime(np.array([observation], np.float32)))[0]
+        self._input[:] = observation
+        self._run(self._binding)
+        out, at = self._outputs.tolist(), self._width
+        return Reading(out[:at], out[at], out[at + 1], out[at + 2], out[at + 3 :])
