@@ -3,14 +3,25 @@ import importlib
 import os
 from pathlib import Path
 
+# Parts of the old log reader, which no package exported and no page named.
+NEVER_OFFERED = {
+    f"fawac.data.{name}"
+    for name in ["csv_log", "assemble", "names", "arrow", "hdf5", "minari", "npz"]
+}
 
-def test_the_training_packages_functions_and_classes_are_where_they_were(released):
-    training = Path(released["PYTHONPATH"].split(os.pathsep)[1])
+
+def test_every_packages_functions_and_classes_are_where_they_were(released):
+    modules = {
+        ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): file
+        for root in map(Path, released["PYTHONPATH"].split(os.pathsep))
+        for file in root.rglob("*.py")
+        if "migrations" not in file.parts
+    }
     names = [
-        (".".join(file.relative_to(training).with_suffix("").parts), node.name)
-        for file in training.rglob("*.py")
-        for node in ast.parse(file.read_text()).body
+        (module, node.name)
+        for module in modules.keys() - NEVER_OFFERED
+        for node in ast.parse(modules[module].read_text()).body
         if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_")
     ]
-    assert ("fawac_training.weights", "Recipe") in names
+    assert {("fawac_training.weights", "Recipe"), ("fawac_serving.fleet", "Fleet")} <= set(names)
     assert [each for each in names if not hasattr(importlib.import_module(each[0]), each[1])] == []
