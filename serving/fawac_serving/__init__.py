@@ -5,7 +5,6 @@ from fawac.moved import forward
 forward(
     __name__,
     {
-        "admission": "acting.admission",
         "alerts": "watch.alerts",
         "batcher": "acting.batcher",
         "catalog": "acting.catalog",

@@ -5,9 +5,8 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 
 from fawac.errors import FawacError, StorageError
-from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
+from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
-from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
@@ -42,9 +41,8 @@ class Service:
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
-        self.decider = Decider(self.alerts, config.shield, self.shadow)
-        self._admission = Admission(self.catalog, self.router, self.fleet)
-        self._batcher = Batcher(self.decider)
+        admission = Admission(self.catalog, self.router, self.fleet)
+        self.decider = Decider(admission, self.alerts, config.shield, self.shadow)
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
 
@@ -70,9 +68,6 @@ class Service:
         self.fleet.sweep()
         if self.shadow:
             self.shadow.compare()
-
-    def act(self, request: GetActionRequest) -> Awaitable[GetActionResponse]:
-        return self._batcher.submit(self._admission.admit(request))
 
     async def end_episode(self, request: EndEpisodeRequest) -> bool:
         check_ending(request)

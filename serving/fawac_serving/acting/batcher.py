@@ -1,36 +1,50 @@
 """Decides together the steps that are already waiting. It never waits for more."""
 
 import asyncio
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 from fawac.v1.policy_pb2 import GetActionResponse
-from fawac_serving.acting.admission import Step
 from fawac_serving.acting.catalog import Served
-from fawac_serving.acting.decision import Decider
 
+Step = TypeVar("Step")
 Reply = asyncio.Future[GetActionResponse]
 
+LONE_BATCHES = 4  # After so many of one step each,
+LONE_STEPS = 32  # so many steps skip the batcher before it looks for company again.
 
-class Batcher:
-    def __init__(self, decider: Decider) -> None:
-        self._decider = decider
+
+class Batcher(Generic[Step]):
+    def __init__(
+        self, decide: Callable[[Served, Sequence[Step]], Sequence[GetActionResponse | Exception]]
+    ) -> None:
+        self._decide = decide
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[Served, tuple[list[Step], list[Reply]]] = {}
+        self._lone_batches = self._skips = 0
 
-    def submit(self, step: Step) -> Reply:
+    def may_skip(self) -> bool:
+        """Whether the next step is likely to be alone, and so gains nothing by a turn's wait."""
+        self._skips -= 1
+        return self._skips >= 0
+
+    def submit(self, policy: Served, step: Step) -> Reply:
         if not self._waiting:
             # After the handlers that are ready to run in this turn of the loop.
             self._loop.call_soon(self._flush)
-        steps, replies = self._waiting.setdefault(step.policy, ([], []))
+        steps, replies = self._waiting.setdefault(policy, ([], []))
         steps.append(step)
         replies.append(self._loop.create_future())
         return replies[-1]
 
     def _flush(self) -> None:
         waiting, self._waiting = self._waiting, {}
+        alone = all(len(steps) == 1 for steps, _ in waiting.values())
+        self._lone_batches = self._lone_batches + 1 if alone else 0
+        self._skips = LONE_STEPS if self._lone_batches >= LONE_BATCHES else 0
         for policy, (steps, replies) in waiting.items():
-            answers: list[GetActionResponse | Exception]
             try:
-                answers = [*self._decider.decide(policy, steps)]
+                answers = self._decide(policy, steps)
             except Exception as error:  # Its callers would otherwise wait for ever.
                 answers = [error] * len(steps)
             for reply, answer in zip(replies, answers, strict=True):

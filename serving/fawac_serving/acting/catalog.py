@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
-from fawac.bundle.runtime import Runtime
+from fawac.bundle.runtime import OneRow, Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.pilot.rules import Rules
 from fawac.pilot.scores import episodes_needed
@@ -26,7 +26,7 @@ class Served(Runtime):
         self.names, self.asked_by_name = self.manifest.names, False
         self.rules = Rules.of(self.manifest, alert_rate)
         self.kappa = self.rules.kappa
-        self.counts = StepCounts()
+        self.counts, self.one = StepCounts(), OneRow(self)
 
     def difference(self, other: "Served") -> str | None:
         """Why `other` could not answer the robots that this one does, by place or by name."""

@@ -1,57 +1,107 @@
-"""Observations in; action, value and flags out. Every front end comes through here."""
+"""Checks an observation, runs the graph on it, and has the pilot rule on the outputs."""
 
 import math
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fawac.errors import InferenceError
-from fawac.v1.policy_pb2 import GetActionResponse
-from fawac_serving.acting.admission import Step
+from fawac.bundle.runtime import Reading, readings
+from fawac.errors import InferenceError, InvalidRequestError
+from fawac.names import in_order
+from fawac.pilot.rules import Event
+from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
+from fawac_serving.acting.admission import Admission
+from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.watch.alerts import Alerts
 
 Answer = GetActionResponse | InferenceError
 
 
+class Step(NamedTuple):
+    request: GetActionRequest
+    observation: list[float]
+    policy: Served
+    episode: Episode | None
+    arrived: float
+
+
+def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
+    observation = request.observation[:]
+    if named := request.named_observation:
+        if observation:
+            raise InvalidRequestError("Give observation or named_observation, not both.")
+        observation = in_order(named, policy.names.observation, policy.name)
+        policy.asked_by_name = True
+    check_observation(policy, observation)
+    return observation
+
+
+def check_observation(policy: Served, observation: Sequence[float]) -> None:
+    if len(observation) != policy.observation_dim:
+        problem = f"got {len(observation)}"
+    elif not math.isfinite(sum(observation)):
+        index = next(i for i, value in enumerate(observation) if not math.isfinite(value))
+        name = f" ({policy.names.observation[index]!r})" if policy.names.observation else ""
+        problem = f"observation[{index}]{name} is {observation[index]}"
+    else:
+        return
+    size = policy.observation_dim
+    raise InvalidRequestError(
+        f"{policy.name} expects an observation of shape [{size}], {size} finite numbers; {problem}."
+    )
+
+
 class Decider:
-    def __init__(self, alerts: Alerts, shield: bool, shadow: Shadow | None) -> None:
-        self._alerts, self._shield, self._shadow = alerts, shield, shadow
+    def __init__(
+        self, admission: Admission, alerts: Alerts, shield: bool, shadow: Shadow | None
+    ) -> None:
+        self._admission, self._alerts = admission, alerts
+        self._shield, self._shadow = shield, shadow
+        self._batcher = Batcher(self.decide)
+
+    async def act(self, request: GetActionRequest) -> GetActionResponse:
+        now, seat = time.monotonic(), self._admission.find(request)
+        policy, observation = seat.policy, observation_of(request, seat.policy)
+        step = Step(request, observation, policy, self._admission.follow(request, seat, now), now)
+        if not self._batcher.may_skip():
+            return await self._batcher.submit(policy, step)
+        (answer,) = self.decide(policy, [step])
+        if isinstance(answer, InferenceError):
+            raise answer
+        return answer
 
     def decide(self, policy: Served, steps: Sequence[Step]) -> list[Answer]:
         """One inference for all of a policy's steps. A row that fails, fails alone."""
+        if len(steps) == 1 and not self._shadow:
+            return [self._answer(steps[0], policy.one(steps[0].observation))]
         observations = np.array([step.observation for step in steps], np.float32)
         outputs = policy(observations)
         if self._shadow:
             self._shadow.offer(policy, observations, outputs)
-        return list(map(self._answer, steps, *[output.tolist() for output in outputs]))
+        return list(map(self._answer, steps, readings(outputs)))
 
-    def _answer(
-        self,
-        step: Step,
-        action: list[float],
-        value: float,
-        risk: float,
-        novelty: float,
-        recovery: list[float],
-    ) -> Answer:
+    def _answer(self, step: Step, reading: Reading) -> Answer:
         request, observation, policy, episode, arrived = step
-        if not math.isfinite(sum(action) + sum(recovery) + value + risk + novelty):
+        action, value, risk, novelty, recovery = reading
+        if not reading.is_finite():
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
             )
         shield = request.shield if request.HasField("shield") else self._shield
         if episode is None:
-            feasible, strange, shielded, _ = policy.rules.alone(value, novelty, shield)
+            feasible, strange, shielded, events = policy.rules.alone(value, novelty, shield)
         else:
             episode.hear(request)
             feasible, strange, shielded, events = episode.pilot.step(value, novelty, shield)
-            episode.publish(events, self._alerts)
+        action = recovery if shielded else action
 
         response = GetActionResponse(
-            action=recovery if shielded else action,
+            action=action,
             cost_value=value,
             kappa=policy.kappa,
             feasible=feasible,
@@ -65,23 +115,20 @@ class Decider:
         )
         if episode is not None:
             episode.cost_value = value
-            if not episode.is_answered:
-                episode.is_answered = True
-                response.assignment = episode.assignment.encode(
-                    request.robot_id, request.episode_id
-                )
-            if episode.alerts:
-                response.alerts.extend(episode.alerts)
             if episode.tape:
-                episode.tape.add(
-                    episode.pilot.tally.steps - 1, request, observation, response.action
-                )
-
-        counts = policy.counts
-        counts.actions += 1
-        counts.infeasible += not feasible
-        counts.out_of_distribution += strange
-        counts.shielded += shielded
-        counts.cost_value.observe(value)
-        counts.latency.observe(time.monotonic() - arrived)
+                episode.tape.add(episode.pilot.tally.steps - 1, request, observation, action)
+            self._add_episode(response, episode, events)
+        policy.counts.add(value, feasible, strange, shielded)
+        policy.counts.latency.observe(time.monotonic() - arrived)
         return response
+
+    def _add_episode(
+        self, response: GetActionResponse, episode: Episode, events: Sequence[Event]
+    ) -> None:
+        if events:
+            episode.publish(events, self._alerts)
+        if episode.alerts:
+            response.alerts.extend(episode.alerts)
+        if not episode.is_answered:
+            episode.is_answered = True
+            response.assignment = episode.assignment.encode(episode.robot_id, episode.episode_id)

@@ -51,15 +51,16 @@ class Fleet:
     def find(self, key: Key) -> Episode | None:
         return self._active.get(key) or self._silent.get(key)
 
-    def heard(self, key: Key, episode: Episode, now: float) -> None:
-        episode.seen = now
+    def heard(self, episode: Episode, now: float) -> None:
+        key, episode.seen = key_of(episode.robot_id, episode.episode_id), now
         if key in self._active:
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
 
-    def begin(self, key: Key, episode: Episode) -> None:
+    def begin(self, episode: Episode) -> None:
+        key = key_of(episode.robot_id, episode.episode_id)
         if self.find(key):
             self._abandon(key, "The robot began another episode.")
         elif len(self) >= self._config.max_robots:

@@ -9,8 +9,8 @@ from fawac.arrays import Floats
 from fawac.bundle.runtime import INPUT
 from fawac.errors import InvalidRequestError, NotFoundError
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
-from fawac_serving.acting.admission import Step, check_observation
 from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.decision import Step, check_observation
 from fawac_serving.config import MAX_BATCH_ROWS
 from fawac_serving.inference import open_inference_pb2 as pb
 from fawac_serving.rpc.status import Context, FrontEnd, unary

@@ -17,10 +17,10 @@ class PolicyService(FrontEnd):
 
     @unary
     async def GetAction(self, request: pb.GetActionRequest, _: Context) -> pb.GetActionResponse:
-        return await self.service.act(request)
+        return await self.service.decider.act(request)
 
     async def StreamActions(self, _: object, context: Context) -> None:
-        act, limit = self.service.act, self.service.config.max_streams
+        act, limit = self.service.decider.act, self.service.config.max_streams
         self._streams += 1
         try:
             if self._streams > limit:

@@ -1,43 +1,23 @@
 """Prometheus metrics. No label ever holds anything that a caller sent."""
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from fawac.pilot.counts import Buckets, Counts
+
 LATENCY_BUCKETS = (25e-6, 50e-6, 1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025, 0.1, 1.0)
-KAPPA_MULTIPLES = (0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8)
 
 
-class Buckets:
-    def __init__(self, bounds: Sequence[float]) -> None:
-        self.bounds, self.counts, self.total = list(bounds), [0] * (len(bounds) + 1), 0.0
-
-    def observe(self, value: float) -> None:
-        self.counts[bisect_left(self.bounds, value)] += 1
-        self.total += value
-
-    def cumulative(self) -> list[tuple[str, float]]:
-        labels = [*(f"{bound:.4g}" for bound in self.bounds), "+Inf"]
-        return list(zip(labels, accumulate(list(self.counts)), strict=True))
-
-
-class StepCounts:
-    """One policy's per-step figures. Only the event loop writes them, so they need none of the
-    locks that make prometheus_client's own types cost more than inference does."""
+class StepCounts(Counts):
+    """One policy's. Only the event loop writes them, so they need none of the locks that make
+    prometheus_client's own types cost more than inference does."""
 
     def __init__(self) -> None:
-        self.actions = self.infeasible = self.out_of_distribution = self.shielded = 0
+        super().__init__()
         self.latency = Buckets(LATENCY_BUCKETS)
-        self.cost_value = Buckets(())
-
-    def fit_buckets(self, kappa: float) -> None:
-        bounds = [multiple * (kappa or 1.0) for multiple in KAPPA_MULTIPLES]
-        if bounds != self.cost_value.bounds:
-            self.cost_value = Buckets(bounds)
 
 
 class Metrics(Collector):

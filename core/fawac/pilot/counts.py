@@ -1,0 +1,38 @@
+"""The per-step figures behind the metrics, kept alike by a server and by a robot."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
+
+KAPPA_MULTIPLES = (0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8)
+
+
+class Buckets:
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self.bounds, self.counts, self.total = list(bounds), [0] * (len(bounds) + 1), 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.total += value
+
+    def cumulative(self) -> list[tuple[str, float]]:
+        labels = [*(f"{bound:.4g}" for bound in self.bounds), "+Inf"]
+        return list(zip(labels, accumulate(list(self.counts)), strict=True))
+
+
+class Counts:
+    def __init__(self) -> None:
+        self.actions = self.infeasible = self.out_of_distribution = self.shielded = 0
+        self.cost_value = Buckets(())
+
+    def fit_buckets(self, kappa: float) -> None:
+        bounds = [multiple * (kappa or 1.0) for multiple in KAPPA_MULTIPLES]
+        if bounds != self.cost_value.bounds:
+            self.cost_value = Buckets(bounds)
+
+    def add(self, cost_value: float, feasible: bool, strange: bool, shielded: bool) -> None:
+        self.actions += 1
+        self.infeasible += not feasible
+        self.out_of_distribution += strange
+        self.shielded += shielded
+        self.cost_value.observe(cost_value)
