@@ -4,7 +4,11 @@ set -euo pipefail
 cd "$(dirname "$0")"
 fresh=$(mktemp -d)
 trap 'rm -rf "$fresh"' EXIT
-python -m grpc_tools.protoc -I. --python_out="$fresh" --grpc_python_out="$fresh" \
+# Generated code runs on no protobuf or grpcio older than its generator, so that one is old, and
+# is kept apart from the project's own packages.
+tools=$(python -c 'import sys; print(sys.prefix)')/grpcio-tools-1.62.3
+[ -d "$tools" ] || python -m pip install --quiet --no-deps --target "$tools" grpcio-tools==1.62.3
+PYTHONPATH=$tools python -m grpc_tools.protoc -I. --python_out="$fresh" --grpc_python_out="$fresh" \
   --mypy_out="quiet:$fresh" --mypy_grpc_out="quiet:$fresh" \
   fawac/v1/*.proto fawac_serving/inference/*.proto
 
