@@ -32,6 +32,13 @@ groups:
         labels: {severity: page}
         annotations:
           summary: "An episode on {{ $labels.policy }} went over its cost limit"
+      - alert: FawacBadSignal
+        expr: >-
+          fawac_open_alerts{kind="bad_signal"} > 0
+          or increase(fawac_alerts_total{kind="bad_signal"}[2m]) > 0
+        labels: {severity: page}
+        annotations:
+          summary: "A robot on {{ $labels.policy }} has an unusable signal, and is on its fallback"
       - alert: FawacRobotSilent
         expr: >-
           fawac_open_alerts{kind="silent"} > 0

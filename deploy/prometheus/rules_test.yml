@@ -10,6 +10,7 @@ tests:
       - {series: 'fawac_alerts_total{policy="p", kind="out_of_distribution"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="budget_at_risk"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="budget_spent"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="bad_signal"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="silent"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="arm_stopped"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="sample_ratio"}', values: 0x11 1x60}
@@ -24,6 +25,7 @@ tests:
           - {labels: '{alertname="FawacOutOfDistribution"}', value: 1}
           - {labels: '{alertname="FawacBudgetAtRisk"}', value: 1}
           - {labels: '{alertname="FawacBudgetSpent"}', value: 1}
+          - {labels: '{alertname="FawacBadSignal"}', value: 1}
           - {labels: '{alertname="FawacRobotSilent"}', value: 1}
           - {labels: '{alertname="FawacArmStopped"}', value: 1}
           - {labels: '{alertname="FawacSampleRatio"}', value: 1}

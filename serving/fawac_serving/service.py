@@ -42,7 +42,7 @@ class Service:
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
         admission = Admission(self.catalog, self.router, self.fleet)
-        self.decider = Decider(admission, self.alerts, config.shield, self.shadow)
+        self.decider = Decider(admission, self.alerts, config, self.shadow)
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
 

@@ -1,7 +1,7 @@
 """Follows one episode: its flags, its budget, its alerts and its shield."""
 
 from fawac.bundle.runtime import NOVELTY_BOUND
-from fawac.pilot.rules import BUDGET_SPENT, Event, Rules, Ruling, as_sent
+from fawac.pilot.rules import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
 from fawac.pilot.scores import Scorer, Scores, cost_ahead
 from fawac.pilot.tally import Tally
 
@@ -20,7 +20,7 @@ NO_SCORES = Scores(0.0, 0.0, 0.0)
 
 
 class Pilot:
-    """For each step: `tally.hear` what the last one earned and cost, then `step`."""
+    """For each step: `tally.hear` what the last one earned and cost, then `step` or `fault`."""
 
     __slots__ = (
         "_calm_steps", "_limit", "_scorer", "_thresholds",
@@ -71,7 +71,19 @@ class Pilot:
                 events += self._cool(kind, score <= RESOLVING_SHARE * bound)
             elif score > bound:
                 events += self._fire(kind, MESSAGES[kind].format(score, bound))
+        if BAD_SIGNAL in self.firing:
+            events += self._cool(BAD_SIGNAL, is_calm=True)
         return events + self.check_budget()
+
+    def fault(self, fault: str, shield: bool = False) -> Ruling:
+        """For a step that a fallback answers since a signal is unusable. It is never feasible."""
+        events = self.blame(fault) + self.check_budget()
+        self._raise_shield()
+        self.tally.count(False, False, shield)
+        return Ruling(False, False, shield, events)
+
+    def blame(self, fault: str) -> list[Event]:
+        return self._fire(BAD_SIGNAL, f"A signal is unusable: {fault}.")
 
     def check_budget(self) -> list[Event]:
         """Each step does it. At the end, call it once the last step's cost has been heard."""

@@ -9,8 +9,8 @@ from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.pilot.scores import Scores, thresholds
 
 DEFAULT_ALERT_RATE = 0.05
-BUDGET_SPENT = "budget_spent"
-KINDS = (*Scores._fields, BUDGET_SPENT)
+BUDGET_SPENT, BAD_SIGNAL = "budget_spent", "bad_signal"
+KINDS = (*Scores._fields, BUDGET_SPENT, BAD_SIGNAL)
 
 _FLOAT32 = struct.Struct("f")
 

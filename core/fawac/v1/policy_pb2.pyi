@@ -54,6 +54,8 @@ class GetActionRequest(_message.Message):
     COST_SO_FAR_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     NAMED_OBSERVATION_FIELD_NUMBER: _builtins.int
+    FAULT_FIELD_NUMBER: _builtins.int
+    SHIELD_UNTIL_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     """With it, the server follows the robot's episode and raises alerts."""
     policy: _builtins.str
@@ -76,6 +78,13 @@ class GetActionRequest(_message.Message):
     """The last assignment received in this episode. It keeps the episode on its policy, and in its
     experiment, when the server restarts or another replica takes over.
     """
+    fault: _builtins.str
+    """Set by a robot that has a fallback, and has found a signal unusable: which, in words. The
+    observation may then hold NaN. The step counts as infeasible, raises `bad_signal`, and is
+    answered with no action.
+    """
+    shield_until: _builtins.int
+    """The step until which the robot's own pilot raised the shield, while the server was away."""
     @_builtins.property
     def observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Raw, in the units of the training data. Only this, or named_observation, is required."""
@@ -99,10 +108,12 @@ class GetActionRequest(_message.Message):
         cost_so_far: _builtins.float | None = ...,
         assignment: _builtins.str = ...,
         named_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        fault: _builtins.str = ...,
+        shield_until: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "robot_id", b"robot_id", "shield", b"shield", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_limit: _TypeAlias = _typing.Literal["cost_limit"]  # noqa: Y015
     _WhichOneofArgType__cost_limit: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit"]  # noqa: Y015
@@ -148,6 +159,8 @@ class GetActionResponse(_message.Message):
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     ALERTS_FIELD_NUMBER: _builtins.int
     ACTION_NAMES_FIELD_NUMBER: _builtins.int
+    SHIELD_ENABLED_FIELD_NUMBER: _builtins.int
+    ALERT_RATE_FIELD_NUMBER: _builtins.int
     cost_value: _builtins.float
     """V_c(s): the policy's expected discounted cost from this state to the episode's end."""
     kappa: _builtins.float
@@ -165,6 +178,11 @@ class GetActionResponse(_message.Message):
     """Above 1 is out of distribution."""
     assignment: _builtins.str
     """Opaque. Set on the first response that a server gives in an episode."""
+    shield_enabled: _builtins.bool
+    """The settings that a pilot on the robot needs to carry on: whether the shield may act, and,
+    with the assignment, the server's alert rate.
+    """
+    alert_rate: _builtins.float
     @_builtins.property
     def action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -191,10 +209,12 @@ class GetActionResponse(_message.Message):
         assignment: _builtins.str = ...,
         alerts: _abc.Iterable[_builtins.str] | None = ...,
         action_names: _abc.Iterable[_builtins.str] | None = ...,
+        shield_enabled: _builtins.bool = ...,
+        alert_rate: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shielded", b"shielded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -238,6 +258,7 @@ class EndEpisodeRequest(_message.Message):
     SHIELDED_STEPS_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     NAMED_FINAL_OBSERVATION_FIELD_NUMBER: _builtins.int
+    FAULT_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -253,8 +274,12 @@ class EndEpisodeRequest(_message.Message):
     out_of_distribution_steps: _builtins.int
     shielded_steps: _builtins.int
     assignment: _builtins.str
+    fault: _builtins.str
+    """As in GetActionRequest, for a last reward or cost that was left out as unusable."""
     @_builtins.property
-    def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With NaN or infinity in it, the episode is not recorded. Its outcome is stored all the same."""
+
     @_builtins.property
     def named_final_observation(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """In place of final_observation."""
@@ -276,10 +301,11 @@ class EndEpisodeRequest(_message.Message):
         shielded_steps: _builtins.int | None = ...,
         assignment: _builtins.str = ...,
         named_final_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        fault: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "assignment", b"assignment", "episode_id", b"episode_id", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "assignment", b"assignment", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015

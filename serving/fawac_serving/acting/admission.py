@@ -36,9 +36,7 @@ def check_ending(request: EndEpisodeRequest) -> None:
     if not (request.robot_id or request.episode_id):
         raise InvalidRequestError("Give the robot_id and episode_id that the episode's steps had.")
     check_ids(request.robot_id, request.episode_id)
-    final = sum(request.final_observation) + sum(request.named_final_observation.values())
-    rewards = request.last_reward + request.total_reward + final
-    check_reports(rewards, request.last_cost, request.total_cost)
+    check_reports(request.last_reward + request.total_reward, request.last_cost, request.total_cost)
     if max(abs(request.total_reward), request.total_cost) > 1e30:
         raise InvalidRequestError("An episode's totals must be under 1e30.")
 

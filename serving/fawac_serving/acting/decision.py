@@ -10,13 +10,15 @@ import numpy as np
 from fawac.bundle.runtime import Reading, readings
 from fawac.errors import InferenceError, InvalidRequestError
 from fawac.names import in_order
-from fawac.pilot.rules import Event
+from fawac.pilot.faults import observation_fault, printable
+from fawac.pilot.rules import BAD_SIGNAL, Event
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.acting.admission import Admission
 from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import Served
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.shadow import Shadow
+from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 
 Answer = GetActionResponse | InferenceError
@@ -37,17 +39,17 @@ def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
             raise InvalidRequestError("Give observation or named_observation, not both.")
         observation = in_order(named, policy.names.observation, policy.name)
         policy.asked_by_name = True
-    check_observation(policy, observation)
+    check_observation(policy, observation, bool(request.fault))
     return observation
 
 
-def check_observation(policy: Served, observation: Sequence[float]) -> None:
+def check_observation(
+    policy: Served, observation: Sequence[float], may_be_faulty: bool = False
+) -> None:
     if len(observation) != policy.observation_dim:
         problem = f"got {len(observation)}"
-    elif not math.isfinite(sum(observation)):
-        index = next(i for i, value in enumerate(observation) if not math.isfinite(value))
-        name = f" ({policy.names.observation[index]!r})" if policy.names.observation else ""
-        problem = f"observation[{index}]{name} is {observation[index]}"
+    elif not (may_be_faulty or math.isfinite(sum(observation))):
+        problem = str(observation_fault(observation, policy.names.observation))
     else:
         return
     size = policy.observation_dim
@@ -58,16 +60,18 @@ def check_observation(policy: Served, observation: Sequence[float]) -> None:
 
 class Decider:
     def __init__(
-        self, admission: Admission, alerts: Alerts, shield: bool, shadow: Shadow | None
+        self, admission: Admission, alerts: Alerts, config: ServeConfig, shadow: Shadow | None
     ) -> None:
-        self._admission, self._alerts = admission, alerts
-        self._shield, self._shadow = shield, shadow
+        self._admission, self._alerts, self._shadow = admission, alerts, shadow
+        self._shield, self._alert_rate = config.shield, config.alert_rate
         self._batcher = Batcher(self.decide)
 
     async def act(self, request: GetActionRequest) -> GetActionResponse:
         now, seat = time.monotonic(), self._admission.find(request)
         policy, observation = seat.policy, observation_of(request, seat.policy)
         step = Step(request, observation, policy, self._admission.follow(request, seat, now), now)
+        if request.fault:
+            return self._leave_to_fallback(step)
         if not self._batcher.may_skip():
             return await self._batcher.submit(policy, step)
         (answer,) = self.decide(policy, [step])
@@ -112,6 +116,7 @@ class Decider:
             risk=risk,
             novelty=novelty,
             action_names=policy.names.action,
+            shield_enabled=shield,
         )
         if episode is not None:
             episode.cost_value = value
@@ -122,6 +127,22 @@ class Decider:
         policy.counts.latency.observe(time.monotonic() - arrived)
         return response
 
+    def _leave_to_fallback(self, step: Step) -> GetActionResponse:
+        request, observation, policy, episode, _ = step
+        response = GetActionResponse(
+            policy=policy.name,
+            policy_version=policy.version,
+            action_names=policy.names.action,
+            shield_enabled=request.shield if request.HasField("shield") else self._shield,
+        )
+        if episode is not None:
+            episode.hear(request)
+            if episode.tape:
+                episode.tape.spoil(BAD_SIGNAL)
+            fault = observation_fault(observation, policy.names.observation) or request.fault
+            self._add_episode(response, episode, episode.pilot.fault(printable(fault)).events)
+        return response
+
     def _add_episode(
         self, response: GetActionResponse, episode: Episode, events: Sequence[Event]
     ) -> None:
@@ -130,5 +151,5 @@ class Decider:
         if episode.alerts:
             response.alerts.extend(episode.alerts)
         if not episode.is_answered:
-            episode.is_answered = True
+            episode.is_answered, response.alert_rate = True, self._alert_rate
             response.assignment = episode.assignment.encode(episode.robot_id, episode.episode_id)

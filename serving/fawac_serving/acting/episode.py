@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable
 
+from fawac.pilot.faults import printable
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.routing import Assignment
 from fawac.pilot.rules import Event
@@ -43,6 +44,8 @@ class Episode:
             tally.cost, tally.cost_reports = request.cost_so_far, tally.steps
         if has("cost_limit") and request.cost_limit != pilot.cost_limit:
             pilot.use(pilot.rules, request.cost_limit)
+        if request.shield_until > pilot.shield_until:
+            pilot.shield_until = request.shield_until
 
     def publish(self, events: Iterable[Event], hub: Alerts) -> None:
         for kind, firing, message in events:
@@ -76,6 +79,8 @@ class Episode:
         self.pilot.tally.hear(*_last(request))
         if request.HasField("total_cost"):
             self.pilot.tally.cost = request.total_cost
+        if request.fault:
+            self.publish(self.pilot.blame(printable(request.fault)), hub)
         self.publish(self.pilot.check_budget(), hub)
         return self.outcome("running").finished(request)
 

@@ -14,6 +14,8 @@ from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import Episodes, join
 from fawac.errors import ConfigError
 from fawac.names import Names
+from fawac.pilot.faults import observation_fault
+from fawac.pilot.rules import BAD_SIGNAL
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.store.tape import Allowance, Tape
 
@@ -77,6 +79,8 @@ class Recorder:
         self, tape: Tape, policy: str, version: str, manifest: Manifest, ending: EndEpisodeRequest
     ) -> None:
         tape.report(ending)
+        if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
+            tape.spoil(BAD_SIGNAL)
         if not tape.steps or (ending.HasField("steps") and ending.steps != tape.steps):
             tape.spoil("missing_steps")
         if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
