@@ -29,12 +29,12 @@ class AsyncClient(Session):
     async def act(
         self, observation: Values, reward: float | None = None, cost: float | None = None
     ) -> Decision:
-        request = self._request(observation, reward, cost)
-        due = time.monotonic() + self.deadline
+        sensed = self._sense(observation, reward, cost)
+        request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = await self._ask(request, due)
         if self._worth_repeating(answer, due):
             answer = await self._ask(request, due)
-        return self._conclude(request, answer, reward, cost)
+        return self._conclude(sensed, answer)
 
     async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:

@@ -34,12 +34,12 @@ class Client(Session):
 
         `reward` and `cost` are what the previous action of this episode earned and cost.
         """
-        request = self._request(observation, reward, cost)
-        due = time.monotonic() + self.deadline
+        sensed = self._sense(observation, reward, cost)
+        request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = self._ask(request, due)
         if self._worth_repeating(answer, due):
             answer = self._ask(request, due)
-        return self._conclude(request, answer, reward, cost)
+        return self._conclude(sensed, answer)
 
     def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:

@@ -40,7 +40,7 @@ class CallError(FawacError):
     """A call to the server failed; `code` is its gRPC status."""
 
     def __init__(self, address: str, code: grpc.StatusCode, details: str) -> None:
-        self.code, self.details = code, details
+        self.address, self.code, self.details = address, code, details
         if code is grpc.StatusCode.UNAVAILABLE and "connect" in details:
             details = f"Is `fawac serve` running there, with matching TLS? ({details})"
         super().__init__(f"{address} gave {code.name}. {details}")
@@ -48,6 +48,10 @@ class CallError(FawacError):
     @classmethod
     def of(cls, address: str, error: Any) -> "CallError":
         return cls(address, error.code(), error.details() or "")
+
+    @classmethod
+    def of_fault(cls, address: str, fault: str) -> "CallError":
+        return cls(address, grpc.StatusCode.INVALID_ARGUMENT, f"A signal is unusable: {fault}.")
 
     @property
     def transient(self) -> bool:

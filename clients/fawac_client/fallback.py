@@ -1,5 +1,6 @@
-"""What a client does, in place of raising, when the server misses a step's deadline."""
+"""What a client does, in place of raising, when a step gets no answer from its policy."""
 
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle import read_bundle
+from fawac.bundle.runtime import Reading, Runtime, readings
 from fawac.errors import ConfigError, InferenceError
 from fawac.names import in_order
+from fawac.pilot.faults import observation_fault
+from fawac.pilot.rules import Rules, Ruling
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
-from fawac_client.values import Values, by_name, flat
+from fawac_client.values import Numbers, Values, by_name, flat, numbers
 
 # It is given an array, or a dict where `act` was given a mapping.
 Fallback = Callable[[Any, CallError], Decision]
@@ -40,39 +45,55 @@ class FixedAction:
 
 
 class LocalPolicy:
-    """A bundle run in this process, without shield or alerts. Needs onnxruntime."""
+    """A bundle run in this process. Needs onnxruntime.
+
+    As a client's fallback it carries on the episode, with its budget, alerts and shield.
+    """
 
     def __init__(self, bundle: Path | str) -> None:
-        from fawac.bundle import read_bundle
-        from fawac.bundle.runtime import Runtime
-
         self._runtime = Runtime(read_bundle(Path(bundle)))
+        self.rules = Rules.of(self._runtime.manifest)
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
-        from fawac.bundle.runtime import NOVELTY_BOUND
+        """One step, of no episode."""
+        reading = self.read(numbers(observation), error)
+        if reading is None:
+            return self.blind(None, False, error)
+        return self.decide(reading, self.rules.alone(reading[1], reading[3], False), error)
 
-        runtime, names = self._runtime, self._runtime.manifest.names
-        if isinstance(observation, Mapping):
-            listed = in_order(observation, names.observation, runtime.name)
-            observation = np.array(listed, np.float32)
-        size, kappa = runtime.manifest.observation_dim, np.float32(runtime.manifest.kappa)
-        usable = len(observation) == size and np.isfinite(observation).all()
-        outputs = runtime(observation[None]) if usable else None
-        if outputs is None or not all(np.isfinite(output).all() for output in outputs):
+    def read(self, observation: Numbers, error: CallError) -> Reading | None:
+        """None if there is no finite answer."""
+        runtime, size = self._runtime, self._runtime.manifest.observation_dim
+        if isinstance(observation, dict):
+            observation = in_order(observation, runtime.manifest.names.observation, runtime.name)
+        if len(observation) != size:
             raise InferenceError(
-                f"{runtime.name} has no finite answer: it needs {size} finite numbers, in the "
-                "units of its training data."
+                f"{runtime.name} needs an observation of {size} numbers; got {len(observation)}."
             ) from error
+        if observation_fault(observation):
+            return None
+        (reading,) = readings(runtime(np.array([observation], np.float32)))
+        return reading if reading.is_finite() else None
+
+    def decide(self, reading: Reading, ruling: Ruling, error: CallError) -> Decision:
+        action, value, risk, _, recovery = reading
         return Decision(
-            outputs.action[0],
+            np.array(recovery if ruling.shielded else action, np.float32),
             "local",
-            cost_value=float(outputs.cost_value[0]),
-            kappa=float(kappa),
-            feasible=bool(outputs.cost_value[0] <= kappa),
-            out_of_distribution=bool(outputs.novelty[0] > NOVELTY_BOUND),
-            risk=float(outputs.risk[0]),
-            policy=runtime.name,
-            policy_version=runtime.version,
+            value,
+            self.rules.kappa,
+            *ruling[:3],
+            risk=risk,
+            policy=self._runtime.name,
+            policy_version=self._runtime.version,
             error=error,
-            action_names=names.action,
+            action_names=self._runtime.manifest.names.action,
         )
+
+    def blind(self, guess: Reading | None, shielded: bool, error: CallError) -> Decision:
+        """For a state that is unknown. With not even a guess at it, the action is nearest to 0."""
+        manifest = self._runtime.manifest
+        least = np.clip(0, manifest.action_low, manifest.action_high).tolist()
+        action, recovery = (guess.action, guess.recovery_action) if guess else (least, least)
+        unknown = Reading(action, math.nan, math.nan, math.nan, recovery)
+        return self.decide(unknown, Ruling(False, False, shielded), error)

@@ -3,22 +3,21 @@
 import hashlib
 import logging
 import time
-import uuid
-from collections import Counter, deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections import deque
 
 import grpc
-import numpy as np
 
 from fawac import DEFAULT_ADDRESS
 from fawac.errors import ConfigError
 from fawac.names import in_order
+from fawac.pilot.faults import observation_fault, screened
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
-from fawac_client.fallback import Fallback, FixedAction
-from fawac_client.values import Values, by_name, flat
+from fawac_client.fallback import Fallback
+from fawac_client.journey import Journey
+from fawac_client.standby import Standby
+from fawac_client.values import Sensed, Values, numbers
 
 ROUTING_HEADER = "fawac-robot"
 MOST_UNSENT_OUTCOMES = 1000
@@ -26,26 +25,6 @@ RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
 SLOW_CALL_SECONDS = 5.0
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class _Progress:
-    episode_id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    assignment: str = ""
-    steps: int = 0
-    # None once a step has gone unreported.
-    reward: float | None = 0.0
-    cost: float | None = 0.0
-    last_request: GetActionRequest | None = None
-    flags: Counter[str] = field(default_factory=Counter)
-
-    def after(self, reward: float | None, cost: float | None) -> tuple[float | None, float | None]:
-        if not self.steps:
-            return self.reward, self.cost
-        return (
-            None if reward is None or self.reward is None else self.reward + float(reward),
-            None if cost is None or self.cost is None else self.cost + float(cost),
-        )
 
 
 class Session:
@@ -71,42 +50,49 @@ class Session:
         if not 0 < deadline < float("inf"):
             raise ConfigError("The deadline must be a positive number of seconds.")
         self.address, self.robot_id, self.deadline = address, robot_id, deadline
-        self._fallback, self._streaming, self._security = fallback, stream, security or Security()
+        self._streaming, self._security = stream, security or Security()
         self._template = GetActionRequest(
             robot_id=robot_id, policy=policy, cost_limit=cost_limit, shield=shield
         )
+        own_limit = None if cost_limit is None else self._template.cost_limit
+        self._standby = Standby(fallback, own_limit, shield) if fallback else None
         self._metadata = self._security.metadata
         if robot_id:  # For a load balancer to hash; a digest, since headers must be ASCII.
             digest = hashlib.sha256(robot_id.encode()).hexdigest()[:16]
             self._metadata += ((ROUTING_HEADER, digest),)
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
-        self._progress = _Progress()
-        self._action_names: tuple[str, ...] = ()  # As the server last gave them.
+        self._journey = self._new_journey()
         self._unsent: deque[EndEpisodeRequest] = deque(maxlen=MOST_UNSENT_OUTCOMES)
 
     @property
     def unsent_outcomes(self) -> int:
         return len(self._unsent)
 
-    def _request(
-        self, observation: Values, reward: float | None, cost: float | None
-    ) -> GetActionRequest:
-        request, progress = GetActionRequest(), self._progress
+    def _new_journey(self) -> Journey:
+        journey = Journey()
+        if self._standby and self.robot_id:
+            self._standby.prepare(journey)
+        return journey
+
+    def _sense(self, observation: Values, reward: float | None, cost: float | None) -> Sensed:
+        values = numbers(observation)
+        reward = float(reward) if reward is not None and self.robot_id else None
+        cost = float(cost) if cost is not None and self.robot_id else None
+        if not self._standby:  # The server is left to refuse a bad signal.
+            return Sensed(values, reward, cost)
+        reward, cost, fault = screened(reward, cost)
+        return Sensed(values, reward, cost, observation_fault(values) or fault)
+
+    def _request(self, sensed: Sensed) -> GetActionRequest:
+        request = GetActionRequest()
         request.CopyFrom(self._template)
-        if isinstance(observation, Mapping):
-            request.named_observation.update(by_name(observation))
+        if isinstance(sensed.observation, dict):
+            request.named_observation.update(sensed.observation)
         else:
-            request.observation.extend(flat(observation))
+            request.observation.extend(sensed.observation)
         if self.robot_id:
-            request.episode_id, request.step = progress.episode_id, progress.steps
-            request.assignment = progress.assignment
-            if reward is not None:
-                request.last_reward = reward
-            if cost is not None:
-                request.last_cost = cost
-            if (so_far := progress.after(reward, cost)[1]) is not None:
-                request.cost_so_far = so_far
+            self._journey.describe(request, sensed)
         return request
 
     @staticmethod
@@ -123,35 +109,27 @@ class Session:
         details = f"No answer within {self.deadline:g} s. Is `fawac serve` running there?"
         return CallError(self.address, grpc.StatusCode.DEADLINE_EXCEEDED, details)
 
-    def _conclude(
-        self,
-        request: GetActionRequest,
-        answer: GetActionResponse | CallError,
-        reward: float | None,
-        cost: float | None,
-    ) -> Decision:
+    def _conclude(self, sensed: Sensed, answer: GetActionResponse | CallError) -> Decision:
         """A step that raises is not counted, so the caller may try it again as it was."""
-        progress = self._progress
-        if isinstance(answer, GetActionResponse):
-            decision = Decision.of(answer)
-            progress.assignment = answer.assignment or progress.assignment
-            if decision.action_names != self._action_names:
-                if isinstance(self._fallback, FixedAction):
-                    self._fallback.require_names(decision.action_names, decision.policy)
-                self._action_names = decision.action_names
-        elif answer.transient and self._fallback:
-            named, listed = dict(request.named_observation), request.observation[:]
-            decision = self._fallback(named or np.array(listed, np.float32), answer)
-            decision = decision.arranged(self._action_names)
+        journey, standby = self._journey, self._standby
+        if isinstance(answer, CallError):
+            if not (standby and standby.covers(answer, sensed)):
+                raise answer
+            decision = standby.answer(journey, sensed, answer)[0]
         else:
-            raise answer
-        progress.reward, progress.cost = progress.after(reward, cost)
-        progress.steps += 1
-        progress.last_request = request
-        if not decision.feasible or decision.out_of_distribution or decision.shielded:
-            progress.flags["infeasible_steps"] += not decision.feasible
-            progress.flags["out_of_distribution_steps"] += decision.out_of_distribution
-            progress.flags["shielded_steps"] += decision.shielded
+            decision = Decision.of(answer)
+            journey.assignment = answer.assignment or journey.assignment
+            if standby:
+                standby.learn(decision.policy, decision.action_names, answer.shield_enabled)
+            if standby and sensed.fault:
+                error = CallError.of_fault(self.address, sensed.fault)
+                return standby.answer(journey, sensed, error, decision.alerts)[0]
+            journey.tally.hear(sensed.reward, sensed.cost)
+            if standby and journey.pilot:
+                standby.keep_up(journey.pilot, answer)
+            journey.tally.count(decision.feasible, decision.out_of_distribution, decision.shielded)
+        if not sensed.fault:
+            journey.last_sound = sensed.observation
         return decision
 
     def _close_episode(
@@ -162,42 +140,27 @@ class Session:
         terminated: bool,
     ) -> None:
         """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
-        named, final = {}, []
-        if isinstance(observation, Mapping):
-            named, last = by_name(observation), self._progress.last_request
-            if last and last.named_observation:
-                in_order(named, list(last.named_observation), "The episode")
-        elif observation is not None:
-            final = flat(observation)
-        progress, self._progress = self._progress, _Progress()
-        if not (self.robot_id and progress.steps):
+        last, journey = self._sense([], reward, cost), self._journey
+        final = [] if observation is None else numbers(observation)
+        if isinstance(final, dict) and isinstance(journey.last_sound, dict):
+            in_order(final, list(journey.last_sound), "The episode")
+        self._journey = self._new_journey()
+        if not (self.robot_id and journey.tally.steps):
             return
-        total_reward, total_cost = progress.after(reward, cost)
         if len(self._unsent) == MOST_UNSENT_OUTCOMES:
             log.warning("Dropped an outcome: %d await the server.", MOST_UNSENT_OUTCOMES)
-        self._unsent.append(
-            EndEpisodeRequest(
-                robot_id=self.robot_id,
-                episode_id=progress.episode_id,
-                last_reward=reward,
-                last_cost=cost,
-                final_observation=final,
-                named_final_observation=named,
-                terminated=terminated,
-                total_reward=total_reward,
-                total_cost=total_cost,
-                steps=progress.steps,
-                infeasible_steps=progress.flags["infeasible_steps"],
-                out_of_distribution_steps=progress.flags["out_of_distribution_steps"],
-                shielded_steps=progress.flags["shielded_steps"],
-                assignment=progress.assignment,
-            )
-        )
+        last = last._replace(observation=final)
+        self._unsent.append(journey.ending(self.robot_id, last, terminated))
 
     def _outcome_failed(self, error: grpc.RpcError) -> None:
         """Keeps the outcome if it may yet be stored."""
-        failure = CallError.of(self.address, error)
+        failure, ending = CallError.of(self.address, error), self._unsent[0]
         if failure.transient:
+            return
+        if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
+            # An older server refuses the whole outcome for that.
+            ending.ClearField("final_observation")
+            ending.ClearField("named_final_observation")
             return
         self._unsent.popleft()
         # NOT_FOUND: the fallback drove the whole episode, so it is no policy's outcome.

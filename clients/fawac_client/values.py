@@ -1,6 +1,7 @@
 """An observation or an action as a controller holds it: a list of numbers, or numbers by name."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +9,27 @@ from numpy.typing import ArrayLike
 from fawac.errors import InvalidRequestError
 
 Values = ArrayLike | Mapping[str, ArrayLike]
+Numbers = list[float] | dict[str, float]
+
+
+class Sensed(NamedTuple):
+    """What a controller gave for one step. `fault` names a signal in it that is unusable."""
+
+    observation: Numbers
+    reward: float | None
+    cost: float | None
+    fault: str = ""
+
+
+def numbers(values: Values) -> Numbers:
+    if not isinstance(values, (np.ndarray, list)) and isinstance(values, Mapping):
+        return by_name(values)
+    return flat(values)
 
 
 def flat(values: ArrayLike) -> list[float]:
-    numbers: list[float] = np.asarray(values, np.float32).ravel().tolist()
-    return numbers
+    listed: list[float] = np.asarray(values, np.float32).ravel().tolist()
+    return listed
 
 
 def by_name(values: Mapping[str, ArrayLike]) -> dict[str, float]:

@@ -1,9 +1,6 @@
-import asyncio
 import contextlib
 import json
 import signal
-import socket
-import threading
 
 import numpy as np
 import pytest
@@ -12,35 +9,10 @@ from fawac.bundle import SHIPPED_BUNDLES
 from fawac.errors import InferenceError
 from fawac.sim.environment import Simulator
 from fawac.tasks import TASKS
-from fawac_client import AsyncClient, CallError, Client, FixedAction, LocalPolicy
+from fawac_client import CallError, FixedAction, LocalPolicy
 from fawac_client.admin import AdminClient
+from tests.clients.cable import Cable
 from tests.support import eventually, free_port
-
-
-class Blocking:
-    """Lets one test drive the async client as it does the other."""
-
-    def __init__(self, runner, client):
-        self._runner, self._client = runner, client
-
-    def __getattr__(self, name):
-        return lambda *a, **k: self._runner.run(getattr(self._client, name)(*a, **k))
-
-
-@pytest.fixture(params=["sync stream", "sync unary", "async stream", "async unary"])
-def connect(request):
-    with asyncio.Runner() as runner, contextlib.ExitStack() as stack:
-
-        def make(address, **options):
-            options = {"stream": "stream" in request.param, "deadline": 20} | options
-            if request.param.startswith("sync"):
-                client = Client(address, **options)
-            else:
-                client = Blocking(runner, AsyncClient(address, **options))
-            stack.callback(client.close)
-            return client
-
-        yield make
 
 
 def test_a_mistake_raises_even_with_a_fallback_and_the_client_goes_on(connect, mirror):
@@ -63,8 +35,8 @@ def test_with_no_server_the_client_does_what_was_chosen(connect, arms):
     local = client.act([0, 9, 0])
     assert (local.source, local.action.tolist(), local.feasible) == ("local", [2], False)
     assert local.error.code.name == "UNAVAILABLE"
-    with pytest.raises(InferenceError):
-        client.act([-1, 0, 0])
+    with pytest.raises(InferenceError, match="3 numbers; got 2"):
+        client.act([0, 0])
 
 
 def test_a_late_answer_is_never_taken_for_the_next_steps(connect, mirror):
@@ -79,43 +51,6 @@ def test_a_late_answer_is_never_taken_for_the_next_steps(connect, mirror):
     answered = {value: client.act([0, value, 0]) for value in range(3, 30)}
     values = {v: d.cost_value for v, d in answered.items() if d.source == "server"}
     assert values and list(values) == list(values.values())
-
-
-class Cable:
-    """A TCP relay that can be cut."""
-
-    def __init__(self, port):
-        self._listener, self._port, self._ends = socket.create_server(("127.0.0.1", 0)), port, []
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        self.plugged = True
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    def _accept(self):
-        while True:
-            near, _ = self._listener.accept()
-            with contextlib.suppress(OSError):
-                if self.plugged:
-                    far = socket.create_connection(("127.0.0.1", self._port))
-                    self._ends += [near, far]
-                    for pair in ((near, far), (far, near)):
-                        pair[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                        threading.Thread(target=self._copy, args=pair, daemon=True).start()
-                    continue
-            near.close()
-
-    @staticmethod
-    def _copy(source, sink):
-        with contextlib.suppress(OSError):
-            while data := source.recv(65536):
-                sink.sendall(data)
-        with contextlib.suppress(OSError):
-            sink.shutdown(socket.SHUT_RDWR)
-
-    def cut(self):
-        self.plugged = False
-        for end in self._ends:
-            with contextlib.suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
 
 
 def test_a_bullet_episode_outlives_kill_9_sigstop_and_a_cut_cable(connect, serve):
