@@ -20,7 +20,7 @@ class AsyncClient(Session):
 
     @cached_property
     def _channel(self) -> Any:
-        return self._security.channel(grpc.aio, self.address)
+        return self._route.channel(grpc.aio)
 
     @cached_property
     def _stub(self) -> Any:
@@ -34,6 +34,12 @@ class AsyncClient(Session):
         answer = await self._ask(request, due)
         if self._worth_repeating(answer, due):
             answer = await self._ask(request, due)
+        while self._moves_on(answer):
+            await self._channel.close()
+            del self._channel, self._stub
+            if time.monotonic() >= due:
+                break
+            answer = await self._ask(request, due)
         return self._conclude(sensed, answer)
 
     async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
@@ -46,7 +52,7 @@ class AsyncClient(Session):
             return self._if_timely(None, due)
 
     async def _exchange(self, request: GetActionRequest) -> Any:
-        options = {"metadata": self._metadata, "wait_for_ready": self._wait_for_ready}
+        options = {"metadata": self._route.metadata, "wait_for_ready": self._wait_for_ready}
         if not self._streaming:
             return await self._stub.GetAction(request, **options)
         # Kept only after a whole exchange, so an old answer can never be read as a new one.
@@ -97,7 +103,7 @@ class AsyncClient(Session):
         return list(reply.policies)
 
     def _slow_call(self, method: Any, request: object) -> Any:
-        return method(request, timeout=SLOW_CALL_SECONDS, metadata=self._metadata)
+        return method(request, timeout=SLOW_CALL_SECONDS, metadata=self._route.metadata)
 
     async def close(self) -> None:
         try:

@@ -20,7 +20,7 @@ class Client(Session):
 
     @cached_property
     def _channel(self) -> grpc.Channel:
-        channel: grpc.Channel = self._security.channel(grpc, self.address)
+        channel: grpc.Channel = self._route.channel(grpc)
         return channel
 
     @cached_property
@@ -39,6 +39,12 @@ class Client(Session):
         answer = self._ask(request, due)
         if self._worth_repeating(answer, due):
             answer = self._ask(request, due)
+        while self._moves_on(answer):
+            self._disconnect()
+            del self._channel, self._stub
+            if time.monotonic() >= due:
+                break
+            answer = self._ask(request, due)
         return self._conclude(sensed, answer)
 
     def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
@@ -48,7 +54,7 @@ class Client(Session):
             return CallError.of(self.address, error)
 
     def _exchange(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
-        metadata, wait = self._metadata, self._wait_for_ready
+        metadata, wait = self._route.metadata, self._wait_for_ready
         if not self._streaming:
             return self._stub.GetAction(
                 request, due - time.monotonic(), metadata, wait_for_ready=wait
@@ -76,7 +82,7 @@ class Client(Session):
             time.sleep(pause if self._unsent else 0)
             try:
                 while self._unsent:
-                    self._stub.EndEpisode(self._unsent[0], SLOW_CALL_SECONDS, self._metadata)
+                    self._stub.EndEpisode(self._unsent[0], SLOW_CALL_SECONDS, self._route.metadata)
                     self._unsent.popleft()
             except grpc.RpcError as error:
                 self._outcome_failed(error)
@@ -85,7 +91,7 @@ class Client(Session):
     def policies(self) -> list[Policy]:
         try:
             reply = self._stub.ListPolicies(
-                ListPoliciesRequest(), SLOW_CALL_SECONDS, self._metadata
+                ListPoliciesRequest(), SLOW_CALL_SECONDS, self._route.metadata
             )
         except grpc.RpcError as error:
             raise CallError.of(self.address, error) from None
@@ -95,12 +101,15 @@ class Client(Session):
         if self._stream:
             self._stream.close()
 
+    def _disconnect(self) -> None:
+        self._hang_up()
+        self._channel.close()
+
     def close(self) -> None:
         try:
             self.flush()
         finally:
-            self._hang_up()
-            self._channel.close()
+            self._disconnect()
 
     def __enter__(self) -> Self:
         return self

@@ -71,10 +71,10 @@ class Security:
     def metadata(self) -> tuple[tuple[str, str], ...]:
         return (("authorization", f"Bearer {self.token}"),) if self.token else ()
 
-    def channel(self, api: Any, address: str) -> Any:
+    def channel(self, api: Any, address: str, *options: tuple[str, str]) -> Any:
         """`api` is `grpc` or `grpc.aio`."""
-        files = (self.ca, self.key, self.cert)
+        files, chosen = (self.ca, self.key, self.cert), (*CHANNEL_OPTIONS, *options)
         if not any(files):
-            return api.insecure_channel(address, CHANNEL_OPTIONS)
+            return api.insecure_channel(address, chosen)
         contents = (read_secret(Path(file)) if file else None for file in files)
-        return api.secure_channel(address, grpc.ssl_channel_credentials(*contents), CHANNEL_OPTIONS)
+        return api.secure_channel(address, grpc.ssl_channel_credentials(*contents), chosen)

@@ -1,6 +1,5 @@
 """What the sync and async clients share: an episode's bookkeeping, with no I/O."""
 
-import hashlib
 import logging
 import time
 from collections import deque
@@ -16,10 +15,10 @@ from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
+from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
 from fawac_client.values import Sensed, Values, numbers
 
-ROUTING_HEADER = "fawac-robot"
 MOST_UNSENT_OUTCOMES = 1000
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
 SLOW_CALL_SECONDS = 5.0
@@ -50,16 +49,13 @@ class Session:
         if not 0 < deadline < float("inf"):
             raise ConfigError("The deadline must be a positive number of seconds.")
         self.address, self.robot_id, self.deadline = address, robot_id, deadline
-        self._streaming, self._security = stream, security or Security()
+        self._streaming = stream
         self._template = GetActionRequest(
             robot_id=robot_id, policy=policy, cost_limit=cost_limit, shield=shield
         )
         own_limit = None if cost_limit is None else self._template.cost_limit
         self._standby = Standby(fallback, own_limit, shield) if fallback else None
-        self._metadata = self._security.metadata
-        if robot_id:  # For a load balancer to hash; a digest, since headers must be ASCII.
-            digest = hashlib.sha256(robot_id.encode()).hexdigest()[:16]
-            self._metadata += ((ROUTING_HEADER, digest),)
+        self._route = Route(address, robot_id, security or Security())
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
         self._journey = self._new_journey()
@@ -100,6 +96,13 @@ class Session:
         """A connection that closes, as in a rolling restart, need not cost the robot a step."""
         closed = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
         return isinstance(answer, CallError) and answer.code in closed and time.monotonic() < due
+
+    def _moves_on(self, answer: GetActionResponse | CallError) -> bool:
+        """Whether to leave a replica that is full."""
+        if not isinstance(answer, CallError):
+            self._route.refusals = 0
+            return False
+        return answer.code in REFUSALS and self._route.move()
 
     def _if_timely(
         self, response: GetActionResponse | None, due: float

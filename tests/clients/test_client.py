@@ -53,6 +53,18 @@ def test_a_late_answer_is_never_taken_for_the_next_steps(connect, mirror):
     assert values and list(values) == list(values.values())
 
 
+@pytest.mark.parametrize("connect", ["sync stream", "async stream"], indirect=True)
+def test_a_client_that_a_full_replica_refuses_moves_to_another(connect, serve, arms):
+    full, idle = serve(*arms, config="max_streams = 1"), serve(*arms)
+    connect(full.address).act([0, 0, 0])
+    client = connect(f"ipv4:{full.address},{idle.address}", fallback=FixedAction([0]))
+    eventually(lambda: client.act([0, 0, 0]).source == "server", seconds=10)
+    assert {client.act([0, 0, 0]).source for _ in range(50)} == {"server"}
+    assert idle.metric("fawac_actions_total") == 51
+    stuck = connect(full.address, fallback=FixedAction([0]))
+    assert {stuck.act([0, 0, 0]).error.code.name for _ in range(20)} == {"RESOURCE_EXHAUSTED"}
+
+
 def test_a_bullet_episode_outlives_kill_9_sigstop_and_a_cut_cable(connect, serve):
     port = free_port()
     arguments = (f"--port={port}", "--split=fawac-p=1")
