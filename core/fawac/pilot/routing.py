@@ -33,6 +33,7 @@ class Assignment(NamedTuple):
         try:
             policy, version, experiment, epoch, share = json.loads(token[8:])
             found = cls(str(policy), str(version), str(experiment), int(epoch), float(share))
+            "".join(found[:3]).encode()  # JSON can spell text that no database takes.
         except (ValueError, TypeError, OverflowError, RecursionError):
             return None
         sound = 0 < found.share <= 1 and 0 <= found.epoch < 2**31 and "\\u0000" not in token

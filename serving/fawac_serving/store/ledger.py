@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from operator import methodcaller
 from typing import TYPE_CHECKING, TypeVar
 
 from prometheus_client import Gauge
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 MOST_WAITING_NOTES = 20_000
+# When outcomes come faster than commits, they gather for this long: a commit costs fifty rows.
+GATHERING_SECONDS = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +36,8 @@ class Ledger:
         self._opening = threading.Lock()
         self._threads = ThreadPoolExecutor(3, "database")
         self._notes: dict[tuple[str, str], Outcome] = {}
+        self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
+        self._committer: asyncio.Task[None] | None = None
         self._reachable = True
 
     @property
@@ -91,12 +96,40 @@ class Ledger:
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
             outcome = Outcome(*ids, assignment).finished(request)
         if outcome is not None:
-            return not await self.run(lambda store: store.finish(outcome))
+            return not await self._commit(outcome)
         if self.in_use and await self.run(lambda store: store.is_finished(*ids)):
             return True
         raise NotFoundError(
             "This server never saw that episode. Send the assignment that came with its actions."
         )
+
+    def _commit(self, outcome: Outcome) -> asyncio.Future[bool]:
+        if len(self._finished) >= MOST_WAITING_NOTES:
+            raise StorageError("Too many outcomes await the database.")
+        is_new: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._finished.append((outcome, is_new))
+        if self._committer is None or self._committer.done():
+            self._committer = asyncio.create_task(self._commit_all())
+        return is_new
+
+    async def _commit_all(self) -> None:
+        while self._finished:
+            waiting, self._finished = self._finished, []
+            outcomes = [outcome for outcome, _ in waiting]
+            results: Sequence[bool | Exception]
+            try:
+                results = await self.run(methodcaller("finish_all", outcomes))
+            except Exception as error:  # Its callers would otherwise wait for ever.
+                results = [error] * len(waiting)
+            for (_, is_new), result in zip(waiting, results, strict=True):
+                if is_new.cancelled():
+                    continue
+                if isinstance(result, Exception):
+                    is_new.set_exception(result)
+                else:
+                    is_new.set_result(result)
+            if self._finished:
+                await asyncio.sleep(GATHERING_SECONDS)
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -94,10 +94,17 @@ class Store:
             connection.execute(self._upsert(), [_values(outcome) for outcome in ordered])
 
     def finish(self, outcome: Outcome) -> bool:
-        """Committed on return. False if the outcome had been stored before."""
-        statement = self._upsert().values(_values(outcome)).returning(episodes.c.status)
+        return self.finish_all([outcome])[0]
+
+    def finish_all(self, outcomes: Sequence[Outcome]) -> list[bool]:
+        """Committed on return. False for each that had been stored before."""
+        keys = [(each.assignment.experiment, each.robot_id, each.episode_id) for each in outcomes]
+        first = {key: place for place, key in reversed(list(enumerate(keys)))}
+        rows = [_values(outcomes[first[key]]) for key in sorted(first, key=lambda key: key[1:])]
+        statement = self._upsert().returning(*episodes.primary_key)
         with self._transaction() as connection:
-            return connection.execute(statement).first() is not None
+            new = set(map(tuple, connection.execute(statement, rows)))
+        return [key in new and first[key] == place for place, key in enumerate(keys)]
 
     def is_finished(self, robot_id: str, episode_id: str) -> bool:
         query = sa.select(episodes.c.status).filter_by(
