@@ -7,12 +7,12 @@ from typing import Self
 
 from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
 
+from fawac.pilot.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
 from fawac.pilot.rules import DEFAULT_ALERT_RATE
 from fawac.settings import Settings
 from fawac_serving.plan import Plan
 
 MAX_MESSAGE_BYTES = 1 << 20
-MAX_ID_LENGTH = 128
 MAX_BATCH_ROWS = 4096
 DEFAULT_DATABASE = Path("fawac.db")
 
@@ -25,6 +25,7 @@ class ServeConfig(Settings):
     metrics_port: int = Field(9464, ge=0, le=65535)
     socket: Path | None = None
 
+    share_bundles: bool = True
     shield: bool = False
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0

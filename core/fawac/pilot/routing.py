@@ -7,9 +7,18 @@ import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from fawac.errors import ConflictError
+from fawac.errors import ConflictError, InvalidRequestError
 
+MAX_ID_LENGTH = 128
 MAX_TOKEN_LENGTH = 1024
+
+
+def check_ids(robot_id: str, episode_id: str) -> None:
+    for name, value in (("robot_id", robot_id), ("episode_id", episode_id)):
+        if len(value) > MAX_ID_LENGTH or "\0" in value:
+            raise InvalidRequestError(
+                f"{name} may have at most {MAX_ID_LENGTH} characters, none of them NUL."
+            )
 
 
 class Assignment(NamedTuple):

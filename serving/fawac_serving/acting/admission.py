@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 from fawac.errors import InvalidRequestError
-from fawac.pilot.routing import Assignment
+from fawac.pilot.routing import Assignment, check_ids
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet, key_of
-from fawac_serving.config import MAX_ID_LENGTH
 from fawac_serving.experiments.routing import Router
 
 
@@ -17,14 +16,6 @@ class Seat(NamedTuple):
     policy: Served
     assignment: Assignment
     episode: Episode | None
-
-
-def check_ids(robot_id: str, episode_id: str) -> None:
-    for name, value in (("robot_id", robot_id), ("episode_id", episode_id)):
-        if len(value) > MAX_ID_LENGTH or "\0" in value:
-            raise InvalidRequestError(
-                f"{name} may have at most {MAX_ID_LENGTH} characters, none of them NUL."
-            )
 
 
 def check_reports(rewards: float, *costs: float) -> None:
