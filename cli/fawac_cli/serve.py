@@ -23,6 +23,9 @@ def serve(
         Option(envvar="FAWAC_DATABASE", help="A file or a postgresql:// URL; fawac.db by default."),
     ] = None,
     shield: Annotated[bool | None, Option(help="Let the recovery actor take over.")] = None,
+    share_bundles: Annotated[
+        bool | None, Option(help="Let robots fetch bundles to run themselves; on by default.")
+    ] = None,
     alert_rate: Annotated[
         float | None, Option(help="The share of safe episodes that may alert; 0.05 by default.")
     ] = None,

@@ -33,6 +33,10 @@ class NotFoundError(FawacError):
     """A caller named a policy or an experiment that does not exist."""
 
 
+class ForbiddenError(FawacError):
+    """The server's settings do not allow a call."""
+
+
 class ConflictError(FawacError):
     """A call does not fit the server's present state."""
 

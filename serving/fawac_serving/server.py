@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import resource
 import signal
 import sys
 
@@ -23,8 +24,16 @@ def serve(config: ServeConfig) -> None:
 
     # Background threads hold the interpreter for this long at most; the default is 5 ms.
     sys.setswitchinterval(0.0005)
+    _allow_many_connections()
     with queued_logging():
         uvloop.run(_run(config))
+
+
+def _allow_many_connections() -> None:
+    """Each robot's is a file, and a process often starts with leave for only 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 async def _run(config: ServeConfig) -> None:

@@ -7,9 +7,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from fawac.errors import FawacError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
+from fawac_serving.acting.briefing import Briefer
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
+from fawac_serving.acting.reports import Reports
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import Manager
@@ -43,6 +45,8 @@ class Service:
         self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
+        self.briefer = Briefer(config, self.catalog, self.router)
+        self.reports = Reports(self.catalog, self.fleet, self.alerts, config.max_robots)
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
 
@@ -69,9 +73,10 @@ class Service:
         if self.shadow:
             self.shadow.compare()
 
-    async def end_episode(self, request: EndEpisodeRequest) -> bool:
+    def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:
+        """Ends it at once. Awaited, it is stored, and says whether it had been before."""
         check_ending(request)
-        return await self._ledger.finish(request, self.fleet.end(request))
+        return self._ledger.finish(request, self.fleet.end(request))
 
     async def reload(self, names: Sequence[str] = ()) -> None:
         async with self._reloading:

@@ -44,6 +44,12 @@ class Bundle:
         text = self.manifest.model_dump_json(exclude_unset=True)
         return f"{self.manifest.revision}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
+    def manifest_alone(self) -> bytes:
+        """The manifest of a copy that holds the graph and no other file."""
+        files = {GRAPH_FILE: self.manifest.files[GRAPH_FILE]}
+        copy = self.manifest.model_copy(update={"files": files})
+        return copy.model_dump_json(exclude_unset=True).encode()
+
 
 def read_bundle(folder: Path) -> Bundle:
     if not (folder / MANIFEST_FILE).is_file():

@@ -20,7 +20,10 @@ class Served(Runtime):
     """One version of one policy."""
 
     def __init__(self, folder: Path, alert_rate: float) -> None:
-        super().__init__(read_bundle(folder))
+        bundle = read_bundle(folder)
+        super().__init__(bundle)
+        # For robots to fetch: the bytes that were verified, whatever the folder holds by then.
+        self.graph, self.manifest_json = bundle.graph, bundle.manifest_alone()
         self.observation_dim = self.manifest.observation_dim
         self.dimensions = (self.observation_dim, self.manifest.action_dim)
         self.names, self.asked_by_name = self.manifest.names, False

@@ -17,7 +17,7 @@ from fawac_serving.watch.alerts import Alert, Alerts
 class Episode:
     __slots__ = (
         "alerts", "assignment", "cost_value", "episode_id", "is_answered",
-        "pilot", "policy", "robot_id", "seen", "tape",
+        "pilot", "policy", "robot_id", "seen", "tape", "version",
     )  # fmt: skip
 
     def __init__(
@@ -32,6 +32,7 @@ class Episode:
 
     def use(self, policy: Served, assignment: Assignment) -> None:
         self.policy, self.assignment, self.is_answered = policy, assignment, False
+        self.version = policy.version  # Of the policy that acts, which on a robot may be older.
         self.pilot.use(policy.rules)
 
     def hear(self, request: GetActionRequest) -> None:
@@ -47,19 +48,19 @@ class Episode:
         if request.shield_until > pilot.shield_until:
             pilot.shield_until = request.shield_until
 
-    def publish(self, events: Iterable[Event], hub: Alerts) -> None:
+    def publish(self, events: Iterable[Event], hub: Alerts, age: float = 0.0) -> None:
         for kind, firing, message in events:
-            (self.fire if firing else self.resolve)(kind, message, hub)
+            (self.fire if firing else self.resolve)(kind, message, hub, age)
 
-    def fire(self, kind: str, message: str, hub: Alerts) -> None:
+    def fire(self, kind: str, message: str, hub: Alerts, age: float = 0.0) -> None:
         if kind not in self.alerts:
-            alert = Alert(kind, self.policy.name, message, self.robot_id, self.episode_id)
-            self.alerts[kind] = alert
-            hub.fire(alert)
+            ids, moment = (self.robot_id, self.episode_id), time.time() - age
+            self.alerts[kind] = Alert(kind, self.policy.name, message, *ids, unix_time=moment)
+            hub.fire(self.alerts[kind])
 
-    def resolve(self, kind: str, why: str, hub: Alerts) -> None:
+    def resolve(self, kind: str, why: str, hub: Alerts, age: float = 0.0) -> None:
         if kind in self.alerts:
-            hub.resolve(self.alerts.pop(kind), why)
+            hub.resolve(self.alerts.pop(kind), why, age)
 
     def outcome(self, status: str) -> Outcome:
         tally = self.pilot.tally

@@ -86,8 +86,8 @@ class Fleet:
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
         if self._recorder and episode.tape:
-            policy = episode.policy
-            self._recorder.keep(episode.tape, policy.name, policy.version, policy.manifest, request)
+            name, manifest = episode.policy.name, episode.policy.manifest
+            self._recorder.keep(episode.tape, name, episode.version, manifest, request)
         if outcome.cost is None:
             ending = "unreported"
         else:

@@ -10,7 +10,12 @@ from fawac_serving.rpc.status import Context
 from fawac_serving.watch.metrics import Metrics
 
 OPEN_SERVICE = "/grpc.health.v1.Health/"
-ROBOT_SERVICES = ("/fawac.v1.PolicyService/", "/inference.", "/grpc.reflection.")
+ROBOT_SERVICES = (
+    "/fawac.v1.PolicyService/",
+    "/fawac.v1.OnRobotService/",
+    "/inference.",
+    "/grpc.reflection.",
+)
 
 
 class TokenCheck(grpc.aio.ServerInterceptor):

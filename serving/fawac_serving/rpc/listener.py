@@ -10,6 +10,7 @@ from grpc_reflection.v1alpha import reflection
 from fawac.errors import ConfigError
 from fawac.tokens import read_secret
 from fawac.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
+from fawac.v1.on_robot_pb2_grpc import add_OnRobotServiceServicer_to_server
 from fawac.v1.policy_pb2_grpc import add_PolicyServiceServicer_to_server
 from fawac_serving.access import Access
 from fawac_serving.config import MAX_MESSAGE_BYTES, ServeConfig
@@ -18,6 +19,7 @@ from fawac_serving.inference.open_inference_pb2_grpc import (
 )
 from fawac_serving.rpc.admin import AdminService
 from fawac_serving.rpc.auth import TokenCheck
+from fawac_serving.rpc.on_robot import OnRobotService
 from fawac_serving.rpc.open_inference import OpenInferenceService
 from fawac_serving.rpc.policy import PolicyService
 from fawac_serving.service import Service
@@ -34,7 +36,10 @@ def _options(config: ServeConfig) -> list[tuple[str, int]]:
         # tells a client nothing. So that limit is high, and one connection can never fill it.
         ("grpc.server.max_pending_requests", MAX_QUEUED_CALLS),
         ("grpc.server.max_pending_requests_hard_limit", MAX_QUEUED_CALLS),
-        ("grpc.max_concurrent_streams", config.max_streams + MAX_QUEUED_CALLS // 10),
+        (
+            "grpc.max_concurrent_streams",
+            config.max_streams + config.max_robots + MAX_QUEUED_CALLS // 10,
+        ),
         ("grpc.keepalive_time_ms", 30_000),  # Frees the streams of robots that lost power.
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.min_ping_interval_without_data_ms", 1000),
@@ -50,6 +55,10 @@ class Listener:
         self._health = health.aio.HealthServicer()
         services: dict[str, tuple[Any, object]] = {
             "fawac.v1.PolicyService": (add_PolicyServiceServicer_to_server, PolicyService(service)),
+            "fawac.v1.OnRobotService": (
+                add_OnRobotServiceServicer_to_server,
+                OnRobotService(service),
+            ),
             "fawac.v1.AdminService": (add_AdminServiceServicer_to_server, AdminService(service)),
             "inference.GRPCInferenceService": (
                 add_GRPCInferenceServiceServicer_to_server,

@@ -39,6 +39,21 @@ class Tape:
         self._write([*seen, *action])
         self.steps += 1
 
+    def add_rows(self, first: int, rows: bytes, manifest: Manifest) -> None:
+        """Steps that a robot taped itself, each behind the reward and cost of the one before."""
+        width = 2 + manifest.observation_dim + manifest.action_dim
+        if first != self.steps or len(rows) % (4 * width):
+            self.spoil("missing_steps")
+        if self._allowance.numbers <= 0:
+            self.spoil("memory")
+        if self.flaw:
+            return
+        numbers = np.frombuffer(rows, "<f4")[0 if first else 2 :]
+        if not np.isfinite(numbers).all():
+            self.spoil("unreported")
+        self._write(numbers.tolist())
+        self.steps += len(rows) // (4 * width)
+
     def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         if not (report.HasField("last_reward") and report.HasField("last_cost")):
             self.spoil("unreported")

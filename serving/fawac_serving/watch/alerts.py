@@ -45,9 +45,9 @@ class Alerts:
             self._metrics.alerts.labels(alert.policy, alert.kind).inc()
             self._publish(alert)
 
-    def resolve(self, alert: Alert, why: str) -> None:
+    def resolve(self, alert: Alert, why: str, age: float = 0.0) -> None:
         if self.open.pop(alert.key, None):
-            self._publish(replace(alert, firing=False, message=why, unix_time=time.time()))
+            self._publish(replace(alert, firing=False, message=why, unix_time=time.time() - age))
 
     def _publish(self, alert: Alert) -> None:
         self._metrics.open_alerts.labels(alert.policy, alert.kind).inc(1 if alert.firing else -1)

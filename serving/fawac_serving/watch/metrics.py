@@ -40,6 +40,9 @@ class Metrics(Collector):
         self.reloads = counter("reloads", "Reloads, by result.", "result")
         self.robots = gauge("robots", "Robots whose episode is being followed.")
         self.streams = gauge("streams", "Open action streams.")
+        self.connected = gauge(
+            "connected_robots", "Robots that act by themselves, and report here."
+        )
         self.episodes = counter("episodes", "Episodes, by how they ended.", "policy", "ending")
         self.alerts = counter("alerts", "Alerts that fired.", "policy", "kind")
         self.open_alerts = gauge("open_alerts", "Alerts now firing.", "policy", "kind")

@@ -1,0 +1,64 @@
+"""What robots that run their policy themselves are told, and the bundles that they fetch."""
+
+import hashlib
+from collections.abc import Iterator
+
+from fawac.errors import ForbiddenError, NotFoundError
+from fawac.v1.on_robot_pb2 import Briefing, FetchBundleResponse, Offer
+from fawac_serving.acting.catalog import Catalog
+from fawac_serving.config import ServeConfig
+from fawac_serving.experiments.routing import Router
+
+PIECE_BYTES = 256 << 10
+
+
+class Briefer:
+    def __init__(self, config: ServeConfig, catalog: Catalog, router: Router) -> None:
+        self._config, self._catalog, self._router = config, catalog, router
+        self._state: tuple[object, ...] = ()
+        self._briefing = Briefing()
+
+    def current(self) -> Briefing:
+        """The same object until something in it changes."""
+        state = (self._catalog.policies, self._router.routing)
+        if state != self._state:
+            self._state, self._briefing = state, self._write()
+        return self._briefing
+
+    def _write(self) -> Briefing:
+        config, routing, experiment = self._config, self._router.routing, self._router.experiment
+        stopped = list(experiment.stopped) if experiment else []
+        arms = experiment.weights if experiment else {}
+        return Briefing(
+            offers=[
+                Offer(
+                    policy=name,
+                    version=policy.version,
+                    manifest_sha256=hashlib.sha256(policy.manifest_json).hexdigest(),
+                )
+                for name, policy in self._catalog.policies.items()
+            ],
+            default_policy=routing.default,
+            experiment=routing.experiment,
+            epoch=routing.epoch,
+            unit=routing.unit,
+            shares=routing.shares,
+            open_arms=[arm for arm in arms if arm not in stopped],
+            stopped_arms=stopped,
+            shield=config.shield,
+            alert_rate=config.alert_rate,
+            record=config.record is not None,
+        )
+
+    def pieces(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
+        if not self._config.share_bundles:
+            raise ForbiddenError(
+                "This server keeps its bundles to itself (--no-share-bundles). Leave out on_robot."
+            )
+        policy = self._catalog.get(name)
+        if version != policy.version:
+            raise NotFoundError(f"{name} is at version {policy.version}.")
+        manifest, graph = policy.manifest_json, policy.graph
+        for start in range(0, max(len(manifest), len(graph)), PIECE_BYTES):
+            piece = slice(start, start + PIECE_BYTES)
+            yield FetchBundleResponse(manifest=manifest[piece], graph=graph[piece])

@@ -1,0 +1,131 @@
+"""fawac.v1.OnRobotService."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Coroutine
+from typing import Any
+
+import grpc
+
+from fawac.errors import FawacError, OverloadedError, StorageError
+from fawac.v1 import on_robot_pb2 as pb
+from fawac_serving.rpc.status import CODES, Context, FrontEnd
+from fawac_serving.service import Service
+
+# Robots are asked to report so that all together send about this many messages a second.
+REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS = 1000, 0.5
+SHARE_OF_SILENCE = 0.6  # A robot that reports on time must never look silent.
+BRIEFINGS_IN_A_TICK, TICK_SECONDS = 200, 0.05
+
+log = logging.getLogger(__name__)
+
+
+class _Line:
+    """One robot's stream. gRPC takes only one write at a time."""
+
+    __slots__ = ("_context", "_writing", "briefing", "has_complaint")
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._writing = context, asyncio.Lock()
+        self.briefing: pb.Briefing | None = None
+        self.has_complaint = False
+
+    async def send(self, response: pb.ConnectResponse, briefing: pb.Briefing) -> None:
+        if briefing is not self.briefing:
+            self.briefing = briefing
+            response.briefing.CopyFrom(briefing)
+        async with self._writing:
+            await self._context.write(response)
+
+
+class OnRobotService(FrontEnd):
+    def __init__(self, service: Service) -> None:
+        super().__init__(service)
+        self._lines: set[_Line] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._briefer: asyncio.Task[None] | None = None
+        service.metrics.connected.set_function(lambda: len(self._lines))
+
+    async def Connect(self, _: object, context: Context) -> None:
+        line, limit = _Line(context), self.service.config.max_robots
+        try:
+            if len(self._lines) >= limit:
+                raise OverloadedError(f"{limit} robots are connected already. Use another replica.")
+            self._lines.add(line)
+            if self._briefer is None:
+                self._briefer = asyncio.create_task(self._keep_briefed())
+            await self._send(line, [])
+            while (request := await context.read()) is not grpc.aio.EOF:
+                receipts = [r.ticket for r in request.reports if self._take(line, r, request)]
+                await self._send(line, receipts, is_reply=True)
+        except grpc.aio.BaseError:
+            return  # The robot hung up.
+        except Exception as error:
+            await self.refuse(context, error)
+        finally:
+            self._lines.discard(line)
+
+    async def _send(self, line: _Line, receipts: list[int], is_reply: bool = False) -> None:
+        wanted = max(len(self._lines) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)
+        seconds = min(wanted, SHARE_OF_SILENCE * self.service.config.silent_seconds)
+        response = pb.ConnectResponse(receipts=receipts, is_reply=is_reply, report_seconds=seconds)
+        await line.send(response, self.service.briefer.current())
+
+    def _take(self, line: _Line, report: pb.Report, request: pb.ConnectRequest) -> bool:
+        """False if its receipt must wait for the database, which holds up nothing behind it."""
+        try:
+            if not report.HasField("ending"):
+                self.service.reports.take(report.progress, request.unix_time)
+                return True
+            stored = self.service.end_episode(report.ending)
+        except FawacError as error:
+            self._complain(line, error)
+            return True
+        self._in_background(self._confirm(line, report.ticket, stored))
+        return False
+
+    async def _confirm(self, line: _Line, ticket: int, stored: Awaitable[bool]) -> None:
+        try:
+            await stored
+        except StorageError:
+            return  # The robot sends it again.
+        except FawacError as error:
+            self._complain(line, error)
+        await self._send(line, [ticket])
+
+    def _complain(self, line: _Line, error: FawacError) -> None:
+        self.service.metrics.errors.labels(CODES[type(error)].name).inc()
+        if not line.has_complaint:
+            line.has_complaint = True
+            log.warning("A robot's report cannot be used. %s", error)
+
+    def _in_background(self, work: Coroutine[Any, Any, None]) -> None:
+        def forget(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            with contextlib.suppress(asyncio.CancelledError, grpc.aio.BaseError):
+                task.result()
+
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(forget)
+
+    async def _keep_briefed(self) -> None:
+        """A few at a time, so that a large fleet's briefing never holds up an action."""
+        known = self.service.briefer.current()
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            if self.service.briefer.current() is known:
+                continue
+            known = self.service.briefer.current()
+            for number, line in enumerate(list(self._lines), start=1):
+                if line.briefing is not self.service.briefer.current() and line in self._lines:
+                    self._in_background(self._send(line, []))
+                if not number % BRIEFINGS_IN_A_TICK:
+                    await asyncio.sleep(TICK_SECONDS)
+
+    async def FetchBundle(self, request: pb.FetchBundleRequest, context: Context) -> None:
+        try:
+            for piece in self.service.briefer.pieces(request.policy, request.version):
+                await context.write(piece)
+        except FawacError as error:
+            await self.refuse(context, error)
