@@ -1,0 +1,113 @@
+"""What the control loop notes of each episode, and the reports that are read from it.
+
+The loop only appends and adds, and one other thread reads. Totals only rise, so what a reading
+misses of a step is in the next, and neither thread needs a lock.
+"""
+
+import itertools
+import random
+import time
+from array import array
+from collections import deque
+from collections.abc import Iterable, Iterator
+from operator import sub
+
+import numpy as np
+
+from fawac.pilot.counts import Counts
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Event
+from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
+from fawac.v1.policy_pb2 import EndEpisodeRequest
+
+MOST_NUMBERS_IN_A_REPORT = 1 << 16
+
+
+class Page:
+    """One episode. `head` holds the fields of its reports that never change."""
+
+    def __init__(self, head: Progress, pilot: Pilot, is_recorded: bool) -> None:
+        self.head, self.pilot, manifest = head, pilot, pilot.rules.manifest
+        self.counts, self.cost_value = Counts(), 0.0
+        self.counts.fit_buckets(pilot.rules.kappa)
+        self.changes: deque[Event] = deque()
+        self.rows = array("f") if is_recorded else None
+        self.ending: EndEpisodeRequest | None = None
+        self.is_entered = False
+        self.is_idle = True  # Its next step is reported at once, lest a slow robot look silent.
+        # The reader's own.
+        self._width = 2 + manifest.observation_dim + manifest.action_dim
+        self._steps_read = self._rows_read = 0
+        self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
+
+    def read(self) -> Iterator[Progress]:
+        """Nothing, if nothing has happened since the last reading."""
+        steps, new = self.pilot.tally.steps, self._new_steps()
+        if steps == self._steps_read and not (
+            self.changes or self.rows or any(new.cost_value_counts) or new.cost_value_sum
+        ):
+            self.is_idle = True
+            return
+        self._steps_read = steps
+        yield self._progress(new)
+        while self.rows and len(self.rows) > self._width:
+            yield self._progress(self._new_steps())
+
+    def _new_steps(self) -> NewSteps:
+        counts, total = self.counts, self.counts.cost_value.total
+        now = [counts.infeasible, counts.out_of_distribution, counts.shielded]
+        now += counts.cost_value.counts
+        infeasible, strange, shielded, *buckets = map(sub, now, self._counts_read)
+        added, self._counts_read, self._sum_read = total - self._sum_read, now, total
+        return NewSteps(
+            infeasible=infeasible,
+            out_of_distribution=strange,
+            shielded=shielded,
+            cost_value_counts=buckets,
+            cost_value_sum=added,
+        )
+
+    def _progress(self, new: NewSteps) -> Progress:
+        if self.rows:
+            taken = self.rows[: max(MOST_NUMBERS_IN_A_REPORT // self._width, 1) * self._width]
+            del self.rows[: len(taken)]
+            new.first_row, new.rows = self._rows_read, np.asarray(taken, "<f4").tobytes()
+            self._rows_read += len(taken) // self._width
+        tally = self.pilot.tally
+        earlier = tally.steps - 1  # The last step's reward and cost come with the next.
+        progress = Progress(
+            steps=tally.steps,
+            reward=tally.reward if tally.reward_reports >= earlier else None,
+            cost=tally.cost if tally.cost_reports >= earlier else None,
+            infeasible_steps=tally.infeasible_steps,
+            out_of_distribution_steps=tally.out_of_distribution_steps,
+            shielded_steps=tally.shielded_steps,
+            cost_value=self.cost_value,
+            new_steps=new,
+            changes=_changes([self.changes.popleft() for _ in range(len(self.changes))]),
+            firing=_changes(list(self.pilot.firing.values())),
+        )
+        progress.MergeFrom(self.head)
+        return progress
+
+
+def _changes(events: Iterable[Event]) -> list[AlertChange]:
+    return [AlertChange(kind=kind, firing=firing, message=text) for kind, firing, text in events]
+
+
+class Logbook:
+    def __init__(self) -> None:
+        self.pages: deque[Page] = deque()
+        self._sender, self._sequence = random.SystemRandom().getrandbits(64), itertools.count(1)
+
+    def read(self) -> Iterator[Report]:
+        """A page stays until its ending has been taken."""
+        for page in list(self.pages):
+            ending = page.ending  # First, so that no step can come between the counts and it.
+            for progress in page.read():
+                progress.sender, progress.sequence = self._sender, next(self._sequence)
+                progress.unix_time = time.time()
+                yield Report(progress=progress)
+            if ending is not None:
+                yield Report(ending=ending)
+                self.pages.popleft()
