@@ -1,0 +1,103 @@
+"""The robot's stream to the server, which is opened again whenever it ends."""
+
+import queue
+import random
+import threading
+from collections.abc import Callable
+
+import grpc
+
+from fawac.bundle.folder import MAX_FILE_BYTES
+from fawac.errors import BundleError
+from fawac.v1.on_robot_pb2 import ConnectRequest, ConnectResponse, FetchBundleRequest, Offer
+from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
+from fawac_client.connection import CallError
+from fawac_client.route import REFUSALS, Route
+
+# Between tries: after a connection was lost, and after a refusal that will not pass by itself.
+SHORT_PAUSE_SECONDS, LONG_PAUSE_SECONDS = 0.2, 10.0
+FETCH_SECONDS = 600.0
+TOO_OLD = "This server is too old for on_robot. Upgrade it, or leave out on_robot."
+
+
+class Line:
+    def __init__(
+        self, route: Route, deliver: Callable[[ConnectResponse | CallError], None]
+    ) -> None:
+        """`deliver` gets each response, and an error each time that the stream ends."""
+        self._route, self._deliver = route, deliver
+        self._channel: grpc.Channel = route.channel(grpc)
+        self._requests: queue.SimpleQueue[ConnectRequest | None] = queue.SimpleQueue()
+        self._closed, self._changing = threading.Event(), threading.Lock()
+        # Set by the reader once it knows of an ending, so that it never sends on a stream
+        # which it takes for the last one.
+        self.may_reopen = threading.Event()
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="fawac-line", daemon=True).start()
+
+    def send(self, request: ConnectRequest) -> None:
+        self._requests.put(request)
+
+    def fetch(self, offer: Offer) -> tuple[bytes, bytes]:
+        """The manifest and the graph, unchecked."""
+        request = FetchBundleRequest(policy=offer.policy, version=offer.version)
+        manifest, graph = bytearray(), bytearray()
+        try:
+            with self._changing:
+                stub = OnRobotServiceStub(self._channel)
+                pieces = stub.FetchBundle(request, FETCH_SECONDS, self._route.metadata)
+            for piece in pieces:
+                manifest += piece.manifest
+                graph += piece.graph
+                if max(len(manifest), len(graph)) > MAX_FILE_BYTES:
+                    pieces.cancel()
+                    raise BundleError(f"A file is over the limit of {MAX_FILE_BYTES >> 20} MiB.")
+        except grpc.RpcError as error:
+            raise CallError.of(self._route.address, error) from None
+        return bytes(manifest), bytes(graph)
+
+    def close(self) -> None:
+        with self._changing:
+            self._closed.set()
+            self._channel.close()
+        self.may_reopen.set()
+
+    def _run(self) -> None:
+        is_first = True
+        while error := self._listen(wait_for_ready=not is_first):
+            is_first = False
+            self._deliver(error)
+            self.may_reopen.wait()
+            self.may_reopen.clear()
+            with self._changing:
+                if error.code in REFUSALS and not self._closed.is_set() and self._route.move():
+                    self._channel.close()
+                    self._channel = self._route.channel(grpc)
+            pause = SHORT_PAUSE_SECONDS if error.transient else LONG_PAUSE_SECONDS
+            self._closed.wait(pause * random.SystemRandom().uniform(0.5, 1))
+
+    def _listen(self, wait_for_ready: bool) -> CallError | None:
+        """Until the stream ends. None if it was closed from here."""
+        address, code, details = self._route.address, grpc.StatusCode.UNAVAILABLE, "It hung up."
+        with self._changing:
+            if self._closed.is_set():
+                return None
+            self._requests = queue.SimpleQueue()
+            responses = OnRobotServiceStub(self._channel).Connect(
+                iter(self._requests.get, None),
+                metadata=self._route.metadata,
+                wait_for_ready=wait_for_ready,
+            )
+        try:
+            for response in responses:
+                self._route.refusals = 0
+                self._deliver(response)
+        except grpc.RpcError as error:
+            code, details = error.code(), error.details() or ""
+        self._requests.put(None)
+        if self._closed.is_set():
+            return None
+        return CallError(
+            address, code, TOO_OLD if code is grpc.StatusCode.UNIMPLEMENTED else details
+        )

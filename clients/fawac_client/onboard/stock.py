@@ -1,0 +1,63 @@
+"""The policies that a robot holds, and which of them an episode gets."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fawac.bundle.manifest import Manifest
+from fawac.bundle.runtime import OneRow
+from fawac.errors import NotFoundError
+from fawac.pilot.routing import Assignment, Routing
+from fawac.pilot.rules import DEFAULT_ALERT_RATE, Rules
+from fawac.v1.on_robot_pb2 import Briefing, Offer
+
+
+class Held(NamedTuple):
+    offer: Offer
+    manifest: Manifest
+    run: OneRow
+
+
+class Stock:
+    """Never changed, so the control loop can take one without a lock. `named` is the policy that
+    the robot asks for, if it does not leave that to the server."""
+
+    def __init__(self, briefing: Briefing, held: Mapping[str, Held], named: str) -> None:
+        self.briefing, self._named = briefing, named
+        wanted = {named} if named else {briefing.default_policy, *briefing.open_arms}
+        stopped = set() if named else set(briefing.stopped_arms)
+        wanted -= stopped
+        self.missing = [
+            offer
+            for offer in briefing.offers
+            if offer.policy in wanted
+            and not (offer.policy in held and held[offer.policy].offer == offer)
+        ]
+        # One that is no longer wanted stands in until those that are have been fetched.
+        kept = held.keys() - stopped if self.missing else held.keys() & wanted
+        self.held = {name: held[name] for name in sorted(kept)}
+        rate = briefing.alert_rate or DEFAULT_ALERT_RATE
+        self.rules = {name: Rules.of(each.manifest, rate) for name, each in self.held.items()}
+        self._routing = Routing(
+            briefing.default_policy,
+            briefing.experiment,
+            briefing.epoch,
+            briefing.unit,
+            dict(sorted(briefing.shares.items())),
+        )
+
+    def assign(self, robot_id: str, episode_id: str) -> Assignment | None:
+        """As the server would. None while there is nothing here to run."""
+        offered = [offer.policy for offer in self.briefing.offers]
+        if not offered:
+            return None
+        if self._named and self._named not in offered:
+            known = ", ".join(offered)
+            raise NotFoundError(f"Unknown policy {self._named!r}. The policies are: {known}.")
+        if self._named:
+            routed = Assignment(self._named, "")
+        else:
+            routed = self._routing.route(robot_id, episode_id)
+            if routed.policy not in self.held:  # A stand-in, which no experiment counts.
+                routed = Assignment(next(iter(self.held), ""), "")
+        held = self.held.get(routed.policy)
+        return held and routed._replace(policy_version=held.offer.version)
