@@ -30,6 +30,9 @@ class AsyncClient(Session):
         self, observation: Values, reward: float | None = None, cost: float | None = None
     ) -> Decision:
         sensed = self._sense(observation, reward, cost)
+        if self._crew:
+            await self._get_ready()
+            return self._crew.driver.act(self._journey, sensed)
         request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = await self._ask(request, due)
         if self._worth_repeating(answer, due):
@@ -41,6 +44,10 @@ class AsyncClient(Session):
                 break
             answer = await self._ask(request, due)
         return self._conclude(sensed, answer)
+
+    async def _get_ready(self) -> None:
+        if self._crew and not self._crew.is_ready:
+            await asyncio.to_thread(self._crew.get_ready)
 
     async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:
@@ -82,9 +89,13 @@ class AsyncClient(Session):
         terminated: bool = False,
     ) -> bool:
         self._close_episode(reward, cost, observation, terminated)
+        if self._crew:
+            return await asyncio.to_thread(self._crew.settle, self.deadline)
         return await self.flush()
 
     async def flush(self) -> bool:
+        if self._crew:
+            return await asyncio.to_thread(self._crew.flush)
         for pause in RETRY_PAUSES_SECONDS:
             await asyncio.sleep(pause if self._unsent else 0)
             try:
@@ -107,11 +118,12 @@ class AsyncClient(Session):
 
     async def close(self) -> None:
         try:
-            await self.flush()
+            await (asyncio.to_thread(self._crew.close) if self._crew else self.flush())
         finally:
             await self._channel.close()
 
     async def __aenter__(self) -> Self:
+        await self._get_ready()
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -16,6 +16,7 @@ from fawac_client.values import Values
 
 
 class Client(Session):
+    _may_block = True
     _stream: StepStream | None = None
 
     @cached_property
@@ -35,6 +36,8 @@ class Client(Session):
         `reward` and `cost` are what the previous action of this episode earned and cost.
         """
         sensed = self._sense(observation, reward, cost)
+        if self._crew:
+            return self._crew.driver.act(self._journey, sensed)
         request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = self._ask(request, due)
         if self._worth_repeating(answer, due):
@@ -75,9 +78,11 @@ class Client(Session):
         """Reports the last step, and returns whether the outcome is stored. If not, it is sent
         again at the next `end_episode`, `flush` or `close`. The next `act` begins a new episode."""
         self._close_episode(reward, cost, observation, terminated)
-        return self.flush()
+        return self._crew.settle(self.deadline) if self._crew else self.flush()
 
     def flush(self) -> bool:
+        if self._crew:
+            return self._crew.flush()
         for pause in RETRY_PAUSES_SECONDS:
             time.sleep(pause if self._unsent else 0)
             try:
@@ -107,7 +112,7 @@ class Client(Session):
 
     def close(self) -> None:
         try:
-            self.flush()
+            (self._crew.close if self._crew else self.flush)()
         finally:
             self._disconnect()
 

@@ -14,11 +14,11 @@ from fawac_client.connection import CallError
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """The fields of GetActionResponse. `source` says who answered, and `error` why the server
+    """The fields of GetActionResponse. `source` says who answered, and `error` why the policy
     did not. Whatever is unknown reads as unsafe."""
 
     action: Floats
-    source: Literal["server", "fixed", "local"]
+    source: Literal["server", "robot", "fixed", "local"]
     cost_value: float = float("nan")
     kappa: float = float("nan")
     feasible: bool = False

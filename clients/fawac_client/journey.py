@@ -1,7 +1,7 @@
 """A running episode as the robot holds it."""
 
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.tally import Tally
@@ -35,7 +35,7 @@ class Journey:
             request.cost_so_far = tally.cost + cost
 
     def ending(self, robot_id: str, last: Sensed, terminated: bool) -> EndEpisodeRequest:
-        tally, final = self.tally, last.observation
+        tally, final = replace(self.tally), last.observation  # Reports may yet read the first.
         tally.hear(last.reward, last.cost)
         total_reward, total_cost = tally.totals
         return EndEpisodeRequest(

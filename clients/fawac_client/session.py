@@ -1,8 +1,9 @@
-"""What the sync and async clients share: an episode's bookkeeping, with no I/O."""
+"""What the sync and async clients share: their arguments, and an episode's bookkeeping."""
 
 import logging
 import time
 from collections import deque
+from pathlib import Path
 
 import grpc
 
@@ -15,6 +16,7 @@ from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
+from fawac_client.onboard.crew import Crew
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
 from fawac_client.values import Sensed, Values, numbers
@@ -27,6 +29,8 @@ log = logging.getLogger(__name__)
 
 
 class Session:
+    _may_block = False
+
     def __init__(
         self,
         address: str = DEFAULT_ADDRESS,
@@ -39,12 +43,18 @@ class Session:
         cost_limit: float | None = None,
         shield: bool | None = None,
         security: Security | None = None,
+        on_robot: bool = False,
+        state_dir: Path | str | None = None,
+        spool_megabytes: float = 32.0,
     ) -> None:
         """One robot's connection; not for use from several threads or tasks at once.
 
         With a `robot_id` the server follows its episodes and raises alerts. With no `policy` the
         server routes. `deadline` is in seconds, for each step; past it `fallback` answers, or
         CallError is raised. `stream=False` makes one GetAction call a step instead.
+
+        `on_robot` fetches the policy and runs it in this process. Bundles are kept in `state_dir`,
+        with up to `spool_megabytes` of reports that the server has yet to get.
         """
         if not 0 < deadline < float("inf"):
             raise ConfigError("The deadline must be a positive number of seconds.")
@@ -60,10 +70,16 @@ class Session:
         self._wait_for_ready = fallback is None
         self._journey = self._new_journey()
         self._unsent: deque[EndEpisodeRequest] = deque(maxlen=MOST_UNSENT_OUTCOMES)
+        self._crew: Crew | None = None
+        if on_robot:
+            route = Route(address, robot_id, security or Security())
+            self._crew = Crew(route, self._template, self._standby, state_dir, spool_megabytes)
+            if self._may_block:
+                self._crew.get_ready()
 
     @property
     def unsent_outcomes(self) -> int:
-        return len(self._unsent)
+        return self._crew.clerk.unsent_outcomes if self._crew else len(self._unsent)
 
     def _new_journey(self) -> Journey:
         journey = Journey()
@@ -75,7 +91,7 @@ class Session:
         values = numbers(observation)
         reward = float(reward) if reward is not None and self.robot_id else None
         cost = float(cost) if cost is not None and self.robot_id else None
-        if not self._standby:  # The server is left to refuse a bad signal.
+        if not (self._standby or self._crew):  # The server is left to refuse a bad signal.
             return Sensed(values, reward, cost)
         reward, cost, fault = screened(reward, cost)
         return Sensed(values, reward, cost, observation_fault(values) or fault)
@@ -150,10 +166,13 @@ class Session:
         self._journey = self._new_journey()
         if not (self.robot_id and journey.tally.steps):
             return
+        ending = journey.ending(self.robot_id, last._replace(observation=final), terminated)
+        if self._crew:
+            self._crew.driver.end(ending)
+            return
         if len(self._unsent) == MOST_UNSENT_OUTCOMES:
             log.warning("Dropped an outcome: %d await the server.", MOST_UNSENT_OUTCOMES)
-        last = last._replace(observation=final)
-        self._unsent.append(journey.ending(self.robot_id, last, terminated))
+        self._unsent.append(ending)
 
     def _outcome_failed(self, error: grpc.RpcError) -> None:
         """Keeps the outcome if it may yet be stored."""

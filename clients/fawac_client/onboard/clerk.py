@@ -1,0 +1,153 @@
+"""The thread that reads the logbook into the spool, and sends the spool to the server."""
+
+import contextlib
+import logging
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable
+
+from google.protobuf.message import DecodeError
+
+from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse
+from fawac_client.connection import CallError
+from fawac_client.onboard.line import Line
+from fawac_client.onboard.logbook import Logbook
+from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.route import Route
+
+OFFLINE_REPORT_SECONDS = 10.0
+UNSAVED_SECONDS = 2.0  # A report that has had no receipt for this long goes to disk.
+RETRY_SECONDS = 5.0
+MOST_IN_A_REQUEST, REQUEST_BYTES = 50, 256 << 10  # A backlog must not hold up the server.
+
+log = logging.getLogger(__name__)
+
+# An event asks for all to be sent, and is set when that is done or cannot be. None asks to stop.
+Message = ConnectResponse | CallError | threading.Event | bool | None
+
+
+class Clerk:
+    def __init__(self, logbook: Logbook, spool: Spool, route: Route) -> None:
+        self._logbook, self._spool = logbook, spool
+        self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self.line = Line(route, self._inbox.put)
+        self.failure: CallError | None = None  # Why the line is down.
+        self.has_tried, self.is_briefed = threading.Event(), threading.Event()
+        self._waiters: list[threading.Event] = []
+        self._is_connected = self._awaits_reply = False
+        self._sent = self._probe = 0  # Tickets: the last one sent, and one that was sent again.
+        self._report_seconds = OFFLINE_REPORT_SECONDS
+        self._read_at, self._save_by, self._retry_at = time.monotonic(), math.inf, math.inf
+
+    def start(self, brief: Callable[[Briefing], None]) -> None:
+        self._brief = brief
+        self._thread = threading.Thread(target=self._run, name="fawac-clerk", daemon=True)
+        self._thread.start()
+        self.line.start()
+
+    @property
+    def unsent_outcomes(self) -> int:
+        unread = sum(page.ending is not None for page in list(self._logbook.pages))
+        return unread + self._spool.held[Worth.OUTCOME]
+
+    def wake(self) -> None:
+        self._inbox.put(True)
+
+    def settle(self, seconds: float) -> bool:
+        """Waits until every report has its receipt or, with no server, is on disk."""
+        self._inbox.put(done := threading.Event())
+        return done.wait(seconds) and not self._spool
+
+    def close(self, seconds: float) -> None:
+        self._inbox.put(None)
+        self._thread.join(seconds)
+        self.line.close()
+
+    def _run(self) -> None:
+        while True:
+            due = min(self._read_at + self._report_seconds, self._save_by, self._retry_at)
+            try:
+                message = self._inbox.get(timeout=max(due - time.monotonic(), 0))
+            except queue.Empty:
+                message = False
+            if message is None:
+                self._read(time.monotonic())
+                self._spool.close()
+                return
+            self._work(message, time.monotonic())
+
+    def _work(self, message: Message, now: float) -> None:
+        if isinstance(message, ConnectResponse):
+            self._hear(message)
+        elif isinstance(message, CallError):
+            self._lose(message)
+        elif isinstance(message, threading.Event):
+            self._waiters.append(message)
+        is_asked = message is True or isinstance(message, threading.Event)
+        if is_asked or now >= self._read_at + self._report_seconds:
+            self._read(now)
+        self._send(now)
+        spool = self._spool
+        if now >= self._save_by or spool.stale or not self._is_connected:
+            spool.save()
+            self._save_by = math.inf
+        if not spool.unsaved:
+            self._save_by = math.inf
+        if not (spool and self._is_connected):
+            while self._waiters:
+                self._waiters.pop().set()
+
+    def _hear(self, response: ConnectResponse) -> None:
+        if self.failure:
+            log.info("The server is back; %d reports await it.", len(self._spool))
+        self._is_connected, self.failure = True, None
+        self._awaits_reply &= not response.is_reply
+        self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
+        self._spool.remove(response.receipts)
+        if self._probe in response.receipts:
+            self._sent = self._probe = 0
+        if response.HasField("briefing"):
+            self._brief(response.briefing)
+            self.is_briefed.set()
+            self.has_tried.set()
+
+    def _lose(self, error: CallError) -> None:
+        if self.failure is None or self.failure.code is not error.code:
+            log.warning("Reports wait in the spool, and alerts page nobody. %s", error)
+        self.failure, self._report_seconds = error, OFFLINE_REPORT_SECONDS
+        self._is_connected = self._awaits_reply = False
+        self._sent = self._probe = 0
+        self.line.may_reopen.set()
+        self.has_tried.set()
+
+    def _read(self, now: float) -> None:
+        self._read_at = now
+        for report in self._logbook.read():
+            if report.HasField("ending"):
+                worth, self._save_by = Worth.OUTCOME, now
+            else:
+                worth = Worth.ALERT if report.progress.changes else Worth.COUNTS
+                self._save_by = min(self._save_by, now + UNSAVED_SECONDS)
+            self._spool.add(report.SerializeToString(), worth)
+
+    def _send(self, now: float) -> None:
+        if self._awaits_reply or not (self._spool and self._is_connected):
+            if not self._spool or now >= self._retry_at:
+                self._retry_at = math.inf
+            return
+        if batch := self._spool.after(self._sent, MOST_IN_A_REQUEST, REQUEST_BYTES):
+            self._sent = batch[-1][0]
+        elif now >= self._retry_at:
+            # The database has not taken an outcome. One tries it, and the rest follow if it works.
+            batch = self._spool.after(0, 1, REQUEST_BYTES)
+            self._probe, self._retry_at = batch[0][0], math.inf
+        self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
+        if batch:
+            request = ConnectRequest(unix_time=time.time())
+            for ticket, body in batch:
+                with contextlib.suppress(DecodeError):  # The server drops one that is damaged.
+                    request.reports.add(ticket=ticket).MergeFromString(body)
+            self._awaits_reply = True
+            self.line.send(request)

@@ -1,0 +1,96 @@
+"""Starts and stops the parts, and waits for them where a caller must."""
+
+import atexit
+import hashlib
+import math
+import os
+import time
+from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
+
+from fawac.errors import ConfigError
+from fawac.pilot.routing import check_ids
+from fawac.v1.policy_pb2 import GetActionRequest
+from fawac_client.onboard.clerk import Clerk
+from fawac_client.onboard.driver import Driver
+from fawac_client.onboard.logbook import Logbook
+from fawac_client.onboard.shelf import Shelf
+from fawac_client.onboard.spool import Spool
+from fawac_client.route import Route
+from fawac_client.standby import Standby
+
+SPOOL_FILE, SHELF_FOLDER = "spool.db", "bundles"
+PATIENCE_SECONDS = 5.0
+RECONNECTING_SECONDS = 0.5
+
+
+def default_state_dir(address: str, robot_id: str) -> Path:
+    root = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
+    return root / "fawac" / hashlib.sha256(f"{address}\0{robot_id}".encode()).hexdigest()[:16]
+
+
+class Crew:
+    def __init__(
+        self,
+        route: Route,
+        wishes: GetActionRequest,
+        standby: Standby | None,
+        state_dir: Path | str | None,
+        spool_megabytes: float,
+    ) -> None:
+        _check(wishes, spool_megabytes)
+        folder = Path(state_dir or default_state_dir(route.address, wishes.robot_id)).expanduser()
+        with ExitStack() as on_failure:
+            spool, logbook = Spool(folder / SPOOL_FILE, spool_megabytes * 1e6), Logbook()
+            on_failure.callback(spool.close)
+            self.clerk = Clerk(logbook, spool, route)
+            on_failure.callback(self.clerk.line.close)
+            self._shelf = Shelf(folder / SHELF_FOLDER, wishes.policy, self.clerk.line.fetch)
+            on_failure.pop_all()
+        self.driver = Driver(route.address, wishes, standby, self._shelf, logbook, self.clerk)
+        self.is_ready = self._is_closed = False
+        self.clerk.start(self._shelf.brief)
+        atexit.register(self.close)
+
+    def get_ready(self) -> None:
+        """Waits for the server's word. A robot that holds a policy gives it only one try."""
+        due, clerk = time.monotonic() + PATIENCE_SECONDS, self.clerk
+        clerk.has_tried.wait(PATIENCE_SECONDS)
+        if not self._shelf.stock.held and clerk.failure and clerk.failure.transient:
+            clerk.is_briefed.wait(due - time.monotonic())
+        self._shelf.wait(due - time.monotonic())
+        self.is_ready = True
+
+    def settle(self, seconds: float) -> bool:
+        """Between episodes: gives outcomes time to be stored, and new bundles time to come."""
+        due = time.monotonic() + seconds
+        self.clerk.settle(seconds)
+        self._shelf.wait(due - time.monotonic())
+        return not self.clerk.unsent_outcomes
+
+    def flush(self) -> bool:
+        if not (self._is_closed or self.clerk.settle(PATIENCE_SECONDS)) and self.clerk.failure:
+            time.sleep(RECONNECTING_SECONDS)
+            self.clerk.settle(PATIENCE_SECONDS)
+        return not self.clerk.unsent_outcomes
+
+    def close(self) -> None:
+        if not self._is_closed:
+            atexit.unregister(self.close)
+            self.clerk.settle(PATIENCE_SECONDS)
+            self._is_closed = True
+            self._shelf.close()
+            self.clerk.close(PATIENCE_SECONDS)
+
+
+def _check(wishes: GetActionRequest, spool_megabytes: float) -> None:
+    if not wishes.robot_id:
+        raise ConfigError("on_robot needs a robot_id, for the server to follow its episodes by.")
+    check_ids(wishes.robot_id, "")
+    if not 0 <= wishes.cost_limit < math.inf:
+        raise ConfigError("The cost limit must be finite, and not negative.")
+    if not spool_megabytes > 0:
+        raise ConfigError("spool_megabytes must be a positive number.")
+    if find_spec("onnxruntime") is None:
+        raise ConfigError('on_robot needs onnxruntime: pip install "fawac[robot]"')

@@ -1,0 +1,162 @@
+"""Takes an observation to a decision on the robot, as the server would."""
+
+import math
+from collections.abc import Sequence
+
+import grpc
+import numpy as np
+
+from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
+from fawac.names import in_order
+from fawac.pilot.faults import NO_ANSWER, observation_fault
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Event
+from fawac.v1.on_robot_pb2 import Progress
+from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
+from fawac_client.connection import CallError
+from fawac_client.decision import Decision
+from fawac_client.journey import Journey
+from fawac_client.onboard.clerk import Clerk
+from fawac_client.onboard.logbook import Logbook, Page
+from fawac_client.onboard.shelf import Shelf
+from fawac_client.standby import Standby
+from fawac_client.values import Sensed
+
+INVALID, UNAVAILABLE = grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.UNAVAILABLE
+
+
+class Driver:
+    """`wishes` holds the robot's id, and any cost limit and shield setting of its own."""
+
+    def __init__(
+        self,
+        address: str,
+        wishes: GetActionRequest,
+        standby: Standby | None,
+        shelf: Shelf,
+        logbook: Logbook,
+        clerk: Clerk,
+    ) -> None:
+        self._address, self._wishes, self._standby = address, wishes, standby
+        self._shelf, self._logbook, self._clerk = shelf, logbook, clerk
+        self._page: Page | None = None
+
+    def act(self, journey: Journey, sensed: Sensed) -> Decision:
+        """A step that raises is not counted."""
+        given, reward, cost, fault = sensed
+        page = self._page
+        if page is None or not page.is_entered:
+            try:
+                page = self._begin(journey, isinstance(given, dict))
+            except CallError as error:
+                return self._fall_back(journey, sensed, error)
+        observation = given if isinstance(given, list) else self._in_order(given)
+        if len(observation) != self._size:
+            wanted = f"{self._name} expects an observation of {self._size} numbers"
+            raise CallError(self._address, INVALID, f"{wanted}; got {len(observation)}.")
+        if fault:
+            fault = observation_fault(observation, self._names.observation) or fault
+            return self._leave_to_fallback(journey, sensed._replace(fault=fault), INVALID)
+        reading = self._run(observation)
+        if not reading.is_finite():
+            sensed = sensed._replace(fault=NO_ANSWER)
+            return self._leave_to_fallback(journey, sensed, grpc.StatusCode.INTERNAL)
+
+        (action, value, risk, novelty, recovery), pilot = reading, page.pilot
+        pilot.tally.hear(reward, cost)
+        feasible, strange, shielded, events = pilot.step(value, novelty, self._shield)
+        action = recovery if shielded else action
+        journey.last_sound, page.cost_value = given, value
+        page.counts.add(value, feasible, strange, shielded)
+        if page.rows is not None:
+            before = [math.nan if each is None else each for each in (reward, cost)]
+            page.rows.fromlist(before + observation + action)
+        if events or page.is_idle:
+            self._report(page, events)
+        return Decision(
+            np.array(action, np.float32),
+            "robot",
+            value,
+            pilot.rules.kappa,
+            feasible,
+            strange,
+            shielded,
+            risk,
+            self._name,
+            self._version,
+            tuple(pilot.firing),
+            action_names=self._names.action,
+        )
+
+    def end(self, ending: EndEpisodeRequest) -> None:
+        """An episode that a fallback drove from end to end is no policy's outcome."""
+        if self._page is not None:
+            self._page.ending, self._page = ending, None
+
+    def _begin(self, journey: Journey, by_name: bool) -> Page:
+        stock, wishes = self._shelf.stock, self._wishes
+        ids = (wishes.robot_id, journey.episode_id)
+        try:
+            assignment = stock.assign(*ids)
+        except ConflictError as error:
+            code = grpc.StatusCode.FAILED_PRECONDITION
+            raise CallError(self._address, code, str(error)) from None
+        except NotFoundError as error:
+            raise CallError(self._address, grpc.StatusCode.NOT_FOUND, str(error)) from None
+        if assignment is None:
+            raise self._why_empty()
+        self._name, self._version = assignment.policy, assignment.policy_version
+        _, manifest, self._run = stock.held[self._name]
+        self._names, self._size = manifest.names, manifest.observation_dim
+        self._shield = wishes.shield if wishes.HasField("shield") else stock.briefing.shield
+        if self._standby:
+            self._standby.learn(self._name, self._names.action, self._shield)
+        limit = wishes.cost_limit if wishes.HasField("cost_limit") else None
+        pilot = journey.pilot = journey.pilot or Pilot(stock.rules[self._name], journey.tally)
+        pilot.use(stock.rules[self._name], limit)
+        journey.assignment = assignment.encode(*ids)
+        head = Progress(assignment=journey.assignment, cost_limit=limit, by_name=by_name)
+        head.robot_id, head.episode_id = ids
+        self._page = Page(head, pilot, stock.briefing.record)
+        return self._page
+
+    def _why_empty(self) -> CallError:
+        cause = self._clerk.failure or self._shelf.failure
+        if isinstance(cause, CallError):
+            code, details = cause.code, cause.details
+        else:
+            code, details = UNAVAILABLE, str(cause or "It has not been fetched yet.")
+        return CallError(self._address, code, f"This robot holds no policy to run. {details}")
+
+    def _in_order(self, observation: dict[str, float]) -> list[float]:
+        try:
+            return in_order(observation, self._names.observation, self._name)
+        except InvalidRequestError as error:
+            raise CallError(self._address, INVALID, str(error)) from None
+
+    def _leave_to_fallback(
+        self, journey: Journey, sensed: Sensed, code: grpc.StatusCode
+    ) -> Decision:
+        error = CallError(self._address, code, f"A signal is unusable: {sensed.fault}.")
+        if not (self._standby and self._page):
+            raise error
+        decision, events = self._standby.answer(journey, sensed, error)
+        if events or self._page.is_idle:
+            self._report(self._page, events)
+        return decision
+
+    def _fall_back(self, journey: Journey, sensed: Sensed, error: CallError) -> Decision:
+        if not (self._standby and self._standby.covers(error, sensed)):
+            raise error
+        decision = self._standby.answer(journey, sensed, error)[0]
+        if not sensed.fault:
+            journey.last_sound = sensed.observation
+        return decision
+
+    def _report(self, page: Page, events: Sequence[Event]) -> None:
+        if not page.is_entered:  # Only now, since a first step that raises begins nothing.
+            page.is_entered = True
+            self._logbook.pages.append(page)
+        page.changes.extend(events)
+        page.is_idle = False
+        self._clerk.wake()
