@@ -19,8 +19,9 @@ for variable in [name for name in os.environ if name.startswith("FAWAC_")]:
 
 
 @pytest.fixture(autouse=True)
-def _own_dataset_cache(tmp_path, monkeypatch):
+def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("DSRL_DATASET_DIR", str(tmp_path / "dsrl"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
 
 
 @pytest.fixture

@@ -30,3 +30,12 @@ def connect(request):
             return client
 
         yield make
+
+
+@pytest.fixture
+def robot():
+    """Makes clients that run their policy themselves, and closes them after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda address, **options: stack.enter_context(
+            Client(address, **{"robot_id": "r", "on_robot": True, "deadline": 20} | options)
+        )

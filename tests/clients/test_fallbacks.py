@@ -8,16 +8,10 @@ from fawac.data.reader import read_dataset
 from fawac_client import CallError, Client, Decision, FixedAction, LocalPolicy
 from fawac_client.admin import AdminClient
 from tests.clients.cable import Cable
-from tests.clients.drives import moody_steps, seen
+from tests.clients.drives import CALM, NAMES, moody_steps, open_alerts, seen
 from tests.support import eventually, free_port, mirror_bundle
 
-NAN, CALM = math.nan, [0, 0, 0]
-NAMES = {"observation_names": ["x", "heat", "n"], "action_names": ["push"]}
-
-
-def open_alerts(server, robot):
-    with AdminClient(server.address) as admin:
-        return {a.kind: a.message for a in admin.watch_alerts(True) if a.robot_id == robot}
+NAN = math.nan
 
 
 @pytest.mark.parametrize(
