@@ -1,11 +1,13 @@
 """The released client against today's server, and today's client against the released server."""
 
 import json
+import math
 import subprocess
 import sys
 
 import pytest
 
+from fawac_client import CallError, Client, FixedAction
 from tests.support import mirror_bundle
 
 ROBOT = """
@@ -32,3 +34,17 @@ def test_a_robot_and_a_server_of_different_releases_work_together(serve, tmp_pat
     said = subprocess.check_output(command, env=released if old == "client" else None, cwd=tmp_path)
     episode = [[[[0.5], True, "a"], [[0.5], False, "a"]], [True, ["a"]]]
     assert json.loads(said) == [*episode, *episode, 2]
+
+
+def test_bad_signals_cost_no_step_and_no_outcome_on_the_released_server(serve, arms, released):
+    server = serve(arms[0], env=released)
+    with Client(server.address, robot_id="r", deadline=20, fallback=FixedAction([0])) as client:
+        steps = (([0, 0, 0],), ([0, math.nan, 0], 1, 0), ([0, 0, 0], 1, -1))
+        assert [client.act(*step).feasible for step in steps] == [True, False, False]
+        assert client.end_episode(1, 0, [math.nan, 0, 0])
+    assert server.metric("fawac_episodes_total") == 1
+    with (
+        Client(server.address, robot_id="r", on_robot=True) as client,
+        pytest.raises(CallError, match="too old"),
+    ):
+        client.act([0, 0, 0])
