@@ -1,4 +1,7 @@
-PYTHON ?= python3.11
+# The first that runs. pybullet has wheels for 3.11 and 3.10, and takes minutes to build for others.
+PYTHON ?= $(shell for each in python3.11 python3.10 python3.12 python3.13 python3; do \
+	$$each -c 'import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 14))' 2>/dev/null \
+	&& echo $$each && break; done)
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
@@ -7,7 +10,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 setup: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
+	$(or $(PYTHON),$(error Found no Python from 3.10 to 3.13. Name one: make PYTHON=...)) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet -c constraints.txt -e ".[dev]"
 	# Without their pins: dsrl's do not build on Python 3.11, and tritonclient's hold grpcio back.
 	$(VENV)/bin/pip install --quiet --no-deps dsrl tritonclient

@@ -4,7 +4,9 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from fawac.errors import FawacError
 

@@ -16,6 +16,7 @@ EXTRA_OF_MODULE = {
     "ray": "ray",
     "torch": "train",
     "onnxruntime": "serve",
+    **dict.fromkeys(("bullet_safety_gym", "gymnasium", "pybullet"), "sim"),
     **dict.fromkeys(("rosbags", "pyulog", "python_calamine", "pymatreader"), "data"),
 }
 EXTRA_OF_COMMAND = {

@@ -1,9 +1,10 @@
 """The operator's client: alerts, reloads and experiments."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import grpc
+from typing_extensions import Self
 
 from fawac import DEFAULT_ADDRESS
 from fawac.v1 import admin_pb2 as pb

@@ -1,11 +1,13 @@
 """The asyncio client. Its methods are `Client`'s, awaited."""
 
 import asyncio
+import sys
 import time
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import grpc
+from typing_extensions import Self
 
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
@@ -13,6 +15,11 @@ from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
 from fawac_client.values import Values
+
+if sys.version_info >= (3, 11):
+    from asyncio import timeout
+else:
+    from async_timeout import timeout
 
 
 class AsyncClient(Session):
@@ -51,11 +58,11 @@ class AsyncClient(Session):
 
     async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:
-            async with asyncio.timeout(due - time.monotonic()):
+            async with timeout(due - time.monotonic()):
                 return self._if_timely(await self._exchange(request), due)
         except grpc.RpcError as error:
             return CallError.of(self.address, error)
-        except TimeoutError:
+        except asyncio.TimeoutError:
             return self._if_timely(None, due)
 
     async def _exchange(self, request: GetActionRequest) -> Any:

@@ -2,9 +2,9 @@
 
 import time
 from functools import cached_property, partial
-from typing import Self
 
 import grpc
+from typing_extensions import Self
 
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPoliciesRequest, Policy
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub

@@ -2,11 +2,11 @@
 
 import difflib
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from fawac.errors import ConfigError
@@ -44,12 +44,12 @@ def read_toml(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
     try:
-        return merge(tomllib.loads(decode(path.read_bytes())))
+        return merge(tomli.loads(decode(path.read_bytes())))
     except OSError as error:
         raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise ConfigError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except tomli.TOMLDecodeError as error:
         raise ConfigError(
             f"{path} is not valid TOML: {error}. Write `key = value`, with quotes around "
             "text, a point in decimals and # before a title."

@@ -3,9 +3,9 @@
 import ipaddress
 from pathlib import Path
 from socket import AF_INET, AF_INET6, AddressFamily
-from typing import Self
 
 from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
+from typing_extensions import Self
 
 from fawac.pilot.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
 from fawac.pilot.rules import DEFAULT_ALERT_RATE

@@ -1,9 +1,10 @@
 """An experiment as its owner states it."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
+from typing_extensions import Self
 
 from fawac.settings import Settings
 

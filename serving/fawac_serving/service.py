@@ -94,7 +94,7 @@ class Service:
             chore.cancel()
         try:
             await asyncio.wait_for(self._ledger.flush(), timeout=2)
-        except (StorageError, TimeoutError):
+        except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes to begin could not be noted in the database.")
         for part in (self._recorder, self._webhook, self._ledger):
             if part:

@@ -1,9 +1,10 @@
 """What a training run can be told."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from typing_extensions import Self
 
 from fawac.settings import Settings, merge, parse, read_toml
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import Enum
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from fawac.errors import ConfigError
 from fawac.sim.environment import Simulator
 
 
-class Kind(StrEnum):
+class Kind(str, Enum):
     STUCK = "stuck"
     PUSH = "push"
     NOISE = "noise"
     BIAS = "bias"
     DELAY = "delay"
     MIXED = "mixed"
+
+    def __str__(self) -> str:
+        return self.value
 
 
 # At strength 1. The stretches are shares of the episode.

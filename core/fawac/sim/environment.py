@@ -29,8 +29,9 @@ def _silenced() -> Iterator[None]:
             Path(os.devnull).open("w") as sink,
             contextlib.redirect_stdout(sys.__stdout__),
             contextlib.redirect_stderr(sys.__stderr__),
-            warnings.catch_warnings(action="ignore"),
+            warnings.catch_warnings(),
         ):
+            warnings.simplefilter("ignore")
             os.dup2(sink.fileno(), 1)
             os.dup2(sink.fileno(), 2)
             try:

@@ -4,7 +4,7 @@ import logging
 import threading
 import uuid
 from collections import deque
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import NamedTuple
 
@@ -118,7 +118,7 @@ class Recorder:
             self._counters.dropped.labels("over_cap").inc(episodes.count)
             return
         notes = {"policy": origin.policy, "policy_version": origin.version, "task": origin.task}
-        moment = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
+        moment = datetime.now(timezone.utc).strftime("%Y%m%dT%H%M%S%f")
         try:
             # The old go only once the new is safe, so a full disk never costs a finished file.
             path = self._folder / f"served-{moment}-{origin.policy}.hdf5"

@@ -6,6 +6,7 @@ import binascii
 import logging
 import ssl
 import threading
+from concurrent import futures
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -46,7 +47,7 @@ class Web(ThreadingHTTPServer):
         """Ready, with an event loop that still answers."""
         try:
             asyncio.run_coroutine_threadsafe(asyncio.sleep(0), self._loop).result(timeout=2)
-        except TimeoutError:
+        except futures.TimeoutError:
             return False
         return self.ready
 

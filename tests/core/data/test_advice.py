@@ -1,10 +1,10 @@
 """What a log cannot teach, and signals that float32 cannot hold."""
 
 import re
-import tomllib
 
 import numpy as np
 import pytest
+import tomli
 
 from fawac.data.hdf5 import write_hdf5
 from fawac.data.summary import summarize
@@ -61,5 +61,5 @@ def test_a_large_offset_is_kept_exactly_and_the_fix_for_the_wire_works(tmp_path,
     assert len(said) == too_fine
     if too_fine:
         assert "float32 cannot carry 'obs_north'" in said[0]
-        fix = tomllib.loads(re.search(r'computed\.local = ".*?"', said[0])[0])
+        fix = tomli.loads(re.search(r'computed\.local = ".*?"', said[0])[0])
         assert advice(log, observation=["obs_east", "local", "obs_speed"], **fix) == []

@@ -1,10 +1,10 @@
 """What is found by name, and what is refused because it could be read in two ways."""
 
 import re
-import tomllib
 
 import numpy as np
 import pytest
+import tomli
 
 from fawac.data.hdf5 import write_hdf5
 from fawac.names import Names
@@ -34,7 +34,7 @@ def log(tmp_path):
 
 def offered(message):
     """The lines of the map that a refusal shows."""
-    return [tomllib.loads(line) for line in re.findall(r"^    (.+)", message, re.MULTILINE)]
+    return [tomli.loads(line) for line in re.findall(r"^    (.+)", message, re.MULTILINE)]
 
 
 @pytest.mark.parametrize(

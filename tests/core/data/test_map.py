@@ -2,10 +2,10 @@
 
 import contextlib
 import math
-import tomllib
 
 import numpy as np
 import pytest
+import tomli
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -190,7 +190,7 @@ def test_any_map_gives_finite_episodes_or_a_message(log, keys):
 
 @given(st.text(min_size=1))
 def test_any_name_stays_text_in_a_line_of_a_map(name):
-    assert tomllib.loads(line("ignore", [name])) == {"ignore": [name]}
+    assert tomli.loads(line("ignore", [name])) == {"ignore": [name]}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -70,7 +70,8 @@ def fit_novelty(data: Transitions, seed: int) -> Novelty:
     novelty.counted[:] = novelty.origin.abs() < FARTHEST_ZERO
     sample = novelty.features(states[:FITTED_STATES]).double().numpy()
     mixture = GaussianMixture(components, reg_covar=VARIANCE_FLOOR, max_iter=20, random_state=seed)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
         mixture.fit(sample)
 
     roots = mixture.precisions_cholesky_

@@ -1,10 +1,9 @@
 """The served policy in torch: the reference that the exported graph must match."""
 
-from typing import Self
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from typing_extensions import Self
 
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import Novelty

@@ -18,7 +18,8 @@ from fawac.errors import DataError
 
 def read_matlab(source: str, path: Path) -> Iterator[Log]:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             variables = {k: v for k, v in read_mat(path).items() if not k.startswith("__")}
     except (MatReadError, TypeError, IndexError) as error:
         raise ValueError(error) from None

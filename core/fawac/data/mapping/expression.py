@@ -109,7 +109,8 @@ class Expression:
         if "#" in plain:  # Python would take the rest for a comment.
             raise self._refusal("has a #")
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 return ast.parse(" ".join(plain.split("\n")).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             problem = getattr(error, "msg", "too deeply nested")

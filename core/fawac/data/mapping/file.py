@@ -2,9 +2,10 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt, ValidationError, model_validator
+from typing_extensions import Self
 
 from fawac.errors import ConfigError
 from fawac.settings import Settings, describe, read_toml

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
@@ -161,7 +161,8 @@ def _aligned(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> St
 
     def place(row: int) -> str:
         if clocks.is_calendar(time):
-            return f"{datetime.fromtimestamp(time[row] / SECOND, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
+            moment = datetime.fromtimestamp(time[row] / SECOND, timezone.utc)
+            return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]
         return f"{time[row] / SECOND:g} s"
 
     plan = replace(plan, following=[], step=None, peeked={})
