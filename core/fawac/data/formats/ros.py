@@ -19,19 +19,16 @@ from rosbags.rosbag1 import ReaderError as Reader1Error
 from rosbags.rosbag2 import ReaderError as Reader2Error
 from rosbags.typesys import Stores, get_typestore
 
+from fawac.data.messages import FieldPath, read_field, signals_in
 from fawac.data.signals import Layout, Log, Signal, require_size
 from fawac.errors import DataError
 
-LONGEST_ARRAY = 2048  # A laser scan fits; an image or a point cloud does not.
-LONGEST_SEQUENCE = 16
 # Transforms come in any order and from many senders, so a position among them means nothing.
 UNORDERED_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 # On a corrupt index or metadata file, rosbags also lets the last three through.
 DAMAGE = (
     AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error, TypeError, MemoryError, struct.error,
 )  # fmt: skip
-
-FieldPath = tuple[str | int, ...]
 
 
 @cache
@@ -64,12 +61,10 @@ class _Bag:
         for topic, about in reader.topics.items():
             known = about.msgtype in reader.typestore.fielddefs
             first = None if not known or about.msgtype in UNORDERED_TYPES else self._first(topic)
-            paths = list(_paths(first)) if first else []
+            paths = signals_in(topic, first) if first else {}
             if not paths:
                 self.unusable.append(topic)
-            for path in paths:
-                name = "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in path)
-                self.fields[topic + name] = topic, path
+            self.fields |= {name: (topic, path) for name, path in paths.items()}
 
     def _messages(self, topics: set[str]) -> Iterator[tuple[str, int, Any]]:
         connections = [each for each in self.reader.connections if each.topic in topics]
@@ -100,20 +95,6 @@ class _Bag:
         }
 
 
-def _paths(value: Any, above: FieldPath = ()) -> Iterator[FieldPath]:
-    if dataclasses.is_dataclass(value):
-        for field in dataclasses.fields(value):
-            constant = field.default is not dataclasses.MISSING
-            if not (constant or field.name in ("header", "layout")):
-                yield from _paths(getattr(value, field.name), (*above, field.name))
-    elif isinstance(value, list):
-        if len(value) <= LONGEST_SEQUENCE and value and dataclasses.is_dataclass(value[0]):
-            for index, item in enumerate(value):
-                yield from _paths(item, (*above, index))
-    elif not isinstance(value, np.ndarray) or value.size <= LONGEST_ARRAY:
-        yield above
-
-
 class _Field:
     """One field's values, message after message."""
 
@@ -125,25 +106,17 @@ class _Field:
         self.is_list = False
 
     def add(self, message: Any) -> None:
-        owner, value = None, message
-        try:
-            for step in self.path:
-                owner, value = value, value[step] if isinstance(step, int) else getattr(value, step)
-        except IndexError:
-            value = np.zeros(0)
-        if isinstance(value, str):
-            self.words.append(value)
+        cell = read_field(message, self.path)
+        if isinstance(cell, str):
+            self.words.append(cell)
             return
-        values = value.tolist() if isinstance(value, np.ndarray) else [value]
-        self.is_list |= isinstance(value, np.ndarray) and bool(values)
-        # Joints come in any order, from one run or one sender to the next.
-        joints = getattr(owner, "name", None) or getattr(message, "joint_names", None)
-        if isinstance(joints, list) and self.is_list and len(set(joints)) == len(values):
-            self.columns.extend(self.labels.setdefault(j, len(self.labels)) for j in joints)
+        self.is_list |= cell.is_list
+        if cell.joints:
+            self.columns.extend(self.labels.setdefault(j, len(self.labels)) for j in cell.joints)
         else:
-            self.columns.extend(range(len(values)))
-        self.numbers.extend(values)
-        self.counts.append(len(values))
+            self.columns.extend(range(len(cell.numbers)))
+        self.numbers.extend(cell.numbers)
+        self.counts.append(len(cell.numbers))
 
     def signal(self) -> Signal:
         if self.words and not self.counts:

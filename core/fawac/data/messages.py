@@ -1,0 +1,78 @@
+"""The fields of a ROS message as signals, named `/topic.field`.
+
+It serves rosbags' messages and rclpy's alike, so a bag and a live topic cannot be read differently.
+"""
+
+import dataclasses
+from array import array
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LONGEST_ARRAY = 2048  # A laser scan fits; an image or a point cloud does not.
+LONGEST_SEQUENCE = 16
+
+FieldPath = tuple[str | int, ...]
+
+
+class Cell(NamedTuple):
+    """A field's numbers in one message. `joints` name them, where the message does."""
+
+    numbers: list[float]
+    is_list: bool
+    joints: list[str] | None = None
+
+
+def signals_in(topic: str, message: Any) -> dict[str, FieldPath]:
+    return {
+        topic + "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in path): path
+        for path in _paths(message)
+    }
+
+
+def fields_of(value: Any) -> list[str] | None:
+    """None for what is not a message."""
+    if dataclasses.is_dataclass(value):  # Its constants have defaults.
+        return [f.name for f in dataclasses.fields(value) if f.default is dataclasses.MISSING]
+    if hasattr(value, "get_fields_and_field_types"):
+        return list(value.get_fields_and_field_types())
+    return None
+
+
+def _paths(value: Any, above: FieldPath = ()) -> Iterator[FieldPath]:
+    if (fields := fields_of(value)) is not None:
+        for name in fields:
+            if name not in ("header", "layout"):
+                yield from _paths(getattr(value, name), (*above, name))
+    elif isinstance(value, list) and not (value and isinstance(value[0], bool | bytes)):
+        if 0 < len(value) <= LONGEST_SEQUENCE and fields_of(value[0]) is not None:
+            for index, item in enumerate(value):
+                yield from _paths(item, (*above, index))
+    elif not isinstance(value, np.ndarray | array | list) or len(value) <= LONGEST_ARRAY:
+        yield above
+
+
+def read_field(message: Any, path: FieldPath) -> Cell | str:
+    owner, value = None, message
+    try:
+        for step in path:
+            owner, value = value, value[step] if isinstance(step, int) else getattr(value, step)
+    except IndexError:
+        return Cell([], False)
+    if isinstance(value, str):
+        return value
+    if isinstance(value, np.ndarray | array):
+        numbers = value.tolist()
+    elif isinstance(value, list):
+        numbers = list(map(_number, value))
+    else:
+        return Cell([_number(value)], False)
+    # Joints come in any order, from one run or one sender to the next.
+    joints = getattr(owner, "name", None) or getattr(message, "joint_names", None)
+    are_named = isinstance(joints, list) and len(set(joints)) == len(numbers)
+    return Cell(numbers, bool(numbers), joints if are_named else None)
+
+
+def _number(value: Any) -> Any:
+    return value[0] if isinstance(value, bytes) else value
