@@ -142,6 +142,7 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         episode_steps=ground.episode_steps,
         largest_step_cost=float(episodes.costs.max()),
         ending_cost=dataset.ending_cost,
+        step_seconds=dataset.step_seconds,
         kappa=config.feasibility_bound,
         cost_limit=config.cost_limit,
         gamma=config.gamma,

@@ -7,6 +7,7 @@ from pydantic import (
     ConfigDict,
     Field,
     NonNegativeFloat,
+    PositiveFloat,
     PositiveInt,
     SerializerFunctionWrapHandler,
     model_serializer,
@@ -104,7 +105,7 @@ class MonitorRecord(Record):
 
 
 class Manifest(Record):
-    optional = ("observation_names", "action_names", "ending_cost")
+    optional = ("observation_names", "action_names", "ending_cost", "step_seconds")
 
     format_version: PositiveInt = FORMAT_VERSION
     revision: PositiveInt = 1
@@ -119,6 +120,7 @@ class Manifest(Record):
     observation_names: list[str] = []
     action_names: list[str] = []
     episode_steps: PositiveInt
+    step_seconds: PositiveFloat | None = None
     largest_step_cost: NonNegativeFloat
     ending_cost: NonNegativeFloat | None = None
     kappa: NonNegativeFloat

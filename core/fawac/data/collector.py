@@ -15,7 +15,7 @@ from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.steps import Labels, steps_of
-from fawac.data.signals import Layout, Log, Signal, ambiguity, held, require_size
+from fawac.data.signals import SECOND, Layout, Log, Signal, ambiguity, held, require_size
 from fawac.data.sources import Source, explained, logs_of
 from fawac.display.wording import printable
 from fawac.errors import DataError
@@ -37,6 +37,7 @@ class Collector:
         self._complaints: dict[Path, MissingSignalError] = {}
         self._files_by_start: dict[bytes, tuple[Path, list[Run]]] = {}
         self._rows = 0
+        self.periods: list[float] = []  # In seconds, of each log whose actions set its steps.
 
     def add(self, source: Source) -> None:
         path, before = source.path, len(self.runs)
@@ -70,6 +71,8 @@ class Collector:
 
     def _cut(self, log: Log, given: Map) -> None:
         for steps in steps_of(log, given, self._labels):
+            if steps.is_aligned and steps.time is not None and len(steps) > 1:
+                self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
             self.runs.append(run := cut(steps))
             self._rows += len(run)
             require_size(

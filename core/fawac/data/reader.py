@@ -51,6 +51,7 @@ class Dataset:
     left_out: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     ending_cost: float | None = None
+    step_seconds: float | None = None
 
     @property
     def episode_steps(self) -> int:
@@ -114,6 +115,8 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
     name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
     task = _checked_task(task, collector.tasks, episodes)
     dataset = Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
+    if collector.periods:
+        dataset = replace(dataset, step_seconds=float(f"{np.median(collector.periods):.4g}"))
     return dataset.with_ending_cost(collector.given.ending_cost)
 
 

@@ -419,6 +419,7 @@ class Policy(_message.Message):
     OBSERVATION_NAMES_FIELD_NUMBER: _builtins.int
     ACTION_NAMES_FIELD_NUMBER: _builtins.int
     ENDING_COST_FIELD_NUMBER: _builtins.int
+    STEP_SECONDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     version: _builtins.str
     is_default: _builtins.bool
@@ -436,6 +437,8 @@ class Policy(_message.Message):
     episode_steps: _builtins.int
     ending_cost: _builtins.float
     """What training added to a step that ends the episode early. A robot should report it too."""
+    step_seconds: _builtins.float
+    """The usual time between the training data's actions; 0 where it is not known."""
     @_builtins.property
     def action_low(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -471,10 +474,11 @@ class Policy(_message.Message):
         observation_names: _abc.Iterable[_builtins.str] | None = ...,
         action_names: _abc.Iterable[_builtins.str] | None = ...,
         ending_cost: _builtins.float = ...,
+        step_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "action_names", b"action_names", "cost_limit", b"cost_limit", "ending_cost", b"ending_cost", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_names", b"observation_names", "observation_spread", b"observation_spread", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "action_names", b"action_names", "cost_limit", b"cost_limit", "ending_cost", b"ending_cost", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_names", b"observation_names", "observation_spread", b"observation_spread", "step_seconds", b"step_seconds", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
