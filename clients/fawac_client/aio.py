@@ -114,6 +114,9 @@ class AsyncClient(Session):
         return not self._unsent
 
     async def policies(self) -> list[Policy]:
+        if self._crew:
+            await self._get_ready()
+            return self._crew.policies()
         try:
             reply = await self._slow_call(self._stub.ListPolicies, ListPoliciesRequest())
         except grpc.RpcError as error:

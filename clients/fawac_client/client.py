@@ -94,6 +94,8 @@ class Client(Session):
         return not self._unsent
 
     def policies(self) -> list[Policy]:
+        if self._crew:
+            return self._crew.policies()
         try:
             reply = self._stub.ListPolicies(
                 ListPoliciesRequest(), SLOW_CALL_SECONDS, self._route.metadata

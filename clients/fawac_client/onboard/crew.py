@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fawac.errors import ConfigError
 from fawac.pilot.routing import check_ids
-from fawac.v1.policy_pb2 import GetActionRequest
+from fawac.v1.policy_pb2 import GetActionRequest, Policy
 from fawac_client.onboard.clerk import Clerk
 from fawac_client.onboard.driver import Driver
 from fawac_client.onboard.logbook import Logbook
@@ -61,6 +61,21 @@ class Crew:
             clerk.is_briefed.wait(due - time.monotonic())
         self._shelf.wait(due - time.monotonic())
         self.is_ready = True
+
+    def policies(self) -> list[Policy]:
+        """Those that are here."""
+        stock, fields = self._shelf.stock, set(Policy.DESCRIPTOR.fields_by_name)
+        if not stock.held:
+            raise self.driver.why_empty()
+        return [
+            Policy(
+                name=name,
+                version=offer.version,
+                is_default=name == stock.briefing.default_policy,
+                **manifest.model_dump(include=fields),
+            )
+            for name, (offer, manifest, _) in stock.held.items()
+        ]
 
     def settle(self, seconds: float) -> bool:
         """Between episodes: gives outcomes time to be stored, and new bundles time to come."""

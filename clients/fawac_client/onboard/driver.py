@@ -104,7 +104,7 @@ class Driver:
         except NotFoundError as error:
             raise CallError(self._address, grpc.StatusCode.NOT_FOUND, str(error)) from None
         if assignment is None:
-            raise self._why_empty()
+            raise self.why_empty()
         self._name, self._version = assignment.policy, assignment.policy_version
         _, manifest, self._run = stock.held[self._name]
         self._names, self._size = manifest.names, manifest.observation_dim
@@ -120,7 +120,7 @@ class Driver:
         self._page = Page(head, pilot, stock.briefing.record)
         return self._page
 
-    def _why_empty(self) -> CallError:
+    def why_empty(self) -> CallError:
         cause = self._clerk.failure or self._shelf.failure
         if isinstance(cause, CallError):
             code, details = cause.code, cause.details
