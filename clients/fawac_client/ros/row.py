@@ -1,0 +1,138 @@
+"""One step's row of the log that the robot would have written, read by the map."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fawac.data.mapping.expression import Expression, Value, Words
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.lookup import INDEX, Lookup, MissingSignalError, Pick, elements, matches
+from fawac.data.signals import Layout, Log, Signal
+from fawac.errors import ConfigError
+from fawac.names import Names, listed
+from fawac_client.ros.senses import Senses
+
+FORMULAS = ("reward", "cost", "terminal", "timeout")
+
+
+def formula(key: str, text: str) -> Expression:
+    """A lone `/topic.field` needs no backticks."""
+    return Expression(key, text, is_name=bool(re.fullmatch(r"/\S+|\w+/[\w/]+\.\S+", text.strip())))
+
+
+class Recipe:
+    """A map, checked against the names of the policy that it is said to have trained."""
+
+    def __init__(self, given: Map, names: Names, policy: str) -> None:
+        if not (names.observation and names.action):
+            raise ConfigError(f"{policy} has no names for its values. Train it on bags, by a map.")
+        for role, own in names._asdict().items():
+            entries = [_stem(entry) + "*" for entry in getattr(given, role)] or ["*"]
+            if strays := [name for name in own if not any(matches(name, e) for e in entries)]:
+                raise ConfigError(
+                    f"{policy} has {listed(strays)} in its {role}, and the map does not. Give the "
+                    "map that it was trained with."
+                )
+        if not (given.reward and given.cost):
+            raise ConfigError("The map must give `reward` and `cost`, for the server to follow.")
+        self.given, self.observed = given, names.observation
+        self.computed = {n: formula(f"computed.{n}", text) for n, text in given.computed.items()}
+        self.formulas = {k: formula(k, text) for k in FORMULAS if (text := getattr(given, k))}
+
+    def entries(self) -> list[str]:
+        """All that must come from topics."""
+        formulas = self.formulas.values()
+        names = [*self.observed, *self.given.episode, *(n for f in formulas for n in f.names)]
+        return list(dict.fromkeys(self._sources(names, list(self.computed))))
+
+    def _sources(self, names: Sequence[str], computed: list[str]) -> Iterator[str]:
+        lookup = Lookup(Log("", computed, lambda _: {}, Layout.READINGS))
+        for name in names:
+            if not lookup.has(name):
+                yield name
+                continue
+            for column, _ in lookup.find("computed", name):
+                earlier = computed[: computed.index(column)]
+                yield from self._sources(self.computed[column].names, earlier)
+
+
+def _stem(entry: str) -> str:
+    entry = entry.strip().replace("`", "")
+    return indexed[1] if (indexed := INDEX.fullmatch(entry)) else entry
+
+
+class Reader:
+    """Raises MissingSignalError until every signal that the recipe needs has been heard."""
+
+    def __init__(self, recipe: Recipe, senses: Senses, pace: float) -> None:
+        self._recipe, self._senses, self._pace = recipe, senses, pace
+        self._log = Log("ROS", list(senses.fields), lambda _: {}, Layout.READINGS)
+        self._lookup = Lookup(self._log, recipe.given.ignore, recipe.computed)
+        if unheard := [entry for entry in recipe.entries() if not self._lookup.has(entry)]:
+            raise MissingSignalError(f"Waiting for {listed(unheard)}.")
+        self._picks = {entry: self._lookup.find("map", entry) for entry in recipe.entries()}
+        senses.wanted = {pick.column for picks in self._picks.values() for pick in picks}
+        self._signals: dict[str, Signal] = {}
+        self._now = 0
+        self.problems: dict[str, str] = {}  # By signal, since the last `look`.
+
+    def look(self, now: int) -> None:
+        self._now, self._signals, self.problems = now, {}, {}
+
+    def observation(self) -> dict[str, float]:
+        return {name: _scalar(name, self._operand(name)) for name in self._recipe.observed}
+
+    def value(self, key: str) -> float:
+        """0 where the map has no such formula."""
+        found = self._recipe.formulas.get(key)
+        return _scalar(key, found(self._operand)) if found else 0.0
+
+    def episode_key(self) -> list[object] | None:
+        """None while it is unknown."""
+        keys: list[object] = []
+        for entry in self._recipe.given.episode:
+            value = self._operand(entry)
+            keys.append(value.text if isinstance(value, Words) else _scalar(entry, value))
+        return None if self.problems else keys
+
+    def _operand(self, name: str) -> Value:
+        if name not in self._picks:
+            self._picks[name] = self._lookup.find("map", name)
+        picks = self._picks[name]
+        columns = [values for pick in picks for values in self._numbers(name, pick)]
+        field = self._senses.fields.get(picks[0].column)
+        if field and (word := field.word) is not None:
+            return Words(lambda text: columns[0] + (word.lower() == text.lower()), word)
+        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+
+    def _numbers(self, name: str, pick: Pick) -> list[Value]:
+        column, field = pick.column, self._senses.fields.get(pick.column)
+        if column not in self._signals:
+            self._signals[column] = (
+                field.at(self._now, self._pace)
+                if field
+                else Signal(np.atleast_1d(self._recipe.computed[column](self._operand)))
+            )
+        if len(self._signals[column].labels) > 1 and isinstance(pick.part, int | slice):
+            example = f"{column}.{self._signals[column].labels[0]}"
+            raise ConfigError(
+                f"{name!r} picks joints by their place, which the robot need not keep as its bags "
+                f"did. Name them, as in {example!r}, and train again."
+            )
+        try:
+            numbers = list(elements(self._log, pick, self._signals).values())
+        except MissingSignalError:
+            self.problems[name] = f"{name!r} has not come"
+            return [np.array([math.nan])]
+        if field and not all(math.isfinite(each[0]) for each in numbers):
+            is_stale = field.is_stale(self._now, self._pace)
+            self.problems[name] = f"{name!r} is {'stale' if is_stale else 'not a number'}"
+        return numbers
+
+
+def _scalar(name: str, value: Value) -> float:
+    if isinstance(value, Words) or np.size(value) != 1:
+        raise ConfigError(f"{name!r} must be one number a step. Use an index, sum() or max().")
+    return float(np.ravel(value)[0])

@@ -1,0 +1,75 @@
+"""The latest value of each field, and whether it is fresh by the rule that bags are read with."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.streams import STALE_PERIODS, period, stale_limit
+from fawac.data.messages import FieldPath, read_field, signals_in
+from fawac.data.signals import Signal
+
+REMEMBERED_TIMES = 33  # From which a value's own period is judged.
+
+
+class Field:
+    """Each joint has times of its own, since several senders may share a topic."""
+
+    def __init__(self, path: FieldPath, limit: float | None) -> None:
+        self._path, self._limit = path, limit
+        self._values: dict[str | int, float] = {}
+        self._times: dict[str | int, deque[int]] = {}
+        self._is_list = False
+        self.word: str | None = None
+
+    def hear(self, message: Any, now: int) -> None:
+        cell = read_field(message, self._path)
+        if isinstance(cell, str):
+            self.word, fresh = cell, dict[str | int, float]({0: 0.0})
+        else:
+            self._is_list |= cell.is_list
+            fresh = dict(zip(cell.joints or range(len(cell.numbers)), cell.numbers, strict=False))
+        self._values |= fresh
+        for part in fresh:
+            times = self._times.setdefault(part, deque(maxlen=REMEMBERED_TIMES))
+            if times and now < times[-1]:  # A simulator's clock was reset.
+                times.clear()
+            times.append(now)
+
+    def at(self, now: int, pace: float) -> Signal:
+        """One row, with NaN for what is stale."""
+        labels = tuple(part for part in self._values if isinstance(part, str))
+        parts = labels or tuple(self._values)
+        row = [self._values[x] if self._is_fresh(x, now, pace) else np.nan for x in parts]
+        values = np.array([row or [np.nan]], np.float64)
+        return Signal(values if self._is_list else values[:, 0], labels=labels)
+
+    def is_stale(self, now: int, pace: float) -> bool:
+        return not (self._times and all(self._is_fresh(part, now, pace) for part in self._times))
+
+    def _is_fresh(self, part: str | int, now: int, pace: float) -> bool:
+        times = self._times[part]
+        age = now - times[-1]
+        if age < 0 or self._limit:
+            return 0 <= age <= (self._limit or 0)
+        return age <= pace or age <= STALE_PERIODS * (period(np.array(times)) or pace)
+
+
+class Senses:
+    def __init__(self, given: Map) -> None:
+        self._given = given
+        self._topics: dict[str, dict[str, Field]] = {}
+        self.fields: dict[str, Field] = {}
+        self.wanted: set[str] | None = None  # Until it is known, every field is.
+
+    def hear(self, topic: str, message: Any, now: int) -> None:
+        if self.wanted is None or topic not in self._topics:
+            known = self._topics.setdefault(topic, {})
+            for name, path in signals_in(topic, message).items():
+                if name not in known:
+                    self.wanted = None
+                    known[name] = self.fields[name] = Field(path, stale_limit(self._given, name))
+        for name, field in self._topics[topic].items():
+            if self.wanted is None or name in self.wanted:
+                field.hear(message, now)
