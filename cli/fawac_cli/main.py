@@ -8,7 +8,7 @@ import typer
 
 from fawac import __version__
 from fawac.errors import FawacError
-from fawac_cli import check, data, demo, operate, serve, train
+from fawac_cli import check, data, demo, operate, ros, serve, train
 
 COULD_NOT_RUN = 2
 EXTRA_OF_MODULE = {
@@ -41,6 +41,7 @@ for command in (
     demo.demo,
 ):
     app.command()(command)
+app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
 app.add_typer(operate.experiment, name="experiment")
 

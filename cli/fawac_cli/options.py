@@ -49,16 +49,22 @@ def security(
 
 
 def weights(pairs: Sequence[str]) -> dict[str, float]:
-    """From `NAME=WEIGHT` flags."""
+    return numbers_by_name(
+        "--split", [pair.strip().removesuffix("%") for pair in pairs], "fawac-p=50"
+    )
+
+
+def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, float]:
+    """From `NAME=NUMBER` flags."""
     parsed: dict[str, float] = {}
     for pair in pairs:
-        name, _, weight = (part.strip() for part in pair.rpartition("="))
+        name, _, number = (part.strip() for part in pair.rpartition("="))
         if not name or name in parsed:
-            raise ConfigError(f"Bad --split {pair!r}. Give each policy once, as fawac-p=50.")
+            raise ConfigError(f"Bad {flag} {pair!r}. Give each name once, as {example}.")
         try:
-            parsed[name] = float(weight.removesuffix("%"))
+            parsed[name] = float(number)
         except ValueError:
-            raise ConfigError(f"Bad --split {pair!r}. The weight must be a number.") from None
+            raise ConfigError(f"Bad {flag} {pair!r}. The value must be a number.") from None
     return parsed
 
 

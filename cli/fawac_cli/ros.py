@@ -1,0 +1,56 @@
+"""`fawac ros`."""
+
+import socket
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from fawac import DEFAULT_ADDRESS
+from fawac.errors import ConfigError
+from fawac_cli import options
+from fawac_cli.options import Server
+
+PASSES_ROS_ARGUMENTS = {"allow_extra_args": True, "ignore_unknown_options": True}
+
+
+def ros(
+    context: typer.Context,
+    map_file: Annotated[Path, Option("--map", help="The map that the policy was trained with.")],
+    server: Server = DEFAULT_ADDRESS,
+    robot_id: Annotated[str, Option(help="The host's name by default.")] = "",
+    policy: Annotated[str, Option(help="By default the server routes.")] = "",
+    rate: Annotated[
+        float | None, Option(min=0.001, max=1000, help="Steps a second; the bags' by default.")
+    ] = None,
+    fallback: Annotated[
+        list[str] | None,
+        Option(help="NAME=VALUE, for each of the action's; by default the action nearest to 0."),
+    ] = None,
+    on_robot: Annotated[bool, Option("--on-robot", help="Run the policy in this node.")] = False,
+    token_file: options.TokenFile = None,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+) -> None:
+    """Run a policy as a ROS 2 node. ROS's own arguments go last, after --ros-args."""
+    if context.args[:1] not in ([], ["--ros-args"]):
+        raise ConfigError(f"Unknown argument {context.args[0]!r}. See `fawac ros --help`.")
+    if find_spec("rclpy") is None:
+        raise ConfigError(
+            "Python cannot find rclpy. Source your ROS 2 distribution's setup.bash, and install "
+            "fawac for the Python that it uses."
+        )
+    from fawac.data.mapping.file import read_map
+    from fawac_client.ros.node import run_node
+
+    client = {
+        "robot_id": robot_id or socket.gethostname(),
+        "policy": policy,
+        "on_robot": on_robot,
+        "security": options.security(token_file, tls_ca, tls_cert, tls_key),
+    }
+    safe = options.numbers_by_name("--fallback", fallback or [], "/cmd_vel.linear.x=0")
+    run_node(read_map(map_file), server, client, rate, safe, context.args)

@@ -1,0 +1,168 @@
+"""The node: a timer that steps the controller, and its status on /diagnostics."""
+
+import math
+import re
+import signal
+import threading
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.signals import SignalHandlerOptions
+
+from fawac.data.mapping.file import Map
+from fawac.data.signals import SECOND
+from fawac.errors import ConfigError, NotFoundError
+from fawac.names import Names, in_order, listed
+from fawac.v1.policy_pb2 import Policy
+from fawac_client import CallError, Client, FixedAction
+from fawac_client.ros.controller import ERROR, Controller, Status
+from fawac_client.ros.courier import Courier
+from fawac_client.ros.row import Recipe
+from fawac_client.ros.topics import Topics
+
+DISCOVERY_SECONDS = 0.25
+REPEAT_SECONDS = 0.5  # A status that changes goes at once.
+SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.
+PLACE = re.compile(r"\.(positions?|pose|orientation)\b")
+SHOWN = ("source", "policy", "policy_version", "cost_value", "kappa", "risk")
+FLAGS = ("feasible", "out_of_distribution", "shielded")
+
+
+class Diagnostics:
+    def __init__(self, node: Any, robot_id: str) -> None:
+        self._node, self._robot_id = node, robot_id
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._last, self._at = Status(-1, ""), -math.inf
+
+    def report(self, status: Status) -> None:
+        now, (level, text, decision) = self._node.get_clock().now(), status
+        if (
+            status[:2] == self._last[:2]
+            and abs(now.nanoseconds - self._at) < REPEAT_SECONDS * SECOND
+        ):
+            return
+        if level == ERROR and status[:2] != self._last[:2]:
+            self._node.get_logger().error(text, throttle_duration_sec=1)
+        self._last, self._at = status, now.nanoseconds
+        values = {name: str(bool(decision and getattr(decision, name))) for name in FLAGS}
+        if decision:
+            values |= {name: str(getattr(decision, name)) for name in SHOWN}
+            values["alerts"] = ", ".join(decision.alerts)
+        entry = DiagnosticStatus(
+            level=bytes([level]),
+            name=f"{self._node.get_name()}: policy",
+            message=text,
+            hardware_id=self._robot_id,
+            values=[KeyValue(key=key, value=value) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[entry])
+        message.header.stamp = now.to_msg()
+        self._publisher.publish(message)
+
+
+def run_node(
+    given: Map,
+    address: str,
+    options: Mapping[str, Any],
+    rate: float | None,
+    fallback: Mapping[str, float],
+    ros_arguments: Sequence[str] = (),
+) -> None:
+    """Until SIGINT or SIGTERM. `options` are a client's."""
+    stopping = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopping.set())
+    try:
+        # Its own handlers would shut it down before the fallback could be sent.
+        rclpy.init(args=list(ros_arguments), signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise ConfigError(f"ROS did not start: {error}") from None
+    node = rclpy.create_node("fawac")
+    try:
+        diagnostics = Diagnostics(node, options["robot_id"])
+        while not stopping.is_set():
+            try:
+                policy = _policy(address, options)
+            except CallError as error:
+                if not error.transient:
+                    raise
+                diagnostics.report(Status(ERROR, f"Waiting for the server. {error}"))
+                stopping.wait(1)
+            else:
+                seconds, fallback = _step_seconds(policy, rate), _fallback(policy, fallback)
+                extra = {
+                    "deadline": SHARE_FOR_AN_ANSWER * seconds,
+                    "fallback": FixedAction(fallback),
+                }
+                names = Names(tuple(policy.observation_names), tuple(policy.action_names))
+                recipe = Recipe(given, names, policy.name)
+                with Courier(address, **options, **extra) as client:
+                    controller = Controller(client, policy, recipe, fallback, seconds * SECOND)
+                    topics = Topics(node, controller.senses, recipe.entries(), names.action)
+                    hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {fallback}"
+                    node.get_logger().info(hello)
+                    _spin(node, controller, topics, diagnostics, seconds, stopping)
+    finally:
+        node.destroy_node()
+        rclpy.shutdown()
+
+
+def _spin(
+    node: Any,
+    controller: Controller,
+    topics: Topics,
+    diagnostics: Diagnostics,
+    seconds: float,
+    stopping: threading.Event,
+) -> None:
+    def step() -> None:
+        now = node.get_clock().now().nanoseconds
+        if unheard := topics.unheard:
+            topics.send(controller.fallback, now)
+            diagnostics.report(Status(ERROR, f"Nobody subscribes to {listed(unheard)}."))
+        else:
+            diagnostics.report(controller.step(now, partial(topics.send, now=now)))
+
+    node.create_timer(DISCOVERY_SECONDS, topics.discover)
+    node.create_timer(seconds, step)
+    executor = rclpy.get_global_executor()
+    executor.add_node(node)
+    try:
+        while not stopping.is_set():
+            executor.spin_once(timeout_sec=DISCOVERY_SECONDS)
+    finally:
+        topics.send(controller.fallback, node.get_clock().now().nanoseconds)
+        diagnostics.report(Status(ERROR, "The node has stopped."))
+        controller.end_episode()
+
+
+def _policy(address: str, options: Mapping[str, Any]) -> Policy:
+    """An experiment's arms have the same names, so the default speaks for them all."""
+    with Client(address, **options) as client:
+        policies = sorted(client.policies(), key=lambda each: not each.is_default)
+    for each in policies:
+        if options["policy"] in ("", each.name):
+            return each
+    known = listed(each.name for each in policies)
+    raise NotFoundError(f"Unknown policy {options['policy']!r}. The policies are: {known}.")
+
+
+def _step_seconds(policy: Policy, rate: float | None) -> float:
+    if not (rate or policy.step_seconds):
+        raise ConfigError(f"{policy.name} does not know how often its log acted. Give --rate.")
+    return 1 / rate if rate else policy.step_seconds
+
+
+def _fallback(policy: Policy, given: Mapping[str, float]) -> dict[str, float]:
+    names = policy.action_names[:]
+    if given:
+        return dict(zip(names, in_order(given, names, "--fallback"), strict=True))
+    if places := list(filter(PLACE.search, names)):
+        raise ConfigError(f"For {listed(places)}, 0 is a move and not a stop. Give --fallback.")
+    return dict(
+        zip(names, np.clip(0, policy.action_low, policy.action_high).tolist(), strict=False)
+    )
