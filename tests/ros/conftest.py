@@ -1,0 +1,67 @@
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+from tests.support import background, eventually
+
+ROS = Path(sys.prefix) / "ros/bin"
+
+
+class Ros:
+    """A plant and `fawac ros` nodes, on real rclpy."""
+
+    def __init__(self, stack, folder):
+        self._stack, self._folder, self.heard = stack, folder, defaultdict(list)
+        own = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "83"}
+        self._env = os.environ | own | {"ROS_LOG_DIR": str(folder / "ros-log")}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._plant = self.start(ROS / "python", Path(__file__).with_name("plant.py"), **pipes)
+        threading.Thread(target=self._listen, daemon=True).start()
+        self("listen", "/diagnostics", "diagnostic_msgs/DiagnosticArray")
+
+    def __call__(self, *order):
+        print(json.dumps(order), file=self._plant.stdin, flush=True)
+
+    def _listen(self):
+        for topic, message in map(json.loads, self._plant.stdout):
+            self.heard[topic].append(message)
+
+    def start(self, *command, **options):
+        options |= {"env": self._env, "cwd": self._folder, "text": True}
+        return self._stack.enter_context(background(command, **options))
+
+    def python(self, code):
+        return self.start(ROS / "python", "-c", code, stdout=subprocess.PIPE).communicate()[0]
+
+    def node(self, server, *arguments, **options):
+        own = ("--map=map.toml", f"--server={server.address}", "--robot-id=r")
+        return self.start(ROS / "fawac", "ros", *own, *arguments, **options)
+
+    def next(self, topic, fits=bool):
+        """The first message from now on that fits."""
+        start = len(self.heard[topic])
+        return eventually(lambda: next(filter(fits, self.heard[topic][start:]), None))
+
+    def status(self, level, words):
+        def fits(message):
+            return (
+                message["status"][0]["level"] == level and words in message["status"][0]["message"]
+            )
+
+        (status,) = self.next("/diagnostics", fits)["status"]
+        return {each["key"]: each["value"] for each in status["values"]}
+
+
+@pytest.fixture
+def ros(tmp_path):
+    if not (ROS / "fawac").exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ROS 2: make setup-ros")
+    with contextlib.ExitStack() as stack:
+        yield Ros(stack, tmp_path)
