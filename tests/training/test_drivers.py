@@ -7,6 +7,7 @@ from fawac.data.reader import Dataset
 from fawac_training.search.driving.replay import Replay
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.recipes import Prior
+from fawac_training.search.world.trees import tree_of
 from tests.training import cart
 
 THROTTLES = np.random.default_rng(1).uniform(0, 0.8, 400)
@@ -64,3 +65,10 @@ def test_a_driver_whose_noise_is_cut_off_is_replayed_at_full_strength():
     actions = torch.stack([replay(states[:, :, t], t) for t in range(cart.STEPS)]).clamp(-1, 1)
     assert actions.mean().item() == pytest.approx(ground.data.episodes.actions.mean(), abs=0.02)
     assert (actions > 0.99).float().mean().item() == pytest.approx(0.42, abs=0.08)
+
+
+def test_neighbours_are_not_sorted_by_the_noise_of_resting_sensors():
+    rng = np.random.default_rng(0)
+    readings = (rng.random((5000, 20)) < 0.1) * rng.uniform(0.5, 1, (5000, 20))
+    root = tree_of(readings + rng.normal(0, 0.003, readings.shape)).tree
+    assert root.split > 0.1
