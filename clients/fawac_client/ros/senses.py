@@ -40,7 +40,7 @@ class Field:
     def at(self, now: int, pace: float) -> Signal:
         """One row, with NaN for what is stale."""
         labels = tuple(part for part in self._values if isinstance(part, str))
-        parts = labels or tuple(self._values)
+        parts: tuple[str | int, ...] = labels or (*self._values,)
         row = [self._values[x] if self._is_fresh(x, now, pace) else np.nan for x in parts]
         values = np.array([row or [np.nan]], np.float64)
         return Signal(values if self._is_list else values[:, 0], labels=labels)
