@@ -73,14 +73,18 @@ class AsyncClient(Session):
         stream, self._stream = self._stream, None
         if stream is None or stream.done():
             stream = self._stub.StreamActions(**options)
+        is_written = False
         try:
             try:
                 await stream.write(request)
+                is_written = True
                 response = await stream.read()
             except (asyncio.InvalidStateError, grpc.RpcError):
                 response = grpc.aio.EOF
             if response is grpc.aio.EOF:
                 code, details = await stream.code(), await stream.details()
+                if code is grpc.StatusCode.INTERNAL and not is_written:
+                    code = grpc.StatusCode.CANCELLED  # grpcio lost the status of a quick refusal.
                 raise grpc.aio.AioRpcError(code, grpc.aio.Metadata(), grpc.aio.Metadata(), details)
         except BaseException:
             stream.cancel()
