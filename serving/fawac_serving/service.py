@@ -64,7 +64,7 @@ class Service:
                 (SYNC_SECONDS, self._ledger.flush),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
-                (self.config.abandon_seconds / 3, self.fleet.renew),
+                (self.fleet.renewal_seconds, self.fleet.renew),
             )
         ]
 

@@ -1,5 +1,7 @@
 import json
+import signal
 import socket
+import time
 
 from fawac_client.admin import AdminClient
 from tests.support import eventually, fawac, http_server
@@ -99,3 +101,14 @@ def test_actions_go_on_while_the_webhook_hangs(serve, arms):
         for robot in range(200):
             assert server.act(robot_id=str(robot), step=1, cost_so_far=30).alerts
         assert server.metric("fawac_webhook_alerts_total") == 0
+
+
+def test_a_server_that_was_held_up_does_not_take_that_for_its_robots_silence(serve, arms):
+    server = serve(arms[0], config="silent_seconds = 1")
+    server.act(robot_id="r", episode_id="e")
+    server.process.send_signal(signal.SIGSTOP)
+    time.sleep(1.5)
+    server.process.send_signal(signal.SIGCONT)
+    time.sleep(0.3)
+    assert not server.metric("fawac_alerts_total", kind="silent")
+    eventually(lambda: server.metric("fawac_alerts_total", kind="silent"))

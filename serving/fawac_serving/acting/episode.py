@@ -16,7 +16,7 @@ from fawac_serving.watch.alerts import Alert, Alerts
 
 class Episode:
     __slots__ = (
-        "alerts", "assignment", "cost_value", "episode_id", "is_answered",
+        "alerts", "assignment", "began", "cost_value", "episode_id", "is_answered",
         "pilot", "policy", "robot_id", "seen", "tape", "version",
     )  # fmt: skip
 
@@ -24,7 +24,8 @@ class Episode:
         self, robot_id: str, episode_id: str, policy: Served, assignment: Assignment
     ) -> None:
         self.robot_id, self.episode_id = robot_id, episode_id
-        self.seen, self.cost_value = time.monotonic(), 0.0
+        self.began = self.seen = time.monotonic()
+        self.cost_value = 0.0
         self.pilot = Pilot(policy.rules)
         self.alerts: dict[str, Alert] = {}
         self.tape: Tape | None = None

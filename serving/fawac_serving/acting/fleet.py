@@ -16,6 +16,7 @@ from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
 CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
+LONGEST_USUAL_GAP_SECONDS = 0.5  # Between sweeps.
 
 Key = str | tuple[str]
 
@@ -40,6 +41,8 @@ class Fleet:
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
+        self.renewal_seconds = config.abandon_seconds / 3
+        self._swept_at, self._excuse = time.monotonic(), 0.0
         metrics.robots.set_function(self.__len__)
 
     def __len__(self) -> int:
@@ -100,10 +103,15 @@ class Fleet:
 
     def sweep(self) -> None:
         now, config = time.monotonic(), self._config
+        gap, self._swept_at = now - self._swept_at, now
+        # A server that was held up has calls still to read: that silence is its own.
+        held_up = 2 * gap if gap > LONGEST_USUAL_GAP_SECONDS else 0.0
+        self._excuse = max(self._excuse - gap / 2, held_up)
+        since = now - self._excuse
         for _ in range(CHANGES_IN_A_SWEEP):
-            if (key := _unheard_since(self._silent, now - config.abandon_seconds)) is not None:
+            if (key := _unheard_since(self._silent, since - config.abandon_seconds)) is not None:
                 self._abandon(key, "The episode was given up as abandoned.")
-            elif (key := _unheard_since(self._active, now - config.silent_seconds)) is not None:
+            elif (key := _unheard_since(self._active, since - config.silent_seconds)) is not None:
                 episode = self._silent[key] = self._active.pop(key)
                 if episode.episode_id:
                     seconds, step = now - episode.seen, episode.pilot.tally.steps
@@ -114,8 +122,10 @@ class Fleet:
 
     async def renew(self) -> None:
         """Tells the database which episodes still run, so that a dead server's are not."""
+        lately = time.monotonic() - self.renewal_seconds
         for episode in self._active.values():
-            self._tell(episode, "running")
+            if episode.began < lately:
+                self._tell(episode, "running")
 
     def _tell(self, episode: Episode, status: str) -> None:
         if episode.assignment.experiment:
