@@ -2,13 +2,12 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
-import resource
 import signal
 import sys
 
 from fawac.errors import FawacError
+from fawac_serving import process
 from fawac_serving.access import Access, tls_context
 from fawac_serving.config import ServeConfig
 from fawac_serving.rpc.listener import Listener
@@ -22,18 +21,9 @@ log = logging.getLogger(__name__)
 def serve(config: ServeConfig) -> None:
     import uvloop
 
-    # Background threads hold the interpreter for this long at most; the default is 5 ms.
-    sys.setswitchinterval(0.0005)
-    _allow_many_connections()
+    process.tune()
     with queued_logging():
         uvloop.run(_run(config))
-
-
-def _allow_many_connections() -> None:
-    """Each robot's is a file, and a process often starts with leave for only 1,024."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 async def _run(config: ServeConfig) -> None:
@@ -57,7 +47,7 @@ async def _run(config: ServeConfig) -> None:
         listener = Listener(service, access)
         with Web(service, access, tls) as web:
             await service.start()
-            gc.freeze()  # Full collections then skip the imports, and take microseconds.
+            collector = asyncio.create_task(process.collect_on_growth())
             await listener.start()
             web.ready = True
             names = ", ".join(service.catalog.policies)
@@ -68,5 +58,6 @@ async def _run(config: ServeConfig) -> None:
             web.ready = False
             await listener.stop()
             web.shutdown()
+            collector.cancel()
     finally:
         await service.close()
