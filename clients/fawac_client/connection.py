@@ -24,6 +24,7 @@ CHANNEL_OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.enable_retries", 0),  # A step that is late is not wanted again.
     ("grpc.enable_channelz", 0),
+    ("grpc.http2.bdp_probe", 0),  # It would answer each message with a ping.
 )
 # After these the same call may work. The others are the caller's mistake.
 TRANSIENT = {
@@ -71,9 +72,10 @@ class Security:
     def metadata(self) -> tuple[tuple[str, str], ...]:
         return (("authorization", f"Bearer {self.token}"),) if self.token else ()
 
-    def channel(self, api: Any, address: str, *options: tuple[str, str]) -> Any:
+    def channel(self, api: Any, address: str, *options: tuple[str, object]) -> Any:
         """`api` is `grpc` or `grpc.aio`."""
-        files, chosen = (self.ca, self.key, self.cert), (*CHANNEL_OPTIONS, *options)
+        files = (self.ca, self.key, self.cert)
+        chosen = list(dict([*CHANNEL_OPTIONS, *options]).items())
         if not any(files):
             return api.insecure_channel(address, chosen)
         contents = (read_secret(Path(file)) if file else None for file in files)

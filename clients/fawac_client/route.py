@@ -34,9 +34,9 @@ class Route:
         digest = hashlib.sha256(key.encode()).hexdigest()[:16]  # Headers must be ASCII.
         return (*self._security.metadata, (ROUTING_HEADER, digest))
 
-    def channel(self, api: Any) -> Any:
+    def channel(self, api: Any, *own: tuple[str, object]) -> Any:
         options = [("grpc.service_config", SHUFFLED)] if self._moves else []
-        return self._security.channel(api, self.address, *options)
+        return self._security.channel(api, self.address, *options, *own)
 
     def move(self) -> bool:
         """False if it is too soon. Else take a new `channel`."""

@@ -1,10 +1,12 @@
 """A robot that runs its policy itself, while its server is away."""
 
+import asyncio
 import logging
 import sqlite3
 import subprocess
 import sys
 
+import grpc
 import pytest
 
 from fawac.errors import ConfigError
@@ -162,7 +164,30 @@ def test_a_report_that_makes_no_sense_is_confirmed_and_counted_as_an_error(wired
     server, _ = wired
     senseless = [Progress(sequence=1, robot_id="r"), Progress(sequence=2, cost=-1)]
     reports = [Report(ticket=n, progress=each) for n, each in enumerate(senseless, start=1)]
-    stream = OnRobotServiceStub(server.channel).Connect(iter([ConnectRequest(reports=reports)]))
+    stream = OnRobotServiceStub(server.channel).Connect(
+        iter([ConnectRequest(reports=reports, wants_reply=True)])
+    )
     assert [list(each.receipts) for each in stream] == [[], [1, 2]]
     assert server.metric("fawac_errors_total", code="INVALID_ARGUMENT") == 2
     assert not server.metric("fawac_robots")
+
+
+def test_in_a_large_fleet_counts_go_unanswered_and_still_arrive_once(wired, robot):
+    server, cable = wired
+
+    async def drive():
+        async with grpc.aio.insecure_channel(server.address) as channel:
+            crowd = [OnRobotServiceStub(channel).Connect() for _ in range(1001)]
+            assert max([(await each.read()).quiet_reports for each in crowd]) == 8
+            client = robot(cable.address)
+            client.act(CALM)
+            eventually(lambda: server.metric("fawac_actions_total") == 1)
+            cable.cut()  # With no receipt, that report is sent again.
+            cable.plugged = True
+            client.act(CALM, 0, 0)
+            eventually(lambda: client.flush() and server.metric("fawac_actions_total") == 2)
+            client.act(CALM, 0, 0)
+            assert client.end_episode(0, 0)
+
+    asyncio.run(drive())
+    assert server.metric("fawac_actions_total") == 3

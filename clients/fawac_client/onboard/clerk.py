@@ -18,7 +18,7 @@ from fawac_client.onboard.spool import Spool, Worth
 from fawac_client.route import Route
 
 OFFLINE_REPORT_SECONDS = 10.0
-UNSAVED_SECONDS = 2.0  # A report that has had no receipt for this long goes to disk.
+UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.
 RETRY_SECONDS = 5.0
 MOST_IN_A_REQUEST, REQUEST_BYTES = 50, 256 << 10  # A backlog must not hold up the server.
 
@@ -39,6 +39,7 @@ class Clerk:
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0  # Tickets: the last one sent, and one that was sent again.
         self._report_seconds = OFFLINE_REPORT_SECONDS
+        self._quiet_reports = 0
         self._read_at, self._save_by, self._retry_at = time.monotonic(), math.inf, math.inf
 
     def start(self, brief: Callable[[Briefing], None]) -> None:
@@ -93,7 +94,7 @@ class Clerk:
         if now >= self._save_by or spool.stale or not self._is_connected:
             spool.save()
             self._save_by = math.inf
-        if not spool.unsaved:
+        if not (spool.unsaved and self._awaits_reply):
             self._save_by = math.inf
         if not (spool and self._is_connected):
             while self._waiters:
@@ -105,6 +106,7 @@ class Clerk:
         self._is_connected, self.failure = True, None
         self._awaits_reply &= not response.is_reply
         self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
+        self._quiet_reports = response.quiet_reports
         self._spool.remove(response.receipts)
         if self._probe in response.receipts:
             self._sent = self._probe = 0
@@ -129,25 +131,38 @@ class Clerk:
                 worth, self._save_by = Worth.OUTCOME, now
             else:
                 worth = Worth.ALERT if report.progress.changes else Worth.COUNTS
-                self._save_by = min(self._save_by, now + UNSAVED_SECONDS)
             self._spool.add(report.SerializeToString(), worth)
 
     def _send(self, now: float) -> None:
-        if self._awaits_reply or not (self._spool and self._is_connected):
-            if not self._spool or now >= self._retry_at:
-                self._retry_at = math.inf
+        spool = self._spool
+        may_send = bool(spool) and self._is_connected and not self._awaits_reply
+        is_retry_due = now >= self._retry_at
+        if is_retry_due or not spool.held[Worth.OUTCOME]:
+            self._retry_at = math.inf
+        if spool.held[Worth.OUTCOME] and self._is_connected:
+            self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
+        if not may_send:
             return
-        if batch := self._spool.after(self._sent, MOST_IN_A_REQUEST, REQUEST_BYTES):
+        if batch := spool.after(self._sent, MOST_IN_A_REQUEST, REQUEST_BYTES):
             self._sent = batch[-1][0]
-        elif now >= self._retry_at:
+        elif is_retry_due:
             # The database has not taken an outcome. One tries it, and the rest follow if it works.
-            batch = self._spool.after(0, 1, REQUEST_BYTES)
-            self._probe, self._retry_at = batch[0][0], math.inf
-        self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
-        if batch:
-            request = ConnectRequest(unix_time=time.time())
-            for ticket, body in batch:
-                with contextlib.suppress(DecodeError):  # The server drops one that is damaged.
-                    request.reports.add(ticket=ticket).MergeFromString(body)
-            self._awaits_reply = True
-            self.line.send(request)
+            batch = spool.after(0, 1, REQUEST_BYTES)
+            self._probe = batch[0][0]
+        # An outcome's receipt brings the earlier ones along.
+        is_asked = bool(self._waiters) and not spool.held[Worth.OUTCOME]
+        if not (batch or is_asked):
+            return
+        request = ConnectRequest(unix_time=time.time())
+        for ticket, body in batch:
+            with contextlib.suppress(DecodeError):  # The server drops one that is damaged.
+                request.reports.add(ticket=ticket).MergeFromString(body)
+        request.wants_reply = self._awaits_reply = (
+            is_asked
+            or len(spool) > self._quiet_reports
+            or spool.held[Worth.ALERT] > 0
+            or spool.after(self._sent, 1, 0) != []
+        )
+        if self._awaits_reply:
+            self._save_by = min(self._save_by, now + UNSAVED_SECONDS)
+        self.line.send(request)

@@ -16,6 +16,7 @@ from fawac_client.route import REFUSALS, Route
 
 # Between tries: after a connection was lost, and after a refusal that will not pass by itself.
 SHORT_PAUSE_SECONDS, LONG_PAUSE_SECONDS = 0.2, 10.0
+RARE_PINGS = ("grpc.keepalive_time_ms", 25_000)  # A fleet's pings cost as much as its reports.
 FETCH_SECONDS = 600.0
 TOO_OLD = "This server is too old for on_robot. Upgrade it, or leave out on_robot."
 
@@ -26,7 +27,7 @@ class Line:
     ) -> None:
         """`deliver` gets each response, and an error each time that the stream ends."""
         self._route, self._deliver = route, deliver
-        self._channel: grpc.Channel = route.channel(grpc)
+        self._channel: grpc.Channel = route.channel(grpc, RARE_PINGS)
         self._requests: queue.SimpleQueue[ConnectRequest | None] = queue.SimpleQueue()
         self._closed, self._changing = threading.Event(), threading.Lock()
         # Set by the reader once it knows of an ending, so that it never sends on a stream
@@ -73,7 +74,7 @@ class Line:
             with self._changing:
                 if error.code in REFUSALS and not self._closed.is_set() and self._route.move():
                     self._channel.close()
-                    self._channel = self._route.channel(grpc)
+                    self._channel = self._route.channel(grpc, RARE_PINGS)
             pause = SHORT_PAUSE_SECONDS if error.transient else LONG_PAUSE_SECONDS
             self._closed.wait(pause * random.SystemRandom().uniform(0.5, 1))
 

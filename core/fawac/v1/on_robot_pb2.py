@@ -15,7 +15,7 @@ _sym_db = _symbol_database.Default()
 from fawac.v1 import policy_pb2 as fawac_dot_v1_dot_policy__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66\x61wac/v1/on_robot.proto\x12\x08\x66\x61wac.v1\x1a\x15\x66\x61wac/v1/policy.proto\"F\n\x0e\x43onnectRequest\x12!\n\x07reports\x18\x01 \x03(\x0b\x32\x10.fawac.v1.Report\x12\x11\n\tunix_time\x18\x02 \x01(\x01\"z\n\x06Report\x12\x0e\n\x06ticket\x18\x01 \x01(\x04\x12&\n\x08progress\x18\x02 \x01(\x0b\x32\x12.fawac.v1.ProgressH\x00\x12-\n\x06\x65nding\x18\x03 \x01(\x0b\x32\x1b.fawac.v1.EndEpisodeRequestH\x00\x42\t\n\x07\x63ontent\"\xdc\x03\n\x08Progress\x12\x0e\n\x06sender\x18\x01 \x01(\x06\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x11\n\tunix_time\x18\x03 \x01(\x01\x12\x10\n\x08robot_id\x18\x04 \x01(\t\x12\x12\n\nepisode_id\x18\x05 \x01(\t\x12\x12\n\nassignment\x18\x06 \x01(\t\x12\x17\n\ncost_limit\x18\x07 \x01(\x02H\x00\x88\x01\x01\x12\x0f\n\x07\x62y_name\x18\x08 \x01(\x08\x12\r\n\x05steps\x18\t \x01(\r\x12\x13\n\x06reward\x18\n \x01(\x01H\x01\x88\x01\x01\x12\x11\n\x04\x63ost\x18\x0b \x01(\x01H\x02\x88\x01\x01\x12\x18\n\x10infeasible_steps\x18\x0c \x01(\r\x12!\n\x19out_of_distribution_steps\x18\r \x01(\r\x12\x16\n\x0eshielded_steps\x18\x0e \x01(\r\x12\x12\n\ncost_value\x18\x0f \x01(\x02\x12%\n\x06\x66iring\x18\x10 \x03(\x0b\x32\x15.fawac.v1.AlertChange\x12%\n\tnew_steps\x18\x11 \x01(\x0b\x32\x12.fawac.v1.NewSteps\x12&\n\x07\x63hanges\x18\x12 \x03(\x0b\x32\x15.fawac.v1.AlertChangeB\r\n\x0b_cost_limitB\t\n\x07_rewardB\x07\n\x05_cost\"\xa1\x01\n\x08NewSteps\x12\x12\n\ninfeasible\x18\x01 \x01(\r\x12\x1b\n\x13out_of_distribution\x18\x02 \x01(\r\x12\x10\n\x08shielded\x18\x03 \x01(\r\x12\x19\n\x11\x63ost_value_counts\x18\x04 \x03(\r\x12\x16\n\x0e\x63ost_value_sum\x18\x05 \x01(\x01\x12\x11\n\tfirst_row\x18\x06 \x01(\r\x12\x0c\n\x04rows\x18\x07 \x01(\x0c\"<\n\x0b\x41lertChange\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0e\n\x06\x66iring\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\"s\n\x0f\x43onnectResponse\x12\x10\n\x08receipts\x18\x01 \x03(\x04\x12\x10\n\x08is_reply\x18\x02 \x01(\x08\x12\x16\n\x0ereport_seconds\x18\x03 \x01(\x02\x12$\n\x08\x62riefing\x18\x04 \x01(\x0b\x32\x12.fawac.v1.Briefing\"\xb0\x02\n\x08\x42riefing\x12\x1f\n\x06offers\x18\x01 \x03(\x0b\x32\x0f.fawac.v1.Offer\x12\x16\n\x0e\x64\x65\x66\x61ult_policy\x18\x02 \x01(\t\x12\x12\n\nexperiment\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\r\x12\x0c\n\x04unit\x18\x05 \x01(\t\x12.\n\x06shares\x18\x06 \x03(\x0b\x32\x1e.fawac.v1.Briefing.SharesEntry\x12\x11\n\topen_arms\x18\x07 \x03(\t\x12\x14\n\x0cstopped_arms\x18\x08 \x03(\t\x12\x0e\n\x06shield\x18\t \x01(\x08\x12\x12\n\nalert_rate\x18\n \x01(\x01\x12\x0e\n\x06record\x18\x0b \x01(\x08\x1a-\n\x0bSharesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"A\n\x05Offer\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x17\n\x0fmanifest_sha256\x18\x03 \x01(\t\"5\n\x12\x46\x65tchBundleRequest\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\"6\n\x13\x46\x65tchBundleResponse\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\r\n\x05graph\x18\x02 \x01(\x0c\x32\xa2\x01\n\x0eOnRobotService\x12\x42\n\x07\x43onnect\x12\x18.fawac.v1.ConnectRequest\x1a\x19.fawac.v1.ConnectResponse(\x01\x30\x01\x12L\n\x0b\x46\x65tchBundle\x12\x1c.fawac.v1.FetchBundleRequest\x1a\x1d.fawac.v1.FetchBundleResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66\x61wac/v1/on_robot.proto\x12\x08\x66\x61wac.v1\x1a\x15\x66\x61wac/v1/policy.proto\"[\n\x0e\x43onnectRequest\x12!\n\x07reports\x18\x01 \x03(\x0b\x32\x10.fawac.v1.Report\x12\x11\n\tunix_time\x18\x02 \x01(\x01\x12\x13\n\x0bwants_reply\x18\x03 \x01(\x08\"z\n\x06Report\x12\x0e\n\x06ticket\x18\x01 \x01(\x04\x12&\n\x08progress\x18\x02 \x01(\x0b\x32\x12.fawac.v1.ProgressH\x00\x12-\n\x06\x65nding\x18\x03 \x01(\x0b\x32\x1b.fawac.v1.EndEpisodeRequestH\x00\x42\t\n\x07\x63ontent\"\xdc\x03\n\x08Progress\x12\x0e\n\x06sender\x18\x01 \x01(\x06\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x11\n\tunix_time\x18\x03 \x01(\x01\x12\x10\n\x08robot_id\x18\x04 \x01(\t\x12\x12\n\nepisode_id\x18\x05 \x01(\t\x12\x12\n\nassignment\x18\x06 \x01(\t\x12\x17\n\ncost_limit\x18\x07 \x01(\x02H\x00\x88\x01\x01\x12\x0f\n\x07\x62y_name\x18\x08 \x01(\x08\x12\r\n\x05steps\x18\t \x01(\r\x12\x13\n\x06reward\x18\n \x01(\x01H\x01\x88\x01\x01\x12\x11\n\x04\x63ost\x18\x0b \x01(\x01H\x02\x88\x01\x01\x12\x18\n\x10infeasible_steps\x18\x0c \x01(\r\x12!\n\x19out_of_distribution_steps\x18\r \x01(\r\x12\x16\n\x0eshielded_steps\x18\x0e \x01(\r\x12\x12\n\ncost_value\x18\x0f \x01(\x02\x12%\n\x06\x66iring\x18\x10 \x03(\x0b\x32\x15.fawac.v1.AlertChange\x12%\n\tnew_steps\x18\x11 \x01(\x0b\x32\x12.fawac.v1.NewSteps\x12&\n\x07\x63hanges\x18\x12 \x03(\x0b\x32\x15.fawac.v1.AlertChangeB\r\n\x0b_cost_limitB\t\n\x07_rewardB\x07\n\x05_cost\"\xa1\x01\n\x08NewSteps\x12\x12\n\ninfeasible\x18\x01 \x01(\r\x12\x1b\n\x13out_of_distribution\x18\x02 \x01(\r\x12\x10\n\x08shielded\x18\x03 \x01(\r\x12\x19\n\x11\x63ost_value_counts\x18\x04 \x03(\r\x12\x16\n\x0e\x63ost_value_sum\x18\x05 \x01(\x01\x12\x11\n\tfirst_row\x18\x06 \x01(\r\x12\x0c\n\x04rows\x18\x07 \x01(\x0c\"<\n\x0b\x41lertChange\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0e\n\x06\x66iring\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\"\x8a\x01\n\x0f\x43onnectResponse\x12\x10\n\x08receipts\x18\x01 \x03(\x04\x12\x10\n\x08is_reply\x18\x02 \x01(\x08\x12\x16\n\x0ereport_seconds\x18\x03 \x01(\x02\x12$\n\x08\x62riefing\x18\x04 \x01(\x0b\x32\x12.fawac.v1.Briefing\x12\x15\n\rquiet_reports\x18\x05 \x01(\r\"\xb0\x02\n\x08\x42riefing\x12\x1f\n\x06offers\x18\x01 \x03(\x0b\x32\x0f.fawac.v1.Offer\x12\x16\n\x0e\x64\x65\x66\x61ult_policy\x18\x02 \x01(\t\x12\x12\n\nexperiment\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\r\x12\x0c\n\x04unit\x18\x05 \x01(\t\x12.\n\x06shares\x18\x06 \x03(\x0b\x32\x1e.fawac.v1.Briefing.SharesEntry\x12\x11\n\topen_arms\x18\x07 \x03(\t\x12\x14\n\x0cstopped_arms\x18\x08 \x03(\t\x12\x0e\n\x06shield\x18\t \x01(\x08\x12\x12\n\nalert_rate\x18\n \x01(\x01\x12\x0e\n\x06record\x18\x0b \x01(\x08\x1a-\n\x0bSharesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"A\n\x05Offer\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x17\n\x0fmanifest_sha256\x18\x03 \x01(\t\"5\n\x12\x46\x65tchBundleRequest\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\"6\n\x13\x46\x65tchBundleResponse\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\r\n\x05graph\x18\x02 \x01(\x0c\x32\xa2\x01\n\x0eOnRobotService\x12\x42\n\x07\x43onnect\x12\x18.fawac.v1.ConnectRequest\x1a\x19.fawac.v1.ConnectResponse(\x01\x30\x01\x12L\n\x0b\x46\x65tchBundle\x12\x1c.fawac.v1.FetchBundleRequest\x1a\x1d.fawac.v1.FetchBundleResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -25,27 +25,27 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_BRIEFING_SHARESENTRY']._options = None
   _globals['_BRIEFING_SHARESENTRY']._serialized_options = b'8\001'
   _globals['_CONNECTREQUEST']._serialized_start=60
-  _globals['_CONNECTREQUEST']._serialized_end=130
-  _globals['_REPORT']._serialized_start=132
-  _globals['_REPORT']._serialized_end=254
-  _globals['_PROGRESS']._serialized_start=257
-  _globals['_PROGRESS']._serialized_end=733
-  _globals['_NEWSTEPS']._serialized_start=736
-  _globals['_NEWSTEPS']._serialized_end=897
-  _globals['_ALERTCHANGE']._serialized_start=899
-  _globals['_ALERTCHANGE']._serialized_end=959
-  _globals['_CONNECTRESPONSE']._serialized_start=961
-  _globals['_CONNECTRESPONSE']._serialized_end=1076
-  _globals['_BRIEFING']._serialized_start=1079
-  _globals['_BRIEFING']._serialized_end=1383
-  _globals['_BRIEFING_SHARESENTRY']._serialized_start=1338
-  _globals['_BRIEFING_SHARESENTRY']._serialized_end=1383
-  _globals['_OFFER']._serialized_start=1385
-  _globals['_OFFER']._serialized_end=1450
-  _globals['_FETCHBUNDLEREQUEST']._serialized_start=1452
-  _globals['_FETCHBUNDLEREQUEST']._serialized_end=1505
-  _globals['_FETCHBUNDLERESPONSE']._serialized_start=1507
-  _globals['_FETCHBUNDLERESPONSE']._serialized_end=1561
-  _globals['_ONROBOTSERVICE']._serialized_start=1564
-  _globals['_ONROBOTSERVICE']._serialized_end=1726
+  _globals['_CONNECTREQUEST']._serialized_end=151
+  _globals['_REPORT']._serialized_start=153
+  _globals['_REPORT']._serialized_end=275
+  _globals['_PROGRESS']._serialized_start=278
+  _globals['_PROGRESS']._serialized_end=754
+  _globals['_NEWSTEPS']._serialized_start=757
+  _globals['_NEWSTEPS']._serialized_end=918
+  _globals['_ALERTCHANGE']._serialized_start=920
+  _globals['_ALERTCHANGE']._serialized_end=980
+  _globals['_CONNECTRESPONSE']._serialized_start=983
+  _globals['_CONNECTRESPONSE']._serialized_end=1121
+  _globals['_BRIEFING']._serialized_start=1124
+  _globals['_BRIEFING']._serialized_end=1428
+  _globals['_BRIEFING_SHARESENTRY']._serialized_start=1383
+  _globals['_BRIEFING_SHARESENTRY']._serialized_end=1428
+  _globals['_OFFER']._serialized_start=1430
+  _globals['_OFFER']._serialized_end=1495
+  _globals['_FETCHBUNDLEREQUEST']._serialized_start=1497
+  _globals['_FETCHBUNDLEREQUEST']._serialized_end=1550
+  _globals['_FETCHBUNDLERESPONSE']._serialized_start=1552
+  _globals['_FETCHBUNDLERESPONSE']._serialized_end=1606
+  _globals['_ONROBOTSERVICE']._serialized_start=1609
+  _globals['_ONROBOTSERVICE']._serialized_end=1771
 # @@protoc_insertion_point(module_scope)

@@ -25,8 +25,11 @@ class ConnectRequest(_message.Message):
 
     REPORTS_FIELD_NUMBER: _builtins.int
     UNIX_TIME_FIELD_NUMBER: _builtins.int
+    WANTS_REPLY_FIELD_NUMBER: _builtins.int
     unix_time: _builtins.float
     """By the robot's clock, which need not be right: it only gives each report's age."""
+    wants_reply: _builtins.bool
+    """The robot then sends no more until the reply. Otherwise its receipts come with a later response."""
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]:
         """In the order in which they were made. One without a receipt may be sent again."""
@@ -36,10 +39,11 @@ class ConnectRequest(_message.Message):
         *,
         reports: _abc.Iterable[Global___Report] | None = ...,
         unix_time: _builtins.float = ...,
+        wants_reply: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "unix_time", b"unix_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "unix_time", b"unix_time", "wants_reply", b"wants_reply"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -245,10 +249,12 @@ class ConnectResponse(_message.Message):
     IS_REPLY_FIELD_NUMBER: _builtins.int
     REPORT_SECONDS_FIELD_NUMBER: _builtins.int
     BRIEFING_FIELD_NUMBER: _builtins.int
+    QUIET_REPORTS_FIELD_NUMBER: _builtins.int
     is_reply: _builtins.bool
-    """This is the reply to a request. The robot waits for it before it sends the next."""
     report_seconds: _builtins.float
     """How long the robot may hold back counts. Alerts and endings go at once."""
+    quiet_reports: _builtins.int
+    """How many reports the robot may send without asking for a reply."""
     @_builtins.property
     def receipts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The tickets that need not be sent again. An ending's comes once it is on disk."""
@@ -264,10 +270,11 @@ class ConnectResponse(_message.Message):
         is_reply: _builtins.bool = ...,
         report_seconds: _builtins.float = ...,
         briefing: Global___Briefing | None = ...,
+        quiet_reports: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing", "is_reply", b"is_reply", "receipts", b"receipts", "report_seconds", b"report_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing", "is_reply", b"is_reply", "quiet_reports", b"quiet_reports", "receipts", b"receipts", "report_seconds", b"report_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -33,8 +33,8 @@ class OnRobotServiceServicer(object):
 
     def Connect(self, request_iterator, context):
         """The robot's reports go up; receipts and briefings come down. The server speaks first, with a
-        briefing, and replies once to each request. A report that it cannot use is counted as an
-        error, and gets its receipt all the same.
+        briefing, and replies once to each request that asks. A report that it cannot use is counted
+        as an error, and gets its receipt all the same.
 
         RESOURCE_EXHAUSTED: max_robots are connected already.
         """

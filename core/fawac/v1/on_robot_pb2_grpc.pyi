@@ -35,8 +35,8 @@ class OnRobotServiceStub:
     def __new__(cls, channel: _aio.Channel) -> OnRobotServiceAsyncStub: ...
     Connect: _grpc.StreamStreamMultiCallable[_on_robot_pb2.ConnectRequest, _on_robot_pb2.ConnectResponse]
     """The robot's reports go up; receipts and briefings come down. The server speaks first, with a
-    briefing, and replies once to each request. A report that it cannot use is counted as an
-    error, and gets its receipt all the same.
+    briefing, and replies once to each request that asks. A report that it cannot use is counted
+    as an error, and gets its receipt all the same.
 
     RESOURCE_EXHAUSTED: max_robots are connected already.
     """
@@ -54,8 +54,8 @@ class OnRobotServiceAsyncStub(OnRobotServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Connect: _aio.StreamStreamMultiCallable[_on_robot_pb2.ConnectRequest, _on_robot_pb2.ConnectResponse]  # type: ignore[assignment]
     """The robot's reports go up; receipts and briefings come down. The server speaks first, with a
-    briefing, and replies once to each request. A report that it cannot use is counted as an
-    error, and gets its receipt all the same.
+    briefing, and replies once to each request that asks. A report that it cannot use is counted
+    as an error, and gets its receipt all the same.
 
     RESOURCE_EXHAUSTED: max_robots are connected already.
     """
@@ -76,8 +76,8 @@ class OnRobotServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_on_robot_pb2.ConnectResponse], _abc.AsyncIterator[_on_robot_pb2.ConnectResponse]]:
         """The robot's reports go up; receipts and briefings come down. The server speaks first, with a
-        briefing, and replies once to each request. A report that it cannot use is counted as an
-        error, and gets its receipt all the same.
+        briefing, and replies once to each request that asks. A report that it cannot use is counted
+        as an error, and gets its receipt all the same.
 
         RESOURCE_EXHAUSTED: max_robots are connected already.
         """

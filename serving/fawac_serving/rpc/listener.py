@@ -42,6 +42,7 @@ def _options(config: ServeConfig) -> list[tuple[str, int]]:
         ),
         ("grpc.keepalive_time_ms", 30_000),  # Frees the streams of robots that lost power.
         ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.bdp_probe", 0),  # It would answer each report with a ping.
         ("grpc.http2.min_ping_interval_without_data_ms", 1000),
         ("grpc.enable_channelz", 0),
     ]

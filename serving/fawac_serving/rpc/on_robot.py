@@ -15,7 +15,10 @@ from fawac_serving.service import Service
 
 # Robots are asked to report so that all together send about this many messages a second.
 REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS = 1000, 0.5
-SHARE_OF_SILENCE = 0.6  # A robot that reports on time must never look silent.
+SHARE_OF_SILENCE = 0.7  # A robot that reports on time must never look silent.
+# A reply costs as much as a request. Past this many robots, counts get theirs in batches.
+LARGE_FLEET, QUIET_REPORTS = 1000, 8
+MOST_WAITING_RECEIPTS = 100
 BRIEFINGS_IN_A_TICK, TICK_SECONDS = 200, 0.05
 
 log = logging.getLogger(__name__)
@@ -24,12 +27,13 @@ log = logging.getLogger(__name__)
 class _Line:
     """One robot's stream. gRPC takes only one write at a time."""
 
-    __slots__ = ("_context", "_writing", "briefing", "has_complaint")
+    __slots__ = ("_context", "_writing", "briefing", "has_complaint", "receipts")
 
     def __init__(self, context: Context) -> None:
         self._context, self._writing = context, asyncio.Lock()
         self.briefing: pb.Briefing | None = None
         self.has_complaint = False
+        self.receipts: list[int] = []
 
     async def send(self, response: pb.ConnectResponse, briefing: pb.Briefing) -> None:
         if briefing is not self.briefing:
@@ -55,10 +59,11 @@ class OnRobotService(FrontEnd):
             self._lines.add(line)
             if self._briefer is None:
                 self._briefer = asyncio.create_task(self._keep_briefed())
-            await self._send(line, [])
+            await self._send(line)
             while (request := await context.read()) is not grpc.aio.EOF:
-                receipts = [r.ticket for r in request.reports if self._take(line, r, request)]
-                await self._send(line, receipts, is_reply=True)
+                line.receipts += [r.ticket for r in request.reports if self._take(line, r, request)]
+                if request.wants_reply or len(line.receipts) > MOST_WAITING_RECEIPTS:
+                    await self._send(line, request.wants_reply)
         except grpc.aio.BaseError:
             return  # The robot hung up.
         except Exception as error:
@@ -66,10 +71,16 @@ class OnRobotService(FrontEnd):
         finally:
             self._lines.discard(line)
 
-    async def _send(self, line: _Line, receipts: list[int], is_reply: bool = False) -> None:
+    async def _send(self, line: _Line, is_reply: bool = False) -> None:
         wanted = max(len(self._lines) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)
         seconds = min(wanted, SHARE_OF_SILENCE * self.service.config.silent_seconds)
-        response = pb.ConnectResponse(receipts=receipts, is_reply=is_reply, report_seconds=seconds)
+        response = pb.ConnectResponse(
+            receipts=line.receipts,
+            is_reply=is_reply,
+            report_seconds=seconds,
+            quiet_reports=QUIET_REPORTS if len(self._lines) > LARGE_FLEET else 0,
+        )
+        line.receipts = []
         await line.send(response, self.service.briefer.current())
 
     def _take(self, line: _Line, report: pb.Report, request: pb.ConnectRequest) -> bool:
@@ -92,7 +103,8 @@ class OnRobotService(FrontEnd):
             return  # The robot sends it again.
         except FawacError as error:
             self._complain(line, error)
-        await self._send(line, [ticket])
+        line.receipts.append(ticket)
+        await self._send(line)
 
     def _complain(self, line: _Line, error: FawacError) -> None:
         self.service.metrics.errors.labels(CODES[type(error)].name).inc()
@@ -119,7 +131,7 @@ class OnRobotService(FrontEnd):
             known = self.service.briefer.current()
             for number, line in enumerate(list(self._lines), start=1):
                 if line.briefing is not self.service.briefer.current() and line in self._lines:
-                    self._in_background(self._send(line, []))
+                    self._in_background(self._send(line))
                 if not number % BRIEFINGS_IN_A_TICK:
                     await asyncio.sleep(TICK_SECONDS)
 
