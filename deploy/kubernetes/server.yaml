@@ -73,7 +73,10 @@ spec:
           volumeMounts:
             - {name: tls, mountPath: /secrets/tls, readOnly: true}
             - {name: tokens, mountPath: /secrets/fawac, readOnly: true}
+            - {name: scratch, mountPath: /tmp}
       volumes:
+        - name: scratch
+          emptyDir: {sizeLimit: 1Mi}
         - name: tls
           secret: {secretName: fawac-tls}
         - name: tokens

@@ -1,6 +1,7 @@
 import queue
 import signal
 import sqlite3
+from collections import Counter
 
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from tests.support import eventually, refusal
@@ -43,11 +44,14 @@ def test_calls_past_the_limit_are_refused_wave_after_wave_and_actions_go_on(serv
         assert codes == ["OK"] * 3 + ["RESOURCE_EXHAUSTED"] * 17
 
 
-def test_a_burst_of_actions_is_never_cancelled(serve, arms):
+def test_a_flood_of_actions_is_refused_and_never_cancelled(serve, arms):
     server = serve(*arms)
     server.act()
     server.process.send_signal(signal.SIGSTOP)  # So that they all arrive at once.
     calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(3500)]
     server.process.send_signal(signal.SIGCONT)
-    assert {call.code().name for call in calls} <= {"OK", "RESOURCE_EXHAUSTED"}
-    assert server.act().feasible
+    codes = Counter(call.code().name for call in calls)
+    assert codes.keys() == {"OK", "RESOURCE_EXHAUSTED"} and 512 <= codes["OK"] < 1750
+    for _ in range(5):
+        calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(300)]
+        assert all(call.result().feasible for call in calls)

@@ -19,6 +19,7 @@ from fawac_serving.inference.open_inference_pb2_grpc import (
 )
 from fawac_serving.rpc.admin import AdminService
 from fawac_serving.rpc.auth import TokenCheck
+from fawac_serving.rpc.backlog import Backlog
 from fawac_serving.rpc.on_robot import OnRobotService
 from fawac_serving.rpc.open_inference import OpenInferenceService
 from fawac_serving.rpc.policy import PolicyService
@@ -54,8 +55,11 @@ class Listener:
         checks = [] if access.is_open else [TokenCheck(access, service.metrics)]
         self._server = grpc.aio.server(interceptors=checks, options=_options(self._config))
         self._health = health.aio.HealthServicer()
+        self._backlog = Backlog(self._config.max_calls)
+        policies, inference = PolicyService(service), OpenInferenceService(service)
+        policies.backlog = inference.backlog = self._backlog
         services: dict[str, tuple[Any, object]] = {
-            "fawac.v1.PolicyService": (add_PolicyServiceServicer_to_server, PolicyService(service)),
+            "fawac.v1.PolicyService": (add_PolicyServiceServicer_to_server, policies),
             "fawac.v1.OnRobotService": (
                 add_OnRobotServiceServicer_to_server,
                 OnRobotService(service),
@@ -63,7 +67,7 @@ class Listener:
             "fawac.v1.AdminService": (add_AdminServiceServicer_to_server, AdminService(service)),
             "inference.GRPCInferenceService": (
                 add_GRPCInferenceServiceServicer_to_server,
-                OpenInferenceService(service),
+                inference,
             ),
             health.SERVICE_NAME: (health_pb2_grpc.add_HealthServicer_to_server, self._health),
         }
@@ -92,10 +96,12 @@ class Listener:
     async def start(self) -> None:
         for name in self._names:
             await self._health.set(name, health_pb2.HealthCheckResponse.SERVING)
-        await self._server.start()
+        async with self._backlog.joining(self._server):
+            await self._server.start()
 
     async def stop(self) -> None:
         await self._health.enter_graceful_shutdown()
+        await self._backlog.close()
         await self._server.stop(GRACE_SECONDS)
 
 

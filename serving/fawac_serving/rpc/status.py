@@ -8,6 +8,7 @@ from typing import Any, NoReturn, TypeVar
 import grpc
 
 from fawac import errors
+from fawac_serving.rpc.backlog import Backlog
 from fawac_serving.service import Service
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -33,6 +34,8 @@ log = logging.getLogger(__name__)
 
 
 class FrontEnd:
+    backlog: Backlog | None = None
+
     def __init__(self, service: Service) -> None:
         self.service = service
 
@@ -55,7 +58,8 @@ def unary(method: Method[FrontT, Request, Response]) -> Method[FrontT, Request, 
         nonlocal in_flight
         in_flight += 1
         try:
-            if in_flight > self.service.config.max_calls:
+            is_late = self.backlog is not None and not self.backlog.admits()
+            if is_late or in_flight > self.service.config.max_calls:
                 raise errors.OverloadedError("Too many calls are in flight. Try again shortly.")
             return await method(self, request, context)
         except Exception as error:

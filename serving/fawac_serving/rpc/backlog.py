@@ -1,0 +1,62 @@
+"""Measures the queue of calls that gRPC keeps ahead of our handlers, and hides from them.
+
+Now and then the server makes a call to itself. It joins the end of that queue, so every call that
+is handled before it comes back was waiting then.
+"""
+
+import asyncio
+import contextlib
+import logging
+import tempfile
+from collections.abc import AsyncIterator
+from typing import Any
+
+import grpc
+
+CALLS_BETWEEN_MARKERS = 256
+# No such method: a known one may have a queue of its own. Under health, it needs no token.
+MARKER = "/grpc.health.v1.Health/Marker"
+NEVER_IDLE = ("grpc.client_idle_timeout_ms", 2**31 - 1)
+
+log = logging.getLogger(__name__)
+
+
+class Backlog:
+    def __init__(self, limit: int) -> None:
+        self._limit, self._calls = limit, 0
+        self._channel: grpc.aio.Channel | None = None
+        self._marker: Any = None
+
+    def admits(self) -> bool:
+        """False for a call that had more than the limit ahead of it."""
+        self._calls += 1
+        if self._marker is not None:
+            return self._calls <= self._limit
+        if self._calls >= CALLS_BETWEEN_MARKERS and self._channel:
+            self._calls, self._marker = 0, self._channel.unary_unary(MARKER)(b"")
+            self._marker.add_done_callback(self._on_return)
+        return True
+
+    def _on_return(self, _: object) -> None:
+        self._calls = CALLS_BETWEEN_MARKERS if self._calls > self._limit else 0
+        self._marker = None
+
+    @contextlib.asynccontextmanager
+    async def joining(self, server: grpc.aio.Server) -> AsyncIterator[None]:
+        """Start the server within it. The socket is gone once it has this one connection."""
+        with contextlib.ExitStack() as stack:
+            try:
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fawac"))
+                server.add_insecure_port(address := f"unix:{folder}/s")
+            except (OSError, RuntimeError):
+                log.warning("$TMPDIR takes no socket, so a flood of calls will queue up.")
+                yield
+                return
+            yield
+            self._channel = grpc.aio.insecure_channel(address, [NEVER_IDLE])
+            await asyncio.wait_for(self._channel.channel_ready(), 30)
+
+    async def close(self) -> None:
+        if self._channel:
+            channel, self._channel = self._channel, None
+            await channel.close()
