@@ -1,35 +1,47 @@
-"""The floor: a grpcio server that does nothing. python -m benchmarks.empty_server sync|aio PORT"""
+"""The floor: a grpcio server that does nothing, or with a BUNDLE, nothing but run its graph.
+
+python -m benchmarks.empty_server sync|aio PORT [BUNDLE]
+"""
 
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import grpc
 import uvloop
 
+from fawac.bundle import read_bundle
+from fawac.bundle.runtime import OneRow, Runtime
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac.v1.policy_pb2_grpc import PolicyServiceServicer, add_PolicyServiceServicer_to_server
 
 ANSWER = GetActionResponse(action=[0, 0], policy="empty")
+run = OneRow(Runtime(read_bundle(Path(sys.argv[3])))) if sys.argv[3:] else None
+
+
+def answer(request: Any) -> GetActionResponse:
+    if run:
+        run(request.observation[:])
+    return ANSWER
 
 
 class Sync(PolicyServiceServicer):
     def GetAction(self, request: Any, context: Any) -> GetActionResponse:
-        return ANSWER
+        return answer(request)
 
     def StreamActions(self, requests: Any, context: Any) -> Iterator[GetActionResponse]:
-        for _ in requests:
-            yield ANSWER
+        return map(answer, requests)
 
 
 class Aio(PolicyServiceServicer):
     async def GetAction(self, request: Any, context: Any) -> GetActionResponse:
-        return ANSWER
+        return answer(request)
 
     async def StreamActions(self, requests: Any, context: Any) -> None:
-        while await context.read() is not grpc.aio.EOF:
-            await context.write(ANSWER)
+        while (request := await context.read()) is not grpc.aio.EOF:
+            await context.write(answer(request))
 
 
 def listen(server: Any, servicer: PolicyServiceServicer) -> Any:

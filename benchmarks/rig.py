@@ -59,9 +59,9 @@ def running(command: Sequence[object], port: int, **popen: object) -> Iterator[s
             process.kill()
 
 
-def empty_server(kind: str) -> contextlib.AbstractContextManager[str]:
+def empty_server(kind: str, *bundle: Path) -> contextlib.AbstractContextManager[str]:
     port = free_port()
-    return running([sys.executable, "-m", "benchmarks.empty_server", kind, port], port)
+    return running([sys.executable, "-m", "benchmarks.empty_server", kind, port, *bundle], port)
 
 
 def mlserver(venv: Path, bundle: Path, work: Path) -> contextlib.AbstractContextManager[str]:

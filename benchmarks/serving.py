@@ -31,6 +31,7 @@ from fawac_serving.inference.open_inference_pb2 import ModelInferRequest
 
 INFER = "/inference.GRPCInferenceService/ModelInfer"
 ROUNDS, CALLS_IN_A_ROUND = 20, 250
+FLOOD = 5000
 FLEETS = (25, 50, 75, 100, 125, 150, 200, 250, 300)
 
 
@@ -92,15 +93,38 @@ def fixed_rate(load: Load, address: str) -> None:
             return
 
 
+def flood(address: str) -> None:
+    with grpc.insecure_channel(address) as channel:
+        call, ended = channel.unary_unary(UNARY), queue.SimpleQueue()
+        call(request := request_for(UNARY, 0))
+        calls = []
+        for _ in range(FLOOD):
+            started = time.perf_counter()
+            calls.append(call.future(request))
+            calls[-1].add_done_callback(
+                lambda done, since=started: ended.put(
+                    (done.code().name, time.perf_counter() - since)
+                )
+            )
+        results = [ended.get() for _ in calls]
+    print(f"\n| {FLOOD:,} calls at once | calls | p50, ms | at most |\n| --- | --- | --- | --- |")
+    for code in sorted({code for code, _ in results}):
+        waits = [1e3 * seconds for each, seconds in results if each == code]
+        print(f"| {code} | {len(waits):,} | {np.median(waits):.0f} | {max(waits):.0f} |")
+
+
 def main(mlserver_venv: Path) -> None:
     with contextlib.ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         bundle, load = wide_bundle(work), Load(work)
         ours = stack.enter_context(ServerProcess(bundle, log=work / "log", cwd=work)).address
-        sync, aio = (stack.enter_context(empty_server(kind)) for kind in ("sync", "aio"))
+        servers = {"fawac": ours}
+        for kind in ("sync", "aio"):
+            servers[f"empty {kind}"] = stack.enter_context(empty_server(kind))
+            servers[f"graph alone, {kind}"] = stack.enter_context(empty_server(kind, bundle))
         targets = {
             f"{name}, {'stream' if method == STREAM else 'unary'}": (address, method)
-            for name, address in (("fawac", ours), ("empty sync", sync), ("empty aio", aio))
+            for name, address in servers.items()
             for method in (UNARY, STREAM)
         }
         targets["MLServer, unary"] = (
@@ -110,8 +134,9 @@ def main(mlserver_venv: Path) -> None:
         client = stack.enter_context(Client(ours, robot_id="client"))
         callers = {name: python_caller(*target) for name, target in targets.items()}
         one_robot(callers | {"fawac, `Client.act`": lambda: client.act(OBSERVATION, 1, 0)})
-        many_robots(load, targets)
+        many_robots(load, {name: each for name, each in targets.items() if "alone" not in name})
         fixed_rate(load, ours)
+        flood(ours)
 
 
 if __name__ == "__main__":
