@@ -1,7 +1,7 @@
 """Takes an observation to a decision on the robot, as the server would."""
 
-import math
 from collections.abc import Sequence
+from math import nan
 
 import grpc
 import numpy as np
@@ -69,8 +69,8 @@ class Driver:
         journey.last_sound, page.cost_value = given, value
         page.counts.add(value, feasible, strange, shielded)
         if page.rows is not None:
-            before = [math.nan if each is None else each for each in (reward, cost)]
-            page.rows.fromlist(before + observation + action)
+            reward, cost = nan if reward is None else reward, nan if cost is None else cost
+            page.rows.fromlist([reward, cost, *observation, *action])
         if events or page.is_idle:
             self._report(page, events)
         return Decision(
