@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import grpc
 
@@ -16,10 +17,12 @@ from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
-from fawac_client.onboard.crew import Crew
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
 from fawac_client.values import Sensed, Values, numbers
+
+if TYPE_CHECKING:
+    from fawac_client.onboard.crew import Crew
 
 MOST_UNSENT_OUTCOMES = 1000
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
@@ -72,8 +75,10 @@ class Session:
         self._unsent: deque[EndEpisodeRequest] = deque(maxlen=MOST_UNSENT_OUTCOMES)
         self._crew: Crew | None = None
         if on_robot:
+            from fawac_client.onboard import crew  # Some Pythons are built without sqlite3.
+
             route = Route(address, robot_id, security or Security())
-            self._crew = Crew(route, self._template, self._standby, state_dir, spool_megabytes)
+            self._crew = crew.Crew(route, self._template, self._standby, state_dir, spool_megabytes)
             if self._may_block:
                 self._crew.get_ready()
 

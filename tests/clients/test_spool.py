@@ -129,11 +129,25 @@ def test_a_damaged_file_is_never_used_and_is_replaced(
     eventually(lambda: client.act(CALM).kappa == pytest.approx(7.32))
 
 
+def test_a_robot_on_a_policy_that_the_server_no_longer_has_is_still_heard(serve, arms, robot):
+    port = f"--port={free_port()}"
+    server = serve(arms[0], port)
+    client = robot(server.address)
+    server.stop()
+    other = serve(arms[1], port, "--no-share-bundles")
+    eventually(lambda: other.metric("fawac_connected_robots"))
+    assert [client.act(CALM, 0, 21).policy for _ in range(2)] == ["a", "a"]
+    eventually(lambda: "budget_spent" in open_alerts(other, "r"))
+    assert not other.metric("fawac_actions_total")
+
+
 def test_two_clients_cannot_share_a_folder(mirror, robot):
     first = robot(mirror.address)
     with pytest.raises(ConfigError, match="Another client"):
         robot(mirror.address)
     first.close()
+    with pytest.raises(ValueError, match="closed"):
+        first.act(CALM)
     assert robot(mirror.address).act(CALM).feasible
 
 

@@ -93,6 +93,7 @@ class Crew:
     def close(self) -> None:
         if not self._is_closed:
             atexit.unregister(self.close)
+            self.driver.stop()
             self.clerk.settle(PATIENCE_SECONDS)
             self._is_closed = True
             self._shelf.close()

@@ -40,6 +40,7 @@ class Driver:
         self._address, self._wishes, self._standby = address, wishes, standby
         self._shelf, self._logbook, self._clerk = shelf, logbook, clerk
         self._page: Page | None = None
+        self._is_stopped = False
 
     def act(self, journey: Journey, sensed: Sensed) -> Decision:
         """A step that raises is not counted."""
@@ -93,7 +94,12 @@ class Driver:
         if self._page is not None:
             self._page.ending, self._page = ending, None
 
+    def stop(self) -> None:
+        self._is_stopped, self._page = True, None
+
     def _begin(self, journey: Journey, by_name: bool) -> Page:
+        if self._is_stopped:
+            raise ValueError("This client is closed, so its alerts would reach nobody.")
         stock, wishes = self._shelf.stock, self._wishes
         ids = (wishes.robot_id, journey.episode_id)
         try:

@@ -13,7 +13,7 @@ from google.protobuf import json_format
 
 from fawac.bundle.folder import GRAPH_FILE, MANIFEST_FILE, read_bundle
 from fawac.bundle.runtime import OneRow, Runtime
-from fawac.errors import BundleError, ConfigError, FawacError
+from fawac.errors import BundleError, ConfigError
 from fawac.files import write_atomically
 from fawac.v1.on_robot_pb2 import Briefing, Offer
 from fawac_client.onboard.stock import Held, Stock
@@ -84,7 +84,7 @@ class Shelf:
                 write_atomically(self._folder / offer.manifest_sha256 / MANIFEST_FILE, manifest)
                 held = self.stock.held | {offer.policy: self._load(offer)}
                 self._put(Stock(self.stock.briefing, held, self._named))
-        except (FawacError, OSError, ValueError) as error:  # The last is of a closed channel.
+        except Exception as error:  # Whatever it is, the robot goes on with what it has.
             if not self._is_closed and str(error) != str(self.failure):
                 log.warning("Cannot fetch %r %r. %s", offer.policy, offer.version, error)
             return error

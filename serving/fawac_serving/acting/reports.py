@@ -47,8 +47,11 @@ class Reports:
             self._latest.popitem(last=False)
 
         episode.pilot.tally, episode.cost_value = _tally(progress), progress.cost_value
-        episode.policy.asked_by_name |= progress.by_name
-        _count(episode.policy.counts, new)
+        if episode.policy.name == episode.assignment.policy:
+            episode.policy.asked_by_name |= progress.by_name
+            _count(episode.policy.counts, new)
+        elif episode.tape:
+            episode.tape.spoil("changed_policy")
         if episode.tape and new.rows:
             episode.tape.add_rows(new.first_row, new.rows, episode.policy.manifest)
         if progress.changes or progress.firing or episode.alerts:
@@ -65,7 +68,10 @@ class Reports:
         assignment = Assignment.decode(progress.assignment, *ids)
         if not (assignment and all(ids)):
             raise InvalidRequestError("A report needs a robot_id, an episode_id and an assignment.")
-        episode = Episode(*ids, self._catalog.get(assignment.policy), assignment)
+        # A robot may run a policy that is no longer here. Its alerts must page all the same.
+        policies = self._catalog.policies
+        policy = policies.get(assignment.policy) or policies[self._catalog.default]
+        episode = Episode(*ids, policy, assignment)
         episode.version = printable(assignment.policy_version)
         if progress.HasField("cost_limit"):
             episode.pilot.use(episode.policy.rules, progress.cost_limit)
