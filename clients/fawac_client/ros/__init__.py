@@ -1,1 +1,1 @@
-"""A ROS 2 node that runs a policy by the map that trained it. Only `node` imports rclpy."""
+"""A ROS 2 node that runs a policy by the map that trained it."""

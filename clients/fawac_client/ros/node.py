@@ -1,6 +1,5 @@
-"""The node: a timer that steps the controller, and its status on /diagnostics."""
+"""The node: finds its policy, and steps the controller on a timer."""
 
-import math
 import re
 import signal
 import threading
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import rclpy
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.signals import SignalHandlerOptions
 
 from fawac.data.mapping.file import Map
@@ -21,47 +19,13 @@ from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.courier import Courier
+from fawac_client.ros.diagnostics import Diagnostics
 from fawac_client.ros.row import Recipe
 from fawac_client.ros.topics import Topics
 
 DISCOVERY_SECONDS = 0.25
-REPEAT_SECONDS = 0.5  # A status that changes goes at once.
 SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.
 PLACE = re.compile(r"\.(positions?|pose|orientation)\b")
-SHOWN = ("source", "policy", "policy_version", "cost_value", "kappa", "risk")
-FLAGS = ("feasible", "out_of_distribution", "shielded")
-
-
-class Diagnostics:
-    def __init__(self, node: Any, robot_id: str) -> None:
-        self._node, self._robot_id = node, robot_id
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._last, self._at = Status(-1, ""), -math.inf
-
-    def report(self, status: Status) -> None:
-        now, (level, text, decision) = self._node.get_clock().now(), status
-        if (
-            status[:2] == self._last[:2]
-            and abs(now.nanoseconds - self._at) < REPEAT_SECONDS * SECOND
-        ):
-            return
-        if level == ERROR and status[:2] != self._last[:2]:
-            self._node.get_logger().error(text, throttle_duration_sec=1)
-        self._last, self._at = status, now.nanoseconds
-        values = {name: str(bool(decision and getattr(decision, name))) for name in FLAGS}
-        if decision:
-            values |= {name: str(getattr(decision, name)) for name in SHOWN}
-            values["alerts"] = ", ".join(decision.alerts)
-        entry = DiagnosticStatus(
-            level=bytes([level]),
-            name=f"{self._node.get_name()}: policy",
-            message=text,
-            hardware_id=self._robot_id,
-            values=[KeyValue(key=key, value=value) for key, value in values.items()],
-        )
-        message = DiagnosticArray(status=[entry])
-        message.header.stamp = now.to_msg()
-        self._publisher.publish(message)
 
 
 def run_node(
@@ -84,28 +48,20 @@ def run_node(
     node = rclpy.create_node("fawac")
     try:
         diagnostics = Diagnostics(node, options["robot_id"])
-        while not stopping.is_set():
-            try:
-                policy = _policy(address, options)
-            except CallError as error:
-                if not error.transient:
-                    raise
-                diagnostics.report(Status(ERROR, f"Waiting for the server. {error}"))
-                stopping.wait(1)
-            else:
-                seconds, fallback = _step_seconds(policy, rate), _fallback(policy, fallback)
-                extra = {
-                    "deadline": SHARE_FOR_AN_ANSWER * seconds,
-                    "fallback": FixedAction(fallback),
-                }
-                names = Names(tuple(policy.observation_names), tuple(policy.action_names))
-                recipe = Recipe(given, names, policy.name)
-                with Courier(address, **options, **extra) as client:
-                    controller = Controller(client, policy, recipe, fallback, seconds * SECOND)
-                    topics = Topics(node, controller.senses, recipe.entries(), names.action)
-                    hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {fallback}"
-                    node.get_logger().info(hello)
-                    _spin(node, controller, topics, diagnostics, seconds, stopping)
+        policy = _await_policy(address, options, diagnostics, stopping)
+        if policy is None:
+            return
+        seconds, fallback = _step_seconds(policy, rate), _fallback(policy, fallback)
+        names = Names(tuple(policy.observation_names), tuple(policy.action_names))
+        recipe, deadline = Recipe(given, names, policy.name), SHARE_FOR_AN_ANSWER * seconds
+        with Courier(
+            address, deadline=deadline, fallback=FixedAction(fallback), **options
+        ) as client:
+            controller = Controller(client, policy, recipe, fallback, seconds * SECOND)
+            topics = Topics(node, controller.senses, recipe.entries(), names.action)
+            hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {fallback}"
+            node.get_logger().info(hello)
+            _spin(node, controller, topics, diagnostics, seconds, stopping)
     finally:
         node.destroy_node()
         rclpy.shutdown()
@@ -140,6 +96,21 @@ def _spin(
         controller.end_episode()
 
 
+def _await_policy(
+    address: str, options: Mapping[str, Any], diagnostics: Diagnostics, stopping: threading.Event
+) -> Policy | None:
+    """A launch file may start the server and the node together."""
+    while not stopping.is_set():
+        try:
+            return _policy(address, options)
+        except CallError as error:
+            if not error.transient:
+                raise
+            diagnostics.report(Status(ERROR, f"Waiting for the server. {error}"))
+            stopping.wait(1)
+    return None
+
+
 def _policy(address: str, options: Mapping[str, Any]) -> Policy:
     """An experiment's arms have the same names, so the default speaks for them all."""
     with Client(address, **options) as client:
@@ -163,6 +134,5 @@ def _fallback(policy: Policy, given: Mapping[str, float]) -> dict[str, float]:
         return dict(zip(names, in_order(given, names, "--fallback"), strict=True))
     if places := list(filter(PLACE.search, names)):
         raise ConfigError(f"For {listed(places)}, 0 is a move and not a stop. Give --fallback.")
-    return dict(
-        zip(names, np.clip(0, policy.action_low, policy.action_high).tolist(), strict=False)
-    )
+    least = np.clip(0, policy.action_low, policy.action_high).tolist()
+    return dict(zip(names, least, strict=False))  # It may have no names, which `Recipe` refuses.
