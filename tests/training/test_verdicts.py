@@ -50,6 +50,12 @@ def test_where_every_way_of_driving_costs_too_much_it_says_so(tmp_path):
     assert evaluation.reason.startswith("Over the limit of 20.")
 
 
+def test_a_log_of_copies_cannot_tell(tmp_path):
+    copies = Dataset("copies", join([cart.logged(THROTTLES[:24]).episodes] * 10), None)
+    _, evaluation = trained(copies, tmp_path, cost_limit=20, **TINY)
+    assert evaluation.verdict == "cannot tell" and "90% of its episodes repeat" in evaluation.reason
+
+
 def test_one_huge_cost_in_the_log_does_not_raise_the_limit():
     episodes = cart.logged(THROTTLES[:8]).episodes
     episodes.costs[3] = 1e6

@@ -14,6 +14,7 @@ from fawac_training.search.estimates import Estimate, Interval
 from fawac_training.search.judge import Judge
 
 MOST_EARLY_ENDINGS = 0.2
+MOST_COPIES = 0.2
 IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
 UNTRUSTED_MONITOR = (
@@ -32,6 +33,7 @@ class Verdicts:
         self.poor = float(np.quantile(rewards, 0.02))
         self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
+        self.copies = _copied_share(self.episodes)
 
     def _crashes(self, estimate: Estimate) -> bool:
         return self.may_crash and estimate.early_share > MOST_EARLY_ENDINGS
@@ -40,7 +42,13 @@ class Verdicts:
         """Why a low cost would not be believed."""
         if self._crashes(estimate):
             return f"{estimate.early_share:.0%} of its episodes end early, which stops their cost"
+        if self._is_flattered(estimate):
+            return f"{self.copies:.0%} of its episodes repeat another's, so luck looks like skill"
         return estimate.distrust
+
+    def _is_flattered(self, estimate: Estimate) -> bool:
+        """An episode that has a copy cannot be hidden from the backtest."""
+        return self.copies > MOST_COPIES and not estimate.simulated
 
     def of(self, estimate: Estimate) -> Verdict:
         if estimate.cost_bound <= self.judge.limit and not self.doubt(estimate):
@@ -72,6 +80,8 @@ class Verdicts:
         doubt, record = self.doubt(chosen), self.judge.record
         if doubt and self._crashes(chosen):
             return doubt, PRICE_ENDINGS
+        if doubt and self._is_flattered(chosen):
+            return doubt, "Give each episode once."
         if chosen.simulated:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
         if doubt and not record:
@@ -142,6 +152,13 @@ class Verdicts:
             )
         warnings += hazards_in_service(episodes, self.ground.dataset.names)
         return list(dict.fromkeys(warnings))
+
+
+def _copied_share(episodes: Episodes) -> float:
+    """By actions, rewards and costs, which stay the same where noise was added to a copy."""
+    totals = [np.add.reduceat(episodes.actions, episodes.starts), episodes.episode_rewards]
+    marks = np.column_stack([*totals, episodes.episode_costs, episodes.lengths])
+    return 1 - len(np.unique(marks, axis=0)) / episodes.count
 
 
 def _endings_are_successes(episodes: Episodes) -> bool:
