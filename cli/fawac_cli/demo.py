@@ -21,6 +21,8 @@ def demo(
     out: Annotated[Path, Option(help="Where bundles and reports go.")] = Path("runs/demo"),
 ) -> None:
     """Train P and M on the sample, serve them, check both in Bullet, and A/B test them."""
+    import bullet_safety_gym  # noqa: F401  So that its absence shows before the training.
+
     from fawac_client.admin import AdminClient
     from fawac_client.check.report import write_report
     from fawac_client.check.result import side_by_side
