@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import os
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,12 +27,6 @@ GATHERING_SECONDS = 0.1
 log = logging.getLogger(__name__)
 
 
-def _give_way() -> None:
-    """On a busy core, actions and alerts come before the database's threads."""
-    if sys.platform == "linux":  # Elsewhere it would slow the whole process.
-        os.nice(5)
-
-
 class Ledger:
     """Opens the database on first need, so a server that stores nothing creates no file."""
 
@@ -42,7 +34,7 @@ class Ledger:
         self._given, self._is_up = location, is_up
         self._store: Store | None = None
         self._opening = threading.Lock()
-        self._threads = ThreadPoolExecutor(3, "database", _give_way)
+        self._threads = ThreadPoolExecutor(3, "database")
         self._notes: dict[tuple[str, str], Outcome] = {}
         self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
         self._committer: asyncio.Task[None] | None = None
