@@ -25,6 +25,8 @@ reward = "/goal.data"
 cost = "0"
 terminal = "`/mode.data` == 'crashed'"
 ending_cost = 50
+episode = "/job.data"
+stale_seconds."/job" = inf
 stale_seconds."/goal" = inf
 """
 CART = {
@@ -83,7 +85,8 @@ def test_the_node_reads_topics_as_the_bag_was_read_and_falls_back_when_one_is_st
     assert ros.status(OK, "feasible")["cost_value"] == "2.0"
     command = ros.next("/command", lambda message: message["effort"] == [0.5])
     assert command["name"] == ["wrist"] and command["header"]["stamp"]["sec"]
-    eventually(lambda: server.metric("fawac_episodes_total", ending="within_limit") >= 3)
+    eventually(lambda: server.metric("fawac_episodes_total", ending="within_limit") >= 5)
+    assert server.metric("fawac_episodes_total", ending="abandoned") <= 1  # On a busy machine.
 
     joints(9.0)
     assert ros.status(WARN, "infeasible")["feasible"] == "False"
@@ -110,6 +113,7 @@ def test_on_the_robot_it_follows_a_latched_goal_a_remap_and_a_crash_and_needs_no
 ):
     (tmp_path / "map.toml").write_text(CART_MAP)
     server = serve(mirror_bundle(tmp_path / "cart", **CART))
+    ros("latch", "/job", "std_msgs/Int32", {"data": 1})
     ros("latch", "/goal", "std_msgs/Float64", {"data": 0.5})
     ros("repeat", "/left/state", "std_msgs/Float32MultiArray", {"data": [3.0, 0.0, 7.0]})
     ros("repeat", "/mode", "std_msgs/String", {"data": "driving"})
@@ -119,10 +123,12 @@ def test_on_the_robot_it_follows_a_latched_goal_a_remap_and_a_crash_and_needs_no
     assert ros.status(OK, "feasible")["source"] == "robot"
     ros.next("/cmd_vel", lambda message: message["linear"] == {"x": 0.25, "y": 0, "z": 0})
 
+    ros("latch", "/job", "std_msgs/Int32", {"data": 2})
+    eventually(lambda: server.metric("fawac_episodes_total", ending="within_limit"))
     ros("repeat", "/mode", "std_msgs/String", {"data": "Crashed"})
+    eventually(lambda: server.metric("fawac_episodes_total", ending="over_limit") == 1)
     ros.status(WARN, "The episode has ended")
     assert ros.next("/cmd_vel")["linear"]["x"] == 0
-    eventually(lambda: server.metric("fawac_episodes_total", ending="over_limit") == 1)
 
     server.kill()
     node.kill()

@@ -38,7 +38,7 @@ class Controller:
         self._reader: Reader | None = None
         self._steps, self._key = 0, list[object]()
         self._last: tuple[float | None, float | None] = (None, None)
-        self._has_ended = self._is_terminal = self._has_begun = False
+        self._has_ended = self._has_begun = False
 
     def step(self, now: int, send: Callable[[Mapping[str, float]], None]) -> Status:
         try:
@@ -50,35 +50,39 @@ class Controller:
         reader = self._reader
         reader.look(now)
         key, observation = reader.episode_key(), reader.observation()
-        if self._has_ended or self._steps >= self._longest or key not in (None, self._key):
-            self.end_episode(observation)
-        self._key = self._key if key is None else key
         flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
         problems = "; ".join(reader.problems.values())
         if problems and not self._has_begun:
             send(self.fallback)
             return Status(ERROR, f"Waiting: {problems}.")
-        self._has_ended &= any(flags)
+        is_another = bool(self._steps) and key not in (None, self._key)
+        self._key = self._key if key is None else key
+        self._has_ended = is_another or (self._has_ended and any(flags))
         if self._has_ended:
             send(self.fallback)
-            return Status(WARN, "The episode has ended. The fallback acts until that is over.")
+            self.end_episode()
+            return Status(WARN, "The episode has ended. The fallback acts until the next.")
 
         decision = self._client.act(observation, *self._last)
         send(self.fallback if problems else decision.action_by_name)
         reader.look(now)
-        self._is_terminal = reader.value("terminal") == 1
-        self._has_ended = self._is_terminal or reader.value("timeout") == 1
-        cost = reader.value("cost") + self._ending_cost * self._is_terminal
+        is_terminal = reader.value("terminal") == 1
+        cost = reader.value("cost") + self._ending_cost * is_terminal
         # The server hears of a signal outside the observation by an unknown cost.
         self._last = (reader.value("reward"), math.nan if problems else cost)
         self._steps, self._has_begun = self._steps + 1, True
+        self._has_ended = is_terminal or reader.value("timeout") == 1
+        if self._has_ended or self._steps >= self._longest:
+            self.end_episode(
+                is_terminal
+            )  # Now, so that it arrives before the next one's first step.
         if problems:
             return Status(ERROR, f"The fallback acts: {problems}.")
         return _status(decision)
 
-    def end_episode(self, observation: Mapping[str, float] | None = None) -> None:
+    def end_episode(self, terminated: bool = False) -> None:
         if self._steps:
-            self._client.end_episode(*self._last, observation, self._is_terminal)
+            self._client.end_episode(*self._last, terminated=terminated)
         self._steps, self._last = 0, (None, None)
 
 
