@@ -1,6 +1,7 @@
 import io
 import os
 import subprocess
+import sys
 import tarfile
 
 import pytest
@@ -14,6 +15,8 @@ PACKAGE_FOLDERS = ("core", "training", "serving", "clients", "cli")
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
     """An environment in which Python imports the released code in place of today's."""
+    if sys.version_info < (3, 11):
+        pytest.skip("the release needs Python 3.11")
     command = [program("git"), "-C", ROOT, "archive", RELEASE, *PACKAGE_FOLDERS]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:

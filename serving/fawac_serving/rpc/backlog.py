@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class Backlog:
     def __init__(self, limit: int) -> None:
         self._limit, self._calls = limit, 0
-        self._channel: grpc.aio.Channel | None = None
+        self._channel: Any = None
         self._marker: Any = None
 
     def admits(self) -> bool:
