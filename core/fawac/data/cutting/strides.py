@@ -76,7 +76,7 @@ class Strides:
         if not len(rows := rows[inner[rows]]):
             return found[0], found[0]
 
-        def alone(keen: bool) -> Indices:
+        def alone(rows: Indices, keen: bool) -> Indices:
             near = (rows + np.arange(-2, 3)[:, None]).ravel()
             at = near.clip(0, len(inner) - 1)
             moves = self.distance(observations[at], observations[at + 1], keen)
@@ -84,4 +84,7 @@ class Strides:
             around = np.delete(moves, 2, axis=0).max(axis=0)
             return np.asarray(rows[moves[2] > np.maximum(FAR, ALONE * around)])
 
-        return alone(keen=False), alone(keen=True)
+        # In blocks, since a range finder may move far at nearly every step.
+        blocks = np.array_split(rows, 1 + 5 * len(rows) // BLOCK)
+        sure, likely = (np.concatenate([alone(x, keen) for x in blocks]) for keen in (False, True))
+        return sure, likely
