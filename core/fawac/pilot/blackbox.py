@@ -1,0 +1,63 @@
+"""An episode's last steps, for showing what led to an alert and what came of it."""
+
+import struct
+from collections import deque
+from math import inf, nan
+from typing import NamedTuple
+
+from fawac.pilot.tally import Tally
+
+STEPS_BEFORE, STEPS_AFTER = 100, 50
+MOST_NUMBERS = 8192  # Of long observations, fewer steps are kept.
+# A row is these as little-endian float32, then the observation and the action. The reward and the
+# cost are the previous step's, as a robot reports them. NaN is unknown.
+COLUMNS = ("step", "last_reward", "last_cost", "cost_so_far", "cost_value", "novelty", "shielded")
+UNJUDGED = (nan, nan, False)  # For a step that a fallback answered.
+
+
+class Clip(NamedTuple):
+    """The rows around the step at which an alert of this kind last fired."""
+
+    kind: str
+    step: int
+    rows: bytes
+
+
+class BlackBox:
+    __slots__ = ("_after", "_pack", "_rows", "due")
+
+    def __init__(self, observation_dim: int, action_dim: int) -> None:
+        width = len(COLUMNS) + observation_dim + action_dim
+        steps = max(3, min(STEPS_BEFORE + STEPS_AFTER, MOST_NUMBERS // width))
+        self._after = steps * STEPS_AFTER // (STEPS_BEFORE + STEPS_AFTER)
+        self._pack = struct.Struct(f"<{width}f").pack
+        self._rows: deque[bytes] = deque(maxlen=steps)
+        self.due: dict[str, int] = {}  # The alerts whose sequel is still to come, and their steps.
+
+    def add(
+        self,
+        tally: Tally,
+        reward: float | None,
+        cost: float | None,
+        judged: tuple[float, float, bool],
+        observation: list[float],
+        action: list[float],
+    ) -> None:
+        """Once the step is in the tally. `judged` holds the last three COLUMNS."""
+        reward, cost = nan if reward is None else reward, nan if cost is None else cost
+        spent = tally.cost if tally.cost_reports or tally.steps == 1 else nan
+        row = (tally.steps - 1, reward, cost, spent, *judged, *observation, *action)
+        try:
+            self._rows.append(self._pack(*row))
+        except OverflowError:
+            self._rows.append(self._pack(*(x if abs(x) < 3e38 else x * inf for x in row)))
+
+    def mark(self, kind: str, step: int) -> Clip:
+        """What led up to an alert. `ripe` gives the whole later."""
+        self.due[kind] = step
+        return Clip(kind, step, b"".join(self._rows))
+
+    def ripe(self, step: float) -> list[Clip]:
+        """Those whose sequel is complete by this step; all, for infinity."""
+        kinds = [kind for kind, fired in self.due.items() if step >= fired + self._after]
+        return [Clip(kind, self.due.pop(kind), b"".join(self._rows)) for kind in kinds]
