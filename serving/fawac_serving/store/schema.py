@@ -1,6 +1,16 @@
 """The database's tables. Any change here needs a migration in migrations/versions."""
 
-from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
 
 metadata = MetaData()
 
@@ -32,4 +42,25 @@ episodes = Table(
     Column("first_seen", Double, nullable=False),
     Column("last_seen", Double, nullable=False),
     Index("episodes_by_last_seen", "experiment", "last_seen"),
+)
+
+incidents = Table(
+    "incidents",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("policy", Text, nullable=False),
+    Column("robot_id", Text, nullable=False),
+    Column("episode_id", Text, nullable=False),
+    Column("message", Text, nullable=False),
+    Column("resolution", Text, nullable=False),
+    Column("server", Text, nullable=False),
+    Column("fired_at", Double, nullable=False),
+    Column("last_seen", Double, nullable=False),
+    Column("resolved_at", Double),
+    Column("size", Integer, nullable=False),
+    Column("scene", Text),
+    Column("box", LargeBinary),
+    Index("incidents_by_age", "fired_at", "size"),
+    Index("incidents_by_end", "resolved_at"),
 )

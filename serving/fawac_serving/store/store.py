@@ -10,10 +10,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac.errors import ConflictError, NotFoundError, StorageError
+from fawac_serving.store.archive import Archive
 from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Outcome, Row
-from fawac_serving.store.schema import episodes, experiments
+from fawac_serving.store.schema import episodes, experiments, incidents
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 
@@ -24,6 +25,7 @@ class Store:
         self.is_local = self._engine.name == "sqlite"
         self._migrated = False
         self._migrating = threading.Lock()
+        self.archive = Archive(self._transaction, self._insert(incidents))
 
     @contextmanager
     def _transaction(self) -> Iterator[sa.Connection]:

@@ -1,0 +1,89 @@
+"""Incidents in the database. Every method blocks, so none runs on the event loop."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import sqlalchemy as sa
+
+from fawac_serving.store.incident import Incident, Scene
+from fawac_serving.store.schema import incidents
+
+ROW_BYTES = 500  # Besides the black box.
+ORPHANED = "The server that raised it stopped."
+
+_LISTED = [incidents.c[name] for name in Incident.model_fields if name not in ("scene", "box")]
+_IS_OPEN = incidents.c.resolved_at.is_(None)
+
+
+class Archive:
+    def __init__(
+        self, transaction: Callable[[], AbstractContextManager[sa.Connection]], insert: Any
+    ) -> None:
+        self._transaction = transaction
+        changing = ("resolved_at", "resolution", "last_seen")
+        self._upsert = insert.on_conflict_do_update(
+            index_elements=["id"], set_={name: insert.excluded[name] for name in changing}
+        )
+
+    def save(
+        self, changed: Sequence[Incident], boxes: Mapping[str, tuple[Scene, bytes]], server: str
+    ) -> None:
+        own = {"server": server, "last_seen": time.time(), "size": ROW_BYTES}
+        rows = [each.model_dump(exclude={"scene", "box"}) | own for each in changed]
+        texts = [(key, scene.model_dump_json(), box) for key, (scene, box) in boxes.items()]
+        with self._transaction() as connection:
+            connection.execute(self._upsert, rows)
+            if boxes:
+                connection.execute(
+                    incidents.update().where(incidents.c.id == sa.bindparam("key")),
+                    [
+                        {
+                            "key": key,
+                            "scene": text,
+                            "box": box,
+                            "size": ROW_BYTES + len(text) + len(box),
+                        }
+                        for key, text, box in texts
+                    ],
+                )
+
+    def vouch(self, server: str) -> None:
+        ours = incidents.update().where(_IS_OPEN, incidents.c.server == server)
+        with self._transaction() as connection:
+            connection.execute(ours.values(last_seen=time.time()))
+
+    def resolve_orphans(self, patience: float) -> list[Incident]:
+        stale = incidents.update().where(_IS_OPEN, incidents.c.last_seen < time.time() - patience)
+        stale = stale.values(resolved_at=incidents.c.last_seen, resolution=ORPHANED)
+        with self._transaction() as connection:
+            return [
+                Incident(**row._mapping) for row in connection.execute(stale.returning(*_LISTED))
+            ]
+
+    def prune(self, seconds: float, most_bytes: float) -> None:
+        """The oldest go first."""
+        newer = sa.func.sum(incidents.c.size).over(order_by=incidents.c.fired_at.desc())
+        totals = sa.select(incidents.c.fired_at, newer.label("total")).subquery()
+        beyond = sa.select(sa.func.max(totals.c.fired_at)).where(totals.c.total > most_bytes)
+        with self._transaction() as connection:
+            last = max(connection.scalar(beyond) or 0, time.time() - seconds)
+            connection.execute(incidents.delete().where(incidents.c.fired_at <= last))
+
+    def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
+        """The newest first."""
+        query = sa.select(*_LISTED).order_by(incidents.c.fired_at.desc()).limit(most)
+        query = query.filter_by(robot_id=robot_id) if robot_id else query
+        query = query.where(_IS_OPEN) if only_open else query
+        with self._transaction() as connection:
+            return [Incident(**row._mapping) for row in connection.execute(query)]
+
+    def get(self, key: str) -> Incident | None:
+        query = sa.select(*_LISTED, incidents.c.scene, incidents.c.box).filter_by(id=key)
+        with self._transaction() as connection:
+            row = connection.execute(query).first()
+        if row is None:
+            return None
+        scene = Scene.model_validate_json(row.scene) if row.scene else None
+        return Incident(**{**row._mapping, "scene": scene, "box": row.box or b""})
