@@ -22,6 +22,16 @@ class AdminServiceStub(object):
                 request_serializer=fawac_dot_v1_dot_admin__pb2.WatchAlertsRequest.SerializeToString,
                 response_deserializer=fawac_dot_v1_dot_admin__pb2.WatchAlertsResponse.FromString,
                 )
+        self.ListIncidents = channel.unary_unary(
+                '/fawac.v1.AdminService/ListIncidents',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.ListIncidentsRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.ListIncidentsResponse.FromString,
+                )
+        self.GetIncident = channel.unary_unary(
+                '/fawac.v1.AdminService/GetIncident',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.FromString,
+                )
         self.Reload = channel.unary_unary(
                 '/fawac.v1.AdminService/Reload',
                 request_serializer=fawac_dot_v1_dot_admin__pb2.ReloadRequest.SerializeToString,
@@ -64,6 +74,24 @@ class AdminServiceServicer(object):
         """The alerts now firing, then each one that fires or resolves, on this replica.
 
         RESOURCE_EXHAUSTED: too many watchers, or this one fell too far behind.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListIncidents(self, request, context):
+        """The alerts that every replica has kept, the newest first.
+
+        UNAVAILABLE: the database cannot be reached.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetIncident(self, request, context):
+        """One of them, with the steps around it.
+
+        NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -132,6 +160,16 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     request_deserializer=fawac_dot_v1_dot_admin__pb2.WatchAlertsRequest.FromString,
                     response_serializer=fawac_dot_v1_dot_admin__pb2.WatchAlertsResponse.SerializeToString,
             ),
+            'ListIncidents': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListIncidents,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.ListIncidentsRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.ListIncidentsResponse.SerializeToString,
+            ),
+            'GetIncident': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetIncident,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.SerializeToString,
+            ),
             'Reload': grpc.unary_unary_rpc_method_handler(
                     servicer.Reload,
                     request_deserializer=fawac_dot_v1_dot_admin__pb2.ReloadRequest.FromString,
@@ -189,6 +227,40 @@ class AdminService(object):
         return grpc.experimental.unary_stream(request, target, '/fawac.v1.AdminService/WatchAlerts',
             fawac_dot_v1_dot_admin__pb2.WatchAlertsRequest.SerializeToString,
             fawac_dot_v1_dot_admin__pb2.WatchAlertsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListIncidents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/ListIncidents',
+            fawac_dot_v1_dot_admin__pb2.ListIncidentsRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.ListIncidentsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetIncident(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/GetIncident',
+            fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

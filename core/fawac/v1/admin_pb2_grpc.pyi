@@ -41,6 +41,16 @@ class AdminServiceStub:
 
     RESOURCE_EXHAUSTED: too many watchers, or this one fell too far behind.
     """
+    ListIncidents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListIncidentsRequest, _admin_pb2.ListIncidentsResponse]
+    """The alerts that every replica has kept, the newest first.
+
+    UNAVAILABLE: the database cannot be reached.
+    """
+    GetIncident: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetIncidentRequest, _admin_pb2.GetIncidentResponse]
+    """One of them, with the steps around it.
+
+    NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
+    """
     Reload: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ReloadRequest, _admin_pb2.ReloadResponse]
     """Verifies and warms bundles, then swaps them in, all or none. Running episodes finish on the
     version they began with.
@@ -84,6 +94,16 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """The alerts now firing, then each one that fires or resolves, on this replica.
 
     RESOURCE_EXHAUSTED: too many watchers, or this one fell too far behind.
+    """
+    ListIncidents: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListIncidentsRequest, _admin_pb2.ListIncidentsResponse]  # type: ignore[assignment]
+    """The alerts that every replica has kept, the newest first.
+
+    UNAVAILABLE: the database cannot be reached.
+    """
+    GetIncident: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetIncidentRequest, _admin_pb2.GetIncidentResponse]  # type: ignore[assignment]
+    """One of them, with the steps around it.
+
+    NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
     """
     Reload: _aio.UnaryUnaryMultiCallable[_admin_pb2.ReloadRequest, _admin_pb2.ReloadResponse]  # type: ignore[assignment]
     """Verifies and warms bundles, then swaps them in, all or none. Running episodes finish on the
@@ -131,6 +151,28 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         """The alerts now firing, then each one that fires or resolves, on this replica.
 
         RESOURCE_EXHAUSTED: too many watchers, or this one fell too far behind.
+        """
+
+    @_abc_1.abstractmethod
+    def ListIncidents(
+        self,
+        request: _admin_pb2.ListIncidentsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ListIncidentsResponse, _abc.Awaitable[_admin_pb2.ListIncidentsResponse]]:
+        """The alerts that every replica has kept, the newest first.
+
+        UNAVAILABLE: the database cannot be reached.
+        """
+
+    @_abc_1.abstractmethod
+    def GetIncident(
+        self,
+        request: _admin_pb2.GetIncidentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.GetIncidentResponse, _abc.Awaitable[_admin_pb2.GetIncidentResponse]]:
+        """One of them, with the steps around it.
+
+        NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
         """
 
     @_abc_1.abstractmethod

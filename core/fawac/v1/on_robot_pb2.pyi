@@ -103,6 +103,7 @@ class Progress(_message.Message):
     FIRING_FIELD_NUMBER: _builtins.int
     NEW_STEPS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
+    CLIPS_FIELD_NUMBER: _builtins.int
     sender: _builtins.int
     """Random for each run of a robot's program, and rising within it. A server ignores a repeat."""
     sequence: _builtins.int
@@ -130,6 +131,8 @@ class Progress(_message.Message):
 
     @_builtins.property
     def changes(self) -> _containers.RepeatedCompositeFieldContainer[Global___AlertChange]: ...
+    @_builtins.property
+    def clips(self) -> _containers.RepeatedCompositeFieldContainer[Global___Clip]: ...
     def __init__(
         self,
         *,
@@ -151,10 +154,11 @@ class Progress(_message.Message):
         firing: _abc.Iterable[Global___AlertChange] | None = ...,
         new_steps: Global___NewSteps | None = ...,
         changes: _abc.Iterable[Global___AlertChange] | None = ...,
+        clips: _abc.Iterable[Global___Clip] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "cost", b"cost", "cost_limit", b"cost_limit", "new_steps", b"new_steps", "reward", b"reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "by_name", b"by_name", "changes", b"changes", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "by_name", b"by_name", "changes", b"changes", "clips", b"clips", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
     _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015
@@ -170,6 +174,36 @@ class Progress(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reward) -> _WhichOneofReturnType__reward | None: ...
 
 Global___Progress: _TypeAlias = Progress  # noqa: Y015
+
+@_typing.final
+class Clip(_message.Message):
+    """The steps around the latest alert of a kind: once as it fires, and again with what followed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    step: _builtins.int
+    rows: _builtins.bytes
+    """Little-endian float32 rows: the step's number, the previous step's reward and cost, the cost so
+    far, V_c, novelty, whether it was shielded, the observation and the action. NaN is unknown.
+    """
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        step: _builtins.int = ...,
+        rows: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "rows", b"rows", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Clip: _TypeAlias = Clip  # noqa: Y015
 
 @_typing.final
 class NewSteps(_message.Message):
