@@ -1,4 +1,4 @@
-"""The operator's client: alerts, reloads and experiments."""
+"""The operator's client: alerts, incidents, reloads and experiments."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -38,6 +38,16 @@ class AdminClient:
             yield from self._stub.WatchAlerts(request, metadata=self._security.metadata)
         except grpc.RpcError as error:
             raise CallError.of(self.address, error) from None
+
+    def incidents(self, robot_id: str = "", only_open: bool = False, limit: int = 0) -> list[str]:
+        """As JSON, the newest first."""
+        request = pb.ListIncidentsRequest(robot_id=robot_id, only_open=only_open, limit=limit)
+        return list(self._call(self._stub.ListIncidents, request).incidents_json)
+
+    def incident(self, incident_id: str) -> str:
+        """As JSON, with its black box."""
+        request = pb.GetIncidentRequest(id=incident_id)
+        return str(self._call(self._stub.GetIncident, request).incident_json)
 
     def reload(self, policies: Sequence[str] = ()) -> dict[str, str]:
         return dict(self._call(self._stub.Reload, pb.ReloadRequest(policies=policies)).versions)

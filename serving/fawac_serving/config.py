@@ -32,6 +32,9 @@ class ServeConfig(Settings):
     abandon_seconds: PositiveFloat = 120.0
     webhook: HttpUrl | None = None
 
+    incident_days: PositiveFloat = 30.0
+    incident_megabytes: PositiveFloat = 256.0
+
     experiment: Plan | None = None
     shadow: str | None = None
     database: str | None = Field(None, repr=False)

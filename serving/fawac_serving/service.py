@@ -19,6 +19,7 @@ from fawac_serving.experiments.routing import Router
 from fawac_serving.store.ledger import Ledger
 from fawac_serving.store.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import Alerts
+from fawac_serving.watch.incidents import VOUCHING_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.webhook import Webhook
 
@@ -36,8 +37,9 @@ class Service:
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
         self._webhook = Webhook(str(config.webhook), metrics) if config.webhook else None
-        self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None)
         self._ledger = Ledger(config.database, metrics.database_up)
+        self.incidents = Incidents(config, self._ledger)
+        self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None, self.incidents)
         self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
@@ -62,6 +64,8 @@ class Service:
             for seconds, chore in (
                 (TICK_SECONDS, self._tick),
                 (SYNC_SECONDS, self._ledger.flush),
+                (SYNC_SECONDS, self.incidents.flush),
+                (VOUCHING_SECONDS, self._tidy_incidents),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
                 (self.fleet.renewal_seconds, self.fleet.renew),
@@ -72,6 +76,10 @@ class Service:
         self.fleet.sweep()
         if self.shadow:
             self.shadow.compare()
+
+    async def _tidy_incidents(self) -> None:
+        for orphan in await self.incidents.tidy():
+            self.alerts.announce_resolved(orphan)
 
     def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:
         """Ends it at once. Awaited, it is stored, and says whether it had been before."""
@@ -92,10 +100,12 @@ class Service:
     async def close(self) -> None:
         for chore in self._chores:
             chore.cancel()
+        for episode in self.fleet.episodes():
+            episode.close_box(self.alerts)
         try:
-            await asyncio.wait_for(self._ledger.flush(), timeout=2)
+            await asyncio.wait_for(asyncio.gather(self._ledger.flush(), self.incidents.flush()), 2)
         except (StorageError, asyncio.TimeoutError):
-            log.warning("The last episodes to begin could not be noted in the database.")
+            log.warning("The last episodes and incidents could not be noted in the database.")
         for part in (self._recorder, self._webhook, self._ledger):
             if part:
                 part.close()

@@ -1,13 +1,14 @@
 """Takes an observation to a decision on the robot, as the server would."""
 
 from collections.abc import Sequence
-from math import nan
+from math import inf, nan
 
 import grpc
 import numpy as np
 
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
 from fawac.names import in_order
+from fawac.pilot.blackbox import UNJUDGED
 from fawac.pilot.faults import NO_ANSWER, observation_fault
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.rules import Event
@@ -57,11 +58,13 @@ class Driver:
             raise CallError(self._address, INVALID, f"{wanted}; got {len(observation)}.")
         if fault:
             fault = observation_fault(observation, self._names.observation) or fault
-            return self._leave_to_fallback(journey, sensed._replace(fault=fault), INVALID)
+            return self._leave_to_fallback(
+                journey, sensed._replace(fault=fault), observation, INVALID
+            )
         reading = self._run(observation)
         if not reading.is_finite():
             sensed = sensed._replace(fault=NO_ANSWER)
-            return self._leave_to_fallback(journey, sensed, grpc.StatusCode.INTERNAL)
+            return self._leave_to_fallback(journey, sensed, observation, grpc.StatusCode.INTERNAL)
 
         (action, value, risk, novelty, recovery), pilot = reading, page.pilot
         pilot.tally.hear(reward, cost)
@@ -69,6 +72,9 @@ class Driver:
         action = recovery if shielded else action
         journey.last_sound, page.cost_value = given, value
         page.counts.add(value, feasible, strange, shielded)
+        page.box.add(pilot.tally, reward, cost, (value, novelty, shielded), observation, action)
+        if page.box.due:
+            page.clips.extend(page.box.ripe(pilot.tally.steps - 1))
         if page.rows is not None:
             reward, cost = nan if reward is None else reward, nan if cost is None else cost
             page.rows.fromlist([reward, cost, *observation, *action])
@@ -91,8 +97,18 @@ class Driver:
 
     def end(self, ending: EndEpisodeRequest) -> None:
         """An episode that a fallback drove from end to end is no policy's outcome."""
-        if self._page is not None:
-            self._page.ending, self._page = ending, None
+        page, self._page = self._page, None
+        if page is None:
+            return
+        # The server would raise these too, but it has no black box to go with them.
+        events = page.pilot.blame(ending.fault) if ending.fault else []
+        if ending.HasField("total_cost"):
+            page.pilot.tally.cost = ending.total_cost
+            events += page.pilot.check_budget()
+        if events:
+            self._report(page, events)
+        page.clips.extend(page.box.ripe(inf))
+        page.ending = ending
 
     def stop(self) -> None:
         self._is_stopped, self._page = True, None
@@ -141,14 +157,17 @@ class Driver:
             raise CallError(self._address, INVALID, str(error)) from None
 
     def _leave_to_fallback(
-        self, journey: Journey, sensed: Sensed, code: grpc.StatusCode
+        self, journey: Journey, sensed: Sensed, observation: list[float], code: grpc.StatusCode
     ) -> Decision:
         error = CallError(self._address, code, f"A signal is unusable: {sensed.fault}.")
         if not (self._standby and self._page):
             raise error
         decision, events = self._standby.answer(journey, sensed, error)
-        if events or self._page.is_idle:
-            self._report(self._page, events)
+        page, unknown = self._page, [nan] * self._page.pilot.rules.manifest.action_dim
+        page.box.add(journey.tally, sensed.reward, sensed.cost, UNJUDGED, observation, unknown)
+        page.clips.extend(page.box.ripe(journey.tally.steps - 1))
+        if events or page.is_idle:
+            self._report(page, events)
         return decision
 
     def _fall_back(self, journey: Journey, sensed: Sensed, error: CallError) -> Decision:
@@ -164,5 +183,7 @@ class Driver:
             page.is_entered = True
             self._logbook.pages.append(page)
         page.changes.extend(events)
+        step = page.pilot.tally.steps - 1
+        page.clips.extend(page.box.mark(event.kind, step) for event in events if event.firing)
         page.is_idle = False
         self._clerk.wake()

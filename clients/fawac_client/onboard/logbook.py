@@ -14,9 +14,11 @@ from operator import sub
 
 import numpy as np
 
+from fawac.pilot.blackbox import BlackBox, Clip
 from fawac.pilot.counts import Counts
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.rules import Event
+from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
@@ -31,6 +33,8 @@ class Page:
         self.counts, self.cost_value = Counts(), 0.0
         self.counts.fit_buckets(pilot.rules.kappa)
         self.changes: deque[Event] = deque()
+        self.box = BlackBox(manifest.observation_dim, manifest.action_dim)
+        self.clips: deque[Clip] = deque()
         self.rows = array("f") if is_recorded else None
         self.ending: EndEpisodeRequest | None = None
         self.is_entered = False
@@ -44,7 +48,11 @@ class Page:
         """Nothing, if nothing has happened since the last reading."""
         steps, new = self.pilot.tally.steps, self._new_steps()
         if steps == self._steps_read and not (
-            self.changes or self.rows or any(new.cost_value_counts) or new.cost_value_sum
+            self.changes
+            or self.clips
+            or self.rows
+            or any(new.cost_value_counts)
+            or new.cost_value_sum
         ):
             self.is_idle = True
             return
@@ -75,7 +83,10 @@ class Page:
             self._rows_read += len(taken) // self._width
         tally = self.pilot.tally
         earlier = tally.steps - 1  # The last step's reward and cost come with the next.
+        # Before the changes, so that no clip arrives ahead of its alert; the latest of each kind.
+        clips = {clip.kind: clip for clip in [self.clips.popleft() for _ in range(len(self.clips))]}
         progress = Progress(
+            clips=[pb.Clip(**clip._asdict()) for clip in clips.values()],
             steps=tally.steps,
             reward=tally.reward if tally.reward_reports >= earlier else None,
             cost=tally.cost if tally.cost_reports >= earlier else None,

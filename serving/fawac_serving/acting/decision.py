@@ -10,6 +10,7 @@ import numpy as np
 from fawac.bundle.runtime import Reading, readings
 from fawac.errors import InferenceError, InvalidRequestError
 from fawac.names import in_order
+from fawac.pilot.blackbox import UNJUDGED
 from fawac.pilot.faults import observation_fault, printable
 from fawac.pilot.rules import BAD_SIGNAL, Event
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
@@ -122,6 +123,7 @@ class Decider:
             episode.cost_value = value
             if episode.tape:
                 episode.tape.add(episode.pilot.tally.steps - 1, request, observation, action)
+            episode.note(request, observation, action, (value, novelty, shielded), self._alerts)
             self._add_episode(response, episode, events)
         policy.counts.add(value, feasible, strange, shielded)
         policy.counts.latency.observe(time.monotonic() - arrived)
@@ -140,7 +142,10 @@ class Decider:
             if episode.tape:
                 episode.tape.spoil(BAD_SIGNAL)
             fault = observation_fault(observation, policy.names.observation) or request.fault
-            self._add_episode(response, episode, episode.pilot.fault(printable(fault)).events)
+            events = episode.pilot.fault(printable(fault)).events
+            unknown = [math.nan] * policy.manifest.action_dim
+            episode.note(request, observation, unknown, UNJUDGED, self._alerts)
+            self._add_episode(response, episode, events)
         return response
 
     def _add_episode(

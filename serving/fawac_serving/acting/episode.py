@@ -1,14 +1,17 @@
 """A running episode as the server holds it: whose it is, its pilot, and its open alerts."""
 
+import math
 import time
 from collections.abc import Iterable
 
+from fawac.pilot.blackbox import COLUMNS, BlackBox, Clip
 from fawac.pilot.faults import printable
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.routing import Assignment
 from fawac.pilot.rules import Event
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
+from fawac_serving.store.incident import Incident, Scene
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.tape import Tape
 from fawac_serving.watch.alerts import Alert, Alerts
@@ -16,8 +19,8 @@ from fawac_serving.watch.alerts import Alert, Alerts
 
 class Episode:
     __slots__ = (
-        "alerts", "assignment", "began", "cost_value", "episode_id", "is_answered",
-        "pilot", "policy", "robot_id", "seen", "tape", "version",
+        "alerts", "assignment", "began", "box", "cost_value", "episode_id", "incidents",
+        "is_answered", "pilot", "policy", "robot_id", "seen", "tape", "version",
     )  # fmt: skip
 
     def __init__(
@@ -29,12 +32,15 @@ class Episode:
         self.pilot = Pilot(policy.rules)
         self.alerts: dict[str, Alert] = {}
         self.tape: Tape | None = None
+        self.box: BlackBox | None = None  # A robot that acts by itself keeps its own.
+        self.incidents: dict[str, Incident] = {}  # The latest of each kind.
         self.use(policy, assignment)
 
     def use(self, policy: Served, assignment: Assignment) -> None:
         self.policy, self.assignment, self.is_answered = policy, assignment, False
         self.version = policy.version  # Of the policy that acts, which on a robot may be older.
         self.pilot.use(policy.rules)
+        self.box = None
 
     def hear(self, request: GetActionRequest) -> None:
         """Takes in what the robot reports of the steps before this one."""
@@ -49,6 +55,39 @@ class Episode:
         if request.shield_until > pilot.shield_until:
             pilot.shield_until = request.shield_until
 
+    def note(
+        self,
+        request: GetActionRequest,
+        observation: list[float],
+        action: list[float],
+        judged: tuple[float, float, bool],
+        hub: Alerts,
+    ) -> None:
+        """Adds a step that has been counted to the black box. `judged` ends its COLUMNS."""
+        box = self.box = self.box or BlackBox(*self.policy.dimensions)
+        box.add(self.pilot.tally, *_last(request), judged, observation, action)
+        if box.due:
+            for clip in box.ripe(self.pilot.tally.steps - 1):
+                self.keep(clip, hub)
+
+    def close_box(self, hub: Alerts) -> None:
+        for clip in self.box.ripe(math.inf) if self.box else ():
+            self.keep(clip, hub)
+
+    def keep(self, clip: Clip, hub: Alerts) -> None:
+        (sensed, acted), names = self.policy.dimensions, self.policy.names
+        fits = not len(clip.rows) % (4 * (len(COLUMNS) + sensed + acted))
+        if fits and hub.incidents and clip.kind in self.incidents:
+            scene = Scene(
+                step=clip.step,
+                policy_version=self.version,
+                kappa=self.policy.kappa,
+                cost_limit=self.pilot.cost_limit,
+                observation_names=list(names.observation) or [f"obs_{n}" for n in range(sensed)],
+                action_names=list(names.action) or [f"action_{n}" for n in range(acted)],
+            )
+            hub.incidents.attach(self.incidents[clip.kind], scene, clip.rows)
+
     def publish(self, events: Iterable[Event], hub: Alerts, age: float = 0.0) -> None:
         for kind, firing, message in events:
             (self.fire if firing else self.resolve)(kind, message, hub, age)
@@ -57,7 +96,10 @@ class Episode:
         if kind not in self.alerts:
             ids, moment = (self.robot_id, self.episode_id), time.time() - age
             self.alerts[kind] = Alert(kind, self.policy.name, message, *ids, unix_time=moment)
-            hub.fire(self.alerts[kind])
+            if incident := hub.fire(self.alerts[kind]):
+                self.incidents[kind] = incident
+                if self.box:
+                    self.keep(self.box.mark(kind, self.pilot.tally.steps - 1), hub)
 
     def resolve(self, kind: str, why: str, hub: Alerts, age: float = 0.0) -> None:
         if kind in self.alerts:

@@ -139,6 +139,7 @@ class Fleet:
 
     def _drop(self, key: Key, ending: str, why: str) -> Episode:
         episode = self._active.pop(key, None) or self._silent.pop(key)
+        episode.close_box(self._alerts)
         for kind in list(episode.alerts):
             episode.resolve(kind, why, self._alerts)
         self._metrics.episodes.labels(episode.policy.name, ending).inc()

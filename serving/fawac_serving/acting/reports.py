@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from operator import add
 
 from fawac.errors import InvalidRequestError
+from fawac.pilot.blackbox import Clip
 from fawac.pilot.counts import Counts
 from fawac.pilot.faults import printable
 from fawac.pilot.routing import Assignment, check_ids
@@ -47,7 +48,8 @@ class Reports:
             self._latest.popitem(last=False)
 
         episode.pilot.tally, episode.cost_value = _tally(progress), progress.cost_value
-        if episode.policy.name == episode.assignment.policy:
+        is_known = episode.policy.name == episode.assignment.policy
+        if is_known:
             episode.policy.asked_by_name |= progress.by_name
             _count(episode.policy.counts, new)
         elif episode.tape:
@@ -57,6 +59,8 @@ class Reports:
         if progress.changes or progress.firing or episode.alerts:
             age = sent_at - progress.unix_time
             self._alert(episode, progress, age if 0 < age < OLDEST_SECONDS else 0.0)
+        for clip in progress.clips if is_known else ():
+            episode.keep(Clip(clip.kind, clip.step, clip.rows), self._alerts)
 
     def _episode(self, progress: Progress) -> Episode:
         ids = (progress.robot_id, progress.episode_id)

@@ -31,6 +31,22 @@ class AdminService(FrontEnd):
             await self.refuse(context, error)
 
     @unary
+    async def ListIncidents(
+        self, request: pb.ListIncidentsRequest, _: Context
+    ) -> pb.ListIncidentsResponse:
+        found = await self.service.incidents.listing(
+            request.robot_id, request.only_open, request.limit
+        )
+        return pb.ListIncidentsResponse(incidents_json=[each.model_dump_json() for each in found])
+
+    @unary
+    async def GetIncident(
+        self, request: pb.GetIncidentRequest, _: Context
+    ) -> pb.GetIncidentResponse:
+        found = await self.service.incidents.get(request.id)
+        return pb.GetIncidentResponse(incident_json=found.model_dump_json())
+
+    @unary
     async def Reload(self, request: pb.ReloadRequest, _: Context) -> pb.ReloadResponse:
         await self.service.reload(request.policies)
         policies = self.service.catalog.policies

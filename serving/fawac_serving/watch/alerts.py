@@ -1,17 +1,24 @@
-"""Hands each alert to the log, the metrics, the watchers and the webhook, never waiting for any."""
+"""Hands each alert to the log, the metrics, the watchers, the archive and the pagers.
+
+It never waits for any.
+."""
 
 import asyncio
 import logging
 import time
+import uuid
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
 
 from fawac.errors import OverloadedError
 from fawac.pilot import rules
+from fawac_serving.store.incident import Incident
+from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
 
 SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
 KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO)
+SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32
 WATCHER_BACKLOG = 10_000
 
@@ -27,6 +34,7 @@ class Alert:
     episode_id: str = ""
     firing: bool = True
     unix_time: float = field(default_factory=time.time)
+    incident: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     @property
     def key(self) -> tuple[str, ...]:
@@ -34,31 +42,60 @@ class Alert:
 
 
 class Alerts:
-    def __init__(self, metrics: Metrics, forward: Callable[[Alert], None] | None = None) -> None:
+    def __init__(
+        self,
+        metrics: Metrics,
+        forward: Callable[[Alert], None] | None = None,
+        incidents: Incidents | None = None,
+    ) -> None:
         self.open: dict[tuple[str, ...], Alert] = {}
-        self._metrics, self._forward = metrics, forward
+        self._metrics, self._forward, self.incidents = metrics, forward, incidents
+        self._open_incidents: dict[str, Incident] = {}
         self._watchers: set[asyncio.Queue[Alert]] = set()
 
-    def fire(self, alert: Alert) -> None:
-        if alert.key not in self.open:
-            self.open[alert.key] = alert
-            self._metrics.alerts.labels(alert.policy, alert.kind).inc()
-            self._publish(alert)
+    def fire(self, alert: Alert) -> Incident | None:
+        """None if it is firing already."""
+        if alert.key in self.open:
+            return None
+        self.open[alert.key] = alert
+        self._metrics.alerts.labels(alert.policy, alert.kind).inc()
+        self._metrics.open_alerts.labels(alert.policy, alert.kind).inc()
+        said = {name: getattr(alert, name) for name in SHARED_FIELDS}
+        incident = Incident(id=alert.incident, fired_at=alert.unix_time, **said)
+        self._open_incidents[incident.id] = incident
+        if self.incidents:
+            self.incidents.note(incident)
+        self._publish(alert)
+        return incident
 
     def resolve(self, alert: Alert, why: str, age: float = 0.0) -> None:
-        if self.open.pop(alert.key, None):
-            self._publish(replace(alert, firing=False, message=why, unix_time=time.time() - age))
+        if fired := self.open.pop(alert.key, None):
+            self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
+            incident, moment = self._open_incidents.pop(fired.incident), time.time() - age
+            incident.resolved_at, incident.resolution = moment, why
+            if self.incidents:
+                self.incidents.note(incident)
+            self._publish(replace(fired, firing=False, message=why, unix_time=moment))
+
+    def announce_resolved(self, incident: Incident) -> None:
+        """For one that another server raised, unless this one has since raised it again."""
+        said = {name: getattr(incident, name) for name in SHARED_FIELDS}
+        alert = replace(
+            Alert(**said), message=incident.resolution, firing=False, incident=incident.id
+        )
+        if alert.key not in self.open:
+            self._publish(alert)
 
     def _publish(self, alert: Alert) -> None:
-        self._metrics.open_alerts.labels(alert.policy, alert.kind).inc(1 if alert.firing else -1)
         log.log(
             logging.WARNING if alert.firing else logging.INFO,
-            "Alert %s %s: policy=%s robot=%r episode=%r. %s",
+            "Alert %s %s: policy=%s robot=%r episode=%r incident=%s. %s",
             alert.kind,
             "firing" if alert.firing else "resolved",
             alert.policy,
             alert.robot_id,
             alert.episode_id,
+            alert.incident,
             alert.message,
         )
         for watcher in list(self._watchers):

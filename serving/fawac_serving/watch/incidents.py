@@ -1,0 +1,101 @@
+"""Keeps each alert, with its black box, and writes them to the database from behind the actions."""
+
+import asyncio
+import logging
+import math
+import re
+import time
+import uuid
+
+from fawac.errors import NotFoundError
+from fawac_serving.config import ServeConfig
+from fawac_serving.store.incident import Incident, Scene
+from fawac_serving.store.ledger import Ledger
+
+MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
+MOST_LISTED = 1000
+# A server vouches for its open incidents this often. Those that miss a few are resolved by another.
+VOUCHING_SECONDS, PATIENCE_SECONDS = 2.0, 15.0
+PRUNING_SECONDS, PRUNING_SHARE = 600.0, 0.05  # Also after writing this share of the bound.
+
+log = logging.getLogger(__name__)
+
+
+class Incidents:
+    def __init__(self, config: ServeConfig, ledger: Ledger) -> None:
+        self._seconds = config.incident_days * 86_400
+        self._most_bytes = config.incident_megabytes * 1e6
+        self._ledger, self._server = ledger, uuid.uuid4().hex
+        self._waiting: dict[str, Incident] = {}
+        self._boxes: dict[str, tuple[Scene, bytes]] = {}
+        self._box_bytes = self._written_bytes = 0
+        self._writing, self._is_full = asyncio.Lock(), False
+        self._pruned_at = self._vouched_at = self._vouching_since = -math.inf
+
+    def note(self, incident: Incident) -> None:
+        """After each change to it."""
+        if incident.id in self._waiting or len(self._waiting) < MOST_WAITING:
+            self._waiting[incident.id] = incident
+        elif not self._is_full:
+            self._is_full = True
+            log.error("%d incidents await the database. Later ones are lost.", MOST_WAITING)
+
+    def attach(self, incident: Incident, scene: Scene, box: bytes) -> None:
+        self.note(incident)
+        if incident.id in self._waiting and self._box_bytes < MOST_WAITING_BYTES:
+            self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
+            self._boxes[incident.id] = scene, box
+
+    async def flush(self) -> None:
+        async with self._writing:  # So that an older state never lands on a newer.
+            if not self._waiting:
+                return
+            waiting, boxes, size = self._waiting, self._boxes, self._box_bytes
+            self._waiting, self._boxes, self._box_bytes = {}, {}, 0
+            try:
+                await self._ledger.run(
+                    lambda store: store.archive.save(list(waiting.values()), boxes, self._server)
+                )
+            except BaseException:
+                for key, incident in waiting.items():
+                    if key in boxes and key not in self._boxes:
+                        self.attach(incident, *boxes[key])
+                    self.note(incident)
+                raise
+            self._is_full = False
+            self._written_bytes += size + 1000 * len(waiting)
+
+    async def tidy(self) -> list[Incident]:
+        """Returns the incidents that it resolved for a server that is gone."""
+        if not self._ledger.in_use:
+            return []
+        now, bounds = time.monotonic(), (self._seconds, self._most_bytes)
+        is_due = now > self._pruned_at + PRUNING_SECONDS
+        if is_due or self._written_bytes > PRUNING_SHARE * self._most_bytes:
+            await self._ledger.run(lambda store: store.archive.prune(*bounds))
+            self._pruned_at, self._written_bytes = now, 0
+        await self._ledger.run(lambda store: store.archive.vouch(self._server))
+        # After a start or an outage, the other servers get time to vouch for theirs.
+        if now > self._vouched_at + PATIENCE_SECONDS / 2:
+            self._vouching_since = now
+        self._vouched_at = now
+        if now < self._vouching_since + 2 * VOUCHING_SECONDS:
+            return []
+        return await self._ledger.run(lambda store: store.archive.resolve_orphans(PATIENCE_SECONDS))
+
+    async def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
+        await self.flush()
+        if not self._ledger.in_use or "\0" in robot_id:
+            return []
+        most = min(most or MOST_LISTED, MOST_LISTED)
+        return await self._ledger.run(
+            lambda store: store.archive.listing(robot_id, only_open, most)
+        )
+
+    async def get(self, incident_id: str) -> Incident:
+        await self.flush()
+        key = incident_id.strip().lower()
+        may_exist = self._ledger.in_use and re.fullmatch("[0-9a-f]{1,32}", key)
+        if may_exist and (found := await self._ledger.run(lambda store: store.archive.get(key))):
+            return found
+        raise NotFoundError(f"There is no incident {key[:40]!r}. `fawac incidents` lists them.")
