@@ -8,7 +8,7 @@ import typer
 
 from fawac import __version__
 from fawac.errors import FawacError
-from fawac_cli import check, data, demo, operate, ros, serve, train
+from fawac_cli import check, data, demo, incidents, operate, ros, serve, train
 
 COULD_NOT_RUN = 2
 EXTRA_OF_MODULE = {
@@ -25,6 +25,7 @@ EXTRA_OF_COMMAND = {
     "calibrate": "train",
     "serve": "serve",
     "experiment": "serve",
+    "incidents": "serve",
     "check": "sim",
 }
 
@@ -43,6 +44,7 @@ for command in (
     app.command()(command)
 app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
+app.add_typer(incidents.app, name="incidents")
 app.add_typer(operate.experiment, name="experiment")
 
 

@@ -1,4 +1,4 @@
-"""The HTTP port: /metrics, /healthz, and the read-only live page at /."""
+"""The HTTP port: /metrics, /healthz, the read-only live page at /, and /incidents/ID."""
 
 import asyncio
 import base64
@@ -13,12 +13,14 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from fawac.errors import ConfigError
+from fawac.errors import ConfigError, NotFoundError, StorageError
 from fawac_serving.access import Access, Role
 from fawac_serving.service import Service
+from fawac_serving.watch.timeline import html_of
 from fawac_serving.web.live import snapshot
 
 MAX_CONNECTIONS = 32
+HTML, TEXT, INCIDENTS = "text/html; charset=utf-8", "text/plain", "/incidents/"
 PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 
 log = logging.getLogger(__name__)
@@ -57,6 +59,15 @@ class Web(ThreadingHTTPServer):
         values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
         return render("fawac_serving", "live.html", **values)
 
+    def incident_page(self, key: str) -> tuple[HTTPStatus, bytes, str]:
+        found = asyncio.run_coroutine_threadsafe(self.service.incidents.get(key), self._loop)
+        try:
+            return HTTPStatus.OK, html_of(found.result(10)).encode(), HTML
+        except NotFoundError as error:
+            return HTTPStatus.NOT_FOUND, f"{error}\n".encode(), TEXT
+        except (StorageError, futures.TimeoutError):
+            return HTTPStatus.SERVICE_UNAVAILABLE, b"The database does not answer.\n", TEXT
+
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._slots.acquire(blocking=False)
 
@@ -81,12 +92,14 @@ class _Handler(BaseHTTPRequestHandler):
         elif path == "/healthz":
             status = HTTPStatus.OK if self.server.is_healthy() else HTTPStatus.SERVICE_UNAVAILABLE
             self._send(status, f"{status.phrase}\n".encode())
-        elif path != "/":
+        elif path != "/" and not path.startswith(INCIDENTS):
             self._send(HTTPStatus.NOT_FOUND, b"Try /, /metrics or /healthz.\n")
         elif self.server.access.role_of(self._token()) is not Role.ADMIN:
             self._send(HTTPStatus.UNAUTHORIZED, b"Give an admin token as the password.\n")
+        elif path == "/":
+            self._send(HTTPStatus.OK, self.server.page().encode(), HTML)
         else:
-            self._send(HTTPStatus.OK, self.server.page().encode(), "text/html; charset=utf-8")
+            self._send(*self.server.incident_page(path.removeprefix(INCIDENTS)))
 
     def _token(self) -> str:
         """A bearer token, or Basic's password, which is what a browser can be asked for."""
@@ -98,11 +111,12 @@ class _Handler(BaseHTTPRequestHandler):
         except (binascii.Error, ValueError):
             return ""
 
-    def _send(self, status: HTTPStatus, body: bytes, kind: str = "text/plain") -> None:
+    def _send(self, status: HTTPStatus, body: bytes, kind: str = TEXT) -> None:
         self.send_response(status)
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Content-Security-Policy", PAGE_POLICY)
+        self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         if status is HTTPStatus.UNAUTHORIZED:
             self.send_header("WWW-Authenticate", 'Basic realm="fawac"')

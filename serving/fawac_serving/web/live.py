@@ -1,15 +1,20 @@
 """The live page."""
 
+import asyncio
 import heapq
 import time
 from itertools import islice
 from typing import Any
 
+from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import tables_of
 from fawac_serving.service import Service
+from fawac_serving.store.incident import Incident
+from fawac_serving.watch.timeline import ending, moment
 
-MOST_ROWS = 100
+MOST_ROWS, RECENT_INCIDENTS = 100, 10
+DATABASE_SECONDS = 2.0  # The rest of the page must show without it.
 
 
 def _urgency(episode: Episode) -> tuple[int, float]:
@@ -18,6 +23,12 @@ def _urgency(episode: Episode) -> tuple[int, float]:
 
 async def snapshot(service: Service) -> dict[str, Any]:
     """Taken on the event loop, which owns this state; rendering then happens off it."""
+    recent: list[Incident] | None
+    try:
+        listing = service.incidents.listing("", False, RECENT_INCIDENTS)
+        recent = await asyncio.wait_for(listing, DATABASE_SECONDS)
+    except (StorageError, asyncio.TimeoutError):
+        recent = None
     now, report, experiment = (
         time.monotonic(),
         service.experiments.latest,
@@ -43,6 +54,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
         "robot_count": len(service.fleet),
         "alerts": list(islice(reversed(service.alerts.open.values()), MOST_ROWS)),
         "alert_count": len(service.alerts.open),
+        "incidents": recent and [(x, moment(x.fired_at), ending(x)) for x in recent],
         "now": time.time(),
         "summary": experiment.summary() if experiment else None,
         "report": report,

@@ -1,0 +1,77 @@
+"""`fawac incidents`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from fawac.display.wording import printable
+from fawac.errors import NotFoundError
+from fawac.files import write_atomically
+from fawac_cli.operate import Remote, remote_command
+from fawac_cli.options import AsJson, print_json, print_table
+
+app = typer.Typer(help="List the alerts that were kept, or show what happened in one.")
+
+
+@app.callback(invoke_without_command=True)
+@remote_command
+def listing(
+    remote: Remote,
+    context: typer.Context,
+    robot: Annotated[str, Option(help="Only this robot's.")] = "",
+    only_open: Annotated[bool, Option("--open", help="Only those still firing.")] = False,
+    limit: Annotated[int, Option(min=1, max=1000, help="How many of the newest.")] = 50,
+    as_json: AsJson = False,
+) -> None:
+    if context.invoked_subcommand:
+        context.obj = remote
+        return
+    from fawac_serving.store.incident import Incident
+    from fawac_serving.watch.timeline import ending, moment
+
+    with remote.admin() as admin:
+        found = list(map(Incident.model_validate_json, admin.incidents(robot, only_open, limit)))
+    if as_json:
+        print_json([each.model_dump(exclude={"scene", "box"}) for each in found])
+    elif not found:
+        print("No incidents.")
+    else:
+        rows = [[x.id, moment(x.fired_at), x.kind, x.robot_id, x.policy, ending(x)] for x in found]
+        print_table(["incident", "fired", "kind", "robot", "policy", "resolved"], rows)
+
+
+@app.command()
+@remote_command
+def show(
+    remote: Remote,
+    context: typer.Context,
+    incident_id: Annotated[str, Argument(metavar="ID")],
+    html: Annotated[Path | None, Option(help="Write a page with its time line.")] = None,
+    csv: Annotated[Path | None, Option(help="Write its steps as a log.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print it all, with its steps.")] = False,
+) -> None:
+    """What happened before and after one alert."""
+    from fawac_serving.store.incident import Incident
+    from fawac_serving.watch import timeline
+
+    # The server's flags may stand before `show` or after it.
+    with (context.obj if remote == Remote() else remote).admin() as admin:
+        found = Incident.model_validate_json(admin.incident(incident_id))
+    columns = found.columns()
+    if as_json:
+        print(json.dumps(timeline.json_of(found)))
+    else:
+        who = f"{found.robot_id!r} on " * bool(found.robot_id) + found.policy
+        print(printable(f"{timeline.moment(found.fired_at)}, {found.kind}, {who}: {found.message}"))
+        ended = f"Resolved {timeline.ending(found)}. {found.resolution}"
+        print("Still open." if found.resolved_at is None else ended)
+        print(f"{len(columns[0][1]) if columns else 'No'} steps were kept.")
+    if html:
+        write_atomically(html, timeline.html_of(found))
+    if csv and not columns:
+        raise NotFoundError(f"Incident {found.id} has no steps, so {csv} was not written.")
+    if csv:
+        write_atomically(csv, timeline.csv_of(found))

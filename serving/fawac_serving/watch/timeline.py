@@ -1,0 +1,126 @@
+"""An incident for people and for programs: a page with one time line, a table row, and data."""
+
+import csv
+import io
+import math
+from datetime import datetime, timezone
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.display.wording import span
+from fawac.pilot.blackbox import COLUMNS
+from fawac_serving.store.incident import Incident
+
+WIDTH, TALL, SHORT = 720, 90, 40  # Of a panel, in pixels.
+MARGIN = 4
+
+
+class Panel(NamedTuple):
+    name: str
+    height: int
+    path: str
+    low: str
+    high: str
+    at_alert: str
+    bound: float | None  # As a height.
+    gaps: list[float]  # Where a value is unknown.
+
+
+def moment(unix_time: float) -> str:
+    return f"{datetime.fromtimestamp(unix_time, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def ending(incident: Incident) -> str:
+    if incident.resolved_at is None:
+        return "open"
+    return f"after {max(incident.resolved_at - incident.fired_at, 0):.1f} s"
+
+
+def _panel(name: str, xs: Floats, values: Floats, at: int, bound: float | None = None) -> Panel:
+    known, height = np.isfinite(values), SHORT if bound is None else TALL
+    shown = [*values[known].tolist(), *([] if bound is None else [0.0, bound])] or [0.0]
+    low, high = min(shown), max(shown)
+
+    def y(value: float) -> float:
+        share = (value - low) / (high - low) if high > low else 0.5
+        return height - MARGIN - share * (height - 2 * MARGIN)
+
+    is_joined = np.append(False, known[:-1])
+    path = " ".join(
+        f"{'L' if joined else 'M'}{x:.1f} {y(float(value)):.1f}h0"
+        for joined, x, value in zip(is_joined[known], xs[known], values[known], strict=True)
+    )
+    line = None if bound is None else y(bound)
+    return Panel(
+        name, height, path, *span(low, high), f"{values[at]:.6g}", line, xs[~known].tolist()
+    )
+
+
+def _timeline(incident: Incident) -> dict[str, Any] | None:
+    columns, scene = incident.columns(), incident.scene
+    if not columns or scene is None:
+        return None
+    own, signals = dict(columns[: len(COLUMNS)]), columns[len(COLUMNS) :]
+    steps = np.nan_to_num(own["step"].astype(float), posinf=0, neginf=0)
+    first, last = steps.min(), steps.max()
+    pitch = WIDTH / (last - first + 1)
+    xs, at = (steps - first + 0.5) * pitch, int(np.abs(steps - scene.step).argmin())
+    bounded = (
+        (f"V_c, against kappa {scene.kappa:.3g}", "cost_value", scene.kappa),
+        (f"cost so far, against the limit {scene.cost_limit:.3g}", "cost_so_far", scene.cost_limit),
+        (f"novelty, against {NOVELTY_BOUND:g}", "novelty", NOVELTY_BOUND),
+    )
+    panels = [_panel(name, xs, values, at) for name, values in signals]
+    sensed, every = len(scene.observation_names), max(1, 10 * math.ceil((last - first) / 100))
+    ticks = range(math.ceil(first / every) * every, int(last) + 1, every)
+    return {
+        "width": WIDTH,
+        "pitch": pitch,
+        "alert": xs[at],
+        "shielded": xs[own["shielded"] > 0].tolist(),
+        "ticks": [(step, (step - first + 0.5) * pitch) for step in ticks],
+        "groups": {
+            "The monitor": [_panel(name, xs, own[key], at, bound) for name, key, bound in bounded],
+            "Observation": panels[:sensed],
+            "Action": panels[sensed:],
+        },
+    }
+
+
+def html_of(incident: Incident) -> str:
+    from fawac.display.pages import render
+
+    said = {"fired": moment(incident.fired_at), "ending": ending(incident)}
+    return render(
+        "fawac_serving", "incident.html", incident=incident, line=_timeline(incident), **said
+    )
+
+
+def json_of(incident: Incident) -> dict[str, Any]:
+    """`rows` has a list for each step, with null for what is not finite."""
+    columns = incident.columns()
+    rows = zip(*(values.tolist() for _, values in columns), strict=True)
+    return incident.model_dump(exclude={"box"}) | {
+        "columns": [name for name, _ in columns],
+        "rows": [[x if math.isfinite(x) else None for x in row] for row in rows],
+    }
+
+
+def csv_of(incident: Incident) -> str:
+    """As a log: each row has its own action's reward and cost, so the last step is left out."""
+    columns = incident.columns()
+    own = dict(columns[: len(COLUMNS)])
+    later = [
+        (name.removeprefix("last_"), own.pop(name)[1:]) for name in ("last_reward", "last_cost")
+    ]
+    earlier = [(name, values[:-1]) for name, values in (*own.items(), *columns[len(COLUMNS) :])]
+    names, values = zip(earlier[0], *later, *earlier[1:], strict=True)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    # A spreadsheet would run a name that begins like a formula.
+    writer.writerow(["episode", *("'" * (name.lstrip()[:1] in "=+-@") + name for name in names)])
+    writer.writerows([0, *map(str, row)] for row in zip(*values, strict=True))
+    return text.getvalue()
