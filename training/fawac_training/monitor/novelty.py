@@ -62,13 +62,16 @@ class Novelty(nn.Module):
 
 def fit_novelty(data: Transitions, seed: int) -> Novelty:
     count, size = data.states.shape
-    served = data.scaling.states(data.episodes.observations.astype(np.float32, copy=False))
-    states = torch.as_tensor(served[np.random.default_rng(seed).permutation(count)])
+    order = np.random.default_rng(seed).permutation(count)
+    fitted, checked = (
+        torch.as_tensor(data.scaling.states(data.episodes.observations[rows].astype(np.float32)))
+        for rows in (order[:FITTED_STATES], order[-10 * FITTED_STATES :])
+    )
     components = max(1, min(COMPONENTS, count // (20 * size), MOST_WEIGHTS // size**2))
     novelty = Novelty(components, size)
     novelty.origin[:] = torch.as_tensor(data.scaling.states(np.zeros(size, np.float32)))
     novelty.counted[:] = novelty.origin.abs() < FARTHEST_ZERO
-    sample = novelty.features(states[:FITTED_STATES]).double().numpy()
+    sample = novelty.features(fitted).double().numpy()
     mixture = GaussianMixture(components, reg_covar=VARIANCE_FLOOR, max_iter=20, random_state=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -80,5 +83,5 @@ def fit_novelty(data: Transitions, seed: int) -> Novelty:
     novelty.whiten[:] = torch.as_tensor(np.concatenate(list(roots), axis=1))
     novelty.shift[:] = torch.as_tensor(-np.einsum("ki,kij->kj", mixture.means_, roots).ravel())
     novelty.offset[:] = torch.as_tensor(offset - offset.min())
-    novelty.widen_to(states[-10 * FITTED_STATES :])
+    novelty.widen_to(checked)
     return novelty
