@@ -32,6 +32,16 @@ def serve(
     webhook: Annotated[
         str | None, Option(envvar="FAWAC_WEBHOOK", help="Posts alerts here.")
     ] = None,
+    alertmanager: Annotated[
+        list[str] | None, Option(envvar="FAWAC_ALERTMANAGER", help="Pushes alerts to this URL.")
+    ] = None,
+    notify: Annotated[
+        list[str] | None,
+        Option(envvar="FAWAC_NOTIFY", help="Pages Slack, PagerDuty or another, by an Apprise URL."),
+    ] = None,
+    public_url: Annotated[
+        str | None, Option(help="The live page as people reach it, for the links in pages.")
+    ] = None,
     record: Annotated[Path | None, Option(help="Writes served episodes to this folder.")] = None,
     tls_cert: Path | None = None,
     tls_key: Path | None = None,
@@ -51,7 +61,7 @@ def serve(
     from fawac_serving.config import ServeConfig
 
     del flags["config"], flags["split"]
-    values = merge(read_toml(config), flags | {"bundles": bundles or None})
+    values = merge(read_toml(config), {name: None if x == [] else x for name, x in flags.items()})
     if split:
         experiment = values.get("experiment")
         rest = merge(experiment) if isinstance(experiment, dict) else {}

@@ -22,6 +22,6 @@ forward(
         "recorder": "store.recorder",
         "shadow": "acting.shadow",
         "tape": "store.tape",
-        "webhook": "watch.webhook",
+        "webhook": "watch.pagers.webhook",
     },
 )

@@ -4,7 +4,7 @@ import ipaddress
 from pathlib import Path
 from socket import AF_INET, AF_INET6, AddressFamily
 
-from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, field_validator, model_validator
 from typing_extensions import Self
 
 from fawac.pilot.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
@@ -30,7 +30,10 @@ class ServeConfig(Settings):
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0
     abandon_seconds: PositiveFloat = 120.0
-    webhook: HttpUrl | None = None
+    webhook: HttpUrl | None = Field(None, repr=False)
+    alertmanager: tuple[HttpUrl, ...] = Field((), repr=False)
+    notify: tuple[str, ...] = Field((), repr=False)
+    public_url: HttpUrl | None = None
 
     incident_days: PositiveFloat = 30.0
     incident_megabytes: PositiveFloat = 256.0
@@ -53,6 +56,11 @@ class ServeConfig(Settings):
     max_robots: PositiveInt = 10_000
     max_streams: PositiveInt = 2_000
     max_calls: PositiveInt = 512
+
+    @field_validator("alertmanager", "notify", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

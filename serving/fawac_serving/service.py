@@ -21,7 +21,7 @@ from fawac_serving.store.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import Alerts
 from fawac_serving.watch.incidents import VOUCHING_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
-from fawac_serving.watch.webhook import Webhook
+from fawac_serving.watch.pagers import Pagers
 
 TICK_SECONDS = 0.05
 SYNC_SECONDS = 0.5
@@ -36,10 +36,10 @@ class Service:
         self.catalog = Catalog(config, metrics)
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
-        self._webhook = Webhook(str(config.webhook), metrics) if config.webhook else None
+        self.pagers = Pagers(config, metrics)
         self._ledger = Ledger(config.database, metrics.database_up)
         self.incidents = Incidents(config, self._ledger)
-        self.alerts = Alerts(metrics, self._webhook.send if self._webhook else None, self.incidents)
+        self.alerts = Alerts(metrics, self.pagers.send, self.incidents)
         self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
@@ -106,7 +106,7 @@ class Service:
             await asyncio.wait_for(asyncio.gather(self._ledger.flush(), self.incidents.flush()), 2)
         except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes and incidents could not be noted in the database.")
-        for part in (self._recorder, self._webhook, self._ledger):
+        for part in (self._recorder, self.pagers, self._ledger):
             if part:
                 part.close()
 

@@ -18,6 +18,7 @@ from fawac_serving.watch.metrics import Metrics
 
 SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
 KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO)
+TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32
 WATCHER_BACKLOG = 10_000
@@ -39,6 +40,16 @@ class Alert:
     @property
     def key(self) -> tuple[str, ...]:
         return self.kind, self.policy, self.robot_id, self.episode_id
+
+
+@dataclass
+class Links:
+    """`base` is the live page, as people reach it."""
+
+    base: str
+
+    def incident(self, alert: Alert) -> str:
+        return f"{self.base.rstrip('/')}/incidents/{alert.incident}"
 
 
 class Alerts:

@@ -1,6 +1,6 @@
 """Prometheus metrics. No label ever holds anything that a caller sent."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
@@ -47,6 +47,8 @@ class Metrics(Collector):
         self.alerts = counter("alerts", "Alerts that fired.", "policy", "kind")
         self.open_alerts = gauge("open_alerts", "Alerts now firing.", "policy", "kind")
         self.webhooks = counter("webhook_alerts", "Alerts given to the webhook.", "result")
+        self.pages = counter("paged_alerts", "Alerts given to a pager.", "pager", "result")
+        self.alertmanager_up = gauge("alertmanager_up", "1 while pushes reach an Alertmanager.")
         self.database_up = gauge("database_up", "0 while the database cannot be reached.")
         self.recorded = counter("recorded_episodes", "Episodes written to disk.")
         self.record_drops = counter("record_dropped_episodes", "Episodes not written.", "reason")
@@ -66,6 +68,9 @@ class Metrics(Collector):
             self.errors.labels(code)
         self.reloads.labels("failed")
         self.webhooks.labels("dropped")
+
+    def page_counter(self, pager: str) -> Callable[[str, int], None]:
+        return lambda result, alerts: self.pages.labels(pager, result).inc(alerts)
 
     def collect(self) -> Iterator[Metric]:
         steps = list(self.steps.items())

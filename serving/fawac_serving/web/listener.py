@@ -4,6 +4,7 @@ import asyncio
 import base64
 import binascii
 import logging
+import socket
 import ssl
 import threading
 from concurrent import futures
@@ -43,6 +44,10 @@ class Web(ThreadingHTTPServer):
         if tls:
             self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
         self.url = f"http{'s' if tls else ''}://{config.address(self.server_port)}"
+        if not config.public_url:  # Nobody can follow a link to 0.0.0.0.
+            is_everywhere = config.bare_host in ("0.0.0.0", "::")
+            own = self.url.replace(config.address(0)[:-2], socket.gethostname(), 1)
+            service.pagers.links.base = own if is_everywhere else self.url
         threading.Thread(target=self.serve_forever, args=(0.2,), name="web", daemon=True).start()
 
     def is_healthy(self) -> bool:

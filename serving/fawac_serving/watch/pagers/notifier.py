@@ -1,0 +1,81 @@
+"""Pages through Apprise: Slack, PagerDuty and the rest. Robots with one fault share a page."""
+
+import logging
+import re
+import time
+from functools import partial
+from urllib.parse import quote
+
+import apprise
+
+from fawac.errors import ConfigError
+from fawac_serving.watch.alerts import TICKETS, Alert, Links
+from fawac_serving.watch.metrics import Metrics
+from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError
+from fawac_serving.watch.timeline import moment
+
+GATHERING_SECONDS = 1.0
+SECONDS_BETWEEN_PAGES = 5.0
+LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
+STATUS = re.compile(r"error=(\d{3})\b")  # How Apprise's services log a refusal.
+# What a chat service could take for a mention, a link, a format or a new line.
+MARKUP = re.compile(r"[^\w .,;'()=+/-]|(?<=\w)\.(?=[A-Za-z]{2})")
+
+
+def as_text(text: str) -> str:
+    return MARKUP.sub(lambda found: quote(found[0], safe="").replace(".", "%2E"), text)
+
+
+def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
+    """A title and a body, for alerts of one kind and policy: as many in full as fit."""
+    latest = list({alert.robot_id or alert.episode_id: alert for alert in alerts}.items())
+    first, names = latest[0][1], [as_text(name) for name, _ in latest]
+    who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
+    title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
+    said = as_text(first.message.replace(": ", "; "))[:250]
+    lines = [f"{moment(first.unix_time)}. {said}"]
+    rest = f"and {len(names):,} more: {links.base}"
+    for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
+        line = f"{name[:200]} {links.incident(alert)}".strip()
+        if place and sum(len(each) + 1 for each in (*lines, line, rest)) > LONGEST_PAGE:
+            lines.append(f"and {len(names) - place:,} more: {links.base}")
+            break
+        lines.append(line)
+    return title, "\n".join(lines)
+
+
+class Notifier(Outbox):
+    def __init__(self, url: str, metrics: Metrics, links: Links) -> None:
+        quiet = logging.getLogger("apprise")  # Its messages can hold a URL's token.
+        quiet.addHandler(logging.NullHandler())
+        quiet.propagate = False
+        self._apprise, self._links, self._paged_at = apprise.Apprise(), links, 0.0
+        if not self._apprise.add(url):
+            scheme = re.match(r"\w+(?=://)", url)
+            raise ConfigError(
+                f"Apprise cannot use the {scheme[0] + ' ' if scheme else ''}URL given to --notify. "
+                "Write it as Apprise does, such as slack://TOKEN_A/TOKEN_B/TOKEN_C."
+            )
+        super().__init__(str(self._apprise[0].service_name), metrics.page_counter("notify"))
+
+    def send(self, alert: Alert) -> None:
+        if alert.firing and alert.kind not in TICKETS:
+            super().send(alert)
+
+    def _work(self) -> None:
+        if not (alerts := self._take()):
+            return
+        rest = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
+        self._closing.wait(max(GATHERING_SECONDS, rest))
+        groups: dict[tuple[str, str], list[Alert]] = {}
+        for alert in alerts + self._take(patience=0):
+            groups.setdefault((alert.kind, alert.policy), []).append(alert)
+        for group in groups.values():
+            self._persist(partial(self._notify, *page_of(group, self._links)), len(group))
+        self._paged_at = time.monotonic()
+
+    def _notify(self, title: str, body: str) -> None:
+        with self._apprise.notify(body, title, apprise.NotifyType.FAILURE, "text") as result:
+            if not result:
+                found = STATUS.search(" ".join(entry.message for entry in result.logs()))
+                raise UndeliveredError("it was not taken", int(found[1]) if found else 0)

@@ -1,0 +1,111 @@
+"""What every pager shares: a bounded queue, a thread of its own, and retries."""
+
+import base64
+import contextlib
+import http.client
+import json
+import logging
+import queue
+import threading
+import urllib.error
+import urllib.request
+from collections.abc import Callable
+from urllib.parse import unquote, urlsplit
+
+from fawac_serving.watch.alerts import Alert
+
+BACKLOG = 10_000
+PAUSES_SECONDS = (0.25, 0.5, 1, 2, 4, 8, 16, 30)
+TIMEOUT_SECONDS = 5
+MAY_PASS = (408, 425, 429)  # Of the statuses that blame the request.
+
+log = logging.getLogger(__name__)
+
+
+class UndeliveredError(Exception):
+    """Its text never holds a URL, which may be a secret."""
+
+    def __init__(self, cause: str, status: int = 0) -> None:
+        super().__init__(f"HTTP status {status}" if status else cause)
+        self.is_final = 400 <= status < 500 and status not in MAY_PASS
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """urllib would follow with a GET and no body, and that would count as delivered."""
+
+    def redirect_request(self, *_: object, **__: object) -> None:
+        return None
+
+
+def post(url: str, body: object) -> None:
+    """A user and password in the URL go as Basic authentication."""
+    parts, headers = urlsplit(url), {"Content-Type": "application/json"}
+    secret, _, host = parts.netloc.rpartition("@")
+    if secret:
+        pair = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
+        headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
+    bare = parts._replace(netloc=host).geturl()
+    request = urllib.request.Request(bare, json.dumps(body).encode(), headers)
+    try:
+        urllib.request.build_opener(_NoRedirects).open(request, None, TIMEOUT_SECONDS).close()
+    except urllib.error.HTTPError as error:
+        raise UndeliveredError("", error.code) from None
+    except OSError as error:
+        raise UndeliveredError(str(getattr(error, "reason", error))) from None
+    except (http.client.HTTPException, ValueError) as error:
+        raise UndeliveredError(type(error).__name__) from None
+
+
+class Outbox:
+    """A subclass sets itself up, then calls this constructor, which starts its `_work`."""
+
+    def __init__(self, name: str, count: Callable[[str, int], None]) -> None:
+        """`count` is told how many alerts were `delivered` or `dropped`."""
+        self._name, self._count = name, count
+        self._queue: queue.Queue[Alert] = queue.Queue(BACKLOG)
+        self._closing = threading.Event()
+        count("dropped", 0)  # A series that first appears at 1 shows no increase.
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._thread.start()
+
+    def send(self, alert: Alert) -> None:
+        try:
+            self._queue.put_nowait(alert)
+        except queue.Full:
+            self._count("dropped", 1)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=2)
+
+    def _run(self) -> None:
+        while not (self._closing.is_set() and self._queue.empty()):
+            try:
+                self._work()
+            except Exception as error:  # Later alerts must still go.
+                log.error("%s failed unexpectedly, with %s.", self._name, type(error).__name__)
+                self._closing.wait(1)
+
+    def _work(self) -> None:
+        raise NotImplementedError
+
+    def _take(self, most: int = BACKLOG, patience: float = 0.2) -> list[Alert]:
+        batch: list[Alert] = []
+        with contextlib.suppress(queue.Empty):
+            batch.append(self._queue.get(timeout=patience))
+            while len(batch) < most:
+                batch.append(self._queue.get_nowait())
+        return batch
+
+    def _persist(self, attempt: Callable[[], None], alerts: int) -> None:
+        for pause in (*PAUSES_SECONDS, 0):
+            try:
+                attempt()
+            except UndeliveredError as error:
+                log.warning("%s failed: %s", self._name, error)
+                if error.is_final or self._closing.wait(pause):
+                    break
+            else:
+                self._count("delivered", alerts)
+                return
+        self._count("dropped", alerts)

@@ -1,0 +1,19 @@
+"""Posts alerts as JSON, in order."""
+
+import dataclasses
+
+from fawac_serving.watch.metrics import Metrics
+from fawac_serving.watch.pagers.outbox import Outbox, post
+
+ALERTS_IN_A_POST = 100
+
+
+class Webhook(Outbox):
+    def __init__(self, url: str, metrics: Metrics) -> None:
+        self._url = url
+        super().__init__("The webhook", lambda result, n: metrics.webhooks.labels(result).inc(n))
+
+    def _work(self) -> None:
+        if batch := self._take(ALERTS_IN_A_POST):
+            body = {"alerts": list(map(dataclasses.asdict, batch))}
+            self._persist(lambda: post(self._url, body), len(batch))
