@@ -1,14 +1,21 @@
 route:
   receiver: operators
-  group_by: [alertname, policy]
+  group_by: [alertname, policy] # Robots with one fault share a page.
   group_wait: 1s # A robot in danger cannot wait for the default 30 s.
-  group_interval: 30s
+  group_interval: 5s # Nor can the next one.
   repeat_interval: 1h
+  routes:
+    - matchers: ['severity="ticket"']
+      receiver: tickets
+      repeat_interval: 24h
 receivers:
   - name: operators
     webhook_configs:
       - url: http://pager.invalid/fawac # Replace this with your pager's.
         send_resolved: true
+  - name: tickets
+    webhook_configs:
+      - url: http://tickets.invalid/fawac # And this with your tracker's.
 inhibit_rules:
   # A server that is down explains its robots' silence.
   - source_matchers: ['alertname="FawacDown"']

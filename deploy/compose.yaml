@@ -8,6 +8,7 @@ services:
     environment:
       FAWAC_ROBOT_TOKEN: ${FAWAC_ROBOT_TOKEN:?set a token for robots}
       FAWAC_ADMIN_TOKEN: ${FAWAC_ADMIN_TOKEN:?set a token for admins}
+      FAWAC_ALERTMANAGER: http://alertmanager:9093
     ports: ["127.0.0.1:50051:50051", "127.0.0.1:9464:9464"]
     volumes: ["data:/data"]
     read_only: true

@@ -1,62 +1,71 @@
 # docs/alerts.md says what to do about each.
 groups:
   # The server decides these itself. An alert can fire and resolve between two scrapes, so each
-  # rule reads the counter as well as the gauge.
+  # rule reads the counter as well as the gauge. They rest while the server's own pushes, which
+  # name the robot, reach Alertmanager.
   - name: fawac-safety
     rules:
       - alert: FawacInfeasible
         expr: >-
-          fawac_open_alerts{kind="infeasible"} > 0
-          or increase(fawac_alerts_total{kind="infeasible"}[2m]) > 0
+          (fawac_open_alerts{kind="infeasible"} > 0
+          or increase(fawac_alerts_total{kind="infeasible"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "V_c stayed over its threshold on {{ $labels.policy }}"
       - alert: FawacOutOfDistribution
         expr: >-
-          fawac_open_alerts{kind="out_of_distribution"} > 0
-          or increase(fawac_alerts_total{kind="out_of_distribution"}[2m]) > 0
+          (fawac_open_alerts{kind="out_of_distribution"} > 0
+          or increase(fawac_alerts_total{kind="out_of_distribution"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "{{ $labels.policy }} is getting observations unlike its data"
       - alert: FawacBudgetAtRisk
         expr: >-
-          fawac_open_alerts{kind="budget_at_risk"} > 0
-          or increase(fawac_alerts_total{kind="budget_at_risk"}[2m]) > 0
+          (fawac_open_alerts{kind="budget_at_risk"} > 0
+          or increase(fawac_alerts_total{kind="budget_at_risk"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "An episode on {{ $labels.policy }} is heading over its cost limit"
       - alert: FawacBudgetSpent
         expr: >-
-          fawac_open_alerts{kind="budget_spent"} > 0
-          or increase(fawac_alerts_total{kind="budget_spent"}[2m]) > 0
+          (fawac_open_alerts{kind="budget_spent"} > 0
+          or increase(fawac_alerts_total{kind="budget_spent"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "An episode on {{ $labels.policy }} went over its cost limit"
       - alert: FawacBadSignal
         expr: >-
-          fawac_open_alerts{kind="bad_signal"} > 0
-          or increase(fawac_alerts_total{kind="bad_signal"}[2m]) > 0
+          (fawac_open_alerts{kind="bad_signal"} > 0
+          or increase(fawac_alerts_total{kind="bad_signal"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "A robot on {{ $labels.policy }} has an unusable signal, and is on its fallback"
       - alert: FawacRobotSilent
         expr: >-
-          fawac_open_alerts{kind="silent"} > 0
-          or increase(fawac_alerts_total{kind="silent"}[2m]) > 0
+          (fawac_open_alerts{kind="silent"} > 0
+          or increase(fawac_alerts_total{kind="silent"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "A robot on {{ $labels.policy }} went silent mid-episode"
       - alert: FawacArmStopped
         expr: >-
-          fawac_open_alerts{kind="arm_stopped"} > 0
-          or increase(fawac_alerts_total{kind="arm_stopped"}[2m]) > 0
+          (fawac_open_alerts{kind="arm_stopped"} > 0
+          or increase(fawac_alerts_total{kind="arm_stopped"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: page}
         annotations:
           summary: "The guardrail stopped {{ $labels.policy }}"
       - alert: FawacSampleRatio
         expr: >-
-          fawac_open_alerts{kind="sample_ratio"} > 0
-          or increase(fawac_alerts_total{kind="sample_ratio"}[2m]) > 0
+          (fawac_open_alerts{kind="sample_ratio"} > 0
+          or increase(fawac_alerts_total{kind="sample_ratio"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
         labels: {severity: ticket}
         annotations:
           summary: "The experiment's arms are not getting their shares"
@@ -102,6 +111,11 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Alerts did not reach the webhook
+      - alert: FawacPagerDropping
+        expr: increase(fawac_paged_alerts_total{result="dropped"}[10m]) > 0
+        labels: {severity: page}
+        annotations:
+          summary: "Alerts did not reach {{ $labels.pager }}"
       - alert: FawacRecorderDropping
         expr: increase(fawac_record_dropped_episodes_total{reason=~"disk|memory"}[10m]) > 0
         labels: {severity: ticket}

@@ -42,6 +42,19 @@ tests:
         eval_time: 15m
         exp_samples:
           - {labels: '{alertname="FawacArmStopped"}', value: 1}
+  - name: the rules rest only for a server whose own pushes arrive
+    interval: 5s
+    input_series:
+      - {series: 'up{job="fawac"}', values: 1x200}
+      - {series: 'fawac_open_alerts{instance="a", kind="silent"}', values: 1x200}
+      - {series: 'fawac_open_alerts{instance="b", kind="silent"}', values: 1x200}
+      - {series: 'fawac_alertmanager_up{instance="a"}', values: 1x200}
+      - {series: 'fawac_alertmanager_up{instance="b"}', values: 0x200}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples:
+          - {labels: '{instance="b"}', value: 1}
   - name: a server that is down pages, and one missed scrape does not
     interval: 5s
     input_series:

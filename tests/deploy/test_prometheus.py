@@ -56,7 +56,9 @@ def test_a_disturbed_bullet_robot_pages_and_fills_the_dashboard(serve, tmp_path)
         shutil.copy(DEPLOY / "prometheus/rules.yml", tmp_path)
         for name, path in (("p.yml", "prometheus/prometheus.yml"), ("a.yml", "alertmanager.yml")):
             text = (DEPLOY / path).read_text().replace("_interval: 5s", "_interval: 1s")
-            text = text.replace("http://pager.invalid", pager)
+            text = text.replace("http://pager.invalid", pager).replace(
+                "http://tickets.invalid", pager
+            )
             text = text.replace("alertmanager:9093", alertmanager)
             (tmp_path / name).write_text(
                 text.replace("fawac:9464", server.url.removeprefix("http://"))
