@@ -2,7 +2,7 @@
 
 Each has a connection of its own, and sends what a robot at 60 Hz would: a report as an episode
 begins, counts as often as the server asks, and an outcome every 20 seconds. One episode in twenty
-raises an alert. It prints a line once all are connected, and its totals at the end.
+raises an alert, with its black box. It prints a line once all are connected, and its totals at the end.
 """
 
 import asyncio
@@ -28,6 +28,7 @@ from fawac_client.onboard.line import RARE_PINGS
 
 HZ, EPISODE_SECONDS, ALERTING_SHARE = 60, 20.0, 0.05
 CONNECTIONS_A_SECOND = 400
+BLACK_BOX = bytes(150 * 17 * 4)
 totals: Counter[str] = Counter()
 
 
@@ -64,6 +65,7 @@ class Sender:
                     progress.firing.add(kind="infeasible", firing=True, message="V_c")
                 )
                 sent.firing.extend(progress.firing)
+                sent.clips.add(kind="infeasible", step=progress.steps, rows=BLACK_BOX)
                 alerts, totals["alerts"] = False, totals["alerts"] + 1
             totals["steps"] += steps
             if left <= 1e-9:
