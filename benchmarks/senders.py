@@ -2,7 +2,8 @@
 
 Each has a connection of its own, and sends what a robot at 60 Hz would: a report as an episode
 begins, counts as often as the server asks, and an outcome every 20 seconds. One episode in twenty
-raises an alert, with its black box. It prints a line once all are connected, and its totals at the end.
+raises an alert, with its black box. It prints its totals once all are connected, just before they
+stop, and at the end.
 """
 
 import asyncio
