@@ -25,7 +25,8 @@ def check(
     seed: Seed = 0,
     robots: Annotated[int, Option(min=1, help="Share the episodes among a fleet.")] = 1,
     disturb: Annotated[
-        str | None, Option(help="stuck, push, noise, bias, delay, or mixed (each in turn).")
+        str | None,
+        Option(help="stuck, push, noise, bias, delay, mixed, kick, frozen, swapped or weak."),
     ] = None,
     strength: Annotated[float, Option(min=0, max=10, help="Of the disturbance.")] = 1.0,
     shield: Annotated[bool | None, Option(help="By default, as the server is set.")] = None,

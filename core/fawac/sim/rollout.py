@@ -24,6 +24,7 @@ class Rollout:
     path: Floats
     fault: str | None = None
     disturbed: range = range(0)
+    faulty_signals: tuple[int, ...] = ()
 
     @property
     def reward(self) -> float:
@@ -41,7 +42,8 @@ Stepper = Generator[tuple[Floats, float | None, float | None], Floats, Rollout]
 def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = None) -> Stepper:
     """A generator, so that one thread can interleave a fleet's episodes."""
     fault = disturbance.begin(simulator, seed) if disturbance else None
-    observations = [simulator.reset(seed)]
+    first = simulator.reset(seed)
+    observations = [fault.sense(0, first) if fault else first]
     actions: list[Floats] = []
     rewards: list[float] = []
     costs: list[float] = []
@@ -61,7 +63,8 @@ def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = N
     steps = one_episode(observations, actions, rewards, costs, terminated)
     if fault is None:
         return Rollout(seed, steps, np.array(path))
-    return Rollout(seed, steps, np.array(path), fault.kind.value, range(fault.start, fault.stop))
+    during, signals = range(fault.start, fault.stop), tuple(fault.signals.tolist())
+    return Rollout(seed, steps, np.array(path), fault.kind.value, during, signals)
 
 
 def roll_out(
