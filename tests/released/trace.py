@@ -1,10 +1,12 @@
 """A scripted fleet, and all that a server shows of it. To record the released server:
 
-PYTHONPATH=ITS_PACKAGE_FOLDERS python -m tests.released.trace
+python -m tests.released.trace ITS_PACKAGE_FOLDERS
 """
 
 import json
+import os
 import random
+import sys
 import tempfile
 from pathlib import Path
 
@@ -76,17 +78,21 @@ def _alerts(admin, seen):
     return changes
 
 
-def play(folder):
+def play(folder, env=None):
     """Yields [call, request, response, changes of alerts]; then the outcomes and the metrics."""
     alerts = AlertCalibration(
         source="simulator", scores={"infeasible": [10], "budget_at_risk": [17]}
     )
     monitor = MonitorRecord(source="simulator", method="", episodes=1, risk_steps=10, alerts=alerts)
-    arms = mirror_bundle(folder / "a"), mirror_bundle(folder / "b", gain=2, monitor=monitor)
+    length = {"episode_steps": 90}  # None outlasts it: the release cut no run into windows.
+    arms = (
+        mirror_bundle(folder / "a", **length),
+        mirror_bundle(folder / "b", gain=2, monitor=monitor, **length),
+    )
     flags, seen = ("--shield", "--split=a=1", "--split=b=1", "--record=tape"), set()
     patient = "silent_seconds = 500\nabandon_seconds = 900\nrecord_seconds = 900"
     with (
-        Server(folder, *arms, *flags, config=patient) as server,
+        Server(folder, *arms, *flags, config=patient, env=env) as server,
         AdminClient(server.address) as admin,
     ):
         for call, fields in calls():
@@ -111,4 +117,5 @@ def play(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        FILE.write_text("".join(json.dumps(line) + "\n" for line in play(Path(scratch))))
+        lines = play(Path(scratch), os.environ | {"PYTHONPATH": os.pathsep.join(sys.argv[1:])})
+        FILE.write_text("".join(json.dumps(line) + "\n" for line in lines))
