@@ -56,6 +56,8 @@ class GetActionRequest(_message.Message):
     NAMED_OBSERVATION_FIELD_NUMBER: _builtins.int
     FAULT_FIELD_NUMBER: _builtins.int
     SHIELD_UNTIL_FIELD_NUMBER: _builtins.int
+    REWARD_SO_FAR_FIELD_NUMBER: _builtins.int
+    APPLIED_ACTION_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     """With it, the server follows the robot's episode and raises alerts."""
     policy: _builtins.str
@@ -85,6 +87,8 @@ class GetActionRequest(_message.Message):
     """
     shield_until: _builtins.int
     """The step until which the robot's own pilot raised the shield, while the server was away."""
+    reward_so_far: _builtins.float
+    """As cost_so_far. It lets another replica finish a window of a run that never ends."""
     @_builtins.property
     def observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Raw, in the units of the training data. Only this, or named_observation, is required."""
@@ -92,6 +96,13 @@ class GetActionRequest(_message.Message):
     @_builtins.property
     def named_observation(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """In place of `observation`: a value for each of the policy's observation_names, and no other."""
+
+    @_builtins.property
+    def applied_action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What the motors were really given at the previous step, in the order of `action`, if that was
+        not the answer: after a limiter, say, or a fallback. The plant's response is judged by it, and
+        a recording holds it.
+        """
 
     def __init__(
         self,
@@ -110,10 +121,12 @@ class GetActionRequest(_message.Message):
         named_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         fault: _builtins.str = ...,
         shield_until: _builtins.int = ...,
+        reward_so_far: _builtins.float | None = ...,
+        applied_action: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "shield", b"shield", "step", b"step"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "reward_so_far", b"reward_so_far", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_shield", b"_shield", "_step", b"_step", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "applied_action", b"applied_action", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "reward_so_far", b"reward_so_far", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_limit: _TypeAlias = _typing.Literal["cost_limit"]  # noqa: Y015
     _WhichOneofArgType__cost_limit: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit"]  # noqa: Y015
@@ -123,6 +136,8 @@ class GetActionRequest(_message.Message):
     _WhichOneofArgType__last_cost: _TypeAlias = _typing.Literal["_last_cost", b"_last_cost"]  # noqa: Y015
     _WhichOneofReturnType__last_reward: _TypeAlias = _typing.Literal["last_reward"]  # noqa: Y015
     _WhichOneofArgType__last_reward: _TypeAlias = _typing.Literal["_last_reward", b"_last_reward"]  # noqa: Y015
+    _WhichOneofReturnType__reward_so_far: _TypeAlias = _typing.Literal["reward_so_far"]  # noqa: Y015
+    _WhichOneofArgType__reward_so_far: _TypeAlias = _typing.Literal["_reward_so_far", b"_reward_so_far"]  # noqa: Y015
     _WhichOneofReturnType__shield: _TypeAlias = _typing.Literal["shield"]  # noqa: Y015
     _WhichOneofArgType__shield: _TypeAlias = _typing.Literal["_shield", b"_shield"]  # noqa: Y015
     _WhichOneofReturnType__step: _TypeAlias = _typing.Literal["step"]  # noqa: Y015
@@ -135,6 +150,8 @@ class GetActionRequest(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__last_cost) -> _WhichOneofReturnType__last_cost | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__last_reward) -> _WhichOneofReturnType__last_reward | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reward_so_far) -> _WhichOneofReturnType__reward_so_far | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__shield) -> _WhichOneofReturnType__shield | None: ...
     @_typing.overload
@@ -161,6 +178,7 @@ class GetActionResponse(_message.Message):
     ACTION_NAMES_FIELD_NUMBER: _builtins.int
     SHIELD_ENABLED_FIELD_NUMBER: _builtins.int
     ALERT_RATE_FIELD_NUMBER: _builtins.int
+    SURPRISE_FIELD_NUMBER: _builtins.int
     cost_value: _builtins.float
     """V_c(s): the policy's expected discounted cost from this state to the episode's end."""
     kappa: _builtins.float
@@ -177,12 +195,16 @@ class GetActionResponse(_message.Message):
     novelty: _builtins.float
     """Above 1 is out of distribution."""
     assignment: _builtins.str
-    """Opaque. Set on the first response that a server gives in an episode."""
+    """Opaque. Set on the first response that a server gives in an episode, and in each of its windows."""
     shield_enabled: _builtins.bool
     """The settings that a pilot on the robot needs to carry on: whether the shield may act, and,
     with the assignment, the server's alert rate.
     """
     alert_rate: _builtins.float
+    surprise: _builtins.float
+    """How unlike its data the plant has lately responded to its actions; about 1 at the data's edge.
+    0 without a robot_id or an episode_id, and for a bundle that has no response model.
+    """
     @_builtins.property
     def action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -211,10 +233,11 @@ class GetActionResponse(_message.Message):
         action_names: _abc.Iterable[_builtins.str] | None = ...,
         shield_enabled: _builtins.bool = ...,
         alert_rate: _builtins.float = ...,
+        surprise: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded", "surprise", b"surprise"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -259,6 +282,8 @@ class EndEpisodeRequest(_message.Message):
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     NAMED_FINAL_OBSERVATION_FIELD_NUMBER: _builtins.int
     FAULT_FIELD_NUMBER: _builtins.int
+    CONTINUES_FIELD_NUMBER: _builtins.int
+    APPLIED_ACTION_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -276,6 +301,10 @@ class EndEpisodeRequest(_message.Message):
     assignment: _builtins.str
     fault: _builtins.str
     """As in GetActionRequest, for a last reward or cost that was left out as unusable."""
+    continues: _builtins.bool
+    """Only a window ends, and the run goes on. The totals are the run's so far. A robot that acts by
+    itself sends it; for others the server cuts the run.
+    """
     @_builtins.property
     def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """With NaN or infinity in it, the episode is not recorded. Its outcome is stored all the same."""
@@ -283,6 +312,10 @@ class EndEpisodeRequest(_message.Message):
     @_builtins.property
     def named_final_observation(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """In place of final_observation."""
+
+    @_builtins.property
+    def applied_action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """As in GetActionRequest, for the last step."""
 
     def __init__(
         self,
@@ -302,10 +335,12 @@ class EndEpisodeRequest(_message.Message):
         assignment: _builtins.str = ...,
         named_final_observation: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         fault: _builtins.str = ...,
+        continues: _builtins.bool = ...,
+        applied_action: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "assignment", b"assignment", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015
