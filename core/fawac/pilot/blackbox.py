@@ -24,10 +24,10 @@ class Clip(NamedTuple):
 
 
 class BlackBox:
-    __slots__ = ("_after", "_pack", "_rows", "due")
+    __slots__ = ("_after", "_pack", "_rows", "due", "width")
 
     def __init__(self, observation_dim: int, action_dim: int) -> None:
-        width = len(COLUMNS) + observation_dim + action_dim
+        width = self.width = len(COLUMNS) + observation_dim + action_dim
         steps = max(3, min(STEPS_BEFORE + STEPS_AFTER, MOST_NUMBERS // width))
         self._after = steps * STEPS_AFTER // (STEPS_BEFORE + STEPS_AFTER)
         self._pack = struct.Struct(f"<{width}f").pack

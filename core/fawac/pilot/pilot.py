@@ -1,6 +1,7 @@
 """Follows one episode: its flags, its budget, its alerts and its shield."""
 
 from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.pilot.history import CostHistory
 from fawac.pilot.rules import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
 from fawac.pilot.scores import Scorer, Scores, cost_ahead
 from fawac.pilot.tally import Tally
@@ -24,21 +25,22 @@ class Pilot:
 
     __slots__ = (
         "_calm_steps", "_limit", "_scorer", "_thresholds",
-        "cost_limit", "firing", "rules", "scores", "shield_until", "tally",
+        "cost_limit", "firing", "history", "rules", "scores", "shield_until", "spent", "tally",
     )  # fmt: skip
 
     def __init__(self, rules: Rules, tally: Tally | None = None) -> None:
         self.tally = tally or Tally()
         self.firing: dict[str, Event] = {}
-        self.scores, self.shield_until = NO_SCORES, 0
+        self.scores, self.shield_until, self.spent = NO_SCORES, 0, 0.0
         self._calm_steps: dict[str, int] = {}
-        self._scorer = Scorer()
+        self._scorer, self.history = Scorer(), CostHistory(rules.manifest.episode_steps)
         self.use(rules)
 
     def use(self, rules: Rules, cost_limit: float | None = None) -> None:
         """With a `cost_limit` of its own, the budget's threshold keeps its share of the limit."""
         usual = rules.manifest.cost_limit
         self.rules, self._thresholds = rules, rules.thresholds
+        self.history.length = rules.manifest.episode_steps
         self.cost_limit = usual if cost_limit is None else cost_limit
         self._limit = as_sent(self.cost_limit)
         if self.cost_limit != usual:
@@ -55,9 +57,13 @@ class Pilot:
 
     def watch(self, cost_value: float, novelty: float) -> list[Event]:
         """`step` without its flags or its count, to keep up with a pilot that rules elsewhere."""
-        rules, tally, limit = self.rules, self.tally, self._limit
-        spent = tally.cost and as_sent(tally.cost)
-        ahead = cost_ahead(rules.manifest, cost_value, tally.steps)
+        rules, limit = self.rules, self._limit
+        spent, step, length = self.reckon(), self.tally.steps, self.history.length
+        if step < length:
+            ahead = cost_ahead(rules.manifest, cost_value, step)
+        else:  # What the window will hold half a window from now.
+            staying = self.history.latest(length // 2)
+            ahead = max(staying + cost_ahead(rules.manifest, cost_value, length // 2) - spent, 0)
         if not cost_value <= rules.kappa or spent + ahead > (1 - SHIELD_RESERVE) * limit:
             self._raise_shield()
         scores = self.scores = self._scorer.score(cost_value, novelty, spent, ahead, limit)
@@ -73,6 +79,8 @@ class Pilot:
                 events += self._fire(kind, MESSAGES[kind].format(score, bound))
         if BAD_SIGNAL in self.firing:
             events += self._cool(BAD_SIGNAL, is_calm=True)
+        if BUDGET_SPENT in self.firing:
+            events += self._cool(BUDGET_SPENT, spent <= RESOLVING_SHARE * limit)
         return events + self.check_budget()
 
     def fault(self, fault: str, shield: bool = False) -> Ruling:
@@ -87,11 +95,20 @@ class Pilot:
 
     def check_budget(self) -> list[Event]:
         """Each step does it. At the end, call it once the last step's cost has been heard."""
-        cost = self.tally.cost
-        if as_sent(cost) <= self._limit:
+        cost, length = self.reckon(), self.history.length
+        if cost <= self._limit:
             return []
-        message = f"The episode has cost {cost:.3g}; its limit is {self.cost_limit:.3g}."
+        span = f"The window of {length} steps" if self.tally.steps > length else "The episode"
+        message = f"{span} has cost {cost:.3g}; its limit is {self.cost_limit:.3g}."
         return self._fire(BUDGET_SPENT, message)
+
+    def reckon(self) -> float:
+        """The cost that the limit bounds: past the trained episode, that of a sliding window."""
+        tally, history = self.tally, self.history
+        total = tally.cost and as_sent(tally.cost)
+        history.note(tally.steps, total)
+        self.spent = total if tally.steps <= history.length else history.latest(history.length)
+        return self.spent
 
     def _raise_shield(self) -> None:
         hold = max(1, round(SHIELD_HOLD * self.rules.manifest.episode_steps))

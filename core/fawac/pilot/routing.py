@@ -4,10 +4,12 @@ import hashlib
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from typing import NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
+from fawac.pilot.tally import Tally
 
 MAX_ID_LENGTH = 128
 MAX_TOKEN_LENGTH = 1024
@@ -21,6 +23,32 @@ def check_ids(robot_id: str, episode_id: str) -> None:
             )
 
 
+class Window(NamedTuple):
+    """A part of a run that outlasts the trained episode, after its first. It counts as an episode.
+
+    `before` is the run's tally where it began.
+    """
+
+    before: Tally
+    length: int
+    cost_limit: float
+
+    @classmethod
+    def read(cls, numbers: Sequence[float]) -> "Window":
+        length, limit, steps, reward, cost, *counts = numbers
+        if not (all(abs(x) < 2**32 for x in (length, steps, *counts)) and min(length, steps) > 0):
+            raise ValueError("a count is out of range")
+        if not abs(reward) + abs(cost) + abs(limit) < 1e30 or len(counts) != 5:
+            raise ValueError("a total is out of range")
+        before = Tally(int(steps), float(reward), float(cost), *map(int, counts))
+        return cls(before, int(length), float(limit))
+
+
+def window_id(episode_id: str, window: Window | None) -> str:
+    """What a window is routed by and stored under."""
+    return f"{episode_id}#{window.before.steps}" if window and episode_id else episode_id
+
+
 class Assignment(NamedTuple):
     """With no experiment, the episode stays out of the statistics."""
 
@@ -29,10 +57,18 @@ class Assignment(NamedTuple):
     experiment: str = ""
     epoch: int = 0
     share: float = 1.0
+    window: Window | None = None
+
+    @property
+    def first_step(self) -> int:
+        return self.window.before.steps if self.window else 0
 
     def encode(self, robot_id: str, episode_id: str) -> str:
         """A token that holds for this episode alone. It guards against mix-ups, not forgery."""
-        body = json.dumps(self, separators=(",", ":"))
+        fields = list(self[:-1])
+        if self.window:
+            fields += [self.window.length, self.window.cost_limit, *astuple(self.window.before)]
+        body = json.dumps(fields, separators=(",", ":"))
         return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}{body}"
 
     @classmethod
@@ -40,8 +76,9 @@ class Assignment(NamedTuple):
         if not token or len(token) > MAX_TOKEN_LENGTH:
             return None
         try:
-            policy, version, experiment, epoch, share = json.loads(token[8:])
+            policy, version, experiment, epoch, share, *rest = json.loads(token[8:])
             found = cls(str(policy), str(version), str(experiment), int(epoch), float(share))
+            found = found._replace(window=Window.read(rest) if rest else None)
             "".join(found[:3]).encode()  # JSON can spell text that no database takes.
         except (ValueError, TypeError, OverflowError, RecursionError):
             return None

@@ -1,6 +1,7 @@
 """An episode's totals so far."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from operator import sub
 
 
 @dataclass(slots=True)
@@ -31,6 +32,11 @@ class Tally:
         self.infeasible_steps += not feasible
         self.out_of_distribution_steps += out_of_distribution
         self.shielded_steps += shielded
+
+    def since(self, earlier: "Tally") -> "Tally":
+        rest = Tally(*map(sub, astuple(self), astuple(earlier)))
+        rest.steps, rest.cost = max(rest.steps, 0), max(rest.cost, 0.0)
+        return rest
 
     @property
     def totals(self) -> tuple[float | None, float | None]:
