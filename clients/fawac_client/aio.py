@@ -36,7 +36,7 @@ class AsyncClient(Session):
     async def act(
         self, observation: Values, reward: float | None = None, cost: float | None = None
     ) -> Decision:
-        sensed = self._sense(observation, reward, cost)
+        sensed = self._begin_step(observation, reward, cost)
         if self._crew:
             await self._get_ready()
             return self._crew.driver.act(self._journey, sensed)

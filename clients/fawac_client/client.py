@@ -35,7 +35,7 @@ class Client(Session):
 
         `reward` and `cost` are what the previous action of this episode earned and cost.
         """
-        sensed = self._sense(observation, reward, cost)
+        sensed = self._begin_step(observation, reward, cost)
         if self._crew:
             return self._crew.driver.act(self._journey, sensed)
         request, due = self._request(sensed), time.monotonic() + self.deadline

@@ -33,6 +33,8 @@ class Journey:
             request.cost_so_far = 0
         elif cost is not None and tally.cost_reports + 1 == tally.steps:
             request.cost_so_far = tally.cost + cost
+        if reward is not None and tally.reward_reports + 1 == tally.steps:
+            request.reward_so_far = tally.reward + reward
 
     def ending(self, robot_id: str, last: Sensed, terminated: bool) -> EndEpisodeRequest:
         tally, final = replace(self.tally), last.observation  # Reports may yet read the first.

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from fawac_client.onboard.crew import Crew
 
 MOST_UNSENT_OUTCOMES = 1000
+LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
 SLOW_CALL_SECONDS = 5.0
 
@@ -100,6 +101,12 @@ class Session:
             return Sensed(values, reward, cost)
         reward, cost, fault = screened(reward, cost)
         return Sensed(values, reward, cost, observation_fault(values) or fault)
+
+    def _begin_step(self, observation: Values, reward: float | None, cost: float | None) -> Sensed:
+        sensed = self._sense(observation, reward, cost)
+        if self._journey.tally.steps >= LONGEST_EPISODE:
+            self._close_episode(reward, cost, observation, terminated=False)
+        return sensed
 
     def _request(self, sensed: Sensed) -> GetActionRequest:
         request = GetActionRequest()

@@ -1,6 +1,7 @@
 """Takes an observation to a decision on the robot, as the server would."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import inf, nan
 
 import grpc
@@ -11,6 +12,7 @@ from fawac.names import in_order
 from fawac.pilot.blackbox import UNJUDGED
 from fawac.pilot.faults import NO_ANSWER, observation_fault
 from fawac.pilot.pilot import Pilot
+from fawac.pilot.routing import Window
 from fawac.pilot.rules import Event
 from fawac.v1.on_robot_pb2 import Progress
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
@@ -41,15 +43,16 @@ class Driver:
         self._address, self._wishes, self._standby = address, wishes, standby
         self._shelf, self._logbook, self._clerk = shelf, logbook, clerk
         self._page: Page | None = None
+        self._window: Window | None = None
         self._is_stopped = False
 
     def act(self, journey: Journey, sensed: Sensed) -> Decision:
         """A step that raises is not counted."""
         given, reward, cost, fault = sensed
         page = self._page
-        if page is None or not page.is_entered:
+        if page is None or not page.is_entered or journey.tally.steps >= self._window_end:
             try:
-                page = self._begin(journey, isinstance(given, dict))
+                page = self._begin(journey, sensed)
             except CallError as error:
                 return self._fall_back(journey, sensed, error)
         observation = given if isinstance(given, list) else self._in_order(given)
@@ -97,7 +100,7 @@ class Driver:
 
     def end(self, ending: EndEpisodeRequest) -> None:
         """An episode that a fallback drove from end to end is no policy's outcome."""
-        page, self._page = self._page, None
+        page, self._page, self._window = self._page, None, None
         if page is None:
             return
         # The server would raise these too, but it has no black box to go with them.
@@ -113,13 +116,19 @@ class Driver:
     def stop(self) -> None:
         self._is_stopped, self._page = True, None
 
-    def _begin(self, journey: Journey, by_name: bool) -> Page:
+    def _begin(self, journey: Journey, sensed: Sensed) -> Page:
+        """An episode, or the next window of one that has outlasted the trained length."""
         if self._is_stopped:
             raise ValueError("This client is closed, so its alerts would reach nobody.")
         stock, wishes = self._shelf.stock, self._wishes
         ids = (wishes.robot_id, journey.episode_id)
+        last = self._page if self._page and self._page.is_entered else None
+        if last:
+            before = replace(journey.tally)
+            before.hear(sensed.reward, sensed.cost)
+            self._window = Window(before, last.pilot.history.length, last.pilot.cost_limit)
         try:
-            assignment = stock.assign(*ids)
+            assignment = stock.assign(*ids, self._window)
         except ConflictError as error:
             code = grpc.StatusCode.FAILED_PRECONDITION
             raise CallError(self._address, code, str(error)) from None
@@ -127,6 +136,8 @@ class Driver:
             raise CallError(self._address, grpc.StatusCode.NOT_FOUND, str(error)) from None
         if assignment is None:
             raise self.why_empty()
+        if last:
+            last.cut(journey.ending(wishes.robot_id, sensed, terminated=False))
         self._name, self._version = assignment.policy, assignment.policy_version
         _, manifest, self._run = stock.held[self._name]
         self._names, self._size = manifest.names, manifest.observation_dim
@@ -137,9 +148,10 @@ class Driver:
         pilot = journey.pilot = journey.pilot or Pilot(stock.rules[self._name], journey.tally)
         pilot.use(stock.rules[self._name], limit)
         journey.assignment = assignment.encode(*ids)
-        head = Progress(assignment=journey.assignment, cost_limit=limit, by_name=by_name)
-        head.robot_id, head.episode_id = ids
-        self._page = Page(head, pilot, stock.briefing.record)
+        self._window_end = assignment.first_step + manifest.episode_steps
+        head = Progress(assignment=journey.assignment, cost_limit=limit)
+        head.robot_id, head.episode_id, head.by_name = *ids, isinstance(sensed.observation, dict)
+        self._page = Page(head, pilot, stock.briefing.record, self._page)
         return self._page
 
     def why_empty(self) -> CallError:

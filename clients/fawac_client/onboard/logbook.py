@@ -10,6 +10,7 @@ import time
 from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from operator import sub
 
 import numpy as np
@@ -26,14 +27,19 @@ MOST_NUMBERS_IN_A_REPORT = 1 << 16
 
 
 class Page:
-    """One episode. `head` holds the fields of its reports that never change."""
+    """One episode, or one window. `head` holds the fields of its reports that never change."""
 
-    def __init__(self, head: Progress, pilot: Pilot, is_recorded: bool) -> None:
+    def __init__(
+        self, head: Progress, pilot: Pilot, is_recorded: bool, last: "Page | None"
+    ) -> None:
         self.head, self.pilot, manifest = head, pilot, pilot.rules.manifest
+        self.tally = pilot.tally
         self.counts, self.cost_value = Counts(), 0.0
         self.counts.fit_buckets(pilot.rules.kappa)
         self.changes: deque[Event] = deque()
         self.box = BlackBox(manifest.observation_dim, manifest.action_dim)
+        if last and last.box.width == self.box.width:
+            self.box = last.box
         self.clips: deque[Clip] = deque()
         self.rows = array("f") if is_recorded else None
         self.ending: EndEpisodeRequest | None = None
@@ -44,9 +50,14 @@ class Page:
         self._steps_read = self._rows_read = 0
         self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
 
+    def cut(self, ending: EndEpisodeRequest) -> None:
+        """Ends a window. The pilot goes on, and this page must not be read as going with it."""
+        ending.continues, self.tally = True, replace(self.tally)
+        self.ending = ending
+
     def read(self) -> Iterator[Progress]:
         """Nothing, if nothing has happened since the last reading."""
-        steps, new = self.pilot.tally.steps, self._new_steps()
+        steps, new = self.tally.steps, self._new_steps()
         if steps == self._steps_read and not (
             self.changes
             or self.clips
@@ -81,7 +92,7 @@ class Page:
             del self.rows[: len(taken)]
             new.first_row, new.rows = self._rows_read, np.asarray(taken, "<f4").tobytes()
             self._rows_read += len(taken) // self._width
-        tally = self.pilot.tally
+        tally = self.tally
         earlier = tally.steps - 1  # The last step's reward and cost come with the next.
         # Before the changes, so that no clip arrives ahead of its alert; the latest of each kind.
         clips = {clip.kind: clip for clip in [self.clips.popleft() for _ in range(len(self.clips))]}

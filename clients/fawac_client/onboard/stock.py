@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import OneRow
 from fawac.errors import NotFoundError
-from fawac.pilot.routing import Assignment, Routing
+from fawac.pilot.routing import Assignment, Routing, Window, window_id
 from fawac.pilot.rules import DEFAULT_ALERT_RATE, Rules
 from fawac.v1.on_robot_pb2 import Briefing, Offer
 
@@ -45,7 +45,7 @@ class Stock:
             dict(sorted(briefing.shares.items())),
         )
 
-    def assign(self, robot_id: str, episode_id: str) -> Assignment | None:
+    def assign(self, robot_id: str, episode_id: str, window: Window | None) -> Assignment | None:
         """As the server would. None while there is nothing here to run."""
         offered = [offer.policy for offer in self.briefing.offers]
         if not offered:
@@ -56,8 +56,8 @@ class Stock:
         if self._named:
             routed = Assignment(self._named, "")
         else:
-            routed = self._routing.route(robot_id, episode_id)
+            routed = self._routing.route(robot_id, window_id(episode_id, window))
             if routed.policy not in self.held:  # A stand-in, which no experiment counts.
                 routed = Assignment(next(iter(self.held), ""), "")
         held = self.held.get(routed.policy)
-        return held and routed._replace(policy_version=held.offer.version)
+        return held and routed._replace(policy_version=held.offer.version, window=window)

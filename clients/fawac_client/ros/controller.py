@@ -33,7 +33,6 @@ class Controller:
     ) -> None:
         self._client, self._recipe, self._pace = client, recipe, pace
         self.fallback, self.senses = fallback, Senses(recipe.given)
-        self._longest = recipe.given.episode_steps or policy.episode_steps
         self._ending_cost = policy.ending_cost
         self._reader: Reader | None = None
         self._steps, self._key = 0, list[object]()
@@ -72,10 +71,8 @@ class Controller:
         self._last = (reader.value("reward"), math.nan if problems else cost)
         self._steps, self._has_begun = self._steps + 1, True
         self._has_ended = is_terminal or reader.value("timeout") == 1
-        if self._has_ended or self._steps >= self._longest:
-            self.end_episode(
-                is_terminal
-            )  # Now, so that it arrives before the next one's first step.
+        if self._has_ended:  # Now, so that it arrives before the next one's first step.
+            self.end_episode(is_terminal)
         if problems:
             return Status(ERROR, f"The fallback acts: {problems}.")
         return _status(decision)

@@ -4,12 +4,15 @@ import math
 from typing import NamedTuple
 
 from fawac.errors import InvalidRequestError
-from fawac.pilot.routing import Assignment, check_ids
+from fawac.pilot.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet, key_of
 from fawac_serving.experiments.routing import Router
+
+# A window is cut at the first step heard past its end. Much later, and it is no policy's own.
+LONGEST_WINDOW = 1.1
 
 
 class Seat(NamedTuple):
@@ -39,9 +42,8 @@ class Admission:
     def find(self, request: GetActionRequest) -> Seat:
         """It changes nothing, so the request can still be refused."""
         robot_id, episode_id = request.robot_id, request.episode_id
-        check_reports(
-            request.last_reward, request.last_cost, request.cost_so_far, request.cost_limit
-        )
+        rewards = request.last_reward + request.reward_so_far
+        check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.find(key_of(robot_id, episode_id))
         if episode is not None and episode.episode_id != episode_id:
             episode = None
@@ -50,7 +52,16 @@ class Admission:
         if episode is not None and episode_id and request.policy in ("", episode.policy.name):
             return Seat(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)
-        return Seat(*self._route(request), episode)
+        earlier = Assignment.decode(request.assignment, robot_id, episode_id)
+        if (
+            earlier
+            and episode_id
+            and earlier.policy in self._catalog.policies
+            and not request.policy
+        ):
+            return Seat(self._catalog.get(earlier.policy), earlier, episode)
+        last = episode.assignment if episode else earlier
+        return Seat(*self._route(request, last and last.window), episode)
 
     def follow(self, request: GetActionRequest, seat: Seat, now: float) -> Episode | None:
         """Goes on with the seat's episode, or begins one if the request has an identity."""
@@ -68,14 +79,29 @@ class Admission:
             self._fleet.begin(episode)
         return episode
 
-    def _route(self, request: GetActionRequest) -> tuple[Served, Assignment]:
-        robot_id, episode_id = request.robot_id, request.episode_id
+    def next_window(
+        self, request: GetActionRequest, episode: Episode, observation: list[float]
+    ) -> None:
+        """A run that has outlasted the trained episode is routed anew, as an episode would be."""
+        tally, length = episode.heard_to(request), episode.policy.manifest.episode_steps
+        policy, assignment = self._route(request, Window(tally, length, episode.pilot.cost_limit))
+        is_timely = tally.steps - episode.assignment.first_step <= LONGEST_WINDOW * length
+        ending = EndEpisodeRequest(
+            last_reward=request.last_reward if request.HasField("last_reward") else None,
+            last_cost=request.last_cost if request.HasField("last_cost") else None,
+            final_observation=observation,
+            steps=tally.steps,
+            applied_action=request.applied_action,
+        )
+        outcome = episode.outcome("finished" if is_timely else "abandoned", tally)
+        self._fleet.cut(episode, outcome, ending)
+        self._fleet.go_on(episode, policy, assignment)
+
+    def _route(self, request: GetActionRequest, window: Window | None) -> tuple[Served, Assignment]:
         if request.policy:
-            policy = self._catalog.get(request.policy)
-            return policy, Assignment(policy.name, policy.version)
-        earlier = Assignment.decode(request.assignment, robot_id, episode_id)
-        if earlier and episode_id and earlier.policy in self._catalog.policies:
-            return self._catalog.get(earlier.policy), earlier
-        routed = self._router.routing.route(robot_id, episode_id)
+            routed = Assignment(request.policy, "")
+        else:
+            unit = window_id(request.episode_id, window)
+            routed = self._router.routing.route(request.robot_id, unit)
         policy = self._catalog.get(routed.policy)
-        return policy, routed._replace(policy_version=policy.version)
+        return policy, routed._replace(policy_version=policy.version, window=window)

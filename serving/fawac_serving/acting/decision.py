@@ -70,7 +70,11 @@ class Decider:
     async def act(self, request: GetActionRequest) -> GetActionResponse:
         now, seat = time.monotonic(), self._admission.find(request)
         policy, observation = seat.policy, observation_of(request, seat.policy)
-        step = Step(request, observation, policy, self._admission.follow(request, seat, now), now)
+        episode = self._admission.follow(request, seat, now)
+        if episode is not None and episode.step_of(request) >= episode.window_end:
+            self._admission.next_window(request, episode, observation)
+            policy, observation = episode.policy, observation_of(request, episode.policy)
+        step = Step(request, observation, policy, episode, now)
         if request.fault:
             return self._leave_to_fallback(step)
         if not self._batcher.may_skip():
@@ -155,6 +159,6 @@ class Decider:
             episode.publish(events, self._alerts)
         if episode.alerts:
             response.alerts.extend(episode.alerts)
-        if not episode.is_answered:
-            episode.is_answered, response.alert_rate = True, self._alert_rate
-            response.assignment = episode.assignment.encode(episode.robot_id, episode.episode_id)
+        if not episode.token:
+            episode.token = episode.assignment.encode(episode.robot_id, episode.episode_id)
+            response.assignment, response.alert_rate = episode.token, self._alert_rate

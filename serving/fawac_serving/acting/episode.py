@@ -3,12 +3,14 @@
 import math
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 
 from fawac.pilot.blackbox import COLUMNS, BlackBox, Clip
 from fawac.pilot.faults import printable
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.routing import Assignment
-from fawac.pilot.rules import Event
+from fawac.pilot.rules import Event, as_sent
+from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
 from fawac_serving.store.incident import Incident, Scene
@@ -20,7 +22,8 @@ from fawac_serving.watch.alerts import Alert, Alerts
 class Episode:
     __slots__ = (
         "alerts", "assignment", "began", "box", "cost_value", "episode_id", "incidents",
-        "is_answered", "pilot", "policy", "robot_id", "seen", "tape", "version",
+        "own_limit", "pilot", "policy", "robot_id", "seen", "tape", "token",
+        "version", "window_end",
     )  # fmt: skip
 
     def __init__(
@@ -29,7 +32,10 @@ class Episode:
         self.robot_id, self.episode_id = robot_id, episode_id
         self.began = self.seen = time.monotonic()
         self.cost_value = 0.0
-        self.pilot = Pilot(policy.rules)
+        self.pilot = Pilot(policy.rules, assignment.window and replace(assignment.window.before))
+        self.pilot.history.note(self.pilot.tally.steps, as_sent(self.pilot.tally.cost))
+        self.policy = policy
+        self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
         self.tape: Tape | None = None
         self.box: BlackBox | None = None  # A robot that acts by itself keeps its own.
@@ -37,21 +43,33 @@ class Episode:
         self.use(policy, assignment)
 
     def use(self, policy: Served, assignment: Assignment) -> None:
-        self.policy, self.assignment, self.is_answered = policy, assignment, False
+        if policy.dimensions != self.policy.dimensions:
+            self.box = None
+        self.policy, self.assignment = policy, assignment
+        self.token = ""  # The assignment, once it has been sent to the robot or heard from it.
+        self.window_end = assignment.first_step + policy.manifest.episode_steps
         self.version = policy.version  # Of the policy that acts, which on a robot may be older.
-        self.pilot.use(policy.rules)
-        self.box = None
+        self.pilot.use(policy.rules, self.own_limit)
+
+    def limit_to(self, cost_limit: float) -> None:
+        self.own_limit = cost_limit
+        self.pilot.use(self.pilot.rules, cost_limit)
+
+    def step_of(self, request: GetActionRequest) -> int:
+        return request.step if request.HasField("step") else self.pilot.tally.steps
+
+    def heard_to(self, request: GetActionRequest) -> Tally:
+        """What `hear` would make of the tally."""
+        tally = replace(self.pilot.tally)
+        _hear(tally, request)
+        return tally
 
     def hear(self, request: GetActionRequest) -> None:
         """Takes in what the robot reports of the steps before this one."""
-        has, pilot, tally = request.HasField, self.pilot, self.pilot.tally
-        if has("step"):
-            tally.steps = request.step
-        tally.hear(*_last(request))
-        if has("cost_so_far"):
-            tally.cost, tally.cost_reports = request.cost_so_far, tally.steps
-        if has("cost_limit") and request.cost_limit != pilot.cost_limit:
-            pilot.use(pilot.rules, request.cost_limit)
+        pilot = self.pilot
+        _hear(pilot.tally, request)
+        if request.HasField("cost_limit") and request.cost_limit != self.own_limit:
+            self.limit_to(request.cost_limit)
         if request.shield_until > pilot.shield_until:
             pilot.shield_until = request.shield_until
 
@@ -105,19 +123,9 @@ class Episode:
         if kind in self.alerts:
             hub.resolve(self.alerts.pop(kind), why, age)
 
-    def outcome(self, status: str) -> Outcome:
-        tally = self.pilot.tally
-        return Outcome(
-            self.robot_id,
-            self.episode_id,
-            self.assignment,
-            status,
-            *tally.totals,
-            tally.steps,
-            tally.infeasible_steps,
-            tally.out_of_distribution_steps,
-            tally.shielded_steps,
-        )
+    def outcome(self, status: str, tally: Tally | None = None) -> Outcome:
+        ids = (self.robot_id, self.episode_id)
+        return Outcome.of(*ids, self.assignment, tally or self.pilot.tally, status)
 
     def finish(self, request: EndEpisodeRequest, hub: Alerts) -> Outcome:
         self.pilot.tally.hear(*_last(request))
@@ -125,8 +133,21 @@ class Episode:
             self.pilot.tally.cost = request.total_cost
         if request.fault:
             self.publish(self.pilot.blame(printable(request.fault)), hub)
-        self.publish(self.pilot.check_budget(), hub)
+        # A robot that acts by itself has judged its window, with every step in sight.
+        if self.box or not self.assignment.window:
+            self.publish(self.pilot.check_budget(), hub)
         return self.outcome("running").finished(request)
+
+
+def _hear(tally: Tally, request: GetActionRequest) -> None:
+    has = request.HasField
+    if has("step"):
+        tally.steps = request.step
+    tally.hear(*_last(request))
+    if has("cost_so_far"):
+        tally.cost, tally.cost_reports = request.cost_so_far, tally.steps
+    if has("reward_so_far"):
+        tally.reward, tally.reward_reports = request.reward_so_far, tally.steps
 
 
 def _last(report: GetActionRequest | EndEpisodeRequest) -> tuple[float | None, float | None]:

@@ -6,7 +6,9 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 
+from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_serving.acting.catalog import Served
 from fawac_serving.acting.episode import Episode
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.outcome import Outcome
@@ -34,7 +36,7 @@ class Fleet:
         note: Callable[[Outcome], None],
         recorder: Recorder | None,
     ) -> None:
-        """`note` is told of experiment episodes that begin or are abandoned."""
+        """`note` is told of experiment episodes that begin or are abandoned, and of windows."""
         self._config, self._metrics, self._alerts = config, metrics, alerts
         self._note, self._recorder = note, recorder
         # Both from the longest unheard to the most recently heard.
@@ -69,9 +71,25 @@ class Fleet:
         elif len(self) >= self._config.max_robots:
             self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
         self._active[key] = episode
+        self._open(episode)
+
+    def _open(self, episode: Episode) -> None:
         if self._recorder:
-            episode.tape = self._recorder.new_tape()
+            episode.tape = self._recorder.new_tape(episode.assignment.first_step)
         self._tell(episode, "running")
+
+    def cut(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+        """Ends a window of a run that goes on. Its alerts, shield and budget go on with it."""
+        self._close(episode, outcome, ending)
+        if episode.assignment.experiment:
+            self._note(outcome)
+
+    def go_on(self, episode: Episode, policy: Served, assignment: Assignment) -> None:
+        """With the run's next window."""
+        if self._recorder and episode.tape:
+            self._recorder.discard(episode.tape, "abandoned")
+        episode.use(policy, assignment)
+        self._open(episode)
 
     def withdraw(self, episode: Episode) -> None:
         """For an episode that changes policy midway: it speaks for neither."""
@@ -84,22 +102,35 @@ class Fleet:
         ids = (request.robot_id, request.episode_id)
         episode = self.find(key_of(*ids))
         if episode is None or episode.episode_id != request.episode_id:
-            return self.ended.get(ids)
+            return None if request.continues else self.ended.get(ids)
+        if request.continues:
+            if episode.assignment != Assignment.decode(request.assignment, *ids):
+                return None  # Sent again, after the next window began.
+            outcome = episode.outcome("running").finished(request)
+            self._close(episode, outcome, request)
+            return outcome
         outcome = episode.finish(request, self._alerts)
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
-        if self._recorder and episode.tape:
-            name, manifest = episode.policy.name, episode.policy.manifest
-            self._recorder.keep(episode.tape, name, episode.version, manifest, request)
-        if outcome.cost is None:
-            ending = "unreported"
-        else:
-            ending = "within_limit" if outcome.cost <= episode.pilot.cost_limit else "over_limit"
-        self._drop(key_of(*ids), ending, "The episode ended.")
+        self._close(episode, outcome, request)
+        self._drop(key_of(*ids), "The episode ended.")
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
         return outcome
+
+    def _close(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+        name, manifest = episode.policy.name, episode.policy.manifest
+        if self._recorder and episode.tape:
+            self._recorder.keep(episode.tape, name, episode.version, manifest, ending)
+            episode.tape = None
+        if outcome.status == "abandoned":
+            how = outcome.status
+        elif outcome.cost is None:
+            how = "unreported"
+        else:
+            how = "within_limit" if outcome.cost <= episode.pilot.cost_limit else "over_limit"
+        self._metrics.episodes.labels(name, how).inc()
 
     def sweep(self) -> None:
         now, config = time.monotonic(), self._config
@@ -132,17 +163,17 @@ class Fleet:
             self._note(episode.outcome(status))
 
     def _abandon(self, key: Key, why: str) -> None:
-        episode = self._drop(key, "abandoned", why)
+        episode = self._drop(key, why)
+        self._metrics.episodes.labels(episode.policy.name, "abandoned").inc()
         if self._recorder and episode.tape:
             self._recorder.discard(episode.tape, "abandoned")
         self._tell(episode, "abandoned")
 
-    def _drop(self, key: Key, ending: str, why: str) -> Episode:
+    def _drop(self, key: Key, why: str) -> Episode:
         episode = self._active.pop(key, None) or self._silent.pop(key)
         episode.close_box(self._alerts)
         for kind in list(episode.alerts):
             episode.resolve(kind, why, self._alerts)
-        self._metrics.episodes.labels(episode.policy.name, ending).inc()
         return episode
 
 

@@ -48,6 +48,7 @@ class Reports:
             self._latest.popitem(last=False)
 
         episode.pilot.tally, episode.cost_value = _tally(progress), progress.cost_value
+        episode.pilot.reckon()
         is_known = episode.policy.name == episode.assignment.policy
         if is_known:
             episode.policy.asked_by_name |= progress.by_name
@@ -65,9 +66,12 @@ class Reports:
     def _episode(self, progress: Progress) -> Episode:
         ids = (progress.robot_id, progress.episode_id)
         episode = self._fleet.find(progress.robot_id)
-        if episode is not None and episode.episode_id == progress.episode_id:
+        if episode is not None and episode.episode_id != progress.episode_id:
+            episode = None
+        if episode is not None:
             self._fleet.heard(episode, time.monotonic())
-            return episode
+            if progress.assignment == episode.token:
+                return episode
         check_ids(*ids)
         assignment = Assignment.decode(progress.assignment, *ids)
         if not (assignment and all(ids)):
@@ -75,11 +79,13 @@ class Reports:
         # A robot may run a policy that is no longer here. Its alerts must page all the same.
         policies = self._catalog.policies
         policy = policies.get(assignment.policy) or policies[self._catalog.default]
-        episode = Episode(*ids, policy, assignment)
-        episode.version = printable(assignment.policy_version)
+        if episode is None:
+            self._fleet.begin(episode := Episode(*ids, policy, assignment))
+        else:
+            self._fleet.go_on(episode, policy, assignment)
+        episode.version, episode.token = printable(assignment.policy_version), progress.assignment
         if progress.HasField("cost_limit"):
-            episode.pilot.use(episode.policy.rules, progress.cost_limit)
-        self._fleet.begin(episode)
+            episode.limit_to(progress.cost_limit)
         return episode
 
     def _alert(self, episode: Episode, progress: Progress, age: float) -> None:

@@ -12,6 +12,7 @@ from prometheus_client import Gauge
 
 from fawac.errors import NotFoundError, StorageError
 from fawac.pilot.routing import Assignment
+from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
 from fawac_serving.store.outcome import Outcome
@@ -94,7 +95,7 @@ class Ledger:
         ids = (request.robot_id, request.episode_id)
         outcome = known
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
-            outcome = Outcome(*ids, assignment).finished(request)
+            outcome = Outcome.of(*ids, assignment, Tally(), "running").finished(request)
         if outcome is not None:
             return not await self._commit(outcome)
         if self.in_use and await self.run(lambda store: store.is_finished(*ids)):

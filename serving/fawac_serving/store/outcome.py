@@ -1,10 +1,13 @@
 """How an episode went."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from fawac.pilot.routing import Assignment
+from fawac.pilot.routing import Assignment, window_id
+from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest
+
+FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps")
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,7 +15,8 @@ class Outcome:
     robot_id: str
     episode_id: str
     assignment: Assignment
-    status: str = "running"  # Or finished, abandoned, or withdrawn when the robot named a policy.
+    # Or finished; abandoned; or withdrawn, when the robot named a policy or ended in mid-window.
+    status: str = "running"
     reward: float | None = None
     cost: float | None = None
     steps: int = 0
@@ -20,17 +24,37 @@ class Outcome:
     out_of_distribution_steps: int = 0
     shielded_steps: int = 0
 
+    @classmethod
+    def of(
+        cls, robot_id: str, episode_id: str, assignment: Assignment, run: Tally, status: str
+    ) -> "Outcome":
+        """Of the assignment's window, from the tally of the whole run."""
+        window = assignment.window
+        own = run.since(window.before) if window else run
+        flags = [max(getattr(own, name), 0) for name in FLAG_COUNTS]
+        ids = (robot_id, window_id(episode_id, window))
+        return cls(*ids, assignment, status, *own.totals, own.steps, *flags)
+
     def finished(self, request: EndEpisodeRequest) -> "Outcome":
         """The robot's own counts win, since calls may have been lost or gone elsewhere."""
-        given = {
-            name: getattr(request, field)
-            for field in (
-                "total_reward", "total_cost", "steps",
-                "infeasible_steps", "out_of_distribution_steps", "shielded_steps",
-            )
-            if request.HasField(field) and (name := field.removeprefix("total_"))
-        }  # fmt: skip
-        return replace(self, status="finished", **given)
+        window = self.assignment.window
+        before = window.before if window else Tally()
+        sent = {field.name for field, _ in request.ListFields()}
+        given: dict[str, Any] = {
+            name: max(getattr(request, name) - getattr(before, name), 0)
+            for name in ("steps", *FLAG_COUNTS)
+            if name in sent
+        }
+        reward, cost = before.totals
+        if "total_reward" in sent and reward is not None:
+            given["reward"] = request.total_reward - reward
+        if "total_cost" in sent and cost is not None:
+            given["cost"] = max(request.total_cost - cost, 0.0)
+        done = replace(self, status="finished", **given)
+        if window is None or request.terminated or done.steps >= window.length:
+            return done
+        # Part of a window earns less through no fault of its policy's. Its cost must not be hidden.
+        return done if (done.cost or 0) > window.cost_limit else replace(done, status="withdrawn")
 
 
 class Row(NamedTuple):

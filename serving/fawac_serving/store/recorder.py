@@ -68,8 +68,8 @@ class Recorder:
         for reason in ("disk", "memory"):
             counters.dropped.labels(reason)
 
-    def new_tape(self) -> Tape:
-        return Tape(self._allowance)
+    def new_tape(self, first_step: int = 0) -> Tape:
+        return Tape(self._allowance, first_step)
 
     def discard(self, tape: Tape, flaw: str) -> None:
         tape.spoil(flaw)
@@ -81,7 +81,8 @@ class Recorder:
         tape.report(ending)
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
             tape.spoil(BAD_SIGNAL)
-        if not tape.steps or (ending.HasField("steps") and ending.steps != tape.steps):
+        last = tape.first_step + tape.steps
+        if not tape.steps or (ending.HasField("steps") and ending.steps != last):
             tape.spoil("missing_steps")
         if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
             self.discard(tape, "memory")

@@ -141,4 +141,5 @@ class Store:
 def _values(outcome: Outcome) -> dict[str, Any]:
     now = time.time()
     measured = {name: getattr(outcome, name) for name in _MEASURED}
-    return measured | outcome.assignment._asdict() | {"first_seen": now, "last_seen": now}
+    assigned = {k: v for k, v in outcome.assignment._asdict().items() if k != "window"}
+    return measured | assigned | {"first_seen": now, "last_seen": now}

@@ -19,10 +19,10 @@ class Allowance:
 
 
 class Tape:
-    __slots__ = ("_allowance", "_numbers", "flaw", "steps")
+    __slots__ = ("_allowance", "_numbers", "first_step", "flaw", "steps")
 
-    def __init__(self, allowance: Allowance) -> None:
-        self._allowance = allowance
+    def __init__(self, allowance: Allowance, first_step: int = 0) -> None:
+        self._allowance, self.first_step = allowance, first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
         self.steps = 0
         self.flaw: str | None = None
@@ -30,7 +30,7 @@ class Tape:
     def add(
         self, step: int, request: GetActionRequest, seen: list[float], action: Iterable[float]
     ) -> None:
-        if step != self.steps:
+        if step != self.first_step + self.steps:
             self.spoil("missing_steps")
         if self.steps:
             self.report(request)

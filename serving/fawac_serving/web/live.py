@@ -41,7 +41,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
             "steps": each.pilot.tally.steps,
             "cost_value": each.cost_value,
             "kappa": each.policy.kappa,
-            "cost": each.pilot.tally.cost if each.pilot.tally.cost_reports > 0 else None,
+            "cost": each.pilot.spent if each.pilot.tally.cost_reports > 0 else None,
             "cost_limit": each.pilot.cost_limit,
             "alerts": ", ".join(each.alerts),
             "silence": now - each.seen,
