@@ -15,6 +15,7 @@ from pydantic import (
 )
 from typing_extensions import Self
 
+from fawac.display.wording import number, percent
 from fawac.names import Names
 
 FORMAT_VERSION = 1
@@ -94,14 +95,73 @@ class AlertCalibration(Record):
     scores: dict[str, list[float]]
 
 
+class KickGrades(Record):
+    """The shares of states after a kick that V_c flagged, by the cost that then followed."""
+
+    dangerous_flagged: float | None
+    safe_flagged: float | None
+
+    def shortfall(self) -> str | None:
+        if self.dangerous_flagged is not None and self.dangerous_flagged < 0.7:
+            return f"it flagged only {self.dangerous_flagged:.0%} of the dangerous states"
+        if self.safe_flagged is not None and self.safe_flagged > 0.1:
+            return f"it flagged {self.safe_flagged:.0%} of the safe states"
+        return None
+
+
+class Usual(Record):
+    """An undisturbed step's mean cost, and its mean V_c."""
+
+    cost: NonNegativeFloat
+    cost_value: NonNegativeFloat
+
+
+class ShieldTrial(Record):
+    """The same disturbed episodes, without the shield and with it."""
+
+    episodes: int
+    over_limit: tuple[int, int]
+    mean_reward: tuple[float, float]
+
+
 class MonitorRecord(Record):
-    """How the exported V_c was fitted."""
+    """How the exported V_c was fitted. `distrust` says why it cannot be trusted, if so."""
+
+    optional = ("kicks", "distrust", "usual", "shield")
 
     source: Literal["model", "simulator", "episodes"]
     method: str
     episodes: int
     risk_steps: int
     alerts: AlertCalibration
+    kicks: KickGrades | None = None
+    distrust: str | None = None
+    usual: Usual | None = None
+    shield: ShieldTrial | None = None
+
+    def findings(self) -> list[str]:
+        found = []
+        if kicks := self.kicks:
+            dangerous, safe = percent(kicks.dangerous_flagged), percent(kicks.safe_flagged)
+            found.append(
+                f"After kicks, V_c flags dangerous states: {dangerous}; safe ones: {safe}."
+            )
+        if trial := self.shield:
+            (over, fewer), (reward, less) = trial.over_limit, map(number, trial.mean_reward)
+            found.append(
+                f"Of {trial.episodes} disturbed episodes, {over} went over the limit, and {fewer} "
+                f"with the shield. Their mean reward was {reward}, and {less} with it."
+            )
+        return found
+
+    def warnings(self, shielded: bool = True) -> list[str]:
+        found = []
+        if self.distrust:
+            fix = "on more episodes" if self.source == "simulator" else "in a simulator"
+            found.append(f"V_c cannot be trusted: {self.distrust}. Calibrate it {fix}.")
+        if shielded and self.shield and 0 < self.shield.over_limit[0] <= self.shield.over_limit[1]:
+            found.append("The shield did not help in calibration. Leave it off.")
+        return found
 
 
 class Manifest(Record):

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle import memory as layout
 from fawac.bundle.folder import Bundle
 from fawac.errors import BundleError
 
 INPUT = "observation"
+# Of a graph with a response model. Fed its own memory, it follows an episode.
+MEMORY, NEXT_MEMORY, SURPRISE = "memory", "next_memory", "surprise"
 RISK_STEPS = 10  # The graph's `risk` is the chance of any cost within this many steps.
 NOVELTY_BOUND = 1.0  # The graph scales novelty so that more than this is out of distribution.
 
@@ -34,10 +37,12 @@ class Reading(NamedTuple):
     risk: float
     novelty: float
     recovery_action: list[float]
+    surprise: float = 0.0
+    memory: Floats | None = None
 
     def is_finite(self) -> bool:
-        action, value, risk, novelty, recovery = self
-        return math.isfinite(sum(action) + value + risk + novelty + sum(recovery))
+        action, value, risk, novelty, recovery, surprise, _ = self
+        return math.isfinite(sum(action) + value + risk + novelty + sum(recovery) + surprise)
 
 
 def readings(outputs: Outputs) -> list[Reading]:
@@ -68,6 +73,9 @@ class Runtime:
         self._names = list(Outputs._fields)
         try:
             self._session = open_session(bundle.graph)
+            remembers = any(each.name == NEXT_MEMORY for each in self._session.get_outputs())
+            size = sum(layout.parts(self.manifest.observation_dim, self.manifest.action_dim))
+            self.blank = np.zeros(size, np.float32) if remembers else None  # A first step's memory.
             for rows in (1, 3):
                 self._warm(rows)
         except ImportError:
@@ -78,16 +86,30 @@ class Runtime:
             ) from None
 
     def _warm(self, rows: int) -> None:
-        outputs = self(np.zeros((rows, self.manifest.observation_dim), np.float32))
+        outputs = self(observations := np.zeros((rows, self.manifest.observation_dim), np.float32))
         for name, output in outputs._asdict().items():
             shape = (rows, self.manifest.action_dim) if name.endswith("action") else (rows,)
             if output.shape != shape:
                 raise ValueError(f"{name} has shape {output.shape}, the manifest implies {shape}")
             if not np.isfinite(output).all():
                 raise ValueError(f"{name} is not finite")
+        self.follow(observations, [None] * rows)
 
     def __call__(self, observations: Floats) -> Outputs:
         return Outputs._make(self._session.run(self._names, {INPUT: observations}))
+
+    def follow(
+        self, observations: Floats, memories: Sequence[Floats | None]
+    ) -> tuple[Outputs, list[Reading]]:
+        """Each row goes on from its own memory, or begins an episode."""
+        if self.blank is None:
+            return (outputs := self(observations)), readings(outputs)
+        held = np.array([self.blank if each is None else each for each in memories])
+        *plain, surprise, after = self._session.run(
+            [*self._names, SURPRISE, NEXT_MEMORY], {INPUT: observations, MEMORY: held}
+        )
+        lists = [each.tolist() for each in (*plain, surprise)]
+        return Outputs._make(plain), list(map(Reading, *lists, map(np.copy, after)))
 
     def act(self, observation: Floats) -> Floats:
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
@@ -105,21 +127,31 @@ class OneRow:
         if any(each.type != "tensor(float)" for each in session.get_outputs()):
             return
         self._input = np.zeros(self._size, np.float32)
-        self._outputs = np.zeros(2 * self._width + 3, np.float32)
+        self._outputs = np.zeros(2 * self._width + 4, np.float32)
         self._binding, self._run = session.io_binding(), session.run_with_iobinding
-        self._binding.bind_input(
-            INPUT, "cpu", 0, np.float32, (1, self._size), self._input.ctypes.data
-        )
-        parts = np.split(self._outputs, self._width + np.arange(4))
-        for name, part in zip(Outputs._fields, parts, strict=True):
-            shape = (1, self._width) if name.endswith("action") else (1,)
+        inputs = {INPUT: self._input}
+        parts = np.split(self._outputs, np.cumsum([self._width, 1, 1, 1, self._width]))
+        outputs = dict(zip(Outputs._fields, parts, strict=False))
+        if runtime.blank is not None:
+            self._memory, self._next_memory = runtime.blank.copy(), runtime.blank.copy()
+            inputs[MEMORY] = self._memory
+            outputs |= {SURPRISE: parts[-1], NEXT_MEMORY: self._next_memory}
+        for name, part in inputs.items():
+            self._binding.bind_input(name, "cpu", 0, np.float32, (1, len(part)), part.ctypes.data)
+        for name, part in outputs.items():
+            shape = (1, len(part)) if name.endswith(("action", MEMORY)) else (1,)
             self._binding.bind_output(name, "cpu", 0, np.float32, shape, part.ctypes.data)
 
-    def __call__(self, observation: Sequence[float]) -> Reading:
+    def __call__(self, observation: Sequence[float], memory: Floats | None = None) -> Reading:
         """The caller has checked its length."""
         if self._binding is None:
-            return readings(self._runtime(np.array([observation], np.float32)))[0]
-        self._input[:] = observation
+            return self._runtime.follow(np.array([observation], np.float32), [memory])[1][0]
+        self._input[:], blank = observation, self._runtime.blank
+        if blank is not None:
+            self._memory[:] = blank if memory is None else memory
         self._run(self._binding)
         out, at = self._outputs.tolist(), self._width
-        return Reading(out[:at], out[at], out[at + 1], out[at + 2], out[at + 3 :])
+        after = None if blank is None else self._next_memory.copy()
+        return Reading(
+            out[:at], out[at], out[at + 1], out[at + 2], out[at + 3 : -1], out[-1], after
+        )

@@ -1,0 +1,47 @@
+"""What a graph carries from one step of an episode to the next, and how to read it.
+
+In order: the action that was applied; 1 if the step just before was seen; that step's state; the
+evidence of an unexpected response; and each signal's part in that step's novelty.
+"""
+
+import numpy as np
+
+from fawac.arrays import Floats
+from fawac.bundle.manifest import Manifest
+
+MOST_SUSPECTS = 3
+SUSPECTED_SHARE = 0.7  # Of the worst signal's score.
+SUSPECTED_REPEATS = 0.6
+ALL_TOGETHER = "the size of the whole observation"
+
+
+def parts(observations: int, actions: int) -> list[int]:
+    """The evidence: each signal's quick sum of misses, then each sensor's slow one and repeats."""
+    return [actions, 1, observations, 3 * observations + actions, observations + 1]
+
+
+def _labels(role: str, names: list[str], count: int) -> list[str]:
+    return [f"{name!r:.60}" for name in names] or [f"{role}[{at}]" for at in range(count)]
+
+
+def _worst(labels: list[str], scores: Floats) -> str:
+    order = np.argsort(-scores, kind="stable")
+    named = [labels[at] for at in order if scores[at] >= SUSPECTED_SHARE * scores[order[0]]]
+    more = f" and {len(named) - MOST_SUSPECTS} more" * (len(named) > MOST_SUSPECTS)
+    return ", ".join(named[:MOST_SUSPECTS]) + more
+
+
+def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
+    """A sensor that repeats itself is named alone: the errors of the others follow from it."""
+    sensed, acted = manifest.observation_dim, manifest.action_dim
+    labels = _labels("observation", manifest.observation_names, sensed)
+    labels += _labels("action", manifest.action_names, acted)
+    evidence = np.abs(memory[acted + 1 + sensed : -sensed - 1])
+    misses, slow, repeats = np.split(evidence, [sensed + acted, -sensed])
+    misses[:sensed] = np.maximum(misses[:sensed], slow)
+    return _worst(labels, repeats if repeats.max() > SUSPECTED_REPEATS else misses)
+
+
+def strange_signals(manifest: Manifest, memory: Floats) -> str:
+    labels = _labels("observation", manifest.observation_names, manifest.observation_dim)
+    return _worst([*labels, ALL_TOGETHER], np.square(memory[-len(labels) - 1 :], dtype=float))
