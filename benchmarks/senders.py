@@ -29,7 +29,7 @@ from fawac_client.onboard.line import RARE_PINGS
 
 HZ, EPISODE_SECONDS, ALERTING_SHARE = 60, 20.0, 0.05
 CONNECTIONS_A_SECOND = 400
-BLACK_BOX = bytes(150 * 17 * 4)
+BLACK_BOX = bytes(150 * 18 * 4)
 totals: Counter[str] = Counter()
 
 

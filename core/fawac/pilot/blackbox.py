@@ -11,8 +11,11 @@ STEPS_BEFORE, STEPS_AFTER = 100, 50
 MOST_NUMBERS = 8192  # Of long observations, fewer steps are kept.
 # A row is these as little-endian float32, then the observation and the action. The reward and the
 # cost are the previous step's, as a robot reports them. NaN is unknown.
-COLUMNS = ("step", "last_reward", "last_cost", "cost_so_far", "cost_value", "novelty", "shielded")
-UNJUDGED = (nan, nan, False)  # For a step that a fallback answered.
+COLUMNS = (
+    *("step", "last_reward", "last_cost", "cost_so_far"),
+    *("cost_value", "novelty", "surprise", "shielded"),
+)
+UNJUDGED = (nan, nan, nan, False)  # For a step that a fallback answered.
 
 
 class Clip(NamedTuple):
@@ -39,13 +42,14 @@ class BlackBox:
         tally: Tally,
         reward: float | None,
         cost: float | None,
-        judged: tuple[float, float, bool],
+        spent: float,
+        judged: tuple[float, float, float, bool],
         observation: list[float],
         action: list[float],
     ) -> None:
-        """Once the step is in the tally. `judged` holds the last three COLUMNS."""
+        """Once the step is in the tally. `spent` is the pilot's, and `judged` ends the COLUMNS."""
         reward, cost = nan if reward is None else reward, nan if cost is None else cost
-        spent = tally.cost if tally.cost_reports or tally.steps == 1 else nan
+        spent = spent if tally.cost_reports or tally.steps == 1 else nan
         row = (tally.steps - 1, reward, cost, spent, *judged, *observation, *action)
         try:
             self._rows.append(self._pack(*row))

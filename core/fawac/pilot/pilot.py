@@ -1,30 +1,41 @@
 """Follows one episode: its flags, its budget, its alerts and its shield."""
 
-from fawac.bundle.runtime import NOVELTY_BOUND
+from collections.abc import Sequence
+
+from fawac.arrays import Floats
+from fawac.bundle.memory import strange_signals, unexpected_signals
+from fawac.bundle.runtime import NOVELTY_BOUND, Reading
 from fawac.pilot.history import CostHistory
 from fawac.pilot.rules import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
-from fawac.pilot.scores import Scorer, Scores, cost_ahead
+from fawac.pilot.scores import UNEXPECTED, Scorer, Scores, cost_ahead
 from fawac.pilot.tally import Tally
 
 # Hysteresis: an alert resolves after this many steps under this share of its threshold.
 RESOLVING_STEPS = 10
 RESOLVING_SHARE = 0.8
-# V_c cannot foresee a disturbance, so the shield holds back this share of the limit for one. It
-# then stays for this share of an episode, since two actors taking turns do worse than either.
-SHIELD_RESERVE, SHIELD_HOLD = 0.5, 0.15
+# The shield holds back this share of the limit; more in a bundle that cannot sense a disturbance.
+SHIELD_RESERVE, BLIND_RESERVE = 0.1, 0.5
+# It stays for this share of an episode, since two actors taking turns do worse than either.
+SHIELD_HOLD = 0.15
 MESSAGES = {
     "infeasible": "V_c has stayed at {:.3g} or more; the threshold is {:.3g}.",
     "out_of_distribution": "Novelty has stayed at {:.3g} or more; the threshold is {:.3g}.",
     "budget_at_risk": "The episode is heading for a cost of {:.3g}; the threshold is {:.3g}.",
+    UNEXPECTED: "The plant's response is a surprise of {:.3g}; the threshold is {:.3g}.",
 }
+SUSPECTS = {"out_of_distribution": strange_signals, UNEXPECTED: unexpected_signals}
 NO_SCORES = Scores(0.0, 0.0, 0.0)
 
 
 class Pilot:
-    """For each step: `tally.hear` what the last one earned and cost, then `step` or `fault`."""
+    """For each step: `tally.hear` what the last one earned and cost, then `step` or `fault`.
+
+    The graph's reading for `step` is taken with the memory that `recall` gives.
+    """
 
     __slots__ = (
-        "_calm_steps", "_limit", "_scorer", "_thresholds",
+        "_calm_steps", "_cap", "_limit", "_memory", "_memory_step", "_room", "_scorer",
+        "_thresholds",
         "cost_limit", "firing", "history", "rules", "scores", "shield_until", "spent", "tally",
     )  # fmt: skip
 
@@ -34,28 +45,48 @@ class Pilot:
         self.scores, self.shield_until, self.spent = NO_SCORES, 0, 0.0
         self._calm_steps: dict[str, int] = {}
         self._scorer, self.history = Scorer(), CostHistory(rules.manifest.episode_steps)
+        self.rules, self._memory_step = rules, 0
+        self._memory: Floats | None = None
         self.use(rules)
 
     def use(self, rules: Rules, cost_limit: float | None = None) -> None:
         """With a `cost_limit` of its own, the budget's threshold keeps its share of the limit."""
         usual = rules.manifest.cost_limit
+        if rules.manifest is not self.rules.manifest:
+            self._memory = None
         self.rules, self._thresholds = rules, rules.thresholds
         self.history.length = rules.manifest.episode_steps
         self.cost_limit = usual if cost_limit is None else cost_limit
-        self._limit = as_sent(self.cost_limit)
+        self._limit, monitor = as_sent(self.cost_limit), rules.manifest.monitor
+        self._cap = None if monitor and monitor.usual else self._limit
+        senses = monitor and UNEXPECTED in monitor.alerts.scores
+        self._room = (1 - (SHIELD_RESERVE if senses else BLIND_RESERVE)) * self._limit
         if self.cost_limit != usual:
             share = rules.thresholds.budget_at_risk / usual if usual else 1.0
             self._thresholds = rules.thresholds._replace(budget_at_risk=share * self.cost_limit)
 
-    def step(self, cost_value: float, novelty: float, shield: bool) -> Ruling:
-        """From the graph's outputs for this step's observation."""
-        events = self.watch(cost_value, novelty)
+    def recall(self, step: int, applied: Sequence[float] = ()) -> Floats | None:
+        """`applied` is what the motors were given at the step before, if not the answer."""
+        memory = self._memory
+        if memory is not None:
+            if step != self._memory_step:  # The evidence stands, but this step adds none.
+                memory[self.rules.manifest.action_dim] = 0
+            elif applied:
+                memory[: len(applied)] = applied
+        return memory
+
+    def step(self, reading: Reading, shield: bool) -> Ruling:
+        _, cost_value, _, novelty, recovery, surprise, memory = reading
+        self._memory, self._memory_step = memory, self.tally.steps + 1
+        events = self.watch(cost_value, novelty, surprise)
         feasible, strange = cost_value <= self.rules.kappa, not novelty <= NOVELTY_BOUND
         shielded = shield and self.tally.steps < self.shield_until
+        if shielded and memory is not None:
+            memory[: len(recovery)] = recovery
         self.tally.count(feasible, strange, shielded)
         return Ruling(feasible, strange, shielded, events)
 
-    def watch(self, cost_value: float, novelty: float) -> list[Event]:
+    def watch(self, cost_value: float, novelty: float, surprise: float) -> list[Event]:
         """`step` without its flags or its count, to keep up with a pilot that rules elsewhere."""
         rules, limit = self.rules, self._limit
         spent, step, length = self.reckon(), self.tally.steps, self.history.length
@@ -64,19 +95,21 @@ class Pilot:
         else:  # What the window will hold half a window from now.
             staying = self.history.latest(length // 2)
             ahead = max(staying + cost_ahead(rules.manifest, cost_value, length // 2) - spent, 0)
-        if not cost_value <= rules.kappa or spent + ahead > (1 - SHIELD_RESERVE) * limit:
+        bounds, is_usual = self._thresholds, surprise <= self._thresholds[3]
+        if not (cost_value <= rules.kappa and is_usual and spent + ahead <= self._room):
             self._raise_shield()
-        scores = self.scores = self._scorer.score(cost_value, novelty, spent, ahead, limit)
-        bounds = self._thresholds
+        scores = self.scores = self._scorer.score(
+            cost_value, novelty, spent, ahead, self._cap, surprise
+        )
         within = scores[0] <= bounds[0] and scores[1] <= bounds[1] and scores[2] <= bounds[2]
-        if within and spent <= limit and not self.firing:
+        if within and is_usual and spent <= limit and not self.firing:
             return []
         events = []
         for kind, score, bound in zip(Scores._fields, scores, bounds, strict=True):
             if kind in self.firing:
                 events += self._cool(kind, score <= RESOLVING_SHARE * bound)
             elif score > bound:
-                events += self._fire(kind, MESSAGES[kind].format(score, bound))
+                events += self._fire(kind, MESSAGES[kind].format(score, bound) + self._clue(kind))
         if BAD_SIGNAL in self.firing:
             events += self._cool(BAD_SIGNAL, is_calm=True)
         if BUDGET_SPENT in self.firing:
@@ -109,6 +142,11 @@ class Pilot:
         history.note(tally.steps, total)
         self.spent = total if tally.steps <= history.length else history.latest(history.length)
         return self.spent
+
+    def _clue(self, kind: str) -> str:
+        if self._memory is None or kind not in SUSPECTS:
+            return ""
+        return f" Look at {SUSPECTS[kind](self.rules.manifest, self._memory)}."
 
     def _raise_shield(self) -> None:
         hold = max(1, round(SHIELD_HOLD * self.rules.manifest.episode_steps))

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND
 
+UNEXPECTED = "unexpected_response"
 SUSTAINED_STEPS = 5
+LEAST_SURPRISE = 1.2
+HEEDED_SHARE = 0.5  # V_c errs most where it is highest, and a bad sensor makes it leap.
 LOWEST_BUDGET_ALARM = 0.75  # Of the limit: a policy that never has cost may still have a little.
 
 
@@ -14,13 +17,20 @@ class Scores(NamedTuple):
     infeasible: float
     out_of_distribution: float
     budget_at_risk: float
+    unexpected_response: float = 0.0
 
 
 def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
-    """The undiscounted cost left in the episode, if V_c were spread evenly over its steps."""
+    """The undiscounted cost left in the episode: the usual, and part of what V_c sees beyond it.
+
+    A bundle that does not know the usual has V_c spread evenly over the steps.
+    """
     left, gamma = max(manifest.episode_steps - step, 1), manifest.gamma
-    even = cost_value * left * (1 - gamma) / (1 - gamma**left)
-    return min(even, left * manifest.largest_step_cost)
+    if usual := manifest.monitor and manifest.monitor.usual:
+        ahead = max(usual.cost * left + HEEDED_SHARE * (cost_value - usual.cost_value), 0)
+    else:
+        ahead = cost_value * left * (1 - gamma) / (1 - gamma**left)
+    return min(ahead, left * manifest.largest_step_cost)
 
 
 class Scorer:
@@ -33,14 +43,19 @@ class Scorer:
         self._cost_values = self._novelties = (0.0,) * SUSTAINED_STEPS
 
     def score(
-        self, cost_value: float, novelty: float, spent: float, ahead: float, limit: float
+        self,
+        cost_value: float,
+        novelty: float,
+        spent: float,
+        ahead: float,
+        limit: float | None,
+        surprise: float = 0.0,
     ) -> Scores:
         self._cost_values = (*self._cost_values[1:], cost_value)
         self._novelties = (*self._novelties[1:], novelty)
-        # Uncapped, an early spike of V_c in safe episodes lifts the budget's threshold so far over
-        # the limit that its alert comes too late. A high V_c has an alert of its own.
-        budget = spent + min(ahead, (1 - LOWEST_BUDGET_ALARM) * limit)
-        return Scores(min(self._cost_values), min(self._novelties), budget)
+        # An even spread stretches each spike of V_c over the episode, so it is capped by `limit`.
+        budget = spent + (ahead if limit is None else min(ahead, (1 - LOWEST_BUDGET_ALARM) * limit))
+        return Scores(min(self._cost_values), min(self._novelties), budget, surprise)
 
 
 def episodes_needed(rate: float) -> int:
@@ -55,15 +70,18 @@ def thresholds(manifest: Manifest, rate: float) -> tuple[Scores, bool]:
     threshold is infinite; a silent monitor is worse than a loud one, so the highest score seen
     stands in for it.
     """
-    floors = Scores(manifest.kappa, NOVELTY_BOUND, LOWEST_BUDGET_ALARM * manifest.cost_limit)
+    budget = LOWEST_BUDGET_ALARM * manifest.cost_limit
+    floors = Scores(manifest.kappa, NOVELTY_BOUND, budget, LEAST_SURPRISE)
     if manifest.monitor is None:
         return floors, False
     calibration = manifest.monitor.alerts
     guaranteed = calibration.source != "model"
-    chosen = []
-    for kind, floor in floors._asdict().items():
+    chosen = floors._asdict()
+    # A bundle with no response model has no such alert to share the rate with.
+    kinds = [kind for kind in chosen if kind != UNEXPECTED or kind in calibration.scores]
+    for kind in kinds:
         scores = sorted(calibration.scores.get(kind, []))
-        rank = math.ceil((len(scores) + 1) * (1 - rate / len(floors)) - 1e-9)
+        rank = math.ceil((len(scores) + 1) * (1 - rate / len(kinds)) - 1e-9)
         guaranteed &= rank <= len(scores)
-        chosen.append(max([floor, *scores[:rank]]))
-    return Scores(*chosen), guaranteed
+        chosen[kind] = max([chosen[kind], *scores[:rank]])
+    return Scores(**chosen), guaranteed

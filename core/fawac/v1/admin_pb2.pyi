@@ -51,8 +51,8 @@ class WatchAlertsResponse(_message.Message):
     UNIX_TIME_FIELD_NUMBER: _builtins.int
     INCIDENT_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """infeasible, out_of_distribution, budget_at_risk, budget_spent, bad_signal, silent, arm_stopped
-    or sample_ratio.
+    """infeasible, out_of_distribution, unexpected_response, budget_at_risk, budget_spent, bad_signal,
+    silent, arm_stopped or sample_ratio.
     """
     firing: _builtins.bool
     """False when it resolves."""

@@ -188,7 +188,8 @@ class Clip(_message.Message):
     step: _builtins.int
     rows: _builtins.bytes
     """Little-endian float32 rows: the step's number, the previous step's reward and cost, the cost so
-    far, V_c, novelty, whether it was shielded, the observation and the action. NaN is unknown.
+    far, V_c, novelty, surprise, whether it was shielded, the observation and the action. NaN is
+    unknown.
     """
     def __init__(
         self,
