@@ -21,6 +21,14 @@ groups:
         labels: {severity: page}
         annotations:
           summary: "{{ $labels.policy }} is getting observations unlike its data"
+      - alert: FawacUnexpectedResponse
+        expr: >-
+          (fawac_open_alerts{kind="unexpected_response"} > 0
+          or increase(fawac_alerts_total{kind="unexpected_response"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: page}
+        annotations:
+          summary: "A plant on {{ $labels.policy }} does not respond as it did"
       - alert: FawacBudgetAtRisk
         expr: >-
           (fawac_open_alerts{kind="budget_at_risk"} > 0

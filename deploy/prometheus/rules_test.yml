@@ -8,6 +8,7 @@ tests:
       - {series: 'up{job="fawac"}', values: 1x200}
       - {series: 'fawac_alerts_total{policy="p", kind="infeasible"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="out_of_distribution"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="unexpected_response"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="budget_at_risk"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="budget_spent"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="bad_signal"}', values: 0x11 1x60}
@@ -23,6 +24,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="FawacInfeasible"}', value: 1}
           - {labels: '{alertname="FawacOutOfDistribution"}', value: 1}
+          - {labels: '{alertname="FawacUnexpectedResponse"}', value: 1}
           - {labels: '{alertname="FawacBudgetAtRisk"}', value: 1}
           - {labels: '{alertname="FawacBudgetSpent"}', value: 1}
           - {labels: '{alertname="FawacBadSignal"}', value: 1}

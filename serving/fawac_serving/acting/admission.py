@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from fawac.errors import InvalidRequestError
+from fawac.pilot.faults import observation_fault
 from fawac.pilot.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
@@ -31,6 +32,8 @@ def check_ending(request: EndEpisodeRequest) -> None:
         raise InvalidRequestError("Give the robot_id and episode_id that the episode's steps had.")
     check_ids(request.robot_id, request.episode_id)
     check_reports(request.last_reward + request.total_reward, request.last_cost, request.total_cost)
+    if observation_fault(request.applied_action[:]):
+        raise InvalidRequestError("An applied_action must be finite.")
     if max(abs(request.total_reward), request.total_cost) > 1e30:
         raise InvalidRequestError("An episode's totals must be under 1e30.")
 

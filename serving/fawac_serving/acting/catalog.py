@@ -111,6 +111,8 @@ class Catalog:
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
         for warning in manifest.evaluation.warnings if manifest.evaluation else ():
             log.warning("%s: %s", policy.name, warning)
+        for warning in manifest.monitor.warnings(self._config.shield) if manifest.monitor else ():
+            log.warning("%s: %s", policy.name, warning)
         if not policy.rules.rate_guaranteed:
             log.warning(
                 "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "

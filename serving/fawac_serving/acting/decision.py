@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fawac.bundle.runtime import Reading, readings
+from fawac.arrays import Floats
+from fawac.bundle.runtime import Reading
 from fawac.errors import InferenceError, InvalidRequestError
 from fawac.names import in_order
 from fawac.pilot.blackbox import UNJUDGED
@@ -32,6 +33,12 @@ class Step(NamedTuple):
     episode: Episode | None
     arrived: float
 
+    def memory(self) -> Floats | None:
+        request, episode = self.request, self.episode
+        if episode is None or episode.policy is not self.policy:
+            return None
+        return episode.pilot.recall(episode.step_of(request), request.applied_action)
+
 
 def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
     observation = request.observation[:]
@@ -41,6 +48,7 @@ def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
         observation = in_order(named, policy.names.observation, policy.name)
         policy.asked_by_name = True
     check_observation(policy, observation, bool(request.fault))
+    check_applied(policy, request.applied_action)
     return observation
 
 
@@ -57,6 +65,14 @@ def check_observation(
     raise InvalidRequestError(
         f"{policy.name} expects an observation of shape [{size}], {size} finite numbers; {problem}."
     )
+
+
+def check_applied(policy: Served, action: Sequence[float]) -> None:
+    size = policy.manifest.action_dim
+    if action and (len(action) != size or observation_fault(action[:])):
+        raise InvalidRequestError(
+            f"{policy.name} expects an applied_action of {size} finite numbers."
+        )
 
 
 class Decider:
@@ -87,16 +103,16 @@ class Decider:
     def decide(self, policy: Served, steps: Sequence[Step]) -> list[Answer]:
         """One inference for all of a policy's steps. A row that fails, fails alone."""
         if len(steps) == 1 and not self._shadow:
-            return [self._answer(steps[0], policy.one(steps[0].observation))]
+            return [self._answer(steps[0], policy.one(steps[0].observation, steps[0].memory()))]
         observations = np.array([step.observation for step in steps], np.float32)
-        outputs = policy(observations)
+        outputs, readings = policy.follow(observations, [step.memory() for step in steps])
         if self._shadow:
             self._shadow.offer(policy, observations, outputs)
-        return list(map(self._answer, steps, readings(outputs)))
+        return list(map(self._answer, steps, readings))
 
     def _answer(self, step: Step, reading: Reading) -> Answer:
         request, observation, policy, episode, arrived = step
-        action, value, risk, novelty, recovery = reading
+        action, value, risk, novelty, recovery, surprise, _ = reading
         if not reading.is_finite():
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
@@ -106,7 +122,7 @@ class Decider:
             feasible, strange, shielded, events = policy.rules.alone(value, novelty, shield)
         else:
             episode.hear(request)
-            feasible, strange, shielded, events = episode.pilot.step(value, novelty, shield)
+            feasible, strange, shielded, events = episode.pilot.step(reading, shield)
         action = recovery if shielded else action
 
         response = GetActionResponse(
@@ -120,6 +136,7 @@ class Decider:
             shielded=shielded,
             risk=risk,
             novelty=novelty,
+            surprise=surprise,
             action_names=policy.names.action,
             shield_enabled=shield,
         )
@@ -127,7 +144,9 @@ class Decider:
             episode.cost_value = value
             if episode.tape:
                 episode.tape.add(episode.pilot.tally.steps - 1, request, observation, action)
-            episode.note(request, observation, action, (value, novelty, shielded), self._alerts)
+            episode.note(
+                request, observation, action, (value, novelty, surprise, shielded), self._alerts
+            )
             self._add_episode(response, episode, events)
         policy.counts.add(value, feasible, strange, shielded)
         policy.counts.latency.observe(time.monotonic() - arrived)

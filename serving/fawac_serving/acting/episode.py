@@ -78,12 +78,12 @@ class Episode:
         request: GetActionRequest,
         observation: list[float],
         action: list[float],
-        judged: tuple[float, float, bool],
+        judged: tuple[float, float, float, bool],
         hub: Alerts,
     ) -> None:
         """Adds a step that has been counted to the black box. `judged` ends its COLUMNS."""
         box = self.box = self.box or BlackBox(*self.policy.dimensions)
-        box.add(self.pilot.tally, *_last(request), judged, observation, action)
+        box.add(self.pilot.tally, *_last(request), self.pilot.spent, judged, observation, action)
         if box.due:
             for clip in box.ripe(self.pilot.tally.steps - 1):
                 self.keep(clip, hub)

@@ -1,7 +1,6 @@
 """One episode's steps, held compactly in memory until it ends."""
 
 from array import array
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +18,16 @@ class Allowance:
 
 
 class Tape:
-    __slots__ = ("_allowance", "_numbers", "first_step", "flaw", "steps")
+    __slots__ = ("_allowance", "_numbers", "_size", "first_step", "flaw", "steps")
 
     def __init__(self, allowance: Allowance, first_step: int = 0) -> None:
         self._allowance, self.first_step = allowance, first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
-        self.steps = 0
+        self.steps = self._size = 0
         self.flaw: str | None = None
 
     def add(
-        self, step: int, request: GetActionRequest, seen: list[float], action: Iterable[float]
+        self, step: int, request: GetActionRequest, seen: list[float], action: list[float]
     ) -> None:
         if step != self.first_step + self.steps:
             self.spoil("missing_steps")
@@ -37,6 +36,7 @@ class Tape:
         if self._allowance.numbers <= 0:
             self.spoil("memory")
         self._write([*seen, *action])
+        self._size = len(action)
         self.steps += 1
 
     def add_rows(self, first: int, rows: bytes, manifest: Manifest) -> None:
@@ -57,6 +57,8 @@ class Tape:
     def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         if not (report.HasField("last_reward") and report.HasField("last_cost")):
             self.spoil("unreported")
+        if (applied := report.applied_action) and len(applied) == self._size and self._numbers:
+            self._numbers[-self._size :] = array("f", applied)
         self._write([report.last_reward, report.last_cost])
 
     def _write(self, numbers: list[float]) -> None:

@@ -72,6 +72,7 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
         (f"V_c, against kappa {scene.kappa:.3g}", "cost_value", scene.kappa),
         (f"cost so far, against the limit {scene.cost_limit:.3g}", "cost_so_far", scene.cost_limit),
         (f"novelty, against {NOVELTY_BOUND:g}", "novelty", NOVELTY_BOUND),
+        ("surprise, against 1", "surprise", 1.0),
     )
     panels = [_panel(name, xs, values, at) for name, values in signals]
     sensed, every = len(scene.observation_names), max(1, 10 * math.ceil((last - first) / 100))
