@@ -29,6 +29,9 @@ def ros(
         list[str] | None,
         Option(help="NAME=VALUE, for each of the action's; by default the action nearest to 0."),
     ] = None,
+    fall_back_on: Annotated[
+        list[str] | None, Option(help="An alert on which the fallback takes over for the episode.")
+    ] = None,
     on_robot: Annotated[bool, Option("--on-robot", help="Run the policy in this node.")] = False,
     token_file: options.TokenFile = None,
     tls_ca: options.TlsCa = None,
@@ -50,6 +53,7 @@ def ros(
         "robot_id": robot_id or socket.gethostname(),
         "policy": policy,
         "on_robot": on_robot,
+        "fall_back_on": fall_back_on or (),
         "security": options.security(token_file, tls_ca, tls_cert, tls_key),
     }
     safe = options.numbers_by_name("--fallback", fallback or [], "/cmd_vel.linear.x=0")

@@ -34,12 +34,16 @@ class AsyncClient(Session):
         return PolicyServiceStub(self._channel)
 
     async def act(
-        self, observation: Values, reward: float | None = None, cost: float | None = None
+        self,
+        observation: Values,
+        reward: float | None = None,
+        cost: float | None = None,
+        applied_action: Values | None = None,
     ) -> Decision:
-        sensed = self._begin_step(observation, reward, cost)
+        sensed = self._begin_step(observation, reward, cost, applied_action)
         if self._crew:
             await self._get_ready()
-            return self._crew.driver.act(self._journey, sensed)
+            return self._end_step(sensed, self._crew.driver.act(self._journey, sensed))
         request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = await self._ask(request, due)
         if self._worth_repeating(answer, due):
@@ -50,7 +54,7 @@ class AsyncClient(Session):
             if time.monotonic() >= due:
                 break
             answer = await self._ask(request, due)
-        return self._conclude(sensed, answer)
+        return self._end_step(sensed, self._conclude(sensed, answer))
 
     async def _get_ready(self) -> None:
         if self._crew and not self._crew.is_ready:
@@ -98,8 +102,10 @@ class AsyncClient(Session):
         cost: float | None = None,
         observation: Values | None = None,
         terminated: bool = False,
+        applied_action: Values | None = None,
     ) -> bool:
-        self._close_episode(reward, cost, observation, terminated)
+        self._close_episode(reward, cost, observation, terminated, applied_action)
+        self.resume()
         if self._crew:
             return await asyncio.to_thread(self._crew.settle, self.deadline)
         return await self.flush()

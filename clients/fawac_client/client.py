@@ -29,15 +29,20 @@ class Client(Session):
         return PolicyServiceStub(self._channel)
 
     def act(
-        self, observation: Values, reward: float | None = None, cost: float | None = None
+        self,
+        observation: Values,
+        reward: float | None = None,
+        cost: float | None = None,
+        applied_action: Values | None = None,
     ) -> Decision:
         """`observation` is a list of numbers, or a mapping from the policy's names to them.
 
-        `reward` and `cost` are what the previous action of this episode earned and cost.
+        `reward` and `cost` are what the previous action of this episode earned and cost, and
+        `applied_action` is what the motors really got, if you changed that action.
         """
-        sensed = self._begin_step(observation, reward, cost)
+        sensed = self._begin_step(observation, reward, cost, applied_action)
         if self._crew:
-            return self._crew.driver.act(self._journey, sensed)
+            return self._end_step(sensed, self._crew.driver.act(self._journey, sensed))
         request, due = self._request(sensed), time.monotonic() + self.deadline
         answer = self._ask(request, due)
         if self._worth_repeating(answer, due):
@@ -48,7 +53,7 @@ class Client(Session):
             if time.monotonic() >= due:
                 break
             answer = self._ask(request, due)
-        return self._conclude(sensed, answer)
+        return self._end_step(sensed, self._conclude(sensed, answer))
 
     def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:
@@ -74,10 +79,12 @@ class Client(Session):
         cost: float | None = None,
         observation: Values | None = None,
         terminated: bool = False,
+        applied_action: Values | None = None,
     ) -> bool:
         """Reports the last step, and returns whether the outcome is stored. If not, it is sent
         again at the next `end_episode`, `flush` or `close`. The next `act` begins a new episode."""
-        self._close_episode(reward, cost, observation, terminated)
+        self._close_episode(reward, cost, observation, terminated, applied_action)
+        self.resume()
         return self._crew.settle(self.deadline) if self._crew else self.flush()
 
     def flush(self) -> bool:

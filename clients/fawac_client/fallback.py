@@ -9,7 +9,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle import read_bundle
-from fawac.bundle.runtime import Reading, Runtime, readings
+from fawac.bundle.runtime import Reading, Runtime
 from fawac.errors import ConfigError, InferenceError
 from fawac.names import in_order
 from fawac.pilot.faults import observation_fault
@@ -61,7 +61,9 @@ class LocalPolicy:
             return self.blind(None, False, error)
         return self.decide(reading, self.rules.alone(reading[1], reading[3], False), error)
 
-    def read(self, observation: Numbers, error: CallError) -> Reading | None:
+    def read(
+        self, observation: Numbers, error: CallError, memory: Floats | None = None
+    ) -> Reading | None:
         """None if there is no finite answer."""
         runtime, size = self._runtime, self._runtime.manifest.observation_dim
         if isinstance(observation, dict):
@@ -72,11 +74,11 @@ class LocalPolicy:
             ) from error
         if observation_fault(observation):
             return None
-        (reading,) = readings(runtime(np.array([observation], np.float32)))
+        _, (reading,) = runtime.follow(np.array([observation], np.float32), [memory])
         return reading if reading.is_finite() else None
 
     def decide(self, reading: Reading, ruling: Ruling, error: CallError) -> Decision:
-        action, value, risk, _, recovery = reading
+        action, value, risk, _, recovery, *_ = reading
         return Decision(
             np.array(recovery if ruling.shielded else action, np.float32),
             "local",

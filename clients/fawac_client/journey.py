@@ -22,7 +22,8 @@ class Journey:
 
     def describe(self, request: GetActionRequest, sensed: Sensed) -> None:
         """Adds to a request all that a server needs to take the episode over."""
-        tally, (_, reward, cost, request.fault) = self.tally, sensed
+        tally, (_, reward, cost, request.fault, applied) = self.tally, sensed
+        request.applied_action.extend(applied)
         request.episode_id, request.assignment = self.episode_id, self.assignment
         request.step, request.shield_until = tally.steps, self.shield_until
         if reward is not None:
@@ -56,4 +57,5 @@ class Journey:
             shielded_steps=tally.shielded_steps,
             assignment=self.assignment,
             fault=last.fault,
+            applied_action=last.applied,
         )

@@ -3,18 +3,20 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import grpc
 
 from fawac import DEFAULT_ADDRESS
-from fawac.errors import ConfigError
+from fawac.errors import ConfigError, InvalidRequestError
 from fawac.names import in_order
 from fawac.pilot.faults import observation_fault, screened
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
+from fawac_client.failsafe import Failsafe
 from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
 from fawac_client.route import REFUSALS, Route
@@ -50,6 +52,7 @@ class Session:
         on_robot: bool = False,
         state_dir: Path | str | None = None,
         spool_megabytes: float = 32.0,
+        fall_back_on: Iterable[str] = (),
     ) -> None:
         """One robot's connection; not for use from several threads or tasks at once.
 
@@ -59,6 +62,9 @@ class Session:
 
         `on_robot` fetches the policy and runs it in this process. Bundles are kept in `state_dir`,
         with up to `spool_megabytes` of reports that the server has yet to get.
+
+        Once an alert of a kind in `fall_back_on` fires, `fallback` acts in the policy's place,
+        until `resume` or the episode's end.
         """
         if not 0 < deadline < float("inf"):
             raise ConfigError("The deadline must be a positive number of seconds.")
@@ -69,6 +75,10 @@ class Session:
         )
         own_limit = None if cost_limit is None else self._template.cost_limit
         self._standby = Standby(fallback, own_limit, shield) if fallback else None
+        self._failsafe = Failsafe(fall_back_on, fallback, address) if fall_back_on else None
+        if self._failsafe and not robot_id:
+            raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
+        self._last: Decision | None = None
         self._route = Route(address, robot_id, security or Security())
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
@@ -87,26 +97,59 @@ class Session:
     def unsent_outcomes(self) -> int:
         return self._crew.clerk.unsent_outcomes if self._crew else len(self._unsent)
 
+    def resume(self) -> None:
+        """Gives the robot back to its policy, if no alert in `fall_back_on` still fires."""
+        if self._failsafe:
+            self._failsafe.release()
+
     def _new_journey(self) -> Journey:
         journey = Journey()
         if self._standby and self.robot_id:
             self._standby.prepare(journey)
         return journey
 
-    def _sense(self, observation: Values, reward: float | None, cost: float | None) -> Sensed:
-        values = numbers(observation)
-        reward = float(reward) if reward is not None and self.robot_id else None
-        cost = float(cost) if cost is not None and self.robot_id else None
+    def _sense(
+        self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
+    ) -> Sensed:
+        values, last = numbers(observation), self._last
+        if not self.robot_id:
+            reward = cost = last = None
+        reward = None if reward is None else float(reward)
+        cost = None if cost is None else float(cost)
+        action = (
+            self._applied(applied, last) if last and (last.error or applied is not None) else ()
+        )
         if not (self._standby or self._crew):  # The server is left to refuse a bad signal.
-            return Sensed(values, reward, cost)
+            return Sensed(values, reward, cost, "", action)
         reward, cost, fault = screened(reward, cost)
-        return Sensed(values, reward, cost, observation_fault(values) or fault)
+        if action and observation_fault(action):
+            action, fault = (), "the applied action is not finite"
+        return Sensed(values, reward, cost, observation_fault(values) or fault, action)
 
-    def _begin_step(self, observation: Values, reward: float | None, cost: float | None) -> Sensed:
-        sensed = self._sense(observation, reward, cost)
+    @staticmethod
+    def _applied(given: Values | None, last: Decision) -> list[float]:
+        """The server has not seen what a fallback did, and so is told of that too."""
+        action = numbers(last.action if given is None else given)
+        if isinstance(action, dict):
+            return in_order(action, last.action_names, "applied_action")
+        if len(action) != len(last.action):
+            raise InvalidRequestError(
+                f"applied_action needs {len(last.action)} numbers; got {len(action)}."
+            )
+        return action
+
+    def _begin_step(
+        self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
+    ) -> Sensed:
         if self._journey.tally.steps >= LONGEST_EPISODE:
-            self._close_episode(reward, cost, observation, terminated=False)
-        return sensed
+            self._close_episode(reward, cost, observation, False, applied)
+        return self._sense(observation, reward, cost, applied)
+
+    def _end_step(self, sensed: Sensed, decision: Decision) -> Decision:
+        if self._failsafe:
+            decision = self._failsafe.overrule(decision, sensed.observation)
+        self._last = decision
+        return decision
 
     def _request(self, sensed: Sensed) -> GetActionRequest:
         request = GetActionRequest()
@@ -169,13 +212,14 @@ class Session:
         cost: float | None,
         observation: Values | None,
         terminated: bool,
+        applied: Values | None,
     ) -> None:
         """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
-        last, journey = self._sense([], reward, cost), self._journey
+        last, journey = self._sense([], reward, cost, applied), self._journey
         final = [] if observation is None else numbers(observation)
         if isinstance(final, dict) and isinstance(journey.last_sound, dict):
             in_order(final, list(journey.last_sound), "The episode")
-        self._journey = self._new_journey()
+        self._journey, self._last = self._new_journey(), None
         if not (self.robot_id and journey.tally.steps):
             return
         ending = journey.ending(self.robot_id, last._replace(observation=final), terminated)

@@ -55,7 +55,7 @@ class Standby:
             self._alert_rate = response.alert_rate
             self._rules = Rules.of(pilot.rules.manifest, response.alert_rate)
             pilot.use(self._rules, self._cost_limit)
-        pilot.watch(response.cost_value, response.novelty)
+        pilot.watch(response.cost_value, response.novelty, response.surprise)
 
     def answer(
         self, journey: Journey, sensed: Sensed, error: CallError, alerts: Sequence[str] = ()
@@ -89,15 +89,18 @@ class Standby:
     def _fly(
         self, local: LocalPolicy, journey: Journey, sensed: Sensed, error: CallError
     ) -> tuple[Decision, Sequence[Event]]:
-        reading = local.read(_held(sensed.observation, journey.last_sound), error)
         pilot, shield = journey.pilot, self._shield
+        memory = pilot.recall(journey.tally.steps, sensed.applied) if pilot else None
+        reading = local.read(_held(sensed.observation, journey.last_sound), error, memory)
         journey.tally.hear(sensed.reward, sensed.cost)
         if sensed.fault or reading is None:
             shielded = shield and reading is not None
             events = pilot.fault(sensed.fault or NO_ANSWER, shielded).events if pilot else ()
             return local.blind(reading, shielded, error), events
-        rule = pilot.step if pilot else local.rules.alone
-        ruling = rule(reading.cost_value, reading.novelty, shield)
+        if pilot:
+            ruling = pilot.step(reading, shield)
+        else:
+            ruling = local.rules.alone(reading.cost_value, reading.novelty, shield)
         return local.decide(reading, ruling, error), ruling.events
 
 

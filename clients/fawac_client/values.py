@@ -1,6 +1,6 @@
 """An observation or an action as a controller holds it: a list of numbers, or numbers by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ class Sensed(NamedTuple):
     reward: float | None
     cost: float | None
     fault: str = ""
+    applied: Sequence[float] = ()  # The previous action, if the motors did not get the answer.
 
 
 def numbers(values: Values) -> Numbers:

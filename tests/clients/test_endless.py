@@ -70,6 +70,17 @@ def test_each_window_is_routed_and_a_promotion_reaches_the_next(serve, arms, pla
     assert {client.act(CALM, 1, 0).policy for _ in range(200)} == {"b"}
 
 
+def test_a_recording_holds_the_actions_that_were_applied(serve, arms, plant, tmp_path):
+    server = serve(arms[0], "--record=tape", config="record_seconds = 0.1")
+    client = plant(server)
+    for step in range(23):
+        client.act(CALM, 1, 0, applied_action=[step / 32] if step % 2 == 0 else None)
+    client.end_episode(1, 0, applied_action=[-1])
+    eventually(lambda: server.metric("fawac_recorded_episodes_total") == 2)
+    wanted = [*(1 if step % 2 else step / 32 for step in range(1, 23)), -1]
+    assert read_dataset([tmp_path / "tape"]).episodes.actions[:, 0].tolist() == wanted
+
+
 def test_another_server_finishes_a_window_and_raises_no_alert(serve, arms, robot):
     server = serve(arms[0], "--split=a=1")
     client = robot(server.address, on_robot=False)

@@ -48,7 +48,7 @@ class Driver:
 
     def act(self, journey: Journey, sensed: Sensed) -> Decision:
         """A step that raises is not counted."""
-        given, reward, cost, fault = sensed
+        given, reward, cost, fault, applied = sensed
         page = self._page
         if page is None or not page.is_entered or journey.tally.steps >= self._window_end:
             try:
@@ -64,23 +64,25 @@ class Driver:
             return self._leave_to_fallback(
                 journey, sensed._replace(fault=fault), observation, INVALID
             )
-        reading = self._run(observation)
+        pilot = page.pilot
+        reading = self._run(observation, pilot.recall(pilot.tally.steps, applied))
         if not reading.is_finite():
             sensed = sensed._replace(fault=NO_ANSWER)
             return self._leave_to_fallback(journey, sensed, observation, grpc.StatusCode.INTERNAL)
 
-        (action, value, risk, novelty, recovery), pilot = reading, page.pilot
+        action, value, risk, novelty, recovery, surprise, _ = reading
         pilot.tally.hear(reward, cost)
-        feasible, strange, shielded, events = pilot.step(value, novelty, self._shield)
+        feasible, strange, shielded, events = pilot.step(reading, self._shield)
         action = recovery if shielded else action
         journey.last_sound, page.cost_value = given, value
         page.counts.add(value, feasible, strange, shielded)
-        page.box.add(pilot.tally, reward, cost, (value, novelty, shielded), observation, action)
+        judged = (value, novelty, surprise, shielded)
+        page.box.add(pilot.tally, reward, cost, pilot.spent, judged, observation, action)
         if page.box.due:
             page.clips.extend(page.box.ripe(pilot.tally.steps - 1))
         if page.rows is not None:
             reward, cost = nan if reward is None else reward, nan if cost is None else cost
-            page.rows.fromlist([reward, cost, *observation, *action])
+            page.tape(applied, [reward, cost, *observation, *action])
         if events or page.is_idle:
             self._report(page, events)
         return Decision(
@@ -111,7 +113,7 @@ class Driver:
         if events:
             self._report(page, events)
         page.clips.extend(page.box.ripe(inf))
-        page.ending = ending
+        page.end(ending)
 
     def stop(self) -> None:
         self._is_stopped, self._page = True, None
@@ -176,7 +178,8 @@ class Driver:
             raise error
         decision, events = self._standby.answer(journey, sensed, error)
         page, unknown = self._page, [nan] * self._page.pilot.rules.manifest.action_dim
-        page.box.add(journey.tally, sensed.reward, sensed.cost, UNJUDGED, observation, unknown)
+        heard = (sensed.reward, sensed.cost, page.pilot.spent)
+        page.box.add(journey.tally, *heard, UNJUDGED, observation, unknown)
         page.clips.extend(page.box.ripe(journey.tally.steps - 1))
         if events or page.is_idle:
             self._report(page, events)

@@ -9,7 +9,7 @@ import random
 import time
 from array import array
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from operator import sub
 
@@ -42,6 +42,7 @@ class Page:
             self.box = last.box
         self.clips: deque[Clip] = deque()
         self.rows = array("f") if is_recorded else None
+        self._last_row: list[float] = []
         self.ending: EndEpisodeRequest | None = None
         self.is_entered = False
         self.is_idle = True  # Its next step is reported at once, lest a slow robot look silent.
@@ -53,7 +54,19 @@ class Page:
     def cut(self, ending: EndEpisodeRequest) -> None:
         """Ends a window. The pilot goes on, and this page must not be read as going with it."""
         ending.continues, self.tally = True, replace(self.tally)
+        self.end(ending)
+
+    def end(self, ending: EndEpisodeRequest) -> None:
+        self.tape(ending.applied_action, [])
         self.ending = ending
+
+    def tape(self, applied: Sequence[float], row: list[float]) -> None:
+        """Each row waits a step, to hear which action was really applied."""
+        last, self._last_row = self._last_row, row
+        if last and self.rows is not None:
+            if len(applied) == self.pilot.rules.manifest.action_dim:
+                last[-len(applied) :] = applied
+            self.rows.fromlist(last)
 
     def read(self) -> Iterator[Progress]:
         """Nothing, if nothing has happened since the last reading."""

@@ -113,7 +113,7 @@ def _await_policy(
 
 def _policy(address: str, options: Mapping[str, Any]) -> Policy:
     """An experiment's arms have the same names, so the default speaks for them all."""
-    with Client(address, **options) as client:
+    with Client(address, **{**options, "fall_back_on": ()}) as client:
         policies = sorted(client.policies(), key=lambda each: not each.is_default)
     for each in policies:
         if options["policy"] in ("", each.name):
