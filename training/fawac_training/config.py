@@ -51,6 +51,10 @@ class MonitorConfig(FitConfig):
     learning_rate: PositiveFloat = 5e-3
 
 
+class ResponseConfig(FitConfig):
+    steps: PositiveInt = 12_000
+
+
 class TrainConfig(Settings):
     task: str | None = None
     env: str | None = None
@@ -76,6 +80,7 @@ class TrainConfig(Settings):
     actors: ActorConfig = ActorConfig()
     dynamics: DynamicsConfig = DynamicsConfig()
     monitor: MonitorConfig = MonitorConfig()
+    response: ResponseConfig = ResponseConfig()
 
     @model_validator(mode="after")
     def _bounds_come_in_pairs(self) -> Self:
@@ -107,6 +112,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "actors": {"steps": 800},
         "dynamics": {"steps": 1500},
         "monitor": {"steps": 1500},
+        "response": {"steps": 3000},
     },
     "paper": {
         "scale": False,

@@ -13,16 +13,18 @@ from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
 from fawac.arrays import Floats
-from fawac.bundle import Bundle
-from fawac.bundle.runtime import INPUT, Outputs, open_session
+from fawac.bundle import Bundle, memory
+from fawac.bundle.runtime import INPUT, MEMORY, NEXT_MEMORY, SURPRISE, Outputs, open_session
 from fawac.errors import BundleError, TrainingError
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import SIZE_FLOOR
 from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.response import LOG_MISS, Response
 from fawac_training.networks import StackedMLP
 
 OPSET, IR_VERSION = 17, 8
 TOLERANCE = 1e-5
+SURPRISE_TOLERANCE = 0.05  # It magnifies a rounding error as it does any other miss.
 
 
 class _Graph:
@@ -63,9 +65,10 @@ class _Graph:
 
         results = [described(name, shape) for name, shape in outputs.items()]
         constants = list(self.constants.values())
-        graph = helper.make_graph(
-            self.nodes, "fawac", [described(INPUT, [size])], results, constants
-        )
+        inputs = [described(INPUT, [size])]
+        if NEXT_MEMORY in outputs:  # An input with a default, so a caller may leave it out.
+            inputs.append(described(MEMORY, outputs[NEXT_MEMORY]))
+        graph = helper.make_graph(self.nodes, "fawac", inputs, results, constants)
         opsets = [helper.make_opsetid("", OPSET)]
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
         onnx.checker.check_model(model, full_check=True)
@@ -98,14 +101,73 @@ def _build(policy: Policy) -> bytes:
     if not policy.novelty.counted.all():
         x = graph.add("Mul", x, graph.constant("novelty.counted", policy.novelty.counted))
     x = graph.add("ReduceSumSquare", x, axes=[1])
-    x = graph.add("Add", x, graph.constant("_size_floor", torch.tensor(SIZE_FLOOR)))
-    x = graph.add("Concat", state, graph.add("Log", x), axis=1)
-    x = graph.add("Reshape", graph.add("Gemm", x, whiten, shift), shape)
-    x = graph.add("Add", graph.add("ReduceSumSquare", x, axes=[2], keepdims=0), offset)
-    graph.add("Mul", graph.add("ReduceMin", x, axes=[1], keepdims=0), scale, name="novelty")
+    column = graph.add("Add", x, graph.constant("_size_floor", torch.tensor(SIZE_FLOOR)))
+    x = graph.add("Concat", state, graph.add("Log", column), axis=1)
+    whitened = graph.add("Reshape", graph.add("Gemm", x, whiten, shift), shape)
+    far = graph.add("Add", graph.add("ReduceSumSquare", whitened, axes=[2], keepdims=0), offset)
+    graph.add("Mul", graph.add("ReduceMin", far, axes=[1], keepdims=0), scale, name="novelty")
 
     shapes = {name: [len(low)] if name.endswith("action") else [] for name in Outputs._fields}
+    if policy.response is not None:
+        nearest = graph.add("Hardmax", graph.add("Neg", far))
+        x = graph.add("Unsqueeze", nearest, graph.constant("_axis_2", [2]))
+        x = graph.add("Flatten", graph.add("Mul", whitened, x))
+        blame = graph.add("MatMul", x, graph.constant("_blame", policy.novelty.blame()))
+        ones = graph.add("Pow", column, graph.constant("_zero", torch.tensor(0.0)))
+        parts = memory.parts(size, len(low))
+        evidence = _respond(graph, policy.response, state, ones, parts)
+        graph.add("Concat", "action", ones, state, evidence, blame, axis=1, name=NEXT_MEMORY)
+        shapes |= {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
     return graph.serialize(size, shapes)
+
+
+def _respond(graph: _Graph, response: Response, state: str, ones: str, parts: list[int]) -> str:
+    """Adds `surprise`, and returns the evidence behind it."""
+    own = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
+    rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
+    action, follows, before, evidence, _ = names = [f"part_{at}" for at in range(len(parts))]
+    graph.nodes.append(
+        helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
+    )
+
+    change = graph.add("Sub", state, before)
+    x = hidden = graph.add("Concat", action, before, change, axis=1)
+    for layer in ("first", "second"):
+        hidden = graph.add("Relu", graph.add("Gemm", hidden, own[layer], own[f"{layer}_bias"]))
+    x = graph.add("Concat", hidden, x, axis=1)
+    error, precision = (
+        graph.add("Gemm", x, own[k], own[f"{k}_bias"]) for k in ("error", "precision")
+    )
+    bounds = [graph.constant(f"_bound_{at}", torch.tensor(-LOG_MISS[at])) for at in (1, 0)]
+    precision = graph.add("Exp", graph.add("Clip", precision, *bounds))
+    miss = graph.add("Asinh", graph.add("Mul", error, precision))
+    repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
+    bounds = [graph.constant(*each) for each in (("_start", [0]), ("_sensed", parts[2:3]))]
+    sensed = graph.add("Slice", miss, *bounds, graph.constant("_axis_1", [1]))
+    x = graph.add("Mul", graph.add("Concat", miss, sensed, repeats, axis=1), own["gain"])
+    kept = graph.add("Mul", evidence, own["decay"])
+    evidence = graph.add("Add", kept, graph.add("Mul", x, follows))
+    graph.add("ReduceMax", graph.add("Abs", evidence), axes=[1], keepdims=0, name=SURPRISE)
+    return evidence
+
+
+def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -> None:
+    """As if these followed one another, under the policy's own actions."""
+    if policy.response is None or len(observations) < 2:
+        return
+    session, found = open_session(graph), []
+    feed: dict[str, Floats] = {}
+    for row in observations:
+        surprise, feed[MEMORY] = session.run([SURPRISE, NEXT_MEMORY], feed | {INPUT: row[None]})
+        found.append(surprise[0])
+    states = torch.as_tensor(policy.scaling.states(observations))
+    evidence = policy.response.evidence(states, policy(torch.as_tensor(observations))[0])
+    if not np.allclose(
+        found[1:], np.abs(evidence).max(axis=1), SURPRISE_TOLERANCE, SURPRISE_TOLERANCE
+    ):
+        raise TrainingError(
+            "onnxruntime's surprise differs from torch's. Nothing was exported. Try another seed."
+        )
 
 
 def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
@@ -130,6 +192,7 @@ def export_policy(policy: Policy, observations: Floats) -> bytes:
     graph = _build(policy)
     sample = observations[:: max(1, len(observations) // 2000)]
     require_match(graph, policy, sample.astype(np.float32))
+    _require_same_surprise(graph, policy, observations[:20].astype(np.float32))
     return graph
 
 
@@ -149,7 +212,7 @@ def import_policy(bundle: Bundle) -> Policy:
         tensor = torch.tensor(numpy_helper.to_array(constant))
         if stacked:
             members.setdefault(name, []).append(tensor)
-        elif not name.startswith("_"):
+        elif not name.startswith("_") and name != MEMORY:
             state[name] = tensor
     try:
         return Policy.from_state(state | {k: torch.stack(each) for k, each in members.items()})

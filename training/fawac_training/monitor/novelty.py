@@ -13,6 +13,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from torch import Tensor, nn
+from torch.nn import functional
 
 from fawac_training.batches import Transitions
 from fawac_training.networks import in_chunks
@@ -53,6 +54,11 @@ class Novelty(nn.Module):
         whitened = self.features(states) @ self.whiten + self.shift
         whitened = whitened.unflatten(-1, (len(self.offset), -1))
         return torch.amin(whitened.square().sum(-1) + self.offset, dim=-1) * self.scale
+
+    def blame(self) -> Tensor:
+        """From a component's whitened state: how far each value is from what the rest imply."""
+        roots = self.whiten.unflatten(1, (len(self.offset), -1))
+        return functional.normalize(roots, dim=2).flatten(1).T.contiguous()
 
     def widen_to(self, states: Tensor) -> None:
         """Moves the edge outward, if need be, until nearly all of these states lie inside it."""

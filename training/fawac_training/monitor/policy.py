@@ -7,6 +7,7 @@ from typing_extensions import Self
 
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import Novelty
+from fawac_training.monitor.response import Response
 from fawac_training.networks import StackedMLP
 
 
@@ -27,12 +28,14 @@ class Policy(nn.Module):
         monitor: StackedMLP,
         value_unit: float,
         novelty: Novelty,
+        response: Response | None = None,
     ) -> None:
         """`monitor` holds two networks: one for V_c and one for the short-horizon risk."""
         super().__init__()
         for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
         self.actor, self.recovery, self.monitor, self.novelty = actor, recovery, monitor, novelty
+        self.response = response
         self.cpu().requires_grad_(False)
 
     @property
@@ -67,6 +70,8 @@ class Policy(nn.Module):
         names = ("mean", "spread", "action_low", "action_high")
         scaling = Scaling(*(state[name].numpy() for name in names))
         novelty = Novelty(len(state["novelty.offset"]), len(scaling.mean))
-        policy = cls(scaling, network("actor"), network("recovery"), network("monitor"), 1, novelty)
+        own = {k.removeprefix("response."): v for k, v in state.items() if "response." in k}
+        networks = network("actor"), network("recovery"), network("monitor")
+        policy = cls(scaling, *networks, 1, novelty, Response(own) if own else None)
         policy.load_state_dict({"novelty.counted": novelty.counted} | state)
         return policy

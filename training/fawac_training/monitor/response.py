@@ -1,0 +1,204 @@
+"""Ours: whether the plant still responds to its actions as it did in the log.
+
+One network foretells the change of state from the state and the action. Another tells from the
+change which action was applied, and so points at a motor. Each also learns how far it usually
+misses there. The misses are summed over a few steps, for sudden faults, and over many, for slight
+ones. A sensor that gives the very same value again, where the log's never did, counts too.
+
+The action's misses have no slow sum. Where a motor's effect is hard to see, that network leans on
+what the log's drivers would have done, and so misses a steadier policy always to one side.
+"""
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fawac.arrays import Flags, Floats, Indices
+from fawac.data.episodes import Episodes
+from fawac_training.batches import Scaling, Transitions
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.networks import StackedMLP, in_chunks, resample, take
+
+QUICK, SLOW, REPEATS = 0.7, 0.96, 0.9  # The share of each sum that a step keeps.
+LOG_MISS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
+NEAR_THE_LIMIT = 2.0
+GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
+EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
+LEAST_ERROR, LEAST_REPEATS = 0.3, 1.5
+COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
+CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
+LIKE_SHARE, FEWEST_LIKE, MOST_LIKE = 0.3, 360, 600
+
+
+class _Guess(nn.Module):
+    """Values and the logarithms of their usual misses. The inputs reach the last layer too."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.trunk = StackedMLP(1, [inputs, hidden, hidden])
+        self.head = StackedMLP(1, [hidden + inputs, 2 * outputs])
+
+    def loss(self, x: Tensor, wanted: Tensor) -> Tensor:
+        guess, log_miss = self.head(torch.cat([self.trunk(x)[0].relu(), x], -1))[0].chunk(2, -1)
+        log_miss, miss = log_miss.clamp(*LOG_MISS), (wanted - guess.detach()).abs()
+        spread = (miss * torch.exp(-log_miss) + log_miss).mean()
+        loss: Tensor = functional.smooth_l1_loss(guess, wanted, beta=0.02) + 0.1 * spread
+        return loss
+
+
+def held_out(episodes: Episodes) -> Flags:
+    """The episodes that set the alert's threshold, which the networks never see."""
+    return np.equal(np.arange(episodes.count) % 3, 2)
+
+
+class Predictors(Learner):
+    def __init__(self, data: Transitions, config: FitConfig, cost_limit: float) -> None:
+        super().__init__()
+        self.data, self.batch, episodes = data, config.batch, data.episodes
+        self.cost_limit, rewards = cost_limit, episodes.episode_rewards
+        cheap = episodes.episode_costs <= NEAR_THE_LIMIT * cost_limit
+        good = cheap & (rewards >= np.median(rewards[cheap])) if cheap.any() else cheap
+        weights = np.where(good, GOOD_EPISODE_WEIGHT, 1) * ~held_out(episodes)
+        weights = np.repeat(weights, episodes.lengths) * ~episodes.last_steps
+        weights = weights if weights.any() else ~episodes.last_steps
+        self.rows = resample(torch.as_tensor(weights), min(4 * len(data), MOST_ROWS)).long()
+        some = self.rows[:: 1 + len(self.rows) // 100_000]
+        change = data.next_states[some] - data.states[some]
+        self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
+        sensed, acted = len(self.unit), data.actions.shape[1]
+        self.ahead = _Guess(acted + sensed, config.hidden, sensed)
+        self.back = _Guess(2 * sensed, config.hidden, acted)
+
+    def losses(self) -> dict[str, Tensor]:
+        data = self.data
+        rows = self.rows[torch.randint(len(self.rows), (self.batch,))].to(data.device)
+        state, action = take(data.states, rows), take(data.actions, rows)
+        change = (take(data.next_states, rows) - state) / self.unit
+        return {
+            "next state": self.ahead.loss(torch.cat([action, state], -1), change),
+            "applied action": self.back.loss(torch.cat([state, change], -1), action),
+        }
+
+
+class Response(nn.Module):
+    """Both networks as one, on [raw action, state, change of state], as the graph runs them."""
+
+    first: Tensor
+    first_bias: Tensor
+    second: Tensor
+    second_bias: Tensor
+    error: Tensor
+    error_bias: Tensor
+    precision: Tensor  # Gives minus the logarithm of the usual miss.
+    precision_bias: Tensor
+    decay: Tensor
+    gain: Tensor
+
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        for name in Response.__annotations__:
+            self.register_buffer(name, tensors[name].float().cpu().clone())
+
+    @classmethod
+    def of(cls, predictors: Predictors, scaling: Scaling) -> "Response":
+        ahead, back, unit = predictors.ahead, predictors.back, predictors.unit.cpu()
+        low, high = torch.as_tensor(scaling.action_low), torch.as_tensor(scaling.action_high)
+        sensed, acted = len(unit), len(low)
+        # From the graph's inputs to the networks': x * scale + shift.
+        per_action = torch.where(high > low, 2 / (high - low), 0)
+        scale = torch.cat([per_action, torch.ones(sensed), 1 / unit])
+        shift = torch.cat([-low * per_action - 1, torch.zeros(2 * sensed)])
+        sees = (slice(acted + sensed), slice(acted, None))
+        wants = (slice(acted + sensed, None), slice(acted))
+
+        def layer(network: StackedMLP, depth: int) -> tuple[Tensor, Tensor]:
+            weight, bias = network.layers()[depth]
+            return weight[0].cpu(), bias[0, 0].cpu()
+
+        def widened(weight: Tensor, rows: slice) -> Tensor:
+            wide = torch.zeros(len(scale), weight.shape[1])
+            wide[rows] = weight
+            return wide
+
+        firsts, seconds = ([layer(net.trunk, depth) for net in (ahead, back)] for depth in (0, 1))
+        heads, hidden = [layer(net.head, 0) for net in (ahead, back)], len(seconds[0][1])
+        first = torch.cat([widened(w, rows) for (w, _), rows in zip(firsts, sees, strict=True)], 1)
+        tensors = {
+            "first": scale[:, None] * first,
+            "first_bias": torch.cat([bias for _, bias in firsts]) + shift @ first,
+            "second": torch.block_diag(*(weight for weight, _ in seconds)),
+            "second_bias": torch.cat([bias for _, bias in seconds]),
+        }
+        truth = torch.cat([torch.eye(len(scale))[:, columns] for columns in wants], 1)
+        for half, name in enumerate(("error", "precision")):
+            weights = [-weight.chunk(2, 1)[half] for weight, _ in heads]
+            direct = [widened(w[hidden:], rows) for w, rows in zip(weights, sees, strict=True)]
+            skip = torch.cat(direct, 1) + truth * (name == "error")
+            deep = torch.block_diag(*(weight[:hidden] for weight in weights))
+            tensors[name] = torch.cat([deep, scale[:, None] * skip])
+            biases = [-bias.chunk(2)[half] for _, bias in heads]
+            tensors[f"{name}_bias"] = torch.cat(biases) + shift @ skip
+        counts = torch.tensor([sensed + acted, sensed, sensed])
+        decay = torch.tensor([QUICK, SLOW, REPEATS]).repeat_interleave(counts)
+        return cls(tensors | {"decay": decay, "gain": torch.where(decay == REPEATS, 1, 1 - decay)})
+
+    def evidence(self, states: Tensor, actions: Tensor) -> Floats:
+        """The sums after each step of one episode but its first."""
+        change = states[1:] - states[:-1]
+        x = torch.cat([actions[: len(change)], states[:-1], change], -1)
+        hidden = ((x @ self.first + self.first_bias).relu() @ self.second + self.second_bias).relu()
+        x = torch.cat([hidden, x], -1)
+        precision = (x @ self.precision + self.precision_bias).clamp(-LOG_MISS[1], -LOG_MISS[0])
+        # Compressed, so that one collision counts for less than a lasting fault.
+        miss = torch.asinh((x @ self.error + self.error_bias) * precision.exp())
+        found = (miss, miss[:, : change.shape[1]], change == 0)
+        gain = self.gain.split([each.shape[1] for each in found])
+        parts = zip(found, gain, (QUICK, SLOW, REPEATS), strict=True)
+        return np.hstack([lfilter([1], [1, -decay], (x * by).numpy(), 0) for x, by, decay in parts])
+
+    def peaks(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> Floats:
+        """The highest that each sum gets in each chosen episode, short of a crash."""
+        stops = episodes.stops - CRASH_STEPS * episodes.terminated
+        spans = list(map(slice, episodes.starts, np.maximum(stops, episodes.starts)))
+        found = np.zeros((len(chosen), len(self.gain)))
+        for row, span in enumerate(spans[each] for each in chosen):
+            states = scaling.states(episodes.observations[span].astype(np.float32))
+            actions = episodes.actions[span].astype(np.float32)
+            if len(states) > 1:
+                evidence = self.evidence(torch.as_tensor(states), torch.as_tensor(actions))
+                found[row] = np.abs(evidence).max(axis=0)
+        return found
+
+    def widen_to(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> None:
+        edge = np.quantile(self.peaks(episodes, scaling, chosen), EDGE, axis=0)
+        self.gain /= torch.as_tensor(edge).clamp(min=1)
+
+
+def response_for(
+    predictors: Predictors, actor: StackedMLP, data: Transitions
+) -> tuple[Response, Floats]:
+    """Scaled on the logged episodes most like the actor's; and the held-out ones' peaks."""
+    episodes, scaling, response = data.episodes, data.scaling, Response.of(predictors, data.scaling)
+
+    def gap(states: Tensor, actions: Tensor) -> Tensor:
+        return (torch.tanh(actor(states)) - actions).square().sum(-1)
+
+    gaps = in_chunks(gap, data.states, data.actions)[0].cpu().numpy()
+    unlike = np.add.reduceat(gaps, episodes.starts) / episodes.lengths
+    count = int(np.clip(LIKE_SHARE * episodes.count, FEWEST_LIKE, MOST_LIKE))
+    like, hidden = np.argsort(unlike, kind="stable")[:count], held_out(episodes)
+    costs = episodes.episode_costs[like]
+    like = like[costs <= max(NEAR_THE_LIMIT * predictors.cost_limit, float(np.median(costs)))]
+    seen = like if hidden[like].all() else like[~hidden[like]]
+
+    sensed = episodes.observation_dim
+    least = torch.where(response.decay == REPEATS, LEAST_REPEATS, LEAST_ERROR)
+    repeats = (data.states == data.next_states)[predictors.rows[:: 1 + len(data) // 25_000]]
+    response.gain /= least
+    response.gain[-sensed:] *= repeats.float().mean(0).cpu() < COARSE_SENSOR
+    response.widen_to(episodes, scaling, seen)
+    judged = like[hidden[like]] if hidden[like].any() else seen
+    return response, response.peaks(episodes, scaling, judged).max(axis=1)
