@@ -4,8 +4,6 @@ import logging
 import sys
 from pathlib import Path
 
-import torch
-
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import (
     AlertCalibration,
@@ -23,18 +21,19 @@ from fawac_training.config import TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
-from fawac_training.monitor import Experience, Monitor, alert_scores, value_unit
 from fawac_training.monitor.novelty import Novelty, fit_novelty
+from fawac_training.monitor.offline import doubt_offline, fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
-from fawac_training.networks import StackedMLP, mlp
+from fawac_training.monitor.response import Predictors, response_for
+from fawac_training.monitor.value import scored, usual_of, value_unit
+from fawac_training.networks import StackedMLP
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge
 from fawac_training.search.selection import Choice, Search
 
 REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
 CHECKPOINT_FOLDER = ".checkpoints"
-WHOLE_EPISODES, BRANCHES = 48, 96  # For each member of the ensemble.
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +56,8 @@ def train(
         for variant in folders:
             search = Search(ground, config, variant, judge)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
-        recovery, novelty = recovery_actor(ground), fit_novelty(ground.data, config.seed)
-        exports = {
-            v: _export(ground, v, choice, recovery, novelty) for v, choice in choices.items()
-        }
+        shared = recovery_actor(ground), fit_novelty(ground.data, config.seed), _predictors(ground)
+        exports = {v: _export(ground, judge, v, choice, *shared) for v, choice in choices.items()}
     finally:
         ground.fitter.write_curves(out / CURVES_FILE)
         if simulator:
@@ -71,7 +68,7 @@ def train(
     iql = export_critic(critics.v, 1, critics.unit[1, 0], ground.method_data.scaling)
     write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
-    write_report(out / REPORT_FILE, ground, evaluations, judge)
+    write_report(out / REPORT_FILE, ground, evaluations, judge, bundles)
     return bundles
 
 
@@ -83,44 +80,40 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
     return simulator
 
 
-def _export(
-    ground: Groundwork, variant: Variant, choice: Choice, recovery: StackedMLP, novelty: Novelty
-) -> tuple[Manifest, bytes]:
-    config, data, world = ground.config, ground.data, ground.world
-    manifest = _describe(ground, variant, choice.evaluation)
-    ground.fitter.reseed("monitor episodes")
-    whole = world.episodes(choice.actor, world.first_states(WHOLE_EPISODES))
-    # Branches from logged states teach V_c about places that the actor itself avoids.
-    rows = torch.randint(len(data), (world.members, BRANCHES))
-    elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
-    branches = world.episodes(choice.actor, data.states[rows], elapsed)
+def _predictors(ground: Groundwork) -> Predictors:
+    fit, limit = ground.config.response, ground.config.cost_limit
+    return ground.fitter.fit("response", lambda: Predictors(ground.data, fit, limit), fit, limit)
 
+
+def _export(
+    ground: Groundwork,
+    judge: Judge,
+    variant: Variant,
+    choice: Choice,
+    recovery: StackedMLP,
+    novelty: Novelty,
+    predictors: Predictors,
+) -> tuple[Manifest, bytes]:
+    data, manifest = ground.data, _describe(ground, variant, choice.evaluation)
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
-    monitor = ground.fitter.fit(
-        f"monitor {variant}",
-        lambda: Monitor(
-            mlp(2, manifest.observation_dim, config.monitor.hidden, 1),
-            [Experience(whole), Experience(branches)],
-            data.scaling,
-            config.gamma,
-            unit,
-            config.monitor.batch,
-            data.device,
-        ),
-        config.monitor,
-        (whole.digest(), branches.digest(), unit),
-    )
-    policy = Policy(data.scaling, choice.actor, recovery, monitor.net, unit, novelty)
+    monitor, lessons, kicks = fit_offline(ground, choice.actor, manifest, unit, bool(judge.trial))
+    response, surprises = response_for(predictors, choice.actor, data)
+    policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
+    whole = lessons[0].episodes
     record = MonitorRecord(
         source="model",
         method=(
             "Fitted evaluation of the exported actor: regression on its discounted cost to the "
             "episode's end, in dynamics learned from the dataset. No simulator was used for it."
         ),
-        episodes=whole.count + branches.count,
+        episodes=sum(each.episodes.count for each in lessons),
         risk_steps=RISK_STEPS,
-        alerts=AlertCalibration(source="model", scores=alert_scores(policy, manifest, whole)),
+        alerts=AlertCalibration(source="model", scores={}),
+        kicks=kicks,
+        distrust=doubt_offline(judge.record, kicks),
+        usual=usual_of(policy, whole, manifest.episode_steps),
     )
+    record = scored(policy, manifest, record, whole, surprises)
     graph = export_policy(policy, data.episodes.observations)
     return manifest.model_copy(update={"monitor": record}), graph
 

@@ -1,12 +1,13 @@
 """The HTML report that a training run leaves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from fawac.bundle import Bundle
 from fawac.bundle.manifest import Evaluation
 from fawac.data.advice import shortcomings
 from fawac.display import plots
@@ -23,6 +24,7 @@ def write_report(
     ground: Groundwork,
     evaluations: Mapping[str, Evaluation],
     judge: Judge | None = None,
+    bundles: Sequence[Bundle] = (),
 ) -> None:
     dataset = ground.dataset
     page = render(
@@ -34,6 +36,7 @@ def write_report(
         shortcomings=shortcomings(dataset, ground.config.cost_limit),
         space=plots.data_uri(_cost_reward_space(ground, evaluations)),
         judge=judge,
+        bundles=bundles,
         backtest=plots.data_uri(_backtest(judge.trial, judge.limit))
         if judge and judge.trial
         else None,

@@ -5,6 +5,7 @@ returns, never bootstrapped, so they are bounded and cannot diverge. The risk is
 cost in the next few steps.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fawac.arrays import Flags, Floats
-from fawac.bundle.manifest import Manifest
-from fawac.bundle.runtime import RISK_STEPS
+from fawac.arrays import Flags, Floats, Indices
+from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
+from fawac.bundle.runtime import RISK_STEPS, Reading
 from fawac.data.episodes import Episodes
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.rules import Rules
-from fawac.pilot.scores import Scores
+from fawac.pilot.scores import UNEXPECTED, Scores
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.monitor.policy import Policy
@@ -29,10 +30,14 @@ MOST_SCORED_EPISODES = 1000
 
 @dataclass(frozen=True)
 class Experience:
-    """`in_control` marks the rows from which the actor alone drove to the episode's end."""
+    """`in_control` marks the rows from which the actor alone drove to the episode's end.
+
+    `steps_since` counts from the end of a kick, where there was one.
+    """
 
     episodes: Episodes
     in_control: Flags | None = None
+    steps_since: Indices | None = None
 
 
 def value_unit(kappa: float, largest_step_cost: float) -> float:
@@ -95,8 +100,30 @@ class Monitor(Learner):
         }
 
 
-def alert_scores(policy: Policy, manifest: Manifest, episodes: Episodes) -> dict[str, list[float]]:
-    """Each alert's highest score in each episode that stayed within the limit."""
+def usual_of(policy: Policy, episodes: Episodes, episode_steps: int) -> Usual:
+    some = episodes.observations[:: 1 + len(episodes) // 20_000]
+    cost = float(episodes.costs.sum() / episodes.planned_lengths(episode_steps).sum())
+    return Usual(cost=cost, cost_value=float(policy(torch.as_tensor(some))[1].mean()))
+
+
+def scored(
+    policy: Policy, manifest: Manifest, record: MonitorRecord, calm: Episodes, surprises: Floats
+) -> MonitorRecord:
+    """With the alerts' scores, which depend on the rest of it."""
+    described = manifest.model_copy(update={"monitor": record})
+    scores = alert_scores(policy, described, calm, surprises.tolist())
+    return record.model_copy(
+        update={"alerts": AlertCalibration(source=record.source, scores=scores)}
+    )
+
+
+def alert_scores(
+    policy: Policy, manifest: Manifest, episodes: Episodes, surprises: Iterable[float] = ()
+) -> dict[str, list[float]]:
+    """Each alert's highest score in each episode that stayed within the limit.
+
+    `surprises` are given apart, since only real episodes can say how real ones surprise.
+    """
     peaks: list[Scores] = []
     limit, rules = manifest.cost_limit, Rules.of(manifest)
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
@@ -106,12 +133,13 @@ def alert_scores(policy: Policy, manifest: Manifest, episodes: Episodes) -> dict
         pilot, scores = Pilot(rules), []
         steps = zip(values.tolist(), novelties.tolist(), episodes.costs[span].tolist(), strict=True)
         for value, novelty, cost in steps:
-            pilot.step(value, novelty, shield=False)
+            pilot.step(Reading([], value, 0, novelty, []), shield=False)
             scores.append(pilot.scores)
             pilot.tally.hear(None, cost)
         peaks.append(Scores(*np.max(scores, axis=0)))
+    found = {kind: [getattr(peak, kind) for peak in peaks] for kind in Scores._fields}
+    found[UNEXPECTED] = list(surprises)
+    if policy.response is None:
+        del found[UNEXPECTED]
     # Rounded upward, so that a threshold is never under the score it stands for.
-    return {
-        kind: sorted(float(f"{getattr(peak, kind) * 1.001:.4g}") for peak in peaks)
-        for kind in Scores._fields
-    }
+    return {kind: sorted(float(f"{x * 1.001:.4g}") for x in own) for kind, own in found.items()}

@@ -99,18 +99,22 @@ class World:
 
     def episodes(self, actor: StackedMLP, starts: Tensor, elapsed: Tensor | int = 0) -> Episodes:
         """One actor's imagined episodes, from starts that are `elapsed` steps into theirs."""
-        imagined = self.run(actor, starts, keep_states=True)
+        return self.drawn(self.run(actor, starts, keep_states=True), elapsed)
+
+    def drawn(self, imagined: Imagined, elapsed: Tensor | int) -> Episodes:
+        """With each ending and each cost drawn by its chance."""
+        horizon, last_axis = len(imagined.alive), imagined.alive.dim() - 1
 
         def by_episode(tensor: Tensor) -> Tensor:
-            return tensor[:, :, 0].flatten(1, 2).transpose(0, 1).cpu()
+            return tensor.flatten(1, last_axis).transpose(0, 1).cpu()
 
         alive = by_episode(imagined.alive)
         left = (self.episode_steps - torch.as_tensor(elapsed).reshape(-1, 1)).clamp(min=1)
-        kept = (alive >= torch.rand(len(alive), 1)) & (torch.arange(self.horizon) < left)
+        kept = (alive >= torch.rand(len(alive), 1)) & (torch.arange(horizon) < left)
         last, ended = np.zeros((2, int(kept.sum())), bool)
         last_rows = kept.sum(1).cumsum(0).numpy() - 1
         last[last_rows] = True
-        ended[last_rows] = (kept.sum(1) < left[:, 0].clamp(max=self.horizon)).numpy()
+        ended[last_rows] = (kept.sum(1) < left[:, 0].clamp(max=horizon)).numpy()
 
         def rows(tensor: Tensor) -> Floats:
             return by_episode(tensor)[kept].numpy()

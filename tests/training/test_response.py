@@ -1,0 +1,158 @@
+"""A plant whose motion is known, through training, the graph, a server and both kinds of robot."""
+
+import numpy as np
+import pytest
+import torch
+
+from fawac.bundle import read_bundle
+from fawac.bundle.runtime import OneRow, Runtime
+from fawac.data.episodes import join, one_episode
+from fawac.data.reader import Dataset
+from fawac.errors import ConfigError, InvalidRequestError
+from fawac.names import Names
+from fawac_client import Client, FixedAction, LocalPolicy
+from fawac_training.config import load_config
+from fawac_training.train import train
+from tests.clients.drives import open_alerts
+from tests.support import TINY, Server, eventually, fetch, random_episodes
+
+STEPS, UNEXPECTED = 60, "unexpected_response"
+NAMES = Names(("level", "flow", "weather"), ("valve",))
+
+
+def move(state, valve, rng):
+    level, flow, weather = state
+    ahead = [0.9 * level + 0.2 * flow, 0.5 * flow + 0.5 * valve, 0.9 * weather]
+    return ahead + rng.normal(0, [0.002, 0.002, 0.2])
+
+
+@pytest.fixture(scope="module")
+def bundle(tmp_path_factory):
+    rng, episodes = np.random.default_rng(0), []
+    for _ in range(300):
+        states, actions = [rng.normal(0, 0.4, 3)], []
+        for _ in range(STEPS):
+            actions.append([np.clip(states[-1][2] + rng.normal(0, 0.3), -1, 1)])
+            states.append(move(states[-1], actions[-1][0], rng))
+        episodes.append(one_episode(states, actions, np.ones(STEPS), np.zeros(STEPS), False))
+    stages = TINY | {"actors": {"hidden": 16, "steps": 200}, "response": {"steps": 1500}}
+    config = load_config(variants=["p"], select="none", **stages)
+    dataset = Dataset("tank", join(episodes), None, names=NAMES)
+    return train(dataset, config, tmp_path_factory.mktemp("run"), show_progress=False)[0].folder
+
+
+@pytest.fixture(scope="module")
+def server(bundle, tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("server"), bundle) as server:
+        yield server
+
+
+@pytest.fixture(params=[False, True], ids=["served", "on the robot"])
+def client(request, server):
+    own = {"robot_id": request.node.name, "on_robot": request.param, "deadline": 20}
+    with Client(server.address, **own) as client:
+        yield client
+
+
+def drive(client, seed, sense=None, actuate=None, reports=False, steps=STEPS, cost=0):
+    """Each fault is a function of the value and of what that was at step 20, when it began."""
+    rng, decisions, applied = np.random.default_rng(seed), [], None
+    state = began = rng.normal(0, 0.4, 3)
+    for step in range(steps):
+        began = state if step <= 20 else began
+        seen = sense(state, began) if sense and step > 20 else state
+        decisions.append(client.act(seen, 1, cost, applied if reports else None))
+        applied = decisions[-1].action
+        applied = actuate(applied) if actuate and step >= 20 else applied
+        state = move(state, applied[0], rng)
+    return decisions
+
+
+def first_alert(decisions):
+    return next((step for step, each in enumerate(decisions) if UNEXPECTED in each.alerts), None)
+
+
+def frozen_weather(state, began):
+    return [*state[:2], began[2]]
+
+
+def test_a_sound_plant_seldom_alerts(client):
+    alerted = 0
+    for seed in range(20):
+        alerted += first_alert(drive(client, seed)) is not None
+        client.end_episode(1, 0)
+    assert alerted <= 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        ({"sense": frozen_weather}, "Look at 'weather'."),
+        ({"sense": lambda state, _: state[[1, 0, 2]]}, "'flow'"),
+        ({"actuate": lambda action: action / 2}, "'valve'"),
+    ],
+    ids=["frozen", "swapped", "weak"],
+)
+def test_a_fault_is_caught_soon_and_named(server, client, fault, named):
+    assert 20 < first_alert(drive(client, 0, steps=32, **fault)) <= 30
+    assert named in eventually(lambda: open_alerts(server, client.robot_id).get(UNEXPECTED))
+
+
+def test_a_reported_action_and_the_shields_own_are_no_surprise(server, client):
+    assert first_alert(drive(client, 0, actuate=lambda action: action / 2, reports=True)) is None
+    with pytest.raises(InvalidRequestError, match="needs 1 numbers"):
+        client.act([0, 0, 0], applied_action=[1, 2])
+    with Client(server.address, robot_id="shielded", shield=True) as shielded:
+        decisions = drive(shielded, 0, cost=1)
+    assert any(each.shielded for each in decisions) and first_alert(decisions) is None
+
+
+def test_a_strange_observation_is_named(server, client):
+    for _ in range(5):
+        client.act([0, 0, 30])
+    strange = eventually(lambda: open_alerts(server, client.robot_id).get("out_of_distribution"))
+    assert strange.endswith("Look at 'weather'.")
+
+
+def test_a_lost_step_is_no_surprise(server):
+    ids = {"robot_id": "lossy", "episode_id": "e"}
+    server.act(observation=[0.3, 0.2, 0.1], step=0, **ids)
+    assert server.act(observation=[-0.3, -0.2, 0.1], step=9, **ids).surprise == 0
+    assert server.act(observation=[0.3, 0.2, 0.2], step=10, **ids).surprise > 1
+
+
+def test_a_batch_follows_each_episode_as_one_row_does(bundle):
+    runtime, steps = Runtime(read_bundle(bundle)), torch.randn(5, 3, 3).numpy()
+    one, together, alone = OneRow(runtime), [None] * 3, [None] * 3
+    for rows in steps:
+        together = [each.memory for each in runtime.follow(rows, together)[1]]
+        alone = [one(row, memory).memory for row, memory in zip(rows, alone, strict=True)]
+    np.testing.assert_allclose(together, alone, atol=0.01)
+
+
+@pytest.mark.parametrize("on_robot", [False, True])
+def test_the_robots_own_fallback_takes_over_and_holds_until_resumed(server, bundle, on_robot):
+    own = {"robot_id": f"safe {on_robot}", "on_robot": on_robot, "fall_back_on": [UNEXPECTED]}
+    with Client(server.address, fallback=FixedAction([0.25]), deadline=20, **own) as client:
+        steps = iter(range(21, STEPS))
+
+        def sense(state, began):
+            if (step := next(steps)) == STEPS - 1:
+                client.resume()
+            return frozen_weather(state, began) if step < 29 else state
+
+        *decisions, resumed = drive(client, 0, sense)
+        at, sources = first_alert(decisions), [each.source for each in decisions]
+        assert sources.index("fixed") == at and resumed.source != "fixed"
+        assert {(each.action[0], each.feasible) for each in decisions[at:]} == {(0.25, False)}
+        assert UNEXPECTED not in decisions[-1].alerts  # Its own actions are no surprise.
+    with pytest.raises(ConfigError, match="the robot's own"):
+        Client(server.address, fallback=LocalPolicy(bundle), **own)
+
+
+def test_the_log_and_the_live_page_say_when_the_value_cannot_be_trusted(serve, tmp_path):
+    few = Dataset("few", random_episodes([40] * 4, [False] * 4), None)
+    config = load_config(variants=["p"], select="none", **TINY)
+    server = serve(train(few, config, tmp_path / "run", show_progress=False)[0].folder)
+    for said in (server.log.read_text(), fetch(server.url)):
+        assert "V_c cannot be trusted: the log has too few episodes" in said

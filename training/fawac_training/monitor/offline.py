@@ -1,0 +1,96 @@
+"""Ours: fits V_c with no simulator, in the learned dynamics, and tests whether it holds.
+
+Undisturbed, V_c has little to explain, so most of the episodes are kicked: a random action is
+held for some steps. V_c is first fitted in one ensemble and graded on the kicks of another, which
+learned apart from it. Where they disagree, the log does not settle what follows a kick.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fawac.arrays import Floats
+from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
+from fawac.data.episodes import Episodes
+from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
+from fawac_training.monitor.value import Experience, Monitor
+from fawac_training.networks import StackedMLP, mlp
+from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.world.imagination import World
+
+WHOLE_EPISODES, BRANCHES, KICKS = 48, 96, 160  # For each member of the ensemble.
+KICK_STEPS, LATEST_KICK = (3, 25), 0.6
+FOLLOWED_HORIZONS = 3  # Cost further ahead than so many times 1 / (1 - gamma) hardly counts.
+
+
+def _kicked(world: World, actor: StackedMLP, whole: Episodes, gamma: float) -> Experience:
+    """From states of `whole`, the actor's own episodes."""
+    data, shape = world.data, (world.members, KICKS)
+    early = np.flatnonzero(whole.step_numbers <= LATEST_KICK * world.episode_steps)
+    rows = early[torch.randint(len(early), shape).numpy()]
+    starts = torch.as_tensor(data.scaling.states(whole.observations[rows]), device=data.device)
+    held = 2 * torch.rand(*shape, data.actions.shape[1], device=data.device) - 1
+    lengths = torch.randint(*KICK_STEPS, shape, device=data.device)
+
+    def steer(state: Tensor, step: int) -> Tensor:
+        own = torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1)
+        return torch.where(step < lengths[..., None], held, own)
+
+    steps = min(world.episode_steps, KICK_STEPS[1] + round(FOLLOWED_HORIZONS / (1 - gamma)))
+    imagined = replace(world, episode_steps=steps).follow(steer, starts, keep_states=True)
+    episodes = world.drawn(imagined, torch.as_tensor(whole.step_numbers[rows]))
+    since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
+    return Experience(episodes, (since >= 0) & (since < FITTED_STEPS), since)
+
+
+def fit_offline(
+    ground: Groundwork, actor: StackedMLP, manifest: Manifest, unit: float, tested: bool
+) -> tuple[StackedMLP, list[Experience], KickGrades | None]:
+    """The monitor; what it was fitted on, whole episodes first; and its grades, if `tested`."""
+    config, data, world = ground.config, ground.data, ground.world
+    ground.fitter.reseed("monitor episodes")
+    whole = world.episodes(actor, world.first_states(WHOLE_EPISODES))
+    # Branches from logged states teach V_c about places that the actor itself avoids.
+    rows = torch.randint(len(data), (world.members, BRANCHES))
+    elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
+    lessons = [Experience(whole), Experience(world.episodes(actor, data.states[rows], elapsed))]
+    lessons.append(_kicked(world, actor, whole, config.gamma))
+    other = _kicked(ground.blind_world, actor, whole, config.gamma) if tested else None
+    part = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
+
+    def fit(stage: str, net: Callable[[], StackedMLP]) -> StackedMLP:
+        return ground.fitter.fit(
+            f"{stage} {manifest.variant}",
+            lambda: Monitor(
+                net(), lessons, data.scaling, config.gamma, unit, part.batch, data.device
+            ),
+            part,
+            ([each.episodes.digest() for each in lessons], unit),
+        ).net
+
+    first = fit("monitor", lambda: mlp(2, manifest.observation_dim, part.hidden, 1))
+    if other is None:
+        return first, lessons, None
+
+    def cost_values(observations: Floats) -> Floats:
+        states = torch.as_tensor(data.scaling.states(observations), device=data.device)
+        values: Floats = unit * functional.softplus(first(states)[0, :, 0]).cpu().numpy()
+        return values
+
+    grades = grade_kicks(cost_values, other, manifest)
+    lessons.append(other)
+    return fit("second monitor", lambda: first), lessons, grades
+
+
+def doubt_offline(backtest: BacktestRecord | None, grades: KickGrades | None) -> str | None:
+    if backtest is None or grades is None:
+        return "the log has too few episodes to test it on"
+    if backtest.estimator != "dynamics":
+        error = backtest.dynamics_error
+        return f"it was fitted in dynamics that missed the cost of hidden episodes by {error:.3g}"
+    shortfall = grades.shortfall()
+    return shortfall and f"after kicks in a second set of learned dynamics, {shortfall}"
