@@ -62,6 +62,8 @@ def train(
             )
             for warning in evaluation.warnings:
                 warn(f"{bundle.name}: {warning}")
+        for warning in bundle.manifest.monitor.warnings() if bundle.manifest.monitor else ():
+            warn(f"{bundle.name}: {warning}")
     print(f"Report: {out / training.REPORT_FILE}")
     print(f"Next: fawac serve {' '.join(str(bundle.folder) for bundle in bundles)}")
 
@@ -74,7 +76,7 @@ def calibrate(
     out: Annotated[Path | None, Option(help="By default the bundle is replaced, and kept.")] = None,
     task: TaskName = None,
     env: Env = None,
-    episodes: Annotated[int, Option(min=10, max=100_000, help="To simulate.")] = 300,
+    episodes: Annotated[int, Option(min=10, max=100_000, help="To simulate.")] = 500,
     seed: Seed = 0,
     map_file: MapFile = None,
 ) -> None:
@@ -109,6 +111,11 @@ def calibrate(
     print(f"Alert thresholds come from {safe} held-out episodes within the limit.")
     if safe < episodes_needed(0.05):
         warn(f"An alert rate of 5% is guaranteed only from {episodes_needed(0.05)} such episodes.")
+    if monitor := new.manifest.monitor:
+        for line in monitor.findings():
+            print(line)
+        for warning in monitor.warnings():
+            warn(warning)
     if costs.mean() > limit:
         warn(f"The policy's mean cost is {costs.mean():.3g}, over its limit of {limit:g}.")
 

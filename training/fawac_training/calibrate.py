@@ -1,7 +1,10 @@
 """Refits a bundle's monitor on real episodes of its policy. The actor is left as it is."""
 
+import itertools
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -9,24 +12,29 @@ import numpy as np
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
-from fawac.bundle.manifest import AlertCalibration, MonitorRecord
-from fawac.bundle.runtime import RISK_STEPS, Runtime
+from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
+from fawac.bundle.runtime import RISK_STEPS, OneRow, Runtime
 from fawac.data.cutting.matching import are_places, order_of
 from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.names import Names, conflict_in
+from fawac.pilot.rules import Rules
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
-from fawac.sim.rollout import CALIBRATION_SEEDS, roll_out
+from fawac.sim.flight import fly
+from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training.config import MonitorConfig
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device
-from fawac_training.monitor import Experience, Monitor, alert_scores
+from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
+from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.value import Experience, Monitor, scored, usual_of
 
 FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
+SHARES = {"calm": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
 SAME_ACTION = 0.02  # Of the half range.
 REFIT = MonitorConfig(learning_rate=3e-3)
 
@@ -35,42 +43,76 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Evidence:
-    """`held_out` episodes set the alert thresholds, so the monitor is never fitted on them."""
+    """`held_out` episodes set the alert thresholds, so the monitor is never fitted on them.
+
+    Nor is it on `kicked`, which grades it. Only a simulator has those, or can try the shield.
+    """
 
     source: Literal["simulator", "episodes"]
     description: str
     experience: list[Experience]
     held_out: Episodes
+    kicked: Experience | None = None
+    try_shield: Callable[[Bundle], ShieldTrial] | None = None
+
+
+def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
+    """V_c is the policy's own value, so cost that a later disturbance causes is no part of it."""
+    since = np.concatenate([np.arange(len(r.steps)) - r.disturbed.stop for r in rollouts])
+    in_control = (since >= 0) & (since < fitted_steps)
+    return Experience(join([rollout.steps for rollout in rollouts]), in_control, since)
 
 
 def from_simulator(
     bundle: Bundle, simulator: Simulator, episodes: int, seed: int, show_progress: bool = True
 ) -> Evidence:
-    """Of the episodes, 15% are fitted undisturbed, 45% disturbed, and 40% held out."""
+    """What SHARES leaves of the episodes is held out, undisturbed."""
     manifest, act = bundle.manifest, Runtime(bundle).act
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
-    first = CALIBRATION_SEEDS + seed * 100_000
-    calm_count, disturbed_count = max(1, round(0.15 * episodes)), max(1, round(0.45 * episodes))
-    strengths = np.random.default_rng(seed).uniform(*STRENGTHS, disturbed_count)
-    spread = np.array(manifest.observation_spread)
-    plans: list[Disturbance | None] = [Disturbance(Kind.MIXED, spread, s) for s in strengths]
-    plans += [None] * (episodes - disturbed_count)
-    rollouts = [
-        roll_out(simulator, act, first + index, plans[index])
-        for index in track(range(episodes), "simulating", show_progress)
-    ]
-    disturbed, calm = rollouts[:disturbed_count], [r.steps for r in rollouts[disturbed_count:]]
-    # V_c is the policy's own value, so cost that a later disturbance causes is no part of it.
-    in_control = np.concatenate([np.arange(len(r.steps)) >= r.disturbed.stop for r in disturbed])
+    seeds = itertools.count(CALIBRATION_SEEDS + seed * 100_000)
+    counts = {use: max(1, round(share * episodes)) for use, share in SHARES.items()}
+    spread, rng = np.array(manifest.observation_spread), np.random.default_rng(seed)
+
+    def run(label: str, count: int, kind: Kind | None) -> list[Rollout]:
+        strengths = rng.uniform(*STRENGTHS, count) if kind is Kind.MIXED else np.ones(count)
+        plans = [Disturbance(kind, spread, strength) if kind else None for strength in strengths]
+        return [
+            roll_out(simulator, act, next(seeds), plans[index])
+            for index in track(range(count), f"simulating, {label}", show_progress)
+        ]
+
+    calm = run("undisturbed", max(episodes - sum(counts.values()), 1) + counts["calm"], None)
+    mixed = run("disturbed", counts["mixed"], Kind.MIXED)
+    kicked = run("kicked", counts["kicked"] + counts["graded"], Kind.KICK)
+    fitted, graded = kicked[: counts["kicked"]], kicked[counts["kicked"] :]
+    trial_seeds = list(itertools.islice(seeds, counts["shield"]))
     return Evidence(
         "simulator",
-        f"{calm_count} undisturbed and {disturbed_count} disturbed episodes of {simulator.env_id}",
+        f"{counts['calm']} undisturbed and {len(mixed) + len(fitted)} disturbed episodes of "
+        f"{simulator.env_id}",
         [
-            Experience(join(calm[:calm_count])),
-            Experience(join([rollout.steps for rollout in disturbed]), in_control),
+            Experience(join([rollout.steps for rollout in calm[: counts["calm"]]])),
+            _after(mixed + fitted),
+            _after(fitted, FITTED_STEPS),
         ],
-        join(calm[calm_count:]),
+        join([rollout.steps for rollout in calm[counts["calm"] :]]),
+        _after(graded),
+        partial(_try_shield, simulator, trial_seeds, show_progress),
     )
+
+
+def _try_shield(
+    simulator: Simulator, seeds: list[int], show_progress: bool, bundle: Bundle
+) -> ShieldTrial:
+    manifest, run, rules = bundle.manifest, OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
+    mixed = Disturbance(Kind.MIXED, np.array(manifest.observation_spread))
+    pairs = [
+        [fly(simulator, run, rules, seed, mixed, shield).rollout for shield in (False, True)]
+        for seed in track(seeds, "trying the shield", show_progress)
+    ]
+    over = np.sum([[each.cost > manifest.cost_limit for each in pair] for pair in pairs], axis=0)
+    rewards = np.mean([[each.reward for each in pair] for pair in pairs], axis=0)
+    return ShieldTrial(episodes=len(pairs), over_limit=over.tolist(), mean_reward=rewards.tolist())
 
 
 def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
@@ -157,19 +199,45 @@ def calibrate(
     calm = evidence.experience[0].episodes
     policy.novelty.widen_to(torch.as_tensor(scaling.states(calm.observations)))
 
-    scores = alert_scores(policy, manifest, evidence.held_out)
+    held_out, surprises = evidence.held_out, np.zeros(0)
+    if policy.response is not None:
+        policy.response.widen_to(calm, scaling, np.arange(calm.count))
+        safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)
+        surprises = policy.response.peaks(held_out, scaling, safe).max(axis=1)
+
+    kicks, distrust = _trust(policy, manifest, evidence.kicked)
     record = MonitorRecord(
         source=evidence.source,
         method=(
             "Fitted evaluation of the exported actor: regression on its discounted cost to the "
             f"episode's end in {evidence.description}, starting from version {bundle.version}."
         ),
-        episodes=sum(each.episodes.count for each in evidence.experience),
+        episodes=sum(each.episodes.count for each in evidence.experience[:2]),
         risk_steps=RISK_STEPS,
-        alerts=AlertCalibration(source=evidence.source, scores=scores),
+        alerts=AlertCalibration(source=evidence.source, scores={}),
+        kicks=kicks,
+        distrust=distrust,
+        usual=usual_of(policy, calm, manifest.episode_steps),
     )
+    record = scored(policy, manifest, record, held_out, surprises)
     graph = export_policy(policy, calm.observations)
+    revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
+    if evidence.try_shield:
+        trial = evidence.try_shield(replace(bundle, manifest=revised, graph=graph))
+        revised = revised.model_copy(
+            update={"monitor": record.model_copy(update={"shield": trial})}
+        )
     if out is None or out.resolve() == bundle.folder.resolve():
         write_bundle(previous_folder(bundle), manifest, bundle.graph)
-    revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
     return write_bundle(out or bundle.folder, revised, graph)
+
+
+def _trust(
+    policy: Policy, manifest: Manifest, kicked: Experience | None
+) -> tuple[KickGrades | None, str | None]:
+    """Undisturbed episodes cannot clear a doubt about what follows a kick."""
+    if kicked is None:
+        return None, manifest.monitor.distrust if manifest.monitor else None
+    grades = grade_kicks(lambda rows: policy(torch.as_tensor(rows))[1].numpy(), kicked, manifest)
+    shortfall = grades.shortfall()
+    return grades, shortfall and f"after kicks in the simulator, {shortfall}"
