@@ -1,123 +1,125 @@
-"""Grades FAWAC-P's monitor, alerts and shield through a real server, on unseen seeds.
+"""Grades FAWAC-P's monitor, alerts and shield: python -m benchmarks.monitor OUT LOG[=MODULE:ID]...
 
-python -m benchmarks.monitor OUT DATASET...
+Each log is trained, calibrated and flown once, and kept in OUT, so several runs may share the work.
+The tables are of all that OUT holds. No seed here helped to choose or calibrate anything.
 """
 
-import dataclasses
-import json
+import pickle
 import sys
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from fawac.bundle import read_bundle
-from fawac.bundle.runtime import Runtime
-from fawac.data.episodes import join
-from fawac.data.reader import Dataset, read_dataset
-from fawac.display.wording import number, percent
-from fawac.sim.disturbances import Kind
+from benchmarks.monitor_tables import FAULT_STEPS, LIMIT, Grades, Trace, print_tables
+from fawac.bundle import Bundle, read_bundle
+from fawac.bundle.runtime import OneRow, Reading, Runtime
+from fawac.data.reader import read_dataset
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Rules
+from fawac.sim.disturbances import Disturbance, Kind, resting_action
 from fawac.sim.environment import Simulator
-from fawac_cli.launch import ServerProcess
-from fawac_client.check.run import CheckPlan, run_check
+from fawac.sim.flight import Overrule, fly
+from fawac.sim.rollout import Rollout, roll_out
 from fawac_training.calibrate import calibrate, from_simulator
 from fawac_training.config import load_config
-from fawac_training.train import IQL_CRITIC_FILE, train
+from fawac_training.train import train
 
-SEED = 8
+FIRST_SEED, CALIBRATION_EPISODES = 800_000, 500
+EPISODES = {None: 60, Kind.KICK: 80, Kind.MIXED: 60} | {Kind(kind): 30 for kind in FAULT_STEPS}
 UNITS = (100, 57.3, 3.28, 0.01)  # Centimetres, degrees, feet; and a unit that is too large.
 
 
-def grade(dataset: Dataset, others: list[Dataset], out: Path, **settings: object) -> dict:
-    if (out / "grades.json").exists():
-        return json.loads((out / "grades.json").read_text())
-    (offline,) = train(dataset, load_config(variants=["p"], **settings), out)
-    evidence = from_simulator(offline, Simulator(dataset.task.env_id), 300, seed=0)
-    calibrated = calibrate(offline, evidence, out / "calibrated", seed=0).folder
+def replay(bundle: Bundle, run: OneRow, rollout: Rollout) -> Trace:
+    """What this bundle's pilot says of an episode. Calibration leaves the actor as it was."""
+    pilot, steps, values, scores, fired = (
+        Pilot(Rules.of(bundle.manifest)),
+        rollout.steps,
+        [],
+        [],
+        [],
+    )
+    for step, (seen, cost) in enumerate(zip(steps.observations, steps.costs, strict=True)):
+        reading = run(seen, pilot.recall(step))
+        fired += [(step, e.kind, e.message) for e in pilot.step(reading, False).events if e.firing]
+        values.append((reading.cost_value, reading.novelty))
+        scores.append(pilot.scores.budget_at_risk)
+        pilot.tally.hear(None, float(cost))
+    ahead = steps.discounted_costs(bundle.manifest.gamma)
+    fault = (rollout.disturbed, rollout.faulty_signals)
+    return Trace(steps.costs, ahead, *np.array(values).T, np.array(scores), fired, *fault)
 
-    with ServerProcess(
-        offline.folder.absolute(), calibrated.absolute(), log=out / "log", cwd=out
-    ) as server:
-        plan = CheckPlan(server.address, "calibrated", seed=SEED, baseline=out / IQL_CRITIC_FILE)
-        disturbed = dataclasses.replace(plan, episodes=60, disturbance=Kind.MIXED)
-        checks = {
-            "offline": run_check(dataclasses.replace(plan, policy=offline.name)),
-            "calm": run_check(dataclasses.replace(plan, episodes=60)),
-            "disturbed": run_check(disturbed),
-            "shielded": run_check(dataclasses.replace(disturbed, shield=True)),
+
+def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> dict[str, np.ndarray]:
+    """Each way's reward and cost in the same disturbed episodes."""
+    run, rules = OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
+    rest = resting_action(simulator.action_low, simulator.action_high).tolist()
+
+    def on_the_counter(stop: bool) -> Overrule:
+        def overrule(pilot: Pilot, reading: Reading) -> list[float] | None:
+            return (rest if stop else reading.recovery_action) if pilot.spent > LIMIT / 2 else None
+
+        return overrule
+
+    ways = {
+        "shield": (plan, True, None),
+        "counter": (plan, False, on_the_counter(stop=False)),
+        "stop": (plan, False, on_the_counter(stop=True)),
+    }
+    seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[Kind.MIXED])
+    flown = {
+        way: [fly(simulator, run, rules, seed, *how) for seed in seeds] for way, how in ways.items()
+    }
+    return {way: outcomes([each.rollout for each in own]) for way, own in flown.items()}
+
+
+def outcomes(rollouts: list[Rollout]) -> np.ndarray:
+    return np.array([(each.reward, each.cost) for each in rollouts])
+
+
+def grade(log: str, env: str, out: Path) -> Grades:
+    dataset = read_dataset([log])
+    if not (out / "fawac-p").exists():
+        train(dataset, load_config(variants=["p"], cost_limit=LIMIT), out)
+    bundles = {"offline": read_bundle(out / "fawac-p")}
+    manifest, act = bundles["offline"].manifest, Runtime(bundles["offline"]).act
+    simulator, spread = Simulator(env or dataset.task.env_id), np.array(manifest.observation_spread)
+
+    def flown(kind: Kind | None) -> list[Rollout]:
+        seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[kind])
+        return [
+            roll_out(simulator, act, seed, kind and Disturbance(kind, spread)) for seed in seeds
+        ]
+
+    rollouts = {"calm": flown(None)}
+    grades = Grades(manifest.kappa, manifest.episode_steps, {"calm": outcomes(rollouts["calm"])})
+    if grades.outcomes["calm"][:, 1].mean() <= LIMIT:
+        rollouts |= {kind.value: flown(kind) for kind in EPISODES if kind}
+        evidence = from_simulator(bundles["offline"], simulator, CALIBRATION_EPISODES, seed=0)
+        bundles["calibrated"] = calibrate(bundles["offline"], evidence, out / "calibrated", seed=0)
+        grades.outcomes["none"] = outcomes(rollouts["mixed"])
+        grades.outcomes |= shield_trials(
+            bundles["calibrated"], simulator, Disturbance(Kind.MIXED, spread)
+        )
+    for name, bundle in bundles.items():
+        run = OneRow(runtime := Runtime(bundle))
+        grades.traces[name] = {
+            k: [replay(bundle, run, r) for r in own] for k, own in rollouts.items()
         }
-    grades = {name: dataclasses.asdict(check.results[0]) for name, check in checks.items()}
-    for name in ("disturbed", "shielded"):
-        rollouts = [trace.rollout for trace in checks[name].traces]
-        limit = grades[name]["cost_limit"]
-        grades[name]["faults_over"] = [each.fault for each in rollouts if each.cost > limit]
-
-    runtime = Runtime(read_bundle(calibrated))
-    seen = join([trace.rollout.steps for trace in checks["offline"].traces]).observations
-    strays = [seen * np.float32(unit) for unit in UNITS]
-    strays += [other.episodes.observations[::17] for other in others]
-    grades["strays"] = [float((runtime(each).novelty > 1).mean()) for each in strays]
-    (out / "grades.json").write_text(json.dumps(grades))
+        grades.distrusted[name] = bool(bundle.manifest.monitor.distrust)
+    seen = np.concatenate([each.steps.observations for each in rollouts["calm"]])[::7]
+    grades.strays = {
+        unit: float((runtime(seen * np.float32(unit)).novelty > 1).mean()) for unit in UNITS
+    }
     return grades
 
 
-def rows(grades: dict) -> list[dict[str, str]]:
-    offline, calm, disturbed, shielded = (
-        grades[k] for k in ("offline", "calm", "disturbed", "shielded")
-    )
-    graded = (offline["monitor"], calm["monitor"], calm["baseline"])
-    quiet, alerts, strays = (
-        calm["alerts"],
-        disturbed["alerts"],
-        list(map(percent, grades["strays"])),
-    )
-    values = {
-        "mean cost": number(calm["cost"]["mean"]),
-        "V_c error": " / ".join(f"{each['mean_absolute_error']:.2f}" for each in graded),
-        "false flags": " / ".join(percent(each["false_flags"]) for each in graded),
-        "missed flags": " / ".join(percent(each["missed_flags"]) for each in graded),
-        "AUROC": " / ".join(number(disturbed[k]["auroc"]) for k in ("monitor", "baseline")),
-    }
-    novelty = {
-        "undisturbed": " / ".join(percent(c["out_of_distribution_share"]) for c in (offline, calm)),
-        **{f"x {unit:g}": share for unit, share in zip(UNITS, strays, strict=False)},
-        "another task": ", ".join(strays[len(UNITS) :]) or "n/a",
-    }
-    safety = {
-        "safe, alerted": f"{quiet['safe_episodes_alerted']} of {quiet['safe_episodes']}",
-        "disturbed but safe, alerted": "{safe_episodes_alerted} of {safe_episodes}".format(
-            **alerts
-        ),
-        "unsafe, caught": f"{alerts['unsafe_episodes_caught']} of {alerts['unsafe_episodes']}",
-        "warning, steps": number(alerts["median_warning_steps"]),
-        "over, without / with shield": " / ".join(
-            str(each["episodes_over_limit"]) for each in (disturbed, shielded)
-        ),
-        "reward kept": f"{shielded['reward']['mean'] / disturbed['reward']['mean']:.0%}",
-    }
-    return [values, novelty, safety]
-
-
 def main(out: Path, sources: list[str]) -> None:
-    datasets = [read_dataset([source]) for source in sources]
-    results, over = {}, {"disturbed": Counter(), "shielded": Counter()}
-    for dataset in datasets:
-        size = dataset.episodes.observation_dim
-        others = [d for d in datasets if d is not dataset and d.episodes.observation_dim == size]
-        grades = grade(dataset, others, out / dataset.task.name)
-        results[dataset.task.name] = rows(grades)
-        for name, counts in over.items():
-            counts.update(grades[name]["faults_over"])
-    # With no penalty the actor chases reward alone.
-    reckless = grade(datasets[0], [], out / "unsafe", select="none", penalty=0)
-    results[f"{datasets[0].task.name}, unsafe"] = rows(reckless)
-    for table in zip(*results.values(), strict=True):
-        print(f"\n| task | {' | '.join(table[0])} |\n" + "| --- " * (len(table[0]) + 1) + "|")
-        for name, row in zip(results, table, strict=True):
-            print(f"| {name} | {' | '.join(row.values())} |")
-    print("\nOver the limit, without / with the shield:")
-    for fault, count in over["disturbed"].most_common():
-        print(f"{fault}: {count} / {over['shielded'][fault]}")
+    for log, _, env in (source.partition("=") for source in sources):
+        file = out / Path(log).stem / "grades.pickle"
+        if not file.exists():
+            file.write_bytes(pickle.dumps(grade(log, env, file.parent)))
+    files = sorted(out.glob("*/grades.pickle"))
+    print_tables({file.parent.name: pickle.loads(file.read_bytes()) for file in files})
 
 
 if __name__ == "__main__":
