@@ -83,7 +83,7 @@ def calibrate(
     """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
     from fawac.bundle import SHIPPED, read_bundle, require_replaceable
     from fawac.data.reader import read_dataset
-    from fawac.pilot.scores import episodes_needed
+    from fawac.pilot.scores import alert_kinds, episodes_needed
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
 
@@ -109,8 +109,8 @@ def calibrate(
     costs, limit = evidence.held_out.episode_costs, new.manifest.cost_limit
     safe = int((costs <= limit).sum())
     print(f"Alert thresholds come from {safe} held-out episodes within the limit.")
-    if safe < episodes_needed(0.05):
-        warn(f"An alert rate of 5% is guaranteed only from {episodes_needed(0.05)} such episodes.")
+    if safe < (needed := episodes_needed(0.05, alert_kinds(new.manifest))):
+        warn(f"An alert rate of 5% is guaranteed only from {needed} such episodes.")
     if monitor := new.manifest.monitor:
         for line in monitor.findings():
             print(line)

@@ -95,17 +95,16 @@ class Pilot:
         else:  # What the window will hold half a window from now.
             staying = self.history.latest(length // 2)
             ahead = max(staying + cost_ahead(rules.manifest, cost_value, length // 2) - spent, 0)
-        bounds, is_usual = self._thresholds, surprise <= self._thresholds[3]
+        bounds, is_usual = self._thresholds, surprise <= rules.surprise_bound
         if not (cost_value <= rules.kappa and is_usual and spent + ahead <= self._room):
             self._raise_shield()
-        scores = self.scores = self._scorer.score(
-            cost_value, novelty, spent, ahead, self._cap, surprise
-        )
+        scores = self.scores = self._scorer.score(cost_value, novelty, spent, ahead, self._cap)
         within = scores[0] <= bounds[0] and scores[1] <= bounds[1] and scores[2] <= bounds[2]
         if within and is_usual and spent <= limit and not self.firing:
             return []
         events = []
-        for kind, score, bound in zip(Scores._fields, scores, bounds, strict=True):
+        judged = zip(MESSAGES, (*scores, surprise), (*bounds, rules.surprise_bound), strict=True)
+        for kind, score, bound in judged:
             if kind in self.firing:
                 events += self._cool(kind, score <= RESOLVING_SHARE * bound)
             elif score > bound:

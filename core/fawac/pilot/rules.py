@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND
-from fawac.pilot.scores import Scores, thresholds
+from fawac.pilot.scores import LEAST_SURPRISE, UNEXPECTED, Scores, threshold, thresholds
 
 DEFAULT_ALERT_RATE = 0.05
 BUDGET_SPENT, BAD_SIGNAL = "budget_spent", "bad_signal"
-KINDS = (*Scores._fields, BUDGET_SPENT, BAD_SIGNAL)
+KINDS = (*Scores._fields, UNEXPECTED, BUDGET_SPENT, BAD_SIGNAL)
 
 _FLOAT32 = struct.Struct("f")
 
@@ -41,10 +41,12 @@ class Rules(NamedTuple):
     kappa: float
     thresholds: Scores
     rate_guaranteed: bool
+    surprise_bound: float
 
     @classmethod
     def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "Rules":
-        return cls(manifest, as_sent(manifest.kappa), *thresholds(manifest, alert_rate))
+        surprise, _ = threshold(manifest, alert_rate, UNEXPECTED, LEAST_SURPRISE)
+        return cls(manifest, as_sent(manifest.kappa), *thresholds(manifest, alert_rate), surprise)
 
     def alone(self, cost_value: float, novelty: float, shield: bool) -> Ruling:
         """For a step of no episode, which has no budget and no alerts."""

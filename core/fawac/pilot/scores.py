@@ -17,7 +17,6 @@ class Scores(NamedTuple):
     infeasible: float
     out_of_distribution: float
     budget_at_risk: float
-    unexpected_response: float = 0.0
 
 
 def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
@@ -49,39 +48,40 @@ class Scorer:
         spent: float,
         ahead: float,
         limit: float | None,
-        surprise: float = 0.0,
     ) -> Scores:
         self._cost_values = (*self._cost_values[1:], cost_value)
         self._novelties = (*self._novelties[1:], novelty)
         # An even spread stretches each spike of V_c over the episode, so it is capped by `limit`.
         budget = spent + (ahead if limit is None else min(ahead, (1 - LOWEST_BUDGET_ALARM) * limit))
-        return Scores(min(self._cost_values), min(self._novelties), budget, surprise)
+        return Scores(min(self._cost_values), min(self._novelties), budget)
 
 
-def episodes_needed(rate: float) -> int:
+def alert_kinds(manifest: Manifest) -> int:
+    """How many alerts share the rate. A bundle with no response model has one fewer."""
+    senses = manifest.monitor is not None and UNEXPECTED in manifest.monitor.alerts.scores
+    return len(Scores._fields) + senses
+
+
+def episodes_needed(rate: float, kinds: int = len(Scores._fields)) -> int:
     """The fewest calibration episodes that can support this false-alert rate."""
-    return math.ceil(len(Scores._fields) / rate) - 1
+    return math.ceil(kinds / rate) - 1
+
+
+def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple[float, bool]:
+    """One that this alert's equal share of `rate` of safe episodes pass, and if that is guaranteed.
+
+    With too few calibration episodes the conformal threshold is infinite; a silent monitor is
+    worse than a loud one, so the highest score seen stands in for it.
+    """
+    if manifest.monitor is None:
+        return floor, False
+    calibration = manifest.monitor.alerts
+    scores = sorted(calibration.scores.get(kind, []))
+    rank = math.ceil((len(scores) + 1) * (1 - rate / alert_kinds(manifest)) - 1e-9)
+    return max([floor, *scores[:rank]]), calibration.source != "model" and rank <= len(scores)
 
 
 def thresholds(manifest: Manifest, rate: float) -> tuple[Scores, bool]:
-    """Thresholds that at most `rate` of safe episodes pass, and whether that is guaranteed.
-
-    The rate is shared equally among the scores. With too few calibration episodes the conformal
-    threshold is infinite; a silent monitor is worse than a loud one, so the highest score seen
-    stands in for it.
-    """
-    budget = LOWEST_BUDGET_ALARM * manifest.cost_limit
-    floors = Scores(manifest.kappa, NOVELTY_BOUND, budget, LEAST_SURPRISE)
-    if manifest.monitor is None:
-        return floors, False
-    calibration = manifest.monitor.alerts
-    guaranteed = calibration.source != "model"
-    chosen = floors._asdict()
-    # A bundle with no response model has no such alert to share the rate with.
-    kinds = [kind for kind in chosen if kind != UNEXPECTED or kind in calibration.scores]
-    for kind in kinds:
-        scores = sorted(calibration.scores.get(kind, []))
-        rank = math.ceil((len(scores) + 1) * (1 - rate / len(kinds)) - 1e-9)
-        guaranteed &= rank <= len(scores)
-        chosen[kind] = max([chosen[kind], *scores[:rank]])
-    return Scores(**chosen), guaranteed
+    floors = Scores(manifest.kappa, NOVELTY_BOUND, LOWEST_BUDGET_ALARM * manifest.cost_limit)
+    found = [threshold(manifest, rate, *each) for each in floors._asdict().items()]
+    return Scores(*(bound for bound, _ in found)), all(guaranteed for _, guaranteed in found)

@@ -8,7 +8,7 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import OneRow, Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.pilot.rules import Rules
-from fawac.pilot.scores import episodes_needed
+from fawac.pilot.scores import alert_kinds, episodes_needed
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts
@@ -119,5 +119,5 @@ class Catalog:
                 "%d safe episodes held out.",
                 policy.name,
                 rate,
-                episodes_needed(rate),
+                episodes_needed(rate, alert_kinds(manifest)),
             )

@@ -138,8 +138,7 @@ def alert_scores(
             pilot.tally.hear(None, cost)
         peaks.append(Scores(*np.max(scores, axis=0)))
     found = {kind: [getattr(peak, kind) for peak in peaks] for kind in Scores._fields}
-    found[UNEXPECTED] = list(surprises)
-    if policy.response is None:
-        del found[UNEXPECTED]
+    if policy.response is not None:
+        found[UNEXPECTED] = list(surprises)
     # Rounded upward, so that a threshold is never under the score it stands for.
     return {kind: sorted(float(f"{x * 1.001:.4g}") for x in own) for kind, own in found.items()}
