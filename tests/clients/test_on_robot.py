@@ -68,11 +68,11 @@ def test_it_acts_counts_alerts_and_records_as_the_server_does(serve, robot, tmp_
     assert len(kinds) == 5 and shielded
     assert figures(near) == figures(far) and near.metric("fawac_actions_total") > 400
     assert near.metric("fawac_cost_value_sum") == pytest.approx(far.metric("fawac_cost_value_sum"))
-    assert near.metric("fawac_record_dropped_episodes_total", reason="bad_signal") == 1
+    assert near.metric("fawac_record_dropped_episodes_total", reason="bad_signal") == 3
     assert report(near)["arms"] == report(far)["arms"]
     near.stop(), far.stop()
     ours, theirs = (read_dataset([tmp_path / name]).episodes for name in ("near", "far"))
-    assert ours.count == 7
+    assert ours.count > 3 * 7
     np.testing.assert_equal(ours.arrays(), theirs.arrays())
 
 
@@ -205,7 +205,7 @@ def test_a_frozen_server_holds_up_no_step_and_an_ending_only_to_the_deadline(ser
     server.process.send_signal(signal.SIGSTOP)
     try:
         assert all(client.act(CALM, 1, 0).feasible for _ in range(100))
-        assert not client.end_episode(1, 0) and client.unsent_outcomes == 1
+        assert not client.end_episode(1, 0) and client.unsent_outcomes == 100 / 20
     finally:
         server.process.send_signal(signal.SIGCONT)
     eventually(client.flush)

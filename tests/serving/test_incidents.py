@@ -31,7 +31,7 @@ def drive(client):
 
 def test_an_incident_holds_the_steps_around_it_wherever_the_policy_runs(serve, tmp_path, database):
     names = {"observation_names": ["x", "=heat", "n"], "action_names": ["push"]}
-    bundle = mirror_bundle(tmp_path / "a", largest_step_cost=0.01, **names)
+    bundle = mirror_bundle(tmp_path / "a", largest_step_cost=0.01, episode_steps=300, **names)
     server = serve(bundle, "--shield", f"--database={database}")
     for robot in ("far", "near"):
         options = {"on_robot": robot == "near", "fallback": FixedAction([0]), "deadline": 20}

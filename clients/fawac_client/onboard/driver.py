@@ -124,10 +124,10 @@ class Driver:
             raise ValueError("This client is closed, so its alerts would reach nobody.")
         stock, wishes = self._shelf.stock, self._wishes
         ids = (wishes.robot_id, journey.episode_id)
-        last = self._page if self._page and self._page.is_entered else None
+        tally, last = journey.tally, self._page if self._page and self._page.is_entered else None
         if last:
-            before = replace(journey.tally)
-            before.hear(sensed.reward, sensed.cost)
+            before = replace(tally, reward_reports=tally.steps - 1, cost_reports=tally.steps - 1)
+            before.hear(sensed.reward or 0.0, sensed.cost or 0.0)
             self._window = Window(before, last.pilot.history.length, last.pilot.cost_limit)
         try:
             assignment = stock.assign(*ids, self._window)
@@ -140,6 +140,9 @@ class Driver:
             raise self.why_empty()
         if last:
             last.cut(journey.ending(wishes.robot_id, sensed, terminated=False))
+            # A step that went unreported spoils its own window, and no later one.
+            tally.reward_reports = tally.steps - (sensed.reward is not None)
+            tally.cost_reports = tally.steps - (sensed.cost is not None)
         self._name, self._version = assignment.policy, assignment.policy_version
         _, manifest, self._run = stock.held[self._name]
         self._names, self._size = manifest.names, manifest.observation_dim
