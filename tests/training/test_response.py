@@ -139,7 +139,7 @@ def test_the_robots_own_fallback_takes_over_and_holds_until_resumed(server, bund
         def sense(state, began):
             if (step := next(steps)) == STEPS - 1:
                 client.resume()
-            return frozen_weather(state, began) if step < 29 else state
+            return frozen_weather(state, began) if step < 24 else state
 
         *decisions, resumed = drive(client, 0, sense)
         at, sources = first_alert(decisions), [each.source for each in decisions]

@@ -27,7 +27,9 @@ LOG_MISS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
 NEAR_THE_LIMIT = 2.0
 GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
-LEAST_ERROR, LEAST_REPEATS = 0.3, 1.5
+# The log's noisy actions average out a network's own error, which a steady policy lets add up. So
+# the slow sum must pass a whole usual miss, whatever the log's did.
+LEAST_SUMS = (0.3, 0.75, 1.5)
 COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
 CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
 LIKE_SHARE, FEWEST_LIKE, MOST_LIKE = 0.3, 360, 600
@@ -142,8 +144,9 @@ class Response(nn.Module):
             biases = [-bias.chunk(2)[half] for _, bias in heads]
             tensors[f"{name}_bias"] = torch.cat(biases) + shift @ skip
         counts = torch.tensor([sensed + acted, sensed, sensed])
-        decay = torch.tensor([QUICK, SLOW, REPEATS]).repeat_interleave(counts)
-        return cls(tensors | {"decay": decay, "gain": torch.where(decay == REPEATS, 1, 1 - decay)})
+        gain = torch.tensor([1 - QUICK, 1 - SLOW, 1]) / torch.tensor(LEAST_SUMS)
+        sums = {"decay": torch.tensor([QUICK, SLOW, REPEATS]), "gain": gain}
+        return cls(tensors | {name: x.repeat_interleave(counts) for name, x in sums.items()})
 
     def evidence(self, states: Tensor, actions: Tensor) -> Floats:
         """The sums after each step of one episode but its first."""
@@ -195,9 +198,7 @@ def response_for(
     seen = like if hidden[like].all() else like[~hidden[like]]
 
     sensed = episodes.observation_dim
-    least = torch.where(response.decay == REPEATS, LEAST_REPEATS, LEAST_ERROR)
     repeats = (data.states == data.next_states)[predictors.rows[:: 1 + len(data) // 25_000]]
-    response.gain /= least
     response.gain[-sensed:] *= repeats.float().mean(0).cpu() < COARSE_SENSOR
     response.widen_to(episodes, scaling, seen)
     judged = like[hidden[like]] if hidden[like].any() else seen
