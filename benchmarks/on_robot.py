@@ -1,44 +1,48 @@
 """A step on the robot beside a bare onnxruntime run of its graph: python -m benchmarks.on_robot
 
-The server runs, and records. Episodes have 200 steps, and each fifth raises alerts.
+The server runs, and records. Each episode replays 200 real steps, and each fifth raises alerts.
 """
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.rig import OBSERVATION, wide_bundle
+from benchmarks.rig import wide_bundle
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
-from fawac.bundle.runtime import INPUT, Outputs, open_session
+from fawac.bundle.runtime import INPUT, Outputs, Runtime, open_session
+from fawac.sim.environment import Simulator, environment_id
+from fawac.sim.rollout import roll_out
 from fawac_cli.launch import ServerProcess
 from fawac_client import Client
 
-STEPS, EPISODES, PACED_EPISODES, HZ = 200, 500, 50, 1000
+EPISODES, PACED_EPISODES, HZ = 500, 50, 1000
 
 
-def timed(call: Callable[[], object], paced: bool) -> list[tuple[int, int]]:
+def timed(
+    call: Callable[[Any], object], steps: Sequence[Any], paced: bool
+) -> list[tuple[int, int]]:
     """Nanoseconds by the clock, and of this thread on a processor."""
     times, due = [], time.perf_counter()
-    for _ in range(STEPS):
+    for step in steps:
         if paced:
             time.sleep(max((due := due + 1 / HZ) - time.perf_counter(), 0))
         cpu, started = time.thread_time_ns(), time.perf_counter_ns()
-        call()
+        call(step)
         times.append((time.perf_counter_ns() - started, time.thread_time_ns() - cpu))
     return times
 
 
-def compare(client: Client, bundle: Path, paced: bool) -> None:
+def compare(client: Client, bundle: Path, seen: list[np.ndarray], paced: bool) -> None:
     session, names = open_session(read_bundle(bundle).graph), list(Outputs._fields)
-    observation = np.array(OBSERVATION, np.float32)
-    feed, bare, ours = {INPUT: observation[None]}, [], []
+    feeds, bare, ours = [{INPUT: each[None]} for each in seen], [], []
     for episode in range(PACED_EPISODES if paced else EPISODES):
         cost = 0.0 if episode % 5 else 0.5
-        bare += timed(lambda: session.run(names, feed), paced)
-        ours += timed(lambda cost=cost: client.act(observation, 1.0, cost), paced)
+        bare += timed(lambda feed: session.run(names, feed), feeds, paced)
+        ours += timed(lambda each, cost=cost: client.act(each, 1.0, cost), seen, paced)
         if not client.end_episode(1.0, cost):
             raise RuntimeError("An outcome was not stored.")
     (floors, floor_cpu), (wall, cpu) = np.array(bare).T / 1e3, np.array(ours).T / 1e3
@@ -56,6 +60,8 @@ def compare(client: Client, bundle: Path, paced: bool) -> None:
 
 def main(work: Path) -> None:
     bundles = (SHIPPED_BUNDLES[0], wide_bundle(work))
+    simulator = Simulator(environment_id(None, "BallCircle"))
+    seen = list(roll_out(simulator, Runtime(read_bundle(bundles[0])).act, 0).steps.observations)
     print("| graph | bare p50 | `act` p50 | ratio | p99.9 of CPU, `act` / bare | by the clock |")
     print("| --- " * 6 + "|")
     with ServerProcess(*bundles, "--record=tape", log=work / "log", cwd=work) as server:
@@ -63,7 +69,7 @@ def main(work: Path) -> None:
             own = {"policy": bundle.name, "state_dir": work / "state" / bundle.name}
             with Client(server.address, robot_id="r", on_robot=True, **own) as client:
                 for paced in (False, True):
-                    compare(client, bundle, paced)
+                    compare(client, bundle, seen, paced)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ def wide_bundle(folder: Path) -> Path:
     policy = import_policy(shipped)
     torch.manual_seed(0)
     policy.actor, policy.monitor = mlp(1, 8, 256, 2), mlp(2, 8, 256, 1)
+    policy.response.gain *= 0  # The same work, without the alert that a repeated step would raise.
     graph = export_policy(policy.requires_grad_(False), np.array([OBSERVATION], np.float32))
     return write_bundle(folder / "wide", shipped.manifest, graph).folder
 
