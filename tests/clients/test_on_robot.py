@@ -69,7 +69,9 @@ def test_it_acts_counts_alerts_and_records_as_the_server_does(serve, robot, tmp_
     assert figures(near) == figures(far) and near.metric("fawac_actions_total") > 400
     assert near.metric("fawac_cost_value_sum") == pytest.approx(far.metric("fawac_cost_value_sum"))
     assert near.metric("fawac_record_dropped_episodes_total", reason="bad_signal") == 3
-    assert report(near)["arms"] == report(far)["arms"]
+    (own,), (served,) = report(near)["arms"], report(far)["arms"]
+    assert own.pop("cost") == pytest.approx(served.pop("cost"))  # The wire rounds a window's ends.
+    assert own.pop("reward") == pytest.approx(served.pop("reward")) and own == served
     near.stop(), far.stop()
     ours, theirs = (read_dataset([tmp_path / name]).episodes for name in ("near", "far"))
     assert ours.count > 3 * 7

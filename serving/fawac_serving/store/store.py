@@ -82,10 +82,12 @@ class Store:
     def _upsert(self) -> Any:
         insert = self._insert(episodes)
         changing = [*_MEASURED[2:], "last_seen"]
+        # A note that an episode runs can land after its end.
+        is_late = (episodes.c.status == "withdrawn") & (insert.excluded.status == "running")
         return insert.on_conflict_do_update(
             index_elements=list(episodes.primary_key),
             set_={name: insert.excluded[name] for name in changing},
-            where=episodes.c.status != "finished",
+            where=(episodes.c.status != "finished") & ~is_late,
         )
 
     def note(self, outcomes: Sequence[Outcome]) -> None:
