@@ -36,6 +36,17 @@ def test_a_disturbance_changes_the_path_from_its_start_and_repeats(run, kind):
     assert (run(3, kind).path == disturbed.path).all()
 
 
+def test_a_frozen_signal_keeps_its_value_and_swapped_ones_change_places(run):
+    calm, frozen, swapped = run(3), run(3, Kind.FROZEN), run(3, Kind.SWAPPED)
+    start, stop = frozen.disturbed.start, frozen.disturbed.stop
+    still = np.ptp(frozen.steps.observations[start - 1 : stop], axis=0) == 0
+    assert tuple(np.flatnonzero(still)) == frozen.faulty_signals
+    pair = list(swapped.faulty_signals)
+    assert (
+        swapped.steps.observations[start, pair] == calm.steps.observations[start, pair[::-1]]
+    ).all()
+
+
 def test_an_environment_without_a_cost_is_refused():
     with pytest.raises(SimulatorError, match="reports no cost"):
         roll_out(Simulator("Pendulum-v1"), lambda _: np.zeros(1), seed=0)
