@@ -17,10 +17,6 @@ MOST_EARLY_ENDINGS = 0.2
 MOST_COPIES = 0.2
 IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
-UNTRUSTED_MONITOR = (
-    "The learned dynamics failed their backtest, and V_c is fitted in them. Do not trust the flag "
-    "until `fawac calibrate` has refitted it."
-)
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
@@ -142,8 +138,6 @@ class Verdicts:
                 f"The chosen policy ends {chosen.early_share:.0%} of its episodes early, and lasts "
                 f"{chosen.steps:.0f} of {self.ground.episode_steps} steps. {PRICE_ENDINGS}"
             )
-        if self.judge.record and self.judge.record.estimator != "dynamics":
-            warnings.append(UNTRUSTED_MONITOR)
         if self.is_idle(chosen):
             warnings.append(
                 f"The chosen policy does next to nothing: it earns about {number(chosen.reward)}, "
