@@ -72,8 +72,10 @@ class Monitor(Learner):
         for each in experience:
             episodes = each.episodes
             answers = [episodes.discounted_costs(gamma) / unit, episodes.cost_within(RISK_STEPS)]
-            columns = [scaling.states(episodes.observations), np.array(answers, np.float32).T]
-            self.tables.append(torch.as_tensor(np.hstack(columns, dtype=np.float32), device=device))
+            table = np.hstack([episodes.observations, np.transpose(answers)], dtype=np.float32)
+            table[:, :-2] -= scaling.mean  # In place, since these are the largest arrays of a run.
+            table[:, :-2] /= scaling.spread
+            self.tables.append(torch.as_tensor(table, device=device))
             weights = _horizon_left(episodes, gamma)
             if each.in_control is not None and each.in_control.any():
                 weights *= each.in_control

@@ -119,13 +119,14 @@ class World:
         def rows(tensor: Tensor) -> Floats:
             return by_episode(tensor)[kept].numpy()
 
-        states = rows(imagined.states)
-        observations = self.data.scaling.observations(states)
-        actions = np.zeros((len(states), 0), np.float32)  # The monitor needs none.
+        observations = rows(imagined.states)
+        observations *= self.data.scaling.spread
+        observations += self.data.scaling.mean
+        unused = np.zeros((len(observations), 0), np.float32)  # Actions, and what followed.
         # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
         least, ending_cost = self.consequences.least_cost, self.consequences.ending_cost
         costs = rows(imagined.costs - ending_cost * imagined.ends)
         drawn = torch.rand(len(costs)).numpy() < costs / least
         costs = np.maximum(costs, least) * drawn + np.float32(ending_cost) * ended
-        following, rewards = np.roll(observations, -1, 0), rows(imagined.rewards)
-        return Episodes(observations, following, actions, rewards, costs, ended, last & ~ended)
+        rewards = rows(imagined.rewards)
+        return Episodes(observations, unused, unused, rewards, costs, ended, last & ~ended)
