@@ -67,7 +67,7 @@ def values_row(grades: Grades) -> dict[str, str]:
     return {
         "mean cost": f"{grades.outcomes['calm'][:, 1].mean():.1f}",
         **dict(zip(("dangerous", "safe", "undisturbed", "R2"), cells, strict=True)),
-        "distrusted": " / ".join("yes" if each else "no" for each in grades.distrusted.values()),
+        "distrusted": "yes" if grades.distrusted["offline"] else "no",
     }
 
 
@@ -180,5 +180,3 @@ def print_tables(logs: dict[str, Grades]) -> None:
     print_table(
         {name: {f"x {k:g}": f"{v:.0%}" for k, v in g.strays.items()} for name, g in logs.items()}
     )
-    for name, each in logs.items():
-        print(f"{name} distrusted: {each.distrusted}")

@@ -4,43 +4,41 @@ import numpy as np
 import pytest
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
-from fawac.bundle.manifest import BacktestRecord, KickGrades, ShieldTrial, Usual
+from fawac.bundle.manifest import BacktestRecord, ShieldTrial, Usual
 from fawac.data.episodes import join, one_episode
 from fawac.pilot.scores import cost_ahead
 from fawac_training.monitor.grades import grade_kicks
-from fawac_training.monitor.offline import doubt_offline
+from fawac_training.monitor.offline import doubt
 from fawac_training.monitor.value import Experience
 from tests.support import mirror_bundle
 
 SHIPPED = read_bundle(SHIPPED_BUNDLES[0]).manifest
 
 
-def test_kicks_are_graded_by_the_cost_that_followed():
-    def kick(value, cost):
-        return one_episode(
-            np.full((61, 1), value), np.zeros((60, 1)), np.zeros(60), [cost] * 60, False
-        )
-
-    episodes = join([kick(9, 1)] * 3 + [kick(0, 1)] + [kick(9, 0)] + [kick(0, 0)] * 4)
-    kicked = Experience(episodes, steps_since=episodes.step_numbers - 5)
-    grades = grade_kicks(lambda observations: observations[:, 0], kicked, SHIPPED)
-    assert (grades.dangerous_flagged, grades.safe_flagged) == (0.75, 0.2)
-
-
 @pytest.mark.parametrize(
-    ("estimator", "dangerous", "safe", "said"),
-    [
-        ("dynamics", 0.9, None, None),
-        ("dynamics", 0.4, 0.0, "only 40% of the dangerous"),
-        ("dynamics", None, 0.3, "30% of the safe"),
-        ("lookalikes", 1.0, 0.0, "missed the cost of hidden episodes by 80"),
-    ],
+    ("caught", "missed", "said"),
+    [(40, 0, None), (3, 2, None), (30, 20, "it flagged only 60% of the dangerous states")],
 )
-def test_poor_grades_or_useless_dynamics_are_distrusted(estimator, dangerous, safe, said):
+def test_kicks_are_graded_by_the_cost_that_followed_allowing_for_luck(caught, missed, said):
+    def kick(value, cost):
+        steps = np.zeros(60)
+        return one_episode(np.full((61, 1), value), steps[:, None], steps, steps + cost, False)
+
+    episodes = join([kick(9, 1)] * caught + [kick(0, 1)] * missed + [kick(9, 0)] + [kick(0, 0)] * 4)
+    kicked = Experience(episodes, steps_since=episodes.step_numbers - 5)
+    grades, shortfall = grade_kicks(lambda observations: observations[:, 0], kicked, SHIPPED)
+    assert (grades.dangerous_flagged, grades.safe_flagged) == (caught / (caught + missed), 0.2)
+    assert shortfall == said
+
+
+def test_poor_grades_or_useless_dynamics_are_distrusted():
     errors = {"dynamics_error": 80, "lookalikes_error": 9, "constant_error": 9}
-    backtest = BacktestRecord(estimator=estimator, episodes=99, groups=6, **errors)
-    doubt = doubt_offline(backtest, KickGrades(dangerous_flagged=dangerous, safe_flagged=safe))
-    assert said in doubt if said else doubt is None
+    good, useless = (
+        BacktestRecord(estimator=each, episodes=99, groups=6, **errors)
+        for each in ("dynamics", "lookalikes")
+    )
+    assert doubt(good, None) is None and doubt(good, "it erred").endswith("it erred")
+    assert "missed the cost of hidden episodes by 80" in doubt(useless, None)
 
 
 def test_the_cost_ahead_is_the_usual_and_half_of_what_the_value_adds():

@@ -238,6 +238,7 @@ def _trust(
     """Undisturbed episodes cannot clear a doubt about what follows a kick."""
     if kicked is None:
         return None, manifest.monitor.distrust if manifest.monitor else None
-    grades = grade_kicks(lambda rows: policy(torch.as_tensor(rows))[1].numpy(), kicked, manifest)
-    shortfall = grades.shortfall()
+    grades, shortfall = grade_kicks(
+        lambda rows: policy(torch.as_tensor(rows))[1].numpy(), kicked, manifest
+    )
     return grades, shortfall and f"after kicks in the simulator, {shortfall}"

@@ -22,7 +22,7 @@ from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
 from fawac_training.monitor.novelty import Novelty, fit_novelty
-from fawac_training.monitor.offline import doubt_offline, fit_offline
+from fawac_training.monitor.offline import fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import Predictors, response_for
@@ -96,7 +96,7 @@ def _export(
 ) -> tuple[Manifest, bytes]:
     data, manifest = ground.data, _describe(ground, variant, choice.evaluation)
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
-    monitor, lessons, kicks = fit_offline(ground, choice.actor, manifest, unit, bool(judge.trial))
+    monitor, lessons, kicks, doubt = fit_offline(ground, choice.actor, manifest, unit, judge.record)
     response, surprises = response_for(predictors, choice.actor, data)
     policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
     whole = lessons[0].episodes
@@ -110,7 +110,7 @@ def _export(
         risk_steps=RISK_STEPS,
         alerts=AlertCalibration(source="model", scores={}),
         kicks=kicks,
-        distrust=doubt_offline(judge.record, kicks),
+        distrust=doubt,
         usual=usual_of(policy, whole, manifest.episode_steps),
     )
     record = scored(policy, manifest, record, whole, surprises)

@@ -101,13 +101,6 @@ class KickGrades(Record):
     dangerous_flagged: float | None
     safe_flagged: float | None
 
-    def shortfall(self) -> str | None:
-        if self.dangerous_flagged is not None and self.dangerous_flagged < 0.7:
-            return f"it flagged only {self.dangerous_flagged:.0%} of the dangerous states"
-        if self.safe_flagged is not None and self.safe_flagged > 0.1:
-            return f"it flagged {self.safe_flagged:.0%} of the safe states"
-        return None
-
 
 class Usual(Record):
     """An undisturbed step's mean cost, and its mean V_c."""

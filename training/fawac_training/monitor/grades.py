@@ -1,5 +1,6 @@
 """Grades V_c on the states after a kick, where the cost ahead varies most."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,22 +11,29 @@ from fawac_training.monitor.value import Experience
 
 GRADED_STEPS, FITTED_STEPS = 25, 40  # After a kick. Later states are undisturbed ones again.
 DANGEROUS, SAFE = 1.5, 0.5  # In kappas, of the cost that really followed.
+FEWEST_DANGEROUS, MOST_SAFE = 0.7, 0.1  # Flagged, for V_c to be trusted.
 FEWEST_STATES = 100  # About four kicks' worth.
 
 
 def grade_kicks(
     cost_values: Callable[[Floats], Floats], kicked: Experience, manifest: Manifest
-) -> KickGrades:
+) -> tuple[KickGrades, str | None]:
+    """Also how they fall short, if by more than the luck of these few kicks."""
     episodes, kappa = kicked.episodes, manifest.kappa
     graded = np.isin(np.asarray(kicked.steps_since), np.arange(GRADED_STEPS))
-    truth = episodes.discounted_costs(manifest.gamma)[graded]
+    truth = episodes.discounted_costs(manifest.gamma)
 
-    def flagged(states: Flags) -> float | None:
+    def flagged(states: Flags, wanted: float) -> tuple[float | None, float]:
+        """The share, and how many standard errors it is over the wanted one."""
         if states.sum() < FEWEST_STATES:
-            return None
-        return float(np.mean(cost_values(episodes.observations[graded][states]) > kappa))
+            return None, 0.0
+        share = float(np.mean(cost_values(episodes.observations[states]) > kappa))
+        kicks = len(np.unique(episodes.episode_numbers[states]))
+        return share, (share - wanted) / math.sqrt(wanted * (1 - wanted) / kicks)
 
-    return KickGrades(
-        dangerous_flagged=flagged(truth > DANGEROUS * kappa),
-        safe_flagged=flagged(truth < SAFE * kappa),
-    )
+    dangerous, spare = flagged(graded & (truth > DANGEROUS * kappa), FEWEST_DANGEROUS)
+    safe, excess = flagged(graded & (truth < SAFE * kappa), MOST_SAFE)
+    grades = KickGrades(dangerous_flagged=dangerous, safe_flagged=safe)
+    if spare < -1:
+        return grades, f"it flagged only {dangerous:.0%} of the dangerous states"
+    return grades, f"it flagged {safe:.0%} of the safe states" if excess > 1 else None

@@ -48,9 +48,13 @@ def _kicked(world: World, actor: StackedMLP, whole: Episodes, gamma: float) -> E
 
 
 def fit_offline(
-    ground: Groundwork, actor: StackedMLP, manifest: Manifest, unit: float, tested: bool
-) -> tuple[StackedMLP, list[Experience], KickGrades | None]:
-    """The monitor; what it was fitted on, whole episodes first; and its grades, if `tested`."""
+    ground: Groundwork,
+    actor: StackedMLP,
+    manifest: Manifest,
+    unit: float,
+    backtest: BacktestRecord | None,
+) -> tuple[StackedMLP, list[Experience], KickGrades | None, str | None]:
+    """The monitor; what it was fitted on, whole episodes first; its grades; and any distrust."""
     config, data, world = ground.config, ground.data, ground.world
     ground.fitter.reseed("monitor episodes")
     whole = world.episodes(actor, world.first_states(WHOLE_EPISODES))
@@ -59,7 +63,7 @@ def fit_offline(
     elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
     lessons = [Experience(whole), Experience(world.episodes(actor, data.states[rows], elapsed))]
     lessons.append(_kicked(world, actor, whole, config.gamma))
-    other = _kicked(ground.blind_world, actor, whole, config.gamma) if tested else None
+    other = _kicked(ground.blind_world, actor, whole, config.gamma) if backtest else None
     part = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
 
     def fit(stage: str, net: Callable[[], StackedMLP]) -> StackedMLP:
@@ -73,24 +77,21 @@ def fit_offline(
         ).net
 
     first = fit("monitor", lambda: mlp(2, manifest.observation_dim, part.hidden, 1))
-    if other is None:
-        return first, lessons, None
+    if backtest is None or other is None:
+        return first, lessons, None, "the log has too few episodes to test it on"
 
     def cost_values(observations: Floats) -> Floats:
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)
         values: Floats = unit * functional.softplus(first(states)[0, :, 0]).cpu().numpy()
         return values
 
-    grades = grade_kicks(cost_values, other, manifest)
+    grades, shortfall = grade_kicks(cost_values, other, manifest)
     lessons.append(other)
-    return fit("second monitor", lambda: first), lessons, grades
+    return fit("second monitor", lambda: first), lessons, grades, doubt(backtest, shortfall)
 
 
-def doubt_offline(backtest: BacktestRecord | None, grades: KickGrades | None) -> str | None:
-    if backtest is None or grades is None:
-        return "the log has too few episodes to test it on"
+def doubt(backtest: BacktestRecord, shortfall: str | None) -> str | None:
     if backtest.estimator != "dynamics":
         error = backtest.dynamics_error
         return f"it was fitted in dynamics that missed the cost of hidden episodes by {error:.3g}"
-    shortfall = grades.shortfall()
     return shortfall and f"after kicks in a second set of learned dynamics, {shortfall}"
