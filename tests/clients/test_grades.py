@@ -37,3 +37,15 @@ def test_an_alert_catches_an_episode_only_if_it_comes_before_the_crossing():
     unsafe, safe = [0, 1, 1, 1, 1], [0, 1, 1, 0, 0]
     traces = [trace(unsafe, 1), trace(unsafe, 4), trace(safe, 0), trace(safe, 9)]
     assert grade_alerts(traces, limit=2) == AlertGrades(2, 1, 0.5, 2, 1, 2)
+
+
+def test_a_disturbance_is_noticed_only_by_an_alert_that_begins_with_it_or_later():
+    def trace(alert_from):
+        alerts = [("unexpected_response",) * (step >= alert_from) for step in range(9)]
+        decisions = [Decision(np.zeros(1), "server", alerts=each) for each in alerts]
+        rollout = Rollout(0, steps_costing([0] * 9), np.zeros(0), "frozen", range(3, 6))
+        return Trace(rollout, decisions, [], True)
+
+    grades = grade_alerts([trace(1), trace(3), trace(7), trace(99)], limit=2)
+    assert (grades.disturbances, grades.disturbances_noticed) == (4, 2)
+    assert grades.median_steps_to_notice == 2

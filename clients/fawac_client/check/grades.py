@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 from fawac.arrays import Flags, Floats
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
+from fawac.pilot.scores import UNEXPECTED
 from fawac_client.check.drive import Trace
 
 
@@ -40,6 +41,10 @@ class AlertGrades:
     # Alerted before the step that took them over the limit.
     unsafe_episodes_caught: int
     median_warning_steps: float | None
+    # Episodes that lasted until their disturbance, and those where it raised `unexpected_response`.
+    disturbances: int = 0
+    disturbances_noticed: int = 0
+    median_steps_to_notice: float | None = None
 
 
 def _share(flags: Flags) -> float | None:
@@ -71,6 +76,13 @@ def grade_values(
     )
 
 
+def _steps_to_notice(trace: Trace) -> int | None:
+    """None too if the alert was firing already."""
+    later = trace.decisions[trace.rollout.disturbed.start - 1 :]
+    first = next((at for at, each in enumerate(later) if UNEXPECTED in each.alerts), None)
+    return first - 1 if first else None
+
+
 def grade_alerts(traces: Sequence[Trace], limit: float) -> AlertGrades:
     safe_alerts, warnings = [], []
     for trace in traces:
@@ -82,6 +94,8 @@ def grade_alerts(traces: Sequence[Trace], limit: float) -> AlertGrades:
         crossing = int(np.argmax(np.cumsum(trace.rollout.steps.costs, dtype=float) > limit))
         if any(began[: crossing + 1]):
             warnings.append(crossing - int(np.flatnonzero(began)[0]))
+    met = [each for each in traces if 0 < each.rollout.disturbed.start < len(each.decisions)]
+    delays = [steps for steps in map(_steps_to_notice, met) if steps is not None]
     return AlertGrades(
         safe_episodes=len(safe_alerts),
         safe_episodes_alerted=int(np.count_nonzero(safe_alerts)),
@@ -89,4 +103,7 @@ def grade_alerts(traces: Sequence[Trace], limit: float) -> AlertGrades:
         unsafe_episodes=len(traces) - len(safe_alerts),
         unsafe_episodes_caught=len(warnings),
         median_warning_steps=float(np.median(warnings)) if warnings else None,
+        disturbances=len(met),
+        disturbances_noticed=len(delays),
+        median_steps_to_notice=float(np.median(delays)) if delays else None,
     )

@@ -136,6 +136,8 @@ def _column(result: Result) -> dict[str, str]:
         "  alerts per safe episode": number(alerts.alerts_per_safe_episode),
         "unsafe episodes caught": f"{alerts.unsafe_episodes_caught} of {alerts.unsafe_episodes}",
         "  median warning, steps": number(alerts.median_warning_steps),
+        "disturbances noticed": f"{alerts.disturbances_noticed} of {alerts.disturbances}",
+        "  median delay, steps": number(alerts.median_steps_to_notice),
         "latency p50 / p99, ms": f"{result.latency_p50_ms:.2f} / {result.latency_p99_ms:.2f}",
     }
 

@@ -21,7 +21,7 @@ MESSAGES = {
     "infeasible": "V_c has stayed at {:.3g} or more; the threshold is {:.3g}.",
     "out_of_distribution": "Novelty has stayed at {:.3g} or more; the threshold is {:.3g}.",
     "budget_at_risk": "The episode is heading for a cost of {:.3g}; the threshold is {:.3g}.",
-    UNEXPECTED: "The plant's response is a surprise of {:.3g}; the threshold is {:.3g}.",
+    UNEXPECTED: "The plant does not respond as it did: surprise {:.3g}; the threshold is {:.3g}.",
 }
 SUSPECTS = {"out_of_distribution": strange_signals, UNEXPECTED: unexpected_signals}
 NO_SCORES = Scores(0.0, 0.0, 0.0)
