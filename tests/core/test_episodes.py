@@ -8,6 +8,7 @@ from fawac.bundle.manifest import AlertCalibration
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
+from fawac.pilot.rules import Rules
 from fawac.pilot.scores import cost_ahead, episodes_needed, thresholds
 from tests.support import random_episodes
 
@@ -33,7 +34,7 @@ def test_the_tempting_version_keeps_a_tenth_of_the_cheap_episodes_and_all_the_re
 
 def calibrated_on(scores):
     manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest
-    kinds = dict(zip(manifest.monitor.alerts.scores, scores.T.tolist(), strict=True))
+    kinds = dict(zip(manifest.monitor.alerts.scores, scores.T.tolist(), strict=False))
     alerts = AlertCalibration(source="simulator", scores=kinds)
     monitor = manifest.monitor.model_copy(update={"alerts": alerts})
     return manifest.model_copy(update={"monitor": monitor})
@@ -43,10 +44,10 @@ def calibrated_on(scores):
 def test_conformal_thresholds_keep_the_chosen_rate_and_use_most_of_it(rate):
     rng, alerted = np.random.default_rng(0), []
     for _ in range(200):
-        scores = 100 + rng.exponential(size=(1119, 3))
-        limits, guaranteed = thresholds(calibrated_on(scores[:119]), rate)
-        assert guaranteed
-        alerted.append((scores[119:] > limits).any(axis=1).mean())
+        scores = 100 + rng.exponential(size=(1159, 4))
+        rules = Rules.of(calibrated_on(scores[:159]), rate)
+        assert rules.rate_guaranteed
+        alerted.append((scores[159:] > [*rules.thresholds, rules.surprise_bound]).any(1).mean())
     assert 0.8 * rate < np.mean(alerted) <= rate + 3 * np.std(alerted) / np.sqrt(200)
 
 
@@ -57,7 +58,7 @@ def test_too_few_episodes_give_no_guarantee_but_never_silence():
 
 
 def test_the_cost_ahead_undoes_the_discount_of_an_even_cost():
-    manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest
+    manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest.model_copy(update={"monitor": None})
     value = sum(0.1 * 0.99**t for t in range(150))
     assert cost_ahead(manifest, value, step=50) == pytest.approx(15)
     assert cost_ahead(manifest, 50, step=198) == 2

@@ -125,6 +125,7 @@ def test_on_the_robot_it_follows_a_latched_goal_a_remap_and_a_crash_and_needs_no
 
     ros("latch", "/job", "std_msgs/Int32", {"data": 2})
     eventually(lambda: server.metric("fawac_episodes_total", ending="within_limit"))
+    eventually(lambda: server.metric("fawac_robots"))  # A crash between episodes is none's.
     ros("repeat", "/mode", "std_msgs/String", {"data": "Crashed"})
     eventually(lambda: server.metric("fawac_episodes_total", ending="over_limit") == 1)
     ros.status(WARN, "The episode has ended")
