@@ -21,7 +21,7 @@ from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
-from fawac_client.values import Sensed, Values, numbers
+from fawac_client.values import Sensed, Values, flat, numbers
 
 if TYPE_CHECKING:
     from fawac_client.onboard.crew import Crew
@@ -79,6 +79,7 @@ class Session:
         if self._failsafe and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
         self._last: Decision | None = None
+        self._action_size = 0  # As the policy last gave it.
         self._route = Route(address, robot_id, security or Security())
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
@@ -116,9 +117,8 @@ class Session:
             reward = cost = last = None
         reward = None if reward is None else float(reward)
         cost = None if cost is None else float(cost)
-        action = (
-            self._applied(applied, last) if last and (last.error or applied is not None) else ()
-        )
+        is_changed = last and (last.error or applied is not None)
+        action = self._applied(applied, last) if last and is_changed else ()
         if not (self._standby or self._crew):  # The server is left to refuse a bad signal.
             return Sensed(values, reward, cost, "", action)
         reward, cost, fault = screened(reward, cost)
@@ -126,16 +126,19 @@ class Session:
             action, fault = (), "the applied action is not finite"
         return Sensed(values, reward, cost, observation_fault(values) or fault, action)
 
-    @staticmethod
-    def _applied(given: Values | None, last: Decision) -> list[float]:
+    def _applied(self, given: Values | None, last: Decision) -> list[float]:
         """The server has not seen what a fallback did, and so is told of that too."""
-        action = numbers(last.action if given is None else given)
+        size = self._action_size
+        if given is None:  # A fallback may answer in a form of its own.
+            own = flat(last.action)
+            return own if len(own) == size and not observation_fault(own) else []
+        action = numbers(given)
+        if not size:  # The policy has yet to answer, so there is no response to judge.
+            return []
         if isinstance(action, dict):
             return in_order(action, last.action_names, "applied_action")
-        if len(action) != len(last.action):
-            raise InvalidRequestError(
-                f"applied_action needs {len(last.action)} numbers; got {len(action)}."
-            )
+        if len(action) != size:
+            raise InvalidRequestError(f"applied_action needs {size} numbers; got {len(action)}.")
         return action
 
     def _begin_step(
@@ -146,6 +149,8 @@ class Session:
         return self._sense(observation, reward, cost, applied)
 
     def _end_step(self, sensed: Sensed, decision: Decision) -> Decision:
+        if decision.error is None:
+            self._action_size = len(decision.action)
         if self._failsafe:
             decision = self._failsafe.overrule(decision, sensed.observation)
         self._last = decision

@@ -125,3 +125,9 @@ def test_a_shield_raised_by_a_local_policy_stays_when_the_server_is_back(serve, 
         eventually(reachable)
         later = [client.act(CALM) for _ in range(3)]
     assert [(d.source, d.shielded) for d in later] == [("server", x) for x in (True, True, False)]
+
+
+def test_a_fallback_of_another_length_does_not_spoil_the_next_step(mirror, connect):
+    client = connect(mirror.address, robot_id="odd", fallback=FixedAction([0, 0]))
+    sources = [client.act([0, value, 0]).source for value in (0, math.nan, 0)]
+    assert sources == ["server", "fixed", "server"]

@@ -35,8 +35,8 @@ class Pilot:
 
     __slots__ = (
         "_calm_steps", "_cap", "_limit", "_memory", "_memory_step", "_room", "_scorer",
-        "_thresholds",
-        "cost_limit", "firing", "history", "rules", "scores", "shield_until", "spent", "tally",
+        "_thresholds", "cost_limit", "firing", "history", "rules", "scores", "shield_until",
+        "spent", "tally",
     )  # fmt: skip
 
     def __init__(self, rules: Rules, tally: Tally | None = None) -> None:
@@ -69,10 +69,11 @@ class Pilot:
         """`applied` is what the motors were given at the step before, if not the answer."""
         memory = self._memory
         if memory is not None:
+            size = self.rules.manifest.action_dim
             if step != self._memory_step:  # The evidence stands, but this step adds none.
-                memory[self.rules.manifest.action_dim] = 0
-            elif applied:
-                memory[: len(applied)] = applied
+                memory[size] = 0
+            elif len(applied) == size:
+                memory[:size] = applied
         return memory
 
     def step(self, reading: Reading, shield: bool) -> Ruling:

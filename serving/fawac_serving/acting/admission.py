@@ -45,7 +45,7 @@ class Admission:
     def find(self, request: GetActionRequest) -> Seat:
         """It changes nothing, so the request can still be refused."""
         robot_id, episode_id = request.robot_id, request.episode_id
-        rewards = request.last_reward + request.reward_so_far
+        rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
         check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.find(key_of(robot_id, episode_id))
         if episode is not None and episode.episode_id != episode_id:
@@ -56,12 +56,8 @@ class Admission:
             return Seat(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)
         earlier = Assignment.decode(request.assignment, robot_id, episode_id)
-        if (
-            earlier
-            and episode_id
-            and earlier.policy in self._catalog.policies
-            and not request.policy
-        ):
+        may_stay = episode_id and not request.policy
+        if earlier and may_stay and earlier.policy in self._catalog.policies:
             return Seat(self._catalog.get(earlier.policy), earlier, episode)
         last = episode.assignment if episode else earlier
         return Seat(*self._route(request, last and last.window), episode)
