@@ -1,11 +1,13 @@
 import signal
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from fawac_client import CallError
 from fawac_client.admin import AdminClient
+from fawac_serving.acting.catalog import Served
 from tests.support import eventually, mirror_bundle
 
 
@@ -67,3 +69,10 @@ def test_new_policies_come_only_from_configured_folders(serve, arms, tmp_path):
                 admin.reload([name])
         admin.reload(["new"])
     assert server.act(policy="new").action == [3]
+
+
+def test_a_version_is_freed_without_waiting_for_a_collection(arms):
+    served = Served(arms[0], 0.05)
+    session = weakref.ref(served._session)
+    del served
+    assert session() is None

@@ -1,5 +1,6 @@
 """The loaded policies, and how new versions replace them."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,7 +30,8 @@ class Served(Runtime):
         self.names, self.asked_by_name = self.manifest.names, False
         self.rules = Rules.of(self.manifest, alert_rate)
         self.kappa = self.rules.kappa
-        self.counts, self.one = StepCounts(), OneRow(self)
+        # Of a copy: a cycle would hold a replaced version until the next full collection.
+        self.counts, self.one = StepCounts(), OneRow(copy.copy(self))
 
     def difference(self, other: "Served") -> str | None:
         """Why `other` could not answer the robots that this one does, by place or by name."""
