@@ -31,22 +31,15 @@ UNITS = (100, 57.3, 3.28, 0.01)  # Centimetres, degrees, feet; and a unit that i
 
 def replay(bundle: Bundle, run: OneRow, rollout: Rollout) -> Trace:
     """What this bundle's pilot says of an episode. Calibration leaves the actor as it was."""
-    pilot, steps, values, scores, fired = (
-        Pilot(Rules.of(bundle.manifest)),
-        rollout.steps,
-        [],
-        [],
-        [],
-    )
+    pilot, steps, values, fired = Pilot(Rules.of(bundle.manifest)), rollout.steps, [], []
     for step, (seen, cost) in enumerate(zip(steps.observations, steps.costs, strict=True)):
         reading = run(seen, pilot.recall(step))
         fired += [(step, e.kind, e.message) for e in pilot.step(reading, False).events if e.firing]
-        values.append((reading.cost_value, reading.novelty))
-        scores.append(pilot.scores.budget_at_risk)
+        values.append(reading.cost_value)
         pilot.tally.hear(None, float(cost))
     ahead = steps.discounted_costs(bundle.manifest.gamma)
     fault = (rollout.disturbed, rollout.faulty_signals)
-    return Trace(steps.costs, ahead, *np.array(values).T, np.array(scores), fired, *fault)
+    return Trace(steps.costs, ahead, np.array(values), fired, *fault)
 
 
 def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> dict[str, np.ndarray]:
@@ -66,10 +59,10 @@ def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> di
         "stop": (plan, False, on_the_counter(stop=True)),
     }
     seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[Kind.MIXED])
-    flown = {
-        way: [fly(simulator, run, rules, seed, *how) for seed in seeds] for way, how in ways.items()
+    return {
+        way: outcomes([fly(simulator, run, rules, seed, *how) for seed in seeds])
+        for way, how in ways.items()
     }
-    return {way: outcomes([each.rollout for each in own]) for way, own in flown.items()}
 
 
 def outcomes(rollouts: list[Rollout]) -> np.ndarray:

@@ -16,8 +16,6 @@ class Trace(NamedTuple):
     costs: np.ndarray
     ahead: np.ndarray  # The discounted cost that really followed.
     values: np.ndarray
-    novelties: np.ndarray
-    budget_scores: np.ndarray
     fired: list[tuple[int, str, str]]
     disturbed: range
     faulty_signals: tuple[int, ...]
