@@ -7,7 +7,7 @@ from fawac.bundle.memory import strange_signals, unexpected_signals
 from fawac.bundle.runtime import NOVELTY_BOUND, Reading
 from fawac.pilot.history import CostHistory
 from fawac.pilot.rules import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
-from fawac.pilot.scores import UNEXPECTED, Scorer, Scores, cost_ahead
+from fawac.pilot.scores import UNEXPECTED, Scorer, Scores, cost_ahead, senses_response
 from fawac.pilot.tally import Tally
 
 # Hysteresis: an alert resolves after this many steps under this share of its threshold.
@@ -59,8 +59,8 @@ class Pilot:
         self.cost_limit = usual if cost_limit is None else cost_limit
         self._limit, monitor = as_sent(self.cost_limit), rules.manifest.monitor
         self._cap = None if monitor and monitor.usual else self._limit
-        senses = monitor and UNEXPECTED in monitor.alerts.scores
-        self._room = (1 - (SHIELD_RESERVE if senses else BLIND_RESERVE)) * self._limit
+        reserve = SHIELD_RESERVE if senses_response(rules.manifest) else BLIND_RESERVE
+        self._room = (1 - reserve) * self._limit
         if self.cost_limit != usual:
             share = rules.thresholds.budget_at_risk / usual if usual else 1.0
             self._thresholds = rules.thresholds._replace(budget_at_risk=share * self.cost_limit)
