@@ -9,7 +9,7 @@ from fawac.pilot.blackbox import COLUMNS, BlackBox, Clip
 from fawac.pilot.faults import printable
 from fawac.pilot.pilot import Pilot
 from fawac.pilot.routing import Assignment
-from fawac.pilot.rules import Event, as_sent
+from fawac.pilot.rules import Event
 from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
@@ -33,7 +33,7 @@ class Episode:
         self.began = self.seen = time.monotonic()
         self.cost_value = 0.0
         self.pilot = Pilot(policy.rules, assignment.window and replace(assignment.window.before))
-        self.pilot.history.note(self.pilot.tally.steps, as_sent(self.pilot.tally.cost))
+        self.pilot.reckon()  # So that the cost from before a window is not taken for its own.
         self.policy = policy
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
