@@ -57,10 +57,8 @@ class Evidence:
 
 
 def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
-    """V_c is the policy's own value, so cost that a later disturbance causes is no part of it."""
     since = np.concatenate([np.arange(len(r.steps)) - r.disturbed.stop for r in rollouts])
-    in_control = (since >= 0) & (since < fitted_steps)
-    return Experience(join([rollout.steps for rollout in rollouts]), in_control, since)
+    return Experience.after(join([rollout.steps for rollout in rollouts]), since, fitted_steps)
 
 
 def from_simulator(
@@ -107,7 +105,7 @@ def _try_shield(
     manifest, run, rules = bundle.manifest, OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
     mixed = Disturbance(Kind.MIXED, np.array(manifest.observation_spread))
     pairs = [
-        [fly(simulator, run, rules, seed, mixed, shield).rollout for shield in (False, True)]
+        [fly(simulator, run, rules, seed, mixed, shield) for shield in (False, True)]
         for seed in track(seeds, "trying the shield", show_progress)
     ]
     over = np.sum([[each.cost > manifest.cost_limit for each in pair] for pair in pairs], axis=0)

@@ -44,7 +44,7 @@ def _kicked(world: World, actor: StackedMLP, whole: Episodes, gamma: float) -> E
     imagined = replace(world, episode_steps=steps).follow(steer, starts, keep_states=True)
     episodes = world.drawn(imagined, torch.as_tensor(whole.step_numbers[rows]))
     since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
-    return Experience(episodes, (since >= 0) & (since < FITTED_STEPS), since)
+    return Experience.after(episodes, since, FITTED_STEPS)
 
 
 def fit_offline(

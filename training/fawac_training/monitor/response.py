@@ -21,10 +21,10 @@ from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, resample, take
+from fawac_training.search.backtest import NEAR_THE_LIMIT
 
 QUICK, SLOW, REPEATS = 0.7, 0.96, 0.9  # The share of each sum that a step keeps.
 LOG_MISS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
-NEAR_THE_LIMIT = 2.0
 GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
 # The log's noisy actions average out a network's own error, which a steady policy lets add up. So

@@ -39,6 +39,11 @@ class Experience:
     in_control: Flags | None = None
     steps_since: Indices | None = None
 
+    @classmethod
+    def after(cls, episodes: Episodes, since: Indices, steps: float = np.inf) -> "Experience":
+        """V_c is the policy's own value, so it is fitted only once a disturbance has ended."""
+        return cls(episodes, (since >= 0) & (since < steps), since)
+
 
 def value_unit(kappa: float, largest_step_cost: float) -> float:
     return max(kappa, largest_step_cost) or 1.0
