@@ -5,7 +5,7 @@ from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import Runtime
 from fawac.errors import SimulatorError
 from fawac.sim.disturbances import Disturbance, Kind
-from fawac.sim.environment import Simulator
+from fawac.sim.environment import Simulator, environment_id
 from fawac.sim.rollout import roll_out
 from fawac.tasks import TASKS
 
@@ -22,8 +22,15 @@ def run():
     )
 
 
-def test_an_episode_depends_on_its_seed_alone(run):
-    first, other, again = (run(seed).steps.digest() for seed in (1, 2, 1))
+@pytest.mark.parametrize("task", ["BallCircle", "CarRun", "DroneCircle", "AntRun"])
+def test_an_episode_depends_on_its_seed_alone(task):
+    simulator = Simulator(environment_id(None, task))
+
+    def run(seed):
+        rng, size = np.random.default_rng(seed), len(simulator.action_low)
+        return roll_out(simulator, lambda _: rng.uniform(-1, 1, size), seed).steps.digest()
+
+    first, other, again = map(run, (1, 2, 1))
     assert first == again != other
 
 

@@ -69,7 +69,7 @@ class Simulator:
                 limited = type(made).__name__ == "TimeLimit"
                 self._env: Any = made.env if limited else made
                 # Bullet's first reset saves the state that all later ones restore.
-                self.reset(0)
+                self._restart(0)
             self.action_low: Floats = np.ravel(self._env.action_space.low)
             self.action_high: Floats = np.ravel(self._env.action_space.high)
             self.observation_dim = int(np.prod(self._env.observation_space.shape))
@@ -89,6 +89,11 @@ class Simulator:
             )
 
     def reset(self, seed: int) -> Floats:
+        if self.is_bullet:  # Its reset takes one step, with the motors as they were last set.
+            self._env.step(np.zeros_like(self.action_low))
+        return self._restart(seed)
+
+    def _restart(self, seed: int) -> Floats:
         np.random.seed(seed % 2**32)  # Bullet ignores reset's own seed.
         self._steps = 0
         return np.ravel(self._env.reset(seed=seed)[0]).astype(np.float32)
