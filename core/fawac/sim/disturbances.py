@@ -58,7 +58,8 @@ class Disturbance:
 
 
 class Fault:
-    """One episode's disturbance. It begins between 10% and 60% of the way through.
+    """One episode's disturbance. It begins between 10% and 60% of the way through; a kick by 40%,
+    since it is there to show the cost that follows.
 
     `signals` are the observations that froze or were swapped, or the weak motor, once known.
     """
@@ -68,7 +69,7 @@ class Fault:
     ) -> None:
         self.kind, self._simulator, self._rng, self._strength = kind, simulator, rng, plan.strength
         steps = simulator.episode_steps or 100
-        self.start = max(1, int(rng.uniform(0.1, 0.6) * steps))
+        self.start = max(1, int(rng.uniform(0.1, 0.4 if kind is Kind.KICK else 0.6) * steps))
         self.stop = self.start + max(1, round(self._length(steps)))
         self.signals: Indices = np.zeros(0, int)
         self._error = SENSOR_ERROR_IN_SPREADS * plan.strength * plan.spread
