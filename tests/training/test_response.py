@@ -35,7 +35,10 @@ def bundle(tmp_path_factory):
             actions.append([np.clip(states[-1][2] + rng.normal(0, 0.3), -1, 1)])
             states.append(move(states[-1], actions[-1][0], rng))
         episodes.append(one_episode(states, actions, np.ones(STEPS), np.zeros(STEPS), False))
-    stages = TINY | {"actors": {"hidden": 16, "steps": 200}, "response": {"steps": 1500}}
+    stages = TINY | {
+        "actors": {"hidden": 16, "steps": 200},
+        "dynamics": {"hidden": 8, "steps": 600},
+    }
     config = load_config(variants=["p"], select="none", **stages)
     dataset = Dataset("tank", join(episodes), None, names=NAMES)
     return train(dataset, config, tmp_path_factory.mktemp("run"), show_progress=False)[0].folder
@@ -116,9 +119,11 @@ def test_a_strange_observation_is_named(server, client):
 
 def test_a_lost_step_is_no_surprise(server):
     ids = {"robot_id": "lossy", "episode_id": "e"}
-    server.act(observation=[0.3, 0.2, 0.1], step=0, **ids)
-    assert server.act(observation=[-0.3, -0.2, 0.1], step=9, **ids).surprise == 0
-    assert server.act(observation=[0.3, 0.2, 0.2], step=10, **ids).surprise > 1
+    surprises = [
+        server.act(observation=[0.3 * (-1) ** at, 0.2, at / 10], step=step, **ids).surprise
+        for at, step in enumerate((0, 1, 9, 10, 11))
+    ]
+    assert surprises[:4] == [0] * 4 and surprises[4] > 1
 
 
 def test_a_batch_follows_each_episode_as_one_row_does(bundle):

@@ -1,7 +1,8 @@
 """What a graph carries from one step of an episode to the next, and how to read it.
 
 In order: the action that was applied; 1 if the step just before was seen; that step's state; the
-evidence of an unexpected response; and each signal's part in that step's novelty.
+first two again, as they were a step earlier; the change into that state; the evidence of an
+unexpected response; and each signal's part in that step's novelty.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ ALL_TOGETHER = "the size of the whole observation"
 
 def parts(observations: int, actions: int) -> list[int]:
     """The evidence: each signal's quick sum of misses, then each sensor's slow one and repeats."""
-    return [actions, 1, observations, 3 * observations + actions, observations + 1]
+    return [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
 
 
 def _labels(role: str, names: list[str], count: int) -> list[str]:
@@ -36,7 +37,7 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
     sensed, acted = manifest.observation_dim, manifest.action_dim
     labels = _labels("observation", manifest.observation_names, sensed)
     labels += _labels("action", manifest.action_names, acted)
-    evidence = np.abs(memory[acted + 1 + sensed : -sensed - 1])
+    evidence = np.abs(memory[2 * (acted + 1 + sensed) : -sensed - 1])
     misses, slow, repeats = np.split(evidence, [sensed + acted, -sensed])
     misses[:sensed] = np.maximum(misses[:sensed], slow)
     return _worst(labels, repeats if repeats.max() > SUSPECTED_REPEATS else misses)

@@ -115,23 +115,26 @@ def _build(policy: Policy) -> bytes:
         blame = graph.add("MatMul", x, graph.constant("_blame", policy.novelty.blame()))
         ones = graph.add("Pow", column, graph.constant("_zero", torch.tensor(0.0)))
         parts = memory.parts(size, len(low))
-        evidence = _respond(graph, policy.response, state, ones, parts)
-        graph.add("Concat", "action", ones, state, evidence, blame, axis=1, name=NEXT_MEMORY)
+        kept = _respond(graph, policy.response, state, ones, parts)
+        graph.add("Concat", "action", ones, state, *kept, blame, axis=1, name=NEXT_MEMORY)
         shapes |= {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
     return graph.serialize(size, shapes)
 
 
-def _respond(graph: _Graph, response: Response, state: str, ones: str, parts: list[int]) -> str:
-    """Adds `surprise`, and returns the evidence behind it."""
+def _respond(
+    graph: _Graph, response: Response, state: str, ones: str, parts: list[int]
+) -> list[str]:
+    """Adds `surprise`. Returns what the memory keeps of the last step, and the evidence."""
     own = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
     rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
-    action, follows, before, evidence, _ = names = [f"part_{at}" for at in range(len(parts))]
+    names = [f"part_{at}" for at in range(len(parts))]
+    action, follows, before, earlier_action, followed, earlier_change, evidence, _ = names
     graph.nodes.append(
         helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
     )
 
     change = graph.add("Sub", state, before)
-    x = hidden = graph.add("Concat", action, before, change, axis=1)
+    x = hidden = graph.add("Concat", earlier_action, action, before, earlier_change, change, axis=1)
     for layer in ("first", "second"):
         hidden = graph.add("Relu", graph.add("Gemm", hidden, own[layer], own[f"{layer}_bias"]))
     x = graph.add("Concat", hidden, x, axis=1)
@@ -146,14 +149,14 @@ def _respond(graph: _Graph, response: Response, state: str, ones: str, parts: li
     sensed = graph.add("Slice", miss, *bounds, graph.constant("_axis_1", [1]))
     x = graph.add("Mul", graph.add("Concat", miss, sensed, repeats, axis=1), own["gain"])
     kept = graph.add("Mul", evidence, own["decay"])
-    evidence = graph.add("Add", kept, graph.add("Mul", x, follows))
+    evidence = graph.add("Add", kept, graph.add("Mul", x, graph.add("Mul", follows, followed)))
     graph.add("ReduceMax", graph.add("Abs", evidence), axes=[1], keepdims=0, name=SURPRISE)
-    return evidence
+    return [action, follows, change, evidence]
 
 
 def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -> None:
     """As if these followed one another, under the policy's own actions."""
-    if policy.response is None or len(observations) < 2:
+    if policy.response is None or len(observations) < 3:
         return
     session, found = open_session(graph), []
     feed: dict[str, Floats] = {}
@@ -163,7 +166,7 @@ def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -
     states = torch.as_tensor(policy.scaling.states(observations))
     evidence = policy.response.evidence(states, policy(torch.as_tensor(observations))[0])
     if not np.allclose(
-        found[1:], np.abs(evidence).max(axis=1), SURPRISE_TOLERANCE, SURPRISE_TOLERANCE
+        found[2:], np.abs(evidence).max(axis=1), SURPRISE_TOLERANCE, SURPRISE_TOLERANCE
     ):
         raise TrainingError(
             "onnxruntime's surprise differs from torch's. Nothing was exported. Try another seed."

@@ -1,9 +1,10 @@
 """Ours: whether the plant still responds to its actions as it did in the log.
 
 One network foretells the change of state from the state and the action. Another tells from the
-change which action was applied, and so points at a motor. Each also learns how far it usually
-misses there. The misses are summed over a few steps, for sudden faults, and over many, for slight
-ones. A sensor that gives the very same value again, where the log's never did, counts too.
+change which action was applied, and so points at a motor. Both see the step before too, which shows
+what no sensor does, such as a wheel's slip. Each also learns how far it usually misses there. The
+misses are summed over a few steps, for sudden faults, and over many, for slight ones. A sensor that
+gives the very same value again, where the log's never did, counts too.
 
 The action's misses have no slow sum. Where a motor's effect is hard to see, that network leans on
 what the log's drivers would have done, and so misses a steadier policy always to one side.
@@ -64,29 +65,36 @@ class Predictors(Learner):
         cheap = episodes.episode_costs <= NEAR_THE_LIMIT * cost_limit
         good = cheap & (rewards >= np.median(rewards[cheap])) if cheap.any() else cheap
         weights = np.where(good, GOOD_EPISODE_WEIGHT, 1) * ~held_out(episodes)
-        weights = np.repeat(weights, episodes.lengths) * ~episodes.last_steps
+        inner = ~episodes.last_steps & (episodes.step_numbers > 0)
+        weights = np.repeat(weights, episodes.lengths) * inner
         weights = weights if weights.any() else ~episodes.last_steps
         self.rows = resample(torch.as_tensor(weights), min(4 * len(data), MOST_ROWS)).long()
         some = self.rows[:: 1 + len(self.rows) // 100_000]
         change = data.next_states[some] - data.states[some]
         self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
         sensed, acted = len(self.unit), data.actions.shape[1]
-        self.ahead = _Guess(acted + sensed, config.hidden, sensed)
-        self.back = _Guess(2 * sensed, config.hidden, acted)
+        self.ahead = _Guess(2 * acted + 2 * sensed, config.hidden, sensed)
+        self.back = _Guess(3 * sensed, config.hidden, acted)
 
     def losses(self) -> dict[str, Tensor]:
         data = self.data
         rows = self.rows[torch.randint(len(self.rows), (self.batch,))].to(data.device)
         state, action = take(data.states, rows), take(data.actions, rows)
+        before = (rows - 1).clamp(min=0)
         change = (take(data.next_states, rows) - state) / self.unit
+        past = [state, (state - take(data.states, before)) / self.unit]
+        actions = [take(data.actions, before), action]
         return {
-            "next state": self.ahead.loss(torch.cat([action, state], -1), change),
-            "applied action": self.back.loss(torch.cat([state, change], -1), action),
+            "next state": self.ahead.loss(torch.cat([*actions, *past], -1), change),
+            "applied action": self.back.loss(torch.cat([*past, change], -1), action),
         }
 
 
 class Response(nn.Module):
-    """Both networks as one, on [raw action, state, change of state], as the graph runs them."""
+    """Both networks as one, as the graph runs them.
+
+    They take the raw actions before and at a state, that state, and the changes into and out of it.
+    """
 
     first: Tensor
     first_bias: Tensor
@@ -111,10 +119,10 @@ class Response(nn.Module):
         sensed, acted = len(unit), len(low)
         # From the graph's inputs to the networks': x * scale + shift.
         per_action = torch.where(high > low, 2 / (high - low), 0)
-        scale = torch.cat([per_action, torch.ones(sensed), 1 / unit])
-        shift = torch.cat([-low * per_action - 1, torch.zeros(2 * sensed)])
-        sees = (slice(acted + sensed), slice(acted, None))
-        wants = (slice(acted + sensed, None), slice(acted))
+        scale = torch.cat([per_action.repeat(2), torch.ones(sensed), 1 / unit.repeat(2)])
+        shift = torch.cat([(-low * per_action - 1).repeat(2), torch.zeros(3 * sensed)])
+        sees = (slice(-sensed), slice(2 * acted, None))
+        wants = (slice(-sensed, None), slice(acted, 2 * acted))
 
         def layer(network: StackedMLP, depth: int) -> tuple[Tensor, Tensor]:
             weight, bias = network.layers()[depth]
@@ -149,9 +157,12 @@ class Response(nn.Module):
         return cls(tensors | {name: x.repeat_interleave(counts) for name, x in sums.items()})
 
     def evidence(self, states: Tensor, actions: Tensor) -> Floats:
-        """The sums after each step of one episode but its first."""
-        change = states[1:] - states[:-1]
-        x = torch.cat([actions[: len(change)], states[:-1], change], -1)
+        """The sums after each step of one episode but its first two."""
+        changes, count = states[1:] - states[:-1], len(states) - 2
+        change = changes[1:]
+        x = torch.cat(
+            [actions[:count], actions[1 : count + 1], states[1:-1], changes[:-1], change], -1
+        )
         hidden = ((x @ self.first + self.first_bias).relu() @ self.second + self.second_bias).relu()
         x = torch.cat([hidden, x], -1)
         precision = (x @ self.precision + self.precision_bias).clamp(-LOG_MISS[1], -LOG_MISS[0])
@@ -170,7 +181,7 @@ class Response(nn.Module):
         for row, span in enumerate(spans[each] for each in chosen):
             states = scaling.states(episodes.observations[span].astype(np.float32))
             actions = episodes.actions[span].astype(np.float32)
-            if len(states) > 1:
+            if len(states) > 2:
                 evidence = self.evidence(torch.as_tensor(states), torch.as_tensor(actions))
                 found[row] = np.abs(evidence).max(axis=0)
         return found
