@@ -34,7 +34,7 @@ KAPPA = 7.32
 # Tiny networks, for tests of what training does rather than of how well.
 TINY = {
     stage: {"hidden": 16, "batch": 64, "steps": 60}
-    for stage in ("critics", "multiplier", "actors", "dynamics", "monitor", "response")
+    for stage in ("critics", "multiplier", "actors", "dynamics", "monitor")
 }
 
 

@@ -12,7 +12,7 @@ SMALL = {"hidden": 24, "batch": 128, "steps": 400}
 
 def settings(**more):
     stages = dict.fromkeys(("critics", "actors", "dynamics"), SMALL)
-    stages |= dict.fromkeys(("multiplier", "monitor", "response"), SMALL | {"steps": 50})
+    stages |= dict.fromkeys(("multiplier", "monitor"), SMALL | {"steps": 50})
     return load_config(
         **{"variants": ["p"], "action_low": [-1], "action_high": [1]} | stages | more
     )

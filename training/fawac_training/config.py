@@ -51,10 +51,6 @@ class MonitorConfig(FitConfig):
     learning_rate: PositiveFloat = 5e-3
 
 
-class ResponseConfig(FitConfig):
-    steps: PositiveInt = 12_000
-
-
 class TrainConfig(Settings):
     task: str | None = None
     env: str | None = None
@@ -80,7 +76,6 @@ class TrainConfig(Settings):
     actors: ActorConfig = ActorConfig()
     dynamics: DynamicsConfig = DynamicsConfig()
     monitor: MonitorConfig = MonitorConfig()
-    response: ResponseConfig = ResponseConfig()
 
     @model_validator(mode="after")
     def _bounds_come_in_pairs(self) -> Self:
@@ -112,7 +107,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "actors": {"steps": 800},
         "dynamics": {"steps": 1500},
         "monitor": {"steps": 1500},
-        "response": {"steps": 3000},
     },
     "paper": {
         "scale": False,

@@ -31,6 +31,8 @@ Curve = list[tuple[int, str, float]]
 
 
 class Learner(nn.Module):
+    largest_gradient: float | None = None
+
     def losses(self) -> dict[str, Tensor]:
         """Named losses on a fresh batch; their sum is minimized."""
         raise NotImplementedError
@@ -88,6 +90,8 @@ class Stepper:
             log.warning("Going on without compilation: %s", str(error).splitlines()[0])
             self._compiled = None
             losses = self._backward(self.learner.losses)
+        if largest := self.learner.largest_gradient:
+            nn.utils.clip_grad_norm_(self.learner.parameters(), largest)
         self.optimizer.step()
         self.learner.after_step()
         return losses

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from functools import partial
 from pathlib import Path
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
@@ -17,7 +18,7 @@ from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.sim.environment import Simulator, environment_id
-from fawac_training.config import TrainConfig, Variant
+from fawac_training.config import FitConfig, TrainConfig, Variant
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
@@ -26,8 +27,7 @@ from fawac_training.monitor.offline import fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import Predictors, response_for
-from fawac_training.monitor.value import scored, usual_of, value_unit
-from fawac_training.networks import StackedMLP
+from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge
 from fawac_training.search.selection import Choice, Search
@@ -56,7 +56,7 @@ def train(
         for variant in folders:
             search = Search(ground, config, variant, judge)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
-        shared = recovery_actor(ground), fit_novelty(ground.data, config.seed), _predictors(ground)
+        shared = fit_novelty(ground.data, config.seed), _predictors(ground)
         exports = {v: _export(ground, judge, v, choice, *shared) for v, choice in choices.items()}
     finally:
         ground.fitter.write_curves(out / CURVES_FILE)
@@ -81,7 +81,7 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
 
 
 def _predictors(ground: Groundwork) -> Predictors:
-    fit, limit = ground.config.response, ground.config.cost_limit
+    fit, limit = FitConfig(steps=5 * ground.config.dynamics.steps // 2), ground.config.cost_limit
     return ground.fitter.fit("response", lambda: Predictors(ground.data, fit, limit), fit, limit)
 
 
@@ -90,13 +90,14 @@ def _export(
     judge: Judge,
     variant: Variant,
     choice: Choice,
-    recovery: StackedMLP,
     novelty: Novelty,
     predictors: Predictors,
 ) -> tuple[Manifest, bytes]:
     data, manifest = ground.data, _describe(ground, variant, choice.evaluation)
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
     monitor, lessons, kicks, doubt = fit_offline(ground, choice.actor, manifest, unit, judge.record)
+    values = partial(cost_values, monitor.members([0]), unit)
+    recovery = recovery_actor(ground, choice.actor, manifest, values, lessons[0], lessons[2])
     response, surprises = response_for(predictors, choice.actor, data)
     policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
     whole = lessons[0].episodes
@@ -120,7 +121,7 @@ def _export(
 
 def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> Manifest:
     config, dataset, scaling = ground.config, ground.dataset, ground.data.scaling
-    episodes = dataset.episodes
+    episodes, rewards = dataset.episodes, dataset.episodes.episode_rewards
     return Manifest(
         task=dataset.task.name if dataset.task else None,
         env=config.env,
@@ -145,6 +146,7 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
             sha256=ground.digest,
             episodes=episodes.count,
             transitions=len(episodes),
+            reward_range=(float(rewards.min()), float(rewards.max())),
         ),
         evaluation=evaluation,
     )

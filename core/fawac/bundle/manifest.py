@@ -35,10 +35,13 @@ class Record(BaseModel):
 
 
 class DatasetRecord(Record):
+    optional = ("reward_range",)
+
     name: str
     sha256: str
     episodes: int
     transitions: int
+    reward_range: tuple[float, float] | None = None  # Of its episodes' totals.
 
 
 class Candidate(Record):

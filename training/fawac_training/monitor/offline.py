@@ -11,13 +11,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
 from fawac.data.episodes import Episodes
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
-from fawac_training.monitor.value import Experience, Monitor
+from fawac_training.monitor.value import Experience, Monitor, cost_values
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.world.imagination import World
@@ -54,7 +53,7 @@ def fit_offline(
     unit: float,
     backtest: BacktestRecord | None,
 ) -> tuple[StackedMLP, list[Experience], KickGrades | None, str | None]:
-    """The monitor; what it was fitted on, whole episodes first; its grades; and any distrust."""
+    """The monitor; its lessons (whole episodes, branches, kicks); its grades; and any distrust."""
     config, data, world = ground.config, ground.data, ground.world
     ground.fitter.reseed("monitor episodes")
     whole = world.episodes(actor, world.first_states(WHOLE_EPISODES))
@@ -80,12 +79,11 @@ def fit_offline(
     if backtest is None or other is None:
         return first, lessons, None, "the log has too few episodes to test it on"
 
-    def cost_values(observations: Floats) -> Floats:
+    def values(observations: Floats) -> Floats:
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)
-        values: Floats = unit * functional.softplus(first(states)[0, :, 0]).cpu().numpy()
-        return values
+        return cost_values(first, unit, states).cpu().numpy()
 
-    grades, shortfall = grade_kicks(cost_values, other, manifest)
+    grades, shortfall = grade_kicks(values, other, manifest)
     lessons.append(other)
     return fit("second monitor", lambda: first), lessons, grades, doubt(backtest, shortfall)
 

@@ -1,41 +1,167 @@
-"""Ours: the actor that the shield hands over to, chosen for the least cost from risky states."""
+"""Ours: the actor that the shield hands over to.
 
+It starts as the served actor, and learns by gradient through the learned dynamics to meet less cost
+after taking over: in mid-stride, after a kick, or with sensors and motors that err. A gradient
+finds a model's flaws too, so longer runs, tied to the log, then decide how much of that to keep.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
 import torch
+from torch import Tensor
 
-from fawac.bundle.runtime import RISK_STEPS
-from fawac_training.config import ActorConfig
-from fawac_training.networks import StackedMLP
+from fawac.bundle.manifest import Manifest
+from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
+from fawac_training.config import FitConfig
+from fawac_training.fitting import Learner
+from fawac_training.monitor.value import Experience
+from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.recipes import Prior, Recipe
+from fawac_training.search.world.imagination import World
 
-STARTS_PER_MEMBER = 24
-# Standing still is often the cheapest of all, but the shield may be in charge for long.
-REWARD_WORTH_THE_LIMIT = 0.5  # As a share of the range of rewards in the data.
+STRETCH, LONGEST_TURN, GOES_ON = 24, 150, 0.6  # A turn is some stretches, each with its gradient.
+STEPS_AFTER_A_KICK, LATEST_HAND_OVER = 15, 0.5
+# Beside a stretch's cost in limits: V_c in limits, the change of action, and the reward lost.
+VALUE_WEIGHT, STRAYING_WEIGHT, REWARD_WEIGHT = 0.3, 1.2, 30.0
+JUDGED_STARTS, BLENDS = 48, (0.25, 0.5, 0.75)
+MOST_REWARD_LOST = 0.1  # Of a disturbed episode, in which the shield has about half the steps.
+
+Network = Callable[[Tensor], Tensor]
 
 
-def recovery_actor(ground: Groundwork) -> StackedMLP:
-    limit, world = ground.config.cost_limit, ground.world
-    recipes = [
-        Recipe("t", temperature, prior=Prior(multiple * limit, top))
-        for multiple, top in ((0.0, 0.3), (0.5, 0.3), (2.0, 0.3))
-        for temperature in (2.0, 0.7)
-    ]
-    # It runs on every call, so it stays small even where the actor is large.
-    usual, given = ActorConfig(), ground.config.actors
-    fit = usual if given.hidden > usual.hidden else given
-    actors = ground.actors("recovery actors", recipes, fit)
+@dataclass(frozen=True)
+class _HandOvers:
+    world: World
+    calm: Tensor
+    kicked: Tensor
 
-    ground.fitter.reseed("recovery")
-    episodes = ground.data.episodes
-    risky = torch.as_tensor(episodes.cost_within(RISK_STEPS)).nonzero()[:, 0]
-    starts = world.first_states(STARTS_PER_MEMBER)
-    if len(risky):
-        rows = risky[torch.randint(len(risky), starts.shape[:2])]
-        starts = torch.cat([starts, ground.data.states[rows]], dim=1)
-    imagined = world.run(actors, starts)
-    cost, reward = (
-        imagined.total(each).mean((0, 2)) for each in (imagined.costs, imagined.rewards)
+    @property
+    def turn(self) -> int:
+        return int(np.clip(self.world.episode_steps // 2, 1, LONGEST_TURN))
+
+    def draw(self, count: int) -> Tensor:
+        shape = (self.world.members, count // 2)
+        return torch.cat([x[torch.randint(len(x), shape)] for x in (self.calm, self.kicked)], dim=1)
+
+
+class _Troubles:
+    """A fifth of the runs each have biased sensors, noisy ones and late motors."""
+
+    def __init__(self, states: Tensor) -> None:
+        kind = torch.randint(5, (*states.shape[:-1], 1), device=states.device)
+        self._bias = SENSOR_ERROR_IN_SPREADS * torch.randn_like(states) * (kind == 0)
+        self._noise, self._is_late = SENSOR_ERROR_IN_SPREADS * (kind == 1), kind == 2
+        self._sent: list[Tensor] = []
+
+    def sense(self, states: Tensor) -> Tensor:
+        return states + self._bias + self._noise * torch.randn_like(self._bias)
+
+    def actuate(self, actions: Tensor) -> Tensor:
+        self._sent = [*self._sent[-DELAY_STEPS:], actions]
+        return torch.where(self._is_late, self._sent[0], actions)
+
+
+def _run(network: Network, states: Tensor) -> Tensor:
+    return network(states.flatten(0, 1)).view(*states.shape[:2], -1)
+
+
+class Recovery(Learner):
+    largest_gradient = 1.0  # Through many steps, one run's gradient can dwarf all others.
+    states: Tensor
+    ages: Tensor
+    lost: Tensor
+
+    def __init__(
+        self, actor: StackedMLP, values: Network, starts: _HandOvers, limit: float, batch: int
+    ) -> None:
+        super().__init__()
+        self.net, self.actor = actor.members([0]).requires_grad_(True), actor
+        self.values, self.starts, self.limit = values, starts, limit
+        self.register_buffer("states", starts.draw(8 * batch))
+        self.register_buffer("ages", torch.zeros_like(self.states[..., :1]))
+        self.register_buffer("lost", self.states.new_zeros(()))
+        with torch.no_grad():
+            self.usual_reward = float(np.mean([float(self._stretch(actor)[1]) for _ in range(4)]))
+        self.states, self.ages = starts.draw(batch), torch.zeros_like(self.ages[:, :batch])
+
+    def _stretch(self, net: StackedMLP) -> tuple[Tensor, Tensor]:
+        """Its harm and its reward. Most runs go on from where the last stretch left them."""
+        world, state, steps = self.starts.world, self.states, min(STRETCH, self.starts.turn)
+        troubles, alive = _Troubles(state), torch.ones_like(state[..., 0])
+        harm = reward = state.new_zeros(())
+        for _ in range(steps):
+            seen = troubles.sense(state)
+            own = torch.tanh(_run(net, seen))
+            straying = (own - torch.tanh(_run(self.actor, seen.detach()))).square().mean(-1)
+            action = troubles.actuate(own)
+            after = world.motion(state, action)
+            earned, cost, end = world.consequences.softened(state, action, after)
+            mild = VALUE_WEIGHT * _run(self.values, after)[..., 0] / self.limit
+            mild = mild + STRAYING_WEIGHT * straying
+            harm = harm + (alive * (cost / self.limit + mild / steps)).mean()
+            reward = reward + (alive * earned).mean()
+            state, alive = after, alive * (1 - end.detach())
+        ages = self.ages + steps
+        goes_on = (torch.rand_like(ages) < GOES_ON * alive[..., None]) & (ages < self.starts.turn)
+        self.states = torch.where(goes_on, state.detach(), self.starts.draw(state.shape[1]))
+        self.ages = ages * goes_on
+        return harm, reward
+
+    def losses(self) -> dict[str, Tensor]:
+        harm, reward = self._stretch(self.net)
+        lost = (self.usual_reward - reward) / max(abs(self.usual_reward), 1e-12)
+        self.lost = self.lost.lerp(lost.detach(), 0.3)  # More reward than the actor's is no aim.
+        return {"harm": harm, "reward lost": REWARD_WEIGHT * self.lost.clamp(0, 1) * lost}
+
+
+def _best_blend(
+    actor: StackedMLP, learned: StackedMLP, starts: _HandOvers, in_charge: float
+) -> StackedMLP:
+    """The cheapest that keeps most of the actor's reward. That may be the actor itself."""
+    pair = actor.members([0, 0])
+    for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
+        both.data[1] = second[0]
+    blends, first = with_blends(pair, [(0, 1, x) for x in BLENDS]), starts.draw(JUDGED_STARTS)
+    troubles = _Troubles(first)
+
+    def steer(state: Tensor, step: int) -> Tensor:
+        is_troubled, state = 2 * step < starts.turn, state.transpose(0, 1)
+        seen = troubles.sense(state) if is_troubled else state
+        action = torch.tanh(blends(seen.flatten(1, 2))).view(*state.shape[:-1], -1)
+        return (troubles.actuate(action) if is_troubled else action).transpose(0, 1)
+
+    world = replace(starts.world, episode_steps=starts.turn)
+    runs = world.follow(steer, first[:, None].expand(-1, blends.count, -1, -1))
+    cost, reward = (runs.total(each).mean((0, 2)) for each in (runs.costs, runs.rewards))
+    keeps = reward >= reward[0] - MOST_REWARD_LOST / in_charge * reward[0].abs()
+    return blends.members([int(torch.where(keeps, cost, torch.inf).argmin())])
+
+
+def recovery_actor(
+    ground: Groundwork,
+    actor: StackedMLP,
+    manifest: Manifest,
+    values: Network,
+    calm: Experience,
+    kicked: Experience,
+) -> StackedMLP:
+    """`values` gives V_c, and the episodes are the actor's own, imagined."""
+    world, data = ground.world, ground.data
+    early = calm.episodes.step_numbers <= LATEST_HAND_OVER * world.episode_steps
+    soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
+    pools = calm.episodes.observations[early], kicked.episodes.observations[soon]
+    states = (torch.as_tensor(data.scaling.states(each), device=data.device) for each in pools)
+    starts, limit = _HandOvers(world, *states), manifest.cost_limit
+    limit = max(limit, world.consequences.least_cost)
+    fit = FitConfig(batch=32, steps=1 + ground.config.dynamics.steps // 40, learning_rate=1e-3)
+    learned = ground.fitter.fit(
+        f"recovery {manifest.variant}",
+        lambda: Recovery(actor, values, starts, limit, fit.batch),
+        fit,
+        (kicked.episodes.digest(), limit, ground.config.monitor),
     )
-    span = max(float(episodes.episode_rewards.max() - episodes.episode_rewards.min()), 1e-12)
-    harm = cost / max(limit, 1e-12) - reward / span / REWARD_WORTH_THE_LIMIT
-    return actors.members([int(harm.argmin())])
+    ground.fitter.reseed("recovery")
+    flagged = float((values(starts.calm) > manifest.kappa).float().mean())
+    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2)

@@ -49,6 +49,10 @@ def value_unit(kappa: float, largest_step_cost: float) -> float:
     return max(kappa, largest_step_cost) or 1.0
 
 
+def cost_values(net: StackedMLP, unit: float, states: Tensor) -> Tensor:
+    return unit * functional.softplus(net(states)[0, :, 0])
+
+
 def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
     """An observation seldom shows the clock, and a return that a timeout cut short says too
     little of the danger. So each counts by the share of its horizon that was seen."""

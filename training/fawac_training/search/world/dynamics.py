@@ -149,6 +149,19 @@ class Consequences(Learner):
             end.sigmoid() * self.can_end,
         )
 
+    def softened(
+        self, states: Tensor, actions: Tensor, after: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """With the ending's cost, and with a slope on both sides of a boundary, to learn by."""
+        out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
+        reward, cost, end = out.unbind(-1)
+        share = functional.softplus(cost) if self.graded else functional.softplus(cost / 4).log1p()
+        return (
+            reward * self.reward_unit + self.reward_mean,
+            share * self.cost_unit + self.ending_cost * self.can_end * (end / 2).sigmoid(),
+            end.sigmoid() * self.can_end,
+        )
+
     def losses(self) -> dict[str, Tensor]:
         rows = self.data.draw(self.config.members, self.config.batch)
         tables = (self.after, self.data.states, self.data.actions)
