@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,39 +12,64 @@ from fawac.arrays import Floats
 # The shares of its wealth that each bettor stakes, and how the first wealth is split among them.
 STAKES = 0.95 * 0.6 ** np.arange(12)
 STAKE_WEIGHTS = 1 / np.arange(1, 13) / (1 / np.arange(1, 13)).sum()
-FEWEST_UNITS = 10  # In each arm, before a difference gets an interval.
-TIGHTEST_AT_UNITS = 200
+FEWEST_UNITS, TIGHTEST_AT_UNITS = 10, 200  # Of the asymptotic interval.
+BISECTIONS = 18
 
 
-def _lower_bound(values: Floats, alpha: float) -> float:
-    """The largest mean that betting on non-negative values rejects.
+class Bets(NamedTuple):
+    """Bets that a mean is over m. A unit pays gain - weight m, and no gain is under -reach.
 
-    If the mean is at most m, wealth prod(1 + stake (x / m - 1)) is a supermartingale, so by
-    Ville's inequality it ever reaches 1 / alpha with probability at most alpha.
+    Each bettor's wealth is the product of 1 + stake (gain - weight m) / (reach + m) over the units.
+    While the weighted mean of their expected gains is at most m, that is under a martingale, even
+    if they drift. So by Ville's inequality it ever reaches 1 / alpha with chance at most alpha.
     """
-    distinct, counts = np.unique(values, return_counts=True)
-    low, high = 0.0, float(values.mean())
-    for _ in range(18 if high > 0 else 0):
-        mean = (low + high) / 2
-        wealth = np.log1p(STAKES[:, None] * (distinct / mean - 1)) @ counts
-        if np.logaddexp.reduce(wealth + np.log(STAKE_WEIGHTS)) >= -math.log(alpha):
-            low = mean
-        else:
-            high = mean
-    return low
+
+    gains: Floats
+    counts: Floats
+    weights: Floats | float = 1.0
+    reach: float = 0.0
+
+    def _log_wealth(self, mean: float) -> Floats:
+        worst = max(self.reach + max(mean, 0), 1e-200)
+        paid = (self.gains - self.weights * mean) / worst
+        wealth: Floats = np.log1p(STAKES[:, None] * paid) @ self.counts
+        return wealth
+
+    def show_over(self, mean: float, alpha: float) -> bool:
+        wealth = np.logaddexp.reduce(self._log_wealth(mean) + np.log(STAKE_WEIGHTS))
+        return bool(wealth >= -math.log(alpha))
+
+    def lower_bound(self, alpha: float) -> float:
+        """The mean of a difference is no lower than half its reach."""
+        low, mass = -self.reach / 2, float((self.weights * self.counts).sum())
+        high = float(self.gains @ self.counts) / mass if mass else low
+        for _ in range(BISECTIONS if high > low else 0):
+            mean = (low + high) / 2
+            low, high = (mean, high) if self.show_over(mean, alpha) else (low, mean)
+        return low
+
+    def times_needed(self, mean: float, alpha: float) -> float:
+        """How many times these units would show it, if more were like them."""
+        wealth = self._log_wealth(mean)
+        needed = -np.log(alpha * STAKE_WEIGHTS[wealth > 0]) / wealth[wealth > 0]
+        return float(needed.min(initial=np.inf))
+
+    def mirrored(self, top: float = 0.0) -> "Bets":
+        """On `top` minus the mean."""
+        return self._replace(gains=top - self.gains)
 
 
 def mean_interval(values: Floats, largest: float, alpha: float) -> tuple[float, float]:
     """For the mean of values in [0, largest], with no assumption on their shape."""
-    largest = max(largest, float(values.max()))
-    return _lower_bound(values, alpha / 2), largest - _lower_bound(largest - values, alpha / 2)
+    seen, counts = np.unique(values, return_counts=True)
+    largest, bets = max(largest, float(seen[-1])), Bets(seen, counts.astype(float))
+    return bets.lower_bound(alpha / 2), largest - bets.mirrored(largest).lower_bound(alpha / 2)
 
 
 def difference_interval(first: Floats, second: Floats, alpha: float) -> tuple[float, float] | None:
     """For mean(second) - mean(first): Robbins' normal mixture, with the variance estimated.
 
-    Asymptotic, since rewards have no known bounds. The larger of the pooled and the separate
-    variances is used: with skewed values a small arm often shows none of its own.
+    It is asymptotic, and rare failures fool it, so no verdict rests on it.
     """
     sizes = np.array([len(first), len(second)])
     if sizes.min() < FEWEST_UNITS:
@@ -58,11 +84,16 @@ def difference_interval(first: Floats, second: Floats, alpha: float) -> tuple[fl
     return centre - radius, centre + radius
 
 
-def sample_ratio_p_value(assignments: Iterable[tuple[int, str, float]], arms: int) -> float:
+Assigned = tuple[int, str, float]
+
+
+def sample_ratio_p_value(
+    assignments: Iterable[Assigned] | Mapping[Assigned, int], arms: int
+) -> float:
     """An anytime-valid p-value for "units landed in arms at the stated shares".
 
-    Each unit is its (epoch, arm, that arm's share then). The alternative draws each epoch's
-    shares from a uniform Dirichlet.
+    Each unit is its (epoch, arm, that arm's share then), or a mapping counts them. The alternative
+    draws each epoch's shares from a uniform Dirichlet.
     """
     tallies = Counter(assignments)
     by_arm: Counter[tuple[int, str]] = Counter()
