@@ -1,5 +1,6 @@
 """An experiment as it stands now."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -16,7 +17,13 @@ class Experiment(BaseModel):
     unit: Literal["robot", "episode"]
     weights: dict[str, float]
     cost_limits: dict[str, float]
+    # Of an episode of up to `episode_steps`; a longer one may cost more in proportion.
     largest_cost: float
+    episode_steps: int | None = None
+    # With no range, the first outcomes give one. With no margin, the range does.
+    reward_range: tuple[float, float] | None = None
+    margin: float | None = None
+    expected: dict[str, tuple[float, float]] = {}  # Each bundle's own estimate of reward and cost.
     # The weights in the server's own settings, if it was started from them.
     declared: dict[str, float] | None = None
     started_at: float = Field(default_factory=time.time)
@@ -33,6 +40,9 @@ class Experiment(BaseModel):
         allowed = {arm: w for arm, w in self.weights.items() if arm not in self.stopped}
         weights = {arm: w for arm, w in allowed.items() if w} or dict.fromkeys(list(allowed)[:1], 1)
         return {arm: weight / sum(weights.values()) for arm, weight in weights.items()}
+
+    def cost_bound(self, steps: int) -> float:
+        return self.largest_cost * max(steps / (self.episode_steps or math.inf), 1)
 
     def _with(self, **changes: Any) -> "Experiment":
         return self.model_copy(update={**changes, "epoch": self.epoch + 1})

@@ -69,3 +69,14 @@ class Row(NamedTuple):
     steps: int
     infeasible_steps: int
     shielded_steps: int
+
+
+class Running(NamedTuple):
+    """Episodes that have begun and not ended. `of_new_robots` are their robots' first."""
+
+    policy: str
+    policy_version: str
+    epoch: int
+    share: float
+    episodes: int
+    of_new_robots: int
