@@ -1,21 +1,16 @@
-"""From stored episodes to each arm's intervals, by the unit that was randomized."""
+"""Each arm's intervals, by the unit that was randomized."""
 
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Literal
 
-import numpy as np
 from pydantic import BaseModel
 
-from fawac_serving.experiments.sequences import (
-    difference_interval,
-    mean_interval,
-    sample_ratio_p_value,
-)
+from fawac_serving.experiments.evidence import ALPHA as ALPHA
+from fawac_serving.experiments.evidence import Evidence, Gap, evidence_in
+from fawac_serving.experiments.sequences import sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
-
-ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for each difference.
 
 
 class Interval(BaseModel):
@@ -25,6 +20,8 @@ class Interval(BaseModel):
 
 
 class Arm(BaseModel):
+    """The figures are of one version."""
+
     policy: str
     versions: list[str]
     cost_limit: float
@@ -35,6 +32,7 @@ class Arm(BaseModel):
     abandoned: int
     # Run by robots that a ramp had moved here. They count for safety, not in comparisons.
     moved: int
+    clipped: int = 0  # Episodes whose reward was outside the range.
     reward: float | None
     cost: Interval | None
     infeasible_share: float | None
@@ -59,75 +57,61 @@ class Analysis(BaseModel):
 
 def analyse(experiment: Experiment, rows: Sequence[Row]) -> Analysis:
     """`rows` are in the order in which their episodes began."""
-    by_arm: dict[str, list[Row]] = {arm: [] for arm in experiment.weights}
-    first: dict[object, Row] = {}
-    totals: dict[str, dict[object, list[float]]] = {arm: {} for arm in experiment.weights}
-    for index, row in enumerate(rows):
-        if row.policy not in by_arm:
-            continue
-        by_arm[row.policy].append(row)
-        unit = row.robot_id if experiment.unit == "robot" else index
-        first.setdefault(unit, row)
-        if row.status == "finished" and row.reward is not None and row.cost is not None:
-            total = totals[row.policy].setdefault(unit, [0.0, 0.0, 0.0])
-            total[0] += row.reward
-            total[1] += row.cost
-            total[2] += 1
+    return analysis_of(evidence_in(experiment, rows))
 
-    arms, compared = [], {}
-    for arm, units in totals.items():
-        sums = np.array(list(units.values())).reshape(-1, 3)
-        stayed = np.array([first[unit].policy == arm for unit in units], bool)
-        means = sums[:, :2] / sums[:, 2:]
-        compared[arm] = means[stayed]
-        counts = int(sums[:, 2].sum()), int(sums[~stayed, 2].sum())
-        arms.append(_arm(experiment, arm, by_arm[arm], means, *counts))
 
-    pairs = list(combinations(compared, 2))
-    differences = [
-        Difference(
-            policy=second,
-            against=base,
-            reward=_difference(compared[base][:, 0], compared[second][:, 0], ALPHA / len(pairs)),
-            cost=_difference(compared[base][:, 1], compared[second][:, 1], ALPHA / len(pairs)),
+def analysis_of(evidence: Evidence) -> Analysis:
+    differences = []
+    for base, second in combinations(evidence.arms, 2):
+        reward, cost = evidence.gap(second, base, "reward"), evidence.gap(second, base, "cost")
+        if reward and cost:
+            rewards, costs = (_interval(each, evidence.pair_alpha) for each in (reward, cost))
+            differences.append(Difference(policy=second, against=base, reward=rewards, cost=costs))
+    return Analysis(
+        arms=[arm_in(evidence, name) for name in evidence.arms],
+        differences=differences,
+        sample_ratio_p=sample_ratio_p_value(evidence.assigned(), len(evidence.arms)),
+    )
+
+
+def _interval(gap: Gap, alpha: float) -> Interval:
+    """It is stretched over what was clipped, so that no claim rests on the clipping."""
+    if not len(gap.bets.gains):
+        return Interval(mean=gap.mean)
+    low = gap.bets.lower_bound(alpha) + min(gap.clipped_off, 0)
+    high = max(gap.clipped_off, 0) - gap.bets.mirrored().lower_bound(alpha)
+    return Interval(mean=gap.mean, low=min(low, gap.mean), high=max(high, gap.mean))
+
+
+def arm_in(evidence: Evidence, name: str) -> Arm:
+    totals, limit = evidence.totals(name), evidence.experiment.cost_limits[name]
+    cost, safety = None, "not decided"
+    if totals.units:
+        low = evidence.costs(name, evidence.awaited(name)).lower_bound(evidence.arm_alpha)
+        cost, bets = (
+            Interval(mean=max(totals.cost / totals.units, 0), low=low),
+            evidence.costs(name),
         )
-        for base, second in pairs
-        if len(compared[base]) and len(compared[second])
-    ]
-    assignments = ((row.epoch, row.policy, row.share) for row in first.values())
-    ratio = sample_ratio_p_value(assignments, len(arms))
-    return Analysis(arms=arms, differences=differences, sample_ratio_p=ratio)
-
-
-def _difference(base: np.ndarray, second: np.ndarray, alpha: float) -> Interval:
-    low, high = difference_interval(base, second, alpha) or (None, None)
-    return Interval(mean=float(second.mean() - base.mean()), low=low, high=high)
-
-
-def _arm(
-    experiment: Experiment, name: str, rows: list[Row], means: np.ndarray, episodes: int, moved: int
-) -> Arm:
-    limit = experiment.cost_limits[name]
-    running = sum(row.status == "running" for row in rows)
-    withdrawn = sum(row.status == "withdrawn" for row in rows)
-    steps = sum(row.steps for row in rows)
-    cost, low, high = None, 0.0, np.inf
-    if len(means):
-        alpha = ALPHA / len(experiment.weights)
-        low, high = mean_interval(means[:, 1], experiment.largest_cost, alpha)
-        cost = Interval(mean=float(means[:, 1].mean()), low=low, high=high)
+        if totals.cost_over_bound is None:
+            top = evidence.top(bets)
+            cost.high = top - bets.mirrored(top).lower_bound(evidence.arm_alpha)
+        if low > limit:
+            safety = "over limit"
+        elif cost.high is not None and cost.high <= limit:
+            safety = "within limit"
     return Arm(
         policy=name,
-        versions=sorted({row.policy_version for row in rows}),
+        versions=[evidence.versions[name]] if name in evidence.versions else [],
         cost_limit=limit,
-        units=len(means),
-        episodes=episodes,
-        running=running,
-        abandoned=len(rows) - episodes - running - withdrawn,
-        moved=moved,
-        reward=float(means[:, 0].mean()) if len(means) else None,
+        units=totals.units,
+        episodes=totals.statuses.get("finished", 0),
+        running=sum(each.episodes for each in evidence.running(name)),
+        abandoned=totals.statuses.get("abandoned", 0),
+        moved=totals.moved,
+        clipped=totals.clipped,
+        reward=totals.reward / totals.units if totals.units else None,
         cost=cost,
-        infeasible_share=sum(row.infeasible_steps for row in rows) / steps if steps else None,
-        shielded_share=sum(row.shielded_steps for row in rows) / steps if steps else None,
-        safety="over limit" if low > limit else "within limit" if high <= limit else "not decided",
+        infeasible_share=totals.infeasible_steps / totals.steps if totals.steps else None,
+        shielded_share=totals.shielded_steps / totals.steps if totals.steps else None,
+        safety=safety,
     )

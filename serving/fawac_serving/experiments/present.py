@@ -15,7 +15,21 @@ def _span(interval: Interval | None) -> str:
         return "n/a"
     if interval.low is None:
         return f"{number(interval.mean)} (too few for an interval)"
+    if interval.high is None:
+        return f"{number(interval.mean)} (at least {number(interval.low)})"
     return f"{number(interval.mean)} ({number(interval.low)} to {number(interval.high)})"
+
+
+def remarks_on(report: Report) -> list[str]:
+    """What follows the verdict's sentence."""
+    remarks = [*([report.forecast.sentence] if report.forecast else []), *report.notes]
+    if report.reward_range:
+        low, high = map(number, report.reward_range)
+        remarks.append(
+            f"An episode is taken to earn {low} to {high}, and to cost at most "
+            f"{number(report.cost_bound)}. Rewards within {number(report.margin)} are a tie."
+        )
+    return remarks
 
 
 def tables_of(report: Report) -> list[Table]:
@@ -91,5 +105,7 @@ def html_of(report: Report) -> str:
                 series.setdefault(key, []).append((look.episodes, interval))
     ordered = sorted(series.items(), key=lambda item: not item[0][0].startswith("Mean"))
     charts = [_chart(title, looks, mark, label) for (title, mark, label), looks in ordered]
-    values = {"report": report, "tables": tables_of(report), "width": WIDTH, "height": HEIGHT}
-    return render("fawac_serving", "experiment.html", charts=charts, **values)
+    values = {"report": report, "remarks": remarks_on(report), "tables": tables_of(report)}
+    return render(
+        "fawac_serving", "experiment.html", charts=charts, width=WIDTH, height=HEIGHT, **values
+    )

@@ -1,19 +1,23 @@
 """Which policy is better, is it safe, and may one stop now? Safety ranks before reward."""
 
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from fawac.display.wording import number
-from fawac_serving.experiments.analysis import Analysis, Arm, analyse
+from fawac_serving.experiments.analysis import Analysis, Arm, analyse, analysis_of
+from fawac_serving.experiments.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.experiments.forecast import Forecast, forecast
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
 SAMPLE_RATIO_ALARM = 0.001
 MOST_ABANDONED = 0.1  # A crashed robot reports nothing, so past this the means may flatter.
 
-Status = Literal["winner", "not decided", "no safe arm", "invalid"]
+Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"]
 
 
 class Look(Analysis):
@@ -27,84 +31,136 @@ class Report(Analysis):
     sentence: str
     notes: list[str]
     history: list[Look]
+    equivalent: list[str] = Field(default_factory=list)
+    forecast: Forecast | None = None
+    # What the intervals and a tie rest on.
+    reward_range: tuple[float, float] | None = None
+    cost_bound: float | None = None
+    margin: float | None = None
 
 
 def report_on(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Report:
-    analysis = analyse(experiment, rows)
-    status, winner, sentence = _verdict(experiment, analysis)
     sizes = np.unique(np.linspace(0, len(rows), looks + 1).astype(int))[1:].tolist()
+    history = [Look(**dict(analyse(experiment, rows[:n])), episodes=n) for n in sizes]
+    return report_of(evidence_in(experiment, rows), history)
+
+
+def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
+    analysis, experiment = analysis_of(evidence), evidence.experiment
+    outcomes = evidence.summary.outcomes
+    history = [look for look in earlier if look.episodes < outcomes]
+    status, leaders, sentence = _verdict(evidence, analysis)
+    is_open = status == "not decided" and experiment.state == "running"
     return Report(
         **dict(analysis),
         experiment=experiment,
         status=status,
-        winner=winner,
+        winner=leaders[0] if status == "winner" else None,
+        equivalent=leaders if status == "equivalent" else [],
         sentence=sentence,
-        notes=_notes(analysis),
-        history=[Look(**dict(analyse(experiment, rows[:n])), episodes=n) for n in sizes],
+        forecast=forecast(evidence) if is_open else None,
+        notes=[note for arm in analysis.arms for note in _notes(evidence, arm)],
+        history=[*history, Look(**dict(analysis), episodes=outcomes)] if outcomes else [],
+        reward_range=evidence.reward_range,
+        cost_bound=evidence.cost_bound,
+        margin=evidence.margin if evidence.reward_range else None,
     )
 
 
-def _earns_more(analysis: Analysis, arm: Arm, other: Arm) -> bool:
+def _least_lead(analysis: Analysis, arm: Arm, other: Arm) -> float:
     for difference in analysis.differences:
         pair, reward = (difference.policy, difference.against), difference.reward
         if pair == (arm.policy, other.policy) and reward.low is not None:
-            return reward.low > 0
+            return reward.low
         if pair == (other.policy, arm.policy) and reward.high is not None:
-            return reward.high < 0
-    return False
+            return -reward.high
+    return -np.inf
 
 
 def _often_abandoned(arm: Arm) -> bool:
     return arm.abandoned > MOST_ABANDONED * (arm.episodes + arm.abandoned)
 
 
-def _verdict(experiment: Experiment, analysis: Analysis) -> tuple[Status, str | None, str]:
+def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str], str]:
+    experiment = evidence.experiment
     over = [a for a in analysis.arms if a.safety == "over limit" or a.policy in experiment.stopped]
     rest = [arm for arm in analysis.arms if arm not in over]
     unsafe = "".join(f"{arm.policy} is over its cost limit. " for arm in over)
     if not rest:
-        return "no safe arm", None, f"{unsafe}No arm is safe: stop, and deploy none of them."
+        return "no safe arm", [], f"{unsafe}No arm is safe: stop, and deploy none of them."
     if analysis.sample_ratio_p < SAMPLE_RATIO_ALARM:
-        return "invalid", None, (
+        return "invalid", [], (
             f"{unsafe}The arms did not get their stated shares of {experiment.unit}s, so they "
             "cannot be compared. Check that every replica loads every arm."
         )  # fmt: skip
 
-    leaders = [a for a in rest if all(b is a or _earns_more(analysis, a, b) for b in rest)]
-    if not leaders:
+    leaders = [a for a in rest if not any(_least_lead(analysis, b, a) > 0 for b in rest)]
+    are_level = all(
+        _least_lead(analysis, a, b) >= -evidence.margin and evidence.can_tie(a.policy)
+        for a, b in permutations(leaders, 2)
+    )
+    if not (leaders and are_level):
         safe = " and ".join(arm.policy for arm in rest if arm.safety == "within limit")
         shown = (
             f"Shown within the limit: {safe}." if safe else "None is yet shown within its limit."
         )
-        return "not decided", None, (
-            f"{unsafe}Not decided yet: no arm is shown to earn more than the rest. {shown} "
-            "Keep it running."
-        )  # fmt: skip
-    leader = leaders[0]
+        lack = "no arm is shown to earn more than the rest"
+        return "not decided", [], f"{unsafe}Not decided yet: {lack}. {shown}"
+
+    names, (first, *others) = [arm.policy for arm in leaders], leaders
     lead = "earns the most" if len(rest) > 1 else "is the only arm left"
-    if _often_abandoned(leader):
-        doubt = "too many of its episodes were abandoned to trust its cost. Find out why."
-    elif leader.safety != "within limit" or leader.cost is None:
-        doubt = "is not yet shown to be within its cost limit. Keep it running."
-    else:
-        return "winner", leader.policy, (
-            f"{unsafe}{leader.policy} wins: it {lead}, and its mean cost is at most "
-            f"{number(leader.cost.high)} against a limit of {number(leader.cost_limit)}. "
-            "You may stop now and promote it."
+    tie = f"{' and '.join(names)} earn the same, to within {number(evidence.margin)}"
+    if doubt := _doubt(evidence, leaders, rest):
+        claim = tie if others else f"{first.policy} {lead}"
+        return "not decided", [], f"{unsafe}Not decided yet: {claim}, but {doubt}"
+    if others:
+        return "equivalent", names, (
+            f"{unsafe}{tie}, and each is within its cost limit. You may stop now and promote "
+            "any of them."
         )  # fmt: skip
-    return "not decided", None, f"{unsafe}Not decided yet: {leader.policy} {lead}, but {doubt}"
+    return "winner", names, (
+        f"{unsafe}{first.policy} wins: it {lead}, and its mean cost is at most "
+        f"{number(first.cost.high if first.cost else None)} against a limit of {number(first.cost_limit)}. "
+        "You may stop now and promote it."
+    )  # fmt: skip
 
 
-def _notes(analysis: Analysis) -> list[str]:
-    notes = []
-    for arm in analysis.arms:
+def _doubt(evidence: Evidence, leaders: list[Arm], rest: list[Arm]) -> str | None:
+    for arm in leaders:
         if _often_abandoned(arm):
-            notes.append(f"{arm.abandoned} of {arm.policy}'s episodes ended with no outcome.")
-        if len(arm.versions) > 1:
-            notes.append(f"{arm.policy}'s figures mix the versions {', '.join(arm.versions)}.")
-        if arm.moved:
-            notes.append(
-                f"{arm.moved} of {arm.policy}'s episodes come from robots that began in another "
-                "arm. They count for its safety, but not in the differences."
-            )
+            return f"too many of {arm.policy}'s episodes were abandoned to trust its cost."
+        if arm.safety != "within limit":
+            return f"{arm.policy} is not shown to be within its cost limit."
+    if any(evidence.awaited(arm.policy) > MOST_AWAITED * arm.units for arm in rest):
+        return "many episodes still run, and those that ended first may mislead."
+    return None
+
+
+def _notes(evidence: Evidence, arm: Arm) -> list[str]:
+    name, totals, notes = arm.policy, evidence.totals(arm.policy), []
+    if totals.cost_over_bound is not None:
+        notes.append(
+            f"An episode of {name} cost {number(totals.cost_over_bound)}, more than was thought "
+            "possible, so nothing bounds its mean cost. Start again with a higher --largest-cost."
+        )
+    if _often_abandoned(arm):
+        notes.append(f"{arm.abandoned} of {name}'s episodes ended with no outcome.")
+    if arm.clipped and evidence.reward_range:
+        low, high = map(number, evidence.reward_range)
+        notes.append(
+            f"{arm.clipped} of {name}'s rewards were outside {low} to {high}, and were clipped for "
+            "the intervals. If that is usual, start again with a wider --reward-range."
+        )
+    versions = evidence.summary.totals.get(name, {})
+    others = [each for version, each in versions.items() if version not in arm.versions]
+    if count := sum(each.statuses.get("finished", 0) for each in others):
+        notes.append(
+            f"{name} is now version {evidence.versions[name]}, so {count} episodes of its other "
+            "versions are left out, and the comparison began again."
+        )
+    if late := arm.moved + totals.after_ramp:
+        notes.append(
+            f"{late} of {name}'s episodes come from robots that began under other shares. They "
+            "count for its safety, but not in the differences."
+        )
     return notes

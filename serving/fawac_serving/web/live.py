@@ -8,7 +8,7 @@ from typing import Any
 
 from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
-from fawac_serving.experiments.present import tables_of
+from fawac_serving.experiments.present import remarks_on, tables_of
 from fawac_serving.service import Service
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.timeline import ending, moment
@@ -58,6 +58,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
         "now": time.time(),
         "summary": experiment.summary() if experiment else None,
         "report": report,
+        "remarks": remarks_on(report) if report else [],
         "tables": tables_of(report) if report else [],
         "shadow": service.shadow.summary() if service.shadow else None,
     }

@@ -1,0 +1,136 @@
+"""From a summary to the bets on each arm's cost, and on each pair's differences."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fawac_serving.experiments.histogram import points
+from fawac_serving.experiments.sequences import Assigned, Bets
+from fawac_serving.experiments.summary import Period, Summary, Totals, Unit
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row, Running
+
+ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for each difference.
+MARGIN_SHARE = 0.01  # Of the range of rewards.
+# Short episodes end first, so nothing is concluded while more than this share of units still run.
+MOST_AWAITED = 0.1
+MOST_CLIPPED = 0.05  # Of episodes, for a tie: rewards that are all clipped all look alike.
+
+
+class Gap(NamedTuple):
+    """One arm's mean minus another's. `clipped_off` is what the bets cannot see of it."""
+
+    mean: float
+    clipped_off: float
+    bets: Bets
+
+
+class Evidence:
+    def __init__(
+        self,
+        experiment: Experiment,
+        summary: Summary,
+        running: Sequence[Running] = (),
+        loaded: Mapping[str, str] = {},
+    ) -> None:
+        """An arm is its `loaded` version, or else the one that was last compared."""
+        self.experiment, self.summary, self._running = experiment, summary, running
+        self.arms = list(experiment.weights)
+        self.versions = summary.versions | dict(loaded)
+        self.reward_range = summary.reward_range or experiment.reward_range
+        self.span = self.reward_range[1] - self.reward_range[0] if self.reward_range else 0.0
+        self.margin = MARGIN_SHARE * self.span if experiment.margin is None else experiment.margin
+        self.cost_bound = max(experiment.cost_bound(summary.longest), summary.costliest)
+        # Of each side of each interval.
+        self.arm_alpha = ALPHA / 2 / len(self.arms)
+        self.pair_alpha = ALPHA / max(len(self.arms) * (len(self.arms) - 1), 1)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Evidence) and vars(self) == vars(other)
+
+    def totals(self, arm: str) -> Totals:
+        return self.summary.totals.get(arm, {}).get(self.versions.get(arm, "")) or Totals()
+
+    def running(self, arm: str) -> list[Running]:
+        own = [each for each in self._running if each.policy == arm]
+        return [e for e in own if e.policy_version == self.versions.get(arm, e.policy_version)]
+
+    def _units(self, running: Running) -> int:
+        return running.of_new_robots if self.experiment.unit == "robot" else running.episodes
+
+    def awaited(self, arm: str) -> int:
+        """Units that have begun, and have no outcome yet."""
+        return sum(map(self._units, self.running(arm)))
+
+    def can_tie(self, arm: str) -> bool:
+        totals = self.totals(arm)
+        return totals.clipped <= MOST_CLIPPED * totals.statuses.get("finished", 0)
+
+    def assigned(self) -> Counter[Assigned]:
+        found: Counter[Assigned] = Counter()
+        for arm, epochs in self.summary.assigned.items():
+            found.update({(epoch, arm, share): n for epoch, (share, n) in epochs.items()})
+        for each in self._running:
+            found[each.epoch, each.policy, each.share] += self._units(each)
+        return found
+
+    def costs(self, arm: str, awaited: int = 0) -> Bets:
+        """Crashes end first, so a lower bound takes the `awaited` units as costing nothing."""
+        values, counts = points(self.totals(arm).costs, self.experiment.largest_cost)
+        return Bets(np.append(values, 0), np.append(counts, awaited))
+
+    def top(self, costs: Bets) -> float:
+        return max(self.cost_bound, float(costs.gains.max()))
+
+    def _shared_periods(self, arm: str, against: str) -> list[tuple[Period, Period]]:
+        if any(self.summary.versions.get(x) != self.versions.get(x) for x in (arm, against)):
+            return []
+        ours, theirs = (self.summary.periods.get(each, {}) for each in (arm, against))
+        return [(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()]
+
+    def gap(self, arm: str, against: str, of: Literal["reward", "cost"]) -> Gap | None:
+        """Arms are compared only within a period, so neither drift nor a ramp favours one.
+
+        A unit's gain is its distance from its centre over the chance of its arm. That has the
+        difference as its mean, whatever the centre. Uneven periods weigh less, to bound the gains.
+        """
+        pairs = self._shared_periods(arm, against)
+        if not pairs:
+            return None
+        scale = self.span if of == "reward" else self.experiment.largest_cost
+        parts = []
+        for ours, theirs in pairs:
+            least = min(ours.share, theirs.share)
+            for sign, period in ((1, ours), (-1, theirs)):
+                values, counts = points(getattr(period, f"{of}s"), scale)
+                weights = np.full(len(values), 2 * least / (ours.share + theirs.share))
+                parts.append((2 * sign * least / period.share * values, counts, weights))
+        gains, counts, weights = map(np.concatenate, zip(*parts, strict=True))
+        widest = self.span if of == "reward" else self.cost_bound
+        bets = Bets(gains, counts, weights, max(2 * widest, float(np.abs(gains).max(initial=0))))
+        mean = _difference(pairs, of)
+        return Gap(mean, mean - _difference(pairs, "clipped_reward") if of == "reward" else 0, bets)
+
+
+def _difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:
+    found = [
+        (getattr(a, of) / a.units - getattr(b, of) / b.units, 1 / (1 / a.units + 1 / b.units))
+        for a, b in pairs
+    ]
+    return sum(each * weight for each, weight in found) / sum(weight for _, weight in found)
+
+
+def evidence_in(experiment: Experiment, rows: Iterable[Row]) -> Evidence:
+    """Of episodes that are in memory, in the order in which they began."""
+    summary, robots, running = Summary(), dict[str, Unit](), []
+    for row in (each for each in rows if each.policy in experiment.weights):
+        if row.status == "running":
+            running.append(row)
+        elif experiment.unit == "robot":
+            summary.add(experiment, row, robots.setdefault(row.robot_id, Unit()))
+        else:
+            summary.add(experiment, row, Unit())
+    begun = [Running(*row[1:5], 1, row.robot_id not in robots) for row in running]
+    return Evidence(experiment, summary, begun)

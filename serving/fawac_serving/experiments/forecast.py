@@ -1,0 +1,114 @@
+"""About how many more episodes a verdict takes, if they are like those so far."""
+
+import math
+from itertools import permutations
+
+from pydantic import BaseModel
+
+from fawac_serving.experiments.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row
+
+FEWEST_UNITS = 20  # With fewer, the bundles' own estimates say more.
+IMAGINED_UNITS = 500
+MOST_UNITS = 1e9
+EPISODES_OF_A_KNOWN_FLEET = 2  # For each robot. By then, few robots are still to come.
+REFINEMENT = 1.2  # More episodes of the same robots are worth about so many times the robots.
+
+
+class Forecast(BaseModel):
+    """`units` counts all that a verdict takes. `episodes` are those still to run; None is never."""
+
+    units: int | None
+    episodes: int | None
+    sentence: str
+
+
+def _times_needed(evidence: Evidence) -> float:
+    """Until the first of a winner, a tie, and no safe arm."""
+    arms, experiment, over, within = evidence.arms, evidence.experiment, {}, {}
+    for arm in arms:
+        bets, limit = evidence.costs(arm), experiment.cost_limits[arm]
+        top, alpha = evidence.top(bets), evidence.arm_alpha
+        over[arm] = 0 if arm in experiment.stopped else bets.times_needed(limit, alpha)
+        is_bounded = evidence.totals(arm).cost_over_bound is None and over[arm]
+        within[arm] = (
+            bets.mirrored(top).times_needed(top - limit, alpha) if is_bounded else math.inf
+        )
+
+    def ahead(arm: str, other: str, by: float) -> float:
+        gap = evidence.gap(arm, other, "reward")
+        if gap is None or (by and not evidence.can_tie(arm)):
+            return math.inf
+        return gap.bets.times_needed(by - min(gap.clipped_off, 0), evidence.pair_alpha)
+
+    def holds(leaders: tuple[str, ...]) -> float:
+        beaten = [
+            min(over[x], *(ahead(y, x, 0) for y in leaders)) for x in arms if x not in leaders
+        ]
+        tied = [ahead(x, y, -evidence.margin) for x, y in permutations(leaders, 2)]
+        return max([*beaten, *tied, *(within[arm] for arm in leaders)])
+
+    ranked = sorted(
+        (arm for arm in arms if within[arm] < math.inf),
+        key=lambda arm: -evidence.totals(arm).reward / max(evidence.totals(arm).units, 1),
+    )
+    leads = [holds(tuple(ranked[: last + 1])) for last in range(len(ranked))]
+    return min([max(over.values()), *leads])
+
+
+def _imagined(experiment: Experiment) -> Evidence:
+    """Each arm does in every episode just what its bundle expects."""
+    turns = sorted(
+        ((turn + 0.5) / share, arm)
+        for arm, share in experiment.shares.items()
+        for turn in range(math.ceil(share * IMAGINED_UNITS))
+    )
+    shares, expected = experiment.shares, experiment.expected
+    rows = [
+        Row(str(at), arm, "", 0, shares[arm], "finished", *expected.get(arm, (1, 0)), 1, 0, 0)
+        for at, (_, arm) in enumerate(turns)
+    ]
+    return evidence_in(experiment, rows)
+
+
+def _units(evidence: Evidence) -> int:
+    return sum(evidence.totals(arm).units for arm in evidence.arms)
+
+
+def _rounded(count: float) -> int:
+    return int(float(f"{max(math.ceil(count), 1):.2g}"))
+
+
+def forecast(evidence: Evidence, robots: int | None = None) -> Forecast:
+    """`robots` is the size of the fleet, if that is known."""
+    units, by_robot = _units(evidence), evidence.experiment.unit == "robot"
+    episodes = sum(evidence.totals(arm).statuses.get("finished", 0) for arm in evidence.arms)
+    if by_robot and episodes >= EPISODES_OF_A_KNOWN_FLEET * units > 0:
+        robots = units
+    basis, source = evidence, "the outcomes so far"
+    if units < FEWEST_UNITS:
+        basis, source = _imagined(evidence.experiment), "the bundles' estimates"
+    needed = _times_needed(basis) * _units(basis)
+    if not needed < MOST_UNITS:
+        sentence = (
+            f"By {source}, no verdict will come: an arm is too near its limit, has no share, or "
+            "is outside the bounds on reward and cost."
+        )
+        return Forecast(units=None, episodes=None, sentence=sentence)
+    needed = max(needed, sum(map(evidence.awaited, evidence.arms)) / MOST_AWAITED * (not by_robot))
+    total, more = _rounded(needed), _rounded(needed - units)
+    if not by_robot:
+        sentence = f"By {source}, a verdict takes about {more:,} more episodes."
+    elif robots is not None and needed > REFINEMENT * robots:
+        sentence = (
+            f"By {source}, a verdict takes about {total:,} robots, so these {robots:,} will never "
+            "reach one. Start an experiment with --unit episode."
+        )
+        return Forecast(units=total, episodes=None, sentence=sentence)
+    else:
+        sentence = (
+            f"By {source}, a verdict takes about {total:,} robots: {more:,} more episodes, each of "
+            "a new robot. A smaller fleet needs --unit episode."
+        )
+    return Forecast(units=total, episodes=more, sentence=sentence)
