@@ -10,6 +10,7 @@ from fawac.settings import Settings
 
 MAX_ARMS = 8
 Weight = Annotated[float, Field(ge=0, le=1e9)]
+Total = Annotated[float, Field(ge=-1e30, le=1e30)]
 
 
 class Plan(Settings):
@@ -20,6 +21,10 @@ class Plan(Settings):
     unit: Annotated[Literal["robot", "episode"], BeforeValidator(lambda v: str(v).lower())] = (
         "robot"
     )
+    # By default, all three follow from the arms' bundles.
+    reward_range: tuple[Total, Total] | None = None
+    largest_cost: Annotated[Total, Field(gt=0)] | None = None
+    margin: Annotated[Total, Field(ge=0)] | None = None
 
     @field_validator("name")
     @classmethod
@@ -32,6 +37,8 @@ class Plan(Settings):
     def _some_weight(self) -> Self:
         if not any(self.arms.values()):
             raise ValueError("at least one arm needs a weight above 0")
+        if self.reward_range and self.reward_range[0] >= self.reward_range[1]:
+            raise ValueError("reward_range is the lowest reward, then a higher one")
         return self
 
     @property

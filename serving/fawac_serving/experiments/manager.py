@@ -1,5 +1,6 @@
 """Starts and changes experiments, follows what other replicas did, and runs the guardrail."""
 
+import asyncio
 import itertools
 import logging
 import time
@@ -8,10 +9,22 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from fawac.bundle.manifest import Manifest
 from fawac.display.wording import number
-from fawac.errors import ConfigError, ConflictError, InvalidRequestError, NotFoundError
+from fawac.errors import (
+    ConfigError,
+    ConflictError,
+    InvalidRequestError,
+    NotFoundError,
+    OverloadedError,
+)
 from fawac_serving.config import ServeConfig
+from fawac_serving.experiments.analysis import arm_in
+from fawac_serving.experiments.counting import Count, count
+from fawac_serving.experiments.design import completed, design
+from fawac_serving.experiments.evidence import Evidence
+from fawac_serving.experiments.forecast import Forecast, forecast
 from fawac_serving.experiments.routing import Router
-from fawac_serving.experiments.verdict import Report, report_on
+from fawac_serving.experiments.summary import Summary
+from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.ledger import Ledger
@@ -20,15 +33,15 @@ from fawac_serving.watch.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
 if TYPE_CHECKING:
     from fawac_serving.store.store import Store
 
-LOOKS_IN_A_REPORT = 30
-ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the guardrail.
-STALE_REPORT_SECONDS = 10.0
+ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
+CATCHING_UP_SECONDS = 30.0
 
 log = logging.getLogger(__name__)
 
 
 class Arm(Protocol):
     name: str
+    version: str
     manifest: Manifest
 
     def difference(self, other: Any) -> str | None: ...
@@ -43,9 +56,14 @@ class Catalog(Protocol):
     def get(self, name: str) -> Arm: ...
 
 
-def _largest_cost(manifest: Manifest) -> float:
-    """What an episode could cost. Data with little or no cost must not make the limit a given."""
-    return max(manifest.episode_steps * manifest.largest_step_cost, 2 * manifest.cost_limit)
+def _over_limit(evidence: Evidence) -> dict[str, str]:
+    experiment = evidence.experiment
+    return {
+        arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
+        f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
+        for arm in (arm_in(evidence, name) for name in evidence.arms)
+        if arm.safety == "over limit" and arm.cost
+    }
 
 
 class Manager:
@@ -60,8 +78,9 @@ class Manager:
         self._registered = False
         self._firing: dict[tuple[str, ...], Alert] = {}
         self.latest: Report | None = None
-        self._analysed: tuple[object, ...] = ()
-        self._rested_at = self._stale_at = 0.0
+        self._guarded: Evidence | None = None
+        self._reported: Evidence | None = None
+        self._rested_at = 0.0
 
     def _build(self, plan: Plan, declared: bool = False) -> Experiment:
         arms = [self._catalog.get(name) for name in plan.arms]
@@ -73,14 +92,7 @@ class Manager:
                 )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
-        return Experiment(
-            name=plan.title,
-            unit=plan.unit,
-            weights=plan.arms,
-            cost_limits={arm.name: arm.manifest.cost_limit for arm in arms},
-            largest_cost=max(_largest_cost(arm.manifest) for arm in arms),
-            declared=plan.arms if declared else None,
-        )
+        return design(plan, {arm.name: arm.manifest for arm in arms}, declared)
 
     def _register(self, store: "Store", declared: Experiment) -> None:
         if store.create(declared):
@@ -129,26 +141,31 @@ class Manager:
         for alert in wanted:
             self._alerts.fire(alert)
 
+    async def _count(self, experiment: Experiment) -> Count:
+        policies, patience = self._catalog.policies, self._config.abandon_seconds
+        arms = [policies[name] for name in experiment.weights if name in policies]
+        experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
+        loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
+        return await self._ledger.run(
+            lambda store: count(store.census, experiment, loaded, patience)
+        )
+
     async def guard(self) -> None:
-        experiment, started = self._router.experiment, time.monotonic()
-        if experiment is None or started < self._rested_at:
+        if (experiment := self._router.experiment) is None:
             return
-        changed = await self._ledger.run(lambda store: store.last_change(experiment.name))
-        state = (experiment.name, experiment.epoch, changed)
-        if state == self._analysed and (started < self._stale_at or experiment.state != "running"):
-            return
-        self.latest = report = await self.report(experiment.name, looks=0)
-        now = time.monotonic()
-        self._rested_at = now + min((now - started) / ANALYSIS_DUTY, 60)
-        reasons = {
-            arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
-            f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
-            for arm in report.arms
-            if arm.safety == "over limit" and arm.cost
-        }
-        if reasons.keys() - experiment.stopped.keys():
-            await self.change(experiment.name, lambda old: old.stopping(reasons))
-        self._analysed, self._stale_at = state, now + STALE_REPORT_SECONDS
+        evidence = (await self._count(experiment)).evidence
+        if evidence != self._guarded:
+            reasons = await asyncio.to_thread(_over_limit, evidence)
+            if reasons.keys() - experiment.stopped.keys():
+                await self.change(experiment.name, lambda old: old.stopping(reasons))
+            self._guarded = evidence
+        if evidence != self._reported and (started := time.monotonic()) >= self._rested_at:
+            self.latest, self._reported = await asyncio.to_thread(report_of, evidence), evidence
+            self._rested_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
+
+    async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
+        """Before it has begun."""
+        return await asyncio.to_thread(forecast, Evidence(self._build(plan), Summary()), robots)
 
     async def start(self, plan: Plan) -> Experiment:
         new = self._build(plan)
@@ -167,12 +184,15 @@ class Manager:
         await self.sync()
         return changed
 
-    async def report(self, name: str, looks: int = LOOKS_IN_A_REPORT) -> Report:
-        name, patience = name or self._current_name(), self._config.abandon_seconds
+    async def report(self, name: str) -> Report:
+        name, due = name or self._current_name(), time.monotonic() + CATCHING_UP_SECONDS
         await self._ledger.flush()
-        return await self._ledger.run(
-            lambda store: report_on(store.get(name), store.rows(name, patience), looks)
-        )
+        experiment = await self._ledger.run(lambda store: store.get(name))
+        while not (counted := await self._count(experiment)).is_whole:
+            if time.monotonic() > due:
+                so_far = counted.evidence.summary.outcomes
+                raise OverloadedError(f"Still counting, at {so_far:,} outcomes. Ask again shortly.")
+        return await asyncio.to_thread(report_of, counted.evidence, counted.looks)
 
     def _current_name(self) -> str:
         if self._router.experiment is None:

@@ -10,9 +10,14 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    text,
 )
 
 metadata = MetaData()
+
+# As text, since a query uses a partial index only if it spells out the same condition.
+IS_RUNNING = text("status = 'running'")
+IS_UNCOUNTED = text("counted <> status AND experiment <> ''")
 
 experiments = Table(
     "experiments",
@@ -41,7 +46,32 @@ episodes = Table(
     Column("shielded_steps", BigInteger, nullable=False),
     Column("first_seen", Double, nullable=False),
     Column("last_seen", Double, nullable=False),
-    Index("episodes_by_last_seen", "experiment", "last_seen"),
+    # The status under which its experiment's summary has it.
+    Column("counted", Text, nullable=False, server_default="running"),
+    Index("running_episodes", "experiment", sqlite_where=IS_RUNNING, postgresql_where=IS_RUNNING),
+    Index(
+        "uncounted_episodes",
+        "experiment",
+        "first_seen",
+        sqlite_where=IS_UNCOUNTED,
+        postgresql_where=IS_UNCOUNTED,
+    ),
+)
+
+summaries = Table(
+    "summaries",
+    metadata,
+    Column("experiment", Text, primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
+# Each robot's part in its experiment's summary, where robots are what is randomized.
+robots = Table(
+    "robots",
+    metadata,
+    Column("experiment", Text, primary_key=True),
+    Column("robot_id", Text, primary_key=True),
+    Column("body", Text, nullable=False),
 )
 
 incidents = Table(

@@ -11,9 +11,10 @@ import sqlalchemy as sa
 
 from fawac.errors import ConflictError, NotFoundError, StorageError
 from fawac_serving.store.archive import Archive
+from fawac_serving.store.census import Census
 from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import Outcome, Row
+from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.schema import episodes, experiments, incidents
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
@@ -26,6 +27,7 @@ class Store:
         self._migrated = False
         self._migrating = threading.Lock()
         self.archive = Archive(self._transaction, self._insert(incidents))
+        self.census = Census(self._transaction, self._insert)
 
     @contextmanager
     def _transaction(self) -> Iterator[sa.Connection]:
@@ -111,30 +113,11 @@ class Store:
         return [key in new and first[key] == place for place, key in enumerate(keys)]
 
     def is_finished(self, robot_id: str, episode_id: str) -> bool:
-        query = sa.select(episodes.c.status).filter_by(
-            robot_id=robot_id, episode_id=episode_id, status="finished"
-        )
+        names = ["", *(each.name for each in self.experiments())]  # So that the key finds it.
+        query = sa.select(episodes.c.status).where(episodes.c.experiment.in_(names))
+        query = query.filter_by(robot_id=robot_id, episode_id=episode_id, status="finished")
         with self._transaction() as connection:
             return connection.execute(query.limit(1)).first() is not None
-
-    def last_change(self, name: str) -> float | None:
-        query = sa.select(sa.func.max(episodes.c.last_seen)).where(episodes.c.experiment == name)
-        with self._transaction() as connection:
-            latest: float | None = connection.scalar(query)
-        return latest
-
-    def rows(self, name: str, abandon_seconds: float) -> list[Row]:
-        """An episode that no server has vouched for lately reads as abandoned."""
-        columns = episodes.c
-        stale = (columns.status == "running") & (columns.last_seen < time.time() - abandon_seconds)
-        status = sa.case((stale, "abandoned"), else_=columns.status)
-        query = (
-            sa.select(*(status if field == "status" else columns[field] for field in Row._fields))
-            .where(columns.experiment == name)
-            .order_by(columns.first_seen, columns.robot_id, columns.episode_id)
-        )
-        with self._transaction() as connection:
-            return [Row._make(row) for row in connection.execute(query)]
 
     def close(self) -> None:
         self._engine.dispose()

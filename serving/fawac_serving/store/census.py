@@ -1,0 +1,114 @@
+"""Hands each episode to its experiment's summary exactly once, whichever replica asks.
+
+An episode is marked as counted in the transaction that stores the summary, so no clock or order of
+commits matters. Every method blocks, so none runs on the event loop.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.outcome import Row, Running
+from fawac_serving.store.schema import IS_RUNNING, IS_UNCOUNTED, episodes, robots, summaries
+
+BATCH = 2000  # Outcomes wait while one is counted on SQLite.
+
+
+@dataclass
+class Batch:
+    """Each row comes with the status that it was last counted under. The rest is JSON, to edit."""
+
+    rows: Sequence[tuple[Row, str]]
+    summary: str
+    robots: dict[str, str]
+
+
+class Census:
+    def __init__(
+        self,
+        transaction: Callable[[], AbstractContextManager[sa.Connection]],
+        insert: Callable[[sa.Table], Any],
+    ) -> None:
+        self._transaction, self._insert = transaction, insert
+
+    def abandon_stale(self, name: str, seconds: float) -> None:
+        """Those that no server has vouched for lately. A later word of one brings it back."""
+        with self._transaction() as connection:
+            query = _of(name, _place(connection)).where(IS_RUNNING)
+            query = query.where(episodes.c.last_seen < time.time() - seconds).limit(BATCH)
+            if places := connection.scalars(query.with_for_update(skip_locked=True)).all():
+                stale = episodes.update().where(_among(connection, places), IS_RUNNING)
+                connection.execute(stale.values(status="abandoned"))
+
+    def count(self, experiment: Experiment, edit: Callable[[Batch], None]) -> bool:
+        """The oldest batch of uncounted episodes. False if there are more."""
+        name = experiment.name
+        waiting = _of(name, *(episodes.c[field] for field in Row._fields)).where(IS_UNCOUNTED)
+        waiting = waiting.order_by(episodes.c.first_seen)
+        with self._transaction() as connection:
+            if connection.execute(waiting.limit(1)).first() is None:
+                return True
+        with self._transaction() as connection:
+            # A write comes first, so that counters take turns on either database.
+            lock = self._insert(summaries).values(experiment=name, body="")
+            lock = lock.on_conflict_do_update(["experiment"], set_={"body": summaries.c.body})
+            summary = connection.scalar(lock.returning(summaries.c.body))
+            query = waiting.add_columns(episodes.c.counted, _place(connection)).limit(BATCH)
+            found = connection.execute(query.with_for_update(skip_locked=True)).all()
+            batch = Batch([(Row._make(each[:-2]), each[-2]) for each in found], summary, {})
+            if experiment.unit == "robot":
+                known = sa.select(robots.c.robot_id, robots.c.body).filter_by(experiment=name)
+                known = known.where(robots.c.robot_id.in_({each[0] for each in found}))
+                batch.robots = dict(connection.execute(known).tuples().all())
+            edit(batch)
+            counted = episodes.update().where(_among(connection, [each[-1] for each in found]))
+            connection.execute(counted.values(counted=episodes.c.status))
+            self._save(connection, name, batch)
+        return len(found) < BATCH
+
+    def _save(self, connection: sa.Connection, name: str, batch: Batch) -> None:
+        connection.execute(summaries.update().filter_by(experiment=name).values(body=batch.summary))
+        if batch.robots:
+            insert = self._insert(robots)
+            connection.execute(
+                insert.on_conflict_do_update(
+                    robots.primary_key, set_={"body": insert.excluded.body}
+                ),
+                [{"experiment": name, "robot_id": k, "body": v} for k, v in batch.robots.items()],
+            )
+
+    def read(self, experiment: Experiment) -> tuple[str, list[Running]]:
+        """The summary, and the episodes that it does not hold yet since they still run."""
+        name, columns = experiment.name, episodes.c
+        groups = [columns[field] for field in Running._fields[:-2]]
+        is_known = sa.exists().where(
+            robots.c.experiment == name, robots.c.robot_id == columns.robot_id
+        )
+        new = (
+            sa.func.count(sa.case((~is_known, 1))) if experiment.unit == "robot" else sa.literal(0)
+        )
+        running = _of(name, *groups, sa.func.count(), new).where(IS_RUNNING).group_by(*groups)
+        with self._transaction() as connection:
+            begun = [Running._make(each) for each in connection.execute(running)]
+            summary = connection.scalar(sa.select(summaries.c.body).filter_by(experiment=name))
+        return summary or "", begun
+
+
+def _of(name: str, *columns: Any) -> sa.Select[Any]:
+    return sa.select(*columns).select_from(episodes).where(episodes.c.experiment == name)
+
+
+def _place(connection: sa.Connection) -> Any:
+    """Where a row lies, which holds while it is locked. That is far quicker than its key."""
+    return sa.literal_column("rowid" if connection.dialect.name == "sqlite" else "ctid")
+
+
+def _among(connection: sa.Connection, places: Sequence[Any]) -> Any:
+    if connection.dialect.name == "sqlite":
+        return _place(connection).in_(places)
+    return sa.text("ctid = ANY(CAST(:places AS tid[]))").bindparams(places=list(places))
