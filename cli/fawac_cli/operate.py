@@ -25,6 +25,18 @@ if TYPE_CHECKING:
 experiment = typer.Typer(no_args_is_help=True, help="Run an A/B test on a running server.")
 Name = Annotated[str, Option(help="The experiment; by default the server's current one.")]
 Split = Annotated[list[str], Option(help="An arm, as NAME=WEIGHT.")]
+Unit = Annotated[str, Option(help="What is randomized: robot or episode.")]
+Robots = Annotated[int, Option(min=0, max=10**9, help="The size of the fleet, for the forecast.")]
+RewardRange = Annotated[
+    tuple[float, float] | None,
+    Option(help="An episode's lowest and highest reward; by default the bundles' data's."),
+]
+LargestCost = Annotated[
+    float | None, Option(help="The most an episode can cost; by default, cost at every step.")
+]
+Margin = Annotated[
+    float | None, Option(help="Mean rewards this close are a tie; by default 1% of the range.")
+]
 
 
 @dataclass
@@ -117,15 +129,48 @@ def reload(
 
 @experiment.command()
 @remote_command
+def plan(
+    remote: Remote,
+    split: Split,
+    unit: Unit = "robot",
+    robots: Robots = 0,
+    reward_range: RewardRange = None,
+    largest_cost: LargestCost = None,
+    margin: Margin = None,
+) -> None:
+    """Say about how many episodes a verdict would take. Nothing is started."""
+    bounds = {"reward_range": reward_range, "largest_cost": largest_cost, "margin": margin}
+    with remote.admin() as admin:
+        print(admin.plan(weights(split), unit, robots, **bounds).sentence)
+
+
+@experiment.command()
+@remote_command
 def start(
     remote: Remote,
     name: str,
     split: Split,
-    unit: Annotated[str, Option(help="What is randomized: robot or episode.")] = "robot",
+    unit: Unit = "robot",
+    robots: Robots = 0,
+    reward_range: RewardRange = None,
+    largest_cost: LargestCost = None,
+    margin: Margin = None,
 ) -> None:
     """Start an experiment. The first arm is the control."""
+    from grpc import StatusCode
+
+    from fawac_client import CallError
+
+    bounds = {"reward_range": reward_range, "largest_cost": largest_cost, "margin": margin}
     with remote.admin() as admin:
-        print(admin.start(name, weights(split), unit))
+        try:
+            outlook = [admin.plan(weights(split), unit, robots, **bounds).sentence]
+        except CallError as error:
+            # An older server has no forecast, and would pass over the bounds in silence.
+            if error.code is not StatusCode.UNIMPLEMENTED or set(bounds.values()) != {None}:
+                raise
+            outlook = []
+        print(admin.start(name, weights(split), unit, **bounds), *outlook, sep="\n")
 
 
 @experiment.command()
@@ -167,14 +212,14 @@ def report(
 
 def show_report(report_json: str, html: Path | None, as_json: bool = False) -> None:
     from fawac.files import write_atomically
-    from fawac_serving.experiments.present import html_of, tables_of
+    from fawac_serving.experiments.present import html_of, remarks_on, tables_of
     from fawac_serving.experiments.verdict import Report
 
     found = Report.model_validate_json(report_json)
     if as_json:
         print(found.model_dump_json(indent=2))
     else:
-        print(found.sentence, *found.notes, found.experiment.summary(), sep="\n")
+        print(found.sentence, *remarks_on(found), found.experiment.summary(), sep="\n")
         for header, *rows in tables_of(found):
             print()
             print_table(header, rows)

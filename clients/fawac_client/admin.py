@@ -52,9 +52,21 @@ class AdminClient:
     def reload(self, policies: Sequence[str] = ()) -> dict[str, str]:
         return dict(self._call(self._stub.Reload, pb.ReloadRequest(policies=policies)).versions)
 
-    def start(self, name: str, weights: Mapping[str, float], unit: str = "robot") -> str:
-        request = pb.StartExperimentRequest(name=name, arms=_arms(weights), unit=unit)
+    def start(
+        self, name: str, weights: Mapping[str, float], unit: str = "robot", **bounds: Any
+    ) -> str:
+        """`bounds` may be `reward_range`, `largest_cost` and `margin`."""
+        request = pb.StartExperimentRequest(name=name, arms=_arms(weights), unit=unit, **bounds)
         return str(self._call(self._stub.StartExperiment, request).summary)
+
+    def plan(
+        self, weights: Mapping[str, float], unit: str = "robot", robots: int = 0, **bounds: Any
+    ) -> pb.PlanExperimentResponse:
+        """About how many episodes `start` would take to a verdict, with a fleet of `robots`."""
+        experiment = pb.StartExperimentRequest(arms=_arms(weights), unit=unit, **bounds)
+        request = pb.PlanExperimentRequest(experiment=experiment, robots=robots)
+        found: pb.PlanExperimentResponse = self._call(self._stub.PlanExperiment, request)
+        return found
 
     def ramp(self, weights: Mapping[str, float], name: str = "") -> str:
         request = pb.RampExperimentRequest(name=name, arms=_arms(weights))
@@ -69,7 +81,7 @@ class AdminClient:
         return str(self._call(self._stub.RollBackExperiment, request).summary)
 
     def report_json(self, name: str = "") -> str:
-        request = pb.ReportExperimentRequest(name=name)
+        request = pb.ReportExperimentRequest(name=name, knows_ties=True)
         return str(self._call(self._stub.ReportExperiment, request).report_json)
 
     def __enter__(self) -> Self:

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x66\x61wac/v1/admin.proto\x12\x08\x66\x61wac.v1\"\'\n\x12WatchAlertsRequest\x12\x11\n\tonly_open\x18\x01 \x01(\x08\"\x9f\x01\n\x13WatchAlertsResponse\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0e\n\x06\x66iring\x18\x02 \x01(\x08\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x10\n\x08robot_id\x18\x04 \x01(\t\x12\x12\n\nepisode_id\x18\x05 \x01(\t\x12\x0f\n\x07message\x18\x06 \x01(\t\x12\x11\n\tunix_time\x18\x07 \x01(\x01\x12\x10\n\x08incident\x18\x08 \x01(\t\"J\n\x14ListIncidentsRequest\x12\x10\n\x08robot_id\x18\x01 \x01(\t\x12\x11\n\tonly_open\x18\x02 \x01(\x08\x12\r\n\x05limit\x18\x03 \x01(\r\"/\n\x15ListIncidentsResponse\x12\x16\n\x0eincidents_json\x18\x01 \x03(\t\" \n\x12GetIncidentRequest\x12\n\n\x02id\x18\x01 \x01(\t\",\n\x13GetIncidentResponse\x12\x15\n\rincident_json\x18\x01 \x01(\t\"!\n\rReloadRequest\x12\x10\n\x08policies\x18\x01 \x03(\t\"{\n\x0eReloadResponse\x12\x38\n\x08versions\x18\x01 \x03(\x0b\x32&.fawac.v1.ReloadResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"%\n\x03\x41rm\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\"Q\n\x16StartExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x04\x61rms\x18\x02 \x03(\x0b\x32\r.fawac.v1.Arm\x12\x0c\n\x04unit\x18\x03 \x01(\t\"*\n\x17StartExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\"B\n\x15RampExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x04\x61rms\x18\x02 \x03(\x0b\x32\r.fawac.v1.Arm\")\n\x16RampExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\"8\n\x18PromoteExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06policy\x18\x02 \x01(\t\",\n\x19PromoteExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\")\n\x19RollBackExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"-\n\x1aRollBackExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\"\'\n\x17ReportExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"/\n\x18ReportExperimentResponse\x12\x13\n\x0breport_json\x18\x01 \x01(\t2\xfe\x05\n\x0c\x41\x64minService\x12L\n\x0bWatchAlerts\x12\x1c.fawac.v1.WatchAlertsRequest\x1a\x1d.fawac.v1.WatchAlertsResponse0\x01\x12P\n\rListIncidents\x12\x1e.fawac.v1.ListIncidentsRequest\x1a\x1f.fawac.v1.ListIncidentsResponse\x12J\n\x0bGetIncident\x12\x1c.fawac.v1.GetIncidentRequest\x1a\x1d.fawac.v1.GetIncidentResponse\x12;\n\x06Reload\x12\x17.fawac.v1.ReloadRequest\x1a\x18.fawac.v1.ReloadResponse\x12V\n\x0fStartExperiment\x12 .fawac.v1.StartExperimentRequest\x1a!.fawac.v1.StartExperimentResponse\x12S\n\x0eRampExperiment\x12\x1f.fawac.v1.RampExperimentRequest\x1a .fawac.v1.RampExperimentResponse\x12\\\n\x11PromoteExperiment\x12\".fawac.v1.PromoteExperimentRequest\x1a#.fawac.v1.PromoteExperimentResponse\x12_\n\x12RollBackExperiment\x12#.fawac.v1.RollBackExperimentRequest\x1a$.fawac.v1.RollBackExperimentResponse\x12Y\n\x10ReportExperiment\x12!.fawac.v1.ReportExperimentRequest\x1a\".fawac.v1.ReportExperimentResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x66\x61wac/v1/admin.proto\x12\x08\x66\x61wac.v1\"\'\n\x12WatchAlertsRequest\x12\x11\n\tonly_open\x18\x01 \x01(\x08\"\x9f\x01\n\x13WatchAlertsResponse\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0e\n\x06\x66iring\x18\x02 \x01(\x08\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x10\n\x08robot_id\x18\x04 \x01(\t\x12\x12\n\nepisode_id\x18\x05 \x01(\t\x12\x0f\n\x07message\x18\x06 \x01(\t\x12\x11\n\tunix_time\x18\x07 \x01(\x01\x12\x10\n\x08incident\x18\x08 \x01(\t\"J\n\x14ListIncidentsRequest\x12\x10\n\x08robot_id\x18\x01 \x01(\t\x12\x11\n\tonly_open\x18\x02 \x01(\x08\x12\r\n\x05limit\x18\x03 \x01(\r\"/\n\x15ListIncidentsResponse\x12\x16\n\x0eincidents_json\x18\x01 \x03(\t\" \n\x12GetIncidentRequest\x12\n\n\x02id\x18\x01 \x01(\t\",\n\x13GetIncidentResponse\x12\x15\n\rincident_json\x18\x01 \x01(\t\"!\n\rReloadRequest\x12\x10\n\x08policies\x18\x01 \x03(\t\"{\n\x0eReloadResponse\x12\x38\n\x08versions\x18\x01 \x03(\x0b\x32&.fawac.v1.ReloadResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"%\n\x03\x41rm\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\"\xb3\x01\n\x16StartExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x04\x61rms\x18\x02 \x03(\x0b\x32\r.fawac.v1.Arm\x12\x0c\n\x04unit\x18\x03 \x01(\t\x12\x14\n\x0creward_range\x18\x04 \x03(\x01\x12\x19\n\x0clargest_cost\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x06margin\x18\x06 \x01(\x01H\x01\x88\x01\x01\x42\x0f\n\r_largest_costB\t\n\x07_margin\"]\n\x15PlanExperimentRequest\x12\x34\n\nexperiment\x18\x01 \x01(\x0b\x32 .fawac.v1.StartExperimentRequest\x12\x0e\n\x06robots\x18\x02 \x01(\r\"N\n\x16PlanExperimentResponse\x12\x15\n\x08\x65pisodes\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12\x10\n\x08sentence\x18\x02 \x01(\tB\x0b\n\t_episodes\"*\n\x17StartExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\"B\n\x15RampExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x04\x61rms\x18\x02 \x03(\x0b\x32\r.fawac.v1.Arm\")\n\x16RampExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\"8\n\x18PromoteExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06policy\x18\x02 \x01(\t\",\n\x19PromoteExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\")\n\x19RollBackExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"-\n\x1aRollBackExperimentResponse\x12\x0f\n\x07summary\x18\x01 \x01(\t\";\n\x17ReportExperimentRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nknows_ties\x18\x02 \x01(\x08\"/\n\x18ReportExperimentResponse\x12\x13\n\x0breport_json\x18\x01 \x01(\t2\xd3\x06\n\x0c\x41\x64minService\x12L\n\x0bWatchAlerts\x12\x1c.fawac.v1.WatchAlertsRequest\x1a\x1d.fawac.v1.WatchAlertsResponse0\x01\x12P\n\rListIncidents\x12\x1e.fawac.v1.ListIncidentsRequest\x1a\x1f.fawac.v1.ListIncidentsResponse\x12J\n\x0bGetIncident\x12\x1c.fawac.v1.GetIncidentRequest\x1a\x1d.fawac.v1.GetIncidentResponse\x12;\n\x06Reload\x12\x17.fawac.v1.ReloadRequest\x1a\x18.fawac.v1.ReloadResponse\x12V\n\x0fStartExperiment\x12 .fawac.v1.StartExperimentRequest\x1a!.fawac.v1.StartExperimentResponse\x12S\n\x0ePlanExperiment\x12\x1f.fawac.v1.PlanExperimentRequest\x1a .fawac.v1.PlanExperimentResponse\x12S\n\x0eRampExperiment\x12\x1f.fawac.v1.RampExperimentRequest\x1a .fawac.v1.RampExperimentResponse\x12\\\n\x11PromoteExperiment\x12\".fawac.v1.PromoteExperimentRequest\x1a#.fawac.v1.PromoteExperimentResponse\x12_\n\x12RollBackExperiment\x12#.fawac.v1.RollBackExperimentRequest\x1a$.fawac.v1.RollBackExperimentResponse\x12Y\n\x10ReportExperiment\x12!.fawac.v1.ReportExperimentRequest\x1a\".fawac.v1.ReportExperimentResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,26 +43,30 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_RELOADRESPONSE_VERSIONSENTRY']._serialized_end=600
   _globals['_ARM']._serialized_start=602
   _globals['_ARM']._serialized_end=639
-  _globals['_STARTEXPERIMENTREQUEST']._serialized_start=641
-  _globals['_STARTEXPERIMENTREQUEST']._serialized_end=722
-  _globals['_STARTEXPERIMENTRESPONSE']._serialized_start=724
-  _globals['_STARTEXPERIMENTRESPONSE']._serialized_end=766
-  _globals['_RAMPEXPERIMENTREQUEST']._serialized_start=768
-  _globals['_RAMPEXPERIMENTREQUEST']._serialized_end=834
-  _globals['_RAMPEXPERIMENTRESPONSE']._serialized_start=836
-  _globals['_RAMPEXPERIMENTRESPONSE']._serialized_end=877
-  _globals['_PROMOTEEXPERIMENTREQUEST']._serialized_start=879
-  _globals['_PROMOTEEXPERIMENTREQUEST']._serialized_end=935
-  _globals['_PROMOTEEXPERIMENTRESPONSE']._serialized_start=937
-  _globals['_PROMOTEEXPERIMENTRESPONSE']._serialized_end=981
-  _globals['_ROLLBACKEXPERIMENTREQUEST']._serialized_start=983
-  _globals['_ROLLBACKEXPERIMENTREQUEST']._serialized_end=1024
-  _globals['_ROLLBACKEXPERIMENTRESPONSE']._serialized_start=1026
-  _globals['_ROLLBACKEXPERIMENTRESPONSE']._serialized_end=1071
-  _globals['_REPORTEXPERIMENTREQUEST']._serialized_start=1073
-  _globals['_REPORTEXPERIMENTREQUEST']._serialized_end=1112
-  _globals['_REPORTEXPERIMENTRESPONSE']._serialized_start=1114
-  _globals['_REPORTEXPERIMENTRESPONSE']._serialized_end=1161
-  _globals['_ADMINSERVICE']._serialized_start=1164
-  _globals['_ADMINSERVICE']._serialized_end=1930
+  _globals['_STARTEXPERIMENTREQUEST']._serialized_start=642
+  _globals['_STARTEXPERIMENTREQUEST']._serialized_end=821
+  _globals['_PLANEXPERIMENTREQUEST']._serialized_start=823
+  _globals['_PLANEXPERIMENTREQUEST']._serialized_end=916
+  _globals['_PLANEXPERIMENTRESPONSE']._serialized_start=918
+  _globals['_PLANEXPERIMENTRESPONSE']._serialized_end=996
+  _globals['_STARTEXPERIMENTRESPONSE']._serialized_start=998
+  _globals['_STARTEXPERIMENTRESPONSE']._serialized_end=1040
+  _globals['_RAMPEXPERIMENTREQUEST']._serialized_start=1042
+  _globals['_RAMPEXPERIMENTREQUEST']._serialized_end=1108
+  _globals['_RAMPEXPERIMENTRESPONSE']._serialized_start=1110
+  _globals['_RAMPEXPERIMENTRESPONSE']._serialized_end=1151
+  _globals['_PROMOTEEXPERIMENTREQUEST']._serialized_start=1153
+  _globals['_PROMOTEEXPERIMENTREQUEST']._serialized_end=1209
+  _globals['_PROMOTEEXPERIMENTRESPONSE']._serialized_start=1211
+  _globals['_PROMOTEEXPERIMENTRESPONSE']._serialized_end=1255
+  _globals['_ROLLBACKEXPERIMENTREQUEST']._serialized_start=1257
+  _globals['_ROLLBACKEXPERIMENTREQUEST']._serialized_end=1298
+  _globals['_ROLLBACKEXPERIMENTRESPONSE']._serialized_start=1300
+  _globals['_ROLLBACKEXPERIMENTRESPONSE']._serialized_end=1345
+  _globals['_REPORTEXPERIMENTREQUEST']._serialized_start=1347
+  _globals['_REPORTEXPERIMENTREQUEST']._serialized_end=1406
+  _globals['_REPORTEXPERIMENTRESPONSE']._serialized_start=1408
+  _globals['_REPORTEXPERIMENTRESPONSE']._serialized_end=1455
+  _globals['_ADMINSERVICE']._serialized_start=1458
+  _globals['_ADMINSERVICE']._serialized_end=2309
 # @@protoc_insertion_point(module_scope)

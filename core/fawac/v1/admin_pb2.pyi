@@ -262,12 +262,23 @@ class StartExperimentRequest(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     ARMS_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
+    REWARD_RANGE_FIELD_NUMBER: _builtins.int
+    LARGEST_COST_FIELD_NUMBER: _builtins.int
+    MARGIN_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     unit: _builtins.str
     """What is randomized: "robot" (the default) or "episode"."""
+    largest_cost: _builtins.float
+    """The most that an episode can cost. By default, its steps times the data's largest step cost."""
+    margin: _builtins.float
+    """Mean rewards that are this close are a tie. By default, 1% of the range."""
     @_builtins.property
     def arms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Arm]:
         """The first is the control."""
+
+    @_builtins.property
+    def reward_range(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The lowest and the highest reward of an episode. By default, as in the bundles' data."""
 
     def __init__(
         self,
@@ -275,14 +286,73 @@ class StartExperimentRequest(_message.Message):
         name: _builtins.str = ...,
         arms: _abc.Iterable[Global___Arm] | None = ...,
         unit: _builtins.str = ...,
+        reward_range: _abc.Iterable[_builtins.float] | None = ...,
+        largest_cost: _builtins.float | None = ...,
+        margin: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_largest_cost", b"_largest_cost", "_margin", b"_margin", "largest_cost", b"largest_cost", "margin", b"margin"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arms", b"arms", "name", b"name", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_largest_cost", b"_largest_cost", "_margin", b"_margin", "arms", b"arms", "largest_cost", b"largest_cost", "margin", b"margin", "name", b"name", "reward_range", b"reward_range", "unit", b"unit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__largest_cost: _TypeAlias = _typing.Literal["largest_cost"]  # noqa: Y015
+    _WhichOneofArgType__largest_cost: _TypeAlias = _typing.Literal["_largest_cost", b"_largest_cost"]  # noqa: Y015
+    _WhichOneofReturnType__margin: _TypeAlias = _typing.Literal["margin"]  # noqa: Y015
+    _WhichOneofArgType__margin: _TypeAlias = _typing.Literal["_margin", b"_margin"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__largest_cost) -> _WhichOneofReturnType__largest_cost | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__margin) -> _WhichOneofReturnType__margin | None: ...
+
+Global___StartExperimentRequest: _TypeAlias = StartExperimentRequest  # noqa: Y015
+
+@_typing.final
+class PlanExperimentRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    ROBOTS_FIELD_NUMBER: _builtins.int
+    robots: _builtins.int
+    """The size of the fleet; 0 if that is not known."""
+    @_builtins.property
+    def experiment(self) -> Global___StartExperimentRequest: ...
+    def __init__(
+        self,
+        *,
+        experiment: Global___StartExperimentRequest | None = ...,
+        robots: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["experiment", b"experiment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["experiment", b"experiment", "robots", b"robots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___StartExperimentRequest: _TypeAlias = StartExperimentRequest  # noqa: Y015
+Global___PlanExperimentRequest: _TypeAlias = PlanExperimentRequest  # noqa: Y015
+
+@_typing.final
+class PlanExperimentResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EPISODES_FIELD_NUMBER: _builtins.int
+    SENTENCE_FIELD_NUMBER: _builtins.int
+    episodes: _builtins.int
+    """Absent if no verdict would come."""
+    sentence: _builtins.str
+    def __init__(
+        self,
+        *,
+        episodes: _builtins.int | None = ...,
+        sentence: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_episodes", b"_episodes", "episodes", b"episodes"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_episodes", b"_episodes", "episodes", b"episodes", "sentence", b"sentence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__episodes: _TypeAlias = _typing.Literal["episodes"]  # noqa: Y015
+    _WhichOneofArgType__episodes: _TypeAlias = _typing.Literal["_episodes", b"_episodes"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__episodes) -> _WhichOneofReturnType__episodes | None: ...
+
+Global___PlanExperimentResponse: _TypeAlias = PlanExperimentResponse  # noqa: Y015
 
 @_typing.final
 class StartExperimentResponse(_message.Message):
@@ -433,15 +503,19 @@ class ReportExperimentRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     NAME_FIELD_NUMBER: _builtins.int
+    KNOWS_TIES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
+    knows_ties: _builtins.bool
+    """Without it, the status "equivalent" is given as "not decided", which every client knows."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
+        knows_ties: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["knows_ties", b"knows_ties", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -42,6 +42,11 @@ class AdminServiceStub(object):
                 request_serializer=fawac_dot_v1_dot_admin__pb2.StartExperimentRequest.SerializeToString,
                 response_deserializer=fawac_dot_v1_dot_admin__pb2.StartExperimentResponse.FromString,
                 )
+        self.PlanExperiment = channel.unary_unary(
+                '/fawac.v1.AdminService/PlanExperiment',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.PlanExperimentRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.PlanExperimentResponse.FromString,
+                )
         self.RampExperiment = channel.unary_unary(
                 '/fawac.v1.AdminService/RampExperiment',
                 request_serializer=fawac_dot_v1_dot_admin__pb2.RampExperimentRequest.SerializeToString,
@@ -117,6 +122,15 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PlanExperiment(self, request, context):
+        """About how many episodes a verdict would take. It starts nothing, and needs no database.
+
+        INVALID_ARGUMENT and NOT_FOUND: as above.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RampExperiment(self, request, context):
         """Changes the arms' weights, for episodes that begin from now on.
 
@@ -146,7 +160,7 @@ class AdminServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def ReportExperiment(self, request, context):
-        """NOT_FOUND: no such experiment.
+        """NOT_FOUND: no such experiment. RESOURCE_EXHAUSTED: its outcomes are still being counted.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -179,6 +193,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.StartExperiment,
                     request_deserializer=fawac_dot_v1_dot_admin__pb2.StartExperimentRequest.FromString,
                     response_serializer=fawac_dot_v1_dot_admin__pb2.StartExperimentResponse.SerializeToString,
+            ),
+            'PlanExperiment': grpc.unary_unary_rpc_method_handler(
+                    servicer.PlanExperiment,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.PlanExperimentRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.PlanExperimentResponse.SerializeToString,
             ),
             'RampExperiment': grpc.unary_unary_rpc_method_handler(
                     servicer.RampExperiment,
@@ -295,6 +314,23 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/StartExperiment',
             fawac_dot_v1_dot_admin__pb2.StartExperimentRequest.SerializeToString,
             fawac_dot_v1_dot_admin__pb2.StartExperimentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def PlanExperiment(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/PlanExperiment',
+            fawac_dot_v1_dot_admin__pb2.PlanExperimentRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.PlanExperimentResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

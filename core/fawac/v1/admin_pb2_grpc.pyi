@@ -63,6 +63,11 @@ class AdminServiceStub:
     NOT_FOUND: an arm is not a loaded policy.
     FAILED_PRECONDITION: the name is taken, or another experiment is running.
     """
+    PlanExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.PlanExperimentRequest, _admin_pb2.PlanExperimentResponse]
+    """About how many episodes a verdict would take. It starts nothing, and needs no database.
+
+    INVALID_ARGUMENT and NOT_FOUND: as above.
+    """
     RampExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RampExperimentRequest, _admin_pb2.RampExperimentResponse]
     """Changes the arms' weights, for episodes that begin from now on.
 
@@ -80,7 +85,7 @@ class AdminServiceStub:
     NOT_FOUND: no such experiment. FAILED_PRECONDITION: the guardrail stopped the first arm.
     """
     ReportExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ReportExperimentRequest, _admin_pb2.ReportExperimentResponse]
-    """NOT_FOUND: no such experiment."""
+    """NOT_FOUND: no such experiment. RESOURCE_EXHAUSTED: its outcomes are still being counted."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -117,6 +122,11 @@ class AdminServiceAsyncStub(AdminServiceStub):
     NOT_FOUND: an arm is not a loaded policy.
     FAILED_PRECONDITION: the name is taken, or another experiment is running.
     """
+    PlanExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.PlanExperimentRequest, _admin_pb2.PlanExperimentResponse]  # type: ignore[assignment]
+    """About how many episodes a verdict would take. It starts nothing, and needs no database.
+
+    INVALID_ARGUMENT and NOT_FOUND: as above.
+    """
     RampExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.RampExperimentRequest, _admin_pb2.RampExperimentResponse]  # type: ignore[assignment]
     """Changes the arms' weights, for episodes that begin from now on.
 
@@ -134,7 +144,7 @@ class AdminServiceAsyncStub(AdminServiceStub):
     NOT_FOUND: no such experiment. FAILED_PRECONDITION: the guardrail stopped the first arm.
     """
     ReportExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.ReportExperimentRequest, _admin_pb2.ReportExperimentResponse]  # type: ignore[assignment]
-    """NOT_FOUND: no such experiment."""
+    """NOT_FOUND: no such experiment. RESOURCE_EXHAUSTED: its outcomes are still being counted."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """What operators call. Where tokens are set, every RPC takes an admin's: it answers
@@ -200,6 +210,17 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         """
 
     @_abc_1.abstractmethod
+    def PlanExperiment(
+        self,
+        request: _admin_pb2.PlanExperimentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.PlanExperimentResponse, _abc.Awaitable[_admin_pb2.PlanExperimentResponse]]:
+        """About how many episodes a verdict would take. It starts nothing, and needs no database.
+
+        INVALID_ARGUMENT and NOT_FOUND: as above.
+        """
+
+    @_abc_1.abstractmethod
     def RampExperiment(
         self,
         request: _admin_pb2.RampExperimentRequest,
@@ -239,6 +260,6 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _admin_pb2.ReportExperimentRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.ReportExperimentResponse, _abc.Awaitable[_admin_pb2.ReportExperimentResponse]]:
-        """NOT_FOUND: no such experiment."""
+        """NOT_FOUND: no such experiment. RESOURCE_EXHAUSTED: its outcomes are still being counted."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

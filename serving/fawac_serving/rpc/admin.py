@@ -21,6 +21,12 @@ def _weights(arms: Iterable[pb.Arm]) -> dict[str, float]:
     return weights
 
 
+def _plan(request: pb.StartExperimentRequest) -> Plan:
+    given = {field.name: value for field, value in request.ListFields()}
+    ends = tuple(request.reward_range) or None
+    return parse(Plan, given | {"arms": _weights(request.arms), "reward_range": ends})
+
+
 class AdminService(FrontEnd):
     async def WatchAlerts(self, request: pb.WatchAlertsRequest, context: Context) -> None:
         try:
@@ -56,10 +62,16 @@ class AdminService(FrontEnd):
     async def StartExperiment(
         self, request: pb.StartExperimentRequest, _: Context
     ) -> pb.StartExperimentResponse:
-        given = {"name": request.name, "arms": _weights(request.arms)}
-        plan = parse(Plan, given | {"unit": request.unit or "robot"})
-        started = await self.service.experiments.start(plan)
+        started = await self.service.experiments.start(_plan(request))
         return pb.StartExperimentResponse(summary=started.summary())
+
+    @unary
+    async def PlanExperiment(
+        self, request: pb.PlanExperimentRequest, _: Context
+    ) -> pb.PlanExperimentResponse:
+        plan = _plan(request.experiment)
+        found = await self.service.experiments.forecast(plan, request.robots or None)
+        return pb.PlanExperimentResponse(episodes=found.episodes, sentence=found.sentence)
 
     @unary
     async def RampExperiment(
@@ -89,4 +101,6 @@ class AdminService(FrontEnd):
         self, request: pb.ReportExperimentRequest, _: Context
     ) -> pb.ReportExperimentResponse:
         report = await self.service.experiments.report(request.name)
+        if report.status == "equivalent" and not request.knows_ties:
+            report.status = "not decided"
         return pb.ReportExperimentResponse(report_json=report.model_dump_json())
