@@ -7,7 +7,7 @@ from fawac.bundle.manifest import AlertCalibration, MonitorRecord
 from fawac.data.reader import read_dataset
 from fawac_client import CallError, Client, Decision, FixedAction, LocalPolicy
 from fawac_client.admin import AdminClient
-from tests.clients.cable import Cable
+from tests.cable import Cable
 from tests.clients.drives import CALM, NAMES, moody_steps, open_alerts, seen
 from tests.support import eventually, free_port, mirror_bundle
 

@@ -4,12 +4,13 @@ import threading
 
 
 class Cable:
-    """A TCP relay that can be cut."""
+    """A TCP relay that can be cut, with a reset, or can stall without a word."""
 
     def __init__(self, port):
         self._listener, self._port, self._ends = socket.create_server(("127.0.0.1", 0)), port, []
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        self.plugged = True
+        self.plugged, self.flowing = True, threading.Event()
+        self.flowing.set()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
@@ -25,10 +26,10 @@ class Cable:
                     continue
             near.close()
 
-    @staticmethod
-    def _copy(source, sink):
+    def _copy(self, source, sink):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
+                self.flowing.wait()
                 sink.sendall(data)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
@@ -38,3 +39,11 @@ class Cable:
         for end in self._ends:
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
+
+    @contextlib.contextmanager
+    def stalled(self):
+        self.flowing.clear()
+        try:
+            yield
+        finally:
+            self.flowing.set()
