@@ -1,15 +1,12 @@
 import contextlib
 import os
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from fawac.bundle import read_bundle, write_bundle
-from tests.support import Server, free_port, mirror_bundle, program
+from tests.stack import Postgres
+from tests.support import Server, mirror_bundle
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -61,36 +58,10 @@ def reckless(tmp_path):
     return write_bundle(tmp_path / "reckless", shipped.manifest, graph).folder
 
 
-class Postgres:
-    def __init__(self, folder):
-        versions = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")))
-        self._control, self._folder, port = program("pg_ctl", *versions), folder, free_port()
-        self._as_user = []
-        if os.geteuid() == 0:  # It refuses to run as root.
-            shutil.chown(folder, "postgres")
-            self._as_user = [program("runuser"), "-u", "postgres", "--"]
-        self._options = f"-h 127.0.0.1 -p {port} -k {folder}"
-        self.url = f"postgresql://fawac@127.0.0.1:{port}/postgres"
-        self._run("initdb", "-o", "--username=fawac --auth=trust --no-sync --encoding=UTF8")
-
-    def _run(self, *arguments, check=True):
-        command = [*self._as_user, self._control, *arguments, "-D", self._folder / "data"]
-        subprocess.run(command, check=check, cwd=self._folder, stdout=subprocess.DEVNULL)
-
-    def start(self):
-        self._run("start", "-l", self._folder / "log", "-o", self._options)
-
-    def stop(self):
-        self._run("stop", "-m", "immediate", check=False)
-
-
 @pytest.fixture
 def postgres():
-    with tempfile.TemporaryDirectory() as folder:
-        database = Postgres(Path(folder))
-        database.start()
+    with Postgres() as database:
         yield database
-        database.stop()
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
