@@ -49,3 +49,15 @@ def test_a_database_keeps_its_experiment_and_outcomes(serve, tmp_path):
         arms = json.loads(admin.report_json("a-vs-b"))["arms"]
     assert sum(arm["episodes"] for arm in arms) == 6
     assert [arm["cost"]["mean"] for arm in arms] == pytest.approx([1.5, 1.5])
+
+
+def test_a_postgresql_that_the_release_wrote_is_migrated(serve, arms, postgres, released):
+    arguments = (*arms, "--split=a=1", "--split=b=1", f"--database={postgres.url}")
+    old = serve(*arguments, env=released)
+    for robot in range(6):
+        old.episode(str(robot), reward=3)
+    old.stop()
+    with AdminClient(serve(*arguments).address) as admin:
+        found = json.loads(admin.report_json())["arms"]
+    assert sum(arm["episodes"] for arm in found) == 6 and found[0]["reward"] == 3
+    assert postgres.query("SELECT to_regclass('alembic_version')") == [(None,)]

@@ -56,7 +56,9 @@ class Census:
         with self._transaction() as connection:
             # A write comes first, so that counters take turns on either database.
             lock = self._insert(summaries).values(experiment=name, body="")
-            lock = lock.on_conflict_do_update(["experiment"], set_={"body": summaries.c.body})
+            lock = lock.on_conflict_do_update(
+                index_elements=["experiment"], set_={"body": summaries.c.body}
+            )
             summary = connection.scalar(lock.returning(summaries.c.body))
             query = waiting.add_columns(episodes.c.counted, _place(connection)).limit(BATCH)
             found = connection.execute(query.with_for_update(skip_locked=True)).all()
@@ -77,7 +79,7 @@ class Census:
             insert = self._insert(robots)
             connection.execute(
                 insert.on_conflict_do_update(
-                    robots.primary_key, set_={"body": insert.excluded.body}
+                    index_elements=list(robots.primary_key), set_={"body": insert.excluded.body}
                 ),
                 [{"experiment": name, "robot_id": k, "body": v} for k, v in batch.robots.items()],
             )

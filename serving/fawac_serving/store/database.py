@@ -1,5 +1,6 @@
 """Opens SQLite or PostgreSQL, and brings its tables up to date."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,11 @@ from fawac.errors import ConfigError
 
 MIGRATION_LOCK = 0x66617761
 TIMEOUT_SECONDS = 3
+VERSION_TABLE = "fawac_schema_version"
+# Formats 1 and 2 kept their version under Alembic's own name, which other applications use too.
+SHARED_VERSION_TABLE, VERSIONS_KEPT_THERE = "alembic_version", ("1", "2")
+
+log = logging.getLogger(__name__)
 
 
 def engine_for(location: str) -> sa.Engine:
@@ -27,13 +33,13 @@ def engine_for(location: str) -> sa.Engine:
             "The database URL is malformed. Write postgresql://USER@HOST/NAME."
         ) from None
     if url.get_backend_name() in ("postgresql", "postgres"):
-        limits = {
+        options = {
             "connect_timeout": TIMEOUT_SECONDS,
             "tcp_user_timeout": 1000 * TIMEOUT_SECONDS,
             "keepalives_idle": TIMEOUT_SECONDS,
+            "prepare_threshold": None,  # A pooler gives each transaction another session.
         }
-        url = url.set(drivername="postgresql+psycopg")
-        return sa.create_engine(url, connect_args=limits, pool_pre_ping=True)
+        return sa.create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options)
     if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
         raise ConfigError("The database must be a SQLite file or a postgresql:// URL.")
     engine = sa.create_engine(url, connect_args={"timeout": TIMEOUT_SECONDS})
@@ -46,20 +52,54 @@ def engine_for(location: str) -> sa.Engine:
     return engine
 
 
+def limit(connection: sa.Connection, statements: bool = True) -> None:
+    """For this transaction alone: a pooler refuses such settings at the start, or shares them."""
+    if connection.dialect.name == "postgresql":
+        names = ["lock", "idle_in_transaction_session", *["statement"] * statements]
+        settings = (f"set_config('{name}_timeout', '{TIMEOUT_SECONDS}s', true)" for name in names)
+        connection.exec_driver_sql(f"SELECT {', '.join(settings)}")
+
+
 def migrate(engine: sa.Engine) -> None:
+    with engine.begin() as connection:
+        limit(connection, statements=False)
+        upgrade(connection)
+
+
+def upgrade(connection: sa.Connection) -> None:
     """In one transaction and under a lock, since replicas start together."""
-    config = Config()
+    config = Config(attributes={"connection": connection, "version_table": VERSION_TABLE})
     scripts = Path(__file__).parent / "migrations"
     config.set_main_option("script_location", str(scripts).replace("%", "%%"))
-    with engine.begin() as connection:
-        if engine.name == "postgresql":
-            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(MIGRATION_LOCK)))
-        else:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-        config.attributes["connection"] = connection
-        try:
-            command.upgrade(config, "head")
-        except CommandError as error:
-            raise ConfigError(
-                f"The database was written by a newer fawac ({error}). Upgrade fawac."
-            ) from None
+    if connection.dialect.name == "postgresql":
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(MIGRATION_LOCK)))
+    else:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+    if version := _take_shared_version(connection):
+        log.info("Upgrading the database from format %s. A large one takes a while.", version)
+        command.stamp(config, version)
+    try:
+        command.upgrade(config, "head")
+    except CommandError as error:
+        raise ConfigError(
+            f"The database was written by a newer fawac ({error}). Upgrade fawac."
+        ) from None
+
+
+def _take_shared_version(connection: sa.Connection) -> str | None:
+    """Only if our tables are there: another application's versions may be numbers too."""
+    inspector = sa.inspect(connection)
+    tables = set(inspector.get_table_names())
+    if VERSION_TABLE in tables or not {SHARED_VERSION_TABLE, "episodes"} <= tables:
+        return None
+    if "infeasible_steps" not in (column["name"] for column in inspector.get_columns("episodes")):
+        return None
+    shared = sa.Table(SHARED_VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.Text))
+    versions: list[str] = list(connection.scalars(shared.select()))
+    if not (ours := [each for each in versions if each in VERSIONS_KEPT_THERE]):
+        raise ConfigError(f"The database was written by a newer fawac {versions}. Upgrade fawac.")
+    if len(versions) == 1:
+        shared.drop(connection)
+    else:
+        connection.execute(shared.delete().filter_by(version_num=ours[0]))
+    return ours[0]

@@ -58,8 +58,9 @@ episodes = Table(
     ),
 )
 
+# Names from here on have a prefix, since the database may be another application's too.
 summaries = Table(
-    "summaries",
+    "fawac_summaries",
     metadata,
     Column("experiment", Text, primary_key=True),
     Column("body", Text, nullable=False),
@@ -67,11 +68,20 @@ summaries = Table(
 
 # Each robot's part in its experiment's summary, where robots are what is randomized.
 robots = Table(
-    "robots",
+    "fawac_robots",
     metadata,
     Column("experiment", Text, primary_key=True),
     Column("robot_id", Text, primary_key=True),
     Column("body", Text, nullable=False),
+)
+
+# The replica that each robot last came to.
+whereabouts = Table(
+    "fawac_whereabouts",
+    metadata,
+    Column("robot_id", Text, primary_key=True),
+    Column("server", Text, nullable=False),
+    Column("came_at", Double, nullable=False),
 )
 
 incidents = Table(

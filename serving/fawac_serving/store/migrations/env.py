@@ -1,6 +1,6 @@
-"""Alembic's entry point. The store hands it an open connection."""
+"""Alembic's entry point. The store hands it an open connection, and the version table's name."""
 
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"])
+context.configure(**context.config.attributes)
 context.run_migrations()

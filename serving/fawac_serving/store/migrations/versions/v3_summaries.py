@@ -1,4 +1,4 @@
-"""Format version 3: each experiment's summary. Episodes from before are counted like new ones."""
+"""Format version 3: summaries and whereabouts. Earlier episodes are counted like new ones."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -22,7 +22,13 @@ def upgrade() -> None:
         )
     for table, keys in (("summaries", ["experiment"]), ("robots", ["experiment", "robot_id"])):
         op.create_table(
-            table,
+            f"fawac_{table}",
             *(sa.Column(key, sa.Text, primary_key=True) for key in keys),
             sa.Column("body", sa.Text, nullable=False),
         )
+    op.create_table(
+        "fawac_whereabouts",
+        sa.Column("robot_id", sa.Text, primary_key=True),
+        sa.Column("server", sa.Text, nullable=False),
+        sa.Column("came_at", sa.Double, nullable=False),
+    )
