@@ -11,6 +11,7 @@ from fawac_serving.store.incident import Incident, Scene
 from fawac_serving.store.schema import incidents
 
 ROW_BYTES = 500  # Besides the black box.
+PRUNED_AT_ONCE = 2000  # A transaction has only seconds.
 ORPHANED = "The server that raised it stopped."
 
 _LISTED = [incidents.c[name] for name in Incident.model_fields if name not in ("scene", "box")]
@@ -69,7 +70,13 @@ class Archive:
         beyond = sa.select(sa.func.max(totals.c.fired_at)).where(totals.c.total > most_bytes)
         with self._transaction() as connection:
             last = max(connection.scalar(beyond) or 0, time.time() - seconds)
-            connection.execute(incidents.delete().where(incidents.c.fired_at <= last))
+        some = sa.select(incidents.c.id).where(incidents.c.fired_at <= last).limit(PRUNED_AT_ONCE)
+        deleted = PRUNED_AT_ONCE
+        while deleted == PRUNED_AT_ONCE:
+            with self._transaction() as connection:
+                deleted = connection.execute(
+                    incidents.delete().where(incidents.c.id.in_(some))
+                ).rowcount
 
     def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
         """The newest first."""

@@ -1,10 +1,9 @@
 """The event loop's way to the database: through threads, and never on the path of an action."""
 
 import asyncio
-import logging
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from operator import methodcaller
 from typing import TYPE_CHECKING, TypeVar
 
@@ -15,31 +14,39 @@ from fawac.pilot.routing import Assignment
 from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
+from fawac_serving.store.health import Health
 from fawac_serving.store.outcome import Outcome
 
 if TYPE_CHECKING:
     from fawac_serving.store.store import Store
 
 T = TypeVar("T")
-MOST_WAITING_NOTES = 20_000
+THREADS = 8  # One for each chore, so that a locked table holds up only those that need it.
+MOST_WAITING_NOTES, ROWS_AT_ONCE = 20_000, 1000
+PATIENCE_SECONDS = 5.0
+BRIEF_SECONDS = 0.25  # For an outcome, once the database is known to fail: a robot waits for it.
 # When outcomes come faster than commits, they gather for this long: a commit costs fifty rows.
 GATHERING_SECONDS = 0.1
 
-log = logging.getLogger(__name__)
+
+async def _within(seconds: float, work: Awaitable[T]) -> T:
+    try:
+        return await asyncio.wait_for(work, seconds)
+    except asyncio.TimeoutError:
+        raise StorageError(f"The database gave no answer within {seconds:g} s.") from None
 
 
 class Ledger:
     """Opens the database on first need, so a server that stores nothing creates no file."""
 
     def __init__(self, location: str | None, is_up: Gauge) -> None:
-        self._given, self._is_up = location, is_up
+        self._given, self.health = location, Health(is_up)
         self._store: Store | None = None
-        self._opening = threading.Lock()
-        self._threads = ThreadPoolExecutor(3, "database")
+        self._opening = asyncio.Lock()
+        self._threads = ThreadPoolExecutor(THREADS, "database")
         self._notes: dict[tuple[str, str], Outcome] = {}
         self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
         self._committer: asyncio.Task[None] | None = None
-        self._reachable = True
 
     @property
     def in_use(self) -> bool:
@@ -49,30 +56,34 @@ class Ledger:
     def is_remote(self) -> bool:
         return self._store is not None and not self._store.is_local
 
+    async def _opened(self) -> "Store":
+        def load() -> "Store":
+            from fawac_serving.store.store import Store
+
+            return Store(self._given or str(DEFAULT_DATABASE))
+
+        async with self._opening:
+            self._store = self._store or await asyncio.to_thread(load)
+        return self._store
+
+    async def prepare(self) -> None:
+        """At the start, a file gets as long as its upgrade takes."""
+        if self.in_use and (store := await self._opened()).is_local:
+            await asyncio.to_thread(store.probe)
+
     async def run(self, work: Callable[["Store"], T]) -> T:
-        def in_thread() -> T:
-            with self._opening:
-                if self._store is None:
-                    from fawac_serving.store.store import Store
-
-                    self._store = Store(self._given or str(DEFAULT_DATABASE))
-            return work(self._store)
-
+        store = self._store or await self._opened()
+        done = asyncio.get_running_loop().run_in_executor(self._threads, work, store)
         try:
-            result = await asyncio.get_running_loop().run_in_executor(self._threads, in_thread)
+            return await _within(PATIENCE_SECONDS, done)
         except StorageError as error:
-            if self._reachable:
-                log.error("%s Outcome reports will fail until it is back.", error)
-            self._set_reachable(False)
+            self.health.fail(error)
             raise
-        if not self._reachable:
-            log.info("The database is back.")
-        self._set_reachable(True)
-        return result
 
-    def _set_reachable(self, reachable: bool) -> None:
-        self._reachable = reachable
-        self._is_up.set(reachable)
+    async def probe(self) -> None:
+        if self.in_use:
+            await self.run(methodcaller("probe"))
+            self.health.passed()
 
     def note(self, outcome: Outcome) -> None:
         key = (outcome.robot_id, outcome.episode_id)
@@ -80,25 +91,25 @@ class Ledger:
             self._notes[key] = outcome
 
     async def flush(self) -> None:
-        notes, self._notes = self._notes, {}
-        try:
-            if notes:
-                await self.run(lambda store: store.note(list(notes.values())))
-        except StorageError:
-            newer, self._notes = self._notes, notes
-            for outcome in newer.values():
-                self.note(outcome)
-            raise
+        for _ in range(0, len(self._notes), ROWS_AT_ONCE):
+            notes = {key: self._notes.pop(key) for key in list(islice(self._notes, ROWS_AT_ONCE))}
+            try:
+                if notes:
+                    await self.run(methodcaller("note", list(notes.values())))
+            except (StorageError, asyncio.CancelledError):
+                for key in notes.keys() - self._notes.keys():
+                    self.note(notes[key])
+                raise
 
     async def finish(self, request: EndEpisodeRequest, known: Outcome | None) -> bool:
         """Stores an outcome, and says whether it is a duplicate. `known` is this server's view."""
         ids = (request.robot_id, request.episode_id)
-        outcome = known
+        outcome, seconds = known, BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
             outcome = Outcome.of(*ids, assignment, Tally(), "running").finished(request)
         if outcome is not None:
-            return not await self._commit(outcome)
-        if self.in_use and await self.run(lambda store: store.is_finished(*ids)):
+            return not await _within(seconds, self._commit(outcome))
+        if self.in_use and await _within(seconds, self.run(methodcaller("is_finished", *ids))):
             return True
         raise NotFoundError(
             "This server never saw that episode. Send the assignment that came with its actions."
@@ -115,7 +126,7 @@ class Ledger:
 
     async def _commit_all(self) -> None:
         while self._finished:
-            waiting, self._finished = self._finished, []
+            waiting, self._finished = self._finished[:ROWS_AT_ONCE], self._finished[ROWS_AT_ONCE:]
             outcomes = [outcome for outcome, _ in waiting]
             results: Sequence[bool | Exception]
             try:
@@ -129,7 +140,7 @@ class Ledger:
                     is_new.set_exception(result)
                 else:
                     is_new.set_result(result)
-            if self._finished:
+            if 0 < len(self._finished) < ROWS_AT_ONCE:
                 await asyncio.sleep(GATHERING_SECONDS)
 
     def close(self) -> None:

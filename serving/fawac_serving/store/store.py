@@ -1,47 +1,39 @@
 """Experiments and outcomes in the database. Every method blocks, so none runs on the event loop."""
 
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
 import sqlalchemy as sa
 
-from fawac.errors import ConflictError, NotFoundError, StorageError
+from fawac.errors import ConflictError, NotFoundError
 from fawac_serving.store.archive import Archive
 from fawac_serving.store.census import Census
-from fawac_serving.store.database import engine_for, migrate
+from fawac_serving.store.database import engine_for
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.schema import episodes, experiments, incidents
+from fawac_serving.store.schema import episodes, experiments, incidents, metadata, whereabouts
+from fawac_serving.store.transactions import Transactions
+from fawac_serving.store.whereabouts import Whereabouts
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 
 
 class Store:
     def __init__(self, location: str) -> None:
-        self._engine = engine_for(location)
-        self.is_local = self._engine.name == "sqlite"
-        self._migrated = False
-        self._migrating = threading.Lock()
+        engine = engine_for(location)
+        self.is_local = engine.name == "sqlite"
+        self._transaction = Transactions(engine)
         self.archive = Archive(self._transaction, self._insert(incidents))
         self.census = Census(self._transaction, self._insert)
+        self.whereabouts = Whereabouts(self._transaction, self._insert(whereabouts))
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sa.Connection]:
-        try:
-            with self._migrating:
-                if not self._migrated:
-                    migrate(self._engine)
-                    self._migrated = True
-            with self._engine.begin() as connection:
-                yield connection
-        except sa.exc.SQLAlchemyError as error:
-            cause = str(getattr(error, "orig", None) or error).splitlines()[0]
-            where = self._engine.url.database
-            raise StorageError(f"The database {where} cannot be used: {cause}.") from None
+    def probe(self) -> None:
+        """Takes the locks that writing takes, and writes nothing."""
+        with self._transaction() as connection:
+            for table in metadata.tables.values():
+                connection.execute(table.delete().where(sa.false()))
 
     def _insert(self, table: sa.Table) -> Any:
         from sqlalchemy.dialects import postgresql, sqlite
@@ -120,7 +112,7 @@ class Store:
             return connection.execute(query.limit(1)).first() is not None
 
     def close(self) -> None:
-        self._engine.dispose()
+        self._transaction.close()
 
 
 def _values(outcome: Outcome) -> dict[str, Any]:

@@ -1,7 +1,4 @@
-"""Hands each alert to the log, the metrics, the watchers, the archive and the pagers.
-
-It never waits for any.
-."""
+"""Hands each alert to the log, metrics, watchers, archive and pagers, and waits for none."""
 
 import asyncio
 import logging
@@ -17,7 +14,8 @@ from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
 
 SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
-KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO)
+DATABASE_DOWN = "database_down"
+KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO, DATABASE_DOWN)
 TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32

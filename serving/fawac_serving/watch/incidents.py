@@ -6,11 +6,12 @@ import math
 import re
 import time
 import uuid
+from itertools import islice
 
 from fawac.errors import NotFoundError
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.incident import Incident, Scene
-from fawac_serving.store.ledger import Ledger
+from fawac_serving.store.ledger import ROWS_AT_ONCE, Ledger
 
 MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
 MOST_LISTED = 1000
@@ -48,22 +49,24 @@ class Incidents:
 
     async def flush(self) -> None:
         async with self._writing:  # So that an older state never lands on a newer.
-            if not self._waiting:
-                return
-            waiting, boxes, size = self._waiting, self._boxes, self._box_bytes
-            self._waiting, self._boxes, self._box_bytes = {}, {}, 0
-            try:
-                await self._ledger.run(
-                    lambda store: store.archive.save(list(waiting.values()), boxes, self._server)
-                )
-            except BaseException:
-                for key, incident in waiting.items():
-                    if key in boxes and key not in self._boxes:
-                        self.attach(incident, *boxes[key])
-                    self.note(incident)
-                raise
-            self._is_full = False
-            self._written_bytes += size + 1000 * len(waiting)
+            for _ in range(0, len(self._waiting), ROWS_AT_ONCE):
+                await self._write(list(islice(self._waiting, ROWS_AT_ONCE)))
+
+    async def _write(self, keys: list[str]) -> None:
+        changed = [self._waiting.pop(key) for key in keys]
+        boxes = {key: self._boxes.pop(key) for key in keys if key in self._boxes}
+        size = sum(len(box) for _, box in boxes.values())
+        self._box_bytes -= size
+        try:
+            await self._ledger.run(lambda store: store.archive.save(changed, boxes, self._server))
+        except BaseException:
+            for incident in changed:
+                if incident.id in boxes and incident.id not in self._boxes:
+                    self.attach(incident, *boxes[incident.id])
+                self.note(incident)
+            raise
+        self._is_full = False
+        self._written_bytes += size + 1000 * len(changed)
 
     async def tidy(self) -> list[Incident]:
         """Returns the incidents that it resolved for a server that is gone."""

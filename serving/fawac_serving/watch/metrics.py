@@ -49,7 +49,7 @@ class Metrics(Collector):
         self.webhooks = counter("webhook_alerts", "Alerts given to the webhook.", "result")
         self.pages = counter("paged_alerts", "Alerts given to a pager.", "pager", "result")
         self.alertmanager_up = gauge("alertmanager_up", "1 while pushes reach an Alertmanager.")
-        self.database_up = gauge("database_up", "0 while the database cannot be reached.")
+        self.database_up = gauge("database_up", "0 while the database fails or hangs.")
         self.recorded = counter("recorded_episodes", "Episodes written to disk.")
         self.record_drops = counter("record_dropped_episodes", "Episodes not written.", "reason")
         self.rotated = counter("record_rotated_files", "Files deleted to stay under the cap.")

@@ -1,0 +1,103 @@
+"""Transactions that end in time, whatever the database does.
+
+PostgreSQL's own timeouts cover a lock or a slow statement. A frozen server runs none of them, while
+its kernel still answers TCP. So a timer here cuts the connection.
+"""
+
+import contextlib
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from fawac.errors import StorageError
+from fawac_serving.store.database import TIMEOUT_SECONDS, limit, upgrade
+
+LONGEST_SECONDS = 5.0
+
+
+def _cut(line: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)
+
+
+class Transactions:
+    def __init__(self, engine: sa.Engine) -> None:
+        self._engine, self._lines = engine, set[socket.socket]()
+        self._is_migrated = self._is_closed = False
+        self._migrating = threading.Lock()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[sa.Connection]:
+        try:
+            if not self._is_migrated:
+                self._migrate()
+            with self._begin(is_timed=True) as connection:
+                yield connection
+        except sa.exc.SQLAlchemyError as error:
+            raise self._failure(str(getattr(error, "orig", None) or error)) from None
+
+    def _failure(self, cause: str) -> StorageError:
+        where, cause = self._engine.url.database, cause.partition("\n")[0]
+        return StorageError(f"The database {where} cannot be used: {cause}.")
+
+    def _migrate(self) -> None:
+        if not self._migrating.acquire(timeout=TIMEOUT_SECONDS):
+            raise self._failure("it is still being opened")
+        try:
+            if not self._is_migrated:
+                with self._begin(is_timed=False) as connection:
+                    upgrade(connection)
+                self._is_migrated = True
+        finally:
+            self._migrating.release()
+
+    @contextlib.contextmanager
+    def _begin(self, is_timed: bool) -> Iterator[sa.Connection]:
+        """The first statement finds a pooled connection that has died, and then a new one is made.
+        The pool's own ping would wait for ever."""
+        if self._engine.name == "sqlite":
+            with self._engine.begin() as connection:
+                yield connection
+            return
+        for is_last_try in (False, True):
+            if self._is_closed:
+                raise self._failure("the server is stopping")
+            with self._engine.connect() as connection, self._watched(connection) as timer:
+                try:
+                    limit(connection, statements=is_timed)
+                except sa.exc.DBAPIError as error:
+                    if is_last_try or not error.connection_invalidated:
+                        raise
+                    continue
+                if not is_timed:
+                    timer.cancel()
+                yield connection
+                connection.commit()
+                return
+
+    @contextlib.contextmanager
+    def _watched(self, connection: sa.Connection) -> Iterator[threading.Timer]:
+        driver: Any = connection.connection.driver_connection
+        with socket.socket(fileno=os.dup(driver.fileno())) as line:
+            timer = threading.Timer(LONGEST_SECONDS, _cut, [line])
+            timer.start()
+            self._lines.add(line)
+            try:
+                yield timer
+            except BaseException:
+                connection.rollback()  # While the timer runs, since this too waits for an answer.
+                raise
+            finally:
+                timer.cancel()
+                timer.join()
+                self._lines.discard(line)
+
+    def close(self) -> None:
+        self._is_closed = True
+        for line in list(self._lines):
+            _cut(line)
+        self._engine.dispose()
