@@ -55,7 +55,7 @@ async def _run(config: ServeConfig) -> None:
             sys.stdout.flush()
             await stopping.wait()
             log.info("Stopping.")
-            web.ready = False
+            web.ready, service.is_stopping = False, True
             await listener.stop()
             web.shutdown()
             collector.cancel()

@@ -11,6 +11,7 @@ from fawac_serving.acting.briefing import Briefer
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
+from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
 from fawac_serving.acting.reports import Reports
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
@@ -18,13 +19,13 @@ from fawac_serving.experiments.manager import Manager
 from fawac_serving.experiments.routing import Router
 from fawac_serving.store.ledger import Ledger
 from fawac_serving.store.recorder import Counters, Recorder
-from fawac_serving.watch.alerts import Alerts
+from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
 from fawac_serving.watch.incidents import VOUCHING_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import Pagers
 
 TICK_SECONDS = 0.05
-SYNC_SECONDS = 0.5
+SYNC_SECONDS, PROBE_SECONDS = 0.5, 1.0
 
 log = logging.getLogger(__name__)
 
@@ -44,15 +45,21 @@ class Service:
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
-        self.fleet = Fleet(config, metrics, self.alerts, self._ledger.note, self._recorder)
+        self._handovers = Handovers(self._ledger, is_shared=bool(config.database))
+        self.fleet = Fleet(
+            config, metrics, self.alerts, self._ledger.note, self._recorder, self._handovers.claim
+        )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
         self.briefer = Briefer(config, self.catalog, self.router)
         self.reports = Reports(self.catalog, self.fleet, self.alerts, config.max_robots)
+        self.is_stopping = False
+        self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
+        await self._ledger.prepare()
         try:
             await self.experiments.sync()
         except StorageError:
@@ -64,6 +71,9 @@ class Service:
             for seconds, chore in (
                 (TICK_SECONDS, self._tick),
                 (SYNC_SECONDS, self._ledger.flush),
+                (PROBE_SECONDS, self._ledger.probe),
+                (SYNC_SECONDS, self._handovers.flush),
+                (SYNC_SECONDS, self._settle_handovers),
                 (SYNC_SECONDS, self.incidents.flush),
                 (VOUCHING_SECONDS, self._tidy_incidents),
                 (SYNC_SECONDS, self.experiments.sync),
@@ -73,9 +83,25 @@ class Service:
         ]
 
     async def _tick(self) -> None:
-        self.fleet.sweep()
+        if not self.is_stopping:  # Its robots are then leaving for other replicas.
+            self.fleet.sweep()
+        self._watch_database()
         if self.shadow:
             self.shadow.compare()
+
+    def _watch_database(self) -> None:
+        alert, cause = self._database_alert, self._ledger.health.lasting_failure
+        if cause and not alert:
+            message = f"Outcomes are not stored, and the guardrail is blind. {cause}"
+            self._database_alert = Alert(DATABASE_DOWN, self.catalog.default, message)
+            self.alerts.fire(self._database_alert)
+        elif alert and not cause:
+            self.alerts.resolve(alert, "The database is back.")
+            self._database_alert = None
+
+    async def _settle_handovers(self) -> None:
+        for episode in await self._handovers.gone(self.fleet.unheard_for(QUIET_SECONDS)):
+            self.fleet.release(episode)
 
     async def _tidy_incidents(self) -> None:
         for orphan in await self.incidents.tidy():

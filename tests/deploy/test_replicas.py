@@ -3,19 +3,8 @@ import json
 
 from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
-from tests.support import ROOT, background, eventually, free_port, program
-
-
-@contextlib.contextmanager
-def balanced(replicas, folder):
-    front = f"127.0.0.1:{free_port()}"
-    config = (ROOT / "deploy/haproxy.cfg").read_text().replace("127.0.0.1:50051", front)
-    for number, replica in enumerate(replicas, start=1):
-        here = f"{replica.address} port {replica.url.rsplit(':', 1)[1]}"
-        config = config.replace(f"127.0.0.1:5006{number} port 947{number}", here)
-    (folder / "haproxy.cfg").write_text(config)
-    with background([program("haproxy"), "-db", "-f", folder / "haproxy.cfg"]):
-        yield front
+from tests.stack import balanced
+from tests.support import eventually
 
 
 def test_robots_that_a_full_replica_refuses_are_balanced_to_another(serve, arms, tmp_path):
@@ -54,3 +43,50 @@ def test_robots_stick_to_a_replica_and_outlive_its_death(serve, arms, postgres, 
         arms = json.loads(admin.report_json())["arms"]
     assert [arm["episodes"] for arm in arms] == [assigned.count("a"), assigned.count("b")]
     assert [arm["abandoned"] + arm["running"] for arm in arms] == [0, 0]
+
+
+def test_a_robot_that_went_on_elsewhere_is_not_silent_but_one_that_stopped_is(serve, arms):
+    first, second = (serve(*arms, "--database=x.db", config="silent_seconds = 4") for _ in "12")
+    token = first.act(robot_id="ends there", episode_id="e").assignment
+    second.end(robot_id="ends there", episode_id="e", assignment=token)
+    first.act(robot_id="moves", episode_id="e", step=0)
+    second.act(robot_id="moves", episode_id="e", step=1)
+    for step, replica in enumerate((first, second, first)):
+        replica.act(robot_id="comes back and stops", episode_id="e", step=step)
+
+    def silent(replica):
+        with AdminClient(replica.address) as admin:
+            return [alert.robot_id for alert in admin.watch_alerts(only_open=True)]
+
+    assert eventually(lambda: silent(first)) == ["comes back and stops"]
+    assert eventually(lambda: silent(second)) == ["moves"]
+    assert [
+        each.metric("fawac_episodes_total", ending="abandoned") for each in (first, second)
+    ] == [0, 0]
+
+
+def test_behind_a_balancer_that_only_hashes_streams_follow_their_outcomes(serve, arms, tmp_path):
+    arguments = (*arms, "--database=x.db")
+    stays, leaves = serve(*arguments), serve(*arguments)
+    with (
+        balanced([stays, leaves], tmp_path, sticky=False) as front,
+        contextlib.ExitStack() as stack,
+    ):
+        leaves.kill()
+        robots = [
+            stack.enter_context(Client(front, robot_id=f"r{n}", deadline=20)) for n in range(12)
+        ]
+
+        def episode():
+            for robot in robots:
+                robot.act([0, 0, 0])
+            assert all(robot.end_episode(1, 0) for robot in robots)
+
+        episode()
+        port, web = (each.rsplit(":", 1)[1] for each in (leaves.address, leaves.url))
+        back = serve(*arguments, f"--port={port}", f"--metrics-port={web}")
+        eventually(lambda: episode() or back.metric("fawac_episodes_total"))
+        episode()
+        eventually(lambda: stays.metric("fawac_robots") == 0)
+        assert stays.metric("fawac_episodes_total", ending="abandoned") == 0
+        assert stays.metric("fawac_alerts_total") == 0

@@ -1,15 +1,17 @@
+import asyncio
 import json
-import sqlite3
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
 from fawac.bundle import SHIPPED_BUNDLES
+from fawac.pilot.routing import Routing
+from fawac.v1.admin_pb2 import ReportExperimentRequest
+from fawac.v1.admin_pb2_grpc import AdminServiceStub
+from fawac.v1.policy_pb2 import GetActionRequest
 from fawac_client import CallError, Client
 from fawac_client.admin import AdminClient
-from fawac_serving.store.database import engine_for, migrate
-from fawac_serving.store.schema import metadata
+from fawac_serving.config import ServeConfig
+from fawac_serving.service import Service
 from tests.support import eventually, fawac, mirror_bundle, refusal
 
 SPLIT = ("--split=a=50", "--split=b=50")
@@ -29,27 +31,10 @@ def routes(server, episode):
     return [server.act(robot_id=robot, episode_id=episode).policy for robot in ROBOTS]
 
 
-def test_migrations_make_the_schema_and_run_twice(database):
-    engine = engine_for(database)
-    migrate(engine)
-    migrate(engine)
-    with engine.connect() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
-    engine.dispose()
-
-
-def test_a_newer_database_or_unlike_arms_stop_the_start(arms, tmp_path):
-    def message(*arguments):
-        free = ("--port=0", "--metrics-port=0")
-        return fawac("serve", *arms, *free, *arguments, status=2, cwd=tmp_path).stderr
-
-    migrate(engine_for(str(tmp_path / "new.db")))
-    with sqlite3.connect(tmp_path / "new.db") as connection:
-        connection.execute("UPDATE alembic_version SET version_num = '99'")
-    assert "newer fawac" in message("--database=new.db")
-    assert "same dimensions" in message(
-        mirror_bundle(tmp_path / "c", size=4), *SPLIT, "--split=c=1"
-    )
+def test_unlike_arms_stop_the_start(arms, tmp_path):
+    unlike = (mirror_bundle(tmp_path / "c", size=4), *SPLIT, "--split=c=1")
+    done = fawac("serve", *arms, *unlike, "--port=0", "--metrics-port=0", status=2, cwd=tmp_path)
+    assert "same dimensions" in done.stderr
 
 
 def test_an_acknowledged_outcome_survives_kill_9_and_counts_once(serve, arms, database):
@@ -122,6 +107,66 @@ def test_an_experiments_whole_life_without_a_restart(serve, arms, tmp_path):
     assert {*routes(server, "3"), server.act().policy} == {"b"}
     command("rollback")
     assert set(routes(server, "4")) == {"a"}
+
+
+def test_a_reload_begins_the_comparison_again(serve, arms):
+    server = serve(*arms, *SPLIT)
+    for robot in range(200):
+        server.episode(str(robot), reward={"a": 10, "b": 50})
+    assert report(server)["winner"] == "b"
+    server.act(robot_id="began before", episode_id="e")
+    mirror_bundle(arms[1], gain=3)
+    with AdminClient(server.address) as admin:
+        version = admin.reload()["b"]
+    assert report(server)["winner"] is None
+    server.end(robot_id="began before", episode_id="e", total_reward=50, total_cost=0)
+    served = [server.episode(robot, reward={"a": 10, "b": 1}) for robot in ROBOTS]
+    after = report(server)
+    new = after["arms"][1]
+    assert (new["versions"], new["episodes"], new["reward"]) == ([version], served.count("b"), 1)
+    assert after["differences"][0]["reward"]["mean"] == pytest.approx(-9)
+    assert "other versions are left out" in " ".join(after["notes"])
+
+
+def test_a_forecast_comes_before_and_during_and_a_tie_ends_the_test(serve, arms):
+    server = serve(*arms)
+
+    def command(*arguments, **options):
+        return fawac("experiment", *arguments, "--server", server.address, **options)
+
+    bounds = ("--reward-range", 0, 10, "--margin=3")
+    assert "these 5 will never" in command("plan", *SPLIT, *bounds, "--robots=5").stdout
+    assert "a higher one" in command("plan", *SPLIT, "--reward-range", 9, 1, status=2).stderr
+    assert "more episodes" in command("start", "x", *SPLIT, *bounds, "--unit=episode").stdout
+    for episode in range(24):
+        server.episode("r", str(episode), reward=5)
+    more = report(server)["forecast"]["episodes"]
+    for episode in range(2 * more):
+        server.episode("r", f"later {episode}", reward=5)
+    assert more < 200 and "a and b earn the same, to within 3" in command("report").stdout
+    assert report(server)["status"] == "equivalent"
+    unknowing = AdminServiceStub(server.channel).ReportExperiment(ReportExperimentRequest())
+    assert json.loads(unknowing.report_json)["status"] == "not decided"
+
+
+def test_a_robot_with_no_episode_id_is_routed_once_until_something_changes(arms, monkeypatch):
+    service = Service(ServeConfig(bundles=arms))
+    request, routed = GetActionRequest(robot_id="r", observation=[0, 0, 0]), []
+    route = Routing.route
+    monkeypatch.setattr(Routing, "route", lambda *ids: routed.append(ids) or route(*ids))
+
+    async def policies():
+        return {(await service.decider.act(request)).policy for _ in range(5)}
+
+    assert asyncio.run(policies()) == {"a"} and len(routed) == 1
+    service.router.routing = Routing("b")
+    assert asyncio.run(policies()) == {"b"} and len(routed) == 2
+
+
+def test_a_lost_assignment_is_sent_again(mirror):
+    ids = {"robot_id": "unlucky", "episode_id": "e"}
+    token = mirror.act(**ids).assignment
+    assert [mirror.act(**ids, assignment=held).assignment for held in ("?", token)] == [token, ""]
 
 
 def test_with_the_database_down_actions_go_on_and_the_client_retries(serve, arms, postgres):

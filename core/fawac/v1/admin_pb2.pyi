@@ -52,7 +52,7 @@ class WatchAlertsResponse(_message.Message):
     INCIDENT_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """infeasible, out_of_distribution, unexpected_response, budget_at_risk, budget_spent, bad_signal,
-    silent, arm_stopped or sample_ratio.
+    silent, arm_stopped, sample_ratio or database_down.
     """
     firing: _builtins.bool
     """False when it resolves."""

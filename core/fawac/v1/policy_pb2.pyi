@@ -78,7 +78,8 @@ class GetActionRequest(_message.Message):
     cost_so_far: _builtins.float
     assignment: _builtins.str
     """The last assignment received in this episode. It keeps the episode on its policy, and in its
-    experiment, when the server restarts or another replica takes over.
+    experiment, when the server restarts or another replica takes over. The response corrects one
+    that is wrong, so a client whose first answer was lost may send "?".
     """
     fault: _builtins.str
     """Set by a robot that has a fallback, and has found a signal unusable: which, in words. The
@@ -382,16 +383,22 @@ class EndEpisodeResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DUPLICATE_FIELD_NUMBER: _builtins.int
+    RAN_ELSEWHERE_FIELD_NUMBER: _builtins.int
     duplicate: _builtins.bool
     """The outcome had been stored before."""
+    ran_elsewhere: _builtins.bool
+    """This replica had none of its steps. A client with a stream should open a new one, so that a
+    balancer sends its steps and its outcomes to the same replica again.
+    """
     def __init__(
         self,
         *,
         duplicate: _builtins.bool = ...,
+        ran_elsewhere: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["duplicate", b"duplicate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["duplicate", b"duplicate", "ran_elsewhere", b"ran_elsewhere"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

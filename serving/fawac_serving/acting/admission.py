@@ -50,9 +50,7 @@ class Admission:
         episode = self._fleet.find(key_of(robot_id, episode_id))
         if episode is not None and episode.episode_id != episode_id:
             episode = None
-        # An episode keeps its policy and its version. A robot that names no episode has neither
-        # to keep, and follows reloads and ramps at once.
-        if episode is not None and episode_id and request.policy in ("", episode.policy.name):
+        if episode is not None and self._stays(episode, request):
             return Seat(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)
         earlier = Assignment.decode(request.assignment, robot_id, episode_id)
@@ -62,6 +60,16 @@ class Admission:
         last = episode.assignment if episode else earlier
         return Seat(*self._route(request, last and last.window), episode)
 
+    def _stays(self, episode: Episode, request: GetActionRequest) -> bool:
+        """An episode keeps its policy and its version. A robot that names no episode has neither
+        to keep, and is routed again as soon as a reload or a ramp could change the answer."""
+        if episode.episode_id:
+            return request.policy in ("", episode.policy.name)
+        return episode.routed_by == self._grounds(request)
+
+    def _grounds(self, request: GetActionRequest) -> object:
+        return request.policy, self._router.routing, self._catalog.policies
+
     def follow(self, request: GetActionRequest, seat: Seat, now: float) -> Episode | None:
         """Goes on with the seat's episode, or begins one if the request has an identity."""
         policy, assignment, episode = seat
@@ -69,12 +77,17 @@ class Admission:
             if policy is not episode.policy:
                 self._fleet.withdraw(episode)
                 episode.use(policy, assignment)
+            if not episode.episode_id:
+                episode.routed_by = self._grounds(request)
+            if request.step > episode.pilot.tally.steps:
+                self._fleet.claim(request.robot_id)
             self._fleet.heard(episode, now)
             return episode
         ids = (request.robot_id, request.episode_id)
         late = request.step and request.episode_id and ids in self._fleet.ended
         if any(ids) and not late:
             episode = Episode(*ids, policy, assignment)
+            episode.routed_by = None if request.episode_id else self._grounds(request)
             self._fleet.begin(episode)
         return episode
 

@@ -147,7 +147,7 @@ class Decider:
             episode.note(
                 request, observation, action, (value, novelty, surprise, shielded), self._alerts
             )
-            self._add_episode(response, episode, events)
+            self._add_episode(request, response, episode, events)
         policy.counts.add(value, feasible, strange, shielded)
         policy.counts.latency.observe(time.monotonic() - arrived)
         return response
@@ -168,16 +168,20 @@ class Decider:
             events = episode.pilot.fault(printable(fault)).events
             unknown = [math.nan] * policy.manifest.action_dim
             episode.note(request, observation, unknown, UNJUDGED, self._alerts)
-            self._add_episode(response, episode, events)
+            self._add_episode(request, response, episode, events)
         return response
 
     def _add_episode(
-        self, response: GetActionResponse, episode: Episode, events: Sequence[Event]
+        self,
+        request: GetActionRequest,
+        response: GetActionResponse,
+        episode: Episode,
+        events: Sequence[Event],
     ) -> None:
         if events:
             episode.publish(events, self._alerts)
         if episode.alerts:
             response.alerts.extend(episode.alerts)
-        if not episode.token:
+        if not episode.token or request.assignment not in ("", episode.token):
             episode.token = episode.assignment.encode(episode.robot_id, episode.episode_id)
             response.assignment, response.alert_rate = episode.token, self._alert_rate

@@ -22,7 +22,7 @@ from fawac_serving.watch.alerts import Alert, Alerts
 class Episode:
     __slots__ = (
         "alerts", "assignment", "began", "box", "cost_value", "episode_id", "incidents",
-        "own_limit", "pilot", "policy", "robot_id", "seen", "tape", "token",
+        "own_limit", "pilot", "policy", "robot_id", "routed_by", "seen", "tape", "token",
         "version", "window_end",
     )  # fmt: skip
 
@@ -35,6 +35,7 @@ class Episode:
         self.pilot = Pilot(policy.rules, assignment.window and replace(assignment.window.before))
         self.pilot.reckon()  # So that the cost from before a window is not taken for its own.
         self.policy = policy
+        self.routed_by: object = None
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
         self.tape: Tape | None = None

@@ -3,8 +3,9 @@
 import time
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import takewhile
 
 from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
@@ -35,10 +36,14 @@ class Fleet:
         alerts: Alerts,
         note: Callable[[Outcome], None],
         recorder: Recorder | None,
+        claim: Callable[[str], None] = lambda _: None,
     ) -> None:
-        """`note` is told of experiment episodes that begin or are abandoned, and of windows."""
+        """`note` is told of experiment episodes that begin or are abandoned, and of windows.
+
+        `claim` is told of a robot that may have come from another replica.
+        """
         self._config, self._metrics, self._alerts = config, metrics, alerts
-        self._note, self._recorder = note, recorder
+        self._note, self._recorder, self.claim = note, recorder, claim
         # Both from the longest unheard to the most recently heard.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
@@ -56,6 +61,25 @@ class Fleet:
     def find(self, key: Key) -> Episode | None:
         return self._active.get(key) or self._silent.get(key)
 
+    def knows(self, robot_id: str, episode_id: str) -> bool:
+        episode = self.find(key_of(robot_id, episode_id))
+        is_running = episode is not None and episode.episode_id == episode_id
+        return is_running or (robot_id, episode_id) in self.ended
+
+    def unheard_for(self, seconds: float) -> Iterator[Episode]:
+        """Those that are not yet silent come first."""
+        moment = time.monotonic() - seconds
+        yield from takewhile(lambda episode: episode.seen < moment, self._active.values())
+        yield from reversed(self._silent.values())
+
+    def release(self, episode: Episode) -> None:
+        """Its robot has gone on with another replica, which now speaks for the episode."""
+        key = key_of(episode.robot_id, episode.episode_id)
+        if self.find(key) is episode:
+            self._drop(key, "The robot is with another replica.")
+            if self._recorder and episode.tape:
+                self._recorder.discard(episode.tape, "abandoned")
+
     def heard(self, episode: Episode, now: float) -> None:
         key, episode.seen = key_of(episode.robot_id, episode.episode_id), now
         if key in self._active:
@@ -71,6 +95,7 @@ class Fleet:
         elif len(self) >= self._config.max_robots:
             self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
         self._active[key] = episode
+        self.claim(episode.robot_id)
         self._open(episode)
 
     def _open(self, episode: Episode) -> None:
@@ -102,6 +127,7 @@ class Fleet:
         ids = (request.robot_id, request.episode_id)
         episode = self.find(key_of(*ids))
         if episode is None or episode.episode_id != request.episode_id:
+            self.claim(request.robot_id)
             return None if request.continues else self.ended.get(ids)
         if request.continues:
             if episode.assignment != Assignment.decode(request.assignment, *ids):

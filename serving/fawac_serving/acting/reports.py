@@ -47,6 +47,8 @@ class Reports:
         if len(self._latest) > self._most_senders:
             self._latest.popitem(last=False)
 
+        if progress.steps - sum(new.cost_value_counts) > episode.pilot.tally.steps:
+            self._fleet.claim(progress.robot_id)
         episode.pilot.tally, episode.cost_value = _tally(progress), progress.cost_value
         episode.pilot.reckon()
         is_known = episode.policy.name == episode.assignment.policy

@@ -120,8 +120,8 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str],
         )  # fmt: skip
     return "winner", names, (
         f"{unsafe}{first.policy} wins: it {lead}, and its mean cost is at most "
-        f"{number(first.cost.high if first.cost else None)} against a limit of {number(first.cost_limit)}. "
-        "You may stop now and promote it."
+        f"{number(first.cost.high if first.cost else None)} against a limit of "
+        f"{number(first.cost_limit)}. You may stop now and promote it."
     )  # fmt: skip
 
 

@@ -57,13 +57,11 @@ class Listener:
         self._health = health.aio.HealthServicer()
         self._backlog = Backlog(self._config.max_calls)
         policies, inference = PolicyService(service), OpenInferenceService(service)
+        self._on_robot = OnRobotService(service)
         policies.backlog = inference.backlog = self._backlog
         services: dict[str, tuple[Any, object]] = {
             "fawac.v1.PolicyService": (add_PolicyServiceServicer_to_server, policies),
-            "fawac.v1.OnRobotService": (
-                add_OnRobotServiceServicer_to_server,
-                OnRobotService(service),
-            ),
+            "fawac.v1.OnRobotService": (add_OnRobotServiceServicer_to_server, self._on_robot),
             "fawac.v1.AdminService": (add_AdminServiceServicer_to_server, AdminService(service)),
             "inference.GRPCInferenceService": (
                 add_GRPCInferenceServiceServicer_to_server,
@@ -100,6 +98,7 @@ class Listener:
             await self._server.start()
 
     async def stop(self) -> None:
+        self._on_robot.send_receipts()
         await self._health.enter_graceful_shutdown()
         await self._backlog.close()
         await self._server.stop(GRACE_SECONDS)

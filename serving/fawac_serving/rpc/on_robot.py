@@ -62,7 +62,8 @@ class OnRobotService(FrontEnd):
             await self._send(line)
             while (request := await context.read()) is not grpc.aio.EOF:
                 line.receipts += [r.ticket for r in request.reports if self._take(line, r, request)]
-                if request.wants_reply or len(line.receipts) > MOST_WAITING_RECEIPTS:
+                most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
+                if request.wants_reply or len(line.receipts) > most:
                     await self._send(line, request.wants_reply)
         except grpc.aio.BaseError:
             return  # The robot hung up.
@@ -70,6 +71,12 @@ class OnRobotService(FrontEnd):
             await self.refuse(context, error)
         finally:
             self._lines.discard(line)
+
+    def send_receipts(self) -> None:
+        """Before stopping, or the next replica would count the same reports again."""
+        for line in self._lines:
+            if line.receipts:
+                self._in_background(self._send(line))
 
     async def _send(self, line: _Line, is_reply: bool = False) -> None:
         wanted = max(len(self._lines) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)

@@ -36,7 +36,9 @@ class PolicyService(FrontEnd):
 
     @unary
     async def EndEpisode(self, request: pb.EndEpisodeRequest, _: Context) -> pb.EndEpisodeResponse:
-        return pb.EndEpisodeResponse(duplicate=await self.service.end_episode(request))
+        is_known = self.service.fleet.knows(request.robot_id, request.episode_id)
+        duplicate = await self.service.end_episode(request)
+        return pb.EndEpisodeResponse(duplicate=duplicate, ran_elsewhere=not is_known)
 
     @unary
     async def ListPolicies(self, *_: object) -> pb.ListPoliciesResponse:

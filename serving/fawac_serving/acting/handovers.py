@@ -1,0 +1,61 @@
+"""Tells a robot that has gone to another replica from one that has gone silent.
+
+Each replica says in the shared database which robots came to it. With no word there, or no
+database, a robot is taken to be silent.
+"""
+
+import time
+import uuid
+from collections.abc import Iterable
+from itertools import islice
+
+from fawac.errors import StorageError
+from fawac_serving.acting.episode import Episode
+from fawac_serving.store.ledger import MOST_WAITING_NOTES, ROWS_AT_ONCE, Ledger
+
+QUIET_SECONDS = 0.5  # Before a robot is looked for.
+CLOCK_ERROR_SECONDS = 1.0  # Between replicas.
+KEPT_SECONDS = 600.0
+
+
+class Handovers:
+    def __init__(self, ledger: Ledger, is_shared: bool) -> None:
+        self._ledger, self._is_shared, self._server = ledger, is_shared, uuid.uuid4().hex
+        self._arrivals: dict[str, float] = {}
+        self._pruned_at = time.monotonic()
+
+    def claim(self, robot_id: str) -> None:
+        if self._is_shared and robot_id and len(self._arrivals) < MOST_WAITING_NOTES:
+            self._arrivals[robot_id] = time.time()
+
+    async def flush(self) -> None:
+        for _ in range(0, len(self._arrivals), ROWS_AT_ONCE):
+            await self._save(list(islice(self._arrivals, ROWS_AT_ONCE)))
+        if self._is_shared and time.monotonic() > self._pruned_at + KEPT_SECONDS:
+            self._pruned_at = time.monotonic()
+            await self._ledger.run(lambda store: store.whereabouts.prune(KEPT_SECONDS))
+
+    async def _save(self, robots: list[str]) -> None:
+        arrivals = {robot: self._arrivals.pop(robot) for robot in robots}
+        try:
+            await self._ledger.run(lambda store: store.whereabouts.save(self._server, arrivals))
+        except StorageError:
+            self._arrivals = arrivals | self._arrivals
+            raise
+
+    async def gone(self, unheard: Iterable[Episode]) -> list[Episode]:
+        """Those whose robots came to another replica after they were last heard here."""
+        asked = {each.robot_id: (each, each.seen) for each in islice(unheard, ROWS_AT_ONCE)}
+        if not (self._is_shared and asked):
+            return []
+        came = await self._ledger.run(
+            lambda store: store.whereabouts.elsewhere(self._server, asked)
+        )
+        offset = time.time() - time.monotonic() - CLOCK_ERROR_SECONDS
+        return [
+            episode
+            for robot, (episode, seen) in asked.items()
+            if episode.seen == seen
+            and came.get(robot, 0) > seen + offset
+            and robot not in self._arrivals
+        ]
