@@ -13,7 +13,7 @@ from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPolicie
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
-from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
+from fawac_client.session import SLOW_CALL_SECONDS, Session
 from fawac_client.values import Values
 
 if sys.version_info >= (3, 11):
@@ -75,6 +75,9 @@ class AsyncClient(Session):
             return await self._stub.GetAction(request, **options)
         # Kept only after a whole exchange, so an old answer can never be read as a new one.
         stream, self._stream = self._stream, None
+        if stream is not None and self._is_astray:
+            stream.cancel()
+        self._is_astray = False
         if stream is None or stream.done():
             stream = self._stub.StreamActions(**options)
         is_written = False
@@ -108,19 +111,31 @@ class AsyncClient(Session):
         self.resume()
         if self._crew:
             return await asyncio.to_thread(self._crew.settle, self.deadline)
-        return await self.flush()
+        return await self._send(self._ending_seconds)
 
     async def flush(self) -> bool:
         if self._crew:
             return await asyncio.to_thread(self._crew.flush)
-        for pause in RETRY_PAUSES_SECONDS:
-            await asyncio.sleep(pause if self._unsent else 0)
-            try:
-                while self._unsent:
-                    await self._slow_call(self._stub.EndEpisode, self._unsent[0])
-                    self._unsent.popleft()
-            except grpc.RpcError as error:
-                self._outcome_failed(error)
+        for seconds in self._rounds():
+            await self._send(seconds)
+        return not self._unsent
+
+    async def _send(self, seconds: float) -> bool:
+        due = time.monotonic() + seconds
+        try:
+            for pause in self._pauses(due):
+                await asyncio.sleep(pause)
+                try:
+                    while self._unsent:
+                        ending, left = self._unsent.first, due - time.monotonic()
+                        reply = await self._call(self._stub.EndEpisode, ending, left)
+                        self._is_astray |= reply.ran_elsewhere
+                        self._unsent.drop_first()
+                except grpc.RpcError as error:
+                    self._outcome_failed(error)
+        finally:
+            if self._unsent.needs_saving:
+                await asyncio.to_thread(self._unsent.save)
         return not self._unsent
 
     async def policies(self) -> list[Policy]:
@@ -128,18 +143,21 @@ class AsyncClient(Session):
             await self._get_ready()
             return self._crew.policies()
         try:
-            reply = await self._slow_call(self._stub.ListPolicies, ListPoliciesRequest())
+            reply = await self._call(
+                self._stub.ListPolicies, ListPoliciesRequest(), SLOW_CALL_SECONDS
+            )
         except grpc.RpcError as error:
             raise CallError.of(self.address, error) from None
         return list(reply.policies)
 
-    def _slow_call(self, method: Any, request: object) -> Any:
-        return method(request, timeout=SLOW_CALL_SECONDS, metadata=self._route.metadata)
+    def _call(self, method: Any, request: object, seconds: float) -> Any:
+        return method(request, timeout=seconds, metadata=self._route.metadata)
 
     async def close(self) -> None:
         try:
             await (asyncio.to_thread(self._crew.close) if self._crew else self.flush())
         finally:
+            self._unsent.close()
             await self._channel.close()
 
     async def __aenter__(self) -> Self:

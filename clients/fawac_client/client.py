@@ -10,7 +10,7 @@ from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse, ListPolicie
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
-from fawac_client.session import RETRY_PAUSES_SECONDS, SLOW_CALL_SECONDS, Session
+from fawac_client.session import SLOW_CALL_SECONDS, Session
 from fawac_client.stream import StepStream
 from fawac_client.values import Values
 
@@ -67,8 +67,9 @@ class Client(Session):
             return self._stub.GetAction(
                 request, due - time.monotonic(), metadata, wait_for_ready=wait
             )
-        if self._stream is None or not self._stream.is_open:
+        if self._stream is None or not self._stream.is_open or self._is_astray:
             self._hang_up()
+            self._is_astray = False
             call = partial(self._stub.StreamActions, metadata=metadata, wait_for_ready=wait)
             self._stream = StepStream(call, self.deadline, due)
         return self._stream.exchange(request, due)
@@ -82,22 +83,37 @@ class Client(Session):
         applied_action: Values | None = None,
     ) -> bool:
         """Reports the last step, and returns whether the outcome is stored. If not, it is sent
-        again at the next `end_episode`, `flush` or `close`. The next `act` begins a new episode."""
+        again at the next `end_episode`, `flush` or `close`, even after a restart. The next `act`
+        begins a new episode."""
         self._close_episode(reward, cost, observation, terminated, applied_action)
         self.resume()
-        return self._crew.settle(self.deadline) if self._crew else self.flush()
+        return self._crew.settle(self.deadline) if self._crew else self._report()
 
     def flush(self) -> bool:
         if self._crew:
             return self._crew.flush()
-        for pause in RETRY_PAUSES_SECONDS:
-            time.sleep(pause if self._unsent else 0)
-            try:
-                while self._unsent:
-                    self._stub.EndEpisode(self._unsent[0], SLOW_CALL_SECONDS, self._route.metadata)
-                    self._unsent.popleft()
-            except grpc.RpcError as error:
-                self._outcome_failed(error)
+        for seconds in self._rounds():
+            self._send(seconds)
+        return not self._unsent
+
+    def _report(self) -> bool:
+        return self._send(self._ending_seconds)
+
+    def _send(self, seconds: float) -> bool:
+        due = time.monotonic() + seconds
+        try:
+            for pause in self._pauses(due):
+                time.sleep(pause)
+                try:
+                    while self._unsent:
+                        left, metadata = due - time.monotonic(), self._route.metadata
+                        reply = self._stub.EndEpisode(self._unsent.first, left, metadata)
+                        self._is_astray |= reply.ran_elsewhere
+                        self._unsent.drop_first()
+                except grpc.RpcError as error:
+                    self._outcome_failed(error)
+        finally:
+            self._unsent.save()
         return not self._unsent
 
     def policies(self) -> list[Policy]:
@@ -123,6 +139,7 @@ class Client(Session):
         try:
             (self._crew.close if self._crew else self.flush)()
         finally:
+            self._unsent.close()
             self._disconnect()
 
     def __enter__(self) -> Self:

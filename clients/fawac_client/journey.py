@@ -8,6 +8,8 @@ from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_client.values import Numbers, Sensed
 
+NOT_HEARD = "?"  # So that the server says it again, if its first answer was lost.
+
 
 @dataclass(slots=True)
 class Journey:
@@ -24,7 +26,7 @@ class Journey:
         """Adds to a request all that a server needs to take the episode over."""
         tally, (_, reward, cost, request.fault, applied) = self.tally, sensed
         request.applied_action.extend(applied)
-        request.episode_id, request.assignment = self.episode_id, self.assignment
+        request.episode_id, request.assignment = self.episode_id, self.assignment or NOT_HEARD
         request.step, request.shield_until = tally.steps, self.shield_until
         if reward is not None:
             request.last_reward = reward

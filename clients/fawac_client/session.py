@@ -1,9 +1,7 @@
 """What the sync and async clients share: their arguments, and an episode's bookkeeping."""
 
-import logging
 import time
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,21 +19,23 @@ from fawac_client.fallback import Fallback
 from fawac_client.journey import Journey
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
+from fawac_client.unsent import Unsent, state_folder
 from fawac_client.values import Sensed, Values, flat, numbers
 
 if TYPE_CHECKING:
     from fawac_client.onboard.crew import Crew
 
-MOST_UNSENT_OUTCOMES = 1000
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
 SLOW_CALL_SECONDS = 5.0
-
-log = logging.getLogger(__name__)
+# What `end_episode` may take, unless the deadline is longer; and once outcomes have begun to wait.
+ENDING_SECONDS, HASTY_ENDING_SECONDS = 2.0, 0.5
+NOT_LET_IN = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
 
 class Session:
     _may_block = False
+    _is_astray = False  # The stream may be on another replica than the outcomes go to.
 
     def __init__(
         self,
@@ -60,8 +60,8 @@ class Session:
         server routes. `deadline` is in seconds, for each step; past it `fallback` answers, or
         CallError is raised. `stream=False` makes one GetAction call a step instead.
 
-        `on_robot` fetches the policy and runs it in this process. Bundles are kept in `state_dir`,
-        with up to `spool_megabytes` of reports that the server has yet to get.
+        `on_robot` fetches the policy and runs it in this process. Bundles are kept in `state_dir`.
+        Either way, so are up to `spool_megabytes` of reports that the server has yet to get.
 
         Once an alert of a kind in `fall_back_on` fires, `fallback` acts in the policy's place,
         until `resume` or the episode's end.
@@ -84,13 +84,16 @@ class Session:
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
         self._journey = self._new_journey()
-        self._unsent: deque[EndEpisodeRequest] = deque(maxlen=MOST_UNSENT_OUTCOMES)
+        if not spool_megabytes > 0:
+            raise ConfigError("spool_megabytes must be a positive number.")
+        folder = state_folder(address, robot_id, state_dir)
+        self._unsent = Unsent(folder if robot_id and not on_robot else None, spool_megabytes * 1e6)
         self._crew: Crew | None = None
         if on_robot:
             from fawac_client.onboard import crew  # Some Pythons are built without sqlite3.
 
             route = Route(address, robot_id, security or Security())
-            self._crew = crew.Crew(route, self._template, self._standby, state_dir, spool_megabytes)
+            self._crew = crew.Crew(route, self._template, self._standby, folder, spool_megabytes)
             if self._may_block:
                 self._crew.get_ready()
 
@@ -231,21 +234,42 @@ class Session:
         if self._crew:
             self._crew.driver.end(ending)
             return
-        if len(self._unsent) == MOST_UNSENT_OUTCOMES:
-            log.warning("Dropped an outcome: %d await the server.", MOST_UNSENT_OUTCOMES)
-        self._unsent.append(ending)
+        self._keep(ending)
+
+    def _keep(self, ending: EndEpisodeRequest) -> None:
+        self._unsent.add(ending)
+
+    @property
+    def _ending_seconds(self) -> float:
+        return max(self.deadline, HASTY_ENDING_SECONDS if len(self._unsent) > 1 else ENDING_SECONDS)
+
+    def _rounds(self) -> Iterator[float]:
+        """The seconds for each round of a flush, which goes on while outcomes get through."""
+        before = len(self._unsent) + 1
+        while 0 < len(self._unsent) < before:
+            before = len(self._unsent)
+            yield max(self.deadline, SLOW_CALL_SECONDS)
+
+    def _pauses(self, due: float) -> Iterator[float]:
+        """One before each try at the outcomes."""
+        for pause in RETRY_PAUSES_SECONDS:
+            if self._unsent and time.monotonic() + pause < due:
+                yield pause
 
     def _outcome_failed(self, error: grpc.RpcError) -> None:
         """Keeps the outcome if it may yet be stored."""
-        failure, ending = CallError.of(self.address, error), self._unsent[0]
+        failure, ending = CallError.of(self.address, error), self._unsent.first
         if failure.transient:
+            self._is_astray = True
             return
+        if failure.code in NOT_LET_IN:
+            raise failure from None
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
             # An older server refuses the whole outcome for that.
             ending.ClearField("final_observation")
             ending.ClearField("named_final_observation")
             return
-        self._unsent.popleft()
+        self._unsent.drop_first()
         # NOT_FOUND: the fallback drove the whole episode, so it is no policy's outcome.
         if failure.code is not grpc.StatusCode.NOT_FOUND:
             raise failure from None

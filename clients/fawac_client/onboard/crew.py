@@ -1,9 +1,7 @@
 """Starts and stops the parts, and waits for them where a caller must."""
 
 import atexit
-import hashlib
 import math
-import os
 import time
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -19,15 +17,11 @@ from fawac_client.onboard.shelf import Shelf
 from fawac_client.onboard.spool import Spool
 from fawac_client.route import Route
 from fawac_client.standby import Standby
+from fawac_client.unsent import SPOOL_FILE
 
-SPOOL_FILE, SHELF_FOLDER = "spool.db", "bundles"
+SHELF_FOLDER = "bundles"
 PATIENCE_SECONDS = 5.0
 RECONNECTING_SECONDS = 0.5
-
-
-def default_state_dir(address: str, robot_id: str) -> Path:
-    root = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
-    return root / "fawac" / hashlib.sha256(f"{address}\0{robot_id}".encode()).hexdigest()[:16]
 
 
 class Crew:
@@ -36,11 +30,10 @@ class Crew:
         route: Route,
         wishes: GetActionRequest,
         standby: Standby | None,
-        state_dir: Path | str | None,
+        folder: Path,
         spool_megabytes: float,
     ) -> None:
-        _check(wishes, spool_megabytes)
-        folder = Path(state_dir or default_state_dir(route.address, wishes.robot_id)).expanduser()
+        _check(wishes)
         with ExitStack() as on_failure:
             spool, logbook = Spool(folder / SPOOL_FILE, spool_megabytes * 1e6), Logbook()
             on_failure.callback(spool.close)
@@ -100,13 +93,11 @@ class Crew:
             self.clerk.close(PATIENCE_SECONDS)
 
 
-def _check(wishes: GetActionRequest, spool_megabytes: float) -> None:
+def _check(wishes: GetActionRequest) -> None:
     if not wishes.robot_id:
         raise ConfigError("on_robot needs a robot_id, for the server to follow its episodes by.")
     check_ids(wishes.robot_id, "")
     if not 0 <= wishes.cost_limit < math.inf:
         raise ConfigError("The cost limit must be finite, and not negative.")
-    if not spool_megabytes > 0:
-        raise ConfigError("spool_megabytes must be a positive number.")
     if find_spec("onnxruntime") is None:
         raise ConfigError('on_robot needs onnxruntime: pip install "fawac[robot]"')

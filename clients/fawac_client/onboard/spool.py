@@ -50,12 +50,23 @@ class Spool:
     def __len__(self) -> int:
         return len(self._entries)
 
+    def __contains__(self, ticket: object) -> bool:
+        return ticket in self._entries
+
     def add(self, body: bytes, worth: Worth) -> None:
         self._last_ticket += 1
         self._hold(self._last_ticket, Entry(worth, body))
         self.unsaved.add(self._last_ticket)
         if self._bytes > self._most_bytes:
             self._evict()
+
+    def add_outcome(self, body: bytes) -> int:
+        """Returns its ticket."""
+        self.add(body, Worth.OUTCOME)
+        return self._last_ticket
+
+    def outcomes(self) -> dict[int, bytes]:
+        return {key: body for key, (worth, body) in self._entries.items() if worth is Worth.OUTCOME}
 
     def after(self, ticket: int, most: int, most_bytes: int) -> list[tuple[int, bytes]]:
         """The next reports in order; at least one, if there is any."""
