@@ -16,11 +16,14 @@ rows = triton.InferInput("observation", [2, 3], "FP32")
 rows.set_data_from_numpy(numpy.array([[0, 1, 0], [1, 9, 2]], "f"))
 result = client.infer("b", [rows], request_id="seven")
 names = ("action", "cost_value", "feasible", "out_of_distribution")
+config = client.get_model_config("b").config
+tensors = config.input[0], config.output[0], config.output[2]
 print(json.dumps({
     "up": [client.is_server_live(), client.is_server_ready(), client.is_model_ready("b"),
            client.is_model_ready("c")],
     "name": client.get_server_metadata().name,
     "shape": list(client.get_model_metadata("b").inputs[0].shape),
+    "config": [config.max_batch_size, [[x.name, x.data_type, *x.dims] for x in tensors]],
     "id": result.get_response().id,
     "outputs": [result.as_numpy(name).tolist() for name in names],
 }))
@@ -32,6 +35,7 @@ def test_the_real_triton_client_gets_a_batch(mirror):
         "up": [True, True, True, False],
         "name": "fawac",
         "shape": [-1, 3],
+        "config": [4096, [["observation", 11, 3], ["action", 11, 1], ["feasible", 1]]],
         "id": "seven",
         "outputs": [[[2], [1]], [1, 9], [True, False], [False, True]],
     }

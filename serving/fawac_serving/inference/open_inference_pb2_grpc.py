@@ -39,6 +39,11 @@ class GRPCInferenceServiceStub(object):
                 request_serializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataRequest.SerializeToString,
                 response_deserializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataResponse.FromString,
                 )
+        self.ModelConfig = channel.unary_unary(
+                '/inference.GRPCInferenceService/ModelConfig',
+                request_serializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigRequest.SerializeToString,
+                response_deserializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigResponse.FromString,
+                )
         self.ModelInfer = channel.unary_unary(
                 '/inference.GRPCInferenceService/ModelInfer',
                 request_serializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelInferRequest.SerializeToString,
@@ -80,6 +85,13 @@ class GRPCInferenceServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ModelConfig(self, request, context):
+        """Triton's addition, which its perf_analyzer needs. NOT_FOUND: as above.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ModelInfer(self, request, context):
         """The errors of fawac.v1.PolicyService.GetAction.
         """
@@ -114,6 +126,11 @@ def add_GRPCInferenceServiceServicer_to_server(servicer, server):
                     servicer.ModelMetadata,
                     request_deserializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataRequest.FromString,
                     response_serializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataResponse.SerializeToString,
+            ),
+            'ModelConfig': grpc.unary_unary_rpc_method_handler(
+                    servicer.ModelConfig,
+                    request_deserializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigRequest.FromString,
+                    response_serializer=fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigResponse.SerializeToString,
             ),
             'ModelInfer': grpc.unary_unary_rpc_method_handler(
                     servicer.ModelInfer,
@@ -212,6 +229,23 @@ class GRPCInferenceService(object):
         return grpc.experimental.unary_unary(request, target, '/inference.GRPCInferenceService/ModelMetadata',
             fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataRequest.SerializeToString,
             fawac__serving_dot_inference_dot_open__inference__pb2.ModelMetadataResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ModelConfig(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/inference.GRPCInferenceService/ModelConfig',
+            fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigRequest.SerializeToString,
+            fawac__serving_dot_inference_dot_open__inference__pb2.ModelConfigResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

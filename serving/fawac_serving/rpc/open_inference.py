@@ -15,6 +15,7 @@ from fawac_serving.config import MAX_BATCH_ROWS
 from fawac_serving.inference import open_inference_pb2 as pb
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 
+PLATFORM = "onnx_onnxv1"
 NUMPY_TYPES = {"FP32": "<f4", "FP64": "<f8", "BOOL": "?"}
 OUTPUTS = {
     "action": "FP32",
@@ -52,13 +53,23 @@ class OpenInferenceService(FrontEnd):
     ) -> pb.ModelMetadataResponse:
         policy = self._policy(request.name, request.version)
         response = pb.ModelMetadataResponse(
-            name=policy.name, versions=[policy.version], platform="onnx_onnxv1"
+            name=policy.name, versions=[policy.version], platform=PLATFORM
         )
         response.inputs.add(name=INPUT, datatype="FP32", shape=[-1, policy.observation_dim])
         for name, datatype in OUTPUTS.items():
-            shape = [-1, policy.manifest.action_dim] if name == "action" else [-1]
-            response.outputs.add(name=name, datatype=datatype, shape=shape)
+            response.outputs.add(name=name, datatype=datatype, shape=[-1, *_dims(policy, name)])
         return response
+
+    @unary
+    async def ModelConfig(
+        self, request: pb.ModelConfigRequest, _: Context
+    ) -> pb.ModelConfigResponse:
+        policy = self._policy(request.name, request.version)
+        config = pb.ModelConfig(name=policy.name, platform=PLATFORM, max_batch_size=MAX_BATCH_ROWS)
+        config.input.add(name=INPUT, data_type="TYPE_FP32", dims=[policy.observation_dim])
+        for name, datatype in OUTPUTS.items():
+            config.output.add(name=name, data_type=f"TYPE_{datatype}", dims=_dims(policy, name))
+        return pb.ModelConfigResponse(config=config)
 
     @unary
     async def ModelInfer(self, request: pb.ModelInferRequest, _: Context) -> pb.ModelInferResponse:
@@ -92,6 +103,10 @@ class OpenInferenceService(FrontEnd):
                 raise answer
             answers.append(answer)
         return answers
+
+
+def _dims(policy: Served, output: str) -> list[int]:
+    return [policy.manifest.action_dim] if output == "action" else []
 
 
 def _observations(request: pb.ModelInferRequest, policy: Served) -> Floats:
