@@ -80,17 +80,20 @@ groups:
   - name: fawac-service
     rules:
       - alert: FawacDown
-        expr: up{job="fawac"} == 0 or absent(up{job="fawac"})
+        # By its job, or by its pod's label under a job that scrapes every annotated pod.
+        expr: >-
+          up{job="fawac"} == 0 or up{app="fawac"} == 0
+          or (absent(up{job="fawac"}) and on () absent(up{app="fawac"}))
         for: 15s
         labels: {severity: page}
         annotations:
           summary: The server cannot be scraped
       - alert: FawacErrors
-        expr: sum by (instance) (rate(fawac_errors_total[2m])) > 0.1
+        expr: sum by (instance, code) (rate(fawac_errors_total[2m])) > 0.1
         for: 1m
         labels: {severity: page}
         annotations:
-          summary: Calls are failing
+          summary: "Calls are failing with {{ $labels.code }}"
       - alert: FawacSlow
         expr: histogram_quantile(0.99, sum by (instance, le) (rate(fawac_action_latency_seconds_bucket[2m]))) > 0.005
         for: 2m
@@ -104,7 +107,7 @@ groups:
         annotations:
           summary: The server is near the limit of its core
       - alert: FawacDatabaseDown
-        expr: fawac_database_up == 0
+        expr: fawac_database_up == 0 unless on (instance) fawac_alertmanager_up == 1
         for: 30s
         labels: {severity: page}
         annotations:

@@ -69,6 +69,35 @@ tests:
         eval_time: 2m
         exp_samples:
           - {labels: '{alertname="FawacDown"}', value: 1}
+  - name: under the kubernetes-pods job, only our own pod that is down pages
+    interval: 5s
+    input_series:
+      - {series: 'up{job="kubernetes-pods", app="fawac", instance="a"}', values: 1x12 0x20}
+      - {series: 'up{job="kubernetes-pods", app="fawac", instance="b"}', values: 1x32}
+      - {series: 'up{job="kubernetes-pods", app="other", instance="c"}', values: 0x200}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertstate="firing"})
+        eval_time: 50s
+        exp_samples: []
+      - expr: count by (instance) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{instance="a"}', value: 1}
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"}) # With no pod left.
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="FawacDown"}', value: 1}
+  - name: failing calls are named by their code
+    interval: 5s
+    input_series:
+      - {series: 'fawac_errors_total{instance="a", code="INTERNAL"}', values: 0+5x200}
+      - {series: 'fawac_errors_total{instance="a", code="NOT_FOUND"}', values: 0x200}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: FawacErrors
+        exp_alerts:
+          - exp_labels: {instance: a, code: INTERNAL, severity: page}
+            exp_annotations: {summary: Calls are failing with INTERNAL}
   - name: a healthy server with one failed call is quiet
     interval: 5s
     input_series:

@@ -1,5 +1,6 @@
 """No container engine is needed: the files are held to their schemas."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,9 +9,12 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from tests.support import ROOT, program
+from fawac_client import Client
+from tests.support import ROOT, background, mirror_bundle, program
 
 DEPLOY = ROOT / "deploy"
+UNIT = (DEPLOY / "fawac.service").read_text()
+SETTINGS = dict(line.split("=", 1) for line in UNIT.splitlines() if "=" in line)
 RESOURCES = [
     resource
     for path in sorted(DEPLOY.glob("kubernetes/*.yaml"))
@@ -31,9 +35,34 @@ def test_compose_fits_its_schema_and_mounts_files_that_exist():
     assert mounts and all((DEPLOY / mount).exists() for mount in mounts)
 
 
-def test_the_systemd_unit_verifies(tmp_path):
-    unit = (DEPLOY / "fawac.service").read_text().replace("/opt/fawac", sys.prefix)
-    (tmp_path / "fawac.service").write_text(unit)
-    command = [program("systemd-analyze"), "verify", tmp_path / "fawac.service"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0 and "fawac.service" not in done.stderr, done.stderr
+def test_the_systemd_unit_verifies_and_is_confined(tmp_path):
+    (tmp_path / "fawac.service").write_text(UNIT.replace("/opt/fawac", sys.prefix))
+    for check in (["verify"], ["security", "--offline=yes", "--threshold=40"]):
+        command = [program("systemd-analyze"), *check, tmp_path / "fawac.service"]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0 and "fawac.service" not in done.stderr, done
+    # systemd refuses to make a user with the name of a group that exists, and no check says so.
+    assert SETTINGS.get("User", "fawac") != SETTINGS["Group"]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+def test_the_units_command_serves_its_group_with_no_privilege(tmp_path):
+    user, group = 61_234, 61_235
+    run, state = tmp_path / "run", tmp_path / "state"
+    for folder in (run, state):
+        folder.mkdir(int(SETTINGS["RuntimeDirectoryMode"], 8))
+        os.chown(folder, user, group)
+    line = SETTINGS["ExecStart"].replace("/opt/fawac", sys.prefix).replace("/run/fawac", str(run))
+    line = line.replace("/etc/fawac/policy", str(mirror_bundle(tmp_path / "policy")))
+    # It may read anything, since the tests' own Python can be in root's home. It may not write.
+    rights = [f"--{kind}-caps=+dac_read_search" for kind in ("inh", "ambient")]
+    become = [program("setpriv"), f"--reuid={user}", f"--regid={group}", "--clear-groups", *rights]
+    command = [*become, "--no-new-privs", *line.split(), "--metrics-port=0"]
+    options = {"cwd": state, "env": {}, "umask": int(SETTINGS["UMask"], 8)}
+    with background(command, **options) as server:
+        with Client(f"unix:{run}/fawac.sock", robot_id="r", deadline=60) as client:
+            assert client.act([0, 0, 0]).feasible and client.end_episode(1, 0)
+        socket = (run / "fawac.sock").stat()
+        assert (socket.st_uid, socket.st_gid, socket.st_mode & 0o777) == (user, group, 0o770)
+        server.terminate()
+        assert server.wait(30) == 0
