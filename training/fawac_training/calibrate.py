@@ -36,7 +36,8 @@ FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
 SHARES = {"calm": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
 SAME_ACTION = 0.02  # Of the half range.
-REFIT = MonitorConfig(learning_rate=3e-3)
+# Gentle: a longer fit learns the few real kicks by heart, and forgets the many imagined ones.
+REFIT = MonitorConfig(steps=1500, learning_rate=1e-3)
 
 log = logging.getLogger(__name__)
 
