@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import kubernetes_validate
@@ -45,15 +46,23 @@ def test_the_systemd_unit_verifies_and_is_confined(tmp_path):
     assert SETTINGS.get("User", "fawac") != SETTINGS["Group"]
 
 
+@pytest.fixture
+def public():
+    """Other users cannot enter tmp_path."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        yield Path(folder)
+
+
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
-def test_the_units_command_serves_its_group_with_no_privilege(tmp_path):
+def test_the_units_command_serves_its_group_with_no_privilege(public):
     user, group = 61_234, 61_235
-    run, state = tmp_path / "run", tmp_path / "state"
+    run, state = public / "run", public / "state"
     for folder in (run, state):
         folder.mkdir(int(SETTINGS["RuntimeDirectoryMode"], 8))
         os.chown(folder, user, group)
     line = SETTINGS["ExecStart"].replace("/opt/fawac", sys.prefix).replace("/run/fawac", str(run))
-    line = line.replace("/etc/fawac/policy", str(mirror_bundle(tmp_path / "policy")))
+    line = line.replace("/etc/fawac/policy", str(mirror_bundle(public / "policy")))
     # It may read anything, since the tests' own Python can be in root's home. It may not write.
     rights = [f"--{kind}-caps=+dac_read_search" for kind in ("inh", "ambient")]
     become = [program("setpriv"), f"--reuid={user}", f"--regid={group}", "--clear-groups", *rights]

@@ -150,17 +150,18 @@ def test_a_forecast_comes_before_and_during_and_a_tie_ends_the_test(serve, arms)
 
 
 def test_a_robot_with_no_episode_id_is_routed_once_until_something_changes(arms, monkeypatch):
-    service = Service(ServeConfig(bundles=arms))
     request, routed = GetActionRequest(robot_id="r", observation=[0, 0, 0]), []
     route = Routing.route
     monkeypatch.setattr(Routing, "route", lambda *ids: routed.append(ids) or route(*ids))
 
-    async def policies():
-        return {(await service.decider.act(request)).policy for _ in range(5)}
+    async def run():
+        service = Service(ServeConfig(bundles=arms))
+        for times, policy in enumerate("ab", start=1):
+            service.router.routing = Routing(policy)
+            assert {(await service.decider.act(request)).policy for _ in range(5)} == {policy}
+            assert len(routed) == times
 
-    assert asyncio.run(policies()) == {"a"} and len(routed) == 1
-    service.router.routing = Routing("b")
-    assert asyncio.run(policies()) == {"b"} and len(routed) == 2
+    asyncio.run(run())
 
 
 def test_a_lost_assignment_is_sent_again(mirror):
