@@ -1,13 +1,15 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.verdicts import World, episodes_until, false_claims
+from benchmarks.verdicts import TIMED, WORLDS, episodes_needed, wrong_claims
 from fawac.pilot.routing import arm_of
-from fawac_serving.experiments.sequences import mean_interval
+from fawac_serving.experiments.histogram import points, put
+from fawac_serving.experiments.sequences import Bets, mean_interval
 from fawac_serving.experiments.verdict import report_on
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
@@ -44,29 +46,46 @@ def test_the_cost_sequence_covers_a_mostly_zero_mean_at_every_look():
     )
 
 
-def test_watched_a_a_runs_rarely_claim_anything():
-    claims = Counter(c for seed in range(60) for c in false_claims(World(), seed, every=40))
-    assert max(claims.values(), default=0) <= 3
+@given(st.lists(st.floats(0, 100), min_size=1, max_size=50))
+def test_a_histogram_keeps_the_mean_and_never_adds_evidence(values):
+    histogram = {}
+    for value in values:
+        put(histogram, 100, value)
+    rounded, exact = Bets(*points(histogram, 100)), Bets(np.array(values), np.ones(len(values)))
+    assert rounded.gains @ rounded.counts == pytest.approx(sum(values), abs=1e-3)
+    assert rounded.lower_bound(0.05) <= exact.lower_bound(0.05) + 1e-3
 
 
-def test_a_real_difference_is_found():
-    assert all(episodes_until(World(gain=40), seed, 100) <= 600 for seed in range(3))
+def test_no_world_fools_the_verdict_though_some_fool_an_asymptotic_one():
+    claims = Counter()
+    for world in WORLDS.values():
+        for seed in range(6):
+            claims.update(wrong_claims(replace(world, episodes=600), seed, growth=1.5))
+    assert claims.pop("asymptotic winner") > 6 and claims.total() <= 3
 
 
-def verdict(*groups, unit="robot"):
-    """Each group is (arm, robots, episodes each, reward, cost, status)."""
+@pytest.mark.parametrize("truth", ["reward +30", "a tie, to within 7", "B costs 46"])
+def test_the_truth_is_found_about_when_it_was_foretold(truth):
+    needed, foretold, _ = episodes_needed(TIMED[truth], seed=0, growth=1.3)
+    assert needed < 3000 and (needed <= 100 or 0.4 < foretold / needed < 2.5)
+
+
+def verdict(*groups, unit="robot", steps=1, **settings):
+    """Each group is (arm, robots, episodes each, reward, cost, status). They run side by side."""
     experiment = Experiment(
         name="x",
         unit=unit,
         weights={"a": 1, "b": 1},
         cost_limits={"a": 20, "b": 20},
         largest_cost=100,
+        **settings,
     )
-    rows = [
-        Row(f"{arm}{status}{robot}", arm, "1", 0, 0.5, status, reward + robot % 3, cost, 1, 0, 0)
+    episodes = [
+        (at / robots / each, f"{arm}{status}{at % robots}", arm, status, reward + at % 3, cost)
         for arm, robots, each, reward, cost, status in groups
-        for robot in list(range(robots)) * each
+        for at in range(robots * each)
     ]
+    rows = [Row(*e[1:3], "1", 0, 0.5, *e[3:], steps, 0, 0) for e in sorted(episodes)]
     return report_on(experiment, rows)
 
 
@@ -93,5 +112,26 @@ def test_the_verdict(groups, status, winner):
 
 def test_many_episodes_of_one_robot_are_one_unit():
     groups = ("a", 1, 300, 10, 0, "finished"), ("b", 1, 300, 50, 0, "finished")
-    assert verdict(*groups).status == "not decided"
+    few = verdict(*groups)
+    assert few.status == "not decided" and "these 2 will never" in few.forecast.sentence
     assert verdict(*groups, unit="episode").winner == "b"
+
+
+def test_longer_episodes_raise_the_bound_on_cost():
+    assert verdict(A, BETTER, steps=200, episode_steps=200).winner == "b"
+    longer = verdict(A, BETTER, steps=2000, episode_steps=200)
+    assert (longer.cost_bound, longer.arms[1].safety) == (1000, "not decided")
+
+
+def test_a_cost_past_the_bound_withdraws_the_claim():
+    report = verdict(A, BETTER, ("b", 1, 1, 50, 101, "finished"))
+    assert report.winner is None and report.arms[1].cost.high is None
+    assert "--largest-cost" in report.notes[0]
+
+
+def test_clipping_is_reported_and_makes_neither_a_winner_nor_a_tie():
+    many = [(arm, 1000, 1, reward, 0, "finished") for arm, reward in (("a", 10), ("b", 50))]
+    crashed = verdict(*many, ("b", 1, 1, -1e6, 0, "finished"), reward_range=(0, 60))
+    assert crashed.winner is None and crashed.arms[1].clipped == 1
+    beyond = verdict(*many, reward_range=(0, 5), margin=50)
+    assert beyond.status == "not decided" and "--reward-range" in beyond.notes[0]
