@@ -11,7 +11,7 @@ from fawac.sim.environment import Simulator
 from fawac.tasks import TASKS
 from fawac_client import CallError, FixedAction, LocalPolicy
 from fawac_client.admin import AdminClient
-from tests.clients.cable import Cable
+from tests.cable import Cable
 from tests.support import eventually, free_port
 
 

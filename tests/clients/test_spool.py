@@ -15,7 +15,7 @@ from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client import CallError, FixedAction
 from fawac_client.onboard import clerk, crew
 from fawac_client.onboard.spool import Spool, Worth
-from tests.clients.cable import Cable
+from tests.cable import Cable
 from tests.clients.drives import CALM, open_alerts
 from tests.support import eventually, free_port
 
