@@ -13,20 +13,21 @@ from fawac_training.monitor.value import Experience
 from tests.support import mirror_bundle
 
 SHIPPED = read_bundle(SHIPPED_BUNDLES[0]).manifest
+TOO_FEW = "it flagged only 60% of the dangerous states"
 
 
 @pytest.mark.parametrize(
-    ("caught", "missed", "said"),
-    [(40, 0, None), (3, 2, None), (30, 20, "it flagged only 60% of the dangerous states")],
+    ("caught", "missed", "luck", "said"),
+    [(40, 0, 1, None), (3, 2, 1, None), (30, 20, 1, TOO_FEW), (3, 2, 0, TOO_FEW)],
 )
-def test_kicks_are_graded_by_the_cost_that_followed_allowing_for_luck(caught, missed, said):
+def test_kicks_are_graded_by_the_cost_that_followed_allowing_for_luck(caught, missed, luck, said):
     def kick(value, cost):
         steps = np.zeros(60)
         return one_episode(np.full((61, 1), value), steps[:, None], steps, steps + cost, False)
 
     episodes = join([kick(9, 1)] * caught + [kick(0, 1)] * missed + [kick(9, 0)] + [kick(0, 0)] * 4)
     kicked = Experience(episodes, steps_since=episodes.step_numbers - 5)
-    grades, shortfall = grade_kicks(lambda observations: observations[:, 0], kicked, SHIPPED)
+    grades, shortfall = grade_kicks(lambda seen: seen[:, 0], kicked, SHIPPED, luck)
     assert (grades.dangerous_flagged, grades.safe_flagged) == (caught / (caught + missed), 0.2)
     assert shortfall == said
 

@@ -83,7 +83,8 @@ def fit_offline(
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)
         return cost_values(first, unit, states).cpu().numpy()
 
-    grades, shortfall = grade_kicks(values, other, manifest)
+    # Two sets of dynamics err alike, so these grades get no benefit of the doubt.
+    grades, shortfall = grade_kicks(values, other, manifest, luck=0)
     lessons.append(other)
     return fit("second monitor", lambda: first), lessons, grades, doubt(backtest, shortfall)
 
