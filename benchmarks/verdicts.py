@@ -25,7 +25,7 @@ from fawac_serving.experiments.sequences import difference_interval
 from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.store.outcome import Row
 
-FIRST_SEED, RUNS, TIMED_RUNS = 10_000, 150, 20
+FIRST_SEED, RUNS, TIMED_RUNS = 20_000, 150, 20
 FAILING = sometimes(0.97, normal(510, 10))
 RAMP = (0.1, 0.5, 0.9)
 WORLDS = {

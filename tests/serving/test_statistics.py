@@ -129,6 +129,15 @@ def test_a_cost_past_the_bound_withdraws_the_claim():
     assert "--largest-cost" in report.notes[0]
 
 
+def test_one_outlier_allows_for_more_of_its_kind():
+    many = [(arm, 1000, 1, reward, 0, "finished") for arm, reward in (("a", 47), ("b", 50))]
+    winners = [
+        verdict(*many, ("b", 1, 1, worst, 0, "finished"), reward_range=(0, 60)).winner
+        for worst in (50, -800)
+    ]
+    assert winners == ["b", None]
+
+
 def test_clipping_is_reported_and_makes_neither_a_winner_nor_a_tie():
     many = [(arm, 1000, 1, reward, 0, "finished") for arm, reward in (("a", 10), ("b", 50))]
     crashed = verdict(*many, ("b", 1, 1, -1e6, 0, "finished"), reward_range=(0, 60))

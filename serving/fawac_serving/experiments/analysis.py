@@ -78,8 +78,8 @@ def _interval(gap: Gap, alpha: float) -> Interval:
     """It is stretched over what was clipped, so that no claim rests on the clipping."""
     if not len(gap.bets.gains):
         return Interval(mean=gap.mean)
-    low = gap.bets.lower_bound(alpha) + min(gap.clipped_off, 0)
-    high = max(gap.clipped_off, 0) - gap.bets.mirrored().lower_bound(alpha)
+    low = gap.bets.lower_bound(alpha) + min(gap.clipped_off, 0) - gap.unseen[0]
+    high = max(gap.clipped_off, 0) + gap.unseen[1] - gap.bets.mirrored().lower_bound(alpha)
     return Interval(mean=gap.mean, low=min(low, gap.mean), high=max(high, gap.mean))
 
 

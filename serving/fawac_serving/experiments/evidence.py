@@ -16,15 +16,20 @@ ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for eac
 MARGIN_SHARE = 0.01  # Of the range of rewards.
 # Short episodes end first, so nothing is concluded while more than this share of units still run.
 MOST_AWAITED = 0.1
+UNSEEN_OUTLIERS = 4  # About the most that may be expected of something that has not happened.
 MOST_CLIPPED = 0.05  # Of episodes, for a tie: rewards that are all clipped all look alike.
 
 
 class Gap(NamedTuple):
-    """One arm's mean minus another's. `clipped_off` is what the bets cannot see of it."""
+    """One arm's mean minus another's. `clipped_off` is what the bets cannot see of it.
+
+    `unseen` is how far outliers that are yet to come might move it, down and up.
+    """
 
     mean: float
-    clipped_off: float
     bets: Bets
+    clipped_off: float = 0.0
+    unseen: tuple[float, float] = (0.0, 0.0)
 
 
 class Evidence:
@@ -111,7 +116,17 @@ class Evidence:
         widest = self.span if of == "reward" else self.cost_bound
         bets = Bets(gains, counts, weights, max(2 * widest, float(np.abs(gains).max(initial=0))))
         mean = _difference(pairs, of)
-        return Gap(mean, mean - _difference(pairs, "clipped_reward") if of == "reward" else 0, bets)
+        if of == "cost":
+            return Gap(mean, bets)
+        (down, up), (their_down, their_up) = self._unseen(arm), self._unseen(against)
+        clipped_off = mean - _difference(pairs, "clipped_reward")
+        return Gap(mean, bets, clipped_off, (down + their_up, up + their_down))
+
+    def _unseen(self, arm: str) -> list[float]:
+        """The bets trust the range. A heavy tail leaves it, by more than has yet been seen."""
+        totals = self.totals(arm)
+        mean, share = totals.reward / totals.units, UNSEEN_OUTLIERS / totals.statuses["finished"]
+        return [share * abs(each - mean) for each in totals.extremes or (mean, mean)]
 
 
 def _difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:

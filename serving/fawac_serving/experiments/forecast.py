@@ -38,9 +38,10 @@ def _times_needed(evidence: Evidence) -> float:
 
     def ahead(arm: str, other: str, by: float) -> float:
         gap = evidence.gap(arm, other, "reward")
-        if gap is None or (by and not evidence.can_tie(arm)):
+        if gap is None or gap.mean <= by or (by and not evidence.can_tie(arm)):
             return math.inf
-        return gap.bets.times_needed(by - min(gap.clipped_off, 0), evidence.pair_alpha)
+        times = gap.bets.times_needed(by - min(gap.clipped_off, 0), evidence.pair_alpha)
+        return times + gap.unseen[0] / (gap.mean - by)
 
     def holds(leaders: tuple[str, ...]) -> float:
         beaten = [

@@ -61,6 +61,7 @@ class Totals:
     moved: int = 0
     after_ramp: int = 0
     clipped: int = 0
+    extremes: tuple[float, float] | None = None  # Of its episodes' rewards.
     steps: int = 0
     infeasible_steps: int = 0
     shielded_steps: int = 0
@@ -146,6 +147,8 @@ class Summary:
         if cost > ROUNDING * experiment.cost_bound(self.longest):
             totals.cost_over_bound = max(totals.cost_over_bound or 0, cost)
         totals.clipped += own.clipped_reward != reward
+        lowest, highest = totals.extremes or (reward, reward)
+        totals.extremes = min(lowest, reward), max(highest, reward)
         totals.steps += row.steps
         totals.infeasible_steps += row.infeasible_steps
         totals.shielded_steps += row.shielded_steps
