@@ -157,7 +157,9 @@ def _audit(site: Site, fleet: list[Robot]) -> Counter[str]:
     stored = Counter(site.postgres.query(finished))
     with AdminClient(site.replicas[0].address) as admin:
         counted = sum(arm["episodes"] for arm in json.loads(admin.report_json())["arms"])
-    found = sum((robot.counts for robot in fleet), Counter())
+    found = Counter[str]()
+    for robot in fleet:
+        found.update(robot.counts)
     found["lost"] = sum(not stored[each.name, n] for each in fleet for n in each.outcomes)
     found["stored twice"] = stored.total() - len(stored)
     found["miscounted"] = abs(counted - stored.total())
