@@ -79,12 +79,16 @@ def frozen_weather(state, began):
     return [*state[:2], began[2]]
 
 
-def test_a_sound_plant_seldom_alerts(client):
+def alerted_of_20(client, **fault):
     alerted = 0
     for seed in range(20):
-        alerted += first_alert(drive(client, seed)) is not None
+        alerted += first_alert(drive(client, seed, **fault)) is not None
         client.end_episode(1, 0)
-    assert alerted <= 1
+    return alerted
+
+
+def test_a_sound_plant_seldom_alerts(client):
+    assert alerted_of_20(client) <= 1
 
 
 @pytest.mark.parametrize(
@@ -101,10 +105,17 @@ def test_a_fault_is_caught_soon_and_named(server, client, fault, named):
     assert named in eventually(lambda: open_alerts(server, client.robot_id).get(UNEXPECTED))
 
 
-def test_a_reported_action_and_the_shields_own_are_no_surprise(server, client):
-    assert first_alert(drive(client, 0, actuate=lambda action: action / 2, reports=True)) is None
+def test_a_changed_action_seldom_alerts_once_it_is_reported(client):
+    halved = {"actuate": lambda action: action / 2}
+    assert alerted_of_20(client, **halved) == 20
+    # In a storm, half the action is one that the log never shows.
+    assert alerted_of_20(client, **halved, reports=True) <= 3
+    client.act([0, 0, 0])
     with pytest.raises(InvalidRequestError, match="needs 1 numbers"):
         client.act([0, 0, 0], applied_action=[1, 2])
+
+
+def test_the_shields_own_action_is_no_surprise(server):
     with Client(server.address, robot_id="shielded", shield=True) as shielded:
         decisions = drive(shielded, 0, cost=1)
     assert any(each.shielded for each in decisions) and first_alert(decisions) is None
