@@ -81,7 +81,8 @@ def test_an_experiments_whole_life_without_a_restart(serve, arms, tmp_path):
         return fawac("experiment", *arguments, "--server", server.address, **options)
 
     assert "no experiment" in command("report", status=2).stderr
-    assert "a 90%, b 10%" in command("start", "trial", "--split=a=90", "--split=b=10").stdout
+    trial = ("trial", "--split=a=90", "--split=b=10", "--reward-range", 0, 60)
+    assert "a 90%, b 10%" in command("start", *trial).stdout
     assert "first" in command("start", "other", *SPLIT, status=2).stderr
     early = routes(server, "1")
     assigned = server.act(robot_id="moves", episode_id="1")
