@@ -29,7 +29,7 @@ demo: setup
 	$(VENV)/bin/fawac demo
 
 test: setup
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(VENV)/bin/ruff check .

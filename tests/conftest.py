@@ -13,6 +13,13 @@ settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"
 for variable in [name for name in os.environ if name.startswith("FAWAC_")]:
     del os.environ[variable]
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of hundreds of programs compiles anew.
+SLOW_FOLDERS = ("cli", "training", "deploy")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow ones first, so that no worker is left to end a long file alone."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
 
 
 @pytest.fixture(autouse=True)
