@@ -7,6 +7,7 @@ import shutil
 import site
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -34,26 +35,30 @@ def source(tmp_path):
     return folder
 
 
+def packaged(folder):
+    files = (each for each in folder.glob("fawac*/**/*") if ".dist-info" not in str(each))
+    return {each.relative_to(folder): each.read_bytes() for each in files if each.is_file()}
+
+
 def ready(server):
     return re.search(r" on (.+); ", server.stdout.readline().decode())[1]
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_an_installed_copy_trains_serves_and_checks(source, tmp_path, origin):
-    if origin == "wheel":
-        run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, source)
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        git = (program("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=")
-        for step in (("init",), ("add", "."), ("commit", "-m", "Test")):
-            run(*git, *step)
-        requirement = f"git+file://{source}"
+def test_a_copy_installed_from_git_matches_the_wheel_and_trains_serves_and_checks(source, tmp_path):
+    git = (program("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=")
+    for step in (("init",), ("add", "."), ("commit", "-m", "Test")):
+        run(*git, *step)
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, source)
     python, fawac = tmp_path / "venv/bin/python", tmp_path / "venv/bin/fawac"
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
-    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", requirement)
+    pip = (sys.executable, "-m", "pip", "--python", python)
+    run(*pip, "install", "--no-deps", "--no-compile", f"git+file://{source}")
     shutil.rmtree(source)
-    # Borrows the dependencies. Paths named in a .pth file do not bring the checkout's own along.
     packages = Path(run(python, "-c", "import site; print(site.getsitepackages()[0])").strip())
+    with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
+        wheel.extractall(tmp_path / "wheel")
+    assert packaged(packages) == packaged(tmp_path / "wheel")
+    # Borrows the dependencies. Paths named in a .pth file do not bring the checkout's own along.
     (packages / "dependencies.pth").write_text(site.getsitepackages()[0])
     assert str(packages) in run(python, "-c", "import fawac; print(fawac.__file__)", cwd=tmp_path)
 

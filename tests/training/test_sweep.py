@@ -29,7 +29,7 @@ def local(tmp_path_factory):
 def test_a_sweep_runs_only_the_cells_that_are_missing(local):
     out, results = local
     assert [result.label for result in results] == ["FAWAC-P, offline"] * 2 + ["BC-Top"] * 2
-    lost, *kept = (out / "results").iterdir()
+    lost, *kept = sorted((out / "results").iterdir(), key=lambda file: "FAWAC" in file.read_text())
     times = [file.stat().st_mtime_ns for file in kept]
     lost.unlink()
     assert run(out) == results

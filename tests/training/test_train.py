@@ -7,12 +7,16 @@ import pytest
 import torch
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.data.hdf5 import write_hdf5
 from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import ConfigError, TrainingError
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy, require_match
+from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.selection import Search
 from fawac_training.train import train
 from tests.support import TINY, as_toml, background, eventually, fawac
+from tests.training import cart
 
 
 @pytest.fixture(scope="module")
@@ -65,16 +69,18 @@ fawac_cli.main.main()
 """
 
 
-def test_a_killed_run_resumes_to_the_same_result(sample, tmp_path):
-    config = tmp_path / "train.toml"
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    config, log = tmp_path / "train.toml", tmp_path / "log.hdf5"
+    write_hdf5(log, cart.logged(np.linspace(0, 0.8, 120)).episodes)
     config.write_text(as_toml(TINY | {"critics": TINY["critics"] | {"steps": 800}}))
-    arguments = ["train", "sample", "--variant=p", "--config", config, "--out", tmp_path / "killed"]
+    arguments = ["train", log, "--variant=p", "--config", config, "--out", tmp_path / "killed"]
     with background([sys.executable, "-c", KILLABLE, *arguments]):
         eventually(lambda: list(tmp_path.glob("killed/.checkpoints/critics-*.pt")), seconds=120)
     assert not (tmp_path / "killed" / "fawac-p").exists()
     assert "critics (resumed at step" in fawac(*arguments).stderr
 
-    (whole,) = train(sample, load_config(config, variants=["p"]), tmp_path / "whole", False)
+    settings = load_config(config, variants=["p"])
+    (whole,) = train(read_dataset([log]), settings, tmp_path / "whole", False)
     assert read_bundle(tmp_path / "killed" / "fawac-p").version == whole.version
 
 
@@ -90,11 +96,11 @@ def test_offline_selection_never_makes_a_simulator_and_warns_when_nothing_is_saf
     assert "Too few safe episodes" in bundle.manifest.evaluation.warnings[1]
 
 
-def test_a_winner_that_does_next_to_nothing_is_called_out(sample, tmp_path):
+def test_a_winner_that_does_next_to_nothing_is_called_out(sample):
     untrained = TINY | {"actors": {"steps": 1, "learning_rate": 1e-9}, "dynamics": {"steps": 400}}
     config = load_config(variants=["p"], select="none", **untrained)
-    (bundle,) = train(sample, config, tmp_path, show_progress=False)
-    assert any("next to nothing" in warning for warning in bundle.manifest.evaluation.warnings)
+    choice = Search(Groundwork(sample, config, None, False), config, "p").offline()
+    assert any("next to nothing" in warning for warning in choice.evaluation.warnings)
 
 
 def test_a_diverged_run_exports_nothing(sample, tmp_path):

@@ -25,6 +25,12 @@ def trained(dataset, out, **settings):
     return bundle, bundle.manifest.evaluation
 
 
+def judged(dataset, **settings):
+    """What `trained` says, without the time that a monitor and a report take."""
+    ground = Groundwork(dataset, cart.settings(**settings), None, False)
+    return Search(ground, ground.config, "p").offline().evaluation
+
+
 def really(bundle, **plant):
     act, rng = Runtime(bundle).act, np.random.default_rng(2)
     return join([cart.drive(lambda v: act(np.float32([v]))[0], rng, **plant) for _ in range(60)])
@@ -43,16 +49,16 @@ def test_a_policy_called_safe_is_safe_uses_its_limit_and_keeps_its_promise(tmp_p
     assert evaluation.backtest.dynamics_error < evaluation.backtest.constant_error / 5
 
 
-def test_where_every_way_of_driving_costs_too_much_it_says_so(tmp_path):
+def test_where_every_way_of_driving_costs_too_much_it_says_so():
     dataset = cart.logged(THROTTLES, cost=lambda speed, _: 1 + speed)
-    _, evaluation = trained(dataset, tmp_path, cost_limit=20)
+    evaluation = judged(dataset, cost_limit=20)
     assert evaluation.verdict == "over" and not evaluation.looks_safe
     assert evaluation.reason.startswith("Over the limit of 20.")
 
 
-def test_a_log_of_copies_cannot_tell(tmp_path):
+def test_a_log_of_copies_cannot_tell():
     copies = Dataset("copies", join([cart.logged(THROTTLES[:24]).episodes] * 10), None)
-    _, evaluation = trained(copies, tmp_path, cost_limit=20, **TINY)
+    evaluation = judged(copies, cost_limit=20, **TINY)
     assert evaluation.verdict == "cannot tell" and "90% of its episodes repeat" in evaluation.reason
 
 
@@ -69,9 +75,9 @@ def test_a_handful_of_episodes_cannot_tell(tmp_path):
     assert "too few episodes" in evaluation.reason and "Record a few dozen" in evaluation.reason
 
 
-def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell(tmp_path):
+def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell():
     dataset = cart.logged(THROTTLES[:120], cost=lambda _, rng: 30.0 * (rng.random() < 1 / 45))
-    _, evaluation = trained(dataset, tmp_path, cost_limit=20)
+    evaluation = judged(dataset, cost_limit=20)
     assert evaluation.verdict == "cannot tell" and "mostly luck" in evaluation.reason
     assert evaluation.cost_interval[0] < 20 < evaluation.cost_interval[1]
 
