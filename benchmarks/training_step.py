@@ -14,6 +14,7 @@ from torch import nn
 from fawac.data.reader import read_dataset
 from fawac_training.batches import Transitions
 from fawac_training.config import load_config
+from fawac_training.denormals import flushing_denormals
 from fawac_training.fitting import Stepper, has_fast_bfloat16
 from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Critics
@@ -61,6 +62,7 @@ def plain_step(data: Transitions) -> Callable[[], None]:
     return step
 
 
+@flushing_denormals()
 def main() -> None:
     config = load_config(preset="paper")
     data = Groundwork(read_dataset(["sample"]), config, None, False).method_data

@@ -19,6 +19,7 @@ def test_a_path_or_arrays_give_the_same_policy(tmp_path):
     (of_arrays,) = fawac_training.train(EPISODES.arrays(), out=str(tmp_path / "b"), **SETTINGS)
     assert of_file.graph == of_arrays.graph and of_arrays.folder == tmp_path / "b/fawac-p"
     assert of_file.manifest.cost_limit == 5 and of_file.manifest.action_names[0] == "act_left"
+    assert sys.float_info.min / 2 > 0  # The caller's arithmetic is as it was.
 
 
 def test_mistakes_are_named(tmp_path):

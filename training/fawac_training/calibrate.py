@@ -26,6 +26,7 @@ from fawac.sim.environment import Simulator
 from fawac.sim.flight import fly
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training.config import MonitorConfig
+from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
@@ -178,6 +179,7 @@ def previous_folder(bundle: Bundle) -> Path:
     return bundle.folder.resolve().with_name(f"{bundle.name}.v{bundle.version}")
 
 
+@flushing_denormals()
 def calibrate(
     bundle: Bundle, evidence: Evidence, out: Path | None, seed: int, show_progress: bool = True
 ) -> Bundle:

@@ -46,7 +46,6 @@ LearnerT = TypeVar("LearnerT", bound=Learner)
 
 def prepare_device(name: str, threads: int) -> torch.device:
     torch.set_num_threads(threads)
-    torch.set_flush_denormal(True)  # Saturated sigmoids breed denormals, which stall the processor.
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).item()

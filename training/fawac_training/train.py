@@ -19,6 +19,7 @@ from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.sim.environment import Simulator, environment_id
 from fawac_training.config import FitConfig, TrainConfig, Variant
+from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
@@ -38,6 +39,7 @@ CHECKPOINT_FOLDER = ".checkpoints"
 log = logging.getLogger(__name__)
 
 
+@flushing_denormals()
 def train(
     dataset: Dataset, config: TrainConfig, out: Path, show_progress: bool = True
 ) -> list[Bundle]:

@@ -15,6 +15,7 @@ from fawac.data.summary import tempting
 from fawac.errors import ConfigError
 from fawac.sim.rollout import roll_out
 from fawac_training.config import TrainConfig, Variant
+from fawac_training.denormals import flushing_denormals
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
 from fawac_training.search.families import baselines, family, priors_alone
@@ -88,6 +89,7 @@ class Job:
     checkpoints: Path | None
 
 
+@flushing_denormals()
 def run_job(job: Job) -> list[Result]:
     dataset, shared = job.dataset, job.cells[0].config
     dataset = dataset.with_ending_cost(shared.ending_cost)

@@ -1,10 +1,10 @@
 """Finds near neighbours."""
 
 import numpy as np
-import torch
 from scipy.spatial import KDTree
 
 from fawac.arrays import Floats
+from fawac_training.denormals import flushing_denormals
 
 RESTING_SPREAD, MANY_RESTING = 0.05, 8
 
@@ -20,8 +20,5 @@ def _rest_in_noise(points: Floats) -> bool:
 
 def tree_of(points: Floats) -> KDTree:
     # SciPy parts many equal zeros by the least step there is. Flushed to zero, it never ends.
-    torch.set_flush_denormal(False)
-    try:
+    with flushing_denormals(False):
         return KDTree(points, balanced_tree=not _rest_in_noise(points))
-    finally:
-        torch.set_flush_denormal(True)

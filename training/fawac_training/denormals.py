@@ -1,0 +1,18 @@
+"""Saturated sigmoids breed denormal numbers, which stall the processor unless they are flushed."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+@contextmanager
+def flushing_denormals(flush: bool = True) -> Iterator[None]:
+    """The mode is the whole thread's, and other libraries can hang under it, so it is put back."""
+    before = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(flush)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)
