@@ -7,7 +7,7 @@ import pytest
 
 from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join, one_episode
-from fawac.data.reader import Dataset, read_dataset
+from fawac.data.reader import Dataset
 from fawac.errors import DataError
 from fawac.names import Names
 from fawac_training.calibrate import from_dataset
@@ -15,6 +15,7 @@ from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy
 from fawac_training.train import train
 from tests.support import TINY
+from tests.training.brief import brief_sample
 
 CONFIG = load_config(variants=["p"], select="none", **TINY)
 NAMES = Names((*(f"s{at} <b>" for at in range(8)), "pressure"), ("left", "right"))
@@ -22,7 +23,7 @@ NAMES = Names((*(f"s{at} <b>" for at in range(8)), "pressure"), ("left", "right"
 
 def with_pressure(offset):
     """The sample, and a sensor that varies by 1 around `offset`."""
-    episodes = read_dataset(["sample"]).episodes
+    episodes = brief_sample().episodes
     pressure = offset + np.random.default_rng(0).normal(size=len(episodes))
     observations = np.column_stack([episodes.observations, pressure])
     following = np.roll(observations, -1, axis=0)
@@ -47,7 +48,7 @@ def test_a_large_offset_neither_hides_its_own_signal_nor_blinds_novelty_to_the_o
     assert bundle.manifest.observation_spread[-1] == pytest.approx(1, rel=0.05)
 
     def flagged(scale=1.0, shift=0.0):
-        seen = dataset.episodes.observations[::20] * [*[scale] * 8, 1] + [*[0] * 8, shift]
+        seen = dataset.episodes.observations[::4] * [*[scale] * 8, 1] + [*[0] * 8, shift]
         return (Runtime(bundle)(seen.astype(np.float32)).novelty > 1).mean()
 
     assert export_policy(import_policy(bundle), dataset.episodes.observations) == bundle.graph

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import pytest
 
-from fawac.data.reader import read_dataset
 from fawac_training.config import load_config
 from fawac_training.sweep.job import Promise, Result, cells_of
 from fawac_training.sweep.runner import sweep
 from fawac_training.sweep.table import choices, tables
 from tests.support import TINY, eventually, free_port
+from tests.training.brief import brief_sample
 
 
 def run(out, **options):
     cells = cells_of(["p", "bc-top"], [load_config(cost_limit=x, **TINY) for x in (10, 20)])
-    return sweep([read_dataset(["sample"])], cells, out, episodes=2, **options)
+    return sweep([brief_sample()], cells, out, episodes=2, **options)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def test_a_sweep_runs_only_the_cells_that_are_missing(local):
 
 def test_the_search_can_be_run_with_its_advantages_off(tmp_path):
     cells = cells_of(["priors"], [load_config(**TINY)])
-    (result,) = sweep([read_dataset(["sample"])], cells, tmp_path, episodes=2)
+    (result,) = sweep([brief_sample()], cells, tmp_path, episodes=2)
     assert result.label == "Advantages off, offline"
     assert "drivers" in result.chosen and "lambda" not in result.chosen
 

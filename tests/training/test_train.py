@@ -1,5 +1,6 @@
 import csv
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -17,6 +18,7 @@ from fawac_training.search.selection import Search
 from fawac_training.train import train
 from tests.support import TINY, as_toml, background, eventually, fawac
 from tests.training import cart
+from tests.training.brief import brief_sample
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +27,14 @@ def sample():
 
 
 @pytest.fixture(scope="module")
-def run(sample, tmp_path_factory):
+def run(tmp_path_factory):
     out, config = tmp_path_factory.mktemp("run"), load_config(variants=["p", "M", "t"], **TINY)
-    named = Dataset("<script>$x$", sample.episodes, sample.task)
+    named = replace(brief_sample(), name="<script>$x$")
     return out, train(named, config, out, show_progress=False)
 
 
-def test_each_variant_gets_a_bundle_that_onnxruntime_alone_can_run(run, sample):
+def test_each_variant_gets_a_bundle_that_onnxruntime_alone_can_run(run):
+    sample = brief_sample()
     assert [bundle.name for bundle in run[1]] == ["fawac-p", "fawac-m", "fawac-t"]
     for bundle in run[1]:
         session = onnxruntime.InferenceSession(bundle.folder / "policy.onnx")
@@ -55,10 +58,10 @@ def test_a_run_leaves_curves_and_a_page_that_keeps_names_as_text(run):
     assert "&lt;script&gt;" in page and "<script" not in page
 
 
-def test_a_seed_decides_the_result_whatever_else_is_trained(run, sample, tmp_path):
+def test_a_seed_decides_the_result_whatever_else_is_trained(run, tmp_path):
     for seed, same in ((0, True), (1, False)):
         config = load_config(variants=["m"], seed=seed, **TINY)
-        (bundle,) = train(sample, config, tmp_path / str(seed), show_progress=False)
+        (bundle,) = train(brief_sample(), config, tmp_path / str(seed), show_progress=False)
         assert (bundle.graph == run[1][1].graph) is same
 
 
