@@ -23,10 +23,12 @@ class Postgres:
     def __enter__(self):
         versions = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")))
         self._control, self.port = program("pg_ctl", *versions), free_port()
-        self._folder, self._as_user = Path(tempfile.mkdtemp()), {}
+        self._folder, self._as_user = Path(tempfile.mkdtemp()), []
         if os.geteuid() == 0:  # It refuses to run as root.
             shutil.chown(self._folder, "postgres")
-            self._as_user = {"user": "postgres"}
+            # Not Popen's `user`: that forks, and gRPC's fork handlers can crash the child.
+            identity = ["--reuid=postgres", "--regid=postgres", "--init-groups"]
+            self._as_user = [program("setpriv"), *identity]
         self._options = f"-h 127.0.0.1 -p {self.port} -k {self._folder}"
         self.url = f"postgresql://fawac@127.0.0.1:{self.port}/postgres"
         self._run("initdb", "-o", "--username=fawac --auth=trust --no-sync --encoding=UTF8")
@@ -38,9 +40,8 @@ class Postgres:
         shutil.rmtree(self._folder)
 
     def _run(self, *arguments, check=True):
-        command = [self._control, *arguments, "-D", self._folder / "data"]
-        quiet = {"stdout": subprocess.DEVNULL}
-        subprocess.run(command, check=check, cwd=self._folder, **quiet, **self._as_user)
+        command = [*self._as_user, self._control, *arguments, "-D", self._folder / "data"]
+        subprocess.run(command, check=check, cwd=self._folder, stdout=subprocess.DEVNULL)
 
     def start(self):
         self._run("start", "-l", self._folder / "log", "-o", self._options)
@@ -99,8 +100,8 @@ class Postgres:
             "auth_type = trust\nauth_file = users\npool_mode = transaction\n"
             "default_pool_size = 3\nserver_round_robin = 1\n"
         )
-        command = [program("pgbouncer"), "--quiet", "pool.ini"]
-        with background(command, cwd=self._folder, **self._as_user):
+        command = [*self._as_user, program("pgbouncer"), "--quiet", "pool.ini"]
+        with background(command, cwd=self._folder):
             eventually(lambda: listens(f"127.0.0.1:{port}"))
             yield self.url.replace(str(self.port), str(port))
 
