@@ -30,7 +30,7 @@ GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
 # The log's noisy actions average out a network's own error, which a steady policy lets add up. So
 # the slow sum must pass a whole usual miss, whatever the log's did.
-LEAST_SUMS = (0.3, 0.75, 1.5)
+LEAST_SUMS = (0.3, 1.25, 1.5)
 COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
 CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
 LIKE_SHARE, FEWEST_LIKE, MOST_LIKE = 0.3, 360, 600
