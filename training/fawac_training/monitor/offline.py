@@ -23,6 +23,7 @@ from fawac_training.search.world.imagination import World
 
 WHOLE_EPISODES, BRANCHES, KICKS = 48, 96, 160  # For each member of the ensemble.
 KICK_STEPS, LATEST_KICK = (3, 25), 0.6
+KICK_LEASH = 10.0  # Kept as near the log as other episodes, a kick would miss the worst it can do.
 FOLLOWED_HORIZONS = 3  # Cost further ahead than so many times 1 / (1 - gamma) hardly counts.
 
 
@@ -40,7 +41,8 @@ def _kicked(world: World, actor: StackedMLP, whole: Episodes, gamma: float) -> E
         return torch.where(step < lengths[..., None], held, own)
 
     steps = min(world.episode_steps, KICK_STEPS[1] + round(FOLLOWED_HORIZONS / (1 - gamma)))
-    imagined = replace(world, episode_steps=steps).follow(steer, starts, keep_states=True)
+    roomy = replace(world, episode_steps=steps, leash=KICK_LEASH)
+    imagined = roomy.follow(steer, starts, keep_states=True)
     episodes = world.drawn(imagined, torch.as_tensor(whole.step_numbers[rows]))
     since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
     return Experience.after(episodes, since, FITTED_STEPS)

@@ -17,7 +17,6 @@ from fawac_training.search.world.trees import tree_of
 MOST_ANCHORS, MOST_VALUES = 400_000, 7_000_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
 PULL = 0.1  # Share of the distance beyond the usual gap that is taken back each step.
-LEASH = 3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
 
 
 class _Neighbours:
@@ -56,9 +55,9 @@ class Anchors:
             visible = motion.folds.visible(rows).cpu().numpy()
             self.neighbours = [_Neighbours(points, np.flatnonzero(v), episodes) for v in visible]
 
-    def correction(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For [members, N, size] states: where to step from, what to add to that step, and the
-        gap in usual gaps."""
+    def correction(self, states: Tensor, leash: float) -> tuple[Tensor, Tensor, Tensor]:
+        """For [members, N, size] states: where to step from, at most `leash` usual gaps from the
+        log; what to add to that step; and the gap in usual gaps."""
         found = map(_Neighbours.nearest, self.neighbours, states.cpu().numpy() * self.metric)
         nearest, gap = (
             torch.as_tensor(np.stack(each), device=states.device)
@@ -66,6 +65,6 @@ class Anchors:
         )
         member = torch.arange(len(states), device=states.device)[:, None]
         toward = self.states[nearest] - states
-        held = states + (1 - LEASH / gap.clamp(min=LEASH))[..., None] * toward
-        pull = PULL * (1 - 1 / gap.clamp(1, LEASH))[..., None] * (self.states[nearest] - held)
+        held = states + (1 - leash / gap.clamp(min=leash))[..., None] * toward
+        pull = PULL * (1 - 1 / gap.clamp(1, leash))[..., None] * (self.states[nearest] - held)
         return held, self.errors[member, nearest] + pull, gap

@@ -15,6 +15,7 @@ from fawac_training.search.world.anchors import Anchors
 from fawac_training.search.world.dynamics import Consequences, Motion
 
 MAX_IMAGINED_STEPS = 2000
+LEASH = 3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
 
 
 # From [members, ..., size] states and the step's number.
@@ -46,6 +47,7 @@ class World:
     consequences: Consequences
     anchors: Anchors
     episode_steps: int
+    leash: float = LEASH
 
     @property
     def members(self) -> int:
@@ -66,7 +68,7 @@ class World:
         grid, size = state.shape[:-1], state.shape[-1]
         alive, steps = state.new_ones(grid), []
         for step in range(self.horizon):
-            flat, correction, gap = self.anchors.correction(state.flatten(1, -2))
+            flat, correction, gap = self.anchors.correction(state.flatten(1, -2), self.leash)
             state = flat.view(*grid, size)
             action = steer(state, step).clamp(-1, 1).flatten(1, -2)
             after = self.motion(flat, action) + correction
