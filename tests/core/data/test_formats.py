@@ -291,10 +291,15 @@ def test_a_bad_json_line_is_named(tmp_path):
     lines = list(json_lines())
     (tmp_path / "log.jsonl").write_text("\n".join([*lines[:4], lines[4][:30], *lines[5:]]))
     assert "line 5: it is not JSON" in refusal(tmp_path)
-    (tmp_path / "log.jsonl").write_text(
-        "\n".join(lines).replace('"action": [', '"action": [null, ')
-    )
-    assert "null" in refusal(tmp_path)
+
+
+def test_a_null_that_begins_a_json_list_is_refused_and_shifts_nothing(tmp_path):
+    steps = [json.loads(line) for line in json_lines()]
+    steps[0]["action"][0] = None
+    (tmp_path / "log.jsonl").write_text("\n".join(map(json.dumps, steps)))
+    arrow_keeps_it = int(pa.__version__.split(".")[0]) >= 27
+    cause = "'action', line 1: holds NaN" if arrow_keeps_it else "a list that begins with null"
+    assert cause in refusal(tmp_path)
 
 
 def test_a_folder_may_mix_formats_packings_and_subfolders_with_other_files(tmp_path):

@@ -43,7 +43,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
         ) from None
     try:
         table.validate(full=True)
-    except pa.ArrowInvalid:  # Arrow loses a null at the start of a list, and shifts the rest.
+    except pa.ArrowInvalid:  # Before 27, Arrow loses a list's first null and shifts the rest.
         raise DataError(f"{source} has a list that begins with null. Write NaN there.") from None
     return table_log(
         source,
