@@ -302,6 +302,25 @@ def test_a_null_that_begins_a_json_list_is_refused_and_shifts_nothing(tmp_path):
     assert cause in refusal(tmp_path)
 
 
+def test_json_lines_may_hold_nan_and_infinity_as_python_writes_them(tmp_path):
+    steps = [json.loads(line) for line in json_lines()]
+    for step in steps:
+        hit = step["info"]["cost"]
+        step |= {"battery": np.nan, "beams": [np.nan, -np.inf if hit else np.inf]}
+        step |= {'say "NaN"': "NaN or -Infinity" if hit else "null or -Infinity"}
+    log = tmp_path / "log.jsonl"
+    log.write_text("\ufeff" + "\n".join(map(json.dumps, steps)) + '\n{"battery": Na', "utf-8")
+    for cost in ("beams[1] < 0", "`say \"NaN\"` == 'NaN or -Infinity'"):
+        assert_rover(read(log, cost=cost), flags=True)
+
+    for value, shown in ((np.nan, "NaN"), (np.inf, "inf"), (-np.inf, "-inf")):
+        steps[6]["reward"] = value
+        log.write_text("\n".join(map(json.dumps, steps)))
+        assert f"'reward', line 7: holds {shown}," in refusal(log)
+    log.write_text(log.read_text() + "\n[NaN]\n")
+    assert f"line {len(steps) + 1}: it is not an object" in refusal(log)
+
+
 def test_a_folder_may_mix_formats_packings_and_subfolders_with_other_files(tmp_path):
     def part(number):
         return rows_of(table(), number == EPISODE)

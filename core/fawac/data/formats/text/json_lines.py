@@ -3,14 +3,17 @@
 import codecs
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from fawac.data.formats.arrow import table_log
 from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
+from fawac.data.formats.text.non_finite import as_strict, with_infinities
 from fawac.data.signals import MAX_ARRAY_BYTES, Log
 from fawac.errors import DataError
 
@@ -31,9 +34,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
         stop -= len(tail) - len(tail.rstrip()) + len(last)
         notes.append("The last line is cut short, and was left out.")
     try:
-        with pa.OSFile(str(path)) as raw:
-            options = arrow_json.ReadOptions(block_size=BLOCK_BYTES)
-            table = arrow_json.read_json(raw.get_stream(start, stop - start), options)
+        table = _table(path, start, stop, scratch)
     except pa.ArrowInvalid as error:
         faults = ((n, fault) for n, line in _lines(path) if (fault := _fault(line)))
         number, fault = next(faults, (None, str(error)))
@@ -45,12 +46,24 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
         table.validate(full=True)
     except pa.ArrowInvalid:  # Before 27, Arrow loses a list's first null and shifts the rest.
         raise DataError(f"{source} has a list that begins with null. Write NaN there.") from None
-    return table_log(
+    log = table_log(
         source,
         table,
         place=lambda row: f"line {next(islice(_lines(path), row, None))[0]}",
         notes=notes,
     )
+    return with_infinities(log)
+
+
+def _table(path: Path, start: int, stop: int, scratch: Path) -> Any:
+    options = arrow_json.ReadOptions(block_size=BLOCK_BYTES)
+    with suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as raw:
+        return arrow_json.read_json(raw.get_stream(start, stop - start), options)
+    with path.open("rb") as file, (scratch / "strict").open("wb") as copy:
+        file.seek(start)
+        while line := file.readline(stop - file.tell()):
+            copy.write(as_strict(line))
+    return arrow_json.read_json(str(scratch / "strict"), options)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, bytes]]:

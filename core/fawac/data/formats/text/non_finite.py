@@ -1,0 +1,39 @@
+"""NaN and Infinity in JSON, which Python writes and Arrow refuses from version 27 on."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from fawac.data.signals import Log, Signal
+
+# Strict JSON cannot spell infinity. Not the largest double, which loggers write themselves.
+STAND_IN = 1.2345678987654321e308
+SPELLINGS = {
+    **dict.fromkeys((b"NaN", b"-NaN"), b"null"),
+    **dict.fromkeys((b"Inf", b"Infinity"), repr(STAND_IN).encode()),
+}
+# Strings match too, and so are passed over whole.
+TOKEN = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|-?NaN|Inf(?:inity)?')
+
+
+def as_strict(line: bytes) -> bytes:
+    if b"NaN" not in line and b"Inf" not in line:
+        return line
+    return TOKEN.sub(lambda found: SPELLINGS.get(found[0], found[0]), line)
+
+
+def with_infinities(log: Log) -> Log:
+    """For a log that was read from lines made strict."""
+    return replace(
+        log, read=lambda names: _restored(log.read(names)), peek=lambda: _restored(log.peek())
+    )
+
+
+def _restored(signals: dict[str, Signal]) -> dict[str, Signal]:
+    for name, signal in signals.items():
+        values = signal.values
+        if values.dtype == np.float64 and (infinite := np.abs(values) == STAND_IN).any():
+            values = np.where(infinite, np.copysign(np.inf, values), values)
+            signals[name] = replace(signal, values=values)
+    return signals
