@@ -291,6 +291,8 @@ def test_a_bad_json_line_is_named(tmp_path):
     lines = list(json_lines())
     (tmp_path / "log.jsonl").write_text("\n".join([*lines[:4], lines[4][:30], *lines[5:]]))
     assert "line 5: it is not JSON" in refusal(tmp_path)
+    (tmp_path / "log.jsonl").write_text("\n".join([*lines, '{"reward": "high"}', lines[0][:30]]))
+    assert "(/reward) changed from number to string" in refusal(tmp_path)
 
 
 def test_a_null_that_begins_a_json_list_is_refused_and_shifts_nothing(tmp_path):

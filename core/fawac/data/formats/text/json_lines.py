@@ -36,7 +36,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
     try:
         table = _table(path, start, stop, scratch)
     except pa.ArrowInvalid as error:
-        faults = ((n, fault) for n, line in _lines(path) if (fault := _fault(line)))
+        faults = ((n, fault) for n, line in _lines(path, stop) if (fault := _fault(line)))
         number, fault = next(faults, (None, str(error)))
         raise DataError(
             f"{source}{f', line {number}' if number else ''}: {fault}. Write one JSON object a "
@@ -49,7 +49,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
     log = table_log(
         source,
         table,
-        place=lambda row: f"line {next(islice(_lines(path), row, None))[0]}",
+        place=lambda row: f"line {next(islice(_lines(path, stop), row, None))[0]}",
         notes=notes,
     )
     return with_infinities(log)
@@ -59,16 +59,16 @@ def _table(path: Path, start: int, stop: int, scratch: Path) -> Any:
     options = arrow_json.ReadOptions(block_size=BLOCK_BYTES)
     with suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as raw:
         return arrow_json.read_json(raw.get_stream(start, stop - start), options)
-    with path.open("rb") as file, (scratch / "strict").open("wb") as copy:
-        file.seek(start)
-        while line := file.readline(stop - file.tell()):
-            copy.write(as_strict(line))
+    with (scratch / "strict").open("wb") as copy:
+        copy.writelines(as_strict(line) for _, line in _lines(path, stop))
     return arrow_json.read_json(str(scratch / "strict"), options)
 
 
-def _lines(path: Path) -> Iterator[tuple[int, bytes]]:
+def _lines(path: Path, stop: int) -> Iterator[tuple[int, bytes]]:
     with path.open("rb") as file:
-        yield from ((number, line) for number, line in enumerate(file, start=1) if line.strip())
+        for number, line in enumerate(iter(lambda: file.readline(stop - file.tell()), b""), 1):
+            if line.strip():
+                yield number, line.removeprefix(codecs.BOM_UTF8)
 
 
 def _fault(line: bytes) -> str | None:
