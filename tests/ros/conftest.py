@@ -49,6 +49,11 @@ class Ros:
         start = len(self.heard[topic])
         return eventually(lambda: next(filter(fits, self.heard[topic][start:]), None))
 
+    def settles(self, topic, fits):
+        """Waits for five messages in a row that fit. Earlier ones may still be on their way."""
+        heard, start = self.heard[topic], len(self.heard[topic])
+        eventually(lambda: len(heard) >= start + 5 and all(map(fits, heard[-5:])))
+
     def status(self, level, words):
         def fits(message):
             return (

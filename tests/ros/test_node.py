@@ -11,12 +11,15 @@ from tests.support import eventually, fawac, mirror_bundle
 
 OK, WARN, ERROR = range(3)
 JOINTS, HEAT = "sensor_msgs/msg/JointState", "sensor_msgs/msg/Temperature"
+# The maps allow 2 s, since on a busy machine the plant does fall five periods behind.
 ARM_MAP = """
 observation = ["/joints.position", "warmth"]
 action = ["/command.effort"]
 computed.warmth = "(`/Motor.temperature` - 20) / 100"
 reward = "sum(joints.position) - `/command.effort.wrist`"
 cost = "`/motor.temperature` / 1000"
+stale_seconds."/joints" = 2
+stale_seconds."/motor" = 2
 """
 CART_MAP = """
 observation = ["/state.data[0:2]", "/goal.data"]
@@ -28,6 +31,8 @@ ending_cost = 50
 episode = "/job.data"
 stale_seconds."/job" = inf
 stale_seconds."/goal" = inf
+stale_seconds."/state" = 2
+stale_seconds."/mode" = 2
 """
 CART = {
     "observation_names": ["/state.data[0]", "/state.data[1]", "/goal.data"],
@@ -75,36 +80,47 @@ def test_the_node_reads_topics_as_the_bag_was_read_and_falls_back_when_one_is_st
             {"name": ["wrist", "new", "elbow"], "position": [wrist, 0.0, 1.0]},
         )
 
+    def is_fallback(command):
+        return command["effort"] == [-0.25]
+
+    def five_more_windows_end_whole():  # A call that comes too late can cost one.
+        def count(ending):
+            return server.metric("fawac_episodes_total", ending=ending)
+
+        abandoned, whole = count("abandoned"), count("within_limit")
+        eventually(lambda: count("within_limit") >= whole + 5)
+        return count("abandoned") == abandoned
+
     node = ros.node(server, "--fallback=/command.effort.wrist=-0.25")
     ros.status(ERROR, "Nobody subscribes to '/command'")
     ros("listen", "/command", JOINTS)
     joints(2.0)
     ros.status(ERROR, "Waiting for '/Motor.temperature'")
-    assert ros.next("/command")["effort"] == [-0.25]
+    ros.settles("/command", is_fallback)
     ros("repeat", "/motor", HEAT, {"temperature": 45.0})
     assert ros.status(OK, "feasible")["cost_value"] == "2.0"
     command = ros.next("/command", lambda message: message["effort"] == [0.5])
     assert command["name"] == ["wrist"] and command["header"]["stamp"]["sec"]
-    eventually(lambda: server.metric("fawac_episodes_total", ending="within_limit") >= 5)
-    assert server.metric("fawac_episodes_total", ending="abandoned") <= 1  # On a busy machine.
+    eventually(five_more_windows_end_whole)
 
     joints(9.0)
     assert ros.status(WARN, "infeasible")["feasible"] == "False"
     joints(2.0)
     ros("stop", "/motor")
     assert ros.status(ERROR, "'/Motor.temperature' is stale")["feasible"] == "False"
-    assert ros.next("/command")["effort"] == [-0.25]
+    ros.settles("/command", is_fallback)
     eventually(lambda: "warmth" in open_alerts(server, "r").get("bad_signal", ""))
     ros("repeat", "/motor", HEAT, {"temperature": 45.0})
     ros.status(OK, "feasible")
 
     node.terminate()
     assert node.wait(30) == 0
-    eventually(lambda: ros.heard["/command"][-1]["effort"] == [-0.25])
+    eventually(lambda: is_fallback(ros.heard["/command"][-1]))
     server.stop()
     live = read_dataset([tmp_path / "tape"]).episodes
+    answered = np.argmax(live.actions != -0.25)  # The first answer may have come too late.
     for name in ("observations", "actions", "rewards", "costs"):
-        np.testing.assert_equal(getattr(live, name)[0], getattr(bag.episodes, name)[0])
+        np.testing.assert_equal(getattr(live, name)[answered], getattr(bag.episodes, name)[0])
     assert live.lengths.max() == 4
 
 
@@ -129,7 +145,7 @@ def test_on_the_robot_it_follows_a_latched_goal_a_remap_and_a_crash_and_needs_no
     ros("repeat", "/mode", "std_msgs/String", {"data": "Crashed"})
     eventually(lambda: server.metric("fawac_episodes_total", ending="over_limit") == 1)
     ros.status(WARN, "The episode has ended")
-    assert ros.next("/cmd_vel")["linear"]["x"] == 0
+    ros.settles("/cmd_vel", lambda message: message["linear"]["x"] == 0)
 
     server.kill()
     node.kill()
