@@ -40,7 +40,8 @@ def serve(
         Option(envvar="FAWAC_NOTIFY", help="Pages Slack, PagerDuty or another, by an Apprise URL."),
     ] = None,
     public_url: Annotated[
-        str | None, Option(help="The live page as people reach it, for the links in pages.")
+        str | None,
+        Option(envvar="FAWAC_PUBLIC_URL", help="The live page as people reach it, for links."),
     ] = None,
     record: Annotated[Path | None, Option(help="Writes served episodes to this folder.")] = None,
     tls_cert: Path | None = None,
