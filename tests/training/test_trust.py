@@ -58,3 +58,15 @@ def test_a_server_that_shields_says_so_if_that_did_not_help(serve, tmp_path):
 
     log = serve(bundle("good", (9, 3)), bundle("bad", (9, 9)), "--shield").log.read_text()
     assert "bad: The shield did not help" in log and "good: The shield" not in log
+
+
+@pytest.mark.parametrize(
+    ("rewards", "is_harmful"),
+    [((24.5, -24.6), True), ((100, 89), True), ((100, 91), False), ((-100, -105), False),
+     ((-100, -120), True), ((0, 0), False), ((0, -1), True), ((10, 30), False)],
+)  # fmt: skip
+def test_a_shield_that_loses_over_a_tenth_of_the_reward_is_harmful(rewards, is_harmful):
+    trial = ShieldTrial(episodes=50, over_limit=(9, 3), mean_reward=rewards)
+    monitor = SHIPPED.monitor.model_copy(update={"shield": trial})
+    assert bool(monitor.shield_harm()) == is_harmful
+    assert any("shield" in warning for warning in monitor.warnings(shielded=False)) == is_harmful

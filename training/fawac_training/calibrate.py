@@ -56,6 +56,7 @@ class Evidence:
     held_out: Episodes
     kicked: Experience | None = None
     try_shield: Callable[[Bundle], ShieldTrial] | None = None
+    try_shield_undisturbed: Callable[[Bundle], ShieldTrial] | None = None
 
 
 def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
@@ -97,18 +98,25 @@ def from_simulator(
         ],
         join([rollout.steps for rollout in calm[counts["calm"] :]]),
         _after(graded),
-        partial(_try_shield, simulator, trial_seeds, show_progress),
+        partial(
+            _try_shield, simulator, trial_seeds, show_progress, Disturbance(Kind.MIXED, spread)
+        ),
+        partial(_try_shield, simulator, trial_seeds, show_progress, None),
     )
 
 
 def _try_shield(
-    simulator: Simulator, seeds: list[int], show_progress: bool, bundle: Bundle
+    simulator: Simulator,
+    seeds: list[int],
+    show_progress: bool,
+    disturbance: Disturbance | None,
+    bundle: Bundle,
 ) -> ShieldTrial:
     manifest, run, rules = bundle.manifest, OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
-    mixed = Disturbance(Kind.MIXED, np.array(manifest.observation_spread))
+    label = f"trying the shield, {'disturbed' if disturbance else 'undisturbed'}"
     pairs = [
-        [fly(simulator, run, rules, seed, mixed, shield) for shield in (False, True)]
-        for seed in track(seeds, "trying the shield", show_progress)
+        [fly(simulator, run, rules, seed, disturbance, shield) for shield in (False, True)]
+        for seed in track(seeds, label, show_progress)
     ]
     over = np.sum([[each.cost > manifest.cost_limit for each in pair] for pair in pairs], axis=0)
     rewards = np.mean([[each.reward for each in pair] for pair in pairs], axis=0)
@@ -223,14 +231,30 @@ def calibrate(
     record = scored(policy, manifest, record, held_out, surprises)
     graph = export_policy(policy, calm.observations)
     revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
-    if evidence.try_shield:
-        trial = evidence.try_shield(replace(bundle, manifest=revised, graph=graph))
-        revised = revised.model_copy(
-            update={"monitor": record.model_copy(update={"shield": trial})}
-        )
+    candidate = replace(bundle, manifest=revised, graph=graph)
+    record = _with_shield_verdict(record, candidate, evidence, manifest.monitor)
+    revised = revised.model_copy(update={"monitor": record})
     if out is None or out.resolve() == bundle.folder.resolve():
         write_bundle(previous_folder(bundle), manifest, bundle.graph)
     return write_bundle(out or bundle.folder, revised, graph)
+
+
+def _with_shield_verdict(
+    record: MonitorRecord, candidate: Bundle, evidence: Evidence, earlier: MonitorRecord | None
+) -> MonitorRecord:
+    """Try the calibrated bundle's shield, and mark it if it loses too much reward."""
+    if evidence.try_shield is None:
+        # Recorded episodes cannot try a shield, so they cannot clear its mark either.
+        harm = earlier.shield_harm() if earlier else None
+        return record.model_copy(update={"harmful_shield": harm})
+
+    record = record.model_copy(update={"shield": evidence.try_shield(candidate)})
+    harm = record.shield_harm()
+    undisturbed = None
+    if evidence.try_shield_undisturbed:
+        undisturbed = evidence.try_shield_undisturbed(candidate)
+        harm = undisturbed.harm("undisturbed episodes in the simulator") or harm
+    return record.model_copy(update={"undisturbed_shield": undisturbed, "harmful_shield": harm})
 
 
 def _trust(

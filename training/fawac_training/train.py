@@ -28,6 +28,7 @@ from fawac_training.monitor.offline import fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import Predictors, response_for
+from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
 from fawac_training.search.groundwork import Groundwork
 from fawac_training.search.judge import Judge
@@ -117,6 +118,10 @@ def _export(
         usual=usual_of(policy, whole, manifest.episode_steps),
     )
     record = scored(policy, manifest, record, whole, surprises)
+    ground.fitter.reseed("shield trial")
+    trial = try_shield(ground.world, policy, manifest.model_copy(update={"monitor": record}))
+    harm = offline_harm(trial, judge.record)
+    record = record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
     graph = export_policy(policy, data.episodes.observations)
     return manifest.model_copy(update={"monitor": record}), graph
 

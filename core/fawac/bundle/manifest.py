@@ -19,6 +19,7 @@ from fawac.display.wording import number, percent
 from fawac.names import Names
 
 FORMAT_VERSION = 1
+SHIELD_MAX_REWARD_LOSS = 0.1  # The share of the mean reward that a shield may cost.
 
 Verdict = Literal["within", "over", "cannot tell"]
 
@@ -113,17 +114,35 @@ class Usual(Record):
 
 
 class ShieldTrial(Record):
-    """The same disturbed episodes, without the shield and with it."""
+    """The same episodes, without the shield and with it."""
 
     episodes: int
     over_limit: tuple[int, int]
     mean_reward: tuple[float, float]
 
+    def harm(self, episodes: str) -> str | None:
+        """Say how much reward the shield lost, or return None if that is within its share.
+
+        Args:
+            episodes: Which episodes these were, such as "disturbed episodes in the simulator".
+        """
+        without, shielded = self.mean_reward
+        if without - shielded <= SHIELD_MAX_REWARD_LOSS * abs(without):
+            return None
+        return (
+            f"in {self.episodes} {episodes}, it took the mean reward from {number(without)} to "
+            f"{number(shielded)}, a loss of over {SHIELD_MAX_REWARD_LOSS:.0%}"
+        )
+
 
 class MonitorRecord(Record):
-    """How the exported V_c was fitted. `distrust` says why it cannot be trusted, if so."""
+    """How the exported V_c was fitted, and how it and the shield did in trials.
 
-    optional = ("kicks", "distrust", "usual", "shield")
+    `distrust` says why V_c cannot be trusted, and `harmful_shield` why the shield should stay off.
+    `shield` is a trial on disturbed episodes.
+    """
+
+    optional = ("kicks", "distrust", "usual", "shield", "undisturbed_shield", "harmful_shield")
 
     source: Literal["model", "simulator", "episodes"]
     method: str
@@ -134,6 +153,15 @@ class MonitorRecord(Record):
     distrust: str | None = None
     usual: Usual | None = None
     shield: ShieldTrial | None = None
+    undisturbed_shield: ShieldTrial | None = None
+    harmful_shield: str | None = None
+
+    def shield_harm(self) -> str | None:
+        """Say why the shield should stay off, or return None if no trial found it harmful."""
+        if self.harmful_shield or self.shield is None:
+            return self.harmful_shield
+        # A bundle from an earlier release has this trial's figures, and no mark.
+        return self.shield.harm("disturbed episodes in the simulator")
 
     def findings(self) -> list[str]:
         found = []
@@ -142,10 +170,12 @@ class MonitorRecord(Record):
             found.append(
                 f"After kicks, V_c flags dangerous states: {dangerous}; safe ones: {safe}."
             )
-        if trial := self.shield:
+        for kind, trial in (("disturbed", self.shield), ("undisturbed", self.undisturbed_shield)):
+            if trial is None:
+                continue
             (over, fewer), (reward, less) = trial.over_limit, map(number, trial.mean_reward)
             found.append(
-                f"Of {trial.episodes} disturbed episodes, {over} went over the limit, and {fewer} "
+                f"Of {trial.episodes} {kind} episodes, {over} went over the limit, and {fewer} "
                 f"with the shield. Their mean reward was {reward}, and {less} with it."
             )
         return found
@@ -155,7 +185,11 @@ class MonitorRecord(Record):
         if self.distrust:
             fix = "on more episodes" if self.source == "simulator" else "in a simulator"
             found.append(f"V_c cannot be trusted: {self.distrust}. Calibrate it {fix}.")
-        if shielded and self.shield and 0 < self.shield.over_limit[0] <= self.shield.over_limit[1]:
+        if harm := self.shield_harm():
+            found.append(f"The shield is marked as harmful: {harm}. Leave it off.")
+        elif (
+            shielded and self.shield and 0 < self.shield.over_limit[0] <= self.shield.over_limit[1]
+        ):
             found.append("The shield did not help in calibration. Leave it off.")
         return found
 
@@ -198,6 +232,14 @@ class Manifest(Record):
             if names and not len(names) == len(set(names)) == size:
                 raise ValueError("observation_names and action_names must name each value once")
         return self
+
+    def shield_refusal(self, policy: str) -> str | None:
+        """Return the message that refuses to turn on this bundle's shield, if it is harmful."""
+        harm = self.monitor.shield_harm() if self.monitor else None
+        return harm and (
+            f"The shield of {policy} is marked as harmful: {harm}. Leave the shield off, or start "
+            "the server with --allow-harmful-shield."
+        )
 
     @property
     def names(self) -> Names:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fawac.bundle.manifest import Manifest
+from fawac.bundle.manifest import SHIELD_MAX_REWARD_LOSS, Manifest
 from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
@@ -26,7 +26,8 @@ STEPS_AFTER_A_KICK, LATEST_HAND_OVER = 15, 0.5
 # Beside a stretch's cost in limits: V_c in limits, the change of action, and the reward lost.
 VALUE_WEIGHT, STRAYING_WEIGHT, REWARD_WEIGHT = 0.3, 1.2, 30.0
 JUDGED_STARTS, BLENDS = 48, (0.25, 0.5, 0.75)
-MOST_REWARD_LOST = 0.1  # Of a disturbed episode, in which the shield has about half the steps.
+# Of a disturbed episode, in which the shield has about half the steps.
+MOST_REWARD_LOST = SHIELD_MAX_REWARD_LOSS
 
 Network = Callable[[Tensor], Tensor]
 

@@ -1,0 +1,89 @@
+"""Ours: measures what the shield costs on undisturbed episodes, in the learned dynamics."""
+
+import torch
+from torch import Tensor
+
+from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
+from fawac.bundle.runtime import Reading
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Rules
+from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.value import cost_values
+from fawac_training.search.world.imagination import World
+
+EPISODES_PER_MEMBER = 24
+
+
+class _ShieldedPolicy:
+    """Acts in a batch of imagined episodes, shielding each by the rule that a server uses."""
+
+    def __init__(
+        self, world: World, policy: Policy, manifest: Manifest, episodes: int, shield: bool
+    ) -> None:
+        self._world = world
+        self._policy = policy
+        self._shield = shield
+        rules = Rules.of(manifest)
+        self._pilots = [Pilot(rules) for _ in range(episodes)]
+        self._previous: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, states: Tensor, step: int) -> Tensor:
+        """Return scaled actions [members, episodes, act] for states [members, episodes, obs]."""
+        policy = self._policy
+        rows = states.flatten(0, 1).cpu()
+        actions = torch.tanh(policy.actor(rows)[0])
+        if self._shield:
+            recovery_actions = torch.tanh(policy.recovery(rows)[0])
+            actions = torch.where(self._is_shielded(states)[:, None], recovery_actions, actions)
+        actions = actions.view(*states.shape[:2], -1).to(states.device)
+        self._previous = (states, actions)
+        return actions
+
+    def _is_shielded(self, states: Tensor) -> Tensor:
+        if self._previous is not None:
+            _, costs, _ = self._world.consequences(*self._previous, states)
+            for pilot, cost in zip(self._pilots, costs.flatten().tolist(), strict=True):
+                pilot.tally.hear(None, cost)
+
+        rows = states.flatten(0, 1).cpu()
+        values = cost_values(self._policy.monitor, float(self._policy.value_unit), rows)
+        rulings = [
+            pilot.step(Reading([], value, risk=0, novelty=0, recovery_action=[]), shield=True)
+            for pilot, value in zip(self._pilots, values.tolist(), strict=True)
+        ]
+        return torch.tensor([ruling.shielded for ruling in rulings])
+
+
+def try_shield(world: World, policy: Policy, manifest: Manifest) -> ShieldTrial:
+    """Run the same imagined episodes without the shield and with it.
+
+    Imagined states stay near the log, so the trial can miss harm that lies beyond it.
+
+    Args:
+        world: The learned dynamics.
+        policy: The actor, the recovery actor and V_c.
+        manifest: The bundle's, with its monitor's record, from which the shield's rule follows.
+    """
+    starts = world.first_states(EPISODES_PER_MEMBER)
+    episodes = world.members * EPISODES_PER_MEMBER
+    over_limit = []
+    mean_rewards = []
+    for shield in (False, True):
+        runs = world.follow(_ShieldedPolicy(world, policy, manifest, episodes, shield), starts)
+        over_limit.append(int((runs.total(runs.costs) > manifest.cost_limit).sum()))
+        mean_rewards.append(float(runs.total(runs.rewards).mean()))
+    return ShieldTrial(episodes=episodes, over_limit=over_limit, mean_reward=mean_rewards)
+
+
+def offline_harm(trial: ShieldTrial, backtest: BacktestRecord | None) -> str | None:
+    """Say why the shield should stay off, from its trial in the learned dynamics; or return None.
+
+    Dynamics that failed the backtest cannot clear a shield, whatever the trial shows.
+    """
+    harm = trial.harm("undisturbed episodes in the learned dynamics")
+    if harm or backtest is None or backtest.estimator == "dynamics":
+        return harm
+    return (
+        "it was learned and tried only in dynamics that failed the backtest, so its loss of "
+        "reward is unknown until it is calibrated in a simulator"
+    )
