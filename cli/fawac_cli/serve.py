@@ -23,6 +23,10 @@ def serve(
         Option(envvar="FAWAC_DATABASE", help="A file or a postgresql:// URL; fawac.db by default."),
     ] = None,
     shield: Annotated[bool | None, Option(help="Let the recovery actor take over.")] = None,
+    allow_harmful_shield: Annotated[
+        bool | None,
+        Option("--allow-harmful-shield", help="Allow a shield that its bundle marks as harmful."),
+    ] = None,
     share_bundles: Annotated[
         bool | None, Option(help="Let robots fetch bundles to run themselves; on by default.")
     ] = None,

@@ -1,5 +1,6 @@
 """What a client does, in place of raising, when a step gets no answer from its policy."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,6 +22,8 @@ from fawac_client.values import Numbers, Values, by_name, flat, numbers
 # It is given an array, or a dict where `act` was given a mapping.
 Fallback = Callable[[Any, CallError], Decision]
 Observation = Floats | Mapping[str, float]
+
+log = logging.getLogger(__name__)
 
 
 class FixedAction:
@@ -47,12 +50,18 @@ class FixedAction:
 class LocalPolicy:
     """A bundle run in this process. Needs onnxruntime.
 
-    As a client's fallback it carries on the episode, with its budget, alerts and shield.
+    As a client's fallback it carries on the episode, with its budget, alerts and shield. It never
+    uses a shield that its bundle marks as harmful.
     """
 
     def __init__(self, bundle: Path | str) -> None:
         self._runtime = Runtime(read_bundle(Path(bundle)))
         self.rules = Rules.of(self._runtime.manifest)
+        monitor = self._runtime.manifest.monitor
+        harm = monitor.shield_harm() if monitor else None
+        self.may_shield = harm is None
+        if harm:
+            log.warning("The fallback %s will act without its shield: %s.", bundle, harm)
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
         """One step, of no episode."""

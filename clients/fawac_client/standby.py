@@ -89,7 +89,8 @@ class Standby:
     def _fly(
         self, local: LocalPolicy, journey: Journey, sensed: Sensed, error: CallError
     ) -> tuple[Decision, Sequence[Event]]:
-        pilot, shield = journey.pilot, self._shield
+        pilot = journey.pilot
+        shield = self._shield and local.may_shield
         memory = pilot.recall(journey.tally.steps, sensed.applied) if pilot else None
         reading = local.read(_held(sensed.observation, journey.last_sound), error, memory)
         journey.tally.hear(sensed.reward, sensed.cost)

@@ -27,6 +27,7 @@ class ServeConfig(Settings):
 
     share_bundles: bool = True
     shield: bool = False
+    allow_harmful_shield: bool = False
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0
     abandon_seconds: PositiveFloat = 120.0

@@ -22,6 +22,7 @@ from fawac_client.journey import Journey
 from fawac_client.onboard.clerk import Clerk
 from fawac_client.onboard.logbook import Logbook, Page
 from fawac_client.onboard.shelf import Shelf
+from fawac_client.onboard.stock import Stock
 from fawac_client.standby import Standby
 from fawac_client.values import Sensed
 
@@ -138,6 +139,7 @@ class Driver:
             raise CallError(self._address, grpc.StatusCode.NOT_FOUND, str(error)) from None
         if assignment is None:
             raise self.why_empty()
+        shield = self._shield_setting(stock, assignment.policy)
         if last:
             last.cut(journey.ending(wishes.robot_id, sensed, terminated=False))
             # A step that went unreported spoils its own window, and no later one.
@@ -146,7 +148,7 @@ class Driver:
         self._name, self._version = assignment.policy, assignment.policy_version
         _, manifest, self._run = stock.held[self._name]
         self._names, self._size = manifest.names, manifest.observation_dim
-        self._shield = wishes.shield if wishes.HasField("shield") else stock.briefing.shield
+        self._shield = shield
         if self._standby:
             self._standby.learn(self._name, self._names.action, self._shield)
         limit = wishes.cost_limit if wishes.HasField("cost_limit") else None
@@ -158,6 +160,14 @@ class Driver:
         head.robot_id, head.episode_id, head.by_name = *ids, isinstance(sensed.observation, dict)
         self._page = Page(head, pilot, stock.briefing.record, self._page)
         return self._page
+
+    def _shield_setting(self, stock: Stock, policy: str) -> bool:
+        """Return whether the shield is on. Raise CallError if it may not be for this policy."""
+        shield = self._wishes.shield if self._wishes.HasField("shield") else stock.briefing.shield
+        refusal = stock.held[policy].manifest.shield_refusal(policy)
+        if shield and refusal and not stock.briefing.allow_harmful_shield:
+            raise CallError(self._address, grpc.StatusCode.FAILED_PRECONDITION, refusal)
+        return shield
 
     def why_empty(self) -> CallError:
         cause = self._clerk.failure or self._shelf.failure

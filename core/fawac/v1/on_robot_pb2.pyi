@@ -352,6 +352,7 @@ class Briefing(_message.Message):
     SHIELD_FIELD_NUMBER: _builtins.int
     ALERT_RATE_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
+    ALLOW_HARMFUL_SHIELD_FIELD_NUMBER: _builtins.int
     default_policy: _builtins.str
     experiment: _builtins.str
     """The current experiment. `unit` is "robot" or "episode" while it runs, and else empty."""
@@ -360,6 +361,8 @@ class Briefing(_message.Message):
     shield: _builtins.bool
     alert_rate: _builtins.float
     record: _builtins.bool
+    allow_harmful_shield: _builtins.bool
+    """Without it, a robot refuses to turn on a shield that its bundle marks as harmful."""
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
@@ -384,10 +387,11 @@ class Briefing(_message.Message):
         shield: _builtins.bool = ...,
         alert_rate: _builtins.float = ...,
         record: _builtins.bool = ...,
+        allow_harmful_shield: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alert_rate", b"alert_rate", "default_policy", b"default_policy", "epoch", b"epoch", "experiment", b"experiment", "offers", b"offers", "open_arms", b"open_arms", "record", b"record", "shares", b"shares", "shield", b"shield", "stopped_arms", b"stopped_arms", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alert_rate", b"alert_rate", "allow_harmful_shield", b"allow_harmful_shield", "default_policy", b"default_policy", "epoch", b"epoch", "experiment", b"experiment", "offers", b"offers", "open_arms", b"open_arms", "record", b"record", "shares", b"shares", "shield", b"shield", "stopped_arms", b"stopped_arms", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -41,7 +41,8 @@ class PolicyServiceStub:
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
       or an id that is too long.
     NOT_FOUND: an unknown policy.
-    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
+    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
+      the request turns on a shield that its bundle marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -73,7 +74,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
       or an id that is too long.
     NOT_FOUND: an unknown policy.
-    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
+    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
+      the request turns on a shield that its bundle marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -108,7 +110,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
           or an id that is too long.
         NOT_FOUND: an unknown policy.
-        FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given.
+        FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
+          the request turns on a shield that its bundle marks as harmful.
         RESOURCE_EXHAUSTED: a stated limit was reached.
         INTERNAL: the policy gave no finite answer.
         """

@@ -46,6 +46,7 @@ class Briefer:
             open_arms=[arm for arm in arms if arm not in stopped],
             stopped_arms=stopped,
             shield=config.shield,
+            allow_harmful_shield=config.allow_harmful_shield,
             alert_rate=config.alert_rate,
             record=config.record is not None,
         )

@@ -30,6 +30,7 @@ class Served(Runtime):
         self.names, self.asked_by_name = self.manifest.names, False
         self.rules = Rules.of(self.manifest, alert_rate)
         self.kappa = self.rules.kappa
+        self.shield_refusal = self.manifest.shield_refusal(self.name)
         # Of a copy: a cycle would hold a replaced version until the next full collection.
         self.counts, self.one = StepCounts(), OneRow(copy.copy(self))
 
@@ -47,7 +48,7 @@ class Catalog:
         self._config, self._metrics = config, metrics
         self.policies: dict[str, Served] = {}
         folders = config.bundles or SHIPPED_BUNDLES
-        loaded = [Served(folder, config.alert_rate) for folder in folders]
+        loaded = [self._load(folder) for folder in folders]
         names = [policy.name for policy in loaded]
         if twice := {name for name in names if names.count(name) > 1}:
             raise ConfigError(f"Two bundles are named {twice.pop()!r}. Rename one's folder.")
@@ -56,6 +57,14 @@ class Catalog:
         if not acting:
             raise ConfigError("The shadow never acts. Load another bundle beside it.")
         self.default = acting[0]
+
+    def _load(self, folder: Path) -> Served:
+        policy = Served(folder, self._config.alert_rate)
+        if self._config.allow_harmful_shield:
+            policy.shield_refusal = None
+        if self._config.shield and policy.shield_refusal:
+            raise BundleError(policy.shield_refusal)
+        return policy
 
     def get(self, name: str) -> Served:
         if name not in self.policies:
@@ -66,7 +75,7 @@ class Catalog:
     def prepare(self, names: Sequence[str]) -> list[Served]:
         """Verifies and warms, changing nothing. Slow, so call it off the event loop."""
         wanted = dict.fromkeys(names or list(self.policies))
-        loaded = [Served(self._folder_of(name), self._config.alert_rate) for name in wanted]
+        loaded = [self._load(self._folder_of(name)) for name in wanted]
         for new in loaded:
             old = self.policies.get(new.name)
             if old and (difference := old.difference(new)):

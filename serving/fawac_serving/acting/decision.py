@@ -9,7 +9,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle.runtime import Reading
-from fawac.errors import InferenceError, InvalidRequestError
+from fawac.errors import ConflictError, InferenceError, InvalidRequestError
 from fawac.names import in_order
 from fawac.pilot.blackbox import UNJUDGED
 from fawac.pilot.faults import observation_fault, printable
@@ -41,6 +41,9 @@ class Step(NamedTuple):
 
 
 def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
+    """Check that the policy can answer the request, and return the observation in its order."""
+    if policy.shield_refusal and request.shield:
+        raise ConflictError(policy.shield_refusal)
     observation = request.observation[:]
     if named := request.named_observation:
         if observation:
