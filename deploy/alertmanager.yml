@@ -1,3 +1,6 @@
+global:
+  # Servers repeat their alerts every 20 s. Those of a server that has stopped end after this long.
+  resolve_timeout: 90s
 route:
   receiver: operators
   group_by: [alertname, policy] # Robots with one fault share a page.

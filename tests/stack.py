@@ -1,6 +1,7 @@
 """The real programs that stand around a server, on loopback."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -10,7 +11,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.support import ROOT, background, eventually, free_port, program
+from tests.support import ROOT, background, eventually, fetch, free_port, http_server, program
 
 
 def listens(address):
@@ -120,3 +121,59 @@ def balanced(replicas, folder, sticky=True):
     with background(command, stderr=subprocess.DEVNULL):
         eventually(lambda: listens(front))
         yield front
+
+
+class RealAlertmanager:
+    """Alertmanager with the shipped configuration, but for shorter waits and a local receiver.
+
+    `url` is known before it starts. `notifications` holds each body sent to a pager or a tracker.
+    """
+
+    def __init__(self, folder):
+        self._folder = folder
+        self.address = f"127.0.0.1:{free_port()}"
+        self.url = f"http://{self.address}"
+        self.notifications = []
+
+    def __enter__(self):
+        command = [
+            program("prometheus-alertmanager"),
+            "--config.file=alertmanager.yml",
+            "--storage.path=alertmanager",
+            f"--web.listen-address={self.address}",
+            "--cluster.listen-address=",
+        ]
+        with contextlib.ExitStack() as stack:
+            receiver = stack.enter_context(http_server(lambda each: self._receive(each)))
+            config = (ROOT / "deploy/alertmanager.yml").read_text()
+            config = re.sub(r"http://\w+\.invalid", receiver, config)
+            config = re.sub(r"(group_wait|group_interval): \w+", r"\1: 200ms", config)
+            (self._folder / "alertmanager.yml").write_text(config)
+            stack.enter_context(background(command, cwd=self._folder, stderr=subprocess.DEVNULL))
+            eventually(lambda: fetch(f"{self.url}/-/ready"))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def _receive(self, handler):
+        body = handler.rfile.read(int(handler.headers["Content-Length"]))
+        self.notifications.append(json.loads(body))
+        handler.send_response(200)
+        handler.end_headers()
+
+    def notified(self, status="firing", **labels):
+        """Return the alerts with these labels that it has sent out, each one once."""
+        found = {
+            alert["fingerprint"]: alert
+            for notification in self.notifications
+            for alert in notification["alerts"]
+            if alert["status"] == status and labels.items() <= alert["labels"].items()
+        }
+        return list(found.values())
+
+    def active(self, **labels):
+        """Return the alerts with these labels that it holds and that have not ended."""
+        alerts = json.loads(fetch(f"{self.url}/api/v2/alerts"))
+        return [alert for alert in alerts if labels.items() <= alert["labels"].items()]

@@ -4,7 +4,6 @@ import base64
 import contextlib
 import json
 import re
-import subprocess
 
 import pytest
 from apprise.plugins import pagerduty, slack
@@ -12,17 +11,7 @@ from apprise.plugins import pagerduty, slack
 from fawac_serving.watch.alerts import Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import notifier
-from fawac_serving.watch.pagers.alertmanager import name_of
-from tests.support import (
-    ROOT,
-    background,
-    eventually,
-    fawac,
-    fetch,
-    free_port,
-    http_server,
-    program,
-)
+from tests.support import eventually, fawac, http_server
 
 EVIL = "<!channel> @everyone *x* <http://evil.example|here>\n"
 KEY = "a" * 32
@@ -60,11 +49,6 @@ def as_pagerduty(body):
         and said.get("severity") in ("critical", "error", "warning", "info")
     )
     return 202 if is_valid else 400
-
-
-def overspend(server, robot):
-    server.act(robot_id=robot, episode_id="e")
-    server.end(robot_id=robot, episode_id="e", last_reward=0, last_cost=30)
 
 
 @pytest.mark.parametrize("service", ["slack", "pagerduty"])
@@ -114,30 +98,3 @@ def test_a_wrong_url_is_refused_without_being_shown(arms, tmp_path):
     for flag in ("--notify=slak://s3cret", "--alertmanager=s3cret"):
         said = fawac("serve", *arms, flag, status=2, cwd=tmp_path).stderr
         assert flag[2:8] in said and "s3cret" not in said
-
-
-def test_each_robots_short_alert_reaches_a_real_alertmanagers_pager(serve, arms, tmp_path):
-    address, robots = f"127.0.0.1:{free_port()}", {EVIL, "b", "c", "d"}
-    server = serve(*arms, f"--alertmanager=http://{address}")
-    for robot in robots - {"d"}:  # They wait for it to start.
-        overspend(server, robot)
-    assert not server.metric("fawac_alertmanager_up")
-    command = [program("prometheus-alertmanager"), "--config.file=a.yml", "--storage.path=a"]
-    command += [f"--web.listen-address={address}", "--cluster.listen-address="]
-    with receiver() as (url, got):
-        config = (ROOT / "deploy/alertmanager.yml").read_text()
-        (tmp_path / "a.yml").write_text(re.sub(r"http://(\w+).invalid", rf"{url}/\1", config))
-        with background(command, cwd=tmp_path, stderr=subprocess.DEVNULL):
-            eventually(lambda: got)
-            overspend(server, "d")
-            ticket = ("alert", "add", name_of("sample_ratio"), "severity=ticket")
-            subprocess.run([program("amtool"), f"--alertmanager.url=http://{address}", *ticket])
-            eventually(lambda: len(got) == 3)
-    pages = [body for path, _, body in got if path.startswith("/pager")]
-    assert [len(page["alerts"]) for page in pages] == [3, 4]
-    assert len({page["groupKey"] for page in pages}) == 1
-    assert {each["labels"]["robot"] for each in pages[1]["alerts"]} == robots
-    for alert in pages[1]["alerts"]:
-        assert alert["status"] == "firing" and alert["labels"]["alertname"] == "FawacBudgetSpent"
-        assert "budget_spent" in fetch(alert["annotations"]["incident"])
-    assert server.metric("fawac_alertmanager_up") == 1

@@ -1,20 +1,28 @@
-"""Pushes alerts to Alertmanager, with a label for the robot, which metrics cannot have."""
+"""Pushes alerts to Alertmanager, with a label for the robot, which metrics cannot have.
+
+Alertmanager accepts an alert that has already ended by its own clock, and pages nobody. So no time
+from this machine's clock is sent as a start or an end. A firing alert has neither: it starts when
+it arrives, and expires after Alertmanager's `resolve_timeout` unless it is repeated.
+"""
 
 import logging
 import math
 import time
-from dataclasses import dataclass
-from datetime import datetime, timezone
+from itertools import islice
 from typing import Any
+from urllib.parse import urlencode
 
 from fawac_serving.watch.alerts import SILENT, TICKETS, Alert, Links
 from fawac_serving.watch.metrics import Metrics
-from fawac_serving.watch.pagers.outbox import BACKLOG, Outbox, UndeliveredError, post
+from fawac_serving.watch.pagers.held_alerts import HeldAlerts, Source, robot_of
+from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError, get_json, post
+from fawac_serving.watch.timeline import moment
 
 ALERTS_IN_A_POST = 500
-REPEAT_SECONDS, RETRY_SECONDS = 20.0, 1.0
-LEASE_SECONDS = 90.0  # Alertmanager ends an alert that is not repeated, as after a crash here.
+REPEAT_SECONDS = 20.0
+RETRY_SECONDS = 1.0
 SHORTEST_SECONDS = 60.0  # It sends no page for one that ends before its group is due.
+SECONDS_BETWEEN_ENDINGS = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -24,88 +32,123 @@ def name_of(kind: str) -> str:
     return "FawacRobotSilent" if kind == SILENT else f"Fawac{kind.title().replace('_', '')}"
 
 
-@dataclass
-class _Entry:
-    alert: Alert
-    is_over: bool = False
-    pushed_at: float = math.inf  # For the first time.
+def _labels(alert: Alert) -> dict[str, str]:
+    robot = robot_of(alert)
+    labels = {
+        "alertname": name_of(alert.kind),
+        "severity": "ticket" if alert.kind in TICKETS else "page",
+        "kind": alert.kind,
+        "policy": alert.policy,
+        "robot": robot,
+        # Only new labels bring a new page. But each replica raises its own incident for a fault
+        # of a policy or of the database, and those should be one alert.
+        "incident_id": alert.incident if robot else "",
+    }
+    return {name: value for name, value in labels.items() if value}
 
 
 class Alertmanager(Outbox):
+    """Keeps one Alertmanager up to date with this server's alerts, from a thread of its own.
+
+    Args:
+        url: Alertmanager's address, with or without `/api/v2/alerts`.
+        metrics: Where the alerts are counted as `delivered`, `merged` or `dropped`.
+        links: Gives each alert its link.
+
+    Attributes:
+        is_up: Whether the last push was accepted; None before the first.
+    """
+
     def __init__(self, url: str, metrics: Metrics, links: Links) -> None:
-        self._url, self._links = url.rstrip("/").removesuffix("/api/v2/alerts"), links
-        self._entries: dict[tuple[str, ...], _Entry] = {}  # By their labels.
-        self._unsent: set[tuple[str, ...]] = set()
+        count = metrics.page_counter("alertmanager")
+        self._url = url.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts"
+        self._links = links
+        self._held = HeldAlerts(count)
         self._repeat_at = 0.0
+        self._end_at = 0.0
+        self._can_end = True
         self.is_up: bool | None = None
-        super().__init__("Alertmanager", metrics.page_counter("alertmanager"))
+        super().__init__("Alertmanager", count)
 
     def _work(self) -> None:
         for alert in self._take():
-            self._note(alert)
+            self._held.record(alert)
+
         is_due = time.monotonic() >= self._repeat_at
         if is_due:
-            self._unsent, self._repeat_at = set(self._entries), time.monotonic() + REPEAT_SECONDS
-        while self._unsent or is_due:  # With nothing to say, it finds out whether that would work.
-            keys, is_due = list(self._unsent)[:ALERTS_IN_A_POST], False
-            if not self._push(keys):
+            self._held.renew_all()
+            self._repeat_at = time.monotonic() + REPEAT_SECONDS
+        while self._held.to_push or is_due:  # An empty push finds out whether pushes work.
+            is_due = False
+            if not self._push(list(islice(self._held.to_push, ALERTS_IN_A_POST))):
                 self._repeat_at = 0.0
                 self._closing.wait(RETRY_SECONDS)
                 return
 
-    def _note(self, alert: Alert) -> None:
-        key = (alert.kind, alert.policy, alert.robot_id or alert.episode_id)
-        entry = self._entries.get(key)
-        if alert.firing and (entry or len(self._entries) < 5 * BACKLOG):
-            self._entries[key] = _Entry(alert)
-        elif alert.firing:
-            self._count("dropped", 1)
-            return
-        elif entry and entry.alert.incident == alert.incident:
-            entry.is_over = True
-        else:
-            return
-        self._unsent.add(key)
+        if time.monotonic() >= self._end_at:
+            self._end(self._held.pop_ended(time.monotonic() - SHORTEST_SECONDS))
+            self._end_at = time.monotonic() + SECONDS_BETWEEN_ENDINGS
 
-    def _push(self, keys: list[tuple[str, ...]]) -> bool:
+    def _push(self, sources: list[Source]) -> bool:
         """False if they are to be tried again."""
-        now, entries, result = time.time(), [self._entries[key] for key in keys], "delivered"
+        incidents = self._held.firing(sources)
         try:
-            post(f"{self._url}/api/v2/alerts", [self._body(entry, now) for entry in entries])
+            post(self._url, [self._body(held.alert) for held in incidents])
         except UndeliveredError as error:
             if self.is_up is not False:
                 log.warning("Alertmanager failed: %s", error)
-            self.is_up, result = False, "dropped"
+            self.is_up = False
             if not error.is_final:
                 return False
         else:
             self.is_up = True
-        self._count(result, sum(entry.pushed_at > now for entry in entries))
-        for key, entry in zip(keys, entries, strict=True):
-            entry.pushed_at = min(entry.pushed_at, now)
-            self._unsent.discard(key)
-            if entry.is_over:
-                del self._entries[key]
+
+        new = [held for held in incidents if math.isinf(held.pushed_at)]
+        for held in new:
+            held.pushed_at = time.monotonic()
+        self._count("delivered" if self.is_up else "dropped", len(new))
+        self._held.to_push.difference_update(sources)
         return True
 
-    def _body(self, entry: _Entry, now: float) -> dict[str, Any]:
-        alert, link = entry.alert, self._links.incident(entry.alert)
-        soonest = min(entry.pushed_at, now) + SHORTEST_SECONDS
-        labels = {
-            "alertname": name_of(alert.kind),
-            "severity": "ticket" if alert.kind in TICKETS else "page",
-            "kind": alert.kind,
-            "policy": alert.policy,
-            "robot": alert.robot_id or alert.episode_id,
-        }
+    def _end(self, alerts: list[Alert]) -> None:
+        """Tried once: an alert that is no longer repeated also expires by itself."""
+        if not alerts or not self.is_up:
+            return
+        try:
+            ending = {"endsAt": self._read_clock(alerts[0])}
+            for start in range(0, len(alerts), ALERTS_IN_A_POST):
+                batch = alerts[start : start + ALERTS_IN_A_POST]
+                post(self._url, [self._body(alert) | ending for alert in batch])
+        except UndeliveredError as error:
+            if self._can_end:
+                log.warning("Alerts will end only at Alertmanager's resolve_timeout: %s", error)
+            self._can_end = False
+        else:
+            self._can_end = True
+
+    def _read_clock(self, alert: Alert) -> str:
+        """Return Alertmanager's time, by repeating an alert and reading when it was updated.
+
+        A response's Date header would not do, since a proxy may write its own.
+        """
+        post(self._url, [self._body(alert)])
+        labels = _labels(alert)
+        name = "incident_id" if "incident_id" in labels else "alertname"
+        query = urlencode({"filter": f'{name}="{labels[name]}"'})
+        listed = get_json(f"{self._url}?{query}")
+        try:
+            return max(str(each["updatedAt"]) for each in listed)
+        except (KeyError, TypeError, ValueError):
+            raise UndeliveredError("it did not list the alert") from None
+
+    def _body(self, alert: Alert) -> dict[str, Any]:
+        link = self._links.incident(alert)
         return {
-            "labels": {name: value for name, value in labels.items() if value},
-            "annotations": {"summary": alert.message, "incident": link},
+            "labels": _labels(alert),
+            "annotations": {
+                "summary": alert.message,
+                "incident": link,
+                "fired_at": moment(alert.unix_time),
+            },
             "generatorURL": link,
-            "startsAt": _stamp(min(alert.unix_time, now)),
-            "endsAt": _stamp(max(now, soonest) if entry.is_over else now + LEASE_SECONDS),
         }
-
-
-def _stamp(unix_time: float) -> str:
-    return datetime.fromtimestamp(unix_time, timezone.utc).isoformat()

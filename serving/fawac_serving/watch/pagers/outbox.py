@@ -9,7 +9,8 @@ import queue
 import threading
 import urllib.error
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from fawac_serving.watch.alerts import Alert
@@ -39,15 +40,33 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 def post(url: str, body: object) -> None:
     """A user and password in the URL go as Basic authentication."""
+    with _request(url, json.dumps(body).encode()):
+        pass
+
+
+def get_json(url: str) -> Any:
+    """Return the JSON document at `url`, with the same authentication as `post`.
+
+    Raises:
+        UndeliveredError: The request failed, or the answer was not JSON.
+    """
+    with _request(url, None) as response:
+        return json.load(response)
+
+
+@contextlib.contextmanager
+def _request(url: str, data: bytes | None) -> Iterator[http.client.HTTPResponse]:
     parts, headers = urlsplit(url), {"Content-Type": "application/json"}
     secret, _, host = parts.netloc.rpartition("@")
     if secret:
         pair = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
         headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     bare = parts._replace(netloc=host).geturl()
-    request = urllib.request.Request(bare, json.dumps(body).encode(), headers)
+    request = urllib.request.Request(bare, data, headers)
+    opener = urllib.request.build_opener(_NoRedirects)
     try:
-        urllib.request.build_opener(_NoRedirects).open(request, None, TIMEOUT_SECONDS).close()
+        with opener.open(request, None, TIMEOUT_SECONDS) as response:
+            yield response
     except urllib.error.HTTPError as error:
         raise UndeliveredError("", error.code) from None
     except OSError as error:
