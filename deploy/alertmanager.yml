@@ -20,7 +20,8 @@ receivers:
     webhook_configs:
       - url: http://tickets.invalid/fawac # And this with your tracker's.
 inhibit_rules:
-  # A server that is down explains its robots' silence.
-  - source_matchers: ['alertname="FawacDown"']
-    target_matchers: ['alertname="FawacRobotSilent"']
+  # While a server is down, tickets about its load are out of date. No page is ever inhibited.
+  # Two missing labels count as equal, so the source must name an instance.
+  - source_matchers: ['alertname="FawacDown"', 'instance!=""']
+    target_matchers: ['alertname=~"FawacSlow|FawacBusy"', 'severity="ticket"']
     equal: [instance]

@@ -211,3 +211,31 @@ def test_a_ticket_goes_to_the_tracker(manager, replica, policy):
     eventually(lambda: manager.notified(policy=policy))
     sent = [each for each in manager.notifications if each["groupLabels"]["policy"] == policy]
     assert [each["receiver"] for each in sent] == ["tickets"]
+
+
+def test_a_server_that_is_down_inhibits_its_own_load_tickets_and_no_page(manager, replica, policy):
+    from_rules = [
+        ("FawacDown", "page", "down:9464"),
+        ("FawacDown", "page", ""),  # As when Prometheus finds no server at all.
+        ("FawacRobotSilent", "page", "down:9464"),
+        ("FawacRobotSilent", "page", "up:9464"),
+        ("FawacErrors", "page", "down:9464"),
+        ("FawacSlow", "ticket", "down:9464"),
+        ("FawacBusy", "ticket", "down:9464"),
+        ("FawacBusy", "ticket", "up:9464"),
+        ("FawacBusy", "ticket", ""),
+    ]
+    for name, severity, instance in from_rules:
+        labels = {"alertname": name, "severity": severity, "instance": instance, "policy": policy}
+        post(f"{manager.url}/api/v2/alerts", [{"labels": labels}])
+    replica(manager.url).fire(kind="silent")
+    eventually(lambda: manager.notified(policy=policy, robot="r"))
+
+    def inhibited():
+        return {
+            (alert["labels"]["alertname"], alert["labels"].get("instance"))
+            for alert in manager.active(policy=policy)
+            if alert["status"]["inhibitedBy"]
+        }
+
+    eventually(lambda: inhibited() == {("FawacSlow", "down:9464"), ("FawacBusy", "down:9464")})
