@@ -10,25 +10,28 @@ from apprise.plugins import pagerduty, slack
 
 from fawac_serving.watch.alerts import Alert, Links
 from fawac_serving.watch.metrics import Metrics
-from fawac_serving.watch.pagers import notifier
+from fawac_serving.watch.pagers import notifier, outbox
 from tests.support import eventually, fawac, http_server
 
 EVIL = "<!channel> @everyone *x* <http://evil.example|here>\n"
 KEY = "a" * 32
+WEBHOOK = "slack://T1/B2/s3cret"
+BOT = "slack://xoxb-1234-s3cret/#alerts"
+PAGERDUTY = f"pagerduty://{KEY}@s3cret"
 
 
 @contextlib.contextmanager
-def receiver(status_of=lambda body: 200):
+def receiver(status_of=lambda body: 200, reply_to=lambda body: "ok"):
     """Yields its URL, and each request's path, headers and body."""
     got = []
 
     def respond(handler):
         body = json.loads(handler.rfile.read(int(handler.headers["Content-Length"])))
         got.append((handler.path, handler.headers, body))
-        handler.send_response(status_of(body))
-        handler.send_header("Content-Length", "2")
-        handler.end_headers()
-        handler.wfile.write(b"ok")
+        if status := status_of(body):  # With none, the connection closes unanswered.
+            handler.send_response(status)
+            handler.end_headers()
+            handler.wfile.write(reply_to(body).encode())
 
     with http_server(respond) as url:
         yield url, got
@@ -51,32 +54,97 @@ def as_pagerduty(body):
     return 202 if is_valid else 400
 
 
-@pytest.mark.parametrize("service", ["slack", "pagerduty"])
-def test_a_fleets_fault_is_one_page_with_ids_as_text_and_a_ticket_is_none(service, monkeypatch):
+def slack_error(code):
+    return json.dumps({"ok": False, "error": code})
+
+
+def counted(metrics, result):
+    labels = {"pager": "notify", "result": result}
+    return metrics.registry.get_sample_value("fawac_paged_alerts_total", labels)
+
+
+@pytest.fixture
+def notify(monkeypatch):
+    """Starts a notifier that never pauses, with Slack and PagerDuty at a local address."""
     monkeypatch.setattr(notifier, "SECONDS_BETWEEN_PAGES", 0)
-    metrics, urls = Metrics(), {"slack": "slack://T1/B2/c3", "pagerduty": f"pagerduty://{KEY}@api"}
+    monkeypatch.setattr(outbox, "PAUSES_SECONDS", (0,) * len(outbox.PAUSES_SECONDS))
+    for service in (slack.NotifySlack, pagerduty.NotifyPagerDuty):
+        monkeypatch.setattr(service, "request_rate_per_sec", 0)
 
-    def delivered():
-        labels = {"pager": "notify", "result": "delivered"}
-        return metrics.registry.get_sample_value("fawac_paged_alerts_total", labels)
+    with contextlib.ExitStack() as stack:
 
-    with receiver(as_slack if service == "slack" else as_pagerduty) as (url, got):
-        monkeypatch.setattr(slack.NotifySlack, "webhook_url", url)
-        for region in pagerduty.PAGERDUTY_API_LOOKUP:
-            monkeypatch.setitem(pagerduty.PAGERDUTY_API_LOOKUP, region, url)
-        pager = notifier.Notifier(urls[service], metrics, Links("http://live"))
+        def start(service_url, local_url):
+            monkeypatch.setattr(slack.NotifySlack, "webhook_url", local_url)
+            monkeypatch.setattr(slack.NotifySlack, "api_url", local_url + "/{}")
+            for region in pagerduty.PAGERDUTY_API_LOOKUP:
+                monkeypatch.setitem(pagerduty.PAGERDUTY_API_LOOKUP, region, local_url)
+            metrics = Metrics()
+            pager = notifier.Notifier(service_url, metrics, Links("http://live"))
+            stack.callback(pager.close)
+            return pager, metrics
+
+        yield start
+
+
+@pytest.mark.parametrize(("service", "judge"), [(WEBHOOK, as_slack), (PAGERDUTY, as_pagerduty)])
+def test_a_fleets_fault_is_one_page_with_ids_as_text_and_a_ticket_is_none(notify, service, judge):
+    with receiver(judge) as (url, got):
+        pager, metrics = notify(service, url)
         few = [Alert("infeasible", "a", EVIL, robot) for robot in (EVIL, "arm-1", "arm-2", "臂")]
         for alert in (Alert("sample_ratio", "a", "Off."), *few):
             pager.send(alert)
-        eventually(lambda: delivered() == 4)
+        eventually(lambda: counted(metrics, "delivered") == 4)
         for number in range(3000):
             pager.send(Alert("silent", "a", "No call.", f"r{number}"))
-        eventually(lambda: delivered() == 3004)
-        pager.close()
+        eventually(lambda: counted(metrics, "delivered") == 3004)
     first, second = (json.dumps(body, ensure_ascii=False) for _, _, body in got)
     assert all(f"{x.robot_id} http://live/incidents/{x.incident}" in first for x in few[1:])
     assert not re.search(r"[<>@*]|&lt;|evil\.example", first) and few[0].incident in first
     assert "3,000 robots" in second and " more: http://live" in second
+
+
+@pytest.mark.parametrize(
+    ("service", "status", "reply", "tries", "logged"),
+    [
+        (WEBHOOK, 403, "invalid_token", 1, "HTTP status 403"),
+        (WEBHOOK, 410, "channel_is_archived", 1, "HTTP status 410"),
+        (WEBHOOK, 200, slack_error("no_service"), 1, "no_service"),
+        (WEBHOOK, 429, "rate_limited", 9, "HTTP status 429"),
+        (WEBHOOK, 500, "rollup_error", 9, "HTTP status 500"),
+        (WEBHOOK, 200, "<html>A proxy's page about /s3cret</html>", 9, "HTTP status 200"),
+        (WEBHOOK, None, "", 9, "no connection"),
+        (BOT, 200, slack_error("invalid_auth"), 1, "invalid_auth"),
+        (BOT, 200, slack_error("channel_not_found"), 1, "channel_not_found"),
+        (BOT, 200, slack_error("internal_error"), 9, "internal_error"),
+        (BOT, 429, slack_error("ratelimited"), 9, "HTTP status 429"),
+        (BOT, 503, slack_error("unheard_of"), 9, "HTTP status 503"),
+        (PAGERDUTY, 400, '{"status": "invalid event"}', 1, "HTTP status 400"),
+        (PAGERDUTY, 429, "", 9, "HTTP status 429"),
+        (PAGERDUTY, None, "", 9, "no connection"),
+    ],
+)
+def test_only_a_failure_that_may_pass_is_tried_again(
+    notify, monkeypatch, caplog, service, status, reply, tries, logged
+):
+    monkeypatch.setattr(notifier, "GATHERING_SECONDS", 0)
+    with receiver(lambda body: status, lambda body: reply) as (url, got):
+        pager, metrics = notify(service, url)
+        pager.send(Alert("silent", "a", "No call.", "r"))
+        eventually(lambda: counted(metrics, "dropped"))
+    assert len(got) == tries
+    ours = " ".join(each.getMessage() for each in caplog.records if each.name.startswith("fawac"))
+    assert logged in ours and "s3cret" not in ours and KEY not in ours
+
+
+@pytest.mark.parametrize("status", [503, None])
+def test_one_channels_refusal_does_not_end_the_tries_for_another(notify, monkeypatch, status):
+    monkeypatch.setattr(notifier, "GATHERING_SECONDS", 0)
+    statuses = {"#archived": 410, "#busy": status}
+    with receiver(lambda body: statuses[body["channel"]]) as (url, got):
+        pager, metrics = notify(f"{WEBHOOK}/#archived/#busy", url)
+        pager.send(Alert("silent", "a", "No call.", "r"))
+        eventually(lambda: counted(metrics, "dropped"))
+    assert [body["channel"] for _, _, body in got].count("#busy") == 9
 
 
 @pytest.mark.parametrize("flag", ["--webhook=http", "--notify=json", "--alertmanager=http"])

@@ -11,13 +11,13 @@ import apprise
 from fawac.errors import ConfigError
 from fawac_serving.watch.alerts import TICKETS, Alert, Links
 from fawac_serving.watch.metrics import Metrics
-from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError
+from fawac_serving.watch.pagers.apprise_failure import failure_in
+from fawac_serving.watch.pagers.outbox import Outbox
 from fawac_serving.watch.timeline import moment
 
 GATHERING_SECONDS = 1.0
 SECONDS_BETWEEN_PAGES = 5.0
 LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
-STATUS = re.compile(r"error=(\d{3})\b")  # How Apprise's services log a refusal.
 # What a chat service could take for a mention, a link, a format or a new line.
 MARKUP = re.compile(r"[^\w .,;'()=+/-]|(?<=\w)\.(?=[A-Za-z]{2})")
 
@@ -49,6 +49,7 @@ class Notifier(Outbox):
         quiet = logging.getLogger("apprise")  # Its messages can hold a URL's token.
         quiet.addHandler(logging.NullHandler())
         quiet.propagate = False
+        quiet.setLevel(logging.DEBUG)  # Only at this level does it give Slack's reason to refuse.
         self._apprise, self._links, self._paged_at = apprise.Apprise(), links, 0.0
         if not self._apprise.add(url):
             scheme = re.match(r"\w+(?=://)", url)
@@ -75,7 +76,7 @@ class Notifier(Outbox):
         self._paged_at = time.monotonic()
 
     def _notify(self, title: str, body: str) -> None:
-        with self._apprise.notify(body, title, apprise.NotifyType.FAILURE, "text") as result:
+        kind = apprise.NotifyType.FAILURE
+        with self._apprise.notify(body, title, kind, "text", log_level=logging.DEBUG) as result:
             if not result:
-                found = STATUS.search(" ".join(entry.message for entry in result.logs()))
-                raise UndeliveredError("it was not taken", int(found[1]) if found else 0)
+                raise failure_in((entry.level, entry.message) for entry in result.logs())
