@@ -166,3 +166,61 @@ def test_a_wrong_url_is_refused_without_being_shown(arms, tmp_path):
     for flag in ("--notify=slak://s3cret", "--alertmanager=s3cret"):
         said = fawac("serve", *arms, flag, status=2, cwd=tmp_path).stderr
         assert flag[2:8] in said and "s3cret" not in said
+
+
+ORDINARY = [
+    "A signal is unusable: observation[3] ('/joints.velocity.belt') is nan.",
+    "Look at '/state.data[0]', '/arm_1/path.points[2].pose.position.x', \"it's\".",
+    "The cost is 1.5e+03, 75% of the limit; V_c is -2 (25 °C)!",
+    "arm_7",
+    "cell-3/arm:2",
+    "hotel:3",
+    "R&D#4",
+    "agv@dock-2",
+    "02:42:ac:11:00:02",
+    "10.0.0.7",
+    "रोबोट-१",
+]
+
+
+@pytest.mark.parametrize("service", [WEBHOOK, PAGERDUTY])
+def test_signal_names_and_robot_ids_arrive_as_they_are(notify, monkeypatch, service):
+    monkeypatch.setattr(notifier, "GATHERING_SECONDS", 0)
+    message = " ".join(ORDINARY[:2])
+    with receiver() as (url, got):
+        pager, metrics = notify(service, url)
+        pager.send(Alert("bad_signal", "a", message, "cell-3/arm:2"))
+        eventually(lambda: counted(metrics, "delivered"))
+    ((_, _, body),) = got
+    text = body["attachments"][0]["text"] if service == WEBHOOK else body["payload"]["summary"]
+    assert message in text and "cell-3/arm:2 http://live/incidents/" in text
+
+
+@pytest.mark.parametrize("text", ORDINARY)
+def test_ordinary_text_is_unchanged(text):
+    assert notifier.as_text(text) == text
+
+
+@pytest.mark.parametrize("name", ["joints.velocity.belt", "arm-7.example.com", "пример.рф"])
+def test_a_name_like_a_host_reads_the_same_and_is_no_link(name):
+    assert notifier.as_text(name) == name.replace(".", ".\N{ZERO WIDTH SPACE}")
+
+
+@pytest.mark.parametrize(
+    ("text", "active"),
+    [
+        ("<!channel> <@U123> <http://x|y>", "[<>|]"),
+        ("@here (@bob) a@everyone", "@"),
+        ("#general", "#"),
+        ("*bold* ~struck~ `code` \\", r"[*~`\\]"),
+        ("_italic_ (__bold__)", r"(?<!\w)_"),
+        (":fire:", ":fire:"),
+        ("[label](target)", r"\]\("),
+        ("http://intranet slack://open", "://"),
+        ("mailto:a@b TEL:911", ":"),
+        ("//evil.com http:/evil.com a/evil.com /a[evil.com] /a evil.com /臂evil.com", r"evil\.com"),
+        ("a\nb\rc\u2028d\u202ee", "[\n\r\u2028\u202e]"),
+    ],
+)
+def test_text_makes_no_mention_link_or_format(text, active):
+    assert not re.search(active, notifier.as_text(text))

@@ -4,7 +4,6 @@ import logging
 import re
 import time
 from functools import partial
-from urllib.parse import quote
 
 import apprise
 
@@ -13,17 +12,12 @@ from fawac_serving.watch.alerts import TICKETS, Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.apprise_failure import failure_in
 from fawac_serving.watch.pagers.outbox import Outbox
+from fawac_serving.watch.pagers.plain_text import as_text
 from fawac_serving.watch.timeline import moment
 
 GATHERING_SECONDS = 1.0
 SECONDS_BETWEEN_PAGES = 5.0
 LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
-# What a chat service could take for a mention, a link, a format or a new line.
-MARKUP = re.compile(r"[^\w .,;'()=+/-]|(?<=\w)\.(?=[A-Za-z]{2})")
-
-
-def as_text(text: str) -> str:
-    return MARKUP.sub(lambda found: quote(found[0], safe="").replace(".", "%2E"), text)
 
 
 def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
@@ -32,7 +26,7 @@ def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
     first, names = latest[0][1], [as_text(name) for name, _ in latest]
     who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
     title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
-    said = as_text(first.message.replace(": ", "; "))[:250]
+    said = as_text(first.message)[:250]
     lines = [f"{moment(first.unix_time)}. {said}"]
     rest = f"and {len(names):,} more: {links.base}"
     for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
