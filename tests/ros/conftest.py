@@ -12,6 +12,8 @@ import pytest
 from tests.support import background, eventually
 
 ROS = Path(sys.prefix) / "ros/bin"
+# Test files that run side by side must not hear each other.
+DOMAIN = 83 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 
 
 class Ros:
@@ -19,18 +21,23 @@ class Ros:
 
     def __init__(self, stack, folder):
         self._stack, self._folder, self.heard = stack, folder, defaultdict(list)
-        own = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "83"}
+        own = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(DOMAIN)}
         self._env = os.environ | own | {"ROS_LOG_DIR": str(folder / "ros-log")}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._plant = self.start(ROS / "python", Path(__file__).with_name("plant.py"), **pipes)
-        threading.Thread(target=self._listen, daemon=True).start()
+        self._order = self.start_plant()
         self("listen", "/diagnostics", "diagnostic_msgs/DiagnosticArray")
 
     def __call__(self, *order):
-        print(json.dumps(order), file=self._plant.stdin, flush=True)
+        self._order(*order)
 
-    def _listen(self):
-        for topic, message in map(json.loads, self._plant.stdout):
+    def start_plant(self):
+        """Returns the function that gives the new plant its orders."""
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        plant = self.start(ROS / "python", Path(__file__).with_name("plant.py"), **pipes)
+        threading.Thread(target=self._listen, args=(plant,), daemon=True).start()
+        return lambda *order: print(json.dumps(order), file=plant.stdin, flush=True)
+
+    def _listen(self, plant):
+        for topic, message in map(json.loads, plant.stdout):
             self.heard[topic].append(message)
 
     def start(self, *command, **options):

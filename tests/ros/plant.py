@@ -7,10 +7,14 @@ import threading
 
 import rclpy
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from rosgraph_msgs.msg import Clock
 
 from fawac_client.ros.commands import message_class
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+# A topic has a publisher or a subscriber of its own for each of these verbs.
+PUBLISHER_QOS = {"latch": LATCHED, "repeat": qos_profile_sensor_data, "once": 10}
+SUBSCRIBER_QOS = {"listen": 10, "listen_latched": LATCHED}
 
 
 def plain(value):
@@ -22,27 +26,43 @@ def plain(value):
 def obey(verb, topic, kind=None, fields=None):
     if verb == "stop":
         del repeated[topic]
-    elif verb == "listen":
+    elif verb == "clock":
+        clock = node.create_publisher(Clock, topic, 1)
+        repeated[topic] = lambda: clock.publish(Clock(clock=node.get_clock().now().to_msg()))
+    elif verb in SUBSCRIBER_QOS:
         node.create_subscription(
             message_class(kind),
             topic,
             lambda message: print(json.dumps([topic, message], default=plain), flush=True),
-            10,
+            SUBSCRIBER_QOS[verb],
         )
     else:
-        if topic not in publishers:
-            quality = LATCHED if verb == "latch" else qos_profile_sensor_data
-            publishers[topic] = node.create_publisher(message_class(kind), topic, quality)
-        publishers[topic].publish(message := message_class(kind)(**fields))
-        if verb == "repeat":
-            repeated[topic] = message
+        publish(verb, topic, message_class(kind)(**fields))
+
+
+def publish(verb, topic, message):
+    if (verb, topic) not in publishers:
+        publishers[verb, topic] = node.create_publisher(type(message), topic, PUBLISHER_QOS[verb])
+    publisher = publishers[verb, topic]
+
+    def when_matched():  # As `ros2 topic pub --once` does.
+        if publisher.get_subscription_count():
+            publisher.publish(message)
+            del repeated[topic]
+
+    if verb == "once":
+        repeated[topic] = when_matched
+    else:
+        publisher.publish(message)
+    if verb == "repeat":
+        repeated[topic] = lambda: publisher.publish(message)
 
 
 if __name__ == "__main__":
     rclpy.init()
     node, publishers, repeated, orders = rclpy.create_node("plant"), {}, {}, queue.SimpleQueue()
     threading.Thread(target=lambda: [orders.put(line) for line in sys.stdin], daemon=True).start()
-    node.create_timer(0.02, lambda: [publishers[t].publish(m) for t, m in repeated.items()])
+    node.create_timer(0.02, lambda: [send() for send in list(repeated.values())])
     while True:
         rclpy.spin_once(node)
         while not orders.empty():

@@ -31,3 +31,58 @@ def test_a_value_sent_every_20_ms_is_fresh_up_to_its_limit(limits, pace, oldest)
         clock = age * MILLISECOND, pace * MILLISECOND
         np.testing.assert_equal(field.at(*clock).values, [value])
         assert field.is_stale(*clock) == (age > oldest)
+
+
+@dataclass
+class Joints:
+    name: list[str]
+    position: np.ndarray
+
+
+LIVE, LATCHED = False, True
+
+
+@pytest.mark.parametrize(
+    ("deliveries", "newest"),
+    [
+        ([(1, LIVE), (2, LIVE), (1, LIVE)], 2),
+        ([(2, LIVE), (1, LIVE), (2, LIVE)], 2),
+        ([(1, LATCHED), (2, LATCHED), (1, LIVE)], 2),
+        ([(2, LIVE), (1, LATCHED)], 2),
+        ([(2, LATCHED), (1, LATCHED)], 2),
+        ([(1, LIVE), (2, LATCHED)], 2),
+        ([(9, LIVE), (1, LATCHED), (1, LIVE)], 1),
+    ],
+    ids=[
+        "a late copy",
+        "a lost message that is sent again",
+        "a late copy of a latched message",
+        "an old latched value",
+        "two latched values",
+        "a new latched value",
+        "a publisher whose clock is behind",
+    ],
+)
+def test_the_newest_value_stays(deliveries, newest):
+    senses = Senses(Map())
+    for sent, is_latched in deliveries:
+        senses.hear("/heat", Reading(sent), 0, sent, is_latched)
+    assert senses.fields["/heat.data"].at(0, SECOND).values == [newest]
+
+
+def test_an_old_latched_message_still_gives_the_joints_that_only_it_has():
+    senses = Senses(Map())
+    senses.hear("/joints", Joints(["arm"], np.array([9.0])), 0, 9, LIVE)
+    for sent in (1, 2):
+        senses.hear("/joints", Joints(["arm", "grip"], np.full(2, sent)), 0, sent, LATCHED)
+    assert senses.fields["/joints.position"].at(0, SECOND).values.tolist() == [[9, 2]]
+
+
+def test_copies_of_a_message_do_not_shorten_its_period():
+    senses = Senses(Map())
+    for sent in range(100, 1001, 100):
+        for delay, is_latched in enumerate((LIVE, LATCHED, LIVE, LATCHED)):
+            senses.hear("/heat", Reading(45.0), (sent + delay) * MILLISECOND, sent, is_latched)
+    field = senses.fields["/heat.data"]
+    assert not field.is_stale(1500 * MILLISECOND, MILLISECOND)
+    assert field.is_stale(1501 * MILLISECOND, MILLISECOND)

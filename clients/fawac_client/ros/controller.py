@@ -1,7 +1,7 @@
 """One step of the node, without ROS: from what has been heard to an action and a status."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from fawac.data.mapping.lookup import MissingSignalError
@@ -18,6 +18,13 @@ class Status(NamedTuple):
     level: int
     message: str
     decision: Decision | None = None
+
+    def with_warnings(self, warnings: Sequence[str]) -> "Status":
+        """Return the status with these sentences added, and then at least at the level WARN."""
+        if not warnings:
+            return self
+        message = " ".join([f"{self.message.rstrip('.')}.", *warnings])
+        return Status(max(self.level, WARN), message, self.decision)
 
 
 class Controller:

@@ -21,6 +21,7 @@ from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.courier import Courier
 from fawac_client.ros.diagnostics import Diagnostics
 from fawac_client.ros.row import Recipe
+from fawac_client.ros.subscriber import TimestampExecutor
 from fawac_client.ros.topics import Topics
 
 DISCOVERY_SECONDS = 0.25
@@ -79,13 +80,14 @@ def _spin(
         now = node.get_clock().now().nanoseconds
         if unheard := topics.unheard:
             topics.send(controller.fallback, now)
-            diagnostics.report(Status(ERROR, f"Nobody subscribes to {listed(unheard)}."))
+            status = Status(ERROR, f"Nobody subscribes to {listed(unheard)}.")
         else:
-            diagnostics.report(controller.step(now, partial(topics.send, now=now)))
+            status = controller.step(now, partial(topics.send, now=now))
+        diagnostics.report(status.with_warnings(topics.warnings))
 
     node.create_timer(DISCOVERY_SECONDS, topics.discover)
     node.create_timer(seconds, step)
-    executor = rclpy.get_global_executor()
+    executor = TimestampExecutor()
     executor.add_node(node)
     try:
         while not stopping.is_set():

@@ -1,6 +1,6 @@
 """The latest value of each field, and whether it is fresh by the rule that bags are read with."""
 
-from collections import deque
+from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fawac.data.messages import FieldPath, read_field, signals_in
 from fawac.data.signals import Signal
 
 REMEMBERED_TIMES = 33  # From which a value's own period is judged.
+REMEMBERED_MESSAGES = 256  # Of each topic, to know their copies by.
 
 
 class Field:
@@ -20,18 +21,28 @@ class Field:
         self._path, self._limit = path, limit
         self._values: dict[str | int, float] = {}
         self._times: dict[str | int, deque[int]] = {}
+        self._sent: dict[str | int, int] = {}
         self._is_list = False
         self.word: str | None = None
 
-    def hear(self, message: Any, now: int) -> None:
+    def hear(self, message: Any, now: int, sent: int = 0, only_if_newer: bool = False) -> None:
+        """Take the field from `message`, which was received at `now` and published at `sent`.
+
+        With `only_if_newer`, a value that was published at `sent` or later is kept.
+        """
         cell = read_field(message, self._path)
         if isinstance(cell, str):
-            self.word, fresh = cell, dict[str | int, float]({0: 0.0})
+            fresh = dict[str | int, float]({0: 0.0})
         else:
             self._is_list |= cell.is_list
             fresh = dict(zip(cell.joints or range(len(cell.numbers)), cell.numbers, strict=False))
-        self._values |= fresh
-        for part in fresh:
+        for part, value in fresh.items():
+            if only_if_newer and sent <= self._sent.get(part, 0):
+                continue
+            if isinstance(cell, str):
+                self.word = cell
+            self._values[part] = value
+            self._sent[part] = sent
             times = self._times.setdefault(part, deque(maxlen=REMEMBERED_TIMES))
             if times and now < times[-1]:  # A simulator's clock was reset.
                 times.clear()
@@ -60,10 +71,29 @@ class Senses:
     def __init__(self, given: Map) -> None:
         self._given = given
         self._topics: dict[str, dict[str, Field]] = {}
+        self._recent: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=REMEMBERED_MESSAGES))
         self.fields: dict[str, Field] = {}
         self.wanted: set[str] | None = None  # Until it is known, every field is.
 
-    def hear(self, topic: str, message: Any, now: int) -> None:
+    def hear(
+        self, topic: str, message: Any, now: int, sent: int = 0, is_latched: bool = False
+    ) -> None:
+        """Take the values of a message, unless it is a copy or an outdated latched one.
+
+        Args:
+            topic: The topic's name in the map.
+            message: The ROS message.
+            now: When it was received, in nanoseconds on the node's clock.
+            sent: When it was published, on its publisher's clock; 0 if that is unknown.
+            is_latched: Whether a transient-local subscription got it, so that it may be old.
+        """
+        recent = self._recent[topic]
+        is_copy = sent in recent
+        # A live message is never judged by its time, since its publisher's clock may be behind.
+        only_if_newer = bool(sent) and (is_copy or is_latched)
+        if not is_copy and (not is_latched or sent > max(recent, default=0)):
+            recent.append(sent)
+
         if self.wanted is None or topic not in self._topics:
             known = self._topics.setdefault(topic, {})
             for name, path in signals_in(topic, message).items():
@@ -72,4 +102,4 @@ class Senses:
                     known[name] = self.fields[name] = Field(path, stale_limit(self._given, name))
         for name, field in self._topics[topic].items():
             if self.wanted is None or name in self.wanted:
-                field.hear(message, now)
+                field.hear(message, now, sent, only_if_newer)
