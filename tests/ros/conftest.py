@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import background, eventually
+from tests.ros.cart import FLAG, MANIFEST, MAP, NUMBER
+from tests.support import Server, background, eventually, mirror_bundle
 
 ROS = Path(sys.prefix) / "ros/bin"
 # Test files that run side by side must not hear each other.
@@ -47,9 +48,9 @@ class Ros:
     def python(self, code):
         return self.start(ROS / "python", "-c", code, stdout=subprocess.PIPE).communicate()[0]
 
-    def node(self, server, *arguments, **options):
+    def node(self, server, *arguments, under=(), **options):
         own = ("--map=map.toml", f"--server={server.address}", "--robot-id=r")
-        return self.start(ROS / "fawac", "ros", *own, *arguments, **options)
+        return self.start(*under, ROS / "fawac", "ros", *own, *arguments, **options)
 
     def next(self, topic, fits=bool):
         """The first message from now on that fits."""
@@ -77,3 +78,20 @@ def ros(tmp_path):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ROS 2: make setup-ros")
     with contextlib.ExitStack() as stack:
         yield Ros(stack, tmp_path)
+
+
+@pytest.fixture(scope="module")
+def cart_server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cart")
+    with Server(folder, mirror_bundle(folder / "cart", **MANIFEST)) as server:
+        yield server
+
+
+@pytest.fixture
+def cart(ros, cart_server, tmp_path):
+    """A server whose policy drives at 1 / (x + 1), and a latched value for each of its signals."""
+    (tmp_path / "map.toml").write_text(MAP)
+    for topic in ("/x", "/v", "/n"):
+        ros("latch", topic, NUMBER, {"data": 0.0})
+    ros("latch", "/stop", FLAG, {"data": False})
+    return cart_server

@@ -1,37 +1,6 @@
 """The node among publishers and subscribers of every QoS, and with its topics remapped."""
 
-import pytest
-
-from tests.support import mirror_bundle
-
-OK, WARN, ERROR = range(3)
-NUMBER, FLAG, TWIST = "std_msgs/Float64", "std_msgs/Bool", "geometry_msgs/Twist"
-MAP = """
-observation = ["/x.data", "/v.data", "/n.data"]
-action = ["/cmd_vel.linear.x"]
-reward = "`cmd_vel.linear.x`"
-cost = "0"
-terminal = "/stop.data"
-stale_seconds."*" = inf
-"""
-
-
-@pytest.fixture
-def cart(ros, serve, tmp_path):
-    """A server whose policy drives at 1 / (x + 1), and a latched value for each of its signals."""
-    (tmp_path / "map.toml").write_text(MAP)
-    for topic in ("/x", "/v", "/n"):
-        ros("latch", topic, NUMBER, {"data": 0.0})
-    ros("latch", "/stop", FLAG, {"data": False})
-    names = {
-        "observation_names": ["/x.data", "/v.data", "/n.data"],
-        "action_names": ["/cmd_vel.linear.x"],
-    }
-    return serve(mirror_bundle(tmp_path / "cart", step_seconds=0.1, episode_steps=9999, **names))
-
-
-def drives_at(speed):
-    return lambda message: message["linear"]["x"] == speed
+from tests.ros.cart import ERROR, FLAG, NUMBER, TWIST, WARN, drives_at
 
 
 def test_a_publisher_is_heard_whatever_its_qos_and_however_late(ros, cart):

@@ -1,14 +1,15 @@
 """The node's status on /diagnostics."""
 
 import math
+import time
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
-from fawac.data.signals import SECOND
 from fawac_client.ros.controller import ERROR, Status
 
 REPEAT_SECONDS = 0.5  # A status that changes goes at once.
+LOG_SECONDS = 1.0  # The least time between two errors in the log.
 FLAGS = ("feasible", "out_of_distribution", "shielded")
 SHOWN = ("source", "policy", "policy_version", "cost_value", "kappa", "risk")
 
@@ -17,16 +18,26 @@ class Diagnostics:
     def __init__(self, node: Any, robot_id: str) -> None:
         self._node, self._robot_id = node, robot_id
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._last, self._at = Status(-1, ""), -math.inf
+        self._last = Status(-1, "")
+        self._published_at = -math.inf
+        self._logged = ""
+        self._logged_at = -math.inf
 
     def report(self, status: Status) -> None:
-        now, (level, text, decision) = self._node.get_clock().now(), status
-        is_new = status[:2] != self._last[:2]
-        if not is_new and abs(now.nanoseconds - self._at) < REPEAT_SECONDS * SECOND:
+        level, text, decision = status
+        now = time.monotonic()  # The node's own clock may be a simulator's, and stand still.
+        if status[:2] == self._last[:2] and now - self._published_at < REPEAT_SECONDS:
             return
-        if is_new and level == ERROR:
-            self._node.get_logger().error(text, throttle_duration_sec=1)
-        self._last, self._at = status, now.nanoseconds
+        self._last = status
+        self._published_at = now
+
+        if level != ERROR:
+            self._logged = ""
+        elif text != self._logged and now - self._logged_at >= LOG_SECONDS:
+            self._node.get_logger().error(text)
+            self._logged = text
+            self._logged_at = now
+
         values = {name: str(bool(decision and getattr(decision, name))) for name in FLAGS}
         if decision:
             values |= {name: str(getattr(decision, name)) for name in SHOWN}
@@ -39,5 +50,5 @@ class Diagnostics:
             values=[KeyValue(key=key, value=value) for key, value in values.items()],
         )
         message = DiagnosticArray(status=[entry])
-        message.header.stamp = now.to_msg()
+        message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import rclpy
+from rclpy.clock import Clock, ClockType
 from rclpy.signals import SignalHandlerOptions
 
 from fawac.data.mapping.file import Map
@@ -17,6 +18,7 @@ from fawac.errors import ConfigError, NotFoundError
 from fawac.names import Names, in_order, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
+from fawac_client.ros.clock import ClockWatchdog
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.courier import Courier
 from fawac_client.ros.diagnostics import Diagnostics
@@ -26,6 +28,8 @@ from fawac_client.ros.topics import Topics
 
 DISCOVERY_SECONDS = 0.25
 SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.
+# Like SIGINT and SIGTERM, these end a process that does not handle them.
+OTHER_STOP_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGPWR")
 PLACE = re.compile(r"\.(positions?|pose|orientation)\b")
 
 
@@ -37,10 +41,8 @@ def run_node(
     fallback: Mapping[str, float],
     ros_arguments: Sequence[str] = (),
 ) -> None:
-    """Until SIGINT or SIGTERM. `options` are a client's."""
-    stopping = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
+    """Until a signal stops it. `options` are a client's."""
+    stopping = _stop_on_signals()
     try:
         # Its own handlers would shut it down before the fallback could be sent.
         rclpy.init(args=list(ros_arguments), signal_handler_options=SignalHandlerOptions.NO)
@@ -68,6 +70,19 @@ def run_node(
         rclpy.shutdown()
 
 
+def _stop_on_signals() -> threading.Event:
+    stopping = threading.Event()
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    for name in OTHER_STOP_SIGNALS:
+        number = getattr(signal, name, None)
+        # One that is ignored, as SIGHUP is under nohup, stays so.
+        if number and signal.getsignal(number) == signal.SIG_DFL:
+            numbers.append(number)
+    for number in numbers:
+        signal.signal(number, lambda *_: stopping.set())
+    return stopping
+
+
 def _spin(
     node: Any,
     controller: Controller,
@@ -85,7 +100,14 @@ def _spin(
             status = controller.step(now, partial(topics.send, now=now))
         diagnostics.report(status.with_warnings(topics.warnings))
 
-    node.create_timer(DISCOVERY_SECONDS, topics.discover)
+    def watch() -> None:
+        topics.discover()
+        if problem := watchdog.check():
+            topics.send(controller.fallback, node.get_clock().now().nanoseconds)
+            diagnostics.report(Status(ERROR, problem))
+
+    watchdog = ClockWatchdog(node.get_clock())
+    node.create_timer(DISCOVERY_SECONDS, watch, clock=Clock(clock_type=ClockType.STEADY_TIME))
     node.create_timer(seconds, step)
     executor = TimestampExecutor()
     executor.add_node(node)
@@ -95,6 +117,7 @@ def _spin(
     finally:
         topics.send(controller.fallback, node.get_clock().now().nanoseconds)
         diagnostics.report(Status(ERROR, "The node has stopped."))
+        topics.flush()
         controller.end_episode()
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rclpy.duration import Infinite
+from rclpy.duration import Duration, Infinite
 from rclpy.qos import LivelinessPolicy, QoSCompatibility, QoSProfile, qos_check_compatible
 
 from fawac_client.ros.commands import message_class
@@ -16,6 +16,7 @@ QOS = QoSProfile(
     liveliness=LivelinessPolicy.AUTOMATIC,
     liveliness_lease_duration=Infinite,
 )
+FLUSH_SECONDS = 1
 
 
 class CommandPublisher:
@@ -44,6 +45,10 @@ class CommandPublisher:
     def publish(self, message: Any) -> None:
         """Publish `message`, which must be of the topic's type."""
         self._publisher.publish(message)
+
+    def flush(self) -> None:
+        """Wait, for a second at most, until each reliable subscriber has the last message."""
+        self._publisher.wait_for_all_acked(Duration(seconds=FLUSH_SECONDS))
 
     def mismatches(self) -> list[str]:
         """Return a sentence for each subscriber that cannot receive the topic, with the cause."""

@@ -45,6 +45,11 @@ class Topics:
             publisher.publish(message)
             self._senses.hear(topic, message, now)
 
+    def flush(self) -> None:
+        """Wait briefly until the last commands have arrived, before the node is destroyed."""
+        for publisher in self._publishers.values():
+            publisher.flush()
+
     def _discover_commands(self) -> list[str]:
         node = self._node
         for topic in self._commands.keys() - self._publishers.keys():
