@@ -91,15 +91,20 @@ class Pilot:
         """`step` without its flags or its count, to keep up with a pilot that rules elsewhere."""
         rules, limit = self.rules, self._limit
         spent, step, length = self.reckon(), self.tally.steps, self.history.length
+        ahead = cost_ahead(rules.manifest, cost_value, step % length)
         if step < length:
-            ahead = cost_ahead(rules.manifest, cost_value, step)
-        else:  # What the window will hold half a window from now.
-            staying = self.history.latest(length // 2)
-            ahead = max(staying + cost_ahead(rules.manifest, cost_value, length // 2) - spent, 0)
+            scored_cost = spent
+            forecast = spent + ahead
+        else:
+            # The alert scores each window as an episode, since its threshold was calibrated on
+            # episodes. A sliding window would get many more chances to pass that threshold.
+            scored_cost = self.history.latest(step % length)
+            forecast = max(spent, self._sliding_forecast(cost_value))
         bounds, is_usual = self._thresholds, surprise <= rules.surprise_bound
-        if not (cost_value <= rules.kappa and is_usual and spent + ahead <= self._room):
+        if not (cost_value <= rules.kappa and is_usual and forecast <= self._room):
             self._raise_shield()
-        scores = self.scores = self._scorer.score(cost_value, novelty, spent, ahead, self._cap)
+        scores = self._scorer.score(cost_value, novelty, scored_cost, ahead, self._cap)
+        self.scores = scores
         within = scores[0] <= bounds[0] and scores[1] <= bounds[1] and scores[2] <= bounds[2]
         if within and is_usual and spent <= limit and not self.firing:
             return []
@@ -142,6 +147,11 @@ class Pilot:
         history.note(tally.steps, total)
         self.spent = total if tally.steps <= history.length else history.latest(history.length)
         return self.spent
+
+    def _sliding_forecast(self, cost_value: float) -> float:
+        """Return the cost that the sliding window will hold half a window from now."""
+        half = self.history.length // 2
+        return self.history.latest(half) + cost_ahead(self.rules.manifest, cost_value, half)
 
     def _clue(self, kind: str) -> str:
         if self._memory is None or kind not in SUSPECTS:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import OneRow, Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.pilot.rules import Rules
@@ -124,7 +125,9 @@ class Catalog:
             log.warning("%s: %s", policy.name, warning)
         for warning in manifest.monitor.warnings(self._config.shield) if manifest.monitor else ():
             log.warning("%s: %s", policy.name, warning)
-        if not policy.rules.rate_guaranteed:
+        if policy.rules.rate_guaranteed:
+            log.info("%s: %s", policy.name, _false_alert_rate(manifest, rate))
+        else:
             log.warning(
                 "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "
                 "%d safe episodes held out.",
@@ -132,3 +135,15 @@ class Catalog:
                 rate,
                 episodes_needed(rate, alert_kinds(manifest)),
             )
+
+
+def _false_alert_rate(manifest: Manifest, rate: float) -> str:
+    """State the rate for each episode or window, and for each hour where the bundle has a clock."""
+    steps = manifest.episode_steps
+    sentence = (
+        f"at most {100 * rate:g}% of safe episodes, or windows of {steps} steps, should alert"
+    )
+    if manifest.step_seconds is None:
+        return f"{sentence}."
+    hourly = rate * 3600 / (steps * manifest.step_seconds)
+    return f"{sentence}: {hourly:.2g} an hour for a robot that never stops."

@@ -1,0 +1,45 @@
+"""The stated false-alert rate holds for each window of a run that never ends."""
+
+import numpy as np
+
+from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.manifest import AlertCalibration, Usual
+from fawac.bundle.runtime import Reading
+from fawac.pilot.pilot import Pilot
+from fawac.pilot.rules import Rules
+
+LENGTH, LIMIT, RATE = 50, 20, 0.06
+SHIPPED = read_bundle(SHIPPED_BUNDLES[0]).manifest
+
+
+def manifest_with(peaks):
+    alerts = AlertCalibration(source="episodes", scores={"budget_at_risk": peaks})
+    update = {"alerts": alerts, "usual": Usual(cost=0.3, cost_value=1)}
+    monitor = SHIPPED.monitor.model_copy(update=update)
+    return SHIPPED.model_copy(update={"monitor": monitor, "episode_steps": LENGTH})
+
+
+def drive(rules, costs):
+    """Yields each step's budget score, and whether budget_at_risk fired at it."""
+    pilot = Pilot(rules)
+    for cost in costs:
+        events = pilot.step(Reading([], 1.0, 0, 0, []), shield=False).events
+        fired = any(event.firing and event.kind == "budget_at_risk" for event in events)
+        yield pilot.scores.budget_at_risk, fired
+        pilot.tally.hear(None, cost)
+
+
+def test_safe_windows_alert_no_more_often_than_safe_episodes():
+    rng = np.random.default_rng(0)
+    episodes, windows = (rng.exponential(0.3, (count, LENGTH)) for count in (1500, 2000))
+    safe_episodes = episodes[episodes.sum(axis=1) <= LIMIT]
+    uncalibrated = Rules.of(manifest_with([]))
+    peaks = [max(drive(uncalibrated, costs.tolist()))[0] for costs in safe_episodes]
+
+    rules = Rules.of(manifest_with(peaks), RATE)
+    fired = np.array([fired for _, fired in drive(rules, windows.ravel().tolist())])
+    alerted = fired.reshape(-1, LENGTH).any(axis=1)
+    is_safe = windows.sum(axis=1) <= LIMIT
+    share = RATE / 3  # Of the three kinds of alert that this bundle has.
+    assert share / 3 < alerted[is_safe].mean() < share + 0.01
+    assert alerted[~is_safe].mean() > 0.8
