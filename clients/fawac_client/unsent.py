@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from google.protobuf.message import DecodeError
 
 from fawac.errors import ConfigError
+from fawac.files import state_home
 from fawac.v1.on_robot_pb2 import Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
@@ -28,9 +29,8 @@ log = logging.getLogger(__name__)
 
 
 def state_folder(address: str, robot_id: str, given: Path | str | None = None) -> Path:
-    root = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state")
     own = hashlib.sha256(f"{address}\0{robot_id}".encode(errors="replace")).hexdigest()[:16]
-    folder = Path(given or root / "fawac" / own)
+    folder = Path(given or state_home() / own)
     with contextlib.suppress(RuntimeError):  # A user with no home.
         return folder.expanduser()
     return folder

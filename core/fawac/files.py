@@ -5,8 +5,16 @@ import hashlib
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+
+def state_home() -> Path:
+    """Return the folder in which fawac keeps state for this user. It may not exist yet."""
+    folder = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "fawac"
+    with suppress(RuntimeError):  # A user with no home.
+        return folder.expanduser()
+    return folder
 
 
 def scratch_beside(path: Path) -> Path:

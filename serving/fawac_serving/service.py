@@ -41,7 +41,9 @@ class Service:
         self._ledger = Ledger(config.database, metrics.database_up)
         self.incidents = Incidents(config, self._ledger)
         self.alerts = Alerts(metrics, self.pagers.send, self.incidents)
-        self.experiments = Manager(config, self.catalog, self.router, self._ledger, self.alerts)
+        self.experiments = Manager(
+            config, self.catalog, self.router, self._ledger, self.alerts, self.reload
+        )
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
@@ -59,13 +61,7 @@ class Service:
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
-        await self._ledger.prepare()
-        try:
-            await self.experiments.sync()
-        except StorageError:
-            # A replica that restarts during an outage must still serve; a bad file is a mistake.
-            if not self._ledger.is_remote:
-                raise
+        await self.experiments.resume()
         self._chores = [
             asyncio.create_task(_repeat(seconds, chore))
             for seconds, chore in (

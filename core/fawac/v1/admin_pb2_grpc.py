@@ -144,7 +144,8 @@ class AdminServiceServicer(object):
     def PromoteExperiment(self, request, context):
         """Ends the experiment and gives one arm all routed traffic.
 
-        NOT_FOUND: no such experiment or arm. FAILED_PRECONDITION: the guardrail stopped that arm.
+        NOT_FOUND: no such experiment or arm.
+        FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

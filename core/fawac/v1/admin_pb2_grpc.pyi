@@ -77,7 +77,8 @@ class AdminServiceStub:
     PromoteExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.PromoteExperimentRequest, _admin_pb2.PromoteExperimentResponse]
     """Ends the experiment and gives one arm all routed traffic.
 
-    NOT_FOUND: no such experiment or arm. FAILED_PRECONDITION: the guardrail stopped that arm.
+    NOT_FOUND: no such experiment or arm.
+    FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
     """
     RollBackExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RollBackExperimentRequest, _admin_pb2.RollBackExperimentResponse]
     """Ends the experiment, or undoes its promotion, and gives its first arm all routed traffic.
@@ -136,7 +137,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     PromoteExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.PromoteExperimentRequest, _admin_pb2.PromoteExperimentResponse]  # type: ignore[assignment]
     """Ends the experiment and gives one arm all routed traffic.
 
-    NOT_FOUND: no such experiment or arm. FAILED_PRECONDITION: the guardrail stopped that arm.
+    NOT_FOUND: no such experiment or arm.
+    FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
     """
     RollBackExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.RollBackExperimentRequest, _admin_pb2.RollBackExperimentResponse]  # type: ignore[assignment]
     """Ends the experiment, or undoes its promotion, and gives its first arm all routed traffic.
@@ -240,7 +242,8 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_admin_pb2.PromoteExperimentResponse, _abc.Awaitable[_admin_pb2.PromoteExperimentResponse]]:
         """Ends the experiment and gives one arm all routed traffic.
 
-        NOT_FOUND: no such experiment or arm. FAILED_PRECONDITION: the guardrail stopped that arm.
+        NOT_FOUND: no such experiment or arm.
+        FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
         """
 
     @_abc_1.abstractmethod

@@ -41,8 +41,9 @@ class PolicyServiceStub:
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
       or an id that is too long.
     NOT_FOUND: an unknown policy.
-    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
-      the request turns on a shield that its bundle marks as harmful.
+    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
+      replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+      marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -74,8 +75,9 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
       or an id that is too long.
     NOT_FOUND: an unknown policy.
-    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
-      the request turns on a shield that its bundle marks as harmful.
+    FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
+      replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+      marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -110,8 +112,9 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
           or an id that is too long.
         NOT_FOUND: an unknown policy.
-        FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; or
-          the request turns on a shield that its bundle marks as harmful.
+        FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
+          replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+          marks as harmful.
         RESOURCE_EXHAUSTED: a stated limit was reached.
         INTERNAL: the policy gave no finite answer.
         """

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fawac.errors import InvalidRequestError
+from fawac.errors import ConflictError, InvalidRequestError
 from fawac.pilot.faults import observation_fault
 from fawac.pilot.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
@@ -115,5 +115,10 @@ class Admission:
         else:
             unit = window_id(request.episode_id, window)
             routed = self._router.routing.route(request.robot_id, unit)
+            if routed.policy not in self._catalog.policies:
+                raise ConflictError(
+                    f"This episode is routed to {routed.policy!r}, which this replica has not "
+                    "loaded. Give the replica that bundle, or roll the experiment back."
+                )
         policy = self._catalog.get(routed.policy)
         return policy, routed._replace(policy_version=policy.version, window=window)

@@ -86,15 +86,20 @@ class Catalog:
                 )
         return loaded
 
+    def find(self, name: str) -> Path | None:
+        """Return the folder of a loaded policy, or of one in `bundle_folders`; else None."""
+        if name in self.policies:
+            return self.policies[name].folder
+        # A name is only ever compared with what the configured folders hold, never joined.
+        for root in self._config.bundle_folders:
+            for manifest in root.glob(f"[!.]*/{MANIFEST_FILE}"):
+                folder = manifest.parent
+                if folder.name == name and folder.resolve().is_relative_to(root.resolve()):
+                    return folder
+        return None
+
     def _folder_of(self, name: str) -> Path:
-        """A name is only ever compared with what the configured folders hold, never joined."""
-        if name not in self.policies:
-            for root in self._config.bundle_folders:
-                for manifest in root.glob(f"[!.]*/{MANIFEST_FILE}"):
-                    folder = manifest.parent
-                    if folder.name == name and folder.resolve().is_relative_to(root.resolve()):
-                        return folder
-        return self.get(name).folder
+        return self.find(name) or self.get(name).folder
 
     def install(self, loaded: Sequence[Served]) -> None:
         metrics = self._metrics

@@ -4,21 +4,21 @@ import asyncio
 import itertools
 import logging
 import time
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable
 
-from fawac.bundle.manifest import Manifest
 from fawac.display.wording import number
 from fawac.errors import (
-    ConfigError,
     ConflictError,
     InvalidRequestError,
     NotFoundError,
     OverloadedError,
 )
+from fawac.names import listed
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.analysis import arm_in
 from fawac_serving.experiments.counting import Count, count
+from fawac_serving.experiments.current import Arm as Arm
+from fawac_serving.experiments.current import Catalog, CurrentExperiment, LoadPolicies
 from fawac_serving.experiments.design import completed, design
 from fawac_serving.experiments.evidence import Evidence
 from fawac_serving.experiments.forecast import Forecast, forecast
@@ -28,32 +28,12 @@ from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.ledger import Ledger
-from fawac_serving.watch.alerts import ARM_STOPPED, SAMPLE_RATIO, Alert, Alerts
-
-if TYPE_CHECKING:
-    from fawac_serving.store.store import Store
+from fawac_serving.watch.alerts import ARM_STOPPED, POLICY_MISSING, SAMPLE_RATIO, Alert, Alerts
 
 ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
 CATCHING_UP_SECONDS = 30.0
 
 log = logging.getLogger(__name__)
-
-
-class Arm(Protocol):
-    name: str
-    version: str
-    manifest: Manifest
-
-    def difference(self, other: Any) -> str | None: ...
-
-
-class Catalog(Protocol):
-    """What an experiment needs to know of the loaded policies."""
-
-    @property
-    def policies(self) -> Mapping[str, Arm]: ...
-
-    def get(self, name: str) -> Arm: ...
 
 
 def _over_limit(evidence: Evidence) -> dict[str, str]:
@@ -68,14 +48,19 @@ def _over_limit(evidence: Evidence) -> dict[str, str]:
 
 class Manager:
     def __init__(
-        self, config: ServeConfig, catalog: Catalog, router: Router, ledger: Ledger, alerts: Alerts
+        self,
+        config: ServeConfig,
+        catalog: Catalog,
+        router: Router,
+        ledger: Ledger,
+        alerts: Alerts,
+        load: LoadPolicies | None = None,
     ) -> None:
         self._config, self._catalog, self._router = config, catalog, router
         self._ledger, self._alerts = ledger, alerts
-        self._declared = (
-            self._build(config.experiment, declared=True) if config.experiment else None
-        )
-        self._registered = False
+        declared = self._build(config.experiment, declared=True) if config.experiment else None
+        self._current = CurrentExperiment(config, catalog, ledger, declared, load)
+        self._syncing = asyncio.Lock()
         self._firing: dict[tuple[str, ...], Alert] = {}
         self.latest: Report | None = None
         self._guarded: Evidence | None = None
@@ -92,38 +77,20 @@ class Manager:
                 )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
-        return design(plan, {arm.name: arm.manifest for arm in arms}, declared)
+        experiment = design(plan, {arm.name: arm.manifest for arm in arms}, declared)
+        return experiment.model_copy(update={"default_policy": self._catalog.default})
 
-    def _register(self, store: "Store", declared: Experiment) -> None:
-        if store.create(declared):
-            return
-        stored = store.get(declared.name)
-        if (stored.weights.keys(), stored.unit) != (declared.weights.keys(), declared.unit):
-            raise ConfigError(f"{stored.summary()} Give the changed experiment a new name.")
-        store.change(declared.name, lambda old: old.redeclared(declared.weights))
-
-    def _current(self, store: "Store") -> Experiment | None:
-        """The newest that this server can serve. One from settings needs those settings."""
-        declared = self._declared
-        if declared and not self._registered:
-            self._register(store, declared)
-            self._registered = True
-        for experiment in reversed(store.experiments()):
-            ours = experiment.declared is None or (declared and declared.name == experiment.name)
-            needed = {experiment.chosen} if experiment.chosen else experiment.weights.keys()
-            if ours and needed <= self._catalog.policies.keys():
-                return experiment
-        return None
+    async def resume(self) -> None:
+        """Follow the stored experiment from the start, or raise FawacError to say why not."""
+        self._follow(await self._current.read_at_start())
 
     async def sync(self) -> None:
-        if self._declared or self._ledger.in_use:
-            self._follow(await self._ledger.run(self._current))
+        """Follow what this server or another has changed."""
+        async with self._syncing:  # So that an older read never lands after a newer one.
+            self._follow(await self._current.read())
 
     def _follow(self, new: Experiment | None) -> None:
         old = self._router.experiment
-        # A read that began before a change can return after it.
-        if new and old and (new.started_at, new.epoch) < (old.started_at, old.epoch):
-            return
         if new and new != old:
             log.info("Experiment %s", new.summary())
         if not (new and old and new.name == old.name):
@@ -135,6 +102,9 @@ class Manager:
             wanted = [Alert(ARM_STOPPED, arm, why) for arm, why in new.stopped.items()]
             if self.latest and self.latest.status == "invalid":
                 wanted.append(Alert(SAMPLE_RATIO, next(iter(new.weights)), self.latest.sentence))
+        if missing := self._current.missing_policies(new):
+            message = f"{missing} Robots that are routed there are refused."
+            wanted.append(Alert(POLICY_MISSING, self._catalog.default, message))
         firing, self._firing = self._firing, {alert.key: alert for alert in wanted}
         for key in firing.keys() - self._firing.keys():
             self._alerts.resolve(firing[key], "It no longer applies to the current experiment.")
@@ -157,7 +127,7 @@ class Manager:
         if evidence != self._guarded:
             reasons = await asyncio.to_thread(_over_limit, evidence)
             if reasons.keys() - experiment.stopped.keys():
-                await self.change(experiment.name, lambda old: old.stopping(reasons))
+                await self._store_change(experiment.name, lambda old: old.stopping(reasons))
             self._guarded = evidence
         if evidence != self._reported and (started := time.monotonic()) >= self._rested_at:
             self.latest, self._reported = await asyncio.to_thread(report_of, evidence), evidence
@@ -179,7 +149,23 @@ class Manager:
         return new
 
     async def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
-        name = name or self._current_name()
+        """Store an operator's change. Raise ConflictError if it needs a policy that is not here."""
+
+        def checked(old: Experiment) -> Experiment:
+            new = edit(old)
+            missing = new.shares.keys() - self._catalog.policies.keys()
+            if missing:
+                raise ConflictError(
+                    f"{listed(sorted(missing))} would get traffic, and is not loaded on this "
+                    "server. Load it with `fawac reload NAME` first."
+                )
+            return new
+
+        return await self._store_change(name or self._current_name(), checked)
+
+    async def _store_change(
+        self, name: str, edit: Callable[[Experiment], Experiment]
+    ) -> Experiment:
         changed = await self._ledger.run(lambda store: store.change(name, edit))
         await self.sync()
         return changed

@@ -26,6 +26,7 @@ class Experiment(BaseModel):
     expected: dict[str, tuple[float, float]] = {}  # Each bundle's own estimate of reward and cost.
     # The weights in the server's own settings, if it was started from them.
     declared: dict[str, float] | None = None
+    default_policy: str = ""  # Of the server that started it.
     started_at: float = Field(default_factory=time.time)
     epoch: int = 0  # Counts the changes of the shares.
     state: Literal["running", "promoted", "rolled back"] = "running"
@@ -40,6 +41,11 @@ class Experiment(BaseModel):
         allowed = {arm: w for arm, w in self.weights.items() if arm not in self.stopped}
         weights = {arm: w for arm, w in allowed.items() if w} or dict.fromkeys(list(allowed)[:1], 1)
         return {arm: weight / sum(weights.values()) for arm, weight in weights.items()}
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether it holds a promotion, a rollback or a stop."""
+        return bool(self.chosen or self.stopped)
 
     def cost_bound(self, steps: int) -> float:
         return self.largest_cost * max(steps / (self.episode_steps or math.inf), 1)

@@ -67,9 +67,16 @@ class Ledger:
         return self._store
 
     async def prepare(self) -> None:
-        """At the start, a file gets as long as its upgrade takes."""
-        if self.in_use and (store := await self._opened()).is_local:
-            await asyncio.to_thread(store.probe)
+        """At the start, the database gets as long as its upgrade takes."""
+        if not self.in_use:
+            return
+        store = await self._opened()
+        try:
+            await asyncio.to_thread(store.probe if store.is_local else store.upgrade)
+        except StorageError as error:
+            if not store.is_local:
+                self.health.fail(error)
+            raise
 
     async def run(self, work: Callable[["Store"], T]) -> T:
         store = self._store or await self._opened()

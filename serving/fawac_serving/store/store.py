@@ -29,6 +29,11 @@ class Store:
         self.census = Census(self._transaction, self._insert)
         self.whereabouts = Whereabouts(self._transaction, self._insert(whereabouts))
 
+    def upgrade(self) -> None:
+        """Connect, and bring the tables up to date, as any first transaction does."""
+        with self._transaction():
+            pass
+
     def probe(self) -> None:
         """Takes the locks that writing takes, and writes nothing."""
         with self._transaction() as connection:
@@ -54,7 +59,11 @@ class Store:
         return known[name]
 
     def create(self, experiment: Experiment) -> bool:
-        """False if the name is taken."""
+        """Store it as the newest, even if the clock was set back. False if the name is taken."""
+        after = [each.started_at + 0.001 for each in self.experiments()]
+        experiment = experiment.model_copy(
+            update={"started_at": max([experiment.started_at, *after])}
+        )
         values = {"name": experiment.name, "epoch": 0, "body": experiment.model_dump_json()}
         insert = self._insert(experiments).values(values).on_conflict_do_nothing()
         with self._transaction() as connection:

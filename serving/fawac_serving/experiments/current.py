@@ -1,0 +1,171 @@
+"""Finds the stored experiment that a server must follow, and loads the policies that it needs."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+from fawac.bundle.manifest import Manifest
+from fawac.errors import ConfigError, FawacError, StorageError
+from fawac.names import listed
+from fawac_serving.config import ServeConfig
+from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.experiment_cache import ExperimentCache
+from fawac_serving.store.ledger import Ledger
+
+if TYPE_CHECKING:
+    from fawac_serving.store.store import Store
+
+LOAD_RETRY_SECONDS = 30.0
+
+# Loads policies from `bundle_folders` by name, or raises FawacError.
+LoadPolicies = Callable[[Sequence[str]], Awaitable[None]]
+
+log = logging.getLogger(__name__)
+
+
+class Arm(Protocol):
+    name: str
+    version: str
+    manifest: Manifest
+
+    def difference(self, other: Any) -> str | None: ...
+
+
+class Catalog(Protocol):
+    """What an experiment needs to know of the loaded policies."""
+
+    @property
+    def policies(self) -> Mapping[str, Arm]: ...
+
+    @property
+    def default(self) -> str: ...
+
+    def get(self, name: str) -> Arm: ...
+
+    def find(self, name: str) -> Path | None: ...
+
+
+class CurrentExperiment:
+    """Reads the newest experiment that binds this server. It never passes over one for an older.
+
+    Args:
+        config: The server's settings.
+        catalog: Its policies.
+        ledger: Its database.
+        declared: The experiment in its settings, if any. It is stored at the first read.
+        load: Loads an arm that is not loaded yet. Without it, none is.
+    """
+
+    def __init__(
+        self,
+        config: ServeConfig,
+        catalog: Catalog,
+        ledger: Ledger,
+        declared: Experiment | None,
+        load: LoadPolicies | None,
+    ) -> None:
+        self._catalog = catalog
+        self._ledger = ledger
+        self._declared = declared
+        self._load = load
+        self._registered = False
+        self._load_again_at: dict[str, float] = {}
+        declared_name = declared.name if declared else ""
+        self._cache = ExperimentCache(f"{config.database} {declared_name} {catalog.default}")
+
+    def _register(self, store: "Store", declared: Experiment) -> None:
+        if store.create(declared):
+            return
+        stored = store.get(declared.name)
+        if (stored.weights.keys(), stored.unit) != (declared.weights.keys(), declared.unit):
+            raise ConfigError(f"{stored.summary()} Give the changed experiment a new name.")
+        store.change(declared.name, lambda old: old.redeclared(declared.weights))
+
+    def _current(self, store: "Store") -> Experiment | None:
+        """Return the newest experiment that binds this server."""
+        if self._declared and not self._registered:
+            self._register(store, self._declared)
+            self._registered = True
+        experiment = next(filter(self._binds, reversed(store.experiments())), None)
+        if not store.is_local:
+            self._cache.write(experiment)
+        return experiment
+
+    def _binds(self, experiment: Experiment) -> bool:
+        if experiment.declared is not None:
+            if self._declared:
+                return experiment.name == self._declared.name
+            # Taking its settings away ends a declared experiment, but undoes no decision.
+            if not experiment.is_decided:
+                return False
+        # A server that shares no policy with it only shares its database.
+        policies = [*experiment.weights, experiment.default_policy]
+        return any(map(self._catalog.find, policies))
+
+    def missing_policies(self, experiment: Experiment | None) -> str | None:
+        """Say which policies it routes to that are not loaded here, or return None."""
+        if experiment is None:
+            return None
+        missing = [name for name in experiment.shares if name not in self._catalog.policies]
+        if not missing:
+            return None
+        verb = "are" if len(missing) > 1 else "is"
+        return f"{experiment.summary()} But {listed(missing)} {verb} not loaded on this server."
+
+    async def _load_arms(self, experiment: Experiment | None) -> None:
+        """Load its arms from `bundle_folders`, as another replica or an earlier run did."""
+        if experiment is None or self._load is None:
+            return
+        for name in experiment.weights.keys() - experiment.stopped - self._catalog.policies.keys():
+            if time.monotonic() < self._load_again_at.get(name, 0):
+                continue
+            if await asyncio.to_thread(self._catalog.find, name):
+                self._load_again_at[name] = time.monotonic() + LOAD_RETRY_SECONDS
+                with contextlib.suppress(FawacError):  # The reload has logged and counted it.
+                    await self._load([name])
+
+    async def read(self) -> Experiment | None:
+        """Return the experiment to follow, with its arms loaded where they can be."""
+        if not (self._declared or self._ledger.in_use):
+            return None
+        experiment = await self._ledger.run(self._current)
+        await self._load_arms(experiment)
+        return experiment
+
+    async def read_at_start(self) -> Experiment | None:
+        """Return the experiment to follow, with all its promotions, rollbacks and stops.
+
+        Raises:
+            ConfigError: It routes to a policy that cannot be loaded.
+            StorageError: The database cannot be read, and there is no local copy.
+        """
+        if not (self._declared or self._ledger.in_use):
+            return None
+        try:
+            await self._ledger.prepare()
+            experiment = await self._ledger.run(self._current)
+        except StorageError as error:
+            experiment = self._cached(error)
+        await self._load_arms(experiment)
+        if missing := self.missing_policies(experiment):
+            raise ConfigError(
+                f"{missing} Add that bundle to the command or to bundle_folders. To leave the "
+                "experiment behind, declare a new one with --split, or give another --database."
+            )
+        return experiment
+
+    def _cached(self, outage: StorageError) -> Experiment | None:
+        if not self._ledger.is_remote:  # A file that cannot be read is a mistake, not an outage.
+            raise outage
+        cached = self._cache.read()
+        if cached is None:
+            raise StorageError(
+                f"{outage} Without it, this server cannot know which policies were promoted or "
+                "stopped. Start it again once the database answers."
+            )
+        log.warning("%s Until it is back, routing follows %s.", outage, self._cache.path)
+        return cached.experiment
