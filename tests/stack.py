@@ -13,6 +13,13 @@ from pathlib import Path
 
 from tests.support import ROOT, background, eventually, fetch, free_port, http_server, program
 
+TOOLS = str(ROOT / ".venv/tools/bin")  # Where .ci/run installs what Debian does not have.
+
+
+def tool(name):
+    """Return the path of a program, preferring the one that .ci/run installed."""
+    return shutil.which(name, path=TOOLS) or program(name)
+
 
 def listens(address):
     host, port = address.split(":")
@@ -127,10 +134,12 @@ class RealAlertmanager:
     """Alertmanager with the shipped configuration, but for shorter waits and a local receiver.
 
     `url` is known before it starts. `notifications` holds each body sent to a pager or a tracker.
+    Of a deployment's `flags`, it takes those that set its URLs.
     """
 
-    def __init__(self, folder):
+    def __init__(self, folder, flags=()):
         self._folder = folder
+        self._flags = [flag for flag in flags if flag.startswith("--web.")]
         self.address = f"127.0.0.1:{free_port()}"
         self.url = f"http://{self.address}"
         self.notifications = []
@@ -142,6 +151,7 @@ class RealAlertmanager:
             "--storage.path=alertmanager",
             f"--web.listen-address={self.address}",
             "--cluster.listen-address=",
+            *self._flags,
         ]
         with contextlib.ExitStack() as stack:
             receiver = stack.enter_context(http_server(lambda each: self._receive(each)))
