@@ -16,6 +16,9 @@ spec:
       containers:
         - name: postgres
           image: postgres:15
+          # A replica holds up to 8. A rollout can have 30 new replicas, 1 more for its surge, and
+          # 30 old ones that are still terminating: 488 connections.
+          args: [-c, max_connections=500]
           env:
             - {name: POSTGRES_USER, value: fawac}
             - {name: PGDATA, value: /var/lib/postgresql/data/fawac}
@@ -27,7 +30,7 @@ spec:
           readinessProbe:
             exec: {command: [pg_isready, --username=fawac]}
           resources:
-            requests: {cpu: 500m, memory: 512Mi}
+            requests: {cpu: 500m, memory: 2Gi}
           volumeMounts:
             - {name: data, mountPath: /var/lib/postgresql/data}
   volumeClaimTemplates:
