@@ -11,10 +11,6 @@ spec:
   template:
     metadata:
       labels: {app: fawac}
-      annotations:
-        prometheus.io/scrape: "true"
-        prometheus.io/scheme: https
-        prometheus.io/port: "9464"
     spec:
       automountServiceAccountToken: false
       # Or Kubernetes would set FAWAC_* variables of its own for each service.
@@ -41,6 +37,10 @@ spec:
           env:
             - name: FAWAC_DATABASE
               value: postgresql://fawac@fawac-postgres/fawac
+            - name: FAWAC_ALERTMANAGER
+              value: http://fawac-alertmanager:9093
+            - name: FAWAC_PUBLIC_URL # The Service fawac-web as people reach it, for links in pages.
+              value: https://localhost:9464
             - name: PGPASSWORD
               valueFrom:
                 secretKeyRef: {name: fawac, key: postgres-password}
@@ -92,6 +92,16 @@ spec:
   ports:
     - {name: grpc, port: 50051, targetPort: grpc}
 ---
+# The live page and incidents. Apart, so that opening `fawac` to robots does not open /metrics.
+apiVersion: v1
+kind: Service
+metadata:
+  name: fawac-web
+spec:
+  selector: {app: fawac}
+  ports:
+    - {name: web, port: 9464, targetPort: web}
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -108,7 +118,7 @@ metadata:
 spec:
   scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: fawac}
   minReplicas: 2
-  maxReplicas: 30
+  maxReplicas: 30 # Raise max_connections in postgres.yaml with it.
   metrics:
     - type: Resource
       resource:
