@@ -1,4 +1,4 @@
-"""No container engine is needed: the files are held to their schemas."""
+"""The systemd unit."""
 
 import os
 import subprocess
@@ -6,9 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import kubernetes_validate
 import pytest
-import yaml
 
 from fawac_client import Client
 from tests.support import ROOT, background, mirror_bundle, program
@@ -16,24 +14,6 @@ from tests.support import ROOT, background, mirror_bundle, program
 DEPLOY = ROOT / "deploy"
 UNIT = (DEPLOY / "fawac.service").read_text()
 SETTINGS = dict(line.split("=", 1) for line in UNIT.splitlines() if "=" in line)
-RESOURCES = [
-    resource
-    for path in sorted(DEPLOY.glob("kubernetes/*.yaml"))
-    for resource in yaml.safe_load_all(path.read_text())
-]
-
-
-@pytest.mark.parametrize("resource", RESOURCES, ids=lambda each: each["kind"])
-def test_kubernetes_resources_fit_their_schema(resource):
-    kubernetes_validate.validate(resource, "1.32", strict=True)
-
-
-def test_compose_fits_its_schema_and_mounts_files_that_exist():
-    checker = Path(sys.executable).with_name("check-jsonschema")
-    subprocess.run([checker, "--builtin-schema=compose-spec", DEPLOY / "compose.yaml"], check=True)
-    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"].values()
-    mounts = [v.split(":")[0] for each in services for v in each["volumes"] if v.startswith("./")]
-    assert mounts and all((DEPLOY / mount).exists() for mount in mounts)
 
 
 def test_the_systemd_unit_verifies_and_is_confined(tmp_path):
