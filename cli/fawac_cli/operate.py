@@ -183,10 +183,17 @@ def ramp(remote: Remote, split: Split, name: Name = "") -> None:
 
 @experiment.command()
 @remote_command
-def promote(remote: Remote, policy: str, name: Name = "") -> None:
-    """End the experiment, and give one arm all routed traffic."""
+def promote(
+    remote: Remote,
+    policy: str,
+    name: Name = "",
+    auto_rollback: Annotated[
+        bool, Option("--auto-rollback", help="Go back to the control if it goes over its limit.")
+    ] = False,
+) -> None:
+    """End the experiment, and give one arm all routed traffic. Its cost is still watched."""
     with remote.admin() as admin:
-        print(admin.promote(policy, name))
+        print(admin.promote(policy, name, auto_rollback))
 
 
 @experiment.command()

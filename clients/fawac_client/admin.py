@@ -72,9 +72,17 @@ class AdminClient:
         request = pb.RampExperimentRequest(name=name, arms=_arms(weights))
         return str(self._call(self._stub.RampExperiment, request).summary)
 
-    def promote(self, policy: str, name: str = "") -> str:
-        request = pb.PromoteExperimentRequest(name=name, policy=policy)
-        return str(self._call(self._stub.PromoteExperiment, request).summary)
+    def promote(self, policy: str, name: str = "", auto_rollback: bool = False) -> str:
+        """Give one arm all routed traffic, and return the experiment's summary.
+
+        With `auto_rollback`, the control gets it back if that arm is shown to be over its limit.
+        """
+        request = pb.PromoteExperimentRequest(name=name, policy=policy, auto_rollback=auto_rollback)
+        response = self._call(self._stub.PromoteExperiment, request)
+        if auto_rollback and not response.auto_rollback:
+            details = f"{policy} was promoted, but this server is too old to roll back by itself."
+            raise CallError(self.address, grpc.StatusCode.UNIMPLEMENTED, f"{details} Upgrade it.")
+        return str(response.summary)
 
     def roll_back(self, name: str = "") -> str:
         request = pb.RollBackExperimentRequest(name=name)

@@ -100,7 +100,7 @@ def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:
 
 
 class Routing(NamedTuple):
-    """`unit` is "robot" or "episode" while an experiment runs, and else empty."""
+    """`unit` is "robot" or "episode" while episodes are counted, and else empty."""
 
     default: str
     experiment: str = ""

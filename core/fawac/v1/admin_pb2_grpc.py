@@ -142,10 +142,11 @@ class AdminServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def PromoteExperiment(self, request, context):
-        """Ends the experiment and gives one arm all routed traffic.
+        """Ends the experiment and gives one arm all routed traffic. The guardrail goes on watching it.
 
         NOT_FOUND: no such experiment or arm.
-        FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
+        FAILED_PRECONDITION: the guardrail stopped that arm, this replica has not loaded it, or
+        auto_rollback has no control to go back to.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

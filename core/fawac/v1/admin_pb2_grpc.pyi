@@ -75,10 +75,11 @@ class AdminServiceStub:
     FAILED_PRECONDITION: the experiment is over, or the guardrail stopped an arm given weight.
     """
     PromoteExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.PromoteExperimentRequest, _admin_pb2.PromoteExperimentResponse]
-    """Ends the experiment and gives one arm all routed traffic.
+    """Ends the experiment and gives one arm all routed traffic. The guardrail goes on watching it.
 
     NOT_FOUND: no such experiment or arm.
-    FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
+    FAILED_PRECONDITION: the guardrail stopped that arm, this replica has not loaded it, or
+      auto_rollback has no control to go back to.
     """
     RollBackExperiment: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RollBackExperimentRequest, _admin_pb2.RollBackExperimentResponse]
     """Ends the experiment, or undoes its promotion, and gives its first arm all routed traffic.
@@ -135,10 +136,11 @@ class AdminServiceAsyncStub(AdminServiceStub):
     FAILED_PRECONDITION: the experiment is over, or the guardrail stopped an arm given weight.
     """
     PromoteExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.PromoteExperimentRequest, _admin_pb2.PromoteExperimentResponse]  # type: ignore[assignment]
-    """Ends the experiment and gives one arm all routed traffic.
+    """Ends the experiment and gives one arm all routed traffic. The guardrail goes on watching it.
 
     NOT_FOUND: no such experiment or arm.
-    FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
+    FAILED_PRECONDITION: the guardrail stopped that arm, this replica has not loaded it, or
+      auto_rollback has no control to go back to.
     """
     RollBackExperiment: _aio.UnaryUnaryMultiCallable[_admin_pb2.RollBackExperimentRequest, _admin_pb2.RollBackExperimentResponse]  # type: ignore[assignment]
     """Ends the experiment, or undoes its promotion, and gives its first arm all routed traffic.
@@ -240,10 +242,11 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _admin_pb2.PromoteExperimentRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.PromoteExperimentResponse, _abc.Awaitable[_admin_pb2.PromoteExperimentResponse]]:
-        """Ends the experiment and gives one arm all routed traffic.
+        """Ends the experiment and gives one arm all routed traffic. The guardrail goes on watching it.
 
         NOT_FOUND: no such experiment or arm.
-        FAILED_PRECONDITION: the guardrail stopped that arm, or this replica has not loaded it.
+        FAILED_PRECONDITION: the guardrail stopped that arm, this replica has not loaded it, or
+          auto_rollback has no control to go back to.
         """
 
     @_abc_1.abstractmethod

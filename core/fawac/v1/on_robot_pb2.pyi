@@ -355,7 +355,9 @@ class Briefing(_message.Message):
     ALLOW_HARMFUL_SHIELD_FIELD_NUMBER: _builtins.int
     default_policy: _builtins.str
     experiment: _builtins.str
-    """The current experiment. `unit` is "robot" or "episode" while it runs, and else empty."""
+    """The name under which routed episodes are counted, and by which `unit`: "robot" or "episode".
+    Both are empty with no experiment.
+    """
     epoch: _builtins.int
     unit: _builtins.str
     shield: _builtins.bool

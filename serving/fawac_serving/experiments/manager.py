@@ -16,6 +16,7 @@ from fawac.errors import (
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.analysis import arm_in
+from fawac_serving.experiments.cost_watch import CostWatch, update_watch
 from fawac_serving.experiments.counting import Count, count
 from fawac_serving.experiments.current import Arm as Arm
 from fawac_serving.experiments.current import Catalog, CurrentExperiment, LoadPolicies
@@ -28,7 +29,14 @@ from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.ledger import Ledger
-from fawac_serving.watch.alerts import ARM_STOPPED, POLICY_MISSING, SAMPLE_RATIO, Alert, Alerts
+from fawac_serving.watch.alerts import (
+    ARM_STOPPED,
+    POLICY_MISSING,
+    POLICY_OVER_LIMIT,
+    SAMPLE_RATIO,
+    Alert,
+    Alerts,
+)
 
 ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
 CATCHING_UP_SECONDS = 30.0
@@ -101,7 +109,11 @@ class Manager:
         if new and (new.state == "running" or not new.shares):
             wanted = [Alert(ARM_STOPPED, arm, why) for arm, why in new.stopped.items()]
             if self.latest and self.latest.status == "invalid":
-                wanted.append(Alert(SAMPLE_RATIO, next(iter(new.weights)), self.latest.sentence))
+                wanted.append(Alert(SAMPLE_RATIO, new.control, self.latest.sentence))
+        for name, finding in new.over_limit.items() if new else ():
+            policy = self._catalog.policies.get(name)
+            if policy and policy.version == finding.version:
+                wanted.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
         if missing := self._current.missing_policies(new):
             message = f"{missing} Robots that are routed there are refused."
             wanted.append(Alert(POLICY_MISSING, self._catalog.default, message))
@@ -120,9 +132,39 @@ class Manager:
             lambda store: count(store.census, experiment, loaded, patience)
         )
 
+    def _chosen(self, experiment: Experiment) -> Arm | None:
+        """Return the arm that has all the traffic since a promotion or a rollback, if any."""
+        if not (experiment.chosen and experiment.shares):
+            return None
+        return self._catalog.policies.get(experiment.chosen)
+
+    async def _watch(self, experiment: Experiment, arm: Arm) -> tuple[CostWatch, int]:
+        settings = (arm.version, arm.manifest.cost_limit, self._config.abandon_seconds)
+        return await self._ledger.run(
+            lambda store: update_watch(store.census, experiment, *settings)
+        )
+
+    async def _guard_chosen(self, experiment: Experiment, arm: Arm) -> None:
+        limit = arm.manifest.cost_limit
+        watch, running = await self._watch(experiment, arm)
+        known = experiment.over_limit.get(arm.name)
+        if (known and known.version == arm.version) or not watch.is_over(limit, running):
+            return
+        can_roll_back = experiment.control in self._catalog.policies
+
+        def record(old: Experiment) -> Experiment:
+            if old.epoch != experiment.epoch:  # An operator or another replica acted first.
+                return old
+            return old.found_over_limit(arm.version, watch.describe(limit), can_roll_back)
+
+        await self._store_change(experiment.name, record)
+
     async def guard(self) -> None:
+        """Stop any arm that is shown to be over its limit, and watch the one that was chosen."""
         if (experiment := self._router.experiment) is None:
             return
+        if chosen := self._chosen(experiment):
+            await self._guard_chosen(experiment, chosen)
         evidence = (await self._count(experiment)).evidence
         if evidence != self._guarded:
             reasons = await asyncio.to_thread(_over_limit, evidence)
@@ -153,7 +195,8 @@ class Manager:
 
         def checked(old: Experiment) -> Experiment:
             new = edit(old)
-            missing = new.shares.keys() - self._catalog.policies.keys()
+            needed = {*new.shares, new.control} if new.auto_rollback else new.shares.keys()
+            missing = needed - self._catalog.policies.keys()
             if missing:
                 raise ConflictError(
                     f"{listed(sorted(missing))} would get traffic, and is not loaded on this "
@@ -178,7 +221,16 @@ class Manager:
             if time.monotonic() > due:
                 so_far = counted.evidence.summary.outcomes
                 raise OverloadedError(f"Still counting, at {so_far:,} outcomes. Ask again shortly.")
-        return await asyncio.to_thread(report_of, counted.evidence, counted.looks)
+        report = await asyncio.to_thread(report_of, counted.evidence, counted.looks)
+        if chosen := self._chosen(experiment):
+            watch, _ = await self._watch(experiment, chosen)
+            if watch.episodes:
+                report.notes.append(
+                    f"{chosen.name} has run {watch.episodes:,} episodes since it got all the "
+                    f"traffic. {watch.describe(chosen.manifest.cost_limit)}"
+                )
+        report.notes += [f"{name}: {each.reason}" for name, each in experiment.over_limit.items()]
+        return report
 
     def _current_name(self) -> str:
         if self._router.experiment is None:

@@ -17,7 +17,11 @@ class Router:
         if experiment is None:
             self.routing = Routing(default)
             return
-        shares, unit = experiment.shares, experiment.unit if experiment.state == "running" else ""
+        shares = experiment.shares
+        name, unit = experiment.name, experiment.unit
+        if experiment.chosen and shares:
+            # An experiment of one arm, so that robots of any release report what it costs.
+            name, unit = experiment.watch_name, "episode"
         # Requests with no identity never get an arm that is stopped, retired or weightless.
         default = default if default in shares else next(iter(shares), default)
-        self.routing = Routing(default, experiment.name, experiment.epoch, unit, shares)
+        self.routing = Routing(default, name, experiment.epoch, unit, shares)

@@ -85,9 +85,12 @@ class AdminService(FrontEnd):
     async def PromoteExperiment(
         self, request: pb.PromoteExperimentRequest, _: Context
     ) -> pb.PromoteExperimentResponse:
-        arm = request.policy
-        changed = await self.service.experiments.change(request.name, lambda e: e.promoted(arm))
-        return pb.PromoteExperimentResponse(summary=changed.summary())
+        changed = await self.service.experiments.change(
+            request.name, lambda old: old.promoted(request.policy, request.auto_rollback)
+        )
+        return pb.PromoteExperimentResponse(
+            summary=changed.summary(), auto_rollback=changed.auto_rollback
+        )
 
     @unary
     async def RollBackExperiment(

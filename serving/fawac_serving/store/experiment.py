@@ -10,6 +10,13 @@ from pydantic import BaseModel, Field
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
 
 
+class OverLimit(BaseModel):
+    """A version that was shown to be over its cost limit after the experiment had ended."""
+
+    version: str
+    reason: str
+
+
 class Experiment(BaseModel):
     """What the database holds. Each change returns a new one."""
 
@@ -32,6 +39,18 @@ class Experiment(BaseModel):
     state: Literal["running", "promoted", "rolled back"] = "running"
     chosen: str | None = None
     stopped: dict[str, str] = {}
+    chosen_epoch: int = 0  # Of the last promotion or rollback.
+    auto_rollback: bool = False
+    over_limit: dict[str, OverLimit] = {}  # By policy, until an operator next chooses one.
+
+    @property
+    def control(self) -> str:
+        return next(iter(self.weights))
+
+    @property
+    def watch_name(self) -> str:
+        """The name under which episodes are stored once an arm is chosen. No experiment has it."""
+        return f"{self.name}/after-{self.chosen_epoch}"
 
     @property
     def shares(self) -> dict[str, float]:
@@ -82,14 +101,46 @@ class Experiment(BaseModel):
             return self
         return self._with(weights=self.weights | weights, declared=weights)
 
-    def promoted(self, arm: str) -> "Experiment":
+    def _choosing(self, arm: str, state: str, auto_rollback: bool = False) -> "Experiment":
         self._require_usable(arm)
-        return self._with(state="promoted", chosen=arm)
+        return self._with(
+            state=state,
+            chosen=arm,
+            chosen_epoch=self.epoch + 1,
+            auto_rollback=auto_rollback,
+            over_limit={},
+        )
+
+    def promoted(self, arm: str, auto_rollback: bool = False) -> "Experiment":
+        if auto_rollback and (arm == self.control or self.control in self.stopped):
+            raise ConflictError(
+                f"There is no control to roll back to, since {self.control} is "
+                f"{'the arm being promoted' if arm == self.control else 'stopped'}. Leave out "
+                "--auto-rollback."
+            )
+        return self._choosing(arm, "promoted", auto_rollback)
 
     def rolled_back(self) -> "Experiment":
-        control = next(iter(self.weights))
-        self._require_usable(control)
-        return self._with(state="rolled back", chosen=control)
+        return self._choosing(self.control, "rolled back")
+
+    def found_over_limit(self, version: str, costs: str, can_roll_back: bool) -> "Experiment":
+        """Record that the chosen arm is over its limit, and roll back if that was asked for.
+
+        Args:
+            version: The arm's version that was shown to be over.
+            costs: A sentence on what it cost.
+            can_roll_back: Whether the control is loaded.
+        """
+        arm = str(self.chosen)
+        reason = f"Its mean cost has been shown to be over its limit. {costs}"
+        if self.auto_rollback and can_roll_back and self.control not in self.stopped:
+            changed = self.rolled_back().stopping({arm: reason})
+            reason += f" Traffic was rolled back to {self.control}."
+        else:
+            changed = self
+            reason += " It is still being served."
+        finding = OverLimit(version=version, reason=reason)
+        return changed._with(over_limit=self.over_limit | {arm: finding})
 
     def stopping(self, reasons: Mapping[str, str]) -> "Experiment":
         if reasons.keys() <= self.stopped.keys():
@@ -102,4 +153,9 @@ class Experiment(BaseModel):
             f"{arm} {'stopped' if arm in self.stopped else f'{shares.get(arm, 0):.0%}'}"
             for arm in self.weights
         )
-        return f"{self.name} is {self.state}, by {self.unit}: {arms}."
+        sentence = f"{self.name} is {self.state}, by {self.unit}: {arms}."
+        if self.auto_rollback:
+            sentence += (
+                f" It is rolled back to {self.control} if {self.chosen} goes over its limit."
+            )
+        return sentence

@@ -114,7 +114,8 @@ class Store:
         return [key in new and first[key] == place for place, key in enumerate(keys)]
 
     def is_finished(self, robot_id: str, episode_id: str) -> bool:
-        names = ["", *(each.name for each in self.experiments())]  # So that the key finds it.
+        known = self.experiments()  # With its experiment's name, the primary key finds it.
+        names = ["", *(each.name for each in known), *(each.watch_name for each in known)]
         query = sa.select(episodes.c.status).where(episodes.c.experiment.in_(names))
         query = query.filter_by(robot_id=robot_id, episode_id=episode_id, status="finished")
         with self._transaction() as connection:

@@ -16,7 +16,16 @@ from fawac_serving.watch.metrics import Metrics
 SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
 DATABASE_DOWN = "database_down"
 POLICY_MISSING = "policy_missing"
-KINDS = (*rules.KINDS, SILENT, ARM_STOPPED, SAMPLE_RATIO, DATABASE_DOWN, POLICY_MISSING)
+POLICY_OVER_LIMIT = "policy_over_limit"
+KINDS = (
+    *rules.KINDS,
+    SILENT,
+    ARM_STOPPED,
+    SAMPLE_RATIO,
+    DATABASE_DOWN,
+    POLICY_MISSING,
+    POLICY_OVER_LIMIT,
+)
 TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32

@@ -1,0 +1,107 @@
+"""Ours: detects that a promoted policy's mean cost has gone over its limit, whenever that begins.
+
+It is a change detector built from the bets of `sequences.py`. Each episode starts new bettors, who
+bet that the mean cost is over the limit from there on, so a long safe past hides nothing. The n-th
+episode's bettors get 1 / (n (n + 1)) of the first wealth, which sums to 1. While each episode's
+expected cost is within the limit, the total wealth thus ever reaches 1 / ALPHA with a chance of at
+most ALPHA (Ville's inequality), however long the policy runs.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from fawac.arrays import Floats
+from fawac.display.wording import number
+from fawac_serving.experiments.evidence import ALPHA
+from fawac_serving.experiments.sequences import STAKE_WEIGHTS, STAKES
+from fawac_serving.store.experiment import Experiment
+
+if TYPE_CHECKING:
+    from fawac_serving.store.census import Batch, Census
+
+SHOWN_EPISODES = 10  # A message gives the mean cost of this many of the latest.
+KEPT_VERSIONS = 4
+
+
+@dataclass
+class CostWatch:
+    """The evidence against one version of a policy. It is kept in the database as JSON."""
+
+    episodes: int = 0
+    log_wealth: list[float] = field(default_factory=list)  # For each stake.
+    latest_costs: list[float] = field(default_factory=list)
+
+    def add(self, cost: float, limit: float) -> None:
+        """Take in one finished episode's cost."""
+        self.episodes += 1
+        newcomers = -math.log(self.episodes * (self.episodes + 1))
+        before = np.logaddexp(self.log_wealth or -np.inf, newcomers)
+        self.log_wealth = (before + _log_payoff(cost, limit)).tolist()
+        self.latest_costs = [*self.latest_costs, cost][-SHOWN_EPISODES:]
+
+    def is_over(self, limit: float, running: int = 0) -> bool:
+        """Return whether the mean cost is shown to be over the limit.
+
+        Args:
+            limit: The one that `add` was given.
+            running: How many episodes have begun and not ended. They are taken to cost nothing,
+                since crashes end first and would otherwise be all that is seen of a large fleet.
+        """
+        if not self.episodes:
+            return False
+        wealth = self.log_wealth + running * _log_payoff(0.0, limit) + np.log(STAKE_WEIGHTS)
+        return bool(np.logaddexp.reduce(wealth) >= -math.log(ALPHA))
+
+    def describe(self, limit: float) -> str:
+        """Say in a sentence what the latest episodes cost."""
+        mean = sum(self.latest_costs) / len(self.latest_costs)
+        return (
+            f"Its last {len(self.latest_costs)} episodes cost {number(mean)} on average, against "
+            f"a limit of {number(limit)}."
+        )
+
+
+_BY_VERSION = TypeAdapter(dict[str, CostWatch])
+
+
+def _log_payoff(cost: float, limit: float) -> Floats:
+    """Return the logarithm of what one episode multiplies each stake's wealth by."""
+    payoff: Floats = np.log1p(STAKES * (cost - limit) / max(limit, 1e-200))
+    return payoff
+
+
+def update_watch(
+    census: "Census", experiment: Experiment, version: str, limit: float, abandon_seconds: float
+) -> tuple[CostWatch, int]:
+    """Count the chosen policy's new outcomes. This blocks, so it runs off the event loop.
+
+    Args:
+        census: The database's outcomes.
+        experiment: One that has ended, by a promotion or a rollback.
+        version: The chosen policy's loaded version.
+        limit: Its cost limit.
+        abandon_seconds: After this long without a word, an episode no longer counts as running.
+
+    Returns:
+        That version's watch, and how many of its episodes are still running.
+    """
+
+    def add(batch: "Batch") -> None:
+        watches = _BY_VERSION.validate_json(batch.summary or "{}")
+        for row, _ in batch.rows:
+            if row.status == "finished" and row.cost is not None:
+                # Put last, so that the versions unheard for longest are the ones dropped.
+                watch = watches[row.policy_version] = watches.pop(row.policy_version, CostWatch())
+                watch.add(row.cost, limit)
+        batch.summary = _BY_VERSION.dump_json(dict([*watches.items()][-KEPT_VERSIONS:])).decode()
+
+    outcomes = experiment.model_copy(update={"name": experiment.watch_name, "unit": "episode"})
+    census.abandon_stale(outcomes.name, abandon_seconds)
+    census.count(outcomes, add)
+    stored, running = census.read(outcomes)
+    watch = _BY_VERSION.validate_json(stored or "{}").get(version, CostWatch())
+    return watch, sum(each.episodes for each in running if each.policy_version == version)
