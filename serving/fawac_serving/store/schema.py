@@ -102,5 +102,6 @@ incidents = Table(
     Column("scene", Text),
     Column("box", LargeBinary),
     Index("incidents_by_age", "fired_at", "size"),
+    Index("incidents_by_robot", "robot_id", "fired_at"),
     Index("incidents_by_end", "resolved_at"),
 )
