@@ -61,6 +61,7 @@ class Service:
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
+        await self._ledger.warm_up()
         await self.experiments.resume()
         self._chores = [
             asyncio.create_task(_repeat(seconds, chore))
@@ -72,6 +73,7 @@ class Service:
                 (SYNC_SECONDS, self._settle_handovers),
                 (SYNC_SECONDS, self.incidents.flush),
                 (VOUCHING_SECONDS, self._tidy_incidents),
+                (VOUCHING_SECONDS, self.incidents.prune),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
                 (self.fleet.renewal_seconds, self.fleet.renew),

@@ -1,16 +1,26 @@
+import asyncio
 import json
 import math
+import os
 import re
 import sqlite3
+import threading
 import time
 
 import pytest
+from sqlalchemy import Engine, event
 
 from fawac.data.reader import read_dataset
+from fawac.errors import StorageError
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.admin import AdminClient
+from fawac_serving.config import ServeConfig
+from fawac_serving.store import ledger
+from fawac_serving.store.archive import Archive
 from fawac_serving.store.incident import Incident, Scene
 from fawac_serving.store.store import Store
+from fawac_serving.watch.incidents import Incidents
+from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.timeline import csv_of, html_of, json_of
 from tests.support import eventually, fawac, fetch, mirror_bundle
 
@@ -112,3 +122,52 @@ def test_the_oldest_go_past_the_age_or_the_size(database):
         store.archive.prune(*bounds)
         assert [each.id for each in store.archive.listing("", False, 99)] == list("01234567"[:left])
     store.close()
+
+
+def test_the_first_alert_outcome_and_page_import_nothing(serve, arms):
+    """Importing holds the interpreter's lock, and so stalls every robot."""
+    server = serve(*arms, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    at_start = server.log.read_text()
+    server.act(robot_id="r", episode_id="e", step=1, cost_so_far=30)
+    server.end(robot_id="r", episode_id="e")
+    assert "budget" in fetch(f"{server.url}/incidents/{kept(server)[0].id}") + fetch(server.url)
+    later = server.log.read_text().removeprefix(at_start)
+    assert "import time:" in at_start and re.findall(r"import time:.*", later) == []
+
+
+def test_one_robots_incidents_are_found_by_an_index(tmp_path):
+    store, statements = Store(str(tmp_path / "fawac.db")), []
+    store.probe()
+    listen = lambda _, __, *query: statements.append(query[:2])  # noqa: E731
+    event.listen(Engine, "before_cursor_execute", listen)
+    for only_open in (False, True):
+        store.archive.listing("r", only_open, 10)
+    event.remove(Engine, "before_cursor_execute", listen)
+    store.close()
+    assert len(statements) == 2
+    with sqlite3.connect(tmp_path / "fawac.db") as database:
+        for statement, values in statements:
+            (plan,) = database.execute(f"EXPLAIN QUERY PLAN {statement}", values)
+            assert "incidents_by_robot" in plan[-1]
+
+
+def test_slow_reads_fail_alone_and_are_no_outage(tmp_path, monkeypatch):
+    monkeypatch.setattr(ledger, "PATIENCE_SECONDS", 1)
+    done = threading.Event()
+
+    async def read_slowly():
+        database = ledger.Ledger(str(tmp_path / "fawac.db"), Metrics().database_up)
+        await database.prepare()
+        monkeypatch.setattr(Archive, "listing", lambda *_: done.wait(30))
+        incidents = Incidents(ServeConfig(), database)
+        reads = [incidents.listing("r", False, 10) for _ in range(2 * ledger.THREADS)]
+        errors = await asyncio.gather(*reads, return_exceptions=True)
+        try:
+            assert all(isinstance(error, StorageError) for error in errors)
+            assert not database.health.is_failing
+            await database.probe()  # They have left it a thread.
+        finally:
+            done.set()
+            database.close()
+
+    asyncio.run(read_slowly())

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 THREADS = 8  # One for each chore, so that a locked table holds up only those that need it.
+QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
 MOST_WAITING_NOTES, ROWS_AT_ONCE = 20_000, 1000
 PATIENCE_SECONDS = 5.0
 BRIEF_SECONDS = 0.25  # For an outcome, once the database is known to fail: a robot waits for it.
@@ -44,6 +45,7 @@ class Ledger:
         self._store: Store | None = None
         self._opening = asyncio.Lock()
         self._threads = ThreadPoolExecutor(THREADS, "database")
+        self._query_slots = asyncio.Semaphore(QUERY_THREADS)
         self._notes: dict[tuple[str, str], Outcome] = {}
         self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
         self._committer: asyncio.Task[None] | None = None
@@ -66,6 +68,13 @@ class Ledger:
             self._store = self._store or await asyncio.to_thread(load)
         return self._store
 
+    async def warm_up(self) -> None:
+        """Load the database's code before robots come: later, that would stall their actions."""
+        from fawac_serving.store.store import warm_up
+
+        if not self.in_use:
+            await asyncio.to_thread(warm_up)
+
     async def prepare(self) -> None:
         """At the start, the database gets as long as its upgrade takes."""
         if not self.in_use:
@@ -86,6 +95,30 @@ class Ledger:
         except StorageError as error:
             self.health.fail(error)
             raise
+
+    async def query(self, work: Callable[["Store"], T]) -> T:
+        """Run work that may be slow in a sound database, such as a listing or a clean-up.
+
+        Unlike with `run`, a failure is no sign of an outage, and only a few threads are taken.
+
+        Raises:
+            StorageError: It failed, or took too long.
+        """
+        store = self._store or await self._opened()
+
+        def release(done: asyncio.Future[T]) -> None:
+            self._query_slots.release()
+            if not done.cancelled():
+                done.exception()  # Or asyncio would log one that nobody waited for.
+
+        async def in_a_thread() -> T:
+            await self._query_slots.acquire()
+            done = asyncio.get_running_loop().run_in_executor(self._threads, work, store)
+            done.add_done_callback(release)
+            # The thread cannot be stopped, so it keeps its slot after the caller has given up.
+            return await asyncio.shield(done)
+
+        return await _within(PATIENCE_SECONDS, in_a_thread())
 
     async def probe(self) -> None:
         if self.in_use:

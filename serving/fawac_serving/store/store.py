@@ -6,11 +6,12 @@ from dataclasses import fields
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
 from fawac_serving.store.archive import Archive
 from fawac_serving.store.census import Census
-from fawac_serving.store.database import engine_for
+from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.schema import episodes, experiments, incidents, metadata, whereabouts
@@ -41,8 +42,6 @@ class Store:
                 connection.execute(table.delete().where(sa.false()))
 
     def _insert(self, table: sa.Table) -> Any:
-        from sqlalchemy.dialects import postgresql, sqlite
-
         return (sqlite if self.is_local else postgresql).insert(table)
 
     def experiments(self) -> list[Experiment]:
@@ -123,6 +122,13 @@ class Store:
 
     def close(self) -> None:
         self._transaction.close()
+
+
+def warm_up() -> None:
+    """Make the tables once in memory, which imports all that opening a real database needs."""
+    engine = sa.create_engine("sqlite://")
+    migrate(engine)
+    engine.dispose()
 
 
 def _values(outcome: Outcome) -> dict[str, Any]:

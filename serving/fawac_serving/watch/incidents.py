@@ -68,15 +68,23 @@ class Incidents:
         self._is_full = False
         self._written_bytes += size + 1000 * len(changed)
 
+    async def prune(self) -> None:
+        """Delete the incidents that are past the age or the size, if that is due."""
+        now = time.monotonic()
+        is_due = now > self._pruned_at + PRUNING_SECONDS
+        has_grown = self._written_bytes > PRUNING_SHARE * self._most_bytes
+        if self._ledger.in_use and (is_due or has_grown):
+            # Beforehand, since one that outlasts the wait for it still runs to its end.
+            self._pruned_at = now
+            self._written_bytes = 0
+            bounds = (self._seconds, self._most_bytes)
+            await self._ledger.query(lambda store: store.archive.prune(*bounds))
+
     async def tidy(self) -> list[Incident]:
         """Returns the incidents that it resolved for a server that is gone."""
         if not self._ledger.in_use:
             return []
-        now, bounds = time.monotonic(), (self._seconds, self._most_bytes)
-        is_due = now > self._pruned_at + PRUNING_SECONDS
-        if is_due or self._written_bytes > PRUNING_SHARE * self._most_bytes:
-            await self._ledger.run(lambda store: store.archive.prune(*bounds))
-            self._pruned_at, self._written_bytes = now, 0
+        now = time.monotonic()
         await self._ledger.run(lambda store: store.archive.vouch(self._server))
         # After a start or an outage, the other servers get time to vouch for theirs.
         if now > self._vouched_at + PATIENCE_SECONDS / 2:
@@ -91,7 +99,7 @@ class Incidents:
         if not self._ledger.in_use or "\0" in robot_id:
             return []
         most = min(most or MOST_LISTED, MOST_LISTED)
-        return await self._ledger.run(
+        return await self._ledger.query(
             lambda store: store.archive.listing(robot_id, only_open, most)
         )
 
@@ -99,6 +107,6 @@ class Incidents:
         await self.flush()
         key = incident_id.strip().lower()
         may_exist = self._ledger.in_use and re.fullmatch("[0-9a-f]{1,32}", key)
-        if may_exist and (found := await self._ledger.run(lambda store: store.archive.get(key))):
+        if may_exist and (found := await self._ledger.query(lambda store: store.archive.get(key))):
             return found
         raise NotFoundError(f"There is no incident {key[:40]!r}. `fawac incidents` lists them.")

@@ -14,6 +14,7 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from fawac.display.pages import render
 from fawac.errors import ConfigError, NotFoundError, StorageError
 from fawac_serving.access import Access, Role
 from fawac_serving.service import Service
@@ -59,8 +60,6 @@ class Web(ThreadingHTTPServer):
         return self.ready
 
     def page(self) -> str:
-        from fawac.display.pages import render
-
         values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
         return render("fawac_serving", "live.html", **values)
 
