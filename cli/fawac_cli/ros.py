@@ -29,6 +29,10 @@ def ros(
         list[str] | None,
         Option(help="NAME=VALUE, for each of the action's; by default the action nearest to 0."),
     ] = None,
+    constant: Annotated[
+        list[str] | None,
+        Option(help="NAME=VALUE, for a field of a command that the action does not set."),
+    ] = None,
     fall_back_on: Annotated[
         list[str] | None, Option(help="An alert on which the fallback takes over for the episode.")
     ] = None,
@@ -57,4 +61,17 @@ def ros(
         "security": options.security(token_file, tls_ca, tls_cert, tls_key),
     }
     safe = options.numbers_by_name("--fallback", fallback or [], "/cmd_vel.linear.x=0")
-    run_node(read_map(map_file), server, client, rate, safe, context.args)
+    constants = _constants(constant or [])
+    run_node(read_map(map_file), server, client, rate, safe, context.args, constants)
+
+
+def _constants(pairs: list[str]) -> dict[str, str]:
+    constants = {}
+    for pair in pairs:
+        name, equals, text = (part.strip() for part in pair.partition("="))
+        if not (name and equals) or name in constants:
+            raise ConfigError(
+                f"Bad --constant {pair!r}. Give each name once, as /cmd_vel.header.frame_id=base."
+            )
+        constants[name] = text
+    return constants

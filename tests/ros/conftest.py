@@ -72,10 +72,15 @@ class Ros:
         return {each["key"]: each["value"] for each in status["values"]}
 
 
-@pytest.fixture
-def ros(tmp_path):
+@pytest.fixture(scope="session")
+def ros_programs():
     if not (ROS / "fawac").exists():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ROS 2: make setup-ros")
+    return ROS
+
+
+@pytest.fixture
+def ros(ros_programs, tmp_path):
     with contextlib.ExitStack() as stack:
         yield Ros(stack, tmp_path)
 

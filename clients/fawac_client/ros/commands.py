@@ -3,19 +3,26 @@
 import importlib
 import re
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fawac.data.messages import fields_of
 from fawac.errors import ConfigError
+from fawac.names import listed
+from fawac_client.ros.fields import capacity, convert, element_type, parse
 
 STEP = re.compile(r"\.(\w+)|\[(\d{1,4})\]")
 
 
 def topic_of(name: str) -> str:
     return re.split(r"[.\[]", name, maxsplit=1)[0]
+
+
+def on_topic(topic: str, values: Mapping[str, float]) -> dict[str, float]:
+    """Return those of `values`, named `/topic.field`, that belong to `topic`."""
+    return {name: value for name, value in values.items() if topic_of(name) == topic}
 
 
 def message_class(kind: str) -> Any:
@@ -29,18 +36,43 @@ def message_class(kind: str) -> Any:
         ) from None
 
 
-def filled(message: Any, values: Mapping[str, float]) -> Any:
-    """Fields that the action does not name keep their defaults."""
-    lists: dict[tuple[int, str], tuple[Any, dict[str | int, float]]] = {}
+def filled(message: Any, values: Mapping[str, float | str]) -> Any:
+    """Set the fields of `message` that `values` name, and return it. Others keep their defaults.
+
+    Raises:
+        ConfigError: A name or a value does not fit the message, or an array is named in part.
+    """
+    lists: dict[str, tuple[Any, str, dict[str | int, Any]]] = {}
     for name, value in values.items():
         owner, field, part = _place(message, name)
+        converted = convert(name, value, element_type(owner, field))
         if part is None:
-            setattr(owner, field, _as(getattr(owner, field), value))
+            setattr(owner, field, converted)
         else:
-            lists.setdefault((id(owner), field), (owner, {}))[1][part] = value
-    for (_, field), (owner, parts) in lists.items():
-        _fill_list(message, owner, field, parts)
+            path = name.rpartition("[")[0] if isinstance(part, int) else name[: -len(part) - 1]
+            lists.setdefault(path, (owner, field, {}))[2][part] = converted
+    # The joints' names first, since the other lists follow their order.
+    for path in sorted(lists, key=lambda path: not path.endswith((".name", ".joint_names"))):
+        _fill_list(message, path, *lists[path])
     return message
+
+
+def parse_value(message: Any, name: str, text: str) -> float | str:
+    """Return what the user's `text` means in the field `name` of `message`.
+
+    Raises:
+        ConfigError: There is no such field, or the text is not of its type.
+    """
+    owner, field, _ = _place(message, name)
+    return parse(name, text, element_type(owner, field))
+
+
+def unnamed_fields_error(names: Sequence[str]) -> ConfigError:
+    """Return the error for fields that would be sent with a value that nobody chose."""
+    return ConfigError(
+        f"The action does not set {listed(names)}, and a default there could move the machine. "
+        f"Give each a value, as --constant '{names[0]}=VALUE'."
+    )
 
 
 def _place(message: Any, name: str) -> tuple[Any, str, str | int | None]:
@@ -50,38 +82,41 @@ def _place(message: Any, name: str) -> tuple[Any, str, str | int | None]:
         field, rest, value = step[1], rest[step.end() :], getattr(owner, step[1])
         kind = re.search(r"\w+/[\w/]+", owner.get_fields_and_field_types()[field])
         index = STEP.match(rest) if rest.startswith("[") else None
+        if index and int(index[2]) >= (most := capacity(owner, field)):
+            raise ConfigError(f"{name!r} is past the end of its array, which holds {most}.")
         if kind and isinstance(value, list) and index:
             value += [message_class(kind[0])() for _ in range(int(index[2]) + 1 - len(value))]
             owner, rest = value[int(index[2])], rest[index.end() :]
         elif kind:
             owner = value
-        elif isinstance(value, array | np.ndarray) and rest:
-            return owner, field, int(index[2]) if index else rest[1:]
-        elif isinstance(value, int | float) and not rest:
+        elif isinstance(value, array | np.ndarray | list) and index and index[0] == rest:
+            return owner, field, int(index[2])
+        elif isinstance(value, array | np.ndarray) and rest.startswith("."):
+            return owner, field, rest[1:]
+        elif isinstance(value, int | float | bytes | str) and not rest:
             return owner, field, None
         else:
             break
-    raise ConfigError(f"The action {name!r} is no number in a {type(message).__name__} message.")
+    raise ConfigError(f"{name!r} is no number or text in a {type(message).__name__} message.")
 
 
-def _fill_list(message: Any, owner: Any, field: str, parts: dict[Any, float]) -> None:
+def _fill_list(message: Any, path: str, owner: Any, field: str, parts: dict[Any, Any]) -> None:
     has_names = isinstance(getattr(owner, "name", None), list)
     holder, key = (owner, "name") if has_names else (message, "joint_names")
-    current, joints = getattr(owner, field), getattr(holder, key, None)
+    is_text = element_type(owner, field).endswith("string")
+    joints = None if is_text else getattr(holder, key, None)
     if joints is None and all(isinstance(part, int) for part in parts):
-        numbers = [parts.get(at, 0.0) for at in range(max(len(current), max(parts) + 1))]
+        slots = range(max(len(getattr(owner, field)), max(parts) + 1))
+        if gaps := [f"{path}[{slot}]" for slot in slots if slot not in parts]:
+            raise unnamed_fields_error(gaps)
+        setattr(owner, field, [parts[slot] for slot in slots])
     elif joints is not None and all(isinstance(part, str) for part in parts):
         setattr(holder, key, joints := joints or list(parts))
         if set(joints) != set(parts):
-            raise ConfigError(f"The action's {field} must name the joints that its others do.")
-        numbers = [parts[joint] for joint in joints]
+            raise ConfigError(
+                f"{path!r} must name the joints that the message's other lists do: "
+                f"{listed(joints)}. Give those that the action lacks with --constant."
+            )
+        setattr(owner, field, [parts[joint] for joint in joints])
     else:
-        raise ConfigError(f"The action's {field} must name its joints, as its message does.")
-    sample = np.zeros(1, np.asarray(current).dtype).item()
-    setattr(owner, field, [_as(sample, number) for number in numbers])
-
-
-def _as(sample: object, value: float) -> bool | int | float:
-    if isinstance(sample, bool):
-        return value >= 0.5
-    return round(value) if isinstance(sample, int) else value
+        raise ConfigError(f"{path!r} must name its joints if its message does, and else its slots.")

@@ -18,7 +18,9 @@ from fawac.errors import ConfigError, NotFoundError
 from fawac.names import Names, in_order, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
+from fawac_client.ros.builder import MessageBuilder, arrays_of_unknown_length, check_constants
 from fawac_client.ros.clock import ClockWatchdog
+from fawac_client.ros.commands import on_topic
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.courier import Courier
 from fawac_client.ros.diagnostics import Diagnostics
@@ -40,8 +42,10 @@ def run_node(
     rate: float | None,
     fallback: Mapping[str, float],
     ros_arguments: Sequence[str] = (),
+    constants: Mapping[str, str] | None = None,
 ) -> None:
     """Until a signal stops it. `options` are a client's."""
+    constants = constants or {}
     stopping = _stop_on_signals()
     try:
         # Its own handlers would shut it down before the fallback could be sent.
@@ -57,11 +61,21 @@ def run_node(
         seconds, fallback = _step_seconds(policy, rate), _fallback(policy, fallback)
         names = Names(tuple(policy.observation_names), tuple(policy.action_names))
         recipe, deadline = Recipe(given, names, policy.name), SHARE_FOR_AN_ANSWER * seconds
+        check_constants(constants, names.action)
+        for array in arrays_of_unknown_length(given.action, constants):
+            node.get_logger().warning(
+                f"The map picks slots of {array!r}, which is sent with no others. If the "
+                "controller expects more, give them with --constant."
+            )
+
+        def make_builder(topic: str, kind: str) -> MessageBuilder:
+            return MessageBuilder(kind, on_topic(topic, fallback), constants, seconds)
+
         with Courier(
             address, deadline=deadline, fallback=FixedAction(fallback), **options
         ) as client:
             controller = Controller(client, policy, recipe, fallback, seconds * SECOND)
-            topics = Topics(node, controller.senses, recipe.entries(), names.action)
+            topics = Topics(node, controller.senses, recipe.entries(), names.action, make_builder)
             hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {fallback}"
             node.get_logger().info(hello)
             _spin(node, controller, topics, diagnostics, seconds, stopping)

@@ -34,7 +34,7 @@ class CommandPublisher:
     def __init__(self, node: Any, topic: str, kind: str) -> None:
         self._node = node
         self._topic = topic
-        self.kind = kind
+        self._kind = kind
         self._publisher = node.create_publisher(message_class(kind), topic, QOS)
 
     @property
@@ -56,8 +56,8 @@ class CommandPublisher:
         for subscriber in self._node.get_subscriptions_info_by_topic(self._topic):
             who = f"{node_name(subscriber)} on {self._publisher.topic_name!r}"
             compatibility, reason = qos_check_compatible(QOS, subscriber.qos_profile)
-            if subscriber.topic_type != self.kind:
-                warnings.append(f"{who} takes {subscriber.topic_type}, and not {self.kind}.")
+            if subscriber.topic_type != self._kind:
+                warnings.append(f"{who} takes {subscriber.topic_type}, and not {self._kind}.")
             elif compatibility == QoSCompatibility.ERROR:
                 cause = reason.replace("ERROR: ", "").rstrip("; ")
                 warnings.append(f"The QoS of {who} does not match: {cause}.")

@@ -1,12 +1,13 @@
 """Finds the map's topics and their types in the ROS graph, as they turn up."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fawac.data.mapping.lookup import matches
 from fawac.errors import ConfigError
-from fawac_client.ros.commands import filled, message_class, topic_of
+from fawac_client.ros.builder import MessageBuilder
+from fawac_client.ros.commands import on_topic, topic_of
 from fawac_client.ros.publisher import CommandPublisher
 from fawac_client.ros.senses import Senses
 from fawac_client.ros.subscriber import SignalSubscriber
@@ -15,11 +16,35 @@ TOPIC = re.compile(r"/?[A-Za-z]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
 class Topics:
+    """The node's publishers and subscribers.
+
+    No command is published until the type of each of the action's topics is known and checked.
+
+    Args:
+        node: The rclpy node.
+        senses: The cache of the latest values, which also hears each command.
+        entries: The signals that must come from topics.
+        actions: The action's names.
+        make_builder: Returns the builder for a topic and its type, or raises ConfigError. By
+            default there are no constants, and a step is taken to last 0.1 s.
+
+    Raises:
+        ConfigError: One of the action's names is no topic's field.
+    """
+
     def __init__(
-        self, node: Any, senses: Senses, entries: Sequence[str], actions: Sequence[str]
+        self,
+        node: Any,
+        senses: Senses,
+        entries: Sequence[str],
+        actions: Sequence[str],
+        make_builder: Callable[[str, str], MessageBuilder] | None = None,
     ) -> None:
         self._node, self._senses, self._entries = node, senses, entries
+        self._actions = actions
         self._commands = dict.fromkeys(map(topic_of, actions))
+        self._make_builder = make_builder or self._plain_builder
+        self._builders: dict[str, MessageBuilder] = {}
         self._publishers: dict[str, CommandPublisher] = {}
         self._subscribers: dict[str, SignalSubscriber] = {}
         self.warnings: list[str] = []  # Of publishers and subscribers that cannot match.
@@ -37,11 +62,11 @@ class Topics:
         self.warnings = sorted({*self._discover_commands(), *self._discover_signals()})
 
     def send(self, action: Mapping[str, float], now: int) -> None:
+        if self._publishers.keys() != self._commands.keys():
+            return
+        stamp = self._node.get_clock().now().to_msg()
         for topic, publisher in self._publishers.items():
-            values = {name: x for name, x in action.items() if topic_of(name) == topic}
-            message = filled(message_class(publisher.kind)(), values)
-            if hasattr(message, "header"):
-                message.header.stamp = self._node.get_clock().now().to_msg()
+            message = self._builders[topic].build(on_topic(topic, action), stamp)
             publisher.publish(message)
             self._senses.hear(topic, message, now)
 
@@ -50,11 +75,17 @@ class Topics:
         for publisher in self._publishers.values():
             publisher.flush()
 
+    def _plain_builder(self, topic: str, kind: str) -> MessageBuilder:
+        example = on_topic(topic, dict.fromkeys(self._actions, 0.0))
+        return MessageBuilder(kind, example, constants={}, step_seconds=0.1)
+
     def _discover_commands(self) -> list[str]:
         node = self._node
         for topic in self._commands.keys() - self._publishers.keys():
             if subscribers := node.get_subscriptions_info_by_topic(topic):
-                self._publishers[topic] = CommandPublisher(node, topic, subscribers[0].topic_type)
+                kind = subscribers[0].topic_type
+                self._builders[topic] = self._make_builder(topic, kind)
+                self._publishers[topic] = CommandPublisher(node, topic, kind)
         return [warning for each in self._publishers.values() for warning in each.mismatches()]
 
     def _discover_signals(self) -> list[str]:
