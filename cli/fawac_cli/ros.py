@@ -27,7 +27,10 @@ def ros(
     ] = None,
     fallback: Annotated[
         list[str] | None,
-        Option(help="NAME=VALUE, for each of the action's; by default the action nearest to 0."),
+        Option(
+            help="NAME=CHOICE, or CHOICE for the rest of the action: a number, hold, hold:SIGNAL "
+            "or nothing. Only a known velocity or effort has a default, which is 0."
+        ),
     ] = None,
     constant: Annotated[
         list[str] | None,
@@ -51,6 +54,7 @@ def ros(
             "fawac for the Python that it uses."
         )
     from fawac.data.mapping.file import read_map
+    from fawac_client.ros.fallback_plan import parse_fallback
     from fawac_client.ros.node import run_node
 
     client = {
@@ -60,7 +64,7 @@ def ros(
         "fall_back_on": fall_back_on or (),
         "security": options.security(token_file, tls_ca, tls_cert, tls_key),
     }
-    safe = options.numbers_by_name("--fallback", fallback or [], "/cmd_vel.linear.x=0")
+    safe = parse_fallback(fallback or [])
     constants = _constants(constant or [])
     run_node(read_map(map_file), server, client, rate, safe, context.args, constants)
 

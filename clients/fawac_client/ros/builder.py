@@ -46,6 +46,7 @@ class MessageBuilder:
     ) -> None:
         self.kind = kind.replace("/msg/", "/")
         self.topic = topic_of(next(iter(example)))
+        self.example = example
         self._class = message_class(kind)
         self._step_seconds = step_seconds
         self._constants = {
@@ -80,6 +81,10 @@ class MessageBuilder:
         elif hasattr(message, "header"):
             message.header.stamp = stamp
         return message
+
+    def check(self, values: Mapping[str, float]) -> None:
+        """Raise ConfigError unless each of `values`, which are on this topic, fits its field."""
+        filled(self._class(), {**self.example, **self._constants, **values})
 
     def _needs_value(self, name: str) -> bool:
         is_point_time = self.kind == JOINT_TRAJECTORY and POINT_TIME.search(name)

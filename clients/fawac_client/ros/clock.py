@@ -18,13 +18,18 @@ class ClockWatchdog:
         self._last_time = 0
         self._checks_unchanged = 0
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the clock has stood still over the last checks."""
+        return self._checks_unchanged >= STALLED_AFTER_CHECKS
+
     def check(self) -> str | None:
         """Return what is wrong with the clock, or None. Call it regularly, by wall time."""
         now = self._clock.now().nanoseconds
         self._checks_unchanged = self._checks_unchanged + 1 if now == self._last_time else 0
         self._last_time = now
 
-        if self._checks_unchanged < STALLED_AFTER_CHECKS:
+        if not self.is_stalled:
             return None
         if now == 0:
             return (

@@ -8,10 +8,13 @@ from fawac.data.mapping.lookup import MissingSignalError
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.client import Client
 from fawac_client.decision import Decision
+from fawac_client.ros.fallback import FallbackCommand
+from fawac_client.ros.fallback_plan import Hold
 from fawac_client.ros.row import Reader, Recipe
 from fawac_client.ros.senses import Senses
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.
+Send = Callable[[Mapping[str, float]], None]
 
 
 class Status(NamedTuple):
@@ -35,42 +38,56 @@ class Controller:
         client: Client,
         policy: Policy,
         recipe: Recipe,
-        fallback: Mapping[str, float],
+        fallback: Mapping[str, float | Hold],
         pace: float,
     ) -> None:
         self._client, self._recipe, self._pace = client, recipe, pace
         self.fallback, self.senses = fallback, Senses(recipe.given)
+        self._actions = policy.action_names[:]
+        self._fallback_command = FallbackCommand(fallback, self._actions, recipe, self.senses, pace)
+        self._last_command: dict[str, float] = {}
+        self._is_falling_back = False
         self._ending_cost = policy.ending_cost
         self._reader: Reader | None = None
         self._steps, self._key = 0, list[object]()
         self._last: tuple[float | None, float | None] = (None, None)
         self._has_ended = self._has_begun = False
 
-    def step(self, now: int, send: Callable[[Mapping[str, float]], None]) -> Status:
+    def step(self, now: int, send: Send) -> Status:
         try:
             if self._reader is None or self.senses.wanted is None:
                 self._reader = Reader(self._recipe, self.senses, self._pace)
         except MissingSignalError as error:
-            send(self.fallback)
-            return Status(ERROR, str(error))
+            return self.fall_back(now, send, Status(ERROR, str(error)))
         reader = self._reader
         reader.look(now)
         key, observation = reader.episode_key(), reader.observation()
         flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
+        for name in self._recipe.held:  # So that its loss shows before the fallback needs it.
+            reader.signal(name)
         problems = "; ".join(reader.problems.values())
         if problems and not self._has_begun:
-            send(self.fallback)
-            return Status(ERROR, f"Waiting: {problems}.")
+            return self.fall_back(now, send, Status(ERROR, f"Waiting: {problems}."))
         is_another = bool(self._steps) and key not in (None, self._key)
         self._key = self._key if key is None else key
         self._has_ended = is_another or (self._has_ended and any(flags))
         if self._has_ended:
-            send(self.fallback)
+            ended = Status(WARN, "The episode has ended. The fallback acts until the next.")
+            status = self.fall_back(now, send, ended)
             self.end_episode()
-            return Status(WARN, "The episode has ended. The fallback acts until the next.")
+            return status
 
-        decision = self._client.act(observation, *self._last)
-        send(self.fallback if problems else decision.action_by_name)
+        decision = self._client.act(observation, *self._last, applied_action=self._applied())
+        if problems:
+            status = self.fall_back(now, send, Status(ERROR, f"The fallback acts: {problems}."))
+        elif decision.source == "fixed":
+            status = self.fall_back(now, send, _status(decision))
+        else:
+            status = _status(decision)
+            self._last_command = decision.action_by_name
+            send(self._last_command)
+            self._is_falling_back = False
+            self._fallback_command.release()
         reader.look(now)
         is_terminal = reader.value("terminal") == 1
         cost = reader.value("cost") + self._ending_cost * is_terminal
@@ -80,13 +97,39 @@ class Controller:
         self._has_ended = is_terminal or reader.value("timeout") == 1
         if self._has_ended:  # Now, so that it arrives before the next one's first step.
             self.end_episode(is_terminal)
-        if problems:
-            return Status(ERROR, f"The fallback acts: {problems}.")
-        return _status(decision)
+        return status
+
+    def fall_back(
+        self, now: int | None, send: Send, status: Status, undelivered: Sequence[str] = ()
+    ) -> Status:
+        """Send the fallback, and return `status` with a note for each topic that got nothing.
+
+        Args:
+            now: The time in nanoseconds, or None if the clock stands still.
+            send: Publishes the values.
+            status: Why the fallback acts.
+            undelivered: The topics that reach no subscriber. Their held positions are not kept,
+                since the machine may be moved before its controller starts.
+        """
+        values, notes = self._fallback_command.values(now)
+        send(values)
+        self._fallback_command.release(undelivered)
+        self._last_command = self._last_command | values
+        self._is_falling_back = True
+        return status.with_warnings(notes)
+
+    def _applied(self) -> dict[str, float] | None:
+        """The command in force after a fallback, which the client cannot know by itself."""
+        is_known = all(name in self._last_command for name in self._actions)
+        if not (self._steps and self._is_falling_back and is_known):
+            return None
+        return {name: self._last_command[name] for name in self._actions}
 
     def end_episode(self, terminated: bool = False) -> None:
         if self._steps:
-            self._client.end_episode(*self._last, terminated=terminated)
+            self._client.end_episode(
+                *self._last, terminated=terminated, applied_action=self._applied()
+            )
         self._steps, self._last = 0, (None, None)
 
 

@@ -1,6 +1,5 @@
 """The node: finds its policy, and steps the controller on a timer."""
 
-import re
 import signal
 import threading
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from rclpy.signals import SignalHandlerOptions
 from fawac.data.mapping.file import Map
 from fawac.data.signals import SECOND
 from fawac.errors import ConfigError, NotFoundError
-from fawac.names import Names, in_order, listed
+from fawac.names import Names, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.ros.builder import MessageBuilder, arrays_of_unknown_length, check_constants
@@ -24,15 +23,16 @@ from fawac_client.ros.commands import on_topic
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.courier import Courier
 from fawac_client.ros.diagnostics import Diagnostics
+from fawac_client.ros.fallback_plan import Choice, FallbackPlan, held_signals, plan_fallback
 from fawac_client.ros.row import Recipe
 from fawac_client.ros.subscriber import TimestampExecutor
 from fawac_client.ros.topics import Topics
+from fawac_client.ros.trajectory import JOINT_TRAJECTORY
 
 DISCOVERY_SECONDS = 0.25
 SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.
 # Like SIGINT and SIGTERM, these end a process that does not handle them.
 OTHER_STOP_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGPWR")
-PLACE = re.compile(r"\.(positions?|pose|orientation)\b")
 
 
 def run_node(
@@ -40,11 +40,24 @@ def run_node(
     address: str,
     options: Mapping[str, Any],
     rate: float | None,
-    fallback: Mapping[str, float],
+    fallback: Mapping[str, Choice],
     ros_arguments: Sequence[str] = (),
     constants: Mapping[str, str] | None = None,
 ) -> None:
-    """Until a signal stops it. `options` are a client's."""
+    """Run the node until a signal stops it.
+
+    Args:
+        given: The map that the policy was trained with.
+        address: The server's `HOST:PORT`.
+        options: The keyword arguments of a `Client`, with `robot_id` and `policy` among them.
+        rate: Steps a second, or None for the rate of the policy's log.
+        fallback: By name, a number, a `Hold`, or None to publish nothing.
+        ros_arguments: ROS's own command line, from `--ros-args` on.
+        constants: By name, the text of each field of a command that the action does not set.
+
+    Raises:
+        FawacError: The arguments do not fit the policy or the topics, or the server refuses.
+    """
     constants = constants or {}
     stopping = _stop_on_signals()
     try:
@@ -58,9 +71,10 @@ def run_node(
         policy = _await_policy(address, options, diagnostics, stopping)
         if policy is None:
             return
-        seconds, fallback = _step_seconds(policy, rate), _fallback(policy, fallback)
+        seconds = _step_seconds(policy, rate)
         names = Names(tuple(policy.observation_names), tuple(policy.action_names))
-        recipe, deadline = Recipe(given, names, policy.name), SHARE_FOR_AN_ANSWER * seconds
+        plan = plan_fallback(policy, fallback, constants)
+        recipe = Recipe(given, names, policy.name, held_signals(plan.values))
         check_constants(constants, names.action)
         for array in arrays_of_unknown_length(given.action, constants):
             node.get_logger().warning(
@@ -68,15 +82,16 @@ def run_node(
                 "controller expects more, give them with --constant."
             )
 
-        def make_builder(topic: str, kind: str) -> MessageBuilder:
-            return MessageBuilder(kind, on_topic(topic, fallback), constants, seconds)
-
+        example = _example_action(policy, plan)
+        make_builder = partial(_checked_builder, node, plan, example, constants, seconds)
+        deadline = SHARE_FOR_AN_ANSWER * seconds
         with Courier(
-            address, deadline=deadline, fallback=FixedAction(fallback), **options
+            address, deadline=deadline, fallback=FixedAction(example), **options
         ) as client:
-            controller = Controller(client, policy, recipe, fallback, seconds * SECOND)
+            controller = Controller(client, policy, recipe, plan.values, seconds * SECOND)
             topics = Topics(node, controller.senses, recipe.entries(), names.action, make_builder)
-            hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {fallback}"
+            published = plan.values or "nothing"
+            hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {published}"
             node.get_logger().info(hello)
             _spin(node, controller, topics, diagnostics, seconds, stopping)
     finally:
@@ -105,11 +120,19 @@ def _spin(
     seconds: float,
     stopping: threading.Event,
 ) -> None:
+    def fall_back(why: str) -> Status:
+        now = node.get_clock().now().nanoseconds
+        return controller.fall_back(
+            None if watchdog.is_stalled else now,
+            partial(topics.send, now=now),
+            Status(ERROR, why),
+            topics.undelivered,
+        )
+
     def step() -> None:
         now = node.get_clock().now().nanoseconds
         if unheard := topics.unheard:
-            topics.send(controller.fallback, now)
-            status = Status(ERROR, f"Nobody subscribes to {listed(unheard)}.")
+            status = fall_back(f"Nobody subscribes to {listed(unheard)}.")
         else:
             status = controller.step(now, partial(topics.send, now=now))
         diagnostics.report(status.with_warnings(topics.warnings))
@@ -117,8 +140,7 @@ def _spin(
     def watch() -> None:
         topics.discover()
         if problem := watchdog.check():
-            topics.send(controller.fallback, node.get_clock().now().nanoseconds)
-            diagnostics.report(Status(ERROR, problem))
+            diagnostics.report(fall_back(problem))
 
     watchdog = ClockWatchdog(node.get_clock())
     node.create_timer(DISCOVERY_SECONDS, watch, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -129,8 +151,7 @@ def _spin(
         while not stopping.is_set():
             executor.spin_once(timeout_sec=DISCOVERY_SECONDS)
     finally:
-        topics.send(controller.fallback, node.get_clock().now().nanoseconds)
-        diagnostics.report(Status(ERROR, "The node has stopped."))
+        diagnostics.report(fall_back("The node has stopped."))
         topics.flush()
         controller.end_episode()
 
@@ -167,11 +188,30 @@ def _step_seconds(policy: Policy, rate: float | None) -> float:
     return 1 / rate if rate else policy.step_seconds
 
 
-def _fallback(policy: Policy, given: Mapping[str, float]) -> dict[str, float]:
-    names = policy.action_names[:]
-    if given:
-        return dict(zip(names, in_order(given, names, "--fallback"), strict=True))
-    if places := list(filter(PLACE.search, names)):
-        raise ConfigError(f"For {listed(places)}, 0 is a move and not a stop. Give --fallback.")
-    least = np.clip(0, policy.action_low, policy.action_high).tolist()
-    return dict(zip(names, least, strict=False))  # It may have no names, which `Recipe` refuses.
+def _example_action(policy: Policy, plan: FallbackPlan) -> dict[str, float]:
+    """A whole action, for the client and for checks. Only the plan's numbers are ever published."""
+    nearest_zero = np.clip(0, policy.action_low, policy.action_high).tolist()
+    example = dict(zip(policy.action_names, nearest_zero, strict=True))
+    return example | {name: x for name, x in plan.numbers.items() if name in example}
+
+
+def _checked_builder(
+    node: Any,
+    plan: FallbackPlan,
+    example: Mapping[str, float],
+    constants: Mapping[str, str],
+    seconds: float,
+    topic: str,
+    kind: str,
+) -> MessageBuilder:
+    plan.check_type(topic, kind)
+    builder = MessageBuilder(kind, on_topic(topic, example), constants, seconds)
+    builder.check(on_topic(topic, plan.numbers))
+
+    has_positions = any(".positions." in name for name in [*builder.example, *constants])
+    if builder.kind == JOINT_TRAJECTORY and not has_positions:
+        node.get_logger().warning(
+            f"{topic!r} has no positions. joint_trajectory_controller takes velocities alone only "
+            "with allow_integration_in_goal_trajectories, and efforts alone never."
+        )
+    return builder

@@ -23,9 +23,12 @@ def formula(key: str, text: str) -> Expression:
 
 
 class Recipe:
-    """A map, checked against the names of the policy that it is said to have trained."""
+    """A map, checked against the names of the policy that it is said to have trained.
 
-    def __init__(self, given: Map, names: Names, policy: str) -> None:
+    `held` are the signals that the fallback holds, which are needed like those of the map.
+    """
+
+    def __init__(self, given: Map, names: Names, policy: str, held: Sequence[str] = ()) -> None:
         if not (names.observation and names.action):
             raise ConfigError(f"{policy} has no names for its values. Train it on bags, by a map.")
         for role, own in names._asdict().items():
@@ -38,6 +41,7 @@ class Recipe:
         if not (given.reward and given.cost):
             raise ConfigError("The map must give `reward` and `cost`, for the server to follow.")
         self.given, self.observed = given, names.observation
+        self.held = held
         self.computed = {n: formula(f"computed.{n}", text) for n, text in given.computed.items()}
         self.formulas = {k: formula(k, text) for k in FORMULAS if (text := getattr(given, k))}
 
@@ -45,6 +49,10 @@ class Recipe:
         """All that must come from topics."""
         formulas = self.formulas.values()
         names = [*self.observed, *self.given.episode, *(n for f in formulas for n in f.names)]
+        return self.sources([*names, *self.held])
+
+    def sources(self, names: Sequence[str]) -> list[str]:
+        """Return what must come from topics for these signals, which may be computed ones."""
         return list(dict.fromkeys(self._sources(names, list(self.computed))))
 
     def _sources(self, names: Sequence[str], computed: list[str]) -> Iterator[str]:
@@ -64,16 +72,23 @@ def _stem(entry: str) -> str:
 
 
 class Reader:
-    """Raises MissingSignalError until every signal that the recipe needs has been heard."""
+    """Raises MissingSignalError until every signal that the recipe needs has been heard.
 
-    def __init__(self, recipe: Recipe, senses: Senses, pace: float) -> None:
+    With `only`, it needs and reads just those signals.
+    """
+
+    def __init__(
+        self, recipe: Recipe, senses: Senses, pace: float, only: Sequence[str] | None = None
+    ) -> None:
         self._recipe, self._senses, self._pace = recipe, senses, pace
         self._log = Log("ROS", list(senses.fields), lambda _: {}, Layout.READINGS)
         self._lookup = Lookup(self._log, recipe.given.ignore, recipe.computed)
-        if unheard := [entry for entry in recipe.entries() if not self._lookup.has(entry)]:
+        entries = recipe.entries() if only is None else recipe.sources(only)
+        if unheard := [entry for entry in entries if not self._lookup.has(entry)]:
             raise MissingSignalError(f"Waiting for {listed(unheard)}.")
-        self._picks = {entry: self._lookup.find("map", entry) for entry in recipe.entries()}
-        senses.wanted = {pick.column for picks in self._picks.values() for pick in picks}
+        self._picks = {entry: self._lookup.find("map", entry) for entry in entries}
+        if only is None:
+            senses.wanted = {pick.column for picks in self._picks.values() for pick in picks}
         self._signals: dict[str, Signal] = {}
         self._now = 0
         self.problems: dict[str, str] = {}  # By signal, since the last `look`.
@@ -82,7 +97,11 @@ class Reader:
         self._now, self._signals, self.problems = now, {}, {}
 
     def observation(self) -> dict[str, float]:
-        return {name: _scalar(name, self._operand(name)) for name in self._recipe.observed}
+        return {name: self.signal(name) for name in self._recipe.observed}
+
+    def signal(self, name: str) -> float:
+        """Return a signal's value, or NaN. Raises ConfigError unless it is a single number."""
+        return _scalar(name, self._operand(name))
 
     def value(self, key: str) -> float:
         """0 where the map has no such formula."""

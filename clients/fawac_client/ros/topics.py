@@ -45,6 +45,7 @@ class Topics:
         self._commands = dict.fromkeys(map(topic_of, actions))
         self._make_builder = make_builder or self._plain_builder
         self._builders: dict[str, MessageBuilder] = {}
+        self._last_values: dict[str, Mapping[str, float]] = {}
         self._publishers: dict[str, CommandPublisher] = {}
         self._subscribers: dict[str, SignalSubscriber] = {}
         self.warnings: list[str] = []  # Of publishers and subscribers that cannot match.
@@ -58,16 +59,31 @@ class Topics:
         matched = {topic for topic, each in self._publishers.items() if each.is_matched}
         return [topic for topic in self._commands if topic not in matched]
 
+    @property
+    def undelivered(self) -> list[str]:
+        """The action's topics whose commands reach nobody: all, until each has been checked."""
+        return self.unheard if self._is_checked else list(self._commands)
+
+    @property
+    def _is_checked(self) -> bool:
+        return self._publishers.keys() == self._commands.keys()
+
     def discover(self) -> None:
         self.warnings = sorted({*self._discover_commands(), *self._discover_signals()})
 
     def send(self, action: Mapping[str, float], now: int) -> None:
-        if self._publishers.keys() != self._commands.keys():
+        """Publish on each topic that `action` has values for."""
+        if not self._is_checked:
             return
         stamp = self._node.get_clock().now().to_msg()
         for topic, publisher in self._publishers.items():
-            message = self._builders[topic].build(on_topic(topic, action), stamp)
-            publisher.publish(message)
+            builder = self._builders[topic]
+            if values := on_topic(topic, action):
+                self._last_values[topic] = values
+            message = builder.build(self._last_values.get(topic, builder.example), stamp)
+            if values:
+                publisher.publish(message)
+            # Even if unpublished, or a reward that reads the action would be stale for good.
             self._senses.hear(topic, message, now)
 
     def flush(self) -> None:
