@@ -3,7 +3,7 @@
 from typing import Any
 
 # Counted in checks and not in seconds, so that a pause of this process does not look like one.
-STALLED_AFTER_CHECKS = 8
+STALLED_AFTER_CHECKS = 4
 
 
 class ClockWatchdog:
