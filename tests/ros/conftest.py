@@ -46,7 +46,8 @@ class Ros:
         return self._stack.enter_context(background(command, **options))
 
     def python(self, code):
-        return self.start(ROS / "python", "-c", code, stdout=subprocess.PIPE).communicate()[0]
+        process = self.start(ROS / "python", "-c", code, stdout=subprocess.PIPE)
+        return process.communicate(timeout=60)[0]
 
     def node(self, server, *arguments, under=(), **options):
         own = ("--map=map.toml", f"--server={server.address}", "--robot-id=r")

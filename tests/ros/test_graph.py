@@ -34,3 +34,27 @@ def test_only_a_matching_subscriber_counts_and_the_action_topic_can_be_remapped(
     ros("listen", "/base/cmd_vel", TWIST)
     ros.next("/base/cmd_vel", drives_at(1))
     ros.status(WARN, "transient local")
+
+
+def test_no_topic_gets_a_command_until_each_has_been_checked(ros):
+    code = """
+import rclpy
+from fawac.data.mapping.file import Map
+from fawac_client.ros.senses import Senses
+from fawac_client.ros.topics import Topics
+from std_msgs.msg import Float64
+
+rclpy.init()
+node, heard = rclpy.create_node("both"), []
+topics = Topics(node, Senses(Map()), [], ["/first.data", "/second.data"])
+for value, topic in enumerate(["/first", "/second"]):
+    node.create_subscription(Float64, topic, lambda message: heard.append(message.data), 10)
+    while topic in topics.unheard:
+        topics.discover()
+    print(topics.undelivered)
+    topics.send({"/first.data": value, "/second.data": value}, 0)
+while len(heard) < 2:
+    rclpy.spin_once(node)
+print(heard)
+"""
+    assert ros.python(code).splitlines() == ["['/first', '/second']", "[]", "[1.0, 1.0]"]
