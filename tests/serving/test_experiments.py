@@ -1,5 +1,6 @@
 import asyncio
 import json
+from collections import Counter
 
 import pytest
 
@@ -223,3 +224,29 @@ def test_a_shadow_is_compared_and_never_acts(serve, tmp_path):
     assert server.metric("fawac_shadow_action_distance_sum") == 3 * 0.25
     assert server.metric("fawac_shadow_steps_total", comparison="only_shadow_flags") == 1
     assert server.metric("fawac_actions_total", policy="shadow") == 0
+
+
+def test_the_history_ends_each_replaced_version_with_all_its_episodes(serve, arms):
+    def most_shown(server):
+        shown = {}
+        for arm in (arm for look in report(server)["history"] for arm in look["arms"]):
+            shown[arm["versions"][0]] = max(arm["episodes"], shown.get(arm["versions"][0], 0))
+        return +Counter(shown)
+
+    def run(server, robots):
+        for robot in robots:
+            ran[server.act(robot_id=robot, episode_id=f"e{ran.total()}").policy_version] += 1
+            server.end(robot_id=robot, episode_id=f"e{ran.total() - 1}", last_reward=1, last_cost=0)
+
+    ran, server = Counter(), serve(*arms, *SPLIT)
+    run(server, ROBOTS[:14])
+    late = server.act(robot_id="late", episode_id="e")
+    server.stop()
+    mirror_bundle(arms[0], gain=3), mirror_bundle(arms[1], gain=4)
+    server = serve(*arms, *SPLIT)
+    assert most_shown(server) == ran
+    run(server, ROBOTS[:7])
+    totals = {"total_reward": 1, "total_cost": 0}
+    server.end(robot_id="late", episode_id="e", assignment=late.assignment, **totals)
+    ran[late.policy_version] += 1
+    assert most_shown(server) == ran and len(ran) == 4

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pydantic import TypeAdapter
 
-from fawac_serving.experiments.analysis import analysis_of
+from fawac_serving.experiments.analysis import Arm, analysis_of, arm_in
 from fawac_serving.experiments.evidence import Evidence
 from fawac_serving.experiments.summary import Summary, Unit
 from fawac_serving.experiments.verdict import Look
@@ -26,6 +26,7 @@ class _Stored:
     summary: Summary = field(default_factory=Summary)
     looks: list[Look] = field(default_factory=list)
     stride: int = FIRST_STRIDE
+    final_looks: list[Look] = field(default_factory=list)  # Taken as a version was replaced.
 
 
 _STORED, _UNIT = TypeAdapter(_Stored), TypeAdapter(Unit)
@@ -48,7 +49,27 @@ def count(
         is_whole = census.count(experiment, partial(_add, experiment, loaded))
     body, running = census.read(experiment)
     stored = _STORED.validate_json(body or "{}")
-    return Count(Evidence(experiment, stored.summary, running, loaded), stored.looks, is_whole)
+    evidence = Evidence(experiment, stored.summary, running, loaded)
+    return Count(evidence, _history(evidence, stored), is_whole)
+
+
+def _history(evidence: Evidence, stored: _Stored) -> list[Look]:
+    """Return the regular looks, and one with all the episodes of each version that was replaced."""
+    final_looks = stored.final_looks
+    if any(evidence.versions[arm] != version for arm, version in stored.summary.versions.items()):
+        final_looks = [*final_looks, _look_now(evidence.experiment, stored.summary)]
+
+    def with_late_episodes(arm: Arm) -> Arm:
+        if arm.versions in ([], [evidence.versions.get(arm.policy)]):
+            return arm
+        replaced = {arm.policy: arm.versions[0]}
+        return arm_in(Evidence(evidence.experiment, stored.summary, loaded=replaced), arm.policy)
+
+    looks = {look.episodes: look for look in stored.looks}
+    for look in final_looks:
+        arms = [with_late_episodes(arm) for arm in look.arms]
+        looks[look.episodes] = look.model_copy(update={"arms": arms})
+    return [looks[episodes] for episodes in sorted(looks)]
 
 
 def _add(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> None:
@@ -61,6 +82,9 @@ def _add(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> N
         if counted != "running":
             summary.count(experiment, row._replace(status=counted), -1)
         if row.status != "running":
+            if summary.is_replaced_by(row, loaded.get(row.policy)):
+                stored.final_looks.append(_look_now(experiment, summary))
+                del stored.final_looks[:-MOST_LOOKS]
             unit = robots.setdefault(row.robot_id, Unit()) if by_robot else Unit()
             summary.add(experiment, row, unit, loaded.get(row.policy))
         if summary.outcomes >= stored.stride * (len(stored.looks) + 1):
@@ -69,8 +93,11 @@ def _add(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> N
     batch.robots = {name: _UNIT.dump_json(unit).decode() for name, unit in robots.items()}
 
 
+def _look_now(experiment: Experiment, summary: Summary) -> Look:
+    return Look(**dict(analysis_of(Evidence(experiment, summary))), episodes=summary.outcomes)
+
+
 def _look(experiment: Experiment, stored: _Stored) -> None:
-    analysis = analysis_of(Evidence(experiment, stored.summary))
-    stored.looks.append(Look(**dict(analysis), episodes=stored.summary.outcomes))
+    stored.looks.append(_look_now(experiment, stored.summary))
     if len(stored.looks) == MOST_LOOKS:
         stored.looks, stored.stride = stored.looks[1::2], 2 * stored.stride

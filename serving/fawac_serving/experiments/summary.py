@@ -105,9 +105,10 @@ class Summary:
 
     def add(self, experiment: Experiment, row: Row, unit: Unit, loaded: str | None = None) -> None:
         """An episode that has ended. `loaded` is its arm's version now, if that is known."""
-        is_new_version = row.policy_version not in self.totals.get(row.policy, ())
-        if row.policy_version == loaded or (loaded is None and is_new_version):
-            self._compare(row.policy, row.policy_version)
+        if self.is_replaced_by(row, loaded):
+            self.versions[row.policy] = row.policy_version
+            self.restarts += 1
+            self.periods = {}
         if not unit.arm:
             unit.arm = row.policy
             if experiment.unit == "robot":
@@ -124,6 +125,15 @@ class Summary:
             self.count(experiment, row)
             self._take(experiment, row, unit, row.reward, row.cost)
 
+    def is_replaced_by(self, row: Row, loaded: str | None) -> bool:
+        """Return whether this episode is of a version that replaces the one being compared."""
+        if self.versions.get(row.policy, row.policy_version) == row.policy_version:
+            return False
+        # In a backlog, other versions may have come and gone before the loaded one.
+        seen = self.totals.get(row.policy, {})
+        is_next = row.policy_version not in seen and loaded not in seen
+        return row.policy_version == loaded or is_next
+
     def _totals(self, row: Row) -> Totals:
         own = self.totals.setdefault(row.policy, {})
         return own.get(row.policy_version) or own.setdefault(row.policy_version, Totals())
@@ -131,10 +141,6 @@ class Summary:
     def _assign(self, row: Row, sign: int) -> None:
         own = self.assigned.setdefault(row.policy, {})
         own[row.epoch] = row.share, own.get(row.epoch, (0, 0))[1] + sign
-
-    def _compare(self, arm: str, version: str) -> None:
-        if self.versions.setdefault(arm, version) != version:
-            self.versions[arm], self.restarts, self.periods = version, self.restarts + 1, {}
 
     def _take(
         self, experiment: Experiment, row: Row, unit: Unit, reward: float, cost: float

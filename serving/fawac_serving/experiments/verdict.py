@@ -48,7 +48,12 @@ def report_on(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Re
 def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
     analysis, experiment = analysis_of(evidence), evidence.experiment
     outcomes = evidence.summary.outcomes
-    history = [look for look in earlier if look.episodes < outcomes]
+    versions = [arm.versions for arm in analysis.arms]
+    history = [
+        look
+        for look in earlier
+        if look.episodes < outcomes or [arm.versions for arm in look.arms] != versions
+    ]
     status, leaders, sentence = _verdict(evidence, analysis)
     is_open = status == "not decided" and experiment.state == "running"
     return Report(
