@@ -15,6 +15,7 @@ from fawac_client.onboard.driver import Driver
 from fawac_client.onboard.logbook import Logbook
 from fawac_client.onboard.shelf import Shelf
 from fawac_client.onboard.spool import Spool
+from fawac_client.onboard.spool_file import NewerSpoolError
 from fawac_client.route import Route
 from fawac_client.standby import Standby
 from fawac_client.unsent import SPOOL_FILE
@@ -35,7 +36,7 @@ class Crew:
     ) -> None:
         _check(wishes)
         with ExitStack() as on_failure:
-            spool, logbook = Spool(folder / SPOOL_FILE, spool_megabytes * 1e6), Logbook()
+            spool, logbook = _open_spool(folder / SPOOL_FILE, spool_megabytes * 1e6), Logbook()
             on_failure.callback(spool.close)
             self.clerk = Clerk(logbook, spool, route)
             on_failure.callback(self.clerk.line.close)
@@ -91,6 +92,15 @@ class Crew:
             self._is_closed = True
             self._shelf.close()
             self.clerk.close(PATIENCE_SECONDS)
+
+
+def _open_spool(path: Path, most_bytes: float) -> Spool:
+    try:
+        return Spool(path, most_bytes)
+    except NewerSpoolError as error:  # Damage can look like that too, and a robot must start.
+        spool = Spool(None, most_bytes)
+        spool.note_disk_error(str(error))
+        return spool
 
 
 def _check(wishes: GetActionRequest) -> None:

@@ -1,17 +1,19 @@
 """Reports that await a receipt: bounded, and copied to disk so that they outlive the program."""
 
-import contextlib
 import enum
 import logging
 import sqlite3
+import time
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from fawac.errors import ConfigError
+from fawac_client.onboard.spool_file import FORMAT_VERSION as FORMAT_VERSION
+from fawac_client.onboard.spool_file import open_spool_file
 
-FORMAT_VERSION = 1
+REOPEN_SECONDS = 30.0  # Between tries at a file that could not be opened for writing.
 OVERHEAD_BYTES = 200  # Of each report. With pages of 1 KiB, the file stays under twice the bound.
 SHARE_LEFT_BY_EVICTION = 0.9
 
@@ -33,19 +35,36 @@ class Entry(NamedTuple):
 
 class Spool:
     """Only `save` writes, so a report that is confirmed at once never wears the disk. The file
-    stays locked while it is open. Not for use from several threads at once."""
+    stays locked while it is open. Not for use from several threads at once.
 
-    def __init__(self, path: Path, most_bytes: float) -> None:
+    All reports are in memory too, so a disk that fails costs nothing while the program runs.
+    `disk_error` then says why a restart would lose them.
+
+    Args:
+        path: The file, or None for a spool in memory alone.
+        most_bytes: The bound on the reports' size.
+
+    Raises:
+        ConfigError: As `open_spool_file` does.
+    """
+
+    def __init__(self, path: Path | None, most_bytes: float) -> None:
         self._path, self._most_bytes = path, most_bytes
         self._entries: dict[int, Entry] = {}  # By ticket, oldest first.
-        self._bytes, self._is_failing = 0, False
+        self._bytes = 0
         self.held: Counter[Worth] = Counter()
         self.unsaved: set[int] = set()
         self.stale: set[int] = set()  # On disk, and no longer wanted.
-        self._database, rows = _open(path)
-        for ticket, worth, body in rows:
-            self._hold(ticket, Entry(Worth(worth), body))
+        self.disk_error: str | None = None
+        self._database: sqlite3.Connection | None = None
+        self._reopen_at = time.monotonic() + REOPEN_SECONDS
+        if path is not None:
+            rows, self._database, error = open_spool_file(path)
+            self.note_disk_error(error)
+            for ticket, worth, body in rows:
+                self._hold(ticket, Entry(Worth(worth), body))
         self._last_ticket = max(self._entries, default=0)
+        self._last_ticket_at_start = self._last_ticket
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -89,8 +108,10 @@ class Spool:
                 self.unsaved.discard(ticket)
 
     def save(self) -> None:
-        """A disk that fails costs nothing while the program runs: all is in memory too."""
-        if not (self.unsaved or self.stale):
+        """Bring the file up to date, if it can be written."""
+        if self._database is None:
+            self._reopen()
+        if self._database is None or not (self.unsaved or self.stale):
             return
         new = ((ticket, *self._entries[ticket]) for ticket in sorted(self.unsaved))
         try:
@@ -98,15 +119,41 @@ class Spool:
                 database.executemany("DELETE FROM reports WHERE ticket = ?", zip(self.stale))
                 database.executemany("INSERT OR REPLACE INTO reports VALUES (?, ?, ?)", new)
         except sqlite3.Error as error:
-            if not self._is_failing:
-                log.error("Cannot write %s (%s). A restart would lose reports.", self._path, error)
-            self._is_failing = True
+            self.note_disk_error(f"Cannot write {self._path}: {error}.")
         else:
-            self.unsaved, self.stale, self._is_failing = set(), set(), False
+            self.unsaved, self.stale = set(), set()
+            self.note_disk_error(None)
+
+    def note_disk_error(self, error: str | None) -> None:
+        """Record why reports cannot be saved, or None once they can, and log the change."""
+        if error and not self.disk_error:
+            log.error("Reports are kept in memory only, so a restart would lose them. %s", error)
+        elif self.disk_error and not error:
+            log.info("Reports are saved to disk again.")
+        self.disk_error = error
 
     def close(self) -> None:
         self.save()
-        self._database.close()
+        if self._database is not None:
+            self._database.close()
+
+    def _reopen(self) -> None:
+        if self._path is None or time.monotonic() < self._reopen_at:
+            return
+        self._reopen_at = time.monotonic() + REOPEN_SECONDS
+        try:
+            rows, self._database, _ = open_spool_file(self._path)
+        except ConfigError:
+            return
+        if self._database is None:
+            return
+        self.note_disk_error(None)
+        # The file is written anew from memory, with any rows that could not be read at the start.
+        self.stale = {row.ticket for row in rows}
+        self.unsaved = set(self._entries)
+        for ticket, worth, body in rows:
+            if ticket > self._last_ticket_at_start:
+                self.add(body, Worth(worth))
 
     def _hold(self, ticket: int, entry: Entry) -> None:
         self._entries[ticket] = entry
@@ -124,44 +171,3 @@ class Spool:
             "outcomes. Raise spool_megabytes to keep more.",
             *(before[worth] - self.held[worth] for worth in Worth),
         )
-
-
-def _open(path: Path) -> tuple[sqlite3.Connection, list[tuple[int, int, bytes]]]:
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        try:
-            return _read(path)
-        except sqlite3.OperationalError:
-            raise
-        except sqlite3.DatabaseError as error:  # A robot must start, even after a power cut.
-            aside = path.replace(path.with_suffix(".damaged"))
-            log.error("The spool is damaged (%s). Its reports are set aside in %s.", error, aside)
-            return _read(path)
-    except (OSError, sqlite3.Error) as error:
-        if "locked" in str(error):
-            raise ConfigError(
-                f"Another client is using {path.parent}. Close it, or give this one its own "
-                "robot_id and state_dir."
-            ) from None
-        raise ConfigError(f"Cannot use {path}: {error}. Give a state_dir to write in.") from None
-
-
-def _read(path: Path) -> tuple[sqlite3.Connection, list[tuple[int, int, bytes]]]:
-    with contextlib.ExitStack() as on_failure:
-        database = sqlite3.connect(path, timeout=0, check_same_thread=False)
-        on_failure.callback(database.close)
-        database.executescript(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL;"
-            "PRAGMA journal_size_limit = 0; BEGIN EXCLUSIVE; COMMIT"
-        )
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
-            raise ConfigError(f"{path} was written by a newer fawac. Upgrade fawac.")
-        if not version:
-            database.executescript(
-                "BEGIN; CREATE TABLE reports (ticket INTEGER PRIMARY KEY, worth INT, body BLOB);"
-                f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT"
-            )
-        rows = database.execute("SELECT * FROM reports ORDER BY ticket").fetchall()
-        on_failure.pop_all()
-    return database, rows
