@@ -5,8 +5,9 @@ import hashlib
 import json
 import os
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -56,10 +57,23 @@ def read_bundle(folder: Path) -> Bundle:
         inside = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{MANIFEST_FILE}"))
         hint = f"Did you mean {' '.join(inside)}?" if inside else "`fawac train` makes one."
         raise BundleError(f"{folder} is not a bundle: it has no {MANIFEST_FILE}. {hint}")
-    manifest = _parse(folder, _read(folder, MANIFEST_FILE))
+    return verified_bundle(folder, partial(_read, folder))
+
+
+def verified_bundle(folder: Path, read: Callable[[str], bytes]) -> Bundle:
+    """Check a bundle's files, which need not be on disk.
+
+    Args:
+        folder: Where it is, or will be. It gives the bundle its name.
+        read: Returns a file's contents, given its name in the bundle.
+
+    Raises:
+        BundleError: The manifest is wrong, or a file does not match its checksum.
+    """
+    manifest = _parse(folder, read(MANIFEST_FILE))
     if GRAPH_FILE not in manifest.files:
         raise _corrupt(folder, f"its manifest has no checksum for {GRAPH_FILE}")
-    contents = {name: _read(folder, name) for name in manifest.files}
+    contents = {name: read(name) for name in manifest.files}
     for name, content in contents.items():
         if hashlib.sha256(content).hexdigest() != manifest.files[name]:
             raise _corrupt(folder, f"{name} does not match its checksum")
