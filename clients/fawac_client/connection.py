@@ -58,6 +58,13 @@ class CallError(FawacError):
     def transient(self) -> bool:
         return self.code in TRANSIENT
 
+    @property
+    def may_blame_message(self) -> bool:
+        """Whether this one message may be the cause, so that others could still get through."""
+        if self.code is grpc.StatusCode.RESOURCE_EXHAUSTED:
+            return "larger than max" in self.details
+        return self.code in (grpc.StatusCode.INTERNAL, grpc.StatusCode.UNKNOWN)
+
 
 @dataclass(frozen=True)
 class Security:

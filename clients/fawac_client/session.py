@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import grpc
 
-from fawac import DEFAULT_ADDRESS
+from fawac import DEFAULT_ADDRESS, MAX_MESSAGE_BYTES
 from fawac.errors import ConfigError, InvalidRequestError
 from fawac.names import in_order
 from fawac.pilot.faults import observation_fault, screened
@@ -20,7 +20,7 @@ from fawac_client.journey import Journey
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
 from fawac_client.unsent import Unsent, state_folder
-from fawac_client.values import Sensed, Values, flat, numbers
+from fawac_client.values import Numbers, Sensed, Values, flat, numbers
 
 if TYPE_CHECKING:
     from fawac_client.onboard.crew import Crew
@@ -79,6 +79,7 @@ class Session:
         if self._failsafe and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
         self._last: Decision | None = None
+        self._observation_size = 0  # Of the last step.
         self._action_size = 0  # As the policy last gave it.
         self._route = Route(address, robot_id, security or Security())
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
@@ -100,6 +101,11 @@ class Session:
     @property
     def unsent_outcomes(self) -> int:
         return self._crew.clerk.unsent_outcomes if self._crew else len(self._unsent)
+
+    @property
+    def refused_reports(self) -> int:
+        """How many reports this client has set aside, since the server would never take them."""
+        return (self._crew.clerk if self._crew else self._unsent).refused.count
 
     def resume(self) -> None:
         """Gives the robot back to its policy, if no alert in `fall_back_on` still fires."""
@@ -157,6 +163,7 @@ class Session:
         if self._failsafe:
             decision = self._failsafe.overrule(decision, sensed.observation)
         self._last = decision
+        self._observation_size = len(sensed.observation)
         return decision
 
     def _request(self, sensed: Sensed) -> GetActionRequest:
@@ -168,6 +175,14 @@ class Session:
             request.observation.extend(sensed.observation)
         if self.robot_id:
             self._journey.describe(request, sensed)
+        # Checked here, since a server's refusal in mid-message can leave a stream waiting.
+        if request.ByteSize() > MAX_MESSAGE_BYTES:
+            raise CallError(
+                self.address,
+                grpc.StatusCode.RESOURCE_EXHAUSTED,
+                f"A step with an observation of {len(sensed.observation):,} numbers is over the "
+                f"limit of {MAX_MESSAGE_BYTES >> 20} MiB. Give the policy's own observation.",
+            )
         return request
 
     @staticmethod
@@ -225,8 +240,7 @@ class Session:
         """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
         last, journey = self._sense([], reward, cost, applied), self._journey
         final = [] if observation is None else numbers(observation)
-        if isinstance(final, dict) and isinstance(journey.last_sound, dict):
-            in_order(final, list(journey.last_sound), "The episode")
+        self._check_final_observation(final)
         self._journey, self._last = self._new_journey(), None
         if not (self.robot_id and journey.tally.steps):
             return
@@ -235,6 +249,16 @@ class Session:
             self._crew.driver.end(ending)
             return
         self._keep(ending)
+
+    def _check_final_observation(self, final: Numbers) -> None:
+        journey = self._journey
+        if isinstance(final, dict) and isinstance(journey.last_sound, dict):
+            in_order(final, list(journey.last_sound), "The episode")
+        if final and self.robot_id and journey.tally.steps and len(final) != self._observation_size:
+            raise InvalidRequestError(
+                f"The final observation needs {self._observation_size} numbers, as the episode's "
+                f"steps had; got {len(final):,}. The episode is still open: end it again."
+            )
 
     def _keep(self, ending: EndEpisodeRequest) -> None:
         self._unsent.add(ending)
@@ -259,6 +283,8 @@ class Session:
     def _outcome_failed(self, error: grpc.RpcError) -> None:
         """Keeps the outcome if it may yet be stored."""
         failure, ending = CallError.of(self.address, error), self._unsent.first
+        if failure.may_blame_message:
+            self._unsent.postpone_first(str(failure))
         if failure.transient:
             self._is_astray = True
             return
@@ -269,7 +295,9 @@ class Session:
             ending.ClearField("final_observation")
             ending.ClearField("named_final_observation")
             return
-        self._unsent.drop_first()
-        # NOT_FOUND: the fallback drove the whole episode, so it is no policy's outcome.
-        if failure.code is not grpc.StatusCode.NOT_FOUND:
-            raise failure from None
+        if failure.code is grpc.StatusCode.NOT_FOUND:
+            # The fallback drove the whole episode, so it is no policy's outcome.
+            self._unsent.drop_first()
+            return
+        self._unsent.set_aside_first(str(failure))
+        raise failure from None

@@ -12,12 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from google.protobuf.message import DecodeError
-
 from fawac.errors import ConfigError
 from fawac.files import state_home
 from fawac.v1.on_robot_pb2 import Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_client.refused import MOST_REFUSALS, RefusedReports
 
 if TYPE_CHECKING:
     from fawac_client.onboard.spool import Spool
@@ -40,6 +39,8 @@ def state_folder(address: str, robot_id: str, given: Path | str | None = None) -
 class _Waiting:
     ending: EndEpisodeRequest
     ticket: int | None = None
+    refusals: int = 0
+    finished_at_last_refusal: int = -1
 
 
 class Unsent:
@@ -50,6 +51,8 @@ class Unsent:
         self._waiting: deque[_Waiting] = deque()
         self._spool: Spool | None = None
         self._has_warned = False
+        self._finished = 0  # Outcomes that the server has given a final answer to.
+        self.refused = RefusedReports(folder)
         if self._path and os.access(self._path, os.F_OK):
             self._open(self._path)
             self.save()
@@ -72,9 +75,26 @@ class Unsent:
         self._waiting.appendleft(_Waiting(ending))
 
     def drop_first(self) -> None:
+        self._finished += 1
         ticket = self._waiting.popleft().ticket
         if self._spool is not None and ticket:
             self._spool.remove([ticket])
+
+    def set_aside_first(self, why: str) -> None:
+        """Give up on the first outcome, which the server will never take."""
+        self.refused.add(Report(ending=self.first).SerializeToString(), why)
+        self.drop_first()
+
+    def postpone_first(self, why: str) -> None:
+        """Put the first outcome last, or set it aside if it keeps failing while others do not."""
+        first = self._waiting[0]
+        if first.finished_at_last_refusal != self._finished:
+            first.finished_at_last_refusal = self._finished
+            first.refusals += 1
+        if first.refusals < MOST_REFUSALS:
+            self._waiting.rotate(-1)
+        else:
+            self.set_aside_first(why)
 
     def save(self) -> None:
         if self._spool is None and self._waiting and self._path:
@@ -107,7 +127,7 @@ class Unsent:
             self._has_warned = True
             return
         for ticket, body in reversed(self._spool.outcomes().items()):
-            try:
-                self._waiting.append(_Waiting(Report.FromString(body).ending, ticket))
-            except DecodeError:
+            if (report := self.refused.parse(body)) is None:
                 self._spool.remove([ticket])
+            else:
+                self._waiting.append(_Waiting(report.ending, ticket))

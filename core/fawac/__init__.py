@@ -5,6 +5,7 @@ from fawac.moved import forward
 __version__ = "0.1.0"
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
+MAX_MESSAGE_BYTES = 1 << 20  # Of a request to the server.
 
 forward(
     __name__,

@@ -7,12 +7,12 @@ from socket import AF_INET, AF_INET6, AddressFamily
 from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, field_validator, model_validator
 from typing_extensions import Self
 
+from fawac import MAX_MESSAGE_BYTES as MAX_MESSAGE_BYTES
 from fawac.pilot.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
 from fawac.pilot.rules import DEFAULT_ALERT_RATE
 from fawac.settings import Settings
 from fawac_serving.plan import Plan
 
-MAX_MESSAGE_BYTES = 1 << 20
 MAX_BATCH_ROWS = 4096
 DEFAULT_DATABASE = Path("fawac.db")
 

@@ -1,20 +1,19 @@
 """The thread that reads the logbook into the spool, and sends the spool to the server."""
 
-import contextlib
 import logging
 import math
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
-
-from google.protobuf.message import DecodeError
 
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse
 from fawac_client.connection import CallError
 from fawac_client.onboard.line import Line
 from fawac_client.onboard.logbook import Logbook
 from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.refused import MOST_REFUSALS, RefusedReports
 from fawac_client.route import Route
 
 OFFLINE_REPORT_SECONDS = 10.0
@@ -29,8 +28,15 @@ Message = ConnectResponse | CallError | threading.Event | bool | None
 
 
 class Clerk:
-    def __init__(self, logbook: Logbook, spool: Spool, route: Route) -> None:
+    def __init__(
+        self, logbook: Logbook, spool: Spool, route: Route, refused: RefusedReports | None = None
+    ) -> None:
         self._logbook, self._spool = logbook, spool
+        self.refused = refused or RefusedReports(None)
+        # After a failure that one report may have caused, those up to this ticket go one by one.
+        self._last_suspect = 0
+        self._sent_alone: tuple[int, bytes] | None = None
+        self._refusals: Counter[int] = Counter()
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.line = Line(route, self._inbox.put)
         self.failure: CallError | None = None  # Why the line is down.
@@ -118,11 +124,24 @@ class Clerk:
     def _lose(self, error: CallError) -> None:
         if self.failure is None or self.failure.code is not error.code:
             log.warning("Reports wait in the spool, and alerts page nobody. %s", error)
+        if error.may_blame_message:
+            self._suspect_sent_reports(error)
         self.failure, self._report_seconds = error, OFFLINE_REPORT_SECONDS
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0
         self.line.may_reopen.set()
         self.has_tried.set()
+
+    def _suspect_sent_reports(self, error: CallError) -> None:
+        self._last_suspect = max(self._last_suspect, self._sent)
+        if self._sent_alone is None or not self._awaits_reply:
+            return
+        ticket, body = self._sent_alone
+        self._refusals[ticket] += 1
+        if self._refusals[ticket] == MOST_REFUSALS:
+            del self._refusals[ticket]
+            self._spool.remove([ticket])
+            self.refused.add(body, str(error))
 
     def _read(self, now: float) -> None:
         self._read_at = now
@@ -143,7 +162,8 @@ class Clerk:
             self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
         if not may_send:
             return
-        if batch := spool.after(self._sent, MOST_IN_A_REQUEST, REQUEST_BYTES):
+        is_suspect = self._sent < self._last_suspect
+        if batch := spool.after(self._sent, 1 if is_suspect else MOST_IN_A_REQUEST, REQUEST_BYTES):
             self._sent = batch[-1][0]
         elif is_retry_due:
             # The database has not taken an outcome. One tries it, and the rest follow if it works.
@@ -155,10 +175,15 @@ class Clerk:
             return
         request = ConnectRequest(unix_time=time.time())
         for ticket, body in batch:
-            with contextlib.suppress(DecodeError):  # The server drops one that is damaged.
-                request.reports.add(ticket=ticket).MergeFromString(body)
+            if (report := self.refused.parse(body)) is None:
+                spool.remove([ticket])
+            else:
+                report.ticket = ticket
+                request.reports.append(report)
+        self._sent_alone = batch[0] if len(batch) == 1 else None
         request.wants_reply = self._awaits_reply = (
             is_asked
+            or is_suspect
             or len(spool) > self._quiet_reports
             or spool.held[Worth.ALERT] > 0
             or spool.after(self._sent, 1, 0) != []

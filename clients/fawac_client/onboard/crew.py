@@ -16,6 +16,7 @@ from fawac_client.onboard.logbook import Logbook
 from fawac_client.onboard.shelf import Shelf
 from fawac_client.onboard.spool import Spool
 from fawac_client.onboard.spool_file import NewerSpoolError
+from fawac_client.refused import RefusedReports
 from fawac_client.route import Route
 from fawac_client.standby import Standby
 from fawac_client.unsent import SPOOL_FILE
@@ -38,7 +39,7 @@ class Crew:
         with ExitStack() as on_failure:
             spool, logbook = _open_spool(folder / SPOOL_FILE, spool_megabytes * 1e6), Logbook()
             on_failure.callback(spool.close)
-            self.clerk = Clerk(logbook, spool, route)
+            self.clerk = Clerk(logbook, spool, route, RefusedReports(folder))
             on_failure.callback(self.clerk.line.close)
             self._shelf = Shelf(folder / SHELF_FOLDER, wishes.policy, self.clerk.line.fetch)
             on_failure.pop_all()

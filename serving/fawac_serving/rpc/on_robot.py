@@ -97,7 +97,7 @@ class OnRobotService(FrontEnd):
                 self.service.reports.take(report.progress, request.unix_time)
                 return True
             stored = self.service.end_episode(report.ending)
-        except FawacError as error:
+        except Exception as error:  # Or the robot would send it, and nothing else, for ever.
             self._complain(line, error)
             return True
         self._in_background(self._confirm(line, report.ticket, stored))
@@ -113,11 +113,13 @@ class OnRobotService(FrontEnd):
         line.receipts.append(ticket)
         await self._send(line)
 
-    def _complain(self, line: _Line, error: FawacError) -> None:
-        self.service.metrics.errors.labels(CODES[type(error)].name).inc()
+    def _complain(self, line: _Line, error: Exception) -> None:
+        code = CODES.get(type(error), grpc.StatusCode.INTERNAL)
+        self.service.metrics.errors.labels(code.name).inc()
         if not line.has_complaint:
             line.has_complaint = True
-            log.warning("A robot's report cannot be used. %s", error)
+            is_unexpected = not isinstance(error, FawacError)
+            log.warning("A robot's report cannot be used. %s", error, exc_info=is_unexpected)
 
     def _in_background(self, work: Coroutine[Any, Any, None]) -> None:
         def forget(task: asyncio.Task[None]) -> None:
