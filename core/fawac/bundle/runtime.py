@@ -18,6 +18,10 @@ MEMORY, NEXT_MEMORY, SURPRISE = "memory", "next_memory", "surprise"
 RISK_STEPS = 10  # The graph's `risk` is the chance of any cost within this many steps.
 NOVELTY_BOUND = 1.0  # The graph scales novelty so that more than this is out of distribution.
 
+# onnxruntime reads this as it is imported. Its telemetry uploads from the robot, and runs a thread
+# for which a forked child hangs or aborts as it exits.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
 
 class Outputs(NamedTuple):
     """The graph's outputs, one row an observation."""
