@@ -114,6 +114,7 @@ class AsyncClient(Session):
         return await self._send(self._ending_seconds)
 
     async def flush(self) -> bool:
+        self._require_own_process()
         if self._crew:
             return await asyncio.to_thread(self._crew.flush)
         for seconds in self._rounds():
@@ -139,6 +140,7 @@ class AsyncClient(Session):
         return not self._unsent
 
     async def policies(self) -> list[Policy]:
+        self._require_own_process()
         if self._crew:
             await self._get_ready()
             return self._crew.policies()
@@ -154,6 +156,8 @@ class AsyncClient(Session):
         return method(request, timeout=seconds, metadata=self._route.metadata)
 
     async def close(self) -> None:
+        if self._is_inherited:
+            return
         try:
             await (asyncio.to_thread(self._crew.close) if self._crew else self.flush())
         finally:

@@ -90,6 +90,7 @@ class Client(Session):
         return self._crew.settle(self.deadline) if self._crew else self._report()
 
     def flush(self) -> bool:
+        self._require_own_process()
         if self._crew:
             return self._crew.flush()
         for seconds in self._rounds():
@@ -117,6 +118,7 @@ class Client(Session):
         return not self._unsent
 
     def policies(self) -> list[Policy]:
+        self._require_own_process()
         if self._crew:
             return self._crew.policies()
         try:
@@ -136,6 +138,8 @@ class Client(Session):
         self._channel.close()
 
     def close(self) -> None:
+        if self._is_inherited:
+            return
         try:
             (self._crew.close if self._crew else self.flush)()
         finally:

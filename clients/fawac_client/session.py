@@ -1,5 +1,6 @@
 """What the sync and async clients share: their arguments, and an episode's bookkeeping."""
 
+import atexit
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
 from fawac_client.failsafe import Failsafe
 from fawac_client.fallback import Fallback
+from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.journey import Journey
 from fawac_client.route import REFUSALS, Route
 from fawac_client.standby import Standby
@@ -35,6 +37,7 @@ NOT_LET_IN = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED
 
 class Session:
     _may_block = False
+    _is_inherited = False  # By a forked child.
     _is_astray = False  # The stream may be on another replica than the outcomes go to.
 
     def __init__(
@@ -90,6 +93,7 @@ class Session:
         folder = state_folder(address, robot_id, state_dir)
         self._unsent = Unsent(folder if robot_id and not on_robot else None, spool_megabytes * 1e6)
         self._crew: Crew | None = None
+        disable_in_children(self)
         if on_robot:
             from fawac_client.onboard import crew  # Some Pythons are built without sqlite3.
 
@@ -111,6 +115,16 @@ class Session:
         """Gives the robot back to its policy, if no alert in `fall_back_on` still fires."""
         if self._failsafe:
             self._failsafe.release()
+
+    def _disable_after_fork(self) -> None:
+        """Called in a forked child: from then on `close` does nothing, and other calls raise."""
+        self._is_inherited = True
+        if self._crew:
+            atexit.unregister(self._crew.close)
+
+    def _require_own_process(self) -> None:
+        if self._is_inherited:
+            raise ForkedError
 
     def _new_journey(self) -> Journey:
         journey = Journey()
@@ -153,6 +167,7 @@ class Session:
     def _begin_step(
         self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
     ) -> Sensed:
+        self._require_own_process()
         if self._journey.tally.steps >= LONGEST_EPISODE:
             self._close_episode(reward, cost, observation, False, applied)
         return self._sense(observation, reward, cost, applied)
@@ -238,6 +253,7 @@ class Session:
         applied: Values | None,
     ) -> None:
         """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
+        self._require_own_process()
         last, journey = self._sense([], reward, cost, applied), self._journey
         final = [] if observation is None else numbers(observation)
         self._check_final_observation(final)
