@@ -54,7 +54,7 @@ class Service:
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
         self.briefer = Briefer(config, self.catalog, self.router)
-        self.reports = Reports(self.catalog, self.fleet, self.alerts, config.max_robots)
+        self.reports = Reports(self.catalog, self.fleet, self.alerts, config.max_robots, config)
         self.is_stopping = False
         self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
@@ -83,6 +83,7 @@ class Service:
     async def _tick(self) -> None:
         if not self.is_stopping:  # Its robots are then leaving for other replicas.
             self.fleet.sweep()
+            self.reports.early.sweep()
         self._watch_database()
         if self.shadow:
             self.shadow.compare()

@@ -10,15 +10,18 @@ from collections.abc import Callable
 
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse
 from fawac_client.connection import CallError
+from fawac_client.onboard import clock
 from fawac_client.onboard.line import Line
 from fawac_client.onboard.logbook import Logbook
 from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.onboard.urgent import UrgentAlerts
 from fawac_client.refused import MOST_REFUSALS, RefusedReports
 from fawac_client.route import Route
 
 OFFLINE_REPORT_SECONDS = 10.0
 UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.
 RETRY_SECONDS = 5.0
+TIDY_SECONDS = 1.0  # While a backlog drains, confirmed reports leave the disk this often.
 MOST_IN_A_REQUEST, REQUEST_BYTES = 50, 256 << 10  # A backlog must not hold up the server.
 
 log = logging.getLogger(__name__)
@@ -41,6 +44,8 @@ class Clerk:
         self.line = Line(route, self._inbox.put)
         self.failure: CallError | None = None  # Why the line is down.
         self.has_tried, self.is_briefed = threading.Event(), threading.Event()
+        self._urgent = UrgentAlerts()
+        self._saved_at = -math.inf
         self._waiters: list[threading.Event] = []
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0  # Tickets: the last one sent, and one that was sent again.
@@ -95,10 +100,13 @@ class Clerk:
         is_asked = message is True or isinstance(message, threading.Event)
         if is_asked or now >= self._read_at + self._report_seconds:
             self._read(now)
+        self._send_urgent(now)
         self._send(now)
         spool = self._spool
-        if now >= self._save_by or spool.stale or not self._is_connected:
+        is_draining = self._awaits_reply and now < self._saved_at + TIDY_SECONDS
+        if now >= self._save_by or (spool.stale and not is_draining) or not self._is_connected:
             spool.save()
+            self._saved_at = time.monotonic()
             self._save_by = math.inf
         if not (spool.unsaved and self._awaits_reply):
             self._save_by = math.inf
@@ -129,6 +137,7 @@ class Clerk:
         self.failure, self._report_seconds = error, OFFLINE_REPORT_SECONDS
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0
+        self._urgent.send_again()
         self.line.may_reopen.set()
         self.has_tried.set()
 
@@ -150,7 +159,23 @@ class Clerk:
                 worth, self._save_by = Worth.OUTCOME, now
             else:
                 worth = Worth.ALERT if report.progress.changes else Worth.COUNTS
-            self._spool.add(report.SerializeToString(), worth)
+            ticket = self._spool.add(report.SerializeToString(), worth)
+            self._urgent.note(ticket, report, now)
+
+    def _send_urgent(self, now: float) -> None:
+        """Send ahead the alerts that the next request would not hold."""
+        if not (self._is_connected and self._urgent):
+            return
+        batch = self._next_batch()
+        if urgent := self._urgent.take(self._spool, batch[-1][0] if batch else self._sent, now):
+            request = ConnectRequest(unix_time=time.time(), urgent=urgent)
+            for progress in request.urgent:
+                clock.restamp(progress, request.unix_time)
+            self.line.send(request)
+
+    def _next_batch(self) -> list[tuple[int, bytes]]:
+        most = 1 if self._sent < self._last_suspect else MOST_IN_A_REQUEST
+        return self._spool.after(self._sent, most, REQUEST_BYTES)
 
     def _send(self, now: float) -> None:
         spool = self._spool
@@ -163,7 +188,7 @@ class Clerk:
         if not may_send:
             return
         is_suspect = self._sent < self._last_suspect
-        if batch := spool.after(self._sent, 1 if is_suspect else MOST_IN_A_REQUEST, REQUEST_BYTES):
+        if batch := self._next_batch():
             self._sent = batch[-1][0]
         elif is_retry_due:
             # The database has not taken an outcome. One tries it, and the rest follow if it works.
@@ -179,6 +204,8 @@ class Clerk:
                 spool.remove([ticket])
             else:
                 report.ticket = ticket
+                if report.HasField("progress"):
+                    clock.restamp(report.progress, request.unix_time)
                 request.reports.append(report)
         self._sent_alone = batch[0] if len(batch) == 1 else None
         request.wants_reply = self._awaits_reply = (

@@ -6,7 +6,6 @@ misses of a step is in the next, and neither thread needs a lock.
 
 import itertools
 import random
-import time
 from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +21,7 @@ from fawac.pilot.rules import Event
 from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_client.onboard import clock
 
 MOST_NUMBERS_IN_A_REPORT = 1 << 16
 
@@ -141,7 +141,7 @@ class Logbook:
             ending = page.ending  # First, so that no step can come between the counts and it.
             for progress in page.read():
                 progress.sender, progress.sequence = self._sender, next(self._sequence)
-                progress.unix_time = time.time()
+                clock.stamp(progress)
                 yield Report(progress=progress)
             if ending is not None:
                 yield Report(ending=ending)

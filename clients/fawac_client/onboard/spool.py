@@ -72,17 +72,17 @@ class Spool:
     def __contains__(self, ticket: object) -> bool:
         return ticket in self._entries
 
-    def add(self, body: bytes, worth: Worth) -> None:
+    def add(self, body: bytes, worth: Worth) -> int:
+        """Hold a serialized report, and return its ticket."""
         self._last_ticket += 1
         self._hold(self._last_ticket, Entry(worth, body))
         self.unsaved.add(self._last_ticket)
         if self._bytes > self._most_bytes:
             self._evict()
+        return self._last_ticket
 
     def add_outcome(self, body: bytes) -> int:
-        """Returns its ticket."""
-        self.add(body, Worth.OUTCOME)
-        return self._last_ticket
+        return self.add(body, Worth.OUTCOME)
 
     def outcomes(self) -> dict[int, bytes]:
         return {key: body for key, (worth, body) in self._entries.items() if worth is Worth.OUTCOME}

@@ -26,6 +26,7 @@ class ConnectRequest(_message.Message):
     REPORTS_FIELD_NUMBER: _builtins.int
     UNIX_TIME_FIELD_NUMBER: _builtins.int
     WANTS_REPLY_FIELD_NUMBER: _builtins.int
+    URGENT_FIELD_NUMBER: _builtins.int
     unix_time: _builtins.float
     """By the robot's clock, which need not be right: it only gives each report's age."""
     wants_reply: _builtins.bool
@@ -34,16 +35,24 @@ class ConnectRequest(_message.Message):
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]:
         """In the order in which they were made. One without a receipt may be sent again."""
 
+    @_builtins.property
+    def urgent(self) -> _containers.RepeatedCompositeFieldContainer[Global___Progress]:
+        """Alerts that must not wait behind a backlog; they may be sent while a reply is awaited. Each has
+        the ids, times and assignment of a report that is still to come, and one of its `changes`. The
+        server raises the alert now, and not again when that report arrives.
+        """
+
     def __init__(
         self,
         *,
         reports: _abc.Iterable[Global___Report] | None = ...,
         unix_time: _builtins.float = ...,
         wants_reply: _builtins.bool = ...,
+        urgent: _abc.Iterable[Global___Progress] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "unix_time", b"unix_time", "wants_reply", b"wants_reply"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "unix_time", b"unix_time", "urgent", b"urgent", "wants_reply", b"wants_reply"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -104,6 +113,8 @@ class Progress(_message.Message):
     NEW_STEPS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
     CLIPS_FIELD_NUMBER: _builtins.int
+    BOOT_FIELD_NUMBER: _builtins.int
+    UPTIME_FIELD_NUMBER: _builtins.int
     sender: _builtins.int
     """Random for each run of a robot's program, and rising within it. A server ignores a repeat."""
     sequence: _builtins.int
@@ -123,6 +134,11 @@ class Progress(_message.Message):
     out_of_distribution_steps: _builtins.int
     shielded_steps: _builtins.int
     cost_value: _builtins.float
+    boot: _builtins.int
+    """The robot's own, for correcting unix_time if its clock is set before the report is sent: an id
+    of its computer's boot, and the seconds since then.
+    """
+    uptime: _builtins.float
     @_builtins.property
     def firing(self) -> _containers.RepeatedCompositeFieldContainer[Global___AlertChange]: ...
     @_builtins.property
@@ -155,10 +171,12 @@ class Progress(_message.Message):
         new_steps: Global___NewSteps | None = ...,
         changes: _abc.Iterable[Global___AlertChange] | None = ...,
         clips: _abc.Iterable[Global___Clip] | None = ...,
+        boot: _builtins.int = ...,
+        uptime: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "cost", b"cost", "cost_limit", b"cost_limit", "new_steps", b"new_steps", "reward", b"reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "by_name", b"by_name", "changes", b"changes", "clips", b"clips", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "boot", b"boot", "by_name", b"by_name", "changes", b"changes", "clips", b"clips", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time", "uptime", b"uptime"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
     _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015

@@ -15,12 +15,16 @@ from fawac.pilot.rules import BAD_SIGNAL, KINDS, Event
 from fawac.pilot.tally import Tally
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_reports
-from fawac_serving.acting.catalog import Catalog
+from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.early_alerts import EarlyAlert, EarlyAlerts, Raised
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
+from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 
-OLDEST_SECONDS = 365 * 86_400  # An older report comes from a clock that was set since.
+# Of the time for which incidents are kept. An alert dated earlier would soon be deleted, and more
+# likely comes from a clock that was wrong than from a robot that was away for so long.
+OLDEST_SHARE = 0.5
 
 
 def _events(changes: Iterable[AlertChange]) -> list[Event]:
@@ -29,8 +33,18 @@ def _events(changes: Iterable[AlertChange]) -> list[Event]:
 
 
 class Reports:
-    def __init__(self, catalog: Catalog, fleet: Fleet, alerts: Alerts, most_robots: int) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        fleet: Fleet,
+        alerts: Alerts,
+        most_robots: int,
+        config: ServeConfig | None = None,
+    ) -> None:
         self._catalog, self._fleet, self._alerts = catalog, fleet, alerts
+        config = config or ServeConfig()
+        self.early = EarlyAlerts(alerts, config.abandon_seconds)
+        self._oldest_seconds = OLDEST_SHARE * config.incident_days * 86_400
         self._most_senders = 2 * most_robots
         self._latest: OrderedDict[int, int] = OrderedDict()  # Each sender's last sequence.
 
@@ -59,11 +73,42 @@ class Reports:
             episode.tape.spoil("changed_policy")
         if episode.tape and new.rows:
             episode.tape.add_rows(new.first_row, new.rows, episode.policy.manifest)
-        if progress.changes or progress.firing or episode.alerts:
-            age = sent_at - progress.unix_time
-            self._alert(episode, progress, age if 0 < age < OLDEST_SECONDS else 0.0)
+        early = self.early.reached(progress.sender, progress.sequence)
+        if progress.changes or progress.firing or episode.alerts or early:
+            self._alert(episode, progress, sent_at, early)
         for clip in progress.clips if is_known else ():
             episode.keep(Clip(clip.kind, clip.step, clip.rows), self._alerts)
+
+    def take_urgent(self, progress: Progress, sent_at: float) -> None:
+        """Raise the alerts of a report that is still behind its robot's backlog."""
+        if progress.sequence <= self._latest.get(progress.sender, 0):
+            return
+        _, policy = self._assignment(progress)
+        age, remark = self._age(progress, sent_at)
+        ids = (progress.robot_id, progress.episode_id)
+        for kind, firing, message in _events(progress.changes):
+            if firing:
+                alert = EarlyAlert(
+                    kind, policy.name, message + remark, *ids, unix_time=time.time() - age
+                )
+                self.early.fire(progress.sender, progress.sequence, alert)
+
+    def _age(self, progress: Progress, sent_at: float) -> tuple[float, str]:
+        """Return the report's age in seconds; or 0, with a remark for its alerts, if too old."""
+        age = sent_at - progress.unix_time
+        if age > self._oldest_seconds:
+            return 0.0, f" By the robot's clock, it fired {age / 86_400:.3g} days before this."
+        return (age if age > 0 else 0.0), ""
+
+    def _assignment(self, progress: Progress) -> tuple[Assignment, Served]:
+        ids = (progress.robot_id, progress.episode_id)
+        check_ids(*ids)
+        assignment = Assignment.decode(progress.assignment, *ids)
+        if not (assignment and all(ids)):
+            raise InvalidRequestError("A report needs a robot_id, an episode_id and an assignment.")
+        # A robot may run a policy that is no longer here. Its alerts must page all the same.
+        policies = self._catalog.policies
+        return assignment, policies.get(assignment.policy) or policies[self._catalog.default]
 
     def _episode(self, progress: Progress) -> Episode:
         ids = (progress.robot_id, progress.episode_id)
@@ -74,13 +119,7 @@ class Reports:
             self._fleet.heard(episode, time.monotonic())
             if progress.assignment == episode.token:
                 return episode
-        check_ids(*ids)
-        assignment = Assignment.decode(progress.assignment, *ids)
-        if not (assignment and all(ids)):
-            raise InvalidRequestError("A report needs a robot_id, an episode_id and an assignment.")
-        # A robot may run a policy that is no longer here. Its alerts must page all the same.
-        policies = self._catalog.policies
-        policy = policies.get(assignment.policy) or policies[self._catalog.default]
+        assignment, policy = self._assignment(progress)
         if episode is None:
             self._fleet.begin(episode := Episode(*ids, policy, assignment))
         else:
@@ -90,10 +129,23 @@ class Reports:
             episode.limit_to(progress.cost_limit)
         return episode
 
-    def _alert(self, episode: Episode, progress: Progress, age: float) -> None:
-        """Then as they stand, since earlier changes may have been lost or gone elsewhere."""
+    def _alert(
+        self, episode: Episode, progress: Progress, sent_at: float, early: list[Raised]
+    ) -> None:
+        """Publish the changes, and then the alerts as they stand, in case changes were lost."""
+        age, remark = self._age(progress, sent_at)
         firing = _events(progress.firing)
-        episode.publish(_events(progress.changes) + firing, self._alerts, age)
+        raised = {e.alert.kind: e for e in early if e.alert.episode_id == episode.episode_id}
+        for kind, is_firing, message in _events(progress.changes) + firing:
+            if not is_firing:
+                episode.resolve(kind, message, self._alerts, age)
+            elif kind in raised and kind not in episode.alerts:
+                early.remove(raised[kind])
+                episode.alerts[kind], episode.incidents[kind] = raised.pop(kind)
+            else:
+                episode.fire(kind, message + remark, self._alerts, age)
+        for alert, _ in early:  # The robot's spool dropped their reports.
+            self._alerts.resolve(alert, "Back to normal.", age)
         if episode.tape and any(change.kind == BAD_SIGNAL for change in progress.changes):
             episode.tape.spoil(BAD_SIGNAL)
         for kind in episode.alerts.keys() - {event.kind for event in firing}:

@@ -61,6 +61,7 @@ class OnRobotService(FrontEnd):
                 self._briefer = asyncio.create_task(self._keep_briefed())
             await self._send(line)
             while (request := await context.read()) is not grpc.aio.EOF:
+                self._take_urgent(line, request)
                 line.receipts += [r.ticket for r in request.reports if self._take(line, r, request)]
                 most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
                 if request.wants_reply or len(line.receipts) > most:
@@ -90,6 +91,13 @@ class OnRobotService(FrontEnd):
         line.receipts = []
         await line.send(response, self.service.briefer.current())
 
+    def _take_urgent(self, line: _Line, request: pb.ConnectRequest) -> None:
+        for progress in request.urgent:
+            try:
+                self.service.reports.take_urgent(progress, request.unix_time)
+            except FawacError as error:
+                self._complain(line, error)
+
     def _take(self, line: _Line, report: pb.Report, request: pb.ConnectRequest) -> bool:
         """False if its receipt must wait for the database, which holds up nothing behind it."""
         try:
@@ -111,7 +119,9 @@ class OnRobotService(FrontEnd):
         except FawacError as error:
             self._complain(line, error)
         line.receipts.append(ticket)
-        await self._send(line)
+        await asyncio.sleep(0)  # So that outcomes which were committed together share a response.
+        if line.receipts:
+            await self._send(line)
 
     def _complain(self, line: _Line, error: Exception) -> None:
         code = CODES.get(type(error), grpc.StatusCode.INTERNAL)

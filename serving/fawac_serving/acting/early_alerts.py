@@ -1,0 +1,72 @@
+"""Alerts that a robot sent ahead of its backlog, until the reports that hold them arrive."""
+
+import time
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fawac_serving.store.incident import Incident
+from fawac_serving.watch.alerts import Alert, Alerts
+
+MOST_FOR_A_ROBOT = 64
+
+
+class EarlyAlert(Alert):
+    """It may be open beside an older alert of its kind and episode, from the backlog."""
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        return (*super().key, self.incident)
+
+
+class Raised(NamedTuple):
+    alert: Alert
+    incident: Incident
+
+
+@dataclass
+class _Sender:
+    heard_at: float
+    alerts: dict[tuple[int, str], Raised] = field(default_factory=dict)  # By sequence and kind.
+
+
+class EarlyAlerts:
+    """Raises each at once, and hands it to its episode later, so that it is raised only once.
+
+    Args:
+        alerts: Where alerts are raised.
+        abandon_seconds: A robot that is not heard for this long has its early alerts resolved.
+    """
+
+    def __init__(self, alerts: Alerts, abandon_seconds: float) -> None:
+        self._alerts = alerts
+        self._abandon_seconds = abandon_seconds
+        self._senders: OrderedDict[int, _Sender] = OrderedDict()  # The longest unheard first.
+
+    def fire(self, sender: int, sequence: int, alert: EarlyAlert) -> None:
+        """Raise an alert of the report with this sender and sequence, unless that was done."""
+        waiting = self._senders.setdefault(sender, _Sender(time.monotonic())).alerts
+        if (sequence, alert.kind) in waiting or len(waiting) >= MOST_FOR_A_ROBOT:
+            return
+        if incident := self._alerts.fire(alert):
+            waiting[sequence, alert.kind] = Raised(alert, incident)
+
+    def reached(self, sender: int, sequence: int) -> list[Raised]:
+        """Hand over the alerts of the sender's reports up to this one, which has just arrived."""
+        own = self._senders.get(sender)
+        if own is None:
+            return []
+        own.heard_at = time.monotonic()
+        self._senders.move_to_end(sender)
+        reached = [own.alerts.pop(key) for key in sorted(own.alerts) if key[0] <= sequence]
+        if not own.alerts:
+            del self._senders[sender]
+        return reached
+
+    def sweep(self) -> None:
+        """Resolve the alerts of robots that were lost before their backlog had arrived."""
+        oldest = time.monotonic() - self._abandon_seconds
+        while self._senders and next(iter(self._senders.values())).heard_at < oldest:
+            _, lost = self._senders.popitem(last=False)
+            for alert, _ in lost.alerts.values():
+                self._alerts.resolve(alert, "The episode was given up as abandoned.")
