@@ -31,6 +31,7 @@ class ServeConfig(Settings):
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0
     abandon_seconds: PositiveFloat = 120.0
+    outdated_seconds: PositiveFloat = 10.0
     webhook: HttpUrl | None = Field(None, repr=False)
     alertmanager: tuple[HttpUrl, ...] = Field((), repr=False)
     notify: tuple[str, ...] = Field((), repr=False)

@@ -9,6 +9,7 @@ from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
 from fawac_serving.acting.briefing import Briefer
 from fawac_serving.acting.catalog import Catalog
+from fawac_serving.acting.connections import Connections
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
@@ -54,7 +55,10 @@ class Service:
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
         self.briefer = Briefer(config, self.catalog, self.router)
-        self.reports = Reports(self.catalog, self.fleet, self.alerts, config.max_robots, config)
+        self.connections = Connections(self.catalog, self.alerts, config.outdated_seconds)
+        self.reports = Reports(
+            self.catalog, self.fleet, self.alerts, config.max_robots, config, self.connections
+        )
         self.is_stopping = False
         self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
@@ -84,6 +88,7 @@ class Service:
         if not self.is_stopping:  # Its robots are then leaving for other replicas.
             self.fleet.sweep()
             self.reports.early.sweep()
+            self.connections.sweep()
         self._watch_database()
         if self.shadow:
             self.shadow.compare()

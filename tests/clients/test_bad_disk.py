@@ -1,6 +1,7 @@
 """Neither damage to a robot's files nor a disk that takes no writes stops the robot."""
 
 import json
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -10,12 +11,13 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from fawac.bundle import read_bundle
 from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
 from fawac_client.onboard import crew, spool
 from fawac_client.onboard.spool import Spool, Worth
 from tests.clients.drives import CALM
-from tests.support import Server, background, eventually, free_port, mirror_bundle
+from tests.support import Server, background, eventually, fetch, free_port, mirror_bundle
 
 FILES = ("spool.db", "spool.db-journal", "briefing.json", "manifest.json", "policy.onnx")
 PLACES = st.integers(0, 120) | st.integers(0, 100_000)  # Headers matter most.
@@ -153,5 +155,7 @@ def test_with_a_full_disk_it_starts_follows_a_reload_and_says_so(
         with AdminClient(server.address) as admin:
             admin.reload()
         eventually(lambda: episode() == [[3], True])
+        version = read_bundle(arms[0]).version
+        eventually(lambda: re.search(f"a {version}.*It runs from memory", fetch(server.url)))
         assert "in memory only" in robot.communicate()[1] and robot.returncode == 0
     assert len(list(state.rglob("policy.onnx"))) == has_run_before  # For a restart with no server.

@@ -13,6 +13,7 @@ from fawac.data.reader import read_dataset
 from fawac.errors import ConfigError
 from fawac_client import AsyncClient, CallError, Client, FixedAction, LocalPolicy, Security
 from fawac_client.admin import AdminClient
+from fawac_client.onboard.clerk import Clerk
 from tests.clients.drives import CALM, NAMES, moody_steps, open_alerts, seen
 from tests.support import BALL_AT_REST, eventually, fetch, mirror_bundle
 
@@ -223,3 +224,28 @@ def test_the_async_client_runs_on_the_robot_too(mirror):
     decision, stored, flushed = asyncio.run(drive())
     assert (decision.source, decision.action.tolist(), decision.feasible) == ("robot", [0.5], False)
     assert stored and flushed
+
+
+@pytest.mark.parametrize("sends_status", [True, False], ids=["today's", "an earlier release's"])
+def test_a_robot_left_on_an_old_version_raises_an_alert(
+    serve, arms, robot, monkeypatch, sends_status
+):
+    if not sends_status:
+        monkeypatch.setattr(Clerk, "_send_status", lambda _: None)
+    server = serve(arms[0], config="outdated_seconds = 0.5")
+    client = robot(server.address)
+    old = episode(client).policy_version
+    with monkeypatch.context() as patch:
+        patch.setattr(client._crew._shelf, "_fetch", lambda _: (b"cut short", b""))
+        mirror_bundle(arms[0], gain=3)
+        with AdminClient(server.address) as admin:
+            new = admin.reload()["a"]
+        said = eventually(
+            lambda: episode(client) and open_alerts(server, "r").get("outdated_policy")
+        )
+        assert (
+            f"It has a {old}, and lacks a {new}." in said and ("checksum" in said) == sends_status
+        )
+        assert f"<bdi>a {old}</bdi>" in fetch(server.url)
+    eventually(lambda: episode(client) and not open_alerts(server, "r"))
+    assert episode(client).policy_version == new

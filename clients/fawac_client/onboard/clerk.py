@@ -8,7 +8,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse
+from fawac.pilot.faults import printable
+from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse, RobotStatus
 from fawac_client.connection import CallError
 from fawac_client.onboard import clock
 from fawac_client.onboard.line import Line
@@ -45,6 +46,7 @@ class Clerk:
         self.failure: CallError | None = None  # Why the line is down.
         self.has_tried, self.is_briefed = threading.Event(), threading.Event()
         self._urgent = UrgentAlerts()
+        self._sent_status: RobotStatus | None = None
         self._saved_at = -math.inf
         self._waiters: list[threading.Event] = []
         self._is_connected = self._awaits_reply = False
@@ -53,8 +55,12 @@ class Clerk:
         self._quiet_reports = 0
         self._read_at, self._save_by, self._retry_at = time.monotonic(), math.inf, math.inf
 
-    def start(self, brief: Callable[[Briefing], None]) -> None:
+    def start(
+        self, brief: Callable[[Briefing], None], status: Callable[[], RobotStatus] | None = None
+    ) -> None:
+        """`brief` is given each new briefing, and `status` is asked what to tell the server."""
         self._brief = brief
+        self._status = status
         self._thread = threading.Thread(target=self._run, name="fawac-clerk", daemon=True)
         self._thread.start()
         self.line.start()
@@ -100,6 +106,7 @@ class Clerk:
         is_asked = message is True or isinstance(message, threading.Event)
         if is_asked or now >= self._read_at + self._report_seconds:
             self._read(now)
+        self._send_status()
         self._send_urgent(now)
         self._send(now)
         spool = self._spool
@@ -138,6 +145,7 @@ class Clerk:
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0
         self._urgent.send_again()
+        self._sent_status = None
         self.line.may_reopen.set()
         self.has_tried.set()
 
@@ -161,6 +169,16 @@ class Clerk:
                 worth = Worth.ALERT if report.progress.changes else Worth.COUNTS
             ticket = self._spool.add(report.SerializeToString(), worth)
             self._urgent.note(ticket, report, now)
+
+    def _send_status(self) -> None:
+        if not (self._is_connected and self._status):
+            return
+        status = self._status()
+        status.disk_error = status.disk_error or printable(self._spool.disk_error or "")
+        status.refused_reports = self.refused.count
+        if status != self._sent_status:
+            self._sent_status = status
+            self.line.send(ConnectRequest(status=status))
 
     def _send_urgent(self, now: float) -> None:
         """Send ahead the alerts that the next request would not hold."""

@@ -4,6 +4,7 @@ import atexit
 import math
 import time
 from contextlib import ExitStack
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -45,7 +46,7 @@ class Crew:
             on_failure.pop_all()
         self.driver = Driver(route.address, wishes, standby, self._shelf, logbook, self.clerk)
         self.is_ready = self._is_closed = False
-        self.clerk.start(self._shelf.brief)
+        self.clerk.start(self._shelf.brief, partial(self._shelf.status, wishes.robot_id))
         atexit.register(self.close)
 
     def get_ready(self) -> None:

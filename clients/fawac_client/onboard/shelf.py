@@ -5,7 +5,8 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from fawac.v1.on_robot_pb2 import Briefing, Offer
+from fawac.pilot.faults import printable
+from fawac.v1.on_robot_pb2 import Briefing, Offer, RobotStatus
 from fawac_client.onboard.bundle_files import BundleFiles
 from fawac_client.onboard.stock import Stock
 
@@ -36,6 +37,17 @@ class Shelf:
                 self._resting.clear()
             if self.stock.missing or self.files.disk_error:
                 self._wanted.set()
+
+    def status(self, robot_id: str) -> RobotStatus:
+        """Return what the robot holds and lacks, for the server."""
+        stock = self.stock
+        return RobotStatus(
+            robot_id=robot_id,
+            held=[each.offer for each in stock.held.values()],
+            missing=stock.missing,
+            fetch_error=printable(str(self.failure or "")),
+            disk_error=printable(self.files.disk_error or ""),
+        )
 
     def wait(self, seconds: float) -> None:
         """Until all that is wanted is here, or has failed to come."""

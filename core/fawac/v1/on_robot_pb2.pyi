@@ -27,6 +27,7 @@ class ConnectRequest(_message.Message):
     UNIX_TIME_FIELD_NUMBER: _builtins.int
     WANTS_REPLY_FIELD_NUMBER: _builtins.int
     URGENT_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
     unix_time: _builtins.float
     """By the robot's clock, which need not be right: it only gives each report's age."""
     wants_reply: _builtins.bool
@@ -42,6 +43,10 @@ class ConnectRequest(_message.Message):
         server raises the alert now, and not again when that report arrives.
         """
 
+    @_builtins.property
+    def status(self) -> Global___RobotStatus:
+        """Set once on each stream, and again whenever it changes."""
+
     def __init__(
         self,
         *,
@@ -49,14 +54,56 @@ class ConnectRequest(_message.Message):
         unix_time: _builtins.float = ...,
         wants_reply: _builtins.bool = ...,
         urgent: _abc.Iterable[Global___Progress] | None = ...,
+        status: Global___RobotStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "unix_time", b"unix_time", "urgent", b"urgent", "wants_reply", b"wants_reply"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "status", b"status", "unix_time", b"unix_time", "urgent", b"urgent", "wants_reply", b"wants_reply"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ConnectRequest: _TypeAlias = ConnectRequest  # noqa: Y015
+
+@_typing.final
+class RobotStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROBOT_ID_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
+    FETCH_ERROR_FIELD_NUMBER: _builtins.int
+    DISK_ERROR_FIELD_NUMBER: _builtins.int
+    REFUSED_REPORTS_FIELD_NUMBER: _builtins.int
+    robot_id: _builtins.str
+    fetch_error: _builtins.str
+    """Why the last fetch failed, if it did."""
+    disk_error: _builtins.str
+    """Why it cannot save its bundles or its reports, if so. It then runs from memory."""
+    refused_reports: _builtins.int
+    """Reports that it has set aside since it started, because no server would take them."""
+    @_builtins.property
+    def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]:
+        """The policies that it can run, and those of its briefing that it has yet to fetch."""
+
+    @_builtins.property
+    def missing(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    def __init__(
+        self,
+        *,
+        robot_id: _builtins.str = ...,
+        held: _abc.Iterable[Global___Offer] | None = ...,
+        missing: _abc.Iterable[Global___Offer] | None = ...,
+        fetch_error: _builtins.str = ...,
+        disk_error: _builtins.str = ...,
+        refused_reports: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["disk_error", b"disk_error", "fetch_error", b"fetch_error", "held", b"held", "missing", b"missing", "refused_reports", b"refused_reports", "robot_id", b"robot_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RobotStatus: _TypeAlias = RobotStatus  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):

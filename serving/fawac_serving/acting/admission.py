@@ -9,7 +9,7 @@ from fawac.pilot.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
 from fawac_serving.acting.episode import Episode
-from fawac_serving.acting.fleet import Fleet, key_of
+from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
 
 # A window is cut at the first step heard past its end. Much later, and it is no policy's own.
@@ -47,9 +47,7 @@ class Admission:
         robot_id, episode_id = request.robot_id, request.episode_id
         rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
         check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
-        episode = self._fleet.find(key_of(robot_id, episode_id))
-        if episode is not None and episode.episode_id != episode_id:
-            episode = None
+        episode = self._fleet.running(robot_id, episode_id)
         if episode is not None and self._stays(episode, request):
             return Seat(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)

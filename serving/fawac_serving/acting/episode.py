@@ -13,23 +13,34 @@ from fawac.pilot.rules import Event
 from fawac.pilot.tally import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.connections import Connection
 from fawac_serving.store.incident import Incident, Scene
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.tape import Tape
 from fawac_serving.watch.alerts import Alert, Alerts
 
+# What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
+# a second episode of a robot whose id is used twice.
+Key = str | tuple[str] | tuple[str, str]
+
+
+def key_of(robot_id: str, episode_id: str) -> Key:
+    return robot_id or (episode_id,)
+
 
 class Episode:
     __slots__ = (
-        "alerts", "assignment", "began", "box", "cost_value", "episode_id", "incidents",
-        "own_limit", "pilot", "policy", "robot_id", "routed_by", "seen", "tape", "token",
-        "version", "window_end",
+        "alerts", "assignment", "began", "box", "connection", "cost_value", "episode_id",
+        "incidents", "key", "own_limit", "pilot", "policy", "robot_id", "routed_by", "seen", "tape",
+        "token", "version", "window_end",
     )  # fmt: skip
 
     def __init__(
         self, robot_id: str, episode_id: str, policy: Served, assignment: Assignment
     ) -> None:
         self.robot_id, self.episode_id = robot_id, episode_id
+        self.key = key_of(robot_id, episode_id)
+        self.connection: Connection | None = None  # Of a robot that acts by itself.
         self.began = self.seen = time.monotonic()
         self.cost_value = 0.0
         self.pilot = Pilot(policy.rules, assignment.window and replace(assignment.window.before))

@@ -10,7 +10,8 @@ from itertools import takewhile
 from fawac.pilot.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.catalog import Served
-from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.duplicates import DuplicateIds
+from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.recorder import Recorder
@@ -20,12 +21,7 @@ from fawac_serving.watch.metrics import Metrics
 REMEMBERED_OUTCOMES = 2_000
 CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
 LONGEST_USUAL_GAP_SECONDS = 0.5  # Between sweeps.
-
-Key = str | tuple[str]
-
-
-def key_of(robot_id: str, episode_id: str) -> Key:
-    return robot_id or (episode_id,)
+LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
 class Fleet:
@@ -47,6 +43,7 @@ class Fleet:
         # Both from the longest unheard to the most recently heard.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
+        self._duplicates = DuplicateIds(config, alerts)
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
         self.renewal_seconds = config.abandon_seconds / 3
         self._swept_at, self._excuse = time.monotonic(), 0.0
@@ -61,9 +58,15 @@ class Fleet:
     def find(self, key: Key) -> Episode | None:
         return self._active.get(key) or self._silent.get(key)
 
-    def knows(self, robot_id: str, episode_id: str) -> bool:
+    def running(self, robot_id: str, episode_id: str) -> Episode | None:
+        """Return that episode, if it is being followed."""
         episode = self.find(key_of(robot_id, episode_id))
-        is_running = episode is not None and episode.episode_id == episode_id
+        if episode is not None and episode.episode_id == episode_id:
+            return episode
+        return self.find((robot_id, episode_id))
+
+    def knows(self, robot_id: str, episode_id: str) -> bool:
+        is_running = self.running(robot_id, episode_id) is not None
         return is_running or (robot_id, episode_id) in self.ended
 
     def unheard_for(self, seconds: float) -> Iterator[Episode]:
@@ -74,27 +77,39 @@ class Fleet:
 
     def release(self, episode: Episode) -> None:
         """Its robot has gone on with another replica, which now speaks for the episode."""
-        key = key_of(episode.robot_id, episode.episode_id)
-        if self.find(key) is episode:
-            self._drop(key, "The robot is with another replica.")
-            if self._recorder and episode.tape:
-                self._recorder.discard(episode.tape, "abandoned")
+        if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
+            return
+        self._drop(episode.key, "The robot is with another replica.")
+        if self._recorder and episode.tape:
+            self._recorder.discard(episode.tape, "abandoned")
+        if episode.connection:
+            self._duplicates.left(episode, episode.connection)
 
     def heard(self, episode: Episode, now: float) -> None:
-        key, episode.seen = key_of(episode.robot_id, episode.episode_id), now
+        key, episode.seen = episode.key, now
         if key in self._active:
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
+        if self._duplicates.suspects:
+            self._duplicates.heard(episode)
+        if episode.robot_id and key != episode.robot_id and not self.find(episode.robot_id):
+            # The other episode with its id is gone, so the robot's next one must find this one.
+            episode.key = episode.robot_id
+            self._active[episode.key] = self._active.pop(key)
 
     def begin(self, episode: Episode) -> None:
-        key = key_of(episode.robot_id, episode.episode_id)
-        if self.find(key):
-            self._abandon(key, "The robot began another episode.")
-        elif len(self) >= self._config.max_robots:
+        other = self.find(episode.key)
+        is_shared = self._duplicates.began(episode, other)
+        if other and is_shared and other.key in self._active:
+            episode.key = (episode.robot_id, episode.episode_id)
+        elif other:
+            self._abandon(other.key, LEFT_FOR_ANOTHER)
+            self._duplicates.left(other)
+        if len(self) >= self._config.max_robots:
             self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
-        self._active[key] = episode
+        self._active[episode.key] = episode
         self.claim(episode.robot_id)
         self._open(episode)
 
@@ -125,8 +140,8 @@ class Fleet:
     def end(self, request: EndEpisodeRequest) -> Outcome | None:
         """The episode's outcome, the same for a repeated request; None if it is unknown here."""
         ids = (request.robot_id, request.episode_id)
-        episode = self.find(key_of(*ids))
-        if episode is None or episode.episode_id != request.episode_id:
+        episode = self.running(*ids)
+        if episode is None:
             self.claim(request.robot_id)
             return None if request.continues else self.ended.get(ids)
         if request.continues:
@@ -139,7 +154,7 @@ class Fleet:
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
         self._close(episode, outcome, request)
-        self._drop(key_of(*ids), "The episode ended.")
+        self._drop(episode.key, "The episode ended.")
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
@@ -165,12 +180,15 @@ class Fleet:
         held_up = 2 * gap if gap > LONGEST_USUAL_GAP_SECONDS else 0.0
         self._excuse = max(self._excuse - gap / 2, held_up)
         since = now - self._excuse
+        self._duplicates.sweep(since)
         for _ in range(CHANGES_IN_A_SWEEP):
             if (key := _unheard_since(self._silent, since - config.abandon_seconds)) is not None:
                 self._abandon(key, "The episode was given up as abandoned.")
             elif (key := _unheard_since(self._active, since - config.silent_seconds)) is not None:
                 episode = self._silent[key] = self._active.pop(key)
-                if episode.episode_id:
+                if self._duplicates.has_moved_on(episode):
+                    self._abandon(key, LEFT_FOR_ANOTHER)
+                elif episode.episode_id:
                     seconds, step = now - episode.seen, episode.pilot.tally.steps
                     message = f"No call for {seconds:.1f} s, at step {step}."
                     episode.fire(SILENT, message, self._alerts)

@@ -16,6 +16,7 @@ from fawac.pilot.tally import Tally
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_reports
 from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.connections import Connection, Connections
 from fawac_serving.acting.early_alerts import EarlyAlert, EarlyAlerts, Raised
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
@@ -40,22 +41,26 @@ class Reports:
         alerts: Alerts,
         most_robots: int,
         config: ServeConfig | None = None,
+        connections: Connections | None = None,
     ) -> None:
         self._catalog, self._fleet, self._alerts = catalog, fleet, alerts
+        self._connections = connections
         config = config or ServeConfig()
         self.early = EarlyAlerts(alerts, config.abandon_seconds)
         self._oldest_seconds = OLDEST_SHARE * config.incident_days * 86_400
         self._most_senders = 2 * most_robots
         self._latest: OrderedDict[int, int] = OrderedDict()  # Each sender's last sequence.
 
-    def take(self, progress: Progress, sent_at: float) -> None:
-        """`sent_at` is by the robot's clock."""
+    def take(
+        self, progress: Progress, sent_at: float, connection: Connection | None = None
+    ) -> None:
+        """`sent_at` is by the robot's clock, and `connection` is the stream that it came on."""
         if progress.sequence <= self._latest.get(progress.sender, 0):
             return
         new = progress.new_steps
         rewards = progress.reward + progress.cost_value + new.cost_value_sum
         check_reports(rewards, progress.cost, progress.cost_limit)
-        episode = self._episode(progress)
+        episode = self._episode(progress, sent_at, connection)
         self._latest[progress.sender] = progress.sequence
         self._latest.move_to_end(progress.sender)
         if len(self._latest) > self._most_senders:
@@ -110,20 +115,26 @@ class Reports:
         policies = self._catalog.policies
         return assignment, policies.get(assignment.policy) or policies[self._catalog.default]
 
-    def _episode(self, progress: Progress) -> Episode:
+    def _episode(
+        self, progress: Progress, sent_at: float, connection: Connection | None
+    ) -> Episode:
         ids = (progress.robot_id, progress.episode_id)
-        episode = self._fleet.find(progress.robot_id)
-        if episode is not None and episode.episode_id != progress.episode_id:
-            episode = None
+        episode = self._fleet.running(*ids)
         if episode is not None:
+            episode.connection = connection
             self._fleet.heard(episode, time.monotonic())
             if progress.assignment == episode.token:
                 return episode
         assignment, policy = self._assignment(progress)
         if episode is None:
-            self._fleet.begin(episode := Episode(*ids, policy, assignment))
+            episode = Episode(*ids, policy, assignment)
+            episode.connection = connection
+            self._fleet.begin(episode)
         else:
             self._fleet.go_on(episode, policy, assignment)
+        if self._connections and connection:
+            age = max(sent_at - progress.unix_time, 0)
+            self._connections.take_episode(connection, progress.robot_id, assignment, age)
         episode.version, episode.token = printable(assignment.policy_version), progress.assignment
         if progress.HasField("cost_limit"):
             episode.limit_to(progress.cost_limit)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Awaitable, Coroutine
 from typing import Any
 
@@ -10,6 +11,7 @@ import grpc
 
 from fawac.errors import FawacError, OverloadedError, StorageError
 from fawac.v1 import on_robot_pb2 as pb
+from fawac_serving.acting.connections import Connection
 from fawac_serving.rpc.status import CODES, Context, FrontEnd
 from fawac_serving.service import Service
 
@@ -27,17 +29,19 @@ log = logging.getLogger(__name__)
 class _Line:
     """One robot's stream. gRPC takes only one write at a time."""
 
-    __slots__ = ("_context", "_writing", "briefing", "has_complaint", "receipts")
+    __slots__ = ("_context", "_writing", "briefing", "connection", "has_complaint", "receipts")
 
     def __init__(self, context: Context) -> None:
         self._context, self._writing = context, asyncio.Lock()
         self.briefing: pb.Briefing | None = None
+        self.connection = Connection()
         self.has_complaint = False
         self.receipts: list[int] = []
 
     async def send(self, response: pb.ConnectResponse, briefing: pb.Briefing) -> None:
         if briefing is not self.briefing:
             self.briefing = briefing
+            self.connection.briefed_at = time.monotonic()
             response.briefing.CopyFrom(briefing)
         async with self._writing:
             await self._context.write(response)
@@ -57,11 +61,12 @@ class OnRobotService(FrontEnd):
             if len(self._lines) >= limit:
                 raise OverloadedError(f"{limit} robots are connected already. Use another replica.")
             self._lines.add(line)
+            self.service.connections.open.add(line.connection)
             if self._briefer is None:
                 self._briefer = asyncio.create_task(self._keep_briefed())
             await self._send(line)
             while (request := await context.read()) is not grpc.aio.EOF:
-                self._take_urgent(line, request)
+                self._take_status_and_urgent(line, request)
                 line.receipts += [r.ticket for r in request.reports if self._take(line, r, request)]
                 most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
                 if request.wants_reply or len(line.receipts) > most:
@@ -72,6 +77,7 @@ class OnRobotService(FrontEnd):
             await self.refuse(context, error)
         finally:
             self._lines.discard(line)
+            self.service.connections.close(line.connection)
 
     def send_receipts(self) -> None:
         """Before stopping, or the next replica would count the same reports again."""
@@ -91,18 +97,20 @@ class OnRobotService(FrontEnd):
         line.receipts = []
         await line.send(response, self.service.briefer.current())
 
-    def _take_urgent(self, line: _Line, request: pb.ConnectRequest) -> None:
-        for progress in request.urgent:
-            try:
+    def _take_status_and_urgent(self, line: _Line, request: pb.ConnectRequest) -> None:
+        try:
+            for progress in request.urgent:
                 self.service.reports.take_urgent(progress, request.unix_time)
-            except FawacError as error:
-                self._complain(line, error)
+            if request.HasField("status"):
+                self.service.connections.take_status(line.connection, request.status)
+        except FawacError as error:
+            self._complain(line, error)
 
     def _take(self, line: _Line, report: pb.Report, request: pb.ConnectRequest) -> bool:
         """False if its receipt must wait for the database, which holds up nothing behind it."""
         try:
             if not report.HasField("ending"):
-                self.service.reports.take(report.progress, request.unix_time)
+                self.service.reports.take(report.progress, request.unix_time, line.connection)
                 return True
             stored = self.service.end_episode(report.ending)
         except Exception as error:  # Or the robot would send it, and nothing else, for ever.

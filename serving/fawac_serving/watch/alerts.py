@@ -17,6 +17,8 @@ SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
 DATABASE_DOWN = "database_down"
 POLICY_MISSING = "policy_missing"
 POLICY_OVER_LIMIT = "policy_over_limit"
+OUTDATED_POLICY = "outdated_policy"
+DUPLICATE_ID = "duplicate_id"
 KINDS = (
     *rules.KINDS,
     SILENT,
@@ -25,6 +27,8 @@ KINDS = (
     DATABASE_DOWN,
     POLICY_MISSING,
     POLICY_OVER_LIMIT,
+    OUTDATED_POLICY,
+    DUPLICATE_ID,
 )
 TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from fawac.errors import StorageError
+from fawac.pilot.faults import printable
 from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import remarks_on, tables_of
 from fawac_serving.service import Service
@@ -37,7 +38,8 @@ async def snapshot(service: Service) -> dict[str, Any]:
     robots = [
         {
             "name": each.robot_id or each.episode_id,
-            "policy": each.policy.name,
+            "policy": printable(each.assignment.policy),
+            "version": each.version,
             "steps": each.pilot.tally.steps,
             "cost_value": each.cost_value,
             "kappa": each.policy.kappa,
@@ -48,7 +50,12 @@ async def snapshot(service: Service) -> dict[str, Any]:
         }
         for each in heapq.nlargest(MOST_ROWS, service.fleet.episodes(), key=_urgency)
     ]
+    connections = heapq.nsmallest(
+        MOST_ROWS, service.connections.open, key=lambda each: (not each.problems, each.robot_id)
+    )
     return {
+        "connections": [(each.robot_id, each.policies, each.problems) for each in connections],
+        "connection_count": len(service.connections.open),
         "policies": list(service.catalog.policies.values()),
         "robots": robots,
         "robot_count": len(service.fleet),
