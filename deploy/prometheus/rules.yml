@@ -77,6 +77,38 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: "The experiment's arms are not getting their shares"
+      - alert: FawacPolicyOverLimit
+        expr: >-
+          (fawac_open_alerts{kind="policy_over_limit"} > 0
+          or increase(fawac_alerts_total{kind="policy_over_limit"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $labels.policy }} has all the traffic, and went over its cost limit"
+      - alert: FawacPolicyMissing
+        expr: >-
+          (fawac_open_alerts{kind="policy_missing"} > 0
+          or increase(fawac_alerts_total{kind="policy_missing"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: page}
+        annotations:
+          summary: "A replica has not loaded a policy that the experiment routes to"
+      - alert: FawacOutdatedPolicy
+        expr: >-
+          (fawac_open_alerts{kind="outdated_policy"} > 0
+          or increase(fawac_alerts_total{kind="outdated_policy"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: page}
+        annotations:
+          summary: "A robot has not fetched the current version of {{ $labels.policy }}"
+      - alert: FawacDuplicateId
+        expr: >-
+          (fawac_open_alerts{kind="duplicate_id"} > 0
+          or increase(fawac_alerts_total{kind="duplicate_id"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: page}
+        annotations:
+          summary: "Two processes use one robot_id"
   - name: fawac-service
     rules:
       - alert: FawacDown

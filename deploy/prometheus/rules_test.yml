@@ -15,6 +15,10 @@ tests:
       - {series: 'fawac_alerts_total{policy="p", kind="silent"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="arm_stopped"}', values: 0x11 1x60}
       - {series: 'fawac_alerts_total{policy="p", kind="sample_ratio"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="policy_over_limit"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="policy_missing"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="outdated_policy"}', values: 0x11 1x60}
+      - {series: 'fawac_alerts_total{policy="p", kind="duplicate_id"}', values: 0x11 1x60}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 50s
@@ -31,6 +35,10 @@ tests:
           - {labels: '{alertname="FawacRobotSilent"}', value: 1}
           - {labels: '{alertname="FawacArmStopped"}', value: 1}
           - {labels: '{alertname="FawacSampleRatio"}', value: 1}
+          - {labels: '{alertname="FawacPolicyOverLimit"}', value: 1}
+          - {labels: '{alertname="FawacPolicyMissing"}', value: 1}
+          - {labels: '{alertname="FawacOutdatedPolicy"}', value: 1}
+          - {labels: '{alertname="FawacDuplicateId"}', value: 1}
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 5m
         exp_samples: []

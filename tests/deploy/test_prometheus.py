@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from urllib.parse import urlencode
 
+from fawac_serving.watch.alerts import KINDS
+from fawac_serving.watch.pagers.alertmanager import name_of
 from tests.support import (
     ROOT,
     background,
@@ -32,6 +34,7 @@ def test_the_configs_and_the_rules_pass_their_own_tools():
 def test_the_docs_say_what_to_do_about_every_rule():
     rules = re.findall(r"alert: (\w+)", (DEPLOY / "prometheus/rules.yml").read_text())
     assert re.findall(r"\| (Fawac\w+)", (ROOT / "docs/alerts.md").read_text()) == rules
+    assert set(map(name_of, KINDS)) <= set(rules)
 
 
 def test_a_disturbed_bullet_robot_pages_and_fills_the_dashboard(serve, tmp_path):

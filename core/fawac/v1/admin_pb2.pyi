@@ -52,7 +52,8 @@ class WatchAlertsResponse(_message.Message):
     INCIDENT_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """infeasible, out_of_distribution, unexpected_response, budget_at_risk, budget_spent, bad_signal,
-    silent, arm_stopped, sample_ratio or database_down.
+    silent, arm_stopped, sample_ratio, policy_over_limit, policy_missing, outdated_policy,
+    duplicate_id or database_down.
     """
     firing: _builtins.bool
     """False when it resolves."""
