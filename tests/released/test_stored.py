@@ -1,4 +1,7 @@
-"""Everything in stored/ was written by d9e5a63: version 1 of each format. Never remake it."""
+"""stored/ holds files that the releases wrote: version 1 of each format, and database 3.
+
+Never remake them.
+"""
 
 import json
 import shutil
@@ -49,6 +52,20 @@ def test_a_database_keeps_its_experiment_and_outcomes(serve, tmp_path):
         arms = json.loads(admin.report_json("a-vs-b"))["arms"]
     assert sum(arm["episodes"] for arm in arms) == 6
     assert [arm["cost"]["mean"] for arm in arms] == pytest.approx([1.5, 1.5])
+
+
+def test_a_database_of_format_3_keeps_its_promotion_outcomes_and_incidents(serve, tmp_path):
+    shutil.copy(STORED / "database-3.sqlite", tmp_path / "fawac.db")
+    for name in "ab":
+        shutil.copytree(STORED / "bundle", tmp_path / name)
+    server = serve("a", "b")
+    assert server.episode("later", observation=[0, 0]) == "b"
+    with AdminClient(server.address) as admin:
+        report = json.loads(admin.report_json())
+        assert [json.loads(each)["kind"] for each in admin.incidents("r0")] == ["budget_spent"]
+    assert (
+        sum(arm["episodes"] for arm in report["arms"]) == 6 and "b has run 1" in report["notes"][-1]
+    )
 
 
 def test_a_postgresql_that_the_release_wrote_is_migrated(serve, arms, postgres, released):

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from fawac_client import CallError, Client, FixedAction
+from fawac_client.admin import AdminClient
 from tests.support import mirror_bundle
 
 ROBOT = """
@@ -36,8 +37,8 @@ def test_a_robot_and_a_server_of_different_releases_work_together(serve, tmp_pat
     assert json.loads(said) == [*episode, *episode, 2]
 
 
-def test_bad_signals_cost_no_step_and_no_outcome_on_the_released_server(serve, arms, released):
-    server = serve(arms[0], env=released)
+def test_bad_signals_cost_no_step_and_no_outcome_on_the_first_server(serve, arms, first_release):
+    server = serve(arms[0], env=first_release)
     with Client(server.address, robot_id="r", deadline=20, fallback=FixedAction([0])) as client:
         steps = (([0, 0, 0],), ([0, math.nan, 0], 1, 0), ([0, 0, 0], 1, -1))
         assert [client.act(*step).feasible for step in steps] == [True, False, False]
@@ -48,3 +49,32 @@ def test_bad_signals_cost_no_step_and_no_outcome_on_the_released_server(serve, a
         pytest.raises(CallError, match="too old"),
     ):
         client.act([0, 0, 0])
+
+
+ACTS_BY_ITSELF = """
+import json, sys
+from fawac_client import Client
+with Client(sys.argv[1], robot_id="r", on_robot=True, deadline=20) as client:
+    decisions = [client.act([1, 0, 0], 1, 110) for _ in range(2)]
+    print(json.dumps([decisions[1].policy, decisions[1].alerts, client.end_episode(1, 0)]))
+"""
+
+
+@pytest.mark.parametrize("old", ["client", "server"])
+def test_a_robot_that_acts_by_itself_follows_a_promotion_across_releases(
+    serve, arms, second_release, old
+):
+    server = serve(
+        *arms, "--split=a=1", "--split=b=1", env=second_release if old == "server" else None
+    )
+    with AdminClient(server.address) as admin:
+        admin.promote("b")
+        command = [sys.executable, "-c", ACTS_BY_ITSELF, server.address]
+        said = subprocess.check_output(command, env=second_release if old == "client" else None)
+        assert json.loads(said) == ["b", ["budget_at_risk", "budget_spent"], True]
+        assert server.metric("fawac_alerts_total") == 2 and not server.metric("fawac_errors_total")
+        if old == "client":
+            assert "cost 110" in admin.report_json()
+        else:
+            with pytest.raises(CallError, match="too old"):
+                admin.promote("b", auto_rollback=True)
