@@ -23,7 +23,7 @@ def test_every_packages_functions_and_classes_are_where_they_were(released, monk
         ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): file
         for root in map(Path, released["PYTHONPATH"].split(os.pathsep))
         for file in root.rglob("*.py")
-        if "migrations" not in file.parts
+        if not {"migrations", "examples"} & set(file.relative_to(root).parts)
     }
     names = [
         (module, node.name)
