@@ -1,30 +1,158 @@
-"""Keeps the old import paths of released modules working after they move."""
+"""Keeps the import paths and names of earlier releases working, with a DeprecationWarning.
+
+To move or rename something that was released, add it to a table here. No other code mentions an
+old name. Nothing is imported until a program asks for it.
+"""
 
 import importlib
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from importlib.machinery import ModuleSpec
-from importlib.util import spec_from_loader
 from types import ModuleType
 from typing import Any
 
+# An old module or package, and today's. Importing an old module gives the very same object.
+MOVED_MODULES: dict[str, str] = {
+    "fawac.alarms": "fawac.pilot.scores",
+    "fawac.manifest": "fawac.bundle.manifest",
+    "fawac.pages": "fawac.display.pages",
+    "fawac.plots": "fawac.display.plots",
+    "fawac.progress": "fawac.display.progress",
+    "fawac.runtime": "fawac.bundle.runtime",
+    "fawac.wording": "fawac.display.wording",
+    "fawac_serving.admission": "fawac_serving.acting.admission",
+    "fawac_serving.alerts": "fawac_serving.watch.alerts",
+    "fawac_serving.batcher": "fawac_serving.acting.batcher",
+    "fawac_serving.catalog": "fawac_serving.acting.catalog",
+    "fawac_serving.decision": "fawac_serving.acting.decision",
+    "fawac_serving.episode": "fawac_serving.acting.episode",
+    "fawac_serving.experiments.database": "fawac_serving.store.database",
+    "fawac_serving.experiments.ledger": "fawac_serving.store.ledger",
+    "fawac_serving.experiments.outcome": "fawac_serving.store.outcome",
+    "fawac_serving.experiments.plan": "fawac_serving.plan",
+    "fawac_serving.experiments.schema": "fawac_serving.store.schema",
+    "fawac_serving.experiments.store": "fawac_serving.store.store",
+    "fawac_serving.fleet": "fawac_serving.acting.fleet",
+    "fawac_serving.live": "fawac_serving.web.live",
+    "fawac_serving.logs": "fawac_serving.watch.logs",
+    "fawac_serving.metrics": "fawac_serving.watch.metrics",
+    "fawac_serving.recorder": "fawac_serving.store.recorder",
+    "fawac_serving.shadow": "fawac_serving.acting.shadow",
+    "fawac_serving.tape": "fawac_serving.store.tape",
+    "fawac_serving.webhook": "fawac_serving.watch.pagers.webhook",
+    "fawac_training.actors": "fawac_training.method.actors",
+    "fawac_training.anchors": "fawac_training.search.world.anchors",
+    "fawac_training.critics": "fawac_training.method.critics",
+    "fawac_training.dynamics": "fawac_training.search.world.dynamics",
+    "fawac_training.estimates": "fawac_training.search.estimates",
+    "fawac_training.families": "fawac_training.search.families",
+    "fawac_training.groundwork": "fawac_training.search.groundwork",
+    "fawac_training.imagination": "fawac_training.search.world.imagination",
+    "fawac_training.multiplier": "fawac_training.method.multiplier",
+    "fawac_training.novelty": "fawac_training.monitor.novelty",
+    "fawac_training.policy": "fawac_training.monitor.policy",
+    "fawac_training.recovery": "fawac_training.monitor.recovery",
+    "fawac_training.report": "fawac_training.export.report",
+    "fawac_training.selection": "fawac_training.search.selection",
+    "fawac_training.weights": "fawac_training.search.recipes",
+}
 
-class _Forwarder:
-    def __init__(self, homes: Mapping[str, str]) -> None:
-        self.homes = homes
-
-    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        loader: Any = self
-        return spec_from_loader(name, loader) if name in self.homes else None
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Python makes an empty one, and takes its replacement from `sys.modules`."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(self.homes[module.__name__])
+# For each of today's modules: an old name in it, and today's name, as "name" or "module:name".
+# A class's member is written "Class.member", under today's name of the class.
+MOVED_NAMES: dict[str, dict[str, str]] = {
+    "fawac_serving.acting.admission": {
+        "Step": "fawac_serving.acting.decision:Step",
+        "check_observation": "fawac_serving.acting.decision:check_observation",
+        "observation_of": "fawac_serving.acting.decision:observation_of",
+    },
+    "fawac_serving.plan": {"Experiment": "fawac_serving.store.experiment:Experiment"},
+}
 
 
 def forward(package: str, homes: Mapping[str, str]) -> None:
-    """`homes` maps each old name in `package` to its new one. Nothing is imported until asked."""
-    full = {f"{package}.{old}": f"{package}.{new}" for old, new in homes.items()}
-    sys.meta_path.append(_Forwarder(full))
+    """Add moved modules to the table.
+
+    Args:
+        package: The package that holds them.
+        homes: Each old module's name within that package, and its new one.
+    """
+    MOVED_MODULES.update({f"{package}.{old}": f"{package}.{new}" for old, new in homes.items()})
+
+
+def _warn(old: str, new: str) -> None:
+    # The third frame is the program's own, since `warnings` passes over those of importlib.
+    warnings.warn(f"{old} is deprecated. Use {new}.", DeprecationWarning, stacklevel=3)
+
+
+def _old_member(owner: str, old: str, new: str) -> property:
+    def read(instance: object) -> Any:
+        _warn(f"{owner}.{old}", new)
+        return getattr(instance, new)
+
+    def write(instance: object, value: object) -> None:
+        _warn(f"{owner}.{old}", new)
+        setattr(instance, new, value)
+
+    return property(read, write)
+
+
+def _add_old_names(module: ModuleType) -> None:
+    names = MOVED_NAMES[module.__name__]
+
+    def old_name(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+        home, _, new = names[name].rpartition(":")
+        home = home or module.__name__
+        _warn(name, f"{home}.{new}")
+        return getattr(importlib.import_module(home), new)
+
+    vars(module)["__getattr__"] = old_name
+    for old, new in names.items():
+        owner, _, member = old.rpartition(".")
+        if owner:
+            setattr(getattr(module, owner), member, _old_member(owner, member, new))
+
+
+class _OldPaths:
+    """An import hook. It finds and loads the modules that the tables name."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name in MOVED_MODULES:
+            loader: Any = self
+            is_package = any(old.startswith(f"{name}.") for old in MOVED_MODULES)
+            return ModuleSpec(name, loader, is_package=is_package)
+        if name not in MOVED_NAMES:
+            return None
+        specs = (each.find_spec(name, path, target) for each in sys.meta_path if each is not self)
+        spec = next(filter(None, specs), None)
+        if spec is not None:
+            self._add_names_after_loading(spec.loader)
+        return spec
+
+    @staticmethod
+    def _add_names_after_loading(loader: Any) -> None:
+        load = loader.exec_module
+
+        def exec_module(module: ModuleType) -> None:
+            load(module)
+            if module.__name__ in MOVED_NAMES:
+                _add_old_names(module)
+
+        loader.exec_module = exec_module
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Leave it to Python, which makes an empty one."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        old = module.__name__
+        _warn(old, MOVED_MODULES[old])
+        # An old package stays empty, so that its old modules are found under it.
+        if not hasattr(module, "__path__"):
+            sys.modules[old] = importlib.import_module(MOVED_MODULES[old])
+
+
+sys.meta_path.insert(0, _OldPaths())

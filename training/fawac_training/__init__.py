@@ -3,30 +3,9 @@
 import importlib
 from typing import Any
 
-from fawac.moved import forward
+import fawac.moved  # noqa: F401  It keeps old import paths working.
 
 __all__ = ["train"]
-
-forward(
-    __name__,
-    {
-        "actors": "method.actors",
-        "anchors": "search.world.anchors",
-        "critics": "method.critics",
-        "dynamics": "search.world.dynamics",
-        "estimates": "search.estimates",
-        "families": "search.families",
-        "groundwork": "search.groundwork",
-        "imagination": "search.world.imagination",
-        "multiplier": "method.multiplier",
-        "novelty": "monitor.novelty",
-        "policy": "monitor.policy",
-        "recovery": "monitor.recovery",
-        "report": "export.report",
-        "selection": "search.selection",
-        "weights": "search.recipes",
-    },
-)
 
 
 def __getattr__(name: str) -> Any:
