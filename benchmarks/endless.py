@@ -16,7 +16,7 @@ from fawac.bundle import SHIPPED_BUNDLES, Bundle, read_bundle
 from fawac.bundle.runtime import OneRow, Runtime
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
-from fawac.pilot.scores import UNEXPECTED, Scores
+from fawac.monitor.scores import UNEXPECTED, Scores
 from fawac.sim.environment import Simulator, environment_id
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training.calibrate import calibrate, from_dataset

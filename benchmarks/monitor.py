@@ -14,11 +14,11 @@ from benchmarks.monitor_tables import FAULT_STEPS, LIMIT, Grades, Trace, print_t
 from fawac.bundle import Bundle, read_bundle
 from fawac.bundle.runtime import OneRow, Reading, Runtime
 from fawac.data.reader import read_dataset
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Rules
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Rules
 from fawac.sim.disturbances import Disturbance, Kind, resting_action
 from fawac.sim.environment import Simulator
-from fawac.sim.flight import Overrule, fly
+from fawac.sim.monitored import Overrule, fly
 from fawac.sim.rollout import Rollout, roll_out
 from fawac_training.calibrate import calibrate, from_simulator
 from fawac_training.config import load_config

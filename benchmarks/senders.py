@@ -21,11 +21,11 @@ from typing import Any
 import grpc
 import uvloop
 
-from fawac.pilot.routing import Routing
+from fawac.monitor.routing import Routing
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, Progress
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client import Security
-from fawac_client.onboard.line import RARE_PINGS
+from fawac_client.onboard.server_stream import RARE_PINGS
 
 HZ, EPISODE_SECONDS, ALERTING_SHARE = 60, 20.0, 0.05
 CONNECTIONS_A_SECOND = 400

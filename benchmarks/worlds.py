@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.pilot.routing import arm_of
+from fawac.monitor.routing import arm_of
 from fawac_serving.experiments.evidence import Evidence
 from fawac_serving.experiments.summary import Summary, Unit
 from fawac_serving.store.experiment import Experiment

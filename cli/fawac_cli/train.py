@@ -83,7 +83,7 @@ def calibrate(
     """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
     from fawac.bundle import SHIPPED, read_bundle, require_replaceable
     from fawac.data.reader import read_dataset
-    from fawac.pilot.scores import alert_kinds, episodes_needed
+    from fawac.monitor.scores import alert_kinds, episodes_needed
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
 

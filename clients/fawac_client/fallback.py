@@ -12,9 +12,9 @@ from fawac.arrays import Floats
 from fawac.bundle import read_bundle
 from fawac.bundle.runtime import Reading, Runtime
 from fawac.errors import ConfigError, InferenceError
+from fawac.monitor.faults import observation_fault
+from fawac.monitor.settings import Rules, Ruling
 from fawac.names import in_order
-from fawac.pilot.faults import observation_fault
-from fawac.pilot.rules import Rules, Ruling
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.values import Numbers, Values, by_name, flat, numbers

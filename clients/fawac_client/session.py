@@ -10,22 +10,22 @@ import grpc
 
 from fawac import DEFAULT_ADDRESS, MAX_MESSAGE_BYTES
 from fawac.errors import ConfigError, InvalidRequestError
+from fawac.monitor.faults import observation_fault, screened
 from fawac.names import in_order
-from fawac.pilot.faults import observation_fault, screened
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
+from fawac_client.alert_latch import Failsafe
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
-from fawac_client.failsafe import Failsafe
+from fawac_client.endpoint import REFUSALS, Route
+from fawac_client.episode import Journey
 from fawac_client.fallback import Fallback
+from fawac_client.fallback_handler import Standby
 from fawac_client.forking import ForkedError, disable_in_children
-from fawac_client.journey import Journey
-from fawac_client.route import REFUSALS, Route
-from fawac_client.standby import Standby
-from fawac_client.unsent import Unsent, state_folder
+from fawac_client.outcome_queue import Unsent, state_folder
 from fawac_client.values import Numbers, Sensed, Values, flat, numbers
 
 if TYPE_CHECKING:
-    from fawac_client.onboard.crew import Crew
+    from fawac_client.onboard.runtime import Crew
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
@@ -95,10 +95,10 @@ class Session:
         self._crew: Crew | None = None
         disable_in_children(self)
         if on_robot:
-            from fawac_client.onboard import crew  # Some Pythons are built without sqlite3.
+            from fawac_client.onboard import runtime  # Some Pythons are built without sqlite3.
 
             route = Route(address, robot_id, security or Security())
-            self._crew = crew.Crew(route, self._template, self._standby, folder, spool_megabytes)
+            self._crew = runtime.Crew(route, self._template, self._standby, folder, spool_megabytes)
             if self._may_block:
                 self._crew.get_ready()
 

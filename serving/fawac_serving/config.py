@@ -8,8 +8,8 @@ from pydantic import Field, HttpUrl, PositiveFloat, PositiveInt, field_validator
 from typing_extensions import Self
 
 from fawac import MAX_MESSAGE_BYTES as MAX_MESSAGE_BYTES
-from fawac.pilot.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
-from fawac.pilot.rules import DEFAULT_ALERT_RATE
+from fawac.monitor.routing import MAX_ID_LENGTH as MAX_ID_LENGTH
+from fawac.monitor.settings import DEFAULT_ALERT_RATE
 from fawac.settings import Settings
 from fawac_serving.plan import Plan
 

@@ -18,7 +18,7 @@ from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import Manager
 from fawac_serving.experiments.routing import Router
-from fawac_serving.store.ledger import Ledger
+from fawac_serving.store.async_store import Ledger
 from fawac_serving.store.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
 from fawac_serving.watch.incidents import VOUCHING_SECONDS, Incidents

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from fawac.bundle import read_bundle
 from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
-from fawac_client.onboard import crew, spool
+from fawac_client.onboard import runtime, spool
 from fawac_client.onboard.spool import Spool, Worth
 from tests.clients.drives import CALM
 from tests.support import Server, background, eventually, fetch, free_port, mirror_bundle
@@ -73,7 +73,7 @@ def test_no_damage_to_any_file_stops_a_start(stored, name, what):
     damage(next(state.rglob(name), state / name), *what)
     address, options = f"127.0.0.1:{free_port()}", {"robot_id": "r", "state_dir": state}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(crew.Crew, "get_ready", lambda _: None)  # There is no server to wait for.
+        patch.setattr(runtime.Crew, "get_ready", lambda _: None)  # There is no server to wait for.
         with Client(address, on_robot=True, fallback=FixedAction([-5]), **options) as client:
             decision = client.act(CALM)
             client.end_episode(1, 0)
@@ -96,7 +96,7 @@ def test_a_cut_spool_gives_up_most_reports_and_takes_new_ones(stored, tmp_path, 
 def test_a_changed_briefing_that_still_parses_is_not_followed(stored, tmp_path, monkeypatch):
     index = shutil.copytree(stored, tmp_path / "changed") / "bundles/briefing.json"
     index.write_text(index.read_text().replace("0.05", "0.95"))
-    monkeypatch.setattr(crew, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(runtime, "PATIENCE_SECONDS", 0.1)
     options = {"robot_id": "r", "state_dir": index.parents[1], "fallback": FixedAction([0])}
     with Client(f"127.0.0.1:{free_port()}", on_robot=True, **options) as client:
         assert client.act(CALM).source == "fixed"

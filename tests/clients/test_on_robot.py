@@ -13,7 +13,7 @@ from fawac.data.reader import read_dataset
 from fawac.errors import ConfigError
 from fawac_client import AsyncClient, CallError, Client, FixedAction, LocalPolicy, Security
 from fawac_client.admin import AdminClient
-from fawac_client.onboard.clerk import Clerk
+from fawac_client.onboard.uploader import Clerk
 from tests.clients.drives import CALM, NAMES, moody_steps, open_alerts, seen
 from tests.support import BALL_AT_REST, eventually, fetch, mirror_bundle
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from fawac.errors import InvalidRequestError
-from fawac.pilot.routing import Assignment
+from fawac.monitor.routing import Assignment
 from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2_grpc import add_OnRobotServiceServicer_to_server
 from fawac.v1.policy_pb2 import EndEpisodeRequest, EndEpisodeResponse
 from fawac.v1.policy_pb2_grpc import PolicyServiceServicer, add_PolicyServiceServicer_to_server
 from fawac_client import CallError, Client, FixedAction
-from fawac_client.onboard import crew
+from fawac_client.onboard import runtime
 from fawac_client.onboard.spool import Spool
 from tests.clients.drives import CALM
 from tests.support import eventually
@@ -92,7 +92,7 @@ class FailsOnOneReport(PolicyServiceServicer):
 
 @BOTH_MODES
 def test_a_report_that_the_server_keeps_failing_on_is_set_aside(tmp_path, on_robot, monkeypatch):
-    monkeypatch.setattr(crew, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(runtime, "PATIENCE_SECONDS", 0.2)
     spool_with(tmp_path, *map(outcome, ("before", "poison", "after")))
     faulty, server = FailsOnOneReport(), grpc.server(ThreadPoolExecutor(4))
     add_PolicyServiceServicer_to_server(faulty, server)

@@ -13,7 +13,7 @@ from fawac.errors import ConfigError
 from fawac.v1.on_robot_pb2 import ConnectRequest, Progress, Report
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client import CallError, FixedAction
-from fawac_client.onboard import clerk, crew
+from fawac_client.onboard import runtime, uploader
 from fawac_client.onboard.spool import Spool, Worth
 from tests.cable import Cable
 from tests.clients.drives import CALM, open_alerts
@@ -79,7 +79,7 @@ def test_an_episode_goes_on_across_a_server_restart_with_its_alerts(serve, arms,
 def test_outcomes_wait_for_the_database_and_hold_up_no_alert(
     serve, arms, robot, postgres, monkeypatch
 ):
-    monkeypatch.setattr(clerk, "RETRY_SECONDS", 0.2)
+    monkeypatch.setattr(uploader, "RETRY_SECONDS", 0.2)
     server = serve(*arms, "--split=a=1", f"--database={postgres.url}")
     client = robot(server.address, deadline=0.1)
     postgres.stop()
@@ -96,7 +96,7 @@ def test_outcomes_wait_for_the_database_and_hold_up_no_alert(
 
 
 def test_a_robot_with_no_bundle_falls_back_until_it_gets_one(wired, robot, monkeypatch):
-    monkeypatch.setattr(crew, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(runtime, "PATIENCE_SECONDS", 0.3)
     server, cable = wired
     cable.cut()
     with pytest.raises(CallError, match="holds no policy"):
@@ -121,7 +121,7 @@ def test_a_damaged_file_is_never_used_and_is_replaced(
     content = path.read_bytes()
     path.write_bytes(content.replace(b"7.32", b"9.32") if name == "manifest.json" else content[9:])
     cable.cut()
-    monkeypatch.setattr(crew, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(runtime, "PATIENCE_SECONDS", 0.3)
     client = robot(cable.address, fallback=FixedAction([0]))
     assert client.act(CALM).source == ("robot" if name == "spool.db" else "fixed")
     assert "damaged" in caplog.text or "checksum" in caplog.text

@@ -8,8 +8,8 @@ from fawac.bundle.manifest import AlertCalibration
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
-from fawac.pilot.rules import Rules
-from fawac.pilot.scores import cost_ahead, episodes_needed, thresholds
+from fawac.monitor.scores import cost_ahead, episodes_needed, thresholds
+from fawac.monitor.settings import Rules
 from tests.support import random_episodes
 
 

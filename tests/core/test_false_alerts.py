@@ -5,8 +5,8 @@ import numpy as np
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import AlertCalibration, Usual
 from fawac.bundle.runtime import Reading
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Rules
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Rules
 
 LENGTH, LIMIT, RATE = 50, 20, 0.06
 SHIPPED = read_bundle(SHIPPED_BUNDLES[0]).manifest

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fawac.pilot.history import CostHistory
+from fawac.monitor.history import CostHistory
 
 
 @given(st.lists(st.sampled_from([0, 0, 0, 1, 2.5]), max_size=200), st.integers(1, 30))

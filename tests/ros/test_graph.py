@@ -40,7 +40,7 @@ def test_no_topic_gets_a_command_until_each_has_been_checked(ros):
     code = """
 import rclpy
 from fawac.data.mapping.file import Map
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 from fawac_client.ros.topics import Topics
 from std_msgs.msg import Float64
 

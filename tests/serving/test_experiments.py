@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from fawac.bundle import SHIPPED_BUNDLES
-from fawac.pilot.routing import Routing
+from fawac.monitor.routing import Routing
 from fawac.v1.admin_pb2 import ReportExperimentRequest
 from fawac.v1.admin_pb2_grpc import AdminServiceStub
 from fawac.v1.policy_pb2 import GetActionRequest

@@ -15,9 +15,9 @@ from fawac.errors import StorageError
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.admin import AdminClient
 from fawac_serving.config import ServeConfig
-from fawac_serving.store import ledger
-from fawac_serving.store.archive import Archive
+from fawac_serving.store import async_store
 from fawac_serving.store.incident import Incident, Scene
+from fawac_serving.store.incident_store import Archive
 from fawac_serving.store.store import Store
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
@@ -152,15 +152,15 @@ def test_one_robots_incidents_are_found_by_an_index(tmp_path):
 
 
 def test_slow_reads_fail_alone_and_are_no_outage(tmp_path, monkeypatch):
-    monkeypatch.setattr(ledger, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(async_store, "PATIENCE_SECONDS", 1)
     done = threading.Event()
 
     async def read_slowly():
-        database = ledger.Ledger(str(tmp_path / "fawac.db"), Metrics().database_up)
+        database = async_store.Ledger(str(tmp_path / "fawac.db"), Metrics().database_up)
         await database.prepare()
         monkeypatch.setattr(Archive, "listing", lambda *_: done.wait(30))
         incidents = Incidents(ServeConfig(), database)
-        reads = [incidents.listing("r", False, 10) for _ in range(2 * ledger.THREADS)]
+        reads = [incidents.listing("r", False, 10) for _ in range(2 * async_store.THREADS)]
         errors = await asyncio.gather(*reads, return_exceptions=True)
         try:
             assert all(isinstance(error, StorageError) for error in errors)

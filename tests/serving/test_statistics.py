@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.verdicts import TIMED, WORLDS, episodes_needed, wrong_claims
-from fawac.pilot.routing import arm_of
+from fawac.monitor.routing import arm_of
 from fawac_serving.experiments.histogram import points, put
 from fawac_serving.experiments.sequences import Bets, mean_interval
 from fawac_serving.experiments.verdict import report_on

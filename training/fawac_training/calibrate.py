@@ -19,11 +19,11 @@ from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.display.progress import track
 from fawac.errors import DataError
+from fawac.monitor.settings import Rules
 from fawac.names import Names, conflict_in
-from fawac.pilot.rules import Rules
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
-from fawac.sim.flight import fly
+from fawac.sim.monitored import fly
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training.config import MonitorConfig
 from fawac_training.denormals import flushing_denormals

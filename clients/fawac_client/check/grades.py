@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from fawac.arrays import Flags, Floats
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
-from fawac.pilot.scores import UNEXPECTED
+from fawac.monitor.scores import UNEXPECTED
 from fawac_client.check.drive import Trace
 
 

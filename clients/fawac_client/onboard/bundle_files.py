@@ -17,7 +17,7 @@ from fawac.bundle.runtime import OneRow, Runtime
 from fawac.errors import BundleError
 from fawac.files import write_atomically
 from fawac.v1.on_robot_pb2 import Briefing, Offer
-from fawac_client.onboard.stock import Held
+from fawac_client.onboard.snapshot import Held
 
 FORMAT_VERSION = 1
 INDEX_FILE = "briefing.json"

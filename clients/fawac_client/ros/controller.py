@@ -11,7 +11,7 @@ from fawac_client.decision import Decision
 from fawac_client.ros.fallback import FallbackCommand
 from fawac_client.ros.fallback_plan import Hold
 from fawac_client.ros.row import Reader, Recipe
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.
 Send = Callable[[Mapping[str, float]], None]

@@ -8,7 +8,7 @@ from fawac.errors import ConfigError, FawacError
 from fawac_client.ros.commands import topic_of
 from fawac_client.ros.fallback_plan import Hold, held_signals
 from fawac_client.ros.row import Reader, Recipe
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 
 
 class FallbackCommand:

@@ -17,11 +17,11 @@ from fawac.errors import ConfigError, NotFoundError
 from fawac.names import Names, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
+from fawac_client.ros.background_client import Courier
 from fawac_client.ros.builder import MessageBuilder, arrays_of_unknown_length, check_constants
 from fawac_client.ros.clock import ClockWatchdog
 from fawac_client.ros.commands import on_topic
 from fawac_client.ros.controller import ERROR, Controller, Status
-from fawac_client.ros.courier import Courier
 from fawac_client.ros.diagnostics import Diagnostics
 from fawac_client.ros.fallback_plan import Choice, FallbackPlan, held_signals, plan_fallback
 from fawac_client.ros.row import Recipe

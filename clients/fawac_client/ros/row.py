@@ -12,7 +12,7 @@ from fawac.data.mapping.lookup import INDEX, Lookup, MissingSignalError, Pick, e
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError
 from fawac.names import Names, listed
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 
 FORMULAS = ("reward", "cost", "terminal", "timeout")
 

@@ -9,7 +9,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import SubscriptionEventCallbacks
 
 from fawac_client.ros.commands import message_class
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 
 QUEUE_DEPTH = 10
 

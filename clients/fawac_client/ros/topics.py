@@ -9,8 +9,8 @@ from fawac.errors import ConfigError
 from fawac_client.ros.builder import MessageBuilder
 from fawac_client.ros.commands import on_topic, topic_of
 from fawac_client.ros.publisher import CommandPublisher
-from fawac_client.ros.senses import Senses
 from fawac_client.ros.subscriber import SignalSubscriber
+from fawac_client.ros.topic_cache import Senses
 
 TOPIC = re.compile(r"/?[A-Za-z]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
-from fawac.pilot.faults import observation_fault
-from fawac.pilot.routing import Assignment, Window, check_ids, window_id
+from fawac.monitor.faults import observation_fault
+from fawac.monitor.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, Served
 from fawac_serving.acting.episode import Episode

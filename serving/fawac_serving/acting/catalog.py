@@ -9,8 +9,8 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import OneRow, Runtime
 from fawac.errors import BundleError, ConfigError, NotFoundError
-from fawac.pilot.rules import Rules
-from fawac.pilot.scores import alert_kinds, episodes_needed
+from fawac.monitor.scores import alert_kinds, episodes_needed
+from fawac.monitor.settings import Rules
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts

@@ -5,8 +5,8 @@ import math
 import time
 from dataclasses import dataclass, field
 
-from fawac.pilot.faults import printable
-from fawac.pilot.routing import Assignment, check_ids
+from fawac.monitor.faults import printable
+from fawac.monitor.routing import Assignment, check_ids
 from fawac.v1.on_robot_pb2 import RobotStatus
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.watch.alerts import OUTDATED_POLICY, Alert, Alerts

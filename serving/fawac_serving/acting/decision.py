@@ -10,10 +10,10 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import Reading
 from fawac.errors import ConflictError, InferenceError, InvalidRequestError
+from fawac.monitor.blackbox import UNJUDGED
+from fawac.monitor.faults import observation_fault, printable
+from fawac.monitor.settings import BAD_SIGNAL, Event
 from fawac.names import in_order
-from fawac.pilot.blackbox import UNJUDGED
-from fawac.pilot.faults import observation_fault, printable
-from fawac.pilot.rules import BAD_SIGNAL, Event
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.acting.admission import Admission
 from fawac_serving.acting.batcher import Batcher

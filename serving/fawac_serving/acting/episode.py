@@ -5,18 +5,18 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from fawac.pilot.blackbox import COLUMNS, BlackBox, Clip
-from fawac.pilot.faults import printable
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.routing import Assignment
-from fawac.pilot.rules import Event
-from fawac.pilot.tally import Tally
+from fawac.monitor.blackbox import COLUMNS, BlackBox, Clip
+from fawac.monitor.faults import printable
+from fawac.monitor.routing import Assignment
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Event
+from fawac.monitor.totals import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Served
 from fawac_serving.acting.connections import Connection
+from fawac_serving.store.episode_buffer import Tape
 from fawac_serving.store.incident import Incident, Scene
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.tape import Tape
 from fawac_serving.watch.alerts import Alert, Alerts
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for

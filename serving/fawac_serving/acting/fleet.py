@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import takewhile
 
-from fawac.pilot.routing import Assignment
+from fawac.monitor.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.catalog import Served
 from fawac_serving.acting.duplicates import DuplicateIds

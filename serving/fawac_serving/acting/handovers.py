@@ -11,7 +11,7 @@ from itertools import islice
 
 from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
-from fawac_serving.store.ledger import MOST_WAITING_NOTES, ROWS_AT_ONCE, Ledger
+from fawac_serving.store.async_store import MOST_WAITING_NOTES, ROWS_AT_ONCE, Ledger
 
 QUIET_SECONDS = 0.5  # Before a robot is looked for.
 CLOCK_ERROR_SECONDS = 1.0  # Between replicas.

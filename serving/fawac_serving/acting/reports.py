@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from operator import add
 
 from fawac.errors import InvalidRequestError
-from fawac.pilot.blackbox import Clip
-from fawac.pilot.counts import Counts
-from fawac.pilot.faults import printable
-from fawac.pilot.routing import Assignment, check_ids
-from fawac.pilot.rules import BAD_SIGNAL, KINDS, Event
-from fawac.pilot.tally import Tally
+from fawac.monitor.blackbox import Clip
+from fawac.monitor.counts import Counts
+from fawac.monitor.faults import printable
+from fawac.monitor.routing import Assignment, check_ids
+from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event
+from fawac.monitor.totals import Tally
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_reports
 from fawac_serving.acting.catalog import Catalog, Served

@@ -21,7 +21,7 @@ from fawac_serving.experiments.sequences import STAKE_WEIGHTS, STAKES
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.census import Batch, Census
+    from fawac_serving.store.aggregator import Batch, Census
 
 SHOWN_EPISODES = 10  # A message gives the mean cost of this many of the latest.
 KEPT_VERSIONS = 4

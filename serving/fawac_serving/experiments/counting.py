@@ -15,7 +15,7 @@ from fawac_serving.experiments.verdict import Look
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.census import Batch, Census
+    from fawac_serving.store.aggregator import Batch, Census
 
 MOST_LOOKS, FIRST_STRIDE = 30, 10
 COUNTING_SECONDS = 0.4  # For one call, so that a backlog holds up no look.

@@ -12,9 +12,9 @@ from fawac.bundle.manifest import Manifest
 from fawac.errors import ConfigError, FawacError, StorageError
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
+from fawac_serving.store.async_store import Ledger
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.experiment_cache import ExperimentCache
-from fawac_serving.store.ledger import Ledger
 
 if TYPE_CHECKING:
     from fawac_serving.store.store import Store

@@ -27,8 +27,8 @@ from fawac_serving.experiments.routing import Router
 from fawac_serving.experiments.summary import Summary
 from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.plan import Plan
+from fawac_serving.store.async_store import Ledger
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.ledger import Ledger
 from fawac_serving.watch.alerts import (
     ARM_STOPPED,
     POLICY_MISSING,

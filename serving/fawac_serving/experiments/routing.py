@@ -1,6 +1,6 @@
 """The routing that follows from the current experiment."""
 
-from fawac.pilot.routing import Routing, arm_of
+from fawac.monitor.routing import Routing, arm_of
 from fawac_serving.store.experiment import Experiment
 
 __all__ = ["Router", "arm_of"]

@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from fawac.arrays import Floats
-from fawac.pilot.blackbox import COLUMNS
+from fawac.monitor.blackbox import COLUMNS
 
 
 class Scene(BaseModel):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from fawac.pilot.routing import Assignment, window_id
-from fawac.pilot.tally import Tally
+from fawac.monitor.routing import Assignment, window_id
+from fawac.monitor.totals import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
 FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps")

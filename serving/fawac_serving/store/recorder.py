@@ -13,11 +13,11 @@ from prometheus_client import Counter
 from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import Episodes, join
 from fawac.errors import ConfigError
+from fawac.monitor.faults import observation_fault
+from fawac.monitor.settings import BAD_SIGNAL
 from fawac.names import Names
-from fawac.pilot.faults import observation_fault
-from fawac.pilot.rules import BAD_SIGNAL
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.store.tape import Allowance, Tape
+from fawac_serving.store.episode_buffer import Allowance, Tape
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
 MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.

@@ -9,14 +9,14 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
-from fawac_serving.store.archive import Archive
-from fawac_serving.store.census import Census
+from fawac_serving.store.aggregator import Census
 from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.incident_store import Archive
+from fawac_serving.store.locations import Whereabouts
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.schema import episodes, experiments, incidents, metadata, whereabouts
 from fawac_serving.store.transactions import Transactions
-from fawac_serving.store.whereabouts import Whereabouts
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
 
 from fawac.errors import OverloadedError
-from fawac.pilot import rules
+from fawac.monitor import rules
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics

@@ -10,8 +10,8 @@ from itertools import islice
 
 from fawac.errors import NotFoundError
 from fawac_serving.config import ServeConfig
+from fawac_serving.store.async_store import ROWS_AT_ONCE, Ledger
 from fawac_serving.store.incident import Incident, Scene
-from fawac_serving.store.ledger import ROWS_AT_ONCE, Ledger
 
 MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
 MOST_LISTED = 1000

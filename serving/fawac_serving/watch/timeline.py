@@ -11,7 +11,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.display.wording import span
-from fawac.pilot.blackbox import COLUMNS
+from fawac.monitor.blackbox import COLUMNS
 from fawac_serving.store.incident import Incident
 
 WIDTH, TALL, SHORT = 720, 90, 40  # Of a panel, in pixels.

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from fawac.errors import StorageError
-from fawac.pilot.faults import printable
+from fawac.monitor.faults import printable
 from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import remarks_on, tables_of
 from fawac_serving.service import Service

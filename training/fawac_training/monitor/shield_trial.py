@@ -5,8 +5,8 @@ from torch import Tensor
 
 from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
 from fawac.bundle.runtime import Reading
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Rules
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Rules
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
 from fawac_training.search.world.imagination import World

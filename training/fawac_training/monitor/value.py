@@ -17,9 +17,9 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
 from fawac.bundle.runtime import RISK_STEPS, Reading
 from fawac.data.episodes import Episodes
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Rules
-from fawac.pilot.scores import UNEXPECTED, Scores
+from fawac.monitor.safety import Pilot
+from fawac.monitor.scores import UNEXPECTED, Scores
+from fawac.monitor.settings import Rules
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.monitor.policy import Policy

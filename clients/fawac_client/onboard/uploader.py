@@ -8,16 +8,16 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from fawac.pilot.faults import printable
+from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse, RobotStatus
 from fawac_client.connection import CallError
+from fawac_client.endpoint import Route
 from fawac_client.onboard import clock
-from fawac_client.onboard.line import Line
-from fawac_client.onboard.logbook import Logbook
+from fawac_client.onboard.report_buffer import Logbook
+from fawac_client.onboard.server_stream import Line
 from fawac_client.onboard.spool import Spool, Worth
 from fawac_client.onboard.urgent import UrgentAlerts
 from fawac_client.refused import MOST_REFUSALS, RefusedReports
-from fawac_client.route import Route
 
 OFFLINE_REPORT_SECONDS = 10.0
 UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.

@@ -7,7 +7,7 @@ import grpc
 import numpy as np
 
 from fawac.errors import ConfigError
-from fawac.pilot.rules import KINDS
+from fawac.monitor.settings import KINDS
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.fallback import Fallback, LocalPolicy

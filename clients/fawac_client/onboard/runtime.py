@@ -9,18 +9,18 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fawac.errors import ConfigError
-from fawac.pilot.routing import check_ids
+from fawac.monitor.routing import check_ids
 from fawac.v1.policy_pb2 import GetActionRequest, Policy
-from fawac_client.onboard.clerk import Clerk
-from fawac_client.onboard.driver import Driver
-from fawac_client.onboard.logbook import Logbook
-from fawac_client.onboard.shelf import Shelf
+from fawac_client.endpoint import Route
+from fawac_client.fallback_handler import Standby
+from fawac_client.onboard.bundle_cache import Shelf
+from fawac_client.onboard.executor import Driver
+from fawac_client.onboard.report_buffer import Logbook
 from fawac_client.onboard.spool import Spool
 from fawac_client.onboard.spool_file import NewerSpoolError
+from fawac_client.onboard.uploader import Clerk
+from fawac_client.outcome_queue import SPOOL_FILE
 from fawac_client.refused import RefusedReports
-from fawac_client.route import Route
-from fawac_client.standby import Standby
-from fawac_client.unsent import SPOOL_FILE
 
 SHELF_FOLDER = "bundles"
 PATIENCE_SECONDS = 5.0

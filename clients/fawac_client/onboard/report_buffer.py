@@ -14,10 +14,10 @@ from operator import sub
 
 import numpy as np
 
-from fawac.pilot.blackbox import BlackBox, Clip
-from fawac.pilot.counts import Counts
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Event
+from fawac.monitor.blackbox import BlackBox, Clip
+from fawac.monitor.counts import Counts
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Event
 from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest

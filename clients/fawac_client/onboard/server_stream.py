@@ -12,7 +12,7 @@ from fawac.errors import BundleError
 from fawac.v1.on_robot_pb2 import ConnectRequest, ConnectResponse, FetchBundleRequest, Offer
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client.connection import CallError
-from fawac_client.route import REFUSALS, Route
+from fawac_client.endpoint import REFUSALS, Route
 
 # Between tries: after a connection was lost, and after a refusal that will not pass by itself.
 SHORT_PAUSE_SECONDS, LONG_PAUSE_SECONDS = 0.2, 10.0

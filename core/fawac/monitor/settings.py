@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND
-from fawac.pilot.scores import LEAST_SURPRISE, UNEXPECTED, Scores, threshold, thresholds
+from fawac.monitor.scores import LEAST_SURPRISE, UNEXPECTED, Scores, threshold, thresholds
 
 DEFAULT_ALERT_RATE = 0.05
 BUDGET_SPENT, BAD_SIGNAL = "budget_spent", "bad_signal"

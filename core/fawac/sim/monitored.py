@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fawac.bundle.runtime import OneRow, Reading
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import Rules
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Rules
 from fawac.sim.disturbances import Disturbance
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import Rollout, episode

@@ -8,22 +8,22 @@ import grpc
 import numpy as np
 
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
+from fawac.monitor.blackbox import UNJUDGED
+from fawac.monitor.faults import NO_ANSWER, observation_fault
+from fawac.monitor.routing import Window
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import Event
 from fawac.names import in_order
-from fawac.pilot.blackbox import UNJUDGED
-from fawac.pilot.faults import NO_ANSWER, observation_fault
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.routing import Window
-from fawac.pilot.rules import Event
 from fawac.v1.on_robot_pb2 import Progress
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
-from fawac_client.journey import Journey
-from fawac_client.onboard.clerk import Clerk
-from fawac_client.onboard.logbook import Logbook, Page
-from fawac_client.onboard.shelf import Shelf
-from fawac_client.onboard.stock import Stock
-from fawac_client.standby import Standby
+from fawac_client.episode import Journey
+from fawac_client.fallback_handler import Standby
+from fawac_client.onboard.bundle_cache import Shelf
+from fawac_client.onboard.report_buffer import Logbook, Page
+from fawac_client.onboard.snapshot import Stock
+from fawac_client.onboard.uploader import Clerk
 from fawac_client.values import Sensed
 
 INVALID, UNAVAILABLE = grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.UNAVAILABLE

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from fawac.arrays import Floats
 from fawac.bundle.memory import strange_signals, unexpected_signals
 from fawac.bundle.runtime import NOVELTY_BOUND, Reading
-from fawac.pilot.history import CostHistory
-from fawac.pilot.rules import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
-from fawac.pilot.scores import UNEXPECTED, Scorer, Scores, cost_ahead, senses_response
-from fawac.pilot.tally import Tally
+from fawac.monitor.history import CostHistory
+from fawac.monitor.scores import UNEXPECTED, Scorer, Scores, cost_ahead, senses_response
+from fawac.monitor.settings import BAD_SIGNAL, BUDGET_SPENT, Event, Rules, Ruling, as_sent
+from fawac.monitor.totals import Tally
 
 # Hysteresis: an alert resolves after this many steps under this share of its threshold.
 RESOLVING_STEPS = 10

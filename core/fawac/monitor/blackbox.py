@@ -5,7 +5,7 @@ from collections import deque
 from math import inf, nan
 from typing import NamedTuple
 
-from fawac.pilot.tally import Tally
+from fawac.monitor.totals import Tally
 
 STEPS_BEFORE, STEPS_AFTER = 100, 50
 MOST_NUMBERS = 8192  # Of long observations, fewer steps are kept.

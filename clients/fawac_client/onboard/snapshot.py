@@ -6,8 +6,8 @@ from typing import NamedTuple
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import OneRow
 from fawac.errors import NotFoundError
-from fawac.pilot.routing import Assignment, Routing, Window, window_id
-from fawac.pilot.rules import DEFAULT_ALERT_RATE, Rules
+from fawac.monitor.routing import Assignment, Routing, Window, window_id
+from fawac.monitor.settings import DEFAULT_ALERT_RATE, Rules
 from fawac.v1.on_robot_pb2 import Briefing, Offer
 
 

@@ -9,7 +9,7 @@ from dataclasses import astuple
 from typing import NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
-from fawac.pilot.tally import Tally
+from fawac.monitor.totals import Tally
 
 MAX_ID_LENGTH = 128
 MAX_TOKEN_LENGTH = 1024

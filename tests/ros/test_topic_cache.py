@@ -7,7 +7,7 @@ import pytest
 
 from fawac.data.mapping.file import Map
 from fawac.data.signals import SECOND
-from fawac_client.ros.senses import Senses
+from fawac_client.ros.topic_cache import Senses
 
 MILLISECOND = SECOND // 1000
 

@@ -5,10 +5,10 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from fawac.pilot.faults import printable
+from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, Offer, RobotStatus
 from fawac_client.onboard.bundle_files import BundleFiles
-from fawac_client.onboard.stock import Stock
+from fawac_client.onboard.snapshot import Stock
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.5, 60.0
 

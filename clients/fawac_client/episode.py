@@ -3,8 +3,8 @@
 import uuid
 from dataclasses import dataclass, field, replace
 
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.tally import Tally
+from fawac.monitor.safety import Pilot
+from fawac.monitor.totals import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_client.values import Numbers, Sensed
 

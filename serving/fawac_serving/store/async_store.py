@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeVar
 from prometheus_client import Gauge
 
 from fawac.errors import NotFoundError, StorageError
-from fawac.pilot.routing import Assignment
-from fawac.pilot.tally import Tally
+from fawac.monitor.routing import Assignment
+from fawac.monitor.totals import Tally
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
 from fawac_serving.store.health import Health

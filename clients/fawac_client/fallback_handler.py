@@ -7,14 +7,14 @@ from dataclasses import replace
 import grpc
 import numpy as np
 
-from fawac.pilot.faults import NO_ANSWER, is_usable
-from fawac.pilot.pilot import Pilot
-from fawac.pilot.rules import BAD_SIGNAL, DEFAULT_ALERT_RATE, Event, Rules
+from fawac.monitor.faults import NO_ANSWER, is_usable
+from fawac.monitor.safety import Pilot
+from fawac.monitor.settings import BAD_SIGNAL, DEFAULT_ALERT_RATE, Event, Rules
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
+from fawac_client.episode import Journey
 from fawac_client.fallback import Fallback, FixedAction, LocalPolicy
-from fawac_client.journey import Journey
 from fawac_client.values import Numbers, Sensed
 
 # How a server refuses an observation that has the right length and names.
