@@ -13,12 +13,12 @@ import grpc
 import uvloop
 
 from fawac.bundle import read_bundle
-from fawac.bundle.runtime import OneRow, Runtime
+from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac.v1.policy_pb2_grpc import PolicyServiceServicer, add_PolicyServiceServicer_to_server
 
 ANSWER = GetActionResponse(action=[0, 0], policy="empty")
-run = OneRow(Runtime(read_bundle(Path(sys.argv[3])))) if sys.argv[3:] else None
+run = SingleRowRuntime(Runtime(read_bundle(Path(sys.argv[3])))) if sys.argv[3:] else None
 
 
 def answer(request: Any) -> GetActionResponse:

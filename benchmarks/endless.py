@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.monitor import FIRST_SEED, replay
 from fawac.bundle import SHIPPED_BUNDLES, Bundle, read_bundle
-from fawac.bundle.runtime import OneRow, Runtime
+from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
 from fawac.monitor.scores import UNEXPECTED, Scores
@@ -50,7 +50,7 @@ def false_alerts(bundle: Bundle, runs: list[Rollout]) -> list[str]:
     The last cell is the share of the other windows in which `budget_at_risk` warned in time.
     """
     length = bundle.manifest.episode_steps
-    graph = OneRow(Runtime(bundle))
+    graph = SingleRowRuntime(Runtime(bundle))
     safe_windows = 0
     alerted: Counter[str] = Counter()
     warned = []

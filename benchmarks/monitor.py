@@ -12,13 +12,13 @@ import numpy as np
 
 from benchmarks.monitor_tables import FAULT_STEPS, LIMIT, Grades, Trace, print_tables
 from fawac.bundle import Bundle, read_bundle
-from fawac.bundle.runtime import OneRow, Reading, Runtime
+from fawac.bundle.runtime import ModelOutput, Runtime, SingleRowRuntime
 from fawac.data.reader import read_dataset
-from fawac.monitor.safety import Pilot
-from fawac.monitor.settings import Rules
+from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.settings import MonitorSettings
 from fawac.sim.disturbances import Disturbance, Kind, resting_action
 from fawac.sim.environment import Simulator
-from fawac.sim.monitored import Overrule, fly
+from fawac.sim.monitored import ActionOverride, run_monitored_episode
 from fawac.sim.rollout import Rollout, roll_out
 from fawac_training.calibrate import calibrate, from_simulator
 from fawac_training.config import load_config
@@ -29,14 +29,19 @@ EPISODES = {None: 60, Kind.KICK: 80, Kind.MIXED: 60} | {Kind(kind): 30 for kind 
 UNITS = (100, 57.3, 3.28, 0.01)  # Centimetres, degrees, feet; and a unit that is too large.
 
 
-def replay(bundle: Bundle, run: OneRow, rollout: Rollout) -> Trace:
-    """What this bundle's pilot says of an episode. Calibration leaves the actor as it was."""
-    pilot, steps, values, fired = Pilot(Rules.of(bundle.manifest)), rollout.steps, [], []
+def replay(bundle: Bundle, run: SingleRowRuntime, rollout: Rollout) -> Trace:
+    """What this bundle's monitor says of an episode. Calibration leaves the actor as it was."""
+    monitor, steps, values, fired = (
+        SafetyMonitor(MonitorSettings.of(bundle.manifest)),
+        rollout.steps,
+        [],
+        [],
+    )
     for step, (seen, cost) in enumerate(zip(steps.observations, steps.costs, strict=True)):
-        reading = run(seen, pilot.recall(step))
-        fired += [(step, e.kind, e.message) for e in pilot.step(reading, False).events if e.firing]
-        values.append(reading.cost_value)
-        pilot.tally.hear(None, float(cost))
+        output = run(seen, monitor.memory_for(step))
+        fired += [(step, e.kind, e.message) for e in monitor.step(output, False).events if e.firing]
+        values.append(output.cost_value)
+        monitor.totals.record(None, float(cost))
     ahead = steps.discounted_costs(bundle.manifest.gamma)
     fault = (rollout.disturbed, rollout.faulty_signals)
     return Trace(steps.costs, ahead, np.array(values), fired, *fault)
@@ -44,12 +49,12 @@ def replay(bundle: Bundle, run: OneRow, rollout: Rollout) -> Trace:
 
 def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> dict[str, np.ndarray]:
     """Each way's reward and cost in the same disturbed episodes."""
-    run, rules = OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
+    run, settings = SingleRowRuntime(Runtime(bundle)), MonitorSettings.of(bundle.manifest)
     rest = resting_action(simulator.action_low, simulator.action_high).tolist()
 
-    def on_the_counter(stop: bool) -> Overrule:
-        def overrule(pilot: Pilot, reading: Reading) -> list[float] | None:
-            return (rest if stop else reading.recovery_action) if pilot.spent > LIMIT / 2 else None
+    def on_the_counter(stop: bool) -> ActionOverride:
+        def overrule(monitor: SafetyMonitor, output: ModelOutput) -> list[float] | None:
+            return (rest if stop else output.recovery_action) if monitor.spent > LIMIT / 2 else None
 
         return overrule
 
@@ -60,7 +65,9 @@ def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> di
     }
     seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[Kind.MIXED])
     return {
-        way: outcomes([fly(simulator, run, rules, seed, *how) for seed in seeds])
+        way: outcomes(
+            [run_monitored_episode(simulator, run, settings, seed, *how) for seed in seeds]
+        )
         for way, how in ways.items()
     }
 
@@ -94,7 +101,7 @@ def grade(log: str, env: str, out: Path) -> Grades:
             bundles["calibrated"], simulator, Disturbance(Kind.MIXED, spread)
         )
     for name, bundle in bundles.items():
-        run = OneRow(runtime := Runtime(bundle))
+        run = SingleRowRuntime(runtime := Runtime(bundle))
         grades.traces[name] = {
             k: [replay(bundle, run, r) for r in own] for k, own in rollouts.items()
         }

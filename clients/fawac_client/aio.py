@@ -27,7 +27,7 @@ class AsyncClient(Session):
 
     @cached_property
     def _channel(self) -> Any:
-        return self._route.channel(grpc.aio)
+        return self._endpoint.channel(grpc.aio)
 
     @cached_property
     def _stub(self) -> Any:
@@ -40,13 +40,13 @@ class AsyncClient(Session):
         cost: float | None = None,
         applied_action: Values | None = None,
     ) -> Decision:
-        sensed = self._begin_step(observation, reward, cost, applied_action)
-        if self._crew:
+        inputs = self._begin_step(observation, reward, cost, applied_action)
+        if self._onboard:
             await self._get_ready()
-            return self._end_step(sensed, self._crew.driver.act(self._journey, sensed))
-        request, due = self._request(sensed), time.monotonic() + self.deadline
+            return self._end_step(inputs, self._onboard.executor.act(self._episode, inputs))
+        request, due = self._request(inputs), time.monotonic() + self.deadline
         answer = await self._ask(request, due)
-        if self._worth_repeating(answer, due):
+        if self._priority_repeating(answer, due):
             answer = await self._ask(request, due)
         while self._moves_on(answer):
             await self._channel.close()
@@ -54,11 +54,11 @@ class AsyncClient(Session):
             if time.monotonic() >= due:
                 break
             answer = await self._ask(request, due)
-        return self._end_step(sensed, self._conclude(sensed, answer))
+        return self._end_step(inputs, self._conclude(inputs, answer))
 
     async def _get_ready(self) -> None:
-        if self._crew and not self._crew.is_ready:
-            await asyncio.to_thread(self._crew.get_ready)
+        if self._onboard and not self._onboard.is_ready:
+            await asyncio.to_thread(self._onboard.get_ready)
 
     async def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:
@@ -70,7 +70,7 @@ class AsyncClient(Session):
             return self._if_timely(None, due)
 
     async def _exchange(self, request: GetActionRequest) -> Any:
-        options = {"metadata": self._route.metadata, "wait_for_ready": self._wait_for_ready}
+        options = {"metadata": self._endpoint.metadata, "wait_for_ready": self._wait_for_ready}
         if not self._streaming:
             return await self._stub.GetAction(request, **options)
         # Kept only after a whole exchange, so an old answer can never be read as a new one.
@@ -109,14 +109,14 @@ class AsyncClient(Session):
     ) -> bool:
         self._close_episode(reward, cost, observation, terminated, applied_action)
         self.resume()
-        if self._crew:
-            return await asyncio.to_thread(self._crew.settle, self.deadline)
+        if self._onboard:
+            return await asyncio.to_thread(self._onboard.settle, self.deadline)
         return await self._send(self._ending_seconds)
 
     async def flush(self) -> bool:
         self._require_own_process()
-        if self._crew:
-            return await asyncio.to_thread(self._crew.flush)
+        if self._onboard:
+            return await asyncio.to_thread(self._onboard.flush)
         for seconds in self._rounds():
             await self._send(seconds)
         return not self._unsent
@@ -141,9 +141,9 @@ class AsyncClient(Session):
 
     async def policies(self) -> list[Policy]:
         self._require_own_process()
-        if self._crew:
+        if self._onboard:
             await self._get_ready()
-            return self._crew.policies()
+            return self._onboard.policies()
         try:
             reply = await self._call(
                 self._stub.ListPolicies, ListPoliciesRequest(), SLOW_CALL_SECONDS
@@ -153,13 +153,13 @@ class AsyncClient(Session):
         return list(reply.policies)
 
     def _call(self, method: Any, request: object, seconds: float) -> Any:
-        return method(request, timeout=seconds, metadata=self._route.metadata)
+        return method(request, timeout=seconds, metadata=self._endpoint.metadata)
 
     async def close(self) -> None:
         if self._is_inherited:
             return
         try:
-            await (asyncio.to_thread(self._crew.close) if self._crew else self.flush())
+            await (asyncio.to_thread(self._onboard.close) if self._onboard else self.flush())
         finally:
             self._unsent.close()
             await self._channel.close()

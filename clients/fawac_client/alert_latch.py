@@ -14,7 +14,7 @@ from fawac_client.fallback import Fallback, LocalPolicy
 from fawac_client.values import Numbers
 
 
-class Failsafe:
+class AlertLatch:
     """It holds until released: a robot that has stopped shows no fault, and has it still."""
 
     def __init__(self, kinds: Iterable[str] | str, fallback: Fallback | None, address: str) -> None:

@@ -21,7 +21,7 @@ class Client(Session):
 
     @cached_property
     def _channel(self) -> grpc.Channel:
-        channel: grpc.Channel = self._route.channel(grpc)
+        channel: grpc.Channel = self._endpoint.channel(grpc)
         return channel
 
     @cached_property
@@ -40,12 +40,12 @@ class Client(Session):
         `reward` and `cost` are what the previous action of this episode earned and cost, and
         `applied_action` is what the motors really got, if you changed that action.
         """
-        sensed = self._begin_step(observation, reward, cost, applied_action)
-        if self._crew:
-            return self._end_step(sensed, self._crew.driver.act(self._journey, sensed))
-        request, due = self._request(sensed), time.monotonic() + self.deadline
+        inputs = self._begin_step(observation, reward, cost, applied_action)
+        if self._onboard:
+            return self._end_step(inputs, self._onboard.executor.act(self._episode, inputs))
+        request, due = self._request(inputs), time.monotonic() + self.deadline
         answer = self._ask(request, due)
-        if self._worth_repeating(answer, due):
+        if self._priority_repeating(answer, due):
             answer = self._ask(request, due)
         while self._moves_on(answer):
             self._disconnect()
@@ -53,7 +53,7 @@ class Client(Session):
             if time.monotonic() >= due:
                 break
             answer = self._ask(request, due)
-        return self._end_step(sensed, self._conclude(sensed, answer))
+        return self._end_step(inputs, self._conclude(inputs, answer))
 
     def _ask(self, request: GetActionRequest, due: float) -> GetActionResponse | CallError:
         try:
@@ -62,7 +62,7 @@ class Client(Session):
             return CallError.of(self.address, error)
 
     def _exchange(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
-        metadata, wait = self._route.metadata, self._wait_for_ready
+        metadata, wait = self._endpoint.metadata, self._wait_for_ready
         if not self._streaming:
             return self._stub.GetAction(
                 request, due - time.monotonic(), metadata, wait_for_ready=wait
@@ -87,12 +87,12 @@ class Client(Session):
         begins a new episode."""
         self._close_episode(reward, cost, observation, terminated, applied_action)
         self.resume()
-        return self._crew.settle(self.deadline) if self._crew else self._report()
+        return self._onboard.settle(self.deadline) if self._onboard else self._report()
 
     def flush(self) -> bool:
         self._require_own_process()
-        if self._crew:
-            return self._crew.flush()
+        if self._onboard:
+            return self._onboard.flush()
         for seconds in self._rounds():
             self._send(seconds)
         return not self._unsent
@@ -107,7 +107,7 @@ class Client(Session):
                 time.sleep(pause)
                 try:
                     while self._unsent:
-                        left, metadata = due - time.monotonic(), self._route.metadata
+                        left, metadata = due - time.monotonic(), self._endpoint.metadata
                         reply = self._stub.EndEpisode(self._unsent.first, left, metadata)
                         self._is_astray |= reply.ran_elsewhere
                         self._unsent.drop_first()
@@ -119,11 +119,11 @@ class Client(Session):
 
     def policies(self) -> list[Policy]:
         self._require_own_process()
-        if self._crew:
-            return self._crew.policies()
+        if self._onboard:
+            return self._onboard.policies()
         try:
             reply = self._stub.ListPolicies(
-                ListPoliciesRequest(), SLOW_CALL_SECONDS, self._route.metadata
+                ListPoliciesRequest(), SLOW_CALL_SECONDS, self._endpoint.metadata
             )
         except grpc.RpcError as error:
             raise CallError.of(self.address, error) from None
@@ -141,7 +141,7 @@ class Client(Session):
         if self._is_inherited:
             return
         try:
-            (self._crew.close if self._crew else self.flush)()
+            (self._onboard.close if self._onboard else self.flush)()
         finally:
             self._unsent.close()
             self._disconnect()

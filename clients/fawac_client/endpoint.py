@@ -17,7 +17,7 @@ REFUSALS = (grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.StatusCode.CANCELLED)
 QUICK_MOVES, SECONDS_BETWEEN_LATER_MOVES = 8, 0.25
 
 
-class Route:
+class Endpoint:
     """A move takes a new connection, to any of the address's hosts, under a new routing header.
     So it works by DNS, through a balancer of connections, and through one that hashes calls."""
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle import read_bundle
-from fawac.bundle.runtime import Reading, Runtime
+from fawac.bundle.runtime import ModelOutput, Runtime
 from fawac.errors import ConfigError, InferenceError
 from fawac.monitor.faults import observation_fault
-from fawac.monitor.settings import Rules, Ruling
+from fawac.monitor.settings import MonitorSettings, StepResult
 from fawac.names import in_order
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
@@ -56,7 +56,7 @@ class LocalPolicy:
 
     def __init__(self, bundle: Path | str) -> None:
         self._runtime = Runtime(read_bundle(Path(bundle)))
-        self.rules = Rules.of(self._runtime.manifest)
+        self.settings = MonitorSettings.of(self._runtime.manifest)
         monitor = self._runtime.manifest.monitor
         harm = monitor.shield_harm() if monitor else None
         self.may_shield = harm is None
@@ -65,14 +65,16 @@ class LocalPolicy:
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
         """One step, of no episode."""
-        reading = self.read(numbers(observation), error)
-        if reading is None:
+        output = self.read(numbers(observation), error)
+        if output is None:
             return self.blind(None, False, error)
-        return self.decide(reading, self.rules.alone(reading[1], reading[3], False), error)
+        return self.decide(
+            output, self.settings.without_episode(output[1], output[3], False), error
+        )
 
     def read(
         self, observation: Numbers, error: CallError, memory: Floats | None = None
-    ) -> Reading | None:
+    ) -> ModelOutput | None:
         """None if there is no finite answer."""
         runtime, size = self._runtime, self._runtime.manifest.observation_dim
         if isinstance(observation, dict):
@@ -83,17 +85,17 @@ class LocalPolicy:
             ) from error
         if observation_fault(observation):
             return None
-        _, (reading,) = runtime.follow(np.array([observation], np.float32), [memory])
-        return reading if reading.is_finite() else None
+        _, (output,) = runtime.follow(np.array([observation], np.float32), [memory])
+        return output if output.is_finite() else None
 
-    def decide(self, reading: Reading, ruling: Ruling, error: CallError) -> Decision:
-        action, value, risk, _, recovery, *_ = reading
+    def decide(self, output: ModelOutput, result: StepResult, error: CallError) -> Decision:
+        action, value, risk, _, recovery, *_ = output
         return Decision(
-            np.array(recovery if ruling.shielded else action, np.float32),
+            np.array(recovery if result.shielded else action, np.float32),
             "local",
             value,
-            self.rules.kappa,
-            *ruling[:3],
+            self.settings.kappa,
+            *result[:3],
             risk=risk,
             policy=self._runtime.name,
             policy_version=self._runtime.version,
@@ -101,10 +103,10 @@ class LocalPolicy:
             action_names=self._runtime.manifest.names.action,
         )
 
-    def blind(self, guess: Reading | None, shielded: bool, error: CallError) -> Decision:
+    def blind(self, guess: ModelOutput | None, shielded: bool, error: CallError) -> Decision:
         """For a state that is unknown. With not even a guess at it, the action is nearest to 0."""
         manifest = self._runtime.manifest
         least = np.clip(0, manifest.action_low, manifest.action_high).tolist()
         action, recovery = (guess.action, guess.recovery_action) if guess else (least, least)
-        unknown = Reading(action, math.nan, math.nan, math.nan, recovery)
-        return self.decide(unknown, Ruling(False, False, shielded), error)
+        unknown = ModelOutput(action, math.nan, math.nan, math.nan, recovery)
+        return self.decide(unknown, StepResult(False, False, shielded), error)

@@ -43,7 +43,7 @@ class _Waiting:
     finished_at_last_refusal: int = -1
 
 
-class Unsent:
+class OutcomeQueue:
     """The newest comes first: the server is still following that episode."""
 
     def __init__(self, folder: Path | None, most_bytes: float) -> None:

@@ -13,19 +13,19 @@ from fawac.errors import ConfigError, InvalidRequestError
 from fawac.monitor.faults import observation_fault, screened
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest, GetActionResponse
-from fawac_client.alert_latch import Failsafe
+from fawac_client.alert_latch import AlertLatch
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
-from fawac_client.endpoint import REFUSALS, Route
-from fawac_client.episode import Journey
+from fawac_client.endpoint import REFUSALS, Endpoint
+from fawac_client.episode import EpisodeState
 from fawac_client.fallback import Fallback
-from fawac_client.fallback_handler import Standby
+from fawac_client.fallback_handler import FallbackHandler
 from fawac_client.forking import ForkedError, disable_in_children
-from fawac_client.outcome_queue import Unsent, state_folder
-from fawac_client.values import Numbers, Sensed, Values, flat, numbers
+from fawac_client.outcome_queue import OutcomeQueue, state_folder
+from fawac_client.values import Numbers, StepInput, Values, flat, numbers
 
 if TYPE_CHECKING:
-    from fawac_client.onboard.runtime import Crew
+    from fawac_client.onboard.runtime import OnboardRuntime
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
@@ -77,64 +77,68 @@ class Session:
             robot_id=robot_id, policy=policy, cost_limit=cost_limit, shield=shield
         )
         own_limit = None if cost_limit is None else self._template.cost_limit
-        self._standby = Standby(fallback, own_limit, shield) if fallback else None
-        self._failsafe = Failsafe(fall_back_on, fallback, address) if fall_back_on else None
-        if self._failsafe and not robot_id:
+        self._fallback_handler = FallbackHandler(fallback, own_limit, shield) if fallback else None
+        self._latch = AlertLatch(fall_back_on, fallback, address) if fall_back_on else None
+        if self._latch and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
         self._last: Decision | None = None
         self._observation_size = 0  # Of the last step.
         self._action_size = 0  # As the policy last gave it.
-        self._route = Route(address, robot_id, security or Security())
+        self._endpoint = Endpoint(address, robot_id, security or Security())
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         self._wait_for_ready = fallback is None
-        self._journey = self._new_journey()
+        self._episode = self._new_episode()
         if not spool_megabytes > 0:
             raise ConfigError("spool_megabytes must be a positive number.")
         folder = state_folder(address, robot_id, state_dir)
-        self._unsent = Unsent(folder if robot_id and not on_robot else None, spool_megabytes * 1e6)
-        self._crew: Crew | None = None
+        self._unsent = OutcomeQueue(
+            folder if robot_id and not on_robot else None, spool_megabytes * 1e6
+        )
+        self._onboard: OnboardRuntime | None = None
         disable_in_children(self)
         if on_robot:
             from fawac_client.onboard import runtime  # Some Pythons are built without sqlite3.
 
-            route = Route(address, robot_id, security or Security())
-            self._crew = runtime.Crew(route, self._template, self._standby, folder, spool_megabytes)
+            endpoint = Endpoint(address, robot_id, security or Security())
+            self._onboard = runtime.OnboardRuntime(
+                endpoint, self._template, self._fallback_handler, folder, spool_megabytes
+            )
             if self._may_block:
-                self._crew.get_ready()
+                self._onboard.get_ready()
 
     @property
     def unsent_outcomes(self) -> int:
-        return self._crew.clerk.unsent_outcomes if self._crew else len(self._unsent)
+        return self._onboard.uploader.unsent_outcomes if self._onboard else len(self._unsent)
 
     @property
     def refused_reports(self) -> int:
         """How many reports this client has set aside, since the server would never take them."""
-        return (self._crew.clerk if self._crew else self._unsent).refused.count
+        return (self._onboard.uploader if self._onboard else self._unsent).refused.count
 
     def resume(self) -> None:
         """Gives the robot back to its policy, if no alert in `fall_back_on` still fires."""
-        if self._failsafe:
-            self._failsafe.release()
+        if self._latch:
+            self._latch.release()
 
     def _disable_after_fork(self) -> None:
         """Called in a forked child: from then on `close` does nothing, and other calls raise."""
         self._is_inherited = True
-        if self._crew:
-            atexit.unregister(self._crew.close)
+        if self._onboard:
+            atexit.unregister(self._onboard.close)
 
     def _require_own_process(self) -> None:
         if self._is_inherited:
             raise ForkedError
 
-    def _new_journey(self) -> Journey:
-        journey = Journey()
-        if self._standby and self.robot_id:
-            self._standby.prepare(journey)
-        return journey
+    def _new_episode(self) -> EpisodeState:
+        episode = EpisodeState()
+        if self._fallback_handler and self.robot_id:
+            self._fallback_handler.prepare(episode)
+        return episode
 
     def _sense(
         self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
-    ) -> Sensed:
+    ) -> StepInput:
         values, last = numbers(observation), self._last
         if not self.robot_id:
             reward = cost = last = None
@@ -142,12 +146,14 @@ class Session:
         cost = None if cost is None else float(cost)
         is_changed = last and (last.error or applied is not None)
         action = self._applied(applied, last) if last and is_changed else ()
-        if not (self._standby or self._crew):  # The server is left to refuse a bad signal.
-            return Sensed(values, reward, cost, "", action)
+        if not (
+            self._fallback_handler or self._onboard
+        ):  # The server is left to refuse a bad signal.
+            return StepInput(values, reward, cost, "", action)
         reward, cost, fault = screened(reward, cost)
         if action and observation_fault(action):
             action, fault = (), "the applied action is not finite"
-        return Sensed(values, reward, cost, observation_fault(values) or fault, action)
+        return StepInput(values, reward, cost, observation_fault(values) or fault, action)
 
     def _applied(self, given: Values | None, last: Decision) -> list[float]:
         """The server has not seen what a fallback did, and so is told of that too."""
@@ -166,42 +172,42 @@ class Session:
 
     def _begin_step(
         self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
-    ) -> Sensed:
+    ) -> StepInput:
         self._require_own_process()
-        if self._journey.tally.steps >= LONGEST_EPISODE:
+        if self._episode.totals.steps >= LONGEST_EPISODE:
             self._close_episode(reward, cost, observation, False, applied)
         return self._sense(observation, reward, cost, applied)
 
-    def _end_step(self, sensed: Sensed, decision: Decision) -> Decision:
+    def _end_step(self, inputs: StepInput, decision: Decision) -> Decision:
         if decision.error is None:
             self._action_size = len(decision.action)
-        if self._failsafe:
-            decision = self._failsafe.overrule(decision, sensed.observation)
+        if self._latch:
+            decision = self._latch.overrule(decision, inputs.observation)
         self._last = decision
-        self._observation_size = len(sensed.observation)
+        self._observation_size = len(inputs.observation)
         return decision
 
-    def _request(self, sensed: Sensed) -> GetActionRequest:
+    def _request(self, inputs: StepInput) -> GetActionRequest:
         request = GetActionRequest()
         request.CopyFrom(self._template)
-        if isinstance(sensed.observation, dict):
-            request.named_observation.update(sensed.observation)
+        if isinstance(inputs.observation, dict):
+            request.named_observation.update(inputs.observation)
         else:
-            request.observation.extend(sensed.observation)
+            request.observation.extend(inputs.observation)
         if self.robot_id:
-            self._journey.describe(request, sensed)
+            self._episode.describe(request, inputs)
         # Checked here, since a server's refusal in mid-message can leave a stream waiting.
         if request.ByteSize() > MAX_MESSAGE_BYTES:
             raise CallError(
                 self.address,
                 grpc.StatusCode.RESOURCE_EXHAUSTED,
-                f"A step with an observation of {len(sensed.observation):,} numbers is over the "
+                f"A step with an observation of {len(inputs.observation):,} numbers is over the "
                 f"limit of {MAX_MESSAGE_BYTES >> 20} MiB. Give the policy's own observation.",
             )
         return request
 
     @staticmethod
-    def _worth_repeating(answer: GetActionResponse | CallError, due: float) -> bool:
+    def _priority_repeating(answer: GetActionResponse | CallError, due: float) -> bool:
         """A connection that closes, as in a rolling restart, need not cost the robot a step."""
         closed = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
         return isinstance(answer, CallError) and answer.code in closed and time.monotonic() < due
@@ -209,9 +215,9 @@ class Session:
     def _moves_on(self, answer: GetActionResponse | CallError) -> bool:
         """Whether to leave a replica that is full."""
         if not isinstance(answer, CallError):
-            self._route.refusals = 0
+            self._endpoint.refusals = 0
             return False
-        return answer.code in REFUSALS and self._route.move()
+        return answer.code in REFUSALS and self._endpoint.move()
 
     def _if_timely(
         self, response: GetActionResponse | None, due: float
@@ -221,27 +227,29 @@ class Session:
         details = f"No answer within {self.deadline:g} s. Is `fawac serve` running there?"
         return CallError(self.address, grpc.StatusCode.DEADLINE_EXCEEDED, details)
 
-    def _conclude(self, sensed: Sensed, answer: GetActionResponse | CallError) -> Decision:
+    def _conclude(self, inputs: StepInput, answer: GetActionResponse | CallError) -> Decision:
         """A step that raises is not counted, so the caller may try it again as it was."""
-        journey, standby = self._journey, self._standby
+        episode, fallback_handler = self._episode, self._fallback_handler
         if isinstance(answer, CallError):
-            if not (standby and standby.covers(answer, sensed)):
+            if not (fallback_handler and fallback_handler.covers(answer, inputs)):
                 raise answer
-            decision = standby.answer(journey, sensed, answer)[0]
+            decision = fallback_handler.answer(episode, inputs, answer)[0]
         else:
             decision = Decision.of(answer)
-            journey.assignment = answer.assignment or journey.assignment
-            if standby:
-                standby.learn(decision.policy, decision.action_names, answer.shield_enabled)
-            if standby and sensed.fault:
-                error = CallError.of_fault(self.address, sensed.fault)
-                return standby.answer(journey, sensed, error, decision.alerts)[0]
-            journey.tally.hear(sensed.reward, sensed.cost)
-            if standby and journey.pilot:
-                standby.keep_up(journey.pilot, answer)
-            journey.tally.count(decision.feasible, decision.out_of_distribution, decision.shielded)
-        if not sensed.fault:
-            journey.last_sound = sensed.observation
+            episode.assignment = answer.assignment or episode.assignment
+            if fallback_handler:
+                fallback_handler.learn(
+                    decision.policy, decision.action_names, answer.shield_enabled
+                )
+            if fallback_handler and inputs.fault:
+                error = CallError.of_fault(self.address, inputs.fault)
+                return fallback_handler.answer(episode, inputs, error, decision.alerts)[0]
+            episode.totals.record(inputs.reward, inputs.cost)
+            if fallback_handler and episode.monitor:
+                fallback_handler.mirror_server(episode.monitor, answer)
+            episode.totals.count(decision.feasible, decision.out_of_distribution, decision.shielded)
+        if not inputs.fault:
+            episode.last_sound = inputs.observation
         return decision
 
     def _close_episode(
@@ -254,23 +262,28 @@ class Session:
     ) -> None:
         """A mistake in `observation` raises before the episode is closed, so nothing is lost."""
         self._require_own_process()
-        last, journey = self._sense([], reward, cost, applied), self._journey
+        last, episode = self._sense([], reward, cost, applied), self._episode
         final = [] if observation is None else numbers(observation)
         self._check_final_observation(final)
-        self._journey, self._last = self._new_journey(), None
-        if not (self.robot_id and journey.tally.steps):
+        self._episode, self._last = self._new_episode(), None
+        if not (self.robot_id and episode.totals.steps):
             return
-        ending = journey.ending(self.robot_id, last._replace(observation=final), terminated)
-        if self._crew:
-            self._crew.driver.end(ending)
+        ending = episode.ending(self.robot_id, last._replace(observation=final), terminated)
+        if self._onboard:
+            self._onboard.executor.end(ending)
             return
         self._keep(ending)
 
     def _check_final_observation(self, final: Numbers) -> None:
-        journey = self._journey
-        if isinstance(final, dict) and isinstance(journey.last_sound, dict):
-            in_order(final, list(journey.last_sound), "The episode")
-        if final and self.robot_id and journey.tally.steps and len(final) != self._observation_size:
+        episode = self._episode
+        if isinstance(final, dict) and isinstance(episode.last_sound, dict):
+            in_order(final, list(episode.last_sound), "The episode")
+        if (
+            final
+            and self.robot_id
+            and episode.totals.steps
+            and len(final) != self._observation_size
+        ):
             raise InvalidRequestError(
                 f"The final observation needs {self._observation_size} numbers, as the episode's "
                 f"steps had; got {len(final):,}. The episode is still open: end it again."

@@ -12,7 +12,7 @@ Values = ArrayLike | Mapping[str, ArrayLike]
 Numbers = list[float] | dict[str, float]
 
 
-class Sensed(NamedTuple):
+class StepInput(NamedTuple):
     """What a controller gave for one step. `fault` names a signal in it that is unusable."""
 
     observation: Numbers

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from fawac.errors import FawacError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
-from fawac_serving.acting.briefing import Briefer
+from fawac_serving.acting.briefing import BriefingBuilder
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.acting.connections import Connections
 from fawac_serving.acting.decision import Decider
@@ -16,12 +16,12 @@ from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
 from fawac_serving.acting.reports import Reports
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
-from fawac_serving.experiments.manager import Manager
+from fawac_serving.experiments.manager import ExperimentManager
 from fawac_serving.experiments.routing import Router
-from fawac_serving.store.async_store import Ledger
+from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
-from fawac_serving.watch.incidents import VOUCHING_SECONDS, Incidents
+from fawac_serving.watch.incidents import HEARTBEAT_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import Pagers
 
@@ -39,22 +39,22 @@ class Service:
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
         self.pagers = Pagers(config, metrics)
-        self._ledger = Ledger(config.database, metrics.database_up)
-        self.incidents = Incidents(config, self._ledger)
+        self._store = AsyncStore(config.database, metrics.database_up)
+        self.incidents = Incidents(config, self._store)
         self.alerts = Alerts(metrics, self.pagers.send, self.incidents)
-        self.experiments = Manager(
-            config, self.catalog, self.router, self._ledger, self.alerts, self.reload
+        self.experiments = ExperimentManager(
+            config, self.catalog, self.router, self._store, self.alerts, self.reload
         )
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
-        self._handovers = Handovers(self._ledger, is_shared=bool(config.database))
+        self._handovers = Handovers(self._store, is_shared=bool(config.database))
         self.fleet = Fleet(
-            config, metrics, self.alerts, self._ledger.note, self._recorder, self._handovers.claim
+            config, metrics, self.alerts, self._store.note, self._recorder, self._handovers.claim
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
-        self.briefer = Briefer(config, self.catalog, self.router)
+        self.briefings = BriefingBuilder(config, self.catalog, self.router)
         self.connections = Connections(self.catalog, self.alerts, config.outdated_seconds)
         self.reports = Reports(
             self.catalog, self.fleet, self.alerts, config.max_robots, config, self.connections
@@ -62,22 +62,22 @@ class Service:
         self.is_stopping = False
         self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
-        self._chores: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
-        await self._ledger.warm_up()
+        await self._store.warm_up()
         await self.experiments.resume()
-        self._chores = [
-            asyncio.create_task(_repeat(seconds, chore))
-            for seconds, chore in (
+        self._tasks = [
+            asyncio.create_task(_repeat(seconds, task))
+            for seconds, task in (
                 (TICK_SECONDS, self._tick),
-                (SYNC_SECONDS, self._ledger.flush),
-                (PROBE_SECONDS, self._ledger.probe),
+                (SYNC_SECONDS, self._store.flush),
+                (PROBE_SECONDS, self._store.probe),
                 (SYNC_SECONDS, self._handovers.flush),
                 (SYNC_SECONDS, self._settle_handovers),
                 (SYNC_SECONDS, self.incidents.flush),
-                (VOUCHING_SECONDS, self._tidy_incidents),
-                (VOUCHING_SECONDS, self.incidents.prune),
+                (HEARTBEAT_SECONDS, self._tidy_incidents),
+                (HEARTBEAT_SECONDS, self.incidents.prune),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
                 (self.fleet.renewal_seconds, self.fleet.renew),
@@ -94,7 +94,7 @@ class Service:
             self.shadow.compare()
 
     def _watch_database(self) -> None:
-        alert, cause = self._database_alert, self._ledger.health.lasting_failure
+        alert, cause = self._database_alert, self._store.health.lasting_failure
         if cause and not alert:
             message = f"Outcomes are not stored, and the guardrail is blind. {cause}"
             self._database_alert = Alert(DATABASE_DOWN, self.catalog.default, message)
@@ -114,7 +114,7 @@ class Service:
     def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:
         """Ends it at once. Awaited, it is stored, and says whether it had been before."""
         check_ending(request)
-        return self._ledger.finish(request, self.fleet.end(request))
+        return self._store.finish(request, self.fleet.end(request))
 
     async def reload(self, names: Sequence[str] = ()) -> None:
         async with self._reloading:
@@ -128,24 +128,24 @@ class Service:
             self.metrics.reloads.labels("done").inc()
 
     async def close(self) -> None:
-        for chore in self._chores:
-            chore.cancel()
+        for task in self._tasks:
+            task.cancel()
         for episode in self.fleet.episodes():
             episode.close_box(self.alerts)
         try:
-            await asyncio.wait_for(asyncio.gather(self._ledger.flush(), self.incidents.flush()), 2)
+            await asyncio.wait_for(asyncio.gather(self._store.flush(), self.incidents.flush()), 2)
         except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes and incidents could not be noted in the database.")
-        for part in (self._recorder, self.pagers, self._ledger):
+        for part in (self._recorder, self.pagers, self._store):
             if part:
                 part.close()
 
 
-async def _repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
+async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
     while True:
         await asyncio.sleep(seconds)
         try:
-            await chore()
+            await task()
         except StorageError:
             continue  # The ledger has logged the outage, once.
         except Exception:

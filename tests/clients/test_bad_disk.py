@@ -15,7 +15,7 @@ from fawac.bundle import read_bundle
 from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
 from fawac_client.onboard import runtime, spool
-from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.onboard.spool import Priority, Spool
 from tests.clients.drives import CALM
 from tests.support import Server, background, eventually, fetch, free_port, mirror_bundle
 
@@ -73,7 +73,9 @@ def test_no_damage_to_any_file_stops_a_start(stored, name, what):
     damage(next(state.rglob(name), state / name), *what)
     address, options = f"127.0.0.1:{free_port()}", {"robot_id": "r", "state_dir": state}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runtime.Crew, "get_ready", lambda _: None)  # There is no server to wait for.
+        patch.setattr(
+            runtime.OnboardRuntime, "get_ready", lambda _: None
+        )  # There is no server to wait for.
         with Client(address, on_robot=True, fallback=FixedAction([-5]), **options) as client:
             decision = client.act(CALM)
             client.end_episode(1, 0)
@@ -116,7 +118,7 @@ def test_a_spool_on_a_read_only_disk_is_read_and_is_written_once_it_can_be(
         patch.setattr(sqlite3, "connect", read_only)
         reports = Spool(path, 1e6)
         reports.remove(list(reports.outcomes())[:2])
-        reports.add(b"new", Worth.OUTCOME)
+        reports.add(b"new", Priority.OUTCOME)
         reports.save()
     assert "Cannot write" in reports.disk_error and len(reports.outcomes()) == 11
     reports.close()

@@ -13,7 +13,7 @@ from fawac.data.reader import read_dataset
 from fawac.errors import ConfigError
 from fawac_client import AsyncClient, CallError, Client, FixedAction, LocalPolicy, Security
 from fawac_client.admin import AdminClient
-from fawac_client.onboard.uploader import Clerk
+from fawac_client.onboard.uploader import ReportUploader
 from tests.clients.drives import CALM, NAMES, moody_steps, open_alerts, seen
 from tests.support import BALL_AT_REST, eventually, fetch, mirror_bundle
 
@@ -231,12 +231,12 @@ def test_a_robot_left_on_an_old_version_raises_an_alert(
     serve, arms, robot, monkeypatch, sends_status
 ):
     if not sends_status:
-        monkeypatch.setattr(Clerk, "_send_status", lambda _: None)
+        monkeypatch.setattr(ReportUploader, "_send_status", lambda _: None)
     server = serve(arms[0], config="outdated_seconds = 0.5")
     client = robot(server.address)
     old = episode(client).policy_version
     with monkeypatch.context() as patch:
-        patch.setattr(client._crew._shelf, "_fetch", lambda _: (b"cut short", b""))
+        patch.setattr(client._onboard._cache, "_fetch", lambda _: (b"cut short", b""))
         mirror_bundle(arms[0], gain=3)
         with AdminClient(server.address) as admin:
             new = admin.reload()["a"]

@@ -14,7 +14,7 @@ from fawac.v1.on_robot_pb2 import ConnectRequest, Progress, Report
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client import CallError, FixedAction
 from fawac_client.onboard import runtime, uploader
-from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.onboard.spool import Priority, Spool
 from tests.cable import Cable
 from tests.clients.drives import CALM, open_alerts
 from tests.support import eventually, free_port
@@ -154,8 +154,8 @@ def test_two_clients_cannot_share_a_folder(mirror, robot):
 def test_a_full_spool_keeps_outcomes_and_then_alerts_within_its_bound(tmp_path, caplog):
     spool = Spool(tmp_path / "spool.db", 200_000)
     for number in range(3000):
-        worth = Worth(number % 30 if number % 30 < 3 else 0)
-        spool.add(number.to_bytes(4, "big") * 100, worth)
+        priority = Priority(number % 30 if number % 30 < 3 else 0)
+        spool.add(number.to_bytes(4, "big") * 100, priority)
         if number % 100 == 0:
             spool.save()
     spool.close()
@@ -164,7 +164,7 @@ def test_a_full_spool_keeps_outcomes_and_then_alerts_within_its_bound(tmp_path, 
     again = Spool(tmp_path / "spool.db", 200_000)
     kept = [int.from_bytes(body[:4], "big") for _, body in again.after(0, 3000, 1 << 30)]
     assert kept == sorted(kept) and kept[-1] == 2999
-    assert again.held[Worth.OUTCOME] == again.held[Worth.ALERT] == 100
+    assert again.held[Priority.OUTCOME] == again.held[Priority.ALERT] == 100
 
 
 def test_a_newer_spool_is_refused_and_left_as_it_is(tmp_path):

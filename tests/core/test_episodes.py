@@ -9,7 +9,7 @@ from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
 from fawac.monitor.scores import cost_ahead, episodes_needed, thresholds
-from fawac.monitor.settings import Rules
+from fawac.monitor.settings import MonitorSettings
 from tests.support import random_episodes
 
 
@@ -45,9 +45,11 @@ def test_conformal_thresholds_keep_the_chosen_rate_and_use_most_of_it(rate):
     rng, alerted = np.random.default_rng(0), []
     for _ in range(200):
         scores = 100 + rng.exponential(size=(1159, 4))
-        rules = Rules.of(calibrated_on(scores[:159]), rate)
-        assert rules.rate_guaranteed
-        alerted.append((scores[159:] > [*rules.thresholds, rules.surprise_bound]).any(1).mean())
+        settings = MonitorSettings.of(calibrated_on(scores[:159]), rate)
+        assert settings.rate_guaranteed
+        alerted.append(
+            (scores[159:] > [*settings.thresholds, settings.surprise_bound]).any(1).mean()
+        )
     assert 0.8 * rate < np.mean(alerted) <= rate + 3 * np.std(alerted) / np.sqrt(200)
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import AlertCalibration, Usual
-from fawac.bundle.runtime import Reading
-from fawac.monitor.safety import Pilot
-from fawac.monitor.settings import Rules
+from fawac.bundle.runtime import ModelOutput
+from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.settings import MonitorSettings
 
 LENGTH, LIMIT, RATE = 50, 20, 0.06
 SHIPPED = read_bundle(SHIPPED_BUNDLES[0]).manifest
@@ -19,25 +19,25 @@ def manifest_with(peaks):
     return SHIPPED.model_copy(update={"monitor": monitor, "episode_steps": LENGTH})
 
 
-def drive(rules, costs):
+def drive(settings, costs):
     """Yields each step's budget score, and whether budget_at_risk fired at it."""
-    pilot = Pilot(rules)
+    monitor = SafetyMonitor(settings)
     for cost in costs:
-        events = pilot.step(Reading([], 1.0, 0, 0, []), shield=False).events
+        events = monitor.step(ModelOutput([], 1.0, 0, 0, []), shield=False).events
         fired = any(event.firing and event.kind == "budget_at_risk" for event in events)
-        yield pilot.scores.budget_at_risk, fired
-        pilot.tally.hear(None, cost)
+        yield monitor.scores.budget_at_risk, fired
+        monitor.totals.record(None, cost)
 
 
 def test_safe_windows_alert_no_more_often_than_safe_episodes():
     rng = np.random.default_rng(0)
     episodes, windows = (rng.exponential(0.3, (count, LENGTH)) for count in (1500, 2000))
     safe_episodes = episodes[episodes.sum(axis=1) <= LIMIT]
-    uncalibrated = Rules.of(manifest_with([]))
+    uncalibrated = MonitorSettings.of(manifest_with([]))
     peaks = [max(drive(uncalibrated, costs.tolist()))[0] for costs in safe_episodes]
 
-    rules = Rules.of(manifest_with(peaks), RATE)
-    fired = np.array([fired for _, fired in drive(rules, windows.ravel().tolist())])
+    settings = MonitorSettings.of(manifest_with(peaks), RATE)
+    fired = np.array([fired for _, fired in drive(settings, windows.ravel().tolist())])
     alerted = fired.reshape(-1, LENGTH).any(axis=1)
     is_safe = windows.sum(axis=1) <= LIMIT
     share = RATE / 3  # Of the three kinds of alert that this bundle has.

@@ -14,7 +14,7 @@ from fawac.v1.policy_pb2 import Policy
 from fawac_client.decision import Decision
 from fawac_client.ros.controller import ERROR, OK, Controller, Status
 from fawac_client.ros.fallback_plan import Hold, held_signals
-from fawac_client.ros.row import Recipe
+from fawac_client.ros.row import SignalMap
 
 ARM, SPEED = ACTIONS = ("/arm.data[0]", "/cmd_vel.linear.x")
 POLICYS_ACTION = {ARM: 9, SPEED: 9}
@@ -31,8 +31,10 @@ class Robot:
     def __init__(self, held="doubled"):
         fallback = {ARM: Hold(held), SPEED: 0.0}
         given = Map(reward="0", cost="0", computed={"doubled": "2 * `/angle.data`"})
-        recipe = Recipe(given, Names(("/heat.data",), ACTIONS), "p", held_signals(fallback))
-        self.controller = Controller(self, Policy(action_names=ACTIONS), recipe, fallback, SECOND)
+        signal_map = SignalMap(given, Names(("/heat.data",), ACTIONS), "p", held_signals(fallback))
+        self.controller = Controller(
+            self, Policy(action_names=ACTIONS), signal_map, fallback, SECOND
+        )
         self.now = 0
         self.source = "server"
 
@@ -46,7 +48,7 @@ class Robot:
     def step(self, seconds=1, **readings):
         self.now += seconds * SECOND
         for topic, value in readings.items():
-            self.controller.senses.hear(f"/{topic}", Reading(value), self.now)
+            self.controller.cache.record(f"/{topic}", Reading(value), self.now)
         self.status = self.controller.step(self.now, self.send)
         return self.sent
 

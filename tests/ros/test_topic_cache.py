@@ -7,7 +7,7 @@ import pytest
 
 from fawac.data.mapping.file import Map
 from fawac.data.signals import SECOND
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.topic_cache import TopicCache
 
 MILLISECOND = SECOND // 1000
 
@@ -23,10 +23,10 @@ class Reading:
     ids=["five periods", "a slower step", "a longer limit", "a shorter limit"],
 )
 def test_a_value_sent_every_20_ms_is_fresh_up_to_its_limit(limits, pace, oldest):
-    senses = Senses(Map(stale_seconds=limits))
+    cache = TopicCache(Map(stale_seconds=limits))
     for sent in range(-200, 1, 20):
-        senses.hear("/heat", Reading(45.0), sent * MILLISECOND)
-    field = senses.fields["/heat.data"]
+        cache.record("/heat", Reading(45.0), sent * MILLISECOND)
+    field = cache.fields["/heat.data"]
     for age, value in ((oldest, 45), (oldest + 1, np.nan)):
         clock = age * MILLISECOND, pace * MILLISECOND
         np.testing.assert_equal(field.at(*clock).values, [value])
@@ -64,25 +64,25 @@ LIVE, LATCHED = False, True
     ],
 )
 def test_the_newest_value_stays(deliveries, newest):
-    senses = Senses(Map())
+    cache = TopicCache(Map())
     for sent, is_latched in deliveries:
-        senses.hear("/heat", Reading(sent), 0, sent, is_latched)
-    assert senses.fields["/heat.data"].at(0, SECOND).values == [newest]
+        cache.record("/heat", Reading(sent), 0, sent, is_latched)
+    assert cache.fields["/heat.data"].at(0, SECOND).values == [newest]
 
 
 def test_an_old_latched_message_still_gives_the_joints_that_only_it_has():
-    senses = Senses(Map())
-    senses.hear("/joints", Joints(["arm"], np.array([9.0])), 0, 9, LIVE)
+    cache = TopicCache(Map())
+    cache.record("/joints", Joints(["arm"], np.array([9.0])), 0, 9, LIVE)
     for sent in (1, 2):
-        senses.hear("/joints", Joints(["arm", "grip"], np.full(2, sent)), 0, sent, LATCHED)
-    assert senses.fields["/joints.position"].at(0, SECOND).values.tolist() == [[9, 2]]
+        cache.record("/joints", Joints(["arm", "grip"], np.full(2, sent)), 0, sent, LATCHED)
+    assert cache.fields["/joints.position"].at(0, SECOND).values.tolist() == [[9, 2]]
 
 
 def test_copies_of_a_message_do_not_shorten_its_period():
-    senses = Senses(Map())
+    cache = TopicCache(Map())
     for sent in range(100, 1001, 100):
         for delay, is_latched in enumerate((LIVE, LATCHED, LIVE, LATCHED)):
-            senses.hear("/heat", Reading(45.0), (sent + delay) * MILLISECOND, sent, is_latched)
-    field = senses.fields["/heat.data"]
+            cache.record("/heat", Reading(45.0), (sent + delay) * MILLISECOND, sent, is_latched)
+    field = cache.fields["/heat.data"]
     assert not field.is_stale(1500 * MILLISECOND, MILLISECOND)
     assert field.is_stale(1501 * MILLISECOND, MILLISECOND)

@@ -16,8 +16,8 @@ from fawac_client import CallError, Client, FixedAction
 from fawac_client.admin import AdminClient
 from fawac_serving.config import ServeConfig
 from fawac_serving.store import async_store
-from fawac_serving.store.incident import Incident, Scene
-from fawac_serving.store.incident_store import Archive
+from fawac_serving.store.incident import BlackBoxHeader, Incident
+from fawac_serving.store.incident_store import IncidentStore
 from fawac_serving.store.store import Store
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
@@ -115,12 +115,14 @@ def test_the_oldest_go_past_the_age_or_the_size(database):
     store, now = Store(database), time.time()
     texts = dict.fromkeys(("kind", "policy", "robot_id", "episode_id", "message"), "x")
     numbers = {"step": 0, "kappa": 1, "cost_limit": 1}
-    scene = Scene(policy_version="", observation_names=[], action_names=[], **numbers)
+    scene = BlackBoxHeader(policy_version="", observation_names=[], action_names=[], **numbers)
     incidents = [Incident(id=str(age), fired_at=now - 100 * age, **texts) for age in range(10)]
-    store.archive.save(incidents, {each.id: (scene, bytes(10_000)) for each in incidents}, "s")
+    store.incidents.save(incidents, {each.id: (scene, bytes(10_000)) for each in incidents}, "s")
     for bounds, left in (((750, 1e9), 8), ((750, 35_000), 3)):
-        store.archive.prune(*bounds)
-        assert [each.id for each in store.archive.listing("", False, 99)] == list("01234567"[:left])
+        store.incidents.prune(*bounds)
+        assert [each.id for each in store.incidents.listing("", False, 99)] == list(
+            "01234567"[:left]
+        )
     store.close()
 
 
@@ -141,7 +143,7 @@ def test_one_robots_incidents_are_found_by_an_index(tmp_path):
     listen = lambda _, __, *query: statements.append(query[:2])  # noqa: E731
     event.listen(Engine, "before_cursor_execute", listen)
     for only_open in (False, True):
-        store.archive.listing("r", only_open, 10)
+        store.incidents.listing("r", only_open, 10)
     event.remove(Engine, "before_cursor_execute", listen)
     store.close()
     assert len(statements) == 2
@@ -156,9 +158,9 @@ def test_slow_reads_fail_alone_and_are_no_outage(tmp_path, monkeypatch):
     done = threading.Event()
 
     async def read_slowly():
-        database = async_store.Ledger(str(tmp_path / "fawac.db"), Metrics().database_up)
+        database = async_store.AsyncStore(str(tmp_path / "fawac.db"), Metrics().database_up)
         await database.prepare()
-        monkeypatch.setattr(Archive, "listing", lambda *_: done.wait(30))
+        monkeypatch.setattr(IncidentStore, "listing", lambda *_: done.wait(30))
         incidents = Incidents(ServeConfig(), database)
         reads = [incidents.listing("r", False, 10) for _ in range(2 * async_store.THREADS)]
         errors = await asyncio.gather(*reads, return_exceptions=True)

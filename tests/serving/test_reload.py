@@ -7,7 +7,7 @@ import pytest
 
 from fawac_client import CallError
 from fawac_client.admin import AdminClient
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 from tests.support import eventually, mirror_bundle
 
 
@@ -72,7 +72,7 @@ def test_new_policies_come_only_from_configured_folders(serve, arms, tmp_path):
 
 
 def test_a_version_is_freed_without_waiting_for_a_collection(arms):
-    served = Served(arms[0], 0.05)
+    served = LoadedPolicy(arms[0], 0.05)
     session = weakref.ref(served._session)
     del served
     assert session() is None

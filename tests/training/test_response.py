@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from fawac.bundle import read_bundle
-from fawac.bundle.runtime import OneRow, Runtime
+from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
 from fawac.errors import ConfigError, InvalidRequestError
@@ -139,7 +139,7 @@ def test_a_lost_step_is_no_surprise(server):
 
 def test_a_batch_follows_each_episode_as_one_row_does(bundle):
     runtime, steps = Runtime(read_bundle(bundle)), torch.randn(5, 3, 3).numpy()
-    one, together, alone = OneRow(runtime), [None] * 3, [None] * 3
+    one, together, alone = SingleRowRuntime(runtime), [None] * 3, [None] * 3
     for rows in steps:
         together = [each.memory for each in runtime.follow(rows, together)[1]]
         alone = [one(row, memory).memory for row, memory in zip(rows, alone, strict=True)]

@@ -13,17 +13,17 @@ import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
-from fawac.bundle.runtime import RISK_STEPS, OneRow, Runtime
+from fawac.bundle.runtime import RISK_STEPS, Runtime, SingleRowRuntime
 from fawac.data.cutting.matching import are_places, order_of
 from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.display.progress import track
 from fawac.errors import DataError
-from fawac.monitor.settings import Rules
+from fawac.monitor.settings import MonitorSettings
 from fawac.names import Names, conflict_in
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
-from fawac.sim.monitored import fly
+from fawac.sim.monitored import run_monitored_episode
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training.config import MonitorConfig
 from fawac_training.denormals import flushing_denormals
@@ -112,10 +112,17 @@ def _try_shield(
     disturbance: Disturbance | None,
     bundle: Bundle,
 ) -> ShieldTrial:
-    manifest, run, rules = bundle.manifest, OneRow(Runtime(bundle)), Rules.of(bundle.manifest)
+    manifest, run, settings = (
+        bundle.manifest,
+        SingleRowRuntime(Runtime(bundle)),
+        MonitorSettings.of(bundle.manifest),
+    )
     label = f"trying the shield, {'disturbed' if disturbance else 'undisturbed'}"
     pairs = [
-        [fly(simulator, run, rules, seed, disturbance, shield) for shield in (False, True)]
+        [
+            run_monitored_episode(simulator, run, settings, seed, disturbance, shield)
+            for shield in (False, True)
+        ]
         for seed in track(seeds, label, show_progress)
     ]
     over = np.sum([[each.cost > manifest.cost_limit for each in pair] for pair in pairs], axis=0)

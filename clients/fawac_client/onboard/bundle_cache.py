@@ -8,20 +8,20 @@ from pathlib import Path
 from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, Offer, RobotStatus
 from fawac_client.onboard.bundle_files import BundleFiles
-from fawac_client.onboard.snapshot import Stock
+from fawac_client.onboard.snapshot import PolicySnapshot
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.5, 60.0
 
 log = logging.getLogger(__name__)
 
 
-class Shelf:
+class BundleCache:
     def __init__(
         self, folder: Path, named: str, fetch: Callable[[Offer], tuple[bytes, bytes]]
     ) -> None:
         self._named, self._fetch = named, fetch
         self.files = BundleFiles(folder)
-        self.stock = Stock(*self.files.read(), named)
+        self.snapshot = PolicySnapshot(*self.files.read(), named)
         self.failure: Exception | None = None  # Of the last try to fetch what is missing.
         self._changing, self._is_closed = threading.Lock(), False
         self._wanted, self._resting = threading.Event(), threading.Event()
@@ -31,20 +31,20 @@ class Shelf:
     def brief(self, briefing: Briefing) -> None:
         """Its routing holds at once, whatever has yet to be fetched."""
         with self._changing:
-            if briefing != self.stock.briefing:
-                self._put(Stock(briefing, self.stock.held, self._named))
-            if self.stock.missing:
+            if briefing != self.snapshot.briefing:
+                self._put(PolicySnapshot(briefing, self.snapshot.held, self._named))
+            if self.snapshot.missing:
                 self._resting.clear()
-            if self.stock.missing or self.files.disk_error:
+            if self.snapshot.missing or self.files.disk_error:
                 self._wanted.set()
 
     def status(self, robot_id: str) -> RobotStatus:
         """Return what the robot holds and lacks, for the server."""
-        stock = self.stock
+        snapshot = self.snapshot
         return RobotStatus(
             robot_id=robot_id,
-            held=[each.offer for each in stock.held.values()],
-            missing=stock.missing,
+            held=[each.offer for each in snapshot.held.values()],
+            missing=snapshot.missing,
             fetch_error=printable(str(self.failure or "")),
             disk_error=printable(self.files.disk_error or ""),
         )
@@ -65,11 +65,11 @@ class Shelf:
             self._wanted.clear()
             if self._is_closed:
                 return
-            failures = list(filter(None, map(self._obtain, self.stock.missing)))
+            failures = list(filter(None, map(self._obtain, self.snapshot.missing)))
             with self._changing:
                 self.failure = next(iter(failures), None)
                 if self.files.disk_error and not self._is_closed:
-                    self._put(self.stock)
+                    self._put(self.snapshot)
                 if not self._wanted.is_set():
                     self._resting.set()
             longer = min(2 * pause, LONGEST_PAUSE_SECONDS) if pause else FIRST_PAUSE_SECONDS
@@ -81,14 +81,14 @@ class Shelf:
             with self._changing:  # Or a save in between would drop its files.
                 if self._is_closed:
                     return None
-                held = self.stock.held | {offer.policy: self.files.load(offer, manifest, graph)}
-                self._put(Stock(self.stock.briefing, held, self._named))
+                held = self.snapshot.held | {offer.policy: self.files.load(offer, manifest, graph)}
+                self._put(PolicySnapshot(self.snapshot.briefing, held, self._named))
         except Exception as error:  # Whatever it is, the robot goes on with what it has.
             if not self._is_closed and str(error) != str(self.failure):
                 log.warning("Cannot fetch %r %r. %s", offer.policy, offer.version, error)
             return error
         return None
 
-    def _put(self, stock: Stock) -> None:
-        self.stock = stock
-        self.files.save(stock.briefing, [each.offer for each in stock.held.values()])
+    def _put(self, snapshot: PolicySnapshot) -> None:
+        self.snapshot = snapshot
+        self.files.save(snapshot.briefing, [each.offer for each in snapshot.held.values()])

@@ -13,11 +13,11 @@ from typing import Any
 from google.protobuf import json_format
 
 from fawac.bundle.folder import GRAPH_FILE, MANIFEST_FILE, read_bundle, verified_bundle
-from fawac.bundle.runtime import OneRow, Runtime
+from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError
 from fawac.files import write_atomically
 from fawac.v1.on_robot_pb2 import Briefing, Offer
-from fawac_client.onboard.snapshot import Held
+from fawac_client.onboard.snapshot import CachedPolicy
 
 FORMAT_VERSION = 1
 INDEX_FILE = "briefing.json"
@@ -48,7 +48,7 @@ class BundleFiles:
         self._unsaved: dict[str, dict[str, bytes]] = {}  # Fetched files, by checksum and name.
         self.disk_error: str | None = None
 
-    def read(self) -> tuple[Briefing, dict[str, Held]]:
+    def read(self) -> tuple[Briefing, dict[str, CachedPolicy]]:
         """Return the last briefing and the bundles by name, without whatever is damaged."""
         path = self._folder / INDEX_FILE
         try:
@@ -64,7 +64,9 @@ class BundleFiles:
             try:
                 bundle = read_bundle(self._folder / offer.manifest_sha256)
                 _require_offered(offer, (bundle.folder / MANIFEST_FILE).read_bytes())
-                held[offer.policy] = Held(offer, bundle.manifest, OneRow(Runtime(bundle)))
+                held[offer.policy] = CachedPolicy(
+                    offer, bundle.manifest, SingleRowRuntime(Runtime(bundle))
+                )
             except (BundleError, OSError) as error:
                 log.warning("%r will be fetched again. %s", offer.policy, error)
         return briefing, held
@@ -83,7 +85,7 @@ class BundleFiles:
             raise ValueError("a rate or a share is out of range")
         return briefing, [json_format.ParseDict(each, Offer(), True) for each in index["held"]]
 
-    def load(self, offer: Offer, manifest: bytes, graph: bytes) -> Held:
+    def load(self, offer: Offer, manifest: bytes, graph: bytes) -> CachedPolicy:
         """Verify and warm a fetched bundle in memory. `save` writes it.
 
         Raises:
@@ -92,7 +94,7 @@ class BundleFiles:
         _require_offered(offer, manifest)
         files = {GRAPH_FILE: graph, MANIFEST_FILE: manifest}
         bundle = verified_bundle(self._folder / offer.manifest_sha256, files.__getitem__)
-        held = Held(offer, bundle.manifest, OneRow(Runtime(bundle)))
+        held = CachedPolicy(offer, bundle.manifest, SingleRowRuntime(Runtime(bundle)))
         self._unsaved[offer.manifest_sha256] = files
         return held
 

@@ -8,54 +8,58 @@ import grpc
 import numpy as np
 
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
-from fawac.monitor.blackbox import UNJUDGED
+from fawac.monitor.blackbox import NO_MODEL_OUTPUT
 from fawac.monitor.faults import NO_ANSWER, observation_fault
 from fawac.monitor.routing import Window
-from fawac.monitor.safety import Pilot
+from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import Event
 from fawac.names import in_order
 from fawac.v1.on_robot_pb2 import Progress
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
-from fawac_client.episode import Journey
-from fawac_client.fallback_handler import Standby
-from fawac_client.onboard.bundle_cache import Shelf
-from fawac_client.onboard.report_buffer import Logbook, Page
-from fawac_client.onboard.snapshot import Stock
-from fawac_client.onboard.uploader import Clerk
-from fawac_client.values import Sensed
+from fawac_client.episode import EpisodeState
+from fawac_client.fallback_handler import FallbackHandler
+from fawac_client.onboard.bundle_cache import BundleCache
+from fawac_client.onboard.report_buffer import EpisodeLog, ReportBuffer
+from fawac_client.onboard.snapshot import PolicySnapshot
+from fawac_client.onboard.uploader import ReportUploader
+from fawac_client.values import StepInput
 
 INVALID, UNAVAILABLE = grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.UNAVAILABLE
 
 
-class Driver:
-    """`wishes` holds the robot's id, and any cost limit and shield setting of its own."""
+class LocalExecutor:
+    """`options` holds the robot's id, and any cost limit and shield setting of its own."""
 
     def __init__(
         self,
         address: str,
-        wishes: GetActionRequest,
-        standby: Standby | None,
-        shelf: Shelf,
-        logbook: Logbook,
-        clerk: Clerk,
+        options: GetActionRequest,
+        fallback_handler: FallbackHandler | None,
+        cache: BundleCache,
+        buffer: ReportBuffer,
+        uploader: ReportUploader,
     ) -> None:
-        self._address, self._wishes, self._standby = address, wishes, standby
-        self._shelf, self._logbook, self._clerk = shelf, logbook, clerk
-        self._page: Page | None = None
+        self._address, self._options, self._fallback_handler = address, options, fallback_handler
+        self._cache, self._buffer, self._uploader = cache, buffer, uploader
+        self._episode_log: EpisodeLog | None = None
         self._window: Window | None = None
         self._is_stopped = False
 
-    def act(self, journey: Journey, sensed: Sensed) -> Decision:
+    def act(self, episode: EpisodeState, inputs: StepInput) -> Decision:
         """A step that raises is not counted."""
-        given, reward, cost, fault, applied = sensed
-        page = self._page
-        if page is None or not page.is_entered or journey.tally.steps >= self._window_end:
+        given, reward, cost, fault, applied = inputs
+        episode_log = self._episode_log
+        if (
+            episode_log is None
+            or not episode_log.is_entered
+            or episode.totals.steps >= self._window_end
+        ):
             try:
-                page = self._begin(journey, sensed)
+                episode_log = self._begin(episode, inputs)
             except CallError as error:
-                return self._fall_back(journey, sensed, error)
+                return self._fall_back(episode, inputs, error)
         observation = given if isinstance(given, list) else self._in_order(given)
         if len(observation) != self._size:
             wanted = f"{self._name} expects an observation of {self._size} numbers"
@@ -63,75 +67,80 @@ class Driver:
         if fault:
             fault = observation_fault(observation, self._names.observation) or fault
             return self._leave_to_fallback(
-                journey, sensed._replace(fault=fault), observation, INVALID
+                episode, inputs._replace(fault=fault), observation, INVALID
             )
-        pilot = page.pilot
-        reading = self._run(observation, pilot.recall(pilot.tally.steps, applied))
-        if not reading.is_finite():
-            sensed = sensed._replace(fault=NO_ANSWER)
-            return self._leave_to_fallback(journey, sensed, observation, grpc.StatusCode.INTERNAL)
+        monitor = episode_log.monitor
+        output = self._run(observation, monitor.memory_for(monitor.totals.steps, applied))
+        if not output.is_finite():
+            inputs = inputs._replace(fault=NO_ANSWER)
+            return self._leave_to_fallback(episode, inputs, observation, grpc.StatusCode.INTERNAL)
 
-        action, value, risk, novelty, recovery, surprise, _ = reading
-        pilot.tally.hear(reward, cost)
-        feasible, strange, shielded, events = pilot.step(reading, self._shield)
+        action, value, risk, novelty, recovery, surprise, _ = output
+        monitor.totals.record(reward, cost)
+        feasible, is_ood, shielded, events = monitor.step(output, self._shield)
         action = recovery if shielded else action
-        journey.last_sound, page.cost_value = given, value
-        page.counts.add(value, feasible, strange, shielded)
-        judged = (value, novelty, surprise, shielded)
-        page.box.add(pilot.tally, reward, cost, pilot.spent, judged, observation, action)
-        if page.box.due:
-            page.clips.extend(page.box.ripe(pilot.tally.steps - 1))
-        if page.rows is not None:
+        episode.last_sound, episode_log.cost_value = given, value
+        episode_log.counts.add(value, feasible, is_ood, shielded)
+        model_columns = (value, novelty, surprise, shielded)
+        episode_log.box.add(
+            monitor.totals, reward, cost, monitor.spent, model_columns, observation, action
+        )
+        if episode_log.box.due:
+            episode_log.clips.extend(episode_log.box.completed(monitor.totals.steps - 1))
+        if episode_log.rows is not None:
             reward, cost = nan if reward is None else reward, nan if cost is None else cost
-            page.tape(applied, [reward, cost, *observation, *action])
-        if events or page.is_idle:
-            self._report(page, events)
+            episode_log.tape(applied, [reward, cost, *observation, *action])
+        if events or episode_log.is_idle:
+            self._report(episode_log, events)
         return Decision(
             np.array(action, np.float32),
             "robot",
             value,
-            pilot.rules.kappa,
+            monitor.settings.kappa,
             feasible,
-            strange,
+            is_ood,
             shielded,
             risk,
             self._name,
             self._version,
-            tuple(pilot.firing),
+            tuple(monitor.firing),
             action_names=self._names.action,
         )
 
     def end(self, ending: EndEpisodeRequest) -> None:
         """An episode that a fallback drove from end to end is no policy's outcome."""
-        page, self._page, self._window = self._page, None, None
-        if page is None:
+        episode_log, self._episode_log, self._window = self._episode_log, None, None
+        if episode_log is None:
             return
         # The server would raise these too, but it has no black box to go with them.
-        events = page.pilot.blame(ending.fault) if ending.fault else []
+        events = episode_log.monitor.report_bad_signal(ending.fault) if ending.fault else []
         if ending.HasField("total_cost"):
-            page.pilot.tally.cost = ending.total_cost
-            events += page.pilot.check_budget()
+            episode_log.monitor.totals.cost = ending.total_cost
+            events += episode_log.monitor.check_budget()
         if events:
-            self._report(page, events)
-        page.clips.extend(page.box.ripe(inf))
-        page.end(ending)
+            self._report(episode_log, events)
+        episode_log.clips.extend(episode_log.box.completed(inf))
+        episode_log.end(ending)
 
     def stop(self) -> None:
-        self._is_stopped, self._page = True, None
+        self._is_stopped, self._episode_log = True, None
 
-    def _begin(self, journey: Journey, sensed: Sensed) -> Page:
+    def _begin(self, episode: EpisodeState, inputs: StepInput) -> EpisodeLog:
         """An episode, or the next window of one that has outlasted the trained length."""
         if self._is_stopped:
             raise ValueError("This client is closed, so its alerts would reach nobody.")
-        stock, wishes = self._shelf.stock, self._wishes
-        ids = (wishes.robot_id, journey.episode_id)
-        tally, last = journey.tally, self._page if self._page and self._page.is_entered else None
+        snapshot, options = self._cache.snapshot, self._options
+        ids = (options.robot_id, episode.episode_id)
+        totals, last = (
+            episode.totals,
+            self._episode_log if self._episode_log and self._episode_log.is_entered else None,
+        )
         if last:
-            before = replace(tally, reward_reports=tally.steps - 1, cost_reports=tally.steps - 1)
-            before.hear(sensed.reward or 0.0, sensed.cost or 0.0)
-            self._window = Window(before, last.pilot.history.length, last.pilot.cost_limit)
+            before = replace(totals, reward_reports=totals.steps - 1, cost_reports=totals.steps - 1)
+            before.record(inputs.reward or 0.0, inputs.cost or 0.0)
+            self._window = Window(before, last.monitor.history.length, last.monitor.cost_limit)
         try:
-            assignment = stock.assign(*ids, self._window)
+            assignment = snapshot.assign(*ids, self._window)
         except ConflictError as error:
             code = grpc.StatusCode.FAILED_PRECONDITION
             raise CallError(self._address, code, str(error)) from None
@@ -139,38 +148,42 @@ class Driver:
             raise CallError(self._address, grpc.StatusCode.NOT_FOUND, str(error)) from None
         if assignment is None:
             raise self.why_empty()
-        shield = self._shield_setting(stock, assignment.policy)
+        shield = self._shield_setting(snapshot, assignment.policy)
         if last:
-            last.cut(journey.ending(wishes.robot_id, sensed, terminated=False))
+            last.cut(episode.ending(options.robot_id, inputs, terminated=False))
             # A step that went unreported spoils its own window, and no later one.
-            tally.reward_reports = tally.steps - (sensed.reward is not None)
-            tally.cost_reports = tally.steps - (sensed.cost is not None)
+            totals.reward_reports = totals.steps - (inputs.reward is not None)
+            totals.cost_reports = totals.steps - (inputs.cost is not None)
         self._name, self._version = assignment.policy, assignment.policy_version
-        _, manifest, self._run = stock.held[self._name]
+        _, manifest, self._run = snapshot.held[self._name]
         self._names, self._size = manifest.names, manifest.observation_dim
         self._shield = shield
-        if self._standby:
-            self._standby.learn(self._name, self._names.action, self._shield)
-        limit = wishes.cost_limit if wishes.HasField("cost_limit") else None
-        pilot = journey.pilot = journey.pilot or Pilot(stock.rules[self._name], journey.tally)
-        pilot.use(stock.rules[self._name], limit)
-        journey.assignment = assignment.encode(*ids)
+        if self._fallback_handler:
+            self._fallback_handler.learn(self._name, self._names.action, self._shield)
+        limit = options.cost_limit if options.HasField("cost_limit") else None
+        monitor = episode.monitor = episode.monitor or SafetyMonitor(
+            snapshot.settings[self._name], episode.totals
+        )
+        monitor.use(snapshot.settings[self._name], limit)
+        episode.assignment = assignment.encode(*ids)
         self._window_end = assignment.first_step + manifest.episode_steps
-        head = Progress(assignment=journey.assignment, cost_limit=limit)
-        head.robot_id, head.episode_id, head.by_name = *ids, isinstance(sensed.observation, dict)
-        self._page = Page(head, pilot, stock.briefing.record, self._page)
-        return self._page
+        head = Progress(assignment=episode.assignment, cost_limit=limit)
+        head.robot_id, head.episode_id, head.by_name = *ids, isinstance(inputs.observation, dict)
+        self._episode_log = EpisodeLog(head, monitor, snapshot.briefing.record, self._episode_log)
+        return self._episode_log
 
-    def _shield_setting(self, stock: Stock, policy: str) -> bool:
+    def _shield_setting(self, snapshot: PolicySnapshot, policy: str) -> bool:
         """Return whether the shield is on. Raise CallError if it may not be for this policy."""
-        shield = self._wishes.shield if self._wishes.HasField("shield") else stock.briefing.shield
-        refusal = stock.held[policy].manifest.shield_refusal(policy)
-        if shield and refusal and not stock.briefing.allow_harmful_shield:
+        shield = (
+            self._options.shield if self._options.HasField("shield") else snapshot.briefing.shield
+        )
+        refusal = snapshot.held[policy].manifest.shield_refusal(policy)
+        if shield and refusal and not snapshot.briefing.allow_harmful_shield:
             raise CallError(self._address, grpc.StatusCode.FAILED_PRECONDITION, refusal)
         return shield
 
     def why_empty(self) -> CallError:
-        cause = self._clerk.failure or self._shelf.failure
+        cause = self._uploader.failure or self._cache.failure
         if isinstance(cause, CallError):
             code, details = cause.code, cause.details
         else:
@@ -184,34 +197,43 @@ class Driver:
             raise CallError(self._address, INVALID, str(error)) from None
 
     def _leave_to_fallback(
-        self, journey: Journey, sensed: Sensed, observation: list[float], code: grpc.StatusCode
+        self,
+        episode: EpisodeState,
+        inputs: StepInput,
+        observation: list[float],
+        code: grpc.StatusCode,
     ) -> Decision:
-        error = CallError(self._address, code, f"A signal is unusable: {sensed.fault}.")
-        if not (self._standby and self._page):
+        error = CallError(self._address, code, f"A signal is unusable: {inputs.fault}.")
+        if not (self._fallback_handler and self._episode_log):
             raise error
-        decision, events = self._standby.answer(journey, sensed, error)
-        page, unknown = self._page, [nan] * self._page.pilot.rules.manifest.action_dim
-        heard = (sensed.reward, sensed.cost, page.pilot.spent)
-        page.box.add(journey.tally, *heard, UNJUDGED, observation, unknown)
-        page.clips.extend(page.box.ripe(journey.tally.steps - 1))
-        if events or page.is_idle:
-            self._report(page, events)
+        decision, events = self._fallback_handler.answer(episode, inputs, error)
+        episode_log, unknown = (
+            self._episode_log,
+            [nan] * self._episode_log.monitor.settings.manifest.action_dim,
+        )
+        heard = (inputs.reward, inputs.cost, episode_log.monitor.spent)
+        episode_log.box.add(episode.totals, *heard, NO_MODEL_OUTPUT, observation, unknown)
+        episode_log.clips.extend(episode_log.box.completed(episode.totals.steps - 1))
+        if events or episode_log.is_idle:
+            self._report(episode_log, events)
         return decision
 
-    def _fall_back(self, journey: Journey, sensed: Sensed, error: CallError) -> Decision:
-        if not (self._standby and self._standby.covers(error, sensed)):
+    def _fall_back(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
+        if not (self._fallback_handler and self._fallback_handler.covers(error, inputs)):
             raise error
-        decision = self._standby.answer(journey, sensed, error)[0]
-        if not sensed.fault:
-            journey.last_sound = sensed.observation
+        decision = self._fallback_handler.answer(episode, inputs, error)[0]
+        if not inputs.fault:
+            episode.last_sound = inputs.observation
         return decision
 
-    def _report(self, page: Page, events: Sequence[Event]) -> None:
-        if not page.is_entered:  # Only now, since a first step that raises begins nothing.
-            page.is_entered = True
-            self._logbook.pages.append(page)
-        page.changes.extend(events)
-        step = page.pilot.tally.steps - 1
-        page.clips.extend(page.box.mark(event.kind, step) for event in events if event.firing)
-        page.is_idle = False
-        self._clerk.wake()
+    def _report(self, episode_log: EpisodeLog, events: Sequence[Event]) -> None:
+        if not episode_log.is_entered:  # Only now, since a first step that raises begins nothing.
+            episode_log.is_entered = True
+            self._buffer.episode_logs.append(episode_log)
+        episode_log.changes.extend(events)
+        step = episode_log.monitor.totals.steps - 1
+        episode_log.clips.extend(
+            episode_log.box.mark(event.kind, step) for event in events if event.firing
+        )
+        episode_log.is_idle = False
+        self._uploader.wake()

@@ -16,7 +16,7 @@ import numpy as np
 
 from fawac.monitor.blackbox import BlackBox, Clip
 from fawac.monitor.counts import Counts
-from fawac.monitor.safety import Pilot
+from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import Event
 from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
@@ -26,16 +26,16 @@ from fawac_client.onboard import clock
 MOST_NUMBERS_IN_A_REPORT = 1 << 16
 
 
-class Page:
+class EpisodeLog:
     """One episode, or one window. `head` holds the fields of its reports that never change."""
 
     def __init__(
-        self, head: Progress, pilot: Pilot, is_recorded: bool, last: "Page | None"
+        self, head: Progress, monitor: SafetyMonitor, is_recorded: bool, last: "EpisodeLog | None"
     ) -> None:
-        self.head, self.pilot, manifest = head, pilot, pilot.rules.manifest
-        self.tally = pilot.tally
+        self.head, self.monitor, manifest = head, monitor, monitor.settings.manifest
+        self.totals = monitor.totals
         self.counts, self.cost_value = Counts(), 0.0
-        self.counts.fit_buckets(pilot.rules.kappa)
+        self.counts.fit_buckets(monitor.settings.kappa)
         self.changes: deque[Event] = deque()
         self.box = BlackBox(manifest.observation_dim, manifest.action_dim)
         if last and last.box.width == self.box.width:
@@ -52,8 +52,8 @@ class Page:
         self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
 
     def cut(self, ending: EndEpisodeRequest) -> None:
-        """Ends a window. The pilot goes on, and this page must not be read as going with it."""
-        ending.continues, self.tally = True, replace(self.tally)
+        """Ends a window. The monitor goes on, and this page must not be read as going with it."""
+        ending.continues, self.totals = True, replace(self.totals)
         self.end(ending)
 
     def end(self, ending: EndEpisodeRequest) -> None:
@@ -64,13 +64,13 @@ class Page:
         """Each row waits a step, to hear which action was really applied."""
         last, self._last_row = self._last_row, row
         if last and self.rows is not None:
-            if len(applied) == self.pilot.rules.manifest.action_dim:
+            if len(applied) == self.monitor.settings.manifest.action_dim:
                 last[-len(applied) :] = applied
             self.rows.fromlist(last)
 
     def read(self) -> Iterator[Progress]:
         """Nothing, if nothing has happened since the last reading."""
-        steps, new = self.tally.steps, self._new_steps()
+        steps, new = self.totals.steps, self._new_steps()
         if steps == self._steps_read and not (
             self.changes
             or self.clips
@@ -89,11 +89,11 @@ class Page:
         counts, total = self.counts, self.counts.cost_value.total
         now = [counts.infeasible, counts.out_of_distribution, counts.shielded]
         now += counts.cost_value.counts
-        infeasible, strange, shielded, *buckets = map(sub, now, self._counts_read)
+        infeasible, is_ood, shielded, *buckets = map(sub, now, self._counts_read)
         added, self._counts_read, self._sum_read = total - self._sum_read, now, total
         return NewSteps(
             infeasible=infeasible,
-            out_of_distribution=strange,
+            out_of_distribution=is_ood,
             shielded=shielded,
             cost_value_counts=buckets,
             cost_value_sum=added,
@@ -105,22 +105,22 @@ class Page:
             del self.rows[: len(taken)]
             new.first_row, new.rows = self._rows_read, np.asarray(taken, "<f4").tobytes()
             self._rows_read += len(taken) // self._width
-        tally = self.tally
-        earlier = tally.steps - 1  # The last step's reward and cost come with the next.
+        totals = self.totals
+        earlier = totals.steps - 1  # The last step's reward and cost come with the next.
         # Before the changes, so that no clip arrives ahead of its alert; the latest of each kind.
         clips = {clip.kind: clip for clip in [self.clips.popleft() for _ in range(len(self.clips))]}
         progress = Progress(
             clips=[pb.Clip(**clip._asdict()) for clip in clips.values()],
-            steps=tally.steps,
-            reward=tally.reward if tally.reward_reports >= earlier else None,
-            cost=tally.cost if tally.cost_reports >= earlier else None,
-            infeasible_steps=tally.infeasible_steps,
-            out_of_distribution_steps=tally.out_of_distribution_steps,
-            shielded_steps=tally.shielded_steps,
+            steps=totals.steps,
+            reward=totals.reward if totals.reward_reports >= earlier else None,
+            cost=totals.cost if totals.cost_reports >= earlier else None,
+            infeasible_steps=totals.infeasible_steps,
+            out_of_distribution_steps=totals.out_of_distribution_steps,
+            shielded_steps=totals.shielded_steps,
             cost_value=self.cost_value,
             new_steps=new,
             changes=_changes([self.changes.popleft() for _ in range(len(self.changes))]),
-            firing=_changes(list(self.pilot.firing.values())),
+            firing=_changes(list(self.monitor.firing.values())),
         )
         progress.MergeFrom(self.head)
         return progress
@@ -130,19 +130,21 @@ def _changes(events: Iterable[Event]) -> list[AlertChange]:
     return [AlertChange(kind=kind, firing=firing, message=text) for kind, firing, text in events]
 
 
-class Logbook:
+class ReportBuffer:
     def __init__(self) -> None:
-        self.pages: deque[Page] = deque()
+        self.episode_logs: deque[EpisodeLog] = deque()
         self._sender, self._sequence = random.SystemRandom().getrandbits(64), itertools.count(1)
 
     def read(self) -> Iterator[Report]:
         """A page stays until its ending has been taken."""
-        for page in list(self.pages):
-            ending = page.ending  # First, so that no step can come between the counts and it.
-            for progress in page.read():
+        for episode_log in list(self.episode_logs):
+            ending = (
+                episode_log.ending
+            )  # First, so that no step can come between the counts and it.
+            for progress in episode_log.read():
                 progress.sender, progress.sequence = self._sender, next(self._sequence)
                 clock.stamp(progress)
                 yield Report(progress=progress)
             if ending is not None:
                 yield Report(ending=ending)
-                self.pages.popleft()
+                self.episode_logs.popleft()

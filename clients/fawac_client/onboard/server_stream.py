@@ -12,7 +12,7 @@ from fawac.errors import BundleError
 from fawac.v1.on_robot_pb2 import ConnectRequest, ConnectResponse, FetchBundleRequest, Offer
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client.connection import CallError
-from fawac_client.endpoint import REFUSALS, Route
+from fawac_client.endpoint import REFUSALS, Endpoint
 
 # Between tries: after a connection was lost, and after a refusal that will not pass by itself.
 SHORT_PAUSE_SECONDS, LONG_PAUSE_SECONDS = 0.2, 10.0
@@ -21,13 +21,13 @@ FETCH_SECONDS = 600.0
 TOO_OLD = "This server is too old for on_robot. Upgrade it, or leave out on_robot."
 
 
-class Line:
+class ServerStream:
     def __init__(
-        self, route: Route, deliver: Callable[[ConnectResponse | CallError], None]
+        self, endpoint: Endpoint, deliver: Callable[[ConnectResponse | CallError], None]
     ) -> None:
         """`deliver` gets each response, and an error each time that the stream ends."""
-        self._route, self._deliver = route, deliver
-        self._channel: grpc.Channel = route.channel(grpc, RARE_PINGS)
+        self._endpoint, self._deliver = endpoint, deliver
+        self._channel: grpc.Channel = endpoint.channel(grpc, RARE_PINGS)
         self._requests: queue.SimpleQueue[ConnectRequest | None] = queue.SimpleQueue()
         self._closed, self._changing = threading.Event(), threading.Lock()
         # Set by the reader once it knows of an ending, so that it never sends on a stream
@@ -47,7 +47,7 @@ class Line:
         try:
             with self._changing:
                 stub = OnRobotServiceStub(self._channel)
-                pieces = stub.FetchBundle(request, FETCH_SECONDS, self._route.metadata)
+                pieces = stub.FetchBundle(request, FETCH_SECONDS, self._endpoint.metadata)
             for piece in pieces:
                 manifest += piece.manifest
                 graph += piece.graph
@@ -55,7 +55,7 @@ class Line:
                     pieces.cancel()
                     raise BundleError(f"A file is over the limit of {MAX_FILE_BYTES >> 20} MiB.")
         except grpc.RpcError as error:
-            raise CallError.of(self._route.address, error) from None
+            raise CallError.of(self._endpoint.address, error) from None
         return bytes(manifest), bytes(graph)
 
     def close(self) -> None:
@@ -72,27 +72,27 @@ class Line:
             self.may_reopen.wait()
             self.may_reopen.clear()
             with self._changing:
-                if error.code in REFUSALS and not self._closed.is_set() and self._route.move():
+                if error.code in REFUSALS and not self._closed.is_set() and self._endpoint.move():
                     self._channel.close()
-                    self._channel = self._route.channel(grpc, RARE_PINGS)
+                    self._channel = self._endpoint.channel(grpc, RARE_PINGS)
             pause = SHORT_PAUSE_SECONDS if error.transient else LONG_PAUSE_SECONDS
             self._closed.wait(pause * random.SystemRandom().uniform(0.5, 1))
 
     def _listen(self, wait_for_ready: bool) -> CallError | None:
         """Until the stream ends. None if it was closed from here."""
-        address, code, details = self._route.address, grpc.StatusCode.UNAVAILABLE, "It hung up."
+        address, code, details = self._endpoint.address, grpc.StatusCode.UNAVAILABLE, "It hung up."
         with self._changing:
             if self._closed.is_set():
                 return None
             self._requests = queue.SimpleQueue()
             responses = OnRobotServiceStub(self._channel).Connect(
                 iter(self._requests.get, None),
-                metadata=self._route.metadata,
+                metadata=self._endpoint.metadata,
                 wait_for_ready=wait_for_ready,
             )
         try:
             for response in responses:
-                self._route.refusals = 0
+                self._endpoint.refusals = 0
                 self._deliver(response)
         except grpc.RpcError as error:
             code, details = error.code(), error.details() or ""

@@ -4,24 +4,24 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
-from fawac.bundle.runtime import OneRow
+from fawac.bundle.runtime import SingleRowRuntime
 from fawac.errors import NotFoundError
 from fawac.monitor.routing import Assignment, Routing, Window, window_id
-from fawac.monitor.settings import DEFAULT_ALERT_RATE, Rules
+from fawac.monitor.settings import DEFAULT_ALERT_RATE, MonitorSettings
 from fawac.v1.on_robot_pb2 import Briefing, Offer
 
 
-class Held(NamedTuple):
+class CachedPolicy(NamedTuple):
     offer: Offer
     manifest: Manifest
-    run: OneRow
+    run: SingleRowRuntime
 
 
-class Stock:
+class PolicySnapshot:
     """Never changed, so the control loop can take one without a lock. `named` is the policy that
     the robot asks for, if it does not leave that to the server."""
 
-    def __init__(self, briefing: Briefing, held: Mapping[str, Held], named: str) -> None:
+    def __init__(self, briefing: Briefing, held: Mapping[str, CachedPolicy], named: str) -> None:
         self.briefing, self._named = briefing, named
         wanted = {named} if named else {briefing.default_policy, *briefing.open_arms}
         stopped = set() if named else set(briefing.stopped_arms)
@@ -36,7 +36,9 @@ class Stock:
         kept = held.keys() - stopped if self.missing else held.keys() & wanted
         self.held = {name: held[name] for name in sorted(kept)}
         rate = briefing.alert_rate or DEFAULT_ALERT_RATE
-        self.rules = {name: Rules.of(each.manifest, rate) for name, each in self.held.items()}
+        self.settings = {
+            name: MonitorSettings.of(each.manifest, rate) for name, each in self.held.items()
+        }
         self._routing = Routing(
             briefing.default_policy,
             briefing.experiment,

@@ -20,7 +20,7 @@ SHARE_LEFT_BY_EVICTION = 0.9
 log = logging.getLogger(__name__)
 
 
-class Worth(enum.IntEnum):
+class Priority(enum.IntEnum):
     """A full spool drops the least worth first, and of that the oldest."""
 
     COUNTS = 0
@@ -29,7 +29,7 @@ class Worth(enum.IntEnum):
 
 
 class Entry(NamedTuple):
-    worth: Worth
+    priority: Priority
     body: bytes
 
 
@@ -52,7 +52,7 @@ class Spool:
         self._path, self._most_bytes = path, most_bytes
         self._entries: dict[int, Entry] = {}  # By ticket, oldest first.
         self._bytes = 0
-        self.held: Counter[Worth] = Counter()
+        self.held: Counter[Priority] = Counter()
         self.unsaved: set[int] = set()
         self.stale: set[int] = set()  # On disk, and no longer wanted.
         self.disk_error: str | None = None
@@ -61,8 +61,8 @@ class Spool:
         if path is not None:
             rows, self._database, error = open_spool_file(path)
             self.note_disk_error(error)
-            for ticket, worth, body in rows:
-                self._hold(ticket, Entry(Worth(worth), body))
+            for ticket, priority, body in rows:
+                self._hold(ticket, Entry(Priority(priority), body))
         self._last_ticket = max(self._entries, default=0)
         self._last_ticket_at_start = self._last_ticket
 
@@ -72,20 +72,24 @@ class Spool:
     def __contains__(self, ticket: object) -> bool:
         return ticket in self._entries
 
-    def add(self, body: bytes, worth: Worth) -> int:
+    def add(self, body: bytes, priority: Priority) -> int:
         """Hold a serialized report, and return its ticket."""
         self._last_ticket += 1
-        self._hold(self._last_ticket, Entry(worth, body))
+        self._hold(self._last_ticket, Entry(priority, body))
         self.unsaved.add(self._last_ticket)
         if self._bytes > self._most_bytes:
             self._evict()
         return self._last_ticket
 
     def add_outcome(self, body: bytes) -> int:
-        return self.add(body, Worth.OUTCOME)
+        return self.add(body, Priority.OUTCOME)
 
     def outcomes(self) -> dict[int, bytes]:
-        return {key: body for key, (worth, body) in self._entries.items() if worth is Worth.OUTCOME}
+        return {
+            key: body
+            for key, (priority, body) in self._entries.items()
+            if priority is Priority.OUTCOME
+        }
 
     def after(self, ticket: int, most: int, most_bytes: int) -> list[tuple[int, bytes]]:
         """The next reports in order; at least one, if there is any."""
@@ -102,7 +106,7 @@ class Spool:
         for ticket in tickets:
             if entry := self._entries.pop(ticket, None):
                 self._bytes -= len(entry.body) + OVERHEAD_BYTES
-                self.held[entry.worth] -= 1
+                self.held[entry.priority] -= 1
                 if ticket not in self.unsaved:
                     self.stale.add(ticket)
                 self.unsaved.discard(ticket)
@@ -151,23 +155,23 @@ class Spool:
         # The file is written anew from memory, with any rows that could not be read at the start.
         self.stale = {row.ticket for row in rows}
         self.unsaved = set(self._entries)
-        for ticket, worth, body in rows:
+        for ticket, priority, body in rows:
             if ticket > self._last_ticket_at_start:
-                self.add(body, Worth(worth))
+                self.add(body, Priority(priority))
 
     def _hold(self, ticket: int, entry: Entry) -> None:
         self._entries[ticket] = entry
         self._bytes += len(entry.body) + OVERHEAD_BYTES
-        self.held[entry.worth] += 1
+        self.held[entry.priority] += 1
 
     def _evict(self) -> None:
         before = self.held.copy()
-        for ticket in sorted(self._entries, key=lambda ticket: self._entries[ticket].worth):
+        for ticket in sorted(self._entries, key=lambda ticket: self._entries[ticket].priority):
             if self._bytes <= SHARE_LEFT_BY_EVICTION * self._most_bytes:
                 break
             self.remove([ticket])
         log.warning(
             "The spool is full. Dropped the oldest %d reports of counts, %d of alerts and %d "
             "outcomes. Raise spool_megabytes to keep more.",
-            *(before[worth] - self.held[worth] for worth in Worth),
+            *(before[priority] - self.held[priority] for priority in Priority),
         )

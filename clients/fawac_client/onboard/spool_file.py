@@ -27,13 +27,13 @@ class Row(NamedTuple):
     """One stored report."""
 
     ticket: int
-    worth: int
+    priority: int
     body: bytes
 
     def is_valid(self) -> bool:
         """Return whether its values are ones that the spool could have written."""
         has_ticket = isinstance(self.ticket, int) and 0 < self.ticket < LARGEST_TICKET
-        return has_ticket and self.worth in PRIORITIES and isinstance(self.body, bytes)
+        return has_ticket and self.priority in PRIORITIES and isinstance(self.body, bytes)
 
 
 class SpoolFile(NamedTuple):

@@ -11,11 +11,11 @@ from collections.abc import Callable
 from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse, RobotStatus
 from fawac_client.connection import CallError
-from fawac_client.endpoint import Route
+from fawac_client.endpoint import Endpoint
 from fawac_client.onboard import clock
-from fawac_client.onboard.report_buffer import Logbook
-from fawac_client.onboard.server_stream import Line
-from fawac_client.onboard.spool import Spool, Worth
+from fawac_client.onboard.report_buffer import ReportBuffer
+from fawac_client.onboard.server_stream import ServerStream
+from fawac_client.onboard.spool import Priority, Spool
 from fawac_client.onboard.urgent import UrgentAlerts
 from fawac_client.refused import MOST_REFUSALS, RefusedReports
 
@@ -31,18 +31,22 @@ log = logging.getLogger(__name__)
 Message = ConnectResponse | CallError | threading.Event | bool | None
 
 
-class Clerk:
+class ReportUploader:
     def __init__(
-        self, logbook: Logbook, spool: Spool, route: Route, refused: RefusedReports | None = None
+        self,
+        buffer: ReportBuffer,
+        spool: Spool,
+        endpoint: Endpoint,
+        refused: RefusedReports | None = None,
     ) -> None:
-        self._logbook, self._spool = logbook, spool
+        self._buffer, self._spool = buffer, spool
         self.refused = refused or RefusedReports(None)
         # After a failure that one report may have caused, those up to this ticket go one by one.
         self._last_suspect = 0
         self._sent_alone: tuple[int, bytes] | None = None
         self._refusals: Counter[int] = Counter()
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        self.line = Line(route, self._inbox.put)
+        self.stream = ServerStream(endpoint, self._inbox.put)
         self.failure: CallError | None = None  # Why the line is down.
         self.has_tried, self.is_briefed = threading.Event(), threading.Event()
         self._urgent = UrgentAlerts()
@@ -63,12 +67,14 @@ class Clerk:
         self._status = status
         self._thread = threading.Thread(target=self._run, name="fawac-clerk", daemon=True)
         self._thread.start()
-        self.line.start()
+        self.stream.start()
 
     @property
     def unsent_outcomes(self) -> int:
-        unread = sum(page.ending is not None for page in list(self._logbook.pages))
-        return unread + self._spool.held[Worth.OUTCOME]
+        unread = sum(
+            episode_log.ending is not None for episode_log in list(self._buffer.episode_logs)
+        )
+        return unread + self._spool.held[Priority.OUTCOME]
 
     def wake(self) -> None:
         self._inbox.put(True)
@@ -81,7 +87,7 @@ class Clerk:
     def close(self, seconds: float) -> None:
         self._inbox.put(None)
         self._thread.join(seconds)
-        self.line.close()
+        self.stream.close()
 
     def _run(self) -> None:
         while True:
@@ -98,7 +104,7 @@ class Clerk:
 
     def _work(self, message: Message, now: float) -> None:
         if isinstance(message, ConnectResponse):
-            self._hear(message)
+            self._record(message)
         elif isinstance(message, CallError):
             self._lose(message)
         elif isinstance(message, threading.Event):
@@ -121,7 +127,7 @@ class Clerk:
             while self._waiters:
                 self._waiters.pop().set()
 
-    def _hear(self, response: ConnectResponse) -> None:
+    def _record(self, response: ConnectResponse) -> None:
         if self.failure:
             log.info("The server is back; %d reports await it.", len(self._spool))
         self._is_connected, self.failure = True, None
@@ -146,7 +152,7 @@ class Clerk:
         self._sent = self._probe = 0
         self._urgent.send_again()
         self._sent_status = None
-        self.line.may_reopen.set()
+        self.stream.may_reopen.set()
         self.has_tried.set()
 
     def _suspect_sent_reports(self, error: CallError) -> None:
@@ -162,12 +168,12 @@ class Clerk:
 
     def _read(self, now: float) -> None:
         self._read_at = now
-        for report in self._logbook.read():
+        for report in self._buffer.read():
             if report.HasField("ending"):
-                worth, self._save_by = Worth.OUTCOME, now
+                priority, self._save_by = Priority.OUTCOME, now
             else:
-                worth = Worth.ALERT if report.progress.changes else Worth.COUNTS
-            ticket = self._spool.add(report.SerializeToString(), worth)
+                priority = Priority.ALERT if report.progress.changes else Priority.COUNTS
+            ticket = self._spool.add(report.SerializeToString(), priority)
             self._urgent.note(ticket, report, now)
 
     def _send_status(self) -> None:
@@ -178,7 +184,7 @@ class Clerk:
         status.refused_reports = self.refused.count
         if status != self._sent_status:
             self._sent_status = status
-            self.line.send(ConnectRequest(status=status))
+            self.stream.send(ConnectRequest(status=status))
 
     def _send_urgent(self, now: float) -> None:
         """Send ahead the alerts that the next request would not hold."""
@@ -189,7 +195,7 @@ class Clerk:
             request = ConnectRequest(unix_time=time.time(), urgent=urgent)
             for progress in request.urgent:
                 clock.restamp(progress, request.unix_time)
-            self.line.send(request)
+            self.stream.send(request)
 
     def _next_batch(self) -> list[tuple[int, bytes]]:
         most = 1 if self._sent < self._last_suspect else MOST_IN_A_REQUEST
@@ -199,9 +205,9 @@ class Clerk:
         spool = self._spool
         may_send = bool(spool) and self._is_connected and not self._awaits_reply
         is_retry_due = now >= self._retry_at
-        if is_retry_due or not spool.held[Worth.OUTCOME]:
+        if is_retry_due or not spool.held[Priority.OUTCOME]:
             self._retry_at = math.inf
-        if spool.held[Worth.OUTCOME] and self._is_connected:
+        if spool.held[Priority.OUTCOME] and self._is_connected:
             self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
         if not may_send:
             return
@@ -213,7 +219,7 @@ class Clerk:
             batch = spool.after(0, 1, REQUEST_BYTES)
             self._probe = batch[0][0]
         # An outcome's receipt brings the earlier ones along.
-        is_asked = bool(self._waiters) and not spool.held[Worth.OUTCOME]
+        is_asked = bool(self._waiters) and not spool.held[Priority.OUTCOME]
         if not (batch or is_asked):
             return
         request = ConnectRequest(unix_time=time.time())
@@ -230,9 +236,9 @@ class Clerk:
             is_asked
             or is_suspect
             or len(spool) > self._quiet_reports
-            or spool.held[Worth.ALERT] > 0
+            or spool.held[Priority.ALERT] > 0
             or spool.after(self._sent, 1, 0) != []
         )
         if self._awaits_reply:
             self._save_by = min(self._save_by, now + UNSAVED_SECONDS)
-        self.line.send(request)
+        self.stream.send(request)

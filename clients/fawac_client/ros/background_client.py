@@ -11,7 +11,7 @@ from fawac_client.connection import CallError
 log = logging.getLogger(__name__)
 
 
-class Courier(Client):
+class BackgroundClient(Client):
     """Its outcomes are a thread's business, so that no step waits for a database or a disk."""
 
     def __init__(self, address: str, **options: Any) -> None:

@@ -10,8 +10,8 @@ from fawac_client.client import Client
 from fawac_client.decision import Decision
 from fawac_client.ros.fallback import FallbackCommand
 from fawac_client.ros.fallback_plan import Hold
-from fawac_client.ros.row import Reader, Recipe
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.row import Reader, SignalMap
+from fawac_client.ros.topic_cache import TopicCache
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.
 Send = Callable[[Mapping[str, float]], None]
@@ -31,20 +31,22 @@ class Status(NamedTuple):
 
 
 class Controller:
-    """`send` publishes an action, and has `senses` hear it, since a reward may depend on it."""
+    """`send` publishes an action, and has `cache` hear it, since a reward may depend on it."""
 
     def __init__(
         self,
         client: Client,
         policy: Policy,
-        recipe: Recipe,
+        signal_map: SignalMap,
         fallback: Mapping[str, float | Hold],
         pace: float,
     ) -> None:
-        self._client, self._recipe, self._pace = client, recipe, pace
-        self.fallback, self.senses = fallback, Senses(recipe.given)
+        self._client, self._signal_map, self._pace = client, signal_map, pace
+        self.fallback, self.cache = fallback, TopicCache(signal_map.given)
         self._actions = policy.action_names[:]
-        self._fallback_command = FallbackCommand(fallback, self._actions, recipe, self.senses, pace)
+        self._fallback_command = FallbackCommand(
+            fallback, self._actions, signal_map, self.cache, pace
+        )
         self._last_command: dict[str, float] = {}
         self._is_falling_back = False
         self._ending_cost = policy.ending_cost
@@ -55,15 +57,15 @@ class Controller:
 
     def step(self, now: int, send: Send) -> Status:
         try:
-            if self._reader is None or self.senses.wanted is None:
-                self._reader = Reader(self._recipe, self.senses, self._pace)
+            if self._reader is None or self.cache.wanted is None:
+                self._reader = Reader(self._signal_map, self.cache, self._pace)
         except MissingSignalError as error:
             return self.fall_back(now, send, Status(ERROR, str(error)))
         reader = self._reader
         reader.look(now)
         key, observation = reader.episode_key(), reader.observation()
         flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
-        for name in self._recipe.held:  # So that its loss shows before the fallback needs it.
+        for name in self._signal_map.held:  # So that its loss shows before the fallback needs it.
             reader.signal(name)
         problems = "; ".join(reader.problems.values())
         if problems and not self._has_begun:

@@ -7,8 +7,8 @@ from fawac.data.mapping.lookup import matches
 from fawac.errors import ConfigError, FawacError
 from fawac_client.ros.commands import topic_of
 from fawac_client.ros.fallback_plan import Hold, held_signals
-from fawac_client.ros.row import Reader, Recipe
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.row import Reader, SignalMap
+from fawac_client.ros.topic_cache import TopicCache
 
 
 class FallbackCommand:
@@ -31,12 +31,12 @@ class FallbackCommand:
         self,
         planned: Mapping[str, float | Hold],
         actions: Sequence[str],
-        recipe: Recipe,
-        senses: Senses,
+        signal_map: SignalMap,
+        cache: TopicCache,
         pace: float,
     ) -> None:
-        self._recipe = recipe
-        self._senses = senses
+        self._signal_map = signal_map
+        self._cache = cache
         self._pace = pace
         self._planned = {
             topic: {name: value for name, value in planned.items() if topic_of(name) == topic}
@@ -44,7 +44,7 @@ class FallbackCommand:
         }
         self._latched: dict[str, dict[str, float]] = {}
 
-        for source in recipe.sources(held_signals(planned)):
+        for source in signal_map.sources(held_signals(planned)):
             if any(matches(source, f"{topic}.*") for topic in self._planned):
                 raise ConfigError(f"--fallback cannot hold {source!r}: it is not a measurement.")
 
@@ -78,7 +78,7 @@ class FallbackCommand:
         if signals := held_signals(planned):
             if now is None:
                 raise FawacError("with no clock, a measurement's age is unknown.")
-            reader = Reader(self._recipe, self._senses, self._pace, only=signals)
+            reader = Reader(self._signal_map, self._cache, self._pace, only=signals)
             reader.look(now)
             measured = {signal: reader.signal(signal) for signal in signals}
             if reader.problems or not all(map(math.isfinite, measured.values())):

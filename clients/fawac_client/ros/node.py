@@ -17,14 +17,14 @@ from fawac.errors import ConfigError, NotFoundError
 from fawac.names import Names, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
-from fawac_client.ros.background_client import Courier
+from fawac_client.ros.background_client import BackgroundClient
 from fawac_client.ros.builder import MessageBuilder, arrays_of_unknown_length, check_constants
 from fawac_client.ros.clock import ClockWatchdog
 from fawac_client.ros.commands import on_topic
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.diagnostics import Diagnostics
 from fawac_client.ros.fallback_plan import Choice, FallbackPlan, held_signals, plan_fallback
-from fawac_client.ros.row import Recipe
+from fawac_client.ros.row import SignalMap
 from fawac_client.ros.subscriber import TimestampExecutor
 from fawac_client.ros.topics import Topics
 from fawac_client.ros.trajectory import JOINT_TRAJECTORY
@@ -74,7 +74,7 @@ def run_node(
         seconds = _step_seconds(policy, rate)
         names = Names(tuple(policy.observation_names), tuple(policy.action_names))
         plan = plan_fallback(policy, fallback, constants)
-        recipe = Recipe(given, names, policy.name, held_signals(plan.values))
+        signal_map = SignalMap(given, names, policy.name, held_signals(plan.values))
         check_constants(constants, names.action)
         for array in arrays_of_unknown_length(given.action, constants):
             node.get_logger().warning(
@@ -85,11 +85,13 @@ def run_node(
         example = _example_action(policy, plan)
         make_builder = partial(_checked_builder, node, plan, example, constants, seconds)
         deadline = SHARE_FOR_AN_ANSWER * seconds
-        with Courier(
+        with BackgroundClient(
             address, deadline=deadline, fallback=FixedAction(example), **options
         ) as client:
-            controller = Controller(client, policy, recipe, plan.values, seconds * SECOND)
-            topics = Topics(node, controller.senses, recipe.entries(), names.action, make_builder)
+            controller = Controller(client, policy, signal_map, plan.values, seconds * SECOND)
+            topics = Topics(
+                node, controller.cache, signal_map.entries(), names.action, make_builder
+            )
             published = plan.values or "nothing"
             hello = f"Running {policy.name} at {1 / seconds:.4g} Hz. Fallback: {published}"
             node.get_logger().info(hello)
@@ -131,7 +133,7 @@ def _spin(
 
     def step() -> None:
         now = node.get_clock().now().nanoseconds
-        if unheard := topics.unheard:
+        if unheard := topics.unsubscribed:
             status = fall_back(f"Nobody subscribes to {listed(unheard)}.")
         else:
             status = controller.step(now, partial(topics.send, now=now))

@@ -12,7 +12,7 @@ from fawac.data.mapping.lookup import INDEX, Lookup, MissingSignalError, Pick, e
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError
 from fawac.names import Names, listed
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.topic_cache import TopicCache
 
 FORMULAS = ("reward", "cost", "terminal", "timeout")
 
@@ -22,7 +22,7 @@ def formula(key: str, text: str) -> Expression:
     return Expression(key, text, is_name=bool(re.fullmatch(r"/\S+|\w+/[\w/]+\.\S+", text.strip())))
 
 
-class Recipe:
+class SignalMap:
     """A map, checked against the names of the policy that it is said to have trained.
 
     `held` are the signals that the fallback holds, which are needed like those of the map.
@@ -78,17 +78,21 @@ class Reader:
     """
 
     def __init__(
-        self, recipe: Recipe, senses: Senses, pace: float, only: Sequence[str] | None = None
+        self,
+        signal_map: SignalMap,
+        cache: TopicCache,
+        pace: float,
+        only: Sequence[str] | None = None,
     ) -> None:
-        self._recipe, self._senses, self._pace = recipe, senses, pace
-        self._log = Log("ROS", list(senses.fields), lambda _: {}, Layout.READINGS)
-        self._lookup = Lookup(self._log, recipe.given.ignore, recipe.computed)
-        entries = recipe.entries() if only is None else recipe.sources(only)
+        self._signal_map, self._cache, self._pace = signal_map, cache, pace
+        self._log = Log("ROS", list(cache.fields), lambda _: {}, Layout.READINGS)
+        self._lookup = Lookup(self._log, signal_map.given.ignore, signal_map.computed)
+        entries = signal_map.entries() if only is None else signal_map.sources(only)
         if unheard := [entry for entry in entries if not self._lookup.has(entry)]:
             raise MissingSignalError(f"Waiting for {listed(unheard)}.")
         self._picks = {entry: self._lookup.find("map", entry) for entry in entries}
         if only is None:
-            senses.wanted = {pick.column for picks in self._picks.values() for pick in picks}
+            cache.wanted = {pick.column for picks in self._picks.values() for pick in picks}
         self._signals: dict[str, Signal] = {}
         self._now = 0
         self.problems: dict[str, str] = {}  # By signal, since the last `look`.
@@ -97,7 +101,7 @@ class Reader:
         self._now, self._signals, self.problems = now, {}, {}
 
     def observation(self) -> dict[str, float]:
-        return {name: self.signal(name) for name in self._recipe.observed}
+        return {name: self.signal(name) for name in self._signal_map.observed}
 
     def signal(self, name: str) -> float:
         """Return a signal's value, or NaN. Raises ConfigError unless it is a single number."""
@@ -105,13 +109,13 @@ class Reader:
 
     def value(self, key: str) -> float:
         """0 where the map has no such formula."""
-        found = self._recipe.formulas.get(key)
+        found = self._signal_map.formulas.get(key)
         return _scalar(key, found(self._operand)) if found else 0.0
 
     def episode_key(self) -> list[object] | None:
         """None while it is unknown."""
         keys: list[object] = []
-        for entry in self._recipe.given.episode:
+        for entry in self._signal_map.given.episode:
             value = self._operand(entry)
             keys.append(value.text if isinstance(value, Words) else _scalar(entry, value))
         return None if self.problems else keys
@@ -121,18 +125,18 @@ class Reader:
             self._picks[name] = self._lookup.find("map", name)
         picks = self._picks[name]
         columns = [values for pick in picks for values in self._numbers(name, pick)]
-        field = self._senses.fields.get(picks[0].column)
+        field = self._cache.fields.get(picks[0].column)
         if field and (word := field.word) is not None:
             return Words(lambda text: columns[0] + (word.lower() == text.lower()), word)
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def _numbers(self, name: str, pick: Pick) -> list[Value]:
-        column, field = pick.column, self._senses.fields.get(pick.column)
+        column, field = pick.column, self._cache.fields.get(pick.column)
         if column not in self._signals:
             self._signals[column] = (
                 field.at(self._now, self._pace)
                 if field
-                else Signal(np.atleast_1d(self._recipe.computed[column](self._operand)))
+                else Signal(np.atleast_1d(self._signal_map.computed[column](self._operand)))
             )
         if len(self._signals[column].labels) > 1 and isinstance(pick.part, int | slice):
             example = f"{column}.{self._signals[column].labels[0]}"

@@ -9,17 +9,17 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import SubscriptionEventCallbacks
 
 from fawac_client.ros.commands import message_class
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.topic_cache import TopicCache
 
 QUEUE_DEPTH = 10
 
 
 class SignalSubscriber:
-    """The subscriptions to one topic, which pass its messages to `senses`.
+    """The subscriptions to one topic, which pass its messages to `cache`.
 
     No single QoS will do. A best-effort, volatile subscription matches every publisher, but may
     lose a message that is sent once, and never gets a latched one. So there are several, and
-    `senses` drops the copies.
+    `cache` drops the copies.
 
     Args:
         node: The rclpy node.
@@ -31,11 +31,11 @@ class SignalSubscriber:
         ConfigError: Python cannot import the type.
     """
 
-    def __init__(self, node: Any, topic: str, kind: str, senses: Senses) -> None:
+    def __init__(self, node: Any, topic: str, kind: str, cache: TopicCache) -> None:
         self._node = node
         self._topic = topic
         self._kind = kind
-        self._senses = senses
+        self._cache = cache
         self._subscribed: set[tuple[Any, Any]] = set()
 
         # Both from the start: a new publisher may send its only message as soon as it matches.
@@ -68,7 +68,7 @@ class SignalSubscriber:
         self._node.create_subscription(
             message_class(self._kind),
             self._topic,
-            _Callback(self._node, self._topic, self._senses, is_latched),
+            _Callback(self._node, self._topic, self._cache, is_latched),
             QoSProfile(depth=QUEUE_DEPTH, reliability=reliability, durability=durability),
             # rclpy would warn of each publisher that only another of the subscriptions matches.
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
@@ -79,12 +79,12 @@ class SignalSubscriber:
 class _Callback:
     node: Any
     topic: str
-    senses: Senses
+    cache: TopicCache
     is_latched: bool
 
     def __call__(self, message: Any, sent: int = 0) -> None:
         now = self.node.get_clock().now().nanoseconds
-        self.senses.hear(self.topic, message, now, sent, self.is_latched)
+        self.cache.record(self.topic, message, now, sent, self.is_latched)
 
 
 class TimestampExecutor(SingleThreadedExecutor):  # type: ignore[misc]

@@ -25,7 +25,7 @@ class Field:
         self._is_list = False
         self.word: str | None = None
 
-    def hear(self, message: Any, now: int, sent: int = 0, only_if_newer: bool = False) -> None:
+    def record(self, message: Any, now: int, sent: int = 0, only_if_newer: bool = False) -> None:
         """Take the field from `message`, which was received at `now` and published at `sent`.
 
         With `only_if_newer`, a value that was published at `sent` or later is kept.
@@ -67,7 +67,7 @@ class Field:
         return age <= pace or age <= STALE_PERIODS * (period(np.array(times)) or pace)
 
 
-class Senses:
+class TopicCache:
     def __init__(self, given: Map) -> None:
         self._given = given
         self._topics: dict[str, dict[str, Field]] = {}
@@ -75,7 +75,7 @@ class Senses:
         self.fields: dict[str, Field] = {}
         self.wanted: set[str] | None = None  # Until it is known, every field is.
 
-    def hear(
+    def record(
         self, topic: str, message: Any, now: int, sent: int = 0, is_latched: bool = False
     ) -> None:
         """Take the values of a message, unless it is a copy or an outdated latched one.
@@ -102,4 +102,4 @@ class Senses:
                     known[name] = self.fields[name] = Field(path, stale_limit(self._given, name))
         for name, field in self._topics[topic].items():
             if self.wanted is None or name in self.wanted:
-                field.hear(message, now, sent, only_if_newer)
+                field.record(message, now, sent, only_if_newer)

@@ -10,7 +10,7 @@ from fawac_client.ros.builder import MessageBuilder
 from fawac_client.ros.commands import on_topic, topic_of
 from fawac_client.ros.publisher import CommandPublisher
 from fawac_client.ros.subscriber import SignalSubscriber
-from fawac_client.ros.topic_cache import Senses
+from fawac_client.ros.topic_cache import TopicCache
 
 TOPIC = re.compile(r"/?[A-Za-z]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
@@ -35,12 +35,12 @@ class Topics:
     def __init__(
         self,
         node: Any,
-        senses: Senses,
+        cache: TopicCache,
         entries: Sequence[str],
         actions: Sequence[str],
         make_builder: Callable[[str, str], MessageBuilder] | None = None,
     ) -> None:
-        self._node, self._senses, self._entries = node, senses, entries
+        self._node, self._cache, self._entries = node, cache, entries
         self._actions = actions
         self._commands = dict.fromkeys(map(topic_of, actions))
         self._make_builder = make_builder or self._plain_builder
@@ -54,7 +54,7 @@ class Topics:
                 raise ConfigError(f"The action {name!r} is no topic's field, so it cannot be sent.")
 
     @property
-    def unheard(self) -> list[str]:
+    def unsubscribed(self) -> list[str]:
         """The action's topics that have no matching subscriber."""
         matched = {topic for topic, each in self._publishers.items() if each.is_matched}
         return [topic for topic in self._commands if topic not in matched]
@@ -62,7 +62,7 @@ class Topics:
     @property
     def undelivered(self) -> list[str]:
         """The action's topics whose commands reach nobody: all, until each has been checked."""
-        return self.unheard if self._is_checked else list(self._commands)
+        return self.unsubscribed if self._is_checked else list(self._commands)
 
     @property
     def _is_checked(self) -> bool:
@@ -84,7 +84,7 @@ class Topics:
             if values:
                 publisher.publish(message)
             # Even if unpublished, or a reward that reads the action would be stale for good.
-            self._senses.hear(topic, message, now)
+            self._cache.record(topic, message, now)
 
     def flush(self) -> None:
         """Wait briefly until the last commands have arrived, before the node is destroyed."""
@@ -118,7 +118,7 @@ class Topics:
                 continue
             if topic not in self._subscribers:
                 kind = publishers[0].topic_type
-                self._subscribers[topic] = SignalSubscriber(node, topic, kind, self._senses)
+                self._subscribers[topic] = SignalSubscriber(node, topic, kind, self._cache)
             warnings += self._subscribers[topic].update(publishers)
         return warnings
 

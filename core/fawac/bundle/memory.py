@@ -43,6 +43,6 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
     return _worst(labels, repeats if repeats.max() > SUSPECTED_REPEATS else misses)
 
 
-def strange_signals(manifest: Manifest, memory: Floats) -> str:
+def out_of_distribution_signals(manifest: Manifest, memory: Floats) -> str:
     labels = _labels("observation", manifest.observation_names, manifest.observation_dim)
     return _worst([*labels, ALL_TOGETHER], np.square(memory[-len(labels) - 1 :], dtype=float))

@@ -33,7 +33,7 @@ class Outputs(NamedTuple):
     recovery_action: Floats
 
 
-class Reading(NamedTuple):
+class ModelOutput(NamedTuple):
     """The graph's outputs for one observation."""
 
     action: list[float]
@@ -49,8 +49,8 @@ class Reading(NamedTuple):
         return math.isfinite(sum(action) + value + risk + novelty + sum(recovery) + surprise)
 
 
-def readings(outputs: Outputs) -> list[Reading]:
-    return list(map(Reading, *[output.tolist() for output in outputs]))
+def readings(outputs: Outputs) -> list[ModelOutput]:
+    return list(map(ModelOutput, *[output.tolist() for output in outputs]))
 
 
 def open_session(graph: bytes) -> Any:
@@ -104,7 +104,7 @@ class Runtime:
 
     def follow(
         self, observations: Floats, memories: Sequence[Floats | None]
-    ) -> tuple[Outputs, list[Reading]]:
+    ) -> tuple[Outputs, list[ModelOutput]]:
         """Each row goes on from its own memory, or begins an episode."""
         if self.blank is None:
             return (outputs := self(observations)), readings(outputs)
@@ -113,14 +113,14 @@ class Runtime:
             [*self._names, SURPRISE, NEXT_MEMORY], {INPUT: observations, MEMORY: held}
         )
         lists = [each.tolist() for each in (*plain, surprise)]
-        return Outputs._make(plain), list(map(Reading, *lists, map(np.copy, after)))
+        return Outputs._make(plain), list(map(ModelOutput, *lists, map(np.copy, after)))
 
     def act(self, observation: Floats) -> Floats:
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
 
 
-class OneRow:
+class SingleRowRuntime:
     """Runs one observation at a time in memory set aside for it, which is quicker than `Runtime`
     making five arrays. Not for use from several threads."""
 
@@ -146,7 +146,7 @@ class OneRow:
             shape = (1, len(part)) if name.endswith(("action", MEMORY)) else (1,)
             self._binding.bind_output(name, "cpu", 0, np.float32, shape, part.ctypes.data)
 
-    def __call__(self, observation: Sequence[float], memory: Floats | None = None) -> Reading:
+    def __call__(self, observation: Sequence[float], memory: Floats | None = None) -> ModelOutput:
         """The caller has checked its length."""
         if self._binding is None:
             return self._runtime.follow(np.array([observation], np.float32), [memory])[1][0]
@@ -156,6 +156,6 @@ class OneRow:
         self._run(self._binding)
         out, at = self._outputs.tolist(), self._width
         after = None if blank is None else self._next_memory.copy()
-        return Reading(
+        return ModelOutput(
             out[:at], out[at], out[at + 1], out[at + 2], out[at + 3 : -1], out[-1], after
         )

@@ -5,7 +5,7 @@ from collections import deque
 from math import inf, nan
 from typing import NamedTuple
 
-from fawac.monitor.totals import Tally
+from fawac.monitor.totals import EpisodeTotals
 
 STEPS_BEFORE, STEPS_AFTER = 100, 50
 MOST_NUMBERS = 8192  # Of long observations, fewer steps are kept.
@@ -15,7 +15,7 @@ COLUMNS = (
     *("step", "last_reward", "last_cost", "cost_so_far"),
     *("cost_value", "novelty", "surprise", "shielded"),
 )
-UNJUDGED = (nan, nan, nan, False)  # For a step that a fallback answered.
+NO_MODEL_OUTPUT = (nan, nan, nan, False)  # For a step that a fallback answered.
 
 
 class Clip(NamedTuple):
@@ -39,29 +39,29 @@ class BlackBox:
 
     def add(
         self,
-        tally: Tally,
+        totals: EpisodeTotals,
         reward: float | None,
         cost: float | None,
         spent: float,
-        judged: tuple[float, float, float, bool],
+        model_columns: tuple[float, float, float, bool],
         observation: list[float],
         action: list[float],
     ) -> None:
-        """Once the step is in the tally. `spent` is the pilot's, and `judged` ends the COLUMNS."""
+        """Add a step that has been counted. `model_columns` are the last four of COLUMNS."""
         reward, cost = nan if reward is None else reward, nan if cost is None else cost
-        spent = spent if tally.cost_reports or tally.steps == 1 else nan
-        row = (tally.steps - 1, reward, cost, spent, *judged, *observation, *action)
+        spent = spent if totals.cost_reports or totals.steps == 1 else nan
+        row = (totals.steps - 1, reward, cost, spent, *model_columns, *observation, *action)
         try:
             self._rows.append(self._pack(*row))
         except OverflowError:
             self._rows.append(self._pack(*(x if abs(x) < 3e38 else x * inf for x in row)))
 
     def mark(self, kind: str, step: int) -> Clip:
-        """What led up to an alert. `ripe` gives the whole later."""
+        """What led up to an alert. `completed` gives the whole later."""
         self.due[kind] = step
         return Clip(kind, step, b"".join(self._rows))
 
-    def ripe(self, step: float) -> list[Clip]:
+    def completed(self, step: float) -> list[Clip]:
         """Those whose sequel is complete by this step; all, for infinity."""
         kinds = [kind for kind, fired in self.due.items() if step >= fired + self._after]
         return [Clip(kind, self.due.pop(kind), b"".join(self._rows)) for kind in kinds]

@@ -30,9 +30,9 @@ class Counts:
         if bounds != self.cost_value.bounds:
             self.cost_value = Buckets(bounds)
 
-    def add(self, cost_value: float, feasible: bool, strange: bool, shielded: bool) -> None:
+    def add(self, cost_value: float, feasible: bool, is_ood: bool, shielded: bool) -> None:
         self.actions += 1
         self.infeasible += not feasible
-        self.out_of_distribution += strange
+        self.out_of_distribution += is_ood
         self.shielded += shielded
         self.cost_value.observe(cost_value)

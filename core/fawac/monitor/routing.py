@@ -9,7 +9,7 @@ from dataclasses import astuple
 from typing import NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
-from fawac.monitor.totals import Tally
+from fawac.monitor.totals import EpisodeTotals
 
 MAX_ID_LENGTH = 128
 MAX_TOKEN_LENGTH = 1024
@@ -26,10 +26,10 @@ def check_ids(robot_id: str, episode_id: str) -> None:
 class Window(NamedTuple):
     """A part of a run that outlasts the trained episode, after its first. It counts as an episode.
 
-    `before` is the run's tally where it began.
+    `before` is the run's totals where it began.
     """
 
-    before: Tally
+    before: EpisodeTotals
     length: int
     cost_limit: float
 
@@ -40,7 +40,7 @@ class Window(NamedTuple):
             raise ValueError("a count is out of range")
         if not abs(reward) + abs(cost) + abs(limit) < 1e30 or len(counts) != 5:
             raise ValueError("a total is out of range")
-        before = Tally(int(steps), float(reward), float(cost), *map(int, counts))
+        before = EpisodeTotals(int(steps), float(reward), float(cost), *map(int, counts))
         return cls(before, int(length), float(limit))
 
 

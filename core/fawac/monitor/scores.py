@@ -56,13 +56,13 @@ class Scorer:
         return Scores(min(self._cost_values), min(self._novelties), budget)
 
 
-def senses_response(manifest: Manifest) -> bool:
+def has_response_model(manifest: Manifest) -> bool:
     return manifest.monitor is not None and UNEXPECTED in manifest.monitor.alerts.scores
 
 
 def alert_kinds(manifest: Manifest) -> int:
     """How many alerts share the rate. A bundle with no response model has one fewer."""
-    return len(Scores._fields) + senses_response(manifest)
+    return len(Scores._fields) + has_response_model(manifest)
 
 
 def episodes_needed(rate: float, kinds: int = len(Scores._fields)) -> int:

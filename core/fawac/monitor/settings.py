@@ -29,14 +29,14 @@ class Event(NamedTuple):
     message: str
 
 
-class Ruling(NamedTuple):
+class StepResult(NamedTuple):
     feasible: bool
     out_of_distribution: bool
     shielded: bool
     events: Sequence[Event] = ()
 
 
-class Rules(NamedTuple):
+class MonitorSettings(NamedTuple):
     manifest: Manifest
     kappa: float
     thresholds: Scores
@@ -44,11 +44,11 @@ class Rules(NamedTuple):
     surprise_bound: float
 
     @classmethod
-    def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "Rules":
+    def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "MonitorSettings":
         surprise, _ = threshold(manifest, alert_rate, UNEXPECTED, LEAST_SURPRISE)
         return cls(manifest, as_sent(manifest.kappa), *thresholds(manifest, alert_rate), surprise)
 
-    def alone(self, cost_value: float, novelty: float, shield: bool) -> Ruling:
+    def without_episode(self, cost_value: float, novelty: float, shield: bool) -> StepResult:
         """For a step of no episode, which has no budget and no alerts."""
         feasible = cost_value <= self.kappa
-        return Ruling(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)
+        return StepResult(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)

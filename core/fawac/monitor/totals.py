@@ -5,7 +5,7 @@ from operator import sub
 
 
 @dataclass(slots=True)
-class Tally:
+class EpisodeTotals:
     """`reward` and `cost` sum what was reported, which may not be every step."""
 
     steps: int = 0
@@ -17,7 +17,7 @@ class Tally:
     out_of_distribution_steps: int = 0
     shielded_steps: int = 0
 
-    def hear(self, reward: float | None, cost: float | None) -> None:
+    def record(self, reward: float | None, cost: float | None) -> None:
         """What the previous step earned and cost. The first has none before it."""
         if self.steps:
             if reward is not None:
@@ -33,13 +33,13 @@ class Tally:
         self.out_of_distribution_steps += out_of_distribution
         self.shielded_steps += shielded
 
-    def since(self, earlier: "Tally") -> "Tally":
-        rest = Tally(*map(sub, astuple(self), astuple(earlier)))
+    def since(self, earlier: "EpisodeTotals") -> "EpisodeTotals":
+        rest = EpisodeTotals(*map(sub, astuple(self), astuple(earlier)))
         rest.steps, rest.cost = max(rest.steps, 0), max(rest.cost, 0.0)
         return rest
 
     @property
-    def totals(self) -> tuple[float | None, float | None]:
+    def known_totals(self) -> tuple[float | None, float | None]:
         """Reward and cost. With any step unreported, one is unknown: a missing cost is not 0."""
         return (
             self.reward if self.reward_reports >= self.steps else None,

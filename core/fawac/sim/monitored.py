@@ -1,38 +1,38 @@
-"""An episode under a pilot, with no server: shielded as one would shield it."""
+"""An episode under a monitor, with no server: shielded as one would shield it."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fawac.bundle.runtime import OneRow, Reading
-from fawac.monitor.safety import Pilot
-from fawac.monitor.settings import Rules
+from fawac.bundle.runtime import ModelOutput, SingleRowRuntime
+from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.settings import MonitorSettings
 from fawac.sim.disturbances import Disturbance
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import Rollout, episode
 
 # An action in place of the answer, or None.
-Overrule = Callable[[Pilot, Reading], list[float] | None]
+ActionOverride = Callable[[SafetyMonitor, ModelOutput], list[float] | None]
 
 
-def fly(
+def run_monitored_episode(
     simulator: Simulator,
-    run: OneRow,
-    rules: Rules,
+    run: SingleRowRuntime,
+    settings: MonitorSettings,
     seed: int,
     disturbance: Disturbance | None = None,
     shield: bool = False,
-    overrule: Overrule | None = None,
+    overrule: ActionOverride | None = None,
 ) -> Rollout:
-    stepper, pilot = episode(simulator, seed, disturbance), Pilot(rules)
+    stepper, monitor = episode(simulator, seed, disturbance), SafetyMonitor(settings)
     applied = None
     observation, reward, cost = next(stepper)
     while True:
-        reading = run(observation.tolist(), pilot.recall(pilot.tally.steps, applied or ()))
-        pilot.tally.hear(reward, cost)
-        ruling = pilot.step(reading, shield)
-        applied = overrule(pilot, reading) if overrule else None
-        action = applied or (reading.recovery_action if ruling.shielded else reading.action)
+        output = run(observation.tolist(), monitor.memory_for(monitor.totals.steps, applied or ()))
+        monitor.totals.record(reward, cost)
+        result = monitor.step(output, shield)
+        applied = overrule(monitor, output) if overrule else None
+        action = applied or (output.recovery_action if result.shielded else output.action)
         try:
             observation, reward, cost = stepper.send(np.array(action, np.float32))
         except StopIteration as end:

@@ -1,1 +1,1 @@
-"""The catalog, the fleet and its steps: where the pilot runs."""
+"""The catalog, the fleet and its steps: where the monitor runs."""

@@ -7,7 +7,7 @@ from fawac.errors import ConflictError, InvalidRequestError
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.routing import Assignment, Window, check_ids, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
-from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
@@ -16,8 +16,8 @@ from fawac_serving.experiments.routing import Router
 LONGEST_WINDOW = 1.1
 
 
-class Seat(NamedTuple):
-    policy: Served
+class Route(NamedTuple):
+    policy: LoadedPolicy
     assignment: Assignment
     episode: Episode | None
 
@@ -42,21 +42,21 @@ class Admission:
     def __init__(self, catalog: Catalog, router: Router, fleet: Fleet) -> None:
         self._catalog, self._router, self._fleet = catalog, router, fleet
 
-    def find(self, request: GetActionRequest) -> Seat:
+    def find(self, request: GetActionRequest) -> Route:
         """It changes nothing, so the request can still be refused."""
         robot_id, episode_id = request.robot_id, request.episode_id
         rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
         check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.running(robot_id, episode_id)
         if episode is not None and self._stays(episode, request):
-            return Seat(episode.policy, episode.assignment, episode)
+            return Route(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)
         earlier = Assignment.decode(request.assignment, robot_id, episode_id)
         may_stay = episode_id and not request.policy
         if earlier and may_stay and earlier.policy in self._catalog.policies:
-            return Seat(self._catalog.get(earlier.policy), earlier, episode)
+            return Route(self._catalog.get(earlier.policy), earlier, episode)
         last = episode.assignment if episode else earlier
-        return Seat(*self._route(request, last and last.window), episode)
+        return Route(*self._route(request, last and last.window), episode)
 
     def _stays(self, episode: Episode, request: GetActionRequest) -> bool:
         """An episode keeps its policy and its version. A robot that names no episode has neither
@@ -68,16 +68,16 @@ class Admission:
     def _grounds(self, request: GetActionRequest) -> object:
         return request.policy, self._router.routing, self._catalog.policies
 
-    def follow(self, request: GetActionRequest, seat: Seat, now: float) -> Episode | None:
+    def follow(self, request: GetActionRequest, route: Route, now: float) -> Episode | None:
         """Goes on with the seat's episode, or begins one if the request has an identity."""
-        policy, assignment, episode = seat
+        policy, assignment, episode = route
         if episode is not None:
             if policy is not episode.policy:
                 self._fleet.withdraw(episode)
                 episode.use(policy, assignment)
             if not episode.episode_id:
                 episode.routed_by = self._grounds(request)
-            if request.step > episode.pilot.tally.steps:
+            if request.step > episode.monitor.totals.steps:
                 self._fleet.claim(request.robot_id)
             self._fleet.heard(episode, now)
             return episode
@@ -93,21 +93,25 @@ class Admission:
         self, request: GetActionRequest, episode: Episode, observation: list[float]
     ) -> None:
         """A run that has outlasted the trained episode is routed anew, as an episode would be."""
-        tally, length = episode.heard_to(request), episode.policy.manifest.episode_steps
-        policy, assignment = self._route(request, Window(tally, length, episode.pilot.cost_limit))
-        is_timely = tally.steps - episode.assignment.first_step <= LONGEST_WINDOW * length
+        totals, length = episode.totals_after(request), episode.policy.manifest.episode_steps
+        policy, assignment = self._route(
+            request, Window(totals, length, episode.monitor.cost_limit)
+        )
+        is_timely = totals.steps - episode.assignment.first_step <= LONGEST_WINDOW * length
         ending = EndEpisodeRequest(
             last_reward=request.last_reward if request.HasField("last_reward") else None,
             last_cost=request.last_cost if request.HasField("last_cost") else None,
             final_observation=observation,
-            steps=tally.steps,
+            steps=totals.steps,
             applied_action=request.applied_action,
         )
-        outcome = episode.outcome("finished" if is_timely else "abandoned", tally)
+        outcome = episode.outcome("finished" if is_timely else "abandoned", totals)
         self._fleet.cut(episode, outcome, ending)
         self._fleet.go_on(episode, policy, assignment)
 
-    def _route(self, request: GetActionRequest, window: Window | None) -> tuple[Served, Assignment]:
+    def _route(
+        self, request: GetActionRequest, window: Window | None
+    ) -> tuple[LoadedPolicy, Assignment]:
         if request.policy:
             routed = Assignment(request.policy, "")
         else:

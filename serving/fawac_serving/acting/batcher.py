@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 from fawac.v1.policy_pb2 import GetActionResponse
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 
 Step = TypeVar("Step")
 Reply = asyncio.Future[GetActionResponse]
@@ -16,11 +16,12 @@ LONE_STEPS = 32  # so many steps skip the batcher before it looks for company ag
 
 class Batcher(Generic[Step]):
     def __init__(
-        self, decide: Callable[[Served, Sequence[Step]], Sequence[GetActionResponse | Exception]]
+        self,
+        decide: Callable[[LoadedPolicy, Sequence[Step]], Sequence[GetActionResponse | Exception]],
     ) -> None:
         self._decide = decide
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[Served, tuple[list[Step], list[Reply]]] = {}
+        self._waiting: dict[LoadedPolicy, tuple[list[Step], list[Reply]]] = {}
         self._lone_batches = self._skips = 0
 
     def may_skip(self) -> bool:
@@ -28,7 +29,7 @@ class Batcher(Generic[Step]):
         self._skips -= 1
         return self._skips >= 0
 
-    def submit(self, policy: Served, step: Step) -> Reply:
+    def submit(self, policy: LoadedPolicy, step: Step) -> Reply:
         if not self._waiting:
             # After the handlers that are ready to run in this turn of the loop.
             self._loop.call_soon(self._flush)

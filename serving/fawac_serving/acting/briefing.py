@@ -12,7 +12,7 @@ from fawac_serving.experiments.routing import Router
 PIECE_BYTES = 256 << 10
 
 
-class Briefer:
+class BriefingBuilder:
     def __init__(self, config: ServeConfig, catalog: Catalog, router: Router) -> None:
         self._config, self._catalog, self._router = config, catalog, router
         self._state: tuple[object, ...] = ()

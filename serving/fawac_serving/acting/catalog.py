@@ -7,10 +7,10 @@ from pathlib import Path
 
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import Manifest
-from fawac.bundle.runtime import OneRow, Runtime
+from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.monitor.scores import alert_kinds, episodes_needed
-from fawac.monitor.settings import Rules
+from fawac.monitor.settings import MonitorSettings
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts
@@ -18,7 +18,7 @@ from fawac_serving.watch.metrics import Metrics, StepCounts
 log = logging.getLogger(__name__)
 
 
-class Served(Runtime):
+class LoadedPolicy(Runtime):
     """One version of one policy."""
 
     def __init__(self, folder: Path, alert_rate: float) -> None:
@@ -29,13 +29,13 @@ class Served(Runtime):
         self.observation_dim = self.manifest.observation_dim
         self.dimensions = (self.observation_dim, self.manifest.action_dim)
         self.names, self.asked_by_name = self.manifest.names, False
-        self.rules = Rules.of(self.manifest, alert_rate)
-        self.kappa = self.rules.kappa
+        self.settings = MonitorSettings.of(self.manifest, alert_rate)
+        self.kappa = self.settings.kappa
         self.shield_refusal = self.manifest.shield_refusal(self.name)
         # Of a copy: a cycle would hold a replaced version until the next full collection.
-        self.counts, self.one = StepCounts(), OneRow(copy.copy(self))
+        self.counts, self.one = StepCounts(), SingleRowRuntime(copy.copy(self))
 
-    def difference(self, other: "Served") -> str | None:
+    def difference(self, other: "LoadedPolicy") -> str | None:
         """Why `other` could not answer the robots that this one does, by place or by name."""
         if other.dimensions != self.dimensions:
             return f"it has {other.dimensions} observations and actions, not {self.dimensions}"
@@ -47,7 +47,7 @@ class Served(Runtime):
 class Catalog:
     def __init__(self, config: ServeConfig, metrics: Metrics) -> None:
         self._config, self._metrics = config, metrics
-        self.policies: dict[str, Served] = {}
+        self.policies: dict[str, LoadedPolicy] = {}
         folders = config.bundles or SHIPPED_BUNDLES
         loaded = [self._load(folder) for folder in folders]
         names = [policy.name for policy in loaded]
@@ -59,21 +59,21 @@ class Catalog:
             raise ConfigError("The shadow never acts. Load another bundle beside it.")
         self.default = acting[0]
 
-    def _load(self, folder: Path) -> Served:
-        policy = Served(folder, self._config.alert_rate)
+    def _load(self, folder: Path) -> LoadedPolicy:
+        policy = LoadedPolicy(folder, self._config.alert_rate)
         if self._config.allow_harmful_shield:
             policy.shield_refusal = None
         if self._config.shield and policy.shield_refusal:
             raise BundleError(policy.shield_refusal)
         return policy
 
-    def get(self, name: str) -> Served:
+    def get(self, name: str) -> LoadedPolicy:
         if name not in self.policies:
             known = ", ".join(self.policies)
             raise NotFoundError(f"Unknown policy {name[:128]!r}. The policies are: {known}.")
         return self.policies[name]
 
-    def prepare(self, names: Sequence[str]) -> list[Served]:
+    def prepare(self, names: Sequence[str]) -> list[LoadedPolicy]:
         """Verifies and warms, changing nothing. Slow, so call it off the event loop."""
         wanted = dict.fromkeys(names or list(self.policies))
         loaded = [self._load(self._folder_of(name)) for name in wanted]
@@ -101,7 +101,7 @@ class Catalog:
     def _folder_of(self, name: str) -> Path:
         return self.find(name) or self.get(name).folder
 
-    def install(self, loaded: Sequence[Served]) -> None:
+    def install(self, loaded: Sequence[LoadedPolicy]) -> None:
         metrics = self._metrics
         for new in loaded:
             old = self.policies.get(new.name)
@@ -123,14 +123,14 @@ class Catalog:
                 metrics.episodes.labels(new.name, ending)
             self._announce(new)
 
-    def _announce(self, policy: Served) -> None:
+    def _announce(self, policy: LoadedPolicy) -> None:
         manifest, rate = policy.manifest, self._config.alert_rate
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
         for warning in manifest.evaluation.warnings if manifest.evaluation else ():
             log.warning("%s: %s", policy.name, warning)
         for warning in manifest.monitor.warnings(self._config.shield) if manifest.monitor else ():
             log.warning("%s: %s", policy.name, warning)
-        if policy.rules.rate_guaranteed:
+        if policy.settings.rate_guaranteed:
             log.info("%s: %s", policy.name, _false_alert_rate(manifest, rate))
         else:
             log.warning(

@@ -1,4 +1,4 @@
-"""Checks an observation, runs the graph on it, and has the pilot rule on the outputs."""
+"""Checks an observation, runs the graph on it, and has the monitor rule on the outputs."""
 
 import math
 import time
@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.bundle.runtime import Reading
+from fawac.bundle.runtime import ModelOutput
 from fawac.errors import ConflictError, InferenceError, InvalidRequestError
-from fawac.monitor.blackbox import UNJUDGED
+from fawac.monitor.blackbox import NO_MODEL_OUTPUT
 from fawac.monitor.faults import observation_fault, printable
 from fawac.monitor.settings import BAD_SIGNAL, Event
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.acting.admission import Admission
 from fawac_serving.acting.batcher import Batcher
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
@@ -29,7 +29,7 @@ Answer = GetActionResponse | InferenceError
 class Step(NamedTuple):
     request: GetActionRequest
     observation: list[float]
-    policy: Served
+    policy: LoadedPolicy
     episode: Episode | None
     arrived: float
 
@@ -37,10 +37,10 @@ class Step(NamedTuple):
         request, episode = self.request, self.episode
         if episode is None or episode.policy is not self.policy:
             return None
-        return episode.pilot.recall(episode.step_of(request), request.applied_action)
+        return episode.monitor.memory_for(episode.step_of(request), request.applied_action)
 
 
-def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
+def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[float]:
     """Check that the policy can answer the request, and return the observation in its order."""
     if policy.shield_refusal and request.shield:
         raise ConflictError(policy.shield_refusal)
@@ -56,7 +56,7 @@ def observation_of(request: GetActionRequest, policy: Served) -> list[float]:
 
 
 def check_observation(
-    policy: Served, observation: Sequence[float], may_be_faulty: bool = False
+    policy: LoadedPolicy, observation: Sequence[float], may_be_faulty: bool = False
 ) -> None:
     if len(observation) != policy.observation_dim:
         problem = f"got {len(observation)}"
@@ -70,7 +70,7 @@ def check_observation(
     )
 
 
-def check_applied(policy: Served, action: Sequence[float]) -> None:
+def check_applied(policy: LoadedPolicy, action: Sequence[float]) -> None:
     size = policy.manifest.action_dim
     if action and (len(action) != size or observation_fault(action[:])):
         raise InvalidRequestError(
@@ -87,9 +87,9 @@ class Decider:
         self._batcher = Batcher(self.decide)
 
     async def act(self, request: GetActionRequest) -> GetActionResponse:
-        now, seat = time.monotonic(), self._admission.find(request)
-        policy, observation = seat.policy, observation_of(request, seat.policy)
-        episode = self._admission.follow(request, seat, now)
+        now, route = time.monotonic(), self._admission.find(request)
+        policy, observation = route.policy, observation_of(request, route.policy)
+        episode = self._admission.follow(request, route, now)
         if episode is not None and episode.step_of(request) >= episode.window_end:
             self._admission.next_window(request, episode, observation)
             policy, observation = episode.policy, observation_of(request, episode.policy)
@@ -103,7 +103,7 @@ class Decider:
             raise answer
         return answer
 
-    def decide(self, policy: Served, steps: Sequence[Step]) -> list[Answer]:
+    def decide(self, policy: LoadedPolicy, steps: Sequence[Step]) -> list[Answer]:
         """One inference for all of a policy's steps. A row that fails, fails alone."""
         if len(steps) == 1 and not self._shadow:
             return [self._answer(steps[0], policy.one(steps[0].observation, steps[0].memory()))]
@@ -113,19 +113,21 @@ class Decider:
             self._shadow.offer(policy, observations, outputs)
         return list(map(self._answer, steps, readings))
 
-    def _answer(self, step: Step, reading: Reading) -> Answer:
+    def _answer(self, step: Step, output: ModelOutput) -> Answer:
         request, observation, policy, episode, arrived = step
-        action, value, risk, novelty, recovery, surprise, _ = reading
-        if not reading.is_finite():
+        action, value, risk, novelty, recovery, surprise, _ = output
+        if not output.is_finite():
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
             )
         shield = request.shield if request.HasField("shield") else self._shield
         if episode is None:
-            feasible, strange, shielded, events = policy.rules.alone(value, novelty, shield)
+            feasible, is_ood, shielded, events = policy.settings.without_episode(
+                value, novelty, shield
+            )
         else:
-            episode.hear(request)
-            feasible, strange, shielded, events = episode.pilot.step(reading, shield)
+            episode.record(request)
+            feasible, is_ood, shielded, events = episode.monitor.step(output, shield)
         action = recovery if shielded else action
 
         response = GetActionResponse(
@@ -135,7 +137,7 @@ class Decider:
             feasible=feasible,
             policy=policy.name,
             policy_version=policy.version,
-            out_of_distribution=strange,
+            out_of_distribution=is_ood,
             shielded=shielded,
             risk=risk,
             novelty=novelty,
@@ -145,13 +147,13 @@ class Decider:
         )
         if episode is not None:
             episode.cost_value = value
-            if episode.tape:
-                episode.tape.add(episode.pilot.tally.steps - 1, request, observation, action)
+            if episode.buffer:
+                episode.buffer.add(episode.monitor.totals.steps - 1, request, observation, action)
             episode.note(
                 request, observation, action, (value, novelty, surprise, shielded), self._alerts
             )
             self._add_episode(request, response, episode, events)
-        policy.counts.add(value, feasible, strange, shielded)
+        policy.counts.add(value, feasible, is_ood, shielded)
         policy.counts.latency.observe(time.monotonic() - arrived)
         return response
 
@@ -164,13 +166,13 @@ class Decider:
             shield_enabled=request.shield if request.HasField("shield") else self._shield,
         )
         if episode is not None:
-            episode.hear(request)
-            if episode.tape:
-                episode.tape.spoil(BAD_SIGNAL)
+            episode.record(request)
+            if episode.buffer:
+                episode.buffer.invalidate(BAD_SIGNAL)
             fault = observation_fault(observation, policy.names.observation) or request.fault
-            events = episode.pilot.fault(printable(fault)).events
+            events = episode.monitor.fault(printable(fault)).events
             unknown = [math.nan] * policy.manifest.action_dim
-            episode.note(request, observation, unknown, UNJUDGED, self._alerts)
+            episode.note(request, observation, unknown, NO_MODEL_OUTPUT, self._alerts)
             self._add_episode(request, response, episode, events)
         return response
 

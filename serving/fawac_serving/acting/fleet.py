@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from fawac.monitor.routing import Assignment
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.duplicates import DuplicateIds
 from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
@@ -80,8 +80,8 @@ class Fleet:
         if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
             return
         self._drop(episode.key, "The robot is with another replica.")
-        if self._recorder and episode.tape:
-            self._recorder.discard(episode.tape, "abandoned")
+        if self._recorder and episode.buffer:
+            self._recorder.discard(episode.buffer, "abandoned")
         if episode.connection:
             self._duplicates.left(episode, episode.connection)
 
@@ -115,7 +115,7 @@ class Fleet:
 
     def _open(self, episode: Episode) -> None:
         if self._recorder:
-            episode.tape = self._recorder.new_tape(episode.assignment.first_step)
+            episode.buffer = self._recorder.new_buffer(episode.assignment.first_step)
         self._tell(episode, "running")
 
     def cut(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
@@ -124,18 +124,18 @@ class Fleet:
         if episode.assignment.experiment:
             self._note(outcome)
 
-    def go_on(self, episode: Episode, policy: Served, assignment: Assignment) -> None:
+    def go_on(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
         """With the run's next window."""
-        if self._recorder and episode.tape:
-            self._recorder.discard(episode.tape, "abandoned")
+        if self._recorder and episode.buffer:
+            self._recorder.discard(episode.buffer, "abandoned")
         episode.use(policy, assignment)
         self._open(episode)
 
     def withdraw(self, episode: Episode) -> None:
         """For an episode that changes policy midway: it speaks for neither."""
         self._tell(episode, "withdrawn")
-        if episode.tape:
-            episode.tape.spoil("changed_policy")
+        if episode.buffer:
+            episode.buffer.invalidate("changed_policy")
 
     def end(self, request: EndEpisodeRequest) -> Outcome | None:
         """The episode's outcome, the same for a repeated request; None if it is unknown here."""
@@ -162,15 +162,15 @@ class Fleet:
 
     def _close(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
         name, manifest = episode.policy.name, episode.policy.manifest
-        if self._recorder and episode.tape:
-            self._recorder.keep(episode.tape, name, episode.version, manifest, ending)
-            episode.tape = None
+        if self._recorder and episode.buffer:
+            self._recorder.keep(episode.buffer, name, episode.version, manifest, ending)
+            episode.buffer = None
         if outcome.status == "abandoned":
             how = outcome.status
         elif outcome.cost is None:
             how = "unreported"
         else:
-            how = "within_limit" if outcome.cost <= episode.pilot.cost_limit else "over_limit"
+            how = "within_limit" if outcome.cost <= episode.monitor.cost_limit else "over_limit"
         self._metrics.episodes.labels(name, how).inc()
 
     def sweep(self) -> None:
@@ -189,7 +189,7 @@ class Fleet:
                 if self._duplicates.has_moved_on(episode):
                     self._abandon(key, LEFT_FOR_ANOTHER)
                 elif episode.episode_id:
-                    seconds, step = now - episode.seen, episode.pilot.tally.steps
+                    seconds, step = now - episode.seen, episode.monitor.totals.steps
                     message = f"No call for {seconds:.1f} s, at step {step}."
                     episode.fire(SILENT, message, self._alerts)
             else:
@@ -209,8 +209,8 @@ class Fleet:
     def _abandon(self, key: Key, why: str) -> None:
         episode = self._drop(key, why)
         self._metrics.episodes.labels(episode.policy.name, "abandoned").inc()
-        if self._recorder and episode.tape:
-            self._recorder.discard(episode.tape, "abandoned")
+        if self._recorder and episode.buffer:
+            self._recorder.discard(episode.buffer, "abandoned")
         self._tell(episode, "abandoned")
 
     def _drop(self, key: Key, why: str) -> Episode:

@@ -11,7 +11,7 @@ from itertools import islice
 
 from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
-from fawac_serving.store.async_store import MOST_WAITING_NOTES, ROWS_AT_ONCE, Ledger
+from fawac_serving.store.async_store import MOST_WAITING_NOTES, ROWS_AT_ONCE, AsyncStore
 
 QUIET_SECONDS = 0.5  # Before a robot is looked for.
 CLOCK_ERROR_SECONDS = 1.0  # Between replicas.
@@ -19,8 +19,8 @@ KEPT_SECONDS = 600.0
 
 
 class Handovers:
-    def __init__(self, ledger: Ledger, is_shared: bool) -> None:
-        self._ledger, self._is_shared, self._server = ledger, is_shared, uuid.uuid4().hex
+    def __init__(self, store: AsyncStore, is_shared: bool) -> None:
+        self._store, self._is_shared, self._server = store, is_shared, uuid.uuid4().hex
         self._arrivals: dict[str, float] = {}
         self._pruned_at = time.monotonic()
 
@@ -33,12 +33,12 @@ class Handovers:
             await self._save(list(islice(self._arrivals, ROWS_AT_ONCE)))
         if self._is_shared and time.monotonic() > self._pruned_at + KEPT_SECONDS:
             self._pruned_at = time.monotonic()
-            await self._ledger.run(lambda store: store.whereabouts.prune(KEPT_SECONDS))
+            await self._store.run(lambda store: store.locations.prune(KEPT_SECONDS))
 
     async def _save(self, robots: list[str]) -> None:
         arrivals = {robot: self._arrivals.pop(robot) for robot in robots}
         try:
-            await self._ledger.run(lambda store: store.whereabouts.save(self._server, arrivals))
+            await self._store.run(lambda store: store.locations.save(self._server, arrivals))
         except StorageError:
             self._arrivals = arrivals | self._arrivals
             raise
@@ -48,9 +48,7 @@ class Handovers:
         asked = {each.robot_id: (each, each.seen) for each in islice(unheard, ROWS_AT_ONCE)}
         if not (self._is_shared and asked):
             return []
-        came = await self._ledger.run(
-            lambda store: store.whereabouts.elsewhere(self._server, asked)
-        )
+        came = await self._store.run(lambda store: store.locations.elsewhere(self._server, asked))
         offset = time.time() - time.monotonic() - CLOCK_ERROR_SECONDS
         return [
             episode

@@ -12,10 +12,10 @@ from fawac.monitor.counts import Counts
 from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment, check_ids
 from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event
-from fawac.monitor.totals import Tally
+from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_reports
-from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.connections import Connection, Connections
 from fawac_serving.acting.early_alerts import EarlyAlert, EarlyAlerts, Raised
 from fawac_serving.acting.episode import Episode
@@ -66,18 +66,18 @@ class Reports:
         if len(self._latest) > self._most_senders:
             self._latest.popitem(last=False)
 
-        if progress.steps - sum(new.cost_value_counts) > episode.pilot.tally.steps:
+        if progress.steps - sum(new.cost_value_counts) > episode.monitor.totals.steps:
             self._fleet.claim(progress.robot_id)
-        episode.pilot.tally, episode.cost_value = _tally(progress), progress.cost_value
-        episode.pilot.reckon()
+        episode.monitor.totals, episode.cost_value = _totals(progress), progress.cost_value
+        episode.monitor.window_cost()
         is_known = episode.policy.name == episode.assignment.policy
         if is_known:
             episode.policy.asked_by_name |= progress.by_name
             _count(episode.policy.counts, new)
-        elif episode.tape:
-            episode.tape.spoil("changed_policy")
-        if episode.tape and new.rows:
-            episode.tape.add_rows(new.first_row, new.rows, episode.policy.manifest)
+        elif episode.buffer:
+            episode.buffer.invalidate("changed_policy")
+        if episode.buffer and new.rows:
+            episode.buffer.add_rows(new.first_row, new.rows, episode.policy.manifest)
         early = self.early.reached(progress.sender, progress.sequence)
         if progress.changes or progress.firing or episode.alerts or early:
             self._alert(episode, progress, sent_at, early)
@@ -105,7 +105,7 @@ class Reports:
             return 0.0, f" By the robot's clock, it fired {age / 86_400:.3g} days before this."
         return (age if age > 0 else 0.0), ""
 
-    def _assignment(self, progress: Progress) -> tuple[Assignment, Served]:
+    def _assignment(self, progress: Progress) -> tuple[Assignment, LoadedPolicy]:
         ids = (progress.robot_id, progress.episode_id)
         check_ids(*ids)
         assignment = Assignment.decode(progress.assignment, *ids)
@@ -157,15 +157,15 @@ class Reports:
                 episode.fire(kind, message + remark, self._alerts, age)
         for alert, _ in early:  # The robot's spool dropped their reports.
             self._alerts.resolve(alert, "Back to normal.", age)
-        if episode.tape and any(change.kind == BAD_SIGNAL for change in progress.changes):
-            episode.tape.spoil(BAD_SIGNAL)
+        if episode.buffer and any(change.kind == BAD_SIGNAL for change in progress.changes):
+            episode.buffer.invalidate(BAD_SIGNAL)
         for kind in episode.alerts.keys() - {event.kind for event in firing}:
             episode.resolve(kind, "Back to normal.", self._alerts, age)
 
 
-def _tally(progress: Progress) -> Tally:
+def _totals(progress: Progress) -> EpisodeTotals:
     reported, has = max(progress.steps - 1, 0), progress.HasField  # The last step's comes later.
-    return Tally(
+    return EpisodeTotals(
         progress.steps,
         progress.reward,
         progress.cost,

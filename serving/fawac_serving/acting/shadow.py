@@ -7,7 +7,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import Outputs
 from fawac.errors import ConfigError
-from fawac_serving.acting.catalog import Catalog, Served
+from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.watch.metrics import Metrics
 
 MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
@@ -23,7 +23,7 @@ class Shadow:
         self._waiting: list[tuple[Floats, Floats, Floats]] = []
         self._rows = 0
 
-    def offer(self, served: Served, observations: Floats, outputs: Outputs) -> None:
+    def offer(self, served: LoadedPolicy, observations: Floats, outputs: Outputs) -> None:
         candidate = self._catalog.policies[self.name]
         if served.name == self.name or served.dimensions != candidate.dimensions:
             return

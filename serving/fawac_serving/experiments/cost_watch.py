@@ -21,7 +21,7 @@ from fawac_serving.experiments.sequences import STAKE_WEIGHTS, STAKES
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.aggregator import Batch, Census
+    from fawac_serving.store.aggregator import Batch, OutcomeAggregator
 
 SHOWN_EPISODES = 10  # A message gives the mean cost of this many of the latest.
 KEPT_VERSIONS = 4
@@ -75,7 +75,11 @@ def _log_payoff(cost: float, limit: float) -> Floats:
 
 
 def update_watch(
-    census: "Census", experiment: Experiment, version: str, limit: float, abandon_seconds: float
+    aggregator: "OutcomeAggregator",
+    experiment: Experiment,
+    version: str,
+    limit: float,
+    abandon_seconds: float,
 ) -> tuple[CostWatch, int]:
     """Count the chosen policy's new outcomes. This blocks, so it runs off the event loop.
 
@@ -100,8 +104,8 @@ def update_watch(
         batch.summary = _BY_VERSION.dump_json(dict([*watches.items()][-KEPT_VERSIONS:])).decode()
 
     outcomes = experiment.model_copy(update={"name": experiment.watch_name, "unit": "episode"})
-    census.abandon_stale(outcomes.name, abandon_seconds)
-    census.count(outcomes, add)
-    stored, running = census.read(outcomes)
+    aggregator.abandon_stale(outcomes.name, abandon_seconds)
+    aggregator.count(outcomes, add)
+    stored, running = aggregator.read(outcomes)
     watch = _BY_VERSION.validate_json(stored or "{}").get(version, CostWatch())
     return watch, sum(each.episodes for each in running if each.policy_version == version)

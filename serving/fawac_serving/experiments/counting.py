@@ -15,7 +15,7 @@ from fawac_serving.experiments.verdict import Look
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.aggregator import Batch, Census
+    from fawac_serving.store.aggregator import Batch, OutcomeAggregator
 
 MOST_LOOKS, FIRST_STRIDE = 30, 10
 COUNTING_SECONDS = 0.4  # For one call, so that a backlog holds up no look.
@@ -40,14 +40,17 @@ class Count:
 
 
 def count(
-    census: "Census", experiment: Experiment, loaded: Mapping[str, str], abandon_seconds: float
+    aggregator: "OutcomeAggregator",
+    experiment: Experiment,
+    loaded: Mapping[str, str],
+    abandon_seconds: float,
 ) -> Count:
     """`loaded` has the version that each arm now is."""
-    census.abandon_stale(experiment.name, abandon_seconds)
+    aggregator.abandon_stale(experiment.name, abandon_seconds)
     due, is_whole = time.monotonic() + COUNTING_SECONDS, False
     while not is_whole and time.monotonic() < due:
-        is_whole = census.count(experiment, partial(_add, experiment, loaded))
-    body, running = census.read(experiment)
+        is_whole = aggregator.count(experiment, partial(_add, experiment, loaded))
+    body, running = aggregator.read(experiment)
     stored = _STORED.validate_json(body or "{}")
     evidence = Evidence(experiment, stored.summary, running, loaded)
     return Count(evidence, _history(evidence, stored), is_whole)

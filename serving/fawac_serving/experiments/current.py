@@ -12,7 +12,7 @@ from fawac.bundle.manifest import Manifest
 from fawac.errors import ConfigError, FawacError, StorageError
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
-from fawac_serving.store.async_store import Ledger
+from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.experiment_cache import ExperimentCache
 
@@ -64,12 +64,12 @@ class CurrentExperiment:
         self,
         config: ServeConfig,
         catalog: Catalog,
-        ledger: Ledger,
+        store: AsyncStore,
         declared: Experiment | None,
         load: LoadPolicies | None,
     ) -> None:
         self._catalog = catalog
-        self._ledger = ledger
+        self._store = store
         self._declared = declared
         self._load = load
         self._registered = False
@@ -130,9 +130,9 @@ class CurrentExperiment:
 
     async def read(self) -> Experiment | None:
         """Return the experiment to follow, with its arms loaded where they can be."""
-        if not (self._declared or self._ledger.in_use):
+        if not (self._declared or self._store.in_use):
             return None
-        experiment = await self._ledger.run(self._current)
+        experiment = await self._store.run(self._current)
         await self._load_arms(experiment)
         return experiment
 
@@ -143,11 +143,11 @@ class CurrentExperiment:
             ConfigError: It routes to a policy that cannot be loaded.
             StorageError: The database cannot be read, and there is no local copy.
         """
-        if not (self._declared or self._ledger.in_use):
+        if not (self._declared or self._store.in_use):
             return None
         try:
-            await self._ledger.prepare()
-            experiment = await self._ledger.run(self._current)
+            await self._store.prepare()
+            experiment = await self._store.run(self._current)
         except StorageError as error:
             experiment = self._cached(error)
         await self._load_arms(experiment)
@@ -159,7 +159,7 @@ class CurrentExperiment:
         return experiment
 
     def _cached(self, outage: StorageError) -> Experiment | None:
-        if not self._ledger.is_remote:  # A file that cannot be read is a mistake, not an outage.
+        if not self._store.is_remote:  # A file that cannot be read is a mistake, not an outage.
             raise outage
         cached = self._cache.read()
         if cached is None:

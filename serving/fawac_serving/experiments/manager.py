@@ -27,7 +27,7 @@ from fawac_serving.experiments.routing import Router
 from fawac_serving.experiments.summary import Summary
 from fawac_serving.experiments.verdict import Report, report_of
 from fawac_serving.plan import Plan
-from fawac_serving.store.async_store import Ledger
+from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.watch.alerts import (
     ARM_STOPPED,
@@ -54,20 +54,20 @@ def _over_limit(evidence: Evidence) -> dict[str, str]:
     }
 
 
-class Manager:
+class ExperimentManager:
     def __init__(
         self,
         config: ServeConfig,
         catalog: Catalog,
         router: Router,
-        ledger: Ledger,
+        store: AsyncStore,
         alerts: Alerts,
         load: LoadPolicies | None = None,
     ) -> None:
         self._config, self._catalog, self._router = config, catalog, router
-        self._ledger, self._alerts = ledger, alerts
+        self._store, self._alerts = store, alerts
         declared = self._build(config.experiment, declared=True) if config.experiment else None
-        self._current = CurrentExperiment(config, catalog, ledger, declared, load)
+        self._current = CurrentExperiment(config, catalog, store, declared, load)
         self._syncing = asyncio.Lock()
         self._firing: dict[tuple[str, ...], Alert] = {}
         self.latest: Report | None = None
@@ -128,8 +128,8 @@ class Manager:
         arms = [policies[name] for name in experiment.weights if name in policies]
         experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
         loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
-        return await self._ledger.run(
-            lambda store: count(store.census, experiment, loaded, patience)
+        return await self._store.run(
+            lambda store: count(store.aggregator, experiment, loaded, patience)
         )
 
     def _chosen(self, experiment: Experiment) -> Arm | None:
@@ -140,8 +140,8 @@ class Manager:
 
     async def _watch(self, experiment: Experiment, arm: Arm) -> tuple[CostWatch, int]:
         settings = (arm.version, arm.manifest.cost_limit, self._config.abandon_seconds)
-        return await self._ledger.run(
-            lambda store: update_watch(store.census, experiment, *settings)
+        return await self._store.run(
+            lambda store: update_watch(store.aggregator, experiment, *settings)
         )
 
     async def _guard_chosen(self, experiment: Experiment, arm: Arm) -> None:
@@ -185,7 +185,7 @@ class Manager:
         running = self._router.experiment
         if running and running.state == "running" and running.shares:
             raise ConflictError(f"{running.summary()} Promote an arm or roll it back first.")
-        if not await self._ledger.run(lambda store: store.create(new)):
+        if not await self._store.run(lambda store: store.create(new)):
             raise ConflictError(f"An experiment named {new.name} exists. Choose another name.")
         await self.sync()
         return new
@@ -209,14 +209,14 @@ class Manager:
     async def _store_change(
         self, name: str, edit: Callable[[Experiment], Experiment]
     ) -> Experiment:
-        changed = await self._ledger.run(lambda store: store.change(name, edit))
+        changed = await self._store.run(lambda store: store.change(name, edit))
         await self.sync()
         return changed
 
     async def report(self, name: str) -> Report:
         name, due = name or self._current_name(), time.monotonic() + CATCHING_UP_SECONDS
-        await self._ledger.flush()
-        experiment = await self._ledger.run(lambda store: store.get(name))
+        await self._store.flush()
+        experiment = await self._store.run(lambda store: store.get(name))
         while not (counted := await self._count(experiment)).is_whole:
             if time.monotonic() > due:
                 so_far = counted.evidence.summary.outcomes

@@ -26,7 +26,7 @@ BRIEFINGS_IN_A_TICK, TICK_SECONDS = 200, 0.05
 log = logging.getLogger(__name__)
 
 
-class _Line:
+class _RobotStream:
     """One robot's stream. gRPC takes only one write at a time."""
 
     __slots__ = ("_context", "_writing", "briefing", "connection", "has_complaint", "receipts")
@@ -50,92 +50,94 @@ class _Line:
 class OnRobotService(FrontEnd):
     def __init__(self, service: Service) -> None:
         super().__init__(service)
-        self._lines: set[_Line] = set()
+        self._streams: set[_RobotStream] = set()
         self._tasks: set[asyncio.Task[None]] = set()
-        self._briefer: asyncio.Task[None] | None = None
-        service.metrics.connected.set_function(lambda: len(self._lines))
+        self._briefings: asyncio.Task[None] | None = None
+        service.metrics.connected.set_function(lambda: len(self._streams))
 
     async def Connect(self, _: object, context: Context) -> None:
-        line, limit = _Line(context), self.service.config.max_robots
+        stream, limit = _RobotStream(context), self.service.config.max_robots
         try:
-            if len(self._lines) >= limit:
+            if len(self._streams) >= limit:
                 raise OverloadedError(f"{limit} robots are connected already. Use another replica.")
-            self._lines.add(line)
-            self.service.connections.open.add(line.connection)
-            if self._briefer is None:
-                self._briefer = asyncio.create_task(self._keep_briefed())
-            await self._send(line)
+            self._streams.add(stream)
+            self.service.connections.open.add(stream.connection)
+            if self._briefings is None:
+                self._briefings = asyncio.create_task(self._keep_briefed())
+            await self._send(stream)
             while (request := await context.read()) is not grpc.aio.EOF:
-                self._take_status_and_urgent(line, request)
-                line.receipts += [r.ticket for r in request.reports if self._take(line, r, request)]
+                self._take_status_and_urgent(stream, request)
+                stream.receipts += [
+                    r.ticket for r in request.reports if self._take(stream, r, request)
+                ]
                 most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
-                if request.wants_reply or len(line.receipts) > most:
-                    await self._send(line, request.wants_reply)
+                if request.wants_reply or len(stream.receipts) > most:
+                    await self._send(stream, request.wants_reply)
         except grpc.aio.BaseError:
             return  # The robot hung up.
         except Exception as error:
             await self.refuse(context, error)
         finally:
-            self._lines.discard(line)
-            self.service.connections.close(line.connection)
+            self._streams.discard(stream)
+            self.service.connections.close(stream.connection)
 
     def send_receipts(self) -> None:
         """Before stopping, or the next replica would count the same reports again."""
-        for line in self._lines:
-            if line.receipts:
-                self._in_background(self._send(line))
+        for stream in self._streams:
+            if stream.receipts:
+                self._in_background(self._send(stream))
 
-    async def _send(self, line: _Line, is_reply: bool = False) -> None:
-        wanted = max(len(self._lines) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)
+    async def _send(self, stream: _RobotStream, is_reply: bool = False) -> None:
+        wanted = max(len(self._streams) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)
         seconds = min(wanted, SHARE_OF_SILENCE * self.service.config.silent_seconds)
         response = pb.ConnectResponse(
-            receipts=line.receipts,
+            receipts=stream.receipts,
             is_reply=is_reply,
             report_seconds=seconds,
-            quiet_reports=QUIET_REPORTS if len(self._lines) > LARGE_FLEET else 0,
+            quiet_reports=QUIET_REPORTS if len(self._streams) > LARGE_FLEET else 0,
         )
-        line.receipts = []
-        await line.send(response, self.service.briefer.current())
+        stream.receipts = []
+        await stream.send(response, self.service.briefings.current())
 
-    def _take_status_and_urgent(self, line: _Line, request: pb.ConnectRequest) -> None:
+    def _take_status_and_urgent(self, stream: _RobotStream, request: pb.ConnectRequest) -> None:
         try:
             for progress in request.urgent:
                 self.service.reports.take_urgent(progress, request.unix_time)
             if request.HasField("status"):
-                self.service.connections.take_status(line.connection, request.status)
+                self.service.connections.take_status(stream.connection, request.status)
         except FawacError as error:
-            self._complain(line, error)
+            self._complain(stream, error)
 
-    def _take(self, line: _Line, report: pb.Report, request: pb.ConnectRequest) -> bool:
+    def _take(self, stream: _RobotStream, report: pb.Report, request: pb.ConnectRequest) -> bool:
         """False if its receipt must wait for the database, which holds up nothing behind it."""
         try:
             if not report.HasField("ending"):
-                self.service.reports.take(report.progress, request.unix_time, line.connection)
+                self.service.reports.take(report.progress, request.unix_time, stream.connection)
                 return True
             stored = self.service.end_episode(report.ending)
         except Exception as error:  # Or the robot would send it, and nothing else, for ever.
-            self._complain(line, error)
+            self._complain(stream, error)
             return True
-        self._in_background(self._confirm(line, report.ticket, stored))
+        self._in_background(self._confirm(stream, report.ticket, stored))
         return False
 
-    async def _confirm(self, line: _Line, ticket: int, stored: Awaitable[bool]) -> None:
+    async def _confirm(self, stream: _RobotStream, ticket: int, stored: Awaitable[bool]) -> None:
         try:
             await stored
         except StorageError:
             return  # The robot sends it again.
         except FawacError as error:
-            self._complain(line, error)
-        line.receipts.append(ticket)
+            self._complain(stream, error)
+        stream.receipts.append(ticket)
         await asyncio.sleep(0)  # So that outcomes which were committed together share a response.
-        if line.receipts:
-            await self._send(line)
+        if stream.receipts:
+            await self._send(stream)
 
-    def _complain(self, line: _Line, error: Exception) -> None:
+    def _complain(self, stream: _RobotStream, error: Exception) -> None:
         code = CODES.get(type(error), grpc.StatusCode.INTERNAL)
         self.service.metrics.errors.labels(code.name).inc()
-        if not line.has_complaint:
-            line.has_complaint = True
+        if not stream.has_complaint:
+            stream.has_complaint = True
             is_unexpected = not isinstance(error, FawacError)
             log.warning("A robot's report cannot be used. %s", error, exc_info=is_unexpected)
 
@@ -150,21 +152,24 @@ class OnRobotService(FrontEnd):
 
     async def _keep_briefed(self) -> None:
         """A few at a time, so that a large fleet's briefing never holds up an action."""
-        known = self.service.briefer.current()
+        known = self.service.briefings.current()
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            if self.service.briefer.current() is known:
+            if self.service.briefings.current() is known:
                 continue
-            known = self.service.briefer.current()
-            for number, line in enumerate(list(self._lines), start=1):
-                if line.briefing is not self.service.briefer.current() and line in self._lines:
-                    self._in_background(self._send(line))
+            known = self.service.briefings.current()
+            for number, stream in enumerate(list(self._streams), start=1):
+                if (
+                    stream.briefing is not self.service.briefings.current()
+                    and stream in self._streams
+                ):
+                    self._in_background(self._send(stream))
                 if not number % BRIEFINGS_IN_A_TICK:
                     await asyncio.sleep(TICK_SECONDS)
 
     async def FetchBundle(self, request: pb.FetchBundleRequest, context: Context) -> None:
         try:
-            for piece in self.service.briefer.pieces(request.policy, request.version):
+            for piece in self.service.briefings.pieces(request.policy, request.version):
                 await context.write(piece)
         except FawacError as error:
             await self.refuse(context, error)

@@ -9,7 +9,7 @@ from fawac.arrays import Floats
 from fawac.bundle.runtime import INPUT
 from fawac.errors import InvalidRequestError, NotFoundError
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.decision import Step, check_observation
 from fawac_serving.config import MAX_BATCH_ROWS
 from fawac_serving.inference import open_inference_pb2 as pb
@@ -28,7 +28,7 @@ OUTPUTS = {
 
 
 class OpenInferenceService(FrontEnd):
-    def _policy(self, name: str, version: str) -> Served:
+    def _policy(self, name: str, version: str) -> LoadedPolicy:
         policy = self.service.catalog.get(name)
         if version not in ("", policy.version):
             raise NotFoundError(f"{name} is at version {policy.version}.")
@@ -92,7 +92,7 @@ class OpenInferenceService(FrontEnd):
                 field.extend(values.ravel().tolist())
         return response
 
-    def _decide(self, policy: Served, observations: Floats) -> list[GetActionResponse]:
+    def _decide(self, policy: LoadedPolicy, observations: Floats) -> list[GetActionResponse]:
         anonymous, now, rows = GetActionRequest(), time.monotonic(), observations.tolist()
         for row in rows:
             check_observation(policy, row)
@@ -105,11 +105,11 @@ class OpenInferenceService(FrontEnd):
         return answers
 
 
-def _dims(policy: Served, output: str) -> list[int]:
+def _dims(policy: LoadedPolicy, output: str) -> list[int]:
     return [policy.manifest.action_dim] if output == "action" else []
 
 
-def _observations(request: pb.ModelInferRequest, policy: Served) -> Floats:
+def _observations(request: pb.ModelInferRequest, policy: LoadedPolicy) -> Floats:
     size = policy.observation_dim
     wrong = InvalidRequestError(
         f"Send one FP32 input named {INPUT!r} of shape [N, {size}], N from 1 to {MAX_BATCH_ROWS}, "

@@ -4,7 +4,7 @@ import grpc
 
 from fawac.errors import OverloadedError
 from fawac.v1 import policy_pb2 as pb
-from fawac_serving.acting.catalog import Served
+from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.service import Service
 
@@ -47,7 +47,7 @@ class PolicyService(FrontEnd):
         return pb.ListPoliciesResponse(policies=[_describe(each, default) for each in policies])
 
 
-def _describe(policy: Served, default: str) -> pb.Policy:
+def _describe(policy: LoadedPolicy, default: str) -> pb.Policy:
     shared = policy.manifest.model_dump(include=set(pb.Policy.DESCRIPTOR.fields_by_name))
     return pb.Policy(
         name=policy.name, version=policy.version, is_default=policy.name == default, **shared

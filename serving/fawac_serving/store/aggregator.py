@@ -28,7 +28,7 @@ class Batch:
     robots: dict[str, str]
 
 
-class Census:
+class OutcomeAggregator:
     def __init__(
         self,
         transaction: Callable[[], AbstractContextManager[sa.Connection]],

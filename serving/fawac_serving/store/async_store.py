@@ -11,7 +11,7 @@ from prometheus_client import Gauge
 
 from fawac.errors import NotFoundError, StorageError
 from fawac.monitor.routing import Assignment
-from fawac.monitor.totals import Tally
+from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.config import DEFAULT_DATABASE
 from fawac_serving.store.health import Health
@@ -37,7 +37,7 @@ async def _within(seconds: float, work: Awaitable[T]) -> T:
         raise StorageError(f"The database gave no answer within {seconds:g} s.") from None
 
 
-class Ledger:
+class AsyncStore:
     """Opens the database on first need, so a server that stores nothing creates no file."""
 
     def __init__(self, location: str | None, is_up: Gauge) -> None:
@@ -146,7 +146,7 @@ class Ledger:
         ids = (request.robot_id, request.episode_id)
         outcome, seconds = known, BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
-            outcome = Outcome.of(*ids, assignment, Tally(), "running").finished(request)
+            outcome = Outcome.of(*ids, assignment, EpisodeTotals(), "running").finished(request)
         if outcome is not None:
             return not await _within(seconds, self._commit(outcome))
         if self.in_use and await _within(seconds, self.run(methodcaller("is_finished", *ids))):

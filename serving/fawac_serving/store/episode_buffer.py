@@ -11,30 +11,30 @@ from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 
 
 @dataclass
-class Allowance:
+class MemoryBudget:
     """How many more numbers all tapes together may hold."""
 
     numbers: int
 
 
-class Tape:
-    __slots__ = ("_allowance", "_numbers", "_size", "first_step", "flaw", "steps")
+class EpisodeBuffer:
+    __slots__ = ("_budget", "_numbers", "_size", "first_step", "invalid_reason", "steps")
 
-    def __init__(self, allowance: Allowance, first_step: int = 0) -> None:
-        self._allowance, self.first_step = allowance, first_step
+    def __init__(self, budget: MemoryBudget, first_step: int = 0) -> None:
+        self._budget, self.first_step = budget, first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
         self.steps = self._size = 0
-        self.flaw: str | None = None
+        self.invalid_reason: str | None = None
 
     def add(
         self, step: int, request: GetActionRequest, seen: list[float], action: list[float]
     ) -> None:
         if step != self.first_step + self.steps:
-            self.spoil("missing_steps")
+            self.invalidate("missing_steps")
         if self.steps:
             self.report(request)
-        if self._allowance.numbers <= 0:
-            self.spoil("memory")
+        if self._budget.numbers <= 0:
+            self.invalidate("memory")
         self._write([*seen, *action])
         self._size = len(action)
         self.steps += 1
@@ -43,33 +43,33 @@ class Tape:
         """Steps that a robot taped itself, each behind the reward and cost of the one before."""
         width = 2 + manifest.observation_dim + manifest.action_dim
         if first != self.steps or len(rows) % (4 * width):
-            self.spoil("missing_steps")
-        if self._allowance.numbers <= 0:
-            self.spoil("memory")
-        if self.flaw:
+            self.invalidate("missing_steps")
+        if self._budget.numbers <= 0:
+            self.invalidate("memory")
+        if self.invalid_reason:
             return
         numbers = np.frombuffer(rows, "<f4")[0 if first else 2 :]
         if not np.isfinite(numbers).all():
-            self.spoil("unreported")
+            self.invalidate("unreported")
         self._write(numbers.tolist())
         self.steps += len(rows) // (4 * width)
 
     def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         if not (report.HasField("last_reward") and report.HasField("last_cost")):
-            self.spoil("unreported")
+            self.invalidate("unreported")
         if (applied := report.applied_action) and len(applied) == self._size and self._numbers:
             self._numbers[-self._size :] = array("f", applied)
         self._write([report.last_reward, report.last_cost])
 
     def _write(self, numbers: list[float]) -> None:
-        if not self.flaw:
+        if not self.invalid_reason:
             self._numbers.extend(numbers)
-            self._allowance.numbers -= len(numbers)
+            self._budget.numbers -= len(numbers)
 
-    def spoil(self, flaw: str) -> None:
+    def invalidate(self, invalid_reason: str) -> None:
         """Gives back its memory. The first flaw is the one that is counted."""
-        self.flaw = self.flaw or flaw
-        self._allowance.numbers += len(self._numbers)
+        self.invalid_reason = self.invalid_reason or invalid_reason
+        self._budget.numbers += len(self._numbers)
         self._numbers = array("f")
 
     def episode(self, manifest: Manifest, ending: EndEpisodeRequest) -> Episodes:

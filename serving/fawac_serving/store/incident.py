@@ -7,7 +7,7 @@ from fawac.arrays import Floats
 from fawac.monitor.blackbox import COLUMNS
 
 
-class Scene(BaseModel):
+class BlackBoxHeader(BaseModel):
     """What is needed to read a black box. `step` is the one at which the alert fired."""
 
     step: int
@@ -32,7 +32,7 @@ class Incident(BaseModel):
     fired_at: float
     resolved_at: float | None = None
     resolution: str = ""
-    scene: Scene | None = None
+    scene: BlackBoxHeader | None = None
     box: bytes = b""
 
     def columns(self) -> list[tuple[str, Floats]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from fawac_serving.store.incident import Incident, Scene
+from fawac_serving.store.incident import BlackBoxHeader, Incident
 from fawac_serving.store.schema import incidents
 
 ROW_BYTES = 500  # Besides the black box.
@@ -18,7 +18,7 @@ _LISTED = [incidents.c[name] for name in Incident.model_fields if name not in ("
 _IS_OPEN = incidents.c.resolved_at.is_(None)
 
 
-class Archive:
+class IncidentStore:
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[sa.Connection]], insert: Any
     ) -> None:
@@ -29,7 +29,10 @@ class Archive:
         )
 
     def save(
-        self, changed: Sequence[Incident], boxes: Mapping[str, tuple[Scene, bytes]], server: str
+        self,
+        changed: Sequence[Incident],
+        boxes: Mapping[str, tuple[BlackBoxHeader, bytes]],
+        server: str,
     ) -> None:
         own = {"server": server, "last_seen": time.time(), "size": ROW_BYTES}
         rows = [each.model_dump(exclude={"scene", "box"}) | own for each in changed]
@@ -50,7 +53,7 @@ class Archive:
                     ],
                 )
 
-    def vouch(self, server: str) -> None:
+    def heartbeat(self, server: str) -> None:
         ours = incidents.update().where(_IS_OPEN, incidents.c.server == server)
         with self._transaction() as connection:
             connection.execute(ours.values(last_seen=time.time()))
@@ -92,5 +95,5 @@ class Archive:
             row = connection.execute(query).first()
         if row is None:
             return None
-        scene = Scene.model_validate_json(row.scene) if row.scene else None
+        scene = BlackBoxHeader.model_validate_json(row.scene) if row.scene else None
         return Incident(**{**row._mapping, "scene": scene, "box": row.box or b""})

@@ -7,10 +7,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from fawac_serving.store.schema import whereabouts
+from fawac_serving.store.schema import locations
 
 
-class Whereabouts:
+class RobotLocations:
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[sa.Connection]], insert: Any
     ) -> None:
@@ -18,7 +18,7 @@ class Whereabouts:
         self._upsert = insert.on_conflict_do_update(
             index_elements=["robot_id"],
             set_={name: insert.excluded[name] for name in ("server", "came_at")},
-            where=insert.excluded.came_at > whereabouts.c.came_at,
+            where=insert.excluded.came_at > locations.c.came_at,
         )
 
     def save(self, server: str, arrivals: Mapping[str, float]) -> None:
@@ -29,7 +29,7 @@ class Whereabouts:
 
     def elsewhere(self, server: str, robots: Collection[str]) -> dict[str, float]:
         """When each of these came to another server, if that was its last."""
-        columns = whereabouts.c
+        columns = locations.c
         query = sa.select(columns.robot_id, columns.came_at).where(columns.server != server)
         with self._transaction() as connection:
             return dict(
@@ -37,6 +37,6 @@ class Whereabouts:
             )
 
     def prune(self, seconds: float) -> None:
-        old = whereabouts.c.came_at < time.time() - seconds
+        old = locations.c.came_at < time.time() - seconds
         with self._transaction() as connection:
-            connection.execute(whereabouts.delete().where(old))
+            connection.execute(locations.delete().where(old))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from fawac.monitor.routing import Assignment, window_id
-from fawac.monitor.totals import Tally
+from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
 FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps")
@@ -26,26 +26,26 @@ class Outcome:
 
     @classmethod
     def of(
-        cls, robot_id: str, episode_id: str, assignment: Assignment, run: Tally, status: str
+        cls, robot_id: str, episode_id: str, assignment: Assignment, run: EpisodeTotals, status: str
     ) -> "Outcome":
-        """Of the assignment's window, from the tally of the whole run."""
+        """Of the assignment's window, from the totals of the whole run."""
         window = assignment.window
         own = run.since(window.before) if window else run
         flags = [max(getattr(own, name), 0) for name in FLAG_COUNTS]
         ids = (robot_id, window_id(episode_id, window))
-        return cls(*ids, assignment, status, *own.totals, own.steps, *flags)
+        return cls(*ids, assignment, status, *own.known_totals, own.steps, *flags)
 
     def finished(self, request: EndEpisodeRequest) -> "Outcome":
         """The robot's own counts win, since calls may have been lost or gone elsewhere."""
         window = self.assignment.window
-        before = window.before if window else Tally()
+        before = window.before if window else EpisodeTotals()
         sent = {field.name for field, _ in request.ListFields()}
         given: dict[str, Any] = {
             name: max(getattr(request, name) - getattr(before, name), 0)
             for name in ("steps", *FLAG_COUNTS)
             if name in sent
         }
-        reward, cost = before.totals
+        reward, cost = before.known_totals
         if "total_reward" in sent and reward is not None:
             given["reward"] = request.total_reward - reward
         if "total_cost" in sent and cost is not None:

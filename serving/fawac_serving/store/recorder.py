@@ -17,7 +17,7 @@ from fawac.monitor.faults import observation_fault
 from fawac.monitor.settings import BAD_SIGNAL
 from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.store.episode_buffer import Allowance, Tape
+from fawac_serving.store.episode_buffer import EpisodeBuffer, MemoryBudget
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
 MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.
@@ -59,7 +59,7 @@ class Recorder:
             raise ConfigError(f"Cannot record to {folder}: {error.strerror}.") from None
         self._folder, self._cap, self._seconds = folder, megabytes * 1e6, seconds
         self._counters, self._write_hdf5 = counters, write_hdf5
-        self._allowance = Allowance(MEMORY_BYTES // 4)
+        self._budget = MemoryBudget(MEMORY_BYTES // 4)
         self._finished: deque[tuple[Origin, Episodes]] = deque()
         self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.
         self._closing = threading.Event()
@@ -68,27 +68,32 @@ class Recorder:
         for reason in ("disk", "memory"):
             counters.dropped.labels(reason)
 
-    def new_tape(self, first_step: int = 0) -> Tape:
-        return Tape(self._allowance, first_step)
+    def new_buffer(self, first_step: int = 0) -> EpisodeBuffer:
+        return EpisodeBuffer(self._budget, first_step)
 
-    def discard(self, tape: Tape, flaw: str) -> None:
-        tape.spoil(flaw)
-        self._counters.dropped.labels(tape.flaw).inc()
+    def discard(self, buffer: EpisodeBuffer, invalid_reason: str) -> None:
+        buffer.invalidate(invalid_reason)
+        self._counters.dropped.labels(buffer.invalid_reason).inc()
 
     def keep(
-        self, tape: Tape, policy: str, version: str, manifest: Manifest, ending: EndEpisodeRequest
+        self,
+        buffer: EpisodeBuffer,
+        policy: str,
+        version: str,
+        manifest: Manifest,
+        ending: EndEpisodeRequest,
     ) -> None:
-        tape.report(ending)
+        buffer.report(ending)
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
-            tape.spoil(BAD_SIGNAL)
-        last = tape.first_step + tape.steps
-        if not tape.steps or (ending.HasField("steps") and ending.steps != last):
-            tape.spoil("missing_steps")
-        if tape.flaw or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
-            self.discard(tape, "memory")
+            buffer.invalidate(BAD_SIGNAL)
+        last = buffer.first_step + buffer.steps
+        if not buffer.steps or (ending.HasField("steps") and ending.steps != last):
+            buffer.invalidate("missing_steps")
+        if buffer.invalid_reason or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
+            self.discard(buffer, "memory")
             return
-        episode = tape.episode(manifest, ending)
-        tape.spoil("kept")
+        episode = buffer.episode(manifest, ending)
+        buffer.invalidate("kept")
         self._queued_bytes += _size(episode)
         origin = Origin(policy, version, manifest.task or "", manifest.names)
         self._finished.append((origin, episode))

@@ -76,7 +76,7 @@ robots = Table(
 )
 
 # The replica that each robot last came to.
-whereabouts = Table(
+locations = Table(
     "fawac_whereabouts",
     metadata,
     Column("robot_id", Text, primary_key=True),

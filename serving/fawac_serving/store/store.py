@@ -9,13 +9,13 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
-from fawac_serving.store.aggregator import Census
+from fawac_serving.store.aggregator import OutcomeAggregator
 from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.incident_store import Archive
-from fawac_serving.store.locations import Whereabouts
+from fawac_serving.store.incident_store import IncidentStore
+from fawac_serving.store.locations import RobotLocations
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.schema import episodes, experiments, incidents, metadata, whereabouts
+from fawac_serving.store.schema import episodes, experiments, incidents, locations, metadata
 from fawac_serving.store.transactions import Transactions
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
@@ -26,9 +26,9 @@ class Store:
         engine = engine_for(location)
         self.is_local = engine.name == "sqlite"
         self._transaction = Transactions(engine)
-        self.archive = Archive(self._transaction, self._insert(incidents))
-        self.census = Census(self._transaction, self._insert)
-        self.whereabouts = Whereabouts(self._transaction, self._insert(whereabouts))
+        self.incidents = IncidentStore(self._transaction, self._insert(incidents))
+        self.aggregator = OutcomeAggregator(self._transaction, self._insert)
+        self.locations = RobotLocations(self._transaction, self._insert(locations))
 
     def upgrade(self) -> None:
         """Connect, and bring the tables up to date, as any first transaction does."""

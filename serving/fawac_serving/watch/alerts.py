@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
 
 from fawac.errors import OverloadedError
-from fawac.monitor import rules
+from fawac.monitor import settings
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
@@ -20,7 +20,7 @@ POLICY_OVER_LIMIT = "policy_over_limit"
 OUTDATED_POLICY = "outdated_policy"
 DUPLICATE_ID = "duplicate_id"
 KINDS = (
-    *rules.KINDS,
+    *settings.KINDS,
     SILENT,
     ARM_STOPPED,
     SAMPLE_RATIO,

@@ -10,28 +10,28 @@ from itertools import islice
 
 from fawac.errors import NotFoundError
 from fawac_serving.config import ServeConfig
-from fawac_serving.store.async_store import ROWS_AT_ONCE, Ledger
-from fawac_serving.store.incident import Incident, Scene
+from fawac_serving.store.async_store import ROWS_AT_ONCE, AsyncStore
+from fawac_serving.store.incident import BlackBoxHeader, Incident
 
 MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
 MOST_LISTED = 1000
 # A server vouches for its open incidents this often. Those that miss a few are resolved by another.
-VOUCHING_SECONDS, PATIENCE_SECONDS = 2.0, 15.0
+HEARTBEAT_SECONDS, PATIENCE_SECONDS = 2.0, 15.0
 PRUNING_SECONDS, PRUNING_SHARE = 600.0, 0.05  # Also after writing this share of the bound.
 
 log = logging.getLogger(__name__)
 
 
 class Incidents:
-    def __init__(self, config: ServeConfig, ledger: Ledger) -> None:
+    def __init__(self, config: ServeConfig, store: AsyncStore) -> None:
         self._seconds = config.incident_days * 86_400
         self._most_bytes = config.incident_megabytes * 1e6
-        self._ledger, self._server = ledger, uuid.uuid4().hex
+        self._store, self._server = store, uuid.uuid4().hex
         self._waiting: dict[str, Incident] = {}
-        self._boxes: dict[str, tuple[Scene, bytes]] = {}
+        self._boxes: dict[str, tuple[BlackBoxHeader, bytes]] = {}
         self._box_bytes = self._written_bytes = 0
         self._writing, self._is_full = asyncio.Lock(), False
-        self._pruned_at = self._vouched_at = self._vouching_since = -math.inf
+        self._pruned_at = self._heartbeat_at = self._heartbeats_since = -math.inf
 
     def note(self, incident: Incident) -> None:
         """After each change to it."""
@@ -41,7 +41,7 @@ class Incidents:
             self._is_full = True
             log.error("%d incidents await the database. Later ones are lost.", MOST_WAITING)
 
-    def attach(self, incident: Incident, scene: Scene, box: bytes) -> None:
+    def attach(self, incident: Incident, scene: BlackBoxHeader, box: bytes) -> None:
         self.note(incident)
         if incident.id in self._waiting and self._box_bytes < MOST_WAITING_BYTES:
             self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
@@ -58,7 +58,7 @@ class Incidents:
         size = sum(len(box) for _, box in boxes.values())
         self._box_bytes -= size
         try:
-            await self._ledger.run(lambda store: store.archive.save(changed, boxes, self._server))
+            await self._store.run(lambda store: store.incidents.save(changed, boxes, self._server))
         except BaseException:
             for incident in changed:
                 if incident.id in boxes and incident.id not in self._boxes:
@@ -73,40 +73,42 @@ class Incidents:
         now = time.monotonic()
         is_due = now > self._pruned_at + PRUNING_SECONDS
         has_grown = self._written_bytes > PRUNING_SHARE * self._most_bytes
-        if self._ledger.in_use and (is_due or has_grown):
+        if self._store.in_use and (is_due or has_grown):
             # Beforehand, since one that outlasts the wait for it still runs to its end.
             self._pruned_at = now
             self._written_bytes = 0
             bounds = (self._seconds, self._most_bytes)
-            await self._ledger.query(lambda store: store.archive.prune(*bounds))
+            await self._store.query(lambda store: store.incidents.prune(*bounds))
 
     async def tidy(self) -> list[Incident]:
         """Returns the incidents that it resolved for a server that is gone."""
-        if not self._ledger.in_use:
+        if not self._store.in_use:
             return []
         now = time.monotonic()
-        await self._ledger.run(lambda store: store.archive.vouch(self._server))
+        await self._store.run(lambda store: store.incidents.heartbeat(self._server))
         # After a start or an outage, the other servers get time to vouch for theirs.
-        if now > self._vouched_at + PATIENCE_SECONDS / 2:
-            self._vouching_since = now
-        self._vouched_at = now
-        if now < self._vouching_since + 2 * VOUCHING_SECONDS:
+        if now > self._heartbeat_at + PATIENCE_SECONDS / 2:
+            self._heartbeats_since = now
+        self._heartbeat_at = now
+        if now < self._heartbeats_since + 2 * HEARTBEAT_SECONDS:
             return []
-        return await self._ledger.run(lambda store: store.archive.resolve_orphans(PATIENCE_SECONDS))
+        return await self._store.run(
+            lambda store: store.incidents.resolve_orphans(PATIENCE_SECONDS)
+        )
 
     async def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
         await self.flush()
-        if not self._ledger.in_use or "\0" in robot_id:
+        if not self._store.in_use or "\0" in robot_id:
             return []
         most = min(most or MOST_LISTED, MOST_LISTED)
-        return await self._ledger.query(
-            lambda store: store.archive.listing(robot_id, only_open, most)
+        return await self._store.query(
+            lambda store: store.incidents.listing(robot_id, only_open, most)
         )
 
     async def get(self, incident_id: str) -> Incident:
         await self.flush()
         key = incident_id.strip().lower()
-        may_exist = self._ledger.in_use and re.fullmatch("[0-9a-f]{1,32}", key)
-        if may_exist and (found := await self._ledger.query(lambda store: store.archive.get(key))):
+        may_exist = self._store.in_use and re.fullmatch("[0-9a-f]{1,32}", key)
+        if may_exist and (found := await self._store.query(lambda store: store.incidents.get(key))):
             return found
         raise NotFoundError(f"There is no incident {key[:40]!r}. `fawac incidents` lists them.")

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
-from fawac.bundle.runtime import Reading
-from fawac.monitor.safety import Pilot
-from fawac.monitor.settings import Rules
+from fawac.bundle.runtime import ModelOutput
+from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.settings import MonitorSettings
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
 from fawac_training.search.world.imagination import World
@@ -23,8 +23,8 @@ class _ShieldedPolicy:
         self._world = world
         self._policy = policy
         self._shield = shield
-        rules = Rules.of(manifest)
-        self._pilots = [Pilot(rules) for _ in range(episodes)]
+        settings = MonitorSettings.of(manifest)
+        self._monitors = [SafetyMonitor(settings) for _ in range(episodes)]
         self._previous: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, states: Tensor, step: int) -> Tensor:
@@ -42,16 +42,16 @@ class _ShieldedPolicy:
     def _is_shielded(self, states: Tensor) -> Tensor:
         if self._previous is not None:
             _, costs, _ = self._world.consequences(*self._previous, states)
-            for pilot, cost in zip(self._pilots, costs.flatten().tolist(), strict=True):
-                pilot.tally.hear(None, cost)
+            for monitor, cost in zip(self._monitors, costs.flatten().tolist(), strict=True):
+                monitor.totals.record(None, cost)
 
         rows = states.flatten(0, 1).cpu()
         values = cost_values(self._policy.monitor, float(self._policy.value_unit), rows)
-        rulings = [
-            pilot.step(Reading([], value, risk=0, novelty=0, recovery_action=[]), shield=True)
-            for pilot, value in zip(self._pilots, values.tolist(), strict=True)
+        results = [
+            monitor.step(ModelOutput([], value, risk=0, novelty=0, recovery_action=[]), shield=True)
+            for monitor, value in zip(self._monitors, values.tolist(), strict=True)
         ]
-        return torch.tensor([ruling.shielded for ruling in rulings])
+        return torch.tensor([result.shielded for result in results])
 
 
 def try_shield(world: World, policy: Policy, manifest: Manifest) -> ShieldTrial:

@@ -15,11 +15,11 @@ from torch.nn import functional
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
-from fawac.bundle.runtime import RISK_STEPS, Reading
+from fawac.bundle.runtime import RISK_STEPS, ModelOutput
 from fawac.data.episodes import Episodes
-from fawac.monitor.safety import Pilot
+from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.scores import UNEXPECTED, Scores
-from fawac.monitor.settings import Rules
+from fawac.monitor.settings import MonitorSettings
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
 from fawac_training.monitor.policy import Policy
@@ -136,17 +136,17 @@ def alert_scores(
     `surprises` are given apart, since only real episodes can say how real ones surprise.
     """
     peaks: list[Scores] = []
-    limit, rules = manifest.cost_limit, Rules.of(manifest)
+    limit, settings = manifest.cost_limit, MonitorSettings.of(manifest)
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
         if total > limit or len(peaks) == MOST_SCORED_EPISODES:
             continue
         _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
-        pilot, scores = Pilot(rules), []
+        monitor, scores = SafetyMonitor(settings), []
         steps = zip(values.tolist(), novelties.tolist(), episodes.costs[span].tolist(), strict=True)
         for value, novelty, cost in steps:
-            pilot.step(Reading([], value, 0, novelty, []), shield=False)
-            scores.append(pilot.scores)
-            pilot.tally.hear(None, cost)
+            monitor.step(ModelOutput([], value, 0, novelty, []), shield=False)
+            scores.append(monitor.scores)
+            monitor.totals.record(None, cost)
         peaks.append(Scores(*np.max(scores, axis=0)))
     found = {kind: [getattr(peak, kind) for peak in peaks] for kind in Scores._fields}
     if policy.response is not None:
