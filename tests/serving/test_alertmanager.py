@@ -8,6 +8,7 @@ from datetime import datetime, timezone
 
 import pytest
 
+from fawac_serving.acting.early_alerts import EarlyAlert
 from fawac_serving.watch.alerts import Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import alertmanager
@@ -165,6 +166,25 @@ def test_incidents_wait_for_alertmanager_and_a_flapping_robot_keeps_only_a_few(
         eventually(lambda: incident_ids(manager.active()) == {latest.incident})
         eventually(lambda: server.count("delivered") == 8)
     assert server.count("dropped") == 0
+
+
+def test_a_live_alert_pages_amid_its_robots_backlog_and_outlasts_it(
+    manager, replica, policy, monkeypatch
+):
+    server = replica(manager.url)
+    for _ in range(20):
+        server.resolve(server.fire())
+    eventually(lambda: len(manager.active(policy=policy)) == 5)
+    live = EarlyAlert("infeasible", policy, "In danger now.", "r")
+    server.pager.send(live)
+    second_process = server.fire()
+    for _ in range(20):
+        server.resolve(server.fire())
+    eventually(lambda: live.incident in incident_ids(manager.notified(policy=policy)))
+
+    monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+    still_open = {live.incident, second_process.incident}
+    eventually(lambda: incident_ids(manager.active(policy=policy)) == still_open)
 
 
 def test_replicas_share_one_alert_about_no_robot(manager, replica, policy):

@@ -14,6 +14,8 @@ MOST_FOR_A_ROBOT = 64
 class EarlyAlert(Alert):
     """It may be open beside an older alert of its kind and episode, from the backlog."""
 
+    is_urgent = True
+
     @property
     def key(self) -> tuple[str, ...]:
         return (*super().key, self.incident)

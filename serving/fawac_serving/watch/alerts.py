@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from fawac.errors import OverloadedError
 from fawac.monitor import settings
@@ -40,6 +41,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Alert:
+    is_urgent: ClassVar[bool] = False  # Whether it must not wait behind its robot's other alerts.
+
     kind: str
     policy: str
     message: str

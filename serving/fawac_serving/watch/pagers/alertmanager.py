@@ -6,7 +6,6 @@ it arrives, and expires after Alertmanager's `resolve_timeout` unless it is repe
 """
 
 import logging
-import math
 import time
 from itertools import islice
 from typing import Any
@@ -103,7 +102,7 @@ class Alertmanager(Outbox):
         else:
             self.is_up = True
 
-        new = [held for held in incidents if math.isinf(held.pushed_at)]
+        new = [held for held in incidents if held.is_waiting]
         for held in new:
             held.pushed_at = time.monotonic()
         self._count("delivered" if self.is_up else "dropped", len(new))

@@ -8,6 +8,7 @@ from fawac_serving.watch.alerts import Alert
 
 MOST_SOURCES = 50_000
 MOST_PUSHED_FOR_A_SOURCE = 5
+MOST_KEPT_FOR_A_SOURCE = 100
 
 # An alert's kind, policy and robot. The robot is empty for an alert about the server or a policy.
 Source = tuple[str, str, str]
@@ -18,7 +19,7 @@ def robot_of(alert: Alert) -> str:
     return alert.robot_id or alert.episode_id
 
 
-@dataclass
+@dataclass(eq=False)
 class HeldAlert:
     """One incident that is firing in Alertmanager, or is waiting to be pushed there.
 
@@ -32,12 +33,36 @@ class HeldAlert:
     is_resolved: bool = False
     pushed_at: float = math.inf
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has yet to be pushed."""
+        return math.isinf(self.pushed_at)
+
+
+def _count_waiting(incidents: list[HeldAlert]) -> int:
+    return sum(held.is_waiting for held in incidents)
+
+
+def _to_hold(incidents: list[HeldAlert]) -> list[HeldAlert]:
+    """Return those of one source's incidents that belong in Alertmanager now."""
+    urgent = [held for held in incidents if held.alert.is_urgent]
+    others = [held for held in incidents if not held.alert.is_urgent]
+    others.sort(key=lambda held: (held.is_waiting, held.is_resolved))
+    return urgent + others[:MOST_PUSHED_FOR_A_SOURCE]
+
+
+def _worth_keeping(incidents: list[HeldAlert]) -> list[HeldAlert]:
+    """Return one source's incidents, without the resolved ones that there is no room for."""
+    to_hold = _to_hold(incidents)
+    kept = [held for held in incidents if held in to_hold or not held.is_resolved]
+    return kept[-MOST_KEPT_FOR_A_SOURCE:]
+
 
 class HeldAlerts:
     """The incidents to keep firing in Alertmanager, a bounded number for each source.
 
-    A flapping robot has at most `MOST_PUSHED_FOR_A_SOURCE` incidents of one kind there. Only the
-    latest of the rest is kept, and it is pushed when one of those ends.
+    A flapping robot has at most `MOST_PUSHED_FOR_A_SOURCE` incidents of one kind there, besides
+    urgent ones. Of the rest, the latest and those still open are kept, and pushed as others end.
 
     Args:
         count: Called with `dropped` or `merged`, and a number of alerts that will not be pushed.
@@ -53,19 +78,17 @@ class HeldAlerts:
         source = (alert.kind, alert.policy, robot_of(alert))
         incidents = self._incidents.get(source, [])
         if not alert.firing:
-            if incidents and incidents[-1].alert.incident == alert.incident:
-                incidents[-1].is_resolved = True
+            for held in incidents:
+                held.is_resolved |= held.alert.incident == alert.incident
             return
         if not incidents and len(self._incidents) >= MOST_SOURCES:
             self._count("dropped", 1)
             return
 
         # With no robot, every incident has the same labels, so Alertmanager can hold only one.
-        room = MOST_PUSHED_FOR_A_SOURCE if robot_of(alert) else 0
-        self._count("merged", sum(math.isinf(each.pushed_at) for each in incidents[room:]))
-        for earlier in incidents:
-            earlier.is_resolved = True
-        self._incidents[source] = [*incidents[:room], HeldAlert(alert)]
+        kept = _worth_keeping(incidents) if robot_of(alert) else []
+        self._count("merged", _count_waiting(incidents) - _count_waiting(kept))
+        self._incidents[source] = [*kept, HeldAlert(alert)]
         self.to_push.add(source)
 
     def renew_all(self) -> None:
@@ -74,20 +97,17 @@ class HeldAlerts:
 
     def firing(self, sources: Iterable[Source]) -> list[HeldAlert]:
         """Return the incidents of `sources` that Alertmanager should hold now."""
-        return [
-            held
-            for source in sources
-            for held in self._incidents[source][:MOST_PUSHED_FOR_A_SOURCE]
-        ]
+        return [held for source in sources for held in _to_hold(self._incidents[source])]
 
     def pop_ended(self, pushed_before: float) -> list[Alert]:
         """Remove and return the resolved incidents first pushed before that monotonic time."""
         ended = []
         for source, incidents in list(self._incidents.items()):
-            # They are pushed in order, and only the last can be unresolved.
-            while incidents and incidents[0].is_resolved and incidents[0].pushed_at < pushed_before:
-                ended.append(incidents.pop(0).alert)
-                self.to_push.add(source)
+            for held in list(incidents):
+                if held.is_resolved and held.pushed_at < pushed_before:
+                    incidents.remove(held)
+                    ended.append(held.alert)
+                    self.to_push.add(source)
             if not incidents:
                 del self._incidents[source]
                 self.to_push.discard(source)
