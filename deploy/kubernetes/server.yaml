@@ -41,6 +41,8 @@ spec:
               value: http://fawac-alertmanager:9093
             - name: FAWAC_PUBLIC_URL # The Service fawac-web as people reach it, for links in pages.
               value: https://localhost:9464
+            - name: XDG_STATE_HOME # So that the container can restart while the database is down.
+              value: /tmp
             - name: PGPASSWORD
               valueFrom:
                 secretKeyRef: {name: fawac, key: postgres-password}

@@ -1,12 +1,13 @@
 """A restart keeps every promotion, rollback and stop, or refuses and says why."""
 
+import itertools
 import shutil
 import sqlite3
 import time
 
 import pytest
 
-from fawac_client import CallError
+from fawac_client import CallError, Client
 from fawac_client.admin import AdminClient
 from tests.support import eventually, fawac, free_port, mirror_bundle, refusal
 
@@ -50,6 +51,11 @@ def test_a_replica_that_lacks_the_promoted_policy_pages_and_serves_no_other(serv
         eventually(lambda: "promoted" in admin.report_json())
         code, details = refusal(replica.act, robot_id="r", episode_id="e")
         assert code == "FAILED_PRECONDITION" and "'new'" in details
+        with (
+            Client(replica.address, robot_id="near", on_robot=True) as client,
+            pytest.raises(CallError, match=r"FAILED_PRECONDITION.*'new'"),
+        ):
+            client.act([0, 0, 0])
         admin.roll_back()
         assert routed(replica) == {"b"}
         assert not replica.metric("fawac_open_alerts", kind="policy_missing")
@@ -91,3 +97,22 @@ def test_a_first_start_during_an_outage_is_refused(arms, tmp_path):
     database = f"--database=postgresql://fawac@127.0.0.1:{free_port()}/fawac"
     said = fawac("serve", *arms, database, *FREE_PORTS, status=2, cwd=tmp_path).stderr
     assert "cannot be used" in said and "promoted or stopped" in said
+
+
+def test_another_machines_experiment_is_not_followed_for_lying_in_the_same_folder(serve, tmp_path):
+    models = [mirror_bundle(tmp_path / "models" / name) for name in ("arm-a", "arm-b", "cart")]
+    with AdminClient(serve(*models[:2]).address) as admin:
+        admin.start("arms", {"arm-a": 1, "arm-b": 1})
+        admin.promote("arm-b")
+    assert routed(serve(models[2], config=FOLDERS)) == {"cart"}
+
+
+def test_an_automatic_rollback_still_pages_once_its_arm_is_no_longer_loaded(serve, arms):
+    server = serve(*arms, "--database=trial.db")
+    with AdminClient(server.address) as admin:
+        admin.start("trial", {"a": 1, "b": 1})
+        admin.promote("b", auto_rollback=True)
+    robots = itertools.count()
+    eventually(lambda: server.episode(str(next(robots)), cost=110) == "a")
+    again = serve(arms[0], "--database=trial.db")
+    assert again.metric("fawac_open_alerts", kind="policy_over_limit", policy="b") == 1

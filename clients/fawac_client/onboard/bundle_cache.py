@@ -44,7 +44,7 @@ class BundleCache:
         return RobotStatus(
             robot_id=robot_id,
             held=[each.offer for each in snapshot.held.values()],
-            missing=snapshot.missing,
+            missing=snapshot.needed,
             fetch_error=printable(str(self.failure or "")),
             disk_error=printable(self.files.disk_error or ""),
         )

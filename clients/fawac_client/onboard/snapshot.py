@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import SingleRowRuntime
 from fawac.errors import NotFoundError
-from fawac.monitor.routing import Assignment, Routing, Window, window_id
+from fawac.monitor.routing import Assignment, Routing, Window, missing_arm_error, window_id
 from fawac.monitor.settings import DEFAULT_ALERT_RATE, MonitorSettings
 from fawac.v1.on_robot_pb2 import Briefing, Offer
 
@@ -47,6 +47,12 @@ class PolicySnapshot:
             dict(sorted(briefing.shares.items())),
         )
 
+    @property
+    def needed(self) -> list[Offer]:
+        """Return those of `missing` that an episode could be routed to now."""
+        routable = {self._named or self.briefing.default_policy, *self.briefing.shares}
+        return [offer for offer in self.missing if offer.policy in routable]
+
     def assign(self, robot_id: str, episode_id: str, window: Window | None) -> Assignment | None:
         """As the server would. None while there is nothing here to run."""
         offered = [offer.policy for offer in self.briefing.offers]
@@ -59,6 +65,8 @@ class PolicySnapshot:
             routed = Assignment(self._named, "")
         else:
             routed = self._routing.route(robot_id, window_id(episode_id, window))
+            if routed.policy not in offered:
+                raise missing_arm_error(routed.policy)
             if routed.policy not in self.held:  # A stand-in, which no experiment counts.
                 routed = Assignment(next(iter(self.held), ""), "")
         held = self.held.get(routed.policy)

@@ -99,6 +99,14 @@ def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:
     return min(shares, key=time_of)
 
 
+def missing_arm_error(policy: str) -> ConflictError:
+    """Return the error for an episode that is routed to a policy which its server lacks."""
+    return ConflictError(
+        f"This episode is routed to {policy!r}, which this replica has not loaded. Give the "
+        "replica that bundle, or roll the experiment back."
+    )
+
+
 class Routing(NamedTuple):
     """`unit` is "robot" or "episode" while episodes are counted, and else empty."""
 

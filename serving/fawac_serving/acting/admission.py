@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
 from fawac.monitor.faults import observation_fault
-from fawac.monitor.routing import Assignment, Window, check_ids, window_id
+from fawac.monitor.routing import Assignment, Window, check_ids, missing_arm_error, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.episode import Episode
@@ -118,9 +118,6 @@ class Admission:
             unit = window_id(request.episode_id, window)
             routed = self._router.routing.route(request.robot_id, unit)
             if routed.policy not in self._catalog.policies:
-                raise ConflictError(
-                    f"This episode is routed to {routed.policy!r}, which this replica has not "
-                    "loaded. Give the replica that bundle, or roll the experiment back."
-                )
+                raise missing_arm_error(routed.policy)
         policy = self._catalog.get(routed.policy)
         return policy, routed._replace(policy_version=policy.version, window=window)

@@ -50,7 +50,7 @@ class Catalog(Protocol):
 
 
 class CurrentExperiment:
-    """Reads the newest experiment that binds this server. It never passes over one for an older.
+    """Reads the newest experiment that binds this server, whether or not its arms are loaded.
 
     Args:
         config: The server's settings.
@@ -90,21 +90,32 @@ class CurrentExperiment:
         if self._declared and not self._registered:
             self._register(store, self._declared)
             self._registered = True
-        experiment = next(filter(self._binds, reversed(store.experiments())), None)
+        experiment = self._newest_binding(store.experiments())
         if not store.is_local:
             self._cache.write(experiment)
         return experiment
 
-    def _binds(self, experiment: Experiment) -> bool:
-        if experiment.declared is not None:
-            if self._declared:
-                return experiment.name == self._declared.name
-            # Taking its settings away ends a declared experiment, but undoes no decision.
-            if not experiment.is_decided:
-                return False
-        # A server that shares no policy with it only shares its database.
-        policies = [*experiment.weights, experiment.default_policy]
-        return any(map(self._catalog.find, policies))
+    def _newest_binding(self, experiments: list[Experiment]) -> Experiment | None:
+        """Of these, the oldest first, return the last that shares a policy with this server.
+
+        The arms of each such experiment become this server's too, since a later one may have only
+        those. An experiment with no shared policy is another machine's, in the same database.
+        """
+        own_policies = set(self._catalog.policies)
+        newest = None
+        for experiment in filter(self._may_bind, experiments):
+            if own_policies & {*experiment.weights, experiment.default_policy}:
+                own_policies.update(experiment.weights)
+                newest = experiment
+        return newest
+
+    def _may_bind(self, experiment: Experiment) -> bool:
+        if experiment.declared is None:
+            return True
+        if self._declared:
+            return experiment.name == self._declared.name
+        # Taking its settings away ends a declared experiment, but undoes no decision.
+        return experiment.is_decided
 
     def missing_policies(self, experiment: Experiment | None) -> str | None:
         """Say which policies it routes to that are not loaded here, or return None."""

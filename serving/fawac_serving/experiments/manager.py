@@ -112,7 +112,7 @@ class ExperimentManager:
                 wanted.append(Alert(SAMPLE_RATIO, new.control, self.latest.sentence))
         for name, finding in new.over_limit.items() if new else ():
             policy = self._catalog.policies.get(name)
-            if policy and policy.version == finding.version:
+            if policy is None or policy.version in finding.versions:
                 wanted.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
         if missing := self._current.missing_policies(new):
             message = f"{missing} Robots that are routed there are refused."
@@ -148,7 +148,7 @@ class ExperimentManager:
         limit = arm.manifest.cost_limit
         watch, running = await self._watch(experiment, arm)
         known = experiment.over_limit.get(arm.name)
-        if (known and known.version == arm.version) or not watch.is_over(limit, running):
+        if (known and arm.version in known.versions) or not watch.is_over(limit, running):
             return
         can_roll_back = experiment.control in self._catalog.policies
 

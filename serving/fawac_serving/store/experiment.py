@@ -11,9 +11,9 @@ from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
 
 
 class OverLimit(BaseModel):
-    """A version that was shown to be over its cost limit after the experiment had ended."""
+    """An arm's versions that were shown to be over their cost limit after it was chosen."""
 
-    version: str
+    versions: list[str]
     reason: str
 
 
@@ -139,7 +139,8 @@ class Experiment(BaseModel):
         else:
             changed = self
             reason += " It is still being served."
-        finding = OverLimit(version=version, reason=reason)
+        earlier = self.over_limit[arm].versions if arm in self.over_limit else []
+        finding = OverLimit(versions=[*earlier, version], reason=reason)
         return changed._with(over_limit=self.over_limit | {arm: finding})
 
     def stopping(self, reasons: Mapping[str, str]) -> "Experiment":

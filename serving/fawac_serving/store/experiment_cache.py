@@ -50,4 +50,4 @@ class ExperimentCache:
             self.path.unlink(missing_ok=True)
             write_atomically(self.path, cached.model_dump_json())
         except OSError as error:
-            log.info("This server cannot restart while its database is down: %s", error)
+            log.warning("This server cannot restart while its database is down: %s", error)
