@@ -69,10 +69,11 @@ class FailsOnOneReport(PolicyServiceServicer):
     """A server with a fault of its own, which only the episode "poison" meets."""
 
     def __init__(self):
-        self.stored = set()
+        self.stored, self.fails_on_all, self.failures = set(), False, 0
 
     def store(self, ending, context):
-        if ending.episode_id == "poison":
+        if ending.episode_id == "poison" or self.fails_on_all:
+            self.failures += 1
             context.abort(grpc.StatusCode.INTERNAL, "Internal error; see the server's log.")
         self.stored.add(ending.episode_id)
 
@@ -83,24 +84,45 @@ class FailsOnOneReport(PolicyServiceServicer):
     def Connect(self, requests, context):
         yield pb.ConnectResponse(briefing=pb.Briefing(), report_seconds=0.1)
         for request in requests:
+            if self.fails_on_all and request.wants_reply:
+                self.store(EndEpisodeRequest(), context)
             for report in request.reports:
                 self.store(report.ending, context)
-            yield pb.ConnectResponse(receipts=[r.ticket for r in request.reports], is_reply=True)
+            yield pb.ConnectResponse(
+                receipts=[r.ticket for r in request.reports], is_reply=request.wants_reply
+            )
 
     FetchBundle = None
 
 
-@BOTH_MODES
-def test_a_report_that_the_server_keeps_failing_on_is_set_aside(tmp_path, on_robot, monkeypatch):
+@pytest.fixture
+def faulty(monkeypatch):
     monkeypatch.setattr(runtime, "PATIENCE_SECONDS", 0.2)
-    spool_with(tmp_path, *map(outcome, ("before", "poison", "after")))
-    faulty, server = FailsOnOneReport(), grpc.server(ThreadPoolExecutor(4))
-    add_PolicyServiceServicer_to_server(faulty, server)
-    add_OnRobotServiceServicer_to_server(faulty, server)
-    address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+    servicer, server = FailsOnOneReport(), grpc.server(ThreadPoolExecutor(4))
+    add_PolicyServiceServicer_to_server(servicer, server)
+    add_OnRobotServiceServicer_to_server(servicer, server)
+    servicer.address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
     server.start()
+    yield servicer
+    server.stop(None)
+
+
+@BOTH_MODES
+def test_a_server_that_fails_on_everything_costs_no_report(faulty, robot, tmp_path, on_robot):
+    spool_with(tmp_path, outcome("first"), outcome("second"))
+    faulty.fails_on_all = True
+    client = robot(faulty.address, on_robot=on_robot, state_dir=tmp_path)
+    eventually(lambda: not client.flush() and faulty.failures > 8)
+    faulty.fails_on_all = False
+    eventually(client.flush)
+    assert faulty.stored == {"first", "second"} and not client.refused_reports
+
+
+@BOTH_MODES
+def test_a_report_that_the_server_keeps_failing_on_is_set_aside(faulty, tmp_path, on_robot):
+    spool_with(tmp_path, *map(outcome, ("before", "poison", "after")))
     options = {"state_dir": tmp_path, "fallback": FixedAction([0]), "stream": False}
-    with Client(address, robot_id="r", on_robot=on_robot, **options) as client:
+    with Client(faulty.address, robot_id="r", on_robot=on_robot, **options) as client:
 
         def another_episode():
             if not on_robot:  # Only another outcome's arrival shows that the server is sound.
@@ -109,4 +131,3 @@ def test_a_report_that_the_server_keeps_failing_on_is_set_aside(tmp_path, on_rob
 
         eventually(another_episode)
         assert client.refused_reports == 1 and {"before", "after"} <= faulty.stored
-    server.stop(None)

@@ -58,11 +58,12 @@ def test_a_late_call_of_an_abandoned_episode_raises_nothing(serve, arms):
     server = serve(arms[0], config="silent_seconds = 2")
     for episode in ("old", "new", "old", "new"):
         server.act(robot_id="r", episode_id=episode)
-    assert server.metric("fawac_robots") == 2
     eventually(
         lambda: server.act(robot_id="r", episode_id="new") and server.metric("fawac_robots") == 1
     )
-    assert not server.metric("fawac_alerts_total")
+    assert server.metric("fawac_episodes_total", ending="abandoned") == 2  # Both times "old".
+    assert not server.metric(**DUPLICATE)
+    assert "silent firing: policy=a robot='r' episode='old'" not in server.log.read_text()
 
 
 def test_it_is_noticed_across_replicas(serve, arms, tmp_path):

@@ -43,6 +43,7 @@ class ReportUploader:
         self.refused = refused or RefusedReports(None)
         # After a failure that one report may have caused, those up to this ticket go one by one.
         self._last_suspect = 0
+        self._has_replied = False  # On this stream.
         self._sent_alone: tuple[int, bytes] | None = None
         self._refusals: Counter[int] = Counter()
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
@@ -132,6 +133,7 @@ class ReportUploader:
             log.info("The server is back; %d reports await it.", len(self._spool))
         self._is_connected, self.failure = True, None
         self._awaits_reply &= not response.is_reply
+        self._has_replied |= response.is_reply
         self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
         self._quiet_reports = response.quiet_reports
         self._spool.remove(response.receipts)
@@ -152,6 +154,7 @@ class ReportUploader:
         self._sent = self._probe = 0
         self._urgent.send_again()
         self._sent_status = None
+        self._has_replied = False
         self.stream.may_reopen.set()
         self.has_tried.set()
 
@@ -212,6 +215,12 @@ class ReportUploader:
         if not may_send:
             return
         is_suspect = self._sent < self._last_suspect
+        if is_suspect and not self._has_replied:
+            # A report is blamed for a failure only on a stream that has answered an empty request.
+            self._sent_alone = None
+            self._awaits_reply = True
+            self.stream.send(ConnectRequest(wants_reply=True))
+            return
         if batch := self._next_batch():
             self._sent = batch[-1][0]
         elif is_retry_due:
@@ -231,7 +240,7 @@ class ReportUploader:
                 if report.HasField("progress"):
                     clock.restamp(report.progress, request.unix_time)
                 request.reports.append(report)
-        self._sent_alone = batch[0] if len(batch) == 1 else None
+        self._sent_alone = batch[0] if is_suspect and batch else None
         request.wants_reply = self._awaits_reply = (
             is_asked
             or is_suspect

@@ -92,6 +92,7 @@ class Topics:
             publisher.flush()
 
     def _plain_builder(self, topic: str, kind: str) -> MessageBuilder:
+        """For a program that gives no `make_builder`, as those of earlier releases do."""
         example = on_topic(topic, dict.fromkeys(self._actions, 0.0))
         return MessageBuilder(kind, example, constants={}, step_seconds=0.1)
 

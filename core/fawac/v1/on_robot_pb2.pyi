@@ -83,7 +83,7 @@ class RobotStatus(_message.Message):
     """Reports that it has set aside since it started, because no server would take them."""
     @_builtins.property
     def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]:
-        """The policies that it can run, and those of its briefing that it has yet to fetch."""
+        """The policies that it can run, and those that it could be routed to and has yet to fetch."""
 
     @_builtins.property
     def missing(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...

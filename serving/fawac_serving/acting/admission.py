@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fawac.errors import ConflictError, InvalidRequestError
+from fawac.errors import InvalidRequestError
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.routing import Assignment, Window, check_ids, missing_arm_error, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest

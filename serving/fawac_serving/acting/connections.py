@@ -90,7 +90,10 @@ class Connections:
     def take_episode(
         self, connection: Connection, robot_id: str, assignment: Assignment, age: float
     ) -> None:
-        """Record an episode that began `age` seconds ago. With no status, it is all there is."""
+        """Record an episode that began `age` seconds ago.
+
+        A client of an earlier release sends no status, so it is judged by its episodes.
+        """
         connection.robot_id = robot_id
         connection.last_assignment = assignment
         since_briefing = time.monotonic() - age - connection.briefed_at
@@ -107,13 +110,15 @@ class Connections:
         due = time.monotonic() - self._patience
         for connection, since in self._outdated_since.items():
             if since < due and connection.alert is None:
-                connection.alert = self._alert_for(connection)
-                self._alerts.fire(connection.alert)
+                alert = self._alert_for(connection)
+                # The robot's previous stream may hold the same alert until it is found dead.
+                if self._alerts.fire(alert):
+                    connection.alert = alert
 
     def _alert_for(self, connection: Connection) -> Alert:
         status, last = connection.status, connection.last_assignment
         wanted = status.missing[0].policy if status else last.policy if last else ""
-        # A label holds only our own policies' names.
+        # The alert's policy becomes a metric's label, so it must be a loaded one, not any text.
         policy = self._catalog.policies.get(wanted) or self._catalog.get(self._catalog.default)
         message = f"It has {connection.policies}, and lacks {policy.name} {policy.version}."
         if status and status.fetch_error:
