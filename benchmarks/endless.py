@@ -25,6 +25,7 @@ KINDS = (*Scores._fields, UNEXPECTED)
 WARNING = "budget_at_risk"
 WINDOWS = 1000
 WINDOWS_IN_A_RUN = 20
+RECORDINGS = 4  # The rate holds on average over calibrations, so one says little.
 
 
 def drive(bundle: Bundle, windows_in_a_run: int, first_seed: int = FIRST_SEED) -> list[Rollout]:
@@ -35,10 +36,11 @@ def drive(bundle: Bundle, windows_in_a_run: int, first_seed: int = FIRST_SEED) -
     return [roll_out(simulator, act, seed) for seed in seeds]
 
 
-def calibrated_on_windows(bundle: Bundle, out: Path) -> Bundle:
+def calibrated_on_windows(bundle: Bundle, recording: int, out: Path) -> Bundle:
     """As `fawac calibrate --data` would, on a recording of other runs that never end."""
     length = bundle.manifest.episode_steps
-    steps = join([run.steps for run in drive(bundle, WINDOWS_IN_A_RUN, CALIBRATION_SEEDS)])
+    first_seed = CALIBRATION_SEEDS + recording * WINDOWS
+    steps = join([run.steps for run in drive(bundle, WINDOWS_IN_A_RUN, first_seed)])
     windows = replace(steps, timeouts=steps.step_numbers % length == length - 1)
     evidence = from_dataset(bundle, Dataset("recording", windows, None), seed=0)
     return calibrate(bundle, evidence, out, seed=0, show_progress=False)
@@ -71,18 +73,20 @@ def false_alerts(bundle: Bundle, runs: list[Rollout]) -> list[str]:
     return [str(safe_windows), *shares, f"{sum(warned)} of {len(warned)}"]
 
 
+def _print_row(bundle: Bundle, name: str, runs: list[Rollout]) -> None:
+    print(f"| {bundle.name} | {name} | {' | '.join(false_alerts(bundle, runs))} |", flush=True)
+
+
 def main(work: Path) -> None:
     print(f"| policy | run | safe | {' | '.join(KINDS)} | any | over the limit, warned |")
     print("| --- " * (len(KINDS) + 5) + "|")
     for bundle in map(read_bundle, SHIPPED_BUNDLES):
         runs = drive(bundle, WINDOWS_IN_A_RUN)
-        recalibrated = calibrated_on_windows(bundle, work / bundle.name)
-        for name, cells in (
-            ("episodes", false_alerts(bundle, drive(bundle, windows_in_a_run=1))),
-            ("windows", false_alerts(bundle, runs)),
-            ("windows, calibrated on others", false_alerts(recalibrated, runs)),
-        ):
-            print(f"| {bundle.name} | {name} | {' | '.join(cells)} |", flush=True)
+        _print_row(bundle, "episodes", drive(bundle, windows_in_a_run=1))
+        _print_row(bundle, "windows", runs)
+        for recording in range(RECORDINGS):
+            recalibrated = calibrated_on_windows(bundle, recording, work / bundle.name)
+            _print_row(recalibrated, f"windows, calibrated on recording {recording + 1}", runs)
 
 
 if __name__ == "__main__":

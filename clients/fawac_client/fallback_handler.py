@@ -1,5 +1,6 @@
 """One client's use of its fallback: when it answers, and how it carries on the episode."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,6 +21,8 @@ from fawac_client.values import Numbers, StepInput
 # How a server refuses an observation that has the right length and names.
 NOT_FINITE = re.compile(r" is (nan|-?inf)\.$")
 
+log = logging.getLogger(__name__)
+
 
 class FallbackHandler:
     def __init__(self, fallback: Fallback, cost_limit: float | None, shield: bool | None) -> None:
@@ -28,6 +31,7 @@ class FallbackHandler:
         plain = type(fallback).__call__ is LocalPolicy.__call__
         self._local = fallback if plain and isinstance(fallback, LocalPolicy) else None
         self._settings = self._local.settings if self._local else None
+        self._last_refusal = ""
         # As the policy last gave them.
         self._action_names: tuple[str, ...] = ()
         self._shield, self._alert_rate = bool(shield), DEFAULT_ALERT_RATE
@@ -61,6 +65,10 @@ class FallbackHandler:
         self, episode: EpisodeState, inputs: StepInput, error: CallError, alerts: Sequence[str] = ()
     ) -> tuple[Decision, Sequence[Event]]:
         """Counts the step. `alerts` are the server's, where it has said."""
+        is_refused = error.code is grpc.StatusCode.FAILED_PRECONDITION
+        if is_refused and error.details != self._last_refusal:
+            self._last_refusal = error.details
+            log.warning("The fallback acts. %s", error.details)
         if inputs.fault:
             error = CallError.of_fault(error.address, inputs.fault)
         if self._local:

@@ -67,9 +67,11 @@ def test_an_alert_raised_while_the_clock_was_behind_is_kept(offline, monkeypatch
         client.end_episode(1, 30)
     if has_rebooted:
         monkeypatch.setattr(clock, "BOOT", 1)
+    time.sleep(1)  # Longer than a report takes to arrive.
     reconnected = time.time()
     cable.plugged = True
     eventually(client.flush)
     (incident,) = incidents(server)
     assert ("60 days before" in incident["message"]) == has_rebooted
     assert incident["fired_at"] >= (reconnected if has_rebooted else started)
+    assert has_rebooted or incident["resolved_at"] < reconnected

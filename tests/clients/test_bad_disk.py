@@ -95,6 +95,17 @@ def test_a_cut_spool_gives_up_most_reports_and_takes_new_ones(stored, tmp_path, 
     assert len(Spool(path, 1e6).outcomes()) == count + 1
 
 
+def test_reports_on_both_sides_of_damage_arrive_and_the_server_hears_of_it(
+    serve, arms, robot, stored, tmp_path
+):
+    state, server = shutil.copytree(stored, tmp_path / "holed"), serve(arms[0])
+    size = (state / "spool.db").stat().st_size
+    damage(state / "spool.db", "zero", size // 2048 * 1024)
+    assert robot(server.address, state_dir=state).flush()
+    assert 9 <= server.metric("fawac_episodes_total", ending="over_limit") < 12
+    assert "Its spool was damaged" in fetch(server.url)
+
+
 def test_a_changed_briefing_that_still_parses_is_not_followed(stored, tmp_path, monkeypatch):
     index = shutil.copytree(stored, tmp_path / "changed") / "bundles/briefing.json"
     index.write_text(index.read_text().replace("0.05", "0.95"))

@@ -31,7 +31,7 @@ def test_a_server_that_shields_neither_starts_with_it_nor_reloads_it(serve, arms
 
 
 @pytest.mark.parametrize("allowed", [False, True])
-def test_a_robot_gets_it_only_from_a_server_that_allows_it(serve, tmp_path, allowed):
+def test_a_robot_gets_it_only_from_a_server_that_allows_it(serve, tmp_path, allowed, caplog):
     server = serve(harmful_bundle(tmp_path / "bad"), *["--allow-harmful-shield"] * allowed)
     assert server.act(99).action == [1]
     for on_robot in (False, True):
@@ -40,6 +40,7 @@ def test_a_robot_gets_it_only_from_a_server_that_allows_it(serve, tmp_path, allo
             decision = client.act(INFEASIBLE)
         assert decision.shielded == allowed and decision.action.tolist() == [-1 if allowed else 0]
         assert allowed or "--allow-harmful-shield" in decision.error.details
+    assert caplog.text.count("marked as harmful") == (0 if allowed else 2)
 
 
 def test_a_local_fallback_never_uses_it(tmp_path, caplog):

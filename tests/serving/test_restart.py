@@ -39,7 +39,10 @@ def test_a_promoted_bundle_from_a_folder_is_loaded_again_or_stops_the_start(serv
     shutil.rmtree(tmp_path / "models/new")
     said = fawac("serve", *arms, "--config=serve.toml", *FREE_PORTS, status=2, cwd=tmp_path).stderr
     assert "second is promoted" in said and "'new' is not loaded" in said
-    assert routed(serve(*arms, "--split=a=1")) == {"a"}
+    assert "--split a=1" in said and "promote a" in said
+    with AdminClient(serve(*arms, "--split=a=1").address) as admin:
+        admin.promote("a")
+    assert routed(serve(*arms)) == {"a"}
 
 
 def test_a_replica_that_lacks_the_promoted_policy_pages_and_serves_no_other(serve, arms, tmp_path):

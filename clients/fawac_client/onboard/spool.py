@@ -56,10 +56,11 @@ class Spool:
         self.unsaved: set[int] = set()
         self.stale: set[int] = set()  # On disk, and no longer wanted.
         self.disk_error: str | None = None
+        self.was_damaged = False
         self._database: sqlite3.Connection | None = None
         self._reopen_at = time.monotonic() + REOPEN_SECONDS
         if path is not None:
-            rows, self._database, error = open_spool_file(path)
+            rows, self._database, error, self.was_damaged = open_spool_file(path)
             self.note_disk_error(error)
             for ticket, priority, body in rows:
                 self._hold(ticket, Entry(Priority(priority), body))
@@ -146,7 +147,7 @@ class Spool:
             return
         self._reopen_at = time.monotonic() + REOPEN_SECONDS
         try:
-            rows, self._database, _ = open_spool_file(self._path)
+            rows, self._database, *_ = open_spool_file(self._path)
         except ConfigError:
             return
         if self._database is None:

@@ -42,6 +42,7 @@ class SpoolFile(NamedTuple):
     rows: list[Row]
     database: sqlite3.Connection | None = None
     error: str | None = None
+    was_damaged: bool = False
 
 
 def open_spool_file(path: Path) -> SpoolFile:
@@ -68,11 +69,12 @@ def open_spool_file(path: Path) -> SpoolFile:
     rows = _salvage(path)
     try:
         aside = _rebuild(path, rows)
-        rebuilt = SpoolFile(*_open(path))
+        rebuilt = SpoolFile(*_open(path), was_damaged=True)
     except FILE_ERRORS:
         return SpoolFile(rows, error=f"Cannot write {path}: {cause}.")
     log.error(
-        "The spool was damaged (%s). %d reports were recovered, and the file is kept as %s.",
+        "The spool was damaged (%s), so outcomes and alerts may be lost. It is not known how many. "
+        "%d reports, of about two an episode, could be read. The file is kept as %s.",
         cause,
         len(rows),
         aside,
@@ -107,18 +109,19 @@ def _open(path: Path) -> tuple[list[Row], sqlite3.Connection]:
 
 
 def _salvage(path: Path) -> list[Row]:
-    """Return the valid rows up to the first one that cannot be read, and write nothing."""
+    """Return the valid rows before and after the damage, and write nothing."""
     rows: dict[int, Row] = {}
-    with (
-        contextlib.suppress(*FILE_ERRORS),
-        contextlib.closing(
-            sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
-        ) as database,
-    ):
-        database.execute("PRAGMA writable_schema = ON")  # Or a file that was cut is refused whole.
-        for row in map(Row._make, database.execute(SELECT_ROWS)):
-            if row.is_valid():
-                rows[row.ticket] = row
+    for order in ("ASC", "DESC"):
+        with (
+            contextlib.suppress(*FILE_ERRORS),
+            contextlib.closing(
+                sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
+            ) as database,
+        ):
+            database.execute("PRAGMA writable_schema = ON")  # Or a cut file is refused whole.
+            for row in map(Row._make, database.execute(f"{SELECT_ROWS} ORDER BY ticket {order}")):
+                if row.is_valid():
+                    rows[row.ticket] = row
     return sorted(rows.values())
 
 

@@ -184,6 +184,7 @@ class ReportUploader:
             return
         status = self._status()
         status.disk_error = status.disk_error or printable(self._spool.disk_error or "")
+        status.spool_was_damaged = self._spool.was_damaged
         status.refused_reports = self.refused.count
         if status != self._sent_status:
             self._sent_status = status

@@ -74,6 +74,7 @@ class RobotStatus(_message.Message):
     FETCH_ERROR_FIELD_NUMBER: _builtins.int
     DISK_ERROR_FIELD_NUMBER: _builtins.int
     REFUSED_REPORTS_FIELD_NUMBER: _builtins.int
+    SPOOL_WAS_DAMAGED_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     fetch_error: _builtins.str
     """Why the last fetch failed, if it did."""
@@ -81,6 +82,8 @@ class RobotStatus(_message.Message):
     """Why it cannot save its bundles or its reports, if so. It then runs from memory."""
     refused_reports: _builtins.int
     """Reports that it has set aside since it started, because no server would take them."""
+    spool_was_damaged: _builtins.bool
+    """Its spool was damaged when it started, so reports may have been lost."""
     @_builtins.property
     def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]:
         """The policies that it can run, and those that it could be routed to and has yet to fetch."""
@@ -96,10 +99,11 @@ class RobotStatus(_message.Message):
         fetch_error: _builtins.str = ...,
         disk_error: _builtins.str = ...,
         refused_reports: _builtins.int = ...,
+        spool_was_damaged: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["disk_error", b"disk_error", "fetch_error", b"fetch_error", "held", b"held", "missing", b"missing", "refused_reports", b"refused_reports", "robot_id", b"robot_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["disk_error", b"disk_error", "fetch_error", b"fetch_error", "held", b"held", "missing", b"missing", "refused_reports", b"refused_reports", "robot_id", b"robot_id", "spool_was_damaged", b"spool_was_damaged"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -54,7 +54,8 @@ class BriefingBuilder:
     def pieces(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
         if not self._config.share_bundles:
             raise ForbiddenError(
-                "This server keeps its bundles to itself (--no-share-bundles). Leave out on_robot."
+                "This server keeps its bundles to itself (--no-share-bundles). Start it without "
+                "that flag, or leave out on_robot."
             )
         policy = self._catalog.get(name)
         if version != policy.version:

@@ -130,6 +130,8 @@ class Catalog:
             log.warning("%s: %s", policy.name, warning)
         for warning in manifest.monitor.warnings(self._config.shield) if manifest.monitor else ():
             log.warning("%s: %s", policy.name, warning)
+        if self._config.shield and manifest.shield_refusal(policy.name):
+            log.warning("%s: --allow-harmful-shield has turned that shield on.", policy.name)
         if policy.settings.rate_guaranteed:
             log.info("%s: %s", policy.name, _false_alert_rate(manifest, rate))
         else:

@@ -42,6 +42,8 @@ class Connection:
         problems = [self.alert.message] if self.alert else []
         if self.status and self.status.disk_error:
             problems.append(f"It runs from memory. {printable(self.status.disk_error)}")
+        if self.status and self.status.spool_was_damaged:
+            problems.append("Its spool was damaged, so reports may have been lost.")
         if self.status and self.status.refused_reports:
             problems.append(f"Reports set aside: {self.status.refused_reports}.")
         return problems

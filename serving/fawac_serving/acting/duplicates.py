@@ -15,7 +15,6 @@ from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import DUPLICATE_ID, Alert, Alerts
 
 RETURNS_TO_ALERT = 4  # A call or two of an old episode may just have come late.
-MESSAGE = "Two processes are using this robot_id. Stop one, or give it an id of its own."
 
 
 class _Left(NamedTuple):
@@ -106,5 +105,9 @@ class DuplicateIds:
         suspect.returned_at = time.monotonic()
         self.suspects.move_to_end(episode.robot_id)
         if suspect.returns == RETURNS_TO_ALERT:
-            suspect.alert = Alert(DUPLICATE_ID, episode.policy.name, MESSAGE, episode.robot_id)
+            message = (
+                "Two processes are using this robot_id; one of them runs the episode "
+                f"{episode.episode_id!r}. Stop one, or give it an id of its own."
+            )
+            suspect.alert = Alert(DUPLICATE_ID, episode.policy.name, message, episode.robot_id)
             self._alerts.fire(suspect.alert)

@@ -43,6 +43,7 @@ class Episode:
         "monitor",
         "own_limit",
         "policy",
+        "report_age",
         "robot_id",
         "routed_by",
         "seen",
@@ -57,6 +58,7 @@ class Episode:
         self.robot_id, self.episode_id = robot_id, episode_id
         self.key = key_of(robot_id, episode_id)
         self.connection: Connection | None = None  # Of a robot that acts by itself.
+        self.report_age = 0.0  # How late that robot's last report came, in seconds.
         self.began = self.seen = time.monotonic()
         self.cost_value = 0.0
         self.monitor = SafetyMonitor(

@@ -154,7 +154,7 @@ class Fleet:
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
         self._close(episode, outcome, request)
-        self._drop(episode.key, "The episode ended.")
+        self._drop(episode.key, "The episode ended.", has_ended=True)
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
@@ -213,11 +213,11 @@ class Fleet:
             self._recorder.discard(episode.buffer, "abandoned")
         self._tell(episode, "abandoned")
 
-    def _drop(self, key: Key, why: str) -> Episode:
+    def _drop(self, key: Key, why: str, has_ended: bool = False) -> Episode:
         episode = self._active.pop(key, None) or self._silent.pop(key)
         episode.close_box(self._alerts)
         for kind in list(episode.alerts):
-            episode.resolve(kind, why, self._alerts)
+            episode.resolve(kind, why, self._alerts, episode.report_age if has_ended else 0.0)
         return episode
 
 

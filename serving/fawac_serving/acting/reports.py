@@ -145,6 +145,7 @@ class Reports:
     ) -> None:
         """Publish the changes, and then the alerts as they stand, in case changes were lost."""
         age, remark = self._age(progress, sent_at)
+        episode.report_age = age
         firing = _events(progress.firing)
         raised = {e.alert.kind: e for e in early if e.alert.episode_id == episode.episode_id}
         for kind, is_firing, message in _events(progress.changes) + firing:

@@ -164,8 +164,9 @@ class CurrentExperiment:
         await self._load_arms(experiment)
         if missing := self.missing_policies(experiment):
             raise ConfigError(
-                f"{missing} Add that bundle to the command or to bundle_folders. To leave the "
-                "experiment behind, declare a new one with --split, or give another --database."
+                f"{missing} Add that bundle to the command or to bundle_folders. To go on without "
+                f"it, start with --split {self._catalog.default}=1, and make that last with "
+                f"`fawac experiment promote {self._catalog.default}`. Or give another --database."
             )
         return experiment
 

@@ -224,12 +224,11 @@ class ExperimentManager:
         report = await asyncio.to_thread(report_of, counted.evidence, counted.looks)
         if chosen := self._chosen(experiment):
             watch, _ = await self._watch(experiment, chosen)
-            if watch.episodes:
+            if watch.episodes and chosen.name not in experiment.over_limit:
                 report.notes.append(
                     f"{chosen.name} has run {watch.episodes:,} episodes since it got all the "
                     f"traffic. {watch.describe(chosen.manifest.cost_limit)}"
                 )
-        report.notes += [f"{name}: {each.reason}" for name, each in experiment.over_limit.items()]
         return report
 
     def _current_name(self) -> str:

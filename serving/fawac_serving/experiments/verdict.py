@@ -55,6 +55,8 @@ def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
         if look.episodes < outcomes or [arm.versions for arm in look.arms] != versions
     ]
     status, leaders, sentence = _verdict(evidence, analysis)
+    if findings := [each.reason for each in experiment.over_limit.values()]:
+        sentence = f"{' '.join(findings)} The rest is of the experiment itself. {sentence}"
     is_open = status == "not decided" and experiment.state == "running"
     return Report(
         **dict(analysis),

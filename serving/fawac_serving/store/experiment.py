@@ -132,7 +132,7 @@ class Experiment(BaseModel):
             can_roll_back: Whether the control is loaded.
         """
         arm = str(self.chosen)
-        reason = f"Its mean cost has been shown to be over its limit. {costs}"
+        reason = f"{arm} has been shown to be over its cost limit since {self.name} ended. {costs}"
         if self.auto_rollback and can_roll_back and self.control not in self.stopped:
             changed = self.rolled_back().stopping({arm: reason})
             reason += f" Traffic was rolled back to {self.control}."
