@@ -32,6 +32,8 @@ def test_a_check_repeats_however_many_robots_share_it(serve, tmp_path):
     fleet = check(server, *common, "--cost-limit=200", "--robots=3", "--report", page)
     assert (alone["reward"], alone["monitor"]) == (fleet["reward"], fleet["monitor"])
     assert page.read_text().count('src="data:image/png') == page.read_text().count("src=") == 1
+    assert "disturbances noticed" in page.read_text()
+    assert "unsafe episodes caught" not in page.read_text()  # There were none to catch.
 
 
 def test_a_check_that_cannot_run_exits_with_2(serve, tmp_path):

@@ -14,6 +14,7 @@ from fawac_client.check.drive import Trace
 from fawac_client.check.grades import AlertGrades, ValueGrades, grade_alerts, grade_values
 
 RESAMPLES = 2000
+NOT_APPLICABLE = {"n/a", "0 of 0"}
 
 Critic = Callable[[Floats], Floats]
 
@@ -143,6 +144,11 @@ def _column(result: Result) -> dict[str, str]:
 
 
 def side_by_side(results: Sequence[Result]) -> list[list[str]]:
-    """A column for each policy; the first row is the header."""
+    """Return a table with a column for each policy. Its first row is the header.
+
+    A row that applies to no policy is left out, such as that of disturbances when there were none.
+    """
     columns = [_column(result) for result in results]
-    return [[label, *(column[label] for column in columns)] for label in columns[0]]
+    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+    header, *figures = rows
+    return [header, *(row for row in figures if not set(row[1:]) <= NOT_APPLICABLE)]
