@@ -21,7 +21,11 @@ class ServerProcess:
             self.process = subprocess.Popen(
                 [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=errors, **popen
             )
-        line = self.process.stdout.readline().decode() if self.process.stdout else ""
+        try:
+            line = self.process.stdout.readline().decode() if self.process.stdout else ""
+        except KeyboardInterrupt:  # The caller's `with` has not begun, so it would not stop it.
+            self.stop()
+            raise
         ready = re.search(r" on (.+); .* at (\S+)", line)
         if ready is None:
             self.stop()
