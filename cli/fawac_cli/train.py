@@ -3,12 +3,15 @@
 import itertools
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from fawac.errors import ConfigError
 from fawac_cli.options import ConfigFile, Datasets, Env, MapFile, Seed, TaskName, warn
+
+if TYPE_CHECKING:
+    from fawac.bundle import Bundle
 
 Preset = Annotated[str | None, Option(help="default, quick or paper.")]
 Device = Annotated[str | None, Option(help="A torch device; cpu by default.")]
@@ -60,12 +63,18 @@ def train(
             print(
                 f"{bundle.folder}: {evaluation.reason}\n  Chosen: {evaluation.chosen.description}."
             )
-            for warning in evaluation.warnings:
-                warn(f"{bundle.name}: {warning}")
-        for warning in bundle.manifest.monitor.warnings() if bundle.manifest.monitor else ():
-            warn(f"{bundle.name}: {warning}")
+        print_warnings(bundle)
     print(f"Report: {out / training.REPORT_FILE}")
     print(f"Next: fawac serve {' '.join(str(bundle.folder) for bundle in bundles)}")
+
+
+def print_warnings(bundle: "Bundle") -> None:
+    """Print what training found doubtful about a bundle's actor and its monitor."""
+    manifest = bundle.manifest
+    about_actor = manifest.evaluation.warnings if manifest.evaluation else []
+    about_monitor = manifest.monitor.warnings() if manifest.monitor else []
+    for warning in (*about_actor, *about_monitor):
+        warn(f"{bundle.name}: {warning}")
 
 
 def calibrate(

@@ -1,6 +1,6 @@
-"""`fawac demo`: the whole job on the shipped sample."""
+"""The `fawac demo` command: train on the shipped sample, then check, disturb and A/B test."""
 
-import uuid
+import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -8,49 +8,22 @@ import typer
 from typer import Option
 
 from fawac_cli.check import UNSAFE
-from fawac_cli.launch import ServerProcess
-from fawac_cli.operate import show_report
-from fawac_cli.options import print_table
-from fawac_cli.train import train
-
-CHECKED_EPISODES = 20
-FLEET = 120
+from fawac_cli.options import Seed
 
 
 def demo(
     out: Annotated[Path, Option(help="Where bundles and reports go.")] = Path("runs/demo"),
+    seed: Seed = 0,
 ) -> None:
-    """Train P and M on the sample, serve them, check both in Bullet, and A/B test them."""
+    """Train two policies on a sample log, check them, raise an alert, and A/B test them."""
     import bullet_safety_gym  # noqa: F401  So that its absence shows before the training.
 
-    from fawac_client.admin import AdminClient
-    from fawac_client.check.report import write_report
-    from fawac_client.check.result import side_by_side
-    from fawac_client.check.run import CheckPlan, run_check
+    from fawac_cli.demo.stages import run_stages
 
-    names = ("fawac-p", "fawac-m")
-    typer.secho("1. Training on the BallCircle sample, with no simulator", bold=True)
-    train(["sample"], out, preset="quick")
+    # A `kill` or a closed terminal then stops the server and the robots, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
 
-    arguments = (*(out / name for name in names), "--database", out / "fawac.db")
-    with ServerProcess(*arguments, log=out / "server.log") as server:
-        typer.secho(f"\n2. Checking both in Bullet, through {server.address}", bold=True)
-        results = []
-        for name in names:
-            check = run_check(CheckPlan(server.address, name, episodes=CHECKED_EPISODES))
-            write_report(out / f"check-{name}.html", check)
-            results += check.results
-        header, *rows = side_by_side(results)
-        print_table(header, rows)
-
-        typer.secho(f"\n3. P against M on {FLEET} robots; live at {server.url}", bold=True)
-        with AdminClient(server.address) as admin:
-            admin.start(f"demo-{uuid.uuid4().hex[:6]}", dict.fromkeys(names, 50))
-            try:
-                run_check(CheckPlan(server.address, episodes=FLEET, robots=FLEET, seed=1))
-                print(f"The reports are the .html files in {out}.\n")
-                show_report(admin.report_json(), out / "experiment.html")
-            finally:
-                admin.roll_back()  # So that the next demo can start its own.
-    if not all(result.safe for result in results):
+    if not run_stages(out, seed):
         raise typer.Exit(UNSAFE)
