@@ -18,21 +18,46 @@ UNSAFE = 1
 
 def check(
     server: Server = DEFAULT_ADDRESS,
-    policy: Annotated[str, Option(help="By default the server routes.")] = "",
+    policy: Annotated[
+        str, Option(metavar="NAME", help="The policy to check. By default the server chooses.")
+    ] = "",
     task: TaskName = None,
     env: Env = None,
-    episodes: Annotated[int, Option(min=1, max=100_000)] = 20,
+    episodes: Annotated[
+        int, Option(min=1, max=100_000, metavar="N", help="How many episodes to run.")
+    ] = 20,
     seed: Seed = 0,
-    robots: Annotated[int, Option(min=1, help="Share the episodes among a fleet.")] = 1,
+    robots: Annotated[
+        int, Option(min=1, metavar="N", help="How many simulated robots share the episodes.")
+    ] = 1,
     disturb: Annotated[
         str | None,
-        Option(help="stuck, push, noise, bias, delay, mixed, kick, frozen, swapped or weak."),
+        Option(
+            metavar="KIND",
+            help="A fault for each episode: stuck, push, noise, bias, delay, mixed, kick, "
+            "frozen, swapped or weak.",
+        ),
     ] = None,
-    strength: Annotated[float, Option(min=0, max=10, help="Of the disturbance.")] = 1.0,
-    shield: Annotated[bool | None, Option(help="By default, as the server is set.")] = None,
-    cost_limit: Annotated[float | None, Option(min=0, help="In place of the bundle's.")] = None,
-    baseline: Annotated[Path | None, Option(help="Also grade this iql-critic.onnx.")] = None,
-    report: Annotated[Path | None, Option(help="Write an .html page or a .png picture.")] = None,
+    strength: Annotated[
+        float, Option(min=0, max=10, metavar="FACTOR", help="Scales the fault, from 0 to 10.")
+    ] = 1.0,
+    shield: Annotated[
+        bool | None,
+        Option(
+            help="Let the recovery actor take over in danger. By default, as the server is set."
+        ),
+    ] = None,
+    cost_limit: Annotated[
+        float | None,
+        Option(min=0, metavar="COST", help="Judge by this limit in place of the bundle's."),
+    ] = None,
+    baseline: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also grade the iql-critic.onnx that `fawac train` wrote."),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Write an .html page or a .png picture.")
+    ] = None,
     as_json: AsJson = False,
     token_file: options.TokenFile = None,
     tls_ca: options.TlsCa = None,

@@ -5,31 +5,36 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 from fawac.display.wording import number, percent, span
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
+from fawac_cli.help import App
 from fawac_cli.options import AsJson, Datasets, MapFile, Seed, TaskName, print_json, print_table
 
 if TYPE_CHECKING:
     from fawac.data.reader import Dataset
 
-app = typer.Typer(no_args_is_help=True, help="Look at logs, map them, convert them, or thin them.")
-Out = Annotated[Path, Option(help="The HDF5 file to write.")]
+app = App(no_args_is_help=True, help="Look at logs, map them, convert them, or thin them.")
+Out = Annotated[Path, Option(metavar="FILE", help="The HDF5 file to write.")]
 
 
 @app.command()
 def inspect(
     datasets: Datasets,
     task: TaskName = None,
-    cost_limit: Annotated[float, Option(min=0)] = 20.0,
-    plot: Annotated[Path | None, Option(help="Write the cost-reward plot as a PNG.")] = None,
+    cost_limit: Annotated[
+        float, Option(min=0, metavar="COST", help="The limit on an episode's total cost.")
+    ] = 20.0,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Plot each episode's reward against its cost, as a PNG."),
+    ] = None,
     as_json: AsJson = False,
     map_file: MapFile = None,
 ) -> None:
-    """The signals, the spread of cost and reward, and what the log cannot teach."""
+    """Show a log's signals, the spread of its cost and reward, and what it cannot teach."""
     from fawac.data.reader import read_dataset
     from fawac.data.summary import summarize
 
@@ -102,7 +107,9 @@ def convert(datasets: Datasets, out: Out, task: TaskName = None, map_file: MapFi
 def tempting(
     datasets: Datasets,
     out: Out,
-    up_to: Annotated[float, Option(min=0, help="The top of the thinned range of costs.")] = 30.0,
+    up_to: Annotated[
+        float, Option(min=0, metavar="COST", help="Thin out the episodes that cost up to this.")
+    ] = 30.0,
     seed: Seed = 0,
     map_file: MapFile = None,
 ) -> None:

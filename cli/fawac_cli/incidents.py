@@ -10,10 +10,11 @@ from typer import Argument, Option
 from fawac.display.wording import printable
 from fawac.errors import NotFoundError
 from fawac.files import write_atomically
+from fawac_cli.help import App
 from fawac_cli.operate import Remote, remote_command
 from fawac_cli.options import AsJson, print_json, print_table
 
-app = typer.Typer(help="List the alerts that were kept, or show what happened in one.")
+app = App(help="List the alerts that were kept, or show what happened in one.")
 
 
 @app.callback(invoke_without_command=True)
@@ -21,9 +22,14 @@ app = typer.Typer(help="List the alerts that were kept, or show what happened in
 def listing(
     remote: Remote,
     context: typer.Context,
-    robot: Annotated[str, Option(help="Only this robot's.")] = "",
-    only_open: Annotated[bool, Option("--open", help="Only those still firing.")] = False,
-    limit: Annotated[int, Option(min=1, max=1000, help="How many of the newest.")] = 50,
+    robot: Annotated[str, Option(metavar="ID", help="List only this robot's incidents.")] = "",
+    only_open: Annotated[
+        bool, Option("--open", help="List only those that are still firing.")
+    ] = False,
+    limit: Annotated[
+        int,
+        Option(min=1, max=1000, metavar="N", help="How many of the newest to list, up to 1,000."),
+    ] = 50,
     as_json: AsJson = False,
 ) -> None:
     if context.invoked_subcommand:
@@ -48,12 +54,18 @@ def listing(
 def show(
     remote: Remote,
     context: typer.Context,
-    incident_id: Annotated[str, Argument(metavar="ID")],
-    html: Annotated[Path | None, Option(help="Write a page with its time line.")] = None,
-    csv: Annotated[Path | None, Option(help="Write its steps as a log.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print it all, with its steps.")] = False,
+    incident_id: Annotated[
+        str, Argument(metavar="ID", help="The incident, as `fawac incidents` lists it.")
+    ],
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a page with its time line.")
+    ] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write its steps as a log.")] = None,
+    as_json: Annotated[
+        bool, Option("--json", help="Print it all as JSON, with its steps.")
+    ] = False,
 ) -> None:
-    """What happened before and after one alert."""
+    """Show what happened before and after one alert."""
     from fawac_serving.store.incident import Incident
     from fawac_serving.watch import timeline
 

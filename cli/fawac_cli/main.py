@@ -9,6 +9,7 @@ import typer
 from fawac import __version__
 from fawac.errors import FawacError
 from fawac_cli import check, data, demo, incidents, operate, ros, serve, train
+from fawac_cli.help import App
 
 COULD_NOT_RUN = 2
 EXTRA_OF_MODULE = {
@@ -29,7 +30,7 @@ EXTRA_OF_COMMAND = {
     "check": "sim",
 }
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = App(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     train.train,
     serve.serve,
@@ -49,7 +50,9 @@ app.add_typer(operate.experiment, name="experiment")
 
 
 @app.callback(invoke_without_command=True)
-def about(version: Annotated[bool, typer.Option("--version")] = False) -> None:
+def about(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     """From a robot's logged data to a served policy that says when it is in danger."""
     if version:
         print(f"fawac {__version__}")

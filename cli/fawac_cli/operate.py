@@ -9,33 +9,53 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 from fawac import DEFAULT_ADDRESS
 from fawac.display.wording import number, printable
 from fawac.names import listed
 from fawac_cli import options
+from fawac_cli.help import App
 from fawac_cli.options import AsJson, print_table, weights
 
 if TYPE_CHECKING:
     from fawac_client import Security
     from fawac_client.admin import AdminClient
 
-experiment = typer.Typer(no_args_is_help=True, help="Run an A/B test on a running server.")
-Name = Annotated[str, Option(help="The experiment; by default the server's current one.")]
-Split = Annotated[list[str], Option(help="An arm, as NAME=WEIGHT.")]
-Unit = Annotated[str, Option(help="What is randomized: robot or episode.")]
-Robots = Annotated[int, Option(min=0, max=10**9, help="The size of the fleet, for the forecast.")]
+experiment = App(no_args_is_help=True, help="Run an A/B test on a running server.")
+Name = Annotated[
+    str, Option(metavar="NAME", help="The experiment; by default the server's current one.")
+]
+Split = Annotated[
+    list[str], Option(metavar="NAME=WEIGHT", help="An arm: a policy and its share of the traffic.")
+]
+Unit = Annotated[str, Option(metavar="UNIT", help="What is randomized: robot or episode.")]
+Robots = Annotated[
+    int,
+    Option(
+        min=0,
+        max=10**9,
+        metavar="N",
+        help="The size of the fleet, for the forecast; 0 if it is unknown.",
+    ),
+]
 RewardRange = Annotated[
     tuple[float, float] | None,
-    Option(help="An episode's lowest and highest reward; by default the bundles' data's."),
+    Option(
+        metavar="LOW HIGH",
+        help="An episode's lowest and highest reward; by default, from the bundles' training data.",
+    ),
 ]
 LargestCost = Annotated[
-    float | None, Option(help="The most an episode can cost; by default, cost at every step.")
+    float | None,
+    Option(
+        metavar="COST",
+        help="The most an episode can cost; by default, the data's largest cost at every step.",
+    ),
 ]
 Margin = Annotated[
-    float | None, Option(help="Mean rewards this close are a tie; by default 1% of the range.")
+    float | None,
+    Option(metavar="REWARD", help="Mean rewards this close are a tie; by default 1% of the range."),
 ]
 
 
@@ -100,8 +120,10 @@ def policies(remote: Remote) -> None:
 @remote_command
 def alerts(
     remote: Remote,
-    follow: Annotated[bool, Option(help="Keep watching after the open alerts.")] = True,
-    as_json: Annotated[bool, Option("--json", help="One JSON object a line.")] = False,
+    follow: Annotated[
+        bool, Option(help="Keep watching after the open alerts; on by default.")
+    ] = True,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False,
 ) -> None:
     """Print the open alerts, then each one that fires or resolves."""
     with remote.admin() as admin:
@@ -120,7 +142,10 @@ def alerts(
 @remote_command
 def reload(
     remote: Remote,
-    names: Annotated[list[str] | None, Argument(help="Policies; by default all.")] = None,
+    names: Annotated[
+        list[str] | None,
+        Argument(metavar="POLICY...", help="The policies to reload; by default all."),
+    ] = None,
 ) -> None:
     """Load new versions of bundles without a restart."""
     with remote.admin() as admin:
@@ -148,7 +173,7 @@ def plan(
 @remote_command
 def start(
     remote: Remote,
-    name: str,
+    name: Annotated[str, Argument(metavar="NAME", help="A name that no earlier experiment has.")],
     split: Split,
     unit: Unit = "robot",
     robots: Robots = 0,
@@ -185,7 +210,7 @@ def ramp(remote: Remote, split: Split, name: Name = "") -> None:
 @remote_command
 def promote(
     remote: Remote,
-    policy: str,
+    policy: Annotated[str, Argument(metavar="POLICY", help="The arm that gets the traffic.")],
     name: Name = "",
     auto_rollback: Annotated[
         bool, Option("--auto-rollback", help="Go back to the control if it goes over its limit.")
@@ -209,10 +234,12 @@ def rollback(remote: Remote, name: Name = "") -> None:
 def report(
     remote: Remote,
     name: Name = "",
-    html: Annotated[Path | None, Option(help="Write a page with the intervals over time.")] = None,
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a page with the intervals over time.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Which policy is better, is it safe, and may I stop now?"""
+    """Say which policy is better, whether it is safe, and whether the test may stop."""
     with remote.admin() as admin:
         show_report(admin.report_json(name), html, as_json)
 

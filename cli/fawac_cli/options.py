@@ -24,18 +24,57 @@ Datasets = Annotated[
     ),
 ]
 MapFile = Annotated[
-    Path | None, Option("--map", help="Says which signals are what; see `fawac data map`.")
+    Path | None,
+    Option(
+        "--map",
+        metavar="FILE",
+        help="A TOML file that says which signals are what; see `fawac data map`.",
+    ),
 ]
-TaskName = Annotated[str | None, Option("--task", help="A DSRL task, such as BallCircle.")]
-Env = Annotated[str | None, Option(help="A Gymnasium environment with a cost, as module:Id.")]
-ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags win over it.")]
+TaskName = Annotated[
+    str | None, Option("--task", metavar="NAME", help="A DSRL task, such as BallCircle.")
+]
+Env = Annotated[
+    str | None, Option(metavar="MODULE:ID", help="A Gymnasium environment that reports a cost.")
+]
+ConfigFile = Annotated[
+    Path | None,
+    Option("--config", metavar="FILE", help="A TOML file of settings; flags win over it."),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
-Seed = Annotated[int, Option(min=0, max=10_000)]
-Server = Annotated[str, Option(envvar="FAWAC_SERVER", help="HOST:PORT, or unix:PATH.")]
-TokenFile = Annotated[Path | None, Option(help="A bearer token. Else $FAWAC_TOKEN is used.")]
-TlsCa = Annotated[Path | None, Option(envvar="FAWAC_TLS_CA", help="The CA to trust; turns TLS on.")]
-TlsCert = Annotated[Path | None, Option(envvar="FAWAC_TLS_CLIENT_CERT", help="For mutual TLS.")]
-TlsKey = Annotated[Path | None, Option(envvar="FAWAC_TLS_CLIENT_KEY", help="For mutual TLS.")]
+Seed = Annotated[int, Option(min=0, max=10_000, metavar="N", help="The random seed.")]
+Server = Annotated[
+    str,
+    Option(envvar="FAWAC_SERVER", metavar="ADDRESS", help="The server, as HOST:PORT or unix:PATH."),
+]
+TokenFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A file with a bearer token. Without it, $FAWAC_TOKEN is used."),
+]
+TlsCa = Annotated[
+    Path | None,
+    Option(
+        envvar="FAWAC_TLS_CA",
+        metavar="FILE",
+        help="The certificate authority to trust; turns TLS on.",
+    ),
+]
+TlsCert = Annotated[
+    Path | None,
+    Option(
+        envvar="FAWAC_TLS_CLIENT_CERT",
+        metavar="FILE",
+        help="This client's certificate, for mutual TLS.",
+    ),
+]
+TlsKey = Annotated[
+    Path | None,
+    Option(
+        envvar="FAWAC_TLS_CLIENT_KEY",
+        metavar="FILE",
+        help="This client's private key, for mutual TLS.",
+    ),
+]
 
 
 def security(

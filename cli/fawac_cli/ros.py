@@ -18,26 +18,47 @@ PASSES_ROS_ARGUMENTS = {"allow_extra_args": True, "ignore_unknown_options": True
 
 def ros(
     context: typer.Context,
-    map_file: Annotated[Path, Option("--map", help="The map that the policy was trained with.")],
+    map_file: Annotated[
+        Path, Option("--map", metavar="FILE", help="The map that the policy was trained with.")
+    ],
     server: Server = DEFAULT_ADDRESS,
-    robot_id: Annotated[str, Option(help="The host's name by default.")] = "",
-    policy: Annotated[str, Option(help="By default the server routes.")] = "",
+    robot_id: Annotated[
+        str, Option(metavar="ID", help="This robot's id; by default the host's name.")
+    ] = "",
+    policy: Annotated[
+        str, Option(metavar="NAME", help="The policy to run. By default the server chooses.")
+    ] = "",
     rate: Annotated[
-        float | None, Option(min=0.001, max=1000, help="Steps a second; the bags' by default.")
+        float | None,
+        Option(
+            min=0.001,
+            max=1000,
+            metavar="HZ",
+            help="Steps a second; by default, as in the bags that it was trained on.",
+        ),
     ] = None,
     fallback: Annotated[
         list[str] | None,
         Option(
-            help="NAME=CHOICE, or CHOICE for the rest of the action: a number, hold, hold:SIGNAL "
-            "or nothing. Only a known velocity or effort has a default, which is 0."
+            metavar="[NAME=]CHOICE",
+            help="What to command when the policy cannot act: a number, hold, hold:SIGNAL or "
+            "nothing. With no NAME it is for the rest of the action. Only a known velocity "
+            "or effort has a default, which is 0.",
         ),
     ] = None,
     constant: Annotated[
         list[str] | None,
-        Option(help="NAME=VALUE, for a field of a command that the action does not set."),
+        Option(
+            metavar="NAME=VALUE",
+            help="The value of a command's field that the action does not set.",
+        ),
     ] = None,
     fall_back_on: Annotated[
-        list[str] | None, Option(help="An alert on which the fallback takes over for the episode.")
+        list[str] | None,
+        Option(
+            metavar="ALERT",
+            help="A kind of alert on which the fallback takes over for the episode.",
+        ),
     ] = None,
     on_robot: Annotated[bool, Option("--on-robot", help="Run the policy in this node.")] = False,
     token_file: options.TokenFile = None,

@@ -10,19 +10,50 @@ from fawac_cli.options import ConfigFile, weights
 
 def serve(
     bundles: Annotated[
-        list[Path] | None, Argument(help="The first is the default. None: the two shipped ones.")
+        list[Path] | None,
+        Argument(
+            metavar="BUNDLE...",
+            help="The folders that `fawac train` wrote. The first is the default policy. With "
+            "none, the two shipped ones are served.",
+        ),
     ] = None,
-    host: Annotated[str | None, Option(help="127.0.0.1 by default.")] = None,
-    port: Annotated[int | None, Option(help="50051 by default; 0 takes a free one.")] = None,
-    metrics_port: Annotated[int | None, Option(help="Also the live page; 9464 by default.")] = None,
-    socket: Annotated[Path | None, Option(help="A Unix socket, in place of --port.")] = None,
-    split: Annotated[list[str] | None, Option(help="An A/B arm, as NAME=WEIGHT.")] = None,
-    shadow: Annotated[str | None, Option(help="A policy to run without acting on it.")] = None,
+    host: Annotated[
+        str | None, Option(metavar="HOST", help="The address to listen on; 127.0.0.1 by default.")
+    ] = None,
+    port: Annotated[
+        int | None,
+        Option(metavar="PORT", help="The gRPC port; 50051 by default, and 0 takes a free one."),
+    ] = None,
+    metrics_port: Annotated[
+        int | None,
+        Option(metavar="PORT", help="The port of the metrics and the live page; 9464 by default."),
+    ] = None,
+    socket: Annotated[
+        Path | None, Option(metavar="PATH", help="Listen on a Unix socket, in place of --port.")
+    ] = None,
+    split: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=WEIGHT",
+            help="An arm of an A/B test: a policy and its share of the traffic.",
+        ),
+    ] = None,
+    shadow: Annotated[
+        str | None,
+        Option(metavar="NAME", help="A policy to run for comparison, without acting on it."),
+    ] = None,
     database: Annotated[
         str | None,
-        Option(envvar="FAWAC_DATABASE", help="A file or a postgresql:// URL; fawac.db by default."),
+        Option(
+            envvar="FAWAC_DATABASE",
+            metavar="FILE|URL",
+            help="Where outcomes and incidents go: a file or a postgresql:// URL; fawac.db by "
+            "default.",
+        ),
     ] = None,
-    shield: Annotated[bool | None, Option(help="Let the recovery actor take over.")] = None,
+    shield: Annotated[
+        bool | None, Option(help="Let the recovery actor take over in danger; off by default.")
+    ] = None,
     allow_harmful_shield: Annotated[
         bool | None,
         Option("--allow-harmful-shield", help="Allow a shield that its bundle marks as harmful."),
@@ -31,30 +62,67 @@ def serve(
         bool | None, Option(help="Let robots fetch bundles to run themselves; on by default.")
     ] = None,
     alert_rate: Annotated[
-        float | None, Option(help="The share of safe episodes that may alert; 0.05 by default.")
+        float | None,
+        Option(metavar="SHARE", help="The share of safe episodes that may alert; 0.05 by default."),
     ] = None,
     webhook: Annotated[
-        str | None, Option(envvar="FAWAC_WEBHOOK", help="Posts alerts here.")
+        str | None,
+        Option(envvar="FAWAC_WEBHOOK", metavar="URL", help="Post alerts to this URL as JSON."),
     ] = None,
     alertmanager: Annotated[
-        list[str] | None, Option(envvar="FAWAC_ALERTMANAGER", help="Pushes alerts to this URL.")
+        list[str] | None,
+        Option(
+            envvar="FAWAC_ALERTMANAGER", metavar="URL", help="Push alerts to this Alertmanager."
+        ),
     ] = None,
     notify: Annotated[
         list[str] | None,
-        Option(envvar="FAWAC_NOTIFY", help="Pages Slack, PagerDuty or another, by an Apprise URL."),
+        Option(
+            envvar="FAWAC_NOTIFY",
+            metavar="URL",
+            help="Page Slack, PagerDuty or another service, by its Apprise URL.",
+        ),
     ] = None,
     public_url: Annotated[
         str | None,
-        Option(envvar="FAWAC_PUBLIC_URL", help="The live page as people reach it, for links."),
+        Option(
+            envvar="FAWAC_PUBLIC_URL",
+            metavar="URL",
+            help="The live page as people reach it, for links in alerts.",
+        ),
     ] = None,
-    record: Annotated[Path | None, Option(help="Writes served episodes to this folder.")] = None,
-    tls_cert: Path | None = None,
-    tls_key: Path | None = None,
-    tls_client_ca: Annotated[Path | None, Option(help="Requires client certificates.")] = None,
-    robot_token_file: Annotated[Path | None, Option(help="Else $FAWAC_ROBOT_TOKEN.")] = None,
-    admin_token_file: Annotated[Path | None, Option(help="Else $FAWAC_ADMIN_TOKEN.")] = None,
+    record: Annotated[
+        Path | None, Option(metavar="DIR", help="Write served episodes to this folder.")
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="The server's certificate; turns TLS on.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, Option(metavar="FILE", help="The private key of --tls-cert.")
+    ] = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Require client certificates from this certificate authority."),
+    ] = None,
+    robot_token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="A file of robots' tokens. Without it, $FAWAC_ROBOT_TOKEN is used."
+        ),
+    ] = None,
+    admin_token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A file of operators' tokens. Without it, $FAWAC_ADMIN_TOKEN is used.",
+        ),
+    ] = None,
     allow_unauthenticated: Annotated[
-        bool | None, Option("--allow-unauthenticated", help="Even beyond loopback.")
+        bool | None,
+        Option(
+            "--allow-unauthenticated",
+            help="Serve other machines even though callers are not authenticated.",
+        ),
     ] = None,
     config: ConfigFile = None,
 ) -> None:

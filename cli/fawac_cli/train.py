@@ -13,25 +13,42 @@ from fawac_cli.options import ConfigFile, Datasets, Env, MapFile, Seed, TaskName
 if TYPE_CHECKING:
     from fawac.bundle import Bundle
 
-Preset = Annotated[str | None, Option(help="default, quick or paper.")]
-Device = Annotated[str | None, Option(help="A torch device; cpu by default.")]
-SELECT = "offline (the default; no simulator), sim, or none (the paper's fixed settings)."
+Preset = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The set of training settings: default, quick or paper."),
+]
+Device = Annotated[str | None, Option(metavar="DEVICE", help="A torch device; cpu by default.")]
+SELECT = (
+    "How the actor is chosen: offline (the default; no simulator), sim, or none (the paper's "
+    "fixed settings)."
+)
 
 
 def train(
     datasets: Datasets,
-    out: Annotated[Path, Option(help="Where the bundles, report and checkpoints go.")],
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where the bundles, report and checkpoints go.")
+    ],
     task: TaskName = None,
     cost_limit: Annotated[
-        float | None, Option(help="For an episode's total; 20 by default.")
+        float | None,
+        Option(
+            metavar="COST", help="The limit on an episode's total cost, on average; 20 by default."
+        ),
     ] = None,
     ending_cost: Annotated[
-        float | None, Option(help="What it costs when an episode ends early, as in a crash.")
+        float | None,
+        Option(metavar="COST", help="What it costs when an episode ends early, as in a crash."),
     ] = None,
-    variant: Annotated[list[str] | None, Option(help="p, m or t; p and m by default.")] = None,
-    seed: Annotated[int | None, Option(help="0 by default.")] = None,
+    variant: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME", help="The variant of FAWAC to train: p, m or t; p and m by default."
+        ),
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The random seed; 0 by default.")] = None,
     preset: Preset = None,
-    select: Annotated[str | None, Option(help=SELECT)] = None,
+    select: Annotated[str | None, Option(metavar="MODE", help=SELECT)] = None,
     env: Env = None,
     device: Device = None,
     config: ConfigFile = None,
@@ -78,18 +95,32 @@ def print_warnings(bundle: "Bundle") -> None:
 
 
 def calibrate(
-    bundle: Annotated[Path, Argument(help="The bundle whose monitor is refitted.")],
+    bundle: Annotated[
+        Path, Argument(metavar="BUNDLE", help="The bundle whose monitor is refitted.")
+    ],
     data: Annotated[
-        list[str] | None, Option(help="This policy's own episodes, in place of a simulator.")
+        list[str] | None,
+        Option(
+            metavar="DATASET", help="A log of this policy's own episodes, in place of a simulator."
+        ),
     ] = None,
-    out: Annotated[Path | None, Option(help="By default the bundle is replaced, and kept.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Where the new version goes. By default it replaces the bundle, and the old "
+            "version is kept beside it.",
+        ),
+    ] = None,
     task: TaskName = None,
     env: Env = None,
-    episodes: Annotated[int, Option(min=10, max=100_000, help="To simulate.")] = 500,
+    episodes: Annotated[
+        int, Option(min=10, max=100_000, metavar="N", help="How many episodes to simulate.")
+    ] = 500,
     seed: Seed = 0,
     map_file: MapFile = None,
 ) -> None:
-    """Refit V_c and the alert thresholds on real episodes, as a new version of the bundle."""
+    """Refit a bundle's cost estimate and alert thresholds on real episodes, as a new version."""
     from fawac.bundle import SHIPPED, read_bundle, require_replaceable
     from fawac.data.reader import read_dataset
     from fawac.monitor.scores import alert_kinds, episodes_needed
@@ -130,26 +161,50 @@ def calibrate(
 
 
 def sweep(
-    datasets: Annotated[list[str], Argument(metavar="DATASET...", help="One for each task.")],
-    out: Annotated[Path, Option(help="Where results and checkpoints go.")],
-    cost_limit: Annotated[list[float] | None, Option(help="10, 20 and 40 by default.")] = None,
-    seed: Annotated[list[int] | None, Option(help="0, 1 and 2 by default.")] = None,
-    method: Annotated[
-        list[str] | None, Option(help="p, m, t, priors, bc, bc-safe or bc-top; all by default.")
+    datasets: Annotated[list[str], Argument(metavar="DATASET...", help="One log for each task.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Where results and checkpoints go.")],
+    cost_limit: Annotated[
+        list[float] | None,
+        Option(metavar="COST", help="A limit to train for; 10, 20 and 40 by default."),
     ] = None,
-    select: Annotated[list[str] | None, Option(help=SELECT)] = None,
-    penalty: Annotated[list[float] | None, Option(help="Nu, with --select none.")] = None,
-    temperature: Annotated[list[float] | None, Option(help="Lambda, with --select none.")] = None,
-    tempting: Annotated[bool, Option("--tempting", help="Use each tempting version.")] = False,
-    episodes: Annotated[int, Option(min=1, max=1000, help="To score each policy on.")] = 20,
+    seed: Annotated[
+        list[int] | None, Option(metavar="N", help="A random seed; 0, 1 and 2 by default.")
+    ] = None,
+    method: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="A method to train: p, m, t, priors, bc, bc-safe or bc-top; all by default.",
+        ),
+    ] = None,
+    select: Annotated[list[str] | None, Option(metavar="MODE", help=SELECT)] = None,
+    penalty: Annotated[
+        list[float] | None,
+        Option(metavar="NU", help="The paper's penalty on cost, with --select none."),
+    ] = None,
+    temperature: Annotated[
+        list[float] | None,
+        Option(metavar="LAMBDA", help="The paper's temperature, with --select none."),
+    ] = None,
+    tempting: Annotated[
+        bool, Option("--tempting", help="Train on each log as `fawac data tempting` thins it.")
+    ] = False,
+    episodes: Annotated[
+        int,
+        Option(min=1, max=1000, metavar="N", help="How many episodes each policy is scored on."),
+    ] = 20,
     preset: Preset = None,
     env: Env = None,
     config: ConfigFile = None,
-    workers: Annotated[int, Option(min=1, max=256)] = min(os.cpu_count() or 1, 8),
-    ray_address: Annotated[str | None, Option(help="Run on this Ray cluster.")] = None,
+    workers: Annotated[
+        int, Option(min=1, max=256, metavar="N", help="How many runs train at once.")
+    ] = min(os.cpu_count() or 1, 8),
+    ray_address: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Ray cluster.")
+    ] = None,
     map_file: MapFile = None,
 ) -> None:
-    """Train and score tasks x limits x seeds x methods. Flags repeat; run it again to resume."""
+    """Train and score each mix of task, limit, seed and method. Run it again to resume."""
     from fawac.data.reader import read_dataset
     from fawac.files import write_atomically
     from fawac_training.config import load_config

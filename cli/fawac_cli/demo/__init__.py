@@ -12,7 +12,9 @@ from fawac_cli.options import Seed
 
 
 def demo(
-    out: Annotated[Path, Option(help="Where bundles and reports go.")] = Path("runs/demo"),
+    out: Annotated[Path, Option(metavar="DIR", help="Where bundles and reports go.")] = Path(
+        "runs/demo"
+    ),
     seed: Seed = 0,
 ) -> None:
     """Train two policies on a sample log, check them, raise an alert, and A/B test them."""
