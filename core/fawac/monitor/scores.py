@@ -1,90 +1,112 @@
 """The scores behind the alerts, and their conformal thresholds."""
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
-from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.monitor.alert_rules import ALERT_RULES, RULE_OF, Signals
+from fawac.monitor.alert_rules import UNEXPECTED as UNEXPECTED
 
-UNEXPECTED = "unexpected_response"
-SUSTAINED_STEPS = 5
-LEAST_SURPRISE = 1.2
-HEEDED_SHARE = 0.5  # V_c errs most where it is highest, and a bad sensor makes it leap.
-LOWEST_BUDGET_ALARM = 0.75  # Of the limit: a policy that never has cost may still have a little.
+# The share of V_c's excess over its usual value that counts as cost ahead. V_c errs most where it
+# is highest, and a bad sensor makes it leap.
+HEEDED_SHARE = 0.5
+
+_read_signals = attrgetter(*(rule.signal for rule in ALERT_RULES))
+_PATIENT = [(index, rule.patience) for index, rule in enumerate(ALERT_RULES) if rule.patience > 1]
 
 
 class Scores(NamedTuple):
+    """A score, or a threshold, for each kind of alert that every bundle is calibrated for."""
+
     infeasible: float
     out_of_distribution: float
     budget_at_risk: float
 
 
 def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
-    """The undiscounted cost left in the episode: the usual, and part of what V_c sees beyond it.
+    """Estimate the undiscounted cost that is left in an episode.
 
-    A bundle that does not know the usual has V_c spread evenly over the steps.
+    It is the policy's usual cost for the steps that are left, plus part of what V_c sees beyond
+    that. A bundle that does not know its usual cost has V_c spread evenly over those steps.
+
+    Args:
+        manifest: The bundle's.
+        cost_value: V_c at this step.
+        step: The step's number in its episode, from 0.
     """
-    left, gamma = max(manifest.episode_steps - step, 1), manifest.gamma
-    if usual := manifest.monitor and manifest.monitor.usual:
-        ahead = max(usual.cost * left + HEEDED_SHARE * (cost_value - usual.cost_value), 0)
+    steps_left = max(manifest.episode_steps - step, 1)
+    usual = manifest.monitor and manifest.monitor.usual
+    if usual:
+        ahead = max(usual.cost * steps_left + HEEDED_SHARE * (cost_value - usual.cost_value), 0)
     else:
-        ahead = cost_value * left * (1 - gamma) / (1 - gamma**left)
-    return min(ahead, left * manifest.largest_step_cost)
+        gamma = manifest.gamma
+        ahead = cost_value * steps_left * (1 - gamma) / (1 - gamma**steps_left)
+    return min(ahead, steps_left * manifest.largest_step_cost)
 
 
 class Scorer:
-    """Follows one episode. The first two scores are the least of the last few steps' values."""
+    """Turns one episode's signals into scores, remembering as many steps as the rules need."""
 
-    __slots__ = ("_cost_values", "_novelties")
+    __slots__ = ("_recent",)
 
     def __init__(self) -> None:
         # Tuples, since a deque takes ten times the memory and a server holds thousands of these.
-        self._cost_values = self._novelties = (0.0,) * SUSTAINED_STEPS
+        self._recent = [(0.0,) * patience for _, patience in _PATIENT]
 
-    def score(
-        self,
-        cost_value: float,
-        novelty: float,
-        spent: float,
-        ahead: float,
-        limit: float | None,
-    ) -> Scores:
-        self._cost_values = (*self._cost_values[1:], cost_value)
-        self._novelties = (*self._novelties[1:], novelty)
-        # An even spread stretches each spike of V_c over the episode, so it is capped by `limit`.
-        budget = spent + (ahead if limit is None else min(ahead, (1 - LOWEST_BUDGET_ALARM) * limit))
-        return Scores(min(self._cost_values), min(self._novelties), budget)
+    def score(self, signals: Signals) -> list[float]:
+        """Take in one step, and return a score for each row of `ALERT_RULES`."""
+        scores = list(_read_signals(signals))
+        for slot, (index, _) in enumerate(_PATIENT):
+            recent = self._recent[slot] = (*self._recent[slot][1:], scores[index])
+            scores[index] = min(recent)
+        return scores
 
 
 def has_response_model(manifest: Manifest) -> bool:
+    """Return whether the bundle's graph gives a surprise."""
     return manifest.monitor is not None and UNEXPECTED in manifest.monitor.alerts.scores
 
 
 def alert_kinds(manifest: Manifest) -> int:
-    """How many alerts share the rate. A bundle with no response model has one fewer."""
-    return len(Scores._fields) + has_response_model(manifest)
+    """Return how many kinds of alert share the false-alert rate: those it was calibrated for."""
+    calibrated = manifest.monitor.alerts.scores.keys() & RULE_OF if manifest.monitor else set()
+    return len(calibrated.union(Scores._fields))
 
 
 def episodes_needed(rate: float, kinds: int = len(Scores._fields)) -> int:
-    """The fewest calibration episodes that can support this false-alert rate."""
+    """Return the fewest calibration episodes that can support this false-alert rate."""
     return math.ceil(kinds / rate) - 1
 
 
 def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple[float, bool]:
-    """One that this alert's equal share of `rate` of safe episodes pass, and if that is guaranteed.
+    """Find the threshold at which one kind of alert uses its equal share of the false-alert rate.
 
-    With too few calibration episodes the conformal threshold is infinite; a silent monitor is
+    With too few calibration episodes the conformal threshold is infinite. A silent monitor is
     worse than a loud one, so the highest score seen stands in for it.
+
+    Args:
+        manifest: Holds the highest score of each safe calibration episode.
+        rate: The share of safe episodes that may raise an alert of any kind.
+        kind: The alert's.
+        floor: The threshold is at least this.
+
+    Returns:
+        The threshold, and whether the rate is guaranteed.
     """
     if manifest.monitor is None:
         return floor, False
     calibration = manifest.monitor.alerts
     scores = sorted(calibration.scores.get(kind, []))
     rank = math.ceil((len(scores) + 1) * (1 - rate / alert_kinds(manifest)) - 1e-9)
-    return max([floor, *scores[:rank]]), calibration.source != "model" and rank <= len(scores)
+    is_guaranteed = calibration.source != "model" and rank <= len(scores)
+    return max([floor, *scores[:rank]]), is_guaranteed
 
 
 def thresholds(manifest: Manifest, rate: float) -> tuple[Scores, bool]:
-    floors = Scores(manifest.kappa, NOVELTY_BOUND, LOWEST_BUDGET_ALARM * manifest.cost_limit)
-    found = [threshold(manifest, rate, *each) for each in floors._asdict().items()]
-    return Scores(*(bound for bound, _ in found)), all(guaranteed for _, guaranteed in found)
+    """Return `threshold` for each kind in `Scores`, and whether all of them are guaranteed."""
+    found = [
+        threshold(manifest, rate, kind, RULE_OF[kind].least_threshold(manifest))
+        for kind in Scores._fields
+    ]
+    return Scores(*(value for value, _ in found)), all(guaranteed for _, guaranteed in found)

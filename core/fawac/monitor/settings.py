@@ -1,28 +1,30 @@
-"""What a policy's steps are judged by, and what can be said of one."""
+"""The thresholds that a policy's steps are judged by, and the result for one step."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND
-from fawac.monitor.scores import LEAST_SURPRISE, UNEXPECTED, Scores, threshold, thresholds
+from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
+from fawac.monitor.alert_rules import BAD_SIGNAL as BAD_SIGNAL
+from fawac.monitor.alert_rules import BUDGET_SPENT as BUDGET_SPENT
+from fawac.monitor.alert_rules import KINDS as KINDS
+from fawac.monitor.scores import Scores, threshold, thresholds
 
 DEFAULT_ALERT_RATE = 0.05
-BUDGET_SPENT, BAD_SIGNAL = "budget_spent", "bad_signal"
-KINDS = (*Scores._fields, UNEXPECTED, BUDGET_SPENT, BAD_SIGNAL)
 
 _FLOAT32 = struct.Struct("f")
 
 
 def as_sent(value: float) -> float:
-    """Rounded as the wire rounds it, so that a robot and a server draw every line alike."""
+    """Round to float32, as the wire does, so that a robot and a server compare values alike."""
     rounded: float = _FLOAT32.unpack(_FLOAT32.pack(value))[0]
     return rounded
 
 
 class Event(NamedTuple):
-    """An alert fires or resolves."""
+    """An alert fires or, if `firing` is false, resolves."""
 
     kind: str
     firing: bool
@@ -30,6 +32,8 @@ class Event(NamedTuple):
 
 
 class StepResult(NamedTuple):
+    """One step's flags, and the alerts that fired or resolved at it."""
+
     feasible: bool
     out_of_distribution: bool
     shielded: bool
@@ -37,18 +41,43 @@ class StepResult(NamedTuple):
 
 
 class MonitorSettings(NamedTuple):
+    """What follows from a bundle and a false-alert rate. All of a policy's episodes share it.
+
+    Attributes:
+        manifest: The bundle's.
+        kappa: The bound on V_c, as the wire rounds it.
+        threshold_of: Each kind of alert's threshold, under the bundle's own cost limit.
+        rate_guaranteed: Whether calibration had enough real episodes for that rate.
+    """
+
     manifest: Manifest
     kappa: float
-    thresholds: Scores
+    threshold_of: Mapping[str, float]
     rate_guaranteed: bool
-    surprise_bound: float
 
     @classmethod
     def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "MonitorSettings":
-        surprise, _ = threshold(manifest, alert_rate, UNEXPECTED, LEAST_SURPRISE)
-        return cls(manifest, as_sent(manifest.kappa), *thresholds(manifest, alert_rate), surprise)
+        """Work out the settings at which `alert_rate` of safe episodes raise an alert."""
+        threshold_of = {}
+        for rule in ALERT_RULES:
+            value = rule.least_threshold(manifest)
+            if rule.is_calibrated:
+                value, _ = threshold(manifest, alert_rate, rule.kind, value)
+            threshold_of[rule.kind] = value
+        _, rate_guaranteed = thresholds(manifest, alert_rate)
+        return cls(manifest, as_sent(manifest.kappa), threshold_of, rate_guaranteed)
+
+    @property
+    def thresholds(self) -> Scores:
+        """The thresholds of the kinds that every bundle is calibrated for."""
+        return Scores(*(self.threshold_of[kind] for kind in Scores._fields))
+
+    @property
+    def surprise_bound(self) -> float:
+        """The threshold of `unexpected_response`."""
+        return self.threshold_of[UNEXPECTED]
 
     def without_episode(self, cost_value: float, novelty: float, shield: bool) -> StepResult:
-        """For a step of no episode, which has no budget and no alerts."""
+        """Flag a step that belongs to no episode, and so has no budget and no alerts."""
         feasible = cost_value <= self.kappa
         return StepResult(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)

@@ -1,0 +1,119 @@
+"""The kinds of alert that an episode can raise, one row of a table each.
+
+To add a kind, add its row here. If it reads a new signal, add that to `Signals`, and give it a
+value in `SafetyMonitor.watch`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fawac.arrays import Floats
+from fawac.bundle.manifest import Manifest
+from fawac.bundle.memory import out_of_distribution_signals, unexpected_signals
+from fawac.bundle.runtime import NOVELTY_BOUND
+
+UNEXPECTED = "unexpected_response"
+BUDGET_AT_RISK = "budget_at_risk"
+BUDGET_SPENT = "budget_spent"
+BAD_SIGNAL = "bad_signal"
+
+SUSTAINED_STEPS = 5
+LEAST_SURPRISE = 1.2
+LOWEST_BUDGET_ALARM = 0.75  # Of the limit: a policy that never has cost may still have a little.
+
+
+class Signals(NamedTuple):
+    """What the rules can read at one step.
+
+    Attributes:
+        cost_value: V_c.
+        novelty: Over 1 is out of distribution.
+        surprise: How unlike its data the plant has lately responded.
+        cost_forecast: The cost of the episode, or of its window, so far plus the cost ahead.
+        window_cost: The cost that the limit bounds; see `SafetyMonitor.window_cost`.
+        faults: Always 0, since a step with an unusable signal raises its alert directly.
+    """
+
+    cost_value: float
+    novelty: float
+    surprise: float
+    cost_forecast: float
+    window_cost: float
+    faults: float = 0.0
+
+
+class AlertRule(NamedTuple):
+    """An alert fires when its score is over its threshold.
+
+    Attributes:
+        kind: Its name, in metrics, pages and responses.
+        signal: The field of `Signals` that it reads.
+        least_threshold: Gives the threshold for a bundle. Calibration can only raise it.
+        message: May hold {score}, {threshold}, {limit} and {span}, which names the episode or the
+            window. That of `bad_signal` holds {fault}.
+        patience: Its score is the signal's least value over this many steps.
+        is_calibrated: Whether it shares the false-alert rate.
+        follows_limit: Whether its threshold scales with a robot's own cost limit.
+        suspects: Names the signals at fault, given the graph's memory.
+    """
+
+    kind: str
+    signal: str
+    least_threshold: Callable[[Manifest], float]
+    message: str
+    patience: int = 1
+    is_calibrated: bool = True
+    follows_limit: bool = False
+    suspects: Callable[[Manifest, Floats], str] | None = None
+
+
+ALERT_RULES = (
+    AlertRule(
+        "infeasible",
+        signal="cost_value",
+        least_threshold=lambda manifest: manifest.kappa,
+        message="V_c has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
+        patience=SUSTAINED_STEPS,
+    ),
+    AlertRule(
+        "out_of_distribution",
+        signal="novelty",
+        least_threshold=lambda _: NOVELTY_BOUND,
+        message="Novelty has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
+        patience=SUSTAINED_STEPS,
+        suspects=out_of_distribution_signals,
+    ),
+    AlertRule(
+        BUDGET_AT_RISK,
+        signal="cost_forecast",
+        least_threshold=lambda manifest: LOWEST_BUDGET_ALARM * manifest.cost_limit,
+        message="The episode is heading for a cost of {score:.3g}; the threshold is "
+        "{threshold:.3g}.",
+        follows_limit=True,
+    ),
+    AlertRule(
+        UNEXPECTED,
+        signal="surprise",
+        least_threshold=lambda _: LEAST_SURPRISE,
+        message="The plant does not respond as it did: surprise {score:.3g}; the threshold is "
+        "{threshold:.3g}.",
+        suspects=unexpected_signals,
+    ),
+    AlertRule(
+        BAD_SIGNAL,
+        signal="faults",
+        least_threshold=lambda _: 0.0,
+        message="A signal is unusable: {fault}.",
+        is_calibrated=False,
+    ),
+    AlertRule(
+        BUDGET_SPENT,
+        signal="window_cost",
+        least_threshold=lambda manifest: manifest.cost_limit,
+        message="{span} has cost {score:.3g}; its limit is {limit:.3g}.",
+        is_calibrated=False,
+        follows_limit=True,
+    ),
+)
+RULE_OF = {rule.kind: rule for rule in ALERT_RULES}
+KINDS = tuple(RULE_OF)

@@ -1,0 +1,20 @@
+"""Each row of the table of alerts fires by its own signal, and is known to the rest."""
+
+import pytest
+
+from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.monitor.alert_rules import ALERT_RULES, Signals
+from fawac.monitor.scores import Scorer
+
+
+@pytest.mark.parametrize("rule", ALERT_RULES, ids=lambda rule: rule.kind)
+def test_a_score_is_its_own_signal_once_that_has_lasted_its_patience(rule):
+    scorer, signals = Scorer(), Signals(0, 0, 0, 0, 0)._replace(**{rule.signal: 9})
+    scores = [scorer.score(signals) for _ in range(rule.patience)]
+    assert not any(map(any, scores[:-1]))
+    assert scores[-1] == [9 * (each.signal == rule.signal) for each in ALERT_RULES]
+
+
+def test_a_shipped_bundle_is_calibrated_for_the_kinds_that_share_the_rate():
+    scores = read_bundle(SHIPPED_BUNDLES[0]).manifest.monitor.alerts.scores
+    assert set(scores) == {rule.kind for rule in ALERT_RULES if rule.is_calibrated}
