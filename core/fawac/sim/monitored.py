@@ -1,17 +1,18 @@
-"""An episode under a monitor, with no server: shielded as one would shield it."""
+"""Runs a simulated episode under the monitor and the shield, with no server."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from fawac.bundle.runtime import ModelOutput, SingleRowRuntime
+from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import MonitorSettings
 from fawac.sim.disturbances import Disturbance
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import Rollout, episode
 
-# An action in place of the answer, or None.
+# Returns an action to apply in place of the answer, or None.
 ActionOverride = Callable[[SafetyMonitor, ModelOutput], list[float] | None]
 
 
@@ -24,17 +25,30 @@ def run_monitored_episode(
     shield: bool = False,
     overrule: ActionOverride | None = None,
 ) -> Rollout:
-    stepper, monitor = episode(simulator, seed, disturbance), SafetyMonitor(settings)
+    """Run one seeded episode, with each step answered as a server would answer it.
+
+    Args:
+        simulator: The plant.
+        run: The policy's graph.
+        settings: Its thresholds.
+        seed: The episode's.
+        disturbance: What to do to the robot, if anything.
+        shield: Whether the shield is on.
+        overrule: Asked after each step, to try other ways of shielding.
+
+    Raises:
+        InferenceError: The policy had no finite answer.
+    """
+    stepper = episode(simulator, seed, disturbance)
+    runner = EpisodeRunner(settings)
     applied = None
     observation, reward, cost = next(stepper)
     while True:
-        output = run(observation.tolist(), monitor.memory_for(monitor.totals.steps, applied or ()))
-        monitor.totals.record(reward, cost)
-        result = monitor.step(output, shield)
-        applied = overrule(monitor, output) if overrule else None
-        action = applied or (output.recovery_action if result.shielded else output.action)
+        inputs = StepInput(observation.tolist(), reward, cost, applied=applied or ())
+        answer = runner.step(inputs, run, shield)
+        applied = overrule(runner.monitor, answer.model) if overrule else None
         try:
-            observation, reward, cost = stepper.send(np.array(action, np.float32))
+            observation, reward, cost = stepper.send(np.array(applied or answer.action, np.float32))
         except StopIteration as end:
             rollout: Rollout = end.value
             return rollout

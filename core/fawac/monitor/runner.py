@@ -1,0 +1,266 @@
+"""The order of one step, for the server, a robot, a local fallback and calibration alike.
+
+It has no network, clock, thread or disk: numbers go in, and an action, flags and alerts come out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import inf, nan
+from typing import Any, NamedTuple
+
+from fawac.arrays import Floats
+from fawac.bundle.runtime import ModelOutput
+from fawac.errors import InferenceError
+from fawac.monitor.blackbox import NO_MODEL_OUTPUT, BlackBox, Clip
+from fawac.monitor.faults import NO_ANSWER
+from fawac.monitor.routing import Window
+from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.settings import Event, MonitorSettings
+from fawac.monitor.totals import EpisodeTotals
+
+# Runs a bundle's graph on one observation, with the memory from the step before.
+Model = Callable[[Sequence[float], Floats | None], ModelOutput]
+
+
+class StepInput(NamedTuple):
+    """What a controller gives for one step.
+
+    Attributes:
+        observation: For the runner, a list in the bundle's order. A client may hold it as a dict
+            by name until then.
+        reward: What the previous step earned, or None if that is unknown.
+        cost: What the previous step cost, or None if that is unknown.
+        fault: Names a signal that is unusable, if any is.
+        applied: The previous action, if the motors got another than the answer.
+        step: The robot's own count of the steps before this one. Like the next two, it replaces
+            the runner's count, which misses calls that were lost or went to another replica.
+        cost_so_far: The robot's own total, `cost` included.
+        reward_so_far: The robot's own total, `reward` included.
+    """
+
+    observation: Any
+    reward: float | None
+    cost: float | None
+    fault: str = ""
+    applied: Sequence[float] = ()
+    step: int | None = None
+    cost_so_far: float | None = None
+    reward_so_far: float | None = None
+
+
+class Changes(NamedTuple):
+    """What a step, or an episode's end, did to the alerts and their black box.
+
+    Attributes:
+        events: The alerts that fired or resolved.
+        completed_clips: The whole black box of each earlier alert whose later steps are now in.
+        new_clips: The steps that led up to each alert that fired.
+    """
+
+    events: Sequence[Event] = ()
+    completed_clips: Sequence[Clip] = ()
+    new_clips: Sequence[Clip] = ()
+
+
+class StepOutput(NamedTuple):
+    """One step's answer.
+
+    Attributes:
+        action: The policy's, or the recovery actor's if `shielded`.
+        feasible: Whether V_c is at most kappa.
+        out_of_distribution: Whether the observation is unlike the training data.
+        shielded: Whether the shield acted.
+        model: The graph's outputs.
+        changes: None if nothing changed, as at most steps.
+    """
+
+    action: list[float]
+    feasible: bool
+    out_of_distribution: bool
+    shielded: bool
+    model: ModelOutput
+    changes: Changes | None
+
+
+class EpisodeRunner:
+    """Runs the steps of one episode, or of one run that never ends.
+
+    Args:
+        settings: The policy's thresholds.
+        totals: The totals so far, which it goes on adding to. By default, none.
+        keeps_black_box: Whether to remember the last steps, for the alerts' incidents.
+
+    Attributes:
+        monitor: Holds the totals, the alerts that fire and the shield's state.
+        black_box: None until a step has been added to it.
+        window_end: The step at which the next window of a long run begins.
+    """
+
+    __slots__ = ("black_box", "keeps_black_box", "monitor", "window_end")
+
+    def __init__(
+        self,
+        settings: MonitorSettings,
+        totals: EpisodeTotals | None = None,
+        keeps_black_box: bool = False,
+    ) -> None:
+        self.monitor = SafetyMonitor(settings, totals)
+        self.keeps_black_box = keeps_black_box
+        self.black_box: BlackBox | None = None
+        self.window_end = settings.manifest.episode_steps
+
+    def use(
+        self, settings: MonitorSettings, cost_limit: float | None = None, first_step: int = 0
+    ) -> None:
+        """Go on with this policy. The alerts, the budget and the shield carry over.
+
+        Args:
+            settings: The policy's thresholds.
+            cost_limit: The robot's own, in place of the bundle's.
+            first_step: The step at which the current window began.
+        """
+        old = self.monitor.settings.manifest
+        new = settings.manifest
+        if (new.observation_dim, new.action_dim) != (old.observation_dim, old.action_dim):
+            self.black_box = None
+        self.monitor.use(settings, cost_limit)
+        self.window_end = first_step + new.episode_steps
+
+    def next_window(self, inputs: StepInput) -> Window | None:
+        """Return the window that this step begins, or None if it begins none. Nothing changes.
+
+        The caller routes that window as it would an episode, and calls `use` before `step`.
+        """
+        monitor = self.monitor
+        if self._number_of(inputs) < self.window_end:
+            return None
+        before = replace(monitor.totals)
+        _take_in(before, inputs)
+        return Window(before, monitor.history.length, monitor.cost_limit)
+
+    def memory_for(self, inputs: StepInput) -> Floats | None:
+        """Return the memory that `step` would give the model, for running steps in a batch."""
+        return self.monitor.memory_for(self._number_of(inputs), inputs.applied)
+
+    def step(self, inputs: StepInput, model: Model | ModelOutput, shield: bool) -> StepOutput:
+        """Take one observation to its action and flags.
+
+        Args:
+            inputs: With usable signals; for others, call `step_with_fault`.
+            model: The policy's graph, or its output if that was run with `memory_for`.
+            shield: Whether the shield is on.
+
+        Raises:
+            InferenceError: The graph's output is not finite. The step is not counted.
+        """
+        monitor = self.monitor
+
+        # 1. Run the model.
+        output = model(inputs.observation, self.memory_for(inputs)) if callable(model) else model
+        _require_finite(output)
+
+        # 2. Take in what the last step earned and cost.
+        _take_in(monitor.totals, inputs)
+
+        # 3. Set the flags, apply the alert rules, and choose between the policy and the shield.
+        feasible, is_ood, shielded, events = monitor.step(output, shield)
+        action = output.recovery_action if shielded else output.action
+
+        # 4. Note the step in the black box.
+        columns = (output.cost_value, output.novelty, output.surprise, shielded)
+        changes = self._note(inputs, columns, action, events)
+        return StepOutput(action, feasible, is_ood, shielded, output, changes)
+
+    def step_with_fault(self, inputs: StepInput, shielded: bool = False) -> Changes | None:
+        """Count a step that a fallback answers, since `inputs.fault` names an unusable signal.
+
+        It counts as infeasible, and raises `bad_signal`.
+
+        Args:
+            inputs: The step's.
+            shielded: Whether that fallback gave the recovery actor's action.
+        """
+        _take_in(self.monitor.totals, inputs)
+        events = self.monitor.fault(inputs.fault, shielded).events
+        unknown = [nan] * self.monitor.settings.manifest.action_dim
+        return self._note(inputs, NO_MODEL_OUTPUT, unknown, events)
+
+    def finish(self, fault: str = "", check_budget: bool = True) -> Changes:
+        """Raise the alerts that the episode's last step calls for, once the totals have its cost.
+
+        Args:
+            fault: Names that reward or cost, if it was unusable.
+            check_budget: Whether the total cost is known well enough to judge.
+        """
+        events = self.monitor.report_bad_signal(fault) if fault else []
+        if check_budget:
+            events += self.monitor.check_budget()
+        return Changes(events, new_clips=self.start_clips([event.kind for event in events]))
+
+    def start_clips(self, kinds: Sequence[str]) -> list[Clip]:
+        """Return the steps that led up to alerts of these kinds, which fire now."""
+        step = self.monitor.totals.steps - 1
+        return [self.black_box.mark(kind, step) for kind in kinds] if self.black_box else []
+
+    def complete_clips(self) -> list[Clip]:
+        """Return the black box of each alert that still awaits later steps, which will not come."""
+        return self.black_box.completed(inf) if self.black_box else []
+
+    def _number_of(self, inputs: StepInput) -> int:
+        return self.monitor.totals.steps if inputs.step is None else inputs.step
+
+    def _note(
+        self,
+        inputs: StepInput,
+        columns: tuple[float, float, float, bool],
+        action: list[float],
+        events: Sequence[Event],
+    ) -> Changes | None:
+        monitor = self.monitor
+        completed: Sequence[Clip] = ()
+        if self.keeps_black_box:
+            box = self.black_box
+            if box is None:
+                box = self.black_box = BlackBox(len(inputs.observation), len(action))
+            totals = monitor.totals
+            observation = inputs.observation
+            box.add(totals, inputs.reward, inputs.cost, monitor.spent, columns, observation, action)
+            if box.due:
+                completed = box.completed(totals.steps - 1)
+        if not (events or completed):
+            return None
+        return Changes(events, completed, self.start_clips([e.kind for e in events if e.firing]))
+
+
+def step_without_episode(
+    settings: MonitorSettings,
+    observation: Sequence[float],
+    model: Model | ModelOutput,
+    shield: bool,
+) -> StepOutput:
+    """Do as `EpisodeRunner.step` does for a lone step, which has no memory, budget or alerts."""
+    output = model(observation, None) if callable(model) else model
+    _require_finite(output)
+    feasible, is_ood, shielded, _ = settings.without_episode(
+        output.cost_value, output.novelty, shield
+    )
+    action = output.recovery_action if shielded else output.action
+    return StepOutput(action, feasible, is_ood, shielded, output, None)
+
+
+def _require_finite(output: ModelOutput) -> None:
+    if not output.is_finite():
+        raise InferenceError(NO_ANSWER)
+
+
+def _take_in(totals: EpisodeTotals, inputs: StepInput) -> None:
+    """Add what the robot reports of the steps before this one."""
+    if inputs.step is not None:
+        totals.steps = inputs.step
+    totals.record(inputs.reward, inputs.cost)
+    if inputs.cost_so_far is not None:
+        totals.cost = inputs.cost_so_far
+        totals.cost_reports = totals.steps
+    if inputs.reward_so_far is not None:
+        totals.reward = inputs.reward_so_far
+        totals.reward_reports = totals.steps
