@@ -8,7 +8,7 @@ from fawac.monitor.faults import observation_fault
 from fawac.monitor.routing import Assignment, Window, check_ids, missing_arm_error, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
-from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.episode import Episode, input_of
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
 
@@ -92,12 +92,13 @@ class Admission:
     def next_window(
         self, request: GetActionRequest, episode: Episode, observation: list[float]
     ) -> None:
-        """A run that has outlasted the trained episode is routed anew, as an episode would be."""
-        totals, length = episode.totals_after(request), episode.policy.manifest.episode_steps
-        policy, assignment = self._route(
-            request, Window(totals, length, episode.monitor.cost_limit)
-        )
-        is_timely = totals.steps - episode.assignment.first_step <= LONGEST_WINDOW * length
+        """If this step begins a new window of a long run, store the last one and route the new."""
+        window = episode.runner.next_window(input_of(request, observation))
+        if window is None:
+            return
+        policy, assignment = self._route(request, window)
+        totals = window.before
+        is_timely = totals.steps - episode.assignment.first_step <= LONGEST_WINDOW * window.length
         ending = EndEpisodeRequest(
             last_reward=request.last_reward if request.HasField("last_reward") else None,
             last_cost=request.last_cost if request.HasField("last_cost") else None,

@@ -1,4 +1,4 @@
-"""Checks an observation, runs the graph on it, and has the monitor rule on the outputs."""
+"""Answers a GetAction: checks the request, and hands it to its episode's runner."""
 
 import math
 import time
@@ -10,15 +10,15 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import ConflictError, InferenceError, InvalidRequestError
-from fawac.monitor.blackbox import NO_MODEL_OUTPUT
 from fawac.monitor.faults import observation_fault, printable
-from fawac.monitor.settings import BAD_SIGNAL, Event
+from fawac.monitor.runner import Changes, Model, step_without_episode
+from fawac.monitor.settings import BAD_SIGNAL
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.acting.admission import Admission
 from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import LoadedPolicy
-from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.episode import Episode, input_of
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
@@ -27,6 +27,16 @@ Answer = GetActionResponse | InferenceError
 
 
 class Step(NamedTuple):
+    """A checked request that awaits its answer.
+
+    Attributes:
+        request: As it came.
+        observation: In the policy's order.
+        policy: The one that answers.
+        episode: None for a request with no identity.
+        arrived: Monotonic time.
+    """
+
     request: GetActionRequest
     observation: list[float]
     policy: LoadedPolicy
@@ -34,10 +44,10 @@ class Step(NamedTuple):
     arrived: float
 
     def memory(self) -> Floats | None:
-        request, episode = self.request, self.episode
-        if episode is None or episode.policy is not self.policy:
+        """Return the graph's memory input, or None if there is none for this policy."""
+        if self.episode is None or self.episode.policy is not self.policy:
             return None
-        return episode.monitor.memory_for(episode.step_of(request), request.applied_action)
+        return self.episode.runner.memory_for(input_of(self.request, self.observation))
 
 
 def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[float]:
@@ -58,6 +68,7 @@ def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[floa
 def check_observation(
     policy: LoadedPolicy, observation: Sequence[float], may_be_faulty: bool = False
 ) -> None:
+    """Raise InvalidRequestError for a wrong length or, unless `may_be_faulty`, a bad value."""
     if len(observation) != policy.observation_dim:
         problem = f"got {len(observation)}"
     elif not (may_be_faulty or math.isfinite(sum(observation))):
@@ -71,6 +82,7 @@ def check_observation(
 
 
 def check_applied(policy: LoadedPolicy, action: Sequence[float]) -> None:
+    """Raise InvalidRequestError for an applied action that is given, and is not a usable one."""
     size = policy.manifest.action_dim
     if action and (len(action) != size or observation_fault(action[:])):
         raise InvalidRequestError(
@@ -79,20 +91,38 @@ def check_applied(policy: LoadedPolicy, action: Sequence[float]) -> None:
 
 
 class Decider:
+    """Takes each request from its admission to its response, alone or in a batch.
+
+    Args:
+        admission: Finds a request's policy and episode.
+        alerts: Where alerts are raised.
+        config: The server's settings.
+        shadow: Is offered each batch, if there is a shadow policy.
+    """
+
     def __init__(
         self, admission: Admission, alerts: Alerts, config: ServeConfig, shadow: Shadow | None
     ) -> None:
-        self._admission, self._alerts, self._shadow = admission, alerts, shadow
-        self._shield, self._alert_rate = config.shield, config.alert_rate
+        self._admission = admission
+        self._alerts = alerts
+        self._shadow = shadow
+        self._shield = config.shield
+        self._alert_rate = config.alert_rate
         self._batcher = Batcher(self.decide)
 
     async def act(self, request: GetActionRequest) -> GetActionResponse:
-        now, route = time.monotonic(), self._admission.find(request)
-        policy, observation = route.policy, observation_of(request, route.policy)
+        """Answer one request, or raise one of the errors that policy.proto lists."""
+        now = time.monotonic()
+        route = self._admission.find(request)
+        policy = route.policy
+        observation = observation_of(request, policy)
         episode = self._admission.follow(request, route, now)
-        if episode is not None and episode.step_of(request) >= episode.window_end:
+        # The robot's count may be ahead of the runner's, or behind it; `next_window` settles that.
+        if episode and max(request.step, episode.monitor.totals.steps) >= episode.runner.window_end:
             self._admission.next_window(request, episode, observation)
-            policy, observation = episode.policy, observation_of(request, episode.policy)
+            policy = episode.policy
+            observation = observation_of(request, policy)
+
         step = Step(request, observation, policy, episode, now)
         if request.fault:
             return self._leave_to_fallback(step)
@@ -104,76 +134,75 @@ class Decider:
         return answer
 
     def decide(self, policy: LoadedPolicy, steps: Sequence[Step]) -> list[Answer]:
-        """One inference for all of a policy's steps. A row that fails, fails alone."""
+        """Answer a policy's steps with one run of its graph. A row that fails, fails alone."""
         if len(steps) == 1 and not self._shadow:
-            return [self._answer(steps[0], policy.one(steps[0].observation, steps[0].memory()))]
+            (step,) = steps
+            is_current = step.episode is not None and step.episode.policy is policy
+            return [self._answer(step, policy.one if is_current else policy.one(step.observation))]
         observations = np.array([step.observation for step in steps], np.float32)
-        outputs, readings = policy.follow(observations, [step.memory() for step in steps])
+        arrays, outputs = policy.follow(observations, [step.memory() for step in steps])
         if self._shadow:
-            self._shadow.offer(policy, observations, outputs)
-        return list(map(self._answer, steps, readings))
+            self._shadow.offer(policy, observations, arrays)
+        return list(map(self._answer, steps, outputs))
 
-    def _answer(self, step: Step, output: ModelOutput) -> Answer:
+    def _answer(self, step: Step, model: Model | ModelOutput) -> Answer:
         request, observation, policy, episode, arrived = step
-        action, value, risk, novelty, recovery, surprise, _ = output
-        if not output.is_finite():
+        shield = self._shield_for(request)
+        try:
+            if episode is not None:
+                episode.take_settings(request)
+                answer = episode.runner.step(input_of(request, observation), model, shield)
+            else:
+                answer = step_without_episode(policy.settings, observation, model, shield)
+        except InferenceError:
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
             )
-        shield = request.shield if request.HasField("shield") else self._shield
-        if episode is None:
-            feasible, is_ood, shielded, events = policy.settings.without_episode(
-                value, novelty, shield
-            )
-        else:
-            episode.record(request)
-            feasible, is_ood, shielded, events = episode.monitor.step(output, shield)
-        action = recovery if shielded else action
 
+        action, feasible, is_ood, shielded, output, changes = answer
         response = GetActionResponse(
             action=action,
-            cost_value=value,
+            cost_value=output.cost_value,
             kappa=policy.kappa,
             feasible=feasible,
             policy=policy.name,
             policy_version=policy.version,
             out_of_distribution=is_ood,
             shielded=shielded,
-            risk=risk,
-            novelty=novelty,
-            surprise=surprise,
+            risk=output.risk,
+            novelty=output.novelty,
+            surprise=output.surprise,
             action_names=policy.names.action,
             shield_enabled=shield,
         )
         if episode is not None:
-            episode.cost_value = value
+            episode.cost_value = output.cost_value
             if episode.buffer:
                 episode.buffer.add(episode.monitor.totals.steps - 1, request, observation, action)
-            episode.note(
-                request, observation, action, (value, novelty, surprise, shielded), self._alerts
-            )
-            self._add_episode(request, response, episode, events)
-        policy.counts.add(value, feasible, is_ood, shielded)
+            self._add_episode(request, response, episode, changes)
+        policy.counts.add(output.cost_value, feasible, is_ood, shielded)
         policy.counts.latency.observe(time.monotonic() - arrived)
         return response
 
+    def _shield_for(self, request: GetActionRequest) -> bool:
+        return request.shield if request.HasField("shield") else self._shield
+
     def _leave_to_fallback(self, step: Step) -> GetActionResponse:
+        """Count a step whose robot has found a signal unusable, and answer with no action."""
         request, observation, policy, episode, _ = step
         response = GetActionResponse(
             policy=policy.name,
             policy_version=policy.version,
             action_names=policy.names.action,
-            shield_enabled=request.shield if request.HasField("shield") else self._shield,
+            shield_enabled=self._shield_for(request),
         )
         if episode is not None:
-            episode.record(request)
+            episode.take_settings(request)
             if episode.buffer:
                 episode.buffer.invalidate(BAD_SIGNAL)
             fault = observation_fault(observation, policy.names.observation) or request.fault
-            events = episode.monitor.fault(printable(fault)).events
-            unknown = [math.nan] * policy.manifest.action_dim
-            episode.note(request, observation, unknown, NO_MODEL_OUTPUT, self._alerts)
-            self._add_episode(request, response, episode, events)
+            inputs = input_of(request, observation, printable(fault))
+            self._add_episode(request, response, episode, episode.runner.step_with_fault(inputs))
         return response
 
     def _add_episode(
@@ -181,12 +210,14 @@ class Decider:
         request: GetActionRequest,
         response: GetActionResponse,
         episode: Episode,
-        events: Sequence[Event],
+        changes: Changes | None,
     ) -> None:
-        if events:
-            episode.publish(events, self._alerts)
+        """Publish the step's alerts, and tell the robot of them and of its assignment."""
+        if changes:
+            episode.apply(changes, self._alerts)
         if episode.alerts:
             response.alerts.extend(episode.alerts)
         if not episode.token or request.assignment not in ("", episode.token):
             episode.token = episode.assignment.encode(episode.robot_id, episode.episode_id)
-            response.assignment, response.alert_rate = episode.token, self._alert_rate
+            response.assignment = episode.token
+            response.alert_rate = self._alert_rate

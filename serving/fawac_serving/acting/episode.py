@@ -1,14 +1,13 @@
-"""A running episode as the server holds it: whose it is, its monitor, and its open alerts."""
+"""A running episode as the server holds it: whose it is, its runner, and its open alerts."""
 
-import math
 import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from fawac.monitor.blackbox import COLUMNS, BlackBox, Clip
+from fawac.monitor.blackbox import COLUMNS, Clip
 from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment
-from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.runner import Changes, EpisodeRunner, StepInput
 from fawac.monitor.settings import Event
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
@@ -25,15 +24,55 @@ Key = str | tuple[str] | tuple[str, str]
 
 
 def key_of(robot_id: str, episode_id: str) -> Key:
+    """Return the key of an episode whose robot runs no other."""
     return robot_id or (episode_id,)
 
 
+def input_of(request: GetActionRequest, observation: list[float], fault: str = "") -> StepInput:
+    """Return a request as the runner takes it, given its observation in the policy's order."""
+    has = request.HasField
+    return StepInput(
+        observation,
+        request.last_reward if has("last_reward") else None,
+        request.last_cost if has("last_cost") else None,
+        fault,
+        request.applied_action,
+        request.step if has("step") else None,
+        request.cost_so_far if has("cost_so_far") else None,
+        request.reward_so_far if has("reward_so_far") else None,
+    )
+
+
 class Episode:
+    """One episode, or one run that never ends, whether the server or the robot runs its policy.
+
+    Args:
+        robot_id: May be empty, if `episode_id` is not.
+        episode_id: May be empty, if `robot_id` is not.
+        policy: The one that it was routed to.
+        assignment: Its place in the experiment, and its window if it is taken over in mid-run.
+
+    Attributes:
+        runner: Runs its steps. For a robot that acts by itself, it only holds the reported totals.
+        monitor: The runner's.
+        alerts: Those now firing, by kind.
+        incidents: The latest of each kind.
+        buffer: Its steps so far, where the server records.
+        began: The monotonic time of its first call.
+        seen: The monotonic time of its last call.
+        cost_value: V_c at its last step.
+        own_limit: The robot's own cost limit, if it has one.
+        routed_by: For an episode with no id, what its route depended on.
+        token: The assignment, once it has been sent to the robot or heard from it.
+        version: Of the policy that acts, which on a robot may be older than the server's.
+        connection: The stream of a robot that acts by itself.
+        report_age: How late that robot's last report came, in seconds.
+    """
+
     __slots__ = (
         "alerts",
         "assignment",
         "began",
-        "box",
         "buffer",
         "connection",
         "cost_value",
@@ -46,153 +85,124 @@ class Episode:
         "report_age",
         "robot_id",
         "routed_by",
+        "runner",
         "seen",
         "token",
         "version",
-        "window_end",
-    )  # fmt: skip
+    )
 
     def __init__(
         self, robot_id: str, episode_id: str, policy: LoadedPolicy, assignment: Assignment
     ) -> None:
-        self.robot_id, self.episode_id = robot_id, episode_id
+        self.robot_id = robot_id
+        self.episode_id = episode_id
         self.key = key_of(robot_id, episode_id)
-        self.connection: Connection | None = None  # Of a robot that acts by itself.
-        self.report_age = 0.0  # How late that robot's last report came, in seconds.
         self.began = self.seen = time.monotonic()
         self.cost_value = 0.0
-        self.monitor = SafetyMonitor(
-            policy.settings, assignment.window and replace(assignment.window.before)
-        )
-        # So that the cost from before a window is not taken for its own.
-        self.monitor.window_cost()
-        self.policy = policy
         self.routed_by: object = None
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
+        self.incidents: dict[str, Incident] = {}
         self.buffer: EpisodeBuffer | None = None
-        self.box: BlackBox | None = None  # A robot that acts by itself keeps its own.
-        self.incidents: dict[str, Incident] = {}  # The latest of each kind.
+        self.connection: Connection | None = None
+        self.report_age = 0.0
+
+        totals = assignment.window and replace(assignment.window.before)
+        self.runner = EpisodeRunner(policy.settings, totals, keeps_black_box=True)
+        self.monitor = self.runner.monitor
+        # So that the cost from before a window is not taken for its own.
+        self.monitor.window_cost()
         self.use(policy, assignment)
 
     def use(self, policy: LoadedPolicy, assignment: Assignment) -> None:
-        if policy.dimensions != self.policy.dimensions:
-            self.box = None
-        self.policy, self.assignment = policy, assignment
-        self.token = ""  # The assignment, once it has been sent to the robot or heard from it.
-        self.window_end = assignment.first_step + policy.manifest.episode_steps
-        self.version = policy.version  # Of the policy that acts, which on a robot may be older.
-        self.monitor.use(policy.settings, self.own_limit)
+        """Go on with this policy, as at a new window."""
+        self.policy = policy
+        self.assignment = assignment
+        self.token = ""
+        self.version = policy.version
+        self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
     def limit_to(self, cost_limit: float) -> None:
+        """Judge it by the robot's own cost limit from now on."""
         self.own_limit = cost_limit
         self.monitor.use(self.monitor.settings, cost_limit)
 
-    def step_of(self, request: GetActionRequest) -> int:
-        return request.step if request.HasField("step") else self.monitor.totals.steps
-
-    def totals_after(self, request: GetActionRequest) -> EpisodeTotals:
-        """What `record` would make of the totals."""
-        totals = replace(self.monitor.totals)
-        _record(totals, request)
-        return totals
-
-    def record(self, request: GetActionRequest) -> None:
-        """Takes in what the robot reports of the steps before this one."""
-        monitor = self.monitor
-        _record(monitor.totals, request)
+    def take_settings(self, request: GetActionRequest) -> None:
+        """Take over the robot's own cost limit, and any shield that its fallback raised."""
         if request.HasField("cost_limit") and request.cost_limit != self.own_limit:
             self.limit_to(request.cost_limit)
-        if request.shield_until > monitor.shield_until:
-            monitor.shield_until = request.shield_until
+        if request.shield_until > self.monitor.shield_until:
+            self.monitor.shield_until = request.shield_until
 
-    def note(
-        self,
-        request: GetActionRequest,
-        observation: list[float],
-        action: list[float],
-        model_columns: tuple[float, float, float, bool],
-        alerts: Alerts,
-    ) -> None:
-        """Adds a step that has been counted to the black box. `model_columns` ends its COLUMNS."""
-        box = self.box = self.box or BlackBox(*self.policy.dimensions)
-        box.add(
-            self.monitor.totals,
-            *_last(request),
-            self.monitor.spent,
-            model_columns,
-            observation,
-            action,
-        )
-        if box.due:
-            for clip in box.completed(self.monitor.totals.steps - 1):
-                self.keep(clip, alerts)
+    def apply(self, changes: Changes, alerts: Alerts) -> None:
+        """Publish a step's alerts, and attach each black box to its incident."""
+        # First, since an alert that fires again now replaces its kind's earlier incident.
+        self._keep_all(changes.completed_clips, alerts)
+        self.publish(changes.events, alerts)
+        self._keep_all(changes.new_clips, alerts)
 
     def close_box(self, alerts: Alerts) -> None:
-        for clip in self.box.completed(math.inf) if self.box else ():
+        """Attach the black boxes that still await later steps, as they are."""
+        self._keep_all(self.runner.complete_clips(), alerts)
+
+    def _keep_all(self, clips: Iterable[Clip], alerts: Alerts) -> None:
+        for clip in clips:
             self.keep(clip, alerts)
 
     def keep(self, clip: Clip, alerts: Alerts) -> None:
-        (sensed, acted), names = self.policy.dimensions, self.policy.names
-        fits = not len(clip.rows) % (4 * (len(COLUMNS) + sensed + acted))
-        if fits and alerts.incidents and clip.kind in self.incidents:
-            scene = BlackBoxHeader(
-                step=clip.step,
-                policy_version=self.version,
-                kappa=self.policy.kappa,
-                cost_limit=self.monitor.cost_limit,
-                observation_names=list(names.observation) or [f"obs_{n}" for n in range(sensed)],
-                action_names=list(names.action) or [f"action_{n}" for n in range(acted)],
-            )
-            alerts.incidents.attach(self.incidents[clip.kind], scene, clip.rows)
+        """Attach a black box to the latest incident of its kind, if it fits the policy."""
+        observation_dim, action_dim = self.policy.dimensions
+        row_bytes = 4 * (len(COLUMNS) + observation_dim + action_dim)
+        if len(clip.rows) % row_bytes or not alerts.incidents or clip.kind not in self.incidents:
+            return
+        names = self.policy.names
+        header = BlackBoxHeader(
+            step=clip.step,
+            policy_version=self.version,
+            kappa=self.policy.kappa,
+            cost_limit=self.monitor.cost_limit,
+            observation_names=[*names.observation] or [f"obs_{n}" for n in range(observation_dim)],
+            action_names=[*names.action] or [f"action_{n}" for n in range(action_dim)],
+        )
+        alerts.incidents.attach(self.incidents[clip.kind], header, clip.rows)
 
     def publish(self, events: Iterable[Event], alerts: Alerts, age: float = 0.0) -> None:
+        """Fire or resolve each event's alert, which happened `age` seconds ago."""
         for kind, firing, message in events:
             (self.fire if firing else self.resolve)(kind, message, alerts, age)
 
     def fire(self, kind: str, message: str, alerts: Alerts, age: float = 0.0) -> None:
-        if kind not in self.alerts:
-            ids, moment = (self.robot_id, self.episode_id), time.time() - age
-            self.alerts[kind] = Alert(kind, self.policy.name, message, *ids, unix_time=moment)
-            if incident := alerts.fire(self.alerts[kind]):
-                self.incidents[kind] = incident
-                if self.box:
-                    self.keep(self.box.mark(kind, self.monitor.totals.steps - 1), alerts)
+        """Raise an alert, dated `age` seconds ago, unless that kind is firing."""
+        if kind in self.alerts:
+            return
+        ids = (self.robot_id, self.episode_id)
+        alert = Alert(kind, self.policy.name, message, *ids, unix_time=time.time() - age)
+        self.alerts[kind] = alert
+        if incident := alerts.fire(alert):
+            self.incidents[kind] = incident
 
     def resolve(self, kind: str, why: str, alerts: Alerts, age: float = 0.0) -> None:
+        """End an alert, dated `age` seconds ago, if that kind is firing."""
         if kind in self.alerts:
             alerts.resolve(self.alerts.pop(kind), why, age)
 
     def outcome(self, status: str, totals: EpisodeTotals | None = None) -> Outcome:
+        """Return how it, or its current window, has gone; by default by its totals so far."""
         ids = (self.robot_id, self.episode_id)
         return Outcome.of(*ids, self.assignment, totals or self.monitor.totals, status)
 
     def finish(self, request: EndEpisodeRequest, alerts: Alerts) -> Outcome:
-        self.monitor.totals.record(*_last(request))
-        if request.HasField("total_cost"):
-            self.monitor.totals.cost = request.total_cost
-        if request.fault:
-            self.publish(self.monitor.report_bad_signal(printable(request.fault)), alerts)
+        """Take in the last step, raise any alert that it calls for, and return the outcome."""
+        has = request.HasField
+        totals = self.monitor.totals
+        totals.record(
+            request.last_reward if has("last_reward") else None,
+            request.last_cost if has("last_cost") else None,
+        )
+        if has("total_cost"):
+            totals.cost = request.total_cost
+
         # A robot that acts by itself has judged its window, with every step in sight.
-        if self.box or not self.assignment.window:
-            self.publish(self.monitor.check_budget(), alerts)
+        saw_the_cost = self.runner.black_box is not None or not self.assignment.window
+        self.apply(self.runner.finish(printable(request.fault), saw_the_cost), alerts)
         return self.outcome("running").finished(request)
-
-
-def _record(totals: EpisodeTotals, request: GetActionRequest) -> None:
-    has = request.HasField
-    if has("step"):
-        totals.steps = request.step
-    totals.record(*_last(request))
-    if has("cost_so_far"):
-        totals.cost, totals.cost_reports = request.cost_so_far, totals.steps
-    if has("reward_so_far"):
-        totals.reward, totals.reward_reports = request.reward_so_far, totals.steps
-
-
-def _last(report: GetActionRequest | EndEpisodeRequest) -> tuple[float | None, float | None]:
-    has = report.HasField
-    return (
-        report.last_reward if has("last_reward") else None,
-        report.last_cost if has("last_cost") else None,
-    )

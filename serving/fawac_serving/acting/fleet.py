@@ -8,6 +8,8 @@ from dataclasses import replace
 from itertools import takewhile
 
 from fawac.monitor.routing import Assignment
+from fawac.monitor.runner import Changes
+from fawac.monitor.settings import Event
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.duplicates import DuplicateIds
@@ -191,7 +193,9 @@ class Fleet:
                 elif episode.episode_id:
                     seconds, step = now - episode.seen, episode.monitor.totals.steps
                     message = f"No call for {seconds:.1f} s, at step {step}."
-                    episode.fire(SILENT, message, self._alerts)
+                    clips = episode.runner.start_clips([SILENT])
+                    changes = Changes([Event(SILENT, True, message)], new_clips=clips)
+                    episode.apply(changes, self._alerts)
             else:
                 return
 
