@@ -1,48 +1,64 @@
-"""A running episode as the robot holds it."""
+"""A running episode as the client holds it, and what it tells the server of it."""
 
 import uuid
 from dataclasses import dataclass, field, replace
 
-from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
-from fawac_client.values import Numbers, StepInput
+from fawac_client.values import Numbers
 
-NOT_HEARD = "?"  # So that the server says it again, if its first answer was lost.
+NO_ASSIGNMENT = "?"  # So that the server sends it again, if its first answer was lost.
 
 
 @dataclass(slots=True)
 class EpisodeState:
-    """It has a monitor where a policy runs on the robot, or stands by there."""
+    """What the client knows of its episode.
+
+    Attributes:
+        episode_id: Random.
+        assignment: The token that holds its policy, experiment and window.
+        totals: Of all its steps, whoever answered them.
+        runner: Where the policy runs on the robot, or a `LocalPolicy` stands by there.
+        shield_until: As a fallback's steps left it, which the server may not have seen.
+        last_sound: The last observation without a fault.
+    """
 
     episode_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     assignment: str = ""
     totals: EpisodeTotals = field(default_factory=EpisodeTotals)
-    monitor: SafetyMonitor | None = None
-    shield_until: int = 0  # As a fallback's steps left it, which the server may not have seen.
-    last_sound: Numbers | None = None  # The last observation without a fault.
+    runner: EpisodeRunner | None = None
+    shield_until: int = 0
+    last_sound: Numbers | None = None
 
     def describe(self, request: GetActionRequest, inputs: StepInput) -> None:
-        """Adds to a request all that a server needs to take the episode over."""
-        totals, (_, reward, cost, request.fault, applied) = self.totals, inputs
-        request.applied_action.extend(applied)
-        request.episode_id, request.assignment = self.episode_id, self.assignment or NOT_HEARD
-        request.step, request.shield_until = totals.steps, self.shield_until
-        if reward is not None:
-            request.last_reward = reward
-        if cost is not None:
-            request.last_cost = cost
+        """Add to a request all that a server needs to take the episode over."""
+        totals = self.totals
+        request.episode_id = self.episode_id
+        request.assignment = self.assignment or NO_ASSIGNMENT
+        request.step = totals.steps
+        request.shield_until = self.shield_until
+        request.fault = inputs.fault
+        request.applied_action.extend(inputs.applied)
+
+        # A total is sent only while every step has been reported.
+        if inputs.reward is not None:
+            request.last_reward = inputs.reward
+            if totals.reward_reports + 1 == totals.steps:
+                request.reward_so_far = totals.reward + inputs.reward
+        if inputs.cost is not None:
+            request.last_cost = inputs.cost
+            if totals.cost_reports + 1 == totals.steps:
+                request.cost_so_far = totals.cost + inputs.cost
         if not totals.steps:
             request.cost_so_far = 0
-        elif cost is not None and totals.cost_reports + 1 == totals.steps:
-            request.cost_so_far = totals.cost + cost
-        if reward is not None and totals.reward_reports + 1 == totals.steps:
-            request.reward_so_far = totals.reward + reward
 
     def ending(self, robot_id: str, last: StepInput, terminated: bool) -> EndEpisodeRequest:
-        totals, final = replace(self.totals), last.observation  # Reports may yet read the first.
+        """Return the episode's outcome, given what its last step earned, cost and led to."""
+        totals = replace(self.totals)  # A copy, since the uploader may yet read the episode's own.
         totals.record(last.reward, last.cost)
         total_reward, total_cost = totals.known_totals
+        final = last.observation
         return EndEpisodeRequest(
             robot_id=robot_id,
             episode_id=self.episode_id,

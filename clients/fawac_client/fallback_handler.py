@@ -9,112 +9,170 @@ import grpc
 import numpy as np
 
 from fawac.monitor.faults import NO_ANSWER, is_usable
+from fawac.monitor.runner import Changes, EpisodeRunner, StepInput
 from fawac.monitor.safety import SafetyMonitor
-from fawac.monitor.settings import BAD_SIGNAL, DEFAULT_ALERT_RATE, Event, MonitorSettings
+from fawac.monitor.settings import BAD_SIGNAL, DEFAULT_ALERT_RATE, MonitorSettings, StepResult
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.episode import EpisodeState
 from fawac_client.fallback import Fallback, FixedAction, LocalPolicy
-from fawac_client.values import Numbers, StepInput
+from fawac_client.values import Numbers
 
-# How a server refuses an observation that has the right length and names.
+# How a server of the first release refuses an observation that has the right length and names.
 NOT_FINITE = re.compile(r" is (nan|-?inf)\.$")
 
 log = logging.getLogger(__name__)
 
 
 class FallbackHandler:
+    """Answers the steps that the policy does not, and counts them in the episode.
+
+    Args:
+        fallback: The user's.
+        cost_limit: The robot's own, for a `LocalPolicy`'s alerts.
+        shield: The robot's own setting, which holds until the policy has answered.
+    """
+
     def __init__(self, fallback: Fallback, cost_limit: float | None, shield: bool | None) -> None:
-        self._fallback, self._cost_limit = fallback, cost_limit
+        self._fallback = fallback
+        self._cost_limit = cost_limit
         # A subclass with a call of its own is a fallback like any other.
-        plain = type(fallback).__call__ is LocalPolicy.__call__
-        self._local = fallback if plain and isinstance(fallback, LocalPolicy) else None
+        is_plain = type(fallback).__call__ is LocalPolicy.__call__
+        self._local = fallback if is_plain and isinstance(fallback, LocalPolicy) else None
         self._settings = self._local.settings if self._local else None
         self._last_refusal = ""
+
         # As the policy last gave them.
         self._action_names: tuple[str, ...] = ()
-        self._shield, self._alert_rate = bool(shield), DEFAULT_ALERT_RATE
+        self._shield = bool(shield)
+        self._alert_rate = DEFAULT_ALERT_RATE
 
     @staticmethod
     def covers(error: CallError, inputs: StepInput) -> bool:
-        """All but the program's own mistakes. The plant's costs are what stops an arm."""
+        """Return whether the fallback answers: for all but the program's own mistakes."""
         if error.code is grpc.StatusCode.INVALID_ARGUMENT:
             return bool(inputs.fault and NOT_FINITE.search(error.details))
+        # A stopped arm is the plant's doing, through its costs.
         return error.transient or error.code is grpc.StatusCode.FAILED_PRECONDITION
 
     def prepare(self, episode: EpisodeState) -> None:
+        """Give a new episode a runner, if the fallback is a policy that can carry it on."""
         if self._settings:
-            episode.monitor = SafetyMonitor(self._settings, episode.totals)
-            episode.monitor.use(self._settings, self._cost_limit)
+            episode.runner = EpisodeRunner(self._settings, episode.totals)
+            episode.runner.use(self._settings, self._cost_limit)
 
     def learn(self, policy: str, action_names: tuple[str, ...], shield: bool) -> None:
+        """Note how the policy answers. Raise InvalidRequestError if a FixedAction does not fit."""
         if action_names != self._action_names and isinstance(self._fallback, FixedAction):
             self._fallback.require_names(action_names, policy)
-        self._action_names, self._shield = action_names, shield
+        self._action_names = action_names
+        self._shield = shield
 
     def mirror_server(self, monitor: SafetyMonitor, response: GetActionResponse) -> None:
-        """So that it takes over with the same steps behind it as the server's monitor has."""
+        """Follow a step that the server answered, so as to take over with the same history."""
         if response.alert_rate not in (0, self._alert_rate):
             self._alert_rate = response.alert_rate
             self._settings = MonitorSettings.of(monitor.settings.manifest, response.alert_rate)
             monitor.use(self._settings, self._cost_limit)
         monitor.watch(response.cost_value, response.novelty, response.surprise)
 
-    def answer(
-        self, episode: EpisodeState, inputs: StepInput, error: CallError, alerts: Sequence[str] = ()
-    ) -> tuple[Decision, Sequence[Event]]:
-        """Counts the step. `alerts` are the server's, where it has said."""
+    def take_over(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
+        """Answer a step at which the policy could not be had, or raise `error` if not covered."""
+        if not self.covers(error, inputs):
+            raise error
         is_refused = error.code is grpc.StatusCode.FAILED_PRECONDITION
         if is_refused and error.details != self._last_refusal:
             self._last_refusal = error.details
             log.warning("The fallback acts. %s", error.details)
+
+        if episode.runner:
+            # These steps belong to no policy's window, and need not be in any policy's order.
+            episode.runner.keeps_black_box = False
+        decision, _ = self.answer(episode, inputs, error)
+        if not inputs.fault:
+            episode.last_sound = inputs.observation
+        return decision
+
+    def answer(
+        self,
+        episode: EpisodeState,
+        inputs: StepInput,
+        error: CallError,
+        alerts: Sequence[str] = (),
+        in_order: list[float] | None = None,
+    ) -> tuple[Decision, Changes | None]:
+        """Ask the fallback, and count the step.
+
+        Args:
+            episode: The running one.
+            inputs: As the controller gave them.
+            error: Why the policy did not answer.
+            alerts: The server's, where it has said.
+            in_order: The observation in the policy's order, where a black box is kept.
+
+        Returns:
+            The decision, and what the step did to the robot's own alerts.
+        """
         if inputs.fault:
             error = CallError.of_fault(error.address, inputs.fault)
+        counted = inputs if in_order is None else inputs._replace(observation=in_order)
         if self._local:
-            decision, events = self._run_monitored_episode(self._local, episode, inputs, error)
+            decision, changes = self._run_locally(self._local, episode, inputs, counted, error)
         else:
             given = inputs.observation
-            decision = self._fallback(
-                given if isinstance(given, dict) else np.array(given, np.float32), error
-            )
-            events = ()
-            episode.totals.record(inputs.reward, inputs.cost)
-            if episode.monitor:
-                events = episode.monitor.fault(inputs.fault).events
-            else:
-                feasible = decision.feasible and not inputs.fault
-                episode.totals.count(feasible, decision.out_of_distribution, decision.shielded)
-        if episode.monitor:
-            alerts = alerts or list(episode.monitor.firing)
-            episode.shield_until = episode.monitor.shield_until
-        firing = (*decision.alerts, *alerts, *[BAD_SIGNAL] * bool(inputs.fault))
+            observation = given if isinstance(given, dict) else np.array(given, np.float32)
+            decision = self._fallback(observation, error)
+            changes = _count(episode, counted, decision)
+
+        if episode.runner:
+            alerts = alerts or list(episode.runner.monitor.firing)
+            episode.shield_until = episode.runner.monitor.shield_until
+        firing = (*decision.alerts, *alerts, *([BAD_SIGNAL] if inputs.fault else []))
         # Neither with a bad signal, nor as the stand-in for a policy that the guardrail stopped.
         feasible = decision.feasible and error.transient
         decision = replace(decision, feasible=feasible, alerts=tuple(dict.fromkeys(firing)))
-        return decision.arranged(self._action_names), events
+        return decision.arranged(self._action_names), changes
 
-    def _run_monitored_episode(
-        self, local: LocalPolicy, episode: EpisodeState, inputs: StepInput, error: CallError
-    ) -> tuple[Decision, Sequence[Event]]:
-        monitor = episode.monitor
+    def _run_locally(
+        self,
+        local: LocalPolicy,
+        episode: EpisodeState,
+        given: StepInput,
+        counted: StepInput,
+        error: CallError,
+    ) -> tuple[Decision, Changes | None]:
+        runner = episode.runner
         shield = self._shield and local.may_shield
-        memory = monitor.memory_for(episode.totals.steps, inputs.applied) if monitor else None
-        output = local.read(_held(inputs.observation, episode.last_sound), error, memory)
-        episode.totals.record(inputs.reward, inputs.cost)
-        if inputs.fault or output is None:
-            shielded = shield and output is not None
-            events = monitor.fault(inputs.fault or NO_ANSWER, shielded).events if monitor else ()
-            return local.blind(output, shielded, error), events
-        if monitor:
-            result = monitor.step(output, shield)
-        else:
+        observation = _with_last_usable(given.observation, episode.last_sound)
+        output = local.read(observation, error, runner.memory_for(counted) if runner else None)
+
+        if given.fault or output is None:
+            decision = local.blind(output, shield and output is not None, error)
+            return decision, _count(
+                episode, counted._replace(fault=given.fault or NO_ANSWER), decision
+            )
+        if runner is None:
             result = local.settings.without_episode(output.cost_value, output.novelty, shield)
-        return local.decide(output, result, error), result.events
+            decision = local.decide(output, result, error)
+            return decision, _count(episode, counted, decision)
+        answer = runner.step(counted, output, shield)
+        result = StepResult(answer.feasible, answer.out_of_distribution, answer.shielded)
+        return local.decide(output, result, error), answer.changes
 
 
-def _held(now: Numbers, before: Numbers | None) -> Numbers:
-    """With each unusable value as it was in the last sound observation."""
+def _count(episode: EpisodeState, inputs: StepInput, decision: Decision) -> Changes | None:
+    """Count a step that no runner has judged."""
+    if episode.runner and inputs.fault:
+        return episode.runner.step_with_fault(inputs, decision.shielded)
+    feasible = decision.feasible and not inputs.fault
+    episode.totals.record(inputs.reward, inputs.cost)
+    episode.totals.count(feasible, decision.out_of_distribution, decision.shielded)
+    return None
+
+
+def _with_last_usable(now: Numbers, before: Numbers | None) -> Numbers:
+    """Return the observation with each unusable value as it was in the last sound one."""
     if isinstance(now, dict) and isinstance(before, dict):
         return {name: x if is_usable(x) else before.get(name, x) for name, x in now.items()}
     if isinstance(now, list) and isinstance(before, list) and len(now) == len(before):

@@ -1,25 +1,15 @@
 """An observation or an action as a controller holds it: a list of numbers, or numbers by name."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fawac.errors import InvalidRequestError
+from fawac.monitor.runner import StepInput as StepInput
 
 Values = ArrayLike | Mapping[str, ArrayLike]
 Numbers = list[float] | dict[str, float]
-
-
-class StepInput(NamedTuple):
-    """What a controller gave for one step. `fault` names a signal in it that is unusable."""
-
-    observation: Numbers
-    reward: float | None
-    cost: float | None
-    fault: str = ""
-    applied: Sequence[float] = ()  # The previous action, if the motors did not get the answer.
 
 
 def numbers(values: Values) -> Numbers:

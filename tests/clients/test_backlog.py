@@ -24,7 +24,7 @@ def offline(serve, arms, robot):
     cable = Cable(int(server.address.split(":")[1]))
     client = robot(cable.address, fallback=FixedAction([0]))
     cable.cut()
-    eventually(lambda: client._onboard.uploader.failure)
+    eventually(lambda: client._backend.runtime.uploader.failure)
     return server, cable, client
 
 
@@ -40,13 +40,13 @@ def test_a_live_alert_is_raised_before_the_backlog_and_only_once(offline, has_ep
         client.act(BROKEN if stretch == 40 else CALM, 1, 0)
         for _ in range(19):
             client.act(CALM, 1, 0)
-        client.end_episode(1, 0) if has_episodes else client._onboard.settle(20)
+        client.end_episode(1, 0) if has_episodes else client._backend.runtime.settle(20)
     for _ in range(12):  # More alerts than are urgent once they have ended.
         for observation in [[0, 0, 9]] * 5 + [CALM] * 10:
             client.act(observation, 1, 0)
-        client._onboard.settle(20)
+        client._backend.runtime.settle(20)
     client.act([0, math.inf, 0], 1, 0)
-    client._onboard.settle(20)
+    client._backend.runtime.settle(20)
     cable.plugged = True
     eventually(client.flush)
 

@@ -81,7 +81,9 @@ def test_no_damage_to_any_file_stops_a_start(stored, name, what):
             client.end_episode(1, 0)
     assert decision.action.tolist() == ([1] if decision.source == "robot" else [-5])
     assert decision.source == "robot" or not name.startswith("spool")
-    Client(address, **options)._unsent.close()  # A client that calls the server reads it too.
+    Client(
+        address, **options
+    )._backend._outcomes.close()  # A client that calls the server reads it too.
 
 
 def test_a_cut_spool_gives_up_most_reports_and_takes_new_ones(stored, tmp_path, caplog):

@@ -5,7 +5,6 @@ import json
 import pytest
 
 from fawac.data.reader import read_dataset
-from fawac_client import session
 from fawac_client.admin import AdminClient
 from tests.clients.drives import CALM
 from tests.support import eventually, fawac
@@ -107,7 +106,7 @@ def test_a_plain_caller_is_cut_into_windows_too(serve, arms):
 def test_the_count_of_steps_begins_anew_before_it_outgrows_the_wire(
     serve, arms, plant, monkeypatch
 ):
-    monkeypatch.setattr(session, "LONGEST_EPISODE", 40)
+    monkeypatch.setattr("fawac_client.client.LONGEST_EPISODE", 40)
     server = serve(arms[0], "--split=a=1")
     client = plant(server)
     for _ in range(61):

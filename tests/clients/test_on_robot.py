@@ -236,7 +236,7 @@ def test_a_robot_left_on_an_old_version_raises_an_alert(
     client = robot(server.address)
     old = episode(client).policy_version
     with monkeypatch.context() as patch:
-        patch.setattr(client._onboard._cache, "_fetch", lambda _: (b"cut short", b""))
+        patch.setattr(client._backend.runtime.cache, "_fetch", lambda _: (b"cut short", b""))
         mirror_bundle(arms[0], gain=3)
         with AdminClient(server.address) as admin:
             new = admin.reload()["a"]

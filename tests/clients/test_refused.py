@@ -126,7 +126,7 @@ def test_a_report_that_the_server_keeps_failing_on_is_set_aside(faulty, tmp_path
 
         def another_episode():
             if not on_robot:  # Only another outcome's arrival shows that the server is sound.
-                client._unsent.add(EndEpisodeRequest(episode_id="later"))
+                client._backend.end(EndEpisodeRequest(episode_id="later"))
             return client.flush()
 
         eventually(another_episode)

@@ -14,9 +14,9 @@ from operator import sub
 
 import numpy as np
 
-from fawac.monitor.blackbox import BlackBox, Clip
+from fawac.monitor.blackbox import Clip
 from fawac.monitor.counts import Counts
-from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.runner import EpisodeRunner
 from fawac.monitor.settings import Event
 from fawac.v1 import on_robot_pb2 as pb
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress, Report
@@ -27,19 +27,24 @@ MOST_NUMBERS_IN_A_REPORT = 1 << 16
 
 
 class EpisodeLog:
-    """One episode, or one window. `head` holds the fields of its reports that never change."""
+    """What is yet to be reported of one episode, or of one window.
 
-    def __init__(
-        self, head: Progress, monitor: SafetyMonitor, is_recorded: bool, last: "EpisodeLog | None"
-    ) -> None:
-        self.head, self.monitor, manifest = head, monitor, monitor.settings.manifest
-        self.totals = monitor.totals
-        self.counts, self.cost_value = Counts(), 0.0
-        self.counts.fit_buckets(monitor.settings.kappa)
+    Args:
+        head: The fields of its reports that never change.
+        runner: The episode's.
+        is_recorded: Whether the server records, and so wants every step's row.
+    """
+
+    def __init__(self, head: Progress, runner: EpisodeRunner, is_recorded: bool) -> None:
+        self.head = head
+        self.runner = runner
+        self.monitor = runner.monitor
+        self.totals = runner.monitor.totals
+        manifest = runner.monitor.settings.manifest
+        self.cost_value = 0.0
+        self.counts = Counts()
+        self.counts.fit_buckets(runner.monitor.settings.kappa)
         self.changes: deque[Event] = deque()
-        self.box = BlackBox(manifest.observation_dim, manifest.action_dim)
-        if last and last.box.width == self.box.width:
-            self.box = last.box
         self.clips: deque[Clip] = deque()
         self.rows = array("f") if is_recorded else None
         self._last_row: list[float] = []
@@ -52,16 +57,16 @@ class EpisodeLog:
         self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
 
     def cut(self, ending: EndEpisodeRequest) -> None:
-        """Ends a window. The monitor goes on, and this page must not be read as going with it."""
+        """Ends a window. The monitor goes on, and this log must not follow its totals."""
         ending.continues, self.totals = True, replace(self.totals)
         self.end(ending)
 
     def end(self, ending: EndEpisodeRequest) -> None:
-        self.tape(ending.applied_action, [])
+        self.add_row(ending.applied_action, [])
         self.ending = ending
 
-    def tape(self, applied: Sequence[float], row: list[float]) -> None:
-        """Each row waits a step, to hear which action was really applied."""
+    def add_row(self, applied: Sequence[float], row: list[float]) -> None:
+        """Add a step for the recording. Each waits for the next to say what was really applied."""
         last, self._last_row = self._last_row, row
         if last and self.rows is not None:
             if len(applied) == self.monitor.settings.manifest.action_dim:

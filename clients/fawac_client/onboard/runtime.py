@@ -1,4 +1,4 @@
-"""Starts and stops the parts, and waits for them where a caller must."""
+"""Owns the threads of on-robot mode: the report uploader and the bundle downloader."""
 
 import atexit
 import math
@@ -8,13 +8,14 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import grpc
+
 from fawac.errors import ConfigError
 from fawac.monitor.routing import check_ids
 from fawac.v1.policy_pb2 import GetActionRequest, Policy
+from fawac_client.connection import CallError
 from fawac_client.endpoint import Endpoint
-from fawac_client.fallback_handler import FallbackHandler
 from fawac_client.onboard.bundle_cache import BundleCache
-from fawac_client.onboard.executor import LocalExecutor
 from fawac_client.onboard.report_buffer import ReportBuffer
 from fawac_client.onboard.spool import Spool
 from fawac_client.onboard.spool_file import NewerSpoolError
@@ -28,45 +29,53 @@ RECONNECTING_SECONDS = 0.5
 
 
 class OnboardRuntime:
+    """Starts those threads, waits for them where a caller must, and stops them.
+
+    Args:
+        endpoint: The server.
+        options: The robot's id, its cost limit, and the policy that it asks for, if any.
+        folder: Where the bundles and the spool are kept.
+        spool_megabytes: The bound on the reports that await the server.
+
+    Raises:
+        ConfigError: An option is wrong, or another client is using the folder.
+    """
+
     def __init__(
-        self,
-        endpoint: Endpoint,
-        options: GetActionRequest,
-        fallback_handler: FallbackHandler | None,
-        folder: Path,
-        spool_megabytes: float,
+        self, endpoint: Endpoint, options: GetActionRequest, folder: Path, spool_megabytes: float
     ) -> None:
         _check(options)
+        self.address = endpoint.address
+        self.reports = ReportBuffer()
         with ExitStack() as on_failure:
-            spool, buffer = _open_spool(folder / SPOOL_FILE, spool_megabytes * 1e6), ReportBuffer()
+            spool = _open_spool(folder / SPOOL_FILE, spool_megabytes * 1e6)
             on_failure.callback(spool.close)
-            self.uploader = ReportUploader(buffer, spool, endpoint, RefusedReports(folder))
-            on_failure.callback(self.uploader.stream.close)
-            self._cache = BundleCache(
-                folder / BUNDLES_FOLDER, options.policy, self.uploader.stream.fetch
-            )
+            self.uploader = ReportUploader(self.reports, spool, endpoint, RefusedReports(folder))
+            stream = self.uploader.stream
+            on_failure.callback(stream.close)
+            self.cache = BundleCache(folder / BUNDLES_FOLDER, options.policy, stream.fetch)
             on_failure.pop_all()
-        self.executor = LocalExecutor(
-            endpoint.address, options, fallback_handler, self._cache, buffer, self.uploader
-        )
-        self.is_ready = self._is_closed = False
-        self.uploader.start(self._cache.brief, partial(self._cache.status, options.robot_id))
+        self.is_ready = False
+        self.is_closed = False
+        self.uploader.start(self.cache.brief, partial(self.cache.status, options.robot_id))
         atexit.register(self.close)
 
     def get_ready(self) -> None:
-        """Waits for the server's word. A robot that holds a policy gives it only one try."""
-        due, uploader = time.monotonic() + PATIENCE_SECONDS, self.uploader
+        """Wait for the briefing and its bundles. A robot that holds a policy gives it one try."""
+        due = time.monotonic() + PATIENCE_SECONDS
+        uploader = self.uploader
         uploader.has_tried.wait(PATIENCE_SECONDS)
-        if not self._cache.snapshot.held and uploader.failure and uploader.failure.transient:
+        if not self.cache.snapshot.held and uploader.failure and uploader.failure.transient:
             uploader.is_briefed.wait(due - time.monotonic())
-        self._cache.wait(due - time.monotonic())
+        self.cache.wait(due - time.monotonic())
         self.is_ready = True
 
     def policies(self) -> list[Policy]:
-        """Those that are here."""
-        snapshot, fields = self._cache.snapshot, set(Policy.DESCRIPTOR.fields_by_name)
+        """Return the policies that the robot holds, or raise CallError if it holds none."""
+        snapshot = self.cache.snapshot
         if not snapshot.held:
-            raise self.executor.why_empty()
+            raise self.no_policy_error()
+        fields = set(Policy.DESCRIPTOR.fields_by_name)
         return [
             Policy(
                 name=name,
@@ -77,30 +86,41 @@ class OnboardRuntime:
             for name, (offer, manifest, _) in snapshot.held.items()
         ]
 
+    def no_policy_error(self) -> CallError:
+        """Return the error that says why the robot holds no policy."""
+        cause = self.uploader.failure or self.cache.failure
+        if isinstance(cause, CallError):
+            code = cause.code
+            details = cause.details
+        else:
+            code = grpc.StatusCode.UNAVAILABLE
+            details = str(cause or "It has not been fetched yet.")
+        return CallError(self.address, code, f"This robot holds no policy to run. {details}")
+
     def settle(self, seconds: float) -> bool:
-        """Between episodes: gives outcomes time to be stored, and new bundles time to come."""
+        """Wait for outcomes to be stored and bundles to come; return whether all are stored."""
         due = time.monotonic() + seconds
         self.uploader.settle(seconds)
-        self._cache.wait(due - time.monotonic())
+        self.cache.wait(due - time.monotonic())
         return not self.uploader.unsent_outcomes
 
     def flush(self) -> bool:
-        if (
-            not (self._is_closed or self.uploader.settle(PATIENCE_SECONDS))
-            and self.uploader.failure
-        ):
+        """Wait for the reports to be confirmed, and return whether all outcomes are stored."""
+        is_done = self.is_closed or self.uploader.settle(PATIENCE_SECONDS)
+        if not is_done and self.uploader.failure:
             time.sleep(RECONNECTING_SECONDS)
             self.uploader.settle(PATIENCE_SECONDS)
         return not self.uploader.unsent_outcomes
 
     def close(self) -> None:
-        if not self._is_closed:
-            atexit.unregister(self.close)
-            self.executor.stop()
-            self.uploader.settle(PATIENCE_SECONDS)
-            self._is_closed = True
-            self._cache.close()
-            self.uploader.close(PATIENCE_SECONDS)
+        """Send what can be sent, save the rest, and stop the threads."""
+        if self.is_closed:
+            return
+        self.is_closed = True
+        atexit.unregister(self.close)
+        self.uploader.settle(PATIENCE_SECONDS)
+        self.cache.close()
+        self.uploader.close(PATIENCE_SECONDS)
 
 
 def _open_spool(path: Path, most_bytes: float) -> Spool:

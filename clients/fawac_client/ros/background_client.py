@@ -2,35 +2,41 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import cached_property
 
 from fawac.v1.policy_pb2 import EndEpisodeRequest
+from fawac_client.backend import run_to_end
 from fawac_client.client import Client
 from fawac_client.connection import CallError
+from fawac_client.remote.backend import RemoteBackend
 
 log = logging.getLogger(__name__)
 
 
-class BackgroundClient(Client):
-    """Its outcomes are a thread's business, so that no step waits for a database or a disk."""
+class _BackgroundBackend(RemoteBackend):
+    @cached_property
+    def _thread(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1, "fawac-outcomes")
 
-    def __init__(self, address: str, **options: Any) -> None:
-        super().__init__(address, **options)
-        self._post = ThreadPoolExecutor(1, "fawac-courier")
+    def end(self, ending: EndEpisodeRequest) -> None:
+        self._thread.submit(super().end, ending)
 
-    def _keep(self, ending: EndEpisodeRequest) -> None:
-        self._post.submit(super()._keep, ending)
-
-    def _report(self) -> bool:
-        self._post.submit(self._deliver)
+    async def deliver(self) -> bool:
+        self._thread.submit(self._deliver_now)
         return False
 
-    def _deliver(self) -> None:
+    def _deliver_now(self) -> None:
         try:
-            super()._report()
+            run_to_end(super().deliver())
         except CallError as error:
             log.error("An outcome was refused. %s", error)
 
-    def close(self) -> None:
-        self._post.shutdown()
-        super().close()
+    async def close(self) -> None:
+        self._thread.shutdown()
+        await super().close()
+
+
+class BackgroundClient(Client):
+    """Sends its outcomes from a thread, so that no step waits for a database or a disk."""
+
+    _remote_backend = _BackgroundBackend

@@ -1,0 +1,98 @@
+"""Checks what a controller passes to `act` and `end_episode`, and puts it in the runner's form."""
+
+from collections.abc import Sequence
+
+from fawac.errors import InvalidRequestError
+from fawac.monitor.faults import observation_fault, screened
+from fawac.monitor.runner import StepInput
+from fawac.names import in_order
+from fawac_client.decision import Decision
+from fawac_client.episode import EpisodeState
+from fawac_client.values import Values, flat, numbers
+
+
+class InputChecker:
+    """One client's. It remembers the last step, which the next one's values are about.
+
+    Args:
+        has_episodes: False for a client with no robot_id, which reports nothing of earlier steps.
+        finds_faults: Whether to name unusable signals here. Otherwise the server refuses them.
+
+    Attributes:
+        action_size: As the policy last gave it; 0 until it has answered.
+    """
+
+    def __init__(self, has_episodes: bool, finds_faults: bool) -> None:
+        self._has_episodes = has_episodes
+        self._finds_faults = finds_faults
+        self._last: Decision | None = None
+        self._observation_size = 0
+        self.action_size = 0
+
+    def step(
+        self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
+    ) -> StepInput:
+        """Return the arguments of `Client.act` as plain numbers, with any fault in them named.
+
+        Raises:
+            InvalidRequestError: One has the wrong size or names, or is not numbers.
+        """
+        values = numbers(observation)
+        last = self._last
+        if not self._has_episodes:
+            reward = cost = last = None
+        reward = None if reward is None else float(reward)
+        cost = None if cost is None else float(cost)
+        action: Sequence[float] = ()
+        if last and (last.error or applied is not None):
+            action = self._applied_action(applied, last)
+        if not self._finds_faults:
+            return StepInput(values, reward, cost, "", action)
+
+        reward, cost, fault = screened(reward, cost)
+        if action and observation_fault(action):
+            action = ()
+            fault = "the applied action is not finite"
+        return StepInput(values, reward, cost, observation_fault(values) or fault, action)
+
+    def note(self, inputs: StepInput, decision: Decision) -> None:
+        """Remember a step that was answered."""
+        self._last = decision
+        self._observation_size = len(inputs.observation)
+
+    def last_step(
+        self,
+        episode: EpisodeState,
+        observation: Values | None,
+        reward: float | None,
+        cost: float | None,
+        applied: Values | None,
+    ) -> StepInput:
+        """Do as `step` for the arguments of `Client.end_episode`, and forget the episode."""
+        inputs = self.step([], reward, cost, applied)
+        final = [] if observation is None else numbers(observation)
+        if isinstance(final, dict) and isinstance(episode.last_sound, dict):
+            in_order(final, list(episode.last_sound), "The episode")
+        is_reported = self._has_episodes and episode.totals.steps
+        if final and is_reported and len(final) != self._observation_size:
+            raise InvalidRequestError(
+                f"The final observation needs {self._observation_size} numbers, as the episode's "
+                f"steps had; got {len(final):,}. The episode is still open: end it again."
+            )
+        self._last = None
+        return inputs._replace(observation=final)
+
+    def _applied_action(self, given: Values | None, last: Decision) -> list[float]:
+        """Return what the motors got: the controller's word, or else what the fallback gave."""
+        size = self.action_size
+        if given is None:
+            own = flat(last.action)  # A fallback may answer in a form of its own.
+            return own if len(own) == size and not observation_fault(own) else []
+        action = numbers(given)
+        if not size:  # The policy has yet to answer, so there is no response to judge.
+            return []
+        if isinstance(action, dict):
+            return in_order(action, last.action_names, "applied_action")
+        if len(action) != size:
+            raise InvalidRequestError(f"applied_action needs {size} numbers; got {len(action)}.")
+        return action

@@ -1,0 +1,1 @@
+"""The backend whose policy runs on the server."""
