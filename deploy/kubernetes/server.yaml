@@ -28,7 +28,7 @@ spec:
             matchLabels: {app: fawac}
       containers:
         - name: fawac
-          image: fawac:0.1.0 # Replace with your own build of deploy/Dockerfile.
+          image: fawac:0.3.0 # Replace with your own build of deploy/Dockerfile.
           args:
             - --tls-cert=/secrets/tls/tls.crt
             - --tls-key=/secrets/tls/tls.key
