@@ -46,8 +46,8 @@ class PolicyServiceServicer(object):
     def GetAction(self, request, context):
         """The action for one observation, with the monitor's view of that state.
 
-        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
-        or an id that is too long.
+        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
+        size, a negative cost, or an id that is too long.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
         replica has not loaded the episode's arm; or the request turns on a shield that its bundle

@@ -38,8 +38,8 @@ class PolicyServiceStub:
     GetAction: _grpc.UnaryUnaryMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]
     """The action for one observation, with the monitor's view of that state.
 
-    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
-      or an id that is too long.
+    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
+      size, a negative cost, or an id that is too long.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -72,8 +72,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     GetAction: _aio.UnaryUnaryMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]  # type: ignore[assignment]
     """The action for one observation, with the monitor's view of that state.
 
-    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
-      or an id that is too long.
+    INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
+      size, a negative cost, or an id that is too long.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -109,8 +109,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_policy_pb2.GetActionResponse, _abc.Awaitable[_policy_pb2.GetActionResponse]]:
         """The action for one observation, with the monitor's view of that state.
 
-        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN or infinity, a negative cost,
-          or an id that is too long.
+        INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
+          size, a negative cost, or an id that is too long.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
           replica has not loaded the episode's arm; or the request turns on a shield that its bundle

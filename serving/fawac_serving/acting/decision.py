@@ -1,6 +1,5 @@
 """Answers a GetAction: checks the request, and hands it to its episode's runner."""
 
-import math
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -69,11 +68,12 @@ def check_observation(
     policy: LoadedPolicy, observation: Sequence[float], may_be_faulty: bool = False
 ) -> None:
     """Raise InvalidRequestError for a wrong length or, unless `may_be_faulty`, a bad value."""
+    problem: str | None = None
     if len(observation) != policy.observation_dim:
         problem = f"got {len(observation)}"
-    elif not (may_be_faulty or math.isfinite(sum(observation))):
-        problem = str(observation_fault(observation, policy.names.observation))
-    else:
+    elif not may_be_faulty:
+        problem = observation_fault(observation, policy.names.observation)
+    if problem is None:
         return
     size = policy.observation_dim
     raise InvalidRequestError(
