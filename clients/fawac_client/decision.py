@@ -14,8 +14,27 @@ from fawac_client.connection import CallError
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """The fields of GetActionResponse. `source` says who answered, and `error` why the policy
-    did not. Whatever is unknown reads as unsafe."""
+    """One step's action, and the monitor's view of its state. What is unknown reads as unsafe.
+
+    Attributes:
+        action: `action_dim` float32 numbers, in the units of the training log.
+        source: Who answered: the `server`, the policy on the `robot`, or a `fixed` or `local`
+            fallback.
+        cost_value: V_c, the discounted cost that the policy expects from here on.
+        kappa: The bound on V_c.
+        feasible: Whether `cost_value <= kappa`.
+        out_of_distribution: Whether the observation is unlike the training data.
+        shielded: Whether the action is the recovery actor's.
+        risk: The chance of any cost within the next 10 steps.
+        policy: The policy's name.
+        policy_version: Its version.
+        alerts: The kinds of alert now firing in this episode.
+        error: Why the policy did not answer, if a fallback did.
+        action_names: A name for each value of `action`, where the policy has names.
+        novelty: How unlike the training data the observation is; over 1 is out of distribution.
+        surprise: How unlike its data the plant has lately responded; about 1 at the data's edge.
+            It is 0 without a `robot_id`.
+    """
 
     action: Floats
     source: Literal["server", "robot", "fixed", "local"]
@@ -30,9 +49,17 @@ class Decision:
     alerts: tuple[str, ...] = ()
     error: CallError | None = None
     action_names: tuple[str, ...] = ()
+    novelty: float = float("nan")
+    surprise: float = float("nan")
+
+    @property
+    def trusted(self) -> bool:
+        """Whether this step may be trusted: it is feasible, in a state like the training data."""
+        return self.feasible and not self.out_of_distribution
 
     @classmethod
     def of(cls, response: GetActionResponse) -> "Decision":
+        """Return the decision that a server's response holds."""
         return cls(
             np.array(response.action[:], np.float32),
             "server",
@@ -46,17 +73,20 @@ class Decision:
             response.policy_version,
             tuple(response.alerts[:]),
             action_names=tuple(response.action_names[:]),
+            novelty=response.novelty,
+            surprise=response.surprise,
         )
 
     @property
     def action_by_name(self) -> dict[str, float]:
+        """The action as a dict. It raises InvalidRequestError if the values have no names."""
         if not self.action_names:
             fix = "Give FixedAction a mapping" if self.source == "fixed" else "Use `action`"
             raise InvalidRequestError(f"This action's values have no names. {fix}.")
         return dict(zip(self.action_names, self.action.tolist(), strict=True))
 
     def arranged(self, names: tuple[str, ...]) -> "Decision":
-        """A fallback's decision, with its action in the order that the server's have."""
+        """Return a fallback's decision with its action in the order of the policy's `names`."""
         if not self.action_names and len(names) == len(self.action):
             return replace(self, action_names=names)
         if names == self.action_names or sorted(names) != sorted(self.action_names):

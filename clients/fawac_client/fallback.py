@@ -88,15 +88,21 @@ class LocalPolicy:
         _, (output,) = runtime.follow(np.array([observation], np.float32), [memory])
         return output if output.is_finite() else None
 
-    def decide(self, output: ModelOutput, result: StepResult, error: CallError) -> Decision:
-        action, value, risk, _, recovery, *_ = output
+    def decide(self, reading: ModelOutput, ruling: StepResult, error: CallError) -> Decision:
+        """Return the decision for the graph's output, `reading`, and its flags, `ruling`."""
+        output = reading
+        result = ruling
         return Decision(
-            np.array(recovery if result.shielded else action, np.float32),
+            np.array(output.recovery_action if result.shielded else output.action, np.float32),
             "local",
-            value,
+            output.cost_value,
             self.settings.kappa,
-            *result[:3],
-            risk=risk,
+            result.feasible,
+            result.out_of_distribution,
+            result.shielded,
+            risk=output.risk,
+            novelty=output.novelty,
+            surprise=output.surprise,
             policy=self._runtime.name,
             policy_version=self._runtime.version,
             error=error,
@@ -108,5 +114,5 @@ class LocalPolicy:
         manifest = self._runtime.manifest
         least = np.clip(0, manifest.action_low, manifest.action_high).tolist()
         action, recovery = (guess.action, guess.recovery_action) if guess else (least, least)
-        unknown = ModelOutput(action, math.nan, math.nan, math.nan, recovery)
+        unknown = ModelOutput(action, math.nan, math.nan, math.nan, recovery, math.nan)
         return self.decide(unknown, StepResult(False, False, shielded), error)

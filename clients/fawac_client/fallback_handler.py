@@ -19,7 +19,7 @@ from fawac_client.episode import EpisodeState
 from fawac_client.fallback import Fallback, FixedAction, LocalPolicy
 from fawac_client.values import Numbers
 
-# How a server of the first release refuses an observation that has the right length and names.
+# How a server refuses an observation that has the right length and names.
 NOT_FINITE = re.compile(r" is (nan|-?inf)\.$")
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,14 @@ def moody_steps(seed, length=60):
 
 
 def seen(decision):
-    numbers = (decision.cost_value, decision.kappa, decision.risk, *decision.action.tolist())
+    numbers = (
+        decision.cost_value,
+        decision.kappa,
+        decision.risk,
+        decision.novelty,
+        decision.surprise,
+        *decision.action.tolist(),
+    )
     flags = (decision.feasible, decision.out_of_distribution, decision.shielded)
     return repr(numbers), flags, decision.alerts, decision.policy, decision.policy_version
 

@@ -249,3 +249,18 @@ def test_a_robot_left_on_an_old_version_raises_an_alert(
         assert f"<bdi>a {old}</bdi>" in fetch(server.url)
     eventually(lambda: episode(client) and not open_alerts(server, "r"))
     assert episode(client).policy_version == new
+
+
+@pytest.mark.parametrize("on_robot", [False, True])
+def test_a_step_is_trusted_only_if_feasible_and_like_the_data(mirror, robot, on_robot):
+    client = robot(mirror.address, on_robot=on_robot, fallback=FixedAction([0]))
+    steps = ([0, 0, 0.5], [0, 9, 0], [0, 0, 2], [0, math.nan, 0])
+    decisions = [client.act(observation) for observation in steps]
+    assert [each.trusted for each in decisions] == [True, False, False, False]
+    assert [each.novelty for each in decisions[:3]] == [0.5, 0, 2]
+
+
+@pytest.mark.parametrize("on_robot", [False, True])
+def test_an_observation_too_large_for_any_log_is_refused_wherever_it_runs(mirror, robot, on_robot):
+    with pytest.raises(CallError, match=r"INVALID_ARGUMENT.*observation\[0\] is 2e\+18"):
+        robot(mirror.address, on_robot=on_robot).act([2e18, 0, 0])

@@ -98,7 +98,10 @@ class LocalExecutor:
             self._name,
             self._version,
             tuple(monitor.firing),
-            action_names=self._names.action,
+            None,
+            self._names.action,
+            output.novelty,
+            output.surprise,
         )
 
     def _in_policy_order(self, inputs: StepInput) -> StepInput:
