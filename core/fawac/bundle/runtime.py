@@ -2,7 +2,9 @@
 
 import math
 import os
+import struct
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,25 +123,40 @@ class Runtime:
 
 
 class SingleRowRuntime:
-    """Runs one observation at a time in memory set aside for it, which is quicker than `Runtime`
-    making five arrays. Not for use from several threads."""
+    """Runs one observation at a time, in buffers that are set aside once.
+
+    That is quicker than `Runtime`, which makes new arrays for each call. It is not for use from
+    several threads.
+
+    Args:
+        runtime: The loaded graph.
+    """
 
     def __init__(self, runtime: Runtime) -> None:
-        self._runtime, session = runtime, runtime._session
-        self._size, self._width = runtime.manifest.observation_dim, runtime.manifest.action_dim
+        self._runtime = runtime
+        self._action_dim = runtime.manifest.action_dim
         self._binding = None
+        session = runtime._session
         if any(each.type != "tensor(float)" for each in session.get_outputs()):
             return
-        self._input = np.zeros(self._size, np.float32)
-        self._outputs = np.zeros(2 * self._width + 4, np.float32)
-        self._binding, self._run = session.io_binding(), session.run_with_iobinding
+
+        observation_dim = runtime.manifest.observation_dim
+        self._input = np.zeros(observation_dim, np.float32)
+        # Several times quicker than assigning a list to the array.
+        pack_into = struct.Struct(f"{observation_dim}f").pack_into
+        self._write_input = partial(pack_into, self._input.data, 0)
+        self._outputs = np.zeros(2 * self._action_dim + 4, np.float32)
+        parts = np.split(self._outputs, np.cumsum([self._action_dim, 1, 1, 1, self._action_dim]))
         inputs = {INPUT: self._input}
-        parts = np.split(self._outputs, np.cumsum([self._width, 1, 1, 1, self._width]))
         outputs = dict(zip(Outputs._fields, parts, strict=False))
         if runtime.blank is not None:
-            self._memory, self._next_memory = runtime.blank.copy(), runtime.blank.copy()
+            self._memory = runtime.blank.copy()
+            self._next_memory = runtime.blank.copy()
             inputs[MEMORY] = self._memory
             outputs |= {SURPRISE: parts[-1], NEXT_MEMORY: self._next_memory}
+
+        self._binding = session.io_binding()
+        self._run = session.run_with_iobinding
         for name, part in inputs.items():
             self._binding.bind_input(name, "cpu", 0, np.float32, (1, len(part)), part.ctypes.data)
         for name, part in outputs.items():
@@ -147,15 +164,26 @@ class SingleRowRuntime:
             self._binding.bind_output(name, "cpu", 0, np.float32, shape, part.ctypes.data)
 
     def __call__(self, observation: Sequence[float], memory: Floats | None = None) -> ModelOutput:
-        """The caller has checked its length."""
+        """Run the graph.
+
+        Args:
+            observation: `observation_dim` raw numbers. The caller has checked their count.
+            memory: The last step's `ModelOutput.memory`, or None at an episode's first step.
+        """
         if self._binding is None:
-            return self._runtime.follow(np.array([observation], np.float32), [memory])[1][0]
-        self._input[:], blank = observation, self._runtime.blank
+            _, (output,) = self._runtime.follow(np.array([observation], np.float32), [memory])
+            return output
+
+        self._write_input(*observation)
+        blank = self._runtime.blank
         if blank is not None:
             self._memory[:] = blank if memory is None else memory
         self._run(self._binding)
-        out, at = self._outputs.tolist(), self._width
-        after = None if blank is None else self._next_memory.copy()
+
+        values = self._outputs.tolist()
+        size = self._action_dim
+        cost_value, risk, novelty = values[size : size + 3]
+        next_memory = None if blank is None else self._next_memory.copy()
         return ModelOutput(
-            out[:at], out[at], out[at + 1], out[at + 2], out[at + 3 : -1], out[-1], after
+            values[:size], cost_value, risk, novelty, values[size + 3 : -1], values[-1], next_memory
         )

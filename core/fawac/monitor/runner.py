@@ -132,15 +132,16 @@ class EpisodeRunner:
         The caller routes that window as it would an episode, and calls `use` before `step`.
         """
         monitor = self.monitor
-        if self._number_of(inputs) < self.window_end:
-            return None
         before = replace(monitor.totals)
         _take_in(before, inputs)
+        if before.steps < self.window_end:
+            return None
         return Window(before, monitor.history.length, monitor.cost_limit)
 
     def memory_for(self, inputs: StepInput) -> Floats | None:
         """Return the memory that `step` would give the model, for running steps in a batch."""
-        return self.monitor.memory_for(self._number_of(inputs), inputs.applied)
+        number = self.monitor.totals.steps if inputs.step is None else inputs.step
+        return self.monitor.memory_for(number, inputs.applied)
 
     def step(self, inputs: StepInput, model: Model | ModelOutput, shield: bool) -> StepOutput:
         """Take one observation to its action and flags.
@@ -157,7 +158,8 @@ class EpisodeRunner:
 
         # 1. Run the model.
         output = model(inputs.observation, self.memory_for(inputs)) if callable(model) else model
-        _require_finite(output)
+        if not output.is_finite():
+            raise InferenceError(NO_ANSWER)
 
         # 2. Take in what the last step earned and cost.
         _take_in(monitor.totals, inputs)
@@ -206,9 +208,6 @@ class EpisodeRunner:
         """Return the black box of each alert that still awaits later steps, which will not come."""
         return self.black_box.completed(inf) if self.black_box else []
 
-    def _number_of(self, inputs: StepInput) -> int:
-        return self.monitor.totals.steps if inputs.step is None else inputs.step
-
     def _note(
         self,
         inputs: StepInput,
@@ -240,17 +239,13 @@ def step_without_episode(
 ) -> StepOutput:
     """Do as `EpisodeRunner.step` does for a lone step, which has no memory, budget or alerts."""
     output = model(observation, None) if callable(model) else model
-    _require_finite(output)
+    if not output.is_finite():
+        raise InferenceError(NO_ANSWER)
     feasible, is_ood, shielded, _ = settings.without_episode(
         output.cost_value, output.novelty, shield
     )
     action = output.recovery_action if shielded else output.action
     return StepOutput(action, feasible, is_ood, shielded, output, None)
-
-
-def _require_finite(output: ModelOutput) -> None:
-    if not output.is_finite():
-        raise InferenceError(NO_ANSWER)
 
 
 def _take_in(totals: EpisodeTotals, inputs: StepInput) -> None:

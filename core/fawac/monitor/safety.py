@@ -175,7 +175,7 @@ class SafetyMonitor:
         ):
             self._raise_shield()
 
-        forecast = scored_cost + min(ahead, self._largest_ahead)
+        forecast = scored_cost + (self._largest_ahead if self._largest_ahead < ahead else ahead)
         self._scores = self._scorer.score(Signals(cost_value, novelty, surprise, forecast, spent))
         if self.firing or any(map(gt, self._scores, self._thresholds)):
             return self._apply_rules()

@@ -35,14 +35,17 @@ def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
         cost_value: V_c at this step.
         step: The step's number in its episode, from 0.
     """
-    steps_left = max(manifest.episode_steps - step, 1)
+    # Conditions, since max() and min() would be most of this function's time at every step.
+    steps_left = manifest.episode_steps - step if step < manifest.episode_steps else 1
     usual = manifest.monitor and manifest.monitor.usual
     if usual:
-        ahead = max(usual.cost * steps_left + HEEDED_SHARE * (cost_value - usual.cost_value), 0)
+        ahead = usual.cost * steps_left + HEEDED_SHARE * (cost_value - usual.cost_value)
+        ahead = 0 if ahead < 0 else ahead
     else:
         gamma = manifest.gamma
         ahead = cost_value * steps_left * (1 - gamma) / (1 - gamma**steps_left)
-    return min(ahead, steps_left * manifest.largest_step_cost)
+    largest = steps_left * manifest.largest_step_cost
+    return largest if largest < ahead else ahead
 
 
 class Scorer:
@@ -52,13 +55,13 @@ class Scorer:
 
     def __init__(self) -> None:
         # Tuples, since a deque takes ten times the memory and a server holds thousands of these.
-        self._recent = [(0.0,) * patience for _, patience in _PATIENT]
+        self._recent = {index: (0.0,) * patience for index, patience in _PATIENT}
 
     def score(self, signals: Signals) -> list[float]:
         """Take in one step, and return a score for each row of `ALERT_RULES`."""
         scores = list(_read_signals(signals))
-        for slot, (index, _) in enumerate(_PATIENT):
-            recent = self._recent[slot] = (*self._recent[slot][1:], scores[index])
+        for index, older in self._recent.items():
+            recent = self._recent[index] = older[1:] + (scores[index],)  # noqa: RUF005  Quicker.
             scores[index] = min(recent)
         return scores
 
