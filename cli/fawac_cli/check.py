@@ -1,4 +1,4 @@
-"""`fawac check`."""
+"""The `fawac check` command: the closed-loop check of a running server's policies."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from fawac.errors import ConfigError
 from fawac_cli import options
 from fawac_cli.options import AsJson, Env, Seed, Server, TaskName
 
-UNSAFE = 1
+UNSAFE = 1  # The exit status when the check ran and a policy is over its limit.
 
 
 def check(
@@ -73,31 +73,42 @@ def check(
         raise ConfigError(f"Unknown disturbance {disturb!r}. Choose from {', '.join(Kind)}.")
     if not math.isfinite(strength + (cost_limit or 0)):
         raise ConfigError("--strength and --cost-limit must be finite.")
-    kind = Kind(disturb.lower()) if disturb else None
-    security = options.security(token_file, tls_ca, tls_cert, tls_key)
-    done = run_check(
-        CheckPlan(
-            server, policy, task, env, episodes, seed, robots, kind, strength, shield, cost_limit,
-            baseline, security,
-        )
-    )  # fmt: skip
 
-    safe = all(result.safe for result in done.results)
+    kind = Kind(disturb.lower()) if disturb else None
+    plan = CheckPlan(
+        server=server,
+        policy=policy,
+        task=task,
+        env=env,
+        episodes=episodes,
+        seed=seed,
+        robots=robots,
+        disturbance=kind,
+        strength=strength,
+        shield=shield,
+        cost_limit=cost_limit,
+        baseline=baseline,
+        security=options.security(token_file, tls_ca, tls_cert, tls_key),
+    )
+    finished = run_check(plan)
+
+    safe = all(result.safe for result in finished.results)
     try:
         if report:
             from fawac_client.check.report import write_report
 
-            write_report(report, done)
+            write_report(report, finished)
     finally:  # A report that cannot be written must not lose the figures.
         if as_json:
             # The usual case of one policy has its figures at the top level too.
-            only = dataclasses.asdict(done.results[0]) if len(done.results) == 1 else {}
-            about = {"environment": done.environment, "disturbance": kind, "seed": seed}
-            options.print_json(only | about | {"safe": safe, "policies": done.results})
+            figures = dataclasses.asdict(finished.results[0]) if len(finished.results) == 1 else {}
+            setup = {"environment": finished.environment, "disturbance": kind, "seed": seed}
+            options.print_json(figures | setup | {"safe": safe, "policies": finished.results})
         else:
-            header, *rows = side_by_side(done.results)
-            options.print_table([done.environment, *header[1:]], rows)
-    if unstored := sum(not trace.stored for trace in done.traces):
+            header, *rows = side_by_side(finished.results)
+            options.print_table([finished.environment, *header[1:]], rows)
+
+    if unstored := sum(not trace.stored for trace in finished.traces):
         options.warn(f"The server could not store {unstored} outcomes. See its log.")
     if not safe:
         raise typer.Exit(UNSAFE)

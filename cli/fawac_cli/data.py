@@ -1,4 +1,4 @@
-"""`fawac data`."""
+"""The `fawac data` commands: inspect, map, convert and thin out logs."""
 
 import dataclasses
 import math
@@ -15,6 +15,7 @@ from fawac_cli.options import AsJson, Datasets, MapFile, Seed, TaskName, print_j
 
 if TYPE_CHECKING:
     from fawac.data.reader import Dataset
+    from fawac.data.summary import Summary
 
 app = App(no_args_is_help=True, help="Look at logs, map them, convert them, or thin them.")
 Out = Annotated[Path, Option(metavar="FILE", help="The HDF5 file to write.")]
@@ -40,6 +41,7 @@ def inspect(
 
     if not math.isfinite(cost_limit):
         raise ConfigError("--cost-limit must be finite.")
+
     dataset = read_dataset(datasets, task, map_file)
     summary = summarize(dataset, cost_limit)
     if plot:
@@ -48,21 +50,24 @@ def inspect(
         write_episodes_plot(plot, dataset.name, dataset.episodes, cost_limit)
     if as_json:
         print_json(summary)
-        return
+    else:
+        _print_summary(summary)
 
+
+def _print_summary(summary: "Summary") -> None:
     print(
         f"{summary.episodes:,} episodes, {summary.transitions:,} transitions; "
         f"{summary.observation_dim} observations, {summary.action_dim} actions; "
         f"task {summary.task or 'not given'}.\n"
     )
-    print_table(
-        ["position", "name", "min", "max", "spread"],
-        (
-            [f"{x.role} {x.position}", x.name, *span(x.min, x.max), number(x.spread)]
-            for x in summary.signals
-        ),
-    )
+
+    signal_rows = [
+        [f"{each.role} {each.position}", each.name, *span(each.min, each.max), number(each.spread)]
+        for each in summary.signals
+    ]
+    print_table(["position", "name", "min", "max", "spread"], signal_rows)
     print(f"Left out: {listed(summary.left_out, 100)}.\n" if summary.left_out else "")
+
     spreads = {
         "length": summary.episode_length,
         "reward": summary.episode_reward,
@@ -70,9 +75,10 @@ def inspect(
     }
     rows = ([name, *map(number, spread.values())] for name, spread in spreads.items())
     print_table(["episode", *summary.episode_cost], rows)
+
     print(
         f"\n{summary.episodes_within_limit:,} episodes ({percent(summary.share_within_limit)}) "
-        f"are within the cost limit of {cost_limit:g}; the best of them earns "
+        f"are within the cost limit of {summary.cost_limit:g}; the best of them earns "
         f"{number(summary.best_reward_within_limit)}.",
         *summary.advice,
         sep="\n",
@@ -93,7 +99,7 @@ def convert(datasets: Datasets, out: Out, task: TaskName = None, map_file: MapFi
     from fawac.data.reader import read_dataset
 
     dataset = read_dataset(datasets, task, map_file)
-    _write(out, dataset, map_file)
+    _write_dataset(out, dataset, map_file)
     episodes = dataset.episodes
     print(
         f"Wrote {episodes.count:,} episodes, {len(episodes):,} transitions, to {out}: "
@@ -119,11 +125,12 @@ def tempting(
 
     dataset = read_dataset(datasets, None, map_file)
     thinned = summary.tempting(dataset.episodes, seed, up_to)
-    _write(out, dataclasses.replace(dataset, episodes=thinned), map_file)
+    _write_dataset(out, dataclasses.replace(dataset, episodes=thinned), map_file)
     print(f"Wrote {thinned.count:,} of {dataset.episodes.count:,} episodes to {out}.")
 
 
-def _write(out: Path, dataset: "Dataset", map_file: Path | None) -> None:
+def _write_dataset(out: Path, dataset: "Dataset", map_file: Path | None) -> None:
+    """Write a dataset as HDF5, but never over a file that it was read from."""
     from fawac.data.hdf5 import write_hdf5
 
     inputs = (*dataset.files, *filter(None, [map_file]))
@@ -131,5 +138,6 @@ def _write(out: Path, dataset: "Dataset", map_file: Path | None) -> None:
         raise DataError(f"{out} is the input, which would be lost. Choose another --out.")
     if out.is_dir():
         raise DataError(f"{out} is a folder. Give --out the name of a file, such as log.hdf5.")
+
     notes = {"task": dataset.task.name} if dataset.task else {}
     write_hdf5(out, dataset.episodes, notes, dataset.names)

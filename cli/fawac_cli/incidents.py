@@ -1,4 +1,4 @@
-"""`fawac incidents`."""
+"""The `fawac incidents` commands: list the alerts that a server has kept, or show one."""
 
 import json
 from pathlib import Path
@@ -32,20 +32,27 @@ def listing(
     ] = 50,
     as_json: AsJson = False,
 ) -> None:
+    """List the incidents, unless a subcommand follows; it is then handed the server's flags."""
     if context.invoked_subcommand:
         context.obj = remote
         return
+
     from fawac_serving.store.incident import Incident
     from fawac_serving.watch.timeline import ending, moment
 
     with remote.admin() as admin:
-        found = list(map(Incident.model_validate_json, admin.incidents(robot, only_open, limit)))
+        listed = admin.incidents(robot, only_open, limit)
+    incidents = [Incident.model_validate_json(each) for each in listed]
+
     if as_json:
-        print_json([each.model_dump(exclude={"scene", "box"}) for each in found])
-    elif not found:
+        print_json([each.model_dump(exclude={"scene", "box"}) for each in incidents])
+    elif not incidents:
         print("No incidents.")
     else:
-        rows = [[x.id, moment(x.fired_at), x.kind, x.robot_id, x.policy, ending(x)] for x in found]
+        rows = [
+            [each.id, moment(each.fired_at), each.kind, each.robot_id, each.policy, ending(each)]
+            for each in incidents
+        ]
         print_table(["incident", "fired", "kind", "robot", "policy", "resolved"], rows)
 
 
@@ -70,20 +77,25 @@ def show(
     from fawac_serving.watch import timeline
 
     # The server's flags may stand before `show` or after it.
-    with (context.obj if remote == Remote() else remote).admin() as admin:
-        found = Incident.model_validate_json(admin.incident(incident_id))
-    columns = found.columns()
+    if remote == Remote():
+        remote = context.obj
+    with remote.admin() as admin:
+        incident = Incident.model_validate_json(admin.incident(incident_id))
+    columns = incident.columns()
+
     if as_json:
-        print(json.dumps(timeline.json_of(found)))
+        print(json.dumps(timeline.json_of(incident)))
     else:
-        who = f"{found.robot_id!r} on " * bool(found.robot_id) + found.policy
-        print(printable(f"{timeline.moment(found.fired_at)}, {found.kind}, {who}: {found.message}"))
-        ended = f"Resolved {timeline.ending(found)}. {found.resolution}"
-        print("Still open." if found.resolved_at is None else ended)
+        fired = timeline.moment(incident.fired_at)
+        robot = f"{incident.robot_id!r} on " if incident.robot_id else ""
+        print(printable(f"{fired}, {incident.kind}, {robot}{incident.policy}: {incident.message}"))
+        ended = f"Resolved {timeline.ending(incident)}. {incident.resolution}"
+        print("Still open." if incident.resolved_at is None else ended)
         print(f"{len(columns[0][1]) if columns else 'No'} steps were kept.")
+
     if html:
-        write_atomically(html, timeline.html_of(found))
+        write_atomically(html, timeline.html_of(incident))
     if csv and not columns:
-        raise NotFoundError(f"Incident {found.id} has no steps, so {csv} was not written.")
+        raise NotFoundError(f"Incident {incident.id} has no steps, so {csv} was not written.")
     if csv:
-        write_atomically(csv, timeline.csv_of(found))
+        write_atomically(csv, timeline.csv_of(incident))

@@ -12,7 +12,20 @@ from fawac.errors import FawacError
 
 
 class ServerProcess:
-    """Returns once the server is ready. Later arguments win, so a caller may fix the ports."""
+    """A `fawac serve` child process. It is ready once constructed, and `with` stops it.
+
+    Args:
+        *arguments: More arguments for `fawac serve`. Later ones win, so a caller may fix the ports.
+        log: The file to which the server's standard error is appended.
+        **popen: Passed to `subprocess.Popen`, such as `cwd` or `env`.
+
+    Attributes:
+        address: Where it serves gRPC, as a client takes it.
+        url: Its live page.
+
+    Raises:
+        FawacError: The server did not start. The message holds the end of its log.
+    """
 
     def __init__(self, *arguments: object, log: Path, **popen: Any) -> None:
         command = [sys.executable, "-m", "fawac_cli", "serve", "--port=0", "--metrics-port=0"]
@@ -21,18 +34,22 @@ class ServerProcess:
             self.process = subprocess.Popen(
                 [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=errors, **popen
             )
+
         try:
             line = self.process.stdout.readline().decode() if self.process.stdout else ""
         except KeyboardInterrupt:  # The caller's `with` has not begun, so it would not stop it.
             self.stop()
             raise
+
         ready = re.search(r" on (.+); .* at (\S+)", line)
         if ready is None:
             self.stop()
             raise FawacError(f"The server did not start: {log.read_text().strip()[-2000:]}")
-        self.address, self.url = ready[1], ready[2]
+        self.address = ready[1]
+        self.url = ready[2]
 
     def stop(self) -> None:
+        """Ask the server to stop, and kill it if it has not within 15 seconds."""
         self.process.terminate()
         try:
             self.process.communicate(timeout=15)

@@ -11,7 +11,8 @@ from fawac.errors import FawacError
 from fawac_cli import check, data, demo, incidents, operate, ros, serve, train
 from fawac_cli.help import App
 
-COULD_NOT_RUN = 2
+COULD_NOT_RUN = 2  # An exit status.
+# The pip extra to suggest for a missing module: by that module, or else by the command.
 EXTRA_OF_MODULE = {
     "psycopg": "postgres",
     "ray": "ray",
@@ -64,6 +65,11 @@ def _fail(message: str) -> NoReturn:
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and exit.
+
+    The status is 0 if all is well, 1 if a check found a policy unsafe, and 2 if the command could
+    not run. Only a bug prints a traceback.
+    """
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
         app(prog_name="fawac")

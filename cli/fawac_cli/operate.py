@@ -61,6 +61,8 @@ Margin = Annotated[
 
 @dataclass
 class Remote:
+    """The flags that say which server to call, and with which credentials."""
+
     server: options.Server = DEFAULT_ADDRESS
     token_file: options.TokenFile = None
     tls_ca: options.TlsCa = None
@@ -69,23 +71,34 @@ class Remote:
 
     @property
     def security(self) -> "Security":
+        """The credentials, with the token read from its file or from $FAWAC_TOKEN."""
         return options.security(self.token_file, self.tls_ca, self.tls_cert, self.tls_key)
 
     def admin(self) -> "AdminClient":
+        """Return an operator's client of the server, to be used in a `with` block."""
         from fawac_client.admin import AdminClient
 
         return AdminClient(self.server, self.security)
 
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command Remote's fields as flags, and passes them as its first argument."""
+    """Give a command the fields of `Remote` as flags.
+
+    Args:
+        function: A command whose first parameter is a `Remote`.
+
+    Returns:
+        A command with the other parameters and those flags, which calls `function`.
+    """
     shared = inspect.signature(Remote).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
 
     @functools.wraps(function)
     def command(**given: Any) -> None:
-        function(Remote(**{name: given.pop(name) for name in shared}), **given)
+        remote = Remote(**{name: given.pop(name) for name in shared})
+        function(remote, **given)
 
+    # Typer reads a command's flags from its signature and annotations.
     parameters = [*own, *shared.values()]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -101,7 +114,7 @@ def policies(remote: Remote) -> None:
         loaded = client.policies()
         rows = [
             [
-                each.name + " (default)" * each.is_default,
+                f"{each.name} (default)" if each.is_default else each.name,
                 each.version,
                 each.task or each.env,
                 f"{each.observation_dim} -> {each.action_dim}",
@@ -111,6 +124,7 @@ def policies(remote: Remote) -> None:
             for each in loaded
         ]
     print_table(["policy", "version", "task", "dimensions", "kappa", "cost limit"], rows)
+
     for each in loaded:
         for verb, names in (("takes", each.observation_names), ("gives", each.action_names)):
             if names:
@@ -129,7 +143,8 @@ def alerts(
     with remote.admin() as admin:
         for alert in admin.watch_alerts(only_open=not follow):
             if as_json:
-                line = json.dumps({f.name: getattr(alert, f.name) for f in alert.DESCRIPTOR.fields})
+                names = [field.name for field in alert.DESCRIPTOR.fields]
+                line = json.dumps({name: getattr(alert, name) for name in names})
             else:
                 line = printable(
                     f"{datetime.fromtimestamp(alert.unix_time):%H:%M:%S} "
@@ -189,13 +204,13 @@ def start(
     bounds = {"reward_range": reward_range, "largest_cost": largest_cost, "margin": margin}
     with remote.admin() as admin:
         try:
-            outlook = [admin.plan(weights(split), unit, robots, **bounds).sentence]
+            forecast = [admin.plan(weights(split), unit, robots, **bounds).sentence]
         except CallError as error:
             # An older server has no forecast, and would pass over the bounds in silence.
             if error.code is not StatusCode.UNIMPLEMENTED or set(bounds.values()) != {None}:
                 raise
-            outlook = []
-        print(admin.start(name, weights(split), unit, **bounds), *outlook, sep="\n")
+            forecast = []
+        print(admin.start(name, weights(split), unit, **bounds), *forecast, sep="\n")
 
 
 @experiment.command()
@@ -245,17 +260,25 @@ def report(
 
 
 def show_report(report_json: str, html: Path | None, as_json: bool = False) -> None:
+    """Print an experiment's verdict and tables.
+
+    Args:
+        report_json: The report, as `AdminClient.report_json` returns it.
+        html: A file for the page with the intervals over time, or None for no page.
+        as_json: Whether to print the report as JSON instead.
+    """
     from fawac.files import write_atomically
     from fawac_serving.experiments.present import html_of, remarks_on, tables_of
     from fawac_serving.experiments.verdict import Report
 
-    found = Report.model_validate_json(report_json)
+    parsed = Report.model_validate_json(report_json)
     if as_json:
-        print(found.model_dump_json(indent=2))
+        print(parsed.model_dump_json(indent=2))
     else:
-        print(found.sentence, *remarks_on(found), found.experiment.summary(), sep="\n")
-        for header, *rows in tables_of(found):
+        print(parsed.sentence, *remarks_on(parsed), parsed.experiment.summary(), sep="\n")
+        for header, *rows in tables_of(parsed):
             print()
             print_table(header, rows)
+
     if html:
-        write_atomically(html, html_of(found))
+        write_atomically(html, html_of(parsed))

@@ -80,6 +80,14 @@ TlsKey = Annotated[
 def security(
     token_file: Path | None, ca: Path | None, cert: Path | None, key: Path | None
 ) -> "Security":
+    """Return a client's credentials, from the flags that name them.
+
+    Args:
+        token_file: A file whose first token is used. With None, $FAWAC_TOKEN is, if it is set.
+        ca: The certificate authority to trust. With None there is no TLS.
+        cert: The client's certificate, for mutual TLS.
+        key: That certificate's private key.
+    """
     from fawac.tokens import read_tokens
     from fawac_client import Security
 
@@ -88,13 +96,29 @@ def security(
 
 
 def weights(pairs: Sequence[str]) -> dict[str, float]:
-    return numbers_by_name(
-        "--split", [pair.strip().removesuffix("%") for pair in pairs], "fawac-p=50"
-    )
+    """Return each policy's weight, from `--split` values such as "fawac-p=50" or "fawac-p=50%".
+
+    Raises:
+        ConfigError: A name is missing or repeated, or a weight is not a number.
+    """
+    without_percent = [pair.strip().removesuffix("%") for pair in pairs]
+    return numbers_by_name("--split", without_percent, "fawac-p=50")
 
 
 def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, float]:
-    """From `NAME=NUMBER` flags."""
+    """Parse the values of a repeated `NAME=NUMBER` flag.
+
+    Args:
+        flag: The flag, for the error message.
+        pairs: Its values.
+        example: A good value, for the error message.
+
+    Returns:
+        Each name's number, in the order given.
+
+    Raises:
+        ConfigError: A name is missing or repeated, or a value is not a number.
+    """
     parsed: dict[str, float] = {}
     for pair in pairs:
         name, _, number = (part.strip() for part in pair.rpartition("="))
@@ -108,14 +132,21 @@ def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, 
 
 
 def print_json(value: Any) -> None:
+    """Print a value, which may hold dataclasses, as indented JSON.
+
+    Raises:
+        ValueError: It holds a NaN or an infinity, which JSON cannot express.
+    """
     print(json.dumps(value, indent=2, allow_nan=False, default=dataclasses.asdict))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print rows in aligned columns, under a bold header."""
     for index, text in enumerate(aligned([header, *rows])):
-        typer.secho(text, bold=not index)
+        typer.secho(text, bold=index == 0)
 
 
 def warn(message: str) -> None:
+    """Print a warning on standard error, after all that was printed before it."""
     sys.stdout.flush()
     typer.secho(f"WARNING: {message}", fg="red", bold=True, err=True)

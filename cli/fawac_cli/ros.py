@@ -1,4 +1,4 @@
-"""`fawac ros`."""
+"""The `fawac ros` command: run a policy as a ROS 2 node."""
 
 import socket
 from importlib.util import find_spec
@@ -74,23 +74,26 @@ def ros(
             "Python cannot find rclpy. Source your ROS 2 distribution's setup.bash, and install "
             "fawac for the Python that it uses."
         )
+
     from fawac.data.mapping.file import read_map
     from fawac_client.ros.fallback_plan import parse_fallback
     from fawac_client.ros.node import run_node
 
-    client = {
+    client_options = {
         "robot_id": robot_id or socket.gethostname(),
         "policy": policy,
         "on_robot": on_robot,
         "fall_back_on": fall_back_on or (),
         "security": options.security(token_file, tls_ca, tls_cert, tls_key),
     }
-    safe = parse_fallback(fallback or [])
-    constants = _constants(constant or [])
-    run_node(read_map(map_file), server, client, rate, safe, context.args, constants)
+    fallback_choices = parse_fallback(fallback or [])
+    constants = _parse_constants(constant or [])
+    run_node(
+        read_map(map_file), server, client_options, rate, fallback_choices, context.args, constants
+    )
 
 
-def _constants(pairs: list[str]) -> dict[str, str]:
+def _parse_constants(pairs: list[str]) -> dict[str, str]:
     constants = {}
     for pair in pairs:
         name, equals, text = (part.strip() for part in pair.partition("="))

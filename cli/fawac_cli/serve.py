@@ -1,4 +1,4 @@
-"""`fawac serve`."""
+"""The `fawac serve` command: gather the flags and the config file, and run the server."""
 
 from pathlib import Path
 from typing import Annotated
@@ -127,6 +127,7 @@ def serve(
     config: ConfigFile = None,
 ) -> None:
     """Serve bundles over gRPC, with metrics, alerts and a live page."""
+    # Each flag is named as its field of ServeConfig. This must come before any other local.
     flags = dict(locals())
 
     from fawac.settings import merge, parse, read_toml
@@ -134,9 +135,14 @@ def serve(
     from fawac_serving.config import ServeConfig
 
     del flags["config"], flags["split"]
-    values = merge(read_toml(config), {name: None if x == [] else x for name, x in flags.items()})
+    # None leaves the file's value in place, and so must a repeatable flag that was not given.
+    given = {name: None if value == [] else value for name, value in flags.items()}
+    values = merge(read_toml(config), given)
+
+    # --split replaces the file's arms, and keeps the rest of its experiment.
     if split:
         experiment = values.get("experiment")
         rest = merge(experiment) if isinstance(experiment, dict) else {}
         values["experiment"] = rest | {"arms": weights(split)}
+
     server.serve(parse(ServeConfig, values, config))

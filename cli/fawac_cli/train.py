@@ -1,4 +1,4 @@
-"""`fawac train`, `fawac calibrate` and `fawac sweep`."""
+"""The commands that train: `fawac train`, `fawac calibrate` and `fawac sweep`."""
 
 import itertools
 import os
@@ -72,6 +72,7 @@ def train(
     )
     dataset = read_dataset(datasets, settings.task, map_file)
 
+    # Only now, so that bad settings or a bad log are reported without the wait for torch.
     from fawac_training import train as training
 
     bundles = training.train(dataset, settings, out)
@@ -129,28 +130,34 @@ def calibrate(
 
     if map_file and not data:
         raise ConfigError("--map describes a log. Give that log with --data.")
+
     old = read_bundle(bundle)
     require_replaceable(out or bundle)
     if out is None and bundle.resolve().is_relative_to(SHIPPED.resolve()):
         raise ConfigError("That bundle is part of the installed package. Give --out.")
+
     if data:
         evidence = calibration.from_dataset(old, read_dataset(data, None, map_file), seed)
     else:
-        known = environment_id(
-            env or (None if task else old.manifest.env), task or old.manifest.task
-        )
-        simulator = Simulator(known, old.manifest.ending_cost or 0)
+        # Either flag wins over both the environment and the task that the bundle names.
+        bundle_env = None if task else old.manifest.env
+        env_id = environment_id(env or bundle_env, task or old.manifest.task)
+        simulator = Simulator(env_id, old.manifest.ending_cost or 0)
         evidence = calibration.from_simulator(old, simulator, episodes, seed)
     new = calibration.calibrate(old, evidence, out, seed)
 
     print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")
     if out is None:
         print(f"Version {old.version} is kept in {calibration.previous_folder(old)}.")
-    costs, limit = evidence.held_out.episode_costs, new.manifest.cost_limit
-    safe = int((costs <= limit).sum())
-    print(f"Alert thresholds come from {safe} held-out episodes within the limit.")
-    if safe < (needed := episodes_needed(0.05, alert_kinds(new.manifest))):
+
+    costs = evidence.held_out.episode_costs
+    limit = new.manifest.cost_limit
+    safe_episodes = int((costs <= limit).sum())
+    print(f"Alert thresholds come from {safe_episodes} held-out episodes within the limit.")
+    needed = episodes_needed(0.05, alert_kinds(new.manifest))
+    if safe_episodes < needed:
         warn(f"An alert rate of 5% is guaranteed only from {needed} such episodes.")
+
     if monitor := new.manifest.monitor:
         for line in monitor.findings():
             print(line)
@@ -226,9 +233,12 @@ def sweep(
     ]
     if (penalty or temperature) and all(each.select != "none" for each in configs):
         raise ConfigError("--penalty and --temperature apply only with --select none.")
+
     cells = cells_of(method or METHODS, configs)
     data = [read_dataset([source], configs[0].task, map_file) for source in datasets]
     results = runner.sweep(data, cells, out, episodes, tempting, workers, ray_address)
-    write_atomically(out / "table.md", text := tables(results))
+
+    text = tables(results)
+    write_atomically(out / "table.md", text)
     write_atomically(out / "runs.md", choices(results))
     print(text, end="")
