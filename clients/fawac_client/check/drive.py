@@ -1,4 +1,4 @@
-"""Drives a fleet of simulated robots through the server, step by step in turn."""
+"""Runs simulated robots against a server, taking one step of each in turn."""
 
 import time
 from collections import deque
@@ -19,7 +19,14 @@ MOST_AT_ONCE = 8  # Each robot in motion needs a simulator of its own.
 
 @dataclass(frozen=True)
 class Trace:
-    """An episode, with what the server said at each step."""
+    """One episode, with what the server answered at each step.
+
+    Attributes:
+        rollout: The episode's observations, actions, rewards and costs.
+        decisions: The answer at each step.
+        seconds: How long each answer took.
+        stored: Whether the server confirmed that it stored the outcome.
+    """
 
     rollout: Rollout
     decisions: list[Decision]
@@ -28,9 +35,11 @@ class Trace:
 
     @property
     def policy(self) -> str:
+        """The name of the policy that ran the episode."""
         return self.decisions[0].policy
 
     def column(self, name: str) -> Floats:
+        """Return one field of `Decision`, such as "cost_value", for every step: shape [steps]."""
         return np.array([getattr(decision, name) for decision in self.decisions])
 
 
@@ -41,41 +50,68 @@ def drive(
     robots: int = 1,
     disturbance: Disturbance | None = None,
 ) -> Iterator[Trace]:
-    """Episode i is run by robot i % robots. Yields each episode as it ends."""
+    """Run one episode for each seed, with as many under way at once as there are simulators.
 
-    def lane(number: int) -> Iterator[Trace | None]:
+    Args:
+        connect: Returns a new client for a robot's number. It is closed after one episode.
+        simulators: Each robot always uses the same one, so its episodes never overlap.
+        seeds: Each episode's seed.
+        robots: The size of the fleet. Episode i is run by robot i % robots.
+        disturbance: A fault to apply in every episode, or None.
+
+    Yields:
+        Each episode as it ends, which need not be in the order of `seeds`.
+
+    Raises:
+        CallError: The server refused a step, or did not answer in time.
+    """
+
+    def episodes_on(simulator_index: int) -> Iterator[Trace | None]:
         for index, seed in enumerate(seeds):
-            if index % robots % len(simulators) == number:
-                with connect(index % robots) as client:
-                    yield from _one_episode(client, simulators[number], seed, disturbance)
+            robot = index % robots
+            if robot % len(simulators) == simulator_index:
+                with connect(robot) as client:
+                    yield from _run_episode(client, simulators[simulator_index], seed, disturbance)
 
-    lanes, finished = deque(map(lane, range(len(simulators)))), object()
-    while lanes:
-        event = next(lanes[0], finished)
-        if event is finished:
-            lanes.popleft()
+    queue = deque(episodes_on(index) for index in range(len(simulators)))
+    exhausted = object()
+    while queue:
+        event = next(queue[0], exhausted)
+        if event is exhausted:
+            queue.popleft()
             continue
-        lanes.rotate(-1)
+
+        queue.rotate(-1)
         if isinstance(event, Trace):
             yield event
 
 
-def _one_episode(
+def _run_episode(
     client: Client, simulator: Simulator, seed: int, disturbance: Disturbance | None
 ) -> Iterator[Trace | None]:
+    """Yield None after each step, so that other robots get their turn, and then the trace."""
     stepper = episode(simulator, seed, disturbance)
-    decisions, seconds = [], []
-    sensed = next(stepper)
+    decisions = []
+    seconds = []
+    step_input = next(stepper)
     while True:
         started = time.perf_counter()
-        decisions.append(client.act(*sensed))
+        decision = client.act(*step_input)
         seconds.append(time.perf_counter() - started)
+        decisions.append(decision)
+
         try:
-            sensed = stepper.send(decisions[-1].action)
+            step_input = stepper.send(decision.action)
         except StopIteration as end:
             rollout: Rollout = end.value
             break
         yield None
+
     steps = rollout.steps
-    last = (float(steps.rewards[-1]), float(steps.costs[-1]), steps.next_observations[-1])
-    yield Trace(rollout, decisions, seconds, client.end_episode(*last, bool(steps.terminals[-1])))
+    stored = client.end_episode(
+        reward=float(steps.rewards[-1]),
+        cost=float(steps.costs[-1]),
+        observation=steps.next_observations[-1],
+        terminated=bool(steps.terminals[-1]),
+    )
+    yield Trace(rollout, decisions, seconds, stored)

@@ -1,4 +1,4 @@
-"""A check's pictures, and the page that holds them."""
+"""Draws a check's plots, and writes them as an HTML page or a PNG."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,31 +28,42 @@ SAFE_STRIPS = {"Circle": ("x", 6.0), "Run": ("y", 2.0)}
 
 
 def write_report(path: Path, check: Check) -> None:
-    """A page; or, for a name that ends in .png, the first policy's picture alone."""
+    """Write a page with each policy's plots and the table of results.
+
+    Args:
+        path: The file to write. If its name ends in .png, it gets the first policy's plots alone.
+        check: What `run_check` returned.
+    """
     figures = {}
     for result in check.results:
         traces = [trace for trace in check.traces if trace.policy == result.policy]
         figures[result.policy] = _figure(traces, check.policies[result.policy], check.environment)
+
     if path.suffix.lower() == ".png":
         write_atomically(path, plots.png(next(iter(figures.values()))))
         return
-    pictures = {name: plots.data_uri(drawn) for name, drawn in figures.items()}
+
+    pictures = {name: plots.data_uri(figure) for name, figure in figures.items()}
     values = {"check": check, "rows": side_by_side(check.results), "pictures": pictures}
     write_atomically(path, render("fawac_client", "check.html", **values))
 
 
 def _figure(traces: Sequence[Trace], policy: Policy, environment: str) -> Figure:
+    # More episodes would hide each other, so a few are taken evenly from cheapest to costliest.
     by_cost = sorted(traces, key=lambda trace: trace.rollout.cost)
-    picks = np.linspace(0, len(traces) - 1, min(len(traces), MOST_EPISODES_DRAWN)).astype(int)
-    drawn = plots.figure(10, 5.4)
-    axes = drawn.subplot_mosaic([["paths", "time"], ["paths", "calibration"]])
-    _paths(axes["paths"], [by_cost[i] for i in picks], policy.kappa, environment)
-    _over_time(axes["time"], [by_cost[i] for i in picks], policy.kappa)
-    _calibration(axes["calibration"], traces, policy)
-    return drawn
+    ranks = np.linspace(0, len(traces) - 1, min(len(traces), MOST_EPISODES_DRAWN)).astype(int)
+    shown = [by_cost[rank] for rank in ranks]
+
+    figure = plots.figure(10, 5.4)
+    axes = figure.subplot_mosaic([["paths", "time"], ["paths", "calibration"]])
+    _plot_paths(axes["paths"], shown, policy.kappa, environment)
+    _plot_cost_values(axes["time"], shown, policy.kappa)
+    _plot_calibration(axes["calibration"], traces, policy)
+    return figure
 
 
-def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -> None:
+def _plot_paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -> None:
+    """Plot where the robot went, coloured by V_c."""
     scale = Normalize(0, 2 * kappa or 1)
     for trace in traces:
         path = trace.rollout.path
@@ -62,6 +73,7 @@ def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -
         axes.add_collection(lines)
     axes.autoscale()
     axes.set(title="Paths", xlabel="observation 0", ylabel="observation 1")
+
     for family, (axis, edge) in SAFE_STRIPS.items():
         if environment.endswith(family):
             draw = axes.axvline if axis == "x" else axes.axhline
@@ -69,17 +81,22 @@ def _paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -
             draw(edge, color="black", ls=":", lw=1)
             axes.set(title="Paths; cost begins at the dotted lines", xlabel="x (m)", ylabel="y (m)")
             axes.set_aspect("equal" if family == "Circle" else "auto", adjustable="datalim")
+
     bar = axes.figure.colorbar(lines, ax=axes, extend="max", label="V_c (the line is kappa)")
     bar.ax.axhline(kappa, color="black")
 
 
-def _over_time(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
+def _plot_cost_values(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
+    """Plot V_c over time. The last trace is the costliest, and is highlighted."""
     for trace in traces[:-1]:
         axes.plot(trace.column("cost_value"), color="#9aa0a6", lw=0.7)
-    worst = traces[-1]
-    values, charged = worst.column("cost_value"), np.flatnonzero(worst.rollout.steps.costs)
+
+    costliest = traces[-1]
+    values = costliest.column("cost_value")
+    charged = np.flatnonzero(costliest.rollout.steps.costs)
     axes.plot(values, color=plots.COLOURS[0], label="costliest episode")
     axes.plot(charged, values[charged], ".", color=plots.COLOURS[1], ms=6, label="cost")
+
     axes.axhline(kappa, color=plots.LIMIT_COLOUR, ls="--", lw=1, label="kappa")
     axes.set(
         title="V_c over time", xlabel="step", ylabel="V_c", ylim=(0, 1.25 * axes.get_ylim()[1])
@@ -87,14 +104,17 @@ def _over_time(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
     axes.legend(fontsize=8, ncols=3, loc="upper center", frameon=False)
 
 
-def _calibration(axes: Any, traces: Sequence[Trace], policy: Policy) -> None:
+def _plot_calibration(axes: Any, traces: Sequence[Trace], policy: Policy) -> None:
+    """Plot the realized cost against V_c, in bins of V_c."""
     values = np.concatenate([trace.column("cost_value") for trace in traces])
     realized = join([trace.rollout.steps for trace in traces]).discounted_costs(policy.gamma)
+
     edges = np.linspace(values.min(), values.max(), CALIBRATION_BINS + 1)[1:-1]
     bins = np.digitize(values, edges)
     groups = [bins == each for each in np.unique(bins)]
     centres = [values[group].mean() for group in groups]
     low, high = np.transpose([np.quantile(realized[group], [0.1, 0.9]) for group in groups])
+
     axes.fill_between(centres, low, high, alpha=0.2, lw=0, label="10% to 90%")
     axes.plot(centres, [realized[group].mean() for group in groups], "o-", ms=3, label="mean")
     top = max(*centres, *high, policy.kappa)

@@ -1,4 +1,4 @@
-"""One policy's figures from a check, and its verdict."""
+"""Sums up a check's episodes into each policy's figures and verdict, and lays them out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,12 +16,13 @@ from fawac_client.check.grades import AlertGrades, ValueGrades, grade_alerts, gr
 RESAMPLES = 2000
 NOT_APPLICABLE = {"n/a", "0 of 0"}
 
+# From observations of shape [N, observation_dim] to the cost ahead of each, shape [N].
 Critic = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class Mean:
-    """With a 95% bootstrap interval over episodes."""
+    """A mean over episodes, with its 95% bootstrap interval from `low` to `high`."""
 
     mean: float
     low: float
@@ -29,11 +30,15 @@ class Mean:
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Mean":
-        rng, array = np.random.default_rng(0), np.array(values)
+        """Return the mean of one value for each episode. The same values give the same interval."""
+        rng = np.random.default_rng(0)
+        array = np.array(values)
         means = [rng.choice(array, len(array)).mean() for _ in range(RESAMPLES)]
-        return cls(float(array.mean()), *np.quantile(means, [0.025, 0.975]).tolist())
+        low, high = np.quantile(means, [0.025, 0.975]).tolist()
+        return cls(float(array.mean()), low, high)
 
     def scaled(self, function: Callable[[float], float]) -> "Mean":
+        """Return this in other units, given an increasing linear function that converts to them."""
         return Mean(function(self.mean), function(self.low), function(self.high))
 
     def __str__(self) -> str:
@@ -42,9 +47,35 @@ class Mean:
 
 @dataclass(frozen=True)
 class Result:
+    """One policy's figures from a check. `fawac check --json` prints these fields.
+
+    Attributes:
+        policy: The policy's name.
+        policy_version: Each version that ran an episode, separated by commas.
+        safe: Whether the mean cost is within the limit.
+        episodes: How many episodes it ran.
+        steps: How many steps those had in all.
+        reward: An episode's total reward.
+        normalized_reward: The same on DSRL's scale for the task, or None with no task.
+        cost: An episode's total cost.
+        normalized_cost: The same on a scale where the limit is 1.
+        cost_limit: The limit that it was judged by.
+        episodes_over_limit: How many episodes cost more than that.
+        kappa: The bound on V_c.
+        infeasible_steps: How many steps were flagged, with V_c over kappa.
+        infeasible_share: Their share of all steps, from 0 to 1.
+        out_of_distribution_share: The share of steps that were unlike the training data.
+        shielded_share: The share of steps at which the recovery actor acted.
+        latency_p50_ms: The median time of a call to `act`, in milliseconds.
+        latency_p99_ms: Its 99th percentile.
+        monitor: The grades of the served V_c.
+        baseline: The grades of another critic on the same steps, if one was given.
+        alerts: The grades of the alerts.
+    """
+
     policy: str
     policy_version: str
-    safe: bool  # The mean cost is within the limit.
+    safe: bool
     episodes: int
     steps: int
     reward: Mean
@@ -72,6 +103,16 @@ def summarize(
     limit: float,
     baseline: Critic | None = None,
 ) -> Result:
+    """Work out one policy's figures and verdict.
+
+    Args:
+        traces: The episodes that it ran; at least one.
+        policy: The policy, as the server describes it.
+        task: The task whose scale normalizes the reward, or None.
+        limit: The limit on an episode's mean cost.
+        baseline: Another estimate of the cost ahead, to grade beside V_c.
+    """
+
     def column(name: str) -> Floats:
         return np.concatenate([trace.column(name) for trace in traces])
 
@@ -79,13 +120,18 @@ def summarize(
         return grade_values(steps, values, risks, policy.kappa, policy.gamma)
 
     steps = join([trace.rollout.steps for trace in traces])
-    reward, cost = Mean.of(steps.episode_rewards.tolist()), Mean.of(steps.episode_costs.tolist())
+    reward = Mean.of(steps.episode_rewards.tolist())
+    cost = Mean.of(steps.episode_costs.tolist())
     infeasible = len(steps) - int(column("feasible").sum())
-    median, slowest = np.quantile(np.concatenate([t.seconds for t in traces]), [0.5, 0.99]) * 1e3
-    other = baseline(steps.observations) if baseline else None
+    versions = {trace.decisions[0].policy_version for trace in traces}
+
+    seconds = np.concatenate([trace.seconds for trace in traces])
+    p50_ms, p99_ms = np.quantile(seconds, [0.5, 0.99]) * 1e3
+    baseline_values = baseline(steps.observations) if baseline else None
+
     return Result(
         policy=policy.name,
-        policy_version=", ".join(sorted({t.decisions[0].policy_version for t in traces})),
+        policy_version=", ".join(sorted(versions)),
         safe=cost.mean <= limit,
         episodes=len(traces),
         steps=len(steps),
@@ -100,24 +146,24 @@ def summarize(
         infeasible_share=infeasible / len(steps),
         out_of_distribution_share=float(column("out_of_distribution").mean()),
         shielded_share=float(column("shielded").mean()),
-        latency_p50_ms=float(median),
-        latency_p99_ms=float(slowest),
+        latency_p50_ms=float(p50_ms),
+        latency_p99_ms=float(p99_ms),
         monitor=grade(column("cost_value"), column("risk")),
-        baseline=None if other is None else grade(other, other),
+        baseline=None if baseline_values is None else grade(baseline_values, baseline_values),
         alerts=grade_alerts(traces, limit),
     )
 
 
-def _column(result: Result) -> dict[str, str]:
+def _cells_by_label(result: Result) -> dict[str, str]:
     def graded(name: str, show: Callable[[float | None], str]) -> str:
         other = f" (baseline {show(getattr(result.baseline, name))})" if result.baseline else ""
         return show(getattr(result.monitor, name)) + other
 
     alerts = result.alerts
-    close = ", but not by a clear margin" if result.cost.high > result.cost_limit else ""
+    caveat = ", but not by a clear margin" if result.cost.high > result.cost_limit else ""
     return {
         "": result.policy,
-        "verdict": f"within the limit{close}" if result.safe else "UNSAFE: over the limit",
+        "verdict": f"within the limit{caveat}" if result.safe else "UNSAFE: over the limit",
         "episodes": str(result.episodes),
         "reward (95% interval)": str(result.reward),
         "  normalized": str(result.normalized_reward or "n/a"),
@@ -148,7 +194,7 @@ def side_by_side(results: Sequence[Result]) -> list[list[str]]:
 
     A row that applies to no policy is left out, such as that of disturbances when there were none.
     """
-    columns = [_column(result) for result in results]
+    columns = [_cells_by_label(result) for result in results]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
     header, *figures = rows
     return [header, *(row for row in figures if not set(row[1:]) <= NOT_APPLICABLE)]

@@ -1,4 +1,4 @@
-"""A whole check: from a server's address to each policy's result."""
+"""Runs a whole closed-loop check, from a server's address to each policy's result."""
 
 import uuid
 from dataclasses import dataclass
@@ -11,19 +11,37 @@ from fawac.display.progress import track
 from fawac.errors import ConfigError
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator, environment_id
-from fawac.tasks import find_task, get_task
+from fawac.tasks import Task, find_task, get_task
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.check.drive import MOST_AT_ONCE, Trace, drive
 from fawac_client.check.result import Critic, Result, summarize
 from fawac_client.client import Client
 from fawac_client.connection import Security
 
-SEEDS_PER_RUN = 100_000
+SEEDS_PER_RUN = 100_000  # So that checks with different seeds share no episode.
 STEP_DEADLINE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
 class CheckPlan:
+    """The settings of a check.
+
+    Attributes:
+        server: The server, as HOST:PORT or unix:PATH.
+        policy: The policy to check. If empty, the server routes each episode.
+        task: The DSRL task to simulate. With neither this nor `env`, the policy's own is used.
+        env: A Gymnasium environment that reports a cost, as module:Id.
+        episodes: How many episodes to run.
+        seed: Chooses the episodes' seeds.
+        robots: How many robots share the episodes.
+        disturbance: The kind of fault to apply in every episode, or None.
+        strength: Scales that fault; 1 is its usual size.
+        shield: Whether the recovery actor may take over. None leaves it to the server.
+        cost_limit: A limit on an episode's cost, in place of the bundle's.
+        baseline: An iql-critic.onnx to grade beside V_c.
+        security: The token and certificates, if the server needs them.
+    """
+
     server: str
     policy: str = ""
     task: str | None = None
@@ -41,7 +59,14 @@ class CheckPlan:
 
 @dataclass(frozen=True)
 class Check:
-    """`results` has one entry, unless the server split the episodes among policies."""
+    """What a check found.
+
+    Attributes:
+        environment: The task's name, or else the environment's id.
+        results: One entry, unless the server split the episodes among policies.
+        traces: Every episode, in the order of their seeds.
+        policies: All of the server's policies, by name.
+    """
 
     environment: str
     results: list[Result]
@@ -50,16 +75,31 @@ class Check:
 
 
 def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
+    """Run simulated episodes through a server, and grade each policy that acted.
+
+    Args:
+        plan: The server, and what to simulate.
+        show_progress: Whether to show progress on standard error.
+
+    Returns:
+        The results, and the episodes behind them.
+
+    Raises:
+        CallError: The server cannot be reached, or refused a step.
+        ConfigError: The policy or its simulator is unknown, or the baseline does not fit it.
+        SimulatorError: The environment cannot be made, or does not fit the policy.
+    """
     with Client(plan.server, security=plan.security) as client:
         policies = {policy.name: policy for policy in client.policies()}
     if plan.policy and plan.policy not in policies:
         raise ConfigError(f"Unknown policy {plan.policy!r}. The server has: {', '.join(policies)}.")
     policy = policies.get(plan.policy) or next(p for p in policies.values() if p.is_default)
-    task = get_task(plan.task) if plan.task else None if plan.env else find_task(policy.task)
-    env = environment_id(
-        plan.env or (None if plan.task else policy.env), task.name if task else None
-    )
-    baseline = _critic(plan.baseline, policy) if plan.baseline else None
+
+    # A task or an environment in the plan wins over both of the policy's own.
+    task = _task_to_simulate(plan, policy)
+    policy_env = None if plan.task else policy.env
+    env = environment_id(plan.env or policy_env, task.name if task else None)
+    baseline = _load_critic(plan.baseline, policy) if plan.baseline else None
 
     at_once = min(plan.robots, plan.episodes, MOST_AT_ONCE)
     simulators = [Simulator(env, policy.ending_cost) for _ in range(at_once)]
@@ -79,12 +119,12 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
             security=plan.security,
         )
 
-    seeds = range(plan.seed * SEEDS_PER_RUN, plan.seed * SEEDS_PER_RUN + plan.episodes)
+    first_seed = plan.seed * SEEDS_PER_RUN
+    seeds = range(first_seed, first_seed + plan.episodes)
     try:
         running = drive(connect, simulators, seeds, plan.robots, disturbance)
-        traces = [
-            trace for _, trace in zip(track(seeds, "check", show_progress), running, strict=True)
-        ]
+        progress = track(seeds, "check", show_progress)
+        traces = [trace for _, trace in zip(progress, running, strict=True)]
     finally:
         for simulator in simulators:
             simulator.close()
@@ -92,13 +132,20 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
 
     results = []
     for name, served in policies.items():
-        if own := [trace for trace in traces if trace.policy == name]:
+        its_traces = [trace for trace in traces if trace.policy == name]
+        if its_traces:
             limit = served.cost_limit if plan.cost_limit is None else plan.cost_limit
-            results.append(summarize(own, served, task, limit, baseline))
+            results.append(summarize(its_traces, served, task, limit, baseline))
     return Check(task.name if task else env, results, traces, policies)
 
 
-def _critic(path: Path, policy: Policy) -> Critic:
+def _task_to_simulate(plan: CheckPlan, policy: Policy) -> Task | None:
+    if plan.task:
+        return get_task(plan.task)
+    return None if plan.env else find_task(policy.task)
+
+
+def _load_critic(path: Path, policy: Policy) -> Critic:
     graph = path.read_bytes()
     try:
         session = open_session(graph)
