@@ -1,6 +1,6 @@
 """Grades FAWAC-P's monitor, alerts and shield: python -m benchmarks.monitor OUT LOG[=MODULE:ID]...
 
-Each log is trained, calibrated and flown once, and kept in OUT, so several runs may share the work.
+Each log is trained, calibrated and run once, and kept in OUT, so several runs may share the work.
 The tables are of all that OUT holds. No seed here helped to choose or calibrate anything.
 """
 
@@ -84,16 +84,16 @@ def grade(log: str, env: str, out: Path) -> Grades:
     manifest, act = bundles["offline"].manifest, Runtime(bundles["offline"]).act
     simulator, spread = Simulator(env or dataset.task.env_id), np.array(manifest.observation_spread)
 
-    def flown(kind: Kind | None) -> list[Rollout]:
+    def run_episodes(kind: Kind | None) -> list[Rollout]:
         seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[kind])
         return [
             roll_out(simulator, act, seed, kind and Disturbance(kind, spread)) for seed in seeds
         ]
 
-    rollouts = {"calm": flown(None)}
+    rollouts = {"calm": run_episodes(None)}
     grades = Grades(manifest.kappa, manifest.episode_steps, {"calm": outcomes(rollouts["calm"])})
     if grades.outcomes["calm"][:, 1].mean() <= LIMIT:
-        rollouts |= {kind.value: flown(kind) for kind in EPISODES if kind}
+        rollouts |= {kind.value: run_episodes(kind) for kind in EPISODES if kind}
         evidence = from_simulator(bundles["offline"], simulator, CALIBRATION_EPISODES, seed=0)
         bundles["calibrated"] = calibrate(bundles["offline"], evidence, out / "calibrated", seed=0)
         grades.outcomes["none"] = outcomes(rollouts["mixed"])

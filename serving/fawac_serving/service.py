@@ -147,6 +147,6 @@ async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
         try:
             await task()
         except StorageError:
-            continue  # The ledger has logged the outage, once.
+            continue  # The store has logged the outage, once.
         except Exception:
             log.exception("A background task failed, and will run again.")

@@ -26,7 +26,7 @@ class BundleCache:
         self._changing, self._is_closed = threading.Lock(), False
         self._wanted, self._resting = threading.Event(), threading.Event()
         self._resting.set()
-        threading.Thread(target=self._run, name="fawac-shelf", daemon=True).start()
+        threading.Thread(target=self._run, name="fawac-bundles", daemon=True).start()
 
     def brief(self, briefing: Briefing) -> None:
         """Its routing holds at once, whatever has yet to be fetched."""

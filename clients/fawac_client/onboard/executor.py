@@ -141,7 +141,7 @@ class LocalExecutor:
         """Begin an episode, or the next window of a run that has outlasted the trained length."""
         previous = self._log if self._log and self._log.is_entered else None
         if previous and (window := previous.runner.next_window(inputs)):
-            # A step that went unreported spoils its own window, and no later one.
+            # A step that went unreported makes its own window's totals unknown, and no later one's.
             window.before.reward_reports = window.before.cost_reports = window.before.steps
             self._window = window
 

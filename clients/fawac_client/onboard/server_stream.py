@@ -35,7 +35,7 @@ class ServerStream:
         self.may_reopen = threading.Event()
 
     def start(self) -> None:
-        threading.Thread(target=self._run, name="fawac-line", daemon=True).start()
+        threading.Thread(target=self._run, name="fawac-stream", daemon=True).start()
 
     def send(self, request: ConnectRequest) -> None:
         self._requests.put(request)

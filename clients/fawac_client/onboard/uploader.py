@@ -1,4 +1,4 @@
-"""The thread that reads the logbook into the spool, and sends the spool to the server."""
+"""The thread that moves the robot's reports into the spool, and sends the spool to the server."""
 
 import logging
 import math
@@ -66,7 +66,7 @@ class ReportUploader:
         """`brief` is given each new briefing, and `status` is asked what to tell the server."""
         self._brief = brief
         self._status = status
-        self._thread = threading.Thread(target=self._run, name="fawac-clerk", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="fawac-uploader", daemon=True)
         self._thread.start()
         self.stream.start()
 

@@ -20,7 +20,7 @@ class FallbackCommand:
         planned: A number or a `Hold` for each field. A topic with none gets no message.
         actions: The action's names.
         recipe: The map, by which a signal is read.
-        senses: The cache of the latest values.
+        cache: Holds the latest values.
         pace: The time from one step to the next, in nanoseconds.
 
     Raises:

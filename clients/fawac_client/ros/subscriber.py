@@ -25,7 +25,7 @@ class SignalSubscriber:
         node: The rclpy node.
         topic: The topic's name in the map, before remapping.
         kind: Its type, as `package/msg/Type`.
-        senses: The cache of the latest values.
+        cache: Holds the latest values.
 
     Raises:
         ConfigError: Python cannot import the type.

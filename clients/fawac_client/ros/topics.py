@@ -22,7 +22,7 @@ class Topics:
 
     Args:
         node: The rclpy node.
-        senses: The cache of the latest values, which also hears each command.
+        cache: Holds the latest values, those of each command among them.
         entries: The signals that must come from topics.
         actions: The action's names.
         make_builder: Returns the builder for a topic and its type, or raises ConfigError. By

@@ -35,7 +35,7 @@ class BlackBox:
         self._after = steps * STEPS_AFTER // (STEPS_BEFORE + STEPS_AFTER)
         self._pack = struct.Struct(f"<{width}f").pack
         self._rows: deque[bytes] = deque(maxlen=steps)
-        self.due: dict[str, int] = {}  # The alerts whose sequel is still to come, and their steps.
+        self.due: dict[str, int] = {}  # The alerts that await later steps, and when each fired.
 
     def add(
         self,

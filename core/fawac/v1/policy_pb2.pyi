@@ -87,7 +87,7 @@ class GetActionRequest(_message.Message):
     answered with no action.
     """
     shield_until: _builtins.int
-    """The step until which the robot's own pilot raised the shield, while the server was away."""
+    """The step until which the robot's own monitor raised the shield, while the server was away."""
     reward_so_far: _builtins.float
     """As cost_so_far. It lets another replica finish a window of a run that never ends."""
     @_builtins.property
@@ -198,7 +198,7 @@ class GetActionResponse(_message.Message):
     assignment: _builtins.str
     """Opaque. Set on the first response that a server gives in an episode, and in each of its windows."""
     shield_enabled: _builtins.bool
-    """The settings that a pilot on the robot needs to carry on: whether the shield may act, and,
+    """The settings that a monitor on the robot needs to carry on: whether the shield may act, and,
     with the assignment, the server's alert rate.
     """
     alert_rate: _builtins.float

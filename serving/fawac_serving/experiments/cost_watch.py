@@ -84,7 +84,7 @@ def update_watch(
     """Count the chosen policy's new outcomes. This blocks, so it runs off the event loop.
 
     Args:
-        census: The database's outcomes.
+        aggregator: The database's outcomes.
         experiment: One that has ended, by a promotion or a rollback.
         version: The chosen policy's loaded version.
         limit: Its cost limit.

@@ -55,7 +55,7 @@ class CurrentExperiment:
     Args:
         config: The server's settings.
         catalog: Its policies.
-        ledger: Its database.
+        store: Its database.
         declared: The experiment in its settings, if any. It is stored at the first read.
         load: Loads an arm that is not loaded yet. Without it, none is.
     """

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fawac_serving.store.store import Store
 
 T = TypeVar("T")
-THREADS = 8  # One for each chore, so that a locked table holds up only those that need it.
+THREADS = 8  # One for each background task, so that a locked table holds up only its own.
 QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
 MOST_WAITING_NOTES, ROWS_AT_ONCE = 20_000, 1000
 PATIENCE_SECONDS = 5.0

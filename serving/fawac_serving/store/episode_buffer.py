@@ -12,7 +12,7 @@ from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 
 @dataclass
 class MemoryBudget:
-    """How many more numbers all tapes together may hold."""
+    """How many more numbers all buffers together may hold."""
 
     numbers: int
 

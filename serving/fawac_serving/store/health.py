@@ -8,7 +8,7 @@ from prometheus_client import Gauge
 
 from fawac.errors import StorageError
 
-RECOVERY_SECONDS = 5.0  # Longer than a chore takes to fail again.
+RECOVERY_SECONDS = 5.0  # Longer than a background task takes to fail again.
 LASTING_SECONDS = 3.0  # A quick restart pages nobody.
 
 log = logging.getLogger(__name__)

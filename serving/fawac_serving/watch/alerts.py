@@ -1,4 +1,4 @@
-"""Hands each alert to the log, metrics, watchers, archive and pagers, and waits for none."""
+"""Hands each alert to the log, metrics, watchers, database and pagers, and waits for none."""
 
 import asyncio
 import logging

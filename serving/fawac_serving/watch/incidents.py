@@ -15,7 +15,7 @@ from fawac_serving.store.incident import BlackBoxHeader, Incident
 
 MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
 MOST_LISTED = 1000
-# A server vouches for its open incidents this often. Those that miss a few are resolved by another.
+# A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS, PATIENCE_SECONDS = 2.0, 15.0
 PRUNING_SECONDS, PRUNING_SHARE = 600.0, 0.05  # Also after writing this share of the bound.
 
@@ -86,7 +86,7 @@ class Incidents:
             return []
         now = time.monotonic()
         await self._store.run(lambda store: store.incidents.heartbeat(self._server))
-        # After a start or an outage, the other servers get time to vouch for theirs.
+        # After a start or an outage, the other servers get time to renew theirs.
         if now > self._heartbeat_at + PATIENCE_SECONDS / 2:
             self._heartbeats_since = now
         self._heartbeat_at = now
