@@ -18,13 +18,13 @@ def state_home() -> Path:
 
 
 def scratch_beside(path: Path) -> Path:
-    """A hidden, unused name on the same file system, so that a rename to `path` is atomic."""
+    """Return a hidden, unused name on the same file system, so that a rename is atomic."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yields a scratch path that becomes `path` only if the block succeeds."""
+    """Yield a scratch path that becomes `path` only if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = scratch_beside(path)
     try:
@@ -37,11 +37,13 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write a file, and any folders above it, so that no reader sees a part of it."""
     with atomic_path(path) as scratch:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 def sha256_of(path: Path) -> str:
+    """Return a file's SHA-256, in hexadecimal."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(1 << 20):
@@ -50,7 +52,7 @@ def sha256_of(path: Path) -> str:
 
 
 def encoding_of(head: bytes) -> str:
-    """The encoding that a file's first bytes mark; UTF-8 where they mark none."""
+    """Return the encoding that a file's first bytes mark; UTF-8 where they mark none."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -63,5 +65,5 @@ def encoding_of(head: bytes) -> str:
 
 
 def decode(raw: bytes) -> str:
-    """Decodes by the byte-order mark and makes line ends uniform. Raises UnicodeDecodeError."""
+    """Decode by the byte-order mark, and make line ends uniform. Raise UnicodeDecodeError."""
     return raw.decode(encoding_of(raw[:4])).replace("\r\n", "\n").replace("\r", "\n")

@@ -37,10 +37,12 @@ SettingsT = TypeVar("SettingsT", bound=BaseModel)
 
 
 def plain_key(key: str) -> str:
+    """Return a key in lower case, with underscores for its spaces and dashes."""
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
 def read_toml(path: Path | None) -> dict[str, Any]:
+    """Return a TOML file's values, or none for no file. Raise ConfigError if it is unreadable."""
     if path is None:
         return {}
     try:
@@ -57,7 +59,7 @@ def read_toml(path: Path | None) -> dict[str, Any]:
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win, table by table. None stands for a flag that was not given."""
+    """Merge settings table by table; later ones win. None is a flag that was not given."""
     merged: dict[str, Any] = {}
     for layer in layers:
         for spelled, value in layer.items():
@@ -72,6 +74,7 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def describe(error: ValidationError) -> str:
+    """Return a validation error's problems in one line, each with its key."""
     problems = []
     for problem in error.errors():
         where = ".".join(str(part) for part in problem["loc"])
@@ -81,6 +84,7 @@ def describe(error: ValidationError) -> str:
 
 
 def parse(kind: type[SettingsT], values: Mapping[str, Any], file: Path | None = None) -> SettingsT:
+    """Check values against a kind of settings. Raise ConfigError, naming the key and `file`."""
     try:
         return kind.model_validate(values)
     except ValidationError as error:

@@ -28,7 +28,13 @@ SAMPLE_DATASET = SHIPPED / "BallCircle.hdf5"
 
 @dataclass(frozen=True)
 class Bundle:
-    """`graph` holds the bytes that were verified, so nothing can change them before use."""
+    """A verified bundle.
+
+    Attributes:
+        folder: Where it is.
+        manifest: Its manifest.json.
+        graph: The bytes of policy.onnx that were verified, so nothing can change them before use.
+    """
 
     folder: Path
     manifest: Manifest
@@ -36,23 +42,29 @@ class Bundle:
 
     @cached_property
     def name(self) -> str:
+        """The policy's name, which is its folder's."""
         # Not resolve(): a link named `current` is served under that name.
         return Path(os.path.abspath(self.folder)).name  # noqa: PTH100
 
     @cached_property
     def version(self) -> str:
-        """Changes with the graph and with anything else in the manifest."""
+        """The revision and a hash, which changes with the graph and with the manifest."""
         text = self.manifest.model_dump_json(exclude_unset=True)
         return f"{self.manifest.revision}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
     def manifest_alone(self) -> bytes:
-        """The manifest of a copy that holds the graph and no other file."""
+        """Return the manifest of a copy that holds the graph and no other file."""
         files = {GRAPH_FILE: self.manifest.files[GRAPH_FILE]}
         copy = self.manifest.model_copy(update={"files": files})
         return copy.model_dump_json(exclude_unset=True).encode()
 
 
 def read_bundle(folder: Path) -> Bundle:
+    """Read the bundle in a folder, and verify its checksums.
+
+    Raises:
+        BundleError: It is missing, corrupt, or from a newer release.
+    """
     if not (folder / MANIFEST_FILE).is_file():
         inside = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{MANIFEST_FILE}"))
         hint = f"Did you mean {' '.join(inside)}?" if inside else "`fawac train` makes one."
@@ -118,7 +130,7 @@ def _parse(folder: Path, raw: bytes) -> Manifest:
 
 
 def require_replaceable(folder: Path) -> None:
-    """A bundle may replace only a bundle: anything else in its place is the user's own."""
+    """Raise BundleError if the folder holds anything but a bundle: that is the user's own."""
     if not folder.exists():
         return
     if not folder.is_dir() or set(os.listdir(folder)) - {MANIFEST_FILE, GRAPH_FILE}:  # noqa: PTH208
@@ -126,7 +138,16 @@ def require_replaceable(folder: Path) -> None:
 
 
 def write_bundle(folder: Path, manifest: Manifest, graph: bytes) -> Bundle:
-    """Readers see the whole old bundle or the whole new one."""
+    """Write a bundle, so that readers see the whole old one or the whole new one.
+
+    Args:
+        folder: It may hold an earlier bundle.
+        manifest: Its checksums are filled in.
+        graph: The ONNX model.
+
+    Raises:
+        BundleError: The folder holds something else.
+    """
     require_replaceable(folder)
     checksums = {GRAPH_FILE: hashlib.sha256(graph).hexdigest()}
     text = manifest.model_copy(update={"files": checksums}).model_dump_json(indent=1)

@@ -25,6 +25,8 @@ Verdict = Literal["within", "over", "cannot tell"]
 
 
 class Record(BaseModel):
+    """A part of the manifest. It is frozen, and holds no NaN or infinity."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
     # Fields that older bundles lack. Empty ones are not written, so a copy keeps its version.
     optional: ClassVar[tuple[str, ...]] = ()
@@ -36,6 +38,8 @@ class Record(BaseModel):
 
 
 class DatasetRecord(Record):
+    """The log that the policy was trained on."""
+
     optional = ("reward_range",)
 
     name: str
@@ -164,6 +168,7 @@ class MonitorRecord(Record):
         return self.shield.harm("disturbed episodes in the simulator")
 
     def findings(self) -> list[str]:
+        """Return what the trials of V_c and of the shield showed, in sentences."""
         found = []
         if kicks := self.kicks:
             dangerous, safe = percent(kicks.dangerous_flagged), percent(kicks.safe_flagged)
@@ -181,6 +186,7 @@ class MonitorRecord(Record):
         return found
 
     def warnings(self, shielded: bool = True) -> list[str]:
+        """Return the reasons to distrust V_c or the shield. `shielded` is whether it is on."""
         found = []
         if self.distrust:
             fix = "on more episodes" if self.source == "simulator" else "in a simulator"
@@ -195,6 +201,23 @@ class MonitorRecord(Record):
 
 
 class Manifest(Record):
+    """All that is known of a policy besides its graph.
+
+    Attributes:
+        revision: Counts its calibrations, from 1.
+        variant: "p", "m" or "t".
+        action_low: The least of each action value, in the log's units. `action_high` is the most.
+        observation_spread: Each observation's standard deviation in the log.
+        episode_steps: The length of the training episodes.
+        step_seconds: The usual time between the log's actions, where it had a clock.
+        largest_step_cost: The most that any logged step cost.
+        ending_cost: What training added to a step that ends its episode early.
+        kappa: The bound on V_c, which is discounted.
+        cost_limit: The bound on an episode's mean total cost, which is not.
+        gamma: The discount.
+        files: The SHA-256 of each other file in the bundle.
+    """
+
     optional = ("observation_names", "action_names", "ending_cost", "step_seconds")
 
     format_version: PositiveInt = FORMAT_VERSION
@@ -243,4 +266,5 @@ class Manifest(Record):
 
     @property
     def names(self) -> Names:
+        """The names of the observation's and the action's values; empty where there are none."""
         return Names(tuple(self.observation_names), tuple(self.action_names))

@@ -17,7 +17,11 @@ ALL_TOGETHER = "the size of the whole observation"
 
 
 def parts(observations: int, actions: int) -> list[int]:
-    """The evidence: each signal's quick sum of misses, then each sensor's slow one and repeats."""
+    """Return the length of each part of the memory, in the order given above.
+
+    The evidence holds each signal's fast sum of errors, and then each sensor's slow sum and its
+    count of repeated values.
+    """
     return [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
 
 
@@ -33,7 +37,10 @@ def _worst(labels: list[str], scores: Floats) -> str:
 
 
 def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
-    """A sensor that repeats itself is named alone: the errors of the others follow from it."""
+    """Name the signals that did most to raise the surprise.
+
+    A sensor that repeats its value is named alone, since the errors of the others follow from it.
+    """
     sensed, acted = manifest.observation_dim, manifest.action_dim
     labels = _labels("observation", manifest.observation_names, sensed)
     labels += _labels("action", manifest.action_names, acted)
@@ -44,5 +51,6 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
 
 
 def out_of_distribution_signals(manifest: Manifest, memory: Floats) -> str:
+    """Name the signals that did most to raise the novelty."""
     labels = _labels("observation", manifest.observation_names, manifest.observation_dim)
     return _worst([*labels, ALL_TOGETHER], np.square(memory[-len(labels) - 1 :], dtype=float))

@@ -26,7 +26,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 class Outputs(NamedTuple):
-    """The graph's outputs, one row an observation."""
+    """The graph's outputs for N observations. Actions are [N, action_dim], and the rest [N]."""
 
     action: Floats
     cost_value: Floats
@@ -36,7 +36,17 @@ class Outputs(NamedTuple):
 
 
 class ModelOutput(NamedTuple):
-    """The graph's outputs for one observation."""
+    """The graph's outputs for one observation.
+
+    Attributes:
+        action: The policy's, within its bounds.
+        cost_value: V_c.
+        risk: The chance of any cost within `RISK_STEPS`.
+        novelty: Over 1 is out of distribution.
+        recovery_action: What the shield would do.
+        surprise: 0 for a graph with no response model.
+        memory: For the next step's run; None for such a graph.
+    """
 
     action: list[float]
     cost_value: float
@@ -47,15 +57,18 @@ class ModelOutput(NamedTuple):
     memory: Floats | None = None
 
     def is_finite(self) -> bool:
+        """Return whether no output is NaN or infinite."""
         action, value, risk, novelty, recovery, surprise, _ = self
         return math.isfinite(sum(action) + value + risk + novelty + sum(recovery) + surprise)
 
 
 def readings(outputs: Outputs) -> list[ModelOutput]:
+    """Return a batch's outputs row by row."""
     return list(map(ModelOutput, *[output.tolist() for output in outputs]))
 
 
 def open_session(graph: bytes) -> Any:
+    """Return an onnxruntime session for an ONNX model, on one thread that does not spin."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -71,7 +84,14 @@ def open_session(graph: bytes) -> Any:
 
 
 class Runtime:
-    """A verified, warmed policy. It does not keep the bundle's bytes."""
+    """A policy's graph, loaded, checked and warmed. It does not keep the bundle's bytes.
+
+    Args:
+        bundle: The policy.
+
+    Raises:
+        BundleError: The graph does not run, or does not fit its manifest.
+    """
 
     def __init__(self, bundle: Bundle) -> None:
         self.name, self.version = bundle.name, bundle.version
@@ -107,7 +127,15 @@ class Runtime:
     def follow(
         self, observations: Floats, memories: Sequence[Floats | None]
     ) -> tuple[Outputs, list[ModelOutput]]:
-        """Each row goes on from its own memory, or begins an episode."""
+        """Run a batch in which each row goes on from its own memory.
+
+        Args:
+            observations: [N, observation_dim], raw float32.
+            memories: Each row's last `ModelOutput.memory`, or None at an episode's first step.
+
+        Returns:
+            The outputs as arrays, and row by row.
+        """
         if self.blank is None:
             return (outputs := self(observations)), readings(outputs)
         held = np.array([self.blank if each is None else each for each in memories])
@@ -118,6 +146,7 @@ class Runtime:
         return Outputs._make(plain), list(map(ModelOutput, *lists, map(np.copy, after)))
 
     def act(self, observation: Floats) -> Floats:
+        """Return the action [action_dim] for one observation [observation_dim]."""
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
 

@@ -17,4 +17,5 @@ def _environment(package: str) -> Environment:
 
 
 def render(package: str, template: str, **values: Any) -> str:
+    """Return a page from a template of that package, filled with these values."""
     return _environment(package).get_template(template).render(values)

@@ -1,1 +1,1 @@
-"""One robot's episode: numbers in; flags and events out. No wire, clock, thread or disk."""
+"""Runs and judges one episode: numbers in; flags and alerts out. It does no I/O."""

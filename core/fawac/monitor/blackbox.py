@@ -19,7 +19,13 @@ NO_MODEL_OUTPUT = (nan, nan, nan, False)  # For a step that a fallback answered.
 
 
 class Clip(NamedTuple):
-    """The rows around the step at which an alert of this kind last fired."""
+    """The rows around the step at which an alert fired.
+
+    Attributes:
+        kind: The alert's.
+        step: The one at which it fired.
+        rows: One for each step, laid out as `COLUMNS` says.
+    """
 
     kind: str
     step: int
@@ -27,6 +33,13 @@ class Clip(NamedTuple):
 
 
 class BlackBox:
+    """A ring of an episode's last steps.
+
+    Args:
+        observation_dim: The observation's length.
+        action_dim: The action's length.
+    """
+
     __slots__ = ("_after", "_pack", "_rows", "due", "width")
 
     def __init__(self, observation_dim: int, action_dim: int) -> None:
@@ -47,7 +60,17 @@ class BlackBox:
         observation: list[float],
         action: list[float],
     ) -> None:
-        """Add a step that has been counted. `model_columns` are the last four of COLUMNS."""
+        """Add a step that has been counted.
+
+        Args:
+            totals: The episode's, with this step in them.
+            reward: What the previous step earned, or None.
+            cost: What the previous step cost, or None.
+            spent: The cost that the limit bounds.
+            model_columns: V_c, novelty, surprise, and whether the shield acted.
+            observation: In the policy's order.
+            action: The one that was answered.
+        """
         reward, cost = nan if reward is None else reward, nan if cost is None else cost
         spent = spent if totals.cost_reports or totals.steps == 1 else nan
         row = (totals.steps - 1, reward, cost, spent, *model_columns, *observation, *action)
@@ -57,11 +80,11 @@ class BlackBox:
             self._rows.append(self._pack(*(x if abs(x) < 3e38 else x * inf for x in row)))
 
     def mark(self, kind: str, step: int) -> Clip:
-        """What led up to an alert. `completed` gives the whole later."""
+        """Return the steps that led up to an alert. `completed` later adds those that follow."""
         self.due[kind] = step
         return Clip(kind, step, b"".join(self._rows))
 
     def completed(self, step: float) -> list[Clip]:
-        """Those whose sequel is complete by this step; all, for infinity."""
+        """Return the clips whose later steps are all in by this step; every one, for infinity."""
         kinds = [kind for kind, fired in self.due.items() if step >= fired + self._after]
         return [Clip(kind, self.due.pop(kind), b"".join(self._rows)) for kind in kinds]

@@ -1,4 +1,4 @@
-"""Signals that cannot be used: the plant's doing, unlike a mistake in a program."""
+"""Finds signals that cannot be used. They are the plant's doing, unlike a mistake in a program."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,13 +9,19 @@ NO_ANSWER = "the policy has no finite answer for this observation"
 
 
 def is_usable(value: float) -> bool:
+    """Return whether a value is a number, and small enough to be in a log."""
     return abs(value) < LARGEST_SIGNAL
 
 
 def observation_fault(
     values: Sequence[float] | Mapping[str, float], names: Sequence[str] = ()
 ) -> str | None:
-    """Names the first value that is unusable."""
+    """Say which value is the first that is unusable, or return None if all are usable.
+
+    Args:
+        values: A list, or a mapping from names.
+        names: Of the list's values, where they have any.
+    """
     if not isinstance(values, list) and isinstance(values, Mapping):
         return next((f"{k!r:.90} is {v:g}" for k, v in values.items() if not is_usable(v)), None)
     if math.hypot(*values) < LARGEST_SIGNAL:
@@ -28,7 +34,7 @@ def observation_fault(
 
 
 def screened(reward: float | None, cost: float | None) -> tuple[float | None, float | None, str]:
-    """The two, with an unusable one left out, and what was wrong."""
+    """Return the reward and the cost, each None if it is unusable; and what was wrong, or ""."""
     fault = ""
     if reward is not None and not abs(reward) < LARGEST_SIGNAL:
         reward, fault = None, f"the reward is {reward:g}"
@@ -38,5 +44,5 @@ def screened(reward: float | None, cost: float | None) -> tuple[float | None, fl
 
 
 def printable(text: str) -> str:
-    """A robot's words, fit for one line of a log or a terminal."""
+    """Return a robot's words, cut and escaped to fit one line of a log or a terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:LONGEST_MESSAGE])

@@ -19,7 +19,7 @@ class CostHistory:
         self._steps, self._totals = array("d", [0]), array("d", [0])
 
     def note(self, step: int, total: float) -> None:
-        """`total` is the cost of all the steps before this one."""
+        """Record that `total` is the cost of all the steps before this `step`."""
         steps, totals, last = self._steps, self._totals, self._step
         self._step = step
         if total == totals[-1] and step >= steps[-1]:
@@ -42,7 +42,7 @@ class CostHistory:
         totals.append(total)
 
     def latest(self, count: float) -> float:
-        """The cost of the `count` steps before the one last noted; at most `length` of them."""
+        """Return the cost of the `count` steps before the last noted; at most `length` of them."""
         steps, totals, since = self._steps, self._totals, self._step - count
         if since <= 0:
             return totals[-1]

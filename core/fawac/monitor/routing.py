@@ -16,6 +16,7 @@ MAX_TOKEN_LENGTH = 1024
 
 
 def check_ids(robot_id: str, episode_id: str) -> None:
+    """Raise InvalidRequestError for an id that is too long, or that no database takes."""
     for name, value in (("robot_id", robot_id), ("episode_id", episode_id)):
         if len(value) > MAX_ID_LENGTH or "\0" in value:
             raise InvalidRequestError(
@@ -35,6 +36,7 @@ class Window(NamedTuple):
 
     @classmethod
     def read(cls, numbers: Sequence[float]) -> "Window":
+        """Return the window that an assignment's numbers hold, or raise ValueError."""
         length, limit, steps, reward, cost, *counts = numbers
         if not (all(abs(x) < 2**32 for x in (length, steps, *counts)) and min(length, steps) > 0):
             raise ValueError("a count is out of range")
@@ -45,12 +47,21 @@ class Window(NamedTuple):
 
 
 def window_id(episode_id: str, window: Window | None) -> str:
-    """What a window is routed by and stored under."""
+    """Return the id that an episode, or this window of it, is routed by and stored under."""
     return f"{episode_id}#{window.before.steps}" if window and episode_id else episode_id
 
 
 class Assignment(NamedTuple):
-    """With no experiment, the episode stays out of the statistics."""
+    """The policy that an episode, or a window, was given.
+
+    Attributes:
+        policy: Its name.
+        policy_version: Its version.
+        experiment: The name under which the outcome is counted; empty if it is not.
+        epoch: How often that experiment had changed by then.
+        share: The chance of this policy, from 0 to 1.
+        window: None for an episode, and for the first window of a long run.
+    """
 
     policy: str
     policy_version: str
@@ -61,10 +72,11 @@ class Assignment(NamedTuple):
 
     @property
     def first_step(self) -> int:
+        """The step at which its episode or window began."""
         return self.window.before.steps if self.window else 0
 
     def encode(self, robot_id: str, episode_id: str) -> str:
-        """A token that holds for this episode alone. It guards against mix-ups, not forgery."""
+        """Return a token that holds for this episode alone. It stops mix-ups, not forgery."""
         fields = list(self[:-1])
         if self.window:
             fields += [self.window.length, self.window.cost_limit, *astuple(self.window.before)]
@@ -73,6 +85,7 @@ class Assignment(NamedTuple):
 
     @classmethod
     def decode(cls, token: str, robot_id: str, episode_id: str) -> "Assignment | None":
+        """Return what a token holds, or None if it is damaged or is another episode's."""
         if not token or len(token) > MAX_TOKEN_LENGTH:
             return None
         try:
@@ -108,7 +121,15 @@ def missing_arm_error(policy: str) -> ConflictError:
 
 
 class Routing(NamedTuple):
-    """`unit` is "robot" or "episode" while episodes are counted, and else empty."""
+    """How new episodes are shared among the policies.
+
+    Attributes:
+        default: The policy for a request that is not counted.
+        experiment: The name under which episodes are counted. It also salts the hash.
+        epoch: How often that experiment has changed.
+        unit: "robot" or "episode" while episodes are counted, and else empty.
+        shares: Each arm's, summing to 1; empty if the guardrail has stopped them all.
+    """
 
     default: str
     experiment: str = ""
@@ -117,7 +138,11 @@ class Routing(NamedTuple):
     shares: Mapping[str, float] = {}
 
     def route(self, robot_id: str, episode_id: str) -> Assignment:
-        """It has no version yet: that is for whoever holds the policy to say."""
+        """Return an episode's assignment, with no version: whoever holds the policy adds that.
+
+        Raises:
+            ConflictError: The guardrail has stopped every arm.
+        """
         if self.experiment and not self.shares:
             raise ConflictError(
                 f"The guardrail has stopped every arm of {self.experiment}. Name a policy in the "

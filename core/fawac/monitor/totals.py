@@ -6,7 +6,11 @@ from operator import sub
 
 @dataclass(slots=True)
 class EpisodeTotals:
-    """`reward` and `cost` sum what was reported, which may not be every step."""
+    """An episode's sums and counts so far.
+
+    `reward` and `cost` sum what was reported, which may not be every step. `reward_reports` and
+    `cost_reports` count those steps.
+    """
 
     steps: int = 0
     reward: float = 0.0
@@ -18,7 +22,7 @@ class EpisodeTotals:
     shielded_steps: int = 0
 
     def record(self, reward: float | None, cost: float | None) -> None:
-        """What the previous step earned and cost. The first has none before it."""
+        """Add what the previous step earned and cost. The first step has none before it."""
         if self.steps:
             if reward is not None:
                 self.reward += reward
@@ -28,19 +32,21 @@ class EpisodeTotals:
                 self.cost_reports += 1
 
     def count(self, feasible: bool, out_of_distribution: bool, shielded: bool) -> None:
+        """Count one step, with its flags."""
         self.steps += 1
         self.infeasible_steps += not feasible
         self.out_of_distribution_steps += out_of_distribution
         self.shielded_steps += shielded
 
     def since(self, earlier: "EpisodeTotals") -> "EpisodeTotals":
+        """Return the totals of the steps that came after `earlier`."""
         rest = EpisodeTotals(*map(sub, astuple(self), astuple(earlier)))
         rest.steps, rest.cost = max(rest.steps, 0), max(rest.cost, 0.0)
         return rest
 
     @property
     def known_totals(self) -> tuple[float | None, float | None]:
-        """Reward and cost. With any step unreported, one is unknown: a missing cost is not 0."""
+        """The reward and the cost, each None if any step's was not reported: missing is not 0."""
         return (
             self.reward if self.reward_reports >= self.steps else None,
             self.cost if self.cost_reports >= self.steps else None,

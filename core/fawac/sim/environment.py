@@ -45,6 +45,7 @@ def _silenced() -> Iterator[None]:
 
 
 def environment_id(env: str | None, task: str | None) -> str:
+    """Return the Gymnasium id: `env` if given, or else the task's. Raise ConfigError."""
     if env:
         return env
     if task:
@@ -53,7 +54,17 @@ def environment_id(env: str | None, task: str | None) -> str:
 
 
 class Simulator:
-    """Not for use from several threads: Bullet draws from numpy's global generator."""
+    """A Gymnasium environment with a cost.
+
+    It is not for use from several threads, since Bullet draws from numpy's global generator.
+
+    Args:
+        env_id: A registered id, or `module:Id`.
+        ending_cost: Added to a step that ends its episode early.
+
+    Raises:
+        SimulatorError: It cannot be made, or its spaces are not boxes.
+    """
 
     def __init__(self, env_id: str, ending_cost: float = 0.0) -> None:
         self.env_id, self.ending_cost = env_id, ending_cost
@@ -81,6 +92,7 @@ class Simulator:
         self.episode_steps: int | None = made.spec.max_episode_steps
 
     def require_dimensions(self, observation_dim: int, action_dim: int, of: str) -> None:
+        """Raise SimulatorError unless it has these sizes. `of` names whose they are."""
         own = (self.observation_dim, len(self.action_low))
         if own != (observation_dim, action_dim):
             raise SimulatorError(
@@ -89,6 +101,7 @@ class Simulator:
             )
 
     def reset(self, seed: int) -> Floats:
+        """Begin a seeded episode, and return its first observation [observation_dim]."""
         if self.is_bullet:  # Its reset takes one step, with the motors as they were last set.
             self._env.step(np.zeros_like(self.action_low))
         return self._restart(seed)
@@ -99,7 +112,11 @@ class Simulator:
         return np.ravel(self._env.reset(seed=seed)[0]).astype(np.float32)
 
     def step(self, action: Floats) -> tuple[Floats, float, float, bool, bool]:
-        """Returns the observation, reward, cost, terminated and truncated."""
+        """Apply an action; return the observation, reward, cost, terminated and truncated.
+
+        Raises:
+            SimulatorError: It reports no cost or an unusable one, or never ends.
+        """
         result = self._env.step(np.array(action, np.float32))
         if len(result) == 6:  # Safety-Gymnasium's own order.
             observation, reward, cost, terminated, truncated, _ = result
@@ -130,6 +147,7 @@ class Simulator:
 
     @property
     def is_bullet(self) -> bool:
+        """Whether it is one of Bullet Safety Gym's."""
         return hasattr(self._body, "body_id")
 
     def position(self) -> tuple[float, float] | None:
@@ -150,5 +168,6 @@ class Simulator:
         physics.resetBaseVelocity(body, np.add(linear, [*velocity, 0.0]).tolist(), angular)
 
     def close(self) -> None:
+        """Free the environment."""
         with _silenced():
             self._env.close()

@@ -17,7 +17,16 @@ CALIBRATION_SEEDS = 2_000_000_000
 
 @dataclass(frozen=True)
 class Rollout:
-    """`steps` holds observations as the controller saw them, and actions as it sent them."""
+    """One simulated episode.
+
+    Attributes:
+        seed: The episode's.
+        steps: With observations as the controller saw them, and actions as it sent them.
+        path: [steps, 2]: where the robot was, for drawing.
+        fault: The kind of disturbance, if any.
+        disturbed: The steps that it lasted.
+        faulty_signals: The indices of the signals that it changed.
+    """
 
     seed: int
     steps: Episodes
@@ -28,10 +37,12 @@ class Rollout:
 
     @property
     def reward(self) -> float:
+        """The episode's total reward."""
         return float(self.steps.episode_rewards[0])
 
     @property
     def cost(self) -> float:
+        """The episode's total cost."""
         return float(self.steps.episode_costs[0])
 
 
@@ -40,7 +51,11 @@ Stepper = Generator[tuple[Floats, float | None, float | None], Floats, Rollout]
 
 
 def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = None) -> Stepper:
-    """A generator, so that one thread can interleave a fleet's episodes."""
+    """Run an episode as a generator, so that one thread can interleave a fleet's.
+
+    It yields each observation with the last reward and cost, is sent the action, and returns the
+    `Rollout`.
+    """
     fault = disturbance.begin(simulator, seed) if disturbance else None
     first = simulator.reset(seed)
     observations = [fault.sense(0, first) if fault else first]
@@ -73,6 +88,7 @@ def roll_out(
     seed: int,
     disturbance: Disturbance | None = None,
 ) -> Rollout:
+    """Run one seeded episode, in which `act` gives the action for each observation."""
     stepper = episode(simulator, seed, disturbance)
     observation, _, _ = next(stepper)
     try:
