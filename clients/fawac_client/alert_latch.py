@@ -1,4 +1,4 @@
-"""Hands a robot to its own fallback on the alerts that no network can mend."""
+"""Hands a robot to its own fallback once certain alerts fire, such as that of a failed motor."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,7 +15,16 @@ from fawac_client.values import Numbers
 
 
 class AlertLatch:
-    """It holds until released: a robot that has stopped shows no fault, and has it still."""
+    """Holds until it is released: a robot that has stopped shows no fault, and has it still.
+
+    Args:
+        kinds: The alerts that set it.
+        fallback: Acts while it is set.
+        address: The server's, for the error's message.
+
+    Raises:
+        ConfigError: A kind is unknown, or there is no fallback besides a `LocalPolicy`.
+    """
 
     def __init__(self, kinds: Iterable[str] | str, fallback: Fallback | None, address: str) -> None:
         self._kinds = {kinds} if isinstance(kinds, str) else set(kinds)
@@ -30,9 +39,11 @@ class AlertLatch:
         self._cause: CallError | None = None
 
     def release(self) -> None:
+        """Give the robot back to its policy, until such an alert is next seen."""
         self._cause = None
 
     def overrule(self, decision: Decision, observation: Numbers) -> Decision:
+        """Return the decision, with the fallback's action in its place if the latch is set."""
         if self._cause is None and (firing := self._kinds.intersection(decision.alerts)):
             details = f"{min(firing)} fired. The fallback acts until `resume` or `end_episode`."
             self._cause = CallError(self._address, grpc.StatusCode.ABORTED, details)

@@ -38,7 +38,13 @@ TRANSIENT = {
 
 
 class CallError(FawacError):
-    """A call to the server failed; `code` is its gRPC status."""
+    """A call to the server failed, or the policy on the robot could not answer.
+
+    Attributes:
+        address: The server's.
+        code: The gRPC status.
+        details: The cause, and how to put it right.
+    """
 
     def __init__(self, address: str, code: grpc.StatusCode, details: str) -> None:
         self.address, self.code, self.details = address, code, details
@@ -48,14 +54,17 @@ class CallError(FawacError):
 
     @classmethod
     def of(cls, address: str, error: Any) -> "CallError":
+        """Return the error for a grpc.RpcError."""
         return cls(address, error.code(), error.details() or "")
 
     @classmethod
     def of_fault(cls, address: str, fault: str) -> "CallError":
+        """Return the error for a step with an unusable signal, which `fault` names."""
         return cls(address, grpc.StatusCode.INVALID_ARGUMENT, f"A signal is unusable: {fault}.")
 
     @property
     def transient(self) -> bool:
+        """Whether the same call may work later. Otherwise it is the caller's mistake."""
         return self.code in TRANSIENT
 
     @property
@@ -68,7 +77,14 @@ class CallError(FawacError):
 
 @dataclass(frozen=True)
 class Security:
-    """`ca` turns TLS on; `cert` and `key` are this client's own, for mutual TLS. All are PEM."""
+    """A client's credentials.
+
+    Attributes:
+        token: A robot's or an admin's bearer token.
+        ca: The PEM file of the authority that signed the server's certificate. It turns TLS on.
+        cert: The PEM file of this client's own certificate, for mutual TLS.
+        key: The PEM file of that certificate's key.
+    """
 
     token: str | None = field(default=None, repr=False)
     ca: Path | str | None = None
@@ -77,10 +93,11 @@ class Security:
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
+        """The headers that carry the token."""
         return (("authorization", f"Bearer {self.token}"),) if self.token else ()
 
     def channel(self, api: Any, address: str, *options: tuple[str, object]) -> Any:
-        """`api` is `grpc` or `grpc.aio`."""
+        """Open a channel with these options added. `api` is `grpc` or `grpc.aio`."""
         files = (self.ca, self.key, self.cert)
         chosen = list(dict([*CHANNEL_OPTIONS, *options]).items())
         if not any(files):

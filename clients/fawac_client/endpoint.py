@@ -1,4 +1,4 @@
-"""A robot's way to a replica, which changes when that one is full."""
+"""A robot's connection details, which change when it must leave a full replica for another."""
 
 import hashlib
 import json
@@ -18,8 +18,11 @@ QUICK_MOVES, SECONDS_BETWEEN_LATER_MOVES = 8, 0.25
 
 
 class Endpoint:
-    """A move takes a new connection, to any of the address's hosts, under a new routing header.
-    So it works by DNS, through a balancer of connections, and through one that hashes calls."""
+    """The server's address, with the credentials and the routing header of one robot.
+
+    A move takes a new connection, to any of the address's hosts, under a new routing header. So it
+    works by DNS, through a balancer of connections, and through one that hashes calls.
+    """
 
     def __init__(self, address: str, robot_id: str, security: Security) -> None:
         self.address, self._robot_id, self._security = address, robot_id, security
@@ -35,11 +38,12 @@ class Endpoint:
         return (*self._security.metadata, (ROUTING_HEADER, digest))
 
     def channel(self, api: Any, *own: tuple[str, object]) -> Any:
+        """Open a channel with these options added. `api` is `grpc` or `grpc.aio`."""
         options = [("grpc.service_config", SHUFFLED)] if self._moves else []
         return self._security.channel(api, self.address, *options, *own)
 
     def move(self) -> bool:
-        """False if it is too soon. Else take a new `channel`."""
+        """Choose a new header, after which take a new `channel`. Return False if it is too soon."""
         now = time.monotonic()
         self.refusals += 1
         if self.refusals > QUICK_MOVES and now < self._moved_at + SECONDS_BETWEEN_LATER_MOVES:

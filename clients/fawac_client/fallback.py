@@ -27,7 +27,14 @@ log = logging.getLogger(__name__)
 
 
 class FixedAction:
-    """An action that you know to be safe, such as braking. It never reads as feasible."""
+    """A fallback that gives one action, which you know to be safe. It is never feasible.
+
+    Args:
+        action: Such as braking: `action_dim` numbers, or a mapping from the policy's names to them.
+
+    Raises:
+        ConfigError: A value is not finite.
+    """
 
     def __init__(self, action: Values) -> None:
         self._names: tuple[str, ...] = ()
@@ -39,7 +46,7 @@ class FixedAction:
             raise ConfigError("A fixed action must be finite.")
 
     def require_names(self, names: tuple[str, ...], policy: str) -> None:
-        """So that a misspelled name shows at the first step, not when the server first fails."""
+        """Raise InvalidRequestError for a misspelled name now, not when the server first fails."""
         if self._names and names:
             in_order(dict.fromkeys(self._names, 0.0), names, f"In the FixedAction, {policy}")
 
@@ -48,10 +55,16 @@ class FixedAction:
 
 
 class LocalPolicy:
-    """A bundle run in this process. Needs onnxruntime.
+    """A fallback that runs a bundle in this process. It needs the `robot` extra.
 
     As a client's fallback it carries on the episode, with its budget, alerts and shield. It never
     uses a shield that its bundle marks as harmful.
+
+    Args:
+        bundle: The bundle's folder.
+
+    Raises:
+        BundleError: It is missing or corrupt.
     """
 
     def __init__(self, bundle: Path | str) -> None:
@@ -75,7 +88,16 @@ class LocalPolicy:
     def read(
         self, observation: Numbers, error: CallError, memory: Floats | None = None
     ) -> ModelOutput | None:
-        """None if there is no finite answer."""
+        """Run the graph, and return its output, or None if that or the observation is unusable.
+
+        Args:
+            observation: A list, or a dict by name.
+            error: Why the fallback acts, given as the cause of any error.
+            memory: The last step's, within an episode.
+
+        Raises:
+            InferenceError: The observation has the wrong length.
+        """
         runtime, size = self._runtime, self._runtime.manifest.observation_dim
         if isinstance(observation, dict):
             observation = in_order(observation, runtime.manifest.names.observation, runtime.name)
@@ -110,7 +132,14 @@ class LocalPolicy:
         )
 
     def blind(self, guess: ModelOutput | None, shielded: bool, error: CallError) -> Decision:
-        """For a state that is unknown. With not even a guess at it, the action is nearest to 0."""
+        """Return a decision, never feasible, for a state that is not known.
+
+        Args:
+            guess: The output for a guess at the state. With none, the action is the one nearest to
+                0.
+            shielded: Whether to give the recovery action.
+            error: Why the fallback acts.
+        """
         manifest = self._runtime.manifest
         least = np.clip(0, manifest.action_low, manifest.action_high).tolist()
         action, recovery = (guess.action, guess.recovery_action) if guess else (least, least)

@@ -24,6 +24,8 @@ class ForkedError(FawacError):
 
 
 class Inheritable(Protocol):
+    """A client, as this module needs it."""
+
     def _disable_after_fork(self) -> None: ...
 
 

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def state_folder(address: str, robot_id: str, given: Path | str | None = None) -> Path:
+    """Return the folder for a robot's state: the `given` one, or one for this address and id."""
     own = hashlib.sha256(f"{address}\0{robot_id}".encode(errors="replace")).hexdigest()[:16]
     folder = Path(given or state_home() / own)
     with contextlib.suppress(RuntimeError):  # A user with no home.
@@ -44,7 +45,12 @@ class _Waiting:
 
 
 class OutcomeQueue:
-    """The newest comes first: the server is still following that episode."""
+    """Outcomes, the newest first, since the server is still following that episode.
+
+    Args:
+        folder: Holds the spool; None keeps them in memory alone.
+        most_bytes: The bound on the spool.
+    """
 
     def __init__(self, folder: Path | None, most_bytes: float) -> None:
         self._path, self._most_bytes = folder and folder / SPOOL_FILE, most_bytes
@@ -62,19 +68,23 @@ class OutcomeQueue:
 
     @property
     def first(self) -> EndEpisodeRequest:
+        """The outcome to send next."""
         return self._waiting[0].ending
 
     @property
     def needs_saving(self) -> bool:
+        """Whether `save` has anything to do."""
         return bool(self._waiting) or self._spool is not None
 
     def add(self, ending: EndEpisodeRequest) -> None:
+        """Put an outcome first."""
         if self._spool is None and len(self._waiting) >= MOST_UNSENT_OUTCOMES:
             log.warning("Dropped an outcome: %d await the server.", MOST_UNSENT_OUTCOMES)
             self._waiting.pop()
         self._waiting.appendleft(_Waiting(ending))
 
     def drop_first(self) -> None:
+        """Forget the first outcome, to which the server has given its final answer."""
         self._finished += 1
         ticket = self._waiting.popleft().ticket
         if self._spool is not None and ticket:
@@ -97,6 +107,7 @@ class OutcomeQueue:
             self.set_aside_first(why)
 
     def save(self) -> None:
+        """Write the waiting outcomes to the spool, or close that if none wait. This blocks."""
         if self._spool is None and self._waiting and self._path:
             self._open(self._path)
         if (spool := self._spool) is None:
@@ -112,6 +123,7 @@ class OutcomeQueue:
             self._spool = None
 
     def close(self) -> None:
+        """Close the spool for good."""
         if self._spool is not None:
             self._spool.close()
         self._spool = self._path = None

@@ -13,7 +13,15 @@ from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 
 
 class StepStream:
-    """After any failure it is closed for good, so an old answer can never be read as a new one."""
+    """One StreamActions call.
+
+    After any failure it is closed for good, so an old answer can never be read as a new one.
+
+    Args:
+        open_call: Starts the call, given its requests.
+        deadline: The seconds that a step may take.
+        due: The monotonic time by which the first step must be answered.
+    """
 
     def __init__(
         self, open_call: Callable[[Iterator[GetActionRequest]], Any], deadline: float, due: float
@@ -26,6 +34,7 @@ class StepStream:
 
     @property
     def is_open(self) -> bool:
+        """Whether it can take another step."""
         return not (self._closed.is_set() or self._call.done())
 
     def _watch(self) -> None:
@@ -35,7 +44,7 @@ class StepStream:
                 self.close()
 
     def exchange(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
-        """None if `due` passed first. Raises grpc.RpcError."""
+        """Return the response, or None if the monotonic time `due` passed. Raise grpc.RpcError."""
         self._due = due
         try:
             self._requests.put(request)
@@ -51,6 +60,7 @@ class StepStream:
         return response
 
     def close(self) -> None:
+        """Cancel the call."""
         self._closed.set()
         self._call.cancel()
         self._requests.put(None)

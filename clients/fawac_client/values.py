@@ -13,18 +13,24 @@ Numbers = list[float] | dict[str, float]
 
 
 def numbers(values: Values) -> Numbers:
+    """Return an array as a flat list of floats, or a mapping as a dict of them."""
     if not isinstance(values, (np.ndarray, list)) and isinstance(values, Mapping):
         return by_name(values)
     return flat(values)
 
 
 def flat(values: ArrayLike) -> list[float]:
+    """Return any array as a flat list, rounded to float32."""
     listed: list[float] = np.asarray(values, np.float32).ravel().tolist()
     return listed
 
 
 def by_name(values: Mapping[str, ArrayLike]) -> dict[str, float]:
-    """A list under `name` stands for `name[0]`, `name[1]` and so on, as it does in a map."""
+    """Return one float for each name. A list under `name` gives `name[0]`, `name[1]` and so on.
+
+    Raises:
+        InvalidRequestError: A name is not text, or a value is not numbers.
+    """
     named: dict[str, float] = {}
     for name, value in values.items():
         if not isinstance(name, str):

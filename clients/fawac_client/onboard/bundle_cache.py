@@ -16,6 +16,14 @@ log = logging.getLogger(__name__)
 
 
 class BundleCache:
+    """Keeps `snapshot` up to date with the server's briefing, from a thread of its own.
+
+    Args:
+        folder: Where the bundles and the briefing are saved.
+        named: The policy that the robot asks for; empty if the server routes.
+        fetch: Returns an offered bundle's manifest and graph, or raises.
+    """
+
     def __init__(
         self, folder: Path, named: str, fetch: Callable[[Offer], tuple[bytes, bytes]]
     ) -> None:
@@ -29,7 +37,7 @@ class BundleCache:
         threading.Thread(target=self._run, name="fawac-bundles", daemon=True).start()
 
     def brief(self, briefing: Briefing) -> None:
-        """Its routing holds at once, whatever has yet to be fetched."""
+        """Take up a briefing. Its routing holds at once, whatever has yet to be fetched."""
         with self._changing:
             if briefing != self.snapshot.briefing:
                 self._put(PolicySnapshot(briefing, self.snapshot.held, self._named))
@@ -50,10 +58,11 @@ class BundleCache:
         )
 
     def wait(self, seconds: float) -> None:
-        """Until all that is wanted is here, or has failed to come."""
+        """Wait at most these seconds, until all that is wanted is here or has failed to come."""
         self._resting.wait(seconds)
 
     def close(self) -> None:
+        """Stop the thread."""
         with self._changing:
             self._is_closed = True
         self._wanted.set()

@@ -57,11 +57,12 @@ class EpisodeLog:
         self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
 
     def cut(self, ending: EndEpisodeRequest) -> None:
-        """Ends a window. The monitor goes on, and this log must not follow its totals."""
+        """End a window. The runner goes on, so this log keeps a copy of its totals."""
         ending.continues, self.totals = True, replace(self.totals)
         self.end(ending)
 
     def end(self, ending: EndEpisodeRequest) -> None:
+        """Add the outcome, after which the control loop writes no more."""
         self.add_row(ending.applied_action, [])
         self.ending = ending
 
@@ -74,7 +75,7 @@ class EpisodeLog:
             self.rows.fromlist(last)
 
     def read(self) -> Iterator[Progress]:
-        """Nothing, if nothing has happened since the last reading."""
+        """Yield reports of what has happened since the last reading, if anything has."""
         steps, new = self.totals.steps, self._new_steps()
         if steps == self._steps_read and not (
             self.changes
@@ -136,12 +137,14 @@ def _changes(events: Iterable[Event]) -> list[AlertChange]:
 
 
 class ReportBuffer:
+    """The logs of the episodes that have not been wholly reported, the oldest first."""
+
     def __init__(self) -> None:
         self.episode_logs: deque[EpisodeLog] = deque()
         self._sender, self._sequence = random.SystemRandom().getrandbits(64), itertools.count(1)
 
     def read(self) -> Iterator[Report]:
-        """A page stays until its ending has been taken."""
+        """Yield numbered reports of all that is new. A log stays until its outcome is taken."""
         for episode_log in list(self.episode_logs):
             ending = (
                 episode_log.ending

@@ -22,6 +22,13 @@ TOO_OLD = "This server is too old for on_robot. Upgrade it, or leave out on_robo
 
 
 class ServerStream:
+    """The Connect call, kept open by a thread of its own.
+
+    Args:
+        endpoint: The server.
+        deliver: Is given each response, and an error each time that the stream ends.
+    """
+
     def __init__(
         self, endpoint: Endpoint, deliver: Callable[[ConnectResponse | CallError], None]
     ) -> None:
@@ -35,13 +42,15 @@ class ServerStream:
         self.may_reopen = threading.Event()
 
     def start(self) -> None:
+        """Start the thread."""
         threading.Thread(target=self._run, name="fawac-stream", daemon=True).start()
 
     def send(self, request: ConnectRequest) -> None:
+        """Queue a request, without waiting. It is lost if the stream ends first."""
         self._requests.put(request)
 
     def fetch(self, offer: Offer) -> tuple[bytes, bytes]:
-        """The manifest and the graph, unchecked."""
+        """Return a bundle's manifest and graph, unchecked. Raise CallError or BundleError."""
         request = FetchBundleRequest(policy=offer.policy, version=offer.version)
         manifest, graph = bytearray(), bytearray()
         try:
@@ -59,6 +68,7 @@ class ServerStream:
         return bytes(manifest), bytes(graph)
 
     def close(self) -> None:
+        """End the stream and its thread."""
         with self._changing:
             self._closed.set()
             self._channel.close()

@@ -12,14 +12,24 @@ from fawac.v1.on_robot_pb2 import Briefing, Offer
 
 
 class CachedPolicy(NamedTuple):
+    """A policy that the robot holds, ready to run."""
+
     offer: Offer
     manifest: Manifest
     run: SingleRowRuntime
 
 
 class PolicySnapshot:
-    """Never changed, so the control loop can take one without a lock. `named` is the policy that
-    the robot asks for, if it does not leave that to the server."""
+    """A briefing and the policies held under it. It never changes, so it needs no lock.
+
+    Args:
+        briefing: The server's latest.
+        held: The policies at hand, by name. Those that are no longer wanted are left out.
+        named: The policy that the robot asks for; empty if the server routes.
+
+    Attributes:
+        missing: The offers that are wanted, and not held.
+    """
 
     def __init__(self, briefing: Briefing, held: Mapping[str, CachedPolicy], named: str) -> None:
         self.briefing, self._named = briefing, named
@@ -54,7 +64,12 @@ class PolicySnapshot:
         return [offer for offer in self.missing if offer.policy in routable]
 
     def assign(self, robot_id: str, episode_id: str, window: Window | None) -> Assignment | None:
-        """As the server would. None while there is nothing here to run."""
+        """Route an episode as the server would, or return None if there is nothing to run.
+
+        Raises:
+            NotFoundError: The server does not offer the named policy.
+            ConflictError: Every arm is stopped, or the server lacks the one that it is routed to.
+        """
         offered = [offer.policy for offer in self.briefing.offers]
         if not offered:
             return None

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 class Priority(enum.IntEnum):
-    """A full spool drops the least worth first, and of that the oldest."""
+    """A full spool drops the lowest first, and of those the oldest."""
 
     COUNTS = 0
     ALERT = 1
@@ -29,6 +29,8 @@ class Priority(enum.IntEnum):
 
 
 class Entry(NamedTuple):
+    """One serialized report."""
+
     priority: Priority
     body: bytes
 
@@ -83,9 +85,11 @@ class Spool:
         return self._last_ticket
 
     def add_outcome(self, body: bytes) -> int:
+        """Hold a serialized outcome, and return its ticket."""
         return self.add(body, Priority.OUTCOME)
 
     def outcomes(self) -> dict[int, bytes]:
+        """Return the outcomes by ticket, the oldest first."""
         return {
             key: body
             for key, (priority, body) in self._entries.items()
@@ -93,7 +97,7 @@ class Spool:
         }
 
     def after(self, ticket: int, most: int, most_bytes: int) -> list[tuple[int, bytes]]:
-        """The next reports in order; at least one, if there is any."""
+        """Return the reports after a ticket, within both bounds; but at least one, if any."""
         batch: list[tuple[int, bytes]] = []
         for later, (_, body) in self._entries.items():
             if later > ticket:
@@ -104,6 +108,7 @@ class Spool:
         return batch
 
     def remove(self, tickets: Iterable[int]) -> None:
+        """Forget these reports. Unknown tickets are ignored."""
         for ticket in tickets:
             if entry := self._entries.pop(ticket, None):
                 self._bytes -= len(entry.body) + OVERHEAD_BYTES
@@ -138,6 +143,7 @@ class Spool:
         self.disk_error = error
 
     def close(self) -> None:
+        """Save, and release the file."""
         self.save()
         if self._database is not None:
             self._database.close()

@@ -32,6 +32,18 @@ Message = ConnectResponse | CallError | threading.Event | bool | None
 
 
 class ReportUploader:
+    """Sends reports in order until each has a receipt, and saves those that must wait.
+
+    Args:
+        buffer: Where the control loop notes its steps.
+        spool: Holds the reports that await a receipt.
+        endpoint: The server.
+        refused: Takes the reports that the server never will.
+
+    Attributes:
+        failure: Why the stream is down, or None.
+    """
+
     def __init__(
         self,
         buffer: ReportBuffer,
@@ -72,20 +84,27 @@ class ReportUploader:
 
     @property
     def unsent_outcomes(self) -> int:
+        """How many outcomes have no receipt."""
         unread = sum(
             episode_log.ending is not None for episode_log in list(self._buffer.episode_logs)
         )
         return unread + self._spool.held[Priority.OUTCOME]
 
     def wake(self) -> None:
+        """Have the buffer read and sent now."""
         self._inbox.put(True)
 
     def settle(self, seconds: float) -> bool:
-        """Waits until every report has its receipt or, with no server, is on disk."""
+        """Wait until each report has its receipt or, with no server, is on disk.
+
+        Returns:
+            Whether all had their receipts within these seconds.
+        """
         self._inbox.put(done := threading.Event())
         return done.wait(seconds) and not self._spool
 
     def close(self, seconds: float) -> None:
+        """Save what is left, waiting at most these seconds, and end the stream."""
         self._inbox.put(None)
         self._thread.join(seconds)
         self.stream.close()
