@@ -29,6 +29,13 @@ class Batch:
 
 
 class OutcomeAggregator:
+    """Counts an experiment's episodes into its stored summary.
+
+    Args:
+        transaction: Opens one.
+        insert: Returns the database's own INSERT for a table, which can resolve conflicts.
+    """
+
     def __init__(
         self,
         transaction: Callable[[], AbstractContextManager[sa.Connection]],
@@ -37,7 +44,10 @@ class OutcomeAggregator:
         self._transaction, self._insert = transaction, insert
 
     def abandon_stale(self, name: str, seconds: float) -> None:
-        """Those that no server has vouched for lately. A later word of one brings it back."""
+        """Mark as abandoned the episodes that no server has renewed for these seconds.
+
+        A later word of one brings it back.
+        """
         with self._transaction() as connection:
             query = _of(name, _place(connection)).where(IS_RUNNING)
             query = query.where(episodes.c.last_seen < time.time() - seconds).limit(BATCH)
@@ -46,7 +56,7 @@ class OutcomeAggregator:
                 connection.execute(stale.values(status="abandoned"))
 
     def count(self, experiment: Experiment, edit: Callable[[Batch], None]) -> bool:
-        """The oldest batch of uncounted episodes. False if there are more."""
+        """Have `edit` count the oldest batch of uncounted episodes; return False if more wait."""
         name = experiment.name
         waiting = _of(name, *(episodes.c[field] for field in Row._fields)).where(IS_UNCOUNTED)
         waiting = waiting.order_by(episodes.c.first_seen)
@@ -85,7 +95,7 @@ class OutcomeAggregator:
             )
 
     def read(self, experiment: Experiment) -> tuple[str, list[Running]]:
-        """The summary, and the episodes that it does not hold yet since they still run."""
+        """Return the summary as JSON, and the running episodes, which it does not hold yet."""
         name, columns = experiment.name, episodes.c
         groups = [columns[field] for field in Running._fields[:-2]]
         is_known = sa.exists().where(

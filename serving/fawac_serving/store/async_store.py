@@ -38,7 +38,14 @@ async def _within(seconds: float, work: Awaitable[T]) -> T:
 
 
 class AsyncStore:
-    """Opens the database on first need, so a server that stores nothing creates no file."""
+    """Runs the `Store`'s blocking methods in threads, and tracks the database's health.
+
+    It opens the database on first need, so a server that stores nothing creates no file.
+
+    Args:
+        location: A file or a URL; by default, fawac.db.
+        is_up: The gauge of the database's health.
+    """
 
     def __init__(self, location: str | None, is_up: Gauge) -> None:
         self._given, self.health = location, Health(is_up)
@@ -52,10 +59,12 @@ class AsyncStore:
 
     @property
     def in_use(self) -> bool:
+        """Whether there is a database to read."""
         return bool(self._given or self._store) or DEFAULT_DATABASE.exists()
 
     @property
     def is_remote(self) -> bool:
+        """Whether the open database is PostgreSQL, and so may be down for a while."""
         return self._store is not None and not self._store.is_local
 
     async def _opened(self) -> "Store":
@@ -88,6 +97,7 @@ class AsyncStore:
             raise
 
     async def run(self, work: Callable[["Store"], T]) -> T:
+        """Run work on the database. If it fails or hangs, note an outage and raise StorageError."""
         store = self._store or await self._opened()
         done = asyncio.get_running_loop().run_in_executor(self._threads, work, store)
         try:
@@ -121,16 +131,19 @@ class AsyncStore:
         return await _within(PATIENCE_SECONDS, in_a_thread())
 
     async def probe(self) -> None:
+        """Check that every table can be written. Only that ends an outage."""
         if self.in_use:
             await self.run(methodcaller("probe"))
             self.health.passed()
 
     def note(self, outcome: Outcome) -> None:
+        """Queue the state of an episode that has no final outcome yet, for `flush`."""
         key = (outcome.robot_id, outcome.episode_id)
         if key in self._notes or len(self._notes) < MOST_WAITING_NOTES:
             self._notes[key] = outcome
 
     async def flush(self) -> None:
+        """Write the queued states. Those that fail are kept for the next time."""
         for _ in range(0, len(self._notes), ROWS_AT_ONCE):
             notes = {key: self._notes.pop(key) for key in list(islice(self._notes, ROWS_AT_ONCE))}
             try:
@@ -142,7 +155,16 @@ class AsyncStore:
                 raise
 
     async def finish(self, request: EndEpisodeRequest, known: Outcome | None) -> bool:
-        """Stores an outcome, and says whether it is a duplicate. `known` is this server's view."""
+        """Store an outcome, and return whether it had been stored before.
+
+        Args:
+            request: The robot's report of it.
+            known: This server's own view, if it followed the episode.
+
+        Raises:
+            NotFoundError: Neither this server nor the request knows its assignment.
+            StorageError: The database failed.
+        """
         ids = (request.robot_id, request.episode_id)
         outcome, seconds = known, BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
@@ -184,6 +206,7 @@ class AsyncStore:
                 await asyncio.sleep(GATHERING_SECONDS)
 
     def close(self) -> None:
+        """Drop the work that waits, and close the connections."""
         self._threads.shutdown(wait=False, cancel_futures=True)
         if self._store:
             self._store.close()

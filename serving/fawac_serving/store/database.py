@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def engine_for(location: str) -> sa.Engine:
-    """`location` is a file's path, or a sqlite:// or postgresql:// URL."""
+    """Return an engine for a path, or a sqlite:// or postgresql:// URL, or raise ConfigError."""
     try:
         url = (
             sa.make_url(location)
@@ -53,7 +53,10 @@ def engine_for(location: str) -> sa.Engine:
 
 
 def limit(connection: sa.Connection, statements: bool = True) -> None:
-    """For this transaction alone: a pooler refuses such settings at the start, or shares them."""
+    """Set PostgreSQL's timeouts for this transaction alone.
+
+    A pooler refuses such settings at the start of a session, or shares them among its clients.
+    """
     if connection.dialect.name == "postgresql":
         names = ["lock", "idle_in_transaction_session", *["statement"] * statements]
         settings = (f"set_config('{name}_timeout', '{TIMEOUT_SECONDS}s', true)" for name in names)
@@ -61,13 +64,18 @@ def limit(connection: sa.Connection, statements: bool = True) -> None:
 
 
 def migrate(engine: sa.Engine) -> None:
+    """Bring the tables up to date, in a transaction of its own."""
     with engine.begin() as connection:
         limit(connection, statements=False)
         upgrade(connection)
 
 
 def upgrade(connection: sa.Connection) -> None:
-    """In one transaction and under a lock, since replicas start together."""
+    """Bring the tables up to date, under a lock, since replicas start together.
+
+    Raises:
+        ConfigError: A newer release wrote them.
+    """
     config = Config(attributes={"connection": connection, "version_table": VERSION_TABLE})
     scripts = Path(__file__).parent / "migrations"
     config.set_main_option("script_location", str(scripts).replace("%", "%%"))

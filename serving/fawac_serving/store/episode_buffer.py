@@ -18,6 +18,16 @@ class MemoryBudget:
 
 
 class EpisodeBuffer:
+    """One episode's steps, until the recorder takes them.
+
+    Args:
+        budget: Bounds the memory of all buffers together.
+        first_step: The number of its first step, which is over 0 for a later window.
+
+    Attributes:
+        invalid_reason: Why it cannot be recorded, if so.
+    """
+
     __slots__ = ("_budget", "_numbers", "_size", "first_step", "invalid_reason", "steps")
 
     def __init__(self, budget: MemoryBudget, first_step: int = 0) -> None:
@@ -29,6 +39,7 @@ class EpisodeBuffer:
     def add(
         self, step: int, request: GetActionRequest, seen: list[float], action: list[float]
     ) -> None:
+        """Add a step's observation and action, and what its request says of the step before."""
         if step != self.first_step + self.steps:
             self.invalidate("missing_steps")
         if self.steps:
@@ -40,7 +51,7 @@ class EpisodeBuffer:
         self.steps += 1
 
     def add_rows(self, first: int, rows: bytes, manifest: Manifest) -> None:
-        """Steps that a robot taped itself, each behind the reward and cost of the one before."""
+        """Add steps that a robot buffered itself, each after the previous reward and cost."""
         width = 2 + manifest.observation_dim + manifest.action_dim
         if first != self.steps or len(rows) % (4 * width):
             self.invalidate("missing_steps")
@@ -55,6 +66,7 @@ class EpisodeBuffer:
         self.steps += len(rows) // (4 * width)
 
     def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
+        """Complete the last step with its reward, its cost and any applied action."""
         if not (report.HasField("last_reward") and report.HasField("last_cost")):
             self.invalidate("unreported")
         if (applied := report.applied_action) and len(applied) == self._size and self._numbers:
@@ -67,12 +79,13 @@ class EpisodeBuffer:
             self._budget.numbers -= len(numbers)
 
     def invalidate(self, invalid_reason: str) -> None:
-        """Gives back its memory. The first flaw is the one that is counted."""
+        """Give up on the episode, and free its memory. The first reason is the one counted."""
         self.invalid_reason = self.invalid_reason or invalid_reason
         self._budget.numbers += len(self._numbers)
         self._numbers = array("f")
 
     def episode(self, manifest: Manifest, ending: EndEpisodeRequest) -> Episodes:
+        """Return the steps as an episode, whose final observation is that of `ending`."""
         observation_dim, named = manifest.observation_dim, ending.named_final_observation
         rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
         states = rows[:, :observation_dim]

@@ -45,6 +45,7 @@ class Experiment(BaseModel):
 
     @property
     def control(self) -> str:
+        """The first arm, to which a rollback goes."""
         return next(iter(self.weights))
 
     @property
@@ -67,6 +68,7 @@ class Experiment(BaseModel):
         return bool(self.chosen or self.stopped)
 
     def cost_bound(self, steps: int) -> float:
+        """Return the most that an episode of this many steps is taken to cost."""
         return self.largest_cost * max(steps / (self.episode_steps or math.inf), 1)
 
     def _with(self, **changes: Any) -> "Experiment":
@@ -83,6 +85,7 @@ class Experiment(BaseModel):
             )
 
     def ramped(self, weights: Mapping[str, float]) -> "Experiment":
+        """Return it with these arms' weights changed. Raise FawacError if they cannot be."""
         if self.state != "running":
             raise ConflictError(f"{self.name} was {self.state}. Start a new experiment.")
         for arm, weight in weights.items():
@@ -112,6 +115,7 @@ class Experiment(BaseModel):
         )
 
     def promoted(self, arm: str, auto_rollback: bool = False) -> "Experiment":
+        """Return it ended, with all traffic for `arm`. Raise FawacError if that cannot have it."""
         if auto_rollback and (arm == self.control or self.control in self.stopped):
             raise ConflictError(
                 f"There is no control to roll back to, since {self.control} is "
@@ -121,6 +125,7 @@ class Experiment(BaseModel):
         return self._choosing(arm, "promoted", auto_rollback)
 
     def rolled_back(self) -> "Experiment":
+        """Return it ended, with all traffic for the control. Raise ConflictError if stopped."""
         return self._choosing(self.control, "rolled back")
 
     def found_over_limit(self, version: str, costs: str, can_roll_back: bool) -> "Experiment":
@@ -144,11 +149,13 @@ class Experiment(BaseModel):
         return changed._with(over_limit=self.over_limit | {arm: finding})
 
     def stopping(self, reasons: Mapping[str, str]) -> "Experiment":
+        """Return it with these arms stopped, each for its reason."""
         if reasons.keys() <= self.stopped.keys():
             return self
         return self._with(stopped=dict(reasons) | self.stopped)
 
     def summary(self) -> str:
+        """Return its state and its arms' shares, in words."""
         shares = self.shares
         arms = ", ".join(
             f"{arm} {'stopped' if arm in self.stopped else f'{shares.get(arm, 0):.0%}'}"

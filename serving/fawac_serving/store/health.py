@@ -1,5 +1,8 @@
-"""Whether the database works. One table can fail while the others answer, so only a probe of them
-all ends an outage, and only once nothing else has failed for a while."""
+"""Tracks whether the database works.
+
+One table can fail while the others answer. So only a probe of them all ends an outage, and only
+once nothing else has failed for a while.
+"""
 
 import logging
 import time
@@ -15,6 +18,13 @@ log = logging.getLogger(__name__)
 
 
 class Health:
+    """The database's state.
+
+    Attributes:
+        is_failing: Whether anything has failed since the last probe.
+        lasting_failure: The cause of an outage that has lasted long enough to page, or None.
+    """
+
     def __init__(self, is_up: Gauge) -> None:
         self._is_up = is_up
         self._failing_since: float | None = None
@@ -23,6 +33,7 @@ class Health:
         self.lasting_failure: str | None = None
 
     def fail(self, error: StorageError) -> None:
+        """Note a failure."""
         self._failed_at, self.is_failing = time.monotonic(), True
         if self._failing_since is None:
             log.error("%s Outcome reports will fail until it is back.", error)
@@ -32,6 +43,7 @@ class Health:
             self.lasting_failure = str(error)
 
     def passed(self) -> None:
+        """Note a probe that succeeded."""
         self.is_failing = False
         if self._failing_since and time.monotonic() > self._failed_at + RECOVERY_SECONDS:
             log.info("The database is back.")

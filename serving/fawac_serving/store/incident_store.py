@@ -19,6 +19,13 @@ _IS_OPEN = incidents.c.resolved_at.is_(None)
 
 
 class IncidentStore:
+    """The table of incidents.
+
+    Args:
+        transaction: Opens one.
+        insert: The database's own INSERT for that table, which can resolve conflicts.
+    """
+
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[sa.Connection]], insert: Any
     ) -> None:
@@ -34,6 +41,7 @@ class IncidentStore:
         boxes: Mapping[str, tuple[BlackBoxHeader, bytes]],
         server: str,
     ) -> None:
+        """Add or update these incidents as this server's, with any black boxes by id."""
         own = {"server": server, "last_seen": time.time(), "size": ROW_BYTES}
         rows = [each.model_dump(exclude={"scene", "box"}) | own for each in changed]
         texts = [(key, scene.model_dump_json(), box) for key, (scene, box) in boxes.items()]
@@ -54,11 +62,13 @@ class IncidentStore:
                 )
 
     def heartbeat(self, server: str) -> None:
+        """Note that this server's open incidents are still being followed."""
         ours = incidents.update().where(_IS_OPEN, incidents.c.server == server)
         with self._transaction() as connection:
             connection.execute(ours.values(last_seen=time.time()))
 
     def resolve_orphans(self, patience: float) -> list[Incident]:
+        """Resolve and return the open incidents with no heartbeat for `patience` seconds."""
         stale = incidents.update().where(_IS_OPEN, incidents.c.last_seen < time.time() - patience)
         stale = stale.values(resolved_at=incidents.c.last_seen, resolution=ORPHANED)
         with self._transaction() as connection:
@@ -67,7 +77,7 @@ class IncidentStore:
             ]
 
     def prune(self, seconds: float, most_bytes: float) -> None:
-        """The oldest go first."""
+        """Delete the oldest, until none is older than `seconds` and all fit in `most_bytes`."""
         newer = sa.func.sum(incidents.c.size).over(order_by=incidents.c.fired_at.desc())
         totals = sa.select(incidents.c.fired_at, newer.label("total")).subquery()
         beyond = sa.select(sa.func.max(totals.c.fired_at)).where(totals.c.total > most_bytes)
@@ -82,7 +92,7 @@ class IncidentStore:
                 ).rowcount
 
     def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
-        """The newest first."""
+        """Return at most `most`, the newest first, without their black boxes."""
         query = sa.select(*_LISTED).order_by(incidents.c.fired_at.desc()).limit(most)
         query = query.filter_by(robot_id=robot_id) if robot_id else query
         query = query.where(_IS_OPEN) if only_open else query
@@ -90,6 +100,7 @@ class IncidentStore:
             return [Incident(**row._mapping) for row in connection.execute(query)]
 
     def get(self, key: str) -> Incident | None:
+        """Return the incident with this id, with its black box; or None."""
         query = sa.select(*_LISTED, incidents.c.scene, incidents.c.box).filter_by(id=key)
         with self._transaction() as connection:
             row = connection.execute(query).first()

@@ -11,6 +11,8 @@ from fawac_serving.store.schema import locations
 
 
 class RobotLocations:
+    """The table of each robot's last replica."""
+
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[sa.Connection]], insert: Any
     ) -> None:
@@ -22,13 +24,14 @@ class RobotLocations:
         )
 
     def save(self, server: str, arrivals: Mapping[str, float]) -> None:
+        """Note the Unix times at which robots came here, unless they went elsewhere later."""
         # In key order, so that two replicas' batches cannot deadlock.
         rows = [{"robot_id": k, "server": server, "came_at": arrivals[k]} for k in sorted(arrivals)]
         with self._transaction() as connection:
             connection.execute(self._upsert, rows)
 
     def elsewhere(self, server: str, robots: Collection[str]) -> dict[str, float]:
-        """When each of these came to another server, if that was its last."""
+        """Return when each of these came to another server, if that was its last."""
         columns = locations.c
         query = sa.select(columns.robot_id, columns.came_at).where(columns.server != server)
         with self._transaction() as connection:
@@ -37,6 +40,7 @@ class RobotLocations:
             )
 
     def prune(self, seconds: float) -> None:
+        """Delete the arrivals that are older than these seconds."""
         old = locations.c.came_at < time.time() - seconds
         with self._transaction() as connection:
             connection.execute(locations.delete().where(old))

@@ -12,6 +12,8 @@ FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps"
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """The totals of one episode, or of one window. A total that is unknown is None."""
+
     robot_id: str
     episode_id: str
     assignment: Assignment
@@ -28,7 +30,7 @@ class Outcome:
     def of(
         cls, robot_id: str, episode_id: str, assignment: Assignment, run: EpisodeTotals, status: str
     ) -> "Outcome":
-        """Of the assignment's window, from the totals of the whole run."""
+        """Return the outcome of the assignment's window, from the totals of the whole run."""
         window = assignment.window
         own = run.since(window.before) if window else run
         flags = [max(getattr(own, name), 0) for name in FLAG_COUNTS]
@@ -36,7 +38,7 @@ class Outcome:
         return cls(*ids, assignment, status, *own.known_totals, own.steps, *flags)
 
     def finished(self, request: EndEpisodeRequest) -> "Outcome":
-        """The robot's own counts win, since calls may have been lost or gone elsewhere."""
+        """Return it as finished. The robot's counts win, since calls may have been lost."""
         window = self.assignment.window
         before = window.before if window else EpisodeTotals()
         sent = {field.name for field, _ in request.ListFields()}
@@ -58,6 +60,8 @@ class Outcome:
 
 
 class Row(NamedTuple):
+    """An outcome as the statistics read it from the database."""
+
     robot_id: str
     policy: str
     policy_version: str

@@ -22,6 +22,12 @@ _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 
 
 class Store:
+    """The database. Its methods raise StorageError if that fails.
+
+    Args:
+        location: A file's path, or a sqlite:// or postgresql:// URL.
+    """
+
     def __init__(self, location: str) -> None:
         engine = engine_for(location)
         self.is_local = engine.name == "sqlite"
@@ -36,7 +42,7 @@ class Store:
             pass
 
     def probe(self) -> None:
-        """Takes the locks that writing takes, and writes nothing."""
+        """Take the locks that writing takes, and write nothing."""
         with self._transaction() as connection:
             for table in metadata.tables.values():
                 connection.execute(table.delete().where(sa.false()))
@@ -45,12 +51,13 @@ class Store:
         return (sqlite if self.is_local else postgresql).insert(table)
 
     def experiments(self) -> list[Experiment]:
-        """The oldest first."""
+        """Return all of them, the oldest first."""
         with self._transaction() as connection:
             bodies = connection.scalars(sa.select(experiments.c.body)).all()
         return sorted(map(Experiment.model_validate_json, bodies), key=lambda e: e.started_at)
 
     def get(self, name: str) -> Experiment:
+        """Return the experiment with this name, or raise NotFoundError."""
         known = {each.name: each for each in self.experiments()}
         if name not in known:
             names = ", ".join(known) or "none"
@@ -69,7 +76,7 @@ class Store:
             return connection.execute(insert.returning(experiments.c.name)).first() is not None
 
     def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
-        """Edits again if another replica got in first, so that no change is ever lost."""
+        """Store and return an edit, made again if another replica got in first."""
         for _ in range(10):
             old = self.get(name)
             if (new := edit(old)) == old:
@@ -93,17 +100,18 @@ class Store:
         )
 
     def note(self, outcomes: Sequence[Outcome]) -> None:
-        """Episodes that are running or were abandoned. A finished one stays as it is."""
+        """Store episodes that are running or were abandoned. A finished one stays as it is."""
         # In key order, so that two replicas' batches cannot deadlock.
         ordered = sorted(outcomes, key=lambda each: (each.robot_id, each.episode_id))
         with self._transaction() as connection:
             connection.execute(self._upsert(), [_values(outcome) for outcome in ordered])
 
     def finish(self, outcome: Outcome) -> bool:
+        """Do as `finish_all` does, for one outcome."""
         return self.finish_all([outcome])[0]
 
     def finish_all(self, outcomes: Sequence[Outcome]) -> list[bool]:
-        """Committed on return. False for each that had been stored before."""
+        """Commit these outcomes, and return for each whether it was new."""
         keys = [(each.assignment.experiment, each.robot_id, each.episode_id) for each in outcomes]
         first = {key: place for place, key in reversed(list(enumerate(keys)))}
         rows = [_values(outcomes[first[key]]) for key in sorted(first, key=lambda key: key[1:])]
@@ -113,6 +121,7 @@ class Store:
         return [key in new and first[key] == place for place, key in enumerate(keys)]
 
     def is_finished(self, robot_id: str, episode_id: str) -> bool:
+        """Return whether that episode's outcome is stored."""
         known = self.experiments()  # With its experiment's name, the primary key finds it.
         names = ["", *(each.name for each in known), *(each.watch_name for each in known)]
         query = sa.select(episodes.c.status).where(episodes.c.experiment.in_(names))
@@ -121,6 +130,7 @@ class Store:
             return connection.execute(query.limit(1)).first() is not None
 
     def close(self) -> None:
+        """Close the connections."""
         self._transaction.close()
 
 

@@ -25,6 +25,8 @@ def _cut(line: socket.socket) -> None:
 
 
 class Transactions:
+    """Call it for a transaction, whose errors are StorageError. The first upgrades the tables."""
+
     def __init__(self, engine: sa.Engine) -> None:
         self._engine, self._lines = engine, set[socket.socket]()
         self._is_migrated = self._is_closed = False
@@ -97,6 +99,7 @@ class Transactions:
                 self._lines.discard(line)
 
     def close(self) -> None:
+        """Cut every connection, so that no thread is left waiting."""
         self._is_closed = True
         for line in list(self._lines):
             _cut(line)
