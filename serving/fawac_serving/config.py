@@ -18,6 +18,8 @@ DEFAULT_DATABASE = Path("fawac.db")
 
 
 class ServeConfig(Settings):
+    """The settings of `fawac serve`. Its `--help` and docs/serving.md explain each."""
+
     bundles: tuple[Path, ...] = ()
     bundle_folders: tuple[Path, ...] = ()
     host: str = Field("127.0.0.1", min_length=1)
@@ -78,6 +80,7 @@ class ServeConfig(Settings):
 
     @property
     def is_loopback(self) -> bool:
+        """Whether only this machine can reach the host."""
         try:
             return ipaddress.ip_address(self.bare_host).is_loopback
         except ValueError:
@@ -85,11 +88,14 @@ class ServeConfig(Settings):
 
     @property
     def bare_host(self) -> str:
+        """The host, without an IPv6 address's brackets."""
         return self.host.strip("[]")
 
     @property
     def family(self) -> AddressFamily:
+        """The host's address family."""
         return AF_INET6 if ":" in self.host else AF_INET
 
     def address(self, port: int) -> str:
+        """Return HOST:PORT."""
         return f"[{self.bare_host}]:{port}" if self.family == AF_INET6 else f"{self.host}:{port}"

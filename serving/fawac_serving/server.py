@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def serve(config: ServeConfig) -> None:
+    """Serve until SIGTERM or SIGINT. Raise FawacError if the server cannot start."""
     import uvloop
 
     process.tune()

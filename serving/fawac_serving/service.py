@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 
 class Service:
+    """Builds the server's parts from its settings, and runs their background tasks."""
+
     def __init__(self, config: ServeConfig) -> None:
         self.config = config
         self.metrics = metrics = Metrics()
@@ -65,6 +67,7 @@ class Service:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
+        """Take up the stored experiment and start the tasks. Raise FawacError if it cannot."""
         await self._store.warm_up()
         await self.experiments.resume()
         self._tasks = [
@@ -112,11 +115,12 @@ class Service:
             self.alerts.announce_resolved(orphan)
 
     def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:
-        """Ends it at once. Awaited, it is stored, and says whether it had been before."""
+        """End an episode at once. The result, awaited, says if it had been stored before."""
         check_ending(request)
         return self._store.finish(request, self.fleet.end(request))
 
     async def reload(self, names: Sequence[str] = ()) -> None:
+        """Swap in new versions of these policies, or of all. On FawacError, the old ones stay."""
         async with self._reloading:
             try:
                 loaded = await asyncio.to_thread(self.catalog.prepare, names)
@@ -128,6 +132,7 @@ class Service:
             self.metrics.reloads.labels("done").inc()
 
     async def close(self) -> None:
+        """Stop the tasks, and write what still waits if that is quick."""
         for task in self._tasks:
             task.cancel()
         for episode in self.fleet.episodes():

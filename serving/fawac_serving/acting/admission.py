@@ -17,17 +17,21 @@ LONGEST_WINDOW = 1.1
 
 
 class Route(NamedTuple):
+    """Where a request belongs. `episode` is None if none has begun yet."""
+
     policy: LoadedPolicy
     assignment: Assignment
     episode: Episode | None
 
 
 def check_reports(rewards: float, *costs: float) -> None:
+    """Raise InvalidRequestError unless all are finite, and no cost is negative."""
     if not math.isfinite(rewards + sum(costs)) or min(costs) < 0:
         raise InvalidRequestError("Rewards, costs and limits must be finite; costs not negative.")
 
 
 def check_ending(request: EndEpisodeRequest) -> None:
+    """Raise InvalidRequestError for an outcome with no id, or with an unusable total."""
     if not (request.robot_id or request.episode_id):
         raise InvalidRequestError("Give the robot_id and episode_id that the episode's steps had.")
     check_ids(request.robot_id, request.episode_id)
@@ -39,11 +43,25 @@ def check_ending(request: EndEpisodeRequest) -> None:
 
 
 class Admission:
+    """Routes each request, and begins its episode.
+
+    Args:
+        catalog: The loaded policies.
+        router: The current routing.
+        fleet: The running episodes.
+    """
+
     def __init__(self, catalog: Catalog, router: Router, fleet: Fleet) -> None:
         self._catalog, self._router, self._fleet = catalog, router, fleet
 
     def find(self, request: GetActionRequest) -> Route:
-        """It changes nothing, so the request can still be refused."""
+        """Return a request's route. Nothing changes, so the request can still be refused.
+
+        Raises:
+            InvalidRequestError: An id, a reward or a cost is wrong.
+            NotFoundError: It names an unknown policy.
+            ConflictError: Its arm is not loaded, or every arm is stopped.
+        """
         robot_id, episode_id = request.robot_id, request.episode_id
         rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
         check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
@@ -69,7 +87,7 @@ class Admission:
         return request.policy, self._router.routing, self._catalog.policies
 
     def follow(self, request: GetActionRequest, route: Route, now: float) -> Episode | None:
-        """Goes on with the seat's episode, or begins one if the request has an identity."""
+        """Go on with the route's episode, or begin one if the request has an identity."""
         policy, assignment, episode = route
         if episode is not None:
             if policy is not episode.policy:

@@ -15,6 +15,12 @@ LONE_STEPS = 32  # so many steps skip the batcher before it looks for company ag
 
 
 class Batcher(Generic[Step]):
+    """Gathers the steps of one turn of the event loop, by policy.
+
+    Args:
+        decide: Returns a response or an error for each of one policy's steps.
+    """
+
     def __init__(
         self,
         decide: Callable[[LoadedPolicy, Sequence[Step]], Sequence[GetActionResponse | Exception]],
@@ -25,11 +31,12 @@ class Batcher(Generic[Step]):
         self._lone_batches = self._skips = 0
 
     def may_skip(self) -> bool:
-        """Whether the next step is likely to be alone, and so gains nothing by a turn's wait."""
+        """Return whether the next step is likely to be alone, and so gains nothing by waiting."""
         self._skips -= 1
         return self._skips >= 0
 
     def submit(self, policy: LoadedPolicy, step: Step) -> Reply:
+        """Add a step to this turn's batch, and return the future of its response."""
         if not self._waiting:
             # After the handlers that are ready to run in this turn of the loop.
             self._loop.call_soon(self._flush)

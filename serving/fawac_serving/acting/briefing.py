@@ -13,13 +13,15 @@ PIECE_BYTES = 256 << 10
 
 
 class BriefingBuilder:
+    """Describes the server's policies and routing to robots, and sends them its bundles."""
+
     def __init__(self, config: ServeConfig, catalog: Catalog, router: Router) -> None:
         self._config, self._catalog, self._router = config, catalog, router
         self._state: tuple[object, ...] = ()
         self._briefing = Briefing()
 
     def current(self) -> Briefing:
-        """The same object until something in it changes."""
+        """Return the briefing: the same object, until something in it changes."""
         state = (self._catalog.policies, self._router.routing)
         if state != self._state:
             self._state, self._briefing = state, self._write()
@@ -52,6 +54,12 @@ class BriefingBuilder:
         )
 
     def pieces(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
+        """Yield a policy's files in pieces.
+
+        Raises:
+            ForbiddenError: The server does not share its bundles.
+            NotFoundError: That version is not the loaded one.
+        """
         if not self._config.share_bundles:
             raise ForbiddenError(
                 "This server keeps its bundles to itself (--no-share-bundles). Start it without "

@@ -19,7 +19,15 @@ log = logging.getLogger(__name__)
 
 
 class LoadedPolicy(Runtime):
-    """One version of one policy."""
+    """One version of one policy, ready to answer.
+
+    Args:
+        folder: Its bundle.
+        alert_rate: The share of safe episodes that may alert.
+
+    Raises:
+        BundleError: The bundle is missing, corrupt, or does not run.
+    """
 
     def __init__(self, folder: Path, alert_rate: float) -> None:
         bundle = read_bundle(folder)
@@ -36,7 +44,7 @@ class LoadedPolicy(Runtime):
         self.counts, self.one = StepCounts(), SingleRowRuntime(copy.copy(self))
 
     def difference(self, other: "LoadedPolicy") -> str | None:
-        """Why `other` could not answer the robots that this one does, by place or by name."""
+        """Say why `other` could not answer this one's robots, or return None if it could."""
         if other.dimensions != self.dimensions:
             return f"it has {other.dimensions} observations and actions, not {self.dimensions}"
         if self.asked_by_name and not other.names.observation:
@@ -45,6 +53,13 @@ class LoadedPolicy(Runtime):
 
 
 class Catalog:
+    """The loaded policies. It loads those of the settings, or raises FawacError.
+
+    Attributes:
+        policies: By name. The dict is replaced and never changed, so other threads may read it.
+        default: The name of the first that is not the shadow.
+    """
+
     def __init__(self, config: ServeConfig, metrics: Metrics) -> None:
         self._config, self._metrics = config, metrics
         self.policies: dict[str, LoadedPolicy] = {}
@@ -68,13 +83,19 @@ class Catalog:
         return policy
 
     def get(self, name: str) -> LoadedPolicy:
+        """Return a loaded policy, or raise NotFoundError."""
         if name not in self.policies:
             known = ", ".join(self.policies)
             raise NotFoundError(f"Unknown policy {name[:128]!r}. The policies are: {known}.")
         return self.policies[name]
 
     def prepare(self, names: Sequence[str]) -> list[LoadedPolicy]:
-        """Verifies and warms, changing nothing. Slow, so call it off the event loop."""
+        """Load new versions of these policies, or of all, and change nothing. This blocks.
+
+        Raises:
+            BundleError: One is bad, or no longer fits the robots of the version that it replaces.
+            NotFoundError: A name is neither loaded nor in `bundle_folders`.
+        """
         wanted = dict.fromkeys(names or list(self.policies))
         loaded = [self._load(self._folder_of(name)) for name in wanted]
         for new in loaded:
@@ -102,6 +123,7 @@ class Catalog:
         return self.find(name) or self.get(name).folder
 
     def install(self, loaded: Sequence[LoadedPolicy]) -> None:
+        """Serve these versions from now on."""
         metrics = self._metrics
         for new in loaded:
             old = self.policies.get(new.name)

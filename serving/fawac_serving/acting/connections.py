@@ -70,6 +70,7 @@ class Connections:
         return self._outdated_seconds + FETCH_SECONDS_PER_ROBOT * len(self.open)
 
     def close(self, connection: Connection) -> None:
+        """Forget a stream that has ended, and resolve its alert."""
         connection.is_open = False
         self.open.discard(connection)
         self._clear(connection, "The robot has disconnected.")

@@ -78,6 +78,7 @@ class DuplicateIds:
             self._count_return(episode)
 
     def is_confirmed(self, robot_id: str) -> bool:
+        """Return whether `duplicate_id` is firing for this robot."""
         suspect = self.suspects.get(robot_id)
         return suspect is not None and suspect.alert is not None
 

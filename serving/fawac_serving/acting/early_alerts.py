@@ -18,10 +18,13 @@ class EarlyAlert(Alert):
 
     @property
     def key(self) -> tuple[str, ...]:
+        """That of any alert, and its own id."""
         return (*super().key, self.incident)
 
 
 class Raised(NamedTuple):
+    """An open alert and its incident."""
+
     alert: Alert
     incident: Incident
 

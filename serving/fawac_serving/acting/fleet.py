@@ -27,6 +27,17 @@ LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
 class Fleet:
+    """The running episodes: it begins and ends them, and notices those that go silent.
+
+    Args:
+        config: The server's settings.
+        metrics: Where episodes are counted.
+        alerts: Where alerts are raised.
+        note: Is told of an experiment's episodes that begin or are abandoned, and of its windows.
+        recorder: Keeps the steps, where the server records.
+        claim: Is told of a robot that may have come from another replica.
+    """
+
     def __init__(
         self,
         config: ServeConfig,
@@ -36,10 +47,7 @@ class Fleet:
         recorder: Recorder | None,
         claim: Callable[[str], None] = lambda _: None,
     ) -> None:
-        """`note` is told of experiment episodes that begin or are abandoned, and of windows.
-
-        `claim` is told of a robot that may have come from another replica.
-        """
+        """Begin with no episodes."""
         self._config, self._metrics, self._alerts = config, metrics, alerts
         self._note, self._recorder, self.claim = note, recorder, claim
         # Both from the longest unheard to the most recently heard.
@@ -55,9 +63,11 @@ class Fleet:
         return len(self._active) + len(self._silent)
 
     def episodes(self) -> list[Episode]:
+        """Return all of them, the longest unheard first."""
         return [*self._silent.values(), *self._active.values()]
 
     def find(self, key: Key) -> Episode | None:
+        """Return the episode under this key, or None."""
         return self._active.get(key) or self._silent.get(key)
 
     def running(self, robot_id: str, episode_id: str) -> Episode | None:
@@ -68,17 +78,18 @@ class Fleet:
         return self.find((robot_id, episode_id))
 
     def knows(self, robot_id: str, episode_id: str) -> bool:
+        """Return whether that episode is running here, or has lately ended here."""
         is_running = self.running(robot_id, episode_id) is not None
         return is_running or (robot_id, episode_id) in self.ended
 
     def unheard_for(self, seconds: float) -> Iterator[Episode]:
-        """Those that are not yet silent come first."""
+        """Yield the episodes with no call for these seconds; those not yet silent first."""
         moment = time.monotonic() - seconds
         yield from takewhile(lambda episode: episode.seen < moment, self._active.values())
         yield from reversed(self._silent.values())
 
     def release(self, episode: Episode) -> None:
-        """Its robot has gone on with another replica, which now speaks for the episode."""
+        """Let go of an episode whose robot has gone on with another replica."""
         if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
             return
         self._drop(episode.key, "The robot is with another replica.")
@@ -88,6 +99,7 @@ class Fleet:
             self._duplicates.left(episode, episode.connection)
 
     def heard(self, episode: Episode, now: float) -> None:
+        """Note a call at the monotonic time `now`, which also ends a `silent` alert."""
         key, episode.seen = episode.key, now
         if key in self._active:
             self._active.move_to_end(key)
@@ -102,6 +114,7 @@ class Fleet:
             self._active[episode.key] = self._active.pop(key)
 
     def begin(self, episode: Episode) -> None:
+        """Follow a new episode. Its robot's last one is abandoned, unless the id is used twice."""
         other = self.find(episode.key)
         is_shared = self._duplicates.began(episode, other)
         if other and is_shared and other.key in self._active:
@@ -121,26 +134,26 @@ class Fleet:
         self._tell(episode, "running")
 
     def cut(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
-        """Ends a window of a run that goes on. Its alerts, shield and budget go on with it."""
+        """End a window of a run that goes on. Its alerts, shield and budget go on with it."""
         self._close(episode, outcome, ending)
         if episode.assignment.experiment:
             self._note(outcome)
 
     def go_on(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
-        """With the run's next window."""
+        """Begin the run's next window, under this policy."""
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         episode.use(policy, assignment)
         self._open(episode)
 
     def withdraw(self, episode: Episode) -> None:
-        """For an episode that changes policy midway: it speaks for neither."""
+        """Leave out of the experiment an episode that changes policy midway."""
         self._tell(episode, "withdrawn")
         if episode.buffer:
             episode.buffer.invalidate("changed_policy")
 
     def end(self, request: EndEpisodeRequest) -> Outcome | None:
-        """The episode's outcome, the same for a repeated request; None if it is unknown here."""
+        """End an episode and return its outcome, the same each time; or None if it is unknown."""
         ids = (request.robot_id, request.episode_id)
         episode = self.running(*ids)
         if episode is None:
@@ -176,6 +189,7 @@ class Fleet:
         self._metrics.episodes.labels(name, how).inc()
 
     def sweep(self) -> None:
+        """Raise `silent` for the episodes that have gone quiet, and abandon the long silent."""
         now, config = time.monotonic(), self._config
         gap, self._swept_at = now - self._swept_at, now
         # A server that was held up has calls still to read: that silence is its own.
@@ -200,7 +214,7 @@ class Fleet:
                 return
 
     async def renew(self) -> None:
-        """Tells the database which episodes still run, so that a dead server's are not."""
+        """Tell the database which episodes still run, so that it can abandon a dead server's."""
         lately = time.monotonic() - self.renewal_seconds
         for episode in self._active.values():
             if episode.began < lately:

@@ -19,16 +19,25 @@ KEPT_SECONDS = 600.0
 
 
 class Handovers:
+    """This replica's record of the robots that came to it.
+
+    Args:
+        store: The database.
+        is_shared: Whether other replicas may use it. If not, nothing is written.
+    """
+
     def __init__(self, store: AsyncStore, is_shared: bool) -> None:
         self._store, self._is_shared, self._server = store, is_shared, uuid.uuid4().hex
         self._arrivals: dict[str, float] = {}
         self._pruned_at = time.monotonic()
 
     def claim(self, robot_id: str) -> None:
+        """Note that a robot has come here."""
         if self._is_shared and robot_id and len(self._arrivals) < MOST_WAITING_NOTES:
             self._arrivals[robot_id] = time.time()
 
     async def flush(self) -> None:
+        """Write the latest arrivals, and now and then delete old ones."""
         for _ in range(0, len(self._arrivals), ROWS_AT_ONCE):
             await self._save(list(islice(self._arrivals, ROWS_AT_ONCE)))
         if self._is_shared and time.monotonic() > self._pruned_at + KEPT_SECONDS:
@@ -44,7 +53,7 @@ class Handovers:
             raise
 
     async def gone(self, unheard: Iterable[Episode]) -> list[Episode]:
-        """Those whose robots came to another replica after they were last heard here."""
+        """Return the episodes whose robots came to another replica since last heard here."""
         asked = {each.robot_id: (each, each.seen) for each in islice(unheard, ROWS_AT_ONCE)}
         if not (self._is_shared and asked):
             return []

@@ -34,6 +34,17 @@ def _events(changes: Iterable[AlertChange]) -> list[Event]:
 
 
 class Reports:
+    """Takes robots' reports into the fleet, the metrics and the alerts, each report once.
+
+    Args:
+        catalog: The loaded policies.
+        fleet: The running episodes.
+        alerts: Where alerts are raised.
+        most_robots: Bounds the senders whose last report is remembered.
+        config: The server's settings; by default, the default ones.
+        connections: Is told which policy each robot runs.
+    """
+
     def __init__(
         self,
         catalog: Catalog,
@@ -54,7 +65,16 @@ class Reports:
     def take(
         self, progress: Progress, sent_at: float, connection: Connection | None = None
     ) -> None:
-        """`sent_at` is by the robot's clock, and `connection` is the stream that it came on."""
+        """Take in one report, or ignore it if it came before.
+
+        Args:
+            progress: The report.
+            sent_at: When it was sent, by the robot's clock.
+            connection: The stream that it came on.
+
+        Raises:
+            InvalidRequestError: It lacks an id or an assignment, or a total is unusable.
+        """
         if progress.sequence <= self._latest.get(progress.sender, 0):
             return
         new = progress.new_steps

@@ -14,6 +14,8 @@ from fawac_serving.store.outcome import Row
 
 
 class Interval(BaseModel):
+    """A mean and its confidence sequence. An end that is not known is None."""
+
     mean: float
     low: float | None = None
     high: float | None = None
@@ -50,6 +52,8 @@ class Difference(BaseModel):
 
 
 class Analysis(BaseModel):
+    """Each arm's figures, each pair's differences, and the p-value of the arms' shares."""
+
     arms: list[Arm]
     differences: list[Difference]
     sample_ratio_p: float
@@ -61,6 +65,7 @@ def analyse(experiment: Experiment, rows: Sequence[Row]) -> Analysis:
 
 
 def analysis_of(evidence: Evidence) -> Analysis:
+    """Return the intervals for all arms and pairs."""
     differences = []
     for base, second in combinations(evidence.arms, 2):
         reward, cost = evidence.gap(second, base, "reward"), evidence.gap(second, base, "cost")
@@ -84,6 +89,7 @@ def _interval(gap: Gap, alpha: float) -> Interval:
 
 
 def arm_in(evidence: Evidence, name: str) -> Arm:
+    """Return one arm's figures, and whether it is shown to be within its limit or over it."""
     totals, limit = evidence.totals(name), evidence.experiment.cost_limits[name]
     cost, safety = None, "not decided"
     if totals.units:

@@ -55,6 +55,20 @@ def _over_limit(evidence: Evidence) -> dict[str, str]:
 
 
 class ExperimentManager:
+    """Keeps this server's routing and alerts in step with the stored experiment.
+
+    Args:
+        config: The server's settings, with any declared experiment.
+        catalog: The loaded policies.
+        router: Is told of each change.
+        store: The database.
+        alerts: Where the guardrail's alerts are raised.
+        load: Loads an arm from `bundle_folders`.
+
+    Attributes:
+        latest: A recent report, for the live page.
+    """
+
     def __init__(
         self,
         config: ServeConfig,
@@ -176,10 +190,17 @@ class ExperimentManager:
             self._rested_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
 
     async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
-        """Before it has begun."""
+        """Forecast how long a plan would take to a verdict, with this many robots."""
         return await asyncio.to_thread(forecast, Evidence(self._build(plan), Summary()), robots)
 
     async def start(self, plan: Plan) -> Experiment:
+        """Store and follow a new experiment.
+
+        Raises:
+            ConflictError: Another is running, or the name is taken.
+            InvalidRequestError: Its arms differ in their signals, or one is the shadow.
+            NotFoundError: An arm is not loaded.
+        """
         new = self._build(plan)
         await self.sync()
         running = self._router.experiment
@@ -214,6 +235,12 @@ class ExperimentManager:
         return changed
 
     async def report(self, name: str) -> Report:
+        """Count the latest outcomes, and return the report. An empty name is the current one.
+
+        Raises:
+            NotFoundError: There is no such experiment.
+            OverloadedError: A backlog is still being counted.
+        """
         name, due = name or self._current_name(), time.monotonic() + CATCHING_UP_SECONDS
         await self._store.flush()
         experiment = await self._store.run(lambda store: store.get(name))

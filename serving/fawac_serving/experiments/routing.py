@@ -7,12 +7,19 @@ __all__ = ["Router", "arm_of"]
 
 
 class Router:
+    """Holds the current experiment, and the `routing` that follows from it.
+
+    Args:
+        default: The policy for requests that no experiment routes.
+    """
+
     def __init__(self, default: str) -> None:
         self._default = default
         self.experiment: Experiment | None = None
         self.routing = Routing(default)
 
     def follow(self, experiment: Experiment | None) -> None:
+        """Route by this experiment from now on; or, with None, to the default policy."""
         self.experiment, default = experiment, self._default
         if experiment is None:
             self.routing = Routing(default)

@@ -21,10 +21,14 @@ Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"
 
 
 class Look(Analysis):
+    """The analysis as it stood after a number of episodes."""
+
     episodes: int
 
 
 class Report(Analysis):
+    """An experiment's verdict, with the figures behind it and their history."""
+
     experiment: Experiment
     status: Status
     winner: str | None
@@ -40,12 +44,14 @@ class Report(Analysis):
 
 
 def report_on(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Report:
+    """Return the report on episodes that are in memory, with this many looks in its history."""
     sizes = np.unique(np.linspace(0, len(rows), looks + 1).astype(int))[1:].tolist()
     history = [Look(**dict(analyse(experiment, rows[:n])), episodes=n) for n in sizes]
     return report_of(evidence_in(experiment, rows), history)
 
 
 def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
+    """Return the report on the evidence, with these earlier looks in its history."""
     analysis, experiment = analysis_of(evidence), evidence.experiment
     outcomes = evidence.summary.outcomes
     versions = [arm.versions for arm in analysis.arms]

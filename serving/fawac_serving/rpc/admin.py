@@ -28,6 +28,8 @@ def _plan(request: pb.StartExperimentRequest) -> Plan:
 
 
 class AdminService(FrontEnd):
+    """Implements the service of admin.proto, which describes each RPC."""
+
     async def WatchAlerts(self, request: pb.WatchAlertsRequest, context: Context) -> None:
         try:
             async with aclosing(self.service.alerts.watch(request.only_open)) as alerts:

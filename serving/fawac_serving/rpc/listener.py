@@ -50,6 +50,8 @@ def _options(config: ServeConfig) -> list[tuple[str, int]]:
 
 
 class Listener:
+    """The gRPC server. It binds its address, or raises ConfigError."""
+
     def __init__(self, service: Service, access: Access) -> None:
         self._config = service.config
         checks = [] if access.is_open else [TokenCheck(access, service.metrics)]
@@ -92,12 +94,14 @@ class Listener:
         return address if config.socket else config.address(port)
 
     async def start(self) -> None:
+        """Begin to take calls."""
         for name in self._names:
             await self._health.set(name, health_pb2.HealthCheckResponse.SERVING)
         async with self._backlog.joining(self._server):
             await self._server.start()
 
     async def stop(self) -> None:
+        """Take no more calls, and give those in flight a moment to finish."""
         self._on_robot.send_receipts()
         await self._health.enter_graceful_shutdown()
         await self._backlog.close()

@@ -48,6 +48,8 @@ class _RobotStream:
 
 
 class OnRobotService(FrontEnd):
+    """Implements the service of on_robot.proto, which describes each RPC."""
+
     def __init__(self, service: Service) -> None:
         super().__init__(service)
         self._streams: set[_RobotStream] = set()

@@ -28,6 +28,8 @@ OUTPUTS = {
 
 
 class OpenInferenceService(FrontEnd):
+    """Implements the service of open_inference.proto, which describes each RPC."""
+
     def _policy(self, name: str, version: str) -> LoadedPolicy:
         policy = self.service.catalog.get(name)
         if version not in ("", policy.version):

@@ -10,6 +10,8 @@ from fawac_serving.service import Service
 
 
 class PolicyService(FrontEnd):
+    """Implements the service of policy.proto, which describes each RPC."""
+
     def __init__(self, service: Service) -> None:
         super().__init__(service)
         self._streams = 0

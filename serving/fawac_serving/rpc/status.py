@@ -34,12 +34,15 @@ log = logging.getLogger(__name__)
 
 
 class FrontEnd:
+    """The base of each gRPC service."""
+
     backlog: Backlog | None = None
 
     def __init__(self, service: Service) -> None:
         self.service = service
 
     async def refuse(self, context: Context, error: Exception) -> NoReturn:
+        """End a call with the status for this error. An unexpected one is logged, not sent."""
         code, details = CODES.get(type(error)), str(error)[:LONGEST_DETAILS]
         if code is None:
             log.error("A call failed unexpectedly.", exc_info=error)

@@ -41,6 +41,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Alert:
+    """An alert as it fires or, with `firing` false, resolves. `incident` is its id."""
+
     is_urgent: ClassVar[bool] = False  # Whether it must not wait behind its robot's other alerts.
 
     kind: str
@@ -54,20 +56,30 @@ class Alert:
 
     @property
     def key(self) -> tuple[str, ...]:
+        """What two alerts share if they are the same one. Only one of them can be open."""
         return self.kind, self.policy, self.robot_id, self.episode_id
 
 
 @dataclass
 class Links:
-    """`base` is the live page, as people reach it."""
+    """Makes the links in pages. `base` is the live page's address, as people reach it."""
 
     base: str
 
     def incident(self, alert: Alert) -> str:
+        """Return the address of an alert's incident."""
         return f"{self.base.rstrip('/')}/incidents/{alert.incident}"
 
 
 class Alerts:
+    """The open alerts.
+
+    Args:
+        metrics: Where they are counted.
+        forward: Is given each change, for the pagers.
+        incidents: Keeps them in the database.
+    """
+
     def __init__(
         self,
         metrics: Metrics,
@@ -80,7 +92,7 @@ class Alerts:
         self._watchers: set[asyncio.Queue[Alert]] = set()
 
     def fire(self, alert: Alert) -> Incident | None:
-        """None if it is firing already."""
+        """Raise an alert and return its incident, or None if it is firing already."""
         if alert.key in self.open:
             return None
         self.open[alert.key] = alert
@@ -95,6 +107,7 @@ class Alerts:
         return incident
 
     def resolve(self, alert: Alert, why: str, age: float = 0.0) -> None:
+        """End an alert, dated `age` seconds ago, if it is firing."""
         if fired := self.open.pop(alert.key, None):
             self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
             incident, moment = self._open_incidents.pop(fired.incident), time.time() - age
@@ -104,7 +117,7 @@ class Alerts:
             self._publish(replace(fired, firing=False, message=why, unix_time=moment))
 
     def announce_resolved(self, incident: Incident) -> None:
-        """For one that another server raised, unless this one has since raised it again."""
+        """Publish the end of another server's alert, unless this one has raised it again."""
         said = {name: getattr(incident, name) for name in SHARED_FIELDS}
         alert = replace(
             Alert(**said), message=incident.resolution, firing=False, incident=incident.id
@@ -133,6 +146,11 @@ class Alerts:
             self._forward(alert)
 
     async def watch(self, only_open: bool) -> AsyncGenerator[Alert, None]:
+        """Yield the open alerts and, unless `only_open`, each later change.
+
+        Raises:
+            OverloadedError: There are too many watchers, or this one fell too far behind.
+        """
         if len(self._watchers) >= MAX_WATCHERS:
             raise OverloadedError(f"{MAX_WATCHERS} watchers are connected already. Close one.")
         queue: asyncio.Queue[Alert] = asyncio.Queue(WATCHER_BACKLOG)

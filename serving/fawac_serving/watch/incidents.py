@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 
 class Incidents:
+    """The incidents that await the database, in bounded memory, and the reading of all others."""
+
     def __init__(self, config: ServeConfig, store: AsyncStore) -> None:
         self._seconds = config.incident_days * 86_400
         self._most_bytes = config.incident_megabytes * 1e6
@@ -34,7 +36,7 @@ class Incidents:
         self._pruned_at = self._heartbeat_at = self._heartbeats_since = -math.inf
 
     def note(self, incident: Incident) -> None:
-        """After each change to it."""
+        """Queue an incident to be written. Call it after each change."""
         if incident.id in self._waiting or len(self._waiting) < MOST_WAITING:
             self._waiting[incident.id] = incident
         elif not self._is_full:
@@ -42,12 +44,14 @@ class Incidents:
             log.error("%d incidents await the database. Later ones are lost.", MOST_WAITING)
 
     def attach(self, incident: Incident, scene: BlackBoxHeader, box: bytes) -> None:
+        """Queue an incident's black box, in place of any earlier one."""
         self.note(incident)
         if incident.id in self._waiting and self._box_bytes < MOST_WAITING_BYTES:
             self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
             self._boxes[incident.id] = scene, box
 
     async def flush(self) -> None:
+        """Write what is queued. What fails is kept for the next time."""
         async with self._writing:  # So that an older state never lands on a newer.
             for _ in range(0, len(self._waiting), ROWS_AT_ONCE):
                 await self._write(list(islice(self._waiting, ROWS_AT_ONCE)))
@@ -81,7 +85,7 @@ class Incidents:
             await self._store.query(lambda store: store.incidents.prune(*bounds))
 
     async def tidy(self) -> list[Incident]:
-        """Returns the incidents that it resolved for a server that is gone."""
+        """Renew this server's open incidents; resolve and return those of servers that are gone."""
         if not self._store.in_use:
             return []
         now = time.monotonic()
@@ -97,6 +101,7 @@ class Incidents:
         )
 
     async def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
+        """Return the newest, at most `most` or 1,000: one robot's, or with no id every robot's."""
         await self.flush()
         if not self._store.in_use or "\0" in robot_id:
             return []
@@ -106,6 +111,7 @@ class Incidents:
         )
 
     async def get(self, incident_id: str) -> Incident:
+        """Return an incident with its black box, or raise NotFoundError."""
         await self.flush()
         key = incident_id.strip().lower()
         may_exist = self._store.in_use and re.fullmatch("[0-9a-f]{1,32}", key)

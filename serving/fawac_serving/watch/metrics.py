@@ -21,6 +21,8 @@ class StepCounts(Counts):
 
 
 class Metrics(Collector):
+    """All of one server's metrics, in a registry of their own."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         self.steps: dict[str, StepCounts] = {}
@@ -70,9 +72,11 @@ class Metrics(Collector):
         self.webhooks.labels("dropped")
 
     def page_counter(self, pager: str) -> Callable[[str, int], None]:
+        """Return a function that counts a number of this pager's alerts under a result."""
         return lambda result, alerts: self.pages.labels(pager, result).inc(alerts)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the metrics of steps, for a scrape."""
         steps = list(self.steps.items())
         for name, field, text in (
             ("actions", "actions", "Actions served."),

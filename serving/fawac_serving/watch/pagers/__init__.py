@@ -9,6 +9,8 @@ from fawac_serving.watch.pagers.webhook import Webhook
 
 
 class Pagers:
+    """Starts a thread for each pager in the settings."""
+
     def __init__(self, config: ServeConfig, metrics: Metrics) -> None:
         self.links = Links(str(config.public_url or ""))
         managers = [Alertmanager(str(url), metrics, self.links) for url in config.alertmanager]
@@ -22,9 +24,11 @@ class Pagers:
             self._outboxes += [Notifier(url, metrics, self.links) for url in config.notify]
 
     def send(self, alert: Alert) -> None:
+        """Queue an alert for each, without waiting."""
         for outbox in self._outboxes:
             outbox.send(alert)
 
     def close(self) -> None:
+        """Give each a moment to send what it has, and stop it."""
         for outbox in self._outboxes:
             outbox.close()

@@ -88,12 +88,14 @@ class Outbox:
         self._thread.start()
 
     def send(self, alert: Alert) -> None:
+        """Queue an alert, or count it as dropped if the queue is full."""
         try:
             self._queue.put_nowait(alert)
         except queue.Full:
             self._count("dropped", 1)
 
     def close(self) -> None:
+        """Give the thread a moment to send what it has."""
         self._closing.set()
         self._thread.join(timeout=2)
 
