@@ -18,7 +18,7 @@ from fawac_training.denormals import flushing_denormals
 from fawac_training.fitting import Stepper, has_fast_bfloat16
 from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Critics
-from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.context import Groundwork
 
 ROUNDS, STEPS_IN_A_ROUND = 12, 10
 

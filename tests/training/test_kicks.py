@@ -3,7 +3,7 @@ import torch
 
 from fawac_training.monitor.offline import _kicked
 from fawac_training.networks import StackedMLP
-from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.context import Groundwork
 from tests.training.cart import logged, settings
 
 

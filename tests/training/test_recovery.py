@@ -6,7 +6,7 @@ from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP
-from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.context import Groundwork
 from tests.training.cart import SMALL, logged, settings
 
 

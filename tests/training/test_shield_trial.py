@@ -16,7 +16,7 @@ from fawac_training.export import export_policy, import_policy
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.networks import StackedMLP
-from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.context import Groundwork
 from tests.support import BALL_AT_REST
 from tests.training import cart
 

@@ -13,7 +13,7 @@ from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import ConfigError, TrainingError
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy, require_match
-from fawac_training.search.groundwork import Groundwork
+from fawac_training.search.context import Groundwork
 from fawac_training.search.selection import Search
 from fawac_training.train import train
 from tests.support import TINY, as_toml, background, eventually, fawac
@@ -115,8 +115,8 @@ def test_a_diverged_run_exports_nothing(sample, tmp_path):
 
 
 def test_the_paper_preset_adds_nothing():
+    from fawac_training.search.candidates import Recipe
     from fawac_training.search.families import family
-    from fawac_training.search.recipes import Recipe
 
     config = load_config(preset="paper", select="none")
     kappa = 20 * 0.99**100

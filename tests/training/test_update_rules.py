@@ -22,9 +22,9 @@ from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.monitor import Experience, Monitor
 from fawac_training.networks import mlp
+from fawac_training.search.candidates import Prior, Recipe, weights_of
+from fawac_training.search.context import Groundwork
 from fawac_training.search.families import family
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.recipes import Prior, Recipe, weights_of
 
 START, EDGE, PLAIN = np.eye(3)
 GAMMA, CPU = 0.9, torch.device("cpu")

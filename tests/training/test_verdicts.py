@@ -9,9 +9,9 @@ from fawac.data.episodes import join
 from fawac.data.reader import Dataset
 from fawac_training.config import load_config
 from fawac_training.networks import mlp
+from fawac_training.search.context import Groundwork
 from fawac_training.search.estimates import Estimate, Outcomes
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.judge import Judge, corrected
+from fawac_training.search.evaluator import Judge, corrected
 from fawac_training.search.selection import Search
 from fawac_training.train import train
 from tests.support import TINY

@@ -30,8 +30,8 @@ from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import Predictors, response_for
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.judge import Judge
+from fawac_training.search.context import Groundwork
+from fawac_training.search.evaluator import Judge
 from fawac_training.search.selection import Choice, Search
 
 REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"

@@ -15,8 +15,8 @@ from fawac.display.pages import render
 from fawac.files import write_atomically
 from fawac_training.fitting import Curve
 from fawac_training.search.backtest import Trial
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.judge import Judge
+from fawac_training.search.context import Groundwork
+from fawac_training.search.evaluator import Judge
 
 
 def write_report(

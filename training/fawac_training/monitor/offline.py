@@ -18,8 +18,8 @@ from fawac.data.episodes import Episodes
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
 from fawac_training.monitor.value import Experience, Monitor, cost_values
 from fawac_training.networks import StackedMLP, mlp
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.world.imagination import World
+from fawac_training.search.context import Groundwork
+from fawac_training.search.world.model import World
 
 WHOLE_EPISODES, BRANCHES, KICKS = 48, 96, 160  # For each member of the ensemble.
 KICK_STEPS, LATEST_KICK = (3, 25), 0.6

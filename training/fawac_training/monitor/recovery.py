@@ -18,8 +18,8 @@ from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.world.imagination import World
+from fawac_training.search.context import Groundwork
+from fawac_training.search.world.model import World
 
 STRETCH, LONGEST_TURN, GOES_ON = 24, 150, 0.6  # A turn is some stretches, each with its gradient.
 STEPS_AFTER_A_KICK, LATEST_HAND_OVER = 15, 0.5

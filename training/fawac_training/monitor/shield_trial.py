@@ -9,7 +9,7 @@ from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
-from fawac_training.search.world.imagination import World
+from fawac_training.search.world.model import World
 
 EPISODES_PER_MEMBER = 24
 

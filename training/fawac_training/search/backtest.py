@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac_training.search.driving.luck import Outlook
-from fawac_training.search.driving.replay import Replay
+from fawac_training.search.behavior.replay import Replay
+from fawac_training.search.behavior.returns import Outlook
+from fawac_training.search.context import Groundwork
 from fawac_training.search.estimates import MOST_STRAY_STEPS, Outcomes, outcomes_of, stray_shares
-from fawac_training.search.groundwork import Groundwork
 
 FEWEST_EPISODES, MOST_EPISODES = 12, 320
 GROUP, FEWEST_GROUPS = 20, 6

@@ -14,7 +14,7 @@ from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
 from fawac_training.networks import StackedMLP
 from fawac_training.search.world.dynamics import Consequences
-from fawac_training.search.world.imagination import Imagined, World
+from fawac_training.search.world.model import Imagined, World
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.

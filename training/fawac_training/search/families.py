@@ -1,7 +1,7 @@
 """Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
 
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.search.recipes import ExpectedPrior, Prior, Recipe
+from fawac_training.search.candidates import ExpectedPrior, Prior, Recipe
 
 # Temperature and penalty, on advantages of unit spread, and the threshold as a share of kappa.
 GENTLE = (3.0, 0.8, 0.25)

@@ -16,11 +16,11 @@ from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP, with_blends
+from fawac_training.search.candidates import ExpectedPrior, Recipe
+from fawac_training.search.context import Groundwork
 from fawac_training.search.estimates import Estimate, measure
+from fawac_training.search.evaluator import Judge
 from fawac_training.search.families import family
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.judge import Judge
-from fawac_training.search.recipes import ExpectedPrior, Recipe
 from fawac_training.search.verdict import Verdicts
 
 FINALISTS = 6

@@ -9,9 +9,9 @@ from fawac.data.advice import PRICE_ENDINGS, advise, hazards_in_service
 from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
-from fawac_training.search.driving.luck import MOSTLY_LUCK
+from fawac_training.search.behavior.returns import MOSTLY_LUCK
 from fawac_training.search.estimates import Estimate, Interval
-from fawac_training.search.judge import Judge
+from fawac_training.search.evaluator import Judge
 
 MOST_EARLY_ENDINGS = 0.2
 MOST_COPIES = 0.2

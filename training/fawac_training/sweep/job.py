@@ -18,9 +18,9 @@ from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
+from fawac_training.search.context import Groundwork
+from fawac_training.search.evaluator import Judge
 from fawac_training.search.families import baselines, family, priors_alone
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.judge import Judge
 from fawac_training.search.selection import Search
 from fawac_training.train import simulator_for
 

@@ -18,14 +18,14 @@ from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Advantages, Critics
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.networks import StackedMLP
-from fawac_training.search.driving.credit import DriverValues
-from fawac_training.search.driving.drivers import Drivers
-from fawac_training.search.driving.luck import Outlook, outlook_of
-from fawac_training.search.lookalikes import Lookalikes
-from fawac_training.search.recipes import Recipe, tilt, weights_of
-from fawac_training.search.world.anchors import Anchors
+from fawac_training.search.behavior.neighbors import Lookalikes
+from fawac_training.search.behavior.policy import Drivers
+from fawac_training.search.behavior.returns import Outlook, outlook_of
+from fawac_training.search.behavior.values import DriverValues
+from fawac_training.search.candidates import Recipe, tilt, weights_of
 from fawac_training.search.world.dynamics import Consequences, Folds, Motion, has_graded_costs
-from fawac_training.search.world.imagination import World
+from fawac_training.search.world.model import World
+from fawac_training.search.world.residuals import Anchors
 
 FEWEST_TRANSITIONS = 100
 MOST_DRIVER_STEPS = 10_000

@@ -13,7 +13,7 @@ from torch.nn import functional
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
-from fawac_training.search.driving.drivers import CODE_SIZE, Drivers
+from fawac_training.search.behavior.policy import CODE_SIZE, Drivers
 
 SHORTER_HORIZON = 3  # Times shorter than gamma's: later outcomes are mostly luck.
 TRACE = 0.8

@@ -9,9 +9,9 @@ from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord
 from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import Trial, run_trial
+from fawac_training.search.context import Groundwork
 from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.world.imagination import World
+from fawac_training.search.world.model import World
 
 SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
 NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.

@@ -4,9 +4,9 @@ import torch
 
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
-from fawac_training.search.driving.replay import Replay
-from fawac_training.search.groundwork import Groundwork
-from fawac_training.search.recipes import Prior
+from fawac_training.search.behavior.replay import Replay
+from fawac_training.search.candidates import Prior
+from fawac_training.search.context import Groundwork
 from fawac_training.search.world.trees import tree_of
 from tests.training import cart
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fawac.arrays import Indices
-from fawac_training.search.driving.drivers import Drivers
+from fawac_training.search.behavior.policy import Drivers
 
 AT_THE_BOUND = 0.999
 FARTHEST_WISH = 2.0  # Beyond a bound, in the noise's spreads.

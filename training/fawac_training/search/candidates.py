@@ -16,7 +16,7 @@ from fawac.arrays import Flags
 from fawac.data.episodes import Episodes
 from fawac_training.method.critics import Advantages
 from fawac_training.method.weights import WEIGHT_CAP, feasible_advantage
-from fawac_training.search.driving.luck import Outlook
+from fawac_training.search.behavior.returns import Outlook
 
 # A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.
 SCALED_WEIGHT_CAP = 20.0

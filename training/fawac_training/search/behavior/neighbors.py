@@ -5,8 +5,8 @@ import torch
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac_training.networks import StackedMLP, in_chunks
-from fawac_training.search.driving.drivers import Drivers
-from fawac_training.search.driving.luck import Outlook
+from fawac_training.search.behavior.policy import Drivers
+from fawac_training.search.behavior.returns import Outlook
 from fawac_training.search.estimates import Estimate, Outcomes, summarize
 
 PROBES = 24_000  # States on which an actor is compared with the drivers, over all episodes.

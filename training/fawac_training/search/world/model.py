@@ -11,8 +11,8 @@ from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Transitions
 from fawac_training.networks import StackedMLP
-from fawac_training.search.world.anchors import Anchors
 from fawac_training.search.world.dynamics import Consequences, Motion
+from fawac_training.search.world.residuals import Anchors
 
 MAX_IMAGINED_STEPS = 2000
 LEASH = 3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
