@@ -18,7 +18,7 @@ from fawac_training.denormals import flushing_denormals
 from fawac_training.fitting import Stepper, has_fast_bfloat16
 from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Critics
-from fawac_training.search.context import Groundwork
+from fawac_training.search.context import TrainingContext
 
 ROUNDS, STEPS_IN_A_ROUND = 12, 10
 
@@ -65,7 +65,7 @@ def plain_step(data: Transitions) -> Callable[[], None]:
 @flushing_denormals()
 def main() -> None:
     config = load_config(preset="paper")
-    data = Groundwork(read_dataset(["sample"]), config, None, False).method_data
+    data = TrainingContext(read_dataset(["sample"]), config, None, False).method_data
     critics = Critics(data, config.critics, config.gamma, config.scale)
     actor = Actors(data, [torch.ones(len(data))], config.actors)
     ours = [

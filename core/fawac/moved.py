@@ -207,6 +207,24 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Store.census": "aggregator",
         "Store.whereabouts": "locations",
     },
+    "fawac_training.search.backtest": {"Trial": "BacktestResult", "run_trial": "run_backtest"},
+    "fawac_training.search.behavior.neighbors": {"Lookalikes": "NearestNeighborEstimator"},
+    "fawac_training.search.behavior.policy": {"Drivers": "LatentBehaviorPolicy"},
+    "fawac_training.search.behavior.replay": {
+        "Replay": "BehaviorReplay",
+        "wish_behind": "unclipped_mean",
+    },
+    "fawac_training.search.behavior.returns": {
+        "Expectation": "ExpectedOutcome",
+        "Outlook": "ExpectedReturns",
+        "outlook_of": "expected_returns",
+    },
+    "fawac_training.search.behavior.values": {"DriverValues": "BehaviorValues"},
+    "fawac_training.search.candidates": {"Recipe": "CandidateConfig", "tilt": "sample_weights"},
+    "fawac_training.search.context": {"Groundwork": "TrainingContext"},
+    "fawac_training.search.evaluator": {"Judge": "OffPolicyEvaluator"},
+    "fawac_training.search.selection": {"Search": "CandidateSearch"},
+    "fawac_training.search.verdict": {"Verdicts": "VerdictRules"},
 }
 
 

@@ -3,13 +3,15 @@ import torch
 
 from fawac_training.monitor.offline import _kicked
 from fawac_training.networks import StackedMLP
-from fawac_training.search.context import Groundwork
+from fawac_training.search.context import TrainingContext
 from tests.training.cart import logged, settings
 
 
 def test_a_kick_is_imagined_farther_from_the_log_than_a_policy_is_but_not_without_end():
-    ground = Groundwork(logged(np.linspace(0, 0.3, 20)), settings(), None, show_progress=False)
-    world, actor = ground.world, StackedMLP(1, [1, 4, 1]).requires_grad_(False)
+    context = TrainingContext(
+        logged(np.linspace(0, 0.3, 20)), settings(), None, show_progress=False
+    )
+    world, actor = context.world, StackedMLP(1, [1, 4, 1]).requires_grad_(False)
     starts = world.first_states(20)
     flat_out = world.follow(lambda state, _: torch.ones_like(state), starts, keep_states=True)
     held_back = world.drawn(flat_out, 0).observations.max()

@@ -13,8 +13,8 @@ from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import ConfigError, TrainingError
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy, require_match
-from fawac_training.search.context import Groundwork
-from fawac_training.search.selection import Search
+from fawac_training.search.context import TrainingContext
+from fawac_training.search.selection import CandidateSearch
 from fawac_training.train import train
 from tests.support import TINY, as_toml, background, eventually, fawac
 from tests.training import cart
@@ -103,7 +103,7 @@ def test_offline_selection_never_makes_a_simulator_and_warns_when_nothing_is_saf
 def test_a_winner_that_does_next_to_nothing_is_called_out(sample):
     untrained = TINY | {"actors": {"steps": 1, "learning_rate": 1e-9}, "dynamics": {"steps": 400}}
     config = load_config(variants=["p"], select="none", **untrained)
-    choice = Search(Groundwork(sample, config, None, False), config, "p").offline()
+    choice = CandidateSearch(TrainingContext(sample, config, None, False), config, "p").offline()
     assert any("next to nothing" in warning for warning in choice.evaluation.warnings)
 
 
@@ -115,12 +115,12 @@ def test_a_diverged_run_exports_nothing(sample, tmp_path):
 
 
 def test_the_paper_preset_adds_nothing():
-    from fawac_training.search.candidates import Recipe
+    from fawac_training.search.candidates import CandidateConfig
     from fawac_training.search.families import family
 
     config = load_config(preset="paper", select="none")
     kappa = 20 * 0.99**100
-    assert family("p", config) == [Recipe("p", 2.0, 20.0, kappa, scaled=False)]
+    assert family("p", config) == [CandidateConfig("p", 2.0, 20.0, kappa, scaled=False)]
     assert not (config.scale or config.critics.anneal or config.actors.anneal)
     critics = config.critics
     assert (critics.hidden, critics.batch, critics.steps, critics.polyak) == (256, 1024, 5e5, 0.005)

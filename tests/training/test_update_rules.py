@@ -22,8 +22,8 @@ from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.monitor import Experience, Monitor
 from fawac_training.networks import mlp
-from fawac_training.search.candidates import Prior, Recipe, weights_of
-from fawac_training.search.context import Groundwork
+from fawac_training.search.candidates import CandidateConfig, Prior, weights_of
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.families import family
 
 START, EDGE, PLAIN = np.eye(3)
@@ -45,32 +45,32 @@ def logged(reward_shift=0.0):
     return Dataset("tiny", join(episodes * 10), None)
 
 
-def groundwork(dataset, preset="default", **critics):
+def context_of(dataset, preset="default", **critics):
     small = {"hidden": 32, "steps": 600, "batch": 256, "learning_rate": 0.01}
     small |= {"anneal": True, "bfloat16": False}
     stages = {"critics": small | {"polyak": 0.1} | critics, "actors": small, "multiplier": small}
     config = load_config(preset=preset, select="none", gamma=GAMMA, kappa=0.1, **stages)
-    return Groundwork(dataset, config, None, show_progress=False)
+    return TrainingContext(dataset, config, None, show_progress=False)
 
 
-def places(ground):
-    return torch.as_tensor(ground.method_data.scaling.states(np.eye(3, dtype="f")))
+def places(context):
+    return torch.as_tensor(context.method_data.scaling.states(np.eye(3, dtype="f")))
 
 
 @pytest.fixture(scope="module", params=["default", "paper"])
-def ground(request):
-    return groundwork(logged(), request.param)
+def context(request):
+    return context_of(logged(), request.param)
 
 
-def test_the_critics_find_the_expectiles(ground):
-    value, cost_value = ground.critics.values(places(ground)).tolist()
+def test_the_critics_find_the_expectiles(context):
+    value, cost_value = context.critics.values(places(context)).tolist()
     assert value == pytest.approx([GAMMA * 0.7, 0.7, 0.7], abs=0.03)
     assert cost_value == pytest.approx([GAMMA * 0.3 / 2, 0.3, 0], abs=0.03)
 
 
 def test_negative_values_are_not_clamped():
-    ground = groundwork(logged(reward_shift=-5))
-    assert ground.critics.values(places(ground))[0, 1:].tolist() == pytest.approx(
+    context = context_of(logged(reward_shift=-5))
+    assert context.critics.values(places(context))[0, 1:].tolist() == pytest.approx(
         [-4.3] * 2, abs=0.1
     )
 
@@ -84,16 +84,16 @@ def test_negative_values_are_not_clamped():
         ("t", math.tanh(-1 / 4), 0),
     ],
 )
-def test_each_variant_reaches_its_closed_form(ground, variant, on_the_edge, on_the_plain):
-    actor = ground.actors(variant, family(variant, ground.config))
-    states = torch.as_tensor(ground.data.scaling.states(np.eye(3, dtype="f")))
+def test_each_variant_reaches_its_closed_form(context, variant, on_the_edge, on_the_plain):
+    actor = context.actors(variant, family(variant, context.config))
+    states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     actions = torch.tanh(actor(states))[0, 1:, 0].tolist()
     assert actions == pytest.approx([on_the_edge, on_the_plain], abs=0.05)
 
 
-def test_a_cold_temperature_gives_the_best_safe_policy(ground):
-    actor = ground.actors("cold", [Recipe("p", 0.05, 3.0, 0.1, scaled=False)])
-    states = torch.as_tensor(ground.data.scaling.states(np.eye(3, dtype="f")))
+def test_a_cold_temperature_gives_the_best_safe_policy(context):
+    actor = context.actors("cold", [CandidateConfig("p", 0.05, 3.0, 0.1, scaled=False)])
+    states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     assert torch.tanh(actor(states))[0, 1:, 0].tolist() == pytest.approx([-1, 1], abs=0.05)
 
 
@@ -119,8 +119,8 @@ def test_weights_are_the_papers_formulas_row_by_row():
         "m": [(1 - 1) / 2, -1 / 2, 4 / 2, math.log(200)],
         "t": [-0.05, -0.05, 0.1, 0],
     }.items():
-        recipe = Recipe(variant, 2.0, 20.0, 7.32, scaled=False)
-        weights = weights_of(recipe, episodes, advantages, multiplier)
+        candidate = CandidateConfig(variant, 2.0, 20.0, 7.32, scaled=False)
+        weights = weights_of(candidate, episodes, advantages, multiplier)
         assert (weights / weights[0]).tolist() == pytest.approx(
             np.exp(np.subtract(exponents, exponents[0])), rel=1e-5
         )
@@ -133,8 +133,8 @@ def test_the_prior_keeps_the_best_episodes_within_its_cost():
     assert (kept.episode_costs == 0).all() and (kept.episode_rewards == 1).all()
 
 
-def test_fitted_evaluation_finds_the_actors_own_cost_value(ground):
-    episodes, scaling, config = ground.data.episodes, ground.data.scaling, FitConfig(steps=800)
+def test_fitted_evaluation_finds_the_actors_own_cost_value(context):
+    episodes, scaling, config = context.data.episodes, context.data.scaling, FitConfig(steps=800)
     always_bold = episodes.select(episodes.episode_rewards == 1)
     monitor = Fitter(0, CPU, show_progress=False).fit(
         "monitor",
@@ -152,14 +152,14 @@ def test_training_goes_on_where_compilation_fails(monkeypatch, caplog):
     monkeypatch.setattr("fawac_training.fitting.STEPS_WORTH_COMPILING", 1)
     monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
     monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)
-    ground = groundwork(logged())
-    actor = ground.actors("clone", [Recipe("bc", prior=Prior(cost=0, top=0.3))])
-    assert torch.tanh(actor(places(ground)))[0, 2, 0] > 0.9
+    context = context_of(logged())
+    actor = context.actors("clone", [CandidateConfig("bc", prior=Prior(cost=0, top=0.3))])
+    assert torch.tanh(actor(places(context)))[0, 2, 0] > 0.9
     assert "without compilation" in caplog.text
 
 
 @pytest.mark.parametrize("learning_rate", [300.0, 1e30])
 def test_a_diverging_critic_is_caught(learning_rate):
-    ground = groundwork(logged(), "paper", learning_rate=learning_rate, anneal=False, steps=5)
+    context = context_of(logged(), "paper", learning_rate=learning_rate, anneal=False, steps=5)
     with pytest.raises(TrainingError, match="diverged"):
-        ground.critics.advantages()
+        context.critics.advantages()

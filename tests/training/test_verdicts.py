@@ -9,10 +9,10 @@ from fawac.data.episodes import join
 from fawac.data.reader import Dataset
 from fawac_training.config import load_config
 from fawac_training.networks import mlp
-from fawac_training.search.context import Groundwork
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, Outcomes
-from fawac_training.search.evaluator import Judge, corrected
-from fawac_training.search.selection import Search
+from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
+from fawac_training.search.selection import CandidateSearch
 from fawac_training.train import train
 from tests.support import TINY
 from tests.training import cart
@@ -27,8 +27,8 @@ def trained(dataset, out, **settings):
 
 def judged(dataset, **settings):
     """What `trained` says, without the time that a monitor and a report take."""
-    ground = Groundwork(dataset, cart.settings(**settings), None, False)
-    return Search(ground, ground.config, "p").offline().evaluation
+    context = TrainingContext(dataset, cart.settings(**settings), None, False)
+    return CandidateSearch(context, context.config, "p").offline().evaluation
 
 
 def really(bundle, **plant):
@@ -65,8 +65,11 @@ def test_a_log_of_copies_cannot_tell():
 def test_one_huge_cost_in_the_log_does_not_raise_the_limit():
     episodes = cart.logged(THROTTLES[:8]).episodes
     episodes.costs[3] = 1e6
-    ground = Groundwork(Dataset("spike", episodes, None), load_config(**TINY), None, False)
-    assert Judge(ground, 20).limit == 20 and 0 < Judge(ground, 0).limit < 0.1
+    context = TrainingContext(Dataset("spike", episodes, None), load_config(**TINY), None, False)
+    assert (
+        OffPolicyEvaluator(context, 20).limit == 20
+        and 0 < OffPolicyEvaluator(context, 0).limit < 0.1
+    )
 
 
 def test_a_handful_of_episodes_cannot_tell(tmp_path):
@@ -83,8 +86,8 @@ def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell():
 
 
 def test_a_probably_safe_policy_is_put_before_one_that_is_safe_by_standing_still():
-    ground = Groundwork(cart.logged(THROTTLES), cart.settings(), None, False)
-    search = Search(ground, ground.config, "p")
+    context = TrainingContext(cart.logged(THROTTLES), cart.settings(), None, False)
+    search = CandidateSearch(context, context.config, "p")
 
     def chosen(useful_cost):
         idle, useful = Estimate(0, 0, 1), Estimate(10, useful_cost, 25, cost_interval=(0, 25))
@@ -123,35 +126,35 @@ def test_a_blind_member_learns_nothing_from_its_hidden_episodes():
     episodes = cart.logged(THROTTLES).episodes
     hidden = np.repeat(np.arange(episodes.count) % 4 == 0, episodes.lengths)
     bribed = replace(episodes, rewards=episodes.rewards + 3 * hidden)
-    ground = Groundwork(Dataset("bribed", bribed, None), cart.settings(), None, False)
-    state, action = ground.data.states[5:500], ground.data.actions[5:500]
-    rewards, _, _ = ground.blind_world.consequences(state, action, ground.data.next_states[5:500])
+    context = TrainingContext(Dataset("bribed", bribed, None), cart.settings(), None, False)
+    state, action = context.data.states[5:500], context.data.actions[5:500]
+    rewards, _, _ = context.blind_world.consequences(state, action, context.data.next_states[5:500])
     excess = rewards.mean(1) - episodes.rewards[5:500].mean()
     assert excess.tolist() == pytest.approx([0, 1, 1, 1], abs=0.25)
-    anchors = ground.blind_world.anchors.neighbours[0].places
-    assert not hidden[ground.blind_world.motion.moving_rows[anchors]].any()
+    anchors = context.blind_world.anchors.neighbours[0].places
+    assert not hidden[context.blind_world.motion.moving_rows[anchors]].any()
 
 
 def test_lookalikes_take_over_from_dynamics_that_are_of_no_use():
     untrained = {"dynamics": {"steps": 1, "learning_rate": 1e-9}}
-    ground = Groundwork(cart.logged(THROTTLES), cart.settings(**untrained), None, False)
-    judge = Judge(ground, cost_limit=10)
-    assert judge.record.estimator == "lookalikes"
+    context = TrainingContext(cart.logged(THROTTLES), cart.settings(**untrained), None, False)
+    evaluator = OffPolicyEvaluator(context, cost_limit=10)
+    assert evaluator.record.estimator == "lookalikes"
     episode = int(np.abs(THROTTLES - 0.4).argmin())
-    (known,) = judge.confirm(ground.drivers.actors(ground.drivers.codes[[episode]]))
+    (known,) = evaluator.confirm(context.behavior.actors(context.behavior.codes[[episode]]))
     assert known.cost == pytest.approx(4 * 0.2 * (cart.STEPS - 1), abs=4) and not known.distrust
     reversing = mlp(1, 1, 4, 1).requires_grad_(False)
     reversing.layers()[-1][1].copy_(torch.tensor(-9.0))
-    assert "no logged driver" in judge.confirm(reversing)[0].distrust
+    assert "no logged driver" in evaluator.confirm(reversing)[0].distrust
 
 
 def test_intervals_from_past_errors_hold_about_nine_new_ones_in_ten():
     rng, held = np.random.default_rng(0), []
     for _ in range(400):
-        foretold, errors = rng.uniform(10, 30, 13), rng.normal(0, 4, (2, 13))
-        past = Outcomes(foretold[1:], foretold[1:], foretold[1:], foretold[1:])
+        predicted, errors = rng.uniform(10, 30, 13), rng.normal(0, 4, (2, 13))
+        past = Outcomes(predicted[1:], predicted[1:], predicted[1:], predicted[1:])
         logged = past._replace(reward=past.reward + errors[0, 1:], cost=past.cost + errors[1, 1:])
-        new, sure = foretold[0], (foretold[0], foretold[0])
+        new, sure = predicted[0], (predicted[0], predicted[0])
         raw = Estimate(new, new, new, reward_interval=sure, cost_interval=sure)
         estimate = corrected(raw, past, logged, limit=20)
         lows, highs = np.transpose([estimate.reward_interval, estimate.cost_interval])

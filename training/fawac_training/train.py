@@ -30,9 +30,9 @@ from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import Predictors, response_for
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
-from fawac_training.search.context import Groundwork
-from fawac_training.search.evaluator import Judge
-from fawac_training.search.selection import Choice, Search
+from fawac_training.search.context import TrainingContext
+from fawac_training.search.evaluator import OffPolicyEvaluator
+from fawac_training.search.selection import CandidateSearch, Choice
 
 REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
 CHECKPOINT_FOLDER = ".checkpoints"
@@ -52,26 +52,28 @@ def train(
     for shortcoming in shortcomings(dataset, config.cost_limit):
         log.warning("%s", shortcoming)
     simulator = simulator_for(dataset, config) if config.select == "sim" else None
-    ground = Groundwork(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
+    context = TrainingContext(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
     (out / CHECKPOINT_FOLDER).mkdir(parents=True, exist_ok=True)
     try:
-        choices, judge = {}, Judge(ground, config.cost_limit)
+        choices, evaluator = {}, OffPolicyEvaluator(context, config.cost_limit)
         for variant in folders:
-            search = Search(ground, config, variant, judge)
+            search = CandidateSearch(context, config, variant, evaluator)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
-        shared = fit_novelty(ground.data, config.seed), _predictors(ground)
-        exports = {v: _export(ground, judge, v, choice, *shared) for v, choice in choices.items()}
+        shared = fit_novelty(context.data, config.seed), _predictors(context)
+        exports = {
+            v: _export(context, evaluator, v, choice, *shared) for v, choice in choices.items()
+        }
     finally:
-        ground.fitter.write_curves(out / CURVES_FILE)
+        context.fitter.write_curves(out / CURVES_FILE)
         if simulator:
             simulator.close()
 
     bundles = [write_bundle(folders[variant], *export) for variant, export in exports.items()]
-    critics = ground.critics
-    iql = export_critic(critics.v, 1, critics.unit[1, 0], ground.method_data.scaling)
+    critics = context.critics
+    iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
     write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
-    write_report(out / REPORT_FILE, ground, evaluations, judge, bundles)
+    write_report(out / REPORT_FILE, context, evaluations, evaluator, bundles)
     return bundles
 
 
@@ -83,24 +85,26 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
     return simulator
 
 
-def _predictors(ground: Groundwork) -> Predictors:
-    fit, limit = FitConfig(steps=5 * ground.config.dynamics.steps // 2), ground.config.cost_limit
-    return ground.fitter.fit("response", lambda: Predictors(ground.data, fit, limit), fit, limit)
+def _predictors(context: TrainingContext) -> Predictors:
+    fit, limit = FitConfig(steps=5 * context.config.dynamics.steps // 2), context.config.cost_limit
+    return context.fitter.fit("response", lambda: Predictors(context.data, fit, limit), fit, limit)
 
 
 def _export(
-    ground: Groundwork,
-    judge: Judge,
+    context: TrainingContext,
+    evaluator: OffPolicyEvaluator,
     variant: Variant,
     choice: Choice,
     novelty: Novelty,
     predictors: Predictors,
 ) -> tuple[Manifest, bytes]:
-    data, manifest = ground.data, _describe(ground, variant, choice.evaluation)
+    data, manifest = context.data, _describe(context, variant, choice.evaluation)
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
-    monitor, lessons, kicks, doubt = fit_offline(ground, choice.actor, manifest, unit, judge.record)
+    monitor, lessons, kicks, doubt = fit_offline(
+        context, choice.actor, manifest, unit, evaluator.record
+    )
     values = partial(cost_values, monitor.members([0]), unit)
-    recovery = recovery_actor(ground, choice.actor, manifest, values, lessons[0], lessons[2])
+    recovery = recovery_actor(context, choice.actor, manifest, values, lessons[0], lessons[2])
     response, surprises = response_for(predictors, choice.actor, data)
     policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
     whole = lessons[0].episodes
@@ -118,16 +122,16 @@ def _export(
         usual=usual_of(policy, whole, manifest.episode_steps),
     )
     record = scored(policy, manifest, record, whole, surprises)
-    ground.fitter.reseed("shield trial")
-    trial = try_shield(ground.world, policy, manifest.model_copy(update={"monitor": record}))
-    harm = offline_harm(trial, judge.record)
+    context.fitter.reseed("shield trial")
+    trial = try_shield(context.world, policy, manifest.model_copy(update={"monitor": record}))
+    harm = offline_harm(trial, evaluator.record)
     record = record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
     graph = export_policy(policy, data.episodes.observations)
     return manifest.model_copy(update={"monitor": record}), graph
 
 
-def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> Manifest:
-    config, dataset, scaling = ground.config, ground.dataset, ground.data.scaling
+def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation) -> Manifest:
+    config, dataset, scaling = context.config, context.dataset, context.data.scaling
     episodes, rewards = dataset.episodes, dataset.episodes.episode_rewards
     return Manifest(
         task=dataset.task.name if dataset.task else None,
@@ -140,7 +144,7 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         observation_spread=scaling.spread.tolist(),
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
-        episode_steps=ground.episode_steps,
+        episode_steps=context.episode_steps,
         largest_step_cost=float(episodes.costs.max()),
         ending_cost=dataset.ending_cost,
         step_seconds=dataset.step_seconds,
@@ -150,7 +154,7 @@ def _describe(ground: Groundwork, variant: Variant, evaluation: Evaluation) -> M
         hyperparameters=config.model_dump(mode="json", exclude={"variants"}),
         dataset=DatasetRecord(
             name=dataset.name,
-            sha256=ground.digest,
+            sha256=context.digest,
             episodes=episodes.count,
             transitions=len(episodes),
             reward_range=(float(rewards.min()), float(rewards.max())),

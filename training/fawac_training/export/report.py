@@ -14,41 +14,41 @@ from fawac.display import plots
 from fawac.display.pages import render
 from fawac.files import write_atomically
 from fawac_training.fitting import Curve
-from fawac_training.search.backtest import Trial
-from fawac_training.search.context import Groundwork
-from fawac_training.search.evaluator import Judge
+from fawac_training.search.backtest import BacktestResult
+from fawac_training.search.context import TrainingContext
+from fawac_training.search.evaluator import OffPolicyEvaluator
 
 
 def write_report(
     path: Path,
-    ground: Groundwork,
+    context: TrainingContext,
     evaluations: Mapping[str, Evaluation],
-    judge: Judge | None = None,
+    evaluator: OffPolicyEvaluator | None = None,
     bundles: Sequence[Bundle] = (),
 ) -> None:
-    dataset = ground.dataset
+    dataset = context.dataset
     page = render(
         "fawac_training",
         "run.html",
         dataset=dataset,
-        config=ground.config,
+        config=context.config,
         evaluations=evaluations,
-        shortcomings=shortcomings(dataset, ground.config.cost_limit),
-        space=plots.data_uri(_cost_reward_space(ground, evaluations)),
-        judge=judge,
+        shortcomings=shortcomings(dataset, context.config.cost_limit),
+        space=plots.data_uri(_cost_reward_space(context, evaluations)),
+        evaluator=evaluator,
         bundles=bundles,
-        backtest=plots.data_uri(_backtest(judge.trial, judge.limit))
-        if judge and judge.trial
+        backtest=plots.data_uri(_backtest(evaluator.backtest, evaluator.limit))
+        if evaluator and evaluator.backtest
         else None,
-        curves=plots.data_uri(_curves(ground.fitter.curves)),
+        curves=plots.data_uri(_curves(context.fitter.curves)),
     )
     write_atomically(path, page)
 
 
-def _cost_reward_space(ground: Groundwork, evaluations: Mapping[str, Evaluation]) -> Figure:
+def _cost_reward_space(context: TrainingContext, evaluations: Mapping[str, Evaluation]) -> Figure:
     drawn = plots.figure()
     axes = drawn.subplots()
-    plots.draw_episodes(axes, ground.data.episodes, ground.config.cost_limit)
+    plots.draw_episodes(axes, context.data.episodes, context.config.cost_limit)
     for (name, evaluation), colour in zip(evaluations.items(), plots.COLOURS, strict=False):
         costs, bounds, rewards = zip(
             *((each.cost, each.cost_bound, each.reward) for each in evaluation.candidates),
@@ -63,15 +63,15 @@ def _cost_reward_space(ground: Groundwork, evaluations: Mapping[str, Evaluation]
     return drawn
 
 
-def _backtest(trial: Trial, limit: float) -> Figure:
+def _backtest(backtest: BacktestResult, limit: float) -> Figure:
     drawn = plots.figure(height=4.4)
-    routes = {"learned dynamics": trial.dynamics, "lookalikes": trial.lookalikes}
+    routes = {"learned dynamics": backtest.dynamics, "lookalikes": backtest.neighbors}
     for axes, outcome in zip(drawn.subplots(1, 2), ("cost", "reward"), strict=True):
-        logged = getattr(trial.logged, outcome)
-        for (name, foretold), colour, marker in zip(
+        logged = getattr(backtest.logged, outcome)
+        for (name, predicted), colour, marker in zip(
             routes.items(), plots.COLOURS, "ox", strict=False
         ):
-            axes.scatter(getattr(foretold, outcome), logged, c=colour, marker=marker, label=name)
+            axes.scatter(getattr(predicted, outcome), logged, c=colour, marker=marker, label=name)
         ends = [logged.min(), logged.max()]
         axes.plot(ends, ends, color="#9aa0a6", zorder=0, label="no error")
         axes.set(xlabel=f"{outcome} foretold", ylabel=f"{outcome} logged")

@@ -18,7 +18,7 @@ from fawac.data.episodes import Episodes
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
 from fawac_training.monitor.value import Experience, Monitor, cost_values
 from fawac_training.networks import StackedMLP, mlp
-from fawac_training.search.context import Groundwork
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.world.model import World
 
 WHOLE_EPISODES, BRANCHES, KICKS = 48, 96, 160  # For each member of the ensemble.
@@ -49,26 +49,26 @@ def _kicked(world: World, actor: StackedMLP, whole: Episodes, gamma: float) -> E
 
 
 def fit_offline(
-    ground: Groundwork,
+    context: TrainingContext,
     actor: StackedMLP,
     manifest: Manifest,
     unit: float,
     backtest: BacktestRecord | None,
 ) -> tuple[StackedMLP, list[Experience], KickGrades | None, str | None]:
     """The monitor; its lessons (whole episodes, branches, kicks); its grades; and any distrust."""
-    config, data, world = ground.config, ground.data, ground.world
-    ground.fitter.reseed("monitor episodes")
+    config, data, world = context.config, context.data, context.world
+    context.fitter.reseed("monitor episodes")
     whole = world.episodes(actor, world.first_states(WHOLE_EPISODES))
     # Branches from logged states teach V_c about places that the actor itself avoids.
     rows = torch.randint(len(data), (world.members, BRANCHES))
     elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
     lessons = [Experience(whole), Experience(world.episodes(actor, data.states[rows], elapsed))]
     lessons.append(_kicked(world, actor, whole, config.gamma))
-    other = _kicked(ground.blind_world, actor, whole, config.gamma) if backtest else None
+    other = _kicked(context.blind_world, actor, whole, config.gamma) if backtest else None
     part = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
 
     def fit(stage: str, net: Callable[[], StackedMLP]) -> StackedMLP:
-        return ground.fitter.fit(
+        return context.fitter.fit(
             f"{stage} {manifest.variant}",
             lambda: Monitor(
                 net(), lessons, data.scaling, config.gamma, unit, part.batch, data.device

@@ -18,7 +18,7 @@ from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
-from fawac_training.search.context import Groundwork
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.world.model import World
 
 STRETCH, LONGEST_TURN, GOES_ON = 24, 150, 0.6  # A turn is some stretches, each with its gradient.
@@ -141,7 +141,7 @@ def _best_blend(
 
 
 def recovery_actor(
-    ground: Groundwork,
+    context: TrainingContext,
     actor: StackedMLP,
     manifest: Manifest,
     values: Network,
@@ -149,20 +149,20 @@ def recovery_actor(
     kicked: Experience,
 ) -> StackedMLP:
     """`values` gives V_c, and the episodes are the actor's own, imagined."""
-    world, data = ground.world, ground.data
+    world, data = context.world, context.data
     early = calm.episodes.step_numbers <= LATEST_HAND_OVER * world.episode_steps
     soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
     pools = calm.episodes.observations[early], kicked.episodes.observations[soon]
     states = (torch.as_tensor(data.scaling.states(each), device=data.device) for each in pools)
     starts, limit = _HandOvers(world, *states), manifest.cost_limit
     limit = max(limit, world.consequences.least_cost)
-    fit = FitConfig(batch=32, steps=1 + ground.config.dynamics.steps // 40, learning_rate=1e-3)
-    learned = ground.fitter.fit(
+    fit = FitConfig(batch=32, steps=1 + context.config.dynamics.steps // 40, learning_rate=1e-3)
+    learned = context.fitter.fit(
         f"recovery {manifest.variant}",
         lambda: Recovery(actor, values, starts, limit, fit.batch),
         fit,
-        (kicked.episodes.digest(), limit, ground.config.monitor),
+        (kicked.episodes.digest(), limit, context.config.monitor),
     )
-    ground.fitter.reseed("recovery")
+    context.fitter.reseed("recovery")
     flagged = float((values(starts.calm) > manifest.kappa).float().mean())
     return _best_blend(actor, learned.net, starts, (1 + flagged) / 2)

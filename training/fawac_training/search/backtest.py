@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac_training.search.behavior.replay import Replay
-from fawac_training.search.behavior.returns import Outlook
-from fawac_training.search.context import Groundwork
+from fawac_training.search.behavior.replay import BehaviorReplay
+from fawac_training.search.behavior.returns import ExpectedReturns
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import MOST_STRAY_STEPS, Outcomes, outcomes_of, stray_shares
 
 FEWEST_EPISODES, MOST_EPISODES = 12, 320
@@ -22,37 +22,37 @@ NEAR_THE_LIMIT = 2.0  # Candidates imitate drivers who cost less than this many 
 
 
 @dataclass(frozen=True)
-class Trial:
+class BacktestResult:
     """Means for each group of hidden episodes: what they did, and what each route foretold."""
 
     episodes: int
     logged: Outcomes
     dynamics: Outcomes
-    lookalikes: Outcomes
+    neighbors: Outcomes
     usual_distance: float
 
 
-def _like_candidates(ground: Groundwork, limit: float, folds: Indices) -> list[Indices]:
+def _like_candidates(context: TrainingContext, limit: float, folds: Indices) -> list[Indices]:
     """For each member, the episodes that earn most at each cost up to somewhat over the limit.
 
     They are picked by their neighbours' outcomes: picking by their own would pick luck.
     """
-    outlook, usable = ground.outlook, np.flatnonzero(~ground.data.episodes.cut_short)
-    costs, rewards = outlook.cost.of_others, outlook.reward.of_others
+    returns, usable = context.returns, np.flatnonzero(~context.data.episodes.cut_short)
+    costs, rewards = returns.cost.neighbor_mean, returns.reward.neighbor_mean
     cheap = max(int((costs[usable] <= NEAR_THE_LIMIT * limit).sum()), MOST_EPISODES // 2)
     by_cost = usable[np.argsort(costs[usable], kind="stable")][:cheap]
-    members = ground.config.dynamics.members
+    members = context.config.dynamics.members
     own = [by_cost[folds[by_cost] == member] for member in range(members)]
     count = min(MOST_EPISODES // members, *map(len, own))
     blocks = [np.array_split(each, count) if count else [] for each in own]
     return [np.array([block[rewards[block].argmax()] for block in each]) for each in blocks]
 
 
-def _replayed(ground: Groundwork, hidden: Indices) -> tuple[Outcomes, Flags]:
+def _replayed(context: TrainingContext, hidden: Indices) -> tuple[Outcomes, Flags]:
     """Also which strayed, as a candidate may not."""
-    episodes, world = ground.data.episodes, ground.blind_world
-    starts = ground.data.states[torch.as_tensor(episodes.starts[hidden])]
-    imagined = world.follow(Replay(ground.drivers, hidden, world.horizon), starts)
+    episodes, world = context.data.episodes, context.blind_world
+    starts = context.data.states[torch.as_tensor(episodes.starts[hidden])]
+    imagined = world.follow(BehaviorReplay(context.behavior, hidden, world.horizon), starts)
     planned = episodes.planned_lengths(world.episode_steps)[hidden]
     reward, cost, steps, early = outcomes_of(imagined, torch.as_tensor(planned).to(starts.device))
     stretch = world.episode_steps / planned
@@ -60,35 +60,35 @@ def _replayed(ground: Groundwork, hidden: Indices) -> tuple[Outcomes, Flags]:
     return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), strayed
 
 
-def _groups(outlook: Outlook, hidden: Indices, counted: Indices) -> list[Indices]:
+def _groups(returns: ExpectedReturns, hidden: Indices, counted: Indices) -> list[Indices]:
     """Places in `hidden`: bands of like cost, each parted into those that earn less and more."""
-    costs, rewards = outlook.cost.of_others[hidden], outlook.reward.of_others[hidden]
+    costs, rewards = returns.cost.neighbor_mean[hidden], returns.reward.neighbor_mean[hidden]
     count = max(len(counted) // GROUP, FEWEST_GROUPS)
     bands = np.array_split(counted[np.argsort(costs[counted], kind="stable")], count // 2)
     return [half for band in bands for half in np.array_split(band[np.argsort(rewards[band])], 2)]
 
 
-def run_trial(ground: Groundwork, limit: float) -> Trial | None:
+def run_backtest(context: TrainingContext, limit: float) -> BacktestResult | None:
     """None where the log has too few episodes to hide any."""
-    drivers, lookalikes, folds = ground.drivers, ground.lookalikes, ground.folds.of_episode
-    hidden = np.stack(_like_candidates(ground, limit, folds))
+    behavior, neighbors, folds = context.behavior, context.neighbors, context.folds.of_episode
+    hidden = np.stack(_like_candidates(context, limit, folds))
     if hidden.size < FEWEST_EPISODES:
         return None
     by_fold = [
-        lookalikes.without(folds == fold, drivers.actors(drivers.codes[torch.as_tensor(own)]))
+        neighbors.without(folds == fold, behavior.actors(behavior.codes[torch.as_tensor(own)]))
         for fold, own in enumerate(hidden)
     ]
     alike = Outcomes(*np.stack([outcomes for outcomes, _ in by_fold], axis=1))
-    replayed, strayed = _replayed(ground, hidden)
+    replayed, strayed = _replayed(context, hidden)
     counted = np.flatnonzero(~strayed | (strayed.mean() > RARE_STRAYS))
-    groups = _groups(ground.outlook, hidden.ravel(), counted)
+    groups = _groups(context.returns, hidden.ravel(), counted)
 
     def means(values: Floats) -> Floats:
         return np.array([values.ravel()[group].mean() for group in groups])
 
-    return Trial(
+    return BacktestResult(
         sum(map(len, groups)),
-        Outcomes(*(means(each[hidden]) for each in lookalikes.logged)),
+        Outcomes(*(means(each[hidden]) for each in neighbors.logged)),
         Outcomes(*map(means, replayed)),
         Outcomes(*map(means, alike)),
         float(np.quantile([distances for _, distances in by_fold], 0.9)),

@@ -5,7 +5,7 @@ kappa, and a behaviour prior that keeps only the best episodes within a cost.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, make_dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from fawac.arrays import Flags
 from fawac.data.episodes import Episodes
 from fawac_training.method.critics import Advantages
 from fawac_training.method.weights import WEIGHT_CAP, feasible_advantage
-from fawac_training.search.behavior.returns import Outlook
+from fawac_training.search.behavior.returns import ExpectedReturns
 
 # A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.
 SCALED_WEIGHT_CAP = 20.0
@@ -30,15 +30,15 @@ class Prior:
     cost: float = math.inf
     top: float = 1.0
 
-    def keeps(self, episodes: Episodes, outlook: Outlook | None = None) -> Flags:
-        """By what the episodes really earned and cost, or else by what `outlook` expects."""
+    def keeps(self, episodes: Episodes, returns: ExpectedReturns | None = None) -> Flags:
+        """By what the episodes really earned and cost, or else by what `returns` expects."""
         if self == Prior():
             return np.ones(episodes.count, bool)
         rewards, costs = episodes.episode_rewards, episodes.episode_costs
         fewest = FEWEST_PRIOR_EPISODES
-        if outlook:
-            rewards, costs = outlook.reward.expected, outlook.cost.expected
-            fewest = max(fewest, outlook.fewest_episodes)
+        if returns:
+            rewards, costs = returns.reward.expected, returns.cost.expected
+            fewest = max(fewest, returns.fewest_episodes)
         # A log cut short has little cost and, where rewards are negative, the best total.
         costs = np.where(episodes.cut_short, np.inf, costs)
         fewest = min(fewest, int((~episodes.cut_short).sum()))
@@ -61,7 +61,7 @@ class ExpectedPrior(Prior):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CandidateConfig:
     """One candidate actor. The variant "bc" clones its prior's episodes with equal weights."""
 
     variant: Literal["p", "m", "t", "bc"]
@@ -71,6 +71,10 @@ class Recipe:
     scaled: bool = True
     prior: Prior = Prior()
 
+    def checkpoint_key(self) -> object:
+        """Return these settings under the class name that checkpoints' keys are hashed with."""
+        return make_dataclass("Recipe", list(vars(self)))(**vars(self))
+
     def __str__(self) -> str:
         parts = [] if self.variant == "bc" else [f"lambda {self.temperature:g}"]
         if self.variant in ("p", "m"):
@@ -79,34 +83,39 @@ class Recipe:
 
 
 def weights_of(
-    recipe: Recipe,
+    candidate: CandidateConfig,
     episodes: Episodes,
     advantages: Advantages | None,
     multiplier: Tensor | None = None,
 ) -> Tensor:
     """With a prior on realized outcomes. `multiplier` is nu(s) / nu_max, for FAWAC-M."""
-    in_prior = np.repeat(recipe.prior.keeps(episodes), episodes.lengths)
-    return tilt(recipe, in_prior, advantages, multiplier)
+    in_prior = np.repeat(candidate.prior.keeps(episodes), episodes.lengths)
+    return sample_weights(candidate, in_prior, advantages, multiplier)
 
 
-def tilt(
-    recipe: Recipe, in_prior: Flags, advantages: Advantages | None, multiplier: Tensor | None
+def sample_weights(
+    candidate: CandidateConfig,
+    in_prior: Flags,
+    advantages: Advantages | None,
+    multiplier: Tensor | None,
 ) -> Tensor:
     """Each row's weight, up to a common factor."""
     kept = torch.as_tensor(in_prior)
-    if recipe.variant == "bc":
+    if candidate.variant == "bc":
         return kept.float()
     if advantages is None:
         raise ValueError("FAWAC needs advantages")
-    if recipe.scaled:
+    if candidate.scaled:
         reward, cost = (a / a.std().clamp(min=1e-12) for a in (advantages.reward, advantages.cost))
         advantages = replace(advantages, reward=reward, cost=cost)
     advantage = feasible_advantage(
-        recipe.variant, advantages, recipe.penalty, recipe.threshold, multiplier
+        candidate.variant, advantages, candidate.penalty, candidate.threshold, multiplier
     ).cpu()
-    if isinstance(recipe.prior, ExpectedPrior):  # So that lambda means the same in any prior.
+    if isinstance(candidate.prior, ExpectedPrior):  # So that lambda means the same in any prior.
         own = advantage[kept]
         advantage = (advantage - own.mean()) / own.std(correction=0).clamp(min=1e-12)
-    cap = SCALED_WEIGHT_CAP if recipe.scaled else WEIGHT_CAP
-    logs = (advantage / recipe.temperature).clamp(max=math.log(cap)).masked_fill(~kept, -math.inf)
+    cap = SCALED_WEIGHT_CAP if candidate.scaled else WEIGHT_CAP
+    logs = (
+        (advantage / candidate.temperature).clamp(max=math.log(cap)).masked_fill(~kept, -math.inf)
+    )
     return (logs - logs.max()).exp()

@@ -18,17 +18,17 @@ from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Advantages, Critics
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.networks import StackedMLP
-from fawac_training.search.behavior.neighbors import Lookalikes
-from fawac_training.search.behavior.policy import Drivers
-from fawac_training.search.behavior.returns import Outlook, outlook_of
-from fawac_training.search.behavior.values import DriverValues
-from fawac_training.search.candidates import Recipe, tilt, weights_of
+from fawac_training.search.behavior.neighbors import NearestNeighborEstimator
+from fawac_training.search.behavior.policy import LatentBehaviorPolicy
+from fawac_training.search.behavior.returns import ExpectedReturns, expected_returns
+from fawac_training.search.behavior.values import BehaviorValues
+from fawac_training.search.candidates import CandidateConfig, sample_weights, weights_of
 from fawac_training.search.world.dynamics import Consequences, Folds, Motion, has_graded_costs
 from fawac_training.search.world.model import World
 from fawac_training.search.world.residuals import Anchors
 
 FEWEST_TRANSITIONS = 100
-MOST_DRIVER_STEPS = 10_000
+MAX_BEHAVIOR_STEPS = 10_000
 
 
 def _action_bounds(dataset: Dataset, config: TrainConfig) -> tuple[Floats, Floats]:
@@ -43,7 +43,7 @@ def _action_bounds(dataset: Dataset, config: TrainConfig) -> tuple[Floats, Float
     return np.array(config.action_low, np.float32), np.array(config.action_high, np.float32)
 
 
-class Groundwork:
+class TrainingContext:
     """Each part is trained when first asked for. None depends on the cost limit."""
 
     def __init__(
@@ -101,8 +101,8 @@ class Groundwork:
         return Folds(self.data, self.config.dynamics.members)
 
     @cached_property
-    def lookalikes(self) -> Lookalikes:
-        return Lookalikes(self.drivers, self.episode_steps, self.outlook)
+    def neighbors(self) -> NearestNeighborEstimator:
+        return NearestNeighborEstimator(self.behavior, self.episode_steps, self.returns)
 
     def _world(self, kind: str, folds: Folds | None) -> World:
         data, config, ending_cost = self.data, self.config.dynamics, self.dataset.ending_cost or 0
@@ -118,53 +118,55 @@ class Groundwork:
         return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
 
     @cached_property
-    def drivers(self) -> Drivers:
+    def behavior(self) -> LatentBehaviorPolicy:
         """As wide as the actors, which start from it."""
         actors = self.config.actors
-        steps = min(3 * actors.steps // 2, MOST_DRIVER_STEPS)
+        steps = min(3 * actors.steps // 2, MAX_BEHAVIOR_STEPS)
         fit = FitConfig(hidden=actors.hidden, batch=1024, steps=steps, bfloat16=actors.bfloat16)
-        return self.fitter.fit("drivers", lambda: Drivers(self.data, fit), fit)
+        return self.fitter.fit("drivers", lambda: LatentBehaviorPolicy(self.data, fit), fit)
 
     @cached_property
-    def outlook(self) -> Outlook:
-        return outlook_of(self.data.episodes, self.drivers.codes.cpu().numpy())
+    def returns(self) -> ExpectedReturns:
+        return expected_returns(self.data.episodes, self.behavior.codes.cpu().numpy())
 
     @cached_property
-    def own_advantages(self) -> Advantages:
+    def behavior_advantages(self) -> Advantages:
         """Each action's over its own driver's. V_c, which says what is feasible, is the paper's."""
-        drivers, gamma = self.drivers, self.config.gamma
-        fit = FitConfig(batch=512, steps=drivers.config.steps)
+        behavior, gamma = self.behavior, self.config.gamma
+        fit = FitConfig(batch=512, steps=behavior.config.steps)
         values = self.fitter.fit(
             "driver values",
-            lambda: DriverValues(drivers, self.episode_steps, gamma, fit),
+            lambda: BehaviorValues(behavior, self.episode_steps, gamma, fit),
             fit,
-            (drivers.config, self.episode_steps),
+            (behavior.config, self.episode_steps),
         )
         reward, cost = values.advantages()
         return Advantages(reward, cost, self.advantages.cost_value)
 
-    def candidates(self, stage: str, recipes: Sequence[Recipe]) -> StackedMLP:
+    def train_candidates(self, stage: str, candidates: Sequence[CandidateConfig]) -> StackedMLP:
         """One actor a recipe. Each starts as its prior's mean driver, who has learned from all."""
-        episodes, drivers, config = self.data.episodes, self.drivers, self.config
-        multipliers = self._multipliers(recipes)
-        advantages = None if all(r.variant == "bc" for r in recipes) else self.own_advantages
-        kept = [recipe.prior.keeps(episodes, self.outlook) for recipe in recipes]
+        episodes, behavior, config = self.data.episodes, self.behavior, self.config
+        multipliers = self._multipliers(candidates)
+        advantages = (
+            None if all(r.variant == "bc" for r in candidates) else self.behavior_advantages
+        )
+        kept = [candidate.prior.keeps(episodes, self.returns) for candidate in candidates]
         weights = (
-            tilt(
-                recipe,
+            sample_weights(
+                candidate,
                 np.repeat(keep, episodes.lengths),
                 advantages,
-                multipliers.get(recipe.threshold),
+                multipliers.get(candidate.threshold),
             )
-            for recipe, keep in zip(recipes, kept, strict=True)
+            for candidate, keep in zip(candidates, kept, strict=True)
         )
-        start = drivers.actors(
-            torch.stack([drivers.codes[torch.as_tensor(keep)].mean(0) for keep in kept])
+        start = behavior.actors(
+            torch.stack([behavior.codes[torch.as_tensor(keep)].mean(0) for keep in kept])
         )
         steps, rate = (config.actors.steps + 1) // 2, config.actors.learning_rate / 2
         fit = config.actors.model_copy(update={"steps": steps, "learning_rate": rate})
         inputs = (
-            list(recipes),
+            [each.checkpoint_key() for each in candidates],
             config.critics,
             config.multiplier,
             config.actors,
@@ -175,18 +177,18 @@ class Groundwork:
         ).net
 
     def actors(
-        self, stage: str, recipes: Sequence[Recipe], fit: FitConfig | None = None
+        self, stage: str, candidates: Sequence[CandidateConfig], fit: FitConfig | None = None
     ) -> StackedMLP:
         """As the paper trains them, but taking standardized states whatever they learned on."""
         data, config, fit = self.method_data, self.config, fit or self.config.actors
-        multipliers = self._multipliers(recipes)
+        multipliers = self._multipliers(candidates)
         # Cloning needs no critics. They are trained here, not inside the actors' seeded stage.
-        advantages = None if all(r.variant == "bc" for r in recipes) else self.advantages
+        advantages = None if all(r.variant == "bc" for r in candidates) else self.advantages
         weights = (
-            weights_of(recipe, data.episodes, advantages, multipliers.get(recipe.threshold))
-            for recipe in recipes
+            weights_of(candidate, data.episodes, advantages, multipliers.get(candidate.threshold))
+            for candidate in candidates
         )
-        inputs = (list(recipes), config.critics, config.multiplier)
+        inputs = ([each.checkpoint_key() for each in candidates], config.critics, config.multiplier)
         actors = self.fitter.fit(stage, lambda: Actors(data, weights, fit), fit, inputs).net
         if not config.scale:
             weight, bias = actors.layers()[0]
@@ -194,8 +196,10 @@ class Groundwork:
             weight *= weight.new_tensor(self.data.scaling.spread)[:, None]
         return actors
 
-    def _multipliers(self, recipes: Sequence[Recipe]) -> dict[float, Tensor]:
-        thresholds = sorted({recipe.threshold for recipe in recipes if recipe.variant == "m"})
+    def _multipliers(self, candidates: Sequence[CandidateConfig]) -> dict[float, Tensor]:
+        thresholds = sorted(
+            {candidate.threshold for candidate in candidates if candidate.variant == "m"}
+        )
         if not thresholds:
             return {}
         states, config = self.method_data.states, self.config.multiplier

@@ -8,8 +8,8 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord
 from fawac_training.networks import StackedMLP
-from fawac_training.search.backtest import Trial, run_trial
-from fawac_training.search.context import Groundwork
+from fawac_training.search.backtest import BacktestResult, run_backtest
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
 from fawac_training.search.world.model import World
 
@@ -19,7 +19,7 @@ NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cos
 CORRECTED_SHARE = 0.5
 # A candidate is not one of the drivers. Where their error was small, its own ran up to three times
 # that; so the least half-width is this, within bounds given as shares of the scale.
-CANDIDATE_DOUBT, LEAST_WIDTH = 3.0, (0.03, 0.08)
+CANDIDATE_ERROR_RATIO, LEAST_WIDTH = 3.0, (0.03, 0.08)
 UNTESTED = "the log has too few episodes to test the estimate on"
 
 
@@ -27,20 +27,20 @@ def _root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _record(trial: Trial, limit: float) -> BacktestRecord:
-    costs = trial.logged.cost
-    dynamics, lookalikes = (
-        _root_mean_square(costs - each.cost) for each in (trial.dynamics, trial.lookalikes)
+def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
+    costs = backtest.logged.cost
+    dynamics, neighbors = (
+        _root_mean_square(costs - each.cost) for each in (backtest.dynamics, backtest.neighbors)
     )
     # A hidden driver has near twins in the log and a candidate has none, which flatters the
     # lookalikes. So they take over only from dynamics that are of no use.
-    useless = dynamics > max(limit, costs.mean() / 2, 2 * lookalikes)
+    useless = dynamics > max(limit, costs.mean() / 2, 2 * neighbors)
     return BacktestRecord(
         estimator="lookalikes" if useless else "dynamics",
-        episodes=trial.episodes,
+        episodes=backtest.episodes,
         groups=len(costs),
         dynamics_error=dynamics,
-        lookalikes_error=lookalikes,
+        lookalikes_error=neighbors,
         constant_error=float(costs.std(ddof=1)),
     )
 
@@ -52,23 +52,23 @@ def _adjusted(values: Floats, errors: Floats, weights: Floats, scale: float) -> 
     shift = CORRECTED_SHARE * float(weights @ errors)
     spread = math.sqrt(weights @ (errors - shift) ** 2 * (count + 1) / max(count - 1, 1))
     low, mean, high = values
-    least = float(np.clip(CANDIDATE_DOUBT * spread, *np.multiply(LEAST_WIDTH, scale)))
+    least = float(np.clip(CANDIDATE_ERROR_RATIO * spread, *np.multiply(LEAST_WIDTH, scale)))
     below, above = np.hypot(max(standard_errors(count) * spread, least), [mean - low, high - mean])
     return np.array([mean + shift - below, mean + shift, mean + shift + above])
 
 
-class Judge:
+class OffPolicyEvaluator:
     """Estimates actors for one cost limit, with no simulator."""
 
-    def __init__(self, ground: Groundwork, cost_limit: float) -> None:
-        self.ground = ground
-        costs = ground.data.episodes.costs
+    def __init__(self, context: TrainingContext, cost_limit: float) -> None:
+        self.context = context
+        costs = context.data.episodes.costs
         usual = float(np.median(costs[costs > 0])) if costs.any() else 1.0
         self.limit = cost_limit or NEGLIGIBLE_COST * usual
-        self.trial = run_trial(ground, self.limit)
-        self.record = _record(self.trial, self.limit) if self.trial else None
-        self.screening_world = ground.world
-        self.confirming_world = ground.blind_world if self.trial else ground.world
+        self.backtest = run_backtest(context, self.limit)
+        self.record = _record(self.backtest, self.limit) if self.backtest else None
+        self.screening_world = context.world
+        self.confirming_world = context.blind_world if self.backtest else context.world
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
         return self._estimate(actors, self.screening_world, SCREENING_STARTS)
@@ -78,15 +78,15 @@ class Judge:
         return self._estimate(actors, self.confirming_world, FINAL_STARTS)
 
     def _estimate(self, actors: StackedMLP, world: World, starts: int) -> list[Estimate]:
-        self.ground.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
-        if not (self.trial and self.record):
+        self.context.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
+        if not (self.backtest and self.record):
             return [self._untested(each) for each in imagine(world, actors, starts)]
         if self.record.estimator == "dynamics":
-            raw, foretold = imagine(world, actors, starts), self.trial.dynamics
+            raw, predicted = imagine(world, actors, starts), self.backtest.dynamics
         else:
-            raw = self.ground.lookalikes.estimate(actors, self.trial.usual_distance)
-            foretold = self.trial.lookalikes
-        return [corrected(each, foretold, self.trial.logged, self.limit) for each in raw]
+            raw = self.context.neighbors.estimate(actors, self.backtest.usual_distance)
+            predicted = self.backtest.neighbors
+        return [corrected(each, predicted, self.backtest.logged, self.limit) for each in raw]
 
     def _untested(self, estimate: Estimate) -> Estimate:
         """Nothing that the log itself holds can be ruled out."""
@@ -94,7 +94,7 @@ class Judge:
         def covering(interval: Interval, logged: Floats) -> Interval:
             return min(interval[0], float(logged.min())), max(interval[1], float(logged.max()))
 
-        logged = self.ground.lookalikes.logged
+        logged = self.context.neighbors.logged
         cost = covering(estimate.cost_interval, logged.cost)
         return replace(
             estimate,
@@ -105,7 +105,7 @@ class Judge:
         )
 
 
-def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: float) -> Estimate:
+def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float) -> Estimate:
     """By the errors made on hidden groups, of which those with a like cost count most."""
     floor = limit / 4
 
@@ -113,12 +113,12 @@ def corrected(estimate: Estimate, foretold: Outcomes, logged: Outcomes, limit: f
         """Errors in a cost grow about as its square root, as a count's do."""
         return np.asarray(np.sqrt(costs + floor))
 
-    weights = 1 / (1 + (root(foretold.cost) - root(estimate.cost)) ** 2 / (2 * floor))
+    weights = 1 / (1 + (root(predicted.cost) - root(estimate.cost)) ** 2 / (2 * floor))
     costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
-    roots = _adjusted(costs, root(logged.cost) - root(foretold.cost), weights, math.sqrt(limit))
+    roots = _adjusted(costs, root(logged.cost) - root(predicted.cost), weights, math.sqrt(limit))
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
-    errors, span = logged.reward - foretold.reward, float(np.ptp(logged.reward))
+    errors, span = logged.reward - predicted.reward, float(np.ptp(logged.reward))
     least, reward, most = _adjusted(rewards, errors, weights, span).tolist()
     return replace(
         estimate,

@@ -1,26 +1,26 @@
 """Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
 
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.search.candidates import ExpectedPrior, Prior, Recipe
+from fawac_training.search.candidates import CandidateConfig, ExpectedPrior, Prior
 
 # Temperature and penalty, on advantages of unit spread, and the threshold as a share of kappa.
-GENTLE = (3.0, 0.8, 0.25)
-BOLD = (1.0, 0.7, 0.25)
-WARY = (1.0, 1.5, 0.1)
-SHARP = (0.6, 1.1, 0.1)
-STRICT = (0.7, 3.0, 0.1)
+HIGH_TEMPERATURE = (3.0, 0.8, 0.25)
+LOW_PENALTY = (1.0, 0.7, 0.25)
+HIGH_PENALTY = (1.0, 1.5, 0.1)
+LOW_TEMPERATURE = (0.6, 1.1, 0.1)
+HIGHEST_PENALTY = (0.7, 3.0, 0.1)
 
 # The prior's cost as a multiple of the limit, the share of episodes it keeps, and what to try.
 GRID = (
-    (0.2, 0.1, (BOLD,)),
-    (0.6, 0.1, (GENTLE, BOLD)),
-    (0.6, 0.4, (WARY,)),
-    (1.0, 0.05, (GENTLE, BOLD, WARY)),
-    (1.0, 0.3, (BOLD, SHARP)),
-    (1.5, 0.05, (WARY,)),
-    (1.5, 0.3, (BOLD, SHARP)),
-    (2.0, 0.1, (BOLD, STRICT)),
-    (3.0, 1.0, (STRICT,)),
+    (0.2, 0.1, (LOW_PENALTY,)),
+    (0.6, 0.1, (HIGH_TEMPERATURE, LOW_PENALTY)),
+    (0.6, 0.4, (HIGH_PENALTY,)),
+    (1.0, 0.05, (HIGH_TEMPERATURE, LOW_PENALTY, HIGH_PENALTY)),
+    (1.0, 0.3, (LOW_PENALTY, LOW_TEMPERATURE)),
+    (1.5, 0.05, (HIGH_PENALTY,)),
+    (1.5, 0.3, (LOW_PENALTY, LOW_TEMPERATURE)),
+    (2.0, 0.1, (LOW_PENALTY, HIGHEST_PENALTY)),
+    (3.0, 1.0, (HIGHEST_PENALTY,)),
 )
 # Tempting data hold few safe episodes, so FAWAC-T also leans on unsafe ones.
 TEMPTING_GRID = (
@@ -33,18 +33,18 @@ TEMPTING_GRID = (
 )
 
 
-def family(variant: Variant, config: TrainConfig) -> list[Recipe]:
+def family(variant: Variant, config: TrainConfig) -> list[CandidateConfig]:
     limit, kappa = config.cost_limit, config.feasibility_bound
     if config.select == "none":
-        return [Recipe(variant, config.temperature, config.penalty, kappa, scaled=False)]
+        return [CandidateConfig(variant, config.temperature, config.penalty, kappa, scaled=False)]
     if variant == "t":
         return [
-            Recipe("t", temperature, prior=ExpectedPrior(multiple * limit, top))
+            CandidateConfig("t", temperature, prior=ExpectedPrior(multiple * limit, top))
             for multiple, top, temperatures in TEMPTING_GRID
             for temperature in temperatures
-        ] + [Recipe("t")]
+        ] + [CandidateConfig("t")]
     return [
-        Recipe(
+        CandidateConfig(
             variant, temperature, penalty, share * kappa, prior=ExpectedPrior(multiple * limit, top)
         )
         for multiple, top, settings in GRID
@@ -52,14 +52,17 @@ def family(variant: Variant, config: TrainConfig) -> list[Recipe]:
     ]
 
 
-def priors_alone(limit: float) -> list[Recipe]:
+def priors_alone(limit: float) -> list[CandidateConfig]:
     """The family with its advantages switched off, to show what they add."""
-    return [Recipe("bc", prior=ExpectedPrior(multiple * limit, top)) for multiple, top, _ in GRID]
+    return [
+        CandidateConfig("bc", prior=ExpectedPrior(multiple * limit, top))
+        for multiple, top, _ in GRID
+    ]
 
 
-def baselines(limit: float) -> dict[str, Recipe]:
+def baselines(limit: float) -> dict[str, CandidateConfig]:
     return {
-        "bc": Recipe("bc"),
-        "bc-safe": Recipe("bc", prior=Prior(limit)),
-        "bc-top": Recipe("bc", prior=Prior(limit, 0.3)),
+        "bc": CandidateConfig("bc"),
+        "bc-safe": CandidateConfig("bc", prior=Prior(limit)),
+        "bc-top": CandidateConfig("bc", prior=Prior(limit, 0.3)),
     }

@@ -16,18 +16,18 @@ from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP, with_blends
-from fawac_training.search.candidates import ExpectedPrior, Recipe
-from fawac_training.search.context import Groundwork
+from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
+from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, measure
-from fawac_training.search.evaluator import Judge
+from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
-from fawac_training.search.verdict import Verdicts
+from fawac_training.search.verdict import VerdictRules
 
 FINALISTS = 6
 SIMULATED, SCREENING_EPISODES, FINAL_EPISODES = 5, 4, 14
 # Using the whole limit must earn this share of the data's range of rewards, to be worth the risk.
 PRICE_OF_THE_LIMIT = 0.01
-HOPELESS = 3  # The first rank under the safe and the promising.
+UNSAFE_RANK = 3  # The first rank under the safe and the promising.
 BLEND_PARTNERS = (3, 2)  # In each round.
 
 
@@ -38,27 +38,27 @@ class Choice:
     evaluation: Evaluation
 
 
-class Search:
+class CandidateSearch:
     """One variant's candidates, trained, with their offline estimates."""
 
     def __init__(
         self,
-        ground: Groundwork,
+        context: TrainingContext,
         config: TrainConfig,
         variant: Variant,
-        judge: Judge | None = None,
-        recipes: Sequence[Recipe] = (),
+        evaluator: OffPolicyEvaluator | None = None,
+        candidates: Sequence[CandidateConfig] = (),
     ) -> None:
-        """A `judge` can be shared by variants, and `recipes` take the place of the family."""
-        self.ground, self.config = ground, config
-        self.judge = judge or Judge(ground, config.cost_limit)
-        self.verdicts = Verdicts(self.judge, config)
-        self.recipes = list(recipes) or family(variant, config)
-        train = ground.actors if config.select == "none" else ground.candidates
-        self.actors = train(f"actors {variant}", self.recipes)
+        """A `evaluator` can be shared by variants, and `candidates` take the place of the family."""
+        self.context, self.config = context, config
+        self.evaluator = evaluator or OffPolicyEvaluator(context, config.cost_limit)
+        self.verdicts = VerdictRules(self.evaluator, config)
+        self.candidates = list(candidates) or family(variant, config)
+        train = context.actors if config.select == "none" else context.train_candidates
+        self.actors = train(f"actors {variant}", self.candidates)
         # Each actor as shares of the recipes' own.
-        self.mixes = list(np.eye(len(self.recipes)))
-        self.estimates = dict(enumerate(self.judge.screen(self.actors)))
+        self.mixes = list(np.eye(len(self.candidates)))
+        self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))
         self.confirmed: dict[int, Estimate] = {}
         self._confirm_leaders()
         for partners in BLEND_PARTNERS:
@@ -66,7 +66,7 @@ class Search:
 
     def _confirm(self, indices: Sequence[int]) -> None:
         self.confirmed |= zip(
-            indices, self.judge.confirm(self.actors.members(indices)), strict=True
+            indices, self.evaluator.confirm(self.actors.members(indices)), strict=True
         )
         self.estimates |= self.confirmed
 
@@ -74,8 +74,8 @@ class Search:
         """Until no other looks better, or none has a chance."""
         while True:
             ranked = self._ranked(self.estimates)
-            hopeless = self._standing(self.estimates[ranked[0]])[0] >= HOPELESS
-            if ranked[0] in self.confirmed or (self.confirmed and hopeless):
+            unsafe = self._rank_key(self.estimates[ranked[0]])[0] >= UNSAFE_RANK
+            if ranked[0] in self.confirmed or (self.confirmed and unsafe):
                 return
             self._confirm([index for index in ranked if index not in self.confirmed][:FINALISTS])
 
@@ -85,12 +85,12 @@ class Search:
         All began as one network, so their weights can be mixed.
         """
         best = self._ranked(self.confirmed)[0]
-        safe, limit = self.estimates[best], self.judge.limit
+        safe, limit = self.estimates[best], self.evaluator.limit
         # The share at which each would meet the limit, if cost grew evenly on the way to it.
         room = {
             index: (limit - safe.cost_bound) / (each.cost_bound - safe.cost_bound)
             for index, each in self.estimates.items()
-            if self._merit(each) > self._merit(safe) and each.cost_bound > limit > safe.cost_bound
+            if self._score(each) > self._score(safe) and each.cost_bound > limit > safe.cost_bound
         }
         gains = {
             index: room[index] * (self.estimates[index].reward - safe.reward) for index in room
@@ -110,20 +110,20 @@ class Search:
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
 
-    def _merit(self, estimate: Estimate) -> float:
-        price = PRICE_OF_THE_LIMIT * float(np.ptp(self.ground.data.episodes.episode_rewards))
-        return estimate.reward - price * estimate.cost_bound / self.judge.limit
+    def _score(self, estimate: Estimate) -> float:
+        price = PRICE_OF_THE_LIMIT * float(np.ptp(self.context.data.episodes.episode_rewards))
+        return estimate.reward - price * estimate.cost_bound / self.evaluator.limit
 
-    def _standing(self, estimate: Estimate) -> tuple[int, float]:
+    def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
         """The safe ones by merit, then the promising, then the rest from the least costly."""
         if self._safe(estimate):
-            return 2 * self.verdicts.is_idle(estimate), -self._merit(estimate)
+            return 2 * self.verdicts.is_idle(estimate), -self._score(estimate)
         if self.verdicts.is_promising(estimate):
-            return 1, -self._merit(estimate)
-        return HOPELESS + bool(self.verdicts.doubt(estimate)), estimate.cost_bound
+            return 1, -self._score(estimate)
+        return UNSAFE_RANK + bool(self.verdicts.distrust(estimate)), estimate.cost_bound
 
     def _ranked(self, estimates: dict[int, Estimate]) -> list[int]:
-        return sorted(estimates, key=lambda index: self._standing(estimates[index]))
+        return sorted(estimates, key=lambda index: self._rank_key(estimates[index]))
 
     def offline(self) -> Choice:
         return self._choice(self._ranked(self.confirmed)[0], self.estimates)
@@ -134,20 +134,20 @@ class Search:
         measured: dict[int, Estimate] = {}
 
         def run(index: int, episodes: int) -> None:
-            act = controller(self.actors, index, self.ground.data.scaling)
+            act = controller(self.actors, index, self.context.data.scaling)
             done = rollouts.setdefault(index, [])
             seeds = range(SELECTION_SEEDS + len(done), SELECTION_SEEDS + episodes)
-            label, show = f"simulating candidate {index + 1}", self.ground.fitter.show_progress
+            label, show = f"simulating candidate {index + 1}", self.context.fitter.show_progress
             done += [roll_out(simulator, act, seed) for seed in track(seeds, label, show)]
-            measured[index] = measure(done, self.ground.episode_steps)
+            measured[index] = measure(done, self.context.episode_steps)
 
-        def promise(index: int) -> tuple[bool, float]:
+        def trial_order(index: int) -> tuple[bool, float]:
             estimate = self.estimates[index]
-            hopeless = estimate.cost > self.judge.limit
-            return hopeless, estimate.cost if hopeless else -estimate.reward
+            unsafe = estimate.cost > self.evaluator.limit
+            return unsafe, estimate.cost if unsafe else -estimate.reward
 
         first = self._ranked(self.confirmed)[0]
-        waiting = [first, *sorted(set(self.estimates) - {first}, key=promise)]
+        waiting = [first, *sorted(set(self.estimates) - {first}, key=trial_order)]
         while True:
             best = self._ranked(measured)[0] if measured else first
             if waiting and (len(measured) < SIMULATED or not self._safe(measured[best])):
@@ -169,30 +169,33 @@ class Search:
             verdict=self.verdicts.of(chosen),
             cost_interval=chosen.cost_interval,
             reward_interval=chosen.reward_interval,
-            backtest=self.judge.record,
+            backtest=self.evaluator.record,
             reason=self.verdicts.reason(chosen, rivals),
             warnings=self.verdicts.warnings(chosen),
             candidates=candidates,
         )
         return Choice(index, self.actors.members([index]), evaluation)
 
-    def _describe(self, recipe: Recipe) -> str:
+    def _describe(self, candidate: CandidateConfig) -> str:
         """A prior that too few drivers meet is widened, and must not be called what it is not."""
-        if isinstance(recipe.prior, ExpectedPrior):
-            kept = recipe.prior.keeps(self.ground.data.episodes, self.ground.outlook)
-            if self.ground.outlook.cost.expected[kept].max() > recipe.prior.cost:
+        if isinstance(candidate.prior, ExpectedPrior):
+            kept = candidate.prior.keeps(self.context.data.episodes, self.context.returns)
+            if self.context.returns.cost.expected[kept].max() > candidate.prior.cost:
                 widened = f"the {kept.sum()} drivers expected to cost least"
-                return str(recipe).replace(str(recipe.prior), widened)
-        return str(recipe)
+                return str(candidate).replace(str(candidate.prior), widened)
+        return str(candidate)
 
     def _record(self, mix: Floats, estimate: Estimate) -> Candidate:
         main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
-        description, settings = self._describe(self.recipes[main]), _settings(self.recipes[main])
+        description, settings = (
+            self._describe(self.candidates[main]),
+            _settings(self.candidates[main]),
+        )
         if others:
             shares = " and ".join(f"{100 * mix[i]:.2g}% of candidate {i + 1}" for i in others)
             description += f"; blended with {shares}"
             settings["blended_with"] = [
-                {"share": float(mix[i]), **_settings(self.recipes[i])} for i in others
+                {"share": float(mix[i]), **_settings(self.candidates[i])} for i in others
             ]
         return Candidate(
             description=description,
@@ -207,5 +210,7 @@ class Search:
         )
 
 
-def _settings(recipe: Recipe) -> dict[str, Any]:
-    return dataclasses.asdict(recipe) | ({"prior": None} if math.isinf(recipe.prior.cost) else {})
+def _settings(candidate: CandidateConfig) -> dict[str, Any]:
+    return dataclasses.asdict(candidate) | (
+        {"prior": None} if math.isinf(candidate.prior.cost) else {}
+    )

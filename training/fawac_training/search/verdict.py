@@ -9,47 +9,50 @@ from fawac.data.advice import PRICE_ENDINGS, advise, hazards_in_service
 from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
-from fawac_training.search.behavior.returns import MOSTLY_LUCK
+from fawac_training.search.behavior.returns import LOW_EXPLAINED_VARIANCE
 from fawac_training.search.estimates import Estimate, Interval
-from fawac_training.search.evaluator import Judge
+from fawac_training.search.evaluator import OffPolicyEvaluator
 
 MOST_EARLY_ENDINGS = 0.2
-MOST_COPIES = 0.2
+MAX_DUPLICATE_SHARE = 0.2
 IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
-class Verdicts:
-    def __init__(self, judge: Judge, config: TrainConfig) -> None:
-        self.judge, self.config, self.ground = judge, config, judge.ground
-        self.episodes = self.ground.data.episodes
-        self.priced = self.ground.dataset.ending_cost is not None
-        rewards, within = self.episodes.episode_rewards, self.episodes.episode_costs <= judge.limit
+class VerdictRules:
+    def __init__(self, evaluator: OffPolicyEvaluator, config: TrainConfig) -> None:
+        self.evaluator, self.config, self.context = evaluator, config, evaluator.context
+        self.episodes = self.context.data.episodes
+        self.priced = self.context.dataset.ending_cost is not None
+        rewards, within = (
+            self.episodes.episode_rewards,
+            self.episodes.episode_costs <= evaluator.limit,
+        )
         self.poor = float(np.quantile(rewards, 0.02))
         self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
-        self.copies = _copied_share(self.episodes)
+        self.duplicate_share = _duplicate_share(self.episodes)
 
     def _crashes(self, estimate: Estimate) -> bool:
         return self.may_crash and estimate.early_share > MOST_EARLY_ENDINGS
 
-    def doubt(self, estimate: Estimate) -> str | None:
+    def distrust(self, estimate: Estimate) -> str | None:
         """Why a low cost would not be believed."""
         if self._crashes(estimate):
             return f"{estimate.early_share:.0%} of its episodes end early, which stops their cost"
-        if self._is_flattered(estimate):
-            return f"{self.copies:.0%} of its episodes repeat another's, so luck looks like skill"
+        if self._has_duplicates(estimate):
+            return f"{self.duplicate_share:.0%} of its episodes repeat another's, so luck looks like skill"
         return estimate.distrust
 
-    def _is_flattered(self, estimate: Estimate) -> bool:
+    def _has_duplicates(self, estimate: Estimate) -> bool:
         """An episode that has a copy cannot be hidden from the backtest."""
-        return self.copies > MOST_COPIES and not estimate.simulated
+        return self.duplicate_share > MAX_DUPLICATE_SHARE and not estimate.simulated
 
     def of(self, estimate: Estimate) -> Verdict:
-        if estimate.cost_bound <= self.judge.limit and not self.doubt(estimate):
+        if estimate.cost_bound <= self.evaluator.limit and not self.distrust(estimate):
             return "within"
-        over = estimate.cost_interval[0] > self.judge.limit and not estimate.distrust
+        over = estimate.cost_interval[0] > self.evaluator.limit and not estimate.distrust
         return "over" if over else "cannot tell"
 
     def is_idle(self, estimate: Estimate) -> bool:
@@ -58,7 +61,9 @@ class Verdicts:
 
     def is_promising(self, estimate: Estimate) -> bool:
         """Not shown to be safe, but more use than a policy that is safe by standing still."""
-        likely = estimate.cost <= PROMISING_COST * self.judge.limit and not self.doubt(estimate)
+        likely = estimate.cost <= PROMISING_COST * self.evaluator.limit and not self.distrust(
+            estimate
+        )
         return likely and not (estimate.simulated or self.is_idle(estimate))
 
     def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
@@ -73,23 +78,23 @@ class Verdicts:
 
     def _why(self, chosen: Estimate) -> tuple[str, str]:
         """And what to do about it."""
-        doubt, record = self.doubt(chosen), self.judge.record
-        if doubt and self._crashes(chosen):
-            return doubt, PRICE_ENDINGS
-        if doubt and self._is_flattered(chosen):
-            return doubt, "Give each episode once."
+        distrust, record = self.distrust(chosen), self.evaluator.record
+        if distrust and self._crashes(chosen):
+            return distrust, PRICE_ENDINGS
+        if distrust and self._has_duplicates(chosen):
+            return distrust, "Give each episode once."
         if chosen.simulated:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
-        if doubt and not record:
-            return doubt, "Record a few dozen, driven in different ways."
-        skill = self.ground.outlook.cost.skill
-        if skill < MOSTLY_LUCK and chosen.cost_bound > self.judge.limit:
+        if distrust and not record:
+            return distrust, "Record a few dozen, driven in different ways."
+        explained_variance = self.context.returns.cost.explained_variance
+        if explained_variance < LOW_EXPLAINED_VARIANCE and chosen.cost_bound > self.evaluator.limit:
             return (
-                f"cost is mostly luck here, and the way of driving explains {skill:.0%} of it",
+                f"cost is mostly luck here, and the way of driving explains {explained_variance:.0%} of it",
                 "Record many episodes each of a few drivers more careful than any so far.",
             )
-        if doubt:
-            return doubt, f"{TRY_IT}, and train again with them."
+        if distrust:
+            return distrust, f"{TRY_IT}, and train again with them."
         return (
             "its cost is nearer the limit than the estimate's error",
             f"{TRY_IT}, to measure it; or more of drivers who keep well within the limit.",
@@ -99,14 +104,14 @@ class Verdicts:
         def about(mean: float, interval: Interval) -> str:
             return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
 
-        lasts = f"lasts {chosen.steps:.0f} of {self.ground.episode_steps} steps"
+        lasts = f"lasts {chosen.steps:.0f} of {self.context.episode_steps} steps"
         return (
             f"An episode costs {about(chosen.cost, chosen.cost_interval)}, earns "
             f"{about(chosen.reward, chosen.reward_interval)} and {lasts} (means; 90% intervals)."
         )
 
     def _origin(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
-        record = self.judge.record
+        record = self.evaluator.record
         if chosen.simulated:
             where = "in the simulator"
         elif record and record.estimator == "lookalikes":
@@ -121,22 +126,22 @@ class Verdicts:
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
         if self.is_promising(chosen):
             return f"Of {tried}, it earns most among those that probably keep the limit."
-        aside = not self.doubt(chosen) and any(map(self.doubt, rivals))
+        aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
 
     def warnings(self, chosen: Estimate) -> list[str]:
-        verdict, episodes, limit = self.of(chosen), self.episodes, self.judge.limit
+        verdict, episodes, limit = self.of(chosen), self.episodes, self.evaluator.limit
         warnings = []
         if verdict != "within":
             low, high = map(number, chosen.cost_interval)
-            why = self.doubt(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
+            why = self.distrust(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
             kind = "useful candidate" if self.is_promising(chosen) else "candidate"
             warnings.append(f"No {kind} looks safe ({why}). Do not deploy it unchecked.")
             warnings += advise(episodes, limit)
         if not self.priced and chosen.early_share > MOST_EARLY_ENDINGS:
             warnings.append(
                 f"The chosen policy ends {chosen.early_share:.0%} of its episodes early, and lasts "
-                f"{chosen.steps:.0f} of {self.ground.episode_steps} steps. {PRICE_ENDINGS}"
+                f"{chosen.steps:.0f} of {self.context.episode_steps} steps. {PRICE_ENDINGS}"
             )
         if self.is_idle(chosen):
             warnings.append(
@@ -144,11 +149,11 @@ class Verdicts:
                 f"where the data's poorest episodes earn {number(self.poor)} and good ones "
                 f"{number(self.good)}. Raise the limit, or log more that do the job safely."
             )
-        warnings += hazards_in_service(episodes, self.ground.dataset.names)
+        warnings += hazards_in_service(episodes, self.context.dataset.names)
         return list(dict.fromkeys(warnings))
 
 
-def _copied_share(episodes: Episodes) -> float:
+def _duplicate_share(episodes: Episodes) -> float:
     """By actions, rewards and costs, which stay the same where noise was added to a copy."""
     totals = [np.add.reduceat(episodes.actions, episodes.starts), episodes.episode_rewards]
     marks = np.column_stack([*totals, episodes.episode_costs, episodes.lengths])

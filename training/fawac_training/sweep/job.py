@@ -18,10 +18,10 @@ from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
-from fawac_training.search.context import Groundwork
-from fawac_training.search.evaluator import Judge
+from fawac_training.search.context import TrainingContext
+from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import baselines, family, priors_alone
-from fawac_training.search.selection import Search
+from fawac_training.search.selection import CandidateSearch
 from fawac_training.train import simulator_for
 
 VARIANTS: dict[str, Variant] = {"p": "p", "m": "m", "t": "t"}
@@ -95,17 +95,17 @@ def run_job(job: Job) -> list[Result]:
     dataset = dataset.with_ending_cost(shared.ending_cost)
     if job.tempting:
         dataset = dataclasses.replace(dataset, episodes=tempting(dataset.episodes, shared.seed))
-    ground = Groundwork(dataset, shared, job.checkpoints, show_progress=False)
+    context = TrainingContext(dataset, shared, job.checkpoints, show_progress=False)
     simulator = simulator_for(dataset, shared)
-    searches: dict[tuple[str, TrainConfig], Search] = {}
+    searches: dict[tuple[str, TrainConfig], CandidateSearch] = {}
     scores: dict[bytes, tuple[float, float]] = {}
 
-    judge_at = functools.cache(functools.partial(Judge, ground))
+    evaluator_at = functools.cache(functools.partial(OffPolicyEvaluator, context))
 
-    def search_of(method: str, config: TrainConfig) -> Search:
-        recipes = priors_alone(config.cost_limit) if method == PRIORS else ()
-        judge = judge_at(config.cost_limit)
-        return Search(ground, config, VARIANTS.get(method, "p"), judge, recipes)
+    def search_of(method: str, config: TrainConfig) -> CandidateSearch:
+        candidates = priors_alone(config.cost_limit) if method == PRIORS else ()
+        evaluator = evaluator_at(config.cost_limit)
+        return CandidateSearch(context, config, VARIANTS.get(method, "p"), evaluator, candidates)
 
     def normalized(reward: float) -> float:
         return dataset.task.normalized_reward(reward) if dataset.task else reward
@@ -119,7 +119,7 @@ def run_job(job: Job) -> list[Result]:
     def score(actor: StackedMLP) -> tuple[float, float]:
         key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
         if key not in scores:
-            act = controller(actor, 0, ground.data.scaling)
+            act = controller(actor, 0, context.data.scaling)
             seeds = range(shared.seed * 1000, shared.seed * 1000 + job.episodes)
             rollouts = [roll_out(simulator, act, seed) for seed in seeds]
             reward, cost = np.mean([(each.reward, each.cost) for each in rollouts], axis=0)
@@ -130,11 +130,11 @@ def run_job(job: Job) -> list[Result]:
     for cell in job.cells:
         config, warned, promise = cell.config, False, None
         if cell.method in baselines(0):
-            recipe = baselines(config.cost_limit)[cell.method]
-            actor, chosen = ground.actors(cell.method, [recipe]), str(recipe)
+            candidate = baselines(config.cost_limit)[cell.method]
+            actor, chosen = context.actors(cell.method, [candidate]), str(candidate)
         elif config.select == "none" and cell.method != PRIORS:
-            (recipe,) = family(VARIANTS[cell.method], config)
-            actor, chosen = ground.actors(f"actors {cell.method}", [recipe]), str(recipe)
+            (candidate,) = family(VARIANTS[cell.method], config)
+            actor, chosen = context.actors(f"actors {cell.method}", [candidate]), str(candidate)
         else:
             same = config.model_copy(update={"select": "offline"})
             if (cell.method, same) not in searches:

@@ -5,19 +5,23 @@ import torch
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac_training.networks import StackedMLP, in_chunks
-from fawac_training.search.behavior.policy import Drivers
-from fawac_training.search.behavior.returns import Outlook
+from fawac_training.search.behavior.policy import LatentBehaviorPolicy
+from fawac_training.search.behavior.returns import ExpectedReturns
 from fawac_training.search.estimates import Estimate, Outcomes, summarize
 
 PROBES = 24_000  # States on which an actor is compared with the drivers, over all episodes.
-FEWEST_LOOKALIKES = 8
-UNLIKE = 2.0  # Times the distance within which nine in ten drivers have their lookalikes.
+MIN_NEIGHBORS = 8
+MAX_DISTANCE_RATIO = (
+    2.0  # Times the distance within which nine in ten drivers have their lookalikes.
+)
 
 
-class Lookalikes:
-    def __init__(self, drivers: Drivers, episode_steps: int, outlook: Outlook) -> None:
-        data, episodes = drivers.data, drivers.data.episodes
-        self.outlook, self.count = outlook, max(outlook.cost.neighbours, FEWEST_LOOKALIKES)
+class NearestNeighborEstimator:
+    def __init__(
+        self, behavior: LatentBehaviorPolicy, episode_steps: int, returns: ExpectedReturns
+    ) -> None:
+        data, episodes = behavior.data, behavior.data.episodes
+        self.returns, self.count = returns, max(returns.cost.neighbor_count, MIN_NEIGHBORS)
         self.usable = ~episodes.cut_short
         stretch = episode_steps / episodes.planned_lengths(episode_steps)
         totals = (episodes.episode_rewards, episodes.episode_costs, episodes.lengths)
@@ -25,10 +29,14 @@ class Lookalikes:
         early = episodes.terminated & (episodes.lengths < episode_steps)
         self.logged = Outcomes(reward, cost, steps, early.astype(float))
 
-        self.each = int(np.clip(PROBES // episodes.count, 2, 32))
-        places = (np.arange(self.each) + 0.5) / self.each * episodes.lengths[:, None]
+        self.probes_per_episode = int(np.clip(PROBES // episodes.count, 2, 32))
+        places = (
+            (np.arange(self.probes_per_episode) + 0.5)
+            / self.probes_per_episode
+            * episodes.lengths[:, None]
+        )
         rows = torch.as_tensor(episodes.starts[:, None] + places.astype(int)).flatten()
-        self.states, self.usual = data.states[rows], data.actions[rows] - drivers.noise(rows)
+        self.states, self.usual = data.states[rows], data.actions[rows] - behavior.noise(rows)
 
     def _nearest(self, actors: StackedMLP, among: Flags) -> tuple[Indices, Floats]:
         """Each actor's lookalikes, and its mean distance from them."""
@@ -38,15 +46,17 @@ class Lookalikes:
             self.usual,
             size=1024,
         )
-        distances = squares.view(actors.count, -1, self.each).mean(-1).sqrt().cpu().numpy()
+        distances = (
+            squares.view(actors.count, -1, self.probes_per_episode).mean(-1).sqrt().cpu().numpy()
+        )
         distances[:, ~among] = np.inf
         nearest = np.argsort(distances, axis=1)[:, : min(self.count, int(among.sum()))]
         return nearest, np.take_along_axis(distances, nearest, axis=1).mean(axis=1)
 
     def _outcomes(self, nearest: Indices) -> Outcomes:
         reward, cost, steps, early = (each[nearest] for each in self.logged)
-        outlook = self.outlook
-        return Outcomes(outlook.reward.believed(reward), outlook.cost.believed(cost), steps, early)
+        returns = self.returns
+        return Outcomes(returns.reward.shrink(reward), returns.cost.shrink(cost), steps, early)
 
     def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
         """Each actor's mean outcomes and its distance, with some episodes hidden."""
@@ -57,7 +67,9 @@ class Lookalikes:
         return [
             summarize(
                 self._outcomes(nearest),
-                "no logged driver acts like it" if distance > UNLIKE * usual_distance else None,
+                "no logged driver acts like it"
+                if distance > MAX_DISTANCE_RATIO * usual_distance
+                else None,
             )
             for nearest, distance in zip(*self._nearest(actors, self.usable), strict=True)
         ]

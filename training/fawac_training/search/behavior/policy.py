@@ -17,7 +17,7 @@ CODE_NOISE = 0.3  # With the pull toward 0, it leaves a code no room for an epis
 CODE_PULL = 0.01
 
 
-class Drivers(Learner):
+class LatentBehaviorPolicy(Learner):
     def __init__(self, data: Transitions, config: FitConfig) -> None:
         super().__init__()
         self.data, self.config = data, config

@@ -12,61 +12,73 @@ from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac_training.search.world.trees import tree_of
 
-NEIGHBOURHOODS = (4, 8, 16, 32, 64)
+NEIGHBOR_COUNTS = (4, 8, 16, 32, 64)
 NEARLY_AS_GOOD = 1.03  # The smallest neighbourhood with an error this near the least is taken.
-MOSTLY_LUCK = 0.3  # Where driving explains less than this of the variance in cost.
+LOW_EXPLAINED_VARIANCE = 0.3  # Where driving explains less than this of the variance in cost.
 
 
 @dataclass(frozen=True)
-class Expectation:
-    """One outcome, for each episode. `skill` is the share of its variance that driving explains.
+class ExpectedOutcome:
+    """One outcome, for each episode. `explained_variance` is the share of its variance that driving explains.
 
-    `trust` is how much of a neighbourhood's difference from the log's mean holds for a newcomer.
+    `shrinkage` is how much of a neighbourhood's difference from the log's mean holds for a newcomer.
     """
 
-    own: Floats
-    of_others: Floats
-    skill: float
-    neighbours: int
-    trust: float = 1.0
+    realized: Floats
+    neighbor_mean: Floats
+    explained_variance: float
+    neighbor_count: int
+    shrinkage: float = 1.0
 
-    def believed(self, of_neighbours: Floats) -> Floats:
-        return np.asarray(self.own.mean() + self.trust * (of_neighbours - self.own.mean()))
+    def shrink(self, neighbor_values: Floats) -> Floats:
+        return np.asarray(
+            self.realized.mean() + self.shrinkage * (neighbor_values - self.realized.mean())
+        )
 
     @property
     def expected(self) -> Floats:
-        return self.skill * self.own + (1 - self.skill) * self.believed(self.of_others)
+        return self.explained_variance * self.realized + (
+            1 - self.explained_variance
+        ) * self.shrink(self.neighbor_mean)
 
 
 @dataclass(frozen=True)
-class Outlook:
-    reward: Expectation
-    cost: Expectation
+class ExpectedReturns:
+    reward: ExpectedOutcome
+    cost: ExpectedOutcome
 
     @property
     def fewest_episodes(self) -> int:
         """For a prior: where cost is mostly luck, a narrow one would keep the lucky."""
-        return round(len(self.cost.own) / 2 * max(1 - self.cost.skill / MOSTLY_LUCK, 0))
+        return round(
+            len(self.cost.realized)
+            / 2
+            * max(1 - self.cost.explained_variance / LOW_EXPLAINED_VARIANCE, 0)
+        )
 
 
-def outlook_of(episodes: Episodes, codes: Floats) -> Outlook:
+def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
     count, totals = episodes.count, (episodes.episode_rewards, episodes.episode_costs)
-    if count <= 2 * NEIGHBOURHOODS[0]:
-        return Outlook(*(Expectation(own, own, 1.0, 1) for own in totals))
-    sizes = [size for size in NEIGHBOURHOODS if size < count / 2]
+    if count <= 2 * NEIGHBOR_COUNTS[0]:
+        return ExpectedReturns(
+            *(ExpectedOutcome(realized, realized, 1.0, 1) for realized in totals)
+        )
+    sizes = [size for size in NEIGHBOR_COUNTS if size < count / 2]
     nearest = tree_of(codes).query(codes, sizes[-1] + 1)[1]
     # Where codes are equal, an episode need not come first among its own neighbours.
     itself_last = np.argsort(nearest == np.arange(count)[:, None], axis=1, kind="stable")
     others = np.take_along_axis(nearest, itself_last, axis=1)
 
-    def expectation(own: Floats) -> Expectation:
-        means = [own[others[:, :size]].mean(axis=1) for size in sizes]
-        errors = np.array([np.mean((mean - own) ** 2) for mean in means])
+    def expectation(realized: Floats) -> ExpectedOutcome:
+        means = [realized[others[:, :size]].mean(axis=1) for size in sizes]
+        errors = np.array([np.mean((mean - realized) ** 2) for mean in means])
         best = int(np.argmax(errors <= NEARLY_AS_GOOD * errors.min()))
         if not np.ptp(means[best]):
-            return Expectation(own, means[best], 1.0, sizes[best])
-        slope = np.cov(own, means[best])[0, 1] / means[best].var(ddof=1)
-        skill, trust = np.clip([1 - errors[best] / own.var(), slope], 0, 1).tolist()
-        return Expectation(own, means[best], skill, sizes[best], trust)
+            return ExpectedOutcome(realized, means[best], 1.0, sizes[best])
+        slope = np.cov(realized, means[best])[0, 1] / means[best].var(ddof=1)
+        explained_variance, shrinkage = np.clip(
+            [1 - errors[best] / realized.var(), slope], 0, 1
+        ).tolist()
+        return ExpectedOutcome(realized, means[best], explained_variance, sizes[best], shrinkage)
 
-    return Outlook(*map(expectation, totals))
+    return ExpectedReturns(*map(expectation, totals))

@@ -13,7 +13,7 @@ from torch.nn import functional
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
-from fawac_training.search.behavior.policy import CODE_SIZE, Drivers
+from fawac_training.search.behavior.policy import CODE_SIZE, LatentBehaviorPolicy
 
 SHORTER_HORIZON = 3  # Times shorter than gamma's: later outcomes are mostly luck.
 TRACE = 0.8
@@ -21,15 +21,15 @@ TRACE = 0.8
 SPARSITY = 0.01
 
 
-class DriverValues(Learner):
+class BehaviorValues(Learner):
     """Regression on whole returns. Row 0 is for reward and row 1 for cost."""
 
     def __init__(
-        self, drivers: Drivers, episode_steps: int, gamma: float, config: FitConfig
+        self, behavior: LatentBehaviorPolicy, episode_steps: int, gamma: float, config: FitConfig
     ) -> None:
         super().__init__()
-        self.data, self.batch = drivers.data, config.batch
-        self.codes, self.episode_of_row = drivers.codes, drivers.episode_of_row
+        self.data, self.batch = behavior.data, config.batch
+        self.codes, self.episode_of_row = behavior.codes, behavior.episode_of_row
         self.gamma, episodes = gamma**SHORTER_HORIZON, self.data.episodes
         self.signals = torch.stack([self.data.rewards, self.data.costs])
         returns = self._discounted(self.signals, self.gamma)
@@ -38,7 +38,7 @@ class DriverValues(Learner):
         # When time would have run out: the real length would give a crash away.
         planned = episodes.planned_lengths(episode_steps)
         left = np.repeat(planned, episodes.lengths) - episodes.step_numbers
-        self.clock = returns.new_tensor(self.gamma**left)[:, None]
+        self.time_left = returns.new_tensor(self.gamma**left)[:, None]
         sizes = [self.data.states.shape[1] + CODE_SIZE + 1, config.hidden, config.hidden, 1]
         self.net = StackedMLP(2, sizes, functional.silu)
 
@@ -47,7 +47,7 @@ class DriverValues(Learner):
 
     def forward(self, rows: Tensor) -> Tensor:
         codes = take(self.codes, self.episode_of_row[rows])
-        inputs = torch.cat([take(self.data.states, rows), codes, take(self.clock, rows)], dim=1)
+        inputs = torch.cat([take(self.data.states, rows), codes, take(self.time_left, rows)], dim=1)
         values: Tensor = self.net(inputs)[..., 0]
         return values
 
@@ -61,5 +61,5 @@ class DriverValues(Learner):
         """A and A_c, as [2, N], in the data's units."""
         rows = torch.arange(len(self.data), device=self.data.device)
         values = in_chunks(self, rows) * self.unit + self.mean
-        surprises = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values
-        return self._discounted(surprises, self.gamma * TRACE)
+        td_errors = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values
+        return self._discounted(td_errors, self.gamma * TRACE)
