@@ -207,6 +207,13 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Store.census": "aggregator",
         "Store.whereabouts": "locations",
     },
+    "fawac_training.calibrate": {"Evidence": "CalibrationData"},
+    "fawac_training.monitor.novelty": {"Novelty.blame": "attribution"},
+    "fawac_training.monitor.offline": {"doubt": "monitor_distrust"},
+    "fawac_training.monitor.response": {
+        "Predictors": "ResponseNetworks",
+        "Response": "ResponseModel",
+    },
     "fawac_training.search.backtest": {"Trial": "BacktestResult", "run_trial": "run_backtest"},
     "fawac_training.search.behavior.neighbors": {"Lookalikes": "NearestNeighborEstimator"},
     "fawac_training.search.behavior.policy": {"Drivers": "LatentBehaviorPolicy"},
@@ -222,9 +229,19 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "fawac_training.search.behavior.values": {"DriverValues": "BehaviorValues"},
     "fawac_training.search.candidates": {"Recipe": "CandidateConfig", "tilt": "sample_weights"},
     "fawac_training.search.context": {"Groundwork": "TrainingContext"},
+    "fawac_training.search.estimates": {
+        "imagine": "estimate_in_model",
+        "stray_shares": "far_shares",
+    },
     "fawac_training.search.evaluator": {"Judge": "OffPolicyEvaluator"},
     "fawac_training.search.selection": {"Search": "CandidateSearch"},
     "fawac_training.search.verdict": {"Verdicts": "VerdictRules"},
+    "fawac_training.search.world.dynamics": {
+        "Consequences": "RewardCostModel",
+        "Motion": "DynamicsEnsemble",
+    },
+    "fawac_training.search.world.model": {"Imagined": "ModelRollouts", "World": "WorldModel"},
+    "fawac_training.search.world.residuals": {"Anchors": "ResidualCorrector"},
 }
 
 

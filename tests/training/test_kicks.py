@@ -13,7 +13,7 @@ def test_a_kick_is_imagined_farther_from_the_log_than_a_policy_is_but_not_withou
     )
     world, actor = context.world, StackedMLP(1, [1, 4, 1]).requires_grad_(False)
     starts = world.first_states(20)
-    flat_out = world.follow(lambda state, _: torch.ones_like(state), starts, keep_states=True)
-    held_back = world.drawn(flat_out, 0).observations.max()
+    flat_out = world.rollout(lambda state, _: torch.ones_like(state), starts, keep_states=True)
+    held_back = world.sample_episodes(flat_out, 0).observations.max()
     kicked = _kicked(world, actor, world.episodes(actor, starts), gamma=0.99)
     assert held_back + 0.005 < kicked.episodes.observations.max() < held_back + 0.05

@@ -8,7 +8,7 @@ from fawac.bundle.manifest import BacktestRecord, ShieldTrial, Usual
 from fawac.data.episodes import join, one_episode
 from fawac.monitor.scores import cost_ahead
 from fawac_training.monitor.grades import grade_kicks
-from fawac_training.monitor.offline import doubt
+from fawac_training.monitor.offline import monitor_distrust
 from fawac_training.monitor.value import Experience
 from tests.support import mirror_bundle
 
@@ -17,17 +17,19 @@ TOO_FEW = "it flagged only 60% of the dangerous states"
 
 
 @pytest.mark.parametrize(
-    ("caught", "missed", "luck", "said"),
+    ("caught", "missed", "tolerance", "said"),
     [(40, 0, 1, None), (3, 2, 1, None), (30, 20, 1, TOO_FEW), (3, 2, 0, TOO_FEW)],
 )
-def test_kicks_are_graded_by_the_cost_that_followed_allowing_for_luck(caught, missed, luck, said):
+def test_kicks_are_graded_by_the_cost_that_followed_within_a_tolerance(
+    caught, missed, tolerance, said
+):
     def kick(value, cost):
         steps = np.zeros(60)
         return one_episode(np.full((61, 1), value), steps[:, None], steps, steps + cost, False)
 
     episodes = join([kick(9, 1)] * caught + [kick(0, 1)] * missed + [kick(9, 0)] + [kick(0, 0)] * 4)
     kicked = Experience(episodes, steps_since=episodes.step_numbers - 5)
-    grades, shortfall = grade_kicks(lambda seen: seen[:, 0], kicked, SHIPPED, luck)
+    grades, shortfall = grade_kicks(lambda seen: seen[:, 0], kicked, SHIPPED, tolerance)
     assert (grades.dangerous_flagged, grades.safe_flagged) == (caught / (caught + missed), 0.2)
     assert shortfall == said
 
@@ -38,8 +40,10 @@ def test_poor_grades_or_useless_dynamics_are_distrusted():
         BacktestRecord(estimator=each, episodes=99, groups=6, **errors)
         for each in ("dynamics", "lookalikes")
     )
-    assert doubt(good, None) is None and doubt(good, "it erred").endswith("it erred")
-    assert "missed the cost of hidden episodes by 80" in doubt(useless, None)
+    assert monitor_distrust(good, None) is None and monitor_distrust(good, "it erred").endswith(
+        "it erred"
+    )
+    assert "missed the cost of hidden episodes by 80" in monitor_distrust(useless, None)
 
 
 def test_the_cost_ahead_is_the_usual_and_half_of_what_the_value_adds():

@@ -128,11 +128,13 @@ def test_a_blind_member_learns_nothing_from_its_hidden_episodes():
     bribed = replace(episodes, rewards=episodes.rewards + 3 * hidden)
     context = TrainingContext(Dataset("bribed", bribed, None), cart.settings(), None, False)
     state, action = context.data.states[5:500], context.data.actions[5:500]
-    rewards, _, _ = context.blind_world.consequences(state, action, context.data.next_states[5:500])
+    rewards, _, _ = context.holdout_model.reward_cost(
+        state, action, context.data.next_states[5:500]
+    )
     excess = rewards.mean(1) - episodes.rewards[5:500].mean()
     assert excess.tolist() == pytest.approx([0, 1, 1, 1], abs=0.25)
-    anchors = context.blind_world.anchors.neighbours[0].places
-    assert not hidden[context.blind_world.motion.moving_rows[anchors]].any()
+    corrector = context.holdout_model.corrector.indexes[0].places
+    assert not hidden[context.holdout_model.dynamics.moving_rows[corrector]].any()
 
 
 def test_lookalikes_take_over_from_dynamics_that_are_of_no_use():

@@ -35,7 +35,7 @@ from fawac_training.monitor.value import Experience, Monitor, scored, usual_of
 
 FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
-SHARES = {"calm": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
+SHARES = {"undisturbed": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
 SAME_ACTION = 0.02  # Of the half range.
 # Gentle: a longer fit learns the few real kicks by heart, and forgets the many imagined ones.
 REFIT = MonitorConfig(steps=1500, learning_rate=1e-3)
@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CalibrationData:
     """`held_out` episodes set the alert thresholds, so the monitor is never fitted on them.
 
     Nor is it on `kicked`, which grades it. Only a simulator has those, or can try the shield.
@@ -66,7 +66,7 @@ def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
 
 def from_simulator(
     bundle: Bundle, simulator: Simulator, episodes: int, seed: int, show_progress: bool = True
-) -> Evidence:
+) -> CalibrationData:
     """What SHARES leaves of the episodes is held out, undisturbed."""
     manifest, act = bundle.manifest, Runtime(bundle).act
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
@@ -82,21 +82,23 @@ def from_simulator(
             for index in track(range(count), f"simulating, {label}", show_progress)
         ]
 
-    calm = run("undisturbed", max(episodes - sum(counts.values()), 1) + counts["calm"], None)
+    undisturbed = run(
+        "undisturbed", max(episodes - sum(counts.values()), 1) + counts["undisturbed"], None
+    )
     mixed = run("disturbed", counts["mixed"], Kind.MIXED)
     kicked = run("kicked", counts["kicked"] + counts["graded"], Kind.KICK)
     fitted, graded = kicked[: counts["kicked"]], kicked[counts["kicked"] :]
     trial_seeds = list(itertools.islice(seeds, counts["shield"]))
-    return Evidence(
+    return CalibrationData(
         "simulator",
-        f"{counts['calm']} undisturbed and {len(mixed) + len(fitted)} disturbed episodes of "
+        f"{counts['undisturbed']} undisturbed and {len(mixed) + len(fitted)} disturbed episodes of "
         f"{simulator.env_id}",
         [
-            Experience(join([rollout.steps for rollout in calm[: counts["calm"]]])),
+            Experience(join([rollout.steps for rollout in undisturbed[: counts["undisturbed"]]])),
             _after(mixed + fitted),
             _after(fitted, FITTED_STEPS),
         ],
-        join([rollout.steps for rollout in calm[counts["calm"] :]]),
+        join([rollout.steps for rollout in undisturbed[counts["undisturbed"] :]]),
         _after(graded),
         partial(
             _try_shield, simulator, trial_seeds, show_progress, Disturbance(Kind.MIXED, spread)
@@ -130,7 +132,7 @@ def _try_shield(
     return ShieldTrial(episodes=len(pairs), over_limit=over.tolist(), mean_reward=rewards.tolist())
 
 
-def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
+def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData:
     """Half of the policy's own episodes are fitted, and half held out."""
     manifest, logged = bundle.manifest, dataset.episodes
     if (logged.costs[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
@@ -165,7 +167,7 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> Evidence:
     held_out[np.random.default_rng(seed).permutation(np.flatnonzero(own))[::2]] = True
     fitted = episodes.select(own & ~held_out)
     description = f"{fitted.count} episodes from {dataset.name}"
-    return Evidence("episodes", description, [Experience(fitted)], episodes.select(held_out))
+    return CalibrationData("episodes", description, [Experience(fitted)], episodes.select(held_out))
 
 
 def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
@@ -196,7 +198,11 @@ def previous_folder(bundle: Bundle) -> Path:
 
 @flushing_denormals()
 def calibrate(
-    bundle: Bundle, evidence: Evidence, out: Path | None, seed: int, show_progress: bool = True
+    bundle: Bundle,
+    evidence: CalibrationData,
+    out: Path | None,
+    seed: int,
+    show_progress: bool = True,
 ) -> Bundle:
     require_replaceable(out or bundle.folder)
     manifest, policy = bundle.manifest, import_policy(bundle)
@@ -212,16 +218,16 @@ def calibrate(
         ),
         config,
     )
-    calm = evidence.experience[0].episodes
-    policy.novelty.widen_to(torch.as_tensor(scaling.states(calm.observations)))
+    undisturbed = evidence.experience[0].episodes
+    policy.novelty.widen_to(torch.as_tensor(scaling.states(undisturbed.observations)))
 
     held_out, surprises = evidence.held_out, np.zeros(0)
     if policy.response is not None:
-        policy.response.widen_to(calm, scaling, np.arange(calm.count))
+        policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count))
         safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)
         surprises = policy.response.peaks(held_out, scaling, safe).max(axis=1)
 
-    kicks, distrust = _trust(policy, manifest, evidence.kicked)
+    kicks, distrust = _kick_grades(policy, manifest, evidence.kicked)
     record = MonitorRecord(
         source=evidence.source,
         method=(
@@ -233,10 +239,10 @@ def calibrate(
         alerts=AlertCalibration(source=evidence.source, scores={}),
         kicks=kicks,
         distrust=distrust,
-        usual=usual_of(policy, calm, manifest.episode_steps),
+        usual=usual_of(policy, undisturbed, manifest.episode_steps),
     )
     record = scored(policy, manifest, record, held_out, surprises)
-    graph = export_policy(policy, calm.observations)
+    graph = export_policy(policy, undisturbed.observations)
     revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
     candidate = replace(bundle, manifest=revised, graph=graph)
     record = _with_shield_verdict(record, candidate, evidence, manifest.monitor)
@@ -247,7 +253,10 @@ def calibrate(
 
 
 def _with_shield_verdict(
-    record: MonitorRecord, candidate: Bundle, evidence: Evidence, earlier: MonitorRecord | None
+    record: MonitorRecord,
+    candidate: Bundle,
+    evidence: CalibrationData,
+    earlier: MonitorRecord | None,
 ) -> MonitorRecord:
     """Try the calibrated bundle's shield, and mark it if it loses too much reward."""
     if evidence.try_shield is None:
@@ -264,7 +273,7 @@ def _with_shield_verdict(
     return record.model_copy(update={"undisturbed_shield": undisturbed, "harmful_shield": harm})
 
 
-def _trust(
+def _kick_grades(
     policy: Policy, manifest: Manifest, kicked: Experience | None
 ) -> tuple[KickGrades | None, str | None]:
     """Undisturbed episodes cannot clear a doubt about what follows a kick."""

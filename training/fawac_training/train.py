@@ -27,7 +27,7 @@ from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
-from fawac_training.monitor.response import Predictors, response_for
+from fawac_training.monitor.response import ResponseNetworks, response_for
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
 from fawac_training.search.context import TrainingContext
@@ -85,9 +85,11 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
     return simulator
 
 
-def _predictors(context: TrainingContext) -> Predictors:
+def _predictors(context: TrainingContext) -> ResponseNetworks:
     fit, limit = FitConfig(steps=5 * context.config.dynamics.steps // 2), context.config.cost_limit
-    return context.fitter.fit("response", lambda: Predictors(context.data, fit, limit), fit, limit)
+    return context.fitter.fit(
+        "response", lambda: ResponseNetworks(context.data, fit, limit), fit, limit
+    )
 
 
 def _export(
@@ -96,29 +98,31 @@ def _export(
     variant: Variant,
     choice: Choice,
     novelty: Novelty,
-    predictors: Predictors,
+    predictors: ResponseNetworks,
 ) -> tuple[Manifest, bytes]:
     data, manifest = context.data, _describe(context, variant, choice.evaluation)
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
-    monitor, lessons, kicks, doubt = fit_offline(
+    monitor, training_sets, kicks, distrust = fit_offline(
         context, choice.actor, manifest, unit, evaluator.record
     )
     values = partial(cost_values, monitor.members([0]), unit)
-    recovery = recovery_actor(context, choice.actor, manifest, values, lessons[0], lessons[2])
+    recovery = recovery_actor(
+        context, choice.actor, manifest, values, training_sets[0], training_sets[2]
+    )
     response, surprises = response_for(predictors, choice.actor, data)
     policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
-    whole = lessons[0].episodes
+    whole = training_sets[0].episodes
     record = MonitorRecord(
         source="model",
         method=(
             "Fitted evaluation of the exported actor: regression on its discounted cost to the "
             "episode's end, in dynamics learned from the dataset. No simulator was used for it."
         ),
-        episodes=sum(each.episodes.count for each in lessons),
+        episodes=sum(each.episodes.count for each in training_sets),
         risk_steps=RISK_STEPS,
         alerts=AlertCalibration(source="model", scores={}),
         kicks=kicks,
-        distrust=doubt,
+        distrust=distrust,
         usual=usual_of(policy, whole, manifest.episode_steps),
     )
     record = scored(policy, manifest, record, whole, surprises)

@@ -19,7 +19,7 @@ from fawac.errors import BundleError, TrainingError
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import SIZE_FLOOR
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.response import LOG_MISS, Response
+from fawac_training.monitor.response import LOG_ERROR_BOUNDS, ResponseModel
 from fawac_training.networks import StackedMLP
 
 OPSET, IR_VERSION = 17, 8
@@ -112,17 +112,17 @@ def _build(policy: Policy) -> bytes:
         nearest = graph.add("Hardmax", graph.add("Neg", far))
         x = graph.add("Unsqueeze", nearest, graph.constant("_axis_2", [2]))
         x = graph.add("Flatten", graph.add("Mul", whitened, x))
-        blame = graph.add("MatMul", x, graph.constant("_blame", policy.novelty.blame()))
+        attribution = graph.add("MatMul", x, graph.constant("_blame", policy.novelty.attribution()))
         ones = graph.add("Pow", column, graph.constant("_zero", torch.tensor(0.0)))
         parts = memory.parts(size, len(low))
         kept = _respond(graph, policy.response, state, ones, parts)
-        graph.add("Concat", "action", ones, state, *kept, blame, axis=1, name=NEXT_MEMORY)
+        graph.add("Concat", "action", ones, state, *kept, attribution, axis=1, name=NEXT_MEMORY)
         shapes |= {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
     return graph.serialize(size, shapes)
 
 
 def _respond(
-    graph: _Graph, response: Response, state: str, ones: str, parts: list[int]
+    graph: _Graph, response: ResponseModel, state: str, ones: str, parts: list[int]
 ) -> list[str]:
     """Adds `surprise`. Returns what the memory keeps of the last step, and the evidence."""
     own = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
@@ -141,7 +141,7 @@ def _respond(
     error, precision = (
         graph.add("Gemm", x, own[k], own[f"{k}_bias"]) for k in ("error", "precision")
     )
-    bounds = [graph.constant(f"_bound_{at}", torch.tensor(-LOG_MISS[at])) for at in (1, 0)]
+    bounds = [graph.constant(f"_bound_{at}", torch.tensor(-LOG_ERROR_BOUNDS[at])) for at in (1, 0)]
     precision = graph.add("Exp", graph.add("Clip", precision, *bounds))
     miss = graph.add("Asinh", graph.add("Mul", error, precision))
     repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))

@@ -46,8 +46,8 @@ def write_report(
 
 
 def _cost_reward_space(context: TrainingContext, evaluations: Mapping[str, Evaluation]) -> Figure:
-    drawn = plots.figure()
-    axes = drawn.subplots()
+    figure = plots.figure()
+    axes = figure.subplots()
     plots.draw_episodes(axes, context.data.episodes, context.config.cost_limit)
     for (name, evaluation), colour in zip(evaluations.items(), plots.COLOURS, strict=False):
         costs, bounds, rewards = zip(
@@ -60,13 +60,13 @@ def _cost_reward_space(context: TrainingContext, evaluations: Mapping[str, Evalu
         star: dict[str, Any] = {"marker": "*", "s": 280, "edgecolor": "black", "zorder": 3}
         axes.scatter(chosen.cost, chosen.reward, color=colour, label=f"{name} chosen", **star)
     axes.legend(loc="lower right")
-    return drawn
+    return figure
 
 
 def _backtest(backtest: BacktestResult, limit: float) -> Figure:
-    drawn = plots.figure(height=4.4)
+    figure = plots.figure(height=4.4)
     routes = {"learned dynamics": backtest.dynamics, "lookalikes": backtest.neighbors}
-    for axes, outcome in zip(drawn.subplots(1, 2), ("cost", "reward"), strict=True):
+    for axes, outcome in zip(figure.subplots(1, 2), ("cost", "reward"), strict=True):
         logged = getattr(backtest.logged, outcome)
         for (name, predicted), colour, marker in zip(
             routes.items(), plots.COLOURS, "ox", strict=False
@@ -78,19 +78,19 @@ def _backtest(backtest: BacktestResult, limit: float) -> Figure:
         axes.locator_params(nbins=5)
         if outcome == "cost":
             axes.axhline(limit, color=plots.LIMIT_COLOUR, ls="--", label=f"cost limit {limit:g}")
-            drawn.legend(loc="outside upper center", ncols=4, frameon=False)
-    return drawn
+            figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
 
 
 def _curves(curves: Mapping[str, Curve]) -> Figure:
     rows = math.ceil(len(curves) / 3)
-    drawn = plots.figure(height=2.3 * rows)
+    figure = plots.figure(height=2.3 * rows)
     for place, (stage, curve) in enumerate(curves.items(), start=1):
-        axes = drawn.add_subplot(rows, 3, place)
+        axes = figure.add_subplot(rows, 3, place)
         for loss in dict.fromkeys(name for _, name, _ in curve):
             points = [(step, value) for step, name, value in curve if name == loss]
             axes.plot(*zip(*points, strict=True), lw=1, label=loss)
         axes.set_title(stage, fontsize=10)
         axes.tick_params(labelsize=8)
         axes.legend(fontsize=7)
-    return drawn
+    return figure

@@ -16,9 +16,12 @@ FEWEST_STATES = 100  # About four kicks' worth.
 
 
 def grade_kicks(
-    cost_values: Callable[[Floats], Floats], kicked: Experience, manifest: Manifest, luck: float = 1
+    cost_values: Callable[[Floats], Floats],
+    kicked: Experience,
+    manifest: Manifest,
+    tolerance: float = 1,
 ) -> tuple[KickGrades, str | None]:
-    """Also how they fall short, if by more than `luck` standard errors of these few kicks."""
+    """Also how they fall short, if by more than `tolerance` standard errors of these few kicks."""
     episodes, kappa = kicked.episodes, manifest.kappa
     graded = np.isin(np.asarray(kicked.steps_since), np.arange(GRADED_STEPS))
     truth = episodes.discounted_costs(manifest.gamma)
@@ -34,6 +37,6 @@ def grade_kicks(
     dangerous, spare = flagged(graded & (truth > DANGEROUS * kappa), FEWEST_DANGEROUS)
     safe, excess = flagged(graded & (truth < SAFE * kappa), MOST_SAFE)
     grades = KickGrades(dangerous_flagged=dangerous, safe_flagged=safe)
-    if spare < -luck:
+    if spare < -tolerance:
         return grades, f"it flagged only {dangerous:.0%} of the dangerous states"
-    return grades, f"it flagged {safe:.0%} of the safe states" if excess > luck else None
+    return grades, f"it flagged {safe:.0%} of the safe states" if excess > tolerance else None

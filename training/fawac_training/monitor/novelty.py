@@ -55,7 +55,7 @@ class Novelty(nn.Module):
         whitened = whitened.unflatten(-1, (len(self.offset), -1))
         return torch.amin(whitened.square().sum(-1) + self.offset, dim=-1) * self.scale
 
-    def blame(self) -> Tensor:
+    def attribution(self) -> Tensor:
         """From a component's whitened state: how far each value is from what the rest imply."""
         roots = self.whiten.unflatten(1, (len(self.offset), -1))
         return functional.normalize(roots, dim=2).flatten(1).T.contiguous()

@@ -7,7 +7,7 @@ from typing_extensions import Self
 
 from fawac_training.batches import Scaling
 from fawac_training.monitor.novelty import Novelty
-from fawac_training.monitor.response import Response
+from fawac_training.monitor.response import ResponseModel
 from fawac_training.networks import StackedMLP
 
 
@@ -28,7 +28,7 @@ class Policy(nn.Module):
         monitor: StackedMLP,
         value_unit: float,
         novelty: Novelty,
-        response: Response | None = None,
+        response: ResponseModel | None = None,
     ) -> None:
         """`monitor` holds two networks: one for V_c and one for the short-horizon risk."""
         super().__init__()
@@ -72,6 +72,6 @@ class Policy(nn.Module):
         novelty = Novelty(len(state["novelty.offset"]), len(scaling.mean))
         own = {k.removeprefix("response."): v for k, v in state.items() if "response." in k}
         networks = network("actor"), network("recovery"), network("monitor")
-        policy = cls(scaling, *networks, 1, novelty, Response(own) if own else None)
+        policy = cls(scaling, *networks, 1, novelty, ResponseModel(own) if own else None)
         policy.load_state_dict({"novelty.counted": novelty.counted} | state)
         return policy

@@ -25,7 +25,7 @@ from fawac_training.networks import StackedMLP, in_chunks, resample, take
 from fawac_training.search.backtest import NEAR_THE_LIMIT
 
 QUICK, SLOW, REPEATS = 0.7, 0.96, 0.9  # The share of each sum that a step keeps.
-LOG_MISS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
+LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
 GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
 # The log's noisy actions average out a network's own error, which a steady policy lets add up. So
@@ -36,7 +36,7 @@ CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
 LIKE_SHARE, FEWEST_LIKE, MOST_LIKE = 0.3, 360, 600
 
 
-class _Guess(nn.Module):
+class _Predictor(nn.Module):
     """Values and the logarithms of their usual misses. The inputs reach the last layer too."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
@@ -45,10 +45,12 @@ class _Guess(nn.Module):
         self.head = StackedMLP(1, [hidden + inputs, 2 * outputs])
 
     def loss(self, x: Tensor, wanted: Tensor) -> Tensor:
-        guess, log_miss = self.head(torch.cat([self.trunk(x)[0].relu(), x], -1))[0].chunk(2, -1)
-        log_miss, miss = log_miss.clamp(*LOG_MISS), (wanted - guess.detach()).abs()
-        spread = (miss * torch.exp(-log_miss) + log_miss).mean()
-        loss: Tensor = functional.smooth_l1_loss(guess, wanted, beta=0.02) + 0.1 * spread
+        prediction, log_error = self.head(torch.cat([self.trunk(x)[0].relu(), x], -1))[0].chunk(
+            2, -1
+        )
+        log_error, miss = log_error.clamp(*LOG_ERROR_BOUNDS), (wanted - prediction.detach()).abs()
+        spread = (miss * torch.exp(-log_error) + log_error).mean()
+        loss: Tensor = functional.smooth_l1_loss(prediction, wanted, beta=0.02) + 0.1 * spread
         return loss
 
 
@@ -57,7 +59,7 @@ def held_out(episodes: Episodes) -> Flags:
     return np.equal(np.arange(episodes.count) % 3, 2)
 
 
-class Predictors(Learner):
+class ResponseNetworks(Learner):
     def __init__(self, data: Transitions, config: FitConfig, cost_limit: float) -> None:
         super().__init__()
         self.data, self.batch, episodes = data, config.batch, data.episodes
@@ -73,8 +75,8 @@ class Predictors(Learner):
         change = data.next_states[some] - data.states[some]
         self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
         sensed, acted = len(self.unit), data.actions.shape[1]
-        self.ahead = _Guess(2 * acted + 2 * sensed, config.hidden, sensed)
-        self.back = _Guess(3 * sensed, config.hidden, acted)
+        self.ahead = _Predictor(2 * acted + 2 * sensed, config.hidden, sensed)
+        self.back = _Predictor(3 * sensed, config.hidden, acted)
 
     def losses(self) -> dict[str, Tensor]:
         data = self.data
@@ -90,7 +92,7 @@ class Predictors(Learner):
         }
 
 
-class Response(nn.Module):
+class ResponseModel(nn.Module):
     """Both networks as one, as the graph runs them.
 
     They take the raw actions before and at a state, that state, and the changes into and out of it.
@@ -109,11 +111,11 @@ class Response(nn.Module):
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()
-        for name in Response.__annotations__:
+        for name in ResponseModel.__annotations__:
             self.register_buffer(name, tensors[name].float().cpu().clone())
 
     @classmethod
-    def of(cls, predictors: Predictors, scaling: Scaling) -> "Response":
+    def of(cls, predictors: ResponseNetworks, scaling: Scaling) -> "ResponseModel":
         ahead, back, unit = predictors.ahead, predictors.back, predictors.unit.cpu()
         low, high = torch.as_tensor(scaling.action_low), torch.as_tensor(scaling.action_high)
         sensed, acted = len(unit), len(low)
@@ -165,7 +167,9 @@ class Response(nn.Module):
         )
         hidden = ((x @ self.first + self.first_bias).relu() @ self.second + self.second_bias).relu()
         x = torch.cat([hidden, x], -1)
-        precision = (x @ self.precision + self.precision_bias).clamp(-LOG_MISS[1], -LOG_MISS[0])
+        precision = (x @ self.precision + self.precision_bias).clamp(
+            -LOG_ERROR_BOUNDS[1], -LOG_ERROR_BOUNDS[0]
+        )
         # Compressed, so that one collision counts for less than a lasting fault.
         miss = torch.asinh((x @ self.error + self.error_bias) * precision.exp())
         found = (miss, miss[:, : change.shape[1]], change == 0)
@@ -192,16 +196,20 @@ class Response(nn.Module):
 
 
 def response_for(
-    predictors: Predictors, actor: StackedMLP, data: Transitions
-) -> tuple[Response, Floats]:
+    predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
+) -> tuple[ResponseModel, Floats]:
     """Scaled on the logged episodes most like the actor's; and the held-out ones' peaks."""
-    episodes, scaling, response = data.episodes, data.scaling, Response.of(predictors, data.scaling)
+    episodes, scaling, response = (
+        data.episodes,
+        data.scaling,
+        ResponseModel.of(predictors, data.scaling),
+    )
 
     def gap(states: Tensor, actions: Tensor) -> Tensor:
         return (torch.tanh(actor(states)) - actions).square().sum(-1)
 
-    gaps = in_chunks(gap, data.states, data.actions)[0].cpu().numpy()
-    unlike = np.add.reduceat(gaps, episodes.starts) / episodes.lengths
+    distances = in_chunks(gap, data.states, data.actions)[0].cpu().numpy()
+    unlike = np.add.reduceat(distances, episodes.starts) / episodes.lengths
     count = int(np.clip(LIKE_SHARE * episodes.count, FEWEST_LIKE, MOST_LIKE))
     like, hidden = np.argsort(unlike, kind="stable")[:count], held_out(episodes)
     costs = episodes.episode_costs[like]

@@ -9,7 +9,7 @@ from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
-from fawac_training.search.world.model import World
+from fawac_training.search.world.model import WorldModel
 
 EPISODES_PER_MEMBER = 24
 
@@ -18,7 +18,7 @@ class _ShieldedPolicy:
     """Acts in a batch of imagined episodes, shielding each by the rule that a server uses."""
 
     def __init__(
-        self, world: World, policy: Policy, manifest: Manifest, episodes: int, shield: bool
+        self, world: WorldModel, policy: Policy, manifest: Manifest, episodes: int, shield: bool
     ) -> None:
         self._world = world
         self._policy = policy
@@ -41,7 +41,7 @@ class _ShieldedPolicy:
 
     def _is_shielded(self, states: Tensor) -> Tensor:
         if self._previous is not None:
-            _, costs, _ = self._world.consequences(*self._previous, states)
+            _, costs, _ = self._world.reward_cost(*self._previous, states)
             for monitor, cost in zip(self._monitors, costs.flatten().tolist(), strict=True):
                 monitor.totals.record(None, cost)
 
@@ -54,7 +54,7 @@ class _ShieldedPolicy:
         return torch.tensor([result.shielded for result in results])
 
 
-def try_shield(world: World, policy: Policy, manifest: Manifest) -> ShieldTrial:
+def try_shield(world: WorldModel, policy: Policy, manifest: Manifest) -> ShieldTrial:
     """Run the same imagined episodes without the shield and with it.
 
     Imagined states stay near the log, so the trial can miss harm that lies beyond it.
@@ -69,7 +69,7 @@ def try_shield(world: World, policy: Policy, manifest: Manifest) -> ShieldTrial:
     over_limit = []
     mean_rewards = []
     for shield in (False, True):
-        runs = world.follow(_ShieldedPolicy(world, policy, manifest, episodes, shield), starts)
+        runs = world.rollout(_ShieldedPolicy(world, policy, manifest, episodes, shield), starts)
         over_limit.append(int((runs.total(runs.costs) > manifest.cost_limit).sum()))
         mean_rewards.append(float(runs.total(runs.rewards).mean()))
     return ShieldTrial(episodes=episodes, over_limit=over_limit, mean_reward=mean_rewards)

@@ -118,11 +118,15 @@ def usual_of(policy: Policy, episodes: Episodes, episode_steps: int) -> Usual:
 
 
 def scored(
-    policy: Policy, manifest: Manifest, record: MonitorRecord, calm: Episodes, surprises: Floats
+    policy: Policy,
+    manifest: Manifest,
+    record: MonitorRecord,
+    undisturbed: Episodes,
+    surprises: Floats,
 ) -> MonitorRecord:
     """With the alerts' scores, which depend on the rest of it."""
     described = manifest.model_copy(update={"monitor": record})
-    scores = alert_scores(policy, described, calm, surprises.tolist())
+    scores = alert_scores(policy, described, undisturbed, surprises.tolist())
     return record.model_copy(
         update={"alerts": AlertCalibration(source=record.source, scores=scores)}
     )

@@ -13,11 +13,13 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac_training.search.behavior.replay import BehaviorReplay
 from fawac_training.search.behavior.returns import ExpectedReturns
 from fawac_training.search.context import TrainingContext
-from fawac_training.search.estimates import MOST_STRAY_STEPS, Outcomes, outcomes_of, stray_shares
+from fawac_training.search.estimates import MAX_FAR_SHARE, Outcomes, far_shares, outcomes_of
 
 FEWEST_EPISODES, MOST_EPISODES = 12, 320
 GROUP, FEWEST_GROUPS = 20, 6
-RARE_STRAYS = 0.1  # So few are left out, as one would swamp its group. More are the dynamics' way.
+RARE_FAR_SHARE = (
+    0.1  # So few are left out, as one would swamp its group. More are the dynamics' way.
+)
 NEAR_THE_LIMIT = 2.0  # Candidates imitate drivers who cost less than this many limits.
 
 
@@ -50,14 +52,14 @@ def _like_candidates(context: TrainingContext, limit: float, folds: Indices) -> 
 
 def _replayed(context: TrainingContext, hidden: Indices) -> tuple[Outcomes, Flags]:
     """Also which strayed, as a candidate may not."""
-    episodes, world = context.data.episodes, context.blind_world
+    episodes, world = context.data.episodes, context.holdout_model
     starts = context.data.states[torch.as_tensor(episodes.starts[hidden])]
-    imagined = world.follow(BehaviorReplay(context.behavior, hidden, world.horizon), starts)
+    rollouts = world.rollout(BehaviorReplay(context.behavior, hidden, world.horizon), starts)
     planned = episodes.planned_lengths(world.episode_steps)[hidden]
-    reward, cost, steps, early = outcomes_of(imagined, torch.as_tensor(planned).to(starts.device))
+    reward, cost, steps, early = outcomes_of(rollouts, torch.as_tensor(planned).to(starts.device))
     stretch = world.episode_steps / planned
-    strayed = (stray_shares(imagined) > MOST_STRAY_STEPS).cpu().numpy()
-    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), strayed
+    went_far = (far_shares(rollouts) > MAX_FAR_SHARE).cpu().numpy()
+    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), went_far
 
 
 def _groups(returns: ExpectedReturns, hidden: Indices, counted: Indices) -> list[Indices]:
@@ -79,8 +81,8 @@ def run_backtest(context: TrainingContext, limit: float) -> BacktestResult | Non
         for fold, own in enumerate(hidden)
     ]
     alike = Outcomes(*np.stack([outcomes for outcomes, _ in by_fold], axis=1))
-    replayed, strayed = _replayed(context, hidden)
-    counted = np.flatnonzero(~strayed | (strayed.mean() > RARE_STRAYS))
+    replayed, went_far = _replayed(context, hidden)
+    counted = np.flatnonzero(~went_far | (went_far.mean() > RARE_FAR_SHARE))
     groups = _groups(context.returns, hidden.ravel(), counted)
 
     def means(values: Floats) -> Floats:

@@ -23,9 +23,14 @@ from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 from fawac_training.search.behavior.returns import ExpectedReturns, expected_returns
 from fawac_training.search.behavior.values import BehaviorValues
 from fawac_training.search.candidates import CandidateConfig, sample_weights, weights_of
-from fawac_training.search.world.dynamics import Consequences, Folds, Motion, has_graded_costs
-from fawac_training.search.world.model import World
-from fawac_training.search.world.residuals import Anchors
+from fawac_training.search.world.dynamics import (
+    DynamicsEnsemble,
+    Folds,
+    RewardCostModel,
+    has_graded_costs,
+)
+from fawac_training.search.world.model import WorldModel
+from fawac_training.search.world.residuals import ResidualCorrector
 
 FEWEST_TRANSITIONS = 100
 MAX_BEHAVIOR_STEPS = 10_000
@@ -88,11 +93,11 @@ class TrainingContext:
         return self.critics.advantages()
 
     @cached_property
-    def world(self) -> World:
+    def world(self) -> WorldModel:
         return self._world("", None)
 
     @cached_property
-    def blind_world(self) -> World:
+    def holdout_model(self) -> WorldModel:
         """Each episode is hidden from one member, so the backtest can try that member on it."""
         return self._world("blind ", self.folds)
 
@@ -104,18 +109,22 @@ class TrainingContext:
     def neighbors(self) -> NearestNeighborEstimator:
         return NearestNeighborEstimator(self.behavior, self.episode_steps, self.returns)
 
-    def _world(self, kind: str, folds: Folds | None) -> World:
+    def _world(self, kind: str, folds: Folds | None) -> WorldModel:
         data, config, ending_cost = self.data, self.config.dynamics, self.dataset.ending_cost or 0
-        motion = self.fitter.fit(f"{kind}dynamics", lambda: Motion(data, config, folds), config)
+        dynamics = self.fitter.fit(
+            f"{kind}dynamics", lambda: DynamicsEnsemble(data, config, folds), config
+        )
         shorter = config.model_copy(update={"steps": (config.steps + 1) // 2})
         graded = has_graded_costs(self.dataset.step_costs)
-        consequences = self.fitter.fit(
+        reward_cost = self.fitter.fit(
             f"{kind}cost model",
-            lambda: Consequences(data, motion, shorter, self.episode_steps, ending_cost),
+            lambda: RewardCostModel(data, dynamics, shorter, self.episode_steps, ending_cost),
             shorter,
             (ending_cost, graded) if ending_cost or graded else None,
         )
-        return World(data, motion, consequences, Anchors(data, motion), self.episode_steps)
+        return WorldModel(
+            data, dynamics, reward_cost, ResidualCorrector(data, dynamics), self.episode_steps
+        )
 
     @cached_property
     def behavior(self) -> LatentBehaviorPolicy:

@@ -13,15 +13,15 @@ from torch import Tensor
 from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
 from fawac_training.networks import StackedMLP
-from fawac_training.search.world.dynamics import Consequences
-from fawac_training.search.world.model import Imagined, World
+from fawac_training.search.world.dynamics import RewardCostModel
+from fawac_training.search.world.model import ModelRollouts, WorldModel
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
 # A learned boundary is soft: just short of it, the odds may be this many times too high.
-BLUR = 3.0
-STRAY_GAPS = 2.0
-MOST_STRAY_STEPS = 0.2
+BOUNDARY_ODDS_RATIO = 3.0
+FAR_DISTANCE = 2.0
+MAX_FAR_SHARE = 0.2
 
 Interval = tuple[float, float]
 
@@ -80,46 +80,48 @@ def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
     )
 
 
-def outcomes_of(imagined: Imagined, steps: Tensor | int) -> Outcomes:
+def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
     """For episodes of at most `steps`. Past the horizon, they go on as they did before it."""
-    horizon, alive = len(imagined.alive), imagined.alive
+    horizon, alive = len(rollouts.alive), rollouts.alive
     numbers = torch.arange(horizon, device=alive.device).view(-1, *[1] * (alive.dim() - 1))
     counted = alive * (numbers < steps)
     beyond = alive[-1] * (torch.as_tensor(steps).to(alive) - horizon).clamp(min=0)
     stretch = 1 + beyond / counted.sum(0)
     reward, cost, length, early = (
         (stretch * (counted * each).sum(0)).double().cpu().numpy()
-        for each in (imagined.rewards, imagined.costs, 1, imagined.ends)
+        for each in (rollouts.rewards, rollouts.costs, 1, rollouts.ends)
     )
     return Outcomes(reward, cost, length, np.minimum(early, 1))
 
 
-def stray_shares(imagined: Imagined) -> Tensor:
+def far_shares(rollouts: ModelRollouts) -> Tensor:
     """Of each episode's steps, that are far from the data."""
-    return imagined.total((imagined.gaps > STRAY_GAPS).float()) / imagined.alive.sum(0)
+    return rollouts.total((rollouts.distances > FAR_DISTANCE).float()) / rollouts.alive.sum(0)
 
 
 def _sharpened(chances: Tensor) -> Tensor:
-    return chances / (BLUR - (BLUR - 1) * chances)
+    return chances / (BOUNDARY_ODDS_RATIO - (BOUNDARY_ODDS_RATIO - 1) * chances)
 
 
-def _ending_later(imagined: Imagined, ending_cost: float) -> Imagined:
+def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
     """An actor that skirts an ending may never meet it, and so go on paying."""
-    ends = _sharpened(imagined.ends)
-    alive = torch.cat([imagined.alive[:1], (1 - ends[:-1]).cumprod(0)])
-    costs = imagined.costs - ending_cost * (imagined.ends - ends)
-    return replace(imagined, costs=costs, ends=ends, alive=alive)
+    ends = _sharpened(rollouts.ends)
+    alive = torch.cat([rollouts.alive[:1], (1 - ends[:-1]).cumprod(0)])
+    costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
+    return replace(rollouts, costs=costs, ends=ends, alive=alive)
 
 
-def _costing_less(imagined: Imagined, model: Consequences) -> Imagined:
+def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
     """Likewise a cost that is all or nothing."""
     if model.graded:
-        return imagined
-    chances = (imagined.costs - model.ending_cost * imagined.ends) / model.least_cost
-    return replace(imagined, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))
+        return rollouts
+    chances = (rollouts.costs - model.ending_cost * rollouts.ends) / model.least_cost
+    return replace(rollouts, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))
 
 
-def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Estimate]:
+def estimate_in_model(
+    world: WorldModel, actors: StackedMLP, starts_per_member: int
+) -> list[Estimate]:
     """Off-policy estimates from the learned dynamics. All actors meet the same starts.
 
     Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries.
@@ -129,20 +131,20 @@ def imagine(world: World, actors: StackedMLP, starts_per_member: int) -> list[Es
     starts = torch.cat([starts, starts[:, :stressed]], dim=1)
     offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
     offset[:, :, :plain] = 0
-    imagined = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
-    model = world.consequences
+    rollouts = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
+    model = world.reward_cost
     readings = (
-        imagined,
-        _ending_later(imagined, model.ending_cost),
-        _costing_less(imagined, model),
+        rollouts,
+        _ending_later(rollouts, model.ending_cost),
+        _costing_less(rollouts, model),
     )
     outcomes, lasting, lenient = (outcomes_of(each, world.episode_steps) for each in readings)
-    stray = stray_shares(imagined)
+    far_share = far_shares(rollouts)
     estimates = []
-    for actor, share in enumerate(stray[..., :plain].mean((0, 2)).tolist()):
+    for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
         far = f"{share:.0%} of its steps are far from the data"
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
-        estimate = summarize(own, far if share > MOST_STRAY_STEPS else None)
+        estimate = summarize(own, far if share > MAX_FAR_SHARE else None)
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
         costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]

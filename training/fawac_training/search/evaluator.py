@@ -10,8 +10,14 @@ from fawac.bundle.manifest import BacktestRecord
 from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import BacktestResult, run_backtest
 from fawac_training.search.context import TrainingContext
-from fawac_training.search.estimates import Estimate, Interval, Outcomes, imagine, standard_errors
-from fawac_training.search.world.model import World
+from fawac_training.search.estimates import (
+    Estimate,
+    Interval,
+    Outcomes,
+    estimate_in_model,
+    standard_errors,
+)
+from fawac_training.search.world.model import WorldModel
 
 SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
 NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.
@@ -67,22 +73,22 @@ class OffPolicyEvaluator:
         self.limit = cost_limit or NEGLIGIBLE_COST * usual
         self.backtest = run_backtest(context, self.limit)
         self.record = _record(self.backtest, self.limit) if self.backtest else None
-        self.screening_world = context.world
-        self.confirming_world = context.blind_world if self.backtest else context.world
+        self.screening_model = context.world
+        self.confirming_model = context.holdout_model if self.backtest else context.world
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
-        return self._estimate(actors, self.screening_world, SCREENING_STARTS)
+        return self._estimate(actors, self.screening_model, SCREENING_STARTS)
 
     def confirm(self, actors: StackedMLP) -> list[Estimate]:
         """In other dynamics, so that an actor cannot win by a flaw of those that screened it."""
-        return self._estimate(actors, self.confirming_world, FINAL_STARTS)
+        return self._estimate(actors, self.confirming_model, FINAL_STARTS)
 
-    def _estimate(self, actors: StackedMLP, world: World, starts: int) -> list[Estimate]:
+    def _estimate(self, actors: StackedMLP, world: WorldModel, starts: int) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
         if not (self.backtest and self.record):
-            return [self._untested(each) for each in imagine(world, actors, starts)]
+            return [self._untested(each) for each in estimate_in_model(world, actors, starts)]
         if self.record.estimator == "dynamics":
-            raw, predicted = imagine(world, actors, starts), self.backtest.dynamics
+            raw, predicted = estimate_in_model(world, actors, starts), self.backtest.dynamics
         else:
             raw = self.context.neighbors.estimate(actors, self.backtest.usual_distance)
             predicted = self.backtest.neighbors

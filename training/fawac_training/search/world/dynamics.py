@@ -57,7 +57,7 @@ class GatedNetwork(nn.Module):
         return out
 
 
-class Motion(Learner):
+class DynamicsEnsemble(Learner):
     """The change of state, from the state and the action."""
 
     def __init__(
@@ -98,21 +98,21 @@ def has_graded_costs(costs: Floats) -> bool:
     return bool(costs.any() and np.quantile(costs[costs > 0], 0.1) < 0.99 * costs.max())
 
 
-class Consequences(Learner):
+class RewardCostModel(Learner):
     """A step's reward, its cost and whether it ends the episode, given where it led."""
 
     def __init__(
         self,
         data: Transitions,
-        motion: Motion,
+        dynamics: DynamicsEnsemble,
         config: DynamicsConfig,
         episode_steps: float = math.inf,
         ending_cost: float = 0.0,
     ) -> None:
         super().__init__()
-        self.data, self.config, self.folds = data, config, motion.folds
+        self.data, self.config, self.folds = data, config, dynamics.folds
         self.after, last = data.next_states.clone(), data.last
-        self.after[last] = in_chunks(motion, data.states[last], data.actions[last]).mean(0)
+        self.after[last] = in_chunks(dynamics, data.states[last], data.actions[last]).mean(0)
         # Left out, since a large one would swamp the steps' own costs.
         self.ending_cost = ending_cost
         costs = (data.costs - ending_cost * data.terminal).clamp(min=0)

@@ -11,19 +11,21 @@ from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Transitions
 from fawac_training.networks import StackedMLP
-from fawac_training.search.world.dynamics import Consequences, Motion
-from fawac_training.search.world.residuals import Anchors
+from fawac_training.search.world.dynamics import DynamicsEnsemble, RewardCostModel
+from fawac_training.search.world.residuals import ResidualCorrector
 
-MAX_IMAGINED_STEPS = 2000
-LEASH = 3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
+MAX_ROLLOUT_STEPS = 2000
+MAX_DATA_DISTANCE = (
+    3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
+)
 
 
 # From [members, ..., size] states and the step's number.
-Steering = Callable[[Tensor, int], Tensor]
+BatchPolicy = Callable[[Tensor, int], Tensor]
 
 
 @dataclass(frozen=True)
-class Imagined:
+class ModelRollouts:
     """Each is [steps, members, ...]. `alive` is the chance of getting that far.
 
     `ends` is the chance that a step ends the episode, and `costs` include what that costs.
@@ -33,7 +35,7 @@ class Imagined:
     rewards: Tensor
     costs: Tensor
     ends: Tensor
-    gaps: Tensor
+    distances: Tensor
     alive: Tensor
 
     def total(self, per_step: Tensor) -> Tensor:
@@ -41,21 +43,21 @@ class Imagined:
 
 
 @dataclass(frozen=True)
-class World:
+class WorldModel:
     data: Transitions
-    motion: Motion
-    consequences: Consequences
-    anchors: Anchors
+    dynamics: DynamicsEnsemble
+    reward_cost: RewardCostModel
+    corrector: ResidualCorrector
     episode_steps: int
-    leash: float = LEASH
+    max_data_distance: float = MAX_DATA_DISTANCE
 
     @property
     def members(self) -> int:
-        return self.motion.config.members
+        return self.dynamics.config.members
 
     @property
     def horizon(self) -> int:
-        return min(self.episode_steps, MAX_IMAGINED_STEPS)
+        return min(self.episode_steps, MAX_ROLLOUT_STEPS)
 
     def first_states(self, count: int) -> Tensor:
         """[members, count, size], from the states in which the data's episodes begin."""
@@ -63,21 +65,25 @@ class World:
         return self.data.states[starts[torch.randint(len(starts), (self.members, count))]]
 
     @torch.no_grad()
-    def follow(self, steer: Steering, state: Tensor, keep_states: bool = False) -> Imagined:
+    def rollout(self, act: BatchPolicy, state: Tensor, keep_states: bool = False) -> ModelRollouts:
         """From [members, ..., size] states, each in its own member of the ensemble."""
         grid, size = state.shape[:-1], state.shape[-1]
         alive, steps = state.new_ones(grid), []
         for step in range(self.horizon):
-            flat, correction, gap = self.anchors.correction(state.flatten(1, -2), self.leash)
+            flat, correction, distance = self.corrector.correction(
+                state.flatten(1, -2), self.max_data_distance
+            )
             state = flat.view(*grid, size)
-            action = steer(state, step).clamp(-1, 1).flatten(1, -2)
-            after = self.motion(flat, action) + correction
-            reward, cost, end = self.consequences(flat, action, after)
-            cost = cost + self.consequences.ending_cost * end
+            action = act(state, step).clamp(-1, 1).flatten(1, -2)
+            after = self.dynamics(flat, action) + correction
+            reward, cost, end = self.reward_cost(flat, action, after)
+            cost = cost + self.reward_cost.ending_cost * end
             kept = state if keep_states else state.new_empty(0)
-            steps.append((kept, *(each.view(grid) for each in (reward, cost, end, gap)), alive))
+            steps.append(
+                (kept, *(each.view(grid) for each in (reward, cost, end, distance)), alive)
+            )
             state, alive = after.view(*grid, size), alive * (1 - end.view(grid))
-        return Imagined(*(torch.stack(each) for each in zip(*steps, strict=True)))
+        return ModelRollouts(*(torch.stack(each) for each in zip(*steps, strict=True)))
 
     def run(
         self,
@@ -85,32 +91,32 @@ class World:
         starts: Tensor,
         offset: Tensor | float = 0.0,
         keep_states: bool = False,
-    ) -> Imagined:
+    ) -> ModelRollouts:
         """Every actor from every start, as [steps, members, actors, starts].
 
         `offset` is added to the actions throughout, as a miscalibrated motor would.
         """
         members, count, size = starts.shape
 
-        def steer(state: Tensor, _: int) -> Tensor:
+        def act(state: Tensor, _: int) -> Tensor:
             by_actor = state.transpose(0, 1).reshape(actors.count, -1, size)
             action = torch.tanh(actors(by_actor)).view(actors.count, members, count, -1)
             return action.transpose(0, 1) + offset
 
-        return self.follow(steer, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
+        return self.rollout(act, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
 
     def episodes(self, actor: StackedMLP, starts: Tensor, elapsed: Tensor | int = 0) -> Episodes:
         """One actor's imagined episodes, from starts that are `elapsed` steps into theirs."""
-        return self.drawn(self.run(actor, starts, keep_states=True), elapsed)
+        return self.sample_episodes(self.run(actor, starts, keep_states=True), elapsed)
 
-    def drawn(self, imagined: Imagined, elapsed: Tensor | int) -> Episodes:
+    def sample_episodes(self, rollouts: ModelRollouts, elapsed: Tensor | int) -> Episodes:
         """With each ending and each cost drawn by its chance."""
-        horizon, last_axis = len(imagined.alive), imagined.alive.dim() - 1
+        horizon, last_axis = len(rollouts.alive), rollouts.alive.dim() - 1
 
         def by_episode(tensor: Tensor) -> Tensor:
             return tensor.flatten(1, last_axis).transpose(0, 1).cpu()
 
-        alive = by_episode(imagined.alive)
+        alive = by_episode(rollouts.alive)
         left = (self.episode_steps - torch.as_tensor(elapsed).reshape(-1, 1)).clamp(min=1)
         kept = (alive >= torch.rand(len(alive), 1)) & (torch.arange(horizon) < left)
         last, ended = np.zeros((2, int(kept.sum())), bool)
@@ -121,14 +127,14 @@ class World:
         def rows(tensor: Tensor) -> Floats:
             return by_episode(tensor)[kept].numpy()
 
-        observations = rows(imagined.states)
+        observations = rows(rollouts.states)
         observations *= self.data.scaling.spread
         observations += self.data.scaling.mean
         unused = np.zeros((len(observations), 0), np.float32)  # Actions, and what followed.
         # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
-        least, ending_cost = self.consequences.least_cost, self.consequences.ending_cost
-        costs = rows(imagined.costs - ending_cost * imagined.ends)
+        least, ending_cost = self.reward_cost.least_cost, self.reward_cost.ending_cost
+        costs = rows(rollouts.costs - ending_cost * rollouts.ends)
         drawn = torch.rand(len(costs)).numpy() < costs / least
         costs = np.maximum(costs, least) * drawn + np.float32(ending_cost) * ended
-        rewards = rows(imagined.rewards)
+        rewards = rows(rollouts.rewards)
         return Episodes(observations, unused, unused, rewards, costs, ended, last & ~ended)

@@ -11,60 +11,67 @@ from torch import Tensor
 from fawac.arrays import Floats, Indices
 from fawac_training.batches import Transitions
 from fawac_training.networks import in_chunks
-from fawac_training.search.world.dynamics import Motion
+from fawac_training.search.world.dynamics import DynamicsEnsemble
 from fawac_training.search.world.trees import tree_of
 
-MOST_ANCHORS, MOST_VALUES = 400_000, 7_000_000
+MAX_STORED_STEPS, MOST_VALUES = 400_000, 7_000_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
 PULL = 0.1  # Share of the distance beyond the usual gap that is taken back each step.
 
 
-class _Neighbours:
+class _NeighborIndex:
     def __init__(self, points: Floats, places: Indices, episodes: Indices) -> None:
         self.tree, self.places = tree_of(points[places]), places
-        self.usual_gap = self._usual_gap(episodes[places])
+        self.usual_distance = self._usual_distance(episodes[places])
 
-    def _usual_gap(self, episode: Indices) -> float:
+    def _usual_distance(self, episode: Indices) -> float:
         """How far nine in ten logged states are, at most, from any other episode."""
         probes = np.linspace(0, len(episode) - 1, 1000).astype(int)
         ranks = list(range(1, min(32, len(episode)) + 1))
         distances, nearest = self.tree.query(self.tree.data[probes], ranks, eps=SEARCH_SLACK)
         elsewhere = episode[nearest] != episode[probes, None]
-        gaps = np.where(elsewhere, distances, distances[:, -1:]).min(axis=1)
-        return max(float(np.quantile(gaps, 0.9)), 1e-6)
+        distances = np.where(elsewhere, distances, distances[:, -1:]).min(axis=1)
+        return max(float(np.quantile(distances, 0.9)), 1e-6)
 
     def nearest(self, points: Floats) -> tuple[Indices, Floats]:
         distance, nearest = self.tree.query(points, eps=SEARCH_SLACK)
-        return self.places[nearest], (distance / self.usual_gap).astype(np.float32)
+        return self.places[nearest], (distance / self.usual_distance).astype(np.float32)
 
 
-class Anchors:
-    def __init__(self, data: Transitions, motion: Motion) -> None:
-        rows = motion.moving_rows
-        rows = rows[:: 1 + len(rows) // min(MOST_ANCHORS, MOST_VALUES // len(motion.unit))]
+class ResidualCorrector:
+    def __init__(self, data: Transitions, dynamics: DynamicsEnsemble) -> None:
+        rows = dynamics.moving_rows
+        rows = rows[:: 1 + len(rows) // min(MAX_STORED_STEPS, MOST_VALUES // len(dynamics.unit))]
         self.states = data.states[rows]
-        self.errors = data.next_states[rows] - in_chunks(motion, self.states, data.actions[rows])
+        self.errors = data.next_states[rows] - in_chunks(dynamics, self.states, data.actions[rows])
         # Slow quantities, like position, say more about where a robot is than jittery ones.
-        self.metric = motion.unit.clamp(min=motion.unit.max() / 100).rsqrt().cpu().numpy()
+        self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
         points = self.states.cpu().numpy() * self.metric
         episodes = data.episodes.episode_numbers[rows.cpu().numpy()]
-        if motion.folds is None:
-            shared = _Neighbours(points, np.arange(len(rows)), episodes)
-            self.neighbours = [shared] * motion.config.members
+        if dynamics.folds is None:
+            shared = _NeighborIndex(points, np.arange(len(rows)), episodes)
+            self.indexes = [shared] * dynamics.config.members
         else:
-            visible = motion.folds.visible(rows).cpu().numpy()
-            self.neighbours = [_Neighbours(points, np.flatnonzero(v), episodes) for v in visible]
+            visible = dynamics.folds.visible(rows).cpu().numpy()
+            self.indexes = [_NeighborIndex(points, np.flatnonzero(v), episodes) for v in visible]
 
-    def correction(self, states: Tensor, leash: float) -> tuple[Tensor, Tensor, Tensor]:
-        """For [members, N, size] states: where to step from, at most `leash` usual gaps from the
+    def correction(self, states: Tensor, max_data_distance: float) -> tuple[Tensor, Tensor, Tensor]:
+        """For [members, N, size] states: where to step from, at most `max_data_distance` usual gaps from the
         log; what to add to that step; and the gap in usual gaps."""
-        found = map(_Neighbours.nearest, self.neighbours, states.cpu().numpy() * self.metric)
-        nearest, gap = (
+        found = map(_NeighborIndex.nearest, self.indexes, states.cpu().numpy() * self.metric)
+        nearest, distance = (
             torch.as_tensor(np.stack(each), device=states.device)
             for each in zip(*found, strict=True)
         )
         member = torch.arange(len(states), device=states.device)[:, None]
         toward = self.states[nearest] - states
-        held = states + (1 - leash / gap.clamp(min=leash))[..., None] * toward
-        pull = PULL * (1 - 1 / gap.clamp(1, leash))[..., None] * (self.states[nearest] - held)
-        return held, self.errors[member, nearest] + pull, gap
+        held = (
+            states
+            + (1 - max_data_distance / distance.clamp(min=max_data_distance))[..., None] * toward
+        )
+        pull = (
+            PULL
+            * (1 - 1 / distance.clamp(1, max_data_distance))[..., None]
+            * (self.states[nearest] - held)
+        )
+        return held, self.errors[member, nearest] + pull, distance
