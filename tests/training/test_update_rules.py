@@ -16,6 +16,7 @@ import torch
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
 from fawac.errors import TrainingError
+from fawac_training import stages
 from fawac_training.config import FitConfig, load_config
 from fawac_training.fitting import Fitter
 from fawac_training.method.critics import Advantages
@@ -85,14 +86,16 @@ def test_negative_values_are_not_clamped():
     ],
 )
 def test_each_variant_reaches_its_closed_form(context, variant, on_the_edge, on_the_plain):
-    actor = context.actors(variant, family(variant, context.config))
+    actor = context.actors(stages.ACTORS.named(variant), family(variant, context.config))
     states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     actions = torch.tanh(actor(states))[0, 1:, 0].tolist()
     assert actions == pytest.approx([on_the_edge, on_the_plain], abs=0.05)
 
 
 def test_a_cold_temperature_gives_the_best_safe_policy(context):
-    actor = context.actors("cold", [CandidateConfig("p", 0.05, 3.0, 0.1, scaled=False)])
+    actor = context.actors(
+        stages.ACTORS.named("cold"), [CandidateConfig("p", 0.05, 3.0, 0.1, scaled=False)]
+    )
     states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     assert torch.tanh(actor(states))[0, 1:, 0].tolist() == pytest.approx([-1, 1], abs=0.05)
 
@@ -102,7 +105,7 @@ def test_the_multiplier_is_per_state_even_where_few_states_are_infeasible():
     cost_values, config = 10.0 * (states[:, 0] > 1.8), FitConfig(steps=600)
     shares = (
         Fitter(0, CPU, show_progress=False)
-        .fit("multiplier", lambda: Multipliers(states, cost_values, [5.0], config), config)
+        .fit(stages.MULTIPLIER, lambda: Multipliers(states, cost_values, [5.0], config), config)
         .shares()[0]
     )
     assert shares[:900].max() < 0.1
@@ -137,7 +140,7 @@ def test_fitted_evaluation_finds_the_actors_own_cost_value(context):
     episodes, scaling, config = context.data.episodes, context.data.scaling, FitConfig(steps=800)
     always_bold = episodes.select(episodes.episode_rewards == 1)
     monitor = Fitter(0, CPU, show_progress=False).fit(
-        "monitor",
+        stages.MONITOR,
         lambda: Monitor(mlp(2, 3, 32, 1), [Experience(always_bold)], scaling, GAMMA, 1, 256, CPU),
         config,
     )
@@ -153,7 +156,9 @@ def test_training_goes_on_where_compilation_fails(monkeypatch, caplog):
     monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
     monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)
     context = context_of(logged())
-    actor = context.actors("clone", [CandidateConfig("bc", prior=Prior(cost=0, top=0.3))])
+    actor = context.actors(
+        stages.ACTORS.named("clone"), [CandidateConfig("bc", prior=Prior(cost=0, top=0.3))]
+    )
     assert torch.tanh(actor(places(context)))[0, 2, 0] > 0.9
     assert "without compilation" in caplog.text
 

@@ -25,6 +25,7 @@ from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.monitored import run_monitored_episode
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
+from fawac_training import stages
 from fawac_training.config import MonitorConfig
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy, import_policy
@@ -212,7 +213,7 @@ def calibrate(
     rows = sum(len(each.episodes) for each in evidence.experience)
     config = REFIT.model_copy(update={"steps": min(REFIT.steps, max(100, rows // 10))})
     Fitter(seed, device, show_progress=show_progress).fit(
-        "monitor",
+        stages.MONITOR,
         lambda: Monitor(
             policy.monitor, evidence.experience, scaling, manifest.gamma, unit, config.batch, device
         ),

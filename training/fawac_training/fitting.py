@@ -19,6 +19,7 @@ from fawac.display.progress import track
 from fawac.errors import ConfigError, TrainingError
 from fawac.files import atomic_path, write_atomically
 from fawac_training.config import FitConfig
+from fawac_training.stages import Stage
 
 CHECKPOINT_FORMAT = 1
 SECONDS_BETWEEN_CHECKPOINTS = 10.0
@@ -120,17 +121,17 @@ class Fitter:
         torch.manual_seed(int.from_bytes(digest[:7], "big"))
 
     def fit(
-        self, stage: str, build: Callable[[], LearnerT], config: FitConfig, inputs: object = None
+        self, stage: Stage, build: Callable[[], LearnerT], config: FitConfig, inputs: object = None
     ) -> LearnerT:
         """`inputs` is whatever else decides the result: a change in it starts the stage anew."""
-        self.reseed(stage)
+        self.reseed(stage.stored_name)
         learner = build().to(self.device)
         stepper = Stepper(learner, config, self.device)
         file = self._file(stage, config, inputs)
         done, curve = _restore(file, stepper, self.device) if file and file.exists() else (0, [])
-        self.curves[stage] = curve
+        self.curves[stage.label] = curve
         every = max(1, min(config.steps // POINTS_ON_A_CURVE, 200))
-        label = f"{stage} (resumed at step {done})" if done else stage
+        label = f"{stage.label} (resumed at step {done})" if done else stage.label
         saved = time.monotonic()
         for step in track(range(done, config.steps), label, self.show_progress):
             losses = stepper(step)
@@ -141,20 +142,20 @@ class Fitter:
             curve += points
             if not all(math.isfinite(value) for _, _, value in points):
                 raise TrainingError(
-                    f"The {stage} diverged: a loss is not finite at step {step + 1}. Nothing was "
-                    "exported. Lower the learning_rate, and look for outliers in the data."
+                    f"The {stage.label} diverged: a loss is not finite at step {step + 1}. Nothing "
+                    "was exported. Lower the learning_rate, and look for outliers in the data."
                 )
             if file and (finished or time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS):
                 _save(file, stepper, self.device, step + 1, curve)
                 saved = time.monotonic()
         return learner.requires_grad_(False)
 
-    def _file(self, stage: str, config: FitConfig, inputs: object) -> Path | None:
+    def _file(self, stage: Stage, config: FitConfig, inputs: object) -> Path | None:
         if self.checkpoints is None:
             return None
         key = f"{self.identity} {self.seed} {self.device.type} {config!r} {inputs!r}"
         digest = hashlib.sha256(key.encode()).hexdigest()[:16]
-        return self.checkpoints / f"{stage.replace(' ', '-')}-{digest}.pt"
+        return self.checkpoints / f"{stage.stored_name.replace(' ', '-')}-{digest}.pt"
 
     def write_curves(self, path: Path) -> None:
         text = io.StringIO()

@@ -18,6 +18,7 @@ from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.sim.environment import Simulator, environment_id
+from fawac_training import stages
 from fawac_training.config import FitConfig, TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_critic, export_policy
@@ -88,7 +89,7 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
 def _predictors(context: TrainingContext) -> ResponseNetworks:
     fit, limit = FitConfig(steps=5 * context.config.dynamics.steps // 2), context.config.cost_limit
     return context.fitter.fit(
-        "response", lambda: ResponseNetworks(context.data, fit, limit), fit, limit
+        stages.RESPONSE, lambda: ResponseNetworks(context.data, fit, limit), fit, limit
     )
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
 from fawac.data.episodes import Episodes
+from fawac_training import stages
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
 from fawac_training.monitor.value import Experience, Monitor, cost_values
 from fawac_training.networks import StackedMLP, mlp
@@ -72,9 +73,9 @@ def fit_offline(
     other = _kicked(context.holdout_model, actor, whole, config.gamma) if backtest else None
     part = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
 
-    def fit(stage: str, net: Callable[[], StackedMLP]) -> StackedMLP:
+    def fit(stage: stages.Stage, net: Callable[[], StackedMLP]) -> StackedMLP:
         return context.fitter.fit(
-            f"{stage} {manifest.variant}",
+            stage.of(manifest.variant),
             lambda: Monitor(
                 net(), training_sets, data.scaling, config.gamma, unit, part.batch, data.device
             ),
@@ -82,7 +83,7 @@ def fit_offline(
             ([each.episodes.digest() for each in training_sets], unit),
         ).net
 
-    first = fit("monitor", lambda: mlp(2, manifest.observation_dim, part.hidden, 1))
+    first = fit(stages.MONITOR, lambda: mlp(2, manifest.observation_dim, part.hidden, 1))
     if backtest is None or other is None:
         return first, training_sets, None, "the log has too few episodes to test it on"
 
@@ -94,7 +95,7 @@ def fit_offline(
     grades, shortfall = grade_kicks(values, other, manifest, tolerance=0)
     training_sets.append(other)
     return (
-        fit("second monitor", lambda: first),
+        fit(stages.MONITOR_REFIT, lambda: first),
         training_sets,
         grades,
         monitor_distrust(backtest, shortfall),

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from fawac.bundle.manifest import SHIELD_MAX_REWARD_LOSS, Manifest
 from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
+from fawac_training import stages
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
@@ -170,7 +171,7 @@ def recovery_actor(
     limit = max(limit, world.reward_cost.least_cost)
     fit = FitConfig(batch=32, steps=1 + context.config.dynamics.steps // 40, learning_rate=1e-3)
     learned = context.fitter.fit(
-        f"recovery {manifest.variant}",
+        stages.RECOVERY.of(manifest.variant),
         lambda: Recovery(actor, values, starts, limit, fit.batch),
         fit,
         (kicked.episodes.digest(), limit, context.config.monitor),

@@ -11,6 +11,7 @@ from torch import Tensor
 from fawac.arrays import Floats
 from fawac.data.reader import Dataset
 from fawac.errors import ConfigError, DataError
+from fawac_training import stages
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import FitConfig, TrainConfig
 from fawac_training.fitting import Fitter, prepare_device
@@ -31,6 +32,7 @@ from fawac_training.search.world.dynamics import (
 )
 from fawac_training.search.world.model import WorldModel
 from fawac_training.search.world.residuals import ResidualCorrector
+from fawac_training.stages import Stage
 
 FEWEST_TRANSITIONS = 100
 MAX_BEHAVIOR_STEPS = 10_000
@@ -83,7 +85,7 @@ class TrainingContext:
     def critics(self) -> Critics:
         config = self.config
         return self.fitter.fit(
-            "critics",
+            stages.CRITICS,
             lambda: Critics(self.method_data, config.critics, config.gamma, config.scale),
             config.critics,
         )
@@ -94,12 +96,12 @@ class TrainingContext:
 
     @cached_property
     def world(self) -> WorldModel:
-        return self._world("", None)
+        return self._world(None)
 
     @cached_property
     def holdout_model(self) -> WorldModel:
         """Each episode is hidden from one member, so the backtest can try that member on it."""
-        return self._world("blind ", self.folds)
+        return self._world(self.folds)
 
     @cached_property
     def folds(self) -> Folds:
@@ -109,15 +111,17 @@ class TrainingContext:
     def neighbors(self) -> NearestNeighborEstimator:
         return NearestNeighborEstimator(self.behavior, self.episode_steps, self.returns)
 
-    def _world(self, kind: str, folds: Folds | None) -> WorldModel:
+    def _world(self, folds: Folds | None) -> WorldModel:
         data, config, ending_cost = self.data, self.config.dynamics, self.dataset.ending_cost or 0
         dynamics = self.fitter.fit(
-            f"{kind}dynamics", lambda: DynamicsEnsemble(data, config, folds), config
+            stages.HOLDOUT_DYNAMICS if folds else stages.DYNAMICS,
+            lambda: DynamicsEnsemble(data, config, folds),
+            config,
         )
         shorter = config.model_copy(update={"steps": (config.steps + 1) // 2})
         graded = has_graded_costs(self.dataset.step_costs)
         reward_cost = self.fitter.fit(
-            f"{kind}cost model",
+            stages.HOLDOUT_REWARD_COST if folds else stages.REWARD_COST,
             lambda: RewardCostModel(data, dynamics, shorter, self.episode_steps, ending_cost),
             shorter,
             (ending_cost, graded) if ending_cost or graded else None,
@@ -132,7 +136,9 @@ class TrainingContext:
         actors = self.config.actors
         steps = min(3 * actors.steps // 2, MAX_BEHAVIOR_STEPS)
         fit = FitConfig(hidden=actors.hidden, batch=1024, steps=steps, bfloat16=actors.bfloat16)
-        return self.fitter.fit("drivers", lambda: LatentBehaviorPolicy(self.data, fit), fit)
+        return self.fitter.fit(
+            stages.BEHAVIOR_POLICY, lambda: LatentBehaviorPolicy(self.data, fit), fit
+        )
 
     @cached_property
     def returns(self) -> ExpectedReturns:
@@ -144,7 +150,7 @@ class TrainingContext:
         behavior, gamma = self.behavior, self.config.gamma
         fit = FitConfig(batch=512, steps=behavior.config.steps)
         values = self.fitter.fit(
-            "driver values",
+            stages.BEHAVIOR_VALUES,
             lambda: BehaviorValues(behavior, self.episode_steps, gamma, fit),
             fit,
             (behavior.config, self.episode_steps),
@@ -152,7 +158,7 @@ class TrainingContext:
         reward, cost = values.advantages()
         return Advantages(reward, cost, self.advantages.cost_value)
 
-    def train_candidates(self, stage: str, candidates: Sequence[CandidateConfig]) -> StackedMLP:
+    def train_candidates(self, stage: Stage, candidates: Sequence[CandidateConfig]) -> StackedMLP:
         """One actor a recipe. Each starts as its prior's mean driver, who has learned from all."""
         episodes, behavior, config = self.data.episodes, self.behavior, self.config
         multipliers = self._multipliers(candidates)
@@ -186,7 +192,7 @@ class TrainingContext:
         ).net
 
     def actors(
-        self, stage: str, candidates: Sequence[CandidateConfig], fit: FitConfig | None = None
+        self, stage: Stage, candidates: Sequence[CandidateConfig], fit: FitConfig | None = None
     ) -> StackedMLP:
         """As the paper trains them, but taking standardized states whatever they learned on."""
         data, config, fit = self.method_data, self.config, fit or self.config.actors
@@ -214,7 +220,7 @@ class TrainingContext:
         states, config = self.method_data.states, self.config.multiplier
         cost_values = self.advantages.cost_value
         multipliers = self.fitter.fit(
-            "multiplier",
+            stages.MULTIPLIER,
             lambda: Multipliers(states, cost_values, thresholds, config),
             config,
             (thresholds, self.config.critics),

@@ -13,6 +13,7 @@ from fawac.bundle.manifest import Candidate, Evaluation
 from fawac.display.progress import track
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
+from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP, with_blends
@@ -55,7 +56,7 @@ class CandidateSearch:
         self.verdicts = VerdictRules(self.evaluator, config)
         self.candidates = list(candidates) or family(variant, config)
         train = context.actors if config.select == "none" else context.train_candidates
-        self.actors = train(f"actors {variant}", self.candidates)
+        self.actors = train(stages.ACTORS.of(variant), self.candidates)
         # Each actor as shares of the recipes' own.
         self.mixes = list(np.eye(len(self.candidates)))
         self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))

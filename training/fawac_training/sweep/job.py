@@ -14,6 +14,7 @@ from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
 from fawac.errors import ConfigError
 from fawac.sim.rollout import roll_out
+from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.method.actors import controller
@@ -131,10 +132,16 @@ def run_job(job: Job) -> list[Result]:
         config, warned, promise = cell.config, False, None
         if cell.method in baselines(0):
             candidate = baselines(config.cost_limit)[cell.method]
-            actor, chosen = context.actors(cell.method, [candidate]), str(candidate)
+            actor, chosen = (
+                context.actors(stages.ACTORS.named(cell.method), [candidate]),
+                str(candidate),
+            )
         elif config.select == "none" and cell.method != PRIORS:
             (candidate,) = family(VARIANTS[cell.method], config)
-            actor, chosen = context.actors(f"actors {cell.method}", [candidate]), str(candidate)
+            actor, chosen = (
+                context.actors(stages.ACTORS.of(cell.method), [candidate]),
+                str(candidate),
+            )
         else:
             same = config.model_copy(update={"select": "offline"})
             if (cell.method, same) not in searches:
