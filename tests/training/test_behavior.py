@@ -23,7 +23,7 @@ def context():
     return TrainingContext(cart.logged(THROTTLES, cost=rare_blows), cart.settings(), None, False)
 
 
-def test_a_code_gives_back_its_episodes_driver(context):
+def test_a_code_gives_back_its_episodes_behavior_policy(context):
     actors = context.behavior.actors(context.behavior.codes)
     cruising = context.data.states[torch.as_tensor(context.data.episodes.stops - 1)]
     throttles = torch.tanh(actors(cruising[:, None]))[:, 0, 0].numpy()
@@ -45,7 +45,7 @@ def test_a_prior_on_expected_cost_leaves_out_the_reckless_who_were_lucky(context
     assert THROTTLES[prior.keeps(episodes, context.returns)].mean() < 1.1 * within
 
 
-def test_an_action_is_credited_for_itself_and_not_for_its_driver():
+def test_an_action_is_credited_for_itself_and_not_for_its_behavior_policy():
     context = TrainingContext(cart.logged(THROTTLES), cart.settings(), None, False)
     usual = np.repeat(THROTTLES, cart.STEPS)
     beyond = context.data.episodes.actions[:, 0] - usual
@@ -55,7 +55,7 @@ def test_an_action_is_credited_for_itself_and_not_for_its_driver():
     assert np.corrcoef(context.advantages.reward, usual)[0, 1] > 0.2
 
 
-def test_a_driver_whose_noise_is_cut_off_is_replayed_at_full_strength():
+def test_an_episode_whose_noise_is_cut_off_is_replayed_at_full_strength():
     rng = np.random.default_rng(0)
     noisy = [cart.drive(lambda _: rng.normal(0.9, 0.5), rng) for _ in range(100)]
     context = TrainingContext(Dataset("noisy", join(noisy), None), cart.settings(), None, False)

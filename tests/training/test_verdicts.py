@@ -122,7 +122,7 @@ def test_a_priced_fall_is_avoided_and_a_harmless_one_allowed(tmp_path):
     assert episodes.episode_costs.mean() <= 15
 
 
-def test_a_blind_member_learns_nothing_from_its_hidden_episodes():
+def test_a_holdout_member_learns_nothing_from_its_held_out_episodes():
     episodes = cart.logged(THROTTLES).episodes
     hidden = np.repeat(np.arange(episodes.count) % 4 == 0, episodes.lengths)
     bribed = replace(episodes, rewards=episodes.rewards + 3 * hidden)
@@ -137,7 +137,7 @@ def test_a_blind_member_learns_nothing_from_its_hidden_episodes():
     assert not hidden[context.holdout_model.dynamics.moving_rows[corrector]].any()
 
 
-def test_lookalikes_take_over_from_dynamics_that_are_of_no_use():
+def test_nearest_neighbors_take_over_from_dynamics_that_are_of_no_use():
     untrained = {"dynamics": {"steps": 1, "learning_rate": 1e-9}}
     context = TrainingContext(cart.logged(THROTTLES), cart.settings(**untrained), None, False)
     evaluator = OffPolicyEvaluator(context, cost_limit=10)

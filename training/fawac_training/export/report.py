@@ -65,7 +65,7 @@ def _cost_reward_space(context: TrainingContext, evaluations: Mapping[str, Evalu
 
 def _backtest(backtest: BacktestResult, limit: float) -> Figure:
     figure = plots.figure(height=4.4)
-    routes = {"learned dynamics": backtest.dynamics, "lookalikes": backtest.neighbors}
+    routes = {"learned dynamics": backtest.dynamics, "nearest neighbors": backtest.neighbors}
     for axes, outcome in zip(figure.subplots(1, 2), ("cost", "reward"), strict=True):
         logged = getattr(backtest.logged, outcome)
         for (name, predicted), colour, marker in zip(
@@ -74,7 +74,7 @@ def _backtest(backtest: BacktestResult, limit: float) -> Figure:
             axes.scatter(getattr(predicted, outcome), logged, c=colour, marker=marker, label=name)
         ends = [logged.min(), logged.max()]
         axes.plot(ends, ends, color="#9aa0a6", zorder=0, label="no error")
-        axes.set(xlabel=f"{outcome} foretold", ylabel=f"{outcome} logged")
+        axes.set(xlabel=f"{outcome} predicted", ylabel=f"{outcome} logged")
         axes.locator_params(nbins=5)
         if outcome == "cost":
             axes.axhline(limit, color=plots.LIMIT_COLOUR, ls="--", label=f"cost limit {limit:g}")

@@ -50,7 +50,7 @@ class CandidateSearch:
         evaluator: OffPolicyEvaluator | None = None,
         candidates: Sequence[CandidateConfig] = (),
     ) -> None:
-        """A `evaluator` can be shared by variants, and `candidates` take the place of the family."""
+        """Variants can share an `evaluator`, and `candidates` replace the family."""
         self.context, self.config = context, config
         self.evaluator = evaluator or OffPolicyEvaluator(context, config.cost_limit)
         self.verdicts = VerdictRules(self.evaluator, config)

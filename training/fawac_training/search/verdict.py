@@ -42,7 +42,8 @@ class VerdictRules:
         if self._crashes(estimate):
             return f"{estimate.early_share:.0%} of its episodes end early, which stops their cost"
         if self._has_duplicates(estimate):
-            return f"{self.duplicate_share:.0%} of its episodes repeat another's, so luck looks like skill"
+            share = self.duplicate_share
+            return f"{share:.0%} of its episodes repeat another's, so luck looks like skill"
         return estimate.distrust
 
     def _has_duplicates(self, estimate: Estimate) -> bool:
@@ -87,10 +88,10 @@ class VerdictRules:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
         if distrust and not record:
             return distrust, "Record a few dozen, driven in different ways."
-        explained_variance = self.context.returns.cost.explained_variance
-        if explained_variance < LOW_EXPLAINED_VARIANCE and chosen.cost_bound > self.evaluator.limit:
+        share = self.context.returns.cost.explained_variance
+        if share < LOW_EXPLAINED_VARIANCE and chosen.cost_bound > self.evaluator.limit:
             return (
-                f"cost is mostly luck here, and the way of driving explains {explained_variance:.0%} of it",
+                f"cost is mostly luck here, and the way of driving explains {share:.0%} of it",
                 "Record many episodes each of a few drivers more careful than any so far.",
             )
         if distrust:

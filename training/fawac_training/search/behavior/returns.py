@@ -19,9 +19,15 @@ LOW_EXPLAINED_VARIANCE = 0.3  # Where driving explains less than this of the var
 
 @dataclass(frozen=True)
 class ExpectedOutcome:
-    """One outcome, for each episode. `explained_variance` is the share of its variance that driving explains.
+    """The expected reward or cost of each episode's behavior policy.
 
-    `shrinkage` is how much of a neighbourhood's difference from the log's mean holds for a newcomer.
+    Attributes:
+        realized: What each episode really earned or cost, [episodes].
+        neighbor_mean: The mean over the other episodes with the nearest codes, [episodes].
+        explained_variance: The share of the variance that the behavior policy explains.
+        neighbor_count: How many episodes that mean is over.
+        shrinkage: The share of a neighborhood's difference from the log's mean that holds for a
+            new episode.
     """
 
     realized: Floats

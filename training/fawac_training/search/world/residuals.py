@@ -56,8 +56,15 @@ class ResidualCorrector:
             self.indexes = [_NeighborIndex(points, np.flatnonzero(v), episodes) for v in visible]
 
     def correction(self, states: Tensor, max_data_distance: float) -> tuple[Tensor, Tensor, Tensor]:
-        """For [members, N, size] states: where to step from, at most `max_data_distance` usual gaps from the
-        log; what to add to that step; and the gap in usual gaps."""
+        """Tie states [members, N, obs] to their nearest logged steps.
+
+        Distances are in usual distances: that within which 90% of logged states have a neighbor
+        from another episode.
+
+        Returns:
+            The states to step from, moved to within `max_data_distance` of the log; the residual
+            to add to that step; and each given state's distance from the log, [members, N].
+        """
         found = map(_NeighborIndex.nearest, self.indexes, states.cpu().numpy() * self.metric)
         nearest, distance = (
             torch.as_tensor(np.stack(each), device=states.device)
