@@ -17,6 +17,7 @@ from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
+from fawac_training.search.training import train_world_model
 from tests.support import BALL_AT_REST
 from tests.training import cart
 
@@ -33,13 +34,14 @@ def constant(value, members=1):
 def test_the_learned_dynamics_show_what_a_shield_that_always_acts_would_lose():
     log = cart.logged(np.linspace(0, 0.6, 120))
     context = TrainingContext(log, cart.settings(), None, show_progress=False)
+    world = train_world_model(context)
     manifest = SHIPPED.manifest.model_copy(update={"episode_steps": cart.STEPS, "monitor": None})
     actor, half_speed = (constant(np.arctanh(throttle)) for throttle in (0.2, 0.1))
 
     def trial(cost_value):
         networks = (actor, half_speed, constant(cost_value, members=2))
         policy = Policy(context.data.scaling, *networks, 1.0, torch.nn.Identity())
-        return try_shield(context.world, policy, manifest)
+        return try_shield(world, policy, manifest)
 
     always, never = trial(cost_value=99), trial(cost_value=-9)
     assert always.mean_reward == pytest.approx((0.2 * 29, 0.1 * 29), rel=0.15)

@@ -14,11 +14,11 @@ from fawac.errors import ConfigError, TrainingError
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy, require_match
 from fawac_training.search.context import TrainingContext
-from fawac_training.search.selection import CandidateSearch
 from fawac_training.train import train
 from tests.support import TINY, as_toml, background, eventually, fawac
 from tests.training import cart
 from tests.training.brief import brief_sample
+from tests.training.pipeline import search_of
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,7 @@ def test_offline_selection_never_makes_a_simulator_and_warns_when_nothing_is_saf
 def test_a_winner_that_does_next_to_nothing_is_called_out(sample):
     untrained = TINY | {"actors": {"steps": 1, "learning_rate": 1e-9}, "dynamics": {"steps": 400}}
     config = load_config(variants=["p"], select="none", **untrained)
-    choice = CandidateSearch(TrainingContext(sample, config, None, False), config, "p").offline()
+    choice = search_of(TrainingContext(sample, config, None, False)).offline()
     assert any("next to nothing" in warning for warning in choice.evaluation.warnings)
 
 

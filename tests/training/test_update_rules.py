@@ -26,6 +26,7 @@ from fawac_training.networks import mlp
 from fawac_training.search.candidates import CandidateConfig, Prior, weights_of
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.families import family
+from fawac_training.search.training import train_actors, train_critics
 
 START, EDGE, PLAIN = np.eye(3)
 GAMMA, CPU = 0.9, torch.device("cpu")
@@ -63,15 +64,20 @@ def context(request):
     return context_of(logged(), request.param)
 
 
-def test_the_critics_find_the_expectiles(context):
-    value, cost_value = context.critics.values(places(context)).tolist()
+@pytest.fixture(scope="module")
+def critics(context):
+    return train_critics(context)
+
+
+def test_the_critics_find_the_expectiles(context, critics):
+    value, cost_value = critics.values(places(context)).tolist()
     assert value == pytest.approx([GAMMA * 0.7, 0.7, 0.7], abs=0.03)
     assert cost_value == pytest.approx([GAMMA * 0.3 / 2, 0.3, 0], abs=0.03)
 
 
 def test_negative_values_are_not_clamped():
     context = context_of(logged(reward_shift=-5))
-    assert context.critics.values(places(context))[0, 1:].tolist() == pytest.approx(
+    assert train_critics(context).values(places(context))[0, 1:].tolist() == pytest.approx(
         [-4.3] * 2, abs=0.1
     )
 
@@ -85,16 +91,21 @@ def test_negative_values_are_not_clamped():
         ("t", math.tanh(-1 / 4), 0),
     ],
 )
-def test_each_variant_reaches_its_closed_form(context, variant, on_the_edge, on_the_plain):
-    actor = context.actors(stages.ACTORS.named(variant), family(variant, context.config))
+def test_each_variant_reaches_its_closed_form(context, critics, variant, on_the_edge, on_the_plain):
+    actor = train_actors(
+        context, stages.ACTORS.named(variant), family(variant, context.config), critics.advantages()
+    )
     states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     actions = torch.tanh(actor(states))[0, 1:, 0].tolist()
     assert actions == pytest.approx([on_the_edge, on_the_plain], abs=0.05)
 
 
-def test_a_cold_temperature_gives_the_best_safe_policy(context):
-    actor = context.actors(
-        stages.ACTORS.named("cold"), [CandidateConfig("p", 0.05, 3.0, 0.1, scaled=False)]
+def test_a_cold_temperature_gives_the_best_safe_policy(context, critics):
+    actor = train_actors(
+        context,
+        stages.ACTORS.named("cold"),
+        [CandidateConfig("p", 0.05, 3.0, 0.1, scaled=False)],
+        critics.advantages(),
     )
     states = torch.as_tensor(context.data.scaling.states(np.eye(3, dtype="f")))
     assert torch.tanh(actor(states))[0, 1:, 0].tolist() == pytest.approx([-1, 1], abs=0.05)
@@ -156,8 +167,11 @@ def test_training_goes_on_where_compilation_fails(monkeypatch, caplog):
     monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
     monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)
     context = context_of(logged())
-    actor = context.actors(
-        stages.ACTORS.named("clone"), [CandidateConfig("bc", prior=Prior(cost=0, top=0.3))]
+    actor = train_actors(
+        context,
+        stages.ACTORS.named("clone"),
+        [CandidateConfig("bc", prior=Prior(cost=0, top=0.3))],
+        None,
     )
     assert torch.tanh(actor(places(context)))[0, 2, 0] > 0.9
     assert "without compilation" in caplog.text
@@ -167,4 +181,4 @@ def test_training_goes_on_where_compilation_fails(monkeypatch, caplog):
 def test_a_diverging_critic_is_caught(learning_rate):
     context = context_of(logged(), "paper", learning_rate=learning_rate, anneal=False, steps=5)
     with pytest.raises(TrainingError, match="diverged"):
-        context.critics.advantages()
+        train_critics(context).advantages()

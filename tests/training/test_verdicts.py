@@ -11,11 +11,12 @@ from fawac_training.config import load_config
 from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, Outcomes
-from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
-from fawac_training.search.selection import CandidateSearch
+from fawac_training.search.evaluator import corrected
+from fawac_training.search.training import train_holdout_model
 from fawac_training.train import train
 from tests.support import TINY
 from tests.training import cart
+from tests.training.pipeline import evaluator_of, search_of
 
 THROTTLES = np.random.default_rng(1).uniform(0, 0.8, 240)
 
@@ -28,7 +29,7 @@ def trained(dataset, out, **settings):
 def judged(dataset, **settings):
     """What `trained` says, without the time that a monitor and a report take."""
     context = TrainingContext(dataset, cart.settings(**settings), None, False)
-    return CandidateSearch(context, context.config, "p").offline().evaluation
+    return search_of(context).offline().evaluation
 
 
 def really(bundle, **plant):
@@ -66,10 +67,7 @@ def test_one_huge_cost_in_the_log_does_not_raise_the_limit():
     episodes = cart.logged(THROTTLES[:8]).episodes
     episodes.costs[3] = 1e6
     context = TrainingContext(Dataset("spike", episodes, None), load_config(**TINY), None, False)
-    assert (
-        OffPolicyEvaluator(context, 20).limit == 20
-        and 0 < OffPolicyEvaluator(context, 0).limit < 0.1
-    )
+    assert evaluator_of(context, 20).limit == 20 and 0 < evaluator_of(context, 0).limit < 0.1
 
 
 def test_a_handful_of_episodes_cannot_tell(tmp_path):
@@ -87,7 +85,7 @@ def test_a_cost_that_is_all_luck_and_near_the_limit_cannot_tell():
 
 def test_a_probably_safe_policy_is_put_before_one_that_is_safe_by_standing_still():
     context = TrainingContext(cart.logged(THROTTLES), cart.settings(), None, False)
-    search = CandidateSearch(context, context.config, "p")
+    search = search_of(context)
 
     def chosen(useful_cost):
         idle, useful = Estimate(0, 0, 1), Estimate(10, useful_cost, 25, cost_interval=(0, 25))
@@ -127,23 +125,24 @@ def test_a_holdout_member_learns_nothing_from_its_held_out_episodes():
     hidden = np.repeat(np.arange(episodes.count) % 4 == 0, episodes.lengths)
     bribed = replace(episodes, rewards=episodes.rewards + 3 * hidden)
     context = TrainingContext(Dataset("bribed", bribed, None), cart.settings(), None, False)
+    holdout = train_holdout_model(context)
     state, action = context.data.states[5:500], context.data.actions[5:500]
-    rewards, _, _ = context.holdout_model.reward_cost(
-        state, action, context.data.next_states[5:500]
-    )
+    rewards, _, _ = holdout.reward_cost(state, action, context.data.next_states[5:500])
     excess = rewards.mean(1) - episodes.rewards[5:500].mean()
     assert excess.tolist() == pytest.approx([0, 1, 1, 1], abs=0.25)
-    corrector = context.holdout_model.corrector.indexes[0].places
-    assert not hidden[context.holdout_model.dynamics.moving_rows[corrector]].any()
+    corrector = holdout.corrector.indexes[0].places
+    assert not hidden[holdout.dynamics.moving_rows[corrector]].any()
 
 
 def test_nearest_neighbors_take_over_from_dynamics_that_are_of_no_use():
     untrained = {"dynamics": {"steps": 1, "learning_rate": 1e-9}}
     context = TrainingContext(cart.logged(THROTTLES), cart.settings(**untrained), None, False)
-    evaluator = OffPolicyEvaluator(context, cost_limit=10)
+    evaluator = evaluator_of(context, cost_limit=10)
     assert evaluator.record.estimator == "lookalikes"
     episode = int(np.abs(THROTTLES - 0.4).argmin())
-    (known,) = evaluator.confirm(context.behavior.actors(context.behavior.codes[[episode]]))
+    (known,) = evaluator.confirm(
+        evaluator.behavior.policy.actors(evaluator.behavior.policy.codes[[episode]])
+    )
     assert known.cost == pytest.approx(4 * 0.2 * (cart.STEPS - 1), abs=4) and not known.distrust
     reversing = mlp(1, 1, 4, 1).requires_grad_(False)
     reversing.layers()[-1][1].copy_(torch.tensor(-9.0))

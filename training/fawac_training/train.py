@@ -1,10 +1,11 @@
-"""A whole training run: a dataset in, one bundle a variant out."""
+"""Runs the stages of training in order, from a dataset to one bundle for each variant."""
 
 import logging
 import sys
 from functools import partial
 from pathlib import Path
 
+from fawac.arrays import Floats
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import (
     AlertCalibration,
@@ -18,24 +19,33 @@ from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
 from fawac.files import write_atomically
 from fawac.sim.environment import Simulator, environment_id
-from fawac_training import stages
-from fawac_training.config import FitConfig, TrainConfig, Variant
+from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
 from fawac_training.monitor.novelty import Novelty, fit_novelty
-from fawac_training.monitor.offline import fit_offline
+from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
-from fawac_training.monitor.response import ResponseNetworks, response_for
+from fawac_training.monitor.response import ResponseNetworks, response_for, train_response
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
-from fawac_training.monitor.value import cost_values, scored, usual_of, value_unit
+from fawac_training.monitor.value import cost_values, scored, usual_of
+from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
-from fawac_training.search.selection import CandidateSearch, Choice
+from fawac_training.search.selection import search_variant
+from fawac_training.search.training import (
+    train_behavior,
+    train_behavior_advantages,
+    train_critics,
+    train_holdout_model,
+    train_world_model,
+)
 
-REPORT_FILE, CURVES_FILE, IQL_CRITIC_FILE = "report.html", "curves.csv", "iql-critic.onnx"
+REPORT_FILE = "report.html"
+CURVES_FILE = "curves.csv"
+IQL_CRITIC_FILE = "iql-critic.onnx"
 CHECKPOINT_FOLDER = ".checkpoints"
 
 log = logging.getLogger(__name__)
@@ -45,7 +55,24 @@ log = logging.getLogger(__name__)
 def train(
     dataset: Dataset, config: TrainConfig, out: Path, show_progress: bool = True
 ) -> list[Bundle]:
-    """Run again with the same arguments, it resumes from `out`'s checkpoints."""
+    """Train a policy for each of `config.variants`, and write its bundle.
+
+    Run again with the same arguments, it resumes from the checkpoints in `out`.
+
+    Args:
+        dataset: The logged episodes.
+        config: The run's settings.
+        out: The folder for the bundles, the report, the learning curves and the checkpoints.
+        show_progress: Whether to draw progress bars.
+
+    Returns:
+        The bundles, in the order of `config.variants`.
+
+    Raises:
+        DataError: The dataset is too small.
+        ConfigError: A setting does not fit the dataset or this machine.
+        TrainingError: A stage diverged, a checkpoint is damaged, or an export failed its check.
+    """
     folders = {variant: out / f"fawac-{variant}" for variant in config.variants}
     for folder in folders.values():
         require_replaceable(folder)
@@ -55,22 +82,42 @@ def train(
     simulator = simulator_for(dataset, config) if config.select == "sim" else None
     context = TrainingContext(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
     (out / CHECKPOINT_FOLDER).mkdir(parents=True, exist_ok=True)
+
     try:
-        choices, evaluator = {}, OffPolicyEvaluator(context, config.cost_limit)
+        # 1. How much better or worse each logged action was than usual.
+        critics = train_critics(context)
+        advantages = critics.advantages()
+        behavior = train_behavior(context)
+        if config.select != "none":
+            advantages = train_behavior_advantages(context, behavior, advantages)
+
+        # 2. A way to evaluate an actor with no simulator.
+        world = train_world_model(context)
+        holdout = train_holdout_model(context)
+        evaluator = OffPolicyEvaluator(context, behavior, world, holdout, config.cost_limit)
+
+        # 3. Each variant's candidate actors, and the best of them.
+        choices = {}
         for variant in folders:
-            search = CandidateSearch(context, config, variant, evaluator)
+            search = search_variant(evaluator, config, variant, advantages)
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
-        shared = fit_novelty(context.data, config.seed), _predictors(context)
-        exports = {
-            v: _export(context, evaluator, v, choice, *shared) for v, choice in choices.items()
-        }
+
+        # 4. What is served beside each chosen actor, and the ONNX graph of it all.
+        novelty = fit_novelty(context.data, config.seed)
+        response = train_response(context)
+        exports = {}
+        for variant, choice in choices.items():
+            manifest = _describe(context, variant, choice.evaluation)
+            policy, record = _train_monitor(evaluator, choice.actor, manifest, novelty, response)
+            graph = export_policy(policy, dataset.episodes.observations)
+            exports[variant] = (manifest.model_copy(update={"monitor": record}), graph)
     finally:
         context.fitter.write_curves(out / CURVES_FILE)
         if simulator:
             simulator.close()
 
+    # 5. The files. No bundle is written until every variant has passed its checks.
     bundles = [write_bundle(folders[variant], *export) for variant, export in exports.items()]
-    critics = context.critics
     iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
     write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
@@ -79,6 +126,7 @@ def train(
 
 
 def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
+    """Open the simulator that `config.env` or the dataset's task names, and check that it fits."""
     env = environment_id(config.env, dataset.task.name if dataset.task else None)
     simulator = Simulator(env, dataset.ending_cost or 0)
     episodes = dataset.episodes
@@ -86,58 +134,60 @@ def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
     return simulator
 
 
-def _predictors(context: TrainingContext) -> ResponseNetworks:
-    fit, limit = FitConfig(steps=5 * context.config.dynamics.steps // 2), context.config.cost_limit
-    return context.fitter.fit(
-        stages.RESPONSE, lambda: ResponseNetworks(context.data, fit, limit), fit, limit
-    )
-
-
-def _export(
-    context: TrainingContext,
+def _train_monitor(
     evaluator: OffPolicyEvaluator,
-    variant: Variant,
-    choice: Choice,
+    actor: StackedMLP,
+    manifest: Manifest,
     novelty: Novelty,
-    predictors: ResponseNetworks,
-) -> tuple[Manifest, bytes]:
-    data, manifest = context.data, _describe(context, variant, choice.evaluation)
-    unit = value_unit(manifest.kappa, manifest.largest_step_cost)
-    monitor, training_sets, kicks, distrust = fit_offline(
-        context, choice.actor, manifest, unit, evaluator.record
-    )
-    values = partial(cost_values, monitor.members([0]), unit)
+    response_networks: ResponseNetworks,
+) -> tuple[Policy, MonitorRecord]:
+    """Train an actor's V_c and recovery actor, set its alerts' scores, and try its shield."""
+    context = evaluator.context
+    data = context.data
+
+    monitor = fit_offline(evaluator, actor, manifest)
+    values = partial(cost_values, monitor.net.members([0]), monitor.unit)
     recovery = recovery_actor(
-        context, choice.actor, manifest, values, training_sets[0], training_sets[2]
+        context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
     )
-    response, surprises = response_for(predictors, choice.actor, data)
-    policy = Policy(data.scaling, choice.actor, recovery, monitor, unit, novelty, response)
-    whole = training_sets[0].episodes
+    response, surprises = response_for(response_networks, actor, data)
+    policy = Policy(data.scaling, actor, recovery, monitor.net, monitor.unit, novelty, response)
+
+    record = _monitor_record(policy, manifest, monitor, surprises)
+
+    context.fitter.reseed("shield trial")
+    trial = try_shield(evaluator.world, policy, manifest.model_copy(update={"monitor": record}))
+    harm = offline_harm(trial, evaluator.record)
+    return policy, record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
+
+
+def _monitor_record(
+    policy: Policy, manifest: Manifest, monitor: OfflineMonitor, surprises: Floats
+) -> MonitorRecord:
+    episodes = monitor.undisturbed.episodes
     record = MonitorRecord(
         source="model",
         method=(
             "Fitted evaluation of the exported actor: regression on its discounted cost to the "
             "episode's end, in dynamics learned from the dataset. No simulator was used for it."
         ),
-        episodes=sum(each.episodes.count for each in training_sets),
+        episodes=monitor.episodes,
         risk_steps=RISK_STEPS,
         alerts=AlertCalibration(source="model", scores={}),
-        kicks=kicks,
-        distrust=distrust,
-        usual=usual_of(policy, whole, manifest.episode_steps),
+        kicks=monitor.grades,
+        distrust=monitor.distrust,
+        usual=usual_of(policy, episodes, manifest.episode_steps),
     )
-    record = scored(policy, manifest, record, whole, surprises)
-    context.fitter.reseed("shield trial")
-    trial = try_shield(context.world, policy, manifest.model_copy(update={"monitor": record}))
-    harm = offline_harm(trial, evaluator.record)
-    record = record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
-    graph = export_policy(policy, data.episodes.observations)
-    return manifest.model_copy(update={"monitor": record}), graph
+    return scored(policy, manifest, record, episodes, surprises)
 
 
 def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation) -> Manifest:
-    config, dataset, scaling = context.config, context.dataset, context.data.scaling
-    episodes, rewards = dataset.episodes, dataset.episodes.episode_rewards
+    """Return a variant's manifest, as yet without its monitor's record."""
+    config = context.config
+    dataset = context.dataset
+    scaling = context.data.scaling
+    episodes = dataset.episodes
+    rewards = episodes.episode_rewards
     return Manifest(
         task=dataset.task.name if dataset.task else None,
         env=config.env,

@@ -6,7 +6,7 @@ learned apart from it. Where they disagree, the log does not settle what follows
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,94 +16,139 @@ from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
 from fawac.data.episodes import Episodes
 from fawac_training import stages
+from fawac_training.config import TrainConfig
 from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
-from fawac_training.monitor.value import Experience, Monitor, cost_values
+from fawac_training.monitor.value import Experience, Monitor, cost_values, value_unit
 from fawac_training.networks import StackedMLP, mlp
-from fawac_training.search.context import TrainingContext
+from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
 
-WHOLE_EPISODES, BRANCHES, KICKS = 48, 96, 160  # For each member of the ensemble.
-KICK_STEPS, LATEST_KICK = (3, 25), 0.6
-KICK_DATA_DISTANCE = (
-    10.0  # Kept as near the log as other episodes, a kick would miss the worst it can do.
-)
+WHOLE_EPISODES = 48
+BRANCHES = 96
+KICKS = 160
+KICK_STEPS = (3, 25)
+KICK_DATA_DISTANCE = 10.0
+LATEST_KICK = 0.6  # As a share of the episode.
 FOLLOWED_HORIZONS = 3  # Cost further ahead than so many times 1 / (1 - gamma) hardly counts.
 
 
-def _kicked(world: WorldModel, actor: StackedMLP, whole: Episodes, gamma: float) -> Experience:
-    """From states of `whole`, the actor's own episodes."""
-    data, shape = world.data, (world.members, KICKS)
-    early = np.flatnonzero(whole.step_numbers <= LATEST_KICK * world.episode_steps)
-    rows = early[torch.randint(len(early), shape).numpy()]
-    starts = torch.as_tensor(data.scaling.states(whole.observations[rows]), device=data.device)
-    held = 2 * torch.rand(*shape, data.actions.shape[1], device=data.device) - 1
-    lengths = torch.randint(*KICK_STEPS, shape, device=data.device)
+@dataclass(frozen=True)
+class OfflineMonitor:
+    """V_c and the risk of one actor, as fitted in the world model.
 
-    def act(state: Tensor, step: int) -> Tensor:
-        own = torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1)
-        return torch.where(step < lengths[..., None], held, own)
+    Attributes:
+        net: Two networks: one for V_c, and one for the risk.
+        unit: The cost that 1 stands for in V_c's network.
+        undisturbed: The actor's whole episodes in the world model.
+        kicked: Its kicked episodes there.
+        episodes: How many episodes of all kinds it was fitted on.
+        grades: How well V_c flagged the states after kicks in the holdout model, if there is one.
+        distrust: Why V_c should not be trusted, or None.
+    """
 
-    steps = min(world.episode_steps, KICK_STEPS[1] + round(FOLLOWED_HORIZONS / (1 - gamma)))
-    loose_model = replace(world, episode_steps=steps, max_data_distance=KICK_DATA_DISTANCE)
-    rollouts = loose_model.rollout(act, starts, keep_states=True)
-    episodes = world.sample_episodes(rollouts, torch.as_tensor(whole.step_numbers[rows]))
-    since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
-    return Experience.after(episodes, since, FITTED_STEPS)
+    net: StackedMLP
+    unit: float
+    undisturbed: Experience
+    kicked: Experience
+    episodes: int
+    grades: KickGrades | None
+    distrust: str | None
 
 
 def fit_offline(
-    context: TrainingContext,
-    actor: StackedMLP,
-    manifest: Manifest,
-    unit: float,
-    backtest: BacktestRecord | None,
-) -> tuple[StackedMLP, list[Experience], KickGrades | None, str | None]:
-    """The monitor; its lessons (whole episodes, branches, kicks); its grades; and any distrust."""
-    config, data, world = context.config, context.data, context.world
+    evaluator: OffPolicyEvaluator, actor: StackedMLP, manifest: Manifest
+) -> OfflineMonitor:
+    """Fit an actor's V_c and risk in the world model, grade them, and refit with the graded kicks.
+
+    Args:
+        evaluator: Holds the world model, the holdout model and the backtest's result.
+        actor: The one actor that will be served.
+        manifest: Its bundle's, for the variant, kappa and gamma.
+    """
+    context = evaluator.context
+    config = context.config
+    data = context.data
+    world = evaluator.world
+    unit = value_unit(manifest.kappa, manifest.largest_step_cost)
+
     context.fitter.reseed("monitor episodes")
-    whole = world.episodes(actor, world.first_states(WHOLE_EPISODES))
+    undisturbed = Experience(world.episodes(actor, world.first_states(WHOLE_EPISODES)))
     # Branches from logged states teach V_c about places that the actor itself avoids.
     rows = torch.randint(len(data), (world.members, BRANCHES))
     elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
-    training_sets = [
-        Experience(whole),
-        Experience(world.episodes(actor, data.states[rows], elapsed)),
-    ]
-    training_sets.append(_kicked(world, actor, whole, config.gamma))
-    other = _kicked(context.holdout_model, actor, whole, config.gamma) if backtest else None
-    part = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
+    branches = Experience(world.episodes(actor, data.states[rows], elapsed))
+    kicked = _kicked(world, actor, undisturbed.episodes, config)
+    training_sets = [undisturbed, branches, kicked]
+    holdout_kicks = None
+    if evaluator.holdout:
+        holdout_kicks = _kicked(evaluator.holdout, actor, undisturbed.episodes, config)
 
-    def fit(stage: stages.Stage, net: Callable[[], StackedMLP]) -> StackedMLP:
+    fit = config.monitor.model_copy(update={"steps": (config.monitor.steps * 3 + 1) // 4})
+
+    def train(stage: stages.Stage, start: Callable[[], StackedMLP]) -> StackedMLP:
         return context.fitter.fit(
             stage.of(manifest.variant),
             lambda: Monitor(
-                net(), training_sets, data.scaling, config.gamma, unit, part.batch, data.device
+                start(), training_sets, data.scaling, config.gamma, unit, fit.batch, data.device
             ),
-            part,
+            fit,
             ([each.episodes.digest() for each in training_sets], unit),
         ).net
 
-    first = fit(stages.MONITOR, lambda: mlp(2, manifest.observation_dim, part.hidden, 1))
-    if backtest is None or other is None:
-        return first, training_sets, None, "the log has too few episodes to test it on"
+    net = train(stages.MONITOR, lambda: mlp(2, manifest.observation_dim, fit.hidden, 1))
 
     def values(observations: Floats) -> Floats:
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)
-        return cost_values(first, unit, states).cpu().numpy()
+        return cost_values(net, unit, states).cpu().numpy()
 
-    # Two sets of dynamics err alike, so these grades get no benefit of the doubt.
-    grades, shortfall = grade_kicks(values, other, manifest, tolerance=0)
-    training_sets.append(other)
-    return (
-        fit(stages.MONITOR_REFIT, lambda: first),
-        training_sets,
-        grades,
-        monitor_distrust(backtest, shortfall),
-    )
+    grades = None
+    distrust: str | None = "the log has too few episodes to test it on"
+    if evaluator.record and holdout_kicks:
+        # Two learned models make similar errors, so these grades get no tolerance.
+        grades, shortfall = grade_kicks(values, holdout_kicks, manifest, tolerance=0)
+        distrust = monitor_distrust(evaluator.record, shortfall)
+        training_sets.append(holdout_kicks)
+        net = train(stages.MONITOR_REFIT, lambda: net)
+
+    episodes = sum(each.episodes.count for each in training_sets)
+    return OfflineMonitor(net, unit, undisturbed, kicked, episodes, grades, distrust)
 
 
 def monitor_distrust(backtest: BacktestRecord, shortfall: str | None) -> str | None:
+    """Say why a V_c that was fitted in the world model should not be trusted, or return None.
+
+    Args:
+        backtest: How well the model predicted held-out episodes.
+        shortfall: How V_c fell short after kicks in the holdout model, if it did.
+    """
     if backtest.estimator != "dynamics":
         error = backtest.dynamics_error
         return f"it was fitted in dynamics that missed the cost of hidden episodes by {error:.3g}"
     return shortfall and f"after kicks in a second set of learned dynamics, {shortfall}"
+
+
+def _kicked(
+    world: WorldModel, actor: StackedMLP, whole: Episodes, config: TrainConfig
+) -> Experience:
+    """From states of the actor's `whole` episodes, hold a random action and then let it act."""
+    data = world.data
+    shape = (world.members, KICKS)
+    early = np.flatnonzero(whole.step_numbers <= LATEST_KICK * world.episode_steps)
+    rows = early[torch.randint(len(early), shape).numpy()]
+    starts = torch.as_tensor(data.scaling.states(whole.observations[rows]), device=data.device)
+
+    shortest, longest = KICK_STEPS
+    kick_actions = 2 * torch.rand(*shape, data.actions.shape[1], device=data.device) - 1
+    lengths = torch.randint(shortest, longest, shape, device=data.device)
+
+    def act(state: Tensor, step: int) -> Tensor:
+        actions = torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1)
+        return torch.where(step < lengths[..., None], kick_actions, actions)
+
+    steps = min(world.episode_steps, longest + round(FOLLOWED_HORIZONS / (1 - config.gamma)))
+    loose_model = replace(world, episode_steps=steps, max_data_distance=KICK_DATA_DISTANCE)
+    rollouts = loose_model.rollout(act, starts, keep_states=True)
+
+    episodes = world.sample_episodes(rollouts, torch.as_tensor(whole.step_numbers[rows]))
+    since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
+    return Experience.after(episodes, since, FITTED_STEPS)

@@ -155,6 +155,7 @@ def _best_blend(
 
 def recovery_actor(
     context: TrainingContext,
+    world: WorldModel,
     actor: StackedMLP,
     manifest: Manifest,
     values: Network,
@@ -162,7 +163,7 @@ def recovery_actor(
     kicked: Experience,
 ) -> StackedMLP:
     """`values` gives V_c, and the episodes are the actor's own, imagined."""
-    world, data = context.world, context.data
+    data = context.data
     early = undisturbed.episodes.step_numbers <= LATEST_TAKEOVER * world.episode_steps
     soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
     pools = undisturbed.episodes.observations[early], kicked.episodes.observations[soon]

@@ -18,11 +18,13 @@ from torch.nn import functional
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.episodes import Episodes
+from fawac_training import stages
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, resample, take
 from fawac_training.search.backtest import NEAR_THE_LIMIT
+from fawac_training.search.context import TrainingContext
 
 QUICK, SLOW, REPEATS = 0.7, 0.96, 0.9  # The share of each sum that a step keeps.
 LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
@@ -90,6 +92,15 @@ class ResponseNetworks(Learner):
             "next state": self.ahead.loss(torch.cat([*actions, *past], -1), change),
             "applied action": self.back.loss(torch.cat([*past, change], -1), action),
         }
+
+
+def train_response(context: TrainingContext) -> ResponseNetworks:
+    """Train the response model's two networks, which all variants share."""
+    fit = FitConfig(steps=5 * context.config.dynamics.steps // 2)
+    limit = context.config.cost_limit
+    return context.fitter.fit(
+        stages.RESPONSE, lambda: ResponseNetworks(context.data, fit, limit), fit, limit
+    )
 
 
 class ResponseModel(nn.Module):

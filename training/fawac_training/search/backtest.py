@@ -1,7 +1,7 @@
-"""Ours: tries both estimators on logged episodes that were hidden from them.
+"""Ours: cross-validates both off-policy estimators on logged episodes held out from them.
 
-Each episode's driver is run in the member of the ensemble that never saw it, from its own start
-and with its own noise. Like drivers are then grouped, since an estimate is of a mean.
+Each episode's behavior policy is run in the ensemble member that never saw the episode, from its
+own start and with its own noise. Similar episodes are then grouped, since an estimate is of a mean.
 """
 
 from dataclasses import dataclass
@@ -10,22 +10,35 @@ import numpy as np
 import torch
 
 from fawac.arrays import Flags, Floats, Indices
+from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 from fawac_training.search.behavior.replay import BehaviorReplay
 from fawac_training.search.behavior.returns import ExpectedReturns
-from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import MAX_FAR_SHARE, Outcomes, far_shares, outcomes_of
+from fawac_training.search.training import MIN_BACKTEST_EPISODES, BehaviorModel
+from fawac_training.search.world.dynamics import Folds
+from fawac_training.search.world.model import WorldModel
 
-FEWEST_EPISODES, MOST_EPISODES = 12, 320
-GROUP, FEWEST_GROUPS = 20, 6
-RARE_FAR_SHARE = (
-    0.1  # So few are left out, as one would swamp its group. More are the dynamics' way.
-)
-NEAR_THE_LIMIT = 2.0  # Candidates imitate drivers who cost less than this many limits.
+MOST_EPISODES = 320
+GROUP = 20
+FEWEST_GROUPS = 6
+# Replays that leave the data are dropped while they are this rare, as one would swamp its group.
+# If there are more, they are typical of the model and count against it.
+RARE_FAR_SHARE = 0.1
+NEAR_THE_LIMIT = 2.0  # Candidates imitate episodes that cost less than this many limits.
 
 
 @dataclass(frozen=True)
 class BacktestResult:
-    """Means for each group of hidden episodes: what they did, and what each route foretold."""
+    """What groups of held-out episodes did, and what each estimator predicted of them.
+
+    Attributes:
+        episodes: How many episodes the groups hold in all.
+        logged: Each group's real mean outcomes, [groups].
+        dynamics: The holdout model's predictions of those.
+        neighbors: The nearest neighbors' predictions of those.
+        usual_distance: The distance, in scaled actions, within which 90% of the held-out episodes
+            have their nearest neighbors.
+    """
 
     episodes: int
     logged: Outcomes
@@ -34,64 +47,87 @@ class BacktestResult:
     usual_distance: float
 
 
-def _like_candidates(context: TrainingContext, limit: float, folds: Indices) -> list[Indices]:
-    """For each member, the episodes that earn most at each cost up to somewhat over the limit.
+def run_backtest(
+    behavior: BehaviorModel, holdout: WorldModel, limit: float
+) -> BacktestResult | None:
+    """Predict held-out episodes with both estimators.
 
-    They are picked by their neighbours' outcomes: picking by their own would pick luck.
+    Args:
+        behavior: The log's behavior policy, expected returns and nearest neighbors.
+        holdout: A model in which each episode was held out from one member.
+        limit: The cost limit, which decides which episodes resemble candidates.
+
+    Returns:
+        The predictions beside the truth, or None if too few episodes can be held out.
     """
-    returns, usable = context.returns, np.flatnonzero(~context.data.episodes.cut_short)
-    costs, rewards = returns.cost.neighbor_mean, returns.reward.neighbor_mean
-    cheap = max(int((costs[usable] <= NEAR_THE_LIMIT * limit).sum()), MOST_EPISODES // 2)
-    by_cost = usable[np.argsort(costs[usable], kind="stable")][:cheap]
-    members = context.config.dynamics.members
-    own = [by_cost[folds[by_cost] == member] for member in range(members)]
-    count = min(MOST_EPISODES // members, *map(len, own))
-    blocks = [np.array_split(each, count) if count else [] for each in own]
-    return [np.array([block[rewards[block].argmax()] for block in each]) for each in blocks]
-
-
-def _replayed(context: TrainingContext, hidden: Indices) -> tuple[Outcomes, Flags]:
-    """Also which strayed, as a candidate may not."""
-    episodes, world = context.data.episodes, context.holdout_model
-    starts = context.data.states[torch.as_tensor(episodes.starts[hidden])]
-    rollouts = world.rollout(BehaviorReplay(context.behavior, hidden, world.horizon), starts)
-    planned = episodes.planned_lengths(world.episode_steps)[hidden]
-    reward, cost, steps, early = outcomes_of(rollouts, torch.as_tensor(planned).to(starts.device))
-    stretch = world.episode_steps / planned
-    went_far = (far_shares(rollouts) > MAX_FAR_SHARE).cpu().numpy()
-    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), went_far
-
-
-def _groups(returns: ExpectedReturns, hidden: Indices, counted: Indices) -> list[Indices]:
-    """Places in `hidden`: bands of like cost, each parted into those that earn less and more."""
-    costs, rewards = returns.cost.neighbor_mean[hidden], returns.reward.neighbor_mean[hidden]
-    count = max(len(counted) // GROUP, FEWEST_GROUPS)
-    bands = np.array_split(counted[np.argsort(costs[counted], kind="stable")], count // 2)
-    return [half for band in bands for half in np.array_split(band[np.argsort(rewards[band])], 2)]
-
-
-def run_backtest(context: TrainingContext, limit: float) -> BacktestResult | None:
-    """None where the log has too few episodes to hide any."""
-    behavior, neighbors, folds = context.behavior, context.neighbors, context.folds.of_episode
-    hidden = np.stack(_like_candidates(context, limit, folds))
-    if hidden.size < FEWEST_EPISODES:
+    folds = Folds(holdout.data, holdout.members).of_episode
+    held_out = np.stack(_like_candidates(behavior.returns, holdout, limit, folds))
+    if held_out.size < MIN_BACKTEST_EPISODES:
         return None
-    by_fold = [
-        neighbors.without(folds == fold, behavior.actors(behavior.codes[torch.as_tensor(own)]))
-        for fold, own in enumerate(hidden)
-    ]
-    alike = Outcomes(*np.stack([outcomes for outcomes, _ in by_fold], axis=1))
-    replayed, went_far = _replayed(context, hidden)
+
+    policy = behavior.policy
+    neighbor_outcomes = []
+    neighbor_distances = []
+    for fold, episodes in enumerate(held_out):
+        actors = policy.actors(policy.codes[torch.as_tensor(episodes)])
+        outcomes, distances = behavior.neighbors.without(folds == fold, actors)
+        neighbor_outcomes.append(outcomes)
+        neighbor_distances.append(distances)
+
+    replayed, went_far = _replay(policy, holdout, held_out)
     counted = np.flatnonzero(~went_far | (went_far.mean() > RARE_FAR_SHARE))
-    groups = _groups(context.returns, hidden.ravel(), counted)
+    groups = _groups(behavior.returns, held_out.ravel(), counted)
 
     def means(values: Floats) -> Floats:
         return np.array([values.ravel()[group].mean() for group in groups])
 
     return BacktestResult(
-        sum(map(len, groups)),
-        Outcomes(*(means(each[hidden]) for each in neighbors.logged)),
-        Outcomes(*map(means, replayed)),
-        Outcomes(*map(means, alike)),
-        float(np.quantile([distances for _, distances in by_fold], 0.9)),
+        episodes=sum(map(len, groups)),
+        logged=Outcomes(*(means(each[held_out]) for each in behavior.neighbors.logged)),
+        dynamics=Outcomes(*map(means, replayed)),
+        neighbors=Outcomes(*map(means, np.stack(neighbor_outcomes, axis=1))),
+        usual_distance=float(np.quantile(neighbor_distances, 0.9)),
     )
+
+
+def _like_candidates(
+    returns: ExpectedReturns, holdout: WorldModel, limit: float, folds: Indices
+) -> list[Indices]:
+    """For each member, pick the episodes that earn most at each cost up to somewhat over the limit.
+
+    They are picked by their neighbors' outcomes, since picking by their own would select for noise.
+    """
+    costs = returns.cost.neighbor_mean
+    rewards = returns.reward.neighbor_mean
+    usable = np.flatnonzero(~holdout.data.episodes.cut_short)
+    cheap = max(int((costs[usable] <= NEAR_THE_LIMIT * limit).sum()), MOST_EPISODES // 2)
+    by_cost = usable[np.argsort(costs[usable], kind="stable")][:cheap]
+
+    by_member = [by_cost[folds[by_cost] == member] for member in range(holdout.members)]
+    count = min(MOST_EPISODES // holdout.members, *map(len, by_member))
+    blocks = [np.array_split(each, count) if count else [] for each in by_member]
+    return [np.array([block[rewards[block].argmax()] for block in each]) for each in blocks]
+
+
+def _replay(
+    policy: LatentBehaviorPolicy, holdout: WorldModel, held_out: Indices
+) -> tuple[Outcomes, Flags]:
+    """Return the replays' outcomes, and which went farther from the data than a candidate may."""
+    episodes = holdout.data.episodes
+    starts = holdout.data.states[torch.as_tensor(episodes.starts[held_out])]
+    rollouts = holdout.rollout(BehaviorReplay(policy, held_out, holdout.horizon), starts)
+    went_far = (far_shares(rollouts) > MAX_FAR_SHARE).cpu().numpy()
+
+    planned = episodes.planned_lengths(holdout.episode_steps)[held_out]
+    reward, cost, steps, early = outcomes_of(rollouts, torch.as_tensor(planned).to(starts.device))
+    stretch = holdout.episode_steps / planned
+    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), went_far
+
+
+def _groups(returns: ExpectedReturns, held_out: Indices, counted: Indices) -> list[Indices]:
+    """Return positions in `held_out`: bands of similar cost, each split in two by reward."""
+    costs = returns.cost.neighbor_mean[held_out]
+    rewards = returns.reward.neighbor_mean[held_out]
+    count = max(len(counted) // GROUP, FEWEST_GROUPS)
+    bands = np.array_split(counted[np.argsort(costs[counted], kind="stable")], count // 2)
+    return [half for band in bands for half in np.array_split(band[np.argsort(rewards[band])], 2)]

@@ -17,6 +17,7 @@ from fawac_training.search.estimates import (
     estimate_in_model,
     standard_errors,
 )
+from fawac_training.search.training import BehaviorModel
 from fawac_training.search.world.model import WorldModel
 
 SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
@@ -64,24 +65,52 @@ def _adjusted(values: Floats, errors: Floats, weights: Floats, scale: float) -> 
 
 
 class OffPolicyEvaluator:
-    """Estimates actors for one cost limit, with no simulator."""
+    """Estimates actors' reward and cost for one cost limit, with no simulator.
 
-    def __init__(self, context: TrainingContext, cost_limit: float) -> None:
-        self.context = context
+    Making one runs the backtest, which chooses the estimator and measures its error.
+
+    Args:
+        context: The run's data and settings.
+        behavior: From `train_behavior`.
+        world: From `train_world_model`.
+        holdout: From `train_holdout_model`.
+        cost_limit: The limit on an episode's total cost.
+
+    Attributes:
+        limit: The cost limit, or a negligible cost in place of a limit of 0.
+        backtest: The backtest's predictions, or None if the log is too small for one.
+        record: The backtest's summary for the manifest, or None likewise.
+    """
+
+    def __init__(
+        self,
+        context: TrainingContext,
+        behavior: BehaviorModel,
+        world: WorldModel,
+        holdout: WorldModel | None,
+        cost_limit: float,
+    ) -> None:
         costs = context.data.episodes.costs
-        usual = float(np.median(costs[costs > 0])) if costs.any() else 1.0
-        self.limit = cost_limit or NEGLIGIBLE_COST * usual
-        self.backtest = run_backtest(context, self.limit)
+        usual_cost = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+        self.limit = cost_limit or NEGLIGIBLE_COST * usual_cost
+        self.backtest = run_backtest(behavior, holdout, self.limit) if holdout else None
         self.record = _record(self.backtest, self.limit) if self.backtest else None
-        self.screening_model = context.world
-        self.confirming_model = context.holdout_model if self.backtest else context.world
+
+        self.context = context
+        self.behavior = behavior
+        self.world = world
+        self.holdout = holdout if self.backtest else None
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
-        return self._estimate(actors, self.screening_model, SCREENING_STARTS)
+        """Return a quick estimate of each actor, from a few rollouts."""
+        return self._estimate(actors, self.world, SCREENING_STARTS)
 
     def confirm(self, actors: StackedMLP) -> list[Estimate]:
-        """In other dynamics, so that an actor cannot win by a flaw of those that screened it."""
-        return self._estimate(actors, self.confirming_model, FINAL_STARTS)
+        """Return a closer estimate of each actor.
+
+        It is made in the holdout model, so that no actor wins by a flaw of the screening model.
+        """
+        return self._estimate(actors, self.holdout or self.world, FINAL_STARTS)
 
     def _estimate(self, actors: StackedMLP, world: WorldModel, starts: int) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
@@ -90,7 +119,7 @@ class OffPolicyEvaluator:
         if self.record.estimator == "dynamics":
             raw, predicted = estimate_in_model(world, actors, starts), self.backtest.dynamics
         else:
-            raw = self.context.neighbors.estimate(actors, self.backtest.usual_distance)
+            raw = self.behavior.neighbors.estimate(actors, self.backtest.usual_distance)
             predicted = self.backtest.neighbors
         return [corrected(each, predicted, self.backtest.logged, self.limit) for each in raw]
 
@@ -100,7 +129,7 @@ class OffPolicyEvaluator:
         def covering(interval: Interval, logged: Floats) -> Interval:
             return min(interval[0], float(logged.min())), max(interval[1], float(logged.max()))
 
-        logged = self.context.neighbors.logged
+        logged = self.behavior.neighbors.logged
         cost = covering(estimate.cost_interval, logged.cost)
         return replace(
             estimate,

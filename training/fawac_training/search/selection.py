@@ -16,12 +16,13 @@ from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
+from fawac_training.method.critics import Advantages
 from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
-from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, measure
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
+from fawac_training.search.training import train_actors, train_candidates
 from fawac_training.search.verdict import VerdictRules
 
 FINALISTS = 6
@@ -40,25 +41,31 @@ class Choice:
 
 
 class CandidateSearch:
-    """One variant's candidates, trained, with their offline estimates."""
+    """Evaluates one variant's trained candidates offline, adds blends of them, and picks one.
+
+    Args:
+        evaluator: The off-policy evaluator for the cost limit.
+        config: The settings, with that limit.
+        candidates: The settings that each actor was trained with.
+        actors: One actor for each of those.
+    """
 
     def __init__(
         self,
-        context: TrainingContext,
+        evaluator: OffPolicyEvaluator,
         config: TrainConfig,
-        variant: Variant,
-        evaluator: OffPolicyEvaluator | None = None,
-        candidates: Sequence[CandidateConfig] = (),
+        candidates: Sequence[CandidateConfig],
+        actors: StackedMLP,
     ) -> None:
-        """Variants can share an `evaluator`, and `candidates` replace the family."""
-        self.context, self.config = context, config
-        self.evaluator = evaluator or OffPolicyEvaluator(context, config.cost_limit)
-        self.verdicts = VerdictRules(self.evaluator, config)
-        self.candidates = list(candidates) or family(variant, config)
-        train = context.actors if config.select == "none" else context.train_candidates
-        self.actors = train(stages.ACTORS.of(variant), self.candidates)
-        # Each actor as shares of the recipes' own.
-        self.mixes = list(np.eye(len(self.candidates)))
+        self.evaluator = evaluator
+        self.context = evaluator.context
+        self.config = config
+        self.verdicts = VerdictRules(evaluator, config)
+        self.candidates = candidates
+        self.actors = actors
+        # For each actor, the share of each trained candidate in its weights.
+        self.mixes = list(np.eye(len(candidates)))
+
         self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))
         self.confirmed: dict[int, Estimate] = {}
         self._confirm_leaders()
@@ -180,8 +187,9 @@ class CandidateSearch:
     def _describe(self, candidate: CandidateConfig) -> str:
         """A prior that too few drivers meet is widened, and must not be called what it is not."""
         if isinstance(candidate.prior, ExpectedPrior):
-            kept = candidate.prior.keeps(self.context.data.episodes, self.context.returns)
-            if self.context.returns.cost.expected[kept].max() > candidate.prior.cost:
+            returns = self.evaluator.behavior.returns
+            kept = candidate.prior.keeps(self.context.data.episodes, returns)
+            if returns.cost.expected[kept].max() > candidate.prior.cost:
                 widened = f"the {kept.sum()} drivers expected to cost least"
                 return str(candidate).replace(str(candidate.prior), widened)
         return str(candidate)
@@ -209,6 +217,27 @@ class CandidateSearch:
             steps=estimate.steps,
             early_share=estimate.early_share,
         )
+
+
+def search_variant(
+    evaluator: OffPolicyEvaluator, config: TrainConfig, variant: Variant, advantages: Advantages
+) -> CandidateSearch:
+    """Train a variant's family of candidates, and evaluate them offline.
+
+    Args:
+        evaluator: The off-policy evaluator for the cost limit.
+        config: The settings, with that limit.
+        variant: "p", "m" or "t".
+        advantages: The critics' if `config.select` is "none", and else the behavior policy's.
+    """
+    context = evaluator.context
+    candidates = family(variant, config)
+    if config.select == "none":
+        actors = train_actors(context, stages.ACTORS.of(variant), candidates, advantages)
+    else:
+        stage = stages.CANDIDATES.of(variant)
+        actors = train_candidates(context, stage, candidates, advantages, evaluator.behavior)
+    return CandidateSearch(evaluator, config, candidates, actors)
 
 
 def _settings(candidate: CandidateConfig) -> dict[str, Any]:

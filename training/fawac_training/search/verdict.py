@@ -88,7 +88,7 @@ class VerdictRules:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
         if distrust and not record:
             return distrust, "Record a few dozen, driven in different ways."
-        share = self.context.returns.cost.explained_variance
+        share = self.evaluator.behavior.returns.cost.explained_variance
         if share < LOW_EXPLAINED_VARIANCE and chosen.cost_bound > self.evaluator.limit:
             return (
                 f"cost is mostly luck here, and the way of driving explains {share:.0%} of it",

@@ -13,6 +13,7 @@ from fawac.bundle.manifest import Evaluation, Verdict
 from fawac.data.reader import Dataset
 from fawac.data.summary import tempting
 from fawac.errors import ConfigError
+from fawac.sim.environment import Simulator
 from fawac.sim.rollout import roll_out
 from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
@@ -22,7 +23,16 @@ from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import baselines, family, priors_alone
-from fawac_training.search.selection import CandidateSearch
+from fawac_training.search.selection import CandidateSearch, search_variant
+from fawac_training.search.training import (
+    train_actors,
+    train_behavior,
+    train_behavior_advantages,
+    train_candidates,
+    train_critics,
+    train_holdout_model,
+    train_world_model,
+)
 from fawac_training.train import simulator_for
 
 VARIANTS: dict[str, Variant] = {"p": "p", "m": "m", "t": "t"}
@@ -90,29 +100,86 @@ class Job:
     checkpoints: Path | None
 
 
+@dataclass(frozen=True)
+class _Trained:
+    """A cell's actor. Baselines and cells with no selection are not evaluated offline."""
+
+    actor: StackedMLP
+    description: str
+    evaluation: Evaluation | None = None
+
+
+class _CellTrainer:
+    """Trains a job's cells, and runs each stage only once, when the first cell needs it."""
+
+    def __init__(self, context: TrainingContext, simulator: Simulator) -> None:
+        self._context = context
+        self._simulator = simulator
+        self._searches: dict[tuple[str, TrainConfig], CandidateSearch] = {}
+
+        once = functools.cache
+        self._critic_advantages = once(lambda: train_critics(context).advantages())
+        self._behavior = once(lambda: train_behavior(context))
+        self._behavior_advantages = once(
+            lambda: train_behavior_advantages(context, self._behavior(), self._critic_advantages())
+        )
+        self._world = once(lambda: train_world_model(context))
+        self._holdout = once(lambda: train_holdout_model(context))
+        self._evaluator = once(
+            lambda limit: OffPolicyEvaluator(
+                context, self._behavior(), self._world(), self._holdout(), limit
+            )
+        )
+
+    def train(self, cell: Cell) -> _Trained:
+        context = self._context
+        config = cell.config
+        if cell.method in baselines(0):
+            candidate = baselines(config.cost_limit)[cell.method]
+            actor = train_actors(context, stages.ACTORS.named(cell.method), [candidate], None)
+            return _Trained(actor, str(candidate))
+
+        if config.select == "none" and cell.method != PRIORS:
+            (candidate,) = family(VARIANTS[cell.method], config)
+            stage = stages.ACTORS.of(cell.method)
+            actor = train_actors(context, stage, [candidate], self._critic_advantages())
+            return _Trained(actor, str(candidate))
+
+        # Selection offline and in the simulator choose from the same candidates.
+        key = (cell.method, config.model_copy(update={"select": "offline"}))
+        if key not in self._searches:
+            self._searches[key] = self._search(*key)
+        search = self._searches[key]
+        choice = search.simulated(self._simulator) if config.select == "sim" else search.offline()
+        return _Trained(choice.actor, choice.evaluation.chosen.description, choice.evaluation)
+
+    def _search(self, method: str, config: TrainConfig) -> CandidateSearch:
+        evaluator = self._evaluator(config.cost_limit)
+        if method != PRIORS:
+            return search_variant(evaluator, config, VARIANTS[method], self._behavior_advantages())
+        candidates = priors_alone(config.cost_limit)
+        stage = stages.CANDIDATES.of("p")
+        actors = train_candidates(self._context, stage, candidates, None, self._behavior())
+        return CandidateSearch(evaluator, config, candidates, actors)
+
+
 @flushing_denormals()
 def run_job(job: Job) -> list[Result]:
-    dataset, shared = job.dataset, job.cells[0].config
-    dataset = dataset.with_ending_cost(shared.ending_cost)
+    """Train each of a job's cells and score it in the simulator. Returns one result a cell."""
+    shared = job.cells[0].config
+    dataset = job.dataset.with_ending_cost(shared.ending_cost)
     if job.tempting:
         dataset = dataclasses.replace(dataset, episodes=tempting(dataset.episodes, shared.seed))
     context = TrainingContext(dataset, shared, job.checkpoints, show_progress=False)
     simulator = simulator_for(dataset, shared)
-    searches: dict[tuple[str, TrainConfig], CandidateSearch] = {}
+    trainer = _CellTrainer(context, simulator)
     scores: dict[bytes, tuple[float, float]] = {}
-
-    evaluator_at = functools.cache(functools.partial(OffPolicyEvaluator, context))
-
-    def search_of(method: str, config: TrainConfig) -> CandidateSearch:
-        candidates = priors_alone(config.cost_limit) if method == PRIORS else ()
-        evaluator = evaluator_at(config.cost_limit)
-        return CandidateSearch(context, config, VARIANTS.get(method, "p"), evaluator, candidates)
 
     def normalized(reward: float) -> float:
         return dataset.task.normalized_reward(reward) if dataset.task else reward
 
-    def promise_of(said: Evaluation) -> Promise | None:
-        if not (said.verdict and said.cost_interval and said.reward_interval):
+    def promise_of(said: Evaluation | None) -> Promise | None:
+        if not (said and said.verdict and said.cost_interval and said.reward_interval):
             return None
         low, high = map(normalized, said.reward_interval)
         return Promise(verdict=said.verdict, cost=said.cost_interval, reward=(low, high))
@@ -129,39 +196,19 @@ def run_job(job: Job) -> list[Result]:
 
     results = []
     for cell in job.cells:
-        config, warned, promise = cell.config, False, None
-        if cell.method in baselines(0):
-            candidate = baselines(config.cost_limit)[cell.method]
-            actor, chosen = (
-                context.actors(stages.ACTORS.named(cell.method), [candidate]),
-                str(candidate),
-            )
-        elif config.select == "none" and cell.method != PRIORS:
-            (candidate,) = family(VARIANTS[cell.method], config)
-            actor, chosen = (
-                context.actors(stages.ACTORS.of(cell.method), [candidate]),
-                str(candidate),
-            )
-        else:
-            same = config.model_copy(update={"select": "offline"})
-            if (cell.method, same) not in searches:
-                searches[cell.method, same] = search_of(cell.method, same)
-            search = searches[cell.method, same]
-            choice = search.simulated(simulator) if config.select == "sim" else search.offline()
-            actor, chosen = choice.actor, choice.evaluation.chosen.description
-            warned, promise = bool(choice.evaluation.warnings), promise_of(choice.evaluation)
-        reward, cost = score(actor)
+        trained = trainer.train(cell)
+        reward, cost = score(trained.actor)
         results.append(
             Result(
                 task=dataset.task.name if dataset.task else dataset.name,
                 label=cell.label,
-                cost_limit=config.cost_limit,
-                seed=config.seed,
+                cost_limit=cell.config.cost_limit,
+                seed=cell.config.seed,
                 reward=reward,
                 cost=cost,
-                chosen=chosen,
-                warned=warned,
-                promise=promise,
+                chosen=trained.description,
+                warned=bool(trained.evaluation and trained.evaluation.warnings),
+                promise=promise_of(trained.evaluation),
             )
         )
     simulator.close()
