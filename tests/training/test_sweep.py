@@ -1,13 +1,16 @@
 import os
 import secrets
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from fawac_training.config import load_config
+from fawac_training.sweep import runner
 from fawac_training.sweep.job import Promise, Result, cells_of
 from fawac_training.sweep.runner import sweep
 from fawac_training.sweep.table import choices, tables
@@ -34,6 +37,22 @@ def test_a_sweep_runs_only_the_cells_that_are_missing(local):
     lost.unlink()
     assert run(out) == results
     assert [file.stat().st_mtime_ns for file in kept] == times
+
+
+def test_a_sweep_reuses_no_result_of_other_code(local, tmp_path, monkeypatch):
+    out, results = local
+    shutil.copytree(out / "results", tmp_path / "results")
+    source = shutil.copytree(runner.SOURCE_FOLDERS[1], tmp_path / "installed elsewhere")
+    monkeypatch.setattr(runner, "SOURCE_FOLDERS", [runner.SOURCE_FOLDERS[0], source])
+    workers = Mock(return_value=[(0, results)])
+    monkeypatch.setattr(runner, "_locally", workers)
+    assert run(tmp_path) == results and not workers.called
+
+    with (source / "search" / "selection.py").open("a") as file:
+        file.write("UNSAFE_RANK = 4\n")
+    run(tmp_path)
+    (job,) = workers.call_args.args[0]
+    assert len(job.cells) == len(results)
 
 
 def test_the_search_can_be_run_with_its_advantages_off(tmp_path):

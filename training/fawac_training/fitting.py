@@ -154,6 +154,7 @@ class Fitter:
         if self.checkpoints is None:
             return None
         key = f"{self.identity} {self.seed} {self.device.type} {config!r} {inputs!r}"
+        key += stage.checkpoint_key()
         digest = hashlib.sha256(key.encode()).hexdigest()[:16]
         return self.checkpoints / f"{stage.stored_name.replace(' ', '-')}-{digest}.pt"
 

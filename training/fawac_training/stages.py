@@ -1,4 +1,9 @@
-"""The table of the stages that train a network and save a checkpoint."""
+"""The table of the stages that train a network, with the version of each one's algorithm.
+
+A checkpoint is resumed only by the same version of its stage, and of every stage that it needs.
+When a change to the code alters what a stage learns, add 1 to its version here.
+tests/training/test_stage_versions.py fails until you do.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +15,14 @@ class Stage:
     Attributes:
         label: What progress bars, errors and learning curves call it.
         stored_name: Names its checkpoint and seeds its random numbers, so it never changes.
+        version: The version of its algorithm.
+        needs: The stages whose results it learns from.
     """
 
     label: str
     stored_name: str
+    version: int
+    needs: tuple["Stage", ...] = ()
 
     def of(self, variant: str) -> "Stage":
         """Return this stage for one variant, with a label, a seed and a checkpoint of its own."""
@@ -24,18 +33,36 @@ class Stage:
         """Return this stage under another name, such as a baseline's."""
         return replace(self, label=name, stored_name=name)
 
+    def lineage(self) -> list["Stage"]:
+        """Return this stage and every stage that it depends on, each once."""
+        ancestors = [each for stage in self.needs for each in stage.lineage()]
+        return list(dict.fromkeys([self, *ancestors]))
 
-CRITICS = Stage("critics", "critics")
-MULTIPLIER = Stage("multiplier", "multiplier")
-ACTORS = Stage("actors", "actors")
-BEHAVIOR_POLICY = Stage("behavior policy", "drivers")
-BEHAVIOR_VALUES = Stage("behavior values", "driver values")
-CANDIDATES = Stage("actors", "actors")
-DYNAMICS = Stage("dynamics", "dynamics")
-REWARD_COST = Stage("reward and cost", "cost model")
-HOLDOUT_DYNAMICS = Stage("holdout dynamics", "blind dynamics")
-HOLDOUT_REWARD_COST = Stage("holdout reward and cost", "blind cost model")
-RESPONSE = Stage("response model", "response")
-MONITOR = Stage("monitor", "monitor")
-MONITOR_REFIT = Stage("monitor refit", "second monitor")
-RECOVERY = Stage("recovery actor", "recovery")
+    def checkpoint_key(self) -> str:
+        """Return this stage's part of its checkpoint's key.
+
+        It is empty while every version is 1, which is how the first releases named checkpoints.
+        """
+        versions = [stage.version for stage in self.lineage()]
+        return f" versions {versions}" if max(versions) > 1 else ""
+
+
+CRITICS = Stage("critics", "critics", version=1)
+MULTIPLIER = Stage("multiplier", "multiplier", version=1, needs=(CRITICS,))
+ACTORS = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER))
+
+BEHAVIOR_POLICY = Stage("behavior policy", "drivers", version=1)
+BEHAVIOR_VALUES = Stage("behavior values", "driver values", version=1, needs=(BEHAVIOR_POLICY,))
+CANDIDATES = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER, BEHAVIOR_VALUES))
+
+DYNAMICS = Stage("dynamics", "dynamics", version=1)
+REWARD_COST = Stage("reward and cost", "cost model", version=1, needs=(DYNAMICS,))
+HOLDOUT_DYNAMICS = replace(DYNAMICS, label="holdout dynamics", stored_name="blind dynamics")
+HOLDOUT_REWARD_COST = replace(
+    REWARD_COST, label="holdout reward and cost", stored_name="blind cost model"
+)
+
+RESPONSE = Stage("response model", "response", version=1)
+MONITOR = Stage("monitor", "monitor", version=1, needs=(ACTORS, CANDIDATES, REWARD_COST))
+MONITOR_REFIT = Stage("monitor refit", "second monitor", version=1, needs=(MONITOR,))
+RECOVERY = Stage("recovery actor", "recovery", version=1, needs=(MONITOR_REFIT,))

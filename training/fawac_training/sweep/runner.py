@@ -11,6 +11,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing.connection import wait
 from pathlib import Path
 
+import fawac
+import fawac_training
 from fawac.data.reader import Dataset
 from fawac.display.progress import track
 from fawac.errors import ConfigError
@@ -18,7 +20,20 @@ from fawac.files import write_atomically
 from fawac.sim.environment import environment_id
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 
+# A cell's result also depends on selection and scoring, which have no stage's version. So its key
+# covers all the source. Scoring a cell again is cheap, since its stages resume from checkpoints.
+SOURCE_FOLDERS = [Path(package.__path__[0]) for package in (fawac, fawac_training)]
+
 Finished = Iterator[tuple[int, list[Result]]]
+
+
+def source_digest(folders: Sequence[Path]) -> str:
+    """Return the SHA-256 of the Python files in these folders, wherever they are installed."""
+    digest = hashlib.sha256()
+    for folder in folders:
+        for file in sorted(folder.rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()
 
 
 def sweep(
@@ -33,13 +48,14 @@ def sweep(
     """A cell's file is named by all that decides it, so a changed setting is never skipped."""
     files: list[Path] = []
     pending: list[tuple[Job, list[Path]]] = []
+    code = source_digest(SOURCE_FOLDERS)
     digests = [dataset.episodes.digest() for dataset in datasets]
     for seed in dict.fromkeys(cell.config.seed for cell in cells):
         for dataset, digest in zip(datasets, digests, strict=True):
             env = environment_id(cells[0].config.env, dataset.task.name if dataset.task else None)
             missing = {}
             for cell in (cell for cell in cells if cell.config.seed == seed):
-                key = f"{digest} {env} {tempting} {episodes} {cell!r}".encode()
+                key = f"{code} {digest} {env} {tempting} {episodes} {cell!r}".encode()
                 files.append(out / "results" / f"{hashlib.sha256(key).hexdigest()[:20]}.json")
                 if not files[-1].exists():
                     missing[files[-1]] = cell
