@@ -87,6 +87,27 @@ def test_a_new_version_of_a_stage_or_of_one_it_needs_resumes_nothing(tmp_path, m
         assert len(list(tmp_path.iterdir())) == checkpoints
 
 
+def test_a_setting_retrains_only_the_stages_that_it_shapes(tmp_path):
+    def checkpoints(**settings):
+        config = cart.settings(**FEW_STEPS, **settings)
+        with patch("fawac_training.train.write_report"):
+            (bundle,) = train(LOG, config, tmp_path, show_progress=False)
+        return bundle.graph, set((tmp_path / ".checkpoints").iterdir())
+
+    def retrained(files):
+        return {file.name.rpartition("-")[0] for file in files}
+
+    graph, usual = checkpoints()
+    _, second = checkpoints(recovery={"action_weight": 2})
+    assert retrained(second - usual) == {"recovery-p"}
+
+    other_graph, third = checkpoints(behavior={"code_size": 2})
+    assert other_graph != graph
+    assert retrained(third - second) == {
+        *("drivers", "driver-values", "actors-p", "monitor-p", "second-monitor-p", "recovery-p")
+    }
+
+
 if __name__ == "__main__":
     old = json.loads(RECORDED.read_text()) if RECORDED.exists() else {}
     with tempfile.TemporaryDirectory() as folder:

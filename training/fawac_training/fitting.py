@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from fawac.display.progress import track
 from fawac.errors import ConfigError, TrainingError
 from fawac.files import atomic_path, write_atomically
-from fawac_training.config import FitConfig
+from fawac_training.config import FitConfig, TrainConfig
 from fawac_training.stages import Stage
 
 CHECKPOINT_FORMAT = 1
@@ -113,6 +113,7 @@ class Fitter:
     checkpoints: Path | None = None
     identity: str = ""
     show_progress: bool = True
+    run_config: TrainConfig = field(default_factory=TrainConfig)
     curves: dict[str, Curve] = field(default_factory=dict)
 
     def reseed(self, stage: str) -> None:
@@ -154,7 +155,7 @@ class Fitter:
         if self.checkpoints is None:
             return None
         key = f"{self.identity} {self.seed} {self.device.type} {config!r} {inputs!r}"
-        key += stage.checkpoint_key()
+        key += stage.checkpoint_key(self.run_config)
         digest = hashlib.sha256(key.encode()).hexdigest()[:16]
         return self.checkpoints / f"{stage.stored_name.replace(' ', '-')}-{digest}.pt"
 

@@ -7,6 +7,8 @@ tests/training/test_stage_versions.py fails until you do.
 
 from dataclasses import dataclass, replace
 
+from fawac_training.config import TrainConfig
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -17,12 +19,15 @@ class Stage:
         stored_name: Names its checkpoint and seeds its random numbers, so it never changes.
         version: The version of its algorithm.
         needs: The stages whose results it learns from.
+        settings: The groups of `TrainConfig` that shape its result, besides what its caller hands
+            to `Fitter.fit`.
     """
 
     label: str
     stored_name: str
     version: int
     needs: tuple["Stage", ...] = ()
+    settings: tuple[str, ...] = ()
 
     def of(self, variant: str) -> "Stage":
         """Return this stage for one variant, with a label, a seed and a checkpoint of its own."""
@@ -38,20 +43,27 @@ class Stage:
         ancestors = [each for stage in self.needs for each in stage.lineage()]
         return list(dict.fromkeys([self, *ancestors]))
 
-    def checkpoint_key(self) -> str:
-        """Return this stage's part of its checkpoint's key.
+    def checkpoint_key(self, config: TrainConfig) -> str:
+        """Return the part of a checkpoint's key that covers the versions and `settings`.
 
-        It is empty while every version is 1, which is how the first releases named checkpoints.
+        It is empty while every version is 1 and every such setting has its default, which is how
+        the first releases named checkpoints. So a change of a default needs a new version too.
         """
-        versions = [stage.version for stage in self.lineage()]
-        return f" versions {versions}" if max(versions) > 1 else ""
+        lineage = self.lineage()
+        versions = [stage.version for stage in lineage]
+        key = f" versions {versions}" if max(versions) > 1 else ""
+
+        for group in sorted({group for stage in lineage for group in stage.settings}):
+            if changes := getattr(config, group).model_dump(exclude_defaults=True):
+                key += f" {group} {changes}"
+        return key
 
 
 CRITICS = Stage("critics", "critics", version=1)
 MULTIPLIER = Stage("multiplier", "multiplier", version=1, needs=(CRITICS,))
 ACTORS = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER))
 
-BEHAVIOR_POLICY = Stage("behavior policy", "drivers", version=1)
+BEHAVIOR_POLICY = Stage("behavior policy", "drivers", version=1, settings=("behavior",))
 BEHAVIOR_VALUES = Stage("behavior values", "driver values", version=1, needs=(BEHAVIOR_POLICY,))
 CANDIDATES = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER, BEHAVIOR_VALUES))
 
@@ -63,6 +75,14 @@ HOLDOUT_REWARD_COST = replace(
 )
 
 RESPONSE = Stage("response model", "response", version=1)
-MONITOR = Stage("monitor", "monitor", version=1, needs=(ACTORS, CANDIDATES, REWARD_COST))
+MONITOR = Stage(
+    "monitor",
+    "monitor",
+    version=1,
+    needs=(ACTORS, CANDIDATES, REWARD_COST),
+    settings=("rollouts", "monitor_data"),
+)
 MONITOR_REFIT = Stage("monitor refit", "second monitor", version=1, needs=(MONITOR,))
-RECOVERY = Stage("recovery actor", "recovery", version=1, needs=(MONITOR_REFIT,))
+RECOVERY = Stage(
+    "recovery actor", "recovery", version=1, needs=(MONITOR_REFIT,), settings=("recovery",)
+)

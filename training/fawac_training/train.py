@@ -103,7 +103,7 @@ def train(
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
 
         # 4. What is served beside each chosen actor, and the ONNX graph of it all.
-        novelty = fit_novelty(context.data, config.seed)
+        novelty = fit_novelty(context.data, config.seed, config.novelty)
         response = train_response(context)
         exports = {}
         for variant, choice in choices.items():

@@ -16,12 +16,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fawac_training.batches import Transitions
+from fawac_training.config import NoveltyConfig
 from fawac_training.networks import in_chunks
 
-COMPONENTS = 24
-FITTED_STATES = 12_000
 MOST_WEIGHTS = 40_000  # Keeps the score cheap where observations are long.
-VARIANCE_FLOOR = 1e-3
 FLAGGED_SHARE = 0.005
 SIZE_FLOOR = 1e-8
 FARTHEST_ZERO = 5.0  # In spreads. A signal with a larger offset would be all of the size.
@@ -66,19 +64,21 @@ class Novelty(nn.Module):
         self.scale /= max(float(np.quantile(scores.numpy(), 1 - FLAGGED_SHARE)), 1.0)
 
 
-def fit_novelty(data: Transitions, seed: int) -> Novelty:
+def fit_novelty(data: Transitions, seed: int, settings: NoveltyConfig) -> Novelty:
     count, size = data.states.shape
     order = np.random.default_rng(seed).permutation(count)
     fitted, checked = (
         torch.as_tensor(data.scaling.states(data.episodes.observations[rows].astype(np.float32)))
-        for rows in (order[:FITTED_STATES], order[-10 * FITTED_STATES :])
+        for rows in (order[: settings.fitted_states], order[-10 * settings.fitted_states :])
     )
-    components = max(1, min(COMPONENTS, count // (20 * size), MOST_WEIGHTS // size**2))
+    components = max(1, min(settings.components, count // (20 * size), MOST_WEIGHTS // size**2))
     novelty = Novelty(components, size)
     novelty.origin[:] = torch.as_tensor(data.scaling.states(np.zeros(size, np.float32)))
     novelty.counted[:] = novelty.origin.abs() < FARTHEST_ZERO
     sample = novelty.features(fitted).double().numpy()
-    mixture = GaussianMixture(components, reg_covar=VARIANCE_FLOOR, max_iter=20, random_state=seed)
+    mixture = GaussianMixture(
+        components, reg_covar=settings.variance_floor, max_iter=20, random_state=seed
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         mixture.fit(sample)

@@ -23,11 +23,6 @@ from fawac_training.networks import StackedMLP, mlp
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
 
-WHOLE_EPISODES = 48
-BRANCHES = 96
-KICKS = 160
-KICK_STEPS = (3, 25)
-KICK_DATA_DISTANCE = 10.0
 LATEST_KICK = 0.6  # As a share of the episode.
 FOLLOWED_HORIZONS = 3  # Cost further ahead than so many times 1 / (1 - gamma) hardly counts.
 
@@ -71,10 +66,11 @@ def fit_offline(
     world = evaluator.world
     unit = value_unit(manifest.kappa, manifest.largest_step_cost)
 
+    counts = config.monitor_data
     context.fitter.reseed("monitor episodes")
-    undisturbed = Experience(world.episodes(actor, world.first_states(WHOLE_EPISODES)))
+    undisturbed = Experience(world.episodes(actor, world.first_states(counts.episodes)))
     # Branches from logged states teach V_c about places that the actor itself avoids.
-    rows = torch.randint(len(data), (world.members, BRANCHES))
+    rows = torch.randint(len(data), (world.members, counts.branches))
     elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
     branches = Experience(world.episodes(actor, data.states[rows], elapsed))
     kicked = _kicked(world, actor, undisturbed.episodes, config)
@@ -132,12 +128,13 @@ def _kicked(
 ) -> Experience:
     """From states of the actor's `whole` episodes, hold a random action and then let it act."""
     data = world.data
-    shape = (world.members, KICKS)
+    settings = config.monitor_data
+    shape = (world.members, settings.kicks)
     early = np.flatnonzero(whole.step_numbers <= LATEST_KICK * world.episode_steps)
     rows = early[torch.randint(len(early), shape).numpy()]
     starts = torch.as_tensor(data.scaling.states(whole.observations[rows]), device=data.device)
 
-    shortest, longest = KICK_STEPS
+    shortest, longest = settings.kick_steps
     kick_actions = 2 * torch.rand(*shape, data.actions.shape[1], device=data.device) - 1
     lengths = torch.randint(shortest, longest, shape, device=data.device)
 
@@ -146,7 +143,7 @@ def _kicked(
         return torch.where(step < lengths[..., None], kick_actions, actions)
 
     steps = min(world.episode_steps, longest + round(FOLLOWED_HORIZONS / (1 - config.gamma)))
-    loose_model = replace(world, episode_steps=steps, max_data_distance=KICK_DATA_DISTANCE)
+    loose_model = replace(world, episode_steps=steps, max_data_distance=settings.kick_data_distance)
     rollouts = loose_model.rollout(act, starts, keep_states=True)
 
     episodes = world.sample_episodes(rollouts, torch.as_tensor(whole.step_numbers[rows]))

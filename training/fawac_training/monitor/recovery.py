@@ -12,25 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fawac.arrays import Floats
 from fawac.bundle.manifest import SHIELD_MAX_REWARD_LOSS, Manifest
 from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
 from fawac_training import stages
-from fawac_training.config import FitConfig
+from fawac_training.config import (
+    FitConfig,
+    RecoveryConfig,
+)
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.world.model import WorldModel
 
-SEGMENT_STEPS, MAX_TAKEOVER_STEPS, CONTINUE_CHANCE = (
-    24,
-    150,
-    0.6,
-)  # A turn is some stretches, each with its gradient.
-STEPS_AFTER_A_KICK, LATEST_TAKEOVER = 15, 0.5
-# Beside a stretch's cost in limits: V_c in limits, the change of action, and the reward lost.
-VALUE_WEIGHT, ACTION_WEIGHT, REWARD_WEIGHT = 0.3, 1.2, 30.0
-EVALUATION_STARTS, BLENDS = 48, (0.25, 0.5, 0.75)
+STEPS_AFTER_A_KICK = 15  # A takeover after a kick starts within so many steps of its end.
+LATEST_TAKEOVER = 0.5  # As a share of an undisturbed episode.
+BLENDS = (0.25, 0.5, 0.75)  # The recovery actor's shares in its blends with the served one.
 # Of a disturbed episode, in which the shield has about half the steps.
 MOST_REWARD_LOST = SHIELD_MAX_REWARD_LOSS
 
@@ -42,10 +40,7 @@ class _TakeoverStates:
     world: WorldModel
     undisturbed: Tensor
     kicked: Tensor
-
-    @property
-    def takeover_steps(self) -> int:
-        return int(np.clip(self.world.episode_steps // 2, 1, MAX_TAKEOVER_STEPS))
+    takeover_steps: int
 
     def draw(self, count: int) -> Tensor:
         shape = (self.world.members, count // 2)
@@ -82,9 +77,16 @@ class Recovery(Learner):
     lost: Tensor
 
     def __init__(
-        self, actor: StackedMLP, values: Network, starts: _TakeoverStates, limit: float, batch: int
+        self,
+        actor: StackedMLP,
+        values: Network,
+        starts: _TakeoverStates,
+        limit: float,
+        batch: int,
+        settings: RecoveryConfig,
     ) -> None:
         super().__init__()
+        self.settings = settings
         self.net, self.actor = actor.members([0]).requires_grad_(True), actor
         self.values, self.starts, self.limit = values, starts, limit
         self.register_buffer("states", starts.draw(8 * batch))
@@ -99,7 +101,7 @@ class Recovery(Learner):
         world, state, steps = (
             self.starts.world,
             self.states,
-            min(SEGMENT_STEPS, self.starts.takeover_steps),
+            min(self.settings.segment_steps, self.starts.takeover_steps),
         )
         disturbances, alive = _Disturbances(state), torch.ones_like(state[..., 0])
         harm = reward = state.new_zeros(())
@@ -110,13 +112,13 @@ class Recovery(Learner):
             action = disturbances.actuate(own)
             after = world.dynamics(state, action)
             earned, cost, end = world.reward_cost.softened(state, action, after)
-            mild = VALUE_WEIGHT * _run(self.values, after)[..., 0] / self.limit
-            mild = mild + ACTION_WEIGHT * action_change
+            mild = self.settings.value_weight * _run(self.values, after)[..., 0] / self.limit
+            mild = mild + self.settings.action_weight * action_change
             harm = harm + (alive * (cost / self.limit + mild / steps)).mean()
             reward = reward + (alive * earned).mean()
             state, alive = after, alive * (1 - end.detach())
         ages = self.ages + steps
-        continues = (torch.rand_like(ages) < CONTINUE_CHANCE * alive[..., None]) & (
+        continues = (torch.rand_like(ages) < self.settings.continue_chance * alive[..., None]) & (
             ages < self.starts.takeover_steps
         )
         self.states = torch.where(continues, state.detach(), self.starts.draw(state.shape[1]))
@@ -127,17 +129,24 @@ class Recovery(Learner):
         harm, reward = self._segment(self.net)
         lost = (self.usual_reward - reward) / max(abs(self.usual_reward), 1e-12)
         self.lost = self.lost.lerp(lost.detach(), 0.3)  # More reward than the actor's is no aim.
-        return {"harm": harm, "reward lost": REWARD_WEIGHT * self.lost.clamp(0, 1) * lost}
+        return {
+            "harm": harm,
+            "reward lost": self.settings.reward_weight * self.lost.clamp(0, 1) * lost,
+        }
 
 
 def _best_blend(
-    actor: StackedMLP, learned: StackedMLP, starts: _TakeoverStates, shielded_share: float
+    actor: StackedMLP,
+    learned: StackedMLP,
+    starts: _TakeoverStates,
+    shielded_share: float,
+    count: int,
 ) -> StackedMLP:
     """The cheapest that keeps most of the actor's reward. That may be the actor itself."""
     pair = actor.members([0, 0])
     for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
         both.data[1] = second[0]
-    blends, first = with_blends(pair, [(0, 1, x) for x in BLENDS]), starts.draw(EVALUATION_STARTS)
+    blends, first = with_blends(pair, [(0, 1, x) for x in BLENDS]), starts.draw(count)
     disturbances = _Disturbances(first)
 
     def act(state: Tensor, step: int) -> Tensor:
@@ -166,17 +175,26 @@ def recovery_actor(
     data = context.data
     early = undisturbed.episodes.step_numbers <= LATEST_TAKEOVER * world.episode_steps
     soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
-    pools = undisturbed.episodes.observations[early], kicked.episodes.observations[soon]
-    states = (torch.as_tensor(data.scaling.states(each), device=data.device) for each in pools)
-    starts, limit = _TakeoverStates(world, *states), manifest.cost_limit
-    limit = max(limit, world.reward_cost.least_cost)
+
+    def states(observations: Floats) -> Tensor:
+        return torch.as_tensor(data.scaling.states(observations), device=data.device)
+
+    settings = context.config.recovery
+    starts = _TakeoverStates(
+        world,
+        undisturbed=states(undisturbed.episodes.observations[early]),
+        kicked=states(kicked.episodes.observations[soon]),
+        takeover_steps=int(np.clip(world.episode_steps // 2, 1, settings.max_takeover_steps)),
+    )
+
+    limit = max(manifest.cost_limit, world.reward_cost.least_cost)
     fit = FitConfig(batch=32, steps=1 + context.config.dynamics.steps // 40, learning_rate=1e-3)
     learned = context.fitter.fit(
         stages.RECOVERY.of(manifest.variant),
-        lambda: Recovery(actor, values, starts, limit, fit.batch),
+        lambda: Recovery(actor, values, starts, limit, fit.batch, settings),
         fit,
         (kicked.episodes.digest(), limit, context.config.monitor),
     )
     context.fitter.reseed("recovery")
     flagged = float((values(starts.undisturbed) > manifest.kappa).float().mean())
-    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2)
+    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2, settings.evaluation_starts)

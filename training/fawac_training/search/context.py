@@ -73,4 +73,4 @@ class TrainingContext:
         identity = f"{self.digest} {low.tolist()} {high.tolist()} {config.gamma} {config.scale}"
         if (scaling.spread <= 1e-5 * np.abs(scaling.mean)).any():
             identity += " offsets"  # Checkpoints without this took such a signal for a constant.
-        self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress)
+        self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress, config)

@@ -20,7 +20,6 @@ from fawac_training.search.estimates import (
 from fawac_training.search.training import BehaviorModel
 from fawac_training.search.world.model import WorldModel
 
-SCREENING_STARTS, FINAL_STARTS = 8, 32  # For each member of the ensemble.
 NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.
 # Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
 CORRECTED_SHARE = 0.5
@@ -103,14 +102,15 @@ class OffPolicyEvaluator:
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
         """Return a quick estimate of each actor, from a few rollouts."""
-        return self._estimate(actors, self.world, SCREENING_STARTS)
+        return self._estimate(actors, self.world, self.context.config.search.screening_starts)
 
     def confirm(self, actors: StackedMLP) -> list[Estimate]:
         """Return a closer estimate of each actor.
 
         It is made in the holdout model, so that no actor wins by a flaw of the screening model.
         """
-        return self._estimate(actors, self.holdout or self.world, FINAL_STARTS)
+        starts = self.context.config.search.confirming_starts
+        return self._estimate(actors, self.holdout or self.world, starts)
 
     def _estimate(self, actors: StackedMLP, world: WorldModel, starts: int) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.

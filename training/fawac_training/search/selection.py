@@ -25,12 +25,7 @@ from fawac_training.search.families import family
 from fawac_training.search.training import train_actors, train_candidates
 from fawac_training.search.verdict import VerdictRules
 
-FINALISTS = 6
-SIMULATED, SCREENING_EPISODES, FINAL_EPISODES = 5, 4, 14
-# Using the whole limit must earn this share of the data's range of rewards, to be worth the risk.
-PRICE_OF_THE_LIMIT = 0.01
 UNSAFE_RANK = 3  # The first rank under the safe and the promising.
-BLEND_PARTNERS = (3, 2)  # In each round.
 
 
 @dataclass(frozen=True)
@@ -60,6 +55,7 @@ class CandidateSearch:
         self.evaluator = evaluator
         self.context = evaluator.context
         self.config = config
+        self.settings = config.search
         self.verdicts = VerdictRules(evaluator, config)
         self.candidates = candidates
         self.actors = actors
@@ -69,7 +65,7 @@ class CandidateSearch:
         self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))
         self.confirmed: dict[int, Estimate] = {}
         self._confirm_leaders()
-        for partners in BLEND_PARTNERS:
+        for partners in self.settings.blend_partners:
             self._blend(partners)
 
     def _confirm(self, indices: Sequence[int]) -> None:
@@ -85,7 +81,11 @@ class CandidateSearch:
             unsafe = self._rank_key(self.estimates[ranked[0]])[0] >= UNSAFE_RANK
             if ranked[0] in self.confirmed or (self.confirmed and unsafe):
                 return
-            self._confirm([index for index in ranked if index not in self.confirmed][:FINALISTS])
+            self._confirm(
+                [index for index in ranked if index not in self.confirmed][
+                    : self.settings.finalists
+                ]
+            )
 
     def _blend(self, partners: int) -> None:
         """Adds actors between the best safe one and bolder ones, to use what is left of the limit.
@@ -119,7 +119,9 @@ class CandidateSearch:
         return self.verdicts.of(estimate) == "within"
 
     def _score(self, estimate: Estimate) -> float:
-        price = PRICE_OF_THE_LIMIT * float(np.ptp(self.context.data.episodes.episode_rewards))
+        price = self.settings.limit_price * float(
+            np.ptp(self.context.data.episodes.episode_rewards)
+        )
         return estimate.reward - price * estimate.cost_bound / self.evaluator.limit
 
     def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
@@ -158,10 +160,12 @@ class CandidateSearch:
         waiting = [first, *sorted(set(self.estimates) - {first}, key=trial_order)]
         while True:
             best = self._ranked(measured)[0] if measured else first
-            if waiting and (len(measured) < SIMULATED or not self._safe(measured[best])):
-                run(waiting.pop(0), SCREENING_EPISODES)
-            elif len(rollouts[best]) < FINAL_EPISODES:
-                run(best, FINAL_EPISODES)
+            if waiting and (
+                len(measured) < self.settings.sim_candidates or not self._safe(measured[best])
+            ):
+                run(waiting.pop(0), self.settings.sim_screening_episodes)
+            elif len(rollouts[best]) < self.settings.sim_final_episodes:
+                run(best, self.settings.sim_final_episodes)
             else:
                 return self._choice(best, self.estimates | measured)
 

@@ -33,7 +33,6 @@ from fawac_training.search.world.model import WorldModel
 from fawac_training.search.world.residuals import ResidualCorrector
 from fawac_training.stages import Stage
 
-MAX_BEHAVIOR_STEPS = 10_000
 MIN_BACKTEST_EPISODES = 12
 
 
@@ -65,10 +64,11 @@ def train_critics(context: TrainingContext) -> Critics:
 def train_behavior(context: TrainingContext) -> BehaviorModel:
     """Train the behavior policy (ours). It is as wide as the actors, which start from it."""
     actors = context.config.actors
-    steps = min(3 * actors.steps // 2, MAX_BEHAVIOR_STEPS)
+    settings = context.config.behavior
+    steps = min(3 * actors.steps // 2, settings.max_steps)
     fit = FitConfig(hidden=actors.hidden, batch=1024, steps=steps, bfloat16=actors.bfloat16)
     policy = context.fitter.fit(
-        stages.BEHAVIOR_POLICY, lambda: LatentBehaviorPolicy(context.data, fit), fit
+        stages.BEHAVIOR_POLICY, lambda: LatentBehaviorPolicy(context.data, fit, settings), fit
     )
 
     returns = expected_returns(context.data.episodes, policy.codes.cpu().numpy())
@@ -132,8 +132,16 @@ def _train_world_model(
         (ending_cost, graded) if ending_cost or graded else None,
     )
 
-    corrector = ResidualCorrector(data, dynamics)
-    return WorldModel(data, dynamics, reward_cost, corrector, context.episode_steps)
+    rollouts = context.config.rollouts
+    return WorldModel(
+        data=data,
+        dynamics=dynamics,
+        reward_cost=reward_cost,
+        corrector=ResidualCorrector(data, dynamics, rollouts.pull),
+        episode_steps=context.episode_steps,
+        max_steps=rollouts.max_steps,
+        max_data_distance=rollouts.max_data_distance,
+    )
 
 
 def train_actors(

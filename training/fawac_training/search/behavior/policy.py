@@ -7,24 +7,25 @@ import torch
 from torch import Tensor, nn
 
 from fawac_training.batches import Transitions
-from fawac_training.config import FitConfig
+from fawac_training.config import BehaviorConfig, FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, mlp, take
 
-CODE_SIZE = 4
 CODE_GAIN = 4.0  # A code meets few rows of each batch, so it must move faster than the network.
-CODE_NOISE = 0.3  # With the pull toward 0, it leaves a code no room for an episode's accidents.
-CODE_PULL = 0.01
 
 
 class LatentBehaviorPolicy(Learner):
-    def __init__(self, data: Transitions, config: FitConfig) -> None:
+    def __init__(self, data: Transitions, config: FitConfig, settings: BehaviorConfig) -> None:
         super().__init__()
-        self.data, self.config = data, config
+        self.data = data
+        self.config = config
+        self.settings = settings
         episodes = data.episodes
         self.episode_of_row = torch.as_tensor(episodes.episode_numbers, device=data.device)
-        self.raw_codes = nn.Parameter(torch.zeros(episodes.count, CODE_SIZE))
-        self.net = mlp(1, data.states.shape[1] + CODE_SIZE, config.hidden, data.actions.shape[1])
+        self.raw_codes = nn.Parameter(torch.zeros(episodes.count, settings.code_size))
+        self.net = mlp(
+            1, data.states.shape[1] + settings.code_size, config.hidden, data.actions.shape[1]
+        )
 
     @property
     def codes(self) -> Tensor:
@@ -37,9 +38,13 @@ class LatentBehaviorPolicy(Learner):
     def losses(self) -> dict[str, Tensor]:
         rows = self.data.draw(self.config.batch)
         codes = take(self.codes, self.episode_of_row[rows])
-        actions = self(take(self.data.states, rows), codes + CODE_NOISE * torch.randn_like(codes))
+        actions = self(
+            take(self.data.states, rows), codes + self.settings.code_noise * torch.randn_like(codes)
+        )
         error = (actions - take(self.data.actions, rows)).square().mean()
-        return {"imitation": error + CODE_PULL * error.detach() * codes.square().mean()}
+        return {
+            "imitation": error + self.settings.code_penalty * error.detach() * codes.square().mean()
+        }
 
     def noise(self, rows: Tensor) -> Tensor:
         """What the logged actions held beyond their driver's way."""
@@ -54,6 +59,6 @@ class LatentBehaviorPolicy(Learner):
         """One ordinary actor for each code, which becomes part of its first bias."""
         actors = self.net.members([0] * len(codes))
         weight, bias = actors.layers()[0]
-        bias += codes[:, None] @ weight[:, -CODE_SIZE:]
-        weight.data = weight[:, :-CODE_SIZE].clone()
+        bias += codes[:, None] @ weight[:, -self.settings.code_size :]
+        weight.data = weight[:, : -self.settings.code_size].clone()
         return actors

@@ -13,12 +13,7 @@ from torch.nn import functional
 from fawac_training.config import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
-from fawac_training.search.behavior.policy import CODE_SIZE, LatentBehaviorPolicy
-
-SHORTER_HORIZON = 3  # Times shorter than gamma's: later outcomes are mostly luck.
-TRACE = 0.8
-# Drops signals that only fit luck. It scales with the error, so it spares a fit that is exact.
-SPARSITY = 0.01
+from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 
 
 class BehaviorValues(Learner):
@@ -28,9 +23,10 @@ class BehaviorValues(Learner):
         self, behavior: LatentBehaviorPolicy, episode_steps: int, gamma: float, config: FitConfig
     ) -> None:
         super().__init__()
+        self.settings = behavior.settings
         self.data, self.batch = behavior.data, config.batch
         self.codes, self.episode_of_row = behavior.codes, behavior.episode_of_row
-        self.gamma, episodes = gamma**SHORTER_HORIZON, self.data.episodes
+        self.gamma, episodes = gamma**self.settings.horizon_divisor, self.data.episodes
         self.signals = torch.stack([self.data.rewards, self.data.costs])
         returns = self._discounted(self.signals, self.gamma)
         self.mean, self.unit = returns.mean(1, keepdim=True), returns.std(1, keepdim=True)
@@ -39,7 +35,12 @@ class BehaviorValues(Learner):
         planned = episodes.planned_lengths(episode_steps)
         left = np.repeat(planned, episodes.lengths) - episodes.step_numbers
         self.time_left = returns.new_tensor(self.gamma**left)[:, None]
-        sizes = [self.data.states.shape[1] + CODE_SIZE + 1, config.hidden, config.hidden, 1]
+        sizes = [
+            self.data.states.shape[1] + self.settings.code_size + 1,
+            config.hidden,
+            config.hidden,
+            1,
+        ]
         self.net = StackedMLP(2, sizes, functional.silu)
 
     def _discounted(self, per_step: Tensor, gamma: float) -> Tensor:
@@ -54,7 +55,9 @@ class BehaviorValues(Learner):
     def losses(self) -> dict[str, Tensor]:
         rows = self.data.draw(self.batch)
         error = (self(rows) - self.targets[:, rows]).square().mean(1)
-        loss = error + SPARSITY * error.detach() * self.net.layers()[0][0].norm(dim=2).sum(1)
+        loss = error + self.settings.sparsity * error.detach() * self.net.layers()[0][0].norm(
+            dim=2
+        ).sum(1)
         return {"V": loss[0], "V_c": loss[1]}
 
     def advantages(self) -> Tensor:
@@ -62,4 +65,4 @@ class BehaviorValues(Learner):
         rows = torch.arange(len(self.data), device=self.data.device)
         values = in_chunks(self, rows) * self.unit + self.mean
         td_errors = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values
-        return self._discounted(td_errors, self.gamma * TRACE)
+        return self._discounted(td_errors, self.gamma * self.settings.trace)

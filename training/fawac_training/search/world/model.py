@@ -14,12 +14,6 @@ from fawac_training.networks import StackedMLP
 from fawac_training.search.world.dynamics import DynamicsEnsemble, RewardCostModel
 from fawac_training.search.world.residuals import ResidualCorrector
 
-MAX_ROLLOUT_STEPS = 2000
-MAX_DATA_DISTANCE = (
-    3.0  # In usual gaps. Farther out a network runs away, and one such episode spoils a mean.
-)
-
-
 # From [members, ..., size] states and the step's number.
 BatchPolicy = Callable[[Tensor, int], Tensor]
 
@@ -49,7 +43,8 @@ class WorldModel:
     reward_cost: RewardCostModel
     corrector: ResidualCorrector
     episode_steps: int
-    max_data_distance: float = MAX_DATA_DISTANCE
+    max_steps: int
+    max_data_distance: float
 
     @property
     def members(self) -> int:
@@ -57,7 +52,7 @@ class WorldModel:
 
     @property
     def horizon(self) -> int:
-        return min(self.episode_steps, MAX_ROLLOUT_STEPS)
+        return min(self.episode_steps, self.max_steps)
 
     def first_states(self, count: int) -> Tensor:
         """[members, count, size], from the states in which the data's episodes begin."""

@@ -16,7 +16,6 @@ from fawac_training.search.world.trees import tree_of
 
 MAX_STORED_STEPS, MOST_VALUES = 400_000, 7_000_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
-PULL = 0.1  # Share of the distance beyond the usual gap that is taken back each step.
 
 
 class _NeighborIndex:
@@ -39,7 +38,8 @@ class _NeighborIndex:
 
 
 class ResidualCorrector:
-    def __init__(self, data: Transitions, dynamics: DynamicsEnsemble) -> None:
+    def __init__(self, data: Transitions, dynamics: DynamicsEnsemble, pull: float) -> None:
+        self.pull = pull
         rows = dynamics.moving_rows
         rows = rows[:: 1 + len(rows) // min(MAX_STORED_STEPS, MOST_VALUES // len(dynamics.unit))]
         self.states = data.states[rows]
@@ -77,7 +77,7 @@ class ResidualCorrector:
             + (1 - max_data_distance / distance.clamp(min=max_data_distance))[..., None] * toward
         )
         pull = (
-            PULL
+            self.pull
             * (1 - 1 / distance.clamp(1, max_data_distance))[..., None]
             * (self.states[nearest] - held)
         )
