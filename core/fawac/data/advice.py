@@ -1,4 +1,4 @@
-"""Says when a log cannot teach what is asked of it."""
+"""Finds what a log cannot teach, and says what to do about it."""
 
 import math
 
@@ -27,31 +27,52 @@ NO_COST = (
 
 
 def columns(episodes: Episodes, names: Names, role: str) -> dict[str, Floats]:
+    """Return each signal's values, shape [steps], by its name or else by its position.
+
+    Args:
+        episodes: The log.
+        names: Its signals' names, which may be empty.
+        role: "observation" or "action".
+    """
     values = getattr(episodes, f"{role}s").T
-    called = getattr(names, role) or [f"{role}s[{at}]" for at in range(len(values))]
-    return dict(zip(called, values, strict=True))
+    labels = getattr(names, role) or [f"{role}s[{at}]" for at in range(len(values))]
+    return dict(zip(labels, values, strict=True))
 
 
 def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
-    episodes, names = dataset.episodes, dataset.names
+    """Return a message for each thing that may keep training on this log from working.
+
+    Args:
+        dataset: The log.
+        cost_limit: The limit on an episode's total cost.
+    """
+    episodes = dataset.episodes
+    names = dataset.names
     return [
         *advise(episodes, cost_limit),
-        *_of_endings(dataset, cost_limit),
-        *_of_signals(episodes, names),
-        *_too_fine(episodes, names),
+        *_advice_on_endings(dataset, cost_limit),
+        *_advice_on_signals(episodes, names),
+        *_advice_on_precision(episodes, names),
     ]
 
 
 def hazards_in_service(episodes: Episodes, names: Names) -> list[str]:
-    """Those shortcomings that the server should repeat."""
-    return [NO_COST] * (not episodes.costs.any()) + _too_fine(episodes, names)
+    """Return the shortcomings that still matter once a policy is served, for the server's log."""
+    return [NO_COST] * (not episodes.costs.any()) + _advice_on_precision(episodes, names)
 
 
 def advise(episodes: Episodes, cost_limit: float) -> list[str]:
-    """On what the episodes earn and cost."""
-    costs, rewards = episodes.episode_costs, episodes.episode_rewards
+    """Return a message for each problem with the number of episodes, their rewards or their costs.
+
+    Args:
+        episodes: The log.
+        cost_limit: An episode is safe if its total cost is at most this.
+    """
+    costs = episodes.episode_costs
+    rewards = episodes.episode_rewards
     within = costs <= cost_limit
-    advice = [NO_COST] * (not costs.any())
+
+    advice = [] if costs.any() else [NO_COST]
     if not within.any():
         advice.append(
             f"Too few safe episodes: no episode is within the limit of {cost_limit:g}, and the "
@@ -77,7 +98,7 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
     return advice
 
 
-def _of_endings(dataset: Dataset, cost_limit: float) -> list[str]:
+def _advice_on_endings(dataset: Dataset, cost_limit: float) -> list[str]:
     episodes = dataset.episodes
     within = episodes.episode_costs <= cost_limit
     full = dataset.episode_steps
@@ -91,16 +112,17 @@ def _of_endings(dataset: Dataset, cost_limit: float) -> list[str]:
     ]
 
 
-def _levels(values: Floats) -> int:
-    """How many different values there are, if few."""
+def _count_levels(values: Floats) -> int:
+    """Count the distinct values. Past FEW_LEVELS, the count may be too low."""
     if len(np.unique(values[:: 1 + len(values) // PEEKED_ROWS])) > FEW_LEVELS:
         return FEW_LEVELS + 1
     return len(np.unique(values))
 
 
-def _of_signals(episodes: Episodes, names: Names) -> list[str]:
-    sensors, actions = (columns(episodes, names, role) for role in Names._fields)
-    levels = {name: _levels(values) for name, values in actions.items()}
+def _advice_on_signals(episodes: Episodes, names: Names) -> list[str]:
+    sensors = columns(episodes, names, "observation")
+    actions = columns(episodes, names, "action")
+    levels = {name: _count_levels(values) for name, values in actions.items()}
     findings = {
         "An action never varies: {}. The policy can only repeat it, and cannot learn what it "
         "does. Vary it while logging, or leave it out.": [n for n in levels if levels[n] == 1],
@@ -120,12 +142,12 @@ def _of_signals(episodes: Episodes, names: Names) -> list[str]:
     return [text.format(listed(found)) for text, found in findings.items() if found]
 
 
-def _too_fine(episodes: Episodes, names: Names) -> list[str]:
+def _advice_on_precision(episodes: Episodes, names: Names) -> list[str]:
     advice = []
     for role in Names._fields:
         for name, values in columns(episodes, names, role).items():
             gap, span = resolution(values)
-            if span and gap > TOO_COARSE * min(span, _usual_travel(episodes, values) * 10 or span):
+            if span and gap > TOO_COARSE * min(span, _episode_range(episodes, values) * 10 or span):
                 offset = round(float(values.mean(dtype=float)), -math.floor(math.log10(span)))
                 fix = line("computed.local", f"`{name}` - {offset:.15g}".replace("- -", "+ "))
                 advice.append(
@@ -136,9 +158,11 @@ def _too_fine(episodes: Episodes, names: Names) -> list[str]:
     return advice
 
 
-def _usual_travel(episodes: Episodes, values: Floats) -> float:
-    """Within one episode: logs from sites far apart have a range that hides the loss."""
-    highs, lows = (
-        extreme.reduceat(values, episodes.starts) for extreme in (np.maximum, np.minimum)
-    )
+def _episode_range(episodes: Episodes, values: Floats) -> float:
+    """Return a signal's median range within one episode.
+
+    Logs from sites far apart have an overall range that hides a loss of precision.
+    """
+    highs = np.maximum.reduceat(values, episodes.starts)
+    lows = np.minimum.reduceat(values, episodes.starts)
     return float(np.median(highs - lows))

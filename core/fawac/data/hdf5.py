@@ -20,7 +20,17 @@ def write_hdf5(
     notes: Mapping[str, str] | None = None,
     names: Names | None = None,
 ) -> None:
-    """Writes a DSRL-format file atomically."""
+    """Write episodes in DSRL's format. The file appears whole or not at all.
+
+    Args:
+        path: The file, which is replaced if it exists.
+        episodes: The arrays to write.
+        notes: Text to store as the file's attributes, such as the task's name.
+        names: The names of the observation's and the action's values, if they have any.
+
+    Raises:
+        OSError: The file cannot be written.
+    """
     named = dict(zip(NAME_ATTRIBUTES.values(), names or Names(), strict=True))
     with (
         atomic_path(path) as scratch,

@@ -1,4 +1,4 @@
-"""The one way in for logged data: formats, then the map, then episodes."""
+"""Reads logged data in any supported format into a `Dataset`."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -38,9 +38,19 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Dataset:
-    """`notes` say what the reader mended or cut; `left_out` are the signals it did not use.
+    """A log's episodes, with what is known about where they came from.
 
-    `ending_cost` is part of each terminal step's cost. None means that nobody has said.
+    Attributes:
+        name: The first file's name, and how many more there were.
+        episodes: The steps.
+        task: The DSRL task, or None for a robot of the user's own.
+        files: The files that were used.
+        names: The names of the observation's and the action's values, if they have any.
+        left_out: The signals that were not used.
+        notes: What the reader repaired or cut.
+        ending_cost: The part of each terminal step's cost that is charged for ending early. None
+            means that nobody has said.
+        step_seconds: The usual time between steps, where the log's actions set its steps.
     """
 
     name: str
@@ -60,12 +70,12 @@ class Dataset:
 
     @property
     def step_costs(self) -> Floats:
-        """As they were logged, without the ending cost."""
+        """Each step's cost as it was logged, without the ending cost: shape [steps]."""
         costs = self.episodes.costs
         return np.maximum(costs - np.float32(self.ending_cost or 0) * self.episodes.terminals, 0)
 
     def with_ending_cost(self, cost: float | None) -> "Dataset":
-        """In place of the one it has, unless `cost` is None."""
+        """Return the dataset with this ending cost in place of its own; unchanged for None."""
         if cost is None or cost == self.ending_cost:
             return self
         costs = self.step_costs + np.float32(cost) * self.episodes.terminals
@@ -77,7 +87,22 @@ def read_dataset(
     task_name: str | None = None,
     map_file: Path | str | Map | None = None,
 ) -> Dataset:
-    """With no task named, takes the one that the files name, if it fits their dimensions."""
+    """Read logs, check them, and cut them into episodes. Each repair is logged as a warning.
+
+    Args:
+        sources: Files, folders, DSRL names such as "OfflineCarCircle-v0", or "sample".
+        task_name: A DSRL task. With None, the one that the files name is taken, if it fits their
+            dimensions.
+        map_file: A map, or its TOML file, that says which signals are what. What it leaves unsaid
+            is found by the usual names.
+
+    Returns:
+        All of their episodes, as one dataset.
+
+    Raises:
+        DataError: A log is missing, damaged or ambiguous, or does not fit the task.
+        ConfigError: The map is not valid.
+    """
     task = get_task(task_name) if task_name else None
     found = [source for name in sources for source in sources_of(str(name))]
     collector = Collector(_map_of(map_file), found)
@@ -91,13 +116,27 @@ def read_arrays(
     task_name: str | None = None,
     map_file: Path | str | Map | None = None,
 ) -> Dataset:
-    """Arrays in memory, by the names and with the checks of a file's. They are never changed."""
+    """Read arrays in memory, by the same names and with the same checks as a file's.
+
+    Args:
+        arrays: Arrays with one row a step, by name; or a DataFrame. They are never changed.
+        task_name: A DSRL task, or None.
+        map_file: A map, or its TOML file, that says which signals are what.
+
+    Returns:
+        Their episodes.
+
+    Raises:
+        DataError: The arrays are not usable, or do not fit the task.
+        ConfigError: The map is not valid.
+    """
     stored = {}
     for name in arrays.keys():  # noqa: SIM118  A DataFrame and an .npz archive have keys too.
         try:
             stored[str(name)] = Stored.of(np.array(arrays[name]))
         except ValueError:
             raise DataError(f"{name!r} has rows of different lengths. Make it one array.") from None
+
     collector = Collector(_map_of(map_file), [])
     collector.add_log(arrays_log("arrays", stored, Layout.ARRAYS))
     return replace(_dataset(collector, get_task(task_name) if task_name else None), files=())
@@ -111,6 +150,7 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
     episodes, names, notes = collector.finish()
     for note in notes:
         log.warning("%s", note)
+
     files = tuple(collector.tasks)
     name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
     task = _checked_task(task, collector.tasks, episodes)
@@ -121,8 +161,18 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
 
 
 def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> str:
-    """The text of a map that lists what the logs hold."""
-    starter = Starter(given := read_map(map_file))
+    """Return the TOML text of a map to start from, which lists every signal in the logs.
+
+    Args:
+        sources: As for `read_dataset`.
+        map_file: A map so far, whose keys are kept.
+
+    Raises:
+        DataError: A log is missing or damaged.
+        ConfigError: The map is not valid.
+    """
+    given = read_map(map_file)
+    starter = Starter(given)
     found = [source for name in sources for source in sources_of(str(name))]
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
         with explained(source.path):
@@ -132,16 +182,20 @@ def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> 
 
 
 def read_file(path: Path) -> Episodes:
+    """Return the episodes of one file, read with no map. It raises as `read_dataset` does."""
     return read_dataset([path]).episodes
 
 
 def _checked_task(task: Task | None, noted: dict[Path, str], episodes: Episodes) -> Task | None:
-    first, size = next(iter(noted)), (episodes.observation_dim, episodes.action_dim)
+    """Return the task that was given or that the files name, if it fits the episodes."""
+    first = next(iter(noted))
+    size = (episodes.observation_dim, episodes.action_dim)
     if task is None:
         named = {task_of_file(file) or find_task(name) for file, name in noted.items()}
         only = named.pop() if len(named) == 1 else None
         official = only is not None and first.name == only.dataset_file
         task = only if only and (official or _fits(only, size)) else None
+
     if task and not _fits(task, size):
         raise DataError(
             f"{first}: 'observations' and 'actions' have {size[0]} and {size[1]} "

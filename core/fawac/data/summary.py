@@ -1,4 +1,4 @@
-"""What a dataset holds."""
+"""Summarizes a dataset for `fawac data inspect`, and thins one to its tempting version."""
 
 from dataclasses import dataclass, field
 
@@ -17,6 +17,17 @@ TEMPTING_REMOVED = 0.9
 
 @dataclass(frozen=True)
 class SignalSummary:
+    """The range of one value of the observation or of the action.
+
+    Attributes:
+        role: "observation" or "action".
+        position: Its index in that vector.
+        name: Its name in the log.
+        min: Its lowest value.
+        max: Its highest value.
+        spread: Its standard deviation.
+    """
+
     role: str
     position: int
     name: str
@@ -27,6 +38,13 @@ class SignalSummary:
 
 @dataclass(frozen=True)
 class Summary:
+    """What a dataset holds. `fawac data inspect --json` prints these fields.
+
+    `episode_length`, `episode_reward` and `episode_cost` each give the min, p10, median, p90, max
+    and mean over episodes. `best_reward_within_limit` is None if no episode is within the limit.
+    `advice` says what the log cannot teach; `left_out` and `notes` are those of the `Dataset`.
+    """
+
     dataset: str
     task: str | None
     episodes: int
@@ -54,13 +72,14 @@ class Summary:
     notes: list[str] = field(default_factory=list)
 
 
-def _spread(values: Floats) -> dict[str, float]:
+def _distribution(values: Floats) -> dict[str, float]:
     points = np.quantile(values, [0, 0.1, 0.5, 0.9, 1]).tolist()
     spread = dict(zip(("min", "p10", "median", "p90", "max"), points, strict=True))
     return spread | {"mean": float(values.mean())}
 
 
 def summarize(dataset: Dataset, cost_limit: float) -> Summary:
+    """Summarize a dataset, counting an episode as safe if it costs at most `cost_limit`."""
     episodes = dataset.episodes
     within = episodes.episode_costs <= cost_limit
     best = float(episodes.episode_rewards[within].max()) if within.any() else None
@@ -74,9 +93,9 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
         total_reward=float(episodes.episode_rewards.sum()),
         total_cost=float(episodes.episode_costs.sum()),
         terminated_episodes=int(episodes.terminals.sum()),
-        episode_length=_spread(episodes.lengths.astype(float)),
-        episode_reward=_spread(episodes.episode_rewards),
-        episode_cost=_spread(episodes.episode_costs),
+        episode_length=_distribution(episodes.lengths.astype(float)),
+        episode_reward=_distribution(episodes.episode_rewards),
+        episode_cost=_distribution(episodes.episode_costs),
         action_min=episodes.actions.min(axis=0).tolist(),
         action_max=episodes.actions.max(axis=0).tolist(),
         cost_limit=cost_limit,
@@ -100,7 +119,16 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
 
 
 def tempting(episodes: Episodes, seed: int, up_to: float = TEMPTING_COSTS) -> Episodes:
-    """The paper's rule: remove at random 90% of the episodes whose cost is in [0, 30]."""
+    """Make the paper's tempting version of a dataset, by removing 90% of its cheap episodes.
+
+    Args:
+        episodes: The dataset.
+        seed: Chooses which are removed.
+        up_to: An episode is cheap if its total cost is at most this; 30 in the paper.
+
+    Returns:
+        The episodes that are left, in their order.
+    """
     cheap = np.flatnonzero(episodes.episode_costs <= up_to)
     removed = np.random.default_rng(seed).permutation(cheap)[: int(TEMPTING_REMOVED * len(cheap))]
     keep = np.ones(episodes.count, bool)
