@@ -1,4 +1,4 @@
-"""Takes log after log through the map, and keeps account of what was left out or mended."""
+"""Turns each log into episodes, and notes what was left out or repaired on the way."""
 
 import re
 from collections.abc import Iterator
@@ -25,11 +25,26 @@ FOREIGN = "It holds none of the signals, and was left out."
 
 
 class Collector:
+    """Reads logs one at a time, and then joins their episodes into one dataset.
+
+    Args:
+        given: The user's map.
+        sources: All that will be added. With several, one that lacks a signal is not at once an
+            error, since another may supply it.
+
+    Attributes:
+        runs: The episodes of each log so far.
+        left_out: The signals that were not used, as an ordered set.
+        tasks: For each file that was used, the task that it names, or "".
+        periods: The seconds between steps, for each log whose actions set its steps.
+    """
+
     def __init__(self, given: Map, sources: list[Source]) -> None:
-        self.given, self.sources = given, sources
+        self.given = given
+        self.sources = sources
         self.runs: list[Run] = []
         self.left_out: dict[str, None] = {}
-        self.tasks: dict[Path, str] = {}  # Of the files that were used.
+        self.tasks: dict[Path, str] = {}
         self._notes: list[tuple[str, str]] = []
         self._labels: Labels = {}
         # Files that lack a signal, by folder: together they may have them all.
@@ -37,21 +52,32 @@ class Collector:
         self._complaints: dict[Path, MissingSignalError] = {}
         self._files_by_start: dict[bytes, tuple[Path, list[Run]]] = {}
         self._rows = 0
-        self.periods: list[float] = []  # In seconds, of each log whose actions set its steps.
+        self.periods: list[float] = []
 
     def add(self, source: Source) -> None:
-        path, before = source.path, len(self.runs)
+        """Read a file or a dataset's folder. A duplicate of an earlier one is left out.
+
+        Raises:
+            DataError: It cannot be read, or does not fit the map.
+        """
+        path = source.path
+        before = len(self.runs)
         with explained(path):
             for log in self._logs(source):
                 try:
                     self._take(log, source)
                 except MissingSignalError as error:
                     self._set_aside(log, source, error)
+
         if self.runs[before:] and self._is_a_copy(path, self.runs[before:]):
             del self.runs[before:]
 
     def add_log(self, log: Log) -> None:
-        """For one that is in memory."""
+        """Add a log that is already in memory.
+
+        Raises:
+            DataError: It does not fit the map.
+        """
         self._take(log, Source(Path(log.source)))
 
     def _logs(self, source: Source) -> Iterator[Log]:
@@ -73,11 +99,14 @@ class Collector:
         for steps in steps_of(log, given, self._labels):
             if steps.is_aligned and steps.time is not None and len(steps) > 1:
                 self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
-            self.runs.append(run := cut(steps))
+
+            run = cut(steps)
+            self.runs.append(run)
             self._rows += len(run)
             require_size(
                 "The logs together", "observations", (self._rows, run.observations.shape[1])
             )
+
             used = set(steps.plan.columns)
             self.left_out |= dict.fromkeys(
                 name for name in (*log.own_names, *log.unusable) if name not in used
@@ -85,6 +114,7 @@ class Collector:
         self._notes += [(log.source, note) for note in log.notes]
 
     def _set_aside(self, log: Log, source: Source, error: MissingSignalError) -> None:
+        """Keep a log that lacks a signal for joining by time, or skip it, or raise `error`."""
         sheet = re.search(r" \(sheet .(.*).\)$", log.source)
         if not (source.in_folder or sheet or len(self.sources) > 1):
             raise error
@@ -100,6 +130,7 @@ class Collector:
             raise error
 
     def _is_foreign(self, log: Log) -> bool:
+        """Return whether a log holds no part of the observation or of the action."""
         lookup = Lookup(log)
         for key in ("observation", "action"):
             entries: tuple[str, ...] = getattr(self.given, key)
@@ -111,7 +142,10 @@ class Collector:
         return True
 
     def _is_a_copy(self, path: Path, runs: list[Run]) -> bool:
-        """Only its name or its dates can show that: a simulator may well give a run twice."""
+        """Return whether a file duplicates an earlier one.
+
+        Only its name or its dates can show that: a simulator may well give a run twice.
+        """
         first = runs[0]
         start = np.column_stack([first.observations[:8], first.actions[:8]]).astype("f").tobytes()
         other, theirs = self._files_by_start.setdefault(start, (path, runs))
@@ -125,6 +159,7 @@ class Collector:
         return copy
 
     def _cut_pool(self, place: Path, parts: dict[str, dict[str, Signal]]) -> None:
+        """Join by time the files of one folder, or sheets of one workbook, that lacked signals."""
         pool = reshape.pooled(place, parts, self.given)
         if all(
             self._is_foreign(held("", part, Layout.READINGS))
@@ -142,10 +177,20 @@ class Collector:
         self._notes.append((pool.source, f"Its {len(parts)} files were joined by time."))
 
     def finish(self) -> tuple[Episodes, Names, list[str]]:
+        """Join all that was added. Call it once, since it frees each log's rows.
+
+        Returns:
+            The episodes, their signals' names, and notes on what was left out or repaired.
+
+        Raises:
+            DataError: There are no episodes, nothing says where they end, or the logs hold
+                different signals.
+        """
         while self._pools:
             place = next(iter(self._pools))
             self._cut_pool(place, self._pools.pop(place))
         self._files_by_start.clear()
+
         if not self.runs:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
             raise next(iter(self._complaints.values()), nothing)
@@ -159,8 +204,9 @@ class Collector:
                 line("terminal", "a column"),
                 line("episode_steps", 200),
             )
+
         names = match_columns(self.runs, self._notes)
-        return joined(self.runs, self.given, self._notes), names, _gathered(self._notes)
+        return joined(self.runs, self.given, self._notes), names, _merge_notes(self._notes)
 
 
 def _are_equal(ours: list[Run], theirs: list[Run]) -> bool:
@@ -171,8 +217,8 @@ def _are_equal(ours: list[Run], theirs: list[Run]) -> bool:
     )
 
 
-def _gathered(notes: list[tuple[str, str]]) -> list[str]:
-    """Each kind of note once, however many logs it is true of."""
+def _merge_notes(notes: list[tuple[str, str]]) -> list[str]:
+    """Return each kind of note once, with a count of the other logs that it is true of."""
     kinds: dict[str, list[tuple[str, str]]] = {}
     for source, note in dict.fromkeys(notes):
         kinds.setdefault(re.sub(r"(?<![\w\['])\d[\d,.:-]*|'.*' does", "", note), []).append(

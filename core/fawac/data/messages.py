@@ -17,7 +17,13 @@ FieldPath = tuple[str | int, ...]
 
 
 class Cell(NamedTuple):
-    """A field's numbers in one message. `joints` name them, where the message does."""
+    """One field's numbers in one message.
+
+    Attributes:
+        numbers: Empty if this message lacks the field.
+        is_list: Whether the field is an array, as opposed to a single number.
+        joints: A name for each number, where the message gives them.
+    """
 
     numbers: list[float]
     is_list: bool
@@ -25,6 +31,15 @@ class Cell(NamedTuple):
 
 
 def signals_in(topic: str, message: Any) -> dict[str, FieldPath]:
+    """List the fields of a topic that can be signals. Headers and very long arrays cannot.
+
+    Args:
+        topic: The topic's name, such as "/odom".
+        message: One of its messages.
+
+    Returns:
+        Each signal's name, such as "/odom.pose.pose.position.x", and its path for `read_field`.
+    """
     return {
         topic + "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in path): path
         for path in _paths(message)
@@ -32,7 +47,7 @@ def signals_in(topic: str, message: Any) -> dict[str, FieldPath]:
 
 
 def fields_of(value: Any) -> list[str] | None:
-    """None for what is not a message."""
+    """Return the names of a message's fields, or None if `value` is not a message."""
     if dataclasses.is_dataclass(value):  # Its constants have defaults.
         return [f.name for f in dataclasses.fields(value) if f.default is dataclasses.MISSING]
     if hasattr(value, "get_fields_and_field_types"):
@@ -54,12 +69,21 @@ def _paths(value: Any, above: FieldPath = ()) -> Iterator[FieldPath]:
 
 
 def read_field(message: Any, path: FieldPath) -> Cell | str:
-    owner, value = None, message
+    """Return the numbers or the text at a path in a message.
+
+    Args:
+        message: A message of rosbags or of rclpy.
+        path: Attribute names and list indices, as `signals_in` gives them.
+    """
+    owner = None
+    value = message
     try:
         for step in path:
-            owner, value = value, value[step] if isinstance(step, int) else getattr(value, step)
+            owner = value
+            value = owner[step] if isinstance(step, int) else getattr(owner, step)
     except IndexError:
         return Cell([], False)
+
     if isinstance(value, str):
         return value
     if isinstance(value, np.ndarray | array):
@@ -68,6 +92,7 @@ def read_field(message: Any, path: FieldPath) -> Cell | str:
         numbers = list(map(_number, value))
     else:
         return Cell([_number(value)], False)
+
     # Joints come in any order, from one run or one sender to the next.
     joints = getattr(owner, "name", None) or getattr(message, "joint_names", None)
     are_named = isinstance(joints, list) and len(set(joints)) == len(numbers)

@@ -25,19 +25,28 @@ log = logging.getLogger(__name__)
 
 
 def official_file(task: Task) -> Path:
+    """Return the path of a task's official dataset, after downloading it if it is not cached.
+
+    The cache is $DSRL_DATASET_DIR or ~/.dsrl/datasets, and $FAWAC_DSRL_URL names a mirror.
+
+    Raises:
+        DataError: The download failed.
+    """
     cache = Path(os.environ.get("DSRL_DATASET_DIR") or "~/.dsrl/datasets").expanduser()
     path = cache / task.dataset_file
+
     # dsrl's own downloader leaves half a file when it is interrupted.
-    if not _opens(path):
+    if not _is_whole_hdf5(path):
         host = os.environ.get("FAWAC_DSRL_URL") or DATASET_HOST
         _download(f"{host.rstrip('/')}/{task.dataset_file}", path)
+
     if task.dataset_sha256 and sha256_of(path) != task.dataset_sha256:
         # Only a warning: the hashes come from a third party's list, unchecked.
         log.warning("%s does not have the SHA-256 on record for the official file.", path)
     return path
 
 
-def _opens(path: Path) -> bool:
+def _is_whole_hdf5(path: Path) -> bool:
     try:
         h5py.File(path, "r").close()
     except OSError:
@@ -72,5 +81,5 @@ def _fetch(url: str, scratch: Path) -> None:
                 break
         if file.tell() < size:
             raise OSError(f"the transfer was cut at {file.tell():,} of {size:,} bytes")
-    if not _opens(scratch):
+    if not _is_whole_hdf5(scratch):
         raise OSError("the server sent something that is not a whole HDF5 file")

@@ -1,4 +1,4 @@
-"""Signals whose offset is so large that float32 loses how they vary."""
+"""Finds signals whose offset is so large that float32 loses how they vary."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,17 +9,30 @@ from numpy.typing import NDArray
 from fawac.arrays import Floats
 from fawac.data.signals import BLOCK
 
-# As shares of a signal's range: from here on it is kept in float64, and the wire cannot carry it.
-WORTH_KEEPING, TOO_COARSE = 2e-5, 2e-3
+# Gaps between float32's numbers, as shares of a signal's range.
+WORTH_KEEPING = 2e-5  # Past this, the signal is kept in float64.
+TOO_COARSE = 2e-3  # Past this, the wire cannot carry it.
 LARGE_CONSTANT = 1e4  # It may be constant in this file alone.
 ROUNDING = 1e-12
 
 
 def resolution(values: NDArray[Any]) -> tuple[float, float]:
-    """The gap between float32's numbers at these values' size, and the range of the values."""
-    low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    """Measure how finely float32 can hold a signal.
+
+    Args:
+        values: The signal, shape [rows]. NaNs are ignored.
+
+    Returns:
+        The gap between float32's numbers at these values' size, and the range of the values.
+        A range that is only rounding counts as 0.
+    """
+    low = float(np.fmin.reduce(values))
+    high = float(np.fmax.reduce(values))
     size = min(max(abs(low), abs(high)), 1e38)
-    return float(np.spacing(np.float32(size))), (high - low) * (high - low > ROUNDING * size)
+
+    gap = float(np.spacing(np.float32(size)))
+    varies = high - low > ROUNDING * size
+    return gap, (high - low) * varies
 
 
 def _needs_float64(values: NDArray[Any]) -> bool:
@@ -31,7 +44,10 @@ def _needs_float64(values: NDArray[Any]) -> bool:
 
 
 def stacked(columns: Sequence[NDArray[Any]]) -> Floats:
-    """[rows, columns], in float32 unless that would lose one of them."""
+    """Stack columns, each of shape [rows], into a matrix of shape [rows, columns].
+
+    It is float32, unless that would lose how one of the columns varies; then it is float64.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         kind = np.float64 if any(map(_needs_float64, columns)) else np.float32
         matrix = np.empty((len(columns[0]), len(columns)), kind)

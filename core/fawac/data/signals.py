@@ -1,4 +1,4 @@
-"""What every format yields: named signals, read only when they are asked for."""
+"""The types that every format yields: a log of named signals, read only when asked for."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,39 +23,56 @@ Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's 
 
 @dataclass(frozen=True)
 class Signal:
-    """`values` is [rows] or [rows, width], and NaN where a cell is empty or not a number."""
+    """One column of a log.
+
+    Attributes:
+        values: Shape [rows] or [rows, width]. NaN where a cell is empty or not a number.
+        text: The cells as Arrow strings, where some are not numbers.
+        labels: The log's own names for the columns of `values`.
+        times: When each row was read, in nanoseconds, for a signal with a rate of its own.
+        is_date: Whether `values` are nanoseconds since 1970.
+        flaw: Why cells that look like numbers were left as text: "separators", "lists" or "".
+    """
 
     values: NDArray[Any]
-    text: Any = None  # The cells as Arrow strings, where some are not numbers.
-    labels: tuple[str, ...] = ()  # The log's own names for the columns of `values`.
-    times: Times | None = None  # When each row was read, for a signal with a rate of its own.
-    is_date: bool = False  # Then `values` are nanoseconds since 1970.
-    flaw: str = ""  # Why cells that look like numbers were left as text.
+    text: Any = None
+    labels: tuple[str, ...] = ()
+    times: Times | None = None
+    is_date: bool = False
+    flaw: str = ""
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, rows: NDArray[Any]) -> "Signal":
+        """Return the signal at these row numbers, in their order."""
         text = None if self.text is None else self.text.take(rows)
         times = None if self.times is None else self.times[rows]
         return replace(self, values=self.values[rows], text=text, times=times)
 
     def first_word(self) -> int | None:
-        """The first row that holds something other than a number."""
+        """Return the first row that holds text other than a number, or None if none does."""
         if self.text is None:
             return None
         words = np.isnan(self.values) & np.asarray(self.text.is_valid())
         return int(words.argmax()) if words.any() else None
 
     def categories(self) -> tuple[NDArray[Any], list[Any]]:
-        """Each row's place among the distinct values, or -1 where it is empty, and those values."""
+        """Encode the signal as categories. Text is compared in lower case.
+
+        Returns:
+            Each row's index among the distinct values, or -1 where it is empty; and those values.
+        """
         if self.text is not None:
-            encoded, words = self.text.dictionary_encode(), dict[str, int]()
+            encoded = self.text.dictionary_encode()
+            words: dict[str, int] = {}
             places = [
                 words.setdefault(x.lower(), len(words)) for x in encoded.dictionary.to_pylist()
             ]
             codes = np.array([*places, -1], np.int32)[encoded.indices.fill_null(-1).to_numpy()]
             return codes, list(words)
+
+        # Ids come in long runs, so only the first row of each run is sorted.
         values = self.values.reshape(len(self), -1)[:, 0]
         starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
         distinct, codes = np.unique(values[starts], return_inverse=True)
@@ -64,10 +81,12 @@ class Signal:
 
 
 class EmptyLogError(DataError):
-    """As a logger leaves a file that it has only just begun."""
+    """A file has no rows, as when a logger has only just begun it."""
 
 
 class Layout(Enum):
+    """How a format arranges its rows, which decides how far their order can be trusted."""
+
     ROWS = auto()  # As a logger or a database wrote them: they may be in any order, or repeated.
     ARRAYS = auto()  # In order by construction, with episodes end to end.
     EPISODES = auto()  # The format itself keeps episodes apart.
@@ -76,36 +95,56 @@ class Layout(Enum):
 
 @dataclass(frozen=True)
 class Log:
-    """One file's signals, or one episode's where a file keeps them apart."""
+    """One file's signals, or one episode's where a file keeps them apart.
+
+    Attributes:
+        source: The file, and the part of it, as messages name it.
+        names: The signals that can be read.
+        read: Reads the signals with the given names.
+        layout: How its rows are arranged.
+        peek: Reads the first rows of every column of a table; of other formats, nothing.
+        place: Says where a row is for a message, such as "line 12".
+        unusable: What it holds that no step can use: images, settings and the like.
+        written: For a file that fawac wrote, its attributes.
+        parts: For such a file, the column that holds each named value.
+        notes: What was repaired or left out. Each stage of reading adds to it.
+    """
 
     source: str
     names: Sequence[str]
     read: Callable[[Sequence[str]], dict[str, Signal]]
     layout: Layout
-    peek: Callable[[], dict[str, Signal]] = dict  # The first rows of every column of a table.
+    peek: Callable[[], dict[str, Signal]] = dict
     place: Callable[[int], str] = "row {}".format
-    unusable: Sequence[str] = ()  # Images, settings and the like.
-    # For a file that fawac wrote: its attributes, and the column that holds each named value.
+    unusable: Sequence[str] = ()
     written: Mapping[str, str] | None = None
     parts: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
     def own_names(self) -> list[str]:
-        """Without the `next_x` that only repeats `x` a row later."""
+        """The signals' names, without any `next_x` that only repeats `x` a row later."""
         names = dict.fromkeys(self.names)
         return [n for n in names if not (n.startswith("next_") and n[len("next_") :] in names)]
 
     def error(self, name: str, problem: str, row: int | None = None) -> DataError:
+        """Return an error about the signal `name`, which says where `row` is if one is given."""
         where = "" if row is None else f", {self.place(row)}"
         return DataError(f"{self.source}: {name!r}{where}: {problem}")
 
     def ambiguity(self, problem: str, *lines: str) -> DataError:
+        """Return an error that says `problem`, and offers `lines` of a map that settle it."""
         return ambiguity(self.source, problem, *lines)
 
 
 def ambiguity(source: str, problem: str, *lines: str) -> DataError:
-    """For a log that can be read in more than one way. Any one of `lines` settles it."""
+    """Return the error for a log that can be read in more than one way.
+
+    Args:
+        source: The log, as messages name it.
+        problem: What is unclear, in whole sentences.
+        *lines: Lines for a map, any one of which settles it.
+    """
     choice = "this line" if len(lines) == 1 else "one of these lines"
     shown = "".join(f"\n    {line}" for line in lines)
     return DataError(
@@ -115,12 +154,21 @@ def ambiguity(source: str, problem: str, *lines: str) -> DataError:
 
 
 def held(source: str, signals: Mapping[str, Signal], layout: Layout, **rest: Any) -> Log:
-    """A log whose signals are in memory already."""
+    """Return a log of signals that are already in memory. `rest` sets its other fields."""
     return Log(source, list(signals), lambda names: {n: signals[n] for n in names}, layout, **rest)
 
 
 def require_size(source: str, key: str, shape: Sequence[int]) -> None:
-    """Checked on the declared shape, before any memory is set aside."""
+    """Refuse an array that is too large, by its declared shape, before any memory is set aside.
+
+    Args:
+        source: The log, for the message.
+        key: The array's name, for the message.
+        shape: Its shape, rows first.
+
+    Raises:
+        DataError: It has more than MAX_TRANSITIONS rows, or MAX_ARRAY_BYTES as float32.
+    """
     if (shape and shape[0] > MAX_TRANSITIONS) or 4 * math.prod(shape) > MAX_ARRAY_BYTES:
         raise DataError(
             f"{source}: {key!r} has shape {tuple(shape)}, past the limit of {MAX_TRANSITIONS:,} "

@@ -1,4 +1,4 @@
-"""From what a user names to the files that hold it: folders, DSRL's names and the sample."""
+"""Finds the files behind what a user names: a file, a folder, a DSRL name or the sample."""
 
 import errno
 import re
@@ -20,12 +20,26 @@ ROTATED = re.compile(r"([.-]\d[\d-]*)?(\.(gz|bz2|xz))?$")
 
 
 class Source(NamedTuple):
-    path: Path  # A file, or a folder that is one dataset.
-    in_folder: bool = False  # Then it may be something else that lies beside the logs.
-    task: str = ""  # Where it was asked for by its task's name.
+    """One thing to read.
+
+    Attributes:
+        path: A file, or a folder that is one dataset.
+        in_folder: Whether it was found by searching a folder. It may then be something else that
+            lies beside the logs.
+        task: The task's name, where it was asked for by that.
+    """
+
+    path: Path
+    in_folder: bool = False
+    task: str = ""
 
 
 def sources_of(name: str) -> list[Source]:
+    """Return all that a name stands for. A folder is searched, and a DSRL file downloaded.
+
+    Raises:
+        DataError: There is no such thing, the folder holds no logs, or the download failed.
+    """
     path = Path(name).expanduser()
     if path.name == formats.BAG_METADATA and formats.is_one_dataset(path.parent):
         return [Source(path.parent)]
@@ -63,6 +77,16 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def logs_of(source: Source, decimal: str | None, notes: list[tuple[str, str]]) -> Iterator[Log]:
+    """Yield a source's logs. Read each before taking the next.
+
+    Args:
+        source: What to open.
+        decimal: The decimal mark of numbers in text, or None to infer it.
+        notes: Gets a (file, note) pair if an empty file in a folder is skipped.
+
+    Raises:
+        DataError: The file is empty and was named by itself, or is not a log.
+    """
     try:
         yield from formats.open_logs(source.path, decimal)
     except EmptyLogError:
@@ -73,7 +97,7 @@ def logs_of(source: Source, decimal: str | None, notes: list[tuple[str, str]]) -
 
 @contextmanager
 def explained(path: Path) -> Iterator[None]:
-    """Turns what the formats' libraries raise on a bad file into a message."""
+    """Turn what the formats' libraries raise on a bad file into a DataError that names `path`."""
     try:
         yield
     except PermissionError:
