@@ -1,6 +1,7 @@
-"""One small adapter a format, each yielding logs of named signals. This picks the adapter.
+"""Recognizes a file's format, and hands it to that format's reader.
 
-A library is imported only when its format turns up, so that an extra is needed only then.
+Each reader yields logs of named signals. A library is imported only when its format turns up, so
+that an extra is needed only then.
 """
 
 import bz2
@@ -40,7 +41,7 @@ ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, csv.Error)
 
 
 def is_one_dataset(folder: Path) -> bool:
-    """As opposed to a folder of separate logs."""
+    """Return whether a folder is one ROS 2 bag, LeRobot or Minari dataset, not separate logs."""
     return bool(
         _is_bag(folder)
         or (folder / folders.LEROBOT_INFO).is_file()
@@ -54,7 +55,18 @@ def _is_bag(folder: Path) -> bool:
 
 
 def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
-    """Goes by a file's first bytes, not by its name. Read each log before taking the next."""
+    """Yield the logs in a file, whose format is told by its first bytes and not by its name.
+
+    Read each log before taking the next: its file may be closed or deleted after that.
+
+    Args:
+        path: A file, which may be compressed; or a folder that is one dataset.
+        decimal: The decimal mark of numbers in text, or None to infer it.
+
+    Raises:
+        DataError: The file is empty, too large, or not a log. A damaged one may instead raise its
+            library's own error, which `sources.explained` turns into a message.
+    """
     if not path.is_dir():
         with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:
             yield from _file_logs(
@@ -70,13 +82,14 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
         yield from read_bag(str(path), path)
 
 
-def _head(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(128)
 
 
 def _unpacked(path: Path, scratch: Path) -> Path:
-    head = _head(path)
+    """Return `path`, or if it is compressed, a decompressed copy in `scratch`."""
+    head = _first_bytes(path)
     opener = next((each for mark, each in PACKINGS.items() if head.startswith(mark)), None)
     if opener is None:
         return path
@@ -88,7 +101,7 @@ def _unpacked(path: Path, scratch: Path) -> Path:
 
 
 def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> Iterator[Log]:
-    head = _head(path)
+    head = _first_bytes(path)
     if head.startswith(b"MATLAB"):
         from fawac.data.formats.matlab import read_matlab
 
@@ -102,7 +115,8 @@ def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> I
     elif suffix := next((s for mark, s in BAG_SUFFIXES.items() if head.startswith(mark)), None):
         from fawac.data.formats.ros import read_bag
 
-        (link := scratch / f"bag{suffix}").symlink_to(path.resolve())  # rosbags goes by the name.
+        link = scratch / f"bag{suffix}"  # rosbags goes by the name.
+        link.symlink_to(path.resolve())
         yield from read_bag(source, link)
     elif head.startswith(b"ULog"):
         from fawac.data.formats.ulog import read_ulog

@@ -1,4 +1,4 @@
-"""What HDF5, .npz and MATLAB files share: named arrays, for one episode or for many."""
+"""Makes logs from named arrays, for the readers of HDF5, .npz and MATLAB files."""
 
 import math
 import re
@@ -16,7 +16,14 @@ LARGEST_MATRIX = 256  # With more numbers than this in two dimensions or more, i
 
 @dataclass(frozen=True)
 class Stored:
-    """An array that has not been read yet."""
+    """An array that has not been read yet.
+
+    Attributes:
+        shape: Its shape, rows first.
+        dtype: The type of its elements.
+        load: Reads it.
+        labels: Names for its columns, if the file has any.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -25,20 +32,32 @@ class Stored:
 
     @classmethod
     def of(cls, array: Any, labels: tuple[str, ...] = ()) -> "Stored":
+        """Wrap a NumPy array or an HDF5 dataset, without reading it."""
         return cls(tuple(array.shape or ()), array.dtype, lambda: np.asarray(array[()]), labels)
 
     @property
     def is_usable(self) -> bool:
+        """Whether it can be a signal: it has rows of numbers, text or dates, and is no image."""
         shape = self.shape
         image = len(shape) > 2 and (self.dtype == np.uint8 or math.prod(shape[1:]) > LARGEST_MATRIX)
         return bool(shape) and all(shape[1:]) and self.dtype.kind in "biufSUOM" and not image
 
     def rows(self, span: slice) -> "Stored":
+        """Return a slice of its rows, still unread."""
         shape = (len(range(self.shape[0])[span]), *self.shape[1:])
         return Stored(shape, self.dtype, lambda: self.load()[span], self.labels)
 
 
 def arrays_log(source: str, arrays: Mapping[str, Stored], layout: Layout, **rest: Any) -> Log:
+    """Return a log with a signal for each usable array, flattened to one row a step.
+
+    Args:
+        source: The file, as messages name it.
+        arrays: The arrays by name.
+        layout: How their rows are arranged.
+        **rest: Other fields of the `Log`.
+    """
+
     def read(name: str) -> Signal:
         array = arrays[name]
         require_size(source, name, (*array.shape, max(1, array.dtype.itemsize // 8)))
@@ -46,11 +65,12 @@ def arrays_log(source: str, arrays: Mapping[str, Stored], layout: Layout, **rest
         values = values.reshape(len(values), math.prod(values.shape[1:]))
         labels = array.labels if len(array.labels) == values.shape[1] else ()
         values = values[:, 0] if values.shape[1] == 1 and not labels else values
+
         if values.dtype.kind == "M":
             return Signal(values.astype("datetime64[ns]").astype(np.int64), is_date=True)
         if values.dtype.kind in "biuf":
             return Signal(values.astype(values.dtype.newbyteorder("="), copy=False), labels=labels)
-        return _words(values)
+        return _text_signal(values)
 
     return Log(
         source,
@@ -62,7 +82,7 @@ def arrays_log(source: str, arrays: Mapping[str, Stored], layout: Layout, **rest
     )
 
 
-def _words(values: NDArray[Any]) -> Signal:
+def _text_signal(values: NDArray[Any]) -> Signal:
     import pyarrow as pa
 
     from fawac.data.formats.text.cells import parse
@@ -74,10 +94,17 @@ def _words(values: NDArray[Any]) -> Signal:
 
 
 def episode_log(source: str, arrays: Mapping[str, Stored]) -> Log:
-    """An array with one row more than the actions also holds the state after the last of them."""
+    """Return the log of one episode's arrays.
+
+    An array with one row more than the actions also holds the state after the last of them. It
+    becomes two signals, `x` and `next_x`.
+    """
     lengths = {name: array.shape[0] for name, array in arrays.items() if array.shape}
-    acted = [rows for name, rows in lengths.items() if re.match(r"(?i)act(ions?)?\b", name)]
-    steps = acted[0] if acted else min(filter(None, lengths.values()), default=0)
+    action_lengths = [
+        rows for name, rows in lengths.items() if re.match(r"(?i)act(ions?)?\b", name)
+    ]
+    steps = action_lengths[0] if action_lengths else min(filter(None, lengths.values()), default=0)
+
     fitted = dict(arrays)
     for name, array in arrays.items():
         if lengths.get(name) == steps + 1:

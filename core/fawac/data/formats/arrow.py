@@ -1,4 +1,4 @@
-"""Parquet, and any other table that Arrow has read."""
+"""Reads Parquet files, and makes logs from any other table that Arrow has read."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -28,6 +28,7 @@ def _is_usable(kind: Any) -> bool:
 
 
 def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield the path and the type of each column, with structs opened into their fields."""
     for field in fields:
         # LeRobot keeps an image as its bytes and its path.
         if pa.types.is_struct(field.type) and field.type.get_field_index("bytes") < 0:
@@ -37,7 +38,7 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
 
 
 def to_signal(column: Any) -> Signal:
-    """A column of lists becomes a matrix, and a missing number NaN."""
+    """Convert an Arrow column. A column of lists becomes a matrix, and a missing number NaN."""
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     column = getattr(column, "storage", column)
     if pa.types.is_dictionary(column.type):
@@ -61,7 +62,8 @@ def to_signal(column: Any) -> Signal:
 
 def _matrix(column: Any) -> Signal:
     widths = compute.list_value_length(column).fill_null(0).to_numpy()
-    flat, present = to_signal(column.flatten()), widths > 0
+    flat = to_signal(column.flatten())
+    present = widths > 0
     if flat.text is not None or (widths[present] != widths.max(initial=0)).any():
         shown = pa.array(np.char.mod("%d values", widths))
         return Signal(np.full(len(column), np.nan), shown, flaw="lists")
@@ -73,7 +75,7 @@ def _matrix(column: Any) -> Signal:
     return Signal(padded)
 
 
-def _log(
+def _schema_log(
     source: str,
     schema: Any,
     column: Callable[[str], Any],
@@ -109,10 +111,24 @@ def _log(
 
 
 def table_log(source: str, table: Any, **rest: Any) -> Log:
-    return _log(source, table.schema, table.column, lambda _: table[:PEEKED_ROWS], {}, **rest)
+    """Return the log of an Arrow table in memory. `rest` sets other fields of the `Log`."""
+    return _schema_log(
+        source, table.schema, table.column, lambda _: table[:PEEKED_ROWS], {}, **rest
+    )
 
 
 def read_parquet(source: str, path: Path, labels: Labels | None = None, **rest: Any) -> Log:
+    """Open a Parquet file as a log, whose columns are read only when asked for.
+
+    Args:
+        source: The file, as messages name it.
+        path: Where it is.
+        labels: For a column of lists, the names of their elements.
+        **rest: Other fields of the `Log`.
+
+    Raises:
+        DataError: It has too many rows.
+    """
     file = parquet.ParquetFile(path)
     require_size(source, "the table", (file.metadata.num_rows,))
 
@@ -122,4 +138,4 @@ def read_parquet(source: str, path: Path, labels: Labels | None = None, **rest: 
     def first_rows(names: list[str]) -> Any:
         return next(file.iter_batches(PEEKED_ROWS, columns=names), None)
 
-    return _log(source, file.schema_arrow, column, first_rows, labels or {}, **rest)
+    return _schema_log(source, file.schema_arrow, column, first_rows, labels or {}, **rest)

@@ -1,4 +1,4 @@
-"""Datasets that are a whole folder: Minari's and LeRobot's."""
+"""Reads the datasets that are a whole folder: Minari's and LeRobot's."""
 
 import json
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ LEROBOT_INFO = "meta/info.json"
 
 
 def minari_folder(path: Path) -> Path | None:
-    """The folder that holds a Minari dataset's episodes, given it or its parent."""
+    """Return the folder of a Minari dataset's episodes, given it or its parent; else None."""
     for folder in (path / "data", path):
         described = (folder / "metadata.json").is_file() and (folder / "0").is_dir()
         if described or (folder / MINARI_FILE).is_file():
@@ -25,6 +25,7 @@ def minari_folder(path: Path) -> Path | None:
 
 
 def read_minari(folder: Path) -> Iterator[Log]:
+    """Yield a log for each episode in what `minari_folder` returned: HDF5, Arrow or Parquet."""
     if (folder / MINARI_FILE).exists():
         yield from read_hdf5(str(folder / MINARI_FILE), folder / MINARI_FILE)
         return
@@ -46,7 +47,13 @@ def read_minari(folder: Path) -> Iterator[Log]:
 
 
 def read_lerobot(folder: Path) -> Iterator[Log]:
-    """Version 2 has a Parquet file an episode, and version 3 many episodes a file."""
+    """Yield a log for each Parquet file of a LeRobot dataset.
+
+    Version 2 has a file for each episode, and version 3 many episodes in a file.
+
+    Raises:
+        DataError: The folder has no such files.
+    """
     from pyarrow import parquet
 
     from fawac.data.formats.arrow import read_parquet
@@ -57,6 +64,7 @@ def read_lerobot(folder: Path) -> Iterator[Log]:
     files = sorted((folder / "data").rglob("*.parquet"))
     if not files:
         raise DataError(f"The LeRobot dataset {folder} has no data/**/*.parquet. Copy it again.")
+
     frames = sum(parquet.read_metadata(file).num_rows for file in files)
     declared = info.get("total_frames", frames)
     for file in files:
@@ -67,7 +75,7 @@ def read_lerobot(folder: Path) -> Iterator[Log]:
 
 
 def _labels(names: Any) -> list[str]:
-    """A list, or lists by kind, as in {"motors": [...]}."""
+    """Return a feature's names, given as a list or as lists by kind, as in {"motors": [...]}."""
     if isinstance(names, dict):
         names = [name for each in names.values() if isinstance(each, list) for name in each]
     flat = isinstance(names, list) and all(isinstance(name, str) for name in names)

@@ -1,5 +1,8 @@
-"""HDF5: flat arrays (DSRL, D4RL, d3rlpy 1), a group an episode (robomimic, ManiSkill, Minari),
-or numbered arrays (d3rlpy 2)."""
+"""Reads HDF5 files.
+
+They hold flat arrays (DSRL, D4RL, d3rlpy 1), a group for each episode (robomimic, ManiSkill,
+Minari), or numbered arrays (d3rlpy 2).
+"""
 
 import re
 from collections.abc import Iterator
@@ -19,6 +22,15 @@ EPISODE_GROUP = re.compile(r"(?i)(demo|traj|trajectory|episode|ep|run|rollout|tr
 
 
 def read_hdf5(source: str, path: Path) -> Iterator[Log]:
+    """Yield one log for a file of flat arrays, or else one for each episode.
+
+    Args:
+        source: The file, as messages name it.
+        path: Where it is.
+
+    Raises:
+        DataError: A newer fawac wrote it.
+    """
     with h5py.File(path, "r") as file:
         if file.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION) > FORMAT_VERSION:
             raise DataError(f"{source} was written by a newer fawac. Upgrade to read it.")
@@ -28,11 +40,11 @@ def read_hdf5(source: str, path: Path) -> Iterator[Log]:
             for group in groups:
                 yield episode_log(f"{source} ({group.name[1:]})", _arrays_in(group))
         else:
-            yield _flat(source, file)
+            yield _flat_log(source, file)
 
 
 def _children(group: Any) -> dict[str, Any]:
-    """Never follows a link into another file."""
+    """Return a group's members by name, but never follow a link into another file."""
     inside = (n for n in group if not isinstance(group.get(n, getlink=True), h5py.ExternalLink))
     return {name: child for name in inside if (child := group.get(name)) is not None}
 
@@ -48,6 +60,7 @@ def _arrays_in(group: Any, above: str = "") -> dict[str, Stored]:
 
 
 def _episode_groups(file: Any) -> list[Any]:
+    """Return the numbered groups at the top or one level down, in the order of their numbers."""
     top = _children(file)
     if isinstance(top.get("actions"), h5py.Dataset):
         return []
@@ -63,7 +76,7 @@ def _episode_groups(file: Any) -> list[Any]:
     return []
 
 
-def _flat(source: str, file: Any) -> Log:
+def _flat_log(source: str, file: Any) -> Log:
     arrays = _arrays_in(file)
     if VERSION_ATTRIBUTE not in file.attrs:
         return arrays_log(source, arrays, Layout.ARRAYS)

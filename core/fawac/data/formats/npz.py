@@ -1,4 +1,4 @@
-"""NumPy .npz archives."""
+"""Reads NumPy .npz archives."""
 
 import zipfile
 from collections.abc import Iterator
@@ -14,6 +14,16 @@ from fawac.errors import DataError
 
 
 def read_npz(source: str, archive: zipfile.ZipFile) -> Iterator[Log]:
+    """Yield the one log of an archive, whose arrays are read only when asked for.
+
+    Args:
+        source: The file, as messages name it.
+        archive: The open archive.
+
+    Raises:
+        DataError: It holds no arrays; or, later, one that is asked for holds pickled objects.
+    """
+
     def load(name: str, pickled: bool) -> NDArray[Any]:
         if pickled:
             raise DataError(
@@ -26,10 +36,10 @@ def read_npz(source: str, archive: zipfile.ZipFile) -> Iterator[Log]:
     arrays = {}
     for name in (member[:-4] for member in archive.namelist() if member.endswith(".npy")):
         with archive.open(f"{name}.npy") as file:
-            short = npy.read_magic(file) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
-                file
-            )
+            if npy.read_magic(file) == (1, 0):
+                shape, _, dtype = npy.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = npy.read_array_header_2_0(file)
         arrays[name] = Stored(shape, dtype, partial(load, name, dtype.hasobject))
     if not arrays:
         raise DataError(

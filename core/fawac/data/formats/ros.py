@@ -1,4 +1,4 @@
-"""ROS 2 bags (MCAP and SQLite) and ROS 1 bags, read by rosbags. A field is `/topic.field`.
+"""Reads ROS 2 bags (MCAP and SQLite) and ROS 1 bags, with rosbags. A field is `/topic.field`.
 
 A message counts from when it was recorded, not from its header's stamp: that is when a controller
 could first have known it.
@@ -32,14 +32,23 @@ DAMAGE = (
 
 
 @cache
-def _usual_types() -> Any:
+def _default_typestore() -> Any:
     """For bags from before ROS 2 Iron, which do not hold their messages' definitions."""
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
 def read_bag(source: str, path: Path) -> Iterator[Log]:
+    """Yield the one log of a bag, in which each signal has the times of its own topic.
+
+    Args:
+        source: The bag, as messages name it.
+        path: A ROS 2 bag's folder, or a single file with its format's suffix.
+
+    Raises:
+        DataError: The bag is damaged.
+    """
     try:
-        with AnyReader([path], default_typestore=_usual_types()) as reader:
+        with AnyReader([path], default_typestore=_default_typestore()) as reader:
             bag = _Bag(source, reader)
             yield Log(source, list(bag.fields), bag.read, Layout.EPISODES, unusable=bag.unusable)
     except DAMAGE as error:
@@ -54,8 +63,11 @@ def _damaged(source: str, error: Exception) -> DataError:
 
 
 class _Bag:
+    """An open bag. Each topic's first message says which signals it has."""
+
     def __init__(self, source: str, reader: AnyReader) -> None:
-        self.source, self.reader = source, reader
+        self.source = source
+        self.reader = reader
         self.fields: dict[str, tuple[str, FieldPath]] = {}
         self.unusable: list[str] = []
         for topic, about in reader.topics.items():
@@ -83,6 +95,7 @@ class _Bag:
             topic, path = self.fields[name]
             require_size(self.source, topic, (self.reader.topics[topic].msgcount,))
             fields.setdefault(topic, {})[name] = _Field(path)
+
         times = {topic: array("q") for topic in fields}
         for topic, time, message in self._messages(set(fields)) if fields else ():
             times[topic].append(time)
@@ -101,7 +114,9 @@ class _Field:
     def __init__(self, path: FieldPath) -> None:
         self.path = path
         self.words: list[str] = []
-        self.numbers, self.columns, self.counts = array("d"), array("i"), array("i")
+        self.numbers = array("d")  # Of all messages, end to end.
+        self.columns = array("i")  # The column of each number.
+        self.counts = array("i")  # How many numbers each message had.
         self.labels: dict[str, int] = {}
         self.is_list = False
 

@@ -1,4 +1,4 @@
-"""PX4's ULog, read by pyulog. A field is `topic.field`; a second instance is `topic_1`."""
+"""Reads PX4's ULog, with pyulog. A field is `topic.field`; a second instance is `topic_1`."""
 
 import contextlib
 import io
@@ -13,11 +13,21 @@ from fawac.data.signals import Layout, Log, Signal, held
 
 
 def read_ulog(source: str, path: Path) -> Log:
+    """Return a flight's log, in which each signal has the times of its own topic.
+
+    Args:
+        source: The file, as messages name it.
+        path: Where it is.
+
+    Raises:
+        ValueError: It is damaged.
+    """
     try:
         with contextlib.redirect_stdout(io.StringIO()), path.open("rb") as file:
             flight = ULog(file)
     except (struct.error, TypeError, IndexError, NotImplementedError) as error:
         raise ValueError(error) from None
+
     signals = {}
     for topic in flight.data_list:
         times = topic.data["timestamp"].astype(np.int64) * 1000
@@ -31,5 +41,6 @@ def read_ulog(source: str, path: Path) -> Log:
             signals[f"{prefix}.{name}"] = Signal(
                 values[:, 0] if fields == [name] else values, times=times
             )
+
     notes = ["Parts of the file are corrupt, and were left out."] * flight.file_corruption
     return held(source, signals, Layout.EPISODES, notes=notes)

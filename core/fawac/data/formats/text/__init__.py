@@ -1,1 +1,1 @@
-"""Tables whose cells are text: CSV, JSON lines and workbooks."""
+"""Readers of tables whose cells are text: CSV, JSON lines and workbooks."""

@@ -1,4 +1,4 @@
-"""What cells of text stand for: numbers, flags, dates, lists of numbers, or just words."""
+"""Parses cells of text as numbers, flags, dates or lists of numbers, or leaves them as words."""
 
 import contextlib
 import re
@@ -34,13 +34,13 @@ def _matching(cells: Any, pattern: str) -> Any:
     return compute.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
-def _grouped(mark: str) -> str:
-    """Digits in threes, with `mark` between them."""
+def _thousands_pattern(mark: str) -> str:
+    """Return a pattern for digits in threes, with `mark` between them."""
     return rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
 
 
 def tidied(cells: Any) -> Any:
-    """Without the spaces around them, and null where they are empty."""
+    """Return Arrow strings without the spaces around them, and null where they are empty."""
     cells = compute.utf8_trim_whitespace(cells)
     return compute.if_else(
         compute.is_in(cells, pa.array(EMPTY)), pa.scalar(None, cells.type), cells
@@ -48,26 +48,40 @@ def tidied(cells: Any) -> Any:
 
 
 def decimal_mark(columns: Iterable[Any]) -> str | None:
-    """The mark that these columns' numbers use, or None if they leave it open."""
+    """Return "." or ",", whichever these Arrow columns' numbers use; None if they leave it open."""
     texts = [column.cast(pa.string()) for column in columns]
     if not any(compute.any(compute.match_substring(each, ",")).as_py() for each in texts):
         return "."
-    point = comma = doubt = False
+
+    has_points = False
+    has_commas = False
+    has_decimal_commas = False  # Commas that cannot be thousands separators.
     for cells in map(tidied, texts):
         numbers = cells.filter(_matching(cells, NUMBER_LIKE))
-        if 2 * len(numbers) <= len(cells) - cells.null_count or _dates(cells[:50]) is not None:
+        if (
+            2 * len(numbers) <= len(cells) - cells.null_count
+            or _parse_dates(cells[:50]) is not None
+        ):
             continue
         commas = numbers.filter(compute.match_substring(numbers, ","))
-        point |= bool(compute.any(compute.match_substring(numbers, ".")).as_py())
-        doubt |= len(commas) > 0
-        comma |= compute.all(_matching(commas, _grouped(","))).as_py() is False
-    if not doubt:
+        has_points |= bool(compute.any(compute.match_substring(numbers, ".")).as_py())
+        has_commas |= len(commas) > 0
+        has_decimal_commas |= (
+            compute.all(_matching(commas, _thousands_pattern(","))).as_py() is False
+        )
+
+    if not has_commas:
         return "."
-    return "," if comma and not point else None
+    return "," if has_decimal_commas and not has_points else None
 
 
 def arrow_type(first: Any, decimal: str) -> Any:
-    """The type as which Arrow can itself read a column that begins with these cells."""
+    """Return the type as which Arrow can itself read a column.
+
+    Args:
+        first: The column's first cells, as Arrow strings.
+        decimal: The decimal mark.
+    """
     present = tidied(first).drop_null()
     plain = _matching(present, PLAIN_NUMBER.replace(r"\.", f"[{decimal}]"))
     if compute.all(compute.and_not(plain, _matching(present, LONG_INTEGER))).as_py():
@@ -90,7 +104,16 @@ def _iso_type(cells: Any) -> Any:
 
 
 def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
-    """Never raises: what cannot be read stays text. `grouping` allows thousands separators."""
+    """Parse a column of text. It never raises: what cannot be read stays text.
+
+    Args:
+        cells: The column, as Arrow strings.
+        decimal: The decimal mark, "." or ",".
+        grouping: Whether numbers may have thousands separators.
+
+    Returns:
+        A signal with one row for each cell.
+    """
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     if cells.type == WORDS or _has_few_words(cells):  # Flags and tags: each is parsed once.
         encoded = cells.dictionary_encode()
@@ -101,21 +124,24 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
         text = None if parsed.text is None else parsed.text.dictionary_encode()
         rows = encoded.indices.fill_null(len(words) - 1).to_numpy()
         return replace(parsed, text=text).take(rows)
+
     cells = tidied(cells)
-    if (dates := _dates(cells)) is not None:
+    if (dates := _parse_dates(cells)) is not None:
         return Signal(dates, is_date=True)
-    if (lists := _lists(cells)) is not None:
+    if (lists := _parse_lists(cells)) is not None:
         return lists
+
     plain = compute.replace_substring(cells, "\N{MINUS SIGN}", "-")
     if grouping:
         mark = r"[,' \x{a0}\x{202f}]" if decimal == "." else r"[.' \x{a0}\x{202f}]"
-        in_threes = _matching(plain, rf"{_grouped(mark)}(\{decimal}\d*)?")
+        in_threes = _matching(plain, rf"{_thousands_pattern(mark)}(\{decimal}\d*)?")
         plain = compute.if_else(in_threes, compute.replace_substring_regex(plain, mark, ""), plain)
     if decimal == ",":
         plain = compute.replace_substring(compute.replace_substring(plain, ".", "?"), ",", ".")
     if compute.any(_matching(plain[:PEEKED_ROWS], LONG_INTEGER)).as_py() and not plain.null_count:
         with contextlib.suppress(pa.ArrowInvalid):
             return Signal(plain.cast(pa.int64()).to_numpy())
+
     numbers = compute.if_else(_matching(plain, PLAIN_NUMBER), plain, pa.scalar(None, plain.type))
     word = compute.index_in(compute.utf8_lower(cells), pa.array(list(FLAG_WORDS), cells.type))
     flags = pa.array(FLAG_WORDS.values()).take(word)
@@ -123,13 +149,14 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
     array = values.to_numpy(zero_copy_only=False)
     if values.null_count == cells.null_count:
         return Signal(array)
+
     unread = cells.filter(values.is_null()).drop_null()
     separators = not grouping and _matching(unread[:1], NUMBER_LIKE)[0].as_py()
     return Signal(array, cells, flaw="separators" if separators else "")
 
 
-def _lists(cells: Any) -> Signal | None:
-    """`[1, 2]`, `(1, 2)` and numpy's `[1. 2.]`, as pandas writes a vector into a cell."""
+def _parse_lists(cells: Any) -> Signal | None:
+    """Parse `[1, 2]`, `(1, 2)` and numpy's `[1. 2.]`, as pandas writes a vector into a cell."""
     present = cells.drop_null()
     opening = r"^(array\(|tensor\()?(\[|\(.*,)"  # An accountant's (1.5) is no list.
     if not (len(present) and re.match(opening, present[0].as_py())):
@@ -137,7 +164,8 @@ def _lists(cells: Any) -> Signal | None:
     noise = r"dtype=[\w.]+|np\.\w+\(|array|tensor|[\[\](),;\s]"
     bare = compute.utf8_trim_whitespace(compute.replace_substring_regex(present, noise, " "))
     items = compute.utf8_split_whitespace(bare)
-    widths, flat = compute.list_value_length(items).to_numpy(), parse(items.flatten())
+    widths = compute.list_value_length(items).to_numpy()
+    flat = parse(items.flatten())
     whole = compute.all(compute.match_substring_regex(present, r"[\])]$")).as_py()
     if flat.text is not None or flat.is_date or (widths != widths[0]).any() or not whole:
         return Signal(np.full(len(cells), np.nan), cells, flaw="lists")
@@ -146,13 +174,15 @@ def _lists(cells: Any) -> Signal | None:
     return Signal(values)
 
 
-def _dates(cells: Any) -> Times | None:
+def _parse_dates(cells: Any) -> Times | None:
+    """Return the cells as nanoseconds, or None unless all are dates or times of one form."""
     first = cells[0].as_py() if len(cells) and not cells.null_count else ""
     if not re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", first):
         return None
     if kind := _iso_type(cells):
         with contextlib.suppress(pa.ArrowInvalid):
             return np.asarray(cells.cast(kind).cast(pa.int64()))
+
     # strptime knows no parts of a second.
     parts = compute.extract_regex(cells, r":\d\d[.,](?P<fraction>\d{1,9})").field("fraction")
     fraction = compute.utf8_rpad(parts, 9, "0").cast(pa.int64()).fill_null(0).to_numpy()

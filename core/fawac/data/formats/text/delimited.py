@@ -1,4 +1,4 @@
-"""CSV, read by Arrow. A file with irregular rows is first written again without them."""
+"""Reads CSV, with Arrow. A file with irregular rows is first written again without them."""
 
 import codecs
 import csv
@@ -34,14 +34,33 @@ class NoTableError(DataError):
 
 
 def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log:
+    """Open a CSV file as a log, whose columns are read only when asked for.
+
+    Args:
+        source: The file, as messages name it.
+        path: Where it is.
+        scratch: A folder for copies of it, which must last as long as the log is read.
+        decimal: The decimal mark, or None to infer it.
+
+    Raises:
+        NoTableError: It has no header.
+        EmptyLogError: It has no rows.
+        DataError: A row has the wrong number of cells.
+    """
     table = _Table(source, as_utf8(path, scratch), scratch, decimal)
     names = list(filter(None, table.names))
     return Log(source, names, table.read, Layout.ROWS, table.peek, table.place, notes=table.notes)
 
 
 class _Table:
+    """A CSV file in UTF-8, whose header has been found."""
+
     def __init__(self, source: str, path: Path, scratch: Path, decimal: str | None) -> None:
-        self.source, self.path, self.scratch, self.decimal = source, path, scratch, decimal
+        self.source = source
+        self.path = path
+        self.scratch = scratch
+        self.decimal = decimal
+
         with path.open("rb") as file:
             head = (file.read(HEAD_BYTES) + file.readline(HEAD_BYTES)).split(b"\n")[:200]
         lines = [line.removeprefix(codecs.BOM_UTF8).decode(errors="replace") for line in head]
@@ -51,17 +70,22 @@ class _Table:
                 f"{source} is in no format that fawac knows, and has no CSV header in its first "
                 f"{LINES_ABOVE_HEADER} lines. Put a line of column names above the rows."
             )
-        self.header, self.names = header, header.names
+        self.header = header
+        self.names = header.names
         self.notes = [f"Line {line} holds units or the like, not data." for line in header.skipped]
+
         start = sum(len(line) + 1 for line in head[: header.first_row])
         self.stop = whole_bytes(path, header)
         if self.stop < path.stat().st_size:
             self.notes.append("The last line is cut short, and was left out.")
+
         rows = [split(line, header.delimiter) for line in lines[header.first_row :]]
         firsts = [row[0] for row in rows if len(row) > 1 and not row[0].startswith("#")]
         self.labelled = not (firsts and all(map(is_value, filter(None, firsts))) and any(firsts))
+
         # What Arrow reads: a stretch of a file, and how many cells its rows have.
-        self.body, self.width = (path, start, self.stop), len(rows[0]) if rows else 0
+        self.body = (path, start, self.stop)
+        self.width = len(rows[0]) if rows else 0
         self.most_rows, regular = self._scan()
         spaced = any(f'{header.delimiter} "' in line for line in lines)
         if spaced or not regular or not len(self.names) <= self.width <= len(self.names) + 1:
@@ -72,7 +96,9 @@ class _Table:
     def _scan(self) -> tuple[int, bool]:
         """A bound on the number of rows, and whether no line is a comment."""
         path, start, stop = self.body
-        lines, regular, carried = 1, True, b"\n"
+        lines = 1
+        regular = True
+        carried = b"\n"  # The byte before each block, since a comment may begin at its start.
         with path.open("rb") as file:
             file.seek(start)
             while block := file.read(max(0, min(HEAD_BYTES, stop - file.tell()))):
@@ -85,8 +111,9 @@ class _Table:
         return data_rows(self.source, self.path, self.header, self.stop, self.labelled)
 
     def _rewrite(self) -> bool:
-        """Returns whether there was anything to do."""
-        regular, commented = self.scratch / REGULAR, 0
+        """Switch to a copy without the irregular rows. Return False if that was done before."""
+        regular = self.scratch / REGULAR
+        commented = 0
         if self.body[0] == regular:
             return False
         with regular.open("w", encoding="utf-8", newline="") as file:
@@ -96,7 +123,8 @@ class _Table:
                 writer.writerows([row] if row else [])
         if commented:
             self.notes.append(f"Left out {commented:,} rows that are commented out with #.")
-        self.body, self.width = (regular, 0, regular.stat().st_size), len(self.names)
+        self.body = (regular, 0, regular.stat().st_size)
+        self.width = len(self.names)
         return True
 
     def place(self, row: int) -> str:
@@ -104,7 +132,7 @@ class _Table:
         return f"line {next(islice(lines, row, None), '?')}"
 
     def _blocks(self, size: int) -> Iterator[bytes]:
-        """Whole rows, also where a quoted cell has several lines."""
+        """Yield about `size` bytes of whole rows, also where a quoted cell has several lines."""
         path, start, stop = self.body
         with path.open("rb") as file:
             file.seek(start)
@@ -148,6 +176,7 @@ class _Table:
         return bool(blank.any())
 
     def _retrying(self, read: Callable[[], T]) -> T:
+        """Call `read`, and if Arrow refuses a row, call it again on a copy without such rows."""
         try:
             return read()
         except pa.ArrowInvalid:
@@ -189,7 +218,10 @@ class _Table:
         # Filled in place: pages past the last row are never touched, and so cost nothing.
         filled = {n: np.empty(self.most_rows, STORED[t]) for n, t in types.items() if t in STORED}
         texts: dict[str, list[Any]] = {name: [] for name in types if name not in filled}
-        size, rows = self.body[2] - self.body[1], 0
+        _, start, stop = self.body
+        size = stop - start
+
+        rows = 0
         bar = track(range(size // BLOCK_BYTES), "reading", size > BYTES_WORTH_A_BAR)
         for block in self._blocks(BLOCK_BYTES):
             for name, column in self._parsed(block, types, decimal).items():
@@ -202,7 +234,7 @@ class _Table:
                     filled[name][rows : rows + len(column)] = numbers.to_numpy()
             rows += len(column)
             next(bar, None)
-        list(bar)
+        list(bar)  # Runs the progress bar to its end.
         return (
             {n: Signal(x[:rows], is_date=x.dtype == np.int64) for n, x in filled.items()},
             {name: pa.chunked_array(chunks, types[name]) for name, chunks in texts.items()},
@@ -210,5 +242,5 @@ class _Table:
 
 
 def _count(block: bytes, character: str) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count a character in a block, several times as fast as `bytes.count`."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))

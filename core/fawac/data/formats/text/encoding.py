@@ -1,4 +1,4 @@
-"""Text files in any encoding, as the UTF-8 that Arrow reads."""
+"""Converts text files in other encodings to the UTF-8 that Arrow reads."""
 
 import codecs
 import shutil
@@ -10,7 +10,7 @@ HEAD_BYTES = 1 << 20
 
 
 def as_utf8(path: Path, scratch: Path) -> Path:
-    """`path` itself if it is plain already, or else a copy in `scratch` with plain line ends."""
+    """Return `path` if it is UTF-8 with plain line ends, or else such a copy in `scratch`."""
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
     encoding = encoding_of(head[:4])
@@ -22,6 +22,7 @@ def as_utf8(path: Path, scratch: Path) -> Path:
         else:
             if b"\r" not in head.replace(b"\r\n", b"")[:-1]:
                 return path
+
     copy = scratch / "utf8"
     with (
         path.open(encoding=encoding, errors="replace") as source,

@@ -16,13 +16,23 @@ ROWS_COMPARED = 30
 
 @dataclass(frozen=True)
 class Header:
+    """A CSV file's header, and where its data begin.
+
+    Attributes:
+        delimiter: The character between cells.
+        cells: The header's cells, as they were written.
+        first_row: How many lines come before the first row of data.
+        skipped: The numbers, from 1, of the lines under the header that are not data.
+    """
+
     delimiter: str
     cells: list[str]
-    first_row: int  # As a count of the lines before it.
-    skipped: list[int]  # The numbers of the lines under the header that are not data.
+    first_row: int
+    skipped: list[int]
 
     @property
     def names(self) -> list[str]:
+        """The columns' names: the cells trimmed, without any empty ones at the end."""
         names = [cell.strip().replace("\0", "") for cell in self.cells]
         names[0] = re.sub(r"^#\s+", "", names[0])  # As numpy.savetxt writes a header.
         while not names[-1]:
@@ -31,6 +41,7 @@ class Header:
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one line, or none if it is not valid CSV."""
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -39,18 +50,26 @@ def split(line: str, delimiter: str) -> list[str]:
 
 @lru_cache(maxsize=1 << 12)
 def is_value(cell: str) -> bool:
-    """A number, a date, a flag or a list: anything but a word or nothing."""
+    """Return whether a cell is a number, a date, a flag or a list, and not a word or empty."""
     cell = cell.strip()
     numeric = re.match(r"[\[(\s]*[+\-\N{MINUS SIGN}]?[.,]?\d[\d\s.,:;/TZeE+\-\])]*$", cell)
     return bool(numeric) or cell.lower() in FLAG_WORDS
 
 
 def is_word(cell: str) -> bool:
+    """Return whether a cell is neither empty nor a value."""
     return cell.strip() not in EMPTY and not is_value(cell)
 
 
 def find_header(lines: list[str]) -> Header | None:
-    """The header is the line with the most names, of those as wide as the rows under them."""
+    """Find the header: the line with the most names, of those as wide as the rows under them.
+
+    Args:
+        lines: The file's first lines.
+
+    Returns:
+        The header, or None if no line has two names.
+    """
     best: tuple[int, int, str] | None = None
     for delimiter in filter("".join(lines[:LINES_ABOVE_HEADER]).count, DELIMITERS):
         rows = [split(line, delimiter) for line in lines[: LINES_ABOVE_HEADER + ROWS_COMPARED]]
@@ -68,14 +87,15 @@ def find_header(lines: list[str]) -> Header | None:
                 break  # The data have begun.
     if best is None:
         return None
+
     _, number, delimiter = best
     rows = [split(line, delimiter) for line in lines[number + 1 : number + 1 + ROWS_COMPARED]]
-    skipped = _not_data(rows)
+    skipped = _count_non_data_rows(rows)
     numbers = [number + 2 + at for at in range(skipped) if any(map(is_word, rows[at]))]
     return Header(delimiter, split(lines[number], delimiter), number + 1 + skipped, numbers)
 
 
-def _not_data(rows: list[list[str]]) -> int:
+def _count_non_data_rows(rows: list[list[str]]) -> int:
     """How many of the first rows are blank, or have words where the rows under them have values."""
     described = 0
     for count, row in enumerate(rows):
@@ -90,6 +110,6 @@ def _not_data(rows: list[list[str]]) -> int:
 
 
 def is_units(cells: list[str]) -> bool:
-    """A unit of 1 looks like a value, so the majority decides."""
+    """Return whether a row's cells are units. A unit of 1 looks like a value, so most decide."""
     values = sum(is_value(cell) and cell.strip() not in ("[1]", "(1)") for cell in cells)
     return sum(map(is_word, cells)) >= max(values, 1)

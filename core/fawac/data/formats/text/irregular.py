@@ -1,4 +1,4 @@
-"""CSV rows that Arrow cannot take as they are: comments, ragged rows, a last line cut short."""
+"""Handles the CSV rows that Arrow cannot: comments, ragged rows and a last line cut short."""
 
 import csv
 import re
@@ -13,7 +13,7 @@ csv.field_size_limit(TAIL_BYTES)
 
 
 def whole_bytes(path: Path, header: Header) -> int:
-    """The file's length without a last line that a dying logger left unfinished."""
+    """Return the file's length in bytes, less a last line that a dying logger left unfinished."""
     size = path.stat().st_size
     with path.open("rb") as file:
         start = file.seek(max(0, size - TAIL_BYTES))
@@ -21,9 +21,9 @@ def whole_bytes(path: Path, header: Header) -> int:
     *earlier, last = tail.rstrip().rsplit(b"\n", 2)
     if len(earlier) < 2 or (last.count(b'"') % 2 and earlier[-1].count(b'"') % 2):
         return start + len(tail)
-    before, cells = (
-        split(x.decode(errors="replace"), header.delimiter) for x in (earlier[-1], last)
-    )
+
+    before = split(earlier[-1].decode(errors="replace"), header.delimiter)
+    cells = split(last.decode(errors="replace"), header.delimiter)
     width = len(header.names)
     cut = last.count(b'"') % 2 or len(cells) < width
     if not cut and not tail.endswith(b"\n") and len(before) >= width:
@@ -34,6 +34,7 @@ def whole_bytes(path: Path, header: Header) -> int:
 
 
 def _unfinished(cell: str, above: str) -> bool:
+    """Return whether a last cell seems cut short, judging by the cell above it."""
     if re.search(r"\d:\d\d", above):
         return len(cell) < len(re.sub(r"\.\d+", "", above))
     return is_value(above) and not (is_value(cell) and not cell.endswith(tuple("eE+-")))
@@ -42,9 +43,20 @@ def _unfinished(cell: str, above: str) -> bool:
 def data_rows(
     source: str, path: Path, header: Header, stop: int, labelled: bool
 ) -> Iterator[tuple[int, list[str] | None]]:
-    """Each row with its line's number; None for a row that is commented out.
+    """Yield the rows of data, without blank lines, comments and repeats of the header.
 
-    `labelled` says that the first column holds words, where `#12` is a label like any other.
+    Args:
+        source: The file, as messages name it.
+        path: Where it is, in UTF-8.
+        header: Its header.
+        stop: How many bytes of it to read.
+        labelled: Whether the first column holds words, where `#12` is a label like any other.
+
+    Yields:
+        Each row's line number and its cells; None for the cells of a row that is commented out.
+
+    Raises:
+        DataError: A row has too few cells, or too many.
     """
     names = header.names
 

@@ -1,4 +1,4 @@
-"""One JSON object a line, read by Arrow. Nested objects give dotted names."""
+"""Reads files of one JSON object a line, with Arrow. Nested objects give dotted names."""
 
 import codecs
 import json
@@ -21,22 +21,39 @@ BLOCK_BYTES = 8 << 20  # Also the longest line.
 
 
 def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
-    path, notes = as_utf8(path, scratch), []
+    """Read a file as a log. A last line that is cut short is left out, with a note.
+
+    Args:
+        source: The file, as messages name it.
+        path: Where it is.
+        scratch: A folder for copies of it.
+
+    Raises:
+        DataError: It is too large, a line is not a JSON object, or a key changes its type.
+    """
+    path = as_utf8(path, scratch)
+    notes = []
     stop = path.stat().st_size
     if stop > 4 * MAX_ARRAY_BYTES:
         raise DataError(f"{source} is past the limit of {MAX_ARRAY_BYTES >> 28} GiB. Split it.")
+
     with path.open("rb") as file:
         start = 3 * (file.read(3) == codecs.BOM_UTF8)
         file.seek(max(start, stop - HEAD_BYTES))
         tail = file.read()
     _, newline, last = tail.rstrip().rpartition(b"\n")
-    if newline and _fault(last) and (last.count(b"{") > last.count(b"}") or last.endswith(b"\0")):
+    if (
+        newline
+        and _why_invalid(last)
+        and (last.count(b"{") > last.count(b"}") or last.endswith(b"\0"))
+    ):
         stop -= len(tail) - len(tail.rstrip()) + len(last)
         notes.append("The last line is cut short, and was left out.")
+
     try:
-        table = _table(path, start, stop, scratch)
+        table = _read_table(path, start, stop, scratch)
     except pa.ArrowInvalid as error:
-        faults = ((n, fault) for n, line in _lines(path, stop) if (fault := _fault(line)))
+        faults = ((n, fault) for n, line in _lines(path, stop) if (fault := _why_invalid(line)))
         number, fault = next(faults, (None, str(error)))
         raise DataError(
             f"{source}{f', line {number}' if number else ''}: {fault}. Write one JSON object a "
@@ -46,6 +63,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
         table.validate(full=True)
     except pa.ArrowInvalid:  # Before 27, Arrow loses a list's first null and shifts the rest.
         raise DataError(f"{source} has a list that begins with null. Write NaN there.") from None
+
     log = table_log(
         source,
         table,
@@ -55,7 +73,8 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
     return with_infinities(log)
 
 
-def _table(path: Path, start: int, stop: int, scratch: Path) -> Any:
+def _read_table(path: Path, start: int, stop: int, scratch: Path) -> Any:
+    """Read the file as it is, or if Arrow refuses that, a copy in strict JSON."""
     options = arrow_json.ReadOptions(block_size=BLOCK_BYTES)
     with suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as raw:
         return arrow_json.read_json(raw.get_stream(start, stop - start), options)
@@ -71,7 +90,7 @@ def _lines(path: Path, stop: int) -> Iterator[tuple[int, bytes]]:
                 yield number, line.removeprefix(codecs.BOM_UTF8)
 
 
-def _fault(line: bytes) -> str | None:
+def _why_invalid(line: bytes) -> str | None:
     try:
         return None if isinstance(json.loads(line), dict) else "it is not an object"
     except (ValueError, RecursionError) as error:

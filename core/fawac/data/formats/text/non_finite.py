@@ -1,4 +1,4 @@
-"""NaN and Infinity in JSON, which Python writes and Arrow refuses from version 27 on."""
+"""Carries NaN and Infinity through JSON: Python writes them, and Arrow 27 on refuses them."""
 
 import re
 from dataclasses import replace
@@ -18,13 +18,14 @@ TOKEN = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|-?NaN|Inf(?:inity)?')
 
 
 def as_strict(line: bytes) -> bytes:
+    """Return a line of JSON with null in place of NaN, and STAND_IN in place of Infinity."""
     if b"NaN" not in line and b"Inf" not in line:
         return line
     return TOKEN.sub(lambda found: SPELLINGS.get(found[0], found[0]), line)
 
 
 def with_infinities(log: Log) -> Log:
-    """For a log that was read from lines made strict."""
+    """Return a log that was read from `as_strict` lines, with its infinities put back."""
     return replace(
         log, read=lambda names: _restored(log.read(names)), peek=lambda: _restored(log.peek())
     )
