@@ -1,1 +1,1 @@
-"""From a log's signals to steps: the map, what is found by name, and alignment in time."""
+"""Turns a log's signals into steps: by the map, by their usual names, and aligned in time."""

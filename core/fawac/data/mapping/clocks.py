@@ -9,14 +9,16 @@ from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, plain
 from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
 
 # Seconds since 1970, from 2001 to 2096.
-EARLIEST, LATEST = 10**9, 4 * 10**9
+EARLIEST = 10**9
+LATEST = 4 * 10**9
 UNITS = {"ms": 10**6, "us": 10**3, "ns": 1}
 FEWEST_COUNTED = 30
 
 
 def _epoch_unit(values: NDArray[Any]) -> int | None:
     """Nanoseconds in one unit, where the values count from 1970."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     units = (SECOND, *UNITS.values())
     return next(
         (u for u in units if EARLIEST <= low * u / SECOND <= high * u / SECOND < LATEST), None
@@ -24,24 +26,34 @@ def _epoch_unit(values: NDArray[Any]) -> int | None:
 
 
 def is_calendar(times: Times) -> bool:
-    """As opposed to a clock that each run starts anew."""
+    """Return whether times in nanoseconds count from 1970, and not from each run's start."""
     return bool(times.min() >= EARLIEST * SECOND)
 
 
 def is_series(signal: Signal) -> bool:
+    """Return whether a signal has rows, and one finite number in each."""
     plain_numbers = signal.text is None and signal.values.ndim == 1 and len(signal) > 0
     return plain_numbers and bool(np.isfinite(signal.values).all())
 
 
 def nanoseconds(name: str, signal: Signal) -> Times:
-    """The unit comes from the size of the values, then from the name, and is else the second."""
+    """Convert a clock to whole nanoseconds, shape [rows].
+
+    Its unit comes from the size of the values, then from the name, and is else the second.
+
+    Args:
+        name: The column's name, which may end in a unit, as `time_ms` does.
+        signal: Its values, for which `is_series` must hold.
+    """
     values = signal.values
     if signal.is_date:
         return values
+
     named = TIME_UNIT.fullmatch(plain(name))
     unit = _epoch_unit(values) or UNITS.get(named[2] if named else "", SECOND)
     while unit > 1 and float(np.abs(values).max()) * unit > 2**62:
         unit //= 1000
+
     if values.dtype.kind != "f":
         return values.astype(np.int64) * unit
     # In two parts, since the product has more digits than a float.
@@ -52,7 +64,7 @@ def nanoseconds(name: str, signal: Signal) -> Times:
 
 
 def is_stamp(signal: Signal) -> bool:
-    """Dates, or a count from 1970, that mostly run one way."""
+    """Return whether a signal holds dates, or a count from 1970, that mostly run one way."""
     if not is_series(signal) or not (signal.is_date or _epoch_unit(signal.values)):
         return False
     moves = np.sign(np.diff(signal.values.astype(np.int64 if signal.is_date else float)))
@@ -60,7 +72,10 @@ def is_stamp(signal: Signal) -> bool:
 
 
 def ticks(signal: Signal) -> bool:
-    """Whether a column with a clock's name is one: `T` may be a temperature, `time` a latency."""
+    """Return whether a column with a clock's name really is a clock.
+
+    `T` may be a temperature, and `time` a latency.
+    """
     if not is_series(signal):
         return False
     if signal.is_date or _epoch_unit(signal.values):
@@ -71,7 +86,7 @@ def ticks(signal: Signal) -> bool:
 
 
 def counts(name: str, values: NDArray[Any]) -> bool:
-    """Whether a would-be sensor is a clock or a counter, by its name and its first values."""
+    """Return whether a would-be sensor is a clock or a counter, by its name and first values."""
     signal = Signal(values)
     if not is_series(signal) or len(values) < 3:
         return False
@@ -84,10 +99,12 @@ def counts(name: str, values: NDArray[Any]) -> bool:
 
 
 def is_no_sensor(name: str, signal: Signal) -> bool:
+    """Return whether a signal is a date, a clock or a counter."""
     return signal.is_date or counts(name, signal.values[:PEEKED_ROWS])
 
 
 def _are_even(moves: NDArray[Any], jitter: float = 0.5) -> bool:
+    """Return whether most changes differ from their median by less than the share `jitter`."""
     moves = moves[moves != 0]
     usual = np.median(moves) if len(moves) else 0
     return bool(usual and np.mean(np.abs(moves / usual - 1) < jitter) > 0.6)

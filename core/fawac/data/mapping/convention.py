@@ -1,4 +1,4 @@
-"""What is found by name where the map is silent."""
+"""Finds signals by their usual names, where the map does not say which are what."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -55,16 +55,29 @@ FEWEST_LEVELS = 16
 
 @lru_cache(maxsize=1 << 14)
 def plain(name: str) -> str:
-    """`Obs [0]`, `obs.0` and `OBS_0` are all `obs_0`."""
+    """Return a name in a standard spelling: `Obs [0]`, `obs.0` and `OBS_0` are all `obs_0`."""
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
 def own_part(name: str) -> str:
-    """What tells a value from the others of its vector: `x` for both `obs_x` and `State X`."""
+    """Return a name without its vector's prefix: `x` for both `obs_x` and `State X`."""
     return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", plain(name))
 
 
 def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
+    """Find the column that has one of the usual names for a role.
+
+    Args:
+        log: The log, for the error message.
+        names: The columns to choose from.
+        key: The role, which is a key of SPELLINGS.
+
+    Returns:
+        The column whose spelling comes first in that table, or None.
+
+    Raises:
+        DataError: Several columns have that spelling, and the role is not "time".
+    """
     for spelling in SPELLINGS[key]:
         found = [name for name in names if _without_unit(name, key) == spelling]
         if len(found) > 1 and key != "time":
@@ -79,43 +92,68 @@ def _without_unit(name: str, key: str) -> str:
     return unit[1] if unit else plain(name)
 
 
-def _missing(log: Log, key: str, example: object) -> DataError:
+def _missing_error(log: Log, key: str, example: object) -> DataError:
     problem = f"The log has no {key + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
     return MissingSignalError(*log.ambiguity(problem, line(key, example)).args)
 
 
 def total(log: Log, names: Sequence[str], key: str) -> str:
-    """The column of the reward or of the cost."""
+    """Return the column, among `names`, of the "reward" or the "cost", as `key` says.
+
+    Raises:
+        MissingSignalError: There is none, or there are only its parts.
+        DataError: There are several.
+    """
     if found := spelled(log, names, key):
         return found
     if parts := [name for name in names if {key, f"{key}s"} & set(plain(name).split("_"))]:
         terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
         problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
         raise MissingSignalError(*log.ambiguity(problem, line(key, " + ".join(terms))).args)
-    raise _missing(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
+    raise _missing_error(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
 
 
 def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]) -> list[str]:
-    """The columns of the observation or of the action, in order."""
+    """Find the columns of the observation or of the action.
+
+    Args:
+        log: The log, for notes and error messages.
+        names: The columns to choose from.
+        key: "observation" or "action".
+        peek: Returns at least the first rows of a column.
+
+    Returns:
+        The columns, in order.
+
+    Raises:
+        MissingSignalError: None has a usual name.
+        DataError: The names can be read in more than one way.
+    """
     present = set(map(_as_vector, names))
     names = [name for name in names if _one_step_earlier(name) not in present]
-    readings: dict[tuple[str, bool], list[str]] = {}
+
+    # By spelling, and by whether a column has just that name or more after it.
+    candidates: dict[tuple[str, bool], list[str]] = {}
     for spelling in SPELLINGS[key]:
         pattern = re.compile(rf"{spelling}(_?\d+|_.+)")
-        readings[spelling, True] = [name for name in names if plain(name) == spelling]
-        readings[spelling, False] = [name for name in names if pattern.fullmatch(plain(name))]
-    readings = {kind: found for kind, found in readings.items() if found}
+        candidates[spelling, True] = [name for name in names if plain(name) == spelling]
+        candidates[spelling, False] = [name for name in names if pattern.fullmatch(plain(name))]
+    candidates = {kind: found for kind, found in candidates.items() if found}
+
     # `state` is also a mode, a charge or a simulator's own state, so `obs` comes first.
-    states = [x for (spelling, _), found in readings.items() if "state" in spelling for x in found]
-    if plainer := {kind: found for kind, found in readings.items() if "state" not in kind[0]}:
-        readings = plainer
+    states = [
+        x for (spelling, _), found in candidates.items() if "state" in spelling for x in found
+    ]
+    if plainer := {kind: found for kind, found in candidates.items() if "state" not in kind[0]}:
+        candidates = plainer
         if states and log.layout is Layout.ROWS:
             log.notes.append(f"{listed(states)} was not taken as part of the observation.")
-    if not readings:
-        raise _missing(log, key, ["a signal", "another", "motor_*"])
-    whole = [found for (_, bare), found in readings.items() if bare]
-    parts = [found for (_, bare), found in readings.items() if not bare]
-    options = [line(key, found) for found in readings.values()]
+    if not candidates:
+        raise _missing_error(log, key, ["a signal", "another", "motor_*"])
+
+    whole = [found for (_, bare), found in candidates.items() if bare]
+    parts = [found for (_, bare), found in candidates.items() if not bare]
+    options = [line(key, found) for found in candidates.values()]
     if whole and len(whole[0]) == 1:
         first = peek(whole[0][0])
         if first.values.ndim == 2 or first.flaw:
@@ -126,8 +164,9 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
         if not parts:
             problem = f"{listed(whole[0])} looks like a mode, not like the {key}."
             raise log.ambiguity(problem, line(key, ["a signal", "another"]), *options)
+
     if whole or len(parts) > 1:
-        groups = " or ".join(listed(found) for found in readings.values())
+        groups = " or ".join(listed(found) for found in candidates.values())
         raise log.ambiguity(f"The {key} could be {groups}.", *options)
     if strays := [name for name in parts[0] if plain(name).startswith("state_of_")]:
         rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
@@ -137,6 +176,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
 
 
 def _is_mode(signal: Signal) -> bool:
+    """Return whether a signal is text or a few whole numbers, like the state of a state machine."""
     levels = np.unique(signal.values)
     return signal.text is not None or (len(levels) < FEWEST_LEVELS and not (levels % 1).any())
 
@@ -166,7 +206,12 @@ def _as_vector(name: str) -> str:
 
 
 def following(names: Sequence[str], observed: Sequence[str]) -> list[str]:
-    """For each observed column, the one that holds its next value; none unless all have one."""
+    """Return the column that holds each observed column's next value; none unless all have one.
+
+    Args:
+        names: The columns to choose from.
+        observed: The columns of the observation.
+    """
     later = {_one_step_earlier(name): name for name in names}
     found = [later.get(_as_vector(name), "") for name in observed]
     return found if all(found) and len({*found, *observed}) == 2 * len(found) else []

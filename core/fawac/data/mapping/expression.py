@@ -1,4 +1,4 @@
-"""Arithmetic over signals, row by row. The text is parsed, and never run as Python.
+"""Evaluates a map's formulas, row by row. The text is parsed, and never run as Python.
 
 A NaN stays a NaN through comparisons and logic, so that an unknown value never reads as no cost.
 """
@@ -19,29 +19,39 @@ Value = Any  # A float, [rows], [rows, width], or a `Words`.
 
 
 class Words:
-    """Text: a constant, or a column of it, which can only be compared with the other."""
+    """Text in a formula: a constant or a column. It can only be compared with the other kind.
+
+    Args:
+        equal_to: For a column, returns 1 at the rows that hold a given word, and else 0 or NaN.
+        text: For a constant, its text.
+    """
 
     def __init__(self, equal_to: Callable[[str], Value] | None = None, text: str = "") -> None:
-        self.equal_to, self.text = equal_to, text
+        self.equal_to = equal_to
+        self.text = text
 
 
-def _known(result: Value, *operands: Value) -> Value:
+def _keep_nan(result: Value, *operands: Value) -> Value:
     return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
 
 
-def _across(reduction: Callable[..., Value]) -> Callable[[Value], Value]:
+def _per_row(reduction: Callable[..., Value]) -> Callable[[Value], Value]:
     return lambda x: reduction(x.reshape(len(x), -1), axis=1) if np.ndim(x) else x
 
 
 def _extreme(pairwise: Any) -> Callable[..., Value]:
-    return lambda *x: reduce(pairwise, x) if len(x) > 1 else _across(pairwise.reduce)(*x)
+    return lambda *x: reduce(pairwise, x) if len(x) > 1 else _per_row(pairwise.reduce)(*x)
 
 
 def _choose(condition: Value, yes: Value, no: Value) -> Value:
-    return _known(np.where(condition != 0, yes, no), condition)
+    return _keep_nan(np.where(condition != 0, yes, no), condition)
 
 
-ONE, TWO, THREE, ANY = (1,), (2,), (3,), range(1, 1000)
+# The numbers of arguments that a function may take.
+ONE = (1,)
+TWO = (2,)
+THREE = (3,)
+ANY = range(1, 1000)
 FUNCTIONS: dict[str, tuple[Callable[..., Value], Any]] = {
     **{
         name: (getattr(np, name), ONE)
@@ -58,41 +68,70 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Any]] = {
     "where": (_choose, THREE),
     "min": (_extreme(np.minimum), ANY),
     "max": (_extreme(np.maximum), ANY),
-    "sum": (_across(np.sum), ONE),
-    "mean": (_across(np.mean), ONE),
-    "norm": (lambda x: np.sqrt(_across(np.sum)(x * x)), ONE),
-    "any": (lambda x: _across(np.max)(_known(x != 0, x)), ONE),
-    "all": (lambda x: _across(np.min)(_known(x != 0, x)), ONE),
+    "sum": (_per_row(np.sum), ONE),
+    "mean": (_per_row(np.mean), ONE),
+    "norm": (lambda x: np.sqrt(_per_row(np.sum)(x * x)), ONE),
+    "any": (lambda x: _per_row(np.max)(_keep_nan(x != 0, x)), ONE),
+    "all": (lambda x: _per_row(np.min)(_keep_nan(x != 0, x)), ONE),
 }
 
 
-def _test(compare: Callable[..., Value]) -> Callable[..., Value]:
-    return lambda *operands: _known(compare(*operands), *operands)
+def _nan_safe(compare: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda *operands: _keep_nan(compare(*operands), *operands)
 
 
 OPERATORS: dict[type[ast.AST], Callable[..., Value]] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: _test(np.power),
-    ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: _test(np.logical_not),
-    ast.And: _test(np.logical_and), ast.Or: _test(np.logical_or),
-    ast.Lt: _test(np.less), ast.LtE: _test(np.less_equal), ast.Gt: _test(np.greater),
-    ast.GtE: _test(np.greater_equal), ast.Eq: _test(np.equal), ast.NotEq: _test(np.not_equal),
-}  # fmt: skip
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: _nan_safe(np.power),
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: _nan_safe(np.logical_not),
+    ast.And: _nan_safe(np.logical_and),
+    ast.Or: _nan_safe(np.logical_or),
+    ast.Lt: _nan_safe(np.less),
+    ast.LtE: _nan_safe(np.less_equal),
+    ast.Gt: _nan_safe(np.greater),
+    ast.GtE: _nan_safe(np.greater_equal),
+    ast.Eq: _nan_safe(np.equal),
+    ast.NotEq: _nan_safe(np.not_equal),
+}
 
 Evaluate = Callable[[Callable[[str], Value]], Value]
 
 
 class Expression:
-    """`names` are the signals that it needs, as a map's lists would spell them."""
+    """A parsed formula. Call it with a function that returns a signal's values by its name.
+
+    Args:
+        key: The map's key that holds it, for error messages.
+        text: The formula.
+        is_name: Whether the text is just a signal's name, whatever characters it holds.
+
+    Attributes:
+        names: The signals that it needs, as a map's lists would spell them.
+
+    Raises:
+        ConfigError: The text is not a formula, or uses something that is not allowed.
+    """
 
     def __init__(self, key: str, text: str, is_name: bool = False) -> None:
-        """With `is_name`, the text is a signal's name, whatever characters it holds."""
-        self.key, self.text = key, text
+        self.key = key
+        self.text = text
         self.names: list[str] = []
         self._quoted = re.findall(r"`([^`]+)`", text)
         self._evaluate = self._signal(text) if is_name else self._compile(self._parse(), 0)
 
     def __call__(self, signal: Callable[[str], Value]) -> Value:
+        """Return the formula's value: a float, or of shape [rows] or [rows, width].
+
+        Raises:
+            ConfigError: It uses text as a number, or combines lists of different widths.
+        """
         with np.errstate(all="ignore"):
             return self._number(self._evaluate(signal))
 
@@ -132,7 +171,7 @@ class Expression:
         return lambda signal: signal(name)
 
     def _compile(self, node: ast.expr, depth: int) -> Evaluate:
-        if not depth and _height(node) > DEEPEST:
+        if not depth and _tree_depth(node) > DEEPEST:
             raise self._refusal(f"is nested more than {DEEPEST} deep")
 
         def applied(function: Callable[..., Value], *nodes: ast.expr) -> Evaluate:
@@ -190,11 +229,11 @@ class Expression:
         return result if np.ndim(result) else float(result)
 
 
-def _height(node: ast.AST) -> int:
-    level, height = [node], 0
+def _tree_depth(node: ast.AST) -> int:
+    """Measure it without recursion, which a very deep formula would overflow."""
+    level = [node]
+    depth = 0
     while level:
-        level, height = (
-            [child for each in level for child in ast.iter_child_nodes(each)],
-            height + 1,
-        )
-    return height
+        level = [child for each in level for child in ast.iter_child_nodes(each)]
+        depth += 1
+    return depth

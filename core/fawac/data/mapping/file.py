@@ -1,4 +1,4 @@
-"""The map: which of a log's signals are what. Every key is optional."""
+"""The map file, which says which of a log's signals are what."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ from fawac.errors import ConfigError
 from fawac.settings import Settings, describe, read_toml
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
@@ -19,22 +19,45 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _spelled(value: Any) -> Any:
+def _number_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
-def _for_all(value: Any) -> Any:
+def _as_table(value: Any) -> Any:
     return value if isinstance(value, dict) else {"*": value}
 
 
 Text = Annotated[str, Field(min_length=1, max_length=2000)]
-Signals = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
-Formula = Annotated[Text, BeforeValidator(_spelled)]
+Signals = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
+Formula = Annotated[Text, BeforeValidator(_number_as_text)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 EndingCost = Annotated[float, Field(ge=0, le=1e30)]
 
 
 class Map(Settings):
+    """Which of a log's signals are what. Every key is optional; docs/map.md has examples.
+
+    Attributes:
+        observation: The signals that the policy sees, in order. Globs are allowed.
+        action: The signals that it sets, in order.
+        reward: A signal or a formula for each step's reward.
+        cost: The same for its cost, which is 0 or more.
+        terminal: The same for where the task ends an episode.
+        ending_cost: What such an ending costs.
+        timeout: A signal or a formula for where an episode's time runs out.
+        episode: The columns that together tell episodes apart.
+        episode_steps: Cuts long runs into episodes of this many steps.
+        time: The column that orders the rows.
+        signal: In a table with one reading a row, the column that names each reading's signal.
+        value: In such a table, the column that holds its value.
+        ignore: Signals to treat as absent.
+        computed: New signals, each a formula of the log's and of those above it.
+        stale_seconds: For how long a reading holds, by signal or glob; or one number for all.
+        decimal: The decimal mark of numbers in text.
+        jumps: Whether a sudden jump in the observations ends an episode.
+        repeats: Whether rows that repeat earlier ones are dropped.
+    """
+
     observation: Signals = ()
     action: Signals = ()
     reward: Formula | None = None
@@ -49,7 +72,7 @@ class Map(Settings):
     value: Text | None = None
     ignore: Signals = ()
     computed: dict[Text, Formula] = Field(default_factory=dict)
-    stale_seconds: Annotated[dict[Text, Seconds], BeforeValidator(_for_all)] = Field(
+    stale_seconds: Annotated[dict[Text, Seconds], BeforeValidator(_as_table)] = Field(
         default_factory=dict
     )
     decimal: Literal[".", ","] | None = None
@@ -64,6 +87,11 @@ class Map(Settings):
 
 
 def read_map(path: Path | None) -> Map:
+    """Read a map from a TOML file. With None, return an empty map.
+
+    Raises:
+        ConfigError: The file is not a valid map.
+    """
     try:
         return Map.model_validate(read_toml(path))
     except ValidationError as error:
@@ -71,10 +99,11 @@ def read_map(path: Path | None) -> Map:
 
 
 def quoted(value: object) -> str:
-    """As TOML writes it, which for text, lists and finite numbers is as JSON does."""
+    """Return a value as TOML writes it. For text, lists and finite numbers that is as JSON does."""
     text = "inf" if value == float("inf") else json.dumps(value, ensure_ascii=False)
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
 def line(key: str, value: object) -> str:
+    """Return one line of a map, such as `time = "stamp"`."""
     return f"{key} = {quoted(value)}"

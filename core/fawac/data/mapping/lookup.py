@@ -22,7 +22,12 @@ class MissingSignalError(DataError):
 
 
 class Pick(NamedTuple):
-    """A column, and the part of it that is meant: all, an index, a slice, or a label's glob."""
+    """A column, and the part of it that is meant.
+
+    Attributes:
+        column: The column's name.
+        part: An index, a slice or a glob of its labels; None for all of it.
+    """
 
     column: str
     part: int | slice | str | None = None
@@ -30,21 +35,34 @@ class Pick(NamedTuple):
 
 @lru_cache(maxsize=1 << 14)
 def folded(name: str) -> str:
-    """The same for spellings that differ in case, in spaces, or in `/` against `.`."""
+    """Return a name in a form that ignores case, spaces against `_`, and `/` against `.`."""
     name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("/")
     return re.sub(r"[\s_]+", "_", name).replace("/", ".")
 
 
 def is_glob(entry: str) -> bool:
+    """Return whether a map's entry has a wildcard."""
     return "*" in entry or "?" in entry
 
 
 def matches(name: str, pattern: str) -> bool:
-    """Only `*` and `?` are wild: brackets hold indices and units."""
+    """Return whether a name fits a glob. Only `*` and `?` are wild: [] hold indices and units."""
     return fnmatchcase(folded(name), folded(pattern).replace("[", "[[]"))
 
 
 class Lookup:
+    """Resolves a map's entries to one log's columns.
+
+    Args:
+        log: The log.
+        ignored: Entries whose columns are treated as absent.
+        computed: The names of the signals that the map computes.
+
+    Attributes:
+        names: The columns that can be found.
+        twice: The names that several of the log's columns share.
+    """
+
     def __init__(self, log: Log, ignored: Sequence[str] = (), computed: Iterable[str] = ()) -> None:
         self.log = log
         self.twice = {name for name, count in Counter(log.names).items() if count > 1}
@@ -53,6 +71,11 @@ class Lookup:
         self.names = [name for name in self.names if name not in dropped]
 
     def exact(self, name: str) -> str | None:
+        """Return the column with this name, or else with the same `folded` name, or else None.
+
+        Raises:
+            DataError: Several columns have that folded name.
+        """
         if name in self.names:
             return name
         alike = [each for each in self.names if folded(each) == folded(name)]
@@ -63,6 +86,7 @@ class Lookup:
         return alike[0] if alike else None
 
     def _find(self, entry: str) -> list[Pick]:
+        """Try an entry as a name, a glob, an index, a group's prefix, then `column.label`."""
         entry = entry if entry in self.names else entry.strip().replace("`", "")
         if column := self.exact(entry):
             return [Pick(column)]
@@ -79,10 +103,21 @@ class Lookup:
         return next(([Pick(column, label)] for column, label in owners if column), [])
 
     def has(self, entry: str) -> bool:
+        """Return whether an entry names any column."""
         return bool(self._find(entry))
 
     def find(self, key: str, entry: str) -> list[Pick]:
-        parts, picks = self.log.parts, self._find(entry)
+        """Return all that an entry names.
+
+        Args:
+            key: The map's key that holds the entry, for the error message.
+            entry: A name, a glob, a group or a part of a column.
+
+        Raises:
+            MissingSignalError: It names nothing.
+        """
+        parts = self.log.parts
+        picks = self._find(entry)
         if not picks:
             unusable = any(matches(name, entry) for name in self.log.unusable)
             hint = " It holds no numbers that a step can use." * unusable
@@ -94,6 +129,11 @@ class Lookup:
         return [Pick(parts[p.column], p.column) if p.column in parts else p for p in picks]
 
     def column(self, key: str, entry: str) -> str:
+        """Return the one whole column that an entry names. The arguments are those of `find`.
+
+        Raises:
+            DataError: It names none, several, or only a part of one.
+        """
         picks = self.find(key, entry)
         if len(picks) > 1 or picks[0].part is not None:
             raise DataError(f"{self.log.source}: `{key}` must name one column, unlike {entry!r}.")
@@ -101,10 +141,24 @@ class Lookup:
 
 
 def elements(log: Log, pick: Pick, signals: Mapping[str, Signal]) -> dict[str, NDArray[Any]]:
-    """Each number that `pick` means in a row, under the name by which a controller gives it."""
-    (column, part), signal = pick, signals[pick.column]
+    """Split what a pick means into single numbers.
+
+    Args:
+        log: The log that the signals are from.
+        pick: A column, or a part of one.
+        signals: The columns that have been read, by name.
+
+    Returns:
+        Each number's values, shape [rows], under the name by which a controller gives it.
+
+    Raises:
+        MissingSignalError: The column has no such part.
+    """
+    column, part = pick
+    signal = signals[column]
     if signal.values.ndim == 1 and part in (None, 0, -1):
         return {column if part is None else f"{column}[0]": signal.values}
+
     values = signal.values.reshape(len(signal), -1 if len(signal) else 1)
     places = list(range(values.shape[1]))
     labelled = bool(signal.labels) and not isinstance(part, int | slice)
@@ -116,6 +170,7 @@ def elements(log: Log, pick: Pick, signals: Mapping[str, Signal]) -> dict[str, N
     if not places:
         held = listed(signal.labels) or f"{values.shape[1]} numbers a row, counted from 0"
         raise MissingSignalError(f"{log.source}: {column!r} has no part {part!r}. It holds {held}.")
+
     prefix = "" if log.parts else f"{column}."
     return {
         prefix + signal.labels[at] if labelled else f"{column}[{at}]": values[:, at]

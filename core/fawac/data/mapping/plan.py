@@ -1,4 +1,4 @@
-"""Which of one log's columns serve as what: the map's word first, then the usual names."""
+"""Decides which of a log's columns serve as what: by the map first, then by the usual names."""
 
 import re
 from collections.abc import Callable
@@ -18,11 +18,26 @@ FLAGS = ("terminal", "timeout", "done", "first")
 
 @dataclass
 class Plan:
+    """The role of each column that one log's steps are made from.
+
+    Attributes:
+        lookup: Resolves names in that log.
+        vectors: The parts of the "observation" and of the "action".
+        guessed: Those of their columns that the map does not name itself.
+        following: The parts of the next observation, if the log holds it.
+        formulas: The reward, the cost, and each of FLAGS that the log has.
+        computed: The map's computed signals.
+        keys: The columns that together tell episodes apart.
+        time: The column of the clock, if there is one.
+        step: The column that counts steps, if there is one.
+        peeked: The first rows of every column, if the log is a table.
+    """
+
     lookup: Lookup
-    vectors: dict[str, list[Pick]] = field(default_factory=dict)  # Observation and action.
-    guessed: set[str] = field(default_factory=set)  # Columns that the map does not name itself.
+    vectors: dict[str, list[Pick]] = field(default_factory=dict)
+    guessed: set[str] = field(default_factory=set)
     following: list[Pick] = field(default_factory=list)
-    formulas: dict[str, Expression] = field(default_factory=dict)  # Reward, cost and flags.
+    formulas: dict[str, Expression] = field(default_factory=dict)
     computed: dict[str, Expression] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
     time: str | None = None
@@ -30,23 +45,26 @@ class Plan:
     peeked: dict[str, Signal] = field(default_factory=dict)
 
     def sources(self, columns: list[str]) -> list[str]:
-        """The log's own columns from which these come."""
+        """Return the log's own columns behind these, tracing computed ones to their inputs."""
         found: list[str] = []
         for column in columns:
             found += self.inputs(self.computed[column]) if column in self.computed else [column]
         return list(dict.fromkeys(found))
 
     def inputs(self, formula: Expression) -> list[str]:
+        """Return the log's own columns that a formula needs."""
         picks = (self.lookup.find(formula.key, name) for name in formula.names)
         return self.sources([pick.column for each in picks for pick in each])
 
     def of(self, role: str) -> list[str]:
+        """Return the log's own columns for a role, such as "action" or "cost"; none if unused."""
         if role in self.vectors:
             return self.sources([pick.column for pick in self.vectors[role]])
         return self.inputs(self.formulas[role]) if role in self.formulas else []
 
     @property
     def names_a_robot(self) -> bool:
+        """Whether one of the keys names a robot or a run, which numbers its own episodes."""
         return any(convention.OWNER.fullmatch(convention.plain(key)) for key in self.keys)
 
     @property
@@ -57,20 +75,34 @@ class Plan:
 
     @property
     def columns(self) -> list[str]:
+        """All the columns that must be read."""
         rest = [*self.keys, self.time, self.step, *(pick.column for pick in self.following)]
         rest += [column for flag in FLAGS for column in self.of(flag)]
         return list(dict.fromkeys([*self.measured, *self.sources(list(filter(None, rest)))]))
 
 
 def make_plan(log: Log, given: Map) -> Plan:
+    """Decide each column's role, from the map, the columns' names and their first rows.
+
+    Args:
+        log: The log.
+        given: The user's map, which may be empty.
+
+    Raises:
+        MissingSignalError: The log lacks a signal that is needed.
+        DataError: Its names can be read in more than one way.
+        ConfigError: One of the map's formulas is not valid.
+    """
     if clash := set(given.computed) & set(log.names):
         raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
+
     plan = Plan(Lookup(log, given.ignore, given.computed), peeked=log.peek())
     lookup = plan.lookup
     for place, (name, text) in enumerate(given.computed.items()):
         # Only from the log and from those above it, so that none can depend on itself.
         earlier = Lookup(log, given.ignore, list(given.computed)[:place])
-        plan.computed[name] = formula = _formula(earlier, f"computed.{name}", text)
+        formula = _formula(earlier, f"computed.{name}", text)
+        plan.computed[name] = formula
         for needed in formula.names:
             if {p.column for p in lookup.find(formula.key, needed)} - set(earlier.names):
                 raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
@@ -88,6 +120,7 @@ def make_plan(log: Log, given: Map) -> Plan:
         if not entries:
             plan.vectors[key] = list(map(Pick, convention.vector(log, own, key, peek)))
             plan.guessed |= {pick.column for pick in plan.vectors[key]}
+
     for key in ("reward", "cost", *FLAGS):
         if written := getattr(given, key, None):
             plan.formulas[key] = _formula(lookup, key, written)
@@ -99,12 +132,14 @@ def make_plan(log: Log, given: Map) -> Plan:
     observed = list(dict.fromkeys(pick.column for pick in plan.vectors["observation"]))
     if later := dict(zip(observed, convention.following(own, observed), strict=False)):
         plan.following = [Pick(later[column], part) for column, part in plan.vectors["observation"]]
+
     plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured], peek)
     free = [name for name in own if name not in plan.columns]
     if given.time and log.layout is not Layout.READINGS:
         plan.time = lookup.column("time", given.time)
     if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and plan.peeked):
         _find_clocks(plan, log, free)
+
     if twice := lookup.twice & set(plan.columns):
         raise DataError(f"{log.source} has two columns named {listed(twice)}. Rename one.")
     return plan
@@ -123,7 +158,14 @@ def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
 def keys_of(
     lookup: Lookup, given: Map, free: list[str], peek: Callable[[str], Signal | None]
 ) -> list[str]:
-    """The columns that together tell episodes apart."""
+    """Return the columns that together tell episodes apart.
+
+    Args:
+        lookup: Resolves names in the log.
+        given: The map. Its `episode` wins over the usual names, but a robot's id is always added.
+        free: The columns that have no other role.
+        peek: Returns at least the first rows of a column, or None.
+    """
 
     def named(pattern: re.Pattern[str]) -> list[str]:
         found = (name for name in free if pattern.fullmatch(convention.plain(name)))
@@ -141,6 +183,8 @@ def _are_ids(first: Signal | None) -> bool:
 
 
 def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:
+    """Set the plan's `step` and `time` from the columns that have no other role."""
+
     def ticking(key: str) -> str | None:
         for name in (n for n in plan.peeked if n in free and n != plan.time):
             if convention.spelled(log, [name], key) and _counts_rows(key, name, plan.peeked[name]):
@@ -156,6 +200,7 @@ def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:
 
 
 def unreadable_clock(name: str) -> str:
+    """Return the note for a column that has a clock's name, but cannot order the rows."""
     return f"{name!r} is not a time on every row, so the rows were taken to be in order."
 
 

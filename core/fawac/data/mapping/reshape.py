@@ -1,4 +1,4 @@
-"""Logs that hold readings, not steps: a historian's long table, or a file for each topic."""
+"""Reshapes logs of readings, not steps: a historian's long table, or a file for each topic."""
 
 import re
 from collections import Counter
@@ -26,7 +26,19 @@ MOST_TAGS = 100_000
 def key_codes(
     log: Log, signals: Mapping[str, Signal], keys: Sequence[str]
 ) -> tuple[Indices, list[tuple[object, ...]]]:
-    """A number for each row, the same where all these columns are, and what each stands for."""
+    """Number the distinct combinations of some columns' values.
+
+    Args:
+        log: The log, for the error message.
+        signals: The columns that have been read, by name.
+        keys: The columns to combine.
+
+    Returns:
+        Each row's number, shape [rows]; and for each number, the values that it stands for.
+
+    Raises:
+        DataError: One of their cells is empty.
+    """
     codes: Indices = np.zeros(0, np.int32)
     labels: list[tuple[object, ...]] = []
     for place, name in enumerate(keys):
@@ -36,26 +48,34 @@ def key_codes(
                 name, "the cell is empty. Name the episode on every row.", int(empty[0])
             )
         if not place:
-            codes, labels = own, [(value,) for value in values]
+            codes = own
+            labels = [(value,) for value in values]
             continue
+
         codes, pairs = Signal(codes.astype(np.int64) * len(values) + own).categories()
         labels = [(*labels[pair // len(values)], values[pair % len(values)]) for pair in pairs]
     return codes, labels
 
 
 def groups(codes: Indices) -> list[Indices]:
-    """The rows of each code, in the order in which the codes first appear."""
+    """Return the rows of each code, in the order in which the codes first appear."""
     order = np.argsort(codes, kind="stable")
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda x: x[0])
 
 
 def time_column(lookup: Lookup, given: Map) -> str | None:
+    """Return the map's `time` column, or with no such key one that has a usual name, or None."""
     if given.time:
         return lookup.column("time", given.time) if lookup.has(given.time) else None
     return convention.spelled(lookup.log, lookup.names, "time")
 
 
 def clock_of(log: Log, name: str, signal: Signal) -> Times:
+    """Return a log's column `name`, whose values are `signal`, in nanoseconds: shape [rows].
+
+    Raises:
+        DataError: It is not a time on every row.
+    """
     if not clocks.is_series(signal):
         row = signal.first_word() or int(np.argmax(~np.isfinite(signal.values.ravel())))
         problem = "is not a time on every row. Write a number, or a date as 2026-03-09 23:59:30."
@@ -64,12 +84,26 @@ def clock_of(log: Log, name: str, signal: Signal) -> Times:
 
 
 def pivoted(log: Log, given: Map) -> Iterator[Log]:
-    """A long table's tags as signals, with a log for each robot or episode that it names."""
+    """Turn a long table, with one reading a row, into a signal for each of its tags.
+
+    Args:
+        log: Any log.
+        given: The map, whose `signal` and `value` name the table's columns.
+
+    Yields:
+        A log for each robot or episode that the table names; or `log` itself, if it is no such
+        table.
+
+    Raises:
+        DataError: A reading has no time or no tag, or several robots' readings are mixed.
+    """
     lookup = Lookup(log, given.ignore)
     if given.signal is None or given.value is None or not lookup.has(given.signal):
         yield log
         return
-    tag, value = lookup.column("signal", given.signal), lookup.column("value", given.value)
+
+    tag = lookup.column("signal", given.signal)
+    value = lookup.column("value", given.value)
     time = lookup.column("time", given.time) if given.time else time_column(lookup, given)
     if time is None:
         raise log.ambiguity("Nothing says when each reading was taken.", line("time", "a column"))
@@ -77,9 +111,10 @@ def pivoted(log: Log, given: Map) -> Iterator[Log]:
     in_table = given.model_copy(update={"episode": tuple(filter(lookup.has, given.episode))})
     keys = keys_of(lookup, in_table, free, log.peek().get)
     quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
+
     table = log.read(list(dict.fromkeys([tag, value, time, *keys, *quality])))
     readings = replace(table[value], times=clock_of(log, time, table[time]))
-    if quality and (poor := _poor(table[quality[0]])).any():
+    if quality and (poor := _is_poor_quality(table[quality[0]])).any():
         readings = replace(readings, values=np.where(poor, np.nan, readings.values))
         log.notes.append(f"{poor.sum():,} readings of poor {quality[0]!r} count as missing.")
 
@@ -105,7 +140,8 @@ def _tags(log: Log, name: str, signal: Signal) -> tuple[Indices, list[str]]:
         spelled = [f"{value:.17g}" for value in values]
     else:
         encoded = signal.text.dictionary_encode()
-        codes, spelled = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
+        codes = encoded.indices.fill_null(-1).to_numpy()
+        spelled = encoded.dictionary.to_pylist()
     if (empty := np.flatnonzero(codes < 0)).size:
         raise log.error(name, "the cell is empty. Name the signal on every row.", int(empty[0]))
     if len(spelled) > MOST_TAGS:
@@ -115,7 +151,7 @@ def _tags(log: Log, name: str, signal: Signal) -> tuple[Indices, list[str]]:
     return codes, spelled
 
 
-def _poor(quality: Signal) -> Flags:
+def _is_poor_quality(quality: Signal) -> Flags:
     codes, kinds = quality.categories()
     if quality.text is not None:
         poor = [bool(POOR_QUALITY.match(kind)) for kind in kinds]
@@ -142,7 +178,7 @@ def _require_one_plant(log: Log, signals: Mapping[str, Signal], others: list[str
 
 
 def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
-    """Every signal with its times, if the log has any."""
+    """Return every signal of a log with its times, or None if the log has no usable clock."""
     lookup = Lookup(log, given.ignore)
     if log.layout is Layout.READINGS:
         return log.read(lookup.names)
@@ -156,7 +192,17 @@ def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
 
 
 def pooled(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> Log:
-    """One log from files that each hold some of the signals. `parts` has them by file name."""
+    """Make one log from files that each hold some of the signals.
+
+    Args:
+        folder: Where the files are, which names the log.
+        parts: Each file's signals with their times, by the file's name.
+        given: The map. In long tables, a tag in several files is one signal; otherwise such a name
+            gets its file's name before it.
+
+    Raises:
+        MissingSignalError: Several files hold one tag for the same time.
+    """
     counts = Counter(name for signals in parts.values() for name in signals)
     pool: dict[str, Signal] = {}
     for part, signals in parts.items():

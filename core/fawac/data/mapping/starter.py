@@ -1,4 +1,4 @@
-"""A map to start from: every signal with its range and its rate, and the keys found by name."""
+"""Writes a map to start from, with each signal's range and rate, and the keys found by name."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -29,12 +29,22 @@ EXPLAINED = {
 
 @dataclass
 class Seen:
+    """What the logs so far show of one signal.
+
+    Attributes:
+        low: Its lowest finite value.
+        high: Its highest.
+        periods: For each log with a clock, the mean nanoseconds between its readings.
+        words: Its first few values, if it is text, as an ordered set.
+    """
+
     low: float = np.inf
     high: float = -np.inf
     periods: list[float] = field(default_factory=list)
     words: dict[str, None] = field(default_factory=dict)
 
     def add(self, values: np.ndarray, times: Times | None) -> None:
+        """Take in one log's values, and their times in nanoseconds if it has any."""
         known = np.isfinite(values)
         if known.any():
             self.low = min(self.low, float(values[known].min()))
@@ -42,6 +52,7 @@ class Seen:
         self.time(known, times)
 
     def time(self, known: np.ndarray, times: Times | None) -> None:
+        """Take in one log's rate, from the `times` of the rows at which `known` is true."""
         if times is not None and len(times) == len(known):
             moments = np.unique(times[known])
             gaps = np.diff(moments)
@@ -49,6 +60,7 @@ class Seen:
             self.periods += [float(usual.mean())] if len(usual) else []
 
     def row(self) -> tuple[str, str]:
+        """Return the range and the rate, as the map's table shows them."""
         if self.words or self.low > self.high:
             extent = f"text: {listed(self.words, 3)}" if self.words else "empty"
         else:
@@ -58,18 +70,25 @@ class Seen:
 
 
 class Starter:
-    """`given` is a map so far, whose keys are kept."""
+    """Gathers what logs hold, and writes a map that lists it.
+
+    Args:
+        given: A map so far, whose keys are kept.
+    """
 
     def __init__(self, given: Map) -> None:
-        self.given, self.seen = given, dict[str, Seen]()
+        self.given = given
+        self.seen: dict[str, Seen] = {}
         self.found: dict[str, object] = given.model_dump(exclude_defaults=True)
         self.unusable: dict[str, None] = {}
         self.count = 0
 
     def add(self, log: Log) -> None:
+        """Take in a log's signals. The first log shows whether they are long tables."""
         self.count += 1
-        if self.count == 1 and self.given.signal is None and (keys := _long_table(log)):
-            self.given, self.found = self.given.model_copy(update=keys), self.found | keys
+        if self.count == 1 and self.given.signal is None and (keys := _long_table_keys(log)):
+            self.given = self.given.model_copy(update=keys)
+            self.found = self.found | keys
         for part in reshape.pivoted(log, self.given):
             self._take(part)
 
@@ -84,7 +103,7 @@ class Starter:
         for name, signal in signals.items():
             self._see(log, name, signal, signal.times if times is None else times)
         self.unusable |= dict.fromkeys(log.unusable)
-        self.found = dict(_by_name(log, signals, self.given)) | self.found
+        self.found = dict(_keys_found_by_name(log, signals, self.given)) | self.found
 
     def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
         if signal.text is not None or signal.is_date:
@@ -101,19 +120,21 @@ class Starter:
                 self.seen.setdefault(called, Seen()).add(values, times)
 
     def text(self) -> str:
+        """Return the map as TOML, with the table of signals in comments."""
         rows = [("signal", "range", "rate"), *((n, *x.row()) for n, x in self.seen.items())]
         lines = [f"# What {self.count:,} log{'s hold' if self.count > 1 else ' holds'}:", "#"]
         lines += [f"# {row}" for row in aligned(rows)]
         if self.unusable:
             lines += ["#", f"# Not numbers that a step can use: {listed(self.unusable, 100)}."]
+
         for key, (about, example) in EXPLAINED.items():
             value = self.found.get(key)
             lines += ["", f"# {about}", line(key, value) if value else f"# {line(key, example)}"]
         rest = {key: value for key, value in self.found.items() if key not in EXPLAINED}
-        return "\n".join([*lines, *[""] * bool(rest), *_lines(rest)]) + "\n"
+        return "\n".join([*lines, *[""] * bool(rest), *_toml_lines(rest)]) + "\n"
 
 
-def _lines(values: dict[str, object]) -> Iterator[str]:
+def _toml_lines(values: dict[str, object]) -> Iterator[str]:
     for key, value in values.items():
         if isinstance(value, dict):
             yield from (line(f"{key}.{quoted(name)}", each) for name, each in value.items())
@@ -121,7 +142,7 @@ def _lines(values: dict[str, object]) -> Iterator[str]:
             yield line(key, value)
 
 
-def _long_table(log: Log) -> dict[str, object]:
+def _long_table_keys(log: Log) -> dict[str, object]:
     def named(pattern: re.Pattern[str]) -> str | None:
         return next((n for n in log.names if pattern.fullmatch(convention.plain(n))), None)
 
@@ -133,7 +154,9 @@ def _long_table(log: Log) -> dict[str, object]:
     return dict(keys) if all(keys.values()) else {}
 
 
-def _by_name(log: Log, signals: dict[str, Signal], given: Map) -> Iterable[tuple[str, object]]:
+def _keys_found_by_name(
+    log: Log, signals: dict[str, Signal], given: Map
+) -> Iterable[tuple[str, object]]:
     names = list(signals)
     for key in ("observation", "action", "reward", "cost"):
         try:

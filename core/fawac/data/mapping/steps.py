@@ -1,4 +1,4 @@
-"""A log's rows as steps: the map's lists gathered and its formulas worked out."""
+"""Turns a log's rows into steps, by gathering the map's lists and evaluating its formulas."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
@@ -25,7 +25,32 @@ Labels = dict[str, tuple[str, ...]]
 
 @dataclass
 class Steps:
-    """Every array has one row a step. They are in the log's order until they are arranged."""
+    """One log's N steps, before they are cut into episodes. They begin in the log's order.
+
+    A field is None where the log has no such column.
+
+    Attributes:
+        log: The log that they are from.
+        plan: The role of each of its columns.
+        given: The user's map.
+        names: The names of the observation's and the action's values.
+        observations: Shape [N, observation_dim].
+        actions: Shape [N, action_dim].
+        rewards: Shape [N], as is every array below but `following`.
+        costs: Each step's cost.
+        following: The log's own next observations, shape [N, observation_dim].
+        terminal: Where the task ended an episode.
+        timeout: Where its time ran out.
+        done: Where it ended, for either reason.
+        first: Where one began.
+        missing: Where a value is absent or stale.
+        key: Each row's episode and robot, as an index into `key_labels`.
+        time: The clock, in nanoseconds.
+        step: The log's own count of steps.
+        origin: Each row's number in the log, once rows have moved.
+        key_labels: The values of the key columns that each `key` stands for.
+        is_aligned: Whether the steps were made by aligning signals with rates of their own.
+    """
 
     log: Log
     plan: Plan
@@ -40,11 +65,11 @@ class Steps:
     timeout: Flags | None = None
     done: Flags | None = None
     first: Flags | None = None
-    missing: Flags | None = None  # A value is absent or stale.
+    missing: Flags | None = None
     key: Indices | None = None
     time: Times | None = None
     step: NDArray[Any] | None = None
-    origin: Indices | None = None  # Each row's number in the log, once rows have moved.
+    origin: Indices | None = None
     key_labels: tuple[tuple[object, ...], ...] = ()
     is_aligned: bool = False
 
@@ -52,17 +77,22 @@ class Steps:
         return len(self.rewards)
 
     def keep(self, rows: NDArray[Any]) -> None:
-        """In place, and one array at a time, so that there is never a second copy of them all."""
+        """Keep only these rows, given as a mask or as row numbers in their new order.
+
+        It works in place and one array at a time, so that there is never a second copy of them all.
+        """
         self.origin = np.arange(len(self), dtype=np.int32) if self.origin is None else self.origin
         for name in (each.name for each in fields(self)):
             if isinstance(array := getattr(self, name), np.ndarray):
                 setattr(self, name, array[rows])
 
     def row_in_log(self, row: int) -> int:
+        """Return the number that a row had in the log, before any were moved or dropped."""
         return int(row if self.origin is None else self.origin[row])
 
     @property
     def is_dated(self) -> bool:
+        """Whether the clock gives calendar dates."""
         return self.time is not None and clocks.is_calendar(self.time)
 
     @property
@@ -81,28 +111,47 @@ class Steps:
 
 
 def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
-    """`labels` holds the order in which earlier logs listed the parts of a column."""
+    """Read the columns that a log's steps need, and check their values.
+
+    Args:
+        log: The log.
+        given: The user's map.
+        labels: The order in which earlier logs listed the parts of each column. This log's are
+            added to it.
+
+    Yields:
+        All of its steps at once; or, for a table whose signals have different rates, each stretch
+        that is aligned by itself.
+
+    Raises:
+        MissingSignalError: The log lacks a signal that is needed.
+        DataError: A value is not usable, or the log can be read in more than one way.
+        ConfigError: One of the map's formulas is not valid.
+    """
     plan = make_plan(log, given)
-    signals = {n: _relabelled(log, n, x, labels) for n, x in log.read(plan.columns).items()}
+    signals = {n: _in_earlier_order(log, n, x, labels) for n, x in log.read(plan.columns).items()}
     if any(signal.times is not None for signal in signals.values()):
-        yield _aligned(log, plan, given, signals)
+        yield _aligned_steps(log, plan, given, signals)
         return
+
     _require_equal_rows(log, plan, signals)
     if plan.time and not given.time and not clocks.is_series(signals[plan.time]):
         log.notes.append(unreadable_clock(plan.time))
         plan.time = None
+
     if plan.time and _has_slower_signals(plan, signals):
         times = clock_of(log, plan.time, signals.pop(plan.time))
         for rows in _stretches(log, plan, signals, times):
             timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
-            yield _aligned(log, plan, given, timed)
+            yield _aligned_steps(log, plan, given, timed)
         return
+
     time = clock_of(log, plan.time, signals[plan.time]) if plan.time else None
-    yield _gathered(log, plan, given, signals, time)
+    yield _build_steps(log, plan, given, signals, time)
 
 
-def _relabelled(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
-    """So that `position[0]` is the same joint in every bag."""
+def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
+    """Order a column's parts as earlier logs did, so that `position[0]` is always one joint."""
     own = signal.labels
     if not own or log.written is not None or (usual := labels.setdefault(name, own)) == own:
         return signal
@@ -138,7 +187,8 @@ def _stretches(
     for rows in groups(key_codes(log, signals, plan.keys)[0]) if plan.keys else everything:
         moves = np.diff(times[rows])
         if np.count_nonzero(moves < 0) > np.count_nonzero(moves > 0):
-            rows, moves = rows[::-1], -moves[::-1]
+            rows = rows[::-1]
+            moves = -moves[::-1]
         restarts = (moves < 0) & (times[rows[1:]] <= times.min() + streams.period(times[rows]))
         ends = restarts & (not clocks.is_calendar(times))
         for name in (column for flag in FLAGS[:3] for column in plan.of(flag) if not plan.keys):
@@ -146,14 +196,13 @@ def _stretches(
         yield from np.split(rows, np.flatnonzero(ends) + 1)
 
 
-def _aligned(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> Steps:
+def _aligned_steps(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> Steps:
     if not plan.of("action"):
         raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
-    for name in set(signals) - {
-        *plan.measured,
-        *plan.keys,
-        *(c for f in FLAGS for c in plan.of(f)),
-    }:
+
+    flag_columns = (column for flag in FLAGS for column in plan.of(flag))
+    needed = {*plan.measured, *plan.keys, *flag_columns}
+    for name in set(signals) - needed:
         del signals[name]
     signals, time = streams.align(signals, plan.of("action"), given)
     if not len(time):
@@ -166,12 +215,12 @@ def _aligned(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> St
         return f"{time[row] / SECOND:g} s"
 
     plan = replace(plan, following=[], step=None, peeked={})
-    steps = _gathered(replace(log, place=place), plan, given, signals, time)
+    steps = _build_steps(replace(log, place=place), plan, given, signals, time)
     steps.is_aligned = True
     return steps
 
 
-def _gathered(
+def _build_steps(
     log: Log, plan: Plan, given: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Empties `signals`, so that their memory is free as soon as it can be."""
@@ -182,21 +231,23 @@ def _gathered(
     require_size(log.source, "observations", (values.rows, len(vectors["observation"])))
     _refuse_clocks(log, plan, vectors, signals)
     names = Names(*(_names(plan, role, vectors[role], signals) for role in vectors))
-    rest: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
-    rest |= {flag: values.flag(flag) for flag in FLAGS if flag in plan.formulas}
+
+    arrays: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
+    arrays |= {flag: values.flag(flag) for flag in FLAGS if flag in plan.formulas}
     if plan.keys:
-        rest["key"], labels = key_codes(log, values.keys(), plan.keys)
-        rest["key_labels"] = tuple(labels)
+        arrays["key"], labels = key_codes(log, values.keys(), plan.keys)
+        arrays["key_labels"] = tuple(labels)
     if plan.step and clocks.is_series(signals[plan.step]):
-        rest["step"] = signals[plan.step].values.astype(np.float64, copy=False)
+        arrays["step"] = signals[plan.step].values.astype(np.float64, copy=False)
     if following := values.following(len(vectors["observation"])):
-        rest["following"] = _matrix(plan.following, following, signals)
+        arrays["following"] = _matrix(plan.following, following, signals)
+
     for name in signals.keys() - {pick.column for picks in plan.vectors.values() for pick in picks}:
         del signals[name]
     for role in list(vectors):
-        rest[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
+        arrays[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
     signals.clear()
-    return Steps(log, plan, given, names, missing=values.missing, time=time, **rest)
+    return Steps(log, plan, given, names, missing=values.missing, time=time, **arrays)
 
 
 def _matrix(
@@ -211,7 +262,7 @@ def _matrix(
 def _names(
     plan: Plan, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
 ) -> tuple[str, ...]:
-    """None for a plain `observations` array, whose values have only their places."""
+    """Return a vector's names; none for a plain array, whose values have only their positions."""
     first, *others = plan.vectors[role]
     plain_array = not (others or convention.own_part(first.column) or signals[first.column].labels)
     return () if plain_array and first.part is None else tuple(columns)

@@ -1,4 +1,4 @@
-"""Signals at rates of their own, aligned to the actions.
+"""Aligns signals with rates of their own to the actions.
 
 A step is an action. Every other signal gives its last value at or before it, never a later one,
 and gives NaN where that value is stale.
@@ -22,14 +22,20 @@ HOLES_OF_A_SLOWER_SIGNAL = 0.25  # For each value that is there.
 
 
 def period(times: NDArray[Any]) -> float:
-    """The usual time between readings, on the long side since some come in bursts; or 0."""
+    """Return the usual gap between sorted times, in their unit; or 0 if they never advance.
+
+    It is the upper quartile of the gaps, since some readings come in bursts.
+    """
     gaps = np.diff(times[: 1 << 18])
     gaps = np.sort(gaps[gaps > 0])
     return float(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0.0
 
 
 def stale_limit(given: Map, name: str) -> float | None:
-    """In nanoseconds, where the map sets one. Its first line that fits counts."""
+    """Return the nanoseconds for which a signal's reading holds, or None if the map does not say.
+
+    The first line of `stale_seconds` that fits the name counts.
+    """
     for entry, seconds in given.stale_seconds.items():
         if matches(name, entry) or matches(name, f"{entry}.*"):
             return seconds * SECOND
@@ -37,12 +43,17 @@ def stale_limit(given: Map, name: str) -> float | None:
 
 
 def is_slower(holes: Flags) -> bool:
-    """Whether a signal's holes come all the time, as opposed to a dropout now and then."""
+    """Return whether a signal's holes come all the time, and are not a dropout now and then.
+
+    Args:
+        holes: Whether it is absent at each row, shape [rows].
+    """
     count = np.count_nonzero(holes[1:] & ~holes[:-1]) + int(holes[:1].sum())
     return bool(count and count >= HOLES_OF_A_SLOWER_SIGNAL * np.count_nonzero(~holes))
 
 
 def absent(signal: Signal) -> Flags:
+    """Return whether each row of a signal has no value at all, shape [rows]."""
     if signal.text is not None:
         return np.asarray(signal.text.is_null())
     holes = np.isnan(signal.values)
@@ -50,28 +61,45 @@ def absent(signal: Signal) -> Flags:
 
 
 def times_of(signal: Signal) -> Times:
+    """Return when each row of a signal was read, in nanoseconds; empty if it has no times."""
     return signal.times if signal.times is not None else np.zeros(0, np.int64)
 
 
 def align(
     signals: Mapping[str, Signal], commands: Sequence[str], given: Map
 ) -> tuple[dict[str, Signal], Times]:
-    """The signals with one row a step, and each step's time."""
+    """Resample signals to one row for each action that was sent.
+
+    Args:
+        signals: The signals by name, each with its own times.
+        commands: The names of those that make up the action.
+        given: The map, for its `stale_seconds`.
+
+    Returns:
+        The signals with one row a step, and each step's time in nanoseconds.
+    """
     ordered = {n: x.take(np.argsort(times_of(x), kind="stable")) for n, x in signals.items()}
     sent = [times_of(ordered[name])[~absent(ordered[name])] for name in commands]
     moments = np.unique(np.concatenate(sent))
-    pace = min(filter(None, map(period, sent)), default=0.0)
+    action_period = min(filter(None, map(period, sent)), default=0.0)
+
     in_parts = any(not np.array_equal(each, sent[0]) for each in sent)
-    first = np.diff(moments, prepend=moments[:1] - (1 << 60)) > SAME_STEP * pace * in_parts
-    begins, ends = moments[first], moments[np.roll(first, -1)]
+    first = np.diff(moments, prepend=moments[:1] - (1 << 60)) > SAME_STEP * action_period * in_parts
+    begins = moments[first]
+    ends = moments[np.roll(first, -1)]
+
     aligned = {
-        name: _held(signal, ends if name in commands else begins, stale_limit(given, name), pace)
+        name: _zero_order_hold(
+            signal, ends if name in commands else begins, stale_limit(given, name), action_period
+        )
         for name, signal in ordered.items()
     }
     return aligned, begins
 
 
-def _held(signal: Signal, moments: Times, limit: float | None, pace: float) -> Signal:
+def _zero_order_hold(
+    signal: Signal, moments: Times, limit: float | None, action_period: float
+) -> Signal:
     times = times_of(signal)
 
     def latest(holes: Flags) -> Indices:
@@ -83,7 +111,7 @@ def _held(signal: Signal, moments: Times, limit: float | None, pace: float) -> S
         if not len(rows):
             return np.full(len(moments), -1)
         place = np.searchsorted(times[rows], moments, side="right") - 1
-        oldest = limit or max(STALE_PERIODS * (period(times[rows]) or pace), pace)
+        oldest = limit or max(STALE_PERIODS * (period(times[rows]) or action_period), action_period)
         return np.where((place >= 0) & (moments - times[rows[place]] <= oldest), rows[place], -1)
 
     # With a NaN at the end, for -1 to find.
@@ -91,7 +119,9 @@ def _held(signal: Signal, moments: Times, limit: float | None, pace: float) -> S
     if padded.ndim == 2:
         columns = [column[latest(np.isnan(column[:-1]))] for column in padded.T]
         return replace(signal, values=np.stack(columns, axis=1), times=None)
-    rows, text = latest(absent(signal)), signal.text
+
+    rows = latest(absent(signal))
+    text = signal.text
     if text is not None:
         import pyarrow as pa
 

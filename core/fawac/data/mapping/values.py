@@ -1,4 +1,4 @@
-"""The numbers that a plan asks of a log's signals, each checked as it is taken."""
+"""Takes the numbers that a plan asks for from a log's signals, and checks each one."""
 
 from typing import Any
 
@@ -20,12 +20,28 @@ def _are_in_range(values: NDArray[Any]) -> bool:
 
 
 class Values:
-    """Where a log has a clock, a step with an absent value is noted in `missing`, not refused."""
+    """Gives a log's observation, action, reward, cost and flags as checked arrays.
+
+    Its methods raise a DataError that names the signal and the row of a value that is not usable.
+
+    Args:
+        log: The log, for notes and error messages.
+        plan: The role of each column.
+        signals: The columns that have been read. Computed ones are added to it.
+        may_be_missing: Whether a step with an absent value is noted in `missing`, and not refused.
+            That suits a log with a clock.
+
+    Attributes:
+        rows: The number of steps.
+        missing: Whether each step lacks a value, shape [rows]; None while none does.
+    """
 
     def __init__(
         self, log: Log, plan: Plan, signals: dict[str, Signal], may_be_missing: bool
     ) -> None:
-        self.log, self.plan, self.signals = log, plan, signals
+        self.log = log
+        self.plan = plan
+        self.signals = signals
         self.rows = len(next(iter(signals.values())))
         self.may_be_missing = may_be_missing
         self.missing: Flags | None = None
@@ -43,7 +59,8 @@ class Values:
         return elements(self.log, pick, self.signals)
 
     def _not_a_number(self, name: str, signal: Signal, row: int) -> DataError:
-        cell, place = repr(signal.text[row].as_py()[:40]), self.log.place(row)
+        cell = repr(signal.text[row].as_py()[:40])
+        place = self.log.place(row)
         if signal.flaw == "separators":
             problem = (
                 f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
@@ -76,18 +93,19 @@ class Values:
         if values.dtype.kind != "f" or _are_in_range(values):
             return
         unknown = np.isnan(values)
-        odd = ~(np.abs(values) < LARGEST_VALUE) if finite else unknown.copy()
+        invalid = ~(np.abs(values) < LARGEST_VALUE) if finite else unknown.copy()
         if self.missing is not None:
-            odd &= ~(unknown & self.missing)
-        if odd.any():
-            row = int(odd.argmax())
+            invalid &= ~(unknown & self.missing)
+        if invalid.any():
+            row = int(invalid.argmax())
             value = "NaN" if unknown[row] else f"{values[row]:g}"
             problem = f"holds {value}, not a usable number. Repair it, or remove that episode."
             raise self.log.error(name, problem, row)
 
-    def _taken(self, pick: Pick, finite: bool) -> dict[str, NDArray[Any]]:
+    def _checked_numbers(self, pick: Pick, finite: bool) -> dict[str, NDArray[Any]]:
         found = self._numbers(pick)
-        whole, unnamed = self.signals[pick.column].values, not self.signals[pick.column].labels
+        whole = self.signals[pick.column].values
+        unnamed = not self.signals[pick.column].labels
         if pick.part is None and whole.dtype.kind == "f" and _are_in_range(whole):
             return found
         for name, values in found.items():
@@ -98,16 +116,23 @@ class Values:
         return found
 
     def vector(self, role: str) -> dict[str, NDArray[Any]]:
+        """Return each value of the "observation" or the "action" by its name, shape [rows]."""
         columns: dict[str, NDArray[Any]] = {}
         for pick in self.plan.vectors[role]:
-            found = self._taken(pick, finite=True)
+            found = self._checked_numbers(pick, finite=True)
             if twice := columns.keys() & found.keys():
                 raise DataError(f"The map's `{role}` has {listed(twice)} twice. List it once.")
             columns |= found
         return columns
 
     def following(self, size: int) -> dict[str, NDArray[Any]]:
-        """Unchecked: logs often leave them unfilled, and the next rows say the same."""
+        """Return each value of the next observation by its name, or nothing if the log lacks it.
+
+        They are not checked: logs often leave them unfilled, and the next rows say the same.
+
+        Args:
+            size: How many values the observation has, and so the next one must.
+        """
         columns: dict[str, NDArray[Any]] = {}
         for pick in self.plan.following:
             try:
@@ -121,7 +146,10 @@ class Values:
         return columns
 
     def keys(self) -> dict[str, Signal]:
-        """Before an aligned key's first reading, rows belong to no episode."""
+        """Return the columns that tell episodes apart, by name.
+
+        Before an aligned key's first reading, rows belong to no episode, and count as missing.
+        """
         signals = {name: self._signal(name) for name in self.plan.keys}
         if self.plan.peeked or not self.may_be_missing:
             return signals
@@ -137,8 +165,8 @@ class Values:
     def _operand(self, formula: Expression, name: str, blank: bool) -> Value:
         picks = self.plan.lookup.find(formula.key, name)
         signal = self._signal(picks[0].column)
-        wordy = signal.text is not None and not signal.flaw and formula.names != [formula.text]
-        if wordy and any(quote in formula.text for quote in "'\""):
+        is_text = signal.text is not None and not signal.flaw and formula.names != [formula.text]
+        if is_text and any(quote in formula.text for quote in "'\""):
             codes, words = signal.categories()
             if (codes < 0).any() and self.may_be_missing:
                 self._note_missing(picks[0].column, codes < 0)
@@ -148,7 +176,9 @@ class Values:
         columns = [
             values if values.dtype.kind == "f" else values.astype(np.float64)
             for pick in picks
-            for values in (self._numbers(pick) if blank else self._taken(pick, False)).values()
+            for values in (
+                self._numbers(pick) if blank else self._checked_numbers(pick, False)
+            ).values()
         ]
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
@@ -165,6 +195,7 @@ class Values:
         return formula.text, values
 
     def total(self, key: str) -> Floats:
+        """Return each step's "reward" or "cost" in float32, shape [rows]. A cost is 0 or more."""
         name, values = self._scalar(key)
         self._require_usable(name, values)
         if key == "cost" and (negative := np.flatnonzero(values < 0)).size:
@@ -175,9 +206,12 @@ class Values:
         return values.astype(np.float32)
 
     def flag(self, key: str) -> Flags:
-        """Many loggers write a flag only where it is true."""
+        """Return whether a flag, such as "terminal", is set at each step: shape [rows].
+
+        An empty cell is false, since many loggers write a flag only where it is true.
+        """
         name, values = self._scalar(key, blank=True)
-        if (odd := np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))).size:
-            problem = f"is {values[odd[0]]:g}. A flag is 0 or 1, true or false."
-            raise self.log.error(name, problem, int(odd[0]))
+        if (invalid := np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))).size:
+            problem = f"is {values[invalid[0]]:g}. A flag is 0 or 1, true or false."
+            raise self.log.error(name, problem, int(invalid[0]))
         return np.asarray(values == 1)
