@@ -1,1 +1,1 @@
-"""From steps to episodes: their order, their ends, and what the data say against both."""
+"""Turns steps into episodes: orders them, finds their ends, and checks both against the data."""

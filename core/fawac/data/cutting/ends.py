@@ -26,6 +26,8 @@ ARRAYS = ("observations", "actions", "rewards", "costs")
 
 
 class Ending(IntEnum):
+    """Why an episode's rows end, as far as its log's flags say."""
+
     OPEN = 0  # The rows just stop, so another file may go on.
     TIMEOUT = 1
     TERMINAL = 2
@@ -34,7 +36,26 @@ class Ending(IntEnum):
 
 @dataclass
 class Run:
-    """One log's episodes. `stops`, `finals`, `endings` and `keys` have one entry an episode."""
+    """One log's E episodes, of N steps in all, before they are joined with those of other logs.
+
+    Attributes:
+        source: The log, as messages name it.
+        names: The names of the observation's and the action's values.
+        observations: Shape [N, observation_dim].
+        actions: Shape [N, action_dim].
+        rewards: Shape [N].
+        costs: Shape [N].
+        stops: One past each episode's last row, shape [E].
+        finals: The state after each episode's last action, or else the one before it; shape [E,
+            observation_dim].
+        endings: Each episode's `Ending`, shape [E].
+        keys: Each episode's values in the columns that tell episodes apart.
+        time: The clock in nanoseconds, shape [N], if the log has one.
+        step: The log's own count of steps, shape [N], if it has one.
+        is_marked: Whether anything says where its episodes end.
+        is_joinable: Whether an episode may go on in another file.
+        has_flags: Whether it has a column that flags an episode's start or end.
+    """
 
     source: str
     names: Names
@@ -43,12 +64,12 @@ class Run:
     rewards: Floats
     costs: Floats
     stops: Indices
-    finals: Floats  # The state after the last action, or else the one before it.
+    finals: Floats
     endings: Indices
     keys: list[tuple[object, ...]]
     time: Times | None
     step: NDArray[Any] | None
-    is_marked: bool  # Whether anything says where its episodes end.
+    is_marked: bool
     is_joinable: bool
     has_flags: bool
 
@@ -57,24 +78,41 @@ class Run:
 
 
 def cut(steps: Steps) -> Run:
+    """Put one log's steps in order, and find where its episodes end.
+
+    An episode ends at the log's own flags and ids, where its clock restarts or has a gap, where a
+    value is missing, and where the next observation is not the next row's.
+
+    Args:
+        steps: The steps. They are reordered and dropped in place, and their log gets a note of each
+            repair.
+
+    Returns:
+        The log's episodes.
+
+    Raises:
+        DataError: No step is whole, or the rows can be read in more than one way.
+    """
     require_one_robot(steps)
     restarts = arrange(steps)
-    last = _marked(steps)
+    last = _marked_ends(steps)
     last[:-1] |= restarts
     flags = [x for x in (steps.terminal, steps.timeout, steps.done, steps.first) if x is not None]
-    framed = steps.log.layout is Layout.EPISODES
+    keeps_episodes_apart = steps.log.layout is Layout.EPISODES
     has_ends = steps.key is not None or steps.timeout is not None or steps.done is not None
 
-    if steps.log.written is None and not framed:
+    if steps.log.written is None and not keeps_episodes_apart:
         broken = following.breaks(steps, ~last[:-1])
         if has_ends and broken.any():
             steps.log.notes.append(
                 f"{broken.sum():,} episodes end where the next observation is not the next row's."
             )
         last[:-1] |= broken
+
     counted = steps.following is not None or _counts_each_episode(steps, last)
     if steps.following is None:
         last[:-1] |= _gaps(steps, ~last[:-1])
+
     if steps.missing is not None:
         present = ~steps.missing
         if not present.any():
@@ -88,32 +126,40 @@ def cut(steps: Steps) -> Run:
     if steps.following is not None:
         given = steps.following[stops - 1]
         finals = np.where((np.abs(given) < LARGEST_VALUE).all(axis=1, keepdims=True), given, finals)
+
+    keys: list[tuple[object, ...]] = [()] * len(stops)
+    if steps.key is not None:
+        keys = [steps.key_labels[code] for code in steps.key[stops - 1]]
+
     return Run(
-        steps.log.source,
-        steps.names,
-        steps.observations,
-        steps.actions,
-        steps.rewards,
-        steps.costs,
-        stops,
-        finals,
-        _endings(steps, stops - 1),
-        [()] * len(stops)
-        if steps.key is None
-        else [steps.key_labels[k] for k in steps.key[stops - 1]],
-        steps.time,
-        steps.step,
+        source=steps.log.source,
+        names=steps.names,
+        observations=steps.observations,
+        actions=steps.actions,
+        rewards=steps.rewards,
+        costs=steps.costs,
+        stops=stops,
+        finals=finals,
+        endings=_endings(steps, stops - 1),
+        keys=keys,
+        time=steps.time,
+        step=steps.step,
         is_marked=bool(
-            flags or framed or has_ends or restarts.any() or steps.following is not None
+            flags
+            or keeps_episodes_apart
+            or has_ends
+            or restarts.any()
+            or steps.following is not None
         ),
-        is_joinable=not framed and steps.log.written is None,
+        is_joinable=not keeps_episodes_apart and steps.log.written is None,
         has_flags=bool(flags),
     )
 
 
-def _marked(steps: Steps) -> Flags:
+def _marked_ends(steps: Steps) -> Flags:
     """The last rows, by the log's own flags and ids."""
-    last, given = steps.flagged, steps.given
+    last = steps.flagged
+    given = steps.given
     if steps.log.layout is Layout.EPISODES and not (given.terminal or given.timeout):
         last[:] = False  # There, `done` often means success, and the episode goes on.
     elif steps.key is not None or given.terminal or given.timeout:
@@ -131,14 +177,17 @@ def _counts_each_episode(steps: Steps, last: Flags) -> bool:
 
 def _gaps(steps: Steps, inner: Flags) -> Flags:
     """Where steps were lost, the row after is not what the row before led to."""
-    given, plan = steps.given, steps.plan
+    given = steps.given
+    plan = steps.plan
     if steps.step is not None:
-        name, moves = plan.step, np.diff(steps.step)
+        name = plan.step
+        moves = np.diff(steps.step)
         usual = np.median(moves[inner][: 1 << 16]) if inner.any() else 0
         regular = usual > 0 and np.mean(np.isclose(moves[inner][: 1 << 16], usual)) > REGULAR
         gaps = inner & (moves > 1.5 * usual) & regular
     elif steps.time is not None and (steps.is_aligned or given.time or _has_a_clocks_name(steps)):
-        name, limit = plan.time or plan.of("action")[0], _longest_pause(steps, given, steps.time)
+        name = plan.time or plan.of("action")[0]
+        limit = _longest_pause(steps, given, steps.time)
         gaps = inner & (np.diff(steps.time) > limit)
     else:
         return np.zeros_like(inner)
@@ -163,8 +212,11 @@ def _endings(steps: Steps, rows: Indices) -> Indices:
         for flag in (steps.terminal, steps.timeout, steps.done)
     )
     if steps.terminal is not None:
-        sure, unsure = terminal & ~timeout, terminal & timeout
+        sure = terminal & ~timeout
+        unsure = terminal & timeout
     else:
-        sure, unsure = done & ~timeout & (steps.timeout is not None), done & (steps.timeout is None)
+        sure = done & ~timeout & (steps.timeout is not None)
+        unsure = done & (steps.timeout is None)
+
     choices = [Ending.TERMINAL, Ending.EITHER, Ending.TIMEOUT]
     return np.select([sure, unsure, terminal | timeout | done], choices, Ending.OPEN)

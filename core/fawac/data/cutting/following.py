@@ -1,4 +1,4 @@
-"""Holds a log's next observations against its next rows."""
+"""Finds ends of episodes by comparing a log's next observations with its next rows."""
 
 import numpy as np
 
@@ -12,13 +12,23 @@ CLOSE = 0.3  # Of a signal's usual move: the same state, read or rounded a secon
 
 
 def breaks(steps: Steps, inner: Flags) -> Flags:
-    """For each row but the last, whether its next observation shows that an episode ends there.
+    """Find the rows whose next observation is not the next row's observation.
 
-    Next observations that were never filled in are dropped from `steps`.
+    Args:
+        steps: N steps. Next observations that were never filled in are dropped from them.
+        inner: Whether the next row is taken to be of the same episode, shape [N - 1].
+
+    Returns:
+        Whether this shows that an episode ends at each row but the last, shape [N - 1].
+
+    Raises:
+        DataError: Most rows differ, so either their order or the next observations are wrong.
     """
-    following, observations = steps.following, steps.observations
+    following = steps.following
+    observations = steps.observations
     if following is None or not inner.any():
         return np.zeros_like(inner)
+
     following = following.astype(observations.dtype, copy=False)
     columns = [pick.column for pick in steps.plan.following]
     differ = np.zeros_like(inner)
@@ -26,6 +36,7 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
         block = observations[start + 1 : start + 1 + BLOCK]
         differ[start + np.nonzero(following[start : start + len(block)] != block)[0]] = True
     differ &= inner
+
     rows = np.flatnonzero(differ)
     given = following[rows]
     blank = np.zeros_like(inner)
@@ -38,6 +49,7 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
             "was taken from the next row."
         )
         return np.zeros_like(inner)
+
     if 2 * len(rows) > inner.sum():
         moves = np.abs(np.diff(observations[: BLOCK + 1], axis=0))[inner[:BLOCK]]
         allowed = CLOSE * np.quantile(moves, 0.75, axis=0) if len(moves) else 0

@@ -1,4 +1,4 @@
-"""Lays the runs' episodes end to end, and mends those that log rotation cut in two."""
+"""Lays several logs' episodes end to end, and rejoins those that log rotation cut in two."""
 
 import re
 from collections.abc import Sequence
@@ -18,6 +18,15 @@ from fawac.data.precision import stacked
 
 
 class Piece(NamedTuple):
+    """The part of an episode that one log holds.
+
+    Attributes:
+        run: The log's index among the runs.
+        episode: The episode's index in that run.
+        start: Its first row there.
+        stop: One past its last row.
+    """
+
     run: int
     episode: int
     start: int
@@ -27,7 +36,8 @@ class Piece(NamedTuple):
 def _rotation_order(source: str) -> list[Any]:
     """`part-9` comes before `part-10`, and logrotate's `log.csv.2` before `log.csv.1`."""
     rotated = re.fullmatch(r"(.*\.[a-z]+)\.(\d+)(\.\w+)?", source)
-    name, age = (rotated[1], int(rotated[2])) if rotated else (source, 0)
+    name = rotated[1] if rotated else source
+    age = int(rotated[2]) if rotated else 0
     return [[int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", name))], -age]
 
 
@@ -36,12 +46,14 @@ def _piece(runs: Sequence[Run], run: int, episode: int) -> Piece:
     return Piece(run, episode, int(stops[episode - 1]) if episode else 0, int(stops[episode]))
 
 
-def _links(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
+def _continuations(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
     """For each episode that another file goes on with: that piece, less any rows it repeats."""
     joinable = [at for at, run in enumerate(runs) if run.is_joinable]
     times = {at: time for at in joinable if (time := runs[at].time) is not None}
     dated = len(times) == len(joinable) and all(map(is_calendar, times.values()))
     joinable.sort(key=lambda at: [times[at][0]] if dated else _rotation_order(runs[at].source))
+
+    # For each key: its first and its last piece in every file that has it.
     by_key: dict[tuple[object, ...], list[tuple[Piece, Piece]]] = {}
     for at in joinable if len(joinable) > 1 else ():
         last = {key: episode for episode, key in enumerate(runs[at].keys)}
@@ -49,6 +61,7 @@ def _links(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
         for key in last:
             ends = _piece(runs, at, first[key]), _piece(runs, at, last[key])
             by_key.setdefault(key, []).append(ends)
+
     links: dict[tuple[int, int], Piece] = {}
     taken: set[tuple[int, int]] = set()
     for files in by_key.values():
@@ -65,37 +78,45 @@ def _links(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
 
 def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int | None:
     """How many of `head`'s rows repeat `tail`'s, or None if it does not go on from there."""
-    before, after = runs[tail.run], runs[head.run]
+    before = runs[tail.run]
+    after = runs[head.run]
     if before.endings[tail.episode] != Ending.OPEN:
         return None
     counted = before.step is not None and after.step is not None
     # Otherwise a file is an episode.
     if not (counted or before.keys[tail.episode] or before.has_flags or given.episode_steps):
         return None
-    rows = before.observations[tail.start : tail.stop], after.observations[head.start : head.stop]
-    ours, theirs = (before.step, after.step) if counted else (before.time, after.time)
+
+    tail_rows = before.observations[tail.start : tail.stop]
+    head_rows = after.observations[head.start : head.stop]
+    tail_clock = before.step if counted else before.time
+    head_clock = after.step if counted else after.time
     timely = False
-    if ours is not None and theirs is not None:
-        ours, theirs = ours[tail.start : tail.stop], theirs[head.start : head.stop]
-        usual = period(ours) or period(theirs) or float(counted)
-        if theirs[0] <= ours[0] or theirs[0] - ours[-1] > usual * (1 if counted else STALE_PERIODS):
+    if tail_clock is not None and head_clock is not None:
+        tail_clock = tail_clock[tail.start : tail.stop]
+        head_clock = head_clock[head.start : head.stop]
+        usual = period(tail_clock) or period(head_clock) or float(counted)
+        if head_clock[0] <= tail_clock[0] or head_clock[0] - tail_clock[-1] > usual * (
+            1 if counted else STALE_PERIODS
+        ):
             return None
-        shared = int(np.searchsorted(theirs, ours[-1], side="right"))
-        if shared and np.array_equal(rows[0][-1], rows[1][shared - 1]):
+        shared = int(np.searchsorted(head_clock, tail_clock[-1], side="right"))
+        if shared and np.array_equal(tail_rows[-1], head_rows[shared - 1]):
             return shared
-        if theirs[0] < ours[-1] + counted / 2:
+        if head_clock[0] < tail_clock[-1] + counted / 2:
             return None
         timely = counted or bool(before.keys[tail.episode] or given.episode_steps)
     elif len(before.keys) > 1 and before.keys[0] == after.keys[0] != ():
         return None  # Each file numbers its episodes anew.
-    elif not np.array_equal(before.finals[tail.episode], rows[0][-1]):
-        return 0 if np.array_equal(before.finals[tail.episode], rows[1][0]) else None
-    distance = _seam(before, after, rows[0][-1:], rows[1][:1])
+    elif not np.array_equal(before.finals[tail.episode], tail_rows[-1]):
+        return 0 if np.array_equal(before.finals[tail.episode], head_rows[0]) else None
+
+    distance = _distance_across_files(before, after, tail_rows[-1:], head_rows[:1])
     near = (distance or 0) < FAR if timely else distance is not None and distance < NEAR
     return 0 if near else None
 
 
-def _seam(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
+def _distance_across_files(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
     """How far apart two rows are, in usual moves; None where rows say nothing of each other.
 
     They are not near if even one signal is far.
@@ -117,11 +138,19 @@ def _seam(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
 
 
 def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episodes:
-    """Empties `runs` as it goes, so that the rows are never in memory twice."""
-    links = _links(runs, given)
+    """Join the episodes of all logs into one set of arrays.
+
+    Args:
+        runs: Each log's episodes, with their columns already matched. The list is emptied as it
+            goes, so that the rows are never in memory twice.
+        given: The map. Its `episode_steps` cuts long episodes.
+        notes: Gets a (log, note) pair for each episode that goes on from another file.
+    """
+    links = _continuations(runs, given)
     continued = {piece[:2] for piece in links.values()}
     spans: list[tuple[int, int, int]] = []  # Run, start and stop, merged where they touch.
-    lengths, lasts = [], []
+    lengths = []
+    last_pieces = []
     for at, run in enumerate(runs):
         for episode in range(len(run.stops)):
             if (at, episode) in continued:
@@ -134,7 +163,7 @@ def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episode
                 touches = spans and (spans[-1][0], spans[-1][2]) == (piece.run, piece.start)
                 spans.append((piece.run, spans.pop()[1] if touches else piece.start, piece.stop))
             lengths.append(sum(piece.stop - piece.start for piece in chain))
-            lasts.append(chain[-1])
+            last_pieces.append(chain[-1])
 
     def gathered(name: str) -> Floats:
         parts = [getattr(runs[at], name)[start:stop] for at, start, stop in spans]
@@ -146,21 +175,29 @@ def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episode
     observations, actions, rewards, costs = map(gathered, ARRAYS)
     stops = np.cumsum(lengths)
     following = np.roll(observations, -1, axis=0)
-    following[stops - 1] = [runs[piece.run].finals[piece.episode] for piece in lasts]
-    terminals, last = np.zeros((2, len(following)), bool)
-    terminals[stops - 1], last[stops - 1] = _terminated(runs, lasts, np.array(lengths)), True
+    following[stops - 1] = [runs[piece.run].finals[piece.episode] for piece in last_pieces]
+
+    terminals = np.zeros(len(following), bool)
+    terminals[stops - 1] = _terminated(runs, last_pieces, np.array(lengths))
+    last = np.zeros(len(following), bool)
+    last[stops - 1] = True
     if given.episode_steps:
         numbers = np.arange(1, len(last) + 1) - np.repeat(stops - lengths, lengths)
         last |= numbers % given.episode_steps == 0
+
     runs.clear()
     return Episodes(observations, following, actions, rewards, costs, terminals, last & ~terminals)
 
 
-def _terminated(runs: Sequence[Run], lasts: Sequence[Piece], lengths: np.ndarray) -> np.ndarray:
+def _terminated(
+    runs: Sequence[Run], last_pieces: Sequence[Piece], lengths: np.ndarray
+) -> np.ndarray:
     """Where the flags leave it open, an episode as long as its log's longest ran out of time."""
-    endings = np.array([runs[piece.run].endings[piece.episode] for piece in lasts])
+    endings = np.array([runs[piece.run].endings[piece.episode] for piece in last_pieces])
     # Logs of a single episode are compared with each other.
-    group = np.array([piece.run + 1 if len(runs[piece.run].stops) > 1 else 0 for piece in lasts])
+    group = np.array(
+        [piece.run + 1 if len(runs[piece.run].stops) > 1 else 0 for piece in last_pieces]
+    )
     longest = np.zeros(len(runs) + 1, int)
     np.maximum.at(longest, group, lengths)
     return np.asarray(

@@ -19,53 +19,69 @@ RARE = 0.97  # The quantile of moves that lost ends lie beyond.
 
 
 def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
-    """Rows at which the robot jumps within an episode, if the map says to end episodes there.
+    """Find the rows after which the robot jumps within an episode.
 
-    `counted` says that a step count or the next observations already vouch for every row.
+    Args:
+        steps: N steps, in order.
+        last: Whether each row is already known to end an episode, shape [N].
+        counted: Whether a step count or the next observations already vouch for every row.
+
+    Returns:
+        The rows at which to end episodes too, as flags of shape [N]. None is set unless the map
+        says `jumps = "end"`.
+
+    Raises:
+        DataError: There are jumps that may be lost ends, and the map does not say what they are.
     """
-    found, inner = np.zeros_like(last), ~last[:-1]
+    found = np.zeros_like(last)
+    inner = ~last[:-1]
     lengths = np.diff(np.flatnonzero(last), prepend=-1)
     timed_out = steps.timeout is not None and bool(steps.timeout.any())
-    limited = timed_out or int((lengths == lengths.max()).sum()) > 1
-    framed = steps.log.layout is Layout.EPISODES or steps.log.written is not None
+    has_time_limit = timed_out or int((lengths == lengths.max()).sum()) > 1
+    keeps_episodes_apart = steps.log.layout is Layout.EPISODES or steps.log.written is not None
     if steps.given.jumps == "keep" or (
-        steps.given.jumps is None and framed and not steps.is_aligned
+        steps.given.jumps is None and keeps_episodes_apart and not steps.is_aligned
     ):
         return found
-    if counted and (limited or steps.key is not None) and steps.given.jumps is None:
+    if counted and (has_time_limit or steps.key is not None) and steps.given.jumps is None:
         return found
+
     strides = Strides.within(steps.observations, inner)
     jumps, likely = strides.jumps(steps.observations, inner)
-    marked = limited or steps.key is not None
+    marked = has_time_limit or steps.key is not None
     # The likely ones count where something else agrees: a column, or a common length.
     if len(switches := switching_at(steps, likely, inner)):
         jumps = switches
-    elif not marked and len(likely) and np.gcd.reduce(_counts(last, likely)) > SHORTEST_EPISODE:
+    elif (
+        not marked and len(likely) and np.gcd.reduce(_step_numbers(last, likely)) > SHORTEST_EPISODE
+    ):
         jumps = likely
     regular = jumps[:0]
-    if strides and not framed:
-        regular = _lost_timeouts(strides, steps.observations, last, limited)
+    if strides and not keeps_episodes_apart:
+        regular = _lost_timeouts(strides, steps.observations, last, has_time_limit)
     found[regular if 2 * len(regular) >= len(jumps) else jumps] = True
     if steps.given.jumps == "end" or not found.any():
         return found
-    said = (
+
+    finding = (
         f"The observations jump within an episode, {found.sum():,} times, first after "
         f"{steps.log.place(steps.row_in_log(int(found.argmax())))}."
     )
     # Where the ends are marked, a jump now and then is likelier to be the plant's own.
-    causes = [] if framed else changing_at(steps, np.flatnonzero(found))
+    causes = [] if keeps_episodes_apart else changing_at(steps, np.flatnonzero(found))
     seldom = marked and found.sum() < SELDOM * len(lengths) and not causes
     by_design = timed_out and steps.log.layout is Layout.ARRAYS and not len(regular)
-    if framed or steps.given.episode_steps or seldom or by_design:
+    if keeps_episodes_apart or steps.given.episode_steps or seldom or by_design:
         steps.log.notes.append(
-            f"{said} If episodes end there, add {line('jumps', 'end')} to the map."
+            f"{finding} If episodes end there, add {line('jumps', 'end')} to the map."
         )
         return np.zeros_like(last)
+
     why = f"{listed(causes)} changes there too." if causes else "Its timeouts may have been lost."
     unmarked = len(lengths) == 1
     why += " Nothing says where episodes end." * unmarked
     raise steps.log.ambiguity(
-        f"{said} {why} Either episodes end there, or the plant really jumps.",
+        f"{finding} {why} Either episodes end there, or the plant really jumps.",
         *(line("episode", [*steps.plan.keys, name]) for name in causes[:3]),
         *[line("terminal", "a column")] * unmarked,
         line("jumps", "end"),
@@ -73,28 +89,32 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     )
 
 
-def _counts(last: Flags, rows: Indices) -> Indices:
+def _step_numbers(last: Flags, rows: Indices) -> Indices:
     """Each row's number in its episode, from 1."""
     stops = np.flatnonzero(last)
     return np.asarray(rows - np.append(-1, stops)[np.searchsorted(stops, rows)])
 
 
-def _lost_timeouts(strides: Strides, observations: Floats, last: Flags, limited: bool) -> Indices:
+def _lost_timeouts(
+    strides: Strides, observations: Floats, last: Flags, has_time_limit: bool
+) -> Indices:
     """A reset may be too small a jump to tell alone, but it always comes at the same step."""
     stops = np.flatnonzero(last)
-    lengths, head = np.diff(stops, prepend=-1), last[:SEARCHED_STEPS][:-1]
+    lengths = np.diff(stops, prepend=-1)
+    head = last[:SEARCHED_STEPS][:-1]
     moves = strides.steps(observations[:SEARCHED_STEPS]) * ~head
-    count = _counts(last, np.arange(len(head)))
+    count = _step_numbers(last, np.arange(len(head)))
     rare = moves > np.quantile(moves, RARE)
     marks = np.flatnonzero(head | (rare & (moves > np.quantile(moves, 0.995))))
     spans = [
         *np.diff(marks, prepend=-1)[~head[marks]].tolist(),
         *count[marks[~head[marks]]].tolist(),
     ]
+
     for length, _ in sorted(Counter(spans).most_common(20)):
         rows = np.flatnonzero((count % length == 0) & ~head)
         # Episodes that end at a common limit can only be whole ones run together.
-        fits = not limited or (lengths.max() % length == 0 and np.median(moves[rows]) > 2)
+        fits = not has_time_limit or (lengths.max() % length == 0 and np.median(moves[rows]) > 2)
         if length >= SHORTEST_EPISODE and len(rows) >= 5 and fits and rare[rows].mean() > 0.7:
             starts = zip(stops - lengths, stops, strict=True)
             return np.concatenate(

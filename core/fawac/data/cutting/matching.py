@@ -11,22 +11,34 @@ ARRAYS = {"observation": ("observations", "finals"), "action": ("actions",)}
 
 
 def are_places(names: Sequence[str]) -> bool:
-    """`obs_0, obs_1` say no more than an array does."""
+    """Return whether names only give positions, as `obs_0, obs_1` do, like a plain array."""
     parts = [own_part(name) for name in names]
     return any(parts == [str(first + at) for at in range(len(parts))] for first in (0, 1))
 
 
 def order_of(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
-    """Where each of `wanted` is among `names`; None if they are not the same signals."""
+    """Return the index in `names` of each of `wanted`, or None if they are not the same signals."""
     for spell in (str, own_part):
-        ours, theirs = list(map(spell, names)), list(map(spell, wanted))
+        ours = list(map(spell, names))
+        theirs = list(map(spell, wanted))
         if len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs):
             return [ours.index(name) for name in theirs]
     return None
 
 
 def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
-    """Puts every run's columns in the order of the first that names them, and returns those."""
+    """Put every log's columns in the order of the first log that names them.
+
+    Args:
+        runs: Each log's episodes. Their columns are reordered in place.
+        notes: Gets a (log, note) pair where columns with no names were matched by position.
+
+    Returns:
+        The names, in that order.
+
+    Raises:
+        DataError: The logs hold different signals, or different numbers of them.
+    """
     chosen = []
     for role, arrays in ARRAYS.items():
         named = [run for run in runs if getattr(run.names, role)] or runs
@@ -52,7 +64,8 @@ def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
 
 
 def _require_same_size(run: Run, first: Run) -> None:
-    size, wanted = ((x.observations.shape[1], x.actions.shape[1]) for x in (run, first))
+    size = (run.observations.shape[1], run.actions.shape[1])
+    wanted = (first.observations.shape[1], first.actions.shape[1])
     if size != wanted:
         raise DataError(
             f"{run.source} has {size[0]} observations and {size[1]} actions, but {first.source} "

@@ -18,16 +18,30 @@ MOSTLY = 0.75
 
 
 def clock_of(steps: Steps) -> tuple[str, NDArray[Any]] | None:
-    """A count of steps is the better witness: a computer's clock can be set back."""
+    """Return the name and the values of the column that orders the steps, or None.
+
+    A count of steps is preferred to a time, since a computer's clock can be set back.
+    """
     if steps.step is not None and steps.plan.step:
         return steps.plan.step, steps.step
     return (steps.plan.time, steps.time) if steps.time is not None and steps.plan.time else None
 
 
 def arrange(steps: Steps) -> Flags:
-    """Returns, for each row but the last, whether the clock starts anew after it."""
+    """Put steps in order, and drop those that were sent twice.
+
+    Args:
+        steps: The steps, which are changed in place. N are left.
+
+    Returns:
+        Whether the clock starts anew after each row but the last, shape [N - 1].
+
+    Raises:
+        DataError: The order or the repeats can be read in more than one way.
+    """
     if steps.is_aligned:
         return np.zeros(len(steps) - 1, bool)
+
     _gather_episodes(steps)
     if (clock := clock_of(steps)) is not None:
         moves = np.diff(clock[1])[steps.same_key]
@@ -36,10 +50,12 @@ def arrange(steps: Steps) -> Flags:
             steps.keep(np.arange(len(steps))[::-1])
             steps.log.notes.append(f"Rows are newest first by {clock[0]!r}, and were turned round.")
     elif steps.log.layout is Layout.ROWS:
-        _doubt_falling_episodes(steps)
+        _check_for_reversed_rows(steps)
+
     if steps.log.layout is Layout.ROWS or clock:
-        drop_repeats(steps, (clock_of(steps) or (None, None))[1])
-    return _forward(steps)
+        clock = clock_of(steps)  # The rows may have been turned round since.
+        drop_repeats(steps, clock[1] if clock else None)
+    return _sort_by_clock(steps)
 
 
 def _gather_episodes(steps: Steps) -> None:
@@ -54,13 +70,17 @@ def _gather_episodes(steps: Steps) -> None:
     before = np.append(starts[1:], len(steps))[runs[:-1][again]] - 1
     after = starts[runs[1:][again]]
     unfinished = ~steps.flagged[before]
-    if 2 * len(starts) > len(steps) or _carry_on(steps, before[unfinished], after[unfinished]):
+    if 2 * len(starts) > len(steps) or _episodes_continue(
+        steps, before[unfinished], after[unfinished]
+    ):
         first_seen = np.zeros(len(steps.key_labels), int)
         first_seen[steps.key[starts[::-1]]] = starts[::-1]
         steps.keep(np.argsort(first_seen[steps.key], kind="stable"))
-        flagged, alone = steps.flagged, len(steps.plan.keys) == 1 and not steps.given.episode
+
+        flagged = steps.flagged
+        has_one_guessed_key = len(steps.plan.keys) == 1 and not steps.given.episode
         if (
-            alone
+            has_one_guessed_key
             and not steps.plan.names_a_robot
             and (flagged[:-1] > flagged[1:])[steps.same_key].any()
         ):
@@ -71,7 +91,8 @@ def _gather_episodes(steps: Steps) -> None:
             )
 
 
-def _carry_on(steps: Steps, before: NDArray[Any], after: NDArray[Any]) -> bool:
+def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) -> bool:
+    """Return whether the rows `after` mostly go on from the rows `before`."""
     if not len(before):
         return False
     if (clock := clock_of(steps)) is not None:
@@ -87,12 +108,13 @@ def _carry_on(steps: Steps, before: NDArray[Any], after: NDArray[Any]) -> bool:
     return bool(strides and np.mean(strides.distance(*seams) < NEAR) > MOSTLY)
 
 
-def _doubt_falling_episodes(steps: Steps) -> None:
+def _check_for_reversed_rows(steps: Steps) -> None:
     """With no clock, rows that are newest first show only in their flags or their numbers."""
     if steps.key is None:
         return
     starts = np.flatnonzero(np.append(True, ~steps.same_key))
-    flagged, labels = steps.flagged, [steps.key_labels[code][0] for code in steps.key[starts]]
+    flagged = steps.flagged
+    labels = [steps.key_labels[code][0] for code in steps.key[starts]]
     numbers = [label for label in labels if isinstance(label, int | float)]
     on_last = flagged[np.append(starts[1:], len(steps)) - 1]
     if flagged.sum() == flagged[starts].sum() > 1 and not on_last.any():
@@ -105,16 +127,19 @@ def _doubt_falling_episodes(steps: Steps) -> None:
         )
 
 
-def _forward(steps: Steps) -> Flags:
+def _sort_by_clock(steps: Steps) -> Flags:
+    """Sort each episode by the map's `time` where it goes back, and return the clock's restarts."""
     clock = clock_of(steps)
     if clock is None:
         return np.zeros(len(steps) - 1, bool)
-    (name, values), inner = clock, steps.same_key & ~steps.flagged[:-1]
+
+    name, values = clock
+    inner = steps.same_key & ~steps.flagged[:-1]
     back = (np.diff(values) < 0) & inner
     dated = steps.is_dated and values is steps.time
     restarts = back & (values[1:] <= values.min() + period(values)) & (not dated)
     if (back == restarts).all() and not (steps.given.time and dated):
-        return _unless_it_wraps(steps, restarts, inner)
+        return _without_overflows(steps, restarts, inner)
     if not steps.given.time:
         row = steps.log.place(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
         raise steps.log.ambiguity(
@@ -127,15 +152,17 @@ def _forward(steps: Steps) -> Flags:
             line("time", name),
             line("ignore", [name]),
         )
+
     together = steps.same_key if dated or steps.key is not None else inner
     if ((np.diff(values) < 0) & together).any():
         steps.keep(np.lexsort((values, np.append(0, np.cumsum(~together)))))
     return np.zeros(len(steps) - 1, bool)
 
 
-def _unless_it_wraps(steps: Steps, restarts: Flags, inner: Flags) -> Flags:
+def _without_overflows(steps: Steps, restarts: Flags, inner: Flags) -> Flags:
     """In a named episode, a counter that starts anew while the robot goes on has overflowed."""
-    rows, observations = np.flatnonzero(restarts), steps.observations
+    rows = np.flatnonzero(restarts)
+    observations = steps.observations
     if steps.key is not None and len(rows) and (strides := Strides.within(observations, inner)):
         restarts[rows] = strides.distance(observations[rows], observations[rows + 1]) > NEAR
     return restarts

@@ -1,4 +1,4 @@
-"""Rows that were sent twice."""
+"""Finds and drops rows that were sent twice."""
 
 from typing import Any
 
@@ -14,10 +14,21 @@ RARELY = 0.05
 
 
 def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
-    """With a clock that tells steps apart, a repeat is certain. Without one it may be a robot at
-    rest, so it counts only in a log whose observations otherwise never repeat."""
+    """Drop the rows that repeat earlier ones, unless the map says to keep them.
+
+    With a clock that tells steps apart, a repeat is certain. Without one it may be a robot at rest,
+    so it counts only in a log whose observations otherwise never repeat.
+
+    Args:
+        steps: N steps, which are changed in place.
+        clock: Their times or step counts, shape [N]; or None.
+
+    Raises:
+        DataError: Rows repeat, and neither a clock nor the map says whether they are duplicates.
+    """
     if steps.given.repeats == "keep" or len(steps) < 2:
         return
+
     apart = ~steps.same_key
     if clock is not None:
         moves = np.diff(clock)
@@ -33,6 +44,7 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
         if ties.mean() < RARELY if len(ties) else True:
             _drop(steps, again)
             return
+
     again = _seen_before(steps, apart | steps.flagged[:-1], clock)
     if again.any() and (steps.given.repeats == "drop" or _only_repeats(steps, again)):
         if steps.given.repeats is None:
@@ -62,33 +74,33 @@ def _drop(steps: Steps, again: Flags) -> None:
         steps.log.notes.append(f"Left out {again.sum():,} duplicate rows, which were sent twice.")
 
 
-def _fingerprints(*matrices: NDArray[Any]) -> NDArray[np.uint64]:
+def _row_hashes(*matrices: NDArray[Any]) -> NDArray[np.uint64]:
     """The same for rows with the same bits, and else almost never."""
-    prints = np.zeros(len(matrices[0]), np.uint64)
+    hashes = np.zeros(len(matrices[0]), np.uint64)
     rng = np.random.default_rng(0)
     for matrix in matrices:
-        words = np.ascontiguousarray(matrix).reshape(len(prints), -1).view(np.uint32)
+        words = np.ascontiguousarray(matrix).reshape(len(hashes), -1).view(np.uint32)
         weights = rng.integers(0, 2**63, words.shape[1], np.uint64) * np.uint64(2) + np.uint64(1)
-        for start in range(0, len(prints), BLOCK):
-            prints[start : start + BLOCK] += words[start : start + BLOCK] @ weights
-    return prints
+        for start in range(0, len(hashes), BLOCK):
+            hashes[start : start + BLOCK] += words[start : start + BLOCK] @ weights
+    return hashes
 
 
 def _seen_before(steps: Steps, ends: Flags, clock: NDArray[Any] | None) -> Flags:
     """The rows that are the same as an earlier one since the last of `ends`."""
     stretch = np.append(0, np.cumsum(ends, dtype=np.int32))
     rest = [x for x in (clock, steps.key) if x is not None]
-    return _repeated(
-        _fingerprints(steps.observations, steps.actions, steps.rewards, stretch, *rest)
-    )
+    return _repeated(_row_hashes(steps.observations, steps.actions, steps.rewards, stretch, *rest))
 
 
-def _repeated(prints: NDArray[np.uint64]) -> Flags:
-    again, ordered = np.zeros(len(prints), bool), np.sort(prints)
+def _repeated(hashes: NDArray[np.uint64]) -> Flags:
+    """Return whether each hash has come before."""
+    again = np.zeros(len(hashes), bool)
+    ordered = np.sort(hashes)
     if len(twice := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])):
-        rows = np.flatnonzero(twice[np.searchsorted(twice[:-1], prints)] == prints)
+        rows = np.flatnonzero(twice[np.searchsorted(twice[:-1], hashes)] == hashes)
         again[rows] = True
-        again[rows[np.unique(prints[rows], return_index=True)[1]]] = False
+        again[rows[np.unique(hashes[rows], return_index=True)[1]]] = False
     return again
 
 
@@ -99,4 +111,4 @@ def _only_repeats(steps: Steps, again: Flags) -> bool:
     rests = np.count_nonzero(resting[1:] > resting[:-1]) + int(resting[:1].sum())
     # A rest of n rows has n - 1 repeats, of which n - 2 are `resting`.
     others = again.sum() - resting.sum() - rests
-    return bool(others > rests and _repeated(_fingerprints(observations[~again])).mean() < RARELY)
+    return bool(others > rests and _repeated(_row_hashes(observations[~again])).mean() < RARELY)

@@ -14,7 +14,8 @@ FEWEST_TURNS = 10
 NEARER = 0.65
 
 
-def _may_name_robots(signals: Mapping[str, Signal], steps: Steps) -> Iterator[tuple[str, Indices]]:
+def _id_like_columns(signals: Mapping[str, Signal], steps: Steps) -> Iterator[tuple[str, Indices]]:
+    """Yield each unused column of a few whole numbers or words, with each row's category."""
     used = set(steps.plan.columns)
     for name, signal in signals.items():
         whole = signal.text is not None or (
@@ -27,16 +28,22 @@ def _may_name_robots(signals: Mapping[str, Signal], steps: Steps) -> Iterator[tu
 
 
 def require_one_robot(steps: Steps) -> None:
-    """Rows of robots in turn are far apart, and close once each robot's are put together."""
+    """Check that a log's first rows are not those of several robots in turn.
+
+    Such rows are far apart, and close once each robot's are put together.
+
+    Raises:
+        DataError: They are, and no key tells the robots apart.
+    """
     if steps.log.layout is Layout.EPISODES or steps.is_aligned or steps.given.jumps == "keep":
         return
+
     rows = min([len(steps), PEEKED_ROWS, *map(len, steps.plan.peeked.values())])
-    observations, inner = (
-        steps.observations[:rows],
-        (steps.same_key & ~steps.flagged[:-1])[: rows - 1],
-    )
+    observations = steps.observations[:rows]
+    inner = (steps.same_key & ~steps.flagged[:-1])[: rows - 1]
     stretch = np.zeros(rows, int) if steps.key is None else steps.key[:rows]
-    for name, codes in _may_name_robots(steps.plan.peeked, steps):
+
+    for name, codes in _id_like_columns(steps.plan.peeked, steps):
         if _take_turns(observations, inner, stretch, codes[:rows]):
             raise steps.log.ambiguity(
                 f"Rows with different {name!r} are interleaved, and do not continue each other: "
@@ -44,6 +51,7 @@ def require_one_robot(steps: Steps) -> None:
                 line("episode", [*steps.plan.keys, name]),
                 line("jumps", "keep"),
             )
+
     for robots in range(2, min(MOST_ROBOTS_IN_TURN, rows // FEWEST_TURNS) + 1):
         if _take_turns(observations, inner, stretch, np.arange(rows) % robots):
             raise steps.log.ambiguity(
@@ -58,16 +66,22 @@ def _take_turns(observations: Floats, inner: Flags, stretch: Indices, robot: Ind
     """For one robot, the next row is the nearest. Here it would be the robot's own next row."""
     order = np.lexsort((robot, stretch))
     own = (np.diff(robot[order]) == 0) & (np.diff(stretch[order]) == 0)
-    rows, later = order[:-1][own], order[1:][own]
+    rows = order[:-1][own]
+    later = order[1:][own]
     turns = (later > rows + 1) & inner[rows]
     if turns.sum() < max(FEWEST_TURNS, 0.05 * inner.sum()):
         return False
+
     here = observations[rows[turns]]
-    ours, theirs = (np.abs(observations[x] - here) for x in (later[turns], rows[turns] + 1))
+    to_own_row = np.abs(observations[later[turns]] - here)
+    to_next_row = np.abs(observations[rows[turns] + 1] - here)
     # Where it comes back exactly, a signal is periodic or has few levels.
-    counts = np.count_nonzero(ours > 0, axis=0)
+    counts = np.count_nonzero(to_own_row > 0, axis=0)
     telling = counts > 0.5 * len(here)
-    nearer = np.count_nonzero((ours > 0) & (ours < theirs), axis=0)[telling] / counts[telling]
+    nearer = (
+        np.count_nonzero((to_own_row > 0) & (to_own_row < to_next_row), axis=0)[telling]
+        / counts[telling]
+    )
     chance = 0.5 + 2 / np.sqrt(len(here))  # Four standard errors.
     return bool(
         len(nearer) and np.median(nearer) > max(chance, NEARER) and np.quantile(nearer, 0.25) > 0.5
@@ -75,14 +89,14 @@ def _take_turns(observations: Floats, inner: Flags, stretch: Indices, robot: Ind
 
 
 def changing_at(steps: Steps, rows: Indices) -> list[str]:
-    """The unused columns that change after these rows, and seldom elsewhere."""
+    """Return the unused columns that change after these row numbers, and seldom elsewhere."""
     if steps.is_aligned:
         return []
     used = set(steps.plan.columns)
     unused = [n for n in steps.log.names if n not in used and n not in steps.plan.lookup.twice]
     origin = np.arange(len(steps)) if steps.origin is None else steps.origin
     causes = []
-    for name, codes in _may_name_robots(steps.log.read(unused[:200]) if unused else {}, steps):
+    for name, codes in _id_like_columns(steps.log.read(unused[:200]) if unused else {}, steps):
         changes = np.diff(codes[origin]) != 0 if len(codes) > origin.max() else np.zeros(len(steps))
         if changes[rows].mean() > 0.7 and changes.mean() < 0.4:
             causes.append(name)
@@ -90,9 +104,18 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
 
 
 def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
-    """Where an unused column changes within episodes, if that is mostly after one of `rows`."""
+    """Find an unused column that changes within episodes, mostly after one of `rows`.
+
+    Args:
+        steps: N steps.
+        rows: The numbers of the rows after which the robot may have jumped.
+        inner: Whether the next row is taken to be of the same episode, shape [N - 1].
+
+    Returns:
+        The rows, among the log's first, after which that column changes; empty with no such column.
+    """
     origin = np.arange(min(len(steps), PEEKED_ROWS)) if steps.origin is None else steps.origin
-    for _, codes in _may_name_robots(steps.plan.peeked if len(rows) else {}, steps):
+    for _, codes in _id_like_columns(steps.plan.peeked if len(rows) else {}, steps):
         seen = origin < len(codes)
         changes = (np.diff(codes[origin * seen]) != 0) & seen[1:] & seen[:-1]
         changes = np.flatnonzero(changes & inner[: len(changes)])

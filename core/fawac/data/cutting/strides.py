@@ -1,4 +1,4 @@
-"""How far a robot moves in a step, and so whether one row can have followed another."""
+"""Measures how far a robot moves in a step, to tell whether one row can have followed another."""
 
 import numpy as np
 
@@ -7,12 +7,26 @@ from fawac.data.signals import BLOCK
 
 SAMPLED_STEPS = 20_000
 SMOOTH = 0.5  # A signal says something if its usual move is under this share of its spread.
-STIRRED, NEAR, FAR = 1.5, 3.0, 12.0  # In usual moves.
+# Distances, in usual moves.
+STIRRED = 1.5
+NEAR = 3.0
+FAR = 12.0
 ALONE = 6.0  # A jump is this much larger than the moves around it; a glitch comes back.
 
 
 class Strides:
-    """Learned from the pairs of rows (`before`, `after`) that are taken to follow each other."""
+    """Each smooth signal's usual move in one step. It is false if no signal is smooth.
+
+    Args:
+        observations: Shape [N, observation_dim].
+        before: The numbers of the rows to learn from.
+        after: For each of those, the row that is taken to follow it.
+
+    Attributes:
+        columns: The indices of the smooth signals.
+        usual: The usual move of each, which is the upper quartile of its moves.
+        span: The range of each.
+    """
 
     def __init__(self, observations: Floats, before: Indices, after: Indices) -> None:
         every = 1 + len(before) // SAMPLED_STEPS
@@ -22,6 +36,7 @@ class Strides:
         usual = np.array(
             [np.quantile(x[x > 0], 0.75) if (x > 0).sum() > 3 else np.inf for x in moves.T]
         )
+
         self.columns = (
             np.flatnonzero(usual < SMOOTH * sample.std(axis=0))
             if len(sample)
@@ -32,7 +47,12 @@ class Strides:
 
     @classmethod
     def within(cls, observations: Floats, inner: Flags) -> "Strides":
-        """`inner` marks, of all rows but the last, those that the next row follows."""
+        """Learn the usual moves from consecutive rows.
+
+        Args:
+            observations: Shape [N, observation_dim].
+            inner: Whether the next row follows each row but the last, shape [N - 1].
+        """
         every = 1 + len(inner) // SAMPLED_STEPS
         rows = np.flatnonzero(inner[::every]) * every
         return cls(observations, rows, rows + 1)
@@ -41,8 +61,18 @@ class Strides:
         return bool(len(self.columns))
 
     def moves(self, before: Floats, after: Floats) -> Floats:
-        """For each pair of rows, how far the smooth signals move, from the least to the most."""
-        before, after = before[:, self.columns], after[:, self.columns]
+        """Measure how far each smooth signal moves between pairs of observations.
+
+        Args:
+            before: Shape [pairs, observation_dim].
+            after: The same shape.
+
+        Returns:
+            The distances in usual moves, with each row sorted upwards: shape [pairs, smooth
+            signals].
+        """
+        before = before[:, self.columns]
+        after = after[:, self.columns]
         moves = np.abs(after - before)
         # An angle that wraps, or a quaternion that changes sign, has not moved.
         if len(self.columns) == 1:
@@ -51,20 +81,34 @@ class Strides:
         return np.sort(np.nan_to_num(moves), axis=1)
 
     def distance(self, before: Floats, after: Floats, keen: bool = False) -> Floats:
-        """The move that half of the smooth signals make.
+        """Return the move that half of the smooth signals make, in usual moves: shape [pairs].
 
-        With `keen`, two that go far are enough if the rest stir too. A collision also does that.
+        Args:
+            before: Shape [pairs, observation_dim].
+            after: The same shape.
+            keen: Whether two signals that go far are enough, if the rest stir too. A collision also
+                does that.
         """
-        moves, count = self.moves(before, after), len(self.columns)
-        two, half = moves[:, -min(count, 2)], moves[:, -min(count, max(2, (count + 1) // 2))]
+        moves = self.moves(before, after)
+        count = len(self.columns)
+        two = moves[:, -min(count, 2)]
+        half = moves[:, -min(count, max(2, (count + 1) // 2))]
         return np.asarray(np.where((two > FAR) & (half > STIRRED) & keen, two, half))
 
     def steps(self, observations: Floats) -> Floats:
-        """`distance` from each row to the next."""
+        """Return the `distance` from each of N observations to the next, shape [N - 1]."""
         return self.distance(observations[:-1], observations[1:])
 
     def jumps(self, observations: Floats, inner: Flags) -> tuple[Indices, Indices]:
-        """The rows after which the robot is suddenly somewhere else: surely, and keenly judged."""
+        """Find the rows after which the robot is suddenly somewhere else.
+
+        Args:
+            observations: Shape [N, observation_dim].
+            inner: Whether the next row is taken to be of the same episode, shape [N - 1].
+
+        Returns:
+            The row numbers of the sure jumps, and those of the likely ones, as judged with `keen`.
+        """
         bounds = np.full(observations.shape[1], np.inf, observations.dtype)
         bounds[self.columns] = FAR * self.usual
         found = [np.zeros(0, int)]
@@ -73,7 +117,8 @@ class Strides:
             found.append(start + np.unique(np.flatnonzero(far) // len(bounds)))
 
         rows = np.concatenate(found)
-        if not len(rows := rows[inner[rows]]):
+        rows = rows[inner[rows]]
+        if not len(rows):
             return found[0], found[0]
 
         def alone(rows: Indices, keen: bool) -> Indices:
@@ -86,5 +131,6 @@ class Strides:
 
         # In blocks, since a range finder may move far at nearly every step.
         blocks = np.array_split(rows, 1 + 5 * len(rows) // BLOCK)
-        sure, likely = (np.concatenate([alone(x, keen) for x in blocks]) for keen in (False, True))
+        sure = np.concatenate([alone(block, keen=False) for block in blocks])
+        likely = np.concatenate([alone(block, keen=True) for block in blocks])
         return sure, likely
