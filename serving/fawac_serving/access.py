@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class Role(IntEnum):
+    """What a caller may do. Each role may do all that a lower one may."""
+
     NOBODY = 0
     ROBOT = 1
     ADMIN = 2
@@ -24,6 +26,15 @@ def _digest(token: str) -> bytes:
 
 
 class Access:
+    """Gives each caller a role, by its token.
+
+    Attributes:
+        is_open: There are no tokens and no client certificates, so everyone is an admin.
+
+    Raises:
+        ConfigError: One token has both roles, or an open server would listen beyond loopback.
+    """
+
     def __init__(self, config: ServeConfig) -> None:
         robots = read_tokens(config.robot_token_file, "FAWAC_ROBOT_TOKEN")
         admins = read_tokens(config.admin_token_file, "FAWAC_ADMIN_TOKEN")
@@ -45,6 +56,7 @@ class Access:
                 log.warning("Tokens cross the network in the clear. Set --tls-cert and --tls-key.")
 
     def role_of(self, token: str) -> Role:
+        """Return the role of a caller who gave this token, which may be empty."""
         if self.is_open:
             return Role.ADMIN
         role, given = Role.ROBOT if self._certificate_is_enough else Role.NOBODY, _digest(token)
@@ -55,7 +67,11 @@ class Access:
 
 
 def tls_context(config: ServeConfig) -> ssl.SSLContext | None:
-    """For the HTTP port. It also checks the files, where gRPC would only fail to bind."""
+    """Return the HTTP port's TLS context, or None if TLS is off.
+
+    Raises:
+        ConfigError: The files cannot be loaded. gRPC would only fail to bind, without a cause.
+    """
     if not (config.tls_cert and config.tls_key):
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

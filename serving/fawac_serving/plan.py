@@ -43,5 +43,6 @@ class Plan(Settings):
 
     @property
     def title(self) -> str:
+        """The stated name, or else one made of the arms' names."""
         suffix = "-by-episode" if self.unit == "episode" else ""
         return self.name or "-vs-".join(sorted(self.arms))[:100] + suffix

@@ -11,6 +11,7 @@ GROWTH, LASTING_SECONDS = 1.5, 10  # An experiment's report takes memory, and gi
 
 
 def tune() -> None:
+    """Shorten Python's thread switch interval, and allow as many open files as the system does."""
     # Background threads hold the interpreter for this long at most; the default is 5 ms.
     sys.setswitchinterval(0.0002)
     # Each robot's connection is a file, and a process often starts with leave for only 1,024.

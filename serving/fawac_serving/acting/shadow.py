@@ -14,6 +14,17 @@ MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a samp
 
 
 class Shadow:
+    """Compares a candidate policy's actions and flags with those that were served.
+
+    Args:
+        name: The candidate, which the catalog has loaded.
+        catalog: The server's policies.
+        metrics: Where the comparisons are counted.
+
+    Raises:
+        ConfigError: The candidate's observations or actions are unlike the default policy's.
+    """
+
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if difference := catalog.get(catalog.default).difference(catalog.get(name)):
             raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {difference}.")
@@ -24,6 +35,13 @@ class Shadow:
         self._rows = 0
 
     def offer(self, served: LoadedPolicy, observations: Floats, outputs: Outputs) -> None:
+        """Queue answered steps for comparison, if the candidate can read them.
+
+        Args:
+            served: The policy that answered.
+            observations: Shape (steps, observation_dim).
+            outputs: What it gave for them.
+        """
         candidate = self._catalog.policies[self.name]
         if served.name == self.name or served.dimensions != candidate.dimensions:
             return
@@ -36,6 +54,7 @@ class Shadow:
         self._waiting.append((observations, outputs.action, outputs.cost_value - served.kappa))
 
     def compare(self) -> None:
+        """Run the candidate on the queued steps, and count how it differs."""
         if not self._waiting:
             return
         observations, actions, excess = map(np.concatenate, zip(*self._waiting, strict=True))
@@ -60,6 +79,7 @@ class Shadow:
         self._metrics.shadow_steps.labels(self.name, comparison).inc(steps)
 
     def summary(self) -> str:
+        """Return the comparison so far, in a sentence or two."""
         seen = self.comparisons
         differing = seen["only_shadow_flags"] + seen["only_served_flags"]
         steps = differing + seen["same_flag"]

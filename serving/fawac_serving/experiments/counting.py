@@ -34,6 +34,8 @@ _STORED, _UNIT = TypeAdapter(_Stored), TypeAdapter(Unit)
 
 @dataclass(frozen=True)
 class Count:
+    """An experiment's evidence and earlier looks. `is_whole` is False while a backlog remains."""
+
     evidence: Evidence
     looks: list[Look]
     is_whole: bool
@@ -45,7 +47,14 @@ def count(
     loaded: Mapping[str, str],
     abandon_seconds: float,
 ) -> Count:
-    """`loaded` has the version that each arm now is."""
+    """Add new outcomes to the stored summary, for up to `COUNTING_SECONDS`, and return it.
+
+    Args:
+        aggregator: The database's side of the count.
+        experiment: Whose outcomes to count.
+        loaded: The version that each arm now is.
+        abandon_seconds: A running episode with no news for this long counts as abandoned.
+    """
     aggregator.abandon_stale(experiment.name, abandon_seconds)
     due, is_whole = time.monotonic() + COUNTING_SECONDS, False
     while not is_whole and time.monotonic() < due:

@@ -28,25 +28,32 @@ log = logging.getLogger(__name__)
 
 
 class Arm(Protocol):
+    """What an experiment needs to know of one loaded policy."""
+
     name: str
     version: str
     manifest: Manifest
 
-    def difference(self, other: Any) -> str | None: ...
+    def difference(self, other: Any) -> str | None:
+        """Say why the other policy could not answer the same robots, or return None."""
 
 
 class Catalog(Protocol):
     """What an experiment needs to know of the loaded policies."""
 
     @property
-    def policies(self) -> Mapping[str, Arm]: ...
+    def policies(self) -> Mapping[str, Arm]:
+        """The loaded policies, by name."""
 
     @property
-    def default(self) -> str: ...
+    def default(self) -> str:
+        """The name of the policy that answers when no experiment routes."""
 
-    def get(self, name: str) -> Arm: ...
+    def get(self, name: str) -> Arm:
+        """Return the loaded policy of this name."""
 
-    def find(self, name: str) -> Path | None: ...
+    def find(self, name: str) -> Path | None:
+        """Return the bundle of this name in `bundle_folders`, or None."""
 
 
 class CurrentExperiment:

@@ -10,6 +10,13 @@ from fawac_serving.store.experiment import Experiment
 
 
 def design(plan: Plan, arms: Mapping[str, Manifest], declared: bool = False) -> Experiment:
+    """Return a new experiment, with what the plan leaves out taken from the arms' bundles.
+
+    Args:
+        plan: What its owner stated.
+        arms: Each arm's manifest, by name.
+        declared: It comes from the server's settings, and not from a command.
+    """
     stated = plan.model_dump(include={"reward_range", "largest_cost", "margin"}, exclude_none=True)
     return Experiment(
         name=plan.title,
@@ -22,7 +29,7 @@ def design(plan: Plan, arms: Mapping[str, Manifest], declared: bool = False) -> 
 
 
 def completed(experiment: Experiment, arms: Mapping[str, Manifest]) -> Experiment:
-    """One from an earlier release has only some of the bounds."""
+    """Return the experiment with all its bounds. One from an earlier release has only some."""
     if experiment.episode_steps or not arms:
         return experiment
     return experiment.model_copy(update=_implied(arms) | {"largest_cost": experiment.largest_cost})

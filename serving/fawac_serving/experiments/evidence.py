@@ -33,6 +33,8 @@ class Gap(NamedTuple):
 
 
 class Evidence:
+    """An experiment's outcomes so far, in the form that its statistical tests take."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -56,9 +58,11 @@ class Evidence:
         return isinstance(other, Evidence) and vars(self) == vars(other)
 
     def totals(self, arm: str) -> Totals:
+        """Return the totals of the arm's current version."""
         return self.summary.totals.get(arm, {}).get(self.versions.get(arm, "")) or Totals()
 
     def running(self, arm: str) -> list[Running]:
+        """Return the running episodes of the arm's current version."""
         own = [each for each in self._running if each.policy == arm]
         return [e for e in own if e.policy_version == self.versions.get(arm, e.policy_version)]
 
@@ -66,14 +70,16 @@ class Evidence:
         return running.of_new_robots if self.experiment.unit == "robot" else running.episodes
 
     def awaited(self, arm: str) -> int:
-        """Units that have begun, and have no outcome yet."""
+        """Return how many of the arm's units have begun, and have no outcome yet."""
         return sum(map(self._units, self.running(arm)))
 
     def can_tie(self, arm: str) -> bool:
+        """Return whether so few of the arm's rewards were clipped that a tie would be real."""
         totals = self.totals(arm)
         return totals.clipped <= MOST_CLIPPED * totals.statuses.get("finished", 0)
 
     def assigned(self) -> Counter[Assigned]:
+        """Count the units by (epoch, arm, share), running ones included."""
         found: Counter[Assigned] = Counter()
         for arm, epochs in self.summary.assigned.items():
             found.update({(epoch, arm, share): n for epoch, (share, n) in epochs.items()})
@@ -82,11 +88,15 @@ class Evidence:
         return found
 
     def costs(self, arm: str, awaited: int = 0) -> Bets:
-        """Crashes end first, so a lower bound takes the `awaited` units as costing nothing."""
+        """Return the bets on the arm's mean cost.
+
+        Crashes end first, so a lower bound takes the `awaited` units as costing nothing.
+        """
         values, counts = points(self.totals(arm).costs, self.experiment.largest_cost)
         return Bets(np.append(values, 0), np.append(counts, awaited))
 
     def top(self, costs: Bets) -> float:
+        """Return the most that a unit can cost: the stated bound, or the highest seen."""
         return max(self.cost_bound, float(costs.gains.max()))
 
     def _shared_periods(self, arm: str, against: str) -> list[tuple[Period, Period]]:

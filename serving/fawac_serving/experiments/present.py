@@ -91,6 +91,7 @@ def _chart(title: str, looks: list[tuple[int, Interval]], mark: float, label: st
 
 
 def html_of(report: Report) -> str:
+    """Return the report's page, which needs no other file."""
     from fawac.display.pages import render
 
     series: dict[tuple[str, float, str], list[tuple[int, Interval]]] = {}

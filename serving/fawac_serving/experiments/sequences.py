@@ -36,11 +36,15 @@ class Bets(NamedTuple):
         return wealth
 
     def show_over(self, mean: float, alpha: float) -> bool:
+        """Return whether the true mean is shown to be over `mean`, at the error rate `alpha`."""
         wealth = np.logaddexp.reduce(self._log_wealth(mean) + np.log(STAKE_WEIGHTS))
         return bool(wealth >= -math.log(alpha))
 
     def lower_bound(self, alpha: float) -> float:
-        """The mean of a difference is no lower than half its reach."""
+        """Return the highest mean that the true one is shown to be over, at the rate `alpha`.
+
+        The mean of a difference is no lower than half its reach, so the search starts there.
+        """
         low, mass = -self.reach / 2, float((self.weights * self.counts).sum())
         high = float(self.gains @ self.counts) / mass if mass else low
         for _ in range(BISECTIONS if high > low else 0):
@@ -49,13 +53,13 @@ class Bets(NamedTuple):
         return low
 
     def times_needed(self, mean: float, alpha: float) -> float:
-        """How many times these units would show it, if more were like them."""
+        """Return how many times as many units, like these, would show it to be over `mean`."""
         wealth = self._log_wealth(mean)
         needed = -np.log(alpha * STAKE_WEIGHTS[wealth > 0]) / wealth[wealth > 0]
         return float(needed.min(initial=np.inf))
 
     def mirrored(self, top: float = 0.0) -> "Bets":
-        """On `top` minus the mean."""
+        """Return the bets on `top` minus the mean, which give an upper bound."""
         return self._replace(gains=top - self.gains)
 
 

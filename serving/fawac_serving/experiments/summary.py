@@ -17,7 +17,7 @@ ROUNDING = 1 + 1e-6  # Costs come as float32.
 
 
 def range_around(lowest: float, highest: float) -> tuple[float, float]:
-    """It holds 0, which is what a failure earns."""
+    """Return a range of rewards with some headroom. It holds 0, which a failure earns."""
     room = HEADROOM * (max(highest, 0) - min(lowest, 0))
     return lowest - room if lowest < 0 else 0.0, highest + room if highest > 0 else 0.0
 
@@ -31,6 +31,7 @@ class Sums(NamedTuple):
     cost: float = 0.0
 
     def plus(self, other: "Sums") -> "Sums":
+        """Return the sums over both sets of episodes."""
         return Sums(self[0] + other[0], self[1] + other[1], self[2] + other[2], self[3] + other[3])
 
 
@@ -83,6 +84,8 @@ class Period:
 
 @dataclass(slots=True)
 class Summary:
+    """An experiment's outcomes, as totals and histograms for each arm."""
+
     outcomes: int = 0
     totals: dict[str, dict[str, Totals]] = field(default_factory=dict)  # By arm and version.
     assigned: dict[str, dict[int, tuple[float, int]]] = field(default_factory=dict)
@@ -97,14 +100,14 @@ class Summary:
     centre: tuple[float, float] = (0.0, 0.0)
 
     def count(self, experiment: Experiment, row: Row, sign: int = 1) -> None:
-        """For a status with no outcome. A `sign` of -1 takes it back, since one came late."""
+        """Count an episode's status. A `sign` of -1 takes it back, since an outcome came late."""
         statuses = self._totals(row).statuses
         statuses[row.status] = statuses.get(row.status, 0) + sign
         if experiment.unit == "episode":
             self._assign(row, sign)
 
     def add(self, experiment: Experiment, row: Row, unit: Unit, loaded: str | None = None) -> None:
-        """An episode that has ended. `loaded` is its arm's version now, if that is known."""
+        """Add an ended episode to its unit. `loaded` is its arm's version now, if that is known."""
         if self.is_replaced_by(row, loaded):
             self.versions[row.policy] = row.policy_version
             self.restarts += 1

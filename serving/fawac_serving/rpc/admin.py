@@ -31,6 +31,7 @@ class AdminService(FrontEnd):
     """Implements the service of admin.proto, which describes each RPC."""
 
     async def WatchAlerts(self, request: pb.WatchAlertsRequest, context: Context) -> None:
+        """Stream alerts as they fire and resolve."""
         try:
             async with aclosing(self.service.alerts.watch(request.only_open)) as alerts:
                 async for alert in alerts:
@@ -42,6 +43,7 @@ class AdminService(FrontEnd):
     async def ListIncidents(
         self, request: pb.ListIncidentsRequest, _: Context
     ) -> pb.ListIncidentsResponse:
+        """List stored incidents."""
         found = await self.service.incidents.listing(
             request.robot_id, request.only_open, request.limit
         )
@@ -51,11 +53,13 @@ class AdminService(FrontEnd):
     async def GetIncident(
         self, request: pb.GetIncidentRequest, _: Context
     ) -> pb.GetIncidentResponse:
+        """Return one incident, with its black box."""
         found = await self.service.incidents.get(request.id)
         return pb.GetIncidentResponse(incident_json=found.model_dump_json())
 
     @unary
     async def Reload(self, request: pb.ReloadRequest, _: Context) -> pb.ReloadResponse:
+        """Load policies from disk, and return every policy's version."""
         await self.service.reload(request.policies)
         policies = self.service.catalog.policies
         return pb.ReloadResponse(versions={name: each.version for name, each in policies.items()})
@@ -64,6 +68,7 @@ class AdminService(FrontEnd):
     async def StartExperiment(
         self, request: pb.StartExperimentRequest, _: Context
     ) -> pb.StartExperimentResponse:
+        """Start routing by a new experiment."""
         started = await self.service.experiments.start(_plan(request))
         return pb.StartExperimentResponse(summary=started.summary())
 
@@ -71,6 +76,7 @@ class AdminService(FrontEnd):
     async def PlanExperiment(
         self, request: pb.PlanExperimentRequest, _: Context
     ) -> pb.PlanExperimentResponse:
+        """Forecast how many episodes a verdict would take, and start nothing."""
         plan = _plan(request.experiment)
         found = await self.service.experiments.forecast(plan, request.robots or None)
         return pb.PlanExperimentResponse(episodes=found.episodes, sentence=found.sentence)
@@ -79,6 +85,7 @@ class AdminService(FrontEnd):
     async def RampExperiment(
         self, request: pb.RampExperimentRequest, _: Context
     ) -> pb.RampExperimentResponse:
+        """Change the arms' shares."""
         weights = _weights(request.arms)
         changed = await self.service.experiments.change(request.name, lambda e: e.ramped(weights))
         return pb.RampExperimentResponse(summary=changed.summary())
@@ -87,6 +94,7 @@ class AdminService(FrontEnd):
     async def PromoteExperiment(
         self, request: pb.PromoteExperimentRequest, _: Context
     ) -> pb.PromoteExperimentResponse:
+        """End the experiment, with all traffic for one arm."""
         changed = await self.service.experiments.change(
             request.name, lambda old: old.promoted(request.policy, request.auto_rollback)
         )
@@ -98,6 +106,7 @@ class AdminService(FrontEnd):
     async def RollBackExperiment(
         self, request: pb.RollBackExperimentRequest, _: Context
     ) -> pb.RollBackExperimentResponse:
+        """End the experiment, with all traffic for its control."""
         changed = await self.service.experiments.change(request.name, Experiment.rolled_back)
         return pb.RollBackExperimentResponse(summary=changed.summary())
 
@@ -105,6 +114,7 @@ class AdminService(FrontEnd):
     async def ReportExperiment(
         self, request: pb.ReportExperimentRequest, _: Context
     ) -> pb.ReportExperimentResponse:
+        """Return the report. A client that knows no ties is told "not decided" for one."""
         report = await self.service.experiments.report(request.name)
         if report.status == "equivalent" and not request.knows_ties:
             report.status = "not decided"

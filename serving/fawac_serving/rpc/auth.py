@@ -19,6 +19,8 @@ ROBOT_SERVICES = (
 
 
 class TokenCheck(grpc.aio.ServerInterceptor):
+    """A gRPC interceptor that refuses a call whose token gives too low a role."""
+
     def __init__(self, access: Access, metrics: Metrics) -> None:
         self._access, self._metrics = access, metrics
 
@@ -27,6 +29,7 @@ class TokenCheck(grpc.aio.ServerInterceptor):
         continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
         handler_call_details: grpc.HandlerCallDetails,
     ) -> Any:
+        """Return the call's own handler, or one that refuses it."""
         method = handler_call_details.method
         header = str(dict(handler_call_details.invocation_metadata).get("authorization", ""))
         scheme, _, token = header.partition(" ")

@@ -22,13 +22,15 @@ log = logging.getLogger(__name__)
 
 
 class Backlog:
+    """Tells which calls had more than `limit` others waiting ahead of them."""
+
     def __init__(self, limit: int) -> None:
         self._limit, self._calls = limit, 0
         self._channel: Any = None
         self._marker: Any = None
 
     def admits(self) -> bool:
-        """False for a call that had more than the limit ahead of it."""
+        """Count one call. Return False if it had more than the limit ahead of it."""
         self._calls += 1
         if self._marker is not None:
             return self._calls <= self._limit
@@ -57,6 +59,7 @@ class Backlog:
             await asyncio.wait_for(self._channel.channel_ready(), 30)
 
     async def close(self) -> None:
+        """Close the server's connection to itself."""
         if self._channel:
             channel, self._channel = self._channel, None
             await channel.close()

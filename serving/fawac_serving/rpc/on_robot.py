@@ -58,6 +58,7 @@ class OnRobotService(FrontEnd):
         service.metrics.connected.set_function(lambda: len(self._streams))
 
     async def Connect(self, _: object, context: Context) -> None:
+        """Take a robot's reports, and send it receipts and briefings, until it hangs up."""
         stream, limit = _RobotStream(context), self.service.config.max_robots
         try:
             if len(self._streams) >= limit:
@@ -170,6 +171,7 @@ class OnRobotService(FrontEnd):
                     await asyncio.sleep(TICK_SECONDS)
 
     async def FetchBundle(self, request: pb.FetchBundleRequest, context: Context) -> None:
+        """Stream one version of a bundle, in pieces."""
         try:
             for piece in self.service.briefings.pieces(request.policy, request.version):
                 await context.write(piece)

@@ -37,15 +37,19 @@ class OpenInferenceService(FrontEnd):
         return policy
 
     async def ServerLive(self, *_: object) -> pb.ServerLiveResponse:
+        """Answer yes."""
         return pb.ServerLiveResponse(live=True)
 
     async def ServerReady(self, *_: object) -> pb.ServerReadyResponse:
+        """Answer yes: the port opens only once the policies are loaded."""
         return pb.ServerReadyResponse(ready=True)
 
     async def ServerMetadata(self, *_: object) -> pb.ServerMetadataResponse:
+        """Return the server's name and version."""
         return pb.ServerMetadataResponse(name="fawac", version=__version__)
 
     async def ModelReady(self, request: pb.ModelReadyRequest, _: Context) -> pb.ModelReadyResponse:
+        """Say whether this policy is loaded, at this version if one is given."""
         policy = self.service.catalog.policies.get(request.name)
         return pb.ModelReadyResponse(ready=bool(policy and request.version in ("", policy.version)))
 
@@ -53,6 +57,7 @@ class OpenInferenceService(FrontEnd):
     async def ModelMetadata(
         self, request: pb.ModelMetadataRequest, _: Context
     ) -> pb.ModelMetadataResponse:
+        """Describe a policy's input and outputs."""
         policy = self._policy(request.name, request.version)
         response = pb.ModelMetadataResponse(
             name=policy.name, versions=[policy.version], platform=PLATFORM
@@ -66,6 +71,7 @@ class OpenInferenceService(FrontEnd):
     async def ModelConfig(
         self, request: pb.ModelConfigRequest, _: Context
     ) -> pb.ModelConfigResponse:
+        """Describe a policy in Triton's form."""
         policy = self._policy(request.name, request.version)
         config = pb.ModelConfig(name=policy.name, platform=PLATFORM, max_batch_size=MAX_BATCH_ROWS)
         config.input.add(name=INPUT, data_type="TYPE_FP32", dims=[policy.observation_dim])
@@ -75,6 +81,7 @@ class OpenInferenceService(FrontEnd):
 
     @unary
     async def ModelInfer(self, request: pb.ModelInferRequest, _: Context) -> pb.ModelInferResponse:
+        """Answer each row of a batch of observations."""
         policy = self._policy(request.model_name, request.model_version)
         wanted = list(dict.fromkeys(output.name for output in request.outputs)) or list(OUTPUTS)
         if not set(wanted) <= OUTPUTS.keys():

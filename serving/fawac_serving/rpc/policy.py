@@ -19,9 +19,11 @@ class PolicyService(FrontEnd):
 
     @unary
     async def GetAction(self, request: pb.GetActionRequest, _: Context) -> pb.GetActionResponse:
+        """Answer one step."""
         return await self.service.decider.act(request)
 
     async def StreamActions(self, _: object, context: Context) -> None:
+        """Answer steps in order, until the robot hangs up or one is refused."""
         act, limit = self.service.decider.act, self.service.config.max_streams
         self._streams += 1
         try:
@@ -38,12 +40,14 @@ class PolicyService(FrontEnd):
 
     @unary
     async def EndEpisode(self, request: pb.EndEpisodeRequest, _: Context) -> pb.EndEpisodeResponse:
+        """Store an episode's outcome. A repeat is noticed, and not counted again."""
         is_known = self.service.fleet.knows(request.robot_id, request.episode_id)
         duplicate = await self.service.end_episode(request)
         return pb.EndEpisodeResponse(duplicate=duplicate, ran_elsewhere=not is_known)
 
     @unary
     async def ListPolicies(self, *_: object) -> pb.ListPoliciesResponse:
+        """Describe the loaded policies."""
         default = self.service.router.routing.default
         policies = self.service.catalog.policies.values()
         return pb.ListPoliciesResponse(policies=[_describe(each, default) for each in policies])

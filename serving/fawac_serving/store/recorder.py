@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 
 class Origin(NamedTuple):
+    """What produced an episode. Only episodes of one origin share a file."""
+
     policy: str
     version: str
     task: str
@@ -35,6 +37,8 @@ class Origin(NamedTuple):
 
 
 class Counters(NamedTuple):
+    """The recorder's metrics: episodes written, episodes dropped and files deleted."""
+
     recorded: Counter
     dropped: Counter  # By reason.
     rotated: Counter
@@ -45,6 +49,18 @@ def _size(episode: Episodes) -> int:
 
 
 class Recorder:
+    """Writes finished episodes to a folder, and deletes the oldest files past a cap.
+
+    Args:
+        folder: It is made if it is missing.
+        megabytes: The cap on all the files together.
+        seconds: The time between writes.
+        counters: Its metrics.
+
+    Raises:
+        ConfigError: The folder cannot be written.
+    """
+
     def __init__(self, folder: Path, megabytes: float, seconds: float, counters: Counters) -> None:
         from fawac.data.hdf5 import write_hdf5  # h5py costs memory that most servers need not pay.
 
@@ -69,9 +85,11 @@ class Recorder:
             counters.dropped.labels(reason)
 
     def new_buffer(self, first_step: int = 0) -> EpisodeBuffer:
+        """Return an empty buffer for an episode's steps, from `first_step` on."""
         return EpisodeBuffer(self._budget, first_step)
 
     def discard(self, buffer: EpisodeBuffer, invalid_reason: str) -> None:
+        """Free an episode's buffer, and count it as dropped for its first reason."""
         buffer.invalidate(invalid_reason)
         self._counters.dropped.labels(buffer.invalid_reason).inc()
 
@@ -83,6 +101,7 @@ class Recorder:
         manifest: Manifest,
         ending: EndEpisodeRequest,
     ) -> None:
+        """Queue an ended episode for writing. One with missing or bad steps is dropped."""
         buffer.report(ending)
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
             buffer.invalidate(BAD_SIGNAL)
@@ -99,6 +118,7 @@ class Recorder:
         self._finished.append((origin, episode))
 
     def close(self) -> None:
+        """Write what is queued, waiting up to 30 seconds, and stop the thread."""
         self._closing.set()
         self._thread.join(timeout=30)
 

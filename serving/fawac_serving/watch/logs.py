@@ -18,6 +18,7 @@ class _DroppingHandler(logging.handlers.QueueHandler):
 
 @contextlib.contextmanager
 def queued_logging() -> Iterator[None]:
+    """Log to standard error through a queue, within the block. A full queue drops records."""
     records: queue.Queue[logging.LogRecord] = queue.Queue(BACKLOG)
     output = logging.StreamHandler()
     output.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))

@@ -19,6 +19,8 @@ MARGIN = 4
 
 
 class Panel(NamedTuple):
+    """One signal's plot. `path` is an SVG path; `low`, `high` and `at_alert` are labels."""
+
     name: str
     height: int
     path: str
@@ -30,10 +32,12 @@ class Panel(NamedTuple):
 
 
 def moment(unix_time: float) -> str:
+    """Return a Unix time as a date and time in UTC."""
     return f"{datetime.fromtimestamp(unix_time, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def ending(incident: Incident) -> str:
+    """Return "open", or how long the incident lasted."""
     if incident.resolved_at is None:
         return "open"
     return f"after {max(incident.resolved_at - incident.fired_at, 0):.1f} s"
@@ -92,6 +96,7 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
 
 
 def html_of(incident: Incident) -> str:
+    """Return the incident's page, which needs no other file."""
     from fawac.display.pages import render
 
     said = {"fired": moment(incident.fired_at), "ending": ending(incident)}
@@ -101,7 +106,7 @@ def html_of(incident: Incident) -> str:
 
 
 def json_of(incident: Incident) -> dict[str, Any]:
-    """`rows` has a list for each step, with null for what is not finite."""
+    """Return the incident as data. `rows` has a list a step, with None for what is not finite."""
     columns = incident.columns()
     rows = zip(*(values.tolist() for _, values in columns), strict=True)
     return incident.model_dump(exclude={"box"}) | {
@@ -111,7 +116,10 @@ def json_of(incident: Incident) -> dict[str, Any]:
 
 
 def csv_of(incident: Incident) -> str:
-    """As a log: each row has its own action's reward and cost, so the last step is left out."""
+    """Return the black box as a log that `fawac` can read.
+
+    Each row has its own action's reward and cost, so the last step is left out.
+    """
     columns = incident.columns()
     own = dict(columns[: len(COLUMNS)])
     later = [

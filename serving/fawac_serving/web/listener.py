@@ -29,6 +29,16 @@ log = logging.getLogger(__name__)
 
 
 class Web(ThreadingHTTPServer):
+    """The HTTP server. It serves from its own threads as soon as it is made.
+
+    Attributes:
+        url: Its own address.
+        ready: Whether /healthz may answer 200. The owner sets it.
+
+    Raises:
+        ConfigError: The port cannot be bound.
+    """
+
     def __init__(self, service: Service, access: Access, tls: ssl.SSLContext | None) -> None:
         self.service, self.access, self.ready = service, access, False
         self._loop = asyncio.get_running_loop()
@@ -52,7 +62,7 @@ class Web(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.2,), name="web", daemon=True).start()
 
     def is_healthy(self) -> bool:
-        """Ready, with an event loop that still answers."""
+        """Return whether the server is ready, and its event loop still answers."""
         try:
             asyncio.run_coroutine_threadsafe(asyncio.sleep(0), self._loop).result(timeout=2)
         except futures.TimeoutError:
@@ -60,10 +70,12 @@ class Web(ThreadingHTTPServer):
         return self.ready
 
     def page(self) -> str:
+        """Return the live page's HTML."""
         values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
         return render("fawac_serving", "live.html", **values)
 
     def incident_page(self, key: str) -> tuple[HTTPStatus, bytes, str]:
+        """Return the status, body and content type that answer /incidents/`key`."""
         found = asyncio.run_coroutine_threadsafe(self.service.incidents.get(key), self._loop)
         try:
             return HTTPStatus.OK, html_of(found.result(10)).encode(), HTML
@@ -73,9 +85,11 @@ class Web(ThreadingHTTPServer):
             return HTTPStatus.SERVICE_UNAVAILABLE, b"The database does not answer.\n", TEXT
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
+        """Accept a connection only while fewer than `MAX_CONNECTIONS` are open."""
         return self._slots.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
+        """Answer one connection, and free its slot."""
         try:
             super().finish_request(request, client_address)
         except OSError as error:

@@ -39,6 +39,8 @@ def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
 
 
 class Notifier(Outbox):
+    """Sends pages to one Apprise URL. It raises ConfigError if Apprise cannot use the URL."""
+
     def __init__(self, url: str, metrics: Metrics, links: Links) -> None:
         quiet = logging.getLogger("apprise")  # Its messages can hold a URL's token.
         quiet.addHandler(logging.NullHandler())
@@ -54,6 +56,7 @@ class Notifier(Outbox):
         super().__init__(str(self._apprise[0].service_name), metrics.page_counter("notify"))
 
     def send(self, alert: Alert) -> None:
+        """Queue an alert that fires. Resolutions, and kinds that page nobody, are left out."""
         if alert.firing and alert.kind not in TICKETS:
             super().send(alert)
 

@@ -9,6 +9,8 @@ ALERTS_IN_A_POST = 100
 
 
 class Webhook(Outbox):
+    """Posts batches of alerts to one URL, and tries again after a temporary failure."""
+
     def __init__(self, url: str, metrics: Metrics) -> None:
         self._url = url
         super().__init__("The webhook", lambda result, n: metrics.webhooks.labels(result).inc(n))
