@@ -22,6 +22,13 @@ class Names(NamedTuple):
 
 
 def conflict_in(role: str, ours: Sequence[str], theirs: Sequence[str]) -> str | None:
+    """Say how two lists of names differ. Return None if they agree, or either is empty.
+
+    Args:
+        role: "observation" or "action", for the message.
+        ours: The names that are expected.
+        theirs: The names that were given.
+    """
     if not ours or not theirs or ours == theirs:
         return None
     if set(ours) == set(theirs):
@@ -39,6 +46,7 @@ def listed(names: Iterable[str], most: int = MOST_LISTED) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean ...?" with the nearest known name, or "" if none is near."""
     close = difflib.get_close_matches(name[:LONGEST_SHOWN], list(known), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 

@@ -13,6 +13,8 @@ DATASET_HOST = "https://huggingface.co/datasets/YYY-45/DSRL/resolve/main"
 
 @dataclass(frozen=True)
 class Task:
+    """One benchmark task: its simulator, its sizes, DSRL's range of rewards, and its dataset."""
+
     name: str
     env_id: str
     observation_dim: int | None
@@ -24,6 +26,7 @@ class Task:
     dataset_sha256: str | None = None
 
     def normalized_reward(self, reward: float) -> float:
+        """Return an episode's reward on DSRL's scale: 0 at `min_reward`, and 1 at `max_reward`."""
         return (reward - self.min_reward) / (self.max_reward - self.min_reward)
 
 
@@ -78,6 +81,7 @@ def find_task(name: str) -> Task | None:
 
 
 def get_task(name: str) -> Task:
+    """Return the task of this name, or raise ConfigError with the known ones."""
     task = find_task(name)
     if task is None:
         raise ConfigError(

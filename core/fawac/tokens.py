@@ -11,6 +11,7 @@ SHORTEST_TOKEN = 16
 
 
 def read_secret(path: Path) -> bytes:
+    """Return a key's or token file's bytes, or raise ConfigError with the cause."""
     try:
         return path.read_bytes()
     except OSError as error:

@@ -17,6 +17,7 @@ STEP = re.compile(r"\.(\w+)|\[(\d{1,4})\]")
 
 
 def topic_of(name: str) -> str:
+    """Return the topic in a signal's name: `/cmd_vel` of `/cmd_vel.linear.x`."""
     return re.split(r"[.\[]", name, maxsplit=1)[0]
 
 

@@ -18,6 +18,8 @@ Send = Callable[[Mapping[str, float]], None]
 
 
 class Status(NamedTuple):
+    """How a step went: a diagnostic level, a sentence, and the decision if there was one."""
+
     level: int
     message: str
     decision: Decision | None = None
@@ -56,6 +58,12 @@ class Controller:
         self._has_ended = self._has_begun = False
 
     def step(self, now: int, send: Send) -> Status:
+        """Read the signals, and send the policy's action or the fallback's.
+
+        Args:
+            now: The node's time, in nanoseconds.
+            send: Publishes an action.
+        """
         try:
             if self._reader is None or self.cache.wanted is None:
                 self._reader = Reader(self._signal_map, self.cache, self._pace)
@@ -128,6 +136,7 @@ class Controller:
         return {name: self._last_command[name] for name in self._actions}
 
     def end_episode(self, terminated: bool = False) -> None:
+        """Report the episode's outcome, if it had any steps, and start afresh."""
         if self._steps:
             self._client.end_episode(
                 *self._last, terminated=terminated, applied_action=self._applied()

@@ -15,6 +15,8 @@ SHOWN = ("source", "policy", "policy_version", "cost_value", "kappa", "risk")
 
 
 class Diagnostics:
+    """Publishes one robot's status, and logs its errors."""
+
     def __init__(self, node: Any, robot_id: str) -> None:
         self._node, self._robot_id = node, robot_id
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -24,6 +26,7 @@ class Diagnostics:
         self._logged_at = -math.inf
 
     def report(self, status: Status) -> None:
+        """Publish the status if it changed, or if `REPEAT_SECONDS` have passed."""
         level, text, decision = status
         now = time.monotonic()  # The node's own clock may be a simulator's, and stand still.
         if status[:2] == self._last[:2] and now - self._published_at < REPEAT_SECONDS:

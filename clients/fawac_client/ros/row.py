@@ -98,9 +98,11 @@ class Reader:
         self.problems: dict[str, str] = {}  # By signal, since the last `look`.
 
     def look(self, now: int) -> None:
+        """Start reading a new step, at the time `now` in nanoseconds."""
         self._now, self._signals, self.problems = now, {}, {}
 
     def observation(self) -> dict[str, float]:
+        """Return each observed signal's value, by name."""
         return {name: self.signal(name) for name in self._signal_map.observed}
 
     def signal(self, name: str) -> float:

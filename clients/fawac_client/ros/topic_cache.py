@@ -57,6 +57,7 @@ class Field:
         return Signal(values if self._is_list else values[:, 0], labels=labels)
 
     def is_stale(self, now: int, pace: float) -> bool:
+        """Return whether the field was never received, or any part of it is too old."""
         return not (self._times and all(self._is_fresh(part, now, pace) for part in self._times))
 
     def _is_fresh(self, part: str | int, now: int, pace: float) -> bool:
@@ -68,6 +69,13 @@ class Field:
 
 
 class TopicCache:
+    """Holds the latest value of each field of the subscribed topics.
+
+    Attributes:
+        fields: By signal name.
+        wanted: The fields that the map reads, or None until that is known.
+    """
+
     def __init__(self, given: Map) -> None:
         self._given = given
         self._topics: dict[str, dict[str, Field]] = {}

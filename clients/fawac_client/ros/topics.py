@@ -69,6 +69,7 @@ class Topics:
         return self._publishers.keys() == self._commands.keys()
 
     def discover(self) -> None:
+        """Connect to the topics that have turned up, and put what is wrong in `warnings`."""
         self.warnings = sorted({*self._discover_commands(), *self._discover_signals()})
 
     def send(self, action: Mapping[str, float], now: int) -> None:

@@ -20,16 +20,19 @@ LIMIT_COLOUR = "#b3261e"
 
 
 def figure(width: float = 9, height: float = 4.8) -> Figure:
+    """Return an empty figure of this size in inches."""
     return Figure((width, height), layout="constrained")
 
 
 def png(drawn: Figure) -> bytes:
+    """Return a figure as a PNG file's bytes."""
     buffer = io.BytesIO()
     drawn.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
 
 
 def data_uri(drawn: Figure) -> str:
+    """Return a figure as a `data:` URI, for a page that needs no other file."""
     return "data:image/png;base64," + base64.b64encode(png(drawn)).decode()
 
 
@@ -42,6 +45,7 @@ def draw_episodes(axes: Any, episodes: Episodes, cost_limit: float) -> None:
 
 
 def write_episodes_plot(path: Path, name: str, episodes: Episodes, cost_limit: float) -> None:
+    """Write a PNG of each episode's reward and cost, with the limit. `name` is its title."""
     drawn = figure()
     axes = drawn.subplots()
     draw_episodes(axes, episodes, cost_limit)

@@ -13,6 +13,7 @@ SECONDS_BETWEEN_LINES = 10.0
 
 
 def track(items: Sequence[T], label: str, show: bool = True) -> Iterator[T]:
+    """Yield the items, and show under `label` how many are done, unless `show` is False."""
     if not show:
         yield from items
     elif sys.stderr.isatty():

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 
 def number(value: float | None) -> str:
+    """Format a number to three digits, or whole from 1,000 on. None is "n/a"."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{0 if abs(value) < 1e-9 else value:.3g}"
@@ -18,6 +19,7 @@ def span(low: float, high: float) -> tuple[str, str]:
 
 
 def percent(share: float | None) -> str:
+    """Format a share as a percentage with one decimal. None is "n/a"."""
     return "n/a" if share is None else f"{share:.1%}"
 
 

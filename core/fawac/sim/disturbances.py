@@ -12,6 +12,8 @@ from fawac.sim.environment import Simulator
 
 
 class Kind(str, Enum):
+    """The kinds of disturbance, as `fawac check --disturb` names them."""
+
     STUCK = "stuck"
     PUSH = "push"
     NOISE = "noise"
@@ -46,6 +48,11 @@ class Disturbance:
     strength: float = 1.0
 
     def begin(self, simulator: Simulator, seed: int) -> "Fault":
+        """Return this disturbance for one episode, with its randomness drawn from `seed`.
+
+        Raises:
+            ConfigError: This robot cannot be disturbed in this way.
+        """
         kind = self.kind
         if kind is Kind.PUSH and not simulator.is_bullet:
             raise ConfigError("Only Bullet robots can be pushed. Choose another disturbance.")
