@@ -19,6 +19,7 @@ with Client(address, robot_id="belt-1", deadline=0.25, fallback=IDLE_WITH_FULL_F
         if not decision.feasible or decision.out_of_distribution:
             print(f"In danger: V_c {decision.cost_value:.2f}, from {decision.source}")
         observation, earned, terminated, truncated, info = belt.step(decision.action)
-        reward, cost = float(earned), info["cost"]
+        reward = float(earned)
+        cost = info["cost"]
     stored = client.end_episode(reward, cost, observation, terminated)
     print(f"Ended at {observation[0]:.0f} rpm and {observation[1]:.0f} degrees; stored: {stored}")

@@ -16,7 +16,8 @@ import numpy as np
 from fawac.arrays import Floats
 
 STEPS = 60
-WANTED_RPM, SAFE_DEGREES = 900.0, 70.0
+WANTED_RPM = 900.0
+SAFE_DEGREES = 70.0
 
 
 class Conveyor(gymnasium.Env[Floats, Floats]):
@@ -31,7 +32,8 @@ class Conveyor(gymnasium.Env[Floats, Floats]):
         return self.state, {}
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
-        (rpm, degrees), (volts, watts) = self.state, action
+        (rpm, degrees) = self.state
+        (volts, watts) = action
         rpm += 0.3 * (20 * volts - rpm)
         degrees += volts**2 / 250 - (0.04 + 0.004 * watts) * (degrees - 20)
         self.state = np.array([rpm, degrees])
@@ -49,7 +51,8 @@ def operator(rng: np.random.Generator) -> Callable[[], Floats]:
 
 
 def write_log(path: Path, episodes: int = 300) -> None:
-    env, rng = Conveyor(), np.random.default_rng(0)
+    env = Conveyor()
+    rng = np.random.default_rng(0)
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(

@@ -7,7 +7,8 @@ from conveyor import STEPS, Conveyor
 from fawac.arrays import Floats
 from fawac_client import Client, FixedAction
 
-MOTOR, FAN = "/command.effort.motor", "/command.effort.fan"
+MOTOR = "/command.effort.motor"
+FAN = "/command.effort.fan"
 IDLE_WITH_FULL_FAN = FixedAction({MOTOR: 2, FAN: 10})
 EPISODES = 5
 
@@ -16,12 +17,14 @@ def sensed(state: Floats) -> dict[str, float]:
     return {"/joints.velocity.belt": state[0], "/motor.temperature": state[1]}
 
 
-belt, address = Conveyor(), sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:50051"
+belt = Conveyor()
+address = sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:50051"
 with Client(address, robot_id="belt-1", deadline=0.25, fallback=IDLE_WITH_FULL_FAN) as client:
     for episode in range(EPISODES):
         state, _ = belt.reset(seed=1000 + episode)
         reward = cost = None
-        spent, in_danger = 0.0, 0
+        spent = 0.0
+        in_danger = 0
         for _ in range(STEPS):
             decision = client.act(sensed(state), reward, cost)
             in_danger += not decision.feasible or decision.out_of_distribution

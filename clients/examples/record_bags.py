@@ -16,7 +16,9 @@ from rosbags.typesys import Stores, get_typestore
 from fawac.display.progress import track
 
 RUNS = 150
-START_NS, STEP_NS, LATENCY_NS = 1_780_000_000 * 10**9, 200_000_000, 2_000_000
+START_NS = 1_780_000_000 * 10**9
+STEP_NS = 200_000_000
+LATENCY_NS = 2_000_000
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 
 
@@ -27,10 +29,13 @@ def message(kind: str, time: int, *fields: Any) -> Any:
 
 def run(number: int) -> Iterator[tuple[str, int, Any]]:
     """Commands go out at 5 Hz. Between them the speed is read at 20 Hz, and the heat at 10."""
-    belt, act, none = Conveyor(), operator(np.random.default_rng(number)), np.zeros(0)
+    belt = Conveyor()
+    act = operator(np.random.default_rng(number))
+    none = np.zeros(0)
     state, _ = belt.reset(seed=number)
     for step in range(STEPS):
-        begins, action = START_NS + (100 * number + step) * STEP_NS, act()
+        begins = START_NS + (100 * number + step) * STEP_NS
+        action = act()
         following = belt.step(action)[0]
         for quarter in range(4):
             time = begins + quarter * STEP_NS // 4
@@ -40,7 +45,8 @@ def run(number: int) -> Iterator[tuple[str, int, Any]]:
             if quarter % 2 == 0:
                 yield "/motor", time, message("sensor_msgs/msg/Temperature", time, degrees, 0.0)
             if quarter == 0:
-                time, efforts = time + LATENCY_NS, (["motor", "fan"], none, none, action)
+                time = time + LATENCY_NS
+                efforts = (["motor", "fan"], none, none, action)
                 yield "/command", time, message("sensor_msgs/msg/JointState", time, *efforts)
         state = following
 

@@ -30,7 +30,8 @@ class AdminClient:
     """
 
     def __init__(self, address: str = DEFAULT_ADDRESS, security: Security | None = None) -> None:
-        self.address, self._security = address, security or Security()
+        self.address = address
+        self._security = security or Security()
         self._channel = self._security.channel(grpc, address)
         self._stub = AdminServiceStub(self._channel)
 

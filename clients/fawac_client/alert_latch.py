@@ -35,7 +35,8 @@ class AlertLatch:
                 "fall_back_on needs a fallback of the robot's own, such as a FixedAction. A "
                 "LocalPolicy would trust the same sensors and motors."
             )
-        self._fallback, self._address = fallback, address
+        self._fallback = fallback
+        self._address = address
         self._cause: CallError | None = None
 
     def release(self) -> None:

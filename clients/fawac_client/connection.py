@@ -47,7 +47,9 @@ class CallError(FawacError):
     """
 
     def __init__(self, address: str, code: grpc.StatusCode, details: str) -> None:
-        self.address, self.code, self.details = address, code, details
+        self.address = address
+        self.code = code
+        self.details = details
         if code is grpc.StatusCode.UNAVAILABLE and "connect" in details:
             details = f"Is `fawac serve` running there, with matching TLS? ({details})"
         super().__init__(f"{address} gave {code.name}. {details}")

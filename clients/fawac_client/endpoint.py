@@ -14,7 +14,8 @@ SHUFFLED = json.dumps({"loadBalancingConfig": [{"pick_first": {"shuffleAddressLi
 # HAProxy turns the refusal of an open stream into a cancellation.
 REFUSALS = (grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.StatusCode.CANCELLED)
 # A move may land on the same replica. After a few, every one is likely to be full.
-QUICK_MOVES, SECONDS_BETWEEN_LATER_MOVES = 8, 0.25
+QUICK_MOVES = 8
+SECONDS_BETWEEN_LATER_MOVES = 0.25
 
 
 class Endpoint:
@@ -25,8 +26,11 @@ class Endpoint:
     """
 
     def __init__(self, address: str, robot_id: str, security: Security) -> None:
-        self.address, self._robot_id, self._security = address, robot_id, security
-        self._moves, self._moved_at = 0, 0.0
+        self.address = address
+        self._robot_id = robot_id
+        self._security = security
+        self._moves = 0
+        self._moved_at = 0.0
         self.refusals = 0  # Since the last answer.
         self.metadata = self._metadata()
 
@@ -48,6 +52,7 @@ class Endpoint:
         self.refusals += 1
         if self.refusals > QUICK_MOVES and now < self._moved_at + SECONDS_BETWEEN_LATER_MOVES:
             return False
-        self._moves, self._moved_at = self._moves + 1, now
+        self._moves = self._moves + 1
+        self._moved_at = now
         self.metadata = self._metadata()
         return True

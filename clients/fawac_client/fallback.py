@@ -40,7 +40,8 @@ class FixedAction:
         self._names: tuple[str, ...] = ()
         if isinstance(action, Mapping):
             named = by_name(action)
-            self._names, action = tuple(named), list(named.values())
+            self._names = tuple(named)
+            action = list(named.values())
         self._action = np.array(flat(action), np.float32)
         if not np.isfinite(self._action).all():
             raise ConfigError("A fixed action must be finite.")
@@ -98,7 +99,8 @@ class LocalPolicy:
         Raises:
             InferenceError: The observation has the wrong length.
         """
-        runtime, size = self._runtime, self._runtime.manifest.observation_dim
+        runtime = self._runtime
+        size = self._runtime.manifest.observation_dim
         if isinstance(observation, dict):
             observation = in_order(observation, runtime.manifest.names.observation, runtime.name)
         if len(observation) != size:

@@ -53,7 +53,8 @@ class OutcomeQueue:
     """
 
     def __init__(self, folder: Path | None, most_bytes: float) -> None:
-        self._path, self._most_bytes = folder and folder / SPOOL_FILE, most_bytes
+        self._path = folder and folder / SPOOL_FILE
+        self._most_bytes = most_bytes
         self._waiting: deque[_Waiting] = deque()
         self._spool: Spool | None = None
         self._has_warned = False

@@ -28,7 +28,8 @@ class StepStream:
     ) -> None:
         self._requests: queue.SimpleQueue[GetActionRequest | None] = queue.SimpleQueue()
         self._call = open_call(iter(self._requests.get, None))
-        self._deadline, self._due = deadline, due
+        self._deadline = deadline
+        self._due = due
         self._closed = threading.Event()
         threading.Thread(target=self._watch, name="fawac-deadline", daemon=True).start()
 

@@ -10,7 +10,8 @@ from fawac.v1.on_robot_pb2 import Briefing, Offer, RobotStatus
 from fawac_client.onboard.bundle_files import BundleFiles
 from fawac_client.onboard.snapshot import PolicySnapshot
 
-FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.5, 60.0
+FIRST_PAUSE_SECONDS = 0.5
+LONGEST_PAUSE_SECONDS = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +28,15 @@ class BundleCache:
     def __init__(
         self, folder: Path, named: str, fetch: Callable[[Offer], tuple[bytes, bytes]]
     ) -> None:
-        self._named, self._fetch = named, fetch
+        self._named = named
+        self._fetch = fetch
         self.files = BundleFiles(folder)
         self.snapshot = PolicySnapshot(*self.files.read(), named)
         self.failure: Exception | None = None  # Of the last try to fetch what is missing.
-        self._changing, self._is_closed = threading.Lock(), False
-        self._wanted, self._resting = threading.Event(), threading.Event()
+        self._changing = threading.Lock()
+        self._is_closed = False
+        self._wanted = threading.Event()
+        self._resting = threading.Event()
         self._resting.set()
         threading.Thread(target=self._run, name="fawac-bundles", daemon=True).start()
 

@@ -54,11 +54,13 @@ class EpisodeLog:
         # The reader's own.
         self._width = 2 + manifest.observation_dim + manifest.action_dim
         self._steps_read = self._rows_read = 0
-        self._counts_read, self._sum_read = [0] * (3 + len(self.counts.cost_value.counts)), 0.0
+        self._counts_read = [0] * (3 + len(self.counts.cost_value.counts))
+        self._sum_read = 0.0
 
     def cut(self, ending: EndEpisodeRequest) -> None:
         """End a window. The runner goes on, so this log keeps a copy of its totals."""
-        ending.continues, self.totals = True, replace(self.totals)
+        ending.continues = True
+        self.totals = replace(self.totals)
         self.end(ending)
 
     def end(self, ending: EndEpisodeRequest) -> None:
@@ -68,7 +70,8 @@ class EpisodeLog:
 
     def add_row(self, applied: Sequence[float], row: list[float]) -> None:
         """Add a step for the recording. Each waits for the next to say what was really applied."""
-        last, self._last_row = self._last_row, row
+        last = self._last_row
+        self._last_row = row
         if last and self.rows is not None:
             if len(applied) == self.monitor.settings.manifest.action_dim:
                 last[-len(applied) :] = applied
@@ -76,7 +79,8 @@ class EpisodeLog:
 
     def read(self) -> Iterator[Progress]:
         """Yield reports of what has happened since the last reading, if anything has."""
-        steps, new = self.totals.steps, self._new_steps()
+        steps = self.totals.steps
+        new = self._new_steps()
         if steps == self._steps_read and not (
             self.changes
             or self.clips
@@ -92,11 +96,14 @@ class EpisodeLog:
             yield self._progress(self._new_steps())
 
     def _new_steps(self) -> NewSteps:
-        counts, total = self.counts, self.counts.cost_value.total
+        counts = self.counts
+        total = self.counts.cost_value.total
         now = [counts.infeasible, counts.out_of_distribution, counts.shielded]
         now += counts.cost_value.counts
         infeasible, is_ood, shielded, *buckets = map(sub, now, self._counts_read)
-        added, self._counts_read, self._sum_read = total - self._sum_read, now, total
+        added = total - self._sum_read
+        self._counts_read = now
+        self._sum_read = total
         return NewSteps(
             infeasible=infeasible,
             out_of_distribution=is_ood,
@@ -109,7 +116,8 @@ class EpisodeLog:
         if self.rows:
             taken = self.rows[: max(MOST_NUMBERS_IN_A_REPORT // self._width, 1) * self._width]
             del self.rows[: len(taken)]
-            new.first_row, new.rows = self._rows_read, np.asarray(taken, "<f4").tobytes()
+            new.first_row = self._rows_read
+            new.rows = np.asarray(taken, "<f4").tobytes()
             self._rows_read += len(taken) // self._width
         totals = self.totals
         earlier = totals.steps - 1  # The last step's reward and cost come with the next.
@@ -141,7 +149,8 @@ class ReportBuffer:
 
     def __init__(self) -> None:
         self.episode_logs: deque[EpisodeLog] = deque()
-        self._sender, self._sequence = random.SystemRandom().getrandbits(64), itertools.count(1)
+        self._sender = random.SystemRandom().getrandbits(64)
+        self._sequence = itertools.count(1)
 
     def read(self) -> Iterator[Report]:
         """Yield numbered reports of all that is new. A log stays until its outcome is taken."""
@@ -150,7 +159,8 @@ class ReportBuffer:
                 episode_log.ending
             )  # First, so that no step can come between the counts and it.
             for progress in episode_log.read():
-                progress.sender, progress.sequence = self._sender, next(self._sequence)
+                progress.sender = self._sender
+                progress.sequence = next(self._sequence)
                 clock.stamp(progress)
                 yield Report(progress=progress)
             if ending is not None:

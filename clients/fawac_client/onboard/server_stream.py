@@ -15,7 +15,8 @@ from fawac_client.connection import CallError
 from fawac_client.endpoint import REFUSALS, Endpoint
 
 # Between tries: after a connection was lost, and after a refusal that will not pass by itself.
-SHORT_PAUSE_SECONDS, LONG_PAUSE_SECONDS = 0.2, 10.0
+SHORT_PAUSE_SECONDS = 0.2
+LONG_PAUSE_SECONDS = 10.0
 RARE_PINGS = ("grpc.keepalive_time_ms", 25_000)  # A fleet's pings cost as much as its reports.
 FETCH_SECONDS = 600.0
 TOO_OLD = "This server is too old for on_robot. Upgrade it, or leave out on_robot."
@@ -33,10 +34,12 @@ class ServerStream:
         self, endpoint: Endpoint, deliver: Callable[[ConnectResponse | CallError], None]
     ) -> None:
         """`deliver` gets each response, and an error each time that the stream ends."""
-        self._endpoint, self._deliver = endpoint, deliver
+        self._endpoint = endpoint
+        self._deliver = deliver
         self._channel: grpc.Channel = endpoint.channel(grpc, RARE_PINGS)
         self._requests: queue.SimpleQueue[ConnectRequest | None] = queue.SimpleQueue()
-        self._closed, self._changing = threading.Event(), threading.Lock()
+        self._closed = threading.Event()
+        self._changing = threading.Lock()
         # Set by the reader once it knows of an ending, so that it never sends on a stream
         # which it takes for the last one.
         self.may_reopen = threading.Event()
@@ -52,7 +55,8 @@ class ServerStream:
     def fetch(self, offer: Offer) -> tuple[bytes, bytes]:
         """Return a bundle's manifest and graph, unchecked. Raise CallError or BundleError."""
         request = FetchBundleRequest(policy=offer.policy, version=offer.version)
-        manifest, graph = bytearray(), bytearray()
+        manifest = bytearray()
+        graph = bytearray()
         try:
             with self._changing:
                 stub = OnRobotServiceStub(self._channel)
@@ -90,7 +94,9 @@ class ServerStream:
 
     def _listen(self, wait_for_ready: bool) -> CallError | None:
         """Until the stream ends. None if it was closed from here."""
-        address, code, details = self._endpoint.address, grpc.StatusCode.UNAVAILABLE, "It hung up."
+        address = self._endpoint.address
+        code = grpc.StatusCode.UNAVAILABLE
+        details = "It hung up."
         with self._changing:
             if self._closed.is_set():
                 return None
@@ -105,7 +111,8 @@ class ServerStream:
                 self._endpoint.refusals = 0
                 self._deliver(response)
         except grpc.RpcError as error:
-            code, details = error.code(), error.details() or ""
+            code = error.code()
+            details = error.details() or ""
         self._requests.put(None)
         if self._closed.is_set():
             return None

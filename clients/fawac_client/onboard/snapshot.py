@@ -32,7 +32,8 @@ class PolicySnapshot:
     """
 
     def __init__(self, briefing: Briefing, held: Mapping[str, CachedPolicy], named: str) -> None:
-        self.briefing, self._named = briefing, named
+        self.briefing = briefing
+        self._named = named
         wanted = {named} if named else {briefing.default_policy, *briefing.open_arms}
         stopped = set() if named else set(briefing.stopped_arms)
         wanted -= stopped

@@ -51,7 +51,8 @@ class Spool:
     """
 
     def __init__(self, path: Path | None, most_bytes: float) -> None:
-        self._path, self._most_bytes = path, most_bytes
+        self._path = path
+        self._most_bytes = most_bytes
         self._entries: dict[int, Entry] = {}  # By ticket, oldest first.
         self._bytes = 0
         self.held: Counter[Priority] = Counter()
@@ -131,7 +132,8 @@ class Spool:
         except sqlite3.Error as error:
             self.note_disk_error(f"Cannot write {self._path}: {error}.")
         else:
-            self.unsaved, self.stale = set(), set()
+            self.unsaved = set()
+            self.stale = set()
             self.note_disk_error(None)
 
     def note_disk_error(self, error: str | None) -> None:

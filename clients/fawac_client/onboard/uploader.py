@@ -23,7 +23,9 @@ OFFLINE_REPORT_SECONDS = 10.0
 UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.
 RETRY_SECONDS = 5.0
 TIDY_SECONDS = 1.0  # While a backlog drains, confirmed reports leave the disk this often.
-MOST_IN_A_REQUEST, REQUEST_BYTES = 50, 256 << 10  # A backlog must not hold up the server.
+# A backlog must not hold up the server.
+MOST_IN_A_REQUEST = 50
+REQUEST_BYTES = 256 << 10
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +53,8 @@ class ReportUploader:
         endpoint: Endpoint,
         refused: RefusedReports | None = None,
     ) -> None:
-        self._buffer, self._spool = buffer, spool
+        self._buffer = buffer
+        self._spool = spool
         self.refused = refused or RefusedReports(None)
         # After a failure that one report may have caused, those up to this ticket go one by one.
         self._last_suspect = 0
@@ -61,7 +64,8 @@ class ReportUploader:
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.stream = ServerStream(endpoint, self._inbox.put)
         self.failure: CallError | None = None  # Why the line is down.
-        self.has_tried, self.is_briefed = threading.Event(), threading.Event()
+        self.has_tried = threading.Event()
+        self.is_briefed = threading.Event()
         self._urgent = UrgentAlerts()
         self._sent_status: RobotStatus | None = None
         self._saved_at = -math.inf
@@ -70,7 +74,9 @@ class ReportUploader:
         self._sent = self._probe = 0  # Tickets: the last one sent, and one that was sent again.
         self._report_seconds = OFFLINE_REPORT_SECONDS
         self._quiet_reports = 0
-        self._read_at, self._save_by, self._retry_at = time.monotonic(), math.inf, math.inf
+        self._read_at = time.monotonic()
+        self._save_by = math.inf
+        self._retry_at = math.inf
 
     def start(
         self, brief: Callable[[Briefing], None], status: Callable[[], RobotStatus] | None = None
@@ -150,7 +156,8 @@ class ReportUploader:
     def _record(self, response: ConnectResponse) -> None:
         if self.failure:
             log.info("The server is back; %d reports await it.", len(self._spool))
-        self._is_connected, self.failure = True, None
+        self._is_connected = True
+        self.failure = None
         self._awaits_reply &= not response.is_reply
         self._has_replied |= response.is_reply
         self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
@@ -168,7 +175,8 @@ class ReportUploader:
             log.warning("Reports wait in the spool, and alerts page nobody. %s", error)
         if error.may_blame_message:
             self._suspect_sent_reports(error)
-        self.failure, self._report_seconds = error, OFFLINE_REPORT_SECONDS
+        self.failure = error
+        self._report_seconds = OFFLINE_REPORT_SECONDS
         self._is_connected = self._awaits_reply = False
         self._sent = self._probe = 0
         self._urgent.send_again()
@@ -192,7 +200,8 @@ class ReportUploader:
         self._read_at = now
         for report in self._buffer.read():
             if report.HasField("ending"):
-                priority, self._save_by = Priority.OUTCOME, now
+                priority = Priority.OUTCOME
+                self._save_by = now
             else:
                 priority = Priority.ALERT if report.progress.changes else Priority.COUNTS
             ticket = self._spool.add(report.SerializeToString(), priority)

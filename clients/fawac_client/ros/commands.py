@@ -78,16 +78,20 @@ def unnamed_fields_error(names: Sequence[str]) -> ConfigError:
 
 def _place(message: Any, name: str) -> tuple[Any, str, str | int | None]:
     """The message that holds the field, the field, and the index or joint within it."""
-    owner, rest = message, name[len(topic_of(name)) :]
+    owner = message
+    rest = name[len(topic_of(name)) :]
     while (step := STEP.match(rest)) and step[1] in (fields_of(owner) or ()):
-        field, rest, value = step[1], rest[step.end() :], getattr(owner, step[1])
+        field = step[1]
+        rest = rest[step.end() :]
+        value = getattr(owner, step[1])
         kind = re.search(r"\w+/[\w/]+", owner.get_fields_and_field_types()[field])
         index = STEP.match(rest) if rest.startswith("[") else None
         if index and int(index[2]) >= (most := capacity(owner, field)):
             raise ConfigError(f"{name!r} is past the end of its array, which holds {most}.")
         if kind and isinstance(value, list) and index:
             value += [message_class(kind[0])() for _ in range(int(index[2]) + 1 - len(value))]
-            owner, rest = value[int(index[2])], rest[index.end() :]
+            owner = value[int(index[2])]
+            rest = rest[index.end() :]
         elif kind:
             owner = value
         elif isinstance(value, array | np.ndarray | list) and index and index[0] == rest:

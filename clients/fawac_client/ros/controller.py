@@ -43,8 +43,11 @@ class Controller:
         fallback: Mapping[str, float | Hold],
         pace: float,
     ) -> None:
-        self._client, self._signal_map, self._pace = client, signal_map, pace
-        self.fallback, self.cache = fallback, TopicCache(signal_map.given)
+        self._client = client
+        self._signal_map = signal_map
+        self._pace = pace
+        self.fallback = fallback
+        self.cache = TopicCache(signal_map.given)
         self._actions = policy.action_names[:]
         self._fallback_command = FallbackCommand(
             fallback, self._actions, signal_map, self.cache, pace
@@ -53,7 +56,8 @@ class Controller:
         self._is_falling_back = False
         self._ending_cost = policy.ending_cost
         self._reader: Reader | None = None
-        self._steps, self._key = 0, list[object]()
+        self._steps = 0
+        self._key = list[object]()
         self._last: tuple[float | None, float | None] = (None, None)
         self._has_ended = self._has_begun = False
 
@@ -71,7 +75,8 @@ class Controller:
             return self.fall_back(now, send, Status(ERROR, str(error)))
         reader = self._reader
         reader.look(now)
-        key, observation = reader.episode_key(), reader.observation()
+        key = reader.episode_key()
+        observation = reader.observation()
         flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
         for name in self._signal_map.held:  # So that its loss shows before the fallback needs it.
             reader.signal(name)
@@ -103,7 +108,8 @@ class Controller:
         cost = reader.value("cost") + self._ending_cost * is_terminal
         # The server hears of a signal outside the observation by an unknown cost.
         self._last = (reader.value("reward"), math.nan if problems else cost)
-        self._steps, self._has_begun = self._steps + 1, True
+        self._steps = self._steps + 1
+        self._has_begun = True
         self._has_ended = is_terminal or reader.value("timeout") == 1
         if self._has_ended:  # Now, so that it arrives before the next one's first step.
             self.end_episode(is_terminal)
@@ -141,7 +147,8 @@ class Controller:
             self._client.end_episode(
                 *self._last, terminated=terminated, applied_action=self._applied()
             )
-        self._steps, self._last = 0, (None, None)
+        self._steps = 0
+        self._last = (None, None)
 
 
 def _status(decision: Decision) -> Status:

@@ -18,7 +18,8 @@ class Diagnostics:
     """Publishes one robot's status, and logs its errors."""
 
     def __init__(self, node: Any, robot_id: str) -> None:
-        self._node, self._robot_id = node, robot_id
+        self._node = node
+        self._robot_id = robot_id
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last = Status(-1, "")
         self._published_at = -math.inf

@@ -40,7 +40,8 @@ class SignalMap:
                 )
         if not (given.reward and given.cost):
             raise ConfigError("The map must give `reward` and `cost`, for the server to follow.")
-        self.given, self.observed = given, names.observation
+        self.given = given
+        self.observed = names.observation
         self.held = held
         self.computed = {n: formula(f"computed.{n}", text) for n, text in given.computed.items()}
         self.formulas = {k: formula(k, text) for k in FORMULAS if (text := getattr(given, k))}
@@ -84,7 +85,9 @@ class Reader:
         pace: float,
         only: Sequence[str] | None = None,
     ) -> None:
-        self._signal_map, self._cache, self._pace = signal_map, cache, pace
+        self._signal_map = signal_map
+        self._cache = cache
+        self._pace = pace
         self._log = Log("ROS", list(cache.fields), lambda _: {}, Layout.READINGS)
         self._lookup = Lookup(self._log, signal_map.given.ignore, signal_map.computed)
         entries = signal_map.entries() if only is None else signal_map.sources(only)
@@ -99,7 +102,9 @@ class Reader:
 
     def look(self, now: int) -> None:
         """Start reading a new step, at the time `now` in nanoseconds."""
-        self._now, self._signals, self.problems = now, {}, {}
+        self._now = now
+        self._signals = {}
+        self.problems = {}
 
     def observation(self) -> dict[str, float]:
         """Return each observed signal's value, by name."""
@@ -133,7 +138,8 @@ class Reader:
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def _numbers(self, name: str, pick: Pick) -> list[Value]:
-        column, field = pick.column, self._cache.fields.get(pick.column)
+        column = pick.column
+        field = self._cache.fields.get(pick.column)
         if column not in self._signals:
             self._signals[column] = (
                 field.at(self._now, self._pace)

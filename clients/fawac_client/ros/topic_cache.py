@@ -18,7 +18,8 @@ class Field:
     """Each joint has times of its own, since several senders may share a topic."""
 
     def __init__(self, path: FieldPath, limit: float | None) -> None:
-        self._path, self._limit = path, limit
+        self._path = path
+        self._limit = limit
         self._values: dict[str | int, float] = {}
         self._times: dict[str | int, deque[int]] = {}
         self._sent: dict[str | int, int] = {}

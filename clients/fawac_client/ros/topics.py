@@ -40,7 +40,9 @@ class Topics:
         actions: Sequence[str],
         make_builder: Callable[[str, str], MessageBuilder] | None = None,
     ) -> None:
-        self._node, self._cache, self._entries = node, cache, entries
+        self._node = node
+        self._cache = cache
+        self._entries = entries
         self._actions = actions
         self._commands = dict.fromkeys(map(topic_of, actions))
         self._make_builder = make_builder or self._plain_builder
