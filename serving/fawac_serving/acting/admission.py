@@ -52,7 +52,9 @@ class Admission:
     """
 
     def __init__(self, catalog: Catalog, router: Router, fleet: Fleet) -> None:
-        self._catalog, self._router, self._fleet = catalog, router, fleet
+        self._catalog = catalog
+        self._router = router
+        self._fleet = fleet
 
     def find(self, request: GetActionRequest) -> Route:
         """Return a request's route. Nothing changes, so the request can still be refused.
@@ -62,7 +64,8 @@ class Admission:
             NotFoundError: It names an unknown policy.
             ConflictError: Its arm is not loaded, or every arm is stopped.
         """
-        robot_id, episode_id = request.robot_id, request.episode_id
+        robot_id = request.robot_id
+        episode_id = request.episode_id
         rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
         check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.running(robot_id, episode_id)

@@ -46,7 +46,8 @@ class Batcher(Generic[Step]):
         return replies[-1]
 
     def _flush(self) -> None:
-        waiting, self._waiting = self._waiting, {}
+        waiting = self._waiting
+        self._waiting = {}
         alone = all(len(steps) == 1 for steps, _ in waiting.values())
         self._lone_batches = self._lone_batches + 1 if alone else 0
         self._skips = LONE_STEPS if self._lone_batches >= LONE_BATCHES else 0

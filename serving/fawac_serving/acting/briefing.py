@@ -16,7 +16,9 @@ class BriefingBuilder:
     """Describes the server's policies and routing to robots, and sends them its bundles."""
 
     def __init__(self, config: ServeConfig, catalog: Catalog, router: Router) -> None:
-        self._config, self._catalog, self._router = config, catalog, router
+        self._config = config
+        self._catalog = catalog
+        self._router = router
         self._state: tuple[object, ...] = ()
         self._briefing = Briefing()
 
@@ -24,11 +26,14 @@ class BriefingBuilder:
         """Return the briefing: the same object, until something in it changes."""
         state = (self._catalog.policies, self._router.routing)
         if state != self._state:
-            self._state, self._briefing = state, self._write()
+            self._briefing = self._write()
+            self._state = state
         return self._briefing
 
     def _write(self) -> Briefing:
-        config, routing, experiment = self._config, self._router.routing, self._router.experiment
+        config = self._config
+        routing = self._router.routing
+        experiment = self._router.experiment
         stopped = list(experiment.stopped) if experiment else []
         arms = experiment.weights if experiment else {}
         return Briefing(
@@ -68,7 +73,8 @@ class BriefingBuilder:
         policy = self._catalog.get(name)
         if version != policy.version:
             raise NotFoundError(f"{name} is at version {policy.version}.")
-        manifest, graph = policy.manifest_json, policy.graph
+        manifest = policy.manifest_json
+        graph = policy.graph
         for start in range(0, max(len(manifest), len(graph)), PIECE_BYTES):
             piece = slice(start, start + PIECE_BYTES)
             yield FetchBundleResponse(manifest=manifest[piece], graph=graph[piece])

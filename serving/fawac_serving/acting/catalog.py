@@ -33,15 +33,18 @@ class LoadedPolicy(Runtime):
         bundle = read_bundle(folder)
         super().__init__(bundle)
         # For robots to fetch: the bytes that were verified, whatever the folder holds by then.
-        self.graph, self.manifest_json = bundle.graph, bundle.manifest_alone()
+        self.graph = bundle.graph
+        self.manifest_json = bundle.manifest_alone()
         self.observation_dim = self.manifest.observation_dim
         self.dimensions = (self.observation_dim, self.manifest.action_dim)
-        self.names, self.asked_by_name = self.manifest.names, False
+        self.names = self.manifest.names
+        self.asked_by_name = False
         self.settings = MonitorSettings.of(self.manifest, alert_rate)
         self.kappa = self.settings.kappa
         self.shield_refusal = self.manifest.shield_refusal(self.name)
         # Of a copy: a cycle would hold a replaced version until the next full collection.
-        self.counts, self.one = StepCounts(), SingleRowRuntime(copy.copy(self))
+        self.one = SingleRowRuntime(copy.copy(self))
+        self.counts = StepCounts()
 
     def difference(self, other: "LoadedPolicy") -> str | None:
         """Say why `other` could not answer this one's robots, or return None if it could."""
@@ -61,7 +64,8 @@ class Catalog:
     """
 
     def __init__(self, config: ServeConfig, metrics: Metrics) -> None:
-        self._config, self._metrics = config, metrics
+        self._config = config
+        self._metrics = metrics
         self.policies: dict[str, LoadedPolicy] = {}
         folders = config.bundles or SHIPPED_BUNDLES
         loaded = [self._load(folder) for folder in folders]
@@ -146,7 +150,8 @@ class Catalog:
             self._announce(new)
 
     def _announce(self, policy: LoadedPolicy) -> None:
-        manifest, rate = policy.manifest, self._config.alert_rate
+        manifest = policy.manifest
+        rate = self._config.alert_rate
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
         for warning in manifest.evaluation.warnings if manifest.evaluation else ():
             log.warning("%s: %s", policy.name, warning)

@@ -119,7 +119,8 @@ class Connections:
                     connection.alert = alert
 
     def _alert_for(self, connection: Connection) -> Alert:
-        status, last = connection.status, connection.last_assignment
+        status = connection.status
+        last = connection.last_assignment
         wanted = status.missing[0].policy if status else last.policy if last else ""
         # The alert's policy becomes a metric's label, so it must be a loaded one, not any text.
         policy = self._catalog.policies.get(wanted) or self._catalog.get(self._catalog.default)

@@ -48,15 +48,20 @@ class Fleet:
         claim: Callable[[str], None] = lambda _: None,
     ) -> None:
         """Begin with no episodes."""
-        self._config, self._metrics, self._alerts = config, metrics, alerts
-        self._note, self._recorder, self.claim = note, recorder, claim
+        self._config = config
+        self._metrics = metrics
+        self._alerts = alerts
+        self._note = note
+        self._recorder = recorder
+        self.claim = claim
         # Both from the longest unheard to the most recently heard.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
         self._duplicates = DuplicateIds(config, alerts)
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
         self.renewal_seconds = config.abandon_seconds / 3
-        self._swept_at, self._excuse = time.monotonic(), 0.0
+        self._swept_at = time.monotonic()
+        self._excuse = 0.0
         metrics.robots.set_function(self.__len__)
 
     def __len__(self) -> int:
@@ -100,7 +105,8 @@ class Fleet:
 
     def heard(self, episode: Episode, now: float) -> None:
         """Note a call at the monotonic time `now`, which also ends a `silent` alert."""
-        key, episode.seen = episode.key, now
+        key = episode.key
+        episode.seen = now
         if key in self._active:
             self._active.move_to_end(key)
         else:
@@ -176,7 +182,8 @@ class Fleet:
         return outcome
 
     def _close(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
-        name, manifest = episode.policy.name, episode.policy.manifest
+        name = episode.policy.name
+        manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
             self._recorder.keep(episode.buffer, name, episode.version, manifest, ending)
             episode.buffer = None
@@ -190,8 +197,10 @@ class Fleet:
 
     def sweep(self) -> None:
         """Raise `silent` for the episodes that have gone quiet, and abandon the long silent."""
-        now, config = time.monotonic(), self._config
-        gap, self._swept_at = now - self._swept_at, now
+        now = time.monotonic()
+        config = self._config
+        gap = now - self._swept_at
+        self._swept_at = now
         # A server that was held up has calls still to read: that silence is its own.
         held_up = 2 * gap if gap > LONGEST_USUAL_GAP_SECONDS else 0.0
         self._excuse = max(self._excuse - gap / 2, held_up)
@@ -205,7 +214,8 @@ class Fleet:
                 if self._duplicates.has_moved_on(episode):
                     self._abandon(key, LEFT_FOR_ANOTHER)
                 elif episode.episode_id:
-                    seconds, step = now - episode.seen, episode.monitor.totals.steps
+                    seconds = now - episode.seen
+                    step = episode.monitor.totals.steps
                     message = f"No call for {seconds:.1f} s, at step {step}."
                     clips = episode.runner.start_clips([SILENT])
                     changes = Changes([Event(SILENT, True, message)], new_clips=clips)

@@ -27,7 +27,9 @@ class Handovers:
     """
 
     def __init__(self, store: AsyncStore, is_shared: bool) -> None:
-        self._store, self._is_shared, self._server = store, is_shared, uuid.uuid4().hex
+        self._store = store
+        self._is_shared = is_shared
+        self._server = uuid.uuid4().hex
         self._arrivals: dict[str, float] = {}
         self._pruned_at = time.monotonic()
 

@@ -54,7 +54,9 @@ class Reports:
         config: ServeConfig | None = None,
         connections: Connections | None = None,
     ) -> None:
-        self._catalog, self._fleet, self._alerts = catalog, fleet, alerts
+        self._catalog = catalog
+        self._fleet = fleet
+        self._alerts = alerts
         self._connections = connections
         config = config or ServeConfig()
         self.early = EarlyAlerts(alerts, config.abandon_seconds)
@@ -88,7 +90,8 @@ class Reports:
 
         if progress.steps - sum(new.cost_value_counts) > episode.monitor.totals.steps:
             self._fleet.claim(progress.robot_id)
-        episode.monitor.totals, episode.cost_value = _totals(progress), progress.cost_value
+        episode.monitor.totals = _totals(progress)
+        episode.cost_value = progress.cost_value
         episode.monitor.window_cost()
         is_known = episode.policy.name == episode.assignment.policy
         if is_known:
@@ -155,7 +158,8 @@ class Reports:
         if self._connections and connection:
             age = max(sent_at - progress.unix_time, 0)
             self._connections.take_episode(connection, progress.robot_id, assignment, age)
-        episode.version, episode.token = printable(assignment.policy_version), progress.assignment
+        episode.version = printable(assignment.policy_version)
+        episode.token = progress.assignment
         if progress.HasField("cost_limit"):
             episode.limit_to(progress.cost_limit)
         return episode
@@ -185,7 +189,8 @@ class Reports:
 
 
 def _totals(progress: Progress) -> EpisodeTotals:
-    reported, has = max(progress.steps - 1, 0), progress.HasField  # The last step's comes later.
+    reported = max(progress.steps - 1, 0)  # The last step's comes later.
+    has = progress.HasField
     return EpisodeTotals(
         progress.steps,
         progress.reward,
@@ -199,7 +204,8 @@ def _totals(progress: Progress) -> EpisodeTotals:
 
 
 def _count(counts: Counts, new: NewSteps) -> None:
-    buckets, added = counts.cost_value, new.cost_value_counts[:]
+    buckets = counts.cost_value
+    added = new.cost_value_counts[:]
     if len(added) == len(buckets.counts) and math.isfinite(buckets.total + new.cost_value_sum):
         buckets.counts = list(map(add, buckets.counts, added))
         buckets.total += new.cost_value_sum

@@ -28,7 +28,9 @@ class Shadow:
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if difference := catalog.get(catalog.default).difference(catalog.get(name)):
             raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {difference}.")
-        self.name, self._catalog, self._metrics = name, catalog, metrics
+        self.name = name
+        self._catalog = catalog
+        self._metrics = metrics
         self.comparisons: Counter[str] = Counter()
         self._distance = 0.0
         self._waiting: list[tuple[Floats, Floats, Floats]] = []
@@ -58,13 +60,16 @@ class Shadow:
         if not self._waiting:
             return
         observations, actions, excess = map(np.concatenate, zip(*self._waiting, strict=True))
-        self._waiting, self._rows = [], 0
+        self._waiting = []
+        self._rows = 0
         candidate = self._catalog.policies[self.name]
-        outputs, manifest = candidate(observations), candidate.manifest
+        outputs = candidate(observations)
+        manifest = candidate.manifest
         width = np.maximum(np.subtract(manifest.action_high, manifest.action_low), 1e-12)
         distances = (np.abs(outputs.action - actions) / width).max(axis=1)
         finite = np.isfinite(distances + outputs.cost_value + excess)
-        theirs, ours = (outputs.cost_value > candidate.kappa)[finite], (excess > 0)[finite]
+        theirs = (outputs.cost_value > candidate.kappa)[finite]
+        ours = (excess > 0)[finite]
         self._count("not_finite", int((~finite).sum()))
         self._count("same_flag", int((theirs == ours).sum()))
         self._count("only_shadow_flags", int((theirs & ~ours).sum()))

@@ -68,7 +68,8 @@ def analysis_of(evidence: Evidence) -> Analysis:
     """Return the intervals for all arms and pairs."""
     differences = []
     for base, second in combinations(evidence.arms, 2):
-        reward, cost = evidence.gap(second, base, "reward"), evidence.gap(second, base, "cost")
+        reward = evidence.gap(second, base, "reward")
+        cost = evidence.gap(second, base, "cost")
         if reward and cost:
             rewards, costs = (_interval(each, evidence.pair_alpha) for each in (reward, cost))
             differences.append(Difference(policy=second, against=base, reward=rewards, cost=costs))
@@ -90,14 +91,14 @@ def _interval(gap: Gap, alpha: float) -> Interval:
 
 def arm_in(evidence: Evidence, name: str) -> Arm:
     """Return one arm's figures, and whether it is shown to be within its limit or over it."""
-    totals, limit = evidence.totals(name), evidence.experiment.cost_limits[name]
-    cost, safety = None, "not decided"
+    totals = evidence.totals(name)
+    limit = evidence.experiment.cost_limits[name]
+    cost = None
+    safety = "not decided"
     if totals.units:
         low = evidence.costs(name, evidence.awaited(name)).lower_bound(evidence.arm_alpha)
-        cost, bets = (
-            Interval(mean=max(totals.cost / totals.units, 0), low=low),
-            evidence.costs(name),
-        )
+        cost = Interval(mean=max(totals.cost / totals.units, 0), low=low)
+        bets = evidence.costs(name)
         if totals.cost_over_bound is None:
             top = evidence.top(bets)
             cost.high = top - bets.mirrored(top).lower_bound(evidence.arm_alpha)

@@ -17,7 +17,8 @@ from fawac_serving.store.experiment import Experiment
 if TYPE_CHECKING:
     from fawac_serving.store.aggregator import Batch, OutcomeAggregator
 
-MOST_LOOKS, FIRST_STRIDE = 30, 10
+MOST_LOOKS = 30
+FIRST_STRIDE = 10
 COUNTING_SECONDS = 0.4  # For one call, so that a backlog holds up no look.
 
 
@@ -29,7 +30,8 @@ class _Stored:
     final_looks: list[Look] = field(default_factory=list)  # Taken as a version was replaced.
 
 
-_STORED, _UNIT = TypeAdapter(_Stored), TypeAdapter(Unit)
+_STORED = TypeAdapter(_Stored)
+_UNIT = TypeAdapter(Unit)
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ def count(
         abandon_seconds: A running episode with no news for this long counts as abandoned.
     """
     aggregator.abandon_stale(experiment.name, abandon_seconds)
-    due, is_whole = time.monotonic() + COUNTING_SECONDS, False
+    due = time.monotonic() + COUNTING_SECONDS
+    is_whole = False
     while not is_whole and time.monotonic() < due:
         is_whole = aggregator.count(experiment, partial(_add, experiment, loaded))
     body, running = aggregator.read(experiment)
@@ -87,7 +90,8 @@ def _history(evidence: Evidence, stored: _Stored) -> list[Look]:
 def _add(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> None:
     stored = _STORED.validate_json(batch.summary or "{}")
     robots = {name: _UNIT.validate_json(body) for name, body in batch.robots.items()}
-    summary, by_robot = stored.summary, experiment.unit == "robot"
+    summary = stored.summary
+    by_robot = experiment.unit == "robot"
     for row, counted in batch.rows:
         if row.policy not in experiment.weights:
             continue
@@ -112,4 +116,5 @@ def _look_now(experiment: Experiment, summary: Summary) -> Look:
 def _look(experiment: Experiment, stored: _Stored) -> None:
     stored.looks.append(_look_now(experiment, stored.summary))
     if len(stored.looks) == MOST_LOOKS:
-        stored.looks, stored.stride = stored.looks[1::2], 2 * stored.stride
+        stored.looks = stored.looks[1::2]
+        stored.stride *= 2

@@ -43,7 +43,9 @@ class Evidence:
         loaded: Mapping[str, str] = {},
     ) -> None:
         """An arm is its `loaded` version, or else the one that was last compared."""
-        self.experiment, self.summary, self._running = experiment, summary, running
+        self.experiment = experiment
+        self.summary = summary
+        self._running = running
         self.arms = list(experiment.weights)
         self.versions = summary.versions | dict(loaded)
         self.reward_range = summary.reward_range or experiment.reward_range
@@ -128,14 +130,16 @@ class Evidence:
         mean = _difference(pairs, of)
         if of == "cost":
             return Gap(mean, bets)
-        (down, up), (their_down, their_up) = self._unseen(arm), self._unseen(against)
+        (down, up) = self._unseen(arm)
+        (their_down, their_up) = self._unseen(against)
         clipped_off = mean - _difference(pairs, "clipped_reward")
         return Gap(mean, bets, clipped_off, (down + their_up, up + their_down))
 
     def _unseen(self, arm: str) -> list[float]:
         """The bets trust the range. A heavy tail leaves it, by more than has yet been seen."""
         totals = self.totals(arm)
-        mean, share = totals.reward / totals.units, UNSEEN_OUTLIERS / totals.statuses["finished"]
+        mean = totals.reward / totals.units
+        share = UNSEEN_OUTLIERS / totals.statuses["finished"]
         return [share * abs(each - mean) for each in totals.extremes or (mean, mean)]
 
 
@@ -149,7 +153,9 @@ def _difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:
 
 def evidence_in(experiment: Experiment, rows: Iterable[Row]) -> Evidence:
     """Of episodes that are in memory, in the order in which they began."""
-    summary, robots, running = Summary(), dict[str, Unit](), []
+    summary = Summary()
+    robots = dict[str, Unit]()
+    running = []
     for row in (each for each in rows if each.policy in experiment.weights):
         if row.status == "running":
             running.append(row)

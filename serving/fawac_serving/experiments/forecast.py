@@ -26,10 +26,15 @@ class Forecast(BaseModel):
 
 def _times_needed(evidence: Evidence) -> float:
     """Until the first of a winner, a tie, and no safe arm."""
-    arms, experiment, over, within = evidence.arms, evidence.experiment, {}, {}
+    arms = evidence.arms
+    experiment = evidence.experiment
+    over = {}
+    within = {}
     for arm in arms:
-        bets, limit = evidence.costs(arm), experiment.cost_limits[arm]
-        top, alpha = evidence.top(bets), evidence.arm_alpha
+        bets = evidence.costs(arm)
+        limit = experiment.cost_limits[arm]
+        top = evidence.top(bets)
+        alpha = evidence.arm_alpha
         over[arm] = 0 if arm in experiment.stopped else bets.times_needed(limit, alpha)
         is_bounded = evidence.totals(arm).cost_over_bound is None and over[arm]
         within[arm] = (
@@ -65,7 +70,8 @@ def _imagined(experiment: Experiment) -> Evidence:
         for arm, share in experiment.shares.items()
         for turn in range(math.ceil(share * IMAGINED_UNITS))
     )
-    shares, expected = experiment.shares, experiment.expected
+    shares = experiment.shares
+    expected = experiment.expected
     rows = [
         Row(str(at), arm, "", 0, shares[arm], "finished", *expected.get(arm, (1, 0)), 1, 0, 0)
         for at, (_, arm) in enumerate(turns)
@@ -83,13 +89,16 @@ def _rounded(count: float) -> int:
 
 def forecast(evidence: Evidence, robots: int | None = None) -> Forecast:
     """`robots` is the size of the fleet, if that is known."""
-    units, by_robot = _units(evidence), evidence.experiment.unit == "robot"
+    units = _units(evidence)
+    by_robot = evidence.experiment.unit == "robot"
     episodes = sum(evidence.totals(arm).statuses.get("finished", 0) for arm in evidence.arms)
     if by_robot and episodes >= EPISODES_OF_A_KNOWN_FLEET * units > 0:
         robots = units
-    basis, source = evidence, "the outcomes so far"
+    basis = evidence
+    source = "the outcomes so far"
     if units < FEWEST_UNITS:
-        basis, source = _imagined(evidence.experiment), "the bundles' estimates"
+        basis = _imagined(evidence.experiment)
+        source = "the bundles' estimates"
     needed = _times_needed(basis) * _units(basis)
     if not needed < MOST_UNITS:
         sentence = (
@@ -98,7 +107,8 @@ def forecast(evidence: Evidence, robots: int | None = None) -> Forecast:
         )
         return Forecast(units=None, episodes=None, sentence=sentence)
     needed = max(needed, sum(map(evidence.awaited, evidence.arms)) / MOST_AWAITED * (not by_robot))
-    total, more = _rounded(needed), _rounded(needed - units)
+    total = _rounded(needed)
+    more = _rounded(needed - units)
     if not by_robot:
         sentence = f"By {source}, a verdict takes about {more:,} more episodes."
     elif robots is not None and needed > REFINEMENT * robots:

@@ -12,7 +12,8 @@ import numpy as np
 from fawac.arrays import Floats
 
 Histogram = dict[int, float]
-POINTS_TO_DOUBLE, DOUBLINGS_TO_SCALE = 16, 12
+POINTS_TO_DOUBLE = 16
+DOUBLINGS_TO_SCALE = 12
 RATIO = 2 ** (1 / POINTS_TO_DOUBLE)
 DUST = 1e-7  # What rounding leaves of a value that was taken out again.
 
@@ -23,8 +24,10 @@ def _finest(scale: float) -> float:
 
 def put(histogram: Histogram, scale: float, value: float, count: float = 1.0) -> None:
     """`scale` is the size of the largest values, and is itself a point."""
-    size, side = abs(value) / _finest(scale), 1 if value >= 0 else -1
-    place, over = 0, size
+    size = abs(value) / _finest(scale)
+    side = 1 if value >= 0 else -1
+    place = 0
+    over = size
     if size >= 1:
         place = int(POINTS_TO_DOUBLE * math.log2(size)) + 1
         over = (size / RATIO ** (place - 1) - 1) / (RATIO - 1)

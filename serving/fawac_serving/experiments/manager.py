@@ -78,8 +78,11 @@ class ExperimentManager:
         alerts: Alerts,
         load: LoadPolicies | None = None,
     ) -> None:
-        self._config, self._catalog, self._router = config, catalog, router
-        self._store, self._alerts = store, alerts
+        self._config = config
+        self._catalog = catalog
+        self._router = router
+        self._store = store
+        self._alerts = alerts
         declared = self._build(config.experiment, declared=True) if config.experiment else None
         self._current = CurrentExperiment(config, catalog, store, declared, load)
         self._syncing = asyncio.Lock()
@@ -131,14 +134,16 @@ class ExperimentManager:
         if missing := self._current.missing_policies(new):
             message = f"{missing} Robots that are routed there are refused."
             wanted.append(Alert(POLICY_MISSING, self._catalog.default, message))
-        firing, self._firing = self._firing, {alert.key: alert for alert in wanted}
+        firing = self._firing
+        self._firing = {alert.key: alert for alert in wanted}
         for key in firing.keys() - self._firing.keys():
             self._alerts.resolve(firing[key], "It no longer applies to the current experiment.")
         for alert in wanted:
             self._alerts.fire(alert)
 
     async def _count(self, experiment: Experiment) -> Count:
-        policies, patience = self._catalog.policies, self._config.abandon_seconds
+        policies = self._catalog.policies
+        patience = self._config.abandon_seconds
         arms = [policies[name] for name in experiment.weights if name in policies]
         experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
         loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
@@ -186,7 +191,8 @@ class ExperimentManager:
                 await self._store_change(experiment.name, lambda old: old.stopping(reasons))
             self._guarded = evidence
         if evidence != self._reported and (started := time.monotonic()) >= self._rested_at:
-            self.latest, self._reported = await asyncio.to_thread(report_of, evidence), evidence
+            self.latest = await asyncio.to_thread(report_of, evidence)
+            self._reported = evidence
             self._rested_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
 
     async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
@@ -241,7 +247,8 @@ class ExperimentManager:
             NotFoundError: There is no such experiment.
             OverloadedError: A backlog is still being counted.
         """
-        name, due = name or self._current_name(), time.monotonic() + CATCHING_UP_SECONDS
+        name = name or self._current_name()
+        due = time.monotonic() + CATCHING_UP_SECONDS
         await self._store.flush()
         experiment = await self._store.run(lambda store: store.get(name))
         while not (counted := await self._count(experiment)).is_whole:

@@ -7,7 +7,8 @@ from fawac_serving.experiments.analysis import Interval
 from fawac_serving.experiments.verdict import Report
 
 Table = list[list[str]]
-WIDTH, HEIGHT = 400, 150
+WIDTH = 400
+HEIGHT = 150
 
 
 def _span(interval: Interval | None) -> str:
@@ -77,7 +78,9 @@ def _chart(title: str, looks: list[tuple[int, Interval]], mark: float, label: st
     shown = [mark, *(i.mean for _, i in looks)]
     shown += [edge for _, *edges in bands[len(bands) // 4 :] for edge in edges]
     margin = (max(shown) - min(shown)) / 10 or 1.0
-    low, high, last = min(shown) - margin, max(shown) + margin, looks[-1][0]
+    low = min(shown) - margin
+    high = max(shown) + margin
+    last = looks[-1][0]
 
     def height(value: float) -> float:
         return HEIGHT * (high - min(max(value, low), high)) / (high - low)

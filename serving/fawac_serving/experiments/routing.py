@@ -20,15 +20,18 @@ class Router:
 
     def follow(self, experiment: Experiment | None) -> None:
         """Route by this experiment from now on; or, with None, to the default policy."""
-        self.experiment, default = experiment, self._default
+        default = self._default
+        self.experiment = experiment
         if experiment is None:
             self.routing = Routing(default)
             return
         shares = experiment.shares
-        name, unit = experiment.name, experiment.unit
+        name = experiment.name
+        unit = experiment.unit
         if experiment.chosen and shares:
             # An experiment of one arm, so that robots of any release report what it costs.
-            name, unit = experiment.watch_name, "episode"
+            name = experiment.watch_name
+            unit = "episode"
         # Requests with no identity never get an arm that is stopped, retired or weightless.
         default = default if default in shares else next(iter(shares), default)
         self.routing = Routing(default, name, experiment.epoch, unit, shares)

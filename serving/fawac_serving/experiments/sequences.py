@@ -12,7 +12,9 @@ from fawac.arrays import Floats
 # The shares of its wealth that each bettor stakes, and how the first wealth is split among them.
 STAKES = 0.95 * 0.6 ** np.arange(12)
 STAKE_WEIGHTS = 1 / np.arange(1, 13) / (1 / np.arange(1, 13)).sum()
-FEWEST_UNITS, TIGHTEST_AT_UNITS = 10, 200  # Of the asymptotic interval.
+# Of the asymptotic interval:
+FEWEST_UNITS = 10
+TIGHTEST_AT_UNITS = 200
 BISECTIONS = 18
 
 
@@ -45,7 +47,8 @@ class Bets(NamedTuple):
 
         The mean of a difference is no lower than half its reach, so the search starts there.
         """
-        low, mass = -self.reach / 2, float((self.weights * self.counts).sum())
+        low = -self.reach / 2
+        mass = float((self.weights * self.counts).sum())
         high = float(self.gains @ self.counts) / mass if mass else low
         for _ in range(BISECTIONS if high > low else 0):
             mean = (low + high) / 2
@@ -66,7 +69,8 @@ class Bets(NamedTuple):
 def mean_interval(values: Floats, largest: float, alpha: float) -> tuple[float, float]:
     """For the mean of values in [0, largest], with no assumption on their shape."""
     seen, counts = np.unique(values, return_counts=True)
-    largest, bets = max(largest, float(seen[-1])), Bets(seen, counts.astype(float))
+    largest = max(largest, float(seen[-1]))
+    bets = Bets(seen, counts.astype(float))
     return bets.lower_bound(alpha / 2), largest - bets.mirrored(largest).lower_bound(alpha / 2)
 
 
@@ -84,7 +88,8 @@ def difference_interval(first: Floats, second: Floats, alpha: float) -> tuple[fl
     tuning = -2 * math.log(alpha) + math.log(1 - 2 * math.log(alpha))
     information = tuning * 2 * sizes.min() / TIGHTEST_AT_UNITS
     growth = 2 * (1 + 1 / information) * math.log(math.sqrt(information + 1) / alpha)
-    centre, radius = float(second.mean() - first.mean()), math.sqrt(variance * growth)
+    centre = float(second.mean() - first.mean())
+    radius = math.sqrt(variance * growth)
     return centre - radius, centre + radius
 
 

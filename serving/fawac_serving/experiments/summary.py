@@ -118,8 +118,11 @@ class Summary:
                 self._assign(row, 1)
         self.versions.setdefault(row.policy, row.policy_version)
         if unit.restarts != self.restarts:
-            unit.arm, unit.restarts, unit.epoch = row.policy, self.restarts, row.epoch
-            unit.compared, unit.centre = Sums(), None
+            unit.arm = row.policy
+            unit.restarts = self.restarts
+            unit.epoch = row.epoch
+            unit.compared = Sums()
+            unit.centre = None
         if row.status != "finished":
             self.count(experiment, row)
         elif row.reward is None or row.cost is None:
@@ -152,7 +155,8 @@ class Summary:
         self.reward_range = self.reward_range or experiment.reward_range
         low, high = self.reward_range or (reward, reward)
         own = Sums(1, reward, min(max(reward, low), high), cost)
-        self.longest, self.costliest = max(self.longest, row.steps), max(self.costliest, cost)
+        self.longest = max(self.longest, row.steps)
+        self.costliest = max(self.costliest, cost)
         if cost > ROUNDING * experiment.cost_bound(self.longest):
             totals.cost_over_bound = max(totals.cost_over_bound or 0, cost)
         totals.clipped += own.clipped_reward != reward
@@ -202,13 +206,16 @@ class Summary:
     def _learn(self, own: Sums) -> None:
         """Only after the unit is placed: a centre must owe nothing to the arm that it drew."""
         self.outcomes += 1
-        (reward, cost), rate = self.centre, 1 / min(self.outcomes, CENTRE_MEMORY)
+        (reward, cost) = self.centre
+        rate = 1 / min(self.outcomes, CENTRE_MEMORY)
         self.centre = reward + rate * (own.clipped_reward - reward), cost + rate * (own.cost - cost)
         if self.reward_range is None:
             seen = self.first_rewards = sorted([*self.first_rewards, own.reward])
             seen[1:-1] = []
             if self.outcomes >= FIRST_OUTCOMES and any(seen):
-                lowest, highest, spread = seen[0], seen[-1], seen[-1] - seen[0]
+                lowest = seen[0]
+                highest = seen[-1]
+                spread = seen[-1] - seen[0]
                 self.reward_range = range_around(
                     lowest - spread * (lowest < 0), highest + spread * (highest > 0)
                 )

@@ -52,7 +52,8 @@ def report_on(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Re
 
 def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
     """Return the report on the evidence, with these earlier looks in its history."""
-    analysis, experiment = analysis_of(evidence), evidence.experiment
+    analysis = analysis_of(evidence)
+    experiment = evidence.experiment
     outcomes = evidence.summary.outcomes
     versions = [arm.versions for arm in analysis.arms]
     history = [
@@ -82,7 +83,8 @@ def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
 
 def _least_lead(analysis: Analysis, arm: Arm, other: Arm) -> float:
     for difference in analysis.differences:
-        pair, reward = (difference.policy, difference.against), difference.reward
+        pair = (difference.policy, difference.against)
+        reward = difference.reward
         if pair == (arm.policy, other.policy) and reward.low is not None:
             return reward.low
         if pair == (other.policy, arm.policy) and reward.high is not None:
@@ -120,7 +122,8 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str],
         lack = "no arm is shown to earn more than the rest"
         return "not decided", [], f"{unsafe}Not decided yet: {lack}. {shown}"
 
-    names, (first, *others) = [arm.policy for arm in leaders], leaders
+    names = [arm.policy for arm in leaders]
+    (first, *others) = leaders
     lead = "earns the most" if len(rest) > 1 else "is the only arm left"
     tie = f"{' and '.join(names)} earn the same, to within {number(evidence.margin)}"
     if doubt := _doubt(evidence, leaders, rest):
@@ -150,7 +153,9 @@ def _doubt(evidence: Evidence, leaders: list[Arm], rest: list[Arm]) -> str | Non
 
 
 def _notes(evidence: Evidence, arm: Arm) -> list[str]:
-    name, totals, notes = arm.policy, evidence.totals(arm.policy), []
+    name = arm.policy
+    totals = evidence.totals(arm.policy)
+    notes = []
     if totals.cost_over_bound is not None:
         notes.append(
             f"An episode of {name} cost {number(totals.cost_over_bound)}, more than was thought "

@@ -22,7 +22,8 @@ class TokenCheck(grpc.aio.ServerInterceptor):
     """A gRPC interceptor that refuses a call whose token gives too low a role."""
 
     def __init__(self, access: Access, metrics: Metrics) -> None:
-        self._access, self._metrics = access, metrics
+        self._access = access
+        self._metrics = metrics
 
     async def intercept_service(
         self,
@@ -39,7 +40,8 @@ class TokenCheck(grpc.aio.ServerInterceptor):
         if role >= needed or method.startswith(OPEN_SERVICE):
             return await continuation(handler_call_details)
 
-        code, details = grpc.StatusCode.PERMISSION_DENIED, "This call needs an admin token."
+        code = grpc.StatusCode.PERMISSION_DENIED
+        details = "This call needs an admin token."
         if role is Role.NOBODY:
             code = grpc.StatusCode.UNAUTHENTICATED
             details = "Send a valid token, as `authorization: Bearer TOKEN`."

@@ -25,7 +25,8 @@ class Backlog:
     """Tells which calls had more than `limit` others waiting ahead of them."""
 
     def __init__(self, limit: int) -> None:
-        self._limit, self._calls = limit, 0
+        self._limit = limit
+        self._calls = 0
         self._channel: Any = None
         self._marker: Any = None
 
@@ -35,7 +36,8 @@ class Backlog:
         if self._marker is not None:
             return self._calls <= self._limit
         if self._calls >= CALLS_BETWEEN_MARKERS and self._channel:
-            self._calls, self._marker = 0, self._channel.unary_unary(MARKER)(b"")
+            self._marker = self._channel.unary_unary(MARKER)(b"")
+            self._calls = 0
             self._marker.add_done_callback(self._on_return)
         return True
 
@@ -61,5 +63,6 @@ class Backlog:
     async def close(self) -> None:
         """Close the server's connection to itself."""
         if self._channel:
-            channel, self._channel = self._channel, None
+            channel = self._channel
+            self._channel = None
             await channel.close()

@@ -58,7 +58,8 @@ class Listener:
         self._server = grpc.aio.server(interceptors=checks, options=_options(self._config))
         self._health = health.aio.HealthServicer()
         self._backlog = Backlog(self._config.max_calls)
-        policies, inference = PolicyService(service), OpenInferenceService(service)
+        policies = PolicyService(service)
+        inference = OpenInferenceService(service)
         self._on_robot = OnRobotService(service)
         policies.backlog = inference.backlog = self._backlog
         services: dict[str, tuple[Any, object]] = {

@@ -16,12 +16,15 @@ from fawac_serving.rpc.status import CODES, Context, FrontEnd
 from fawac_serving.service import Service
 
 # Robots are asked to report so that all together send about this many messages a second.
-REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS = 1000, 0.5
+REPORTS_A_SECOND = 1000
+SHORTEST_REPORT_SECONDS = 0.5
 SHARE_OF_SILENCE = 0.7  # A robot that reports on time must never look silent.
 # A reply costs as much as a request. Past this many robots, counts get theirs in batches.
-LARGE_FLEET, QUIET_REPORTS = 1000, 8
+LARGE_FLEET = 1000
+QUIET_REPORTS = 8
 MOST_WAITING_RECEIPTS = 100
-BRIEFINGS_IN_A_TICK, TICK_SECONDS = 200, 0.05
+BRIEFINGS_IN_A_TICK = 200
+TICK_SECONDS = 0.05
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +35,8 @@ class _RobotStream:
     __slots__ = ("_context", "_writing", "briefing", "connection", "has_complaint", "receipts")
 
     def __init__(self, context: Context) -> None:
-        self._context, self._writing = context, asyncio.Lock()
+        self._context = context
+        self._writing = asyncio.Lock()
         self.briefing: pb.Briefing | None = None
         self.connection = Connection()
         self.has_complaint = False
@@ -59,7 +63,8 @@ class OnRobotService(FrontEnd):
 
     async def Connect(self, _: object, context: Context) -> None:
         """Take a robot's reports, and send it receipts and briefings, until it hangs up."""
-        stream, limit = _RobotStream(context), self.service.config.max_robots
+        stream = _RobotStream(context)
+        limit = self.service.config.max_robots
         try:
             if len(self._streams) >= limit:
                 raise OverloadedError(f"{limit} robots are connected already. Use another replica.")

@@ -102,7 +102,9 @@ class OpenInferenceService(FrontEnd):
         return response
 
     def _decide(self, policy: LoadedPolicy, observations: Floats) -> list[GetActionResponse]:
-        anonymous, now, rows = GetActionRequest(), time.monotonic(), observations.tolist()
+        anonymous = GetActionRequest()
+        now = time.monotonic()
+        rows = observations.tolist()
         for row in rows:
             check_observation(policy, row)
         steps = [Step(anonymous, row, policy, None, now) for row in rows]
@@ -128,8 +130,10 @@ def _observations(request: pb.ModelInferRequest, policy: LoadedPolicy) -> Floats
         (INPUT, True)
     ]:
         raise wrong
-    tensor, raw = request.inputs[0], request.raw_input_contents
-    shape, dtype = list(tensor.shape), np.dtype(NUMPY_TYPES[tensor.datatype])
+    tensor = request.inputs[0]
+    raw = request.raw_input_contents
+    shape = list(tensor.shape)
+    dtype = np.dtype(NUMPY_TYPES[tensor.datatype])
     if len(shape) != 2 or shape[1] != size or not 1 <= shape[0] <= MAX_BATCH_ROWS:
         raise wrong
     listed = getattr(tensor.contents, f"{tensor.datatype.lower()}_contents")

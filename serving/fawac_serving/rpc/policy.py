@@ -24,7 +24,8 @@ class PolicyService(FrontEnd):
 
     async def StreamActions(self, _: object, context: Context) -> None:
         """Answer steps in order, until the robot hangs up or one is refused."""
-        act, limit = self.service.decider.act, self.service.config.max_streams
+        act = self.service.decider.act
+        limit = self.service.config.max_streams
         self._streams += 1
         try:
             if self._streams > limit:

@@ -43,10 +43,12 @@ class FrontEnd:
 
     async def refuse(self, context: Context, error: Exception) -> NoReturn:
         """End a call with the status for this error. An unexpected one is logged, not sent."""
-        code, details = CODES.get(type(error)), str(error)[:LONGEST_DETAILS]
+        code = CODES.get(type(error))
+        details = str(error)[:LONGEST_DETAILS]
         if code is None:
             log.error("A call failed unexpectedly.", exc_info=error)
-            code, details = grpc.StatusCode.INTERNAL, "Internal error; see the server's log."
+            code = grpc.StatusCode.INTERNAL
+            details = "Internal error; see the server's log."
         self.service.metrics.errors.labels(code.name).inc()
         await context.abort(code, details)
 
