@@ -59,7 +59,8 @@ class Access:
         """Return the role of a caller who gave this token, which may be empty."""
         if self.is_open:
             return Role.ADMIN
-        role, given = Role.ROBOT if self._certificate_is_enough else Role.NOBODY, _digest(token)
+        role = Role.ROBOT if self._certificate_is_enough else Role.NOBODY
+        given = _digest(token)
         for known, granted in self._tokens:
             if hmac.compare_digest(given, known):
                 role = max(role, granted)

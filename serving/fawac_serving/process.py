@@ -7,7 +7,8 @@ import resource
 import sys
 
 NEVER = 2**30
-GROWTH, LASTING_SECONDS = 1.5, 10  # An experiment's report takes memory, and gives it back.
+GROWTH = 1.5
+LASTING_SECONDS = 10  # An experiment's report takes memory, and gives it back.
 
 
 def tune() -> None:
@@ -25,10 +26,12 @@ async def collect_on_growth() -> None:
     rule would make one every few seconds, with nothing to free."""
     gc.freeze()  # It then skips the imports.
     gc.set_threshold(*gc.get_threshold()[:2], NEVER)
-    blocks, seconds = sys.getallocatedblocks(), 0
+    blocks = sys.getallocatedblocks()
+    seconds = 0
     while True:
         await asyncio.sleep(1)
         seconds = seconds + 1 if sys.getallocatedblocks() > GROWTH * blocks else 0
         if seconds == LASTING_SECONDS:
             gc.collect()
-            blocks, seconds = sys.getallocatedblocks(), 0
+            blocks = sys.getallocatedblocks()
+            seconds = 0

@@ -28,10 +28,12 @@ def serve(config: ServeConfig) -> None:
 
 
 async def _run(config: ServeConfig) -> None:
-    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
-    access, tls = Access(config), tls_context(config)
+    access = Access(config)
+    tls = tls_context(config)
     service = Service(config)
     reloads: set[asyncio.Task[None]] = set()
 
@@ -56,7 +58,8 @@ async def _run(config: ServeConfig) -> None:
             sys.stdout.flush()
             await stopping.wait()
             log.info("Stopping.")
-            web.ready, service.is_stopping = False, True
+            web.ready = False
+            service.is_stopping = True
             await listener.stop()
             web.shutdown()
             collector.cancel()

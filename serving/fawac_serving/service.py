@@ -26,7 +26,8 @@ from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import Pagers
 
 TICK_SECONDS = 0.05
-SYNC_SECONDS, PROBE_SECONDS = 0.5, 1.0
+SYNC_SECONDS = 0.5
+PROBE_SECONDS = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +98,8 @@ class Service:
             self.shadow.compare()
 
     def _watch_database(self) -> None:
-        alert, cause = self._database_alert, self._store.health.lasting_failure
+        alert = self._database_alert
+        cause = self._store.health.lasting_failure
         if cause and not alert:
             message = f"Outcomes are not stored, and the guardrail is blind. {cause}"
             self._database_alert = Alert(DATABASE_DOWN, self.catalog.default, message)

@@ -41,7 +41,8 @@ class OutcomeAggregator:
         transaction: Callable[[], AbstractContextManager[sa.Connection]],
         insert: Callable[[sa.Table], Any],
     ) -> None:
-        self._transaction, self._insert = transaction, insert
+        self._transaction = transaction
+        self._insert = insert
 
     def abandon_stale(self, name: str, seconds: float) -> None:
         """Mark as abandoned the episodes that no server has renewed for these seconds.
@@ -96,7 +97,8 @@ class OutcomeAggregator:
 
     def read(self, experiment: Experiment) -> tuple[str, list[Running]]:
         """Return the summary as JSON, and the running episodes, which it does not hold yet."""
-        name, columns = experiment.name, episodes.c
+        name = experiment.name
+        columns = episodes.c
         groups = [columns[field] for field in Running._fields[:-2]]
         is_known = sa.exists().where(
             robots.c.experiment == name, robots.c.robot_id == columns.robot_id

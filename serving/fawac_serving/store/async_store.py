@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 THREADS = 8  # One for each background task, so that a locked table holds up only its own.
 QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
-MOST_WAITING_NOTES, ROWS_AT_ONCE = 20_000, 1000
+MOST_WAITING_NOTES = 20_000
+ROWS_AT_ONCE = 1000
 PATIENCE_SECONDS = 5.0
 BRIEF_SECONDS = 0.25  # For an outcome, once the database is known to fail: a robot waits for it.
 # When outcomes come faster than commits, they gather for this long: a commit costs fifty rows.
@@ -48,7 +49,8 @@ class AsyncStore:
     """
 
     def __init__(self, location: str | None, is_up: Gauge) -> None:
-        self._given, self.health = location, Health(is_up)
+        self._given = location
+        self.health = Health(is_up)
         self._store: Store | None = None
         self._opening = asyncio.Lock()
         self._threads = ThreadPoolExecutor(THREADS, "database")
@@ -166,7 +168,8 @@ class AsyncStore:
             StorageError: The database failed.
         """
         ids = (request.robot_id, request.episode_id)
-        outcome, seconds = known, BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
+        outcome = known
+        seconds = BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
             outcome = Outcome.of(*ids, assignment, EpisodeTotals(), "running").finished(request)
         if outcome is not None:
@@ -188,7 +191,8 @@ class AsyncStore:
 
     async def _commit_all(self) -> None:
         while self._finished:
-            waiting, self._finished = self._finished[:ROWS_AT_ONCE], self._finished[ROWS_AT_ONCE:]
+            waiting = self._finished[:ROWS_AT_ONCE]
+            self._finished = self._finished[ROWS_AT_ONCE:]
             outcomes = [outcome for outcome, _ in waiting]
             results: Sequence[bool | Exception]
             try:

@@ -15,7 +15,8 @@ MIGRATION_LOCK = 0x66617761
 TIMEOUT_SECONDS = 3
 VERSION_TABLE = "fawac_schema_version"
 # Formats 1 and 2 kept their version under Alembic's own name, which other applications use too.
-SHARED_VERSION_TABLE, VERSIONS_KEPT_THERE = "alembic_version", ("1", "2")
+SHARED_VERSION_TABLE = "alembic_version"
+VERSIONS_KEPT_THERE = ("1", "2")
 
 log = logging.getLogger(__name__)
 

@@ -31,7 +31,8 @@ class EpisodeBuffer:
     __slots__ = ("_budget", "_numbers", "_size", "first_step", "invalid_reason", "steps")
 
     def __init__(self, budget: MemoryBudget, first_step: int = 0) -> None:
-        self._budget, self.first_step = budget, first_step
+        self._budget = budget
+        self.first_step = first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
         self.steps = self._size = 0
         self.invalid_reason: str | None = None
@@ -86,12 +87,15 @@ class EpisodeBuffer:
 
     def episode(self, manifest: Manifest, ending: EndEpisodeRequest) -> Episodes:
         """Return the steps as an episode, whose final observation is that of `ending`."""
-        observation_dim, named = manifest.observation_dim, ending.named_final_observation
+        observation_dim = manifest.observation_dim
+        named = ending.named_final_observation
         rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
         states = rows[:, :observation_dim]
         final = ending.final_observation[:]
         if named and set(named) == set(manifest.observation_names):
             final = [named[name] for name in manifest.observation_names]
         states = np.vstack([states, final if len(final) == observation_dim else states[-1]])
-        actions, rewards, costs = rows[:, observation_dim:-2], rows[:, -2], rows[:, -1]
+        actions = rows[:, observation_dim:-2]
+        rewards = rows[:, -2]
+        costs = rows[:, -1]
         return one_episode(states, actions, rewards, costs, ending.terminated)

@@ -34,7 +34,8 @@ class Health:
 
     def fail(self, error: StorageError) -> None:
         """Note a failure."""
-        self._failed_at, self.is_failing = time.monotonic(), True
+        self._failed_at = time.monotonic()
+        self.is_failing = True
         if self._failing_since is None:
             log.error("%s Outcome reports will fail until it is back.", error)
             self._failing_since = self._failed_at

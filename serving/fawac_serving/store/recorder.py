@@ -73,8 +73,11 @@ class Recorder:
             probe.unlink()
         except OSError as error:
             raise ConfigError(f"Cannot record to {folder}: {error.strerror}.") from None
-        self._folder, self._cap, self._seconds = folder, megabytes * 1e6, seconds
-        self._counters, self._write_hdf5 = counters, write_hdf5
+        self._folder = folder
+        self._cap = megabytes * 1e6
+        self._seconds = seconds
+        self._counters = counters
+        self._write_hdf5 = write_hdf5
         self._budget = MemoryBudget(MEMORY_BYTES // 4)
         self._finished: deque[tuple[Origin, Episodes]] = deque()
         self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.

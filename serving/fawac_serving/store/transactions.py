@@ -28,7 +28,8 @@ class Transactions:
     """Call it for a transaction, whose errors are StorageError. The first upgrades the tables."""
 
     def __init__(self, engine: sa.Engine) -> None:
-        self._engine, self._lines = engine, set[socket.socket]()
+        self._engine = engine
+        self._lines = set[socket.socket]()
         self._is_migrated = self._is_closed = False
         self._migrating = threading.Lock()
 
@@ -43,7 +44,8 @@ class Transactions:
             raise self._failure(str(getattr(error, "orig", None) or error)) from None
 
     def _failure(self, cause: str) -> StorageError:
-        where, cause = self._engine.url.database, cause.partition("\n")[0]
+        where = self._engine.url.database
+        cause = cause.partition("\n")[0]
         return StorageError(f"The database {where} cannot be used: {cause}.")
 
     def _migrate(self) -> None:

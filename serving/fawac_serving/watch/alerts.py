@@ -14,7 +14,9 @@ from fawac_serving.store.incident import Incident
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
 
-SILENT, ARM_STOPPED, SAMPLE_RATIO = "silent", "arm_stopped", "sample_ratio"
+SILENT = "silent"
+ARM_STOPPED = "arm_stopped"
+SAMPLE_RATIO = "sample_ratio"
 DATABASE_DOWN = "database_down"
 POLICY_MISSING = "policy_missing"
 POLICY_OVER_LIMIT = "policy_over_limit"
@@ -87,7 +89,9 @@ class Alerts:
         incidents: Incidents | None = None,
     ) -> None:
         self.open: dict[tuple[str, ...], Alert] = {}
-        self._metrics, self._forward, self.incidents = metrics, forward, incidents
+        self._metrics = metrics
+        self._forward = forward
+        self.incidents = incidents
         self._open_incidents: dict[str, Incident] = {}
         self._watchers: set[asyncio.Queue[Alert]] = set()
 
@@ -110,8 +114,10 @@ class Alerts:
         """End an alert, dated `age` seconds ago, if it is firing."""
         if fired := self.open.pop(alert.key, None):
             self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
-            incident, moment = self._open_incidents.pop(fired.incident), time.time() - age
-            incident.resolved_at, incident.resolution = moment, why
+            incident = self._open_incidents.pop(fired.incident)
+            moment = time.time() - age
+            incident.resolved_at = moment
+            incident.resolution = why
             if self.incidents:
                 self.incidents.note(incident)
             self._publish(replace(fired, firing=False, message=why, unix_time=moment))

@@ -13,11 +13,14 @@ from fawac_serving.config import ServeConfig
 from fawac_serving.store.async_store import ROWS_AT_ONCE, AsyncStore
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 
-MOST_WAITING, MOST_WAITING_BYTES = 20_000, 64 << 20
+MOST_WAITING = 20_000
+MOST_WAITING_BYTES = 64 << 20
 MOST_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
-HEARTBEAT_SECONDS, PATIENCE_SECONDS = 2.0, 15.0
-PRUNING_SECONDS, PRUNING_SHARE = 600.0, 0.05  # Also after writing this share of the bound.
+HEARTBEAT_SECONDS = 2.0
+PATIENCE_SECONDS = 15.0
+PRUNING_SECONDS = 600.0
+PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +31,13 @@ class Incidents:
     def __init__(self, config: ServeConfig, store: AsyncStore) -> None:
         self._seconds = config.incident_days * 86_400
         self._most_bytes = config.incident_megabytes * 1e6
-        self._store, self._server = store, uuid.uuid4().hex
+        self._store = store
+        self._server = uuid.uuid4().hex
         self._waiting: dict[str, Incident] = {}
         self._boxes: dict[str, tuple[BlackBoxHeader, bytes]] = {}
         self._box_bytes = self._written_bytes = 0
-        self._writing, self._is_full = asyncio.Lock(), False
+        self._writing = asyncio.Lock()
+        self._is_full = False
         self._pruned_at = self._heartbeat_at = self._heartbeats_since = -math.inf
 
     def note(self, incident: Incident) -> None:

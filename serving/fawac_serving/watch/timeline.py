@@ -14,7 +14,10 @@ from fawac.display.wording import span
 from fawac.monitor.blackbox import COLUMNS
 from fawac_serving.store.incident import Incident
 
-WIDTH, TALL, SHORT = 720, 90, 40  # Of a panel, in pixels.
+# Of a panel, in pixels:
+WIDTH = 720
+TALL = 90
+SHORT = 40
 MARGIN = 4
 
 
@@ -44,9 +47,11 @@ def ending(incident: Incident) -> str:
 
 
 def _panel(name: str, xs: Floats, values: Floats, at: int, bound: float | None = None) -> Panel:
-    known, height = np.isfinite(values), SHORT if bound is None else TALL
+    known = np.isfinite(values)
+    height = SHORT if bound is None else TALL
     shown = [*values[known].tolist(), *([] if bound is None else [0.0, bound])] or [0.0]
-    low, high = min(shown), max(shown)
+    low = min(shown)
+    high = max(shown)
 
     def y(value: float) -> float:
         share = (value - low) / (high - low) if high > low else 0.5
@@ -64,14 +69,18 @@ def _panel(name: str, xs: Floats, values: Floats, at: int, bound: float | None =
 
 
 def _timeline(incident: Incident) -> dict[str, Any] | None:
-    columns, scene = incident.columns(), incident.scene
+    columns = incident.columns()
+    scene = incident.scene
     if not columns or scene is None:
         return None
-    own, signals = dict(columns[: len(COLUMNS)]), columns[len(COLUMNS) :]
+    own = dict(columns[: len(COLUMNS)])
+    signals = columns[len(COLUMNS) :]
     steps = np.nan_to_num(own["step"].astype(float), posinf=0, neginf=0)
-    first, last = steps.min(), steps.max()
+    first = steps.min()
+    last = steps.max()
     pitch = WIDTH / (last - first + 1)
-    xs, at = (steps - first + 0.5) * pitch, int(np.abs(steps - scene.step).argmin())
+    xs = (steps - first + 0.5) * pitch
+    at = int(np.abs(steps - scene.step).argmin())
     bounded = (
         (f"V_c, against kappa {scene.kappa:.3g}", "cost_value", scene.kappa),
         (f"cost so far, against the limit {scene.cost_limit:.3g}", "cost_so_far", scene.cost_limit),
@@ -79,7 +88,8 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
         ("surprise, against 1", "surprise", 1.0),
     )
     panels = [_panel(name, xs, values, at) for name, values in signals]
-    sensed, every = len(scene.observation_names), max(1, 10 * math.ceil((last - first) / 100))
+    sensed = len(scene.observation_names)
+    every = max(1, 10 * math.ceil((last - first) / 100))
     ticks = range(math.ceil(first / every) * every, int(last) + 1, every)
     return {
         "width": WIDTH,

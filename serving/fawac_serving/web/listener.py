@@ -22,7 +22,9 @@ from fawac_serving.watch.timeline import html_of
 from fawac_serving.web.live import snapshot
 
 MAX_CONNECTIONS = 32
-HTML, TEXT, INCIDENTS = "text/html; charset=utf-8", "text/plain", "/incidents/"
+HTML = "text/html; charset=utf-8"
+TEXT = "text/plain"
+INCIDENTS = "/incidents/"
 PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 
 log = logging.getLogger(__name__)
@@ -40,7 +42,9 @@ class Web(ThreadingHTTPServer):
     """
 
     def __init__(self, service: Service, access: Access, tls: ssl.SSLContext | None) -> None:
-        self.service, self.access, self.ready = service, access, False
+        self.service = service
+        self.access = access
+        self.ready = False
         self._loop = asyncio.get_running_loop()
         self._slots = threading.Semaphore(MAX_CONNECTIONS)
         config = service.config

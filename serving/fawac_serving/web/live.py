@@ -14,7 +14,8 @@ from fawac_serving.service import Service
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.timeline import ending, moment
 
-MOST_ROWS, RECENT_INCIDENTS = 100, 10
+MOST_ROWS = 100
+RECENT_INCIDENTS = 10
 DATABASE_SECONDS = 2.0  # The rest of the page must show without it.
 
 
@@ -30,11 +31,9 @@ async def snapshot(service: Service) -> dict[str, Any]:
         recent = await asyncio.wait_for(listing, DATABASE_SECONDS)
     except (StorageError, asyncio.TimeoutError):
         recent = None
-    now, report, experiment = (
-        time.monotonic(),
-        service.experiments.latest,
-        service.router.experiment,
-    )
+    now = time.monotonic()
+    report = service.experiments.latest
+    experiment = service.router.experiment
     robots = [
         {
             "name": each.robot_id or each.episode_id,

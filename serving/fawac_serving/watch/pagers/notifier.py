@@ -23,7 +23,8 @@ LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
 def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
     """A title and a body, for alerts of one kind and policy: as many in full as fit."""
     latest = list({alert.robot_id or alert.episode_id: alert for alert in alerts}.items())
-    first, names = latest[0][1], [as_text(name) for name, _ in latest]
+    first = latest[0][1]
+    names = [as_text(name) for name, _ in latest]
     who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
     title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
     said = as_text(first.message)[:250]
@@ -46,7 +47,9 @@ class Notifier(Outbox):
         quiet.addHandler(logging.NullHandler())
         quiet.propagate = False
         quiet.setLevel(logging.DEBUG)  # Only at this level does it give Slack's reason to refuse.
-        self._apprise, self._links, self._paged_at = apprise.Apprise(), links, 0.0
+        self._apprise = apprise.Apprise()
+        self._links = links
+        self._paged_at = 0.0
         if not self._apprise.add(url):
             scheme = re.match(r"\w+(?=://)", url)
             raise ConfigError(

@@ -56,7 +56,8 @@ def get_json(url: str) -> Any:
 
 @contextlib.contextmanager
 def _request(url: str, data: bytes | None) -> Iterator[http.client.HTTPResponse]:
-    parts, headers = urlsplit(url), {"Content-Type": "application/json"}
+    parts = urlsplit(url)
+    headers = {"Content-Type": "application/json"}
     secret, _, host = parts.netloc.rpartition("@")
     if secret:
         pair = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
@@ -80,7 +81,8 @@ class Outbox:
 
     def __init__(self, name: str, count: Callable[[str, int], None]) -> None:
         """`count` is told how many alerts were `delivered` or `dropped`."""
-        self._name, self._count = name, count
+        self._name = name
+        self._count = count
         self._queue: queue.Queue[Alert] = queue.Queue(BACKLOG)
         self._closing = threading.Event()
         count("dropped", 0)  # A series that first appears at 1 shows no increase.
