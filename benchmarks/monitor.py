@@ -14,6 +14,7 @@ from benchmarks.monitor_tables import FAULT_STEPS, LIMIT, Grades, Trace, print_t
 from fawac.bundle import Bundle, read_bundle
 from fawac.bundle.runtime import ModelOutput, Runtime, SingleRowRuntime
 from fawac.data.reader import read_dataset
+from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import MonitorSettings
 from fawac.sim.disturbances import Disturbance, Kind, resting_action
@@ -31,17 +32,16 @@ UNITS = (100, 57.3, 3.28, 0.01)  # Centimetres, degrees, feet; and a unit that i
 
 def replay(bundle: Bundle, run: SingleRowRuntime, rollout: Rollout) -> Trace:
     """What this bundle's monitor says of an episode. Calibration leaves the actor as it was."""
-    monitor, steps, values, fired = (
-        SafetyMonitor(MonitorSettings.of(bundle.manifest)),
-        rollout.steps,
-        [],
-        [],
-    )
-    for step, (seen, cost) in enumerate(zip(steps.observations, steps.costs, strict=True)):
-        output = run(seen, monitor.memory_for(step))
-        fired += [(step, e.kind, e.message) for e in monitor.step(output, False).events if e.firing]
-        values.append(output.cost_value)
-        monitor.totals.record(None, float(cost))
+    runner = EpisodeRunner(MonitorSettings.of(bundle.manifest))
+    steps = rollout.steps
+    last_costs = [None, *steps.costs[:-1].tolist()]
+    values = []
+    fired = []
+    for step, (seen, cost) in enumerate(zip(steps.observations.tolist(), last_costs, strict=True)):
+        answer = runner.step(StepInput(seen, None, cost), run, shield=False)
+        events = answer.changes.events if answer.changes else ()
+        fired += [(step, event.kind, event.message) for event in events if event.firing]
+        values.append(answer.model.cost_value)
     ahead = steps.discounted_costs(bundle.manifest.gamma)
     fault = (rollout.disturbed, rollout.faulty_signals)
     return Trace(steps.costs, ahead, np.array(values), fired, *fault)
