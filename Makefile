@@ -5,7 +5,7 @@ PYTHON ?= $(shell for each in python3.11 python3.10 python3.12 python3.13 python
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: setup setup-ros demo test lint protos bundles
+.PHONY: setup setup-ros demo test lint docs protos bundles
 
 setup: $(VENV)/.installed
 
@@ -38,6 +38,9 @@ lint: setup
 	$(VENV)/bin/lint-imports
 	$(VENV)/bin/buf lint protos
 	protos/generate.sh --check
+
+docs: setup
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 protos: setup
 	protos/generate.sh

@@ -210,15 +210,14 @@ class ClientBase:
 class Client(ClientBase):
     """One robot's connection to a fawac server. Its methods block.
 
-    Example:
-        ```python
+    For example::
+
         with Client("127.0.0.1:50051", robot_id="arm-7", fallback=FixedAction([0, 0])) as client:
             decision = client.act(observation)
             ...
             decision = client.act(next_observation, reward, cost)
             ...
             client.end_episode(reward, cost)
-        ```
     """
 
     _is_async = False
