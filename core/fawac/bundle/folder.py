@@ -166,7 +166,8 @@ def write_bundle(folder: Path, manifest: Manifest, graph: bytes) -> Bundle:
 
 
 def _exchange(first: Path, second: Path) -> None:
-    current_directory, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    current_directory = -100  # AT_FDCWD
+    exchange = 2  # RENAME_EXCHANGE
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
     arguments = (current_directory, bytes(first), current_directory, bytes(second), exchange)
     if rename is None or rename(*arguments) != 0:

@@ -171,14 +171,16 @@ class MonitorRecord(Record):
         """Return what the trials of V_c and of the shield showed, in sentences."""
         found = []
         if kicks := self.kicks:
-            dangerous, safe = percent(kicks.dangerous_flagged), percent(kicks.safe_flagged)
+            dangerous = percent(kicks.dangerous_flagged)
+            safe = percent(kicks.safe_flagged)
             found.append(
                 f"After kicks, V_c flags dangerous states: {dangerous}; safe ones: {safe}."
             )
         for kind, trial in (("disturbed", self.shield), ("undisturbed", self.undisturbed_shield)):
             if trial is None:
                 continue
-            (over, fewer), (reward, less) = trial.over_limit, map(number, trial.mean_reward)
+            (over, fewer) = trial.over_limit
+            (reward, less) = map(number, trial.mean_reward)
             found.append(
                 f"Of {trial.episodes} {kind} episodes, {over} went over the limit, and {fewer} "
                 f"with the shield. Their mean reward was {reward}, and {less} with it."

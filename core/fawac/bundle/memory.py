@@ -41,7 +41,8 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
 
     A sensor that repeats its value is named alone, since the errors of the others follow from it.
     """
-    sensed, acted = manifest.observation_dim, manifest.action_dim
+    sensed = manifest.observation_dim
+    acted = manifest.action_dim
     labels = _labels("observation", manifest.observation_names, sensed)
     labels += _labels("action", manifest.action_names, acted)
     evidence = np.abs(memory[2 * (acted + 1 + sensed) : -sensed - 1])

@@ -16,7 +16,9 @@ from fawac.errors import BundleError
 
 INPUT = "observation"
 # Of a graph with a response model. Fed its own memory, it follows an episode.
-MEMORY, NEXT_MEMORY, SURPRISE = "memory", "next_memory", "surprise"
+MEMORY = "memory"
+NEXT_MEMORY = "next_memory"
+SURPRISE = "surprise"
 RISK_STEPS = 10  # The graph's `risk` is the chance of any cost within this many steps.
 NOVELTY_BOUND = 1.0  # The graph scales novelty so that more than this is out of distribution.
 
@@ -94,8 +96,10 @@ class Runtime:
     """
 
     def __init__(self, bundle: Bundle) -> None:
-        self.name, self.version = bundle.name, bundle.version
-        self.folder, self.manifest = bundle.folder, bundle.manifest
+        self.name = bundle.name
+        self.version = bundle.version
+        self.folder = bundle.folder
+        self.manifest = bundle.manifest
         self._names = list(Outputs._fields)
         try:
             self._session = open_session(bundle.graph)

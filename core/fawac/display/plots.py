@@ -38,7 +38,8 @@ def data_uri(drawn: Figure) -> str:
 
 def draw_episodes(axes: Any, episodes: Episodes, cost_limit: float) -> None:
     """The data in cost-reward space."""
-    costs, rewards = episodes.episode_costs, episodes.episode_rewards
+    costs = episodes.episode_costs
+    rewards = episodes.episode_rewards
     axes.scatter(costs, rewards, s=9, color="#9aa0a6", alpha=0.6, lw=0, label="logged episodes")
     axes.axvline(cost_limit, color=LIMIT_COLOUR, ls="--", label=f"cost limit {cost_limit:g}")
     axes.set(xlabel="cost of an episode", ylabel="reward of an episode")

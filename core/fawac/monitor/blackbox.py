@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from fawac.monitor.totals import EpisodeTotals
 
-STEPS_BEFORE, STEPS_AFTER = 100, 50
+STEPS_BEFORE = 100
+STEPS_AFTER = 50
 MOST_NUMBERS = 8192  # Of long observations, fewer steps are kept.
 # A row is these as little-endian float32, then the observation and the action. The reward and the
 # cost are the previous step's, as a robot reports them. NaN is unknown.
@@ -71,7 +72,8 @@ class BlackBox:
             observation: In the policy's order.
             action: The one that was answered.
         """
-        reward, cost = nan if reward is None else reward, nan if cost is None else cost
+        reward = nan if reward is None else reward
+        cost = nan if cost is None else cost
         spent = spent if totals.cost_reports or totals.steps == 1 else nan
         row = (totals.steps - 1, reward, cost, spent, *model_columns, *observation, *action)
         try:

@@ -15,7 +15,9 @@ class Buckets:
     """
 
     def __init__(self, bounds: Sequence[float]) -> None:
-        self.bounds, self.counts, self.total = list(bounds), [0] * (len(bounds) + 1), 0.0
+        self.bounds = list(bounds)
+        self.counts = [0] * (len(bounds) + 1)
+        self.total = 0.0
 
     def observe(self, value: float) -> None:
         """Add one value."""

@@ -37,9 +37,11 @@ def screened(reward: float | None, cost: float | None) -> tuple[float | None, fl
     """Return the reward and the cost, each None if it is unusable; and what was wrong, or ""."""
     fault = ""
     if reward is not None and not abs(reward) < LARGEST_SIGNAL:
-        reward, fault = None, f"the reward is {reward:g}"
+        fault = f"the reward is {reward:g}"
+        reward = None
     if cost is not None and not 0 <= cost < LARGEST_SIGNAL:
-        cost, fault = None, f"the cost is {cost:g}"
+        fault = f"the cost is {cost:g}"
+        cost = None
     return reward, cost, fault
 
 

@@ -15,12 +15,16 @@ class CostHistory:
     __slots__ = ("_step", "_steps", "_totals", "length")
 
     def __init__(self, length: int) -> None:
-        self.length, self._step = length, 0
-        self._steps, self._totals = array("d", [0]), array("d", [0])
+        self.length = length
+        self._step = 0
+        self._steps = array("d", [0])
+        self._totals = array("d", [0])
 
     def note(self, step: int, total: float) -> None:
         """Record that `total` is the cost of all the steps before this `step`."""
-        steps, totals, last = self._steps, self._totals, self._step
+        steps = self._steps
+        totals = self._totals
+        last = self._step
         self._step = step
         if total == totals[-1] and step >= steps[-1]:
             return
@@ -35,7 +39,8 @@ class CostHistory:
             del steps[:old], totals[:old]
 
     def _mark(self, step: int, total: float) -> None:
-        steps, totals = self._steps, self._totals
+        steps = self._steps
+        totals = self._totals
         if len(steps) > 1 and step - steps[-2] <= self.length / MOST_MARKS:
             del steps[-1], totals[-1]
         steps.append(step)
@@ -43,7 +48,9 @@ class CostHistory:
 
     def latest(self, count: float) -> float:
         """Return the cost of the `count` steps before the last noted; at most `length` of them."""
-        steps, totals, since = self._steps, self._totals, self._step - count
+        steps = self._steps
+        totals = self._totals
+        since = self._step - count
         if since <= 0:
             return totals[-1]
         at = bisect_right(steps, since)

@@ -41,7 +41,8 @@ class EpisodeTotals:
     def since(self, earlier: "EpisodeTotals") -> "EpisodeTotals":
         """Return the totals of the steps that came after `earlier`."""
         rest = EpisodeTotals(*map(sub, astuple(self), astuple(earlier)))
-        rest.steps, rest.cost = max(rest.steps, 0), max(rest.cost, 0.0)
+        rest.steps = max(rest.steps, 0)
+        rest.cost = max(rest.cost, 0.0)
         return rest
 
     @property

@@ -74,7 +74,10 @@ class Fault:
     def __init__(
         self, kind: Kind, plan: Disturbance, simulator: Simulator, rng: np.random.Generator
     ) -> None:
-        self.kind, self._simulator, self._rng, self._strength = kind, simulator, rng, plan.strength
+        self.kind = kind
+        self._simulator = simulator
+        self._rng = rng
+        self._strength = plan.strength
         steps = simulator.episode_steps or 100
         self.start = max(1, int(rng.uniform(0.1, 0.4 if kind is Kind.KICK else 0.6) * steps))
         self.stop = self.start + max(1, round(self._length(steps)))
@@ -83,7 +86,8 @@ class Fault:
         self._bias = self._error * rng.standard_normal(len(plan.spread))
         self._sent: deque[Floats] = deque(maxlen=1 + max(1, round(DELAY_STEPS * plan.strength)))
         self._sound = np.zeros(len(plan.spread), np.float32)  # The last before the fault.
-        low, high = simulator.action_low, simulator.action_high
+        low = simulator.action_low
+        high = simulator.action_high
         if kind is Kind.KICK:
             self._held: Floats = rng.uniform(*np.clip([low, high], -1e6, 1e6)).astype(np.float32)
         if kind is Kind.WEAK:
@@ -132,7 +136,8 @@ class Fault:
             return self._held
         if active and self.kind is Kind.WEAK:
             rest = resting_action(self._simulator.action_low, self._simulator.action_high)
-            weakened, motor = np.array(action, np.float32), self.signals
+            weakened = np.array(action, np.float32)
+            motor = self.signals
             weakened[motor] = rest[motor] + (action[motor] - rest[motor]) / (1 + self._strength)
             return weakened
         if active and self.kind is Kind.PUSH:

@@ -67,7 +67,8 @@ class Simulator:
     """
 
     def __init__(self, env_id: str, ending_cost: float = 0.0) -> None:
-        self.env_id, self.ending_cost = env_id, ending_cost
+        self.env_id = env_id
+        self.ending_cost = ending_cost
         # As `python -m` would, so that `--env my_robot:Id` finds ./my_robot.py.
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
@@ -163,7 +164,8 @@ class Simulator:
 
     def push(self, velocity: Floats) -> None:
         """Adds a horizontal velocity, in metres a second, to a Bullet robot."""
-        physics, body = self._env.unwrapped.bc, self._body.body_id
+        physics = self._env.unwrapped.bc
+        body = self._body.body_id
         linear, angular = physics.getBaseVelocity(body)
         physics.resetBaseVelocity(body, np.add(linear, [*velocity, 0.0]).tolist(), angular)
 

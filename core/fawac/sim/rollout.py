@@ -66,7 +66,8 @@ def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = N
     reward = cost = None
     terminated = truncated = False
     while not (terminated or truncated):
-        step, seen = len(actions), observations[-1]
+        step = len(actions)
+        seen = observations[-1]
         path.append(simulator.position() or (seen[0], seen[min(1, len(seen) - 1)]))
         action = yield seen, reward, cost
         applied = fault.actuate(step, action) if fault else action
@@ -78,7 +79,8 @@ def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = N
     steps = one_episode(observations, actions, rewards, costs, terminated)
     if fault is None:
         return Rollout(seed, steps, np.array(path))
-    during, signals = range(fault.start, fault.stop), tuple(fault.signals.tolist())
+    during = range(fault.start, fault.stop)
+    signals = tuple(fault.signals.tolist())
     return Rollout(seed, steps, np.array(path), fault.kind.value, during, signals)
 
 
