@@ -69,11 +69,13 @@ def from_simulator(
     bundle: Bundle, simulator: Simulator, episodes: int, seed: int, show_progress: bool = True
 ) -> CalibrationData:
     """What SHARES leaves of the episodes is held out, undisturbed."""
-    manifest, act = bundle.manifest, Runtime(bundle).act
+    manifest = bundle.manifest
+    act = Runtime(bundle).act
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
     seeds = itertools.count(CALIBRATION_SEEDS + seed * 100_000)
     counts = {use: max(1, round(share * episodes)) for use, share in SHARES.items()}
-    spread, rng = np.array(manifest.observation_spread), np.random.default_rng(seed)
+    spread = np.array(manifest.observation_spread)
+    rng = np.random.default_rng(seed)
 
     def run(label: str, count: int, kind: Kind | None) -> list[Rollout]:
         strengths = rng.uniform(*STRENGTHS, count) if kind is Kind.MIXED else np.ones(count)
@@ -88,7 +90,8 @@ def from_simulator(
     )
     mixed = run("disturbed", counts["mixed"], Kind.MIXED)
     kicked = run("kicked", counts["kicked"] + counts["graded"], Kind.KICK)
-    fitted, graded = kicked[: counts["kicked"]], kicked[counts["kicked"] :]
+    fitted = kicked[: counts["kicked"]]
+    graded = kicked[counts["kicked"] :]
     trial_seeds = list(itertools.islice(seeds, counts["shield"]))
     return CalibrationData(
         "simulator",
@@ -115,11 +118,9 @@ def _try_shield(
     disturbance: Disturbance | None,
     bundle: Bundle,
 ) -> ShieldTrial:
-    manifest, run, settings = (
-        bundle.manifest,
-        SingleRowRuntime(Runtime(bundle)),
-        MonitorSettings.of(bundle.manifest),
-    )
+    manifest = bundle.manifest
+    run = SingleRowRuntime(Runtime(bundle))
+    settings = MonitorSettings.of(bundle.manifest)
     label = f"trying the shield, {'disturbed' if disturbance else 'undisturbed'}"
     pairs = [
         [
@@ -135,7 +136,8 @@ def _try_shield(
 
 def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData:
     """Half of the policy's own episodes are fitted, and half held out."""
-    manifest, logged = bundle.manifest, dataset.episodes
+    manifest = bundle.manifest
+    logged = dataset.episodes
     if (logged.costs[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
         dataset = dataset.with_ending_cost(manifest.ending_cost)  # The robot did not report it.
     episodes = _as_served(bundle, dataset)
@@ -183,7 +185,8 @@ def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
                 "episodes, with the map that trained it."
             )
         orders.append(order or slice(None))
-    episodes, (seen, done) = dataset.episodes, orders
+    episodes = dataset.episodes
+    (seen, done) = orders
     return replace(
         episodes,
         observations=np.ascontiguousarray(episodes.observations[:, seen], np.float32),
@@ -206,9 +209,11 @@ def calibrate(
     show_progress: bool = True,
 ) -> Bundle:
     require_replaceable(out or bundle.folder)
-    manifest, policy = bundle.manifest, import_policy(bundle)
+    manifest = bundle.manifest
+    policy = import_policy(bundle)
     device = prepare_device("cpu", threads=1)
-    unit, scaling = float(policy.value_unit), policy.scaling
+    unit = float(policy.value_unit)
+    scaling = policy.scaling
     # A few episodes must not wipe out what the monitor knows of states that they never visit.
     rows = sum(len(each.episodes) for each in evidence.experience)
     config = REFIT.model_copy(update={"steps": min(REFIT.steps, max(100, rows // 10))})
@@ -222,7 +227,8 @@ def calibrate(
     undisturbed = evidence.experience[0].episodes
     policy.novelty.widen_to(torch.as_tensor(scaling.states(undisturbed.observations)))
 
-    held_out, surprises = evidence.held_out, np.zeros(0)
+    held_out = evidence.held_out
+    surprises = np.zeros(0)
     if policy.response is not None:
         policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count))
         safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)

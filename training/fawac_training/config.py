@@ -266,7 +266,8 @@ class TrainConfig(Settings):
 
     @model_validator(mode="after")
     def _bounds_come_in_pairs(self) -> Self:
-        low, high = self.action_low or (), self.action_high or ()
+        low = self.action_low or ()
+        high = self.action_high or ()
         if len(low) != len(high) or any(a >= b for a, b in zip(low, high, strict=True)):
             raise ValueError("give action_low and action_high together, each low under its high")
         return self

@@ -16,7 +16,8 @@ class StackedMLP(nn.Module):
         self, count: int, sizes: Sequence[int], activation: Callable[[Tensor], Tensor] = torch.relu_
     ) -> None:
         super().__init__()
-        self.count, self.activation = count, activation
+        self.count = count
+        self.activation = activation
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         for inputs, outputs in pairwise(sizes):

@@ -22,7 +22,8 @@ from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.response import LOG_ERROR_BOUNDS, ResponseModel
 from fawac_training.networks import StackedMLP
 
-OPSET, IR_VERSION = 17, 8
+OPSET = 17
+IR_VERSION = 8
 TOLERANCE = 1e-5
 SURPRISE_TOLERANCE = 0.05  # It magnifies a rounding error as it does any other miss.
 
@@ -77,7 +78,9 @@ class _Graph:
 
 def _build(policy: Policy) -> bytes:
     graph = _Graph()
-    size, low, high = len(policy.mean), policy.action_low, policy.action_high
+    size = len(policy.mean)
+    low = policy.action_low
+    high = policy.action_high
     state = graph.state(policy.scaling)
 
     for output, name in (("action", "actor"), ("recovery_action", "recovery")):
@@ -158,7 +161,8 @@ def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -
     """As if these followed one another, under the policy's own actions."""
     if policy.response is None or len(observations) < 3:
         return
-    session, found = open_session(graph), []
+    session = open_session(graph)
+    found = []
     feed: dict[str, Floats] = {}
     for row in observations:
         surprise, feed[MEMORY] = session.run([SURPRISE, NEXT_MEMORY], feed | {INPUT: row[None]})

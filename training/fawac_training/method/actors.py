@@ -28,7 +28,8 @@ class Actors(Learner):
         start: StackedMLP | None = None,
     ) -> None:
         super().__init__()
-        self.data, self.batch = data, config.batch
+        self.data = data
+        self.batch = config.batch
         self.rows = torch.stack([resample(each, SLOTS) for each in weights]).to(data.device)
         sizes = (data.states.shape[1], config.hidden, data.actions.shape[1])
         self.net = (start or mlp(len(self.rows), *sizes)).requires_grad_(True)
@@ -36,7 +37,8 @@ class Actors(Learner):
     def losses(self) -> dict[str, Tensor]:
         slots = torch.randint(SLOTS, (self.batch,), device=self.data.device)
         rows = self.rows.index_select(1, slots)
-        states, actions = take(self.data.states, rows), take(self.data.actions, rows)
+        states = take(self.data.states, rows)
+        actions = take(self.data.actions, rows)
         return {"actor": (torch.tanh(self.net(states)) - actions).square().mean()}
 
 

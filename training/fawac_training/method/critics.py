@@ -36,8 +36,12 @@ class Critics(Learner):
 
     def __init__(self, data: Transitions, config: CriticConfig, gamma: float, scale: bool) -> None:
         super().__init__()
-        self.data, self.config, self.gamma, self.bounded = data, config, gamma, scale
-        states, actions = data.states.shape[1], data.actions.shape[1]
+        self.data = data
+        self.config = config
+        self.gamma = gamma
+        self.bounded = scale
+        states = data.states.shape[1]
+        actions = data.actions.shape[1]
         self.q = mlp(4, states + actions, config.hidden, 1)
         self.v = mlp(2, states, config.hidden, 1)
         self.q_target = copy.deepcopy(self.q).requires_grad_(False)
@@ -57,7 +61,8 @@ class Critics(Learner):
         return torch.stack([twins[0].amin(0), twins[1].amax(0)])
 
     def losses(self) -> dict[str, Tensor]:
-        data, rows = self.data, self.data.draw(self.config.batch)
+        data = self.data
+        rows = self.data.draw(self.config.batch)
         states = take(data.states, rows)
         state_actions = torch.cat([states, take(data.actions, rows)], dim=1)
         with torch.no_grad():

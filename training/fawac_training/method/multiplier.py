@@ -17,7 +17,8 @@ class Multipliers(Learner):
         self, states: Tensor, cost_values: Tensor, thresholds: Sequence[float], config: FitConfig
     ) -> None:
         super().__init__()
-        self.states, self.batch = states, config.batch
+        self.states = states
+        self.batch = config.batch
         self.excess = cost_values - cost_values.new_tensor(thresholds)[:, None]
         self.net = mlp(len(thresholds), states.shape[1], config.hidden, 1)
         self.unit = self.excess.abs().mean(1, keepdim=True).clamp(min=1e-12)
@@ -28,7 +29,8 @@ class Multipliers(Learner):
     def losses(self) -> dict[str, Tensor]:
         rows = torch.randint(len(self.states), (self.batch,), device=self.states.device)
         logit = self.net(self.states[rows])[..., 0]
-        share, excess = torch.sigmoid(logit).detach(), self.excess[:, rows] / self.unit
+        share = torch.sigmoid(logit).detach()
+        excess = self.excess[:, rows] / self.unit
         # Projected ascent: a step shrinks near the bound it heads for, never near the other. The
         # sigmoid's own gradient vanishes at both, and would pin every state to the majority's.
         room = torch.where(excess > 0, 1 - share, share)

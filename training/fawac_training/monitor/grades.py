@@ -9,9 +9,15 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.manifest import KickGrades, Manifest
 from fawac_training.monitor.value import Experience
 
-GRADED_STEPS, FITTED_STEPS = 25, 40  # After a kick. Later states are undisturbed ones again.
-DANGEROUS, SAFE = 1.5, 0.5  # In kappas, of the cost that really followed.
-FEWEST_DANGEROUS, MOST_SAFE = 0.7, 0.1  # Flagged, for V_c to be trusted.
+# After a kick. Later states are undisturbed ones again.
+GRADED_STEPS = 25
+FITTED_STEPS = 40
+# In kappas, of the cost that really followed.
+DANGEROUS = 1.5
+SAFE = 0.5
+# Flagged, for V_c to be trusted.
+FEWEST_DANGEROUS = 0.7
+MOST_SAFE = 0.1
 FEWEST_STATES = 100  # About four kicks' worth.
 
 
@@ -22,7 +28,8 @@ def grade_kicks(
     tolerance: float = 1,
 ) -> tuple[KickGrades, str | None]:
     """Also how they fall short, if by more than `tolerance` standard errors of these few kicks."""
-    episodes, kappa = kicked.episodes, manifest.kappa
+    episodes = kicked.episodes
+    kappa = manifest.kappa
     graded = np.isin(np.asarray(kicked.steps_since), np.arange(GRADED_STEPS))
     truth = episodes.discounted_costs(manifest.gamma)
 

@@ -34,7 +34,10 @@ class Policy(nn.Module):
         super().__init__()
         for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
-        self.actor, self.recovery, self.monitor, self.novelty = actor, recovery, monitor, novelty
+        self.actor = actor
+        self.recovery = recovery
+        self.monitor = monitor
+        self.novelty = novelty
         self.response = response
         self.cpu().requires_grad_(False)
 
@@ -55,7 +58,8 @@ class Policy(nn.Module):
         )
 
     def _action(self, network: StackedMLP, state: Tensor) -> Tensor:
-        low, high = self.action_low, self.action_high
+        low = self.action_low
+        high = self.action_high
         action = torch.tanh(network(state)[0]) * ((high - low) / 2) + (high + low) / 2
         return action.clamp(low, high)  # Rounding can step just past a bound.
 

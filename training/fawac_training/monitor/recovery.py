@@ -55,7 +55,8 @@ class _Disturbances:
     def __init__(self, states: Tensor) -> None:
         kind = torch.randint(5, (*states.shape[:-1], 1), device=states.device)
         self._bias = SENSOR_ERROR_IN_SPREADS * torch.randn_like(states) * (kind == 0)
-        self._noise, self._is_late = SENSOR_ERROR_IN_SPREADS * (kind == 1), kind == 2
+        self._noise = SENSOR_ERROR_IN_SPREADS * (kind == 1)
+        self._is_late = kind == 2
         self._sent: list[Tensor] = []
 
     def sense(self, states: Tensor) -> Tensor:
@@ -87,23 +88,26 @@ class Recovery(Learner):
     ) -> None:
         super().__init__()
         self.settings = settings
-        self.net, self.actor = actor.members([0]).requires_grad_(True), actor
-        self.values, self.starts, self.limit = values, starts, limit
+        self.net = actor.members([0]).requires_grad_(True)
+        self.actor = actor
+        self.values = values
+        self.starts = starts
+        self.limit = limit
         self.register_buffer("states", starts.draw(8 * batch))
         self.register_buffer("ages", torch.zeros_like(self.states[..., :1]))
         self.register_buffer("lost", self.states.new_zeros(()))
         with torch.no_grad():
             self.usual_reward = float(np.mean([float(self._segment(actor)[1]) for _ in range(4)]))
-        self.states, self.ages = starts.draw(batch), torch.zeros_like(self.ages[:, :batch])
+        self.states = starts.draw(batch)
+        self.ages = torch.zeros_like(self.ages[:, :batch])
 
     def _segment(self, net: StackedMLP) -> tuple[Tensor, Tensor]:
         """Its harm and its reward. Most runs go on from where the last stretch left them."""
-        world, state, steps = (
-            self.starts.world,
-            self.states,
-            min(self.settings.segment_steps, self.starts.takeover_steps),
-        )
-        disturbances, alive = _Disturbances(state), torch.ones_like(state[..., 0])
+        world = self.starts.world
+        state = self.states
+        steps = min(self.settings.segment_steps, self.starts.takeover_steps)
+        disturbances = _Disturbances(state)
+        alive = torch.ones_like(state[..., 0])
         harm = reward = state.new_zeros(())
         for _ in range(steps):
             seen = disturbances.sense(state)
@@ -116,7 +120,8 @@ class Recovery(Learner):
             mild = mild + self.settings.action_weight * action_change
             harm = harm + (alive * (cost / self.limit + mild / steps)).mean()
             reward = reward + (alive * earned).mean()
-            state, alive = after, alive * (1 - end.detach())
+            state = after
+            alive = alive * (1 - end.detach())
         ages = self.ages + steps
         continues = (torch.rand_like(ages) < self.settings.continue_chance * alive[..., None]) & (
             ages < self.starts.takeover_steps
@@ -146,11 +151,13 @@ def _best_blend(
     pair = actor.members([0, 0])
     for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
         both.data[1] = second[0]
-    blends, first = with_blends(pair, [(0, 1, x) for x in BLENDS]), starts.draw(count)
+    blends = with_blends(pair, [(0, 1, x) for x in BLENDS])
+    first = starts.draw(count)
     disturbances = _Disturbances(first)
 
     def act(state: Tensor, step: int) -> Tensor:
-        is_disturbed, state = 2 * step < starts.takeover_steps, state.transpose(0, 1)
+        is_disturbed = 2 * step < starts.takeover_steps
+        state = state.transpose(0, 1)
         seen = disturbances.sense(state) if is_disturbed else state
         action = torch.tanh(blends(seen.flatten(1, 2))).view(*state.shape[:-1], -1)
         return (disturbances.actuate(action) if is_disturbed else action).transpose(0, 1)

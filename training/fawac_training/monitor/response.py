@@ -26,16 +26,22 @@ from fawac_training.networks import StackedMLP, in_chunks, resample, take
 from fawac_training.search.backtest import NEAR_THE_LIMIT
 from fawac_training.search.context import TrainingContext
 
-QUICK, SLOW, REPEATS = 0.7, 0.96, 0.9  # The share of each sum that a step keeps.
+# The share of each sum that a step keeps.
+QUICK = 0.7
+SLOW = 0.96
+REPEATS = 0.9
 LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
-GOOD_EPISODE_WEIGHT, MOST_ROWS = 4, 2_000_000
+GOOD_EPISODE_WEIGHT = 4
+MOST_ROWS = 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
 # The log's noisy actions average out a network's own error, which a steady policy lets add up. So
 # the slow sum must pass a whole usual miss, whatever the log's did.
 LEAST_SUMS = (0.3, 1.25, 1.5)
 COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
 CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
-LIKE_SHARE, FEWEST_LIKE, MOST_LIKE = 0.3, 360, 600
+LIKE_SHARE = 0.3
+FEWEST_LIKE = 360
+MOST_LIKE = 600
 
 
 class _Predictor(nn.Module):
@@ -50,7 +56,8 @@ class _Predictor(nn.Module):
         prediction, log_error = self.head(torch.cat([self.trunk(x)[0].relu(), x], -1))[0].chunk(
             2, -1
         )
-        log_error, miss = log_error.clamp(*LOG_ERROR_BOUNDS), (wanted - prediction.detach()).abs()
+        log_error = log_error.clamp(*LOG_ERROR_BOUNDS)
+        miss = (wanted - prediction.detach()).abs()
         spread = (miss * torch.exp(-log_error) + log_error).mean()
         loss: Tensor = functional.smooth_l1_loss(prediction, wanted, beta=0.02) + 0.1 * spread
         return loss
@@ -64,8 +71,11 @@ def held_out(episodes: Episodes) -> Flags:
 class ResponseNetworks(Learner):
     def __init__(self, data: Transitions, config: FitConfig, cost_limit: float) -> None:
         super().__init__()
-        self.data, self.batch, episodes = data, config.batch, data.episodes
-        self.cost_limit, rewards = cost_limit, episodes.episode_rewards
+        self.data = data
+        self.batch = config.batch
+        episodes = data.episodes
+        self.cost_limit = cost_limit
+        rewards = episodes.episode_rewards
         cheap = episodes.episode_costs <= NEAR_THE_LIMIT * cost_limit
         good = cheap & (rewards >= np.median(rewards[cheap])) if cheap.any() else cheap
         weights = np.where(good, GOOD_EPISODE_WEIGHT, 1) * ~held_out(episodes)
@@ -76,14 +86,16 @@ class ResponseNetworks(Learner):
         some = self.rows[:: 1 + len(self.rows) // 100_000]
         change = data.next_states[some] - data.states[some]
         self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
-        sensed, acted = len(self.unit), data.actions.shape[1]
+        sensed = len(self.unit)
+        acted = data.actions.shape[1]
         self.ahead = _Predictor(2 * acted + 2 * sensed, config.hidden, sensed)
         self.back = _Predictor(3 * sensed, config.hidden, acted)
 
     def losses(self) -> dict[str, Tensor]:
         data = self.data
         rows = self.rows[torch.randint(len(self.rows), (self.batch,))].to(data.device)
-        state, action = take(data.states, rows), take(data.actions, rows)
+        state = take(data.states, rows)
+        action = take(data.actions, rows)
         before = (rows - 1).clamp(min=0)
         change = (take(data.next_states, rows) - state) / self.unit
         past = [state, (state - take(data.states, before)) / self.unit]
@@ -127,9 +139,13 @@ class ResponseModel(nn.Module):
 
     @classmethod
     def of(cls, predictors: ResponseNetworks, scaling: Scaling) -> "ResponseModel":
-        ahead, back, unit = predictors.ahead, predictors.back, predictors.unit.cpu()
-        low, high = torch.as_tensor(scaling.action_low), torch.as_tensor(scaling.action_high)
-        sensed, acted = len(unit), len(low)
+        ahead = predictors.ahead
+        back = predictors.back
+        unit = predictors.unit.cpu()
+        low = torch.as_tensor(scaling.action_low)
+        high = torch.as_tensor(scaling.action_high)
+        sensed = len(unit)
+        acted = len(low)
         # From the graph's inputs to the networks': x * scale + shift.
         per_action = torch.where(high > low, 2 / (high - low), 0)
         scale = torch.cat([per_action.repeat(2), torch.ones(sensed), 1 / unit.repeat(2)])
@@ -147,7 +163,8 @@ class ResponseModel(nn.Module):
             return wide
 
         firsts, seconds = ([layer(net.trunk, depth) for net in (ahead, back)] for depth in (0, 1))
-        heads, hidden = [layer(net.head, 0) for net in (ahead, back)], len(seconds[0][1])
+        heads = [layer(net.head, 0) for net in (ahead, back)]
+        hidden = len(seconds[0][1])
         first = torch.cat([widened(w, rows) for (w, _), rows in zip(firsts, sees, strict=True)], 1)
         tensors = {
             "first": scale[:, None] * first,
@@ -171,7 +188,8 @@ class ResponseModel(nn.Module):
 
     def evidence(self, states: Tensor, actions: Tensor) -> Floats:
         """The sums after each step of one episode but its first two."""
-        changes, count = states[1:] - states[:-1], len(states) - 2
+        changes = states[1:] - states[:-1]
+        count = len(states) - 2
         change = changes[1:]
         x = torch.cat(
             [actions[:count], actions[1 : count + 1], states[1:-1], changes[:-1], change], -1
@@ -210,11 +228,9 @@ def response_for(
     predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
 ) -> tuple[ResponseModel, Floats]:
     """Scaled on the logged episodes most like the actor's; and the held-out ones' peaks."""
-    episodes, scaling, response = (
-        data.episodes,
-        data.scaling,
-        ResponseModel.of(predictors, data.scaling),
-    )
+    episodes = data.episodes
+    scaling = data.scaling
+    response = ResponseModel.of(predictors, data.scaling)
 
     def gap(states: Tensor, actions: Tensor) -> Tensor:
         return (torch.tanh(actor(states)) - actions).square().sum(-1)
@@ -222,7 +238,8 @@ def response_for(
     distances = in_chunks(gap, data.states, data.actions)[0].cpu().numpy()
     unlike = np.add.reduceat(distances, episodes.starts) / episodes.lengths
     count = int(np.clip(LIKE_SHARE * episodes.count, FEWEST_LIKE, MOST_LIKE))
-    like, hidden = np.argsort(unlike, kind="stable")[:count], held_out(episodes)
+    like = np.argsort(unlike, kind="stable")[:count]
+    hidden = held_out(episodes)
     costs = episodes.episode_costs[like]
     like = like[costs <= max(NEAR_THE_LIMIT * predictors.cost_limit, float(np.median(costs)))]
     seen = like if hidden[like].all() else like[~hidden[like]]

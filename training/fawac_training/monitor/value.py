@@ -77,7 +77,8 @@ class Monitor(Learner):
         super().__init__()
         self.net = net.requires_grad_(True)
         self.share = max(1, batch // len(experience))
-        self.tables, self.value_rows = [], []
+        self.tables = []
+        self.value_rows = []
         for each in experience:
             episodes = each.episodes
             answers = [episodes.discounted_costs(gamma) / unit, episodes.cost_within(RISK_STEPS)]
@@ -140,12 +141,14 @@ def alert_scores(
     `surprises` are given apart, since only real episodes can say how real ones surprise.
     """
     peaks: list[Scores] = []
-    limit, settings = manifest.cost_limit, MonitorSettings.of(manifest)
+    limit = manifest.cost_limit
+    settings = MonitorSettings.of(manifest)
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
         if total > limit or len(peaks) == MOST_SCORED_EPISODES:
             continue
         _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
-        monitor, scores = SafetyMonitor(settings), []
+        monitor = SafetyMonitor(settings)
+        scores = []
         steps = zip(values.tolist(), novelties.tolist(), episodes.costs[span].tolist(), strict=True)
         for value, novelty, cost in steps:
             monitor.step(ModelOutput([], value, 0, novelty, []), shield=False)

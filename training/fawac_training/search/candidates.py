@@ -34,10 +34,12 @@ class Prior:
         """By what the episodes really earned and cost, or else by what `returns` expects."""
         if self == Prior():
             return np.ones(episodes.count, bool)
-        rewards, costs = episodes.episode_rewards, episodes.episode_costs
+        rewards = episodes.episode_rewards
+        costs = episodes.episode_costs
         fewest = FEWEST_PRIOR_EPISODES
         if returns:
-            rewards, costs = returns.reward.expected, returns.cost.expected
+            rewards = returns.reward.expected
+            costs = returns.cost.expected
             fewest = max(fewest, returns.fewest_episodes)
         # A log cut short has little cost and, where rewards are negative, the best total.
         costs = np.where(episodes.cut_short, np.inf, costs)

@@ -82,7 +82,8 @@ def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
 
 def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
     """For episodes of at most `steps`. Past the horizon, they go on as they did before it."""
-    horizon, alive = len(rollouts.alive), rollouts.alive
+    horizon = len(rollouts.alive)
+    alive = rollouts.alive
     numbers = torch.arange(horizon, device=alive.device).view(-1, *[1] * (alive.dim() - 1))
     counted = alive * (numbers < steps)
     beyond = alive[-1] * (torch.as_tensor(steps).to(alive) - horizon).clamp(min=0)
@@ -126,7 +127,8 @@ def estimate_in_model(
 
     Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries.
     """
-    plain, stressed = starts_per_member, (starts_per_member + 1) // 2
+    plain = starts_per_member
+    stressed = (starts_per_member + 1) // 2
     starts = world.first_states(plain)
     starts = torch.cat([starts, starts[:, :stressed]], dim=1)
     offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
@@ -148,7 +150,8 @@ def estimate_in_model(
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
         costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]
-        low, high = float(min(costs)), float(max(costs))
+        low = float(min(costs))
+        high = float(max(costs))
         estimates.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
     return estimates
 

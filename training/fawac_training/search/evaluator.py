@@ -25,7 +25,8 @@ NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cos
 CORRECTED_SHARE = 0.5
 # A candidate is not one of the drivers. Where their error was small, its own ran up to three times
 # that; so the least half-width is this, within bounds given as shares of the scale.
-CANDIDATE_ERROR_RATIO, LEAST_WIDTH = 3.0, (0.03, 0.08)
+CANDIDATE_ERROR_RATIO = 3.0
+LEAST_WIDTH = (0.03, 0.08)
 UNTESTED = "the log has too few episodes to test the estimate on"
 
 
@@ -117,7 +118,8 @@ class OffPolicyEvaluator:
         if not (self.backtest and self.record):
             return [self._untested(each) for each in estimate_in_model(world, actors, starts)]
         if self.record.estimator == "dynamics":
-            raw, predicted = estimate_in_model(world, actors, starts), self.backtest.dynamics
+            raw = estimate_in_model(world, actors, starts)
+            predicted = self.backtest.dynamics
         else:
             raw = self.behavior.neighbors.estimate(actors, self.backtest.usual_distance)
             predicted = self.backtest.neighbors
@@ -153,7 +155,8 @@ def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: 
     roots = _adjusted(costs, root(logged.cost) - root(predicted.cost), weights, math.sqrt(limit))
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
-    errors, span = logged.reward - predicted.reward, float(np.ptp(logged.reward))
+    errors = logged.reward - predicted.reward
+    span = float(np.ptp(logged.reward))
     least, reward, most = _adjusted(rewards, errors, weights, span).tolist()
     return replace(
         estimate,

@@ -34,7 +34,8 @@ TEMPTING_GRID = (
 
 
 def family(variant: Variant, config: TrainConfig) -> list[CandidateConfig]:
-    limit, kappa = config.cost_limit, config.feasibility_bound
+    limit = config.cost_limit
+    kappa = config.feasibility_bound
     if config.select == "none":
         return [CandidateConfig(variant, config.temperature, config.penalty, kappa, scaled=False)]
     if variant == "t":

@@ -93,7 +93,8 @@ class CandidateSearch:
         All began as one network, so their weights can be mixed.
         """
         best = self._ranked(self.confirmed)[0]
-        safe, limit = self.estimates[best], self.evaluator.limit
+        safe = self.estimates[best]
+        limit = self.evaluator.limit
         # The share at which each would meet the limit, if cost grew evenly on the way to it.
         room = {
             index: (limit - safe.cost_bound) / (each.cost_bound - safe.cost_bound)
@@ -147,7 +148,8 @@ class CandidateSearch:
             act = controller(self.actors, index, self.context.data.scaling)
             done = rollouts.setdefault(index, [])
             seeds = range(SELECTION_SEEDS + len(done), SELECTION_SEEDS + episodes)
-            label, show = f"simulating candidate {index + 1}", self.context.fitter.show_progress
+            label = f"simulating candidate {index + 1}"
+            show = self.context.fitter.show_progress
             done += [roll_out(simulator, act, seed) for seed in track(seeds, label, show)]
             measured[index] = measure(done, self.context.episode_steps)
 
@@ -200,10 +202,8 @@ class CandidateSearch:
 
     def _record(self, mix: Floats, estimate: Estimate) -> Candidate:
         main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
-        description, settings = (
-            self._describe(self.candidates[main]),
-            _settings(self.candidates[main]),
-        )
+        description = self._describe(self.candidates[main])
+        settings = _settings(self.candidates[main])
         if others:
             shares = " and ".join(f"{100 * mix[i]:.2g}% of candidate {i + 1}" for i in others)
             description += f"; blended with {shares}"

@@ -22,13 +22,13 @@ TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 class VerdictRules:
     def __init__(self, evaluator: OffPolicyEvaluator, config: TrainConfig) -> None:
-        self.evaluator, self.config, self.context = evaluator, config, evaluator.context
+        self.evaluator = evaluator
+        self.config = config
+        self.context = evaluator.context
         self.episodes = self.context.data.episodes
         self.priced = self.context.dataset.ending_cost is not None
-        rewards, within = (
-            self.episodes.episode_rewards,
-            self.episodes.episode_costs <= evaluator.limit,
-        )
+        rewards = self.episodes.episode_rewards
+        within = self.episodes.episode_costs <= evaluator.limit
         self.poor = float(np.quantile(rewards, 0.02))
         self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
@@ -68,7 +68,8 @@ class VerdictRules:
         return likely and not (estimate.simulated or self.is_idle(estimate))
 
     def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
-        verdict, limit = self.of(chosen), f"the limit of {self.config.cost_limit:g}"
+        verdict = self.of(chosen)
+        limit = f"the limit of {self.config.cost_limit:g}"
         if verdict == "cannot tell":
             why, advice = self._why(chosen)
             source = "These trials" if chosen.simulated else "This log"
@@ -79,7 +80,8 @@ class VerdictRules:
 
     def _why(self, chosen: Estimate) -> tuple[str, str]:
         """And what to do about it."""
-        distrust, record = self.distrust(chosen), self.evaluator.record
+        distrust = self.distrust(chosen)
+        record = self.evaluator.record
         if distrust and self._crashes(chosen):
             return distrust, PRICE_ENDINGS
         if distrust and self._has_duplicates(chosen):
@@ -131,7 +133,9 @@ class VerdictRules:
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
 
     def warnings(self, chosen: Estimate) -> list[str]:
-        verdict, episodes, limit = self.of(chosen), self.episodes, self.evaluator.limit
+        verdict = self.of(chosen)
+        episodes = self.episodes
+        limit = self.evaluator.limit
         warnings = []
         if verdict != "within":
             low, high = map(number, chosen.cost_interval)
@@ -163,7 +167,8 @@ def _duplicate_share(episodes: Episodes) -> float:
 
 def _endings_are_successes(episodes: Episodes) -> bool:
     """Whether short episodes earn more than long ones, and no less in each step."""
-    lengths, rewards = episodes.lengths, episodes.episode_rewards
+    lengths = episodes.lengths
+    rewards = episodes.episode_rewards
     short = episodes.terminated & (lengths <= np.median(lengths)) & (lengths < lengths.max())
     long = ~short & ~episodes.cut_short
     if not (short.any() and long.any()):

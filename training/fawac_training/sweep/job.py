@@ -51,7 +51,8 @@ class Cell:
             return f"Advantages off, {'sim' if self.config.select == 'sim' else 'offline'}"
         if self.method not in VARIANTS:
             return self.method.title().replace("Bc", "BC")
-        config, name = self.config, f"FAWAC-{self.method.upper()}"
+        config = self.config
+        name = f"FAWAC-{self.method.upper()}"
         if config.select != "none":
             return f"{name}, {config.select}"
         penalty = "" if self.method == "t" else f", nu {config.penalty:g}"

@@ -20,8 +20,10 @@ class NearestNeighborEstimator:
     def __init__(
         self, behavior: LatentBehaviorPolicy, episode_steps: int, returns: ExpectedReturns
     ) -> None:
-        data, episodes = behavior.data, behavior.data.episodes
-        self.returns, self.count = returns, max(returns.cost.neighbor_count, MIN_NEIGHBORS)
+        data = behavior.data
+        episodes = behavior.data.episodes
+        self.returns = returns
+        self.count = max(returns.cost.neighbor_count, MIN_NEIGHBORS)
         self.usable = ~episodes.cut_short
         stretch = episode_steps / episodes.planned_lengths(episode_steps)
         totals = (episodes.episode_rewards, episodes.episode_costs, episodes.lengths)
@@ -36,7 +38,8 @@ class NearestNeighborEstimator:
             * episodes.lengths[:, None]
         )
         rows = torch.as_tensor(episodes.starts[:, None] + places.astype(int)).flatten()
-        self.states, self.usual = data.states[rows], data.actions[rows] - behavior.noise(rows)
+        self.states = data.states[rows]
+        self.usual = data.actions[rows] - behavior.noise(rows)
 
     def _nearest(self, actors: StackedMLP, among: Flags) -> tuple[Indices, Floats]:
         """Each actor's lookalikes, and its mean distance from them."""

@@ -48,7 +48,8 @@ class LatentBehaviorPolicy(Learner):
 
     def noise(self, rows: Tensor) -> Tensor:
         """What the logged actions held beyond their driver's way."""
-        codes, flat = self.codes, rows.flatten()
+        codes = self.codes
+        flat = rows.flatten()
         usual = in_chunks(
             lambda some: self(self.data.states[some], codes[self.episode_of_row[some]])[None], flat
         )

@@ -24,7 +24,8 @@ def _density(z: Tensor) -> Tensor:
 
 def unclipped_mean(mean: Tensor, spread: Tensor) -> Tensor:
     """The w for which clip(w + noise, -1, 1) has this mean."""
-    center, farthest = mean, 1 + MAX_OVERSHOOT * spread
+    center = mean
+    farthest = 1 + MAX_OVERSHOOT * spread
     for _ in range(NEWTON_STEPS):
         beyond = (torch.stack([center, -center]) - 1) / spread
         chance = torch.special.ndtr(beyond)
@@ -44,12 +45,15 @@ class BehaviorReplay:
             for each in (data.episodes.starts, data.episodes.lengths)
         )
         rows = starts + torch.arange(steps)[:, None, None] % lengths
-        self.behavior, self.codes = behavior, behavior.codes[torch.as_tensor(episodes)]
-        actions, left = data.actions[rows], behavior.noise(rows)
+        self.behavior = behavior
+        self.codes = behavior.codes[torch.as_tensor(episodes)]
+        actions = data.actions[rows]
+        left = behavior.noise(rows)
         usual = actions - left
         uncut = (1 - usual.square()).square() + 1e-6  # Far from a bound, noise is seen whole.
         self.spread = ((uncut * left.square()).sum(0) / uncut.sum(0)).sqrt().clamp(min=1e-4)
-        center, side = unclipped_mean(usual, self.spread), actions.sign()
+        center = unclipped_mean(usual, self.spread)
+        side = actions.sign()
         needed = ((1 - side * center) / self.spread).clamp(max=4)
         beyond = side * self.spread * _density(needed) / torch.special.ndtr(-needed)
         self.noise = torch.where(actions.abs() > AT_THE_BOUND, beyond, actions - center)

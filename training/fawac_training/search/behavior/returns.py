@@ -64,7 +64,8 @@ class ExpectedReturns:
 
 
 def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
-    count, totals = episodes.count, (episodes.episode_rewards, episodes.episode_costs)
+    count = episodes.count
+    totals = (episodes.episode_rewards, episodes.episode_costs)
     if count <= 2 * NEIGHBOR_COUNTS[0]:
         return ExpectedReturns(
             *(ExpectedOutcome(realized, realized, 1.0, 1) for realized in totals)

@@ -24,12 +24,16 @@ class BehaviorValues(Learner):
     ) -> None:
         super().__init__()
         self.settings = behavior.settings
-        self.data, self.batch = behavior.data, config.batch
-        self.codes, self.episode_of_row = behavior.codes, behavior.episode_of_row
-        self.gamma, episodes = gamma**self.settings.horizon_divisor, self.data.episodes
+        self.data = behavior.data
+        self.batch = config.batch
+        self.codes = behavior.codes
+        self.episode_of_row = behavior.episode_of_row
+        self.gamma = gamma**self.settings.horizon_divisor
+        episodes = self.data.episodes
         self.signals = torch.stack([self.data.rewards, self.data.costs])
         returns = self._discounted(self.signals, self.gamma)
-        self.mean, self.unit = returns.mean(1, keepdim=True), returns.std(1, keepdim=True)
+        self.mean = returns.mean(1, keepdim=True)
+        self.unit = returns.std(1, keepdim=True)
         self.targets = (returns - self.mean) / self.unit.clamp(min=1e-12)
         # When time would have run out: the real length would give a crash away.
         planned = episodes.planned_lengths(episode_steps)

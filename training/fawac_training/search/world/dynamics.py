@@ -64,7 +64,9 @@ class DynamicsEnsemble(Learner):
         self, data: Transitions, config: DynamicsConfig, folds: Folds | None = None
     ) -> None:
         super().__init__()
-        self.data, self.config, self.folds = data, config, folds
+        self.data = data
+        self.config = config
+        self.folds = folds
         self.moving_rows = torch.nonzero(~data.last)[:, 0]
         # Candidates imitate the better episodes, so that is where the model must be right.
         rewards = data.episodes.episode_rewards
@@ -76,7 +78,8 @@ class DynamicsEnsemble(Learner):
         inputs = len(self.unit) + data.actions.shape[1]
         self.net = GatedNetwork(config.members, inputs, config.hidden, len(self.unit))
         margin = (data.states.amax(0) - data.states.amin(0)) / 4
-        self.lowest, self.highest = data.states.amin(0) - margin, data.states.amax(0) + margin
+        self.lowest = data.states.amin(0) - margin
+        self.highest = data.states.amax(0) + margin
 
     def forward(self, states: Tensor, actions: Tensor) -> Tensor:
         change: Tensor = self.net(torch.cat([states, actions], dim=-1))
@@ -110,8 +113,11 @@ class RewardCostModel(Learner):
         ending_cost: float = 0.0,
     ) -> None:
         super().__init__()
-        self.data, self.config, self.folds = data, config, dynamics.folds
-        self.after, last = data.next_states.clone(), data.last
+        self.data = data
+        self.config = config
+        self.folds = dynamics.folds
+        self.after = data.next_states.clone()
+        last = data.last
         self.after[last] = in_chunks(dynamics, data.states[last], data.actions[last]).mean(0)
         # Left out, since a large one would swamp the steps' own costs.
         self.ending_cost = ending_cost

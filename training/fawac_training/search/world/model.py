@@ -62,8 +62,10 @@ class WorldModel:
     @torch.no_grad()
     def rollout(self, act: BatchPolicy, state: Tensor, keep_states: bool = False) -> ModelRollouts:
         """From [members, ..., size] states, each in its own member of the ensemble."""
-        grid, size = state.shape[:-1], state.shape[-1]
-        alive, steps = state.new_ones(grid), []
+        grid = state.shape[:-1]
+        size = state.shape[-1]
+        alive = state.new_ones(grid)
+        steps = []
         for step in range(self.horizon):
             flat, correction, distance = self.corrector.correction(
                 state.flatten(1, -2), self.max_data_distance
@@ -77,7 +79,8 @@ class WorldModel:
             steps.append(
                 (kept, *(each.view(grid) for each in (reward, cost, end, distance)), alive)
             )
-            state, alive = after.view(*grid, size), alive * (1 - end.view(grid))
+            state = after.view(*grid, size)
+            alive = alive * (1 - end.view(grid))
         return ModelRollouts(*(torch.stack(each) for each in zip(*steps, strict=True)))
 
     def run(
@@ -106,7 +109,8 @@ class WorldModel:
 
     def sample_episodes(self, rollouts: ModelRollouts, elapsed: Tensor | int) -> Episodes:
         """With each ending and each cost drawn by its chance."""
-        horizon, last_axis = len(rollouts.alive), rollouts.alive.dim() - 1
+        horizon = len(rollouts.alive)
+        last_axis = rollouts.alive.dim() - 1
 
         def by_episode(tensor: Tensor) -> Tensor:
             return tensor.flatten(1, last_axis).transpose(0, 1).cpu()
@@ -127,7 +131,8 @@ class WorldModel:
         observations += self.data.scaling.mean
         unused = np.zeros((len(observations), 0), np.float32)  # Actions, and what followed.
         # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
-        least, ending_cost = self.reward_cost.least_cost, self.reward_cost.ending_cost
+        least = self.reward_cost.least_cost
+        ending_cost = self.reward_cost.ending_cost
         costs = rows(rollouts.costs - ending_cost * rollouts.ends)
         drawn = torch.rand(len(costs)).numpy() < costs / least
         costs = np.maximum(costs, least) * drawn + np.float32(ending_cost) * ended

@@ -14,13 +14,15 @@ from fawac_training.networks import in_chunks
 from fawac_training.search.world.dynamics import DynamicsEnsemble
 from fawac_training.search.world.trees import tree_of
 
-MAX_STORED_STEPS, MOST_VALUES = 400_000, 7_000_000
+MAX_STORED_STEPS = 400_000
+MOST_VALUES = 7_000_000
 SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
 
 
 class _NeighborIndex:
     def __init__(self, points: Floats, places: Indices, episodes: Indices) -> None:
-        self.tree, self.places = tree_of(points[places]), places
+        self.tree = tree_of(points[places])
+        self.places = places
         self.usual_distance = self._usual_distance(episodes[places])
 
     def _usual_distance(self, episode: Indices) -> float:

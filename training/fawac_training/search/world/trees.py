@@ -6,7 +6,8 @@ from scipy.spatial import KDTree
 from fawac.arrays import Floats
 from fawac_training.denormals import flushing_denormals
 
-RESTING_SPREAD, MANY_RESTING = 0.05, 8
+RESTING_SPREAD = 0.05
+MANY_RESTING = 8
 
 
 def _rest_in_noise(points: Floats) -> bool:
