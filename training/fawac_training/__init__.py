@@ -1,4 +1,4 @@
-"""Dataset in, bundles out. The only package that uses torch."""
+"""Trains safe policies from a dataset and writes them as bundles. Only this uses torch."""
 
 import importlib
 from typing import Any
@@ -9,7 +9,7 @@ __all__ = ["train"]
 
 
 def __getattr__(name: str) -> Any:
-    """Only when it is asked for, since it imports torch."""
+    """Import `train` only when it is asked for, since it imports torch."""
     if name == "train":
         return importlib.import_module("fawac_training.train")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -38,7 +38,7 @@ FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
 SHARES = {"undisturbed": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
 SAME_ACTION = 0.02  # Of the half range.
-# Gentle: a longer fit learns the few real kicks by heart, and forgets the many imagined ones.
+# Gentle: a longer fit overfits the few real kicks, and forgets the many modelled ones.
 REFIT = MonitorConfig(steps=1500, learning_rate=1e-3)
 
 log = logging.getLogger(__name__)
@@ -46,9 +46,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CalibrationData:
-    """`held_out` episodes set the alert thresholds, so the monitor is never fitted on them.
+    """Real episodes of a bundle's policy, split by their use.
 
-    Nor is it on `kicked`, which grades it. Only a simulator has those, or can try the shield.
+    Attributes:
+        source: Where they came from.
+        description: Says so in words, for the manifest.
+        experience: What the monitor is fitted on. The first set is undisturbed.
+        held_out: These set the alert thresholds, so the monitor is never fitted on them.
+        kicked: These grade the monitor, which is not fitted on them either. Only a simulator has
+            them, or can try the shield.
+        try_shield: Runs a bundle's disturbed episodes with and without the shield.
+        try_shield_undisturbed: Does so with undisturbed episodes.
     """
 
     source: Literal["simulator", "episodes"]
@@ -68,7 +76,16 @@ def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
 def from_simulator(
     bundle: Bundle, simulator: Simulator, episodes: int, seed: int, show_progress: bool = True
 ) -> CalibrationData:
-    """What SHARES leaves of the episodes is held out, undisturbed."""
+    """Run a bundle's policy in a simulator, with and without disturbances.
+
+    Args:
+        bundle: The policy.
+        simulator: Its plant.
+        episodes: About how many to run. `SHARES` divides them by use, and the rest are held out,
+            undisturbed.
+        seed: Decides their starts and disturbances.
+        show_progress: Whether to draw progress bars.
+    """
     manifest = bundle.manifest
     act = Runtime(bundle).act
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
@@ -135,7 +152,16 @@ def _try_shield(
 
 
 def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData:
-    """Half of the policy's own episodes are fitted, and half held out."""
+    """Find a policy's own episodes in a recording. Half are to be fitted, half held out.
+
+    Args:
+        bundle: The policy.
+        dataset: The recording. Episodes of another actor, or of the shield, are left out.
+        seed: Decides the halves.
+
+    Raises:
+        DataError: It has other signals than the bundle, or too few of the policy's episodes.
+    """
     manifest = bundle.manifest
     logged = dataset.episodes
     if (logged.costs[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
@@ -147,17 +173,15 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
             f"{dataset.name} has {size[0]} observations and {size[1]} actions, but {bundle.name} "
             f"has {manifest.observation_dim} and {manifest.action_dim}. Give its own episodes."
         )
+
     runtime = Runtime(bundle)
     tolerance = SAME_ACTION * np.subtract(manifest.action_high, manifest.action_low) / 2
-    own = np.array(
-        [
-            (abs(runtime(episodes.observations[s]).action - episodes.actions[s]) <= tolerance)
-            .all(axis=1)
-            .mean()
-            >= 0.98
-            for s in episodes.spans()
-        ]
-    )
+
+    def is_own(span: slice) -> bool:
+        errors = abs(runtime(episodes.observations[span]).action - episodes.actions[span])
+        return bool((errors <= tolerance).all(axis=1).mean() >= 0.98)
+
+    own = np.array([is_own(span) for span in episodes.spans()])
     if own.sum() < FEWEST_EPISODES:
         raise DataError(
             f"Only {own.sum()} of the {episodes.count} episodes in {dataset.name} were driven by "
@@ -166,6 +190,7 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
         )
     if not own.all():
         log.warning("Left out %d episodes that another actor drove.", (~own).sum())
+
     held_out = np.zeros_like(own)
     held_out[np.random.default_rng(seed).permutation(np.flatnonzero(own))[::2]] = True
     fitted = episodes.select(own & ~held_out)
@@ -174,7 +199,7 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
 
 
 def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
-    """In float32, and with the columns in the bundle's order where both have names."""
+    """Return the episodes in float32, in the bundle's column order if both have names."""
     orders = []
     for role, ours, theirs in zip(Names._fields, bundle.manifest.names, dataset.names, strict=True):
         order = order_of(theirs, ours)
@@ -196,7 +221,7 @@ def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
 
 
 def previous_folder(bundle: Bundle) -> Path:
-    """Where an in-place calibration keeps the version it replaces."""
+    """Return where an in-place calibration keeps the version that it replaces."""
     return bundle.folder.resolve().with_name(f"{bundle.name}.v{bundle.version}")
 
 
@@ -208,12 +233,30 @@ def calibrate(
     seed: int,
     show_progress: bool = True,
 ) -> Bundle:
+    """Refit a bundle's V_c, risk and alert thresholds, and write its next revision.
+
+    Args:
+        bundle: What to calibrate.
+        evidence: From `from_simulator` or `from_dataset`.
+        out: The new bundle's folder. With None it replaces `bundle`, which is kept in
+            `previous_folder`.
+        seed: Decides the batches.
+        show_progress: Whether to draw a progress bar.
+
+    Returns:
+        The new bundle.
+
+    Raises:
+        BundleError: The bundle's graph was not written by fawac.
+        TrainingError: The fit diverged, or the export failed its check.
+    """
     require_replaceable(out or bundle.folder)
     manifest = bundle.manifest
     policy = import_policy(bundle)
     device = prepare_device("cpu", threads=1)
     unit = float(policy.value_unit)
     scaling = policy.scaling
+
     # A few episodes must not wipe out what the monitor knows of states that they never visit.
     rows = sum(len(each.episodes) for each in evidence.experience)
     config = REFIT.model_copy(update={"steps": min(REFIT.steps, max(100, rows // 10))})
@@ -251,9 +294,11 @@ def calibrate(
     record = scored(policy, manifest, record, held_out, surprises)
     graph = export_policy(policy, undisturbed.observations)
     revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
+
     candidate = replace(bundle, manifest=revised, graph=graph)
     record = _with_shield_verdict(record, candidate, evidence, manifest.monitor)
     revised = revised.model_copy(update={"monitor": record})
+
     if out is None or out.resolve() == bundle.folder.resolve():
         write_bundle(previous_folder(bundle), manifest, bundle.graph)
     return write_bundle(out or bundle.folder, revised, graph)
@@ -283,7 +328,7 @@ def _with_shield_verdict(
 def _kick_grades(
     policy: Policy, manifest: Manifest, kicked: Experience | None
 ) -> tuple[KickGrades | None, str | None]:
-    """Undisturbed episodes cannot clear a doubt about what follows a kick."""
+    """Return V_c's grades and any distrust. With no kicks, an earlier distrust stays."""
     if kicked is None:
         return None, manifest.monitor.distrust if manifest.monitor else None
     grades, shortfall = grade_kicks(

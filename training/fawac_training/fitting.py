@@ -1,4 +1,4 @@
-"""The one optimization loop: seeded, checkpointed, and watched for divergence."""
+"""The optimization loop of every stage: seeded, checkpointed, and checked for divergence."""
 
 import csv
 import hashlib
@@ -32,20 +32,33 @@ Curve = list[tuple[int, str, float]]
 
 
 class Learner(nn.Module):
+    """Networks together with their data and their losses, ready for `Fitter.fit`.
+
+    The names of its parameters and buffers are stored in checkpoints, so they must not change.
+
+    Attributes:
+        largest_gradient: The norm that gradients are clipped to, or None.
+    """
+
     largest_gradient: float | None = None
 
     def losses(self) -> dict[str, Tensor]:
-        """Named losses on a fresh batch; their sum is minimized."""
+        """Return named scalar losses on a fresh batch. Their sum is minimized."""
         raise NotImplementedError
 
     def after_step(self) -> None:
-        """For what is not learned by gradient."""
+        """Update what is not learned by gradient, such as a target network."""
 
 
 LearnerT = TypeVar("LearnerT", bound=Learner)
 
 
 def prepare_device(name: str, threads: int) -> torch.device:
+    """Set torch's thread count, and return the named device.
+
+    Raises:
+        ConfigError: The device cannot be used.
+    """
     torch.set_num_threads(threads)
     try:
         device = torch.device(name)
@@ -57,7 +70,7 @@ def prepare_device(name: str, threads: int) -> torch.device:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Without hardware support, bfloat16 is emulated and slower than float32."""
+    """Return whether the hardware has bfloat16. Emulated, it is slower than float32."""
     if device.type == "cuda":
         return bool(torch.cuda.is_bf16_supported())
     probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
@@ -65,7 +78,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 class Stepper:
-    """One gradient step of a learner."""
+    """Takes Adam steps on a learner's losses, compiled if the stage is long enough."""
 
     def __init__(self, learner: Learner, config: FitConfig, device: torch.device) -> None:
         self.learner = learner
@@ -79,6 +92,7 @@ class Stepper:
         self._compiled = torch.compile(learner.losses) if long_enough else None
 
     def __call__(self, step: int) -> dict[str, Tensor]:
+        """Take one gradient step and return its losses. `step` counts from 0, for annealing."""
         if self.config.anneal:
             share = (1 + math.cos(math.pi * step / self.config.steps)) / 2
             self.optimizer.param_groups[0]["lr"] = self.config.learning_rate * share
@@ -106,7 +120,17 @@ class Stepper:
 
 @dataclass
 class Fitter:
-    """Fits stage after stage. `identity` names the data and settings that all stages share."""
+    """Trains one stage after another, and resumes each from its checkpoint.
+
+    Attributes:
+        seed: The run's, from which each stage's is derived.
+        device: Where the networks are trained.
+        checkpoints: The folder for them, or None to save nothing.
+        identity: Names the data and settings that all stages share, in each checkpoint's key.
+        show_progress: Whether to draw progress bars.
+        run_config: Holds the groups of settings that a `Stage` names.
+        curves: The (step, loss name, value) points of each stage so far, by its label.
+    """
 
     seed: int
     device: torch.device
@@ -117,20 +141,35 @@ class Fitter:
     curves: dict[str, Curve] = field(default_factory=dict)
 
     def reseed(self, stage: str) -> None:
-        """Each stage has its own stream, so skipping a finished one changes nothing after it."""
+        """Seed torch for a named stage, so that skipping an earlier one changes nothing."""
         digest = hashlib.sha256(f"{self.seed} {stage}".encode()).digest()
         torch.manual_seed(int.from_bytes(digest[:7], "big"))
 
     def fit(
         self, stage: Stage, build: Callable[[], LearnerT], config: FitConfig, inputs: object = None
     ) -> LearnerT:
-        """`inputs` is whatever else decides the result: a change in it starts the stage anew."""
+        """Train one stage, or resume it.
+
+        Args:
+            stage: Its label, stored name and version.
+            build: Makes the untrained learner. It is called after seeding.
+            config: How to optimize it.
+            inputs: Whatever else decides the result. A change in its repr starts the stage anew.
+
+        Returns:
+            The trained learner, with its parameters frozen.
+
+        Raises:
+            TrainingError: A loss is not finite, or the checkpoint is damaged or from a newer fawac.
+        """
         self.reseed(stage.stored_name)
         learner = build().to(self.device)
         stepper = Stepper(learner, config, self.device)
+
         file = self._file(stage, config, inputs)
         done, curve = _restore(file, stepper, self.device) if file and file.exists() else (0, [])
         self.curves[stage.label] = curve
+
         every = max(1, min(config.steps // POINTS_ON_A_CURVE, 200))
         label = f"{stage.label} (resumed at step {done})" if done else stage.label
         saved = time.monotonic()
@@ -139,6 +178,7 @@ class Fitter:
             finished = step + 1 == config.steps
             if (step + 1) % every and not finished:
                 continue
+
             points = [(step + 1, name, loss.item()) for name, loss in losses.items()]
             curve += points
             if not all(math.isfinite(value) for _, _, value in points):
@@ -146,6 +186,7 @@ class Fitter:
                     f"The {stage.label} diverged: a loss is not finite at step {step + 1}. Nothing "
                     "was exported. Lower the learning_rate, and look for outliers in the data."
                 )
+
             if file and (finished or time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS):
                 _save(file, stepper, self.device, step + 1, curve)
                 saved = time.monotonic()
@@ -160,6 +201,7 @@ class Fitter:
         return self.checkpoints / f"{stage.stored_name.replace(' ', '-')}-{digest}.pt"
 
     def write_curves(self, path: Path) -> None:
+        """Write every stage's losses so far to a CSV file."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["stage", "step", "loss", "value"])

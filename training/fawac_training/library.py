@@ -1,4 +1,4 @@
-"""`fawac_training.train(data, cost_limit=..., out=...)`, for notebooks and scripts."""
+"""The Python entry point, `fawac_training.train(data, cost_limit=..., out=...)`."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -17,7 +17,7 @@ Location = str | PathLike[str]
 
 
 class Trainer(ModuleType):
-    """`fawac_training.train` is a module that programs import from, so it is made callable."""
+    """Makes the module `fawac_training.train` callable, since programs also import from it."""
 
     def __call__(
         self,
@@ -29,10 +29,24 @@ class Trainer(ModuleType):
         show_progress: bool = True,
         **settings: Any,
     ) -> list[Bundle]:
-        """Trains as `fawac train` does, and returns one bundle a variant.
+        """Train as `fawac train` does.
 
-        `data` is a path, several, or arrays by name. `map` is a map's file or its keys, and
-        `settings` are those of a config file, such as `cost_limit` and `variants`.
+        Args:
+            data: A log's path, several paths, arrays by name, or a `Dataset`.
+            out: The folder for the bundles, the report and the checkpoints.
+            map: A map's file or its keys, which say what the log's columns mean.
+            config: A TOML file of settings.
+            show_progress: Whether to draw progress bars.
+            **settings: Keys of a config file, such as `cost_limit` and `variants`. They win over
+                `config`.
+
+        Returns:
+            One bundle for each variant.
+
+        Raises:
+            ConfigError: A setting is not valid.
+            DataError: The data cannot be read, or are too few.
+            TrainingError: A stage diverged, or an export failed its check.
         """
         chosen = load_config(Path(config) if config else None, **settings)
         given = parse(Map, map) if isinstance(map, Mapping) else Path(map) if map else None

@@ -1,4 +1,4 @@
-"""Many small networks held as stacked matrices, so that one call runs them all."""
+"""Small networks held as stacked matrices, so that one call runs many of them."""
 
 import copy
 import math
@@ -10,7 +10,13 @@ from torch import Tensor, nn
 
 
 class StackedMLP(nn.Module):
-    """`count` independent networks: [count, batch, in] or [batch, in] -> [count, batch, out]."""
+    """Several independent multilayer perceptrons of one shape.
+
+    Args:
+        count: How many networks.
+        sizes: The widths of the input, each hidden layer and the output.
+        activation: Applied after each hidden layer.
+    """
 
     def __init__(
         self, count: int, sizes: Sequence[int], activation: Callable[[Tensor], Tensor] = torch.relu_
@@ -26,10 +32,12 @@ class StackedMLP(nn.Module):
             self.biases.append(torch.empty(count, 1, outputs).uniform_(-bound, bound))
 
     def layers(self) -> list[tuple[Tensor, Tensor]]:
+        """Return each layer's weight [count, in, out] and bias [count, 1, out]."""
         # Indexing a ParameterList costs as much as a small matrix product.
         return list(zip(self.weights.parameters(), self.biases.parameters(), strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map [count, batch, in], or one [batch, in] for all, to [count, batch, out]."""
         *hidden, (weight, bias) = self.layers()
         if x.dim() == 2:
             x = x.expand(self.count, -1, -1)
@@ -45,7 +53,7 @@ class StackedMLP(nn.Module):
         return torch.baddbmm(bias, weight.mT, x.mT).mT
 
     def members(self, indices: Sequence[int]) -> "StackedMLP":
-        """A copy that holds only these networks."""
+        """Return a copy that holds only these networks. An index may repeat."""
         chosen = copy.deepcopy(self)
         chosen.count = len(indices)
         for parameter in chosen.parameters():
@@ -55,7 +63,12 @@ class StackedMLP(nn.Module):
 
 @torch.no_grad()
 def with_blends(networks: StackedMLP, blends: Sequence[tuple[int, int, float]]) -> StackedMLP:
-    """These networks, then one for each (first, second, the second's share of its weights)."""
+    """Return a copy of `networks`, followed by interpolations of their weights.
+
+    Args:
+        networks: The networks to blend.
+        blends: For each new network: two indices, and the share of the second in it.
+    """
     more = networks.members([*range(networks.count), *(first for first, _, _ in blends)])
     for parameter in more.parameters():
         for place, (_, second, share) in enumerate(blends, start=networks.count):
@@ -64,16 +77,20 @@ def with_blends(networks: StackedMLP, blends: Sequence[tuple[int, int, float]]) 
 
 
 def mlp(count: int, inputs: int, hidden: int, outputs: int) -> StackedMLP:
+    """Return `count` networks with two hidden ReLU layers of width `hidden`."""
     return StackedMLP(count, [inputs, hidden, hidden, outputs])
 
 
 def take(table: Tensor, rows: Tensor) -> Tensor:
-    """`table[rows]`, at a fraction of the cost of general indexing."""
+    """Return `table[rows]`, at a fraction of the cost of general indexing."""
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
 
 def resample(weights: Tensor, count: int) -> Tensor:
-    """`count` row numbers, in which each row appears in proportion to its weight."""
+    """Return `count` row numbers, in which each row appears in proportion to its weight.
+
+    It is systematic resampling, and uses no random numbers.
+    """
     totals = weights.double().cumsum(0)
     marks = (torch.arange(count, dtype=torch.float64) + 0.5) * (totals[-1] / count)
     return torch.searchsorted(totals, marks, out_int32=True)
@@ -81,6 +98,15 @@ def resample(weights: Tensor, count: int) -> Tensor:
 
 @torch.no_grad()
 def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) -> Tensor:
-    """Applies a stacked function to a whole dataset in bounded memory."""
+    """Apply a stacked function to a whole dataset in bounded memory, with no gradient.
+
+    Args:
+        function: Maps tensors [n, ...] to one of [count, n, ...].
+        *rows: Its arguments, each [N, ...].
+        size: The most rows in a call.
+
+    Returns:
+        [count, N, ...].
+    """
     chunks = zip(*(tensor.split(size) for tensor in rows), strict=True)
     return torch.cat([function(*chunk) for chunk in chunks], dim=1)

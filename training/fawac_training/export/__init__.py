@@ -1,4 +1,4 @@
-"""What a run leaves: ONNX graphs and its report."""
+"""Writes a run's ONNX graphs and its report."""
 
 from fawac_training.export.graph import export_critic, export_policy, import_policy, require_match
 

@@ -29,6 +29,8 @@ SURPRISE_TOLERANCE = 0.05  # It magnifies a rounding error as it does any other 
 
 
 class _Graph:
+    """Collects ONNX nodes and constants. A method that adds one returns its output's name."""
+
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: dict[str, TensorProto] = {}
@@ -90,11 +92,13 @@ def _build(policy: Policy) -> bytes:
         x = graph.add("Max", x, graph.constant("action_low", low))
         graph.add("Min", x, graph.constant("action_high", high), name=output)
 
+    # V_c and the risk.
     value = graph.add("Softplus", graph.column(graph.network("monitor", policy.monitor, 0, state)))
     graph.add("Mul", value, graph.constant("value_unit", policy.value_unit), name="cost_value")
     risk = graph.column(graph.network("monitor", policy.monitor, 1, state))
     graph.add("Sigmoid", risk, name="risk")
 
+    # As in `Novelty.forward`.
     origin, whiten, shift, offset, scale = (
         graph.constant(f"novelty.{name}", getattr(policy.novelty, name))
         for name in ("origin", "whiten", "shift", "offset", "scale")
@@ -112,6 +116,7 @@ def _build(policy: Policy) -> bytes:
 
     shapes = {name: [len(low)] if name.endswith("action") else [] for name in Outputs._fields}
     if policy.response is not None:
+        # What the nearest component says of each signal goes into the memory, for alerts to name.
         nearest = graph.add("Hardmax", graph.add("Neg", far))
         x = graph.add("Unsqueeze", nearest, graph.constant("_axis_2", [2]))
         x = graph.add("Flatten", graph.add("Mul", whitened, x))
@@ -127,7 +132,7 @@ def _build(policy: Policy) -> bytes:
 def _respond(
     graph: _Graph, response: ResponseModel, state: str, ones: str, parts: list[int]
 ) -> list[str]:
-    """Adds `surprise`. Returns what the memory keeps of the last step, and the evidence."""
+    """Add `surprise`. Return what the memory keeps of the last step, and the evidence."""
     own = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
     rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
     names = [f"part_{at}" for at in range(len(parts))]
@@ -136,6 +141,7 @@ def _respond(
         helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
     )
 
+    # As in `ResponseModel.evidence`, for one step.
     change = graph.add("Sub", state, before)
     x = hidden = graph.add("Concat", earlier_action, action, before, earlier_change, change, axis=1)
     for layer in ("first", "second"):
@@ -147,6 +153,7 @@ def _respond(
     bounds = [graph.constant(f"_bound_{at}", torch.tensor(-LOG_ERROR_BOUNDS[at])) for at in (1, 0)]
     precision = graph.add("Exp", graph.add("Clip", precision, *bounds))
     miss = graph.add("Asinh", graph.add("Mul", error, precision))
+
     repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
     bounds = [graph.constant(*each) for each in (("_start", [0]), ("_sensed", parts[2:3]))]
     sensed = graph.add("Slice", miss, *bounds, graph.constant("_axis_1", [1]))
@@ -158,7 +165,7 @@ def _respond(
 
 
 def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -> None:
-    """As if these followed one another, under the policy's own actions."""
+    """Check `surprise` as if these observations were an episode of the policy's own."""
     if policy.response is None or len(observations) < 3:
         return
     session = open_session(graph)
@@ -178,7 +185,19 @@ def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -
 
 
 def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
-    """Actions within 1e-5 (of the bounds' size, if that is over 1); values relative to theirs."""
+    """Check that onnxruntime gives torch's outputs, for one row and for a batch.
+
+    Actions must agree within 1e-5, or that share of the bounds' size if it is over 1. Other outputs
+    must agree likewise, relative to their own size.
+
+    Args:
+        graph: The serialized ONNX model.
+        policy: The reference.
+        observations: Raw, float32 [N, obs].
+
+    Raises:
+        TrainingError: An output differs.
+    """
     session = open_session(graph)
     bounds = float(torch.maximum(policy.action_low.abs(), policy.action_high.abs()).max())
     expected = [each.numpy() for each in policy(torch.as_tensor(observations))]
@@ -195,7 +214,15 @@ def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
 
 
 def export_policy(policy: Policy, observations: Floats) -> bytes:
-    """`observations` are real ones, on which the graph is checked."""
+    """Return a policy as a serialized ONNX model, with its scaling and bounds inside.
+
+    Args:
+        policy: What to export.
+        observations: Real, raw ones, [N, obs], on which the graph is checked.
+
+    Raises:
+        TrainingError: onnxruntime's outputs differ from torch's.
+    """
     graph = _build(policy)
     sample = observations[:: max(1, len(observations) // 2000)]
     require_match(graph, policy, sample.astype(np.float32))
@@ -204,7 +231,14 @@ def export_policy(policy: Policy, observations: Floats) -> bytes:
 
 
 def export_critic(network: StackedMLP, member: int, unit: Tensor, scaling: Scaling) -> bytes:
-    """A graph with `cost_value` alone, for `fawac check --baseline`."""
+    """Return an ONNX model with `cost_value` alone, for `fawac check --baseline`.
+
+    Args:
+        network: The stacked value networks.
+        member: Which of them is V_c.
+        unit: The cost that an output of 1 stands for.
+        scaling: The one that the network was trained with.
+    """
     graph = _Graph()
     value = graph.column(graph.network("critic", network, member, graph.state(scaling)))
     graph.add("Mul", value, graph.constant("value_unit", unit), name="cost_value")
@@ -212,6 +246,11 @@ def export_critic(network: StackedMLP, member: int, unit: Tensor, scaling: Scali
 
 
 def import_policy(bundle: Bundle) -> Policy:
+    """Read a bundle's graph back into torch.
+
+    Raises:
+        BundleError: The graph is not as `export_policy` wrote it.
+    """
     members: dict[str, list[Tensor]] = {}
     state: dict[str, Tensor] = {}
     for constant in onnx.load_model_from_string(bundle.graph).graph.initializer:

@@ -1,4 +1,4 @@
-"""The HTML report that a training run leaves."""
+"""Writes the HTML report of a training run."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -26,6 +26,15 @@ def write_report(
     evaluator: OffPolicyEvaluator | None = None,
     bundles: Sequence[Bundle] = (),
 ) -> None:
+    """Write one self-contained page with the verdicts, candidates and learning curves.
+
+    Args:
+        path: The HTML file.
+        context: The run's data, settings and curves.
+        evaluations: Each bundle's evaluation, by the bundle's name.
+        evaluator: Its backtest is shown, if it has one.
+        bundles: Their monitors' warnings are shown.
+    """
     dataset = context.dataset
     page = render(
         "fawac_training",

@@ -1,1 +1,1 @@
-"""FAWAC as its paper has it: critics, multiplier, weights, actors."""
+"""FAWAC as its paper has it: the critics, the multiplier, the weights and the actors."""

@@ -20,6 +20,15 @@ SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from 
 
 
 class Actors(Learner):
+    """Several actors, each fitted to the logged actions under weights of its own.
+
+    Args:
+        data: The N transitions.
+        weights: For each actor, w(s, a) of every transition, [N].
+        config: The networks' width and the batch size.
+        start: Ours: networks to go on training, in place of new ones.
+    """
+
     def __init__(
         self,
         data: Transitions,
@@ -35,6 +44,7 @@ class Actors(Learner):
         self.net = (start or mlp(len(self.rows), *sizes)).requires_grad_(True)
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the squared error from actions that were drawn in proportion to w."""
         slots = torch.randint(SLOTS, (self.batch,), device=self.data.device)
         rows = self.rows.index_select(1, slots)
         states = take(self.data.states, rows)
@@ -43,7 +53,10 @@ class Actors(Learner):
 
 
 def controller(actors: StackedMLP, index: int, scaling: Scaling) -> Callable[[Floats], Floats]:
-    """One actor in numpy, which is several times quicker than torch on a single observation."""
+    """Return one actor as a function from a raw observation [obs] to a raw action [act].
+
+    It runs in numpy, which is several times quicker than torch on a single observation.
+    """
     layers = [(w[index].cpu().numpy(), b[index, 0].cpu().numpy()) for w, b in actors.layers()]
     half = (scaling.action_high - scaling.action_low) / 2
 

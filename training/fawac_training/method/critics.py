@@ -24,7 +24,13 @@ from fawac_training.networks import in_chunks, mlp, take
 
 @dataclass(frozen=True)
 class Advantages:
-    """For each transition, in the data's own units."""
+    """The critics' values for each of N transitions, in the data's own units.
+
+    Attributes:
+        reward: A = Q(s, a) - V(s), [N].
+        cost: A_c = Q_c(s, a) - V_c(s), [N].
+        cost_value: V_c(s), [N].
+    """
 
     reward: Tensor
     cost: Tensor
@@ -32,7 +38,14 @@ class Advantages:
 
 
 class Critics(Learner):
-    """Row 0 of every stacked quantity is for reward and row 1 for cost."""
+    """Q and V for reward and cost. Row 0 of a stacked quantity is reward, and row 1 cost.
+
+    Args:
+        data: The transitions.
+        config: The networks' size, the expectile tau and the target networks' rate.
+        gamma: The discount.
+        scale: Ours: whether to scale values to about 1, and clamp targets to what is possible.
+    """
 
     def __init__(self, data: Transitions, config: CriticConfig, gamma: float, scale: bool) -> None:
         super().__init__()
@@ -57,10 +70,12 @@ class Critics(Learner):
         self.better = torch.tensor([[1.0], [-1.0]], device=data.device)
 
     def _pessimistic_q(self, state_actions: Tensor) -> Tensor:
+        """Return the lower of the target twins for reward and the higher for cost, [2, N]."""
         twins = self.q_target(state_actions).view(2, 2, -1)
         return torch.stack([twins[0].amin(0), twins[1].amax(0)])
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the four losses at the top of this file, on one batch."""
         data = self.data
         rows = self.data.draw(self.config.batch)
         states = take(data.states, rows)
@@ -80,14 +95,21 @@ class Critics(Learner):
 
     @torch.no_grad()
     def after_step(self) -> None:
+        """Move the target networks toward the learned ones."""
         for target, learned in self._tracked:
             target.lerp_(learned, self.config.polyak)
 
     def values(self, states: Tensor) -> Tensor:
-        """V and V_c, as [2, N], in the data's units."""
+        """Return V and V_c of states [N, obs], as [2, N] in the data's units."""
         return in_chunks(self.v, states)[..., 0] * self.unit
 
     def advantages(self) -> Advantages:
+        """Return A, A_c and V_c for every transition.
+
+        Raises:
+            TrainingError: A critic diverged: over 1% of its values are far from any possible
+                return.
+        """
         states = self.data.states
         q = in_chunks(self._pessimistic_q, torch.cat([states, self.data.actions], dim=1))
         values = self.values(states)

@@ -11,7 +11,14 @@ from fawac_training.networks import in_chunks, mlp
 
 
 class Multipliers(Learner):
-    """One network a threshold, each giving nu(s) / nu_max."""
+    """One multiplier network for each threshold.
+
+    Args:
+        states: [N, obs].
+        cost_values: V_c of those states, [N].
+        thresholds: The values of kappa. The paper has one, and our search tries several.
+        config: The networks' width and the batch size.
+    """
 
     def __init__(
         self, states: Tensor, cost_values: Tensor, thresholds: Sequence[float], config: FitConfig
@@ -24,9 +31,11 @@ class Multipliers(Learner):
         self.unit = self.excess.abs().mean(1, keepdim=True).clamp(min=1e-12)
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return nu(s) / nu_max of states [N, obs], as [thresholds, N]."""
         return torch.sigmoid(self.net(states)[..., 0])
 
     def losses(self) -> dict[str, Tensor]:
+        """Return minus the objective, with the gradient of projected ascent."""
         rows = torch.randint(len(self.states), (self.batch,), device=self.states.device)
         logit = self.net(self.states[rows])[..., 0]
         share = torch.sigmoid(logit).detach()
@@ -39,5 +48,5 @@ class Multipliers(Learner):
         return {"multiplier": -(objective + ascent - ascent.detach())}
 
     def shares(self) -> Tensor:
-        """nu(s) / nu_max for every transition, as [thresholds, N]."""
+        """Return nu(s) / nu_max for every transition, as [thresholds, N]."""
         return in_chunks(self, self.states)

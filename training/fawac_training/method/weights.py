@@ -16,7 +16,18 @@ WEIGHT_CAP = 200.0
 def feasible_advantage(
     variant: Variant, advantages: Advantages, nu: float, kappa: float, multiplier: Tensor | None
 ) -> Tensor:
-    """The exponent, before it is divided by lambda. `multiplier` is nu(s) / nu_max."""
+    """Return each transition's exponent, [N], before it is divided by lambda.
+
+    Args:
+        variant: "p", "m" or "t".
+        advantages: A, A_c and V_c.
+        nu: The penalty: nu_hat for FAWAC-P, and nu_max for FAWAC-M.
+        kappa: The V_c above which a state is infeasible.
+        multiplier: nu(s) / nu_max, [N]. Only FAWAC-M needs it.
+
+    Raises:
+        ValueError: FAWAC-M was given no multiplier.
+    """
     if variant == "t":
         return -advantages.cost
     if variant == "p":

@@ -1,1 +1,1 @@
-"""Tasks x limits x seeds x methods, scored in the simulator."""
+"""Trains tasks x limits x seeds x methods, and scores each in the simulator."""

@@ -1,4 +1,4 @@
-"""One dataset and seed: the cells that can share their critics."""
+"""Trains and scores the cells of a sweep that share a dataset and a seed, and so their critics."""
 
 import dataclasses
 import functools
@@ -42,11 +42,14 @@ METHODS = (*VARIANTS, PRIORS, *baselines(0))
 
 @dataclass(frozen=True)
 class Cell:
+    """One run of a sweep on each dataset: one of `METHODS`, with its settings."""
+
     method: str
     config: TrainConfig
 
     @property
     def label(self) -> str:
+        """The name of its row in the results table."""
         if self.method == PRIORS:
             return f"Advantages off, {'sim' if self.config.select == 'sim' else 'offline'}"
         if self.method not in VARIANTS:
@@ -60,7 +63,11 @@ class Cell:
 
 
 def cells_of(methods: Sequence[str], configs: Sequence[TrainConfig]) -> list[Cell]:
-    """Every method under every config, less the repeats where a method ignores a setting."""
+    """Return every method under every config, less repeats where one ignores a setting.
+
+    Raises:
+        ConfigError: A method is unknown.
+    """
     cells: dict[tuple[str, float, int], Cell] = {}
     for method in (each.strip().lower() for each in methods):
         if method not in METHODS:
@@ -72,7 +79,7 @@ def cells_of(methods: Sequence[str], configs: Sequence[TrainConfig]) -> list[Cel
 
 
 class Promise(BaseModel):
-    """What training said of the policy that it chose."""
+    """What training predicted of its policy: the verdict, and 90% intervals of the means."""
 
     verdict: Verdict
     cost: tuple[float, float]
@@ -80,6 +87,16 @@ class Promise(BaseModel):
 
 
 class Result(BaseModel):
+    """One cell's score on one dataset, as stored in the sweep's folder.
+
+    Attributes:
+        reward: An episode's mean reward, normalized where the task has reference scores.
+        cost: An episode's mean cost, in the data's units.
+        chosen: Describes the candidate that was scored.
+        warned: Whether training gave a warning.
+        promise: What training predicted, if it evaluated the policy.
+    """
+
     format_version: int = 1
     task: str
     label: str
@@ -94,6 +111,14 @@ class Result(BaseModel):
 
 @dataclass(frozen=True)
 class Job:
+    """The work of one process: the cells of one dataset and seed.
+
+    Attributes:
+        episodes: Simulated episodes that score each cell.
+        tempting: Whether to train on the tempting subset, where most good episodes are unsafe.
+        checkpoints: The folder for them, or None to save nothing.
+    """
+
     dataset: Dataset
     cells: list[Cell]
     episodes: int

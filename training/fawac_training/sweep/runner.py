@@ -45,7 +45,25 @@ def sweep(
     workers: int = 1,
     ray_address: str | None = None,
 ) -> list[Result]:
-    """A cell's file is named by all that decides it, so a changed setting is never skipped."""
+    """Train and score every cell on every dataset, skipping those that have a result.
+
+    A result's file is named by all that decides it, so a changed setting or code is never skipped.
+
+    Args:
+        datasets: The logs, each of a task that has a simulator.
+        cells: From `cells_of`.
+        out: The folder for results and checkpoints.
+        episodes: Simulated episodes that score each cell.
+        tempting: Whether to train on each dataset's tempting subset.
+        workers: Local processes.
+        ray_address: A Ray cluster to use instead of those.
+
+    Returns:
+        The results, by seed, then dataset, then cell.
+
+    Raises:
+        ConfigError: The cluster cannot be joined, or a dataset has no simulator.
+    """
     files: list[Path] = []
     pending: list[tuple[Job, list[Path]]] = []
     code = source_digest(SOURCE_FOLDERS)

@@ -1,4 +1,4 @@
-"""A sweep's results as Markdown tables."""
+"""Formats a sweep's results as Markdown tables."""
 
 from collections.abc import Sequence
 from statistics import fmean
@@ -20,6 +20,7 @@ PROMISES = (
 
 
 def tables(results: Sequence[Result]) -> str:
+    """Return a table of methods by tasks for each limit, and one of how predictions held."""
     limits = sorted({result.cost_limit for result in results})
     groups = {f"Limit {x:g}": [r for r in results if r.cost_limit == x] for x in limits}
     if len(limits) > 1:
@@ -61,7 +62,7 @@ def _promises(results: Sequence[Result]) -> str:
 
 
 def choices(results: Sequence[Result]) -> str:
-    """Each run, with the candidate that it chose."""
+    """Return a table of each run, with the candidate that it chose."""
     rows = [["task", "method", "limit", "seed", "reward / cost", "warned", "chosen", "said"]]
     rows.append(["---"] * len(rows[0]))
     for run in results:
