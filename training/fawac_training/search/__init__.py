@@ -1,1 +1,1 @@
-"""Ours: a family of candidates, and the choice between them with no simulator."""
+"""Ours: trains a family of candidate actors, and chooses among them with no simulator."""

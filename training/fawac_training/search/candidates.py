@@ -1,7 +1,7 @@
-"""Ours: what a candidate actor is made from, and the weights that follow from it.
+"""Ours: the settings of a candidate actor, and the regression weights that follow from them.
 
 To the paper's weights it adds advantages divided by their spread, a threshold that may lie under
-kappa, and a behaviour prior that keeps only the best episodes within a cost.
+kappa, and a behavior prior that keeps only the best episodes within a cost.
 """
 
 import math
@@ -31,7 +31,12 @@ class Prior:
     top: float = 1.0
 
     def keeps(self, episodes: Episodes, returns: ExpectedReturns | None = None) -> Flags:
-        """By what the episodes really earned and cost, or else by what `returns` expects."""
+        """Return which episodes are in the prior, [episodes]. It is widened if too few are.
+
+        Args:
+            episodes: The log.
+            returns: If given, episodes are ranked by these expectations instead of their outcomes.
+        """
         if self == Prior():
             return np.ones(episodes.count, bool)
         rewards = episodes.episode_rewards
@@ -56,7 +61,7 @@ class Prior:
 
 
 class ExpectedPrior(Prior):
-    """One that is given an outlook."""
+    """A prior that ranks episodes by their expected reward and cost."""
 
     def __str__(self) -> str:
         return f"best {self.top:.0%} of drivers expected to cost <= {self.cost:g}"
@@ -64,7 +69,16 @@ class ExpectedPrior(Prior):
 
 @dataclass(frozen=True)
 class CandidateConfig:
-    """One candidate actor. The variant "bc" clones its prior's episodes with equal weights."""
+    """The settings of one candidate actor.
+
+    Attributes:
+        variant: FAWAC's, or "bc", which clones the prior's episodes with equal weights.
+        temperature: The paper's lambda.
+        penalty: The paper's nu.
+        threshold: The V_c above which the penalty applies. In the paper it is kappa.
+        scaled: Whether the advantages are divided by their standard deviations.
+        prior: The episodes that it learns from.
+    """
 
     variant: Literal["p", "m", "t", "bc"]
     temperature: float = 1.0
@@ -90,7 +104,7 @@ def weights_of(
     advantages: Advantages | None,
     multiplier: Tensor | None = None,
 ) -> Tensor:
-    """With a prior on realized outcomes. `multiplier` is nu(s) / nu_max, for FAWAC-M."""
+    """Return `sample_weights` for a candidate whose prior is on realized outcomes."""
     in_prior = np.repeat(candidate.prior.keeps(episodes), episodes.lengths)
     return sample_weights(candidate, in_prior, advantages, multiplier)
 
@@ -101,7 +115,17 @@ def sample_weights(
     advantages: Advantages | None,
     multiplier: Tensor | None,
 ) -> Tensor:
-    """Each row's weight, up to a common factor."""
+    """Return each of N transitions' regression weight, up to a common factor.
+
+    Args:
+        candidate: The actor's settings.
+        in_prior: Which transitions count at all, [N].
+        advantages: A, A_c and V_c. Behavior cloning needs none.
+        multiplier: nu(s) / nu_max, [N], for FAWAC-M.
+
+    Raises:
+        ValueError: The variant needs advantages or a multiplier that it was not given.
+    """
     kept = torch.as_tensor(in_prior)
     if candidate.variant == "bc":
         return kept.float()

@@ -1,4 +1,4 @@
-"""What an actor earns and costs in an episode, with the uncertainty of that."""
+"""Ours: estimates what an actor earns and costs in an episode, with intervals."""
 
 import math
 from collections.abc import Sequence
@@ -20,14 +20,21 @@ CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
 # A learned boundary is soft: just short of it, the odds may be this many times too high.
 BOUNDARY_ODDS_RATIO = 3.0
-FAR_DISTANCE = 2.0
-MAX_FAR_SHARE = 0.2
+FAR_DISTANCE = 2.0  # In usual distances from the log.
+MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
 
 Interval = tuple[float, float]
 
 
 class Outcomes(NamedTuple):
-    """One number an episode in each. `early` is its chance of ending before its time is up."""
+    """The totals of several episodes, in arrays of one shape.
+
+    Attributes:
+        reward: The undiscounted reward.
+        cost: The undiscounted cost.
+        steps: The length.
+        early: The chance of ending before time is up.
+    """
 
     reward: Floats
     cost: Floats
@@ -37,7 +44,19 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """Means of an episode. An actor counts as safe only if `cost_bound` is within the limit."""
+    """An actor's mean outcomes in an episode.
+
+    Attributes:
+        reward: The mean total reward.
+        cost: The mean total cost.
+        cost_bound: The cost with its margin. The actor is safe only if this is within the limit.
+        simulated: Whether it was measured in a simulator.
+        distrust: Why it should not be trusted, or None.
+        steps: The mean length.
+        early_share: The share of episodes that end before time is up.
+        reward_interval: A 90% interval for the mean reward.
+        cost_interval: A 90% interval for the mean cost.
+    """
 
     reward: float
     cost: float
@@ -51,7 +70,7 @@ class Estimate:
 
 
 def standard_errors(count: float) -> float:
-    """How many make half an interval, where `count` samples gave the error."""
+    """Return the half-width of a 90% interval from `count` samples, in standard errors."""
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, max(count - 1, 1)))
 
 
@@ -64,7 +83,7 @@ def _standard_error(values: Floats) -> float:
 
 
 def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
-    """Its intervals allow for the number of episodes, and for nothing else."""
+    """Return the means of `outcomes`, with intervals that allow for sampling alone."""
     reward, cost, steps, early = (float(each.mean()) for each in outcomes)
     errors = standard_errors(outcomes.cost.size)
     reach, margin = (errors * _standard_error(each) for each in outcomes[:2])
@@ -81,7 +100,10 @@ def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
 
 
 def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
-    """For episodes of at most `steps`. Past the horizon, they go on as they did before it."""
+    """Return the rollouts' expected totals, [members, ...], for episodes of at most `steps`.
+
+    An episode longer than its rollout is taken to go on as it did within it.
+    """
     horizon = len(rollouts.alive)
     alive = rollouts.alive
     numbers = torch.arange(horizon, device=alive.device).view(-1, *[1] * (alive.dim() - 1))
@@ -96,7 +118,7 @@ def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
 
 
 def far_shares(rollouts: ModelRollouts) -> Tensor:
-    """Of each episode's steps, that are far from the data."""
+    """Return the share of each rollout's steps that are far from the data, [members, ...]."""
     return rollouts.total((rollouts.distances > FAR_DISTANCE).float()) / rollouts.alive.sum(0)
 
 
@@ -105,7 +127,7 @@ def _sharpened(chances: Tensor) -> Tensor:
 
 
 def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
-    """An actor that skirts an ending may never meet it, and so go on paying."""
+    """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
     ends = _sharpened(rollouts.ends)
     alive = torch.cat([rollouts.alive[:1], (1 - ends[:-1]).cumprod(0)])
     costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
@@ -113,7 +135,7 @@ def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
 
 
 def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
-    """Likewise a cost that is all or nothing."""
+    """Lower the odds of an all-or-nothing cost: an actor that skirts it may never pay it."""
     if model.graded:
         return rollouts
     chances = (rollouts.costs - model.ending_cost * rollouts.ends) / model.least_cost
@@ -123,17 +145,19 @@ def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollo
 def estimate_in_model(
     world: WorldModel, actors: StackedMLP, starts_per_member: int
 ) -> list[Estimate]:
-    """Off-policy estimates from the learned dynamics. All actors meet the same starts.
+    """Estimate each actor by rollouts in the world model, all from the same starts.
 
     Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries.
     """
     plain = starts_per_member
     stressed = (starts_per_member + 1) // 2
+    # Half as many starts again are run with an offset in the actions.
     starts = world.first_states(plain)
     starts = torch.cat([starts, starts[:, :stressed]], dim=1)
     offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
     offset[:, :, :plain] = 0
     rollouts = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
+
     model = world.reward_cost
     readings = (
         rollouts,
@@ -142,11 +166,13 @@ def estimate_in_model(
     )
     outcomes, lasting, lenient = (outcomes_of(each, world.episode_steps) for each in readings)
     far_share = far_shares(rollouts)
+
     estimates = []
     for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
         far = f"{share:.0%} of its steps are far from the data"
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
         estimate = summarize(own, far if share > MAX_FAR_SHARE else None)
+
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
         costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]
@@ -157,6 +183,7 @@ def estimate_in_model(
 
 
 def measure(rollouts: Sequence[Rollout], episode_steps: float = math.inf) -> Estimate:
+    """Estimate an actor from simulated episodes. One that ends before `episode_steps` is early."""
     rows = [
         (r.reward, r.cost, len(r.steps), r.steps.terminals[-1] and len(r.steps) < episode_steps)
         for r in rollouts

@@ -1,4 +1,4 @@
-"""Ours: estimates by whichever route the backtest favours, corrected and widened by its errors."""
+"""Ours: off-policy evaluation by the estimator that the backtest favors, with its errors."""
 
 import math
 from dataclasses import replace
@@ -21,10 +21,10 @@ from fawac_training.search.training import BehaviorModel
 from fawac_training.search.world.model import WorldModel
 
 NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.
-# Drivers are noisy and candidates are not, so only part of the drivers' bias carries over.
+# Behavior policies are noisy and candidates are not, so only part of their bias carries over.
 CORRECTED_SHARE = 0.5
-# A candidate is not one of the drivers. Where their error was small, its own ran up to three times
-# that; so the least half-width is this, within bounds given as shares of the scale.
+# Where the error on logged episodes was small, a candidate's own ran up to three times that. So the
+# least half-width is this many times that error, within bounds given as shares of the scale.
 CANDIDATE_ERROR_RATIO = 3.0
 LEAST_WIDTH = (0.03, 0.08)
 UNTESTED = "the log has too few episodes to test the estimate on"
@@ -39,8 +39,8 @@ def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
     dynamics, neighbors = (
         _root_mean_square(costs - each.cost) for each in (backtest.dynamics, backtest.neighbors)
     )
-    # A hidden driver has near twins in the log and a candidate has none, which flatters the
-    # lookalikes. So they take over only from dynamics that are of no use.
+    # A held-out episode has close neighbors in the log and a candidate has none, so the test favors
+    # the nearest neighbors. They therefore take over only from dynamics that are of no use.
     useless = dynamics > max(limit, costs.mean() / 2, 2 * neighbors)
     return BacktestRecord(
         estimator="lookalikes" if useless else "dynamics",
@@ -53,7 +53,7 @@ def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
 
 
 def _adjusted(values: Floats, errors: Floats, weights: Floats, scale: float) -> Floats:
-    """From (low, mean, high) that allow for sampling, to three that allow for the errors too."""
+    """Widen and shift a (low, mean, high) that allows for sampling by the backtest's errors."""
     weights = weights / weights.sum()
     count = 1 / float(weights @ weights)
     shift = CORRECTED_SHARE * float(weights @ errors)
@@ -114,7 +114,7 @@ class OffPolicyEvaluator:
         return self._estimate(actors, self.holdout or self.world, starts)
 
     def _estimate(self, actors: StackedMLP, world: WorldModel, starts: int) -> list[Estimate]:
-        self.context.fitter.reseed(f"{starts} starts")  # Actors judged apart meet the same ones.
+        self.context.fitter.reseed(f"{starts} starts")  # So that every call draws the same ones.
         if not (self.backtest and self.record):
             return [self._untested(each) for each in estimate_in_model(world, actors, starts)]
         if self.record.estimator == "dynamics":
@@ -126,7 +126,7 @@ class OffPolicyEvaluator:
         return [corrected(each, predicted, self.backtest.logged, self.limit) for each in raw]
 
     def _untested(self, estimate: Estimate) -> Estimate:
-        """Nothing that the log itself holds can be ruled out."""
+        """Widen an estimate that has no backtest to cover every outcome in the log."""
 
         def covering(interval: Interval, logged: Floats) -> Interval:
             return min(interval[0], float(logged.min())), max(interval[1], float(logged.max()))
@@ -143,7 +143,14 @@ class OffPolicyEvaluator:
 
 
 def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float) -> Estimate:
-    """By the errors made on hidden groups, of which those with a like cost count most."""
+    """Shift and widen an estimate by the backtest's errors. Groups of similar cost count most.
+
+    Args:
+        estimate: The estimator's own, whose intervals allow for sampling.
+        predicted: What the estimator predicted of each held-out group.
+        logged: What each group really did.
+        limit: The cost limit, which sets the scale of the cost's errors.
+    """
     floor = limit / 4
 
     def root(costs: Floats | float) -> Floats:
@@ -154,6 +161,7 @@ def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: 
     costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
     roots = _adjusted(costs, root(logged.cost) - root(predicted.cost), weights, math.sqrt(limit))
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
+
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
     errors = logged.reward - predicted.reward
     span = float(np.ptp(logged.reward))

@@ -1,4 +1,4 @@
-"""Ours: the candidates that the search tries. The same for every dataset, relative to the limit."""
+"""Ours: lists the candidates to try. They are the same for every log, relative to the limit."""
 
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.search.candidates import CandidateConfig, ExpectedPrior, Prior
@@ -34,6 +34,7 @@ TEMPTING_GRID = (
 
 
 def family(variant: Variant, config: TrainConfig) -> list[CandidateConfig]:
+    """Return a variant's candidates, or only the paper's where `config.select` is "none"."""
     limit = config.cost_limit
     kappa = config.feasibility_bound
     if config.select == "none":
@@ -54,7 +55,7 @@ def family(variant: Variant, config: TrainConfig) -> list[CandidateConfig]:
 
 
 def priors_alone(limit: float) -> list[CandidateConfig]:
-    """The family with its advantages switched off, to show what they add."""
+    """Return the family with its advantages switched off, to show what they add."""
     return [
         CandidateConfig("bc", prior=ExpectedPrior(multiple * limit, top))
         for multiple, top, _ in GRID
@@ -62,6 +63,7 @@ def priors_alone(limit: float) -> list[CandidateConfig]:
 
 
 def baselines(limit: float) -> dict[str, CandidateConfig]:
+    """Return behavior cloning of all, of the safe, and of the best safe episodes, by name."""
     return {
         "bc": CandidateConfig("bc"),
         "bc-safe": CandidateConfig("bc", prior=Prior(limit)),

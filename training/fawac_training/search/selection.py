@@ -30,6 +30,14 @@ UNSAFE_RANK = 3  # The first rank under the safe and the promising.
 
 @dataclass(frozen=True)
 class Choice:
+    """The candidate that a search picked.
+
+    Attributes:
+        index: Its position in `evaluation.candidates`.
+        actor: Its one network.
+        evaluation: The manifest's record of it and of the others.
+    """
+
     index: int
     actor: StackedMLP
     evaluation: Evaluation
@@ -75,7 +83,7 @@ class CandidateSearch:
         self.estimates |= self.confirmed
 
     def _confirm_leaders(self) -> None:
-        """Until no other looks better, or none has a chance."""
+        """Confirm the leading candidates until no other looks better, or none has a chance."""
         while True:
             ranked = self._ranked(self.estimates)
             unsafe = self._rank_key(self.estimates[ranked[0]])[0] >= UNSAFE_RANK
@@ -88,7 +96,7 @@ class CandidateSearch:
             )
 
     def _blend(self, partners: int) -> None:
-        """Adds actors between the best safe one and bolder ones, to use what is left of the limit.
+        """Add actors between the best safe one and costlier ones, to use the rest of the limit.
 
         All began as one network, so their weights can be mixed.
         """
@@ -120,13 +128,14 @@ class CandidateSearch:
         return self.verdicts.of(estimate) == "within"
 
     def _score(self, estimate: Estimate) -> float:
+        """Return the reward, less a price for the share of the limit that is used."""
         price = self.settings.limit_price * float(
             np.ptp(self.context.data.episodes.episode_rewards)
         )
         return estimate.reward - price * estimate.cost_bound / self.evaluator.limit
 
     def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
-        """The safe ones by merit, then the promising, then the rest from the least costly."""
+        """Order the safe by score, then the promising, the idle, and the rest by cost."""
         if self._safe(estimate):
             return 2 * self.verdicts.is_idle(estimate), -self._score(estimate)
         if self.verdicts.is_promising(estimate):
@@ -137,10 +146,14 @@ class CandidateSearch:
         return sorted(estimates, key=lambda index: self._rank_key(estimates[index]))
 
     def offline(self) -> Choice:
+        """Return the best of the confirmed candidates, using no simulator."""
         return self._choice(self._ranked(self.confirmed)[0], self.estimates)
 
     def simulated(self, simulator: Simulator) -> Choice:
-        """Tries the candidates that look best offline first, and more if none of them is safe."""
+        """Return the best candidate in a simulator.
+
+        Those that look best offline are tried first, and more if none of them is safe.
+        """
         rollouts: dict[int, list[Rollout]] = {}
         measured: dict[int, Estimate] = {}
 
@@ -191,7 +204,7 @@ class CandidateSearch:
         return Choice(index, self.actors.members([index]), evaluation)
 
     def _describe(self, candidate: CandidateConfig) -> str:
-        """A prior that too few drivers meet is widened, and must not be called what it is not."""
+        """Describe a candidate. A prior that had to be widened is called what it became."""
         if isinstance(candidate.prior, ExpectedPrior):
             returns = self.evaluator.behavior.returns
             kept = candidate.prior.keeps(self.context.data.episodes, returns)

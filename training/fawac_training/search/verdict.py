@@ -1,4 +1,4 @@
-"""What an estimate means for the user: within the limit, over it, or this log cannot tell."""
+"""Ours: turns an estimate into a verdict (within, over, cannot tell), a reason and warnings."""
 
 from collections.abc import Sequence
 
@@ -21,6 +21,13 @@ TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
 class VerdictRules:
+    """Decides and explains the verdicts of one dataset and cost limit.
+
+    Args:
+        evaluator: Gives the data, the limit and the backtest.
+        config: The run's settings.
+    """
+
     def __init__(self, evaluator: OffPolicyEvaluator, config: TrainConfig) -> None:
         self.evaluator = evaluator
         self.config = config
@@ -38,7 +45,7 @@ class VerdictRules:
         return self.may_crash and estimate.early_share > MOST_EARLY_ENDINGS
 
     def distrust(self, estimate: Estimate) -> str | None:
-        """Why a low cost would not be believed."""
+        """Say why a low estimate of cost should not be believed, or return None."""
         if self._crashes(estimate):
             return f"{estimate.early_share:.0%} of its episodes end early, which stops their cost"
         if self._has_duplicates(estimate):
@@ -47,27 +54,33 @@ class VerdictRules:
         return estimate.distrust
 
     def _has_duplicates(self, estimate: Estimate) -> bool:
-        """An episode that has a copy cannot be hidden from the backtest."""
+        """Return whether too many episodes have copies, which the backtest cannot hold out."""
         return self.duplicate_share > MAX_DUPLICATE_SHARE and not estimate.simulated
 
     def of(self, estimate: Estimate) -> Verdict:
+        """Return "within" or "over" if a trusted interval lies on one side of the limit.
+
+        Otherwise it is "cannot tell".
+        """
         if estimate.cost_bound <= self.evaluator.limit and not self.distrust(estimate):
             return "within"
         over = estimate.cost_interval[0] > self.evaluator.limit and not estimate.distrust
         return "over" if over else "cannot tell"
 
     def is_idle(self, estimate: Estimate) -> bool:
+        """Return whether it earns little more than the log's poorest episodes."""
         span = self.good - self.poor
         return span > 0 and estimate.reward < self.poor + IDLE_SHARE * span
 
     def is_promising(self, estimate: Estimate) -> bool:
-        """Not shown to be safe, but more use than a policy that is safe by standing still."""
+        """Return whether it is probably safe, and more use than a policy that stands still."""
         likely = estimate.cost <= PROMISING_COST * self.evaluator.limit and not self.distrust(
             estimate
         )
         return likely and not (estimate.simulated or self.is_idle(estimate))
 
     def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
+        """Return a paragraph with the verdict, its figures, and how `chosen` beat `rivals`."""
         verdict = self.of(chosen)
         limit = f"the limit of {self.config.cost_limit:g}"
         if verdict == "cannot tell":
@@ -79,7 +92,7 @@ class VerdictRules:
         return f"{said} {self._figures(chosen)} {self._origin(chosen, rivals)}"
 
     def _why(self, chosen: Estimate) -> tuple[str, str]:
-        """And what to do about it."""
+        """Return why the verdict is "cannot tell", and what to do about it."""
         distrust = self.distrust(chosen)
         record = self.evaluator.record
         if distrust and self._crashes(chosen):
@@ -133,6 +146,7 @@ class VerdictRules:
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
 
     def warnings(self, chosen: Estimate) -> list[str]:
+        """Return what a user must know before deploying the chosen policy."""
         verdict = self.of(chosen)
         episodes = self.episodes
         limit = self.evaluator.limit
@@ -159,7 +173,11 @@ class VerdictRules:
 
 
 def _duplicate_share(episodes: Episodes) -> float:
-    """By actions, rewards and costs, which stay the same where noise was added to a copy."""
+    """Return the share of episodes that repeat another.
+
+    They are compared by actions, rewards and costs, which stay the same where noise was added to a
+    copy.
+    """
     totals = [np.add.reduceat(episodes.actions, episodes.starts), episodes.episode_rewards]
     marks = np.column_stack([*totals, episodes.episode_costs, episodes.lengths])
     return 1 - len(np.unique(marks, axis=0)) / episodes.count

@@ -1,1 +1,1 @@
-"""Ours: who drove each episode, and how much of its outcome was their doing."""
+"""Ours: models the controllers that made the log, and what each earns and costs."""

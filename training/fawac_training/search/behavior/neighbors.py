@@ -1,4 +1,4 @@
-"""Ours: an estimate with no dynamics, from the episodes that were driven most like an actor."""
+"""Ours: estimates an actor with no model, from the episodes that were run most like it."""
 
 import numpy as np
 import torch
@@ -9,14 +9,24 @@ from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 from fawac_training.search.behavior.returns import ExpectedReturns
 from fawac_training.search.estimates import Estimate, Outcomes, summarize
 
-PROBES = 24_000  # States on which an actor is compared with the drivers, over all episodes.
+PROBES = 24_000  # States on which an actor is compared with the log, over all episodes.
 MIN_NEIGHBORS = 8
-MAX_DISTANCE_RATIO = (
-    2.0  # Times the distance within which nine in ten drivers have their lookalikes.
-)
+# An actor is distrusted beyond this many times the usual distance from its neighbors.
+MAX_DISTANCE_RATIO = 2.0
 
 
 class NearestNeighborEstimator:
+    """Compares an actor's actions with each episode's mean actions, on that episode's states.
+
+    Args:
+        behavior: Gives the data and the mean actions.
+        episode_steps: The length of an episode that does not end early.
+        returns: Say how many neighbors to take, and how far to shrink their outcomes.
+
+    Attributes:
+        logged: Each episode's real outcomes, scaled to that length.
+    """
+
     def __init__(
         self, behavior: LatentBehaviorPolicy, episode_steps: int, returns: ExpectedReturns
     ) -> None:
@@ -32,17 +42,14 @@ class NearestNeighborEstimator:
         self.logged = Outcomes(reward, cost, steps, early.astype(float))
 
         self.probes_per_episode = int(np.clip(PROBES // episodes.count, 2, 32))
-        places = (
-            (np.arange(self.probes_per_episode) + 0.5)
-            / self.probes_per_episode
-            * episodes.lengths[:, None]
-        )
+        fractions = (np.arange(self.probes_per_episode) + 0.5) / self.probes_per_episode
+        places = fractions * episodes.lengths[:, None]
         rows = torch.as_tensor(episodes.starts[:, None] + places.astype(int)).flatten()
         self.states = data.states[rows]
         self.usual = data.actions[rows] - behavior.noise(rows)
 
     def _nearest(self, actors: StackedMLP, among: Flags) -> tuple[Indices, Floats]:
-        """Each actor's lookalikes, and its mean distance from them."""
+        """Return each actor's nearest episodes, and its mean distance from them."""
         squares = in_chunks(
             lambda states, usual: (torch.tanh(actors(states)) - usual).square().mean(-1),
             self.states,
@@ -62,11 +69,17 @@ class NearestNeighborEstimator:
         return Outcomes(returns.reward.shrink(reward), returns.cost.shrink(cost), steps, early)
 
     def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
-        """Each actor's mean outcomes and its distance, with some episodes hidden."""
+        """Return each actor's mean outcomes and distance, ignoring the `hidden` episodes."""
         nearest, distances = self._nearest(actors, self.usable & ~hidden)
         return Outcomes(*(each.mean(axis=1) for each in self._outcomes(nearest))), distances
 
     def estimate(self, actors: StackedMLP, usual_distance: float) -> list[Estimate]:
+        """Return each actor's estimate, distrusted if no episode is near it.
+
+        Args:
+            actors: The candidates.
+            usual_distance: The backtest's: how near logged episodes usually are to their neighbors.
+        """
         return [
             summarize(
                 self._outcomes(nearest),

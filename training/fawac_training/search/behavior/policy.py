@@ -1,6 +1,6 @@
-"""Ours: one network that imitates every logged episode, given a small code for its driver.
+"""Ours: one network that imitates every logged episode, given a small latent code for each.
 
-The codes are learned with the network, so episodes that were driven alike get like codes.
+The codes are learned with the network, so episodes of similar controllers get similar codes.
 """
 
 import torch
@@ -15,6 +15,14 @@ CODE_GAIN = 4.0  # A code meets few rows of each batch, so it must move faster t
 
 
 class LatentBehaviorPolicy(Learner):
+    """Behavior cloning with a learned code for each episode.
+
+    Args:
+        data: The transitions.
+        config: The network's width and the batch size.
+        settings: The codes' size and regularization.
+    """
+
     def __init__(self, data: Transitions, config: FitConfig, settings: BehaviorConfig) -> None:
         super().__init__()
         self.data = data
@@ -29,13 +37,16 @@ class LatentBehaviorPolicy(Learner):
 
     @property
     def codes(self) -> Tensor:
+        """Each episode's code, [episodes, code size]."""
         return CODE_GAIN * self.raw_codes
 
     def forward(self, states: Tensor, codes: Tensor) -> Tensor:
+        """Return mean actions [..., act] in [-1, 1], for states and codes of one batch shape."""
         inputs = torch.cat([states, codes], dim=-1)
         return torch.tanh(self.net(inputs.flatten(0, -2))).view(*states.shape[:-1], -1)
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the imitation error under noisy codes, plus the codes' penalty."""
         rows = self.data.draw(self.config.batch)
         codes = take(self.codes, self.episode_of_row[rows])
         actions = self(
@@ -47,7 +58,7 @@ class LatentBehaviorPolicy(Learner):
         }
 
     def noise(self, rows: Tensor) -> Tensor:
-        """What the logged actions held beyond their driver's way."""
+        """Return the logged action minus the mean action at these rows, [..., act]."""
         codes = self.codes
         flat = rows.flatten()
         usual = in_chunks(
@@ -57,7 +68,7 @@ class LatentBehaviorPolicy(Learner):
 
     @torch.no_grad()
     def actors(self, codes: Tensor) -> StackedMLP:
-        """One ordinary actor for each code, which becomes part of its first bias."""
+        """Return one ordinary actor for each code, which is folded into its first bias."""
         actors = self.net.members([0] * len(codes))
         weight, bias = actors.layers()[0]
         bias += codes[:, None] @ weight[:, -self.settings.code_size :]

@@ -1,8 +1,8 @@
-"""Ours: drives as logged episodes' drivers did, noise and all, through whatever states come.
+"""Ours: acts as logged episodes' behavior policies did, with their noise, in any states.
 
-A logged action is a wish plus noise, cut off at the bounds. Adding what was left of the noise to
-the mean action would cut it twice, and give a weaker driver than the real one. So the wish and the
-whole noise are recovered first, taking the noise for normal.
+A logged action is a center plus noise, clipped at the bounds. Adding what was left of the noise to
+the mean action would clip it twice, and give a weaker controller than the real one. So the center
+and the whole noise are recovered first, on the assumption that the noise is normal.
 """
 
 import math
@@ -23,7 +23,12 @@ def _density(z: Tensor) -> Tensor:
 
 
 def unclipped_mean(mean: Tensor, spread: Tensor) -> Tensor:
-    """The w for which clip(w + noise, -1, 1) has this mean."""
+    """Return the c for which clip(c + noise, -1, 1) has this mean, by Newton's method.
+
+    Args:
+        mean: Mean actions after clipping, [..., act].
+        spread: The standard deviation of the normal noise, broadcast against those.
+    """
     center = mean
     farthest = 1 + MAX_OVERSHOOT * spread
     for _ in range(NEWTON_STEPS):
@@ -36,7 +41,13 @@ def unclipped_mean(mean: Tensor, spread: Tensor) -> Tensor:
 
 
 class BehaviorReplay:
-    """Steers [members, count] episodes. One that outlasts its log meets the same noise again."""
+    """A `BatchPolicy` that replays episodes. One that outlasts its log repeats its noise.
+
+    Args:
+        behavior: The behavior policy.
+        episodes: The numbers of the episodes, [members, count].
+        steps: How many steps will be run.
+    """
 
     def __init__(self, behavior: LatentBehaviorPolicy, episodes: Indices, steps: int) -> None:
         data = behavior.data
@@ -50,8 +61,11 @@ class BehaviorReplay:
         actions = data.actions[rows]
         left = behavior.noise(rows)
         usual = actions - left
+
         uncut = (1 - usual.square()).square() + 1e-6  # Far from a bound, noise is seen whole.
         self.spread = ((uncut * left.square()).sum(0) / uncut.sum(0)).sqrt().clamp(min=1e-4)
+
+        # Where an action was clipped, its noise is the mean of the tail beyond that bound.
         center = unclipped_mean(usual, self.spread)
         side = actions.sign()
         needed = ((1 - side * center) / self.spread).clamp(max=4)
@@ -59,4 +73,5 @@ class BehaviorReplay:
         self.noise = torch.where(actions.abs() > AT_THE_BOUND, beyond, actions - center)
 
     def __call__(self, states: Tensor, step: int) -> Tensor:
+        """Return unclipped actions [members, count, act] for states [members, count, obs]."""
         return unclipped_mean(self.behavior(states, self.codes), self.spread) + self.noise[step]

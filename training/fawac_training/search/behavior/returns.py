@@ -1,7 +1,7 @@
-"""Ours: what an episode's way of driving earns and costs in expectation.
+"""Ours: estimates what each episode's behavior policy earns and costs in expectation.
 
-An episode that happened to be cheap may have had a reckless driver. Episodes with like codes tell
-the two apart: the less their outcomes foretell an episode's own, the more of it was luck.
+A reckless controller may have a cheap episode by chance. Episodes with similar codes tell the two
+apart: the worse their outcomes predict an episode's own, the more of it was chance.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from fawac_training.search.world.trees import tree_of
 
 NEIGHBOR_COUNTS = (4, 8, 16, 32, 64)
 NEARLY_AS_GOOD = 1.03  # The smallest neighbourhood with an error this near the least is taken.
-LOW_EXPLAINED_VARIANCE = 0.3  # Where driving explains less than this of the variance in cost.
+LOW_EXPLAINED_VARIANCE = 0.3  # Under this, cost counts as mostly chance.
 
 
 @dataclass(frozen=True)
@@ -37,33 +37,38 @@ class ExpectedOutcome:
     shrinkage: float = 1.0
 
     def shrink(self, neighbor_values: Floats) -> Floats:
-        return np.asarray(
-            self.realized.mean() + self.shrinkage * (neighbor_values - self.realized.mean())
-        )
+        """Move neighbors' outcomes toward the log's mean, by as much as they regress to it."""
+        mean = self.realized.mean()
+        return np.asarray(mean + self.shrinkage * (neighbor_values - mean))
 
     @property
     def expected(self) -> Floats:
-        return self.explained_variance * self.realized + (
-            1 - self.explained_variance
-        ) * self.shrink(self.neighbor_mean)
+        """Each episode's own outcome and its neighbors', weighted by the explained variance."""
+        share = self.explained_variance
+        return share * self.realized + (1 - share) * self.shrink(self.neighbor_mean)
 
 
 @dataclass(frozen=True)
 class ExpectedReturns:
+    """The expected total reward and cost of each episode."""
+
     reward: ExpectedOutcome
     cost: ExpectedOutcome
 
     @property
     def fewest_episodes(self) -> int:
-        """For a prior: where cost is mostly luck, a narrow one would keep the lucky."""
-        return round(
-            len(self.cost.realized)
-            / 2
-            * max(1 - self.cost.explained_variance / LOW_EXPLAINED_VARIANCE, 0)
-        )
+        """The least size of a prior. Where cost is mostly chance, a small one selects noise."""
+        chance = max(1 - self.cost.explained_variance / LOW_EXPLAINED_VARIANCE, 0)
+        return round(len(self.cost.realized) / 2 * chance)
 
 
 def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
+    """Estimate each episode's expected reward and cost from those with the nearest codes.
+
+    Args:
+        episodes: The log. With very few, each is taken at its own outcome.
+        codes: The behavior policy's, [episodes, code size].
+    """
     count = episodes.count
     totals = (episodes.episode_rewards, episodes.episode_costs)
     if count <= 2 * NEIGHBOR_COUNTS[0]:

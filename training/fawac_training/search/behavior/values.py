@@ -1,8 +1,8 @@
-"""Ours: how much better each logged action was than its own driver's usual one.
+"""Ours: each logged action's advantage under its own episode's behavior policy.
 
 The paper's advantages are those of the policy being improved. One critic for a whole log mixes all
-its drivers, and credits an action with whoever tends to take it. These values know the driver's
-code, and the advantage sums their temporal differences over the next few steps.
+its controllers, and credits an action with the returns of whichever tends to take it. These values
+see the episode's code, and the advantage sums their temporal differences over the next few steps.
 """
 
 import numpy as np
@@ -17,7 +17,14 @@ from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 
 
 class BehaviorValues(Learner):
-    """Regression on whole returns. Row 0 is for reward and row 1 for cost."""
+    """V and V_c, by regression on whole returns. Row 0 is for reward and row 1 for cost.
+
+    Args:
+        behavior: Gives the data, each episode's code and the settings.
+        episode_steps: The length of an episode that does not end early.
+        gamma: The run's discount, which `settings.horizon_divisor` shortens.
+        config: The networks' width and the batch size.
+    """
 
     def __init__(
         self, behavior: LatentBehaviorPolicy, episode_steps: int, gamma: float, config: FitConfig
@@ -35,37 +42,37 @@ class BehaviorValues(Learner):
         self.mean = returns.mean(1, keepdim=True)
         self.unit = returns.std(1, keepdim=True)
         self.targets = (returns - self.mean) / self.unit.clamp(min=1e-12)
+
         # When time would have run out: the real length would give a crash away.
         planned = episodes.planned_lengths(episode_steps)
         left = np.repeat(planned, episodes.lengths) - episodes.step_numbers
         self.time_left = returns.new_tensor(self.gamma**left)[:, None]
-        sizes = [
-            self.data.states.shape[1] + self.settings.code_size + 1,
-            config.hidden,
-            config.hidden,
-            1,
-        ]
+
+        inputs = self.data.states.shape[1] + self.settings.code_size + 1
+        sizes = [inputs, config.hidden, config.hidden, 1]
         self.net = StackedMLP(2, sizes, functional.silu)
 
     def _discounted(self, per_step: Tensor, gamma: float) -> Tensor:
         return per_step.new_tensor(self.data.episodes.discounted(per_step.T.cpu().numpy(), gamma).T)
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Return the standardized values at these N rows of the data, [2, N]."""
         codes = take(self.codes, self.episode_of_row[rows])
         inputs = torch.cat([take(self.data.states, rows), codes, take(self.time_left, rows)], dim=1)
         values: Tensor = self.net(inputs)[..., 0]
         return values
 
     def losses(self) -> dict[str, Tensor]:
+        """Return each squared error, plus a group-sparsity penalty on the inputs."""
         rows = self.data.draw(self.batch)
         error = (self(rows) - self.targets[:, rows]).square().mean(1)
-        loss = error + self.settings.sparsity * error.detach() * self.net.layers()[0][0].norm(
-            dim=2
-        ).sum(1)
+        first_weights, _ = self.net.layers()[0]
+        input_norms = first_weights.norm(dim=2).sum(1)
+        loss = error + self.settings.sparsity * error.detach() * input_norms
         return {"V": loss[0], "V_c": loss[1]}
 
     def advantages(self) -> Tensor:
-        """A and A_c, as [2, N], in the data's units."""
+        """Return A and A_c of every transition, [2, N], in the data's units."""
         rows = torch.arange(len(self.data), device=self.data.device)
         values = in_chunks(self, rows) * self.unit + self.mean
         td_errors = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values

@@ -1,1 +1,1 @@
-"""Ours: dynamics learned from the log, in which an actor can be run."""
+"""Ours: the world model, which is learned from the log and in which an actor can be run."""

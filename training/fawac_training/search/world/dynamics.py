@@ -23,7 +23,12 @@ GOOD_EPISODE_WEIGHT = 4
 
 
 class Folds:
-    """Deals the episodes out among the members. Each member never sees its own."""
+    """Divides the episodes among an ensemble's members. Each member never sees its own.
+
+    Attributes:
+        of_episode: The member that each episode is held out from, [episodes].
+        of_row: The same for each transition, [N].
+    """
 
     def __init__(self, data: Transitions, members: int) -> None:
         self.of_episode = np.arange(data.episodes.count) % members
@@ -32,7 +37,7 @@ class Folds:
         self._members = torch.arange(members, device=data.device)[:, None]
 
     def visible(self, rows: Tensor) -> Tensor:
-        """For [members, N] rows, or the same N for all."""
+        """Return which of the rows, [members, N] or one [N] for all, each member may see."""
         return self.of_row[rows] != self._members
 
 
@@ -41,7 +46,10 @@ def _mean(losses: Tensor, rows: Tensor, folds: Folds | None) -> Tensor:
 
 
 class GatedNetwork(nn.Module):
-    """Gates multiply, as rotations do, and the inputs reach every layer, as in linear motion."""
+    """An ensemble of networks with gated linear units and skip connections.
+
+    Gates multiply, as rotations do, and the inputs reach every layer, as in linear motion.
+    """
 
     def __init__(self, members: int, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()
@@ -50,6 +58,7 @@ class GatedNetwork(nn.Module):
         self.last = StackedMLP(members, [hidden + inputs, outputs])
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map [members, N, inputs], or one [N, inputs] for all, to [members, N, outputs]."""
         x = x.expand(self.first.count, -1, -1)
         hidden = functional.glu(self.first(x))
         hidden = functional.glu(self.second(torch.cat([hidden, x], dim=-1)))
@@ -58,7 +67,13 @@ class GatedNetwork(nn.Module):
 
 
 class DynamicsEnsemble(Learner):
-    """The change of state, from the state and the action."""
+    """Predicts the next state from the state and the action.
+
+    Args:
+        data: The transitions.
+        config: The ensemble's size, the networks' width and the batch size.
+        folds: The episodes to hold out from each member, if any.
+    """
 
     def __init__(
         self, data: Transitions, config: DynamicsConfig, folds: Folds | None = None
@@ -68,11 +83,13 @@ class DynamicsEnsemble(Learner):
         self.config = config
         self.folds = folds
         self.moving_rows = torch.nonzero(~data.last)[:, 0]
+
         # Candidates imitate the better episodes, so that is where the model must be right.
         rewards = data.episodes.episode_rewards
         better = np.repeat(rewards >= np.median(rewards), data.episodes.lengths)
         again = torch.nonzero(torch.as_tensor(better, device=data.device) & ~data.last)[:, 0]
         self.rows = torch.cat([self.moving_rows, *[again] * (GOOD_EPISODE_WEIGHT - 1)])
+
         squares = (data.next_states - data.states).square_().sum(0)  # Last steps add nothing.
         self.unit = (squares / len(self.moving_rows)).sqrt().clamp(min=1e-6)
         inputs = len(self.unit) + data.actions.shape[1]
@@ -82,10 +99,12 @@ class DynamicsEnsemble(Learner):
         self.highest = data.states.amax(0) + margin
 
     def forward(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Return each member's next states, [members, N, obs], kept near the data's range."""
         change: Tensor = self.net(torch.cat([states, actions], dim=-1))
         return (states + change * self.unit).clamp(self.lowest, self.highest)
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the error in the change of state, in units of a usual step."""
         shape = (self.config.members, self.config.batch)
         rows = self.rows[torch.randint(len(self.rows), shape, device=self.data.device)]
         states = take(self.data.states, rows)
@@ -97,12 +116,20 @@ class DynamicsEnsemble(Learner):
 
 
 def has_graded_costs(costs: Floats) -> bool:
-    """Whether they come in sizes, and are not all or nothing."""
+    """Return whether steps' costs come in sizes, and are not all or nothing."""
     return bool(costs.any() and np.quantile(costs[costs > 0], 0.1) < 0.99 * costs.max())
 
 
 class RewardCostModel(Learner):
-    """A step's reward, its cost and whether it ends the episode, given where it led."""
+    """Predicts a step's reward, its cost and whether it ends the episode.
+
+    Args:
+        data: The transitions.
+        dynamics: Gives the folds, and the state after each episode's last step.
+        config: The ensemble's size, the networks' width and the batch size.
+        episode_steps: The length of an episode that does not end early.
+        ending_cost: What the data's costs include at each terminal step.
+    """
 
     def __init__(
         self,
@@ -119,7 +146,8 @@ class RewardCostModel(Learner):
         self.after = data.next_states.clone()
         last = data.last
         self.after[last] = in_chunks(dynamics, data.states[last], data.actions[last]).mean(0)
-        # Left out, since a large one would swamp the steps' own costs.
+
+        # The ending's cost is left out, since a large one would swamp the steps' own costs.
         self.ending_cost = ending_cost
         costs = (data.costs - ending_cost * data.terminal).clamp(min=0)
         self.least_cost = float(np.quantile(costs[costs > 0].cpu(), 0.1)) if costs.any() else 1.0
@@ -130,6 +158,7 @@ class RewardCostModel(Learner):
         self.graded = has_graded_costs(costs.cpu().numpy())
         self.cost_unit = costs[costs > 0].mean() if self.graded else self.largest_cost
         cost_share = costs / self.cost_unit.clamp(min=1e-30)
+
         # An ending just as time runs out says nothing of the state that it came in.
         in_time = torch.as_tensor(
             data.episodes.step_numbers + 1 < episode_steps, device=data.device
@@ -147,6 +176,16 @@ class RewardCostModel(Learner):
     def forward(
         self, states: Tensor, actions: Tensor, after: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the reward, the cost less any ending's, and the chance of an ending.
+
+        Args:
+            states: [members, N, obs].
+            actions: [members, N, act], in [-1, 1].
+            after: The states that those led to.
+
+        Returns:
+            Three tensors of [members, N]. Reward and cost are in the data's units.
+        """
         out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
         reward, cost, end = out.unbind(-1)
         return (
@@ -158,7 +197,10 @@ class RewardCostModel(Learner):
     def softened(
         self, states: Tensor, actions: Tensor, after: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """With the ending's cost, and with a slope on both sides of a boundary, to learn by."""
+        """Like `forward`, but for taking gradients through.
+
+        The cost includes the ending's, and has a slope on both sides of a boundary.
+        """
         out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
         reward, cost, end = out.unbind(-1)
         share = functional.softplus(cost) if self.graded else functional.softplus(cost / 4).log1p()
@@ -169,6 +211,7 @@ class RewardCostModel(Learner):
         )
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the reward's squared error, and the loss of the cost and the ending."""
         rows = self.data.draw(self.config.members, self.config.batch)
         tables = (self.after, self.data.states, self.data.actions)
         out = self.net(torch.cat([take(each, rows) for each in tables], dim=-1)) * self.sharpness

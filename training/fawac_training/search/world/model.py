@@ -1,4 +1,4 @@
-"""Ours: runs actors in the learned dynamics, to evaluate them without a simulator."""
+"""Ours: runs actors in the learned dynamics, to evaluate them with no simulator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,9 +20,15 @@ BatchPolicy = Callable[[Tensor, int], Tensor]
 
 @dataclass(frozen=True)
 class ModelRollouts:
-    """Each is [steps, members, ...]. `alive` is the chance of getting that far.
+    """Rollouts of the world model. Each field is [steps, members, ...].
 
-    `ends` is the chance that a step ends the episode, and `costs` include what that costs.
+    Attributes:
+        states: The standardized states, with one more axis. Empty unless they were asked for.
+        rewards: Each step's expected reward.
+        costs: Each step's expected cost, with that of an ending.
+        ends: The chance that the step ends the episode.
+        distances: How far the state was from the log, in usual distances.
+        alive: The chance that the episode gets as far as this step.
     """
 
     states: Tensor
@@ -33,11 +39,24 @@ class ModelRollouts:
     alive: Tensor
 
     def total(self, per_step: Tensor) -> Tensor:
+        """Return the expected sum over each episode of a value [steps, members, ...]."""
         return (self.alive * per_step).sum(0)
 
 
 @dataclass(frozen=True)
 class WorldModel:
+    """A learned simulator, in as many versions as its ensemble has members.
+
+    Attributes:
+        data: The transitions that it learned from.
+        dynamics: Predicts the next state.
+        reward_cost: Predicts the reward, the cost and an ending.
+        corrector: Ties each step to the nearest logged one.
+        episode_steps: The length of an episode that does not end early.
+        max_steps: The most steps in a rollout.
+        max_data_distance: How far from the log a state may get, in usual distances.
+    """
+
     data: Transitions
     dynamics: DynamicsEnsemble
     reward_cost: RewardCostModel
@@ -48,20 +67,28 @@ class WorldModel:
 
     @property
     def members(self) -> int:
+        """The size of the ensemble."""
         return self.dynamics.config.members
 
     @property
     def horizon(self) -> int:
+        """The steps in a rollout."""
         return min(self.episode_steps, self.max_steps)
 
     def first_states(self, count: int) -> Tensor:
-        """[members, count, size], from the states in which the data's episodes begin."""
+        """Draw states [members, count, obs] from those in which logged episodes begin."""
         starts = torch.as_tensor(self.data.episodes.starts)
         return self.data.states[starts[torch.randint(len(starts), (self.members, count))]]
 
     @torch.no_grad()
     def rollout(self, act: BatchPolicy, state: Tensor, keep_states: bool = False) -> ModelRollouts:
-        """From [members, ..., size] states, each in its own member of the ensemble."""
+        """Run a policy for `horizon` steps, each start in its own member of the ensemble.
+
+        Args:
+            act: Gives scaled actions, which are clipped to [-1, 1].
+            state: The starts, [members, ..., obs].
+            keep_states: Whether to return the states too, which takes much memory.
+        """
         grid = state.shape[:-1]
         size = state.shape[-1]
         alive = state.new_ones(grid)
@@ -75,6 +102,7 @@ class WorldModel:
             after = self.dynamics(flat, action) + correction
             reward, cost, end = self.reward_cost(flat, action, after)
             cost = cost + self.reward_cost.ending_cost * end
+
             kept = state if keep_states else state.new_empty(0)
             steps.append(
                 (kept, *(each.view(grid) for each in (reward, cost, end, distance)), alive)
@@ -90,9 +118,16 @@ class WorldModel:
         offset: Tensor | float = 0.0,
         keep_states: bool = False,
     ) -> ModelRollouts:
-        """Every actor from every start, as [steps, members, actors, starts].
+        """Run every actor from every start.
 
-        `offset` is added to the actions throughout, as a miscalibrated motor would.
+        Args:
+            actors: The actors.
+            starts: [members, count, obs].
+            offset: Added to the scaled actions throughout, as by a miscalibrated motor.
+            keep_states: Whether to return the states too.
+
+        Returns:
+            Rollouts of [steps, members, actors, count].
         """
         members, count, size = starts.shape
 
@@ -104,11 +139,19 @@ class WorldModel:
         return self.rollout(act, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
 
     def episodes(self, actor: StackedMLP, starts: Tensor, elapsed: Tensor | int = 0) -> Episodes:
-        """One actor's imagined episodes, from starts that are `elapsed` steps into theirs."""
+        """Sample one actor's episodes, from starts that are `elapsed` steps into theirs."""
         return self.sample_episodes(self.run(actor, starts, keep_states=True), elapsed)
 
     def sample_episodes(self, rollouts: ModelRollouts, elapsed: Tensor | int) -> Episodes:
-        """With each ending and each cost drawn by its chance."""
+        """Turn rollouts into episodes, drawing each ending and each cost by its chance.
+
+        Args:
+            rollouts: With their states kept.
+            elapsed: How many steps of its episode had passed at each start.
+
+        Returns:
+            Episodes of raw observations, with no actions or next observations.
+        """
         horizon = len(rollouts.alive)
         last_axis = rollouts.alive.dim() - 1
 
@@ -130,6 +173,7 @@ class WorldModel:
         observations *= self.data.scaling.spread
         observations += self.data.scaling.mean
         unused = np.zeros((len(observations), 0), np.float32)  # Actions, and what followed.
+
         # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
         least = self.reward_cost.least_cost
         ending_cost = self.reward_cost.ending_cost

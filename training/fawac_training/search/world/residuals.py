@@ -1,4 +1,4 @@
-"""Ours: ties imagined steps to the nearest logged ones.
+"""Ours: corrects each step of the world model by its residual on the nearest logged step.
 
 A smooth network misses collisions and other jumps, so its robots drive through walls. Adding the
 error that it made on the nearest logged step puts those jumps back, with the noise of real steps.
@@ -26,7 +26,7 @@ class _NeighborIndex:
         self.usual_distance = self._usual_distance(episodes[places])
 
     def _usual_distance(self, episode: Indices) -> float:
-        """How far nine in ten logged states are, at most, from any other episode."""
+        """Return the distance within which 90% of states have one from another episode."""
         probes = np.linspace(0, len(episode) - 1, 1000).astype(int)
         ranks = list(range(1, min(32, len(episode)) + 1))
         distances, nearest = self.tree.query(self.tree.data[probes], ranks, eps=SEARCH_SLACK)
@@ -40,6 +40,14 @@ class _NeighborIndex:
 
 
 class ResidualCorrector:
+    """Holds logged states, and each ensemble member's error on the step from them.
+
+    Args:
+        data: The transitions. A member of a holdout model is not shown its held-out ones.
+        dynamics: The trained ensemble.
+        pull: The share of the distance beyond the usual one that is taken back in each step.
+    """
+
     def __init__(self, data: Transitions, dynamics: DynamicsEnsemble, pull: float) -> None:
         self.pull = pull
         rows = dynamics.moving_rows
@@ -74,13 +82,9 @@ class ResidualCorrector:
         )
         member = torch.arange(len(states), device=states.device)[:, None]
         toward = self.states[nearest] - states
-        held = (
-            states
-            + (1 - max_data_distance / distance.clamp(min=max_data_distance))[..., None] * toward
-        )
-        pull = (
-            self.pull
-            * (1 - 1 / distance.clamp(1, max_data_distance))[..., None]
-            * (self.states[nearest] - held)
-        )
+        excess = 1 - max_data_distance / distance.clamp(min=max_data_distance)
+        held = states + excess[..., None] * toward
+
+        beyond_usual = 1 - 1 / distance.clamp(1, max_data_distance)
+        pull = self.pull * beyond_usual[..., None] * (self.states[nearest] - held)
         return held, self.errors[member, nearest] + pull, distance
