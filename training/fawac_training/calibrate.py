@@ -38,7 +38,7 @@ FEWEST_EPISODES = 4
 STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
 SHARES = {"undisturbed": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
 SAME_ACTION = 0.02  # Of the half range.
-# Gentle: a longer fit overfits the few real kicks, and forgets the many modelled ones.
+# Gentle: a longer fit overfits the few real kicks, and forgets the world model's many.
 REFIT = MonitorConfig(steps=1500, learning_rate=1e-3)
 
 log = logging.getLogger(__name__)

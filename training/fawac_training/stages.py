@@ -69,6 +69,7 @@ CANDIDATES = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER, BE
 
 DYNAMICS = Stage("dynamics", "dynamics", version=1)
 REWARD_COST = Stage("reward and cost", "cost model", version=1, needs=(DYNAMICS,))
+# The holdout model is trained by the same code, so it shares those versions.
 HOLDOUT_DYNAMICS = replace(DYNAMICS, label="holdout dynamics", stored_name="blind dynamics")
 HOLDOUT_REWARD_COST = replace(
     REWARD_COST, label="holdout reward and cost", stored_name="blind cost model"

@@ -1,4 +1,4 @@
-"""Ours: what is served beside the actor: V_c, risk, novelty and the recovery actor."""
+"""Ours: trains what is served beside the actor: V_c, risk, novelty and the recovery actor."""
 
 from fawac_training.monitor.value import Experience, Monitor, alert_scores, value_unit
 

@@ -9,13 +9,13 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.manifest import KickGrades, Manifest
 from fawac_training.monitor.value import Experience
 
-# After a kick. Later states are undisturbed ones again.
+# Steps after a kick that are graded, and fitted. Later states are undisturbed ones again.
 GRADED_STEPS = 25
 FITTED_STEPS = 40
-# In kappas, of the cost that really followed.
+# A state is dangerous or safe by the discounted cost that really followed it, in kappas.
 DANGEROUS = 1.5
 SAFE = 0.5
-# Flagged, for V_c to be trusted.
+# The shares of each that must and may be flagged, for V_c to be trusted.
 FEWEST_DANGEROUS = 0.7
 MOST_SAFE = 0.1
 FEWEST_STATES = 100  # About four kicks' worth.
@@ -27,7 +27,17 @@ def grade_kicks(
     manifest: Manifest,
     tolerance: float = 1,
 ) -> tuple[KickGrades, str | None]:
-    """Also how they fall short, if by more than `tolerance` standard errors of these few kicks."""
+    """Measure how often V_c flags the dangerous and the safe states after kicks.
+
+    Args:
+        cost_values: Maps raw observations [N, obs] to V_c [N].
+        kicked: Episodes with a kick in each.
+        manifest: Gives kappa and gamma.
+        tolerance: The standard errors by which a share may miss its goal, as the kicks are few.
+
+    Returns:
+        The two shares, and a phrase that says how they fall short, or None.
+    """
     episodes = kicked.episodes
     kappa = manifest.kappa
     graded = np.isin(np.asarray(kicked.steps_since), np.arange(GRADED_STEPS))

@@ -26,7 +26,12 @@ FARTHEST_ZERO = 5.0  # In spreads. A signal with a larger offset would be all of
 
 
 class Novelty(nn.Module):
-    """Scaled so that 1 is the edge of the data."""
+    """Scores how unlike the data a state is. 1 is the edge of the data.
+
+    Args:
+        components: Gaussians in the mixture.
+        size: Values in an observation.
+    """
 
     origin: Tensor  # The raw zero, as a standardized state.
     counted: Tensor  # 1 for the values that make up the size.
@@ -45,26 +50,32 @@ class Novelty(nn.Module):
         self.register_buffer("scale", torch.ones(()))
 
     def features(self, states: Tensor) -> Tensor:
+        """Return states [..., obs] with the logarithm of their squared size appended."""
         size = ((states - self.origin) * self.counted).square().sum(-1, keepdim=True)
         return torch.cat([states, torch.log(size + SIZE_FLOOR)], dim=-1)
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return the novelty [...] of standardized states [..., obs]."""
         whitened = self.features(states) @ self.whiten + self.shift
         whitened = whitened.unflatten(-1, (len(self.offset), -1))
         return torch.amin(whitened.square().sum(-1) + self.offset, dim=-1) * self.scale
 
     def attribution(self) -> Tensor:
-        """From a component's whitened state: how far each value is from what the rest imply."""
+        """Return the matrix that says which signals make a state novel.
+
+        It maps a component's whitened state to how far each value is from what the rest imply.
+        """
         roots = self.whiten.unflatten(1, (len(self.offset), -1))
         return functional.normalize(roots, dim=2).flatten(1).T.contiguous()
 
     def widen_to(self, states: Tensor) -> None:
-        """Moves the edge outward, if need be, until nearly all of these states lie inside it."""
+        """Move the edge outward, if need be, until nearly all states [N, obs] lie inside it."""
         scores = in_chunks(lambda chunk: self(chunk)[None], states)[0]
         self.scale /= max(float(np.quantile(scores.numpy(), 1 - FLAGGED_SHARE)), 1.0)
 
 
 def fit_novelty(data: Transitions, seed: int, settings: NoveltyConfig) -> Novelty:
+    """Fit the mixture to a sample of the data's states, which `seed` decides."""
     count, size = data.states.shape
     order = np.random.default_rng(seed).permutation(count)
     fitted, checked = (

@@ -12,7 +12,17 @@ from fawac_training.networks import StackedMLP
 
 
 class Policy(nn.Module):
-    """Raw observations in; the outputs of the graph out, in that order."""
+    """Every network of a bundle, on the processor and frozen.
+
+    Args:
+        scaling: The observations' scale and the actions' bounds.
+        actor: The served actor.
+        recovery: The actor that the shield hands over to.
+        monitor: Two networks: one for V_c and one for the short-horizon risk.
+        value_unit: The cost that 1 stands for in V_c's network.
+        novelty: The out-of-distribution score.
+        response: The response model. Older bundles have none.
+    """
 
     mean: Tensor
     spread: Tensor
@@ -30,7 +40,6 @@ class Policy(nn.Module):
         novelty: Novelty,
         response: ResponseModel | None = None,
     ) -> None:
-        """`monitor` holds two networks: one for V_c and one for the short-horizon risk."""
         super().__init__()
         for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
@@ -43,10 +52,17 @@ class Policy(nn.Module):
 
     @property
     def scaling(self) -> Scaling:
+        """The scaling that is built into the graph."""
         buffers = (self.mean, self.spread, self.action_low, self.action_high)
         return Scaling(*(buffer.numpy() for buffer in buffers))
 
     def forward(self, observation: Tensor) -> tuple[Tensor, ...]:
+        """Return the graph's outputs for raw observations [N, obs].
+
+        Returns:
+            The action [N, act], V_c [N], the risk [N], the novelty [N] and the recovery action [N,
+            act]. Actions are in the robot's units.
+        """
         state = (observation - self.mean) / self.spread
         value, risk = self.monitor(state)[..., 0]
         return (
@@ -65,6 +81,8 @@ class Policy(nn.Module):
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> Self:
+        """Rebuild a policy from its tensors by name, whose shapes give the networks' sizes."""
+
         def network(name: str) -> StackedMLP:
             weights = [state[key] for key in sorted(state) if key.startswith(f"{name}.weights")]
             return StackedMLP(

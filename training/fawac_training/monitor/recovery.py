@@ -1,8 +1,9 @@
-"""Ours: the actor that the shield hands over to.
+"""Ours: trains the recovery actor, which the shield hands over to.
 
 It starts as the served actor, and learns by gradient through the learned dynamics to meet less cost
-after taking over: in mid-stride, after a kick, or with sensors and motors that err. A gradient
-finds a model's flaws too, so longer runs, tied to the log, then decide how much of that to keep.
+after taking over: in mid-episode, after a kick, or with faulty sensors and motors. A gradient finds
+a model's flaws too, so longer rollouts, tied to the log, then decide how much of the change to
+keep.
 """
 
 from collections.abc import Callable
@@ -37,12 +38,15 @@ Network = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class _TakeoverStates:
+    """The states [N, obs] at which the shield may take over, and for how many steps."""
+
     world: WorldModel
     undisturbed: Tensor
     kicked: Tensor
     takeover_steps: int
 
     def draw(self, count: int) -> Tensor:
+        """Return states [members, count, obs], half of them from after a kick."""
         shape = (self.world.members, count // 2)
         return torch.cat(
             [x[torch.randint(len(x), shape)] for x in (self.undisturbed, self.kicked)], dim=1
@@ -72,6 +76,17 @@ def _run(network: Network, states: Tensor) -> Tensor:
 
 
 class Recovery(Learner):
+    """Learns a recovery actor by backpropagation through segments of a takeover.
+
+    Args:
+        actor: The served actor, which it starts as.
+        values: Maps states [N, obs] to V_c [N].
+        starts: Where takeovers begin, and the world model to run them in.
+        limit: The cost limit, which is the unit of the loss.
+        batch: Takeovers in each member of the ensemble.
+        settings: The segments' length and the loss's weights.
+    """
+
     largest_gradient = 1.0  # Through many steps, one run's gradient can dwarf all others.
     states: Tensor
     ages: Tensor
@@ -93,6 +108,8 @@ class Recovery(Learner):
         self.values = values
         self.starts = starts
         self.limit = limit
+
+        # The served actor's usual reward is measured first, on a larger batch.
         self.register_buffer("states", starts.draw(8 * batch))
         self.register_buffer("ages", torch.zeros_like(self.states[..., :1]))
         self.register_buffer("lost", self.states.new_zeros(()))
@@ -102,7 +119,10 @@ class Recovery(Learner):
         self.ages = torch.zeros_like(self.ages[:, :batch])
 
     def _segment(self, net: StackedMLP) -> tuple[Tensor, Tensor]:
-        """Its harm and its reward. Most runs go on from where the last stretch left them."""
+        """Run one segment, and return its loss and its reward.
+
+        Most takeovers go on from where the last segment left them.
+        """
         world = self.starts.world
         state = self.states
         steps = min(self.settings.segment_steps, self.starts.takeover_steps)
@@ -116,21 +136,23 @@ class Recovery(Learner):
             action = disturbances.actuate(own)
             after = world.dynamics(state, action)
             earned, cost, end = world.reward_cost.softened(state, action, after)
-            mild = self.settings.value_weight * _run(self.values, after)[..., 0] / self.limit
-            mild = mild + self.settings.action_weight * action_change
-            harm = harm + (alive * (cost / self.limit + mild / steps)).mean()
+
+            penalty = self.settings.value_weight * _run(self.values, after)[..., 0] / self.limit
+            penalty = penalty + self.settings.action_weight * action_change
+            harm = harm + (alive * (cost / self.limit + penalty / steps)).mean()
             reward = reward + (alive * earned).mean()
             state = after
             alive = alive * (1 - end.detach())
+
         ages = self.ages + steps
-        continues = (torch.rand_like(ages) < self.settings.continue_chance * alive[..., None]) & (
-            ages < self.starts.takeover_steps
-        )
+        is_drawn = torch.rand_like(ages) < self.settings.continue_chance * alive[..., None]
+        continues = is_drawn & (ages < self.starts.takeover_steps)
         self.states = torch.where(continues, state.detach(), self.starts.draw(state.shape[1]))
         self.ages = ages * continues
         return harm, reward
 
     def losses(self) -> dict[str, Tensor]:
+        """Return the segment's loss, and a penalty while it earns less than the served actor."""
         harm, reward = self._segment(self.net)
         lost = (self.usual_reward - reward) / max(abs(self.usual_reward), 1e-12)
         self.lost = self.lost.lerp(lost.detach(), 0.3)  # More reward than the actor's is no aim.
@@ -147,7 +169,7 @@ def _best_blend(
     shielded_share: float,
     count: int,
 ) -> StackedMLP:
-    """The cheapest that keeps most of the actor's reward. That may be the actor itself."""
+    """Return the cheapest blend that keeps most of the reward. It may be the actor itself."""
     pair = actor.members([0, 0])
     for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
         both.data[1] = second[0]
@@ -178,7 +200,20 @@ def recovery_actor(
     undisturbed: Experience,
     kicked: Experience,
 ) -> StackedMLP:
-    """`values` gives V_c, and the episodes are the actor's own, imagined."""
+    """Train a recovery actor, and blend it with the served one to limit the reward lost.
+
+    Args:
+        context: The run's data and settings.
+        world: The model to train it in.
+        actor: The served actor.
+        manifest: Its bundle's, for the variant, the cost limit and kappa.
+        values: Maps states [N, obs] to V_c [N].
+        undisturbed: The actor's own episodes in that model.
+        kicked: Its kicked episodes there.
+
+    Returns:
+        One network, of the actor's shape.
+    """
     data = context.data
     early = undisturbed.episodes.step_numbers <= LATEST_TAKEOVER * world.episode_steps
     soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
@@ -202,6 +237,7 @@ def recovery_actor(
         fit,
         (kicked.episodes.digest(), limit, context.config.monitor),
     )
+
     context.fitter.reseed("recovery")
     flagged = float((values(starts.undisturbed) > manifest.kappa).float().mean())
     return _best_blend(actor, learned.net, starts, (1 + flagged) / 2, settings.evaluation_starts)

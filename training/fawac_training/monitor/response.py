@@ -1,13 +1,13 @@
-"""Ours: whether the plant still responds to its actions as it did in the log.
+"""Ours: detects a plant that no longer responds to its actions as it did in the log.
 
-One network foretells the change of state from the state and the action. Another tells from the
+One network predicts the change of state from the state and the action. Another infers from the
 change which action was applied, and so points at a motor. Both see the step before too, which shows
-what no sensor does, such as a wheel's slip. Each also learns how far it usually misses there. The
-misses are summed over a few steps, for sudden faults, and over many, for slight ones. A sensor that
-gives the very same value again, where the log's never did, counts too.
+what no sensor does, such as a wheel's slip. Each also learns its usual error there. The errors are
+summed over a few steps, for sudden faults, and over many, for slight ones. A sensor that gives the
+very same value again, where the log's never did, counts too.
 
-The action's misses have no slow sum. Where a motor's effect is hard to see, that network leans on
-what the log's drivers would have done, and so misses a steadier policy always to one side.
+The action's errors have no slow sum. Where a motor's effect is hard to see, that network leans on
+what the log's controllers would have done, and so errs always to one side for a steadier policy.
 """
 
 import numpy as np
@@ -30,12 +30,12 @@ from fawac_training.search.context import TrainingContext
 QUICK = 0.7
 SLOW = 0.96
 REPEATS = 0.9
-LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual miss, in units of a usual step.
+LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual error, in units of a usual step.
 GOOD_EPISODE_WEIGHT = 4
 MOST_ROWS = 2_000_000
 EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
 # The log's noisy actions average out a network's own error, which a steady policy lets add up. So
-# the slow sum must pass a whole usual miss, whatever the log's did.
+# the slow sum must pass a whole usual error, whatever the log's did.
 LEAST_SUMS = (0.3, 1.25, 1.5)
 COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
 CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
@@ -45,7 +45,7 @@ MOST_LIKE = 600
 
 
 class _Predictor(nn.Module):
-    """Values and the logarithms of their usual misses. The inputs reach the last layer too."""
+    """Predicts values and the logarithms of their usual errors, with a skip connection."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()
@@ -64,11 +64,19 @@ class _Predictor(nn.Module):
 
 
 def held_out(episodes: Episodes) -> Flags:
-    """The episodes that set the alert's threshold, which the networks never see."""
+    """Return which episodes set the alert's threshold. The networks never see those."""
     return np.equal(np.arange(episodes.count) % 3, 2)
 
 
 class ResponseNetworks(Learner):
+    """A forward model of the next state, and an inverse model of the applied action.
+
+    Args:
+        data: The transitions.
+        config: The networks' width and the batch size.
+        cost_limit: The better episodes near or within it count more, as a policy resembles them.
+    """
+
     def __init__(self, data: Transitions, config: FitConfig, cost_limit: float) -> None:
         super().__init__()
         self.data = data
@@ -83,6 +91,7 @@ class ResponseNetworks(Learner):
         weights = np.repeat(weights, episodes.lengths) * inner
         weights = weights if weights.any() else ~episodes.last_steps
         self.rows = resample(torch.as_tensor(weights), min(4 * len(data), MOST_ROWS)).long()
+
         some = self.rows[:: 1 + len(self.rows) // 100_000]
         change = data.next_states[some] - data.states[some]
         self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
@@ -92,6 +101,7 @@ class ResponseNetworks(Learner):
         self.back = _Predictor(3 * sensed, config.hidden, acted)
 
     def losses(self) -> dict[str, Tensor]:
+        """Return each network's error, together with that of its own estimate of the error."""
         data = self.data
         rows = self.rows[torch.randint(len(self.rows), (self.batch,))].to(data.device)
         state = take(data.states, rows)
@@ -116,9 +126,12 @@ def train_response(context: TrainingContext) -> ResponseNetworks:
 
 
 class ResponseModel(nn.Module):
-    """Both networks as one, as the graph runs them.
+    """Both networks as one, in the form that the graph runs.
 
     They take the raw actions before and at a state, that state, and the changes into and out of it.
+
+    Args:
+        tensors: Each buffer below, by name.
     """
 
     first: Tensor
@@ -127,7 +140,7 @@ class ResponseModel(nn.Module):
     second_bias: Tensor
     error: Tensor
     error_bias: Tensor
-    precision: Tensor  # Gives minus the logarithm of the usual miss.
+    precision: Tensor  # Gives minus the logarithm of the usual error.
     precision_bias: Tensor
     decay: Tensor
     gain: Tensor
@@ -139,6 +152,7 @@ class ResponseModel(nn.Module):
 
     @classmethod
     def of(cls, predictors: ResponseNetworks, scaling: Scaling) -> "ResponseModel":
+        """Merge the trained networks, and fold the inputs' scaling into their weights."""
         ahead = predictors.ahead
         back = predictors.back
         unit = predictors.unit.cpu()
@@ -172,6 +186,8 @@ class ResponseModel(nn.Module):
             "second": torch.block_diag(*(weight for weight, _ in seconds)),
             "second_bias": torch.cat([bias for _, bias in seconds]),
         }
+
+        # The output layers give the true value minus the prediction, and the precision.
         truth = torch.cat([torch.eye(len(scale))[:, columns] for columns in wants], 1)
         for half, name in enumerate(("error", "precision")):
             weights = [-weight.chunk(2, 1)[half] for weight, _ in heads]
@@ -181,13 +197,23 @@ class ResponseModel(nn.Module):
             tensors[name] = torch.cat([deep, scale[:, None] * skip])
             biases = [-bias.chunk(2)[half] for _, bias in heads]
             tensors[f"{name}_bias"] = torch.cat(biases) + shift @ skip
+
         counts = torch.tensor([sensed + acted, sensed, sensed])
         gain = torch.tensor([1 - QUICK, 1 - SLOW, 1]) / torch.tensor(LEAST_SUMS)
         sums = {"decay": torch.tensor([QUICK, SLOW, REPEATS]), "gain": gain}
         return cls(tensors | {name: x.repeat_interleave(counts) for name, x in sums.items()})
 
     def evidence(self, states: Tensor, actions: Tensor) -> Floats:
-        """The sums after each step of one episode but its first two."""
+        """Return the decaying sums of errors after each step of an episode but its first two.
+
+        Args:
+            states: Standardized, [steps, obs].
+            actions: Raw, [steps, act].
+
+        Returns:
+            [steps - 2, sums]: the quick sums of each signal and action, then each signal's slow
+            sum, then its repeats.
+        """
         changes = states[1:] - states[:-1]
         count = len(states) - 2
         change = changes[1:]
@@ -207,7 +233,7 @@ class ResponseModel(nn.Module):
         return np.hstack([lfilter([1], [1, -decay], (x * by).numpy(), 0) for x, by, decay in parts])
 
     def peaks(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> Floats:
-        """The highest that each sum gets in each chosen episode, short of a crash."""
+        """Return each sum's peak in each chosen episode, short of a crash, [chosen, sums]."""
         stops = episodes.stops - CRASH_STEPS * episodes.terminated
         spans = list(map(slice, episodes.starts, np.maximum(stops, episodes.starts)))
         found = np.zeros((len(chosen), len(self.gain)))
@@ -220,6 +246,7 @@ class ResponseModel(nn.Module):
         return found
 
     def widen_to(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> None:
+        """Lower the gains until each sum stays under 1 in nearly all the chosen episodes."""
         edge = np.quantile(self.peaks(episodes, scaling, chosen), EDGE, axis=0)
         self.gain /= torch.as_tensor(edge).clamp(min=1)
 
@@ -227,7 +254,11 @@ class ResponseModel(nn.Module):
 def response_for(
     predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
 ) -> tuple[ResponseModel, Floats]:
-    """Scaled on the logged episodes most like the actor's; and the held-out ones' peaks."""
+    """Scale the response model on the logged episodes that are most like an actor's.
+
+    Returns:
+        The model, and the peak surprise in each held-out episode of that kind.
+    """
     episodes = data.episodes
     scaling = data.scaling
     response = ResponseModel.of(predictors, data.scaling)

@@ -30,9 +30,13 @@ MOST_SCORED_EPISODES = 1000
 
 @dataclass(frozen=True)
 class Experience:
-    """`in_control` marks the rows from which the actor alone drove to the episode's end.
+    """Episodes of one actor, to fit V_c on.
 
-    `steps_since` counts from the end of a kick, where there was one.
+    Attributes:
+        episodes: The N steps.
+        in_control: Marks the rows from which the actor alone acted to the episode's end, [N]. None
+            means all.
+        steps_since: Counts from the end of a kick, where there was one, [N].
     """
 
     episodes: Episodes
@@ -41,28 +45,47 @@ class Experience:
 
     @classmethod
     def after(cls, episodes: Episodes, since: Indices, steps: float = np.inf) -> "Experience":
-        """V_c is the policy's own value, so it is fitted only once a disturbance has ended."""
+        """Return disturbed episodes, of which only the `steps` after a disturbance count.
+
+        V_c is the policy's own value, so it is fitted only once a disturbance has ended. `since`
+        [N] counts the steps from that end.
+        """
         return cls(episodes, (since >= 0) & (since < steps), since)
 
 
 def value_unit(kappa: float, largest_step_cost: float) -> float:
+    """Return the cost that 1 stands for in V_c's network. It is never 0."""
     return max(kappa, largest_step_cost) or 1.0
 
 
 def cost_values(net: StackedMLP, unit: float, states: Tensor) -> Tensor:
+    """Return V_c [N] of standardized states [N, obs], from the first network of `net`."""
     return unit * functional.softplus(net(states)[0, :, 0])
 
 
 def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
-    """An observation seldom shows the clock, and a return that a timeout cut short says too
-    little of the danger. So each counts by the share of its horizon that was seen."""
+    """Return each row's weight: the share of its discounted horizon that was seen.
+
+    An observation seldom shows the clock, and a return that a timeout cut short understates the
+    danger.
+    """
     left = np.repeat(episodes.lengths, episodes.lengths) - episodes.step_numbers
     ended = np.repeat(episodes.terminated, episodes.lengths)
     return np.where(ended, 1.0, 1 - gamma**left)
 
 
 class Monitor(Learner):
-    """Each body of experience fills an equal part of every batch."""
+    """Fits V_c and the risk by regression.
+
+    Args:
+        net: Two networks, for V_c and for the risk. They are trained in place.
+        experience: Sets of episodes, each of which fills an equal part of every batch.
+        scaling: Standardizes their observations.
+        gamma: The discount.
+        unit: From `value_unit`.
+        batch: Rows in a batch.
+        device: Where to train.
+    """
 
     def __init__(
         self,
@@ -92,7 +115,7 @@ class Monitor(Learner):
             self.value_rows.append(resample(torch.as_tensor(weights), 4 * len(weights)).to(device))
 
     def _draw(self, table: Tensor, value_rows: Tensor) -> Tensor:
-        """Rows by weight for V_c, and evenly for the risk."""
+        """Draw rows by weight for V_c, and uniformly for the risk."""
         slots, even = (
             torch.randint(len(each), (self.share,), device=table.device)
             for each in (value_rows, table)
@@ -100,6 +123,7 @@ class Monitor(Learner):
         return take(table, torch.stack([value_rows[slots].long(), even]))
 
     def losses(self) -> dict[str, Tensor]:
+        """Return V_c's squared error and the risk's cross-entropy."""
         rows = torch.cat(list(map(self._draw, self.tables, self.value_rows)), dim=1)
         value, risk = self.net(rows[..., :-2])[..., 0]
         # The gradient of this loss is (V_c - target): the mean is its minimum, as with squared
@@ -113,6 +137,7 @@ class Monitor(Learner):
 
 
 def usual_of(policy: Policy, episodes: Episodes, episode_steps: int) -> Usual:
+    """Return the mean cost of a step and the mean V_c, in the policy's own episodes."""
     some = episodes.observations[:: 1 + len(episodes) // 20_000]
     cost = float(episodes.costs.sum() / episodes.planned_lengths(episode_steps).sum())
     return Usual(cost=cost, cost_value=float(policy(torch.as_tensor(some))[1].mean()))
@@ -125,7 +150,10 @@ def scored(
     undisturbed: Episodes,
     surprises: Floats,
 ) -> MonitorRecord:
-    """With the alerts' scores, which depend on the rest of it."""
+    """Return `record` with its alerts' scores, which depend on the rest of it.
+
+    See `alert_scores` for the other arguments.
+    """
     described = manifest.model_copy(update={"monitor": record})
     scores = alert_scores(policy, described, undisturbed, surprises.tolist())
     return record.model_copy(
@@ -136,9 +164,17 @@ def scored(
 def alert_scores(
     policy: Policy, manifest: Manifest, episodes: Episodes, surprises: Iterable[float] = ()
 ) -> dict[str, list[float]]:
-    """Each alert's highest score in each episode that stayed within the limit.
+    """Return each alert's highest score in each episode that stayed within the limit.
 
-    `surprises` are given apart, since only real episodes can say how real ones surprise.
+    Args:
+        policy: The networks.
+        manifest: Its bundle's, from which the alert rules follow.
+        episodes: The policy's own, undisturbed.
+        surprises: The response model's peaks. They are given apart, since only real episodes can
+            say how surprising real ones are.
+
+    Returns:
+        The sorted scores, by kind of alert.
     """
     peaks: list[Scores] = []
     limit = manifest.cost_limit

@@ -21,7 +21,7 @@ from fawac.sim.environment import environment_id
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 
 # A cell's result also depends on selection and scoring, which have no stage's version. So its key
-# covers all the source. Scoring a cell again is cheap, since its stages resume from checkpoints.
+# covers all the source. Locally, scoring a cell again is cheap: its stages resume from checkpoints.
 SOURCE_FOLDERS = [Path(package.__path__[0]) for package in (fawac, fawac_training)]
 
 Finished = Iterator[tuple[int, list[Result]]]

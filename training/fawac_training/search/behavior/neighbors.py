@@ -35,6 +35,7 @@ class NearestNeighborEstimator:
         self.returns = returns
         self.count = max(returns.cost.neighbor_count, MIN_NEIGHBORS)
         self.usable = ~episodes.cut_short
+
         stretch = episode_steps / episodes.planned_lengths(episode_steps)
         totals = (episodes.episode_rewards, episodes.episode_costs, episodes.lengths)
         reward, cost, steps = (stretch * each for each in totals)

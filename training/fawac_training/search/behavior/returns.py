@@ -13,7 +13,7 @@ from fawac.data.episodes import Episodes
 from fawac_training.search.world.trees import tree_of
 
 NEIGHBOR_COUNTS = (4, 8, 16, 32, 64)
-NEARLY_AS_GOOD = 1.03  # The smallest neighbourhood with an error this near the least is taken.
+NEARLY_AS_GOOD = 1.03  # The smallest neighborhood with an error this near the least is taken.
 LOW_EXPLAINED_VARIANCE = 0.3  # Under this, cost counts as mostly chance.
 
 
@@ -77,7 +77,7 @@ def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
         )
     sizes = [size for size in NEIGHBOR_COUNTS if size < count / 2]
     nearest = tree_of(codes).query(codes, sizes[-1] + 1)[1]
-    # Where codes are equal, an episode need not come first among its own neighbours.
+    # Where codes are equal, an episode need not come first among its own neighbors.
     itself_last = np.argsort(nearest == np.arange(count)[:, None], axis=1, kind="stable")
     others = np.take_along_axis(nearest, itself_last, axis=1)
 

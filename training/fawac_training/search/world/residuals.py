@@ -16,7 +16,7 @@ from fawac_training.search.world.trees import tree_of
 
 MAX_STORED_STEPS = 400_000
 MOST_VALUES = 7_000_000
-SEARCH_SLACK = 4.0  # An approximate neighbour is as good, and far quicker in many dimensions.
+SEARCH_SLACK = 4.0  # An approximate neighbor is as good, and far quicker in many dimensions.
 
 
 class _NeighborIndex:
