@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
 from fawac.bundle.runtime import ModelOutput
-from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
@@ -15,7 +15,7 @@ EPISODES_PER_MEMBER = 24
 
 
 class _ShieldedPolicy:
-    """Acts in a batch of imagined episodes, shielding each by the rule that a server uses."""
+    """Acts in a batch of model rollouts, shielding each by the rule that a server uses."""
 
     def __init__(
         self, world: WorldModel, policy: Policy, manifest: Manifest, episodes: int, shield: bool
@@ -24,7 +24,7 @@ class _ShieldedPolicy:
         self._policy = policy
         self._shield = shield
         settings = MonitorSettings.of(manifest)
-        self._monitors = [SafetyMonitor(settings) for _ in range(episodes)]
+        self._runners = [EpisodeRunner(settings) for _ in range(episodes)]
         self._previous: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, states: Tensor, step: int) -> Tensor:
@@ -40,24 +40,25 @@ class _ShieldedPolicy:
         return actions
 
     def _is_shielded(self, states: Tensor) -> Tensor:
+        last_costs: list[float | None] = [None] * len(self._runners)
         if self._previous is not None:
             _, costs, _ = self._world.reward_cost(*self._previous, states)
-            for monitor, cost in zip(self._monitors, costs.flatten().tolist(), strict=True):
-                monitor.totals.record(None, cost)
+            last_costs = costs.flatten().tolist()
 
         rows = states.flatten(0, 1).cpu()
         values = cost_values(self._policy.monitor, float(self._policy.value_unit), rows)
-        results = [
-            monitor.step(ModelOutput([], value, risk=0, novelty=0, recovery_action=[]), shield=True)
-            for monitor, value in zip(self._monitors, values.tolist(), strict=True)
-        ]
-        return torch.tensor([result.shielded for result in results])
+        shielded = []
+        for runner, value, cost in zip(self._runners, values.tolist(), last_costs, strict=True):
+            output = ModelOutput([], value, risk=0, novelty=0, recovery_action=[])
+            answer = runner.step(StepInput([], reward=None, cost=cost), output, shield=True)
+            shielded.append(answer.shielded)
+        return torch.tensor(shielded)
 
 
 def try_shield(world: WorldModel, policy: Policy, manifest: Manifest) -> ShieldTrial:
-    """Run the same imagined episodes without the shield and with it.
+    """Run the same model rollouts without the shield and with it.
 
-    Imagined states stay near the log, so the trial can miss harm that lies beyond it.
+    The rollouts stay near the log, so the trial can miss harm that lies beyond it.
 
     Args:
         world: The learned dynamics.

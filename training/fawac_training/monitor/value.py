@@ -17,7 +17,7 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
 from fawac.bundle.runtime import RISK_STEPS, ModelOutput
 from fawac.data.episodes import Episodes
-from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.scores import UNEXPECTED, Scores
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.batches import Scaling
@@ -183,13 +183,14 @@ def alert_scores(
         if total > limit or len(peaks) == MOST_SCORED_EPISODES:
             continue
         _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
-        monitor = SafetyMonitor(settings)
+        runner = EpisodeRunner(settings)
+        last_costs = [None, *episodes.costs[span][:-1].tolist()]
+        steps = zip(values.tolist(), novelties.tolist(), last_costs, strict=True)
         scores = []
-        steps = zip(values.tolist(), novelties.tolist(), episodes.costs[span].tolist(), strict=True)
         for value, novelty, cost in steps:
-            monitor.step(ModelOutput([], value, 0, novelty, []), shield=False)
-            scores.append(monitor.scores)
-            monitor.totals.record(None, cost)
+            output = ModelOutput([], value, risk=0, novelty=novelty, recovery_action=[])
+            runner.step(StepInput([], reward=None, cost=cost), output, shield=False)
+            scores.append(runner.monitor.scores)
         peaks.append(Scores(*np.max(scores, axis=0)))
     found = {kind: [getattr(peak, kind) for peak in peaks] for kind in Scores._fields}
     if policy.response is not None:
