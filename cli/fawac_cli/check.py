@@ -66,7 +66,7 @@ def check(
 ) -> None:
     """Drive a simulator through the server. Exits with 1 if the mean cost is over the limit."""
     from fawac.sim.disturbances import Kind
-    from fawac_client.check.result import side_by_side
+    from fawac_client.check.result import results_table
     from fawac_client.check.run import CheckPlan, run_check
 
     if disturb and disturb.lower() not in list(Kind):
@@ -105,7 +105,7 @@ def check(
             setup = {"environment": finished.environment, "disturbance": kind, "seed": seed}
             options.print_json(figures | setup | {"safe": safe, "policies": finished.results})
         else:
-            header, *rows = side_by_side(finished.results)
+            header, *rows = results_table(finished.results)
             options.print_table([finished.environment, *header[1:]], rows)
 
     if unstored := sum(not trace.stored for trace in finished.traces):

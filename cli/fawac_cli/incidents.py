@@ -11,7 +11,7 @@ from fawac.display.wording import printable
 from fawac.errors import NotFoundError
 from fawac.files import write_atomically
 from fawac_cli.help import App
-from fawac_cli.operate import Remote, remote_command
+from fawac_cli.operate import ServerFlags, remote_command
 from fawac_cli.options import AsJson, print_json, print_table
 
 app = App(help="List the alerts that were kept, or show what happened in one.")
@@ -20,7 +20,7 @@ app = App(help="List the alerts that were kept, or show what happened in one.")
 @app.callback(invoke_without_command=True)
 @remote_command
 def listing(
-    remote: Remote,
+    remote: ServerFlags,
     context: typer.Context,
     robot: Annotated[str, Option(metavar="ID", help="List only this robot's incidents.")] = "",
     only_open: Annotated[
@@ -59,7 +59,7 @@ def listing(
 @app.command()
 @remote_command
 def show(
-    remote: Remote,
+    remote: ServerFlags,
     context: typer.Context,
     incident_id: Annotated[
         str, Argument(metavar="ID", help="The incident, as `fawac incidents` lists it.")
@@ -77,7 +77,7 @@ def show(
     from fawac_serving.watch import timeline
 
     # The server's flags may stand before `show` or after it.
-    if remote == Remote():
+    if remote == ServerFlags():
         remote = context.obj
     with remote.admin() as admin:
         incident = Incident.model_validate_json(admin.incident(incident_id))

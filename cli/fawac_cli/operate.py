@@ -60,7 +60,7 @@ Margin = Annotated[
 
 
 @dataclass
-class Remote:
+class ServerFlags:
     """The flags that say which server to call, and with which credentials."""
 
     server: options.Server = DEFAULT_ADDRESS
@@ -82,20 +82,20 @@ class Remote:
 
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the fields of `Remote` as flags.
+    """Give a command the fields of `ServerFlags` as flags.
 
     Args:
-        function: A command whose first parameter is a `Remote`.
+        function: A command whose first parameter is a `ServerFlags`.
 
     Returns:
         A command with the other parameters and those flags, which calls `function`.
     """
-    shared = inspect.signature(Remote).parameters
+    shared = inspect.signature(ServerFlags).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
 
     @functools.wraps(function)
     def command(**given: Any) -> None:
-        remote = Remote(**{name: given.pop(name) for name in shared})
+        remote = ServerFlags(**{name: given.pop(name) for name in shared})
         function(remote, **given)
 
     # Typer reads a command's flags from its signature and annotations.
@@ -106,7 +106,7 @@ def remote_command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @remote_command
-def policies(remote: Remote) -> None:
+def policies(remote: ServerFlags) -> None:
     """List the policies that a server has loaded."""
     from fawac_client import Client
 
@@ -133,7 +133,7 @@ def policies(remote: Remote) -> None:
 
 @remote_command
 def alerts(
-    remote: Remote,
+    remote: ServerFlags,
     follow: Annotated[
         bool, Option(help="Keep watching after the open alerts; on by default.")
     ] = True,
@@ -156,7 +156,7 @@ def alerts(
 
 @remote_command
 def reload(
-    remote: Remote,
+    remote: ServerFlags,
     names: Annotated[
         list[str] | None,
         Argument(metavar="POLICY...", help="The policies to reload; by default all."),
@@ -170,7 +170,7 @@ def reload(
 @experiment.command()
 @remote_command
 def plan(
-    remote: Remote,
+    remote: ServerFlags,
     split: Split,
     unit: Unit = "robot",
     robots: Robots = 0,
@@ -187,7 +187,7 @@ def plan(
 @experiment.command()
 @remote_command
 def start(
-    remote: Remote,
+    remote: ServerFlags,
     name: Annotated[str, Argument(metavar="NAME", help="A name that no earlier experiment has.")],
     split: Split,
     unit: Unit = "robot",
@@ -215,7 +215,7 @@ def start(
 
 @experiment.command()
 @remote_command
-def ramp(remote: Remote, split: Split, name: Name = "") -> None:
+def ramp(remote: ServerFlags, split: Split, name: Name = "") -> None:
     """Change the arms' weights."""
     with remote.admin() as admin:
         print(admin.ramp(weights(split), name))
@@ -224,7 +224,7 @@ def ramp(remote: Remote, split: Split, name: Name = "") -> None:
 @experiment.command()
 @remote_command
 def promote(
-    remote: Remote,
+    remote: ServerFlags,
     policy: Annotated[str, Argument(metavar="POLICY", help="The arm that gets the traffic.")],
     name: Name = "",
     auto_rollback: Annotated[
@@ -238,7 +238,7 @@ def promote(
 
 @experiment.command()
 @remote_command
-def rollback(remote: Remote, name: Name = "") -> None:
+def rollback(remote: ServerFlags, name: Name = "") -> None:
     """End the experiment or undo its promotion: the control gets all routed traffic."""
     with remote.admin() as admin:
         print(admin.roll_back(name))
@@ -247,7 +247,7 @@ def rollback(remote: Remote, name: Name = "") -> None:
 @experiment.command()
 @remote_command
 def report(
-    remote: Remote,
+    remote: ServerFlags,
     name: Name = "",
     html: Annotated[
         Path | None, Option(metavar="FILE", help="Write a page with the intervals over time.")

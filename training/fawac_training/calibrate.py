@@ -14,7 +14,7 @@ import torch
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
 from fawac.bundle.runtime import RISK_STEPS, Runtime, SingleRowRuntime
-from fawac.data.cutting.matching import are_places, order_of
+from fawac.data.cutting.matching import are_positional, order_of
 from fawac.data.episodes import Episodes, join
 from fawac.data.reader import Dataset
 from fawac.display.progress import track
@@ -203,7 +203,7 @@ def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
     orders = []
     for role, ours, theirs in zip(Names._fields, bundle.manifest.names, dataset.names, strict=True):
         order = order_of(theirs, ours)
-        if order is None and not (are_places(ours) or are_places(theirs)):
+        if order is None and not (are_positional(ours) or are_positional(theirs)):
             conflict = conflict_in(role, ours, theirs)
             raise DataError(
                 f"{dataset.name} holds other signals than {bundle.name}: {conflict}. Give its own "

@@ -15,7 +15,7 @@ from fawac.display.pages import render
 from fawac.files import write_atomically
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.check.drive import Trace
-from fawac_client.check.result import side_by_side
+from fawac_client.check.result import results_table
 from fawac_client.check.run import Check
 
 MOST_EPISODES_DRAWN = 8
@@ -44,7 +44,7 @@ def write_report(path: Path, check: Check) -> None:
         return
 
     pictures = {name: plots.data_uri(figure) for name, figure in figures.items()}
-    values = {"check": check, "rows": side_by_side(check.results), "pictures": pictures}
+    values = {"check": check, "rows": results_table(check.results), "pictures": pictures}
     write_atomically(path, render("fawac_client", "check.html", **values))
 
 

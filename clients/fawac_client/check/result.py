@@ -189,7 +189,7 @@ def _cells_by_label(result: Result) -> dict[str, str]:
     }
 
 
-def side_by_side(results: Sequence[Result]) -> list[list[str]]:
+def results_table(results: Sequence[Result]) -> list[list[str]]:
     """Return a table with a column for each policy. Its first row is the header.
 
     A row that applies to no policy is left out, such as that of disturbances when there were none.

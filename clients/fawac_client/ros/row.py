@@ -6,9 +6,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fawac.data.mapping.expression import Expression, Value, Words
+from fawac.data.mapping.expression import Expression, TextValue, Value
 from fawac.data.mapping.file import Map
-from fawac.data.mapping.lookup import INDEX, Lookup, MissingSignalError, Pick, elements, matches
+from fawac.data.mapping.lookup import (
+    INDEX,
+    ColumnSelection,
+    Lookup,
+    MissingSignalError,
+    elements,
+    matches,
+)
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError
 from fawac.names import Names, listed
@@ -124,7 +131,7 @@ class Reader:
         keys: list[object] = []
         for entry in self._signal_map.given.episode:
             value = self._operand(entry)
-            keys.append(value.text if isinstance(value, Words) else _scalar(entry, value))
+            keys.append(value.text if isinstance(value, TextValue) else _scalar(entry, value))
         return None if self.problems else keys
 
     def _operand(self, name: str) -> Value:
@@ -134,10 +141,10 @@ class Reader:
         columns = [values for pick in picks for values in self._numbers(name, pick)]
         field = self._cache.fields.get(picks[0].column)
         if field and (word := field.word) is not None:
-            return Words(lambda text: columns[0] + (word.lower() == text.lower()), word)
+            return TextValue(lambda text: columns[0] + (word.lower() == text.lower()), word)
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
-    def _numbers(self, name: str, pick: Pick) -> list[Value]:
+    def _numbers(self, name: str, pick: ColumnSelection) -> list[Value]:
         column = pick.column
         field = self._cache.fields.get(pick.column)
         if column not in self._signals:
@@ -164,6 +171,6 @@ class Reader:
 
 
 def _scalar(name: str, value: Value) -> float:
-    if isinstance(value, Words) or np.size(value) != 1:
+    if isinstance(value, TextValue) or np.size(value) != 1:
         raise ConfigError(f"{name!r} must be one number a step. Use an index, sum() or max().")
     return float(np.ravel(value)[0])

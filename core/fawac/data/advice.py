@@ -56,7 +56,7 @@ def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
     ]
 
 
-def hazards_in_service(episodes: Episodes, names: Names) -> list[str]:
+def serving_warnings(episodes: Episodes, names: Names) -> list[str]:
     """Return the shortcomings that still matter once a policy is served, for the server's log."""
     return [NO_COST] * (not episodes.costs.any()) + _advice_on_precision(episodes, names)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fawac.data.cutting.ends import ARRAYS, Run, cut
+from fawac.data.cutting.ends import ARRAYS, LogEpisodes, cut
 from fawac.data.cutting.joining import joined
 from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
@@ -15,8 +15,16 @@ from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.steps import Labels, steps_of
-from fawac.data.signals import SECOND, Layout, Log, Signal, ambiguity, held, require_size
-from fawac.data.sources import Source, explained, logs_of
+from fawac.data.signals import (
+    SECOND,
+    Layout,
+    Log,
+    Signal,
+    ambiguity_error,
+    in_memory_log,
+    require_size,
+)
+from fawac.data.sources import Source, file_errors_as_messages, logs_of
 from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.names import Names, listed
@@ -42,7 +50,7 @@ class Collector:
     def __init__(self, given: Map, sources: list[Source]) -> None:
         self.given = given
         self.sources = sources
-        self.runs: list[Run] = []
+        self.runs: list[LogEpisodes] = []
         self.left_out: dict[str, None] = {}
         self.tasks: dict[Path, str] = {}
         self._notes: list[tuple[str, str]] = []
@@ -50,7 +58,7 @@ class Collector:
         # Files that lack a signal, by folder: together they may have them all.
         self._pools: dict[Path, dict[str, dict[str, Signal]]] = {}
         self._complaints: dict[Path, MissingSignalError] = {}
-        self._files_by_start: dict[bytes, tuple[Path, list[Run]]] = {}
+        self._files_by_start: dict[bytes, tuple[Path, list[LogEpisodes]]] = {}
         self._rows = 0
         self.periods: list[float] = []
 
@@ -62,7 +70,7 @@ class Collector:
         """
         path = source.path
         before = len(self.runs)
-        with explained(path):
+        with file_errors_as_messages(path):
             for log in self._logs(source):
                 try:
                     self._take(log, source)
@@ -141,7 +149,7 @@ class Collector:
                 return False
         return True
 
-    def _is_a_copy(self, path: Path, runs: list[Run]) -> bool:
+    def _is_a_copy(self, path: Path, runs: list[LogEpisodes]) -> bool:
         """Return whether a file duplicates an earlier one.
 
         Only its name or its dates can show that: a simulator may well give a run twice.
@@ -160,9 +168,9 @@ class Collector:
 
     def _cut_pool(self, place: Path, parts: dict[str, dict[str, Signal]]) -> None:
         """Join by time the files of one folder, or sheets of one workbook, that lacked signals."""
-        pool = reshape.pooled(place, parts, self.given)
+        pool = reshape.merge_files(place, parts, self.given)
         if all(
-            self._is_foreign(held("", part, Layout.READINGS))
+            self._is_foreign(in_memory_log("", part, Layout.READINGS))
             for part in (*parts.values(), pool.read(pool.names))
         ):
             self._notes.append((listed(parts), FOREIGN))
@@ -195,7 +203,7 @@ class Collector:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
             raise next(iter(self._complaints.values()), nothing)
         if len(self.runs) == 1 and not self.runs[0].is_marked and self.given == Map():
-            raise ambiguity(
+            raise ambiguity_error(
                 self.runs[0].source,
                 "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
                 "'dones' and no 'episode' number. Its other columns are "
@@ -209,7 +217,7 @@ class Collector:
         return joined(self.runs, self.given, self._notes), names, _merge_notes(self._notes)
 
 
-def _are_equal(ours: list[Run], theirs: list[Run]) -> bool:
+def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:
     return len(ours) == len(theirs) and all(
         np.array_equal(getattr(a, name), getattr(b, name))
         for a, b in zip(ours, theirs, strict=True)

@@ -43,7 +43,7 @@ def _needs_float64(values: NDArray[Any]) -> bool:
     return coarse and not np.array_equal(values.astype(np.float32), values, equal_nan=True)
 
 
-def stacked(columns: Sequence[NDArray[Any]]) -> Floats:
+def stack_columns(columns: Sequence[NDArray[Any]]) -> Floats:
     """Stack columns, each of shape [rows], into a matrix of shape [rows, columns].
 
     It is float32, unless that would lose how one of the columns varies; then it is float64.

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from fawac.arrays import Floats
 from fawac.data.collector import Collector
 from fawac.data.episodes import Episodes
-from fawac.data.formats.arrays import Stored, arrays_log
+from fawac.data.formats.arrays import LazyArray, arrays_log
 from fawac.data.mapping.file import Map, read_map
-from fawac.data.mapping.starter import Starter
+from fawac.data.mapping.starter import StarterMapBuilder
 from fawac.data.signals import Layout
-from fawac.data.sources import SAMPLE_NAME, explained, logs_of, sources_of
+from fawac.data.sources import SAMPLE_NAME, file_errors_as_messages, logs_of, sources_of
 from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.names import Names
@@ -133,7 +133,7 @@ def read_arrays(
     stored = {}
     for name in arrays.keys():  # noqa: SIM118  A DataFrame and an .npz archive have keys too.
         try:
-            stored[str(name)] = Stored.of(np.array(arrays[name]))
+            stored[str(name)] = LazyArray.of(np.array(arrays[name]))
         except ValueError:
             raise DataError(f"{name!r} has rows of different lengths. Make it one array.") from None
 
@@ -172,10 +172,10 @@ def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> 
         ConfigError: The map is not valid.
     """
     given = read_map(map_file)
-    starter = Starter(given)
+    starter = StarterMapBuilder(given)
     found = [source for name in sources for source in sources_of(str(name))]
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
-        with explained(source.path):
+        with file_errors_as_messages(source.path):
             for each in logs_of(source, given.decimal, []):
                 starter.add(each)
     return starter.text()

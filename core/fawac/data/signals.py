@@ -50,7 +50,7 @@ class Signal:
         times = None if self.times is None else self.times[rows]
         return replace(self, values=self.values[rows], text=text, times=times)
 
-    def first_word(self) -> int | None:
+    def first_text_row(self) -> int | None:
         """Return the first row that holds text other than a number, or None if none does."""
         if self.text is None:
             return None
@@ -132,12 +132,12 @@ class Log:
         where = "" if row is None else f", {self.place(row)}"
         return DataError(f"{self.source}: {name!r}{where}: {problem}")
 
-    def ambiguity(self, problem: str, *lines: str) -> DataError:
+    def ambiguity_error(self, problem: str, *lines: str) -> DataError:
         """Return an error that says `problem`, and offers `lines` of a map that settle it."""
-        return ambiguity(self.source, problem, *lines)
+        return ambiguity_error(self.source, problem, *lines)
 
 
-def ambiguity(source: str, problem: str, *lines: str) -> DataError:
+def ambiguity_error(source: str, problem: str, *lines: str) -> DataError:
     """Return the error for a log that can be read in more than one way.
 
     Args:
@@ -153,7 +153,7 @@ def ambiguity(source: str, problem: str, *lines: str) -> DataError:
     )
 
 
-def held(source: str, signals: Mapping[str, Signal], layout: Layout, **rest: Any) -> Log:
+def in_memory_log(source: str, signals: Mapping[str, Signal], layout: Layout, **rest: Any) -> Log:
     """Return a log of signals that are already in memory. `rest` sets its other fields."""
     return Log(source, list(signals), lambda names: {n: signals[n] for n in names}, layout, **rest)
 

@@ -96,7 +96,7 @@ def logs_of(source: Source, decimal: str | None, notes: list[tuple[str, str]]) -
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def file_errors_as_messages(path: Path) -> Iterator[None]:
     """Turn what the formats' libraries raise on a bad file into a DataError that names `path`."""
     try:
         yield

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fawac.bundle.manifest import Verdict
-from fawac.data.advice import PRICE_ENDINGS, advise, hazards_in_service
+from fawac.data.advice import PRICE_ENDINGS, advise, serving_warnings
 from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
@@ -168,7 +168,7 @@ class VerdictRules:
                 f"where the data's poorest episodes earn {number(self.poor)} and good ones "
                 f"{number(self.good)}. Raise the limit, or log more that do the job safely."
             )
-        warnings += hazards_in_service(episodes, self.context.dataset.names)
+        warnings += serving_warnings(episodes, self.context.dataset.names)
         return list(dict.fromkeys(warnings))
 
 

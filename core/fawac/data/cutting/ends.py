@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.cutting import following
-from fawac.data.cutting.jumps import lost_ends
-from fawac.data.cutting.order import arrange
+from fawac.data.cutting.jumps import unmarked_ends
+from fawac.data.cutting.order import sort_steps
 from fawac.data.cutting.robots import require_one_robot
 from fawac.data.mapping import convention
 from fawac.data.mapping.file import Map
@@ -35,7 +35,7 @@ class Ending(IntEnum):
 
 
 @dataclass
-class Run:
+class LogEpisodes:
     """One log's E episodes, of N steps in all, before they are joined with those of other logs.
 
     Attributes:
@@ -77,7 +77,7 @@ class Run:
         return len(self.rewards)
 
 
-def cut(steps: Steps) -> Run:
+def cut(steps: Steps) -> LogEpisodes:
     """Put one log's steps in order, and find where its episodes end.
 
     An episode ends at the log's own flags and ids, where its clock restarts or has a gap, where a
@@ -94,7 +94,7 @@ def cut(steps: Steps) -> Run:
         DataError: No step is whole, or the rows can be read in more than one way.
     """
     require_one_robot(steps)
-    restarts = arrange(steps)
+    restarts = sort_steps(steps)
     last = _marked_ends(steps)
     last[:-1] |= restarts
     flags = [x for x in (steps.terminal, steps.timeout, steps.done, steps.first) if x is not None]
@@ -119,7 +119,7 @@ def cut(steps: Steps) -> Run:
             raise DataError(f"{steps.log.source} has no step at which every signal has a value.")
         last = (last | np.roll(steps.missing, -1))[present]
         steps.keep(present)
-    last |= lost_ends(steps, last, counted)
+    last |= unmarked_ends(steps, last, counted)
 
     stops = np.flatnonzero(last) + 1
     finals = steps.observations[stops - 1]
@@ -131,7 +131,7 @@ def cut(steps: Steps) -> Run:
     if steps.key is not None:
         keys = [steps.key_labels[code] for code in steps.key[stops - 1]]
 
-    return Run(
+    return LogEpisodes(
         source=steps.log.source,
         names=steps.names,
         observations=steps.observations,

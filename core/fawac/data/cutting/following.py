@@ -55,7 +55,7 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
         allowed = CLOSE * np.quantile(moves, 0.75, axis=0) if len(moves) else 0
         differ[rows] = ~(np.abs(given - observations[rows + 1]) <= allowed).all(axis=1)
     if 2 * differ.sum() > inner.sum():
-        raise steps.log.ambiguity(
+        raise steps.log.ambiguity_error(
             f"{listed(columns)} is not the next row's observation at {differ.sum():,} of "
             f"{inner.sum():,} steps. If the rows are shuffled, or are several robots' in turn, "
             "name what orders them. If they are in order, the next observations are wrong.",

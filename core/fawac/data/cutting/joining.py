@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.data.cutting.ends import ARRAYS, Ending, Run
-from fawac.data.cutting.strides import FAR, NEAR, Strides
+from fawac.data.cutting.ends import ARRAYS, Ending, LogEpisodes
+from fawac.data.cutting.strides import FAR, NEAR, StepSizes
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.streams import STALE_PERIODS, period
-from fawac.data.precision import stacked
+from fawac.data.precision import stack_columns
 
 
 class Piece(NamedTuple):
@@ -41,12 +41,12 @@ def _rotation_order(source: str) -> list[Any]:
     return [[int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", name))], -age]
 
 
-def _piece(runs: Sequence[Run], run: int, episode: int) -> Piece:
+def _piece(runs: Sequence[LogEpisodes], run: int, episode: int) -> Piece:
     stops = runs[run].stops
     return Piece(run, episode, int(stops[episode - 1]) if episode else 0, int(stops[episode]))
 
 
-def _continuations(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Piece]:
+def _continuations(runs: Sequence[LogEpisodes], given: Map) -> dict[tuple[int, int], Piece]:
     """For each episode that another file goes on with: that piece, less any rows it repeats."""
     joinable = [at for at, run in enumerate(runs) if run.is_joinable]
     times = {at: time for at in joinable if (time := runs[at].time) is not None}
@@ -76,7 +76,7 @@ def _continuations(runs: Sequence[Run], given: Map) -> dict[tuple[int, int], Pie
     return links
 
 
-def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int | None:
+def _overlap(runs: Sequence[LogEpisodes], tail: Piece, head: Piece, given: Map) -> int | None:
     """How many of `head`'s rows repeat `tail`'s, or None if it does not go on from there."""
     before = runs[tail.run]
     after = runs[head.run]
@@ -116,7 +116,9 @@ def _overlap(runs: Sequence[Run], tail: Piece, head: Piece, given: Map) -> int |
     return 0 if near else None
 
 
-def _distance_across_files(before: Run, after: Run, last: Floats, first: Floats) -> float | None:
+def _distance_across_files(
+    before: LogEpisodes, after: LogEpisodes, last: Floats, first: Floats
+) -> float | None:
     """How far apart two rows are, in usual moves; None where rows say nothing of each other.
 
     They are not near if even one signal is far.
@@ -126,7 +128,7 @@ def _distance_across_files(before: Run, after: Run, last: Floats, first: Floats)
     inner[len(parts[0]) - 1] = False
     for run, offset in ((before, 0), (after, len(parts[0]))):
         inner[offset + run.stops[run.stops <= 5000] - 1] = False
-    strides = Strides.within(np.concatenate(parts), inner[:-1])
+    strides = StepSizes.within(np.concatenate(parts), inner[:-1])
     if strides:
         farthest = strides.moves(last, first)[0, -1]
         return float(max(strides.distance(last, first)[0], min(farthest * NEAR / FAR, NEAR)))
@@ -137,7 +139,7 @@ def _distance_across_files(before: Run, after: Run, last: Floats, first: Floats)
     return float(np.median(np.abs(first - last) / np.maximum(moves.max(axis=0, initial=0), 1e-12)))
 
 
-def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episodes:
+def joined(runs: list[LogEpisodes], given: Map, notes: list[tuple[str, str]]) -> Episodes:
     """Join the episodes of all logs into one set of arrays.
 
     Args:
@@ -170,7 +172,9 @@ def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episode
         for run in runs:
             setattr(run, name, None)
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return stacked(list(whole.T)) if whole.ndim == 2 and whole.dtype != np.float32 else whole
+        return (
+            stack_columns(list(whole.T)) if whole.ndim == 2 and whole.dtype != np.float32 else whole
+        )
 
     observations, actions, rewards, costs = map(gathered, ARRAYS)
     stops = np.cumsum(lengths)
@@ -190,7 +194,7 @@ def joined(runs: list[Run], given: Map, notes: list[tuple[str, str]]) -> Episode
 
 
 def _terminated(
-    runs: Sequence[Run], last_pieces: Sequence[Piece], lengths: np.ndarray
+    runs: Sequence[LogEpisodes], last_pieces: Sequence[Piece], lengths: np.ndarray
 ) -> np.ndarray:
     """Where the flags leave it open, an episode as long as its log's longest ran out of time."""
     endings = np.array([runs[piece.run].endings[piece.episode] for piece in last_pieces])

@@ -6,7 +6,7 @@ import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.cutting.robots import changing_at, switching_at
-from fawac.data.cutting.strides import Strides
+from fawac.data.cutting.strides import StepSizes
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import Layout
@@ -18,7 +18,7 @@ SEARCHED_STEPS = 200_000
 RARE = 0.97  # The quantile of moves that lost ends lie beyond.
 
 
-def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
+def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     """Find the rows after which the robot jumps within an episode.
 
     Args:
@@ -46,7 +46,7 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     if counted and (has_time_limit or steps.key is not None) and steps.given.jumps is None:
         return found
 
-    strides = Strides.within(steps.observations, inner)
+    strides = StepSizes.within(steps.observations, inner)
     jumps, likely = strides.jumps(steps.observations, inner)
     marked = has_time_limit or steps.key is not None
     # The likely ones count where something else agrees: a column, or a common length.
@@ -80,7 +80,7 @@ def lost_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     why = f"{listed(causes)} changes there too." if causes else "Its timeouts may have been lost."
     unmarked = len(lengths) == 1
     why += " Nothing says where episodes end." * unmarked
-    raise steps.log.ambiguity(
+    raise steps.log.ambiguity_error(
         f"{finding} {why} Either episodes end there, or the plant really jumps.",
         *(line("episode", [*steps.plan.keys, name]) for name in causes[:3]),
         *[line("terminal", "a column")] * unmarked,
@@ -96,7 +96,7 @@ def _step_numbers(last: Flags, rows: Indices) -> Indices:
 
 
 def _lost_timeouts(
-    strides: Strides, observations: Floats, last: Flags, has_time_limit: bool
+    strides: StepSizes, observations: Floats, last: Flags, has_time_limit: bool
 ) -> Indices:
     """A reset may be too small a jump to tell alone, but it always comes at the same step."""
     stops = np.flatnonzero(last)

@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 
-from fawac.data.cutting.ends import Run
-from fawac.data.mapping.convention import own_part
+from fawac.data.cutting.ends import LogEpisodes
+from fawac.data.mapping.convention import strip_vector_prefix
 from fawac.errors import DataError
 from fawac.names import Names, conflict_in
 
 ARRAYS = {"observation": ("observations", "finals"), "action": ("actions",)}
 
 
-def are_places(names: Sequence[str]) -> bool:
+def are_positional(names: Sequence[str]) -> bool:
     """Return whether names only give positions, as `obs_0, obs_1` do, like a plain array."""
-    parts = [own_part(name) for name in names]
+    parts = [strip_vector_prefix(name) for name in names]
     return any(parts == [str(first + at) for at in range(len(parts))] for first in (0, 1))
 
 
 def order_of(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     """Return the index in `names` of each of `wanted`, or None if they are not the same signals."""
-    for spell in (str, own_part):
+    for spell in (str, strip_vector_prefix):
         ours = list(map(spell, names))
         theirs = list(map(spell, wanted))
         if len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs):
@@ -26,7 +26,7 @@ def order_of(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     return None
 
 
-def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
+def match_columns(runs: Sequence[LogEpisodes], notes: list[tuple[str, str]]) -> Names:
     """Put every log's columns in the order of the first log that names them.
 
     Args:
@@ -42,19 +42,21 @@ def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
     chosen = []
     for role, arrays in ARRAYS.items():
         named = [run for run in runs if getattr(run.names, role)] or runs
-        first = next((run for run in named if not are_places(getattr(run.names, role))), named[0])
+        first = next(
+            (run for run in named if not are_positional(getattr(run.names, role))), named[0]
+        )
         wanted = getattr(first.names, role)
         for run in runs:
             names = getattr(run.names, role)
             order = order_of(names, wanted) if names else None
-            if order is None and not are_places(names):
+            if order is None and not are_positional(names):
                 conflict = conflict_in(role, wanted, names)
                 raise DataError(
                     f"{run.source} holds other signals than {first.source}: {conflict}. Give logs "
                     "from one kind of robot, or name the signals that they share in a map."
                 )
             _require_same_size(run, first)
-            if order is None and not are_places(wanted):
+            if order is None and not are_positional(wanted):
                 notes.append((run.source, f"Its {role}s have no names, and were matched by place."))
             elif order and order != sorted(order):
                 for array in arrays:
@@ -63,7 +65,7 @@ def match_columns(runs: Sequence[Run], notes: list[tuple[str, str]]) -> Names:
     return Names(*chosen)
 
 
-def _require_same_size(run: Run, first: Run) -> None:
+def _require_same_size(run: LogEpisodes, first: LogEpisodes) -> None:
     size = (run.observations.shape[1], run.actions.shape[1])
     wanted = (first.observations.shape[1], first.actions.shape[1])
     if size != wanted:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags
 from fawac.data.cutting.repeats import drop_repeats
 from fawac.data.cutting.robots import changing_at
-from fawac.data.cutting.strides import NEAR, Strides
+from fawac.data.cutting.strides import NEAR, StepSizes
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period
@@ -27,7 +27,7 @@ def clock_of(steps: Steps) -> tuple[str, NDArray[Any]] | None:
     return (steps.plan.time, steps.time) if steps.time is not None and steps.plan.time else None
 
 
-def arrange(steps: Steps) -> Flags:
+def sort_steps(steps: Steps) -> Flags:
     """Put steps in order, and drop those that were sent twice.
 
     Args:
@@ -84,7 +84,7 @@ def _gather_episodes(steps: Steps) -> None:
             and not steps.plan.names_a_robot
             and (flagged[:-1] > flagged[1:])[steps.same_key].any()
         ):
-            raise steps.log.ambiguity(
+            raise steps.log.ambiguity_error(
                 f"{steps.plan.keys[0]!r} has episodes interleaved, but the flags disagree.",
                 line("episode", steps.plan.keys),
                 line("ignore", steps.plan.keys),
@@ -103,7 +103,7 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
         usual = np.median(moves[moves != 0]) if moves.any() else 0
         gaps = (values[after] - values[before]) * np.sign(usual)
         return bool(np.mean((gaps >= 0) & (gaps <= STALE_PERIODS * abs(usual))) > 0.5)
-    strides = Strides.within(steps.observations, steps.same_key & ~steps.flagged[:-1])
+    strides = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged[:-1])
     seams = steps.observations[before], steps.observations[after]
     return bool(strides and np.mean(strides.distance(*seams) < NEAR) > MOSTLY)
 
@@ -142,7 +142,7 @@ def _sort_by_clock(steps: Steps) -> Flags:
         return _without_overflows(steps, restarts, inner)
     if not steps.given.time:
         row = steps.log.place(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
-        raise steps.log.ambiguity(
+        raise steps.log.ambiguity_error(
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
             "that clock is wrong.",
             *(
@@ -163,6 +163,6 @@ def _without_overflows(steps: Steps, restarts: Flags, inner: Flags) -> Flags:
     """In a named episode, a counter that starts anew while the robot goes on has overflowed."""
     rows = np.flatnonzero(restarts)
     observations = steps.observations
-    if steps.key is not None and len(rows) and (strides := Strides.within(observations, inner)):
+    if steps.key is not None and len(rows) and (strides := StepSizes.within(observations, inner)):
         restarts[rows] = strides.distance(observations[rows], observations[rows + 1]) > NEAR
     return restarts

@@ -49,7 +49,7 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
     if again.any() and (steps.given.repeats == "drop" or _only_repeats(steps, again)):
         if steps.given.repeats is None:
             place = steps.log.place(steps.row_in_log(int(again.argmax())))
-            raise steps.log.ambiguity(
+            raise steps.log.ambiguity_error(
                 f"{again.sum():,} rows repeat earlier ones exactly, first on {place}. They may be "
                 "duplicates that were sent twice, or a robot at rest.",
                 line("repeats", "drop"),

@@ -45,7 +45,7 @@ def require_one_robot(steps: Steps) -> None:
 
     for name, codes in _id_like_columns(steps.plan.peeked, steps):
         if _take_turns(observations, inner, stretch, codes[:rows]):
-            raise steps.log.ambiguity(
+            raise steps.log.ambiguity_error(
                 f"Rows with different {name!r} are interleaved, and do not continue each other: "
                 "they look like different robots'.",
                 line("episode", [*steps.plan.keys, name]),
@@ -54,7 +54,7 @@ def require_one_robot(steps: Steps) -> None:
 
     for robots in range(2, min(MOST_ROBOTS_IN_TURN, rows // FEWEST_TURNS) + 1):
         if _take_turns(observations, inner, stretch, np.arange(rows) % robots):
-            raise steps.log.ambiguity(
+            raise steps.log.ambiguity_error(
                 f"Each row continues the one {robots} rows before it, not the last: {robots} "
                 "robots seem to be interleaved. Add a column that names the robot.",
                 line("episode", [*steps.plan.keys, "that column"]),

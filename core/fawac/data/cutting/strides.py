@@ -14,7 +14,7 @@ FAR = 12.0
 ALONE = 6.0  # A jump is this much larger than the moves around it; a glitch comes back.
 
 
-class Strides:
+class StepSizes:
     """Each smooth signal's usual move in one step. It is false if no signal is smooth.
 
     Args:
@@ -46,7 +46,7 @@ class Strides:
         self.span = np.ptp(sample[:, self.columns], axis=0) if len(sample) else self.usual
 
     @classmethod
-    def within(cls, observations: Floats, inner: Flags) -> "Strides":
+    def within(cls, observations: Floats, inner: Flags) -> "StepSizes":
         """Learn the usual moves from consecutive rows.
 
         Args:
@@ -80,7 +80,7 @@ class Strides:
         moves = np.minimum(moves, np.abs(after + before) + self.usual) / self.usual
         return np.sort(np.nan_to_num(moves), axis=1)
 
-    def distance(self, before: Floats, after: Floats, keen: bool = False) -> Floats:
+    def distance(self, before: Floats, after: Floats, sensitive: bool = False) -> Floats:
         """Return the move that half of the smooth signals make, in usual moves: shape [pairs].
 
         Args:
@@ -93,7 +93,7 @@ class Strides:
         count = len(self.columns)
         two = moves[:, -min(count, 2)]
         half = moves[:, -min(count, max(2, (count + 1) // 2))]
-        return np.asarray(np.where((two > FAR) & (half > STIRRED) & keen, two, half))
+        return np.asarray(np.where((two > FAR) & (half > STIRRED) & sensitive, two, half))
 
     def steps(self, observations: Floats) -> Floats:
         """Return the `distance` from each of N observations to the next, shape [N - 1]."""
@@ -107,7 +107,7 @@ class Strides:
             inner: Whether the next row is taken to be of the same episode, shape [N - 1].
 
         Returns:
-            The row numbers of the sure jumps, and those of the likely ones, as judged with `keen`.
+            The row numbers of the sure jumps, and those of the likely ones, judged by `sensitive`.
         """
         bounds = np.full(observations.shape[1], np.inf, observations.dtype)
         bounds[self.columns] = FAR * self.usual
@@ -121,16 +121,16 @@ class Strides:
         if not len(rows):
             return found[0], found[0]
 
-        def alone(rows: Indices, keen: bool) -> Indices:
+        def alone(rows: Indices, sensitive: bool) -> Indices:
             near = (rows + np.arange(-2, 3)[:, None]).ravel()
             at = near.clip(0, len(inner) - 1)
-            moves = self.distance(observations[at], observations[at + 1], keen)
+            moves = self.distance(observations[at], observations[at + 1], sensitive)
             moves = np.where(inner[at] & (at == near), moves, 0).reshape(5, -1)
             around = np.delete(moves, 2, axis=0).max(axis=0)
             return np.asarray(rows[moves[2] > np.maximum(FAR, ALONE * around)])
 
         # In blocks, since a range finder may move far at nearly every step.
         blocks = np.array_split(rows, 1 + 5 * len(rows) // BLOCK)
-        sure = np.concatenate([alone(block, keen=False) for block in blocks])
-        likely = np.concatenate([alone(block, keen=True) for block in blocks])
+        sure = np.concatenate([alone(block, sensitive=False) for block in blocks])
+        likely = np.concatenate([alone(block, sensitive=True) for block in blocks])
         return sure, likely

@@ -65,7 +65,7 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
 
     Raises:
         DataError: The file is empty, too large, or not a log. A damaged one may instead raise its
-            library's own error, which `sources.explained` turns into a message.
+            library's own error, which `sources.file_errors_as_messages` turns into a message.
     """
     if not path.is_dir():
         with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:

@@ -15,7 +15,7 @@ LARGEST_MATRIX = 256  # With more numbers than this in two dimensions or more, i
 
 
 @dataclass(frozen=True)
-class Stored:
+class LazyArray:
     """An array that has not been read yet.
 
     Attributes:
@@ -31,7 +31,7 @@ class Stored:
     labels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, array: Any, labels: tuple[str, ...] = ()) -> "Stored":
+    def of(cls, array: Any, labels: tuple[str, ...] = ()) -> "LazyArray":
         """Wrap a NumPy array or an HDF5 dataset, without reading it."""
         return cls(tuple(array.shape or ()), array.dtype, lambda: np.asarray(array[()]), labels)
 
@@ -42,13 +42,13 @@ class Stored:
         image = len(shape) > 2 and (self.dtype == np.uint8 or math.prod(shape[1:]) > LARGEST_MATRIX)
         return bool(shape) and all(shape[1:]) and self.dtype.kind in "biufSUOM" and not image
 
-    def rows(self, span: slice) -> "Stored":
+    def rows(self, span: slice) -> "LazyArray":
         """Return a slice of its rows, still unread."""
         shape = (len(range(self.shape[0])[span]), *self.shape[1:])
-        return Stored(shape, self.dtype, lambda: self.load()[span], self.labels)
+        return LazyArray(shape, self.dtype, lambda: self.load()[span], self.labels)
 
 
-def arrays_log(source: str, arrays: Mapping[str, Stored], layout: Layout, **rest: Any) -> Log:
+def arrays_log(source: str, arrays: Mapping[str, LazyArray], layout: Layout, **rest: Any) -> Log:
     """Return a log with a signal for each usable array, flattened to one row a step.
 
     Args:
@@ -93,7 +93,7 @@ def _text_signal(values: NDArray[Any]) -> Signal:
     return parse(pa.array(words, pa.string()))
 
 
-def episode_log(source: str, arrays: Mapping[str, Stored]) -> Log:
+def episode_log(source: str, arrays: Mapping[str, LazyArray]) -> Log:
     """Return the log of one episode's arrays.
 
     An array with one row more than the actions also holds the state after the last of them. It

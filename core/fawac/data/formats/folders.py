@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fawac.data.formats.arrays import Stored, episode_log
+from fawac.data.formats.arrays import LazyArray, episode_log
 from fawac.data.formats.hdf5 import read_hdf5
 from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
@@ -41,7 +41,7 @@ def read_minari(folder: Path) -> Iterator[Log]:
             for name, signal in log.read(log.names).items():
                 # Every column is padded to the observations' length.
                 padded = not name.startswith(("observations", "infos"))
-                stored = Stored.of(signal.values[:-1] if padded else signal.values)
+                stored = LazyArray.of(signal.values[:-1] if padded else signal.values)
                 arrays[name.replace(".", "/")] = stored  # As the HDF5 form names them.
             yield episode_log(str(file), arrays)
 

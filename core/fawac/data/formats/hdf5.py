@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fawac.data.formats.arrays import Stored, arrays_log, episode_log
+from fawac.data.formats.arrays import LazyArray, arrays_log, episode_log
 from fawac.data.hdf5 import FORMAT_VERSION, NAME_ATTRIBUTES, VERSION_ATTRIBUTE
 from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
@@ -49,11 +49,11 @@ def _children(group: Any) -> dict[str, Any]:
     return {name: child for name in inside if (child := group.get(name)) is not None}
 
 
-def _arrays_in(group: Any, above: str = "") -> dict[str, Stored]:
+def _arrays_in(group: Any, above: str = "") -> dict[str, LazyArray]:
     found = {}
     for name, child in _children(group).items():
         if isinstance(child, h5py.Dataset):
-            found[above + name] = Stored.of(child)
+            found[above + name] = LazyArray.of(child)
         elif isinstance(child, h5py.Group) and above.count("/") < DEEPEST_GROUP:
             found |= _arrays_in(child, f"{above}{name}/")
     return found
@@ -85,14 +85,14 @@ def _flat_log(source: str, file: Any) -> Log:
         labels = tuple(map(str, file.attrs.get(attribute, ())))
         parts |= dict.fromkeys(labels, key)
         for name in arrays.keys() & {key, f"next_{key}"}:
-            arrays[name] = Stored.of(file[name], labels)
+            arrays[name] = LazyArray.of(file[name], labels)
     written = {key: value for key, value in file.attrs.items() if isinstance(value, str)}
     return arrays_log(source, arrays, Layout.ARRAYS, written=written, parts=parts)
 
 
 def _d3rlpy_episodes(source: str, file: Any) -> Iterator[Log]:
     """`observations_3` is episode 3's, and `observations_3_1` the second of its tuple."""
-    episodes: dict[int, dict[str, Stored]] = {}
+    episodes: dict[int, dict[str, LazyArray]] = {}
     for name, array in _arrays_in(file).items():
         if match := re.fullmatch(r"(.*?)_(\d+)(?:_(\d+))?", name):
             key = f"{match[1]}/{match[3]}" if match[3] else match[1]
@@ -101,5 +101,5 @@ def _d3rlpy_episodes(source: str, file: Any) -> Iterator[Log]:
         if "terminated" in arrays and "actions" in arrays:
             steps = arrays["actions"].shape[0]
             last = np.arange(steps) == steps - 1
-            arrays["terminated"] = Stored.of(last & bool(arrays["terminated"].load()))
+            arrays["terminated"] = LazyArray.of(last & bool(arrays["terminated"].load()))
         yield episode_log(f"{source} (episode {number})", arrays)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymatreader import read_mat
 from scipy.io.matlab import MatReadError
 
-from fawac.data.formats.arrays import Stored, arrays_log, episode_log
+from fawac.data.formats.arrays import LazyArray, arrays_log, episode_log
 from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
 
@@ -62,7 +62,7 @@ def _leaves(struct: dict[str, Any], above: str = "") -> Iterator[tuple[str, Any]
             yield above + name, value
 
 
-def _time_along_rows(arrays: dict[str, NDArray[Any]]) -> dict[str, Stored]:
+def _time_along_rows(arrays: dict[str, NDArray[Any]]) -> dict[str, LazyArray]:
     """Transpose the arrays that keep time along their columns, as MATLAB code often does.
 
     Time is the length that most arrays share.
@@ -70,7 +70,7 @@ def _time_along_rows(arrays: dict[str, NDArray[Any]]) -> dict[str, Stored]:
     lengths = Counter(length for array in arrays.values() for length in set(array.shape))
     steps = max(lengths, key=lambda length: (lengths[length] + lengths[length + 1], length))
     return {
-        name: Stored.of(
+        name: LazyArray.of(
             x.T if x.ndim == 2 and x.shape[0] != steps <= x.shape[1] <= steps + 1 else x
         )
         for name, x in arrays.items()

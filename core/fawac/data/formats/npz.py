@@ -8,7 +8,7 @@ from typing import Any
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from fawac.data.formats.arrays import Stored, arrays_log
+from fawac.data.formats.arrays import LazyArray, arrays_log
 from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
 
@@ -40,7 +40,7 @@ def read_npz(source: str, archive: zipfile.ZipFile) -> Iterator[Log]:
                 shape, _, dtype = npy.read_array_header_1_0(file)
             else:
                 shape, _, dtype = npy.read_array_header_2_0(file)
-        arrays[name] = Stored(shape, dtype, partial(load, name, dtype.hasobject))
+        arrays[name] = LazyArray(shape, dtype, partial(load, name, dtype.hasobject))
     if not arrays:
         raise DataError(
             f"{source} is a zip archive with no arrays. Unpack it, and give the folder."

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from pyulog import ULog
 
-from fawac.data.signals import Layout, Log, Signal, held
+from fawac.data.signals import Layout, Log, Signal, in_memory_log
 
 
 def read_ulog(source: str, path: Path) -> Log:
@@ -43,4 +43,4 @@ def read_ulog(source: str, path: Path) -> Log:
             )
 
     notes = ["Parts of the file are corrupt, and were left out."] * flight.file_corruption
-    return held(source, signals, Layout.EPISODES, notes=notes)
+    return in_memory_log(source, signals, Layout.EPISODES, notes=notes)

@@ -63,7 +63,7 @@ def nanoseconds(name: str, signal: Signal) -> Times:
     )
 
 
-def is_stamp(signal: Signal) -> bool:
+def is_timestamp(signal: Signal) -> bool:
     """Return whether a signal holds dates, or a count from 1970, that mostly run one way."""
     if not is_series(signal) or not (signal.is_date or _epoch_unit(signal.values)):
         return False
@@ -71,7 +71,7 @@ def is_stamp(signal: Signal) -> bool:
     return bool(moves.any() and abs(moves.sum()) > 0.5 * np.count_nonzero(moves))
 
 
-def ticks(signal: Signal) -> bool:
+def is_clock(signal: Signal) -> bool:
     """Return whether a column with a clock's name really is a clock.
 
     `T` may be a temperature, and `time` a latency.
@@ -95,7 +95,7 @@ def counts(name: str, values: NDArray[Any]) -> bool:
         jitter = 0.02 if words == {"t"} else 0.5  # A temperature, too, can rise evenly.
         if np.median(moves) > 0 and _are_even(moves, jitter):
             return True
-    return is_stamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
+    return is_timestamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
 
 
 def is_no_sensor(name: str, signal: Signal) -> bool:

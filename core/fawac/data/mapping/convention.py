@@ -59,7 +59,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
-def own_part(name: str) -> str:
+def strip_vector_prefix(name: str) -> str:
     """Return a name without its vector's prefix: `x` for both `obs_x` and `State X`."""
     return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", plain(name))
 
@@ -81,7 +81,9 @@ def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
     for spelling in SPELLINGS[key]:
         found = [name for name in names if _without_unit(name, key) == spelling]
         if len(found) > 1 and key != "time":
-            raise log.ambiguity(f"{listed(found)} all name the {key}.", line("ignore", found[1:]))
+            raise log.ambiguity_error(
+                f"{listed(found)} all name the {key}.", line("ignore", found[1:])
+            )
         if found:
             return found[0]
     return None
@@ -94,7 +96,7 @@ def _without_unit(name: str, key: str) -> str:
 
 def _missing_error(log: Log, key: str, example: object) -> DataError:
     problem = f"The log has no {key + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
-    return MissingSignalError(*log.ambiguity(problem, line(key, example)).args)
+    return MissingSignalError(*log.ambiguity_error(problem, line(key, example)).args)
 
 
 def total(log: Log, names: Sequence[str], key: str) -> str:
@@ -109,7 +111,7 @@ def total(log: Log, names: Sequence[str], key: str) -> str:
     if parts := [name for name in names if {key, f"{key}s"} & set(plain(name).split("_"))]:
         terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
         problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
-        raise MissingSignalError(*log.ambiguity(problem, line(key, " + ".join(terms))).args)
+        raise MissingSignalError(*log.ambiguity_error(problem, line(key, " + ".join(terms))).args)
     raise _missing_error(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
 
 
@@ -163,15 +165,15 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
             return whole[0]
         if not parts:
             problem = f"{listed(whole[0])} looks like a mode, not like the {key}."
-            raise log.ambiguity(problem, line(key, ["a signal", "another"]), *options)
+            raise log.ambiguity_error(problem, line(key, ["a signal", "another"]), *options)
 
     if whole or len(parts) > 1:
         groups = " or ".join(listed(found) for found in candidates.values())
-        raise log.ambiguity(f"The {key} could be {groups}.", *options)
+        raise log.ambiguity_error(f"The {key} could be {groups}.", *options)
     if strays := [name for name in parts[0] if plain(name).startswith("state_of_")]:
         rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
         problem = f"{listed(strays)} may or may not be part of the {key}."
-        raise log.ambiguity(problem, line(key, rest), *options)
+        raise log.ambiguity_error(problem, line(key, rest), *options)
     return _in_order(log, key, parts[0])
 
 
@@ -182,12 +184,12 @@ def _is_mode(signal: Signal) -> bool:
 
 
 def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
-    numbers = {name: int(part) for name in found if (part := own_part(name)).isdecimal()}
+    numbers = {name: int(part) for name in found if (part := strip_vector_prefix(name)).isdecimal()}
     first = min([1, *numbers.values()])
     if not numbers and len({name.casefold() for name in found}) == len(found):
         return found
     if sorted(numbers.values()) != list(range(first, first + len(found))):
-        raise log.ambiguity(
+        raise log.ambiguity_error(
             f"The columns {listed(found)} must be numbered without gap or repeat, or all have "
             "names of their own.",
             line(key, found),

@@ -15,10 +15,10 @@ import numpy as np
 from fawac.errors import ConfigError
 
 DEEPEST = 100
-Value = Any  # A float, [rows], [rows, width], or a `Words`.
+Value = Any  # A float, [rows], [rows, width], or a `TextValue`.
 
 
-class Words:
+class TextValue:
     """Text in a formula: a constant or a column. It can only be compared with the other kind.
 
     Args:
@@ -180,7 +180,7 @@ class Expression:
 
         match node:
             case ast.Constant(value=str() as text):
-                return lambda _: Words(text=text)
+                return lambda _: TextValue(text=text)
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
                 return lambda _: float(number)
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
@@ -208,13 +208,13 @@ class Expression:
         return self._signal(signal_name)
 
     def _number(self, value: Value) -> Value:
-        if isinstance(value, Words):
+        if isinstance(value, TextValue):
             raise self._refusal("uses text as a number; only a column of text == 'a word' works")
         return value
 
     def _apply(self, function: Callable[..., Value], operands: list[Value]) -> Value:
         comparing = function in (OPERATORS[ast.Eq], OPERATORS[ast.NotEq])
-        if comparing and all(isinstance(each, Words) for each in operands):
+        if comparing and all(isinstance(each, TextValue) for each in operands):
             column, constant = sorted(operands, key=lambda each: each.equal_to is None)
             if column.equal_to and not constant.equal_to:
                 return function(column.equal_to(constant.text), 1.0)

@@ -21,7 +21,7 @@ class MissingSignalError(DataError):
     """A log lacks a signal that is needed."""
 
 
-class Pick(NamedTuple):
+class ColumnSelection(NamedTuple):
     """A column, and the part of it that is meant.
 
     Attributes:
@@ -34,7 +34,7 @@ class Pick(NamedTuple):
 
 
 @lru_cache(maxsize=1 << 14)
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
     """Return a name in a form that ignores case, spaces against `_`, and `/` against `.`."""
     name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("/")
     return re.sub(r"[\s_]+", "_", name).replace("/", ".")
@@ -47,7 +47,7 @@ def is_glob(entry: str) -> bool:
 
 def matches(name: str, pattern: str) -> bool:
     """Return whether a name fits a glob. Only `*` and `?` are wild: [] hold indices and units."""
-    return fnmatchcase(folded(name), folded(pattern).replace("[", "[[]"))
+    return fnmatchcase(fold_name(name), fold_name(pattern).replace("[", "[[]"))
 
 
 class Lookup:
@@ -71,42 +71,46 @@ class Lookup:
         self.names = [name for name in self.names if name not in dropped]
 
     def exact(self, name: str) -> str | None:
-        """Return the column with this name, or else with the same `folded` name, or else None.
+        """Return the column with this name, or else with the same `fold_name` name, or else None.
 
         Raises:
             DataError: Several columns have that folded name.
         """
         if name in self.names:
             return name
-        alike = [each for each in self.names if folded(each) == folded(name)]
+        alike = [each for each in self.names if fold_name(each) == fold_name(name)]
         if len(alike) > 1:
             raise DataError(
                 f"{self.log.source}: {name!r} could be any of {listed(alike)}. Spell it exactly."
             )
         return alike[0] if alike else None
 
-    def _find(self, entry: str) -> list[Pick]:
+    def _find(self, entry: str) -> list[ColumnSelection]:
         """Try an entry as a name, a glob, an index, a group's prefix, then `column.label`."""
         entry = entry if entry in self.names else entry.strip().replace("`", "")
         if column := self.exact(entry):
-            return [Pick(column)]
-        if is_glob(entry) and (globbed := [Pick(n) for n in self.names if matches(n, entry)]):
+            return [ColumnSelection(column)]
+        if is_glob(entry) and (
+            globbed := [ColumnSelection(n) for n in self.names if matches(n, entry)]
+        ):
             return globbed
         if (indexed := INDEX.fullmatch(entry)) and (column := self.exact(indexed[1])):
             bounds = [int(x) if x.strip() else None for x in indexed[2].split(":")]
-            return [Pick(column, slice(*bounds) if len(bounds) == 2 else bounds[0])]
-        group = (f"{folded(entry)}.", f"{folded(entry)}[")
-        if members := [Pick(name) for name in self.names if folded(name).startswith(group)]:
+            return [ColumnSelection(column, slice(*bounds) if len(bounds) == 2 else bounds[0])]
+        group = (f"{fold_name(entry)}.", f"{fold_name(entry)}[")
+        if members := [
+            ColumnSelection(name) for name in self.names if fold_name(name).startswith(group)
+        ]:
             return members
         cuts = [at for at, character in enumerate(entry) if character in "./"]
         owners = ((self.exact(entry[:at]), entry[at + 1 :]) for at in reversed(cuts) if at)
-        return next(([Pick(column, label)] for column, label in owners if column), [])
+        return next(([ColumnSelection(column, label)] for column, label in owners if column), [])
 
     def has(self, entry: str) -> bool:
         """Return whether an entry names any column."""
         return bool(self._find(entry))
 
-    def find(self, key: str, entry: str) -> list[Pick]:
+    def find(self, key: str, entry: str) -> list[ColumnSelection]:
         """Return all that an entry names.
 
         Args:
@@ -126,7 +130,9 @@ class Lookup:
                 f"{hint or suggestion(entry, self.names)} It holds {listed(self.names, 40)}. "
                 "`fawac data map LOG` lists every signal."
             )
-        return [Pick(parts[p.column], p.column) if p.column in parts else p for p in picks]
+        return [
+            ColumnSelection(parts[p.column], p.column) if p.column in parts else p for p in picks
+        ]
 
     def column(self, key: str, entry: str) -> str:
         """Return the one whole column that an entry names. The arguments are those of `find`.
@@ -140,7 +146,9 @@ class Lookup:
         return picks[0].column
 
 
-def elements(log: Log, pick: Pick, signals: Mapping[str, Signal]) -> dict[str, NDArray[Any]]:
+def elements(
+    log: Log, pick: ColumnSelection, signals: Mapping[str, Signal]
+) -> dict[str, NDArray[Any]]:
     """Split what a pick means into single numbers.
 
     Args:

@@ -8,7 +8,7 @@ from functools import cache
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.expression import Expression
 from fawac.data.mapping.file import Map
-from fawac.data.mapping.lookup import Lookup, Pick, is_glob
+from fawac.data.mapping.lookup import ColumnSelection, Lookup, is_glob
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
@@ -17,7 +17,7 @@ FLAGS = ("terminal", "timeout", "done", "first")
 
 
 @dataclass
-class Plan:
+class ColumnRoles:
     """The role of each column that one log's steps are made from.
 
     Attributes:
@@ -34,9 +34,9 @@ class Plan:
     """
 
     lookup: Lookup
-    vectors: dict[str, list[Pick]] = field(default_factory=dict)
+    vectors: dict[str, list[ColumnSelection]] = field(default_factory=dict)
     guessed: set[str] = field(default_factory=set)
-    following: list[Pick] = field(default_factory=list)
+    following: list[ColumnSelection] = field(default_factory=list)
     formulas: dict[str, Expression] = field(default_factory=dict)
     computed: dict[str, Expression] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
@@ -81,7 +81,7 @@ class Plan:
         return list(dict.fromkeys([*self.measured, *self.sources(list(filter(None, rest)))]))
 
 
-def make_plan(log: Log, given: Map) -> Plan:
+def make_plan(log: Log, given: Map) -> ColumnRoles:
     """Decide each column's role, from the map, the columns' names and their first rows.
 
     Args:
@@ -96,7 +96,7 @@ def make_plan(log: Log, given: Map) -> Plan:
     if clash := set(given.computed) & set(log.names):
         raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
 
-    plan = Plan(Lookup(log, given.ignore, given.computed), peeked=log.peek())
+    plan = ColumnRoles(Lookup(log, given.ignore, given.computed), peeked=log.peek())
     lookup = plan.lookup
     for place, (name, text) in enumerate(given.computed.items()):
         # Only from the log and from those above it, so that none can depend on itself.
@@ -118,7 +118,7 @@ def make_plan(log: Log, given: Map) -> Plan:
         globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
         plan.guessed |= {pick.column for picks in globs for pick in picks}
         if not entries:
-            plan.vectors[key] = list(map(Pick, convention.vector(log, own, key, peek)))
+            plan.vectors[key] = list(map(ColumnSelection, convention.vector(log, own, key, peek)))
             plan.guessed |= {pick.column for pick in plan.vectors[key]}
 
     for key in ("reward", "cost", *FLAGS):
@@ -131,7 +131,9 @@ def make_plan(log: Log, given: Map) -> Plan:
 
     observed = list(dict.fromkeys(pick.column for pick in plan.vectors["observation"]))
     if later := dict(zip(observed, convention.following(own, observed), strict=False)):
-        plan.following = [Pick(later[column], part) for column, part in plan.vectors["observation"]]
+        plan.following = [
+            ColumnSelection(later[column], part) for column, part in plan.vectors["observation"]
+        ]
 
     plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured], peek)
     free = [name for name in own if name not in plan.columns]
@@ -182,7 +184,7 @@ def _are_ids(first: Signal | None) -> bool:
     return first.text is not None or not (first.values % 1).any()
 
 
-def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:
+def _find_clocks(plan: ColumnRoles, log: Log, free: list[str]) -> None:
     """Set the plan's `step` and `time` from the columns that have no other role."""
 
     def ticking(key: str) -> str | None:
@@ -192,7 +194,7 @@ def _find_clocks(plan: Plan, log: Log, free: list[str]) -> None:
         return None
 
     plan.step = None if plan.time else ticking("step")
-    stamps = (n for n in free if n in plan.peeked and clocks.is_stamp(plan.peeked[n]))
+    stamps = (n for n in free if n in plan.peeked and clocks.is_timestamp(plan.peeked[n]))
     plan.time = plan.time or ticking("time") or next(stamps, None)
     named = convention.spelled(log, [name for name in free if name in plan.peeked], "time")
     if named and not (plan.time or plan.step or clocks.is_series(plan.peeked[named])):
@@ -207,5 +209,5 @@ def unreadable_clock(name: str) -> str:
 def _counts_rows(key: str, name: str, first: Signal) -> bool:
     if convention.plain(name) in ("step", "timestep") and clocks.is_series(first):
         whole = not (first.values % 1).any()  # Even when shuffled; but it may be a step's length.
-        return clocks.ticks(first) or (whole and len(set(first.values.tolist())) > 1)
-    return clocks.ticks(first)
+        return clocks.is_clock(first) or (whole and len(set(first.values.tolist())) > 1)
+    return clocks.is_clock(first)

@@ -14,7 +14,7 @@ from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.plan import keys_of
 from fawac.data.mapping.streams import times_of
-from fawac.data.signals import Layout, Log, Signal, Times, held
+from fawac.data.signals import Layout, Log, Signal, Times, in_memory_log
 from fawac.names import listed
 
 QUALITY = re.compile(r"(value_|data_|opc_)?(quality|status)(_code)?")
@@ -77,7 +77,7 @@ def clock_of(log: Log, name: str, signal: Signal) -> Times:
         DataError: It is not a time on every row.
     """
     if not clocks.is_series(signal):
-        row = signal.first_word() or int(np.argmax(~np.isfinite(signal.values.ravel())))
+        row = signal.first_text_row() or int(np.argmax(~np.isfinite(signal.values.ravel())))
         problem = "is not a time on every row. Write a number, or a date as 2026-03-09 23:59:30."
         raise log.error(name, problem, row if signal.values.ndim == 1 and len(signal) else None)
     return clocks.nanoseconds(name, signal)
@@ -106,7 +106,9 @@ def pivoted(log: Log, given: Map) -> Iterator[Log]:
     value = lookup.column("value", given.value)
     time = lookup.column("time", given.time) if given.time else time_column(lookup, given)
     if time is None:
-        raise log.ambiguity("Nothing says when each reading was taken.", line("time", "a column"))
+        raise log.ambiguity_error(
+            "Nothing says when each reading was taken.", line("time", "a column")
+        )
     free = [name for name in lookup.names if name not in (tag, value, time)]
     in_table = given.model_copy(update={"episode": tuple(filter(lookup.has, given.episode))})
     keys = keys_of(lookup, in_table, free, log.peek().get)
@@ -131,7 +133,9 @@ def pivoted(log: Log, given: Map) -> Iterator[Log]:
         for key in keys:
             signals[key] = replace(table[key].take(rows[:1].repeat(len(stamps))), times=stamps)
         source = f"{log.source} (part {number})" if keys else log.source
-        yield held(source, signals, Layout.READINGS, notes=log.notes if number == 1 else [])
+        yield in_memory_log(
+            source, signals, Layout.READINGS, notes=log.notes if number == 1 else []
+        )
 
 
 def _tags(log: Log, name: str, signal: Signal) -> tuple[Indices, list[str]]:
@@ -162,7 +166,7 @@ def _is_poor_quality(quality: Signal) -> Flags:
 
 def _numeric(signal: Signal) -> Signal:
     """Among a tag's numbers, a word such as "I/O Timeout" is a missing reading."""
-    if signal.text is None or (signal.flaw and signal.first_word() is not None):
+    if signal.text is None or (signal.flaw and signal.first_text_row() is not None):
         return signal
     return signal if np.isnan(signal.values).all() else replace(signal, text=None)
 
@@ -174,7 +178,9 @@ def _require_one_plant(log: Log, signals: Mapping[str, Signal], others: list[str
         )
         if len(np.unique(pairs["f0"])) < 0.7 * len(pairs):
             problem = f"{name!r} has several values at the same time, as if from several robots."
-            raise log.ambiguity(problem, *(line("episode", [x]) for x in others or ["a column"]))
+            raise log.ambiguity_error(
+                problem, *(line("episode", [x]) for x in others or ["a column"])
+            )
 
 
 def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
@@ -191,7 +197,7 @@ def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
     return {name: replace(signal, times=times) for name, signal in signals.items()}
 
 
-def pooled(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> Log:
+def merge_files(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> Log:
     """Make one log from files that each hold some of the signals.
 
     Args:
@@ -222,4 +228,4 @@ def pooled(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> 
                     f"{folder}: {listed([name])} is in several files for the same time. Give each "
                     "run a folder of its own."
                 )
-    return held(str(folder), pool, Layout.READINGS)
+    return in_memory_log(str(folder), pool, Layout.READINGS)

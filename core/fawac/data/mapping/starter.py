@@ -8,7 +8,7 @@ import numpy as np
 
 from fawac.data.mapping import clocks, convention, reshape, streams
 from fawac.data.mapping.file import Map, line, quoted
-from fawac.data.mapping.lookup import Lookup, Pick, elements
+from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
 from fawac.data.mapping.plan import keys_of
 from fawac.data.signals import SECOND, Layout, Log, Signal, Times
 from fawac.display.wording import aligned, span
@@ -28,7 +28,7 @@ EXPLAINED = {
 
 
 @dataclass
-class Seen:
+class SignalStats:
     """What the logs so far show of one signal.
 
     Attributes:
@@ -69,7 +69,7 @@ class Seen:
         return extent, f"{SECOND / np.median(self.periods):.3g} Hz" if self.periods else "each row"
 
 
-class Starter:
+class StarterMapBuilder:
     """Gathers what logs hold, and writes a map that lists it.
 
     Args:
@@ -78,7 +78,7 @@ class Starter:
 
     def __init__(self, given: Map) -> None:
         self.given = given
-        self.seen: dict[str, Seen] = {}
+        self.seen: dict[str, SignalStats] = {}
         self.found: dict[str, object] = given.model_dump(exclude_defaults=True)
         self.unusable: dict[str, None] = {}
         self.count = 0
@@ -98,7 +98,7 @@ class Starter:
         clock = (
             reshape.time_column(lookup, self.given) if log.layout is not Layout.READINGS else None
         )
-        ticking = clock in signals and clock is not None and clocks.ticks(signals[clock])
+        ticking = clock in signals and clock is not None and clocks.is_clock(signals[clock])
         times = clocks.nanoseconds(clock, signals[clock]) if clock and ticking else None
         for name, signal in signals.items():
             self._see(log, name, signal, signal.times if times is None else times)
@@ -107,17 +107,17 @@ class Starter:
 
     def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
         if signal.text is not None or signal.is_date:
-            seen = self.seen.setdefault(name, Seen())
+            seen = self.seen.setdefault(name, SignalStats())
             seen.time(~streams.absent(signal), times)
             first = signal.text[:100].drop_null().to_pylist() if signal.text else ["dates"]
             seen.words |= dict.fromkeys(first) if len(seen.words) < 4 else {}
         elif signal.values.ndim == 2 and signal.values.shape[1] > LONGEST_LISTED:
-            seen = self.seen.setdefault(f"{name}[0:{signal.values.shape[1]}]", Seen())
+            seen = self.seen.setdefault(f"{name}[0:{signal.values.shape[1]}]", SignalStats())
             seen.add(signal.values.ravel(), None)
             seen.time(~streams.absent(signal), times)
         else:
-            for called, values in elements(log, Pick(name), {name: signal}).items():
-                self.seen.setdefault(called, Seen()).add(values, times)
+            for called, values in elements(log, ColumnSelection(name), {name: signal}).items():
+                self.seen.setdefault(called, SignalStats()).add(values, times)
 
     def text(self) -> str:
         """Return the map as TOML, with the table of signals in comments."""

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, line
-from fawac.data.mapping.lookup import Pick
-from fawac.data.mapping.plan import FLAGS, Plan, make_plan, unreadable_clock
+from fawac.data.mapping.lookup import ColumnSelection
+from fawac.data.mapping.plan import FLAGS, ColumnRoles, make_plan, unreadable_clock
 from fawac.data.mapping.reshape import clock_of, groups, key_codes
 from fawac.data.mapping.values import Values
-from fawac.data.precision import stacked
+from fawac.data.precision import stack_columns
 from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
 from fawac.errors import DataError
 from fawac.names import Names, listed
@@ -53,7 +53,7 @@ class Steps:
     """
 
     log: Log
-    plan: Plan
+    plan: ColumnRoles
     given: Map
     names: Names
     observations: Floats
@@ -162,7 +162,7 @@ def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Si
     return replace(signal, values=signal.values[:, list(map(own.index, ordered))], labels=ordered)
 
 
-def _require_equal_rows(log: Log, plan: Plan, signals: Mapping[str, Signal]) -> None:
+def _require_equal_rows(log: Log, plan: ColumnRoles, signals: Mapping[str, Signal]) -> None:
     rows = len(next(iter(signals.values()), ()))
     if not rows:
         raise DataError(f"{log.source} holds no steps.")
@@ -172,7 +172,7 @@ def _require_equal_rows(log: Log, plan: Plan, signals: Mapping[str, Signal]) -> 
             raise log.error(name, f"{problem} Every signal needs one row a step.")
 
 
-def _has_slower_signals(plan: Plan, signals: Mapping[str, Signal]) -> bool:
+def _has_slower_signals(plan: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
     holes = {name: x for name in plan.measured if (x := streams.absent(signals[name])).any()}
     idle = [holes[name] for name in plan.of("action") if name in holes]
     acted = ~np.logical_and.reduce(idle) if idle else slice(None)
@@ -180,7 +180,7 @@ def _has_slower_signals(plan: Plan, signals: Mapping[str, Signal]) -> bool:
 
 
 def _stretches(
-    log: Log, plan: Plan, signals: Mapping[str, Signal], times: Times
+    log: Log, plan: ColumnRoles, signals: Mapping[str, Signal], times: Times
 ) -> Iterator[Indices]:
     """Rows between which a value may be carried: one robot's, in one episode."""
     everything = [np.arange(len(times))]
@@ -196,7 +196,7 @@ def _stretches(
         yield from np.split(rows, np.flatnonzero(ends) + 1)
 
 
-def _aligned_steps(log: Log, plan: Plan, given: Map, signals: dict[str, Signal]) -> Steps:
+def _aligned_steps(log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal]) -> Steps:
     if not plan.of("action"):
         raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
 
@@ -221,7 +221,7 @@ def _aligned_steps(log: Log, plan: Plan, given: Map, signals: dict[str, Signal])
 
 
 def _build_steps(
-    log: Log, plan: Plan, given: Map, signals: dict[str, Signal], time: Times | None
+    log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Empties `signals`, so that their memory is free as soon as it can be."""
     values = Values(log, plan, signals, may_be_missing=time is not None)
@@ -251,26 +251,28 @@ def _build_steps(
 
 
 def _matrix(
-    picks: list[Pick], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
+    picks: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
 ) -> Floats:
-    whole = signals[picks[0].column].values if picks == [Pick(picks[0].column)] else None
+    whole = signals[picks[0].column].values if picks == [ColumnSelection(picks[0].column)] else None
     if whole is not None and whole.ndim == 2 and whole.dtype == np.float32:
         return np.require(whole, requirements=["C", "W"])
-    return stacked(list(columns.values()))
+    return stack_columns(list(columns.values()))
 
 
 def _names(
-    plan: Plan, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
+    plan: ColumnRoles, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
 ) -> tuple[str, ...]:
     """Return a vector's names; none for a plain array, whose values have only their positions."""
     first, *others = plan.vectors[role]
-    plain_array = not (others or convention.own_part(first.column) or signals[first.column].labels)
+    plain_array = not (
+        others or convention.strip_vector_prefix(first.column) or signals[first.column].labels
+    )
     return () if plain_array and first.part is None else tuple(columns)
 
 
 def _refuse_clocks(
     log: Log,
-    plan: Plan,
+    plan: ColumnRoles,
     vectors: Mapping[str, Mapping[str, NDArray[Any]]],
     signals: Mapping[str, Signal],
 ) -> None:
@@ -281,9 +283,9 @@ def _refuse_clocks(
             if name in plan.guessed and log.layout is Layout.ROWS:
                 found += [name] * clocks.is_no_sensor(name, signals[name])
             elif name in plan.guessed or name.startswith(tuple(plan.guessed)):
-                found += [name] * clocks.is_stamp(Signal(values[:PEEKED_ROWS]))
+                found += [name] * clocks.is_timestamp(Signal(values[:PEEKED_ROWS]))
         if found:
-            raise log.ambiguity(
+            raise log.ambiguity_error(
                 f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "
                 "a policy would learn when a step was logged.",
                 line(role, [name for name in columns if name not in found]),

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats
-from fawac.data.mapping.expression import Expression, Value, Words
+from fawac.data.mapping.expression import Expression, TextValue, Value
 from fawac.data.mapping.file import line, quoted
-from fawac.data.mapping.lookup import MissingSignalError, Pick, elements
-from fawac.data.mapping.plan import Plan
+from fawac.data.mapping.lookup import ColumnSelection, MissingSignalError, elements
+from fawac.data.mapping.plan import ColumnRoles
 from fawac.data.signals import LARGEST_VALUE, Layout, Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed
@@ -37,7 +37,7 @@ class Values:
     """
 
     def __init__(
-        self, log: Log, plan: Plan, signals: dict[str, Signal], may_be_missing: bool
+        self, log: Log, plan: ColumnRoles, signals: dict[str, Signal], may_be_missing: bool
     ) -> None:
         self.log = log
         self.plan = plan
@@ -52,9 +52,9 @@ class Values:
             self.signals[column] = Signal(self._evaluate(self.plan.computed[column]))
         return self.signals[column]
 
-    def _numbers(self, pick: Pick) -> dict[str, NDArray[Any]]:
+    def _numbers(self, pick: ColumnSelection) -> dict[str, NDArray[Any]]:
         signal = self._signal(pick.column)
-        if (row := signal.first_word()) is not None:
+        if (row := signal.first_text_row()) is not None:
             raise self._not_a_number(pick.column, signal, row)
         return elements(self.log, pick, self.signals)
 
@@ -66,7 +66,7 @@ class Values:
                 f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
                 "Numbers need one decimal mark throughout."
             )
-            return self.log.ambiguity(problem, line("decimal", "."), line("decimal", ","))
+            return self.log.ambiguity_error(problem, line("decimal", "."), line("decimal", ","))
         if signal.flaw == "lists":
             problem = (
                 "its lists are cut short, or differ in length. Give every step the same values."
@@ -77,7 +77,7 @@ class Values:
 
     def _note_missing(self, name: str, holes: Flags) -> None:
         if holes.all():
-            raise self.log.ambiguity(
+            raise self.log.ambiguity_error(
                 f"{name!r} has no value at any step, or none that is fresh enough.",
                 line(f"stale_seconds.{quoted(name)}", 60),
             )
@@ -102,7 +102,7 @@ class Values:
             problem = f"holds {value}, not a usable number. Repair it, or remove that episode."
             raise self.log.error(name, problem, row)
 
-    def _checked_numbers(self, pick: Pick, finite: bool) -> dict[str, NDArray[Any]]:
+    def _checked_numbers(self, pick: ColumnSelection, finite: bool) -> dict[str, NDArray[Any]]:
         found = self._numbers(pick)
         whole = self.signals[pick.column].values
         unnamed = not self.signals[pick.column].labels
@@ -142,7 +142,7 @@ class Values:
         if columns and len(columns) != size:
             name = self.plan.following[0].column
             problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
-            raise self.log.ambiguity(problem, line("ignore", [name]))
+            raise self.log.ambiguity_error(problem, line("ignore", [name]))
         return columns
 
     def keys(self) -> dict[str, Signal]:
@@ -172,7 +172,9 @@ class Values:
                 self._note_missing(picks[0].column, codes < 0)
             # An empty cell is unknown where steps can be left out, and else just another word.
             empty = np.nan if self.may_be_missing and not blank else 0.0
-            return Words(lambda text: np.array([*(w == text.lower() for w in words), empty])[codes])
+            return TextValue(
+                lambda text: np.array([*(w == text.lower() for w in words), empty])[codes]
+            )
         columns = [
             values if values.dtype.kind == "f" else values.astype(np.float64)
             for pick in picks

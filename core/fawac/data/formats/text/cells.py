@@ -39,7 +39,7 @@ def _thousands_pattern(mark: str) -> str:
     return rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
 
 
-def tidied(cells: Any) -> Any:
+def strip_cells(cells: Any) -> Any:
     """Return Arrow strings without the spaces around them, and null where they are empty."""
     cells = compute.utf8_trim_whitespace(cells)
     return compute.if_else(
@@ -56,7 +56,7 @@ def decimal_mark(columns: Iterable[Any]) -> str | None:
     has_points = False
     has_commas = False
     has_decimal_commas = False  # Commas that cannot be thousands separators.
-    for cells in map(tidied, texts):
+    for cells in map(strip_cells, texts):
         numbers = cells.filter(_matching(cells, NUMBER_LIKE))
         if (
             2 * len(numbers) <= len(cells) - cells.null_count
@@ -82,7 +82,7 @@ def arrow_type(first: Any, decimal: str) -> Any:
         first: The column's first cells, as Arrow strings.
         decimal: The decimal mark.
     """
-    present = tidied(first).drop_null()
+    present = strip_cells(first).drop_null()
     plain = _matching(present, PLAIN_NUMBER.replace(r"\.", f"[{decimal}]"))
     if compute.all(compute.and_not(plain, _matching(present, LONG_INTEGER))).as_py():
         return pa.float64()
@@ -125,7 +125,7 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
         rows = encoded.indices.fill_null(len(words) - 1).to_numpy()
         return replace(parsed, text=text).take(rows)
 
-    cells = tidied(cells)
+    cells = strip_cells(cells)
     if (dates := _parse_dates(cells)) is not None:
         return Signal(dates, is_date=True)
     if (lists := _parse_lists(cells)) is not None:

@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from fawac.data.formats.text import cells
 from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
 from fawac.data.formats.text.header import LINES_ABOVE_HEADER, find_header, is_value, split
-from fawac.data.formats.text.irregular import data_rows, whole_bytes
+from fawac.data.formats.text.irregular import complete_length, data_rows
 from fawac.data.signals import PEEKED_ROWS, EmptyLogError, Layout, Log, Signal, require_size
 from fawac.display.progress import track
 from fawac.errors import DataError
@@ -75,7 +75,7 @@ class _Table:
         self.notes = [f"Line {line} holds units or the like, not data." for line in header.skipped]
 
         start = sum(len(line) + 1 for line in head[: header.first_row])
-        self.stop = whole_bytes(path, header)
+        self.stop = complete_length(path, header)
         if self.stop < path.stat().st_size:
             self.notes.append("The last line is cut short, and was left out.")
 
@@ -172,7 +172,7 @@ class _Table:
         blank = np.ones(table.num_rows, bool)
         for is_text, column in sorted(zip(texts, table.columns, strict=True), key=lambda x: x[0]):
             if blank.any():
-                blank &= np.asarray((cells.tidied(column) if is_text else column).is_null())
+                blank &= np.asarray((cells.strip_cells(column) if is_text else column).is_null())
         return bool(blank.any())
 
     def _retrying(self, read: Callable[[], T]) -> T:

@@ -12,7 +12,7 @@ TAIL_BYTES = 1 << 20
 csv.field_size_limit(TAIL_BYTES)
 
 
-def whole_bytes(path: Path, header: Header) -> int:
+def complete_length(path: Path, header: Header) -> int:
     """Return the file's length in bytes, less a last line that a dying logger left unfinished."""
     size = path.stat().st_size
     with path.open("rb") as file:
