@@ -11,8 +11,10 @@ from fawac.monitor.scores import Scorer
 def test_a_score_is_its_own_signal_once_that_has_lasted_its_patience(rule):
     scorer, signals = Scorer(), Signals(0, 0, 0, 0, 0)._replace(**{rule.signal: 9})
     scores = [scorer.score(signals) for _ in range(rule.patience)]
-    assert not any(map(any, scores[:-1]))
-    assert scores[-1] == [9 * (each.signal == rule.signal) for each in ALERT_RULES]
+    for steps, row in enumerate(scores, start=1):
+        assert row == [
+            9 * (each.signal == rule.signal and each.patience <= steps) for each in ALERT_RULES
+        ]
 
 
 def test_a_shipped_bundle_is_calibrated_for_the_kinds_that_share_the_rate():
