@@ -93,7 +93,7 @@ class CandidateConfig:
 
     def __str__(self) -> str:
         parts = [] if self.variant == "bc" else [f"lambda {self.temperature:g}"]
-        if self.variant in ("p", "m"):
+        if self.variant not in ("t", "bc"):
             parts.append(f"nu {self.penalty:g}, threshold {self.threshold:.3g}")
         return ", ".join([*parts, str(self.prior)])
 
