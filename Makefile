@@ -28,8 +28,9 @@ $(VENV)/ros/.installed: $(VENV)/.installed
 demo: setup
 	$(VENV)/bin/fawac demo
 
+# Many tests wait for a server or a timeout, so three workers keep two cores busy.
 test: setup
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(VENV)/bin/ruff check .
