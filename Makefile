@@ -5,7 +5,7 @@ PYTHON ?= $(shell for each in python3.11 python3.10 python3.12 python3.13 python
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: setup setup-ros demo test lint docs protos bundles
+.PHONY: setup setup-ros demo test test-quick lint docs protos bundles
 
 setup: $(VENV)/.installed
 
@@ -31,6 +31,12 @@ demo: setup
 # Many tests wait for a server or a timeout, so three workers keep two cores busy.
 test: setup
 	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+# The core, and the main paths of the server and the clients: no training, and no system program.
+test-quick: setup
+	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile tests/core tests/cli/test_help.py \
+		tests/serving/test_actions.py tests/serving/test_statistics.py \
+		tests/clients/test_fallbacks.py tests/released/test_trace.py
 
 lint: setup
 	$(VENV)/bin/ruff check .
