@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError
 from fawac import MAX_MESSAGE_BYTES
 from fawac.files import write_atomically
 from fawac.v1.on_robot_pb2 import Report
+from fawac.v1.policy_pb2 import EndEpisodeRequest
 
 MAX_REPORT_BYTES = MAX_MESSAGE_BYTES - 1024  # Leaves room for the request around it.
 MOST_REFUSALS = 3  # Of one report, before it is set aside.
@@ -63,10 +64,15 @@ class RefusedReports:
         return report
 
 
+def remove_final_observation(ending: EndEpisodeRequest) -> None:
+    """Clear an outcome's final observation, in both of its forms."""
+    ending.ClearField("final_observation")
+    ending.ClearField("named_final_observation")
+
+
 def _remove_observations(report: Report) -> None:
     if report.HasField("ending"):
-        report.ending.ClearField("final_observation")
-        report.ending.ClearField("named_final_observation")
+        remove_final_observation(report.ending)
     else:
         report.progress.ClearField("clips")
         report.progress.new_steps.ClearField("rows")

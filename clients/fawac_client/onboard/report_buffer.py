@@ -100,13 +100,13 @@ class EpisodeLog:
         total = self.counts.cost_value.total
         now = [counts.infeasible, counts.out_of_distribution, counts.shielded]
         now += counts.cost_value.counts
-        infeasible, is_ood, shielded, *buckets = map(sub, now, self._counts_read)
+        infeasible, out_of_distribution, shielded, *buckets = map(sub, now, self._counts_read)
         added = total - self._sum_read
         self._counts_read = now
         self._sum_read = total
         return NewSteps(
             infeasible=infeasible,
-            out_of_distribution=is_ood,
+            out_of_distribution=out_of_distribution,
             shielded=shielded,
             cost_value_counts=buckets,
             cost_value_sum=added,
@@ -155,9 +155,8 @@ class ReportBuffer:
     def read(self) -> Iterator[Report]:
         """Yield numbered reports of all that is new. A log stays until its outcome is taken."""
         for episode_log in list(self.episode_logs):
-            ending = (
-                episode_log.ending
-            )  # First, so that no step can come between the counts and it.
+            # First, so that no step can come between the counts and it.
+            ending = episode_log.ending
             for progress in episode_log.read():
                 progress.sender = self._sender
                 progress.sequence = next(self._sequence)

@@ -63,7 +63,7 @@ class ReportUploader:
         self._refusals: Counter[int] = Counter()
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.stream = ServerStream(endpoint, self._inbox.put)
-        self.failure: CallError | None = None  # Why the line is down.
+        self.failure: CallError | None = None
         self.has_tried = threading.Event()
         self.is_briefed = threading.Event()
         self._urgent = UrgentAlerts()
@@ -130,9 +130,9 @@ class ReportUploader:
 
     def _work(self, message: Message, now: float) -> None:
         if isinstance(message, ConnectResponse):
-            self._record(message)
+            self._on_response(message)
         elif isinstance(message, CallError):
-            self._lose(message)
+            self._on_stream_error(message)
         elif isinstance(message, threading.Event):
             self._waiters.append(message)
         is_asked = message is True or isinstance(message, threading.Event)
@@ -153,7 +153,7 @@ class ReportUploader:
             while self._waiters:
                 self._waiters.pop().set()
 
-    def _record(self, response: ConnectResponse) -> None:
+    def _on_response(self, response: ConnectResponse) -> None:
         if self.failure:
             log.info("The server is back; %d reports await it.", len(self._spool))
         self._is_connected = True
@@ -170,7 +170,7 @@ class ReportUploader:
             self.is_briefed.set()
             self.has_tried.set()
 
-    def _lose(self, error: CallError) -> None:
+    def _on_stream_error(self, error: CallError) -> None:
         if self.failure is None or self.failure.code is not error.code:
             log.warning("Reports wait in the spool, and alerts page nobody. %s", error)
         if error.may_blame_message:

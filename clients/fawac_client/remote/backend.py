@@ -21,6 +21,7 @@ from fawac_client.endpoint import REFUSALS, Endpoint
 from fawac_client.episode import EpisodeState
 from fawac_client.fallback_handler import FallbackHandler
 from fawac_client.outcome_queue import OutcomeQueue
+from fawac_client.refused import remove_final_observation
 from fawac_client.remote.transport import AsyncTransport, BlockingTransport
 
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
@@ -202,8 +203,7 @@ class RemoteBackend:
             [*ending.final_observation, *ending.named_final_observation.values()]
         ):
             # An older server refuses the whole outcome for that.
-            ending.ClearField("final_observation")
-            ending.ClearField("named_final_observation")
+            remove_final_observation(ending)
         elif failure.code is grpc.StatusCode.NOT_FOUND:
             # The fallback drove the whole episode, so it is no policy's outcome.
             self._outcomes.drop_first()

@@ -53,6 +53,9 @@ class Transport:
             self._stub = PolicyServiceStub(self._channel)
         return self._stub
 
+    def _step_options(self) -> dict[str, Any]:
+        return {"metadata": self._endpoint.metadata, "wait_for_ready": self._wait_for_ready}
+
     def _start_call(self, method: str, request: object, seconds: float) -> Any:
         call = getattr(self._connected_stub(), method)
         return call(request, timeout=seconds, metadata=self._endpoint.metadata)
@@ -81,14 +84,15 @@ class BlockingTransport(Transport):
 
     async def step(self, request: GetActionRequest, due: float) -> GetActionResponse | None:
         stub = self._connected_stub()
-        options = {"metadata": self._endpoint.metadata, "wait_for_ready": self._wait_for_ready}
         if not self._streaming:
-            response: GetActionResponse = stub.GetAction(request, due - time.monotonic(), **options)
+            seconds = due - time.monotonic()
+            response: GetActionResponse = stub.GetAction(request, seconds, **self._step_options())
             return response
         if self._stream is None or not self._stream.is_open or self.needs_new_stream:
             self._close_stream()
             self.needs_new_stream = False
-            self._stream = StepStream(partial(stub.StreamActions, **options), self._deadline, due)
+            open_stream = partial(stub.StreamActions, **self._step_options())
+            self._stream = StepStream(open_stream, self._deadline, due)
         stream: StepStream = self._stream
         return stream.exchange(request, due)
 
@@ -124,9 +128,8 @@ class AsyncTransport(Transport):
 
     async def _exchange(self, request: GetActionRequest) -> Any:
         stub = self._connected_stub()
-        options = {"metadata": self._endpoint.metadata, "wait_for_ready": self._wait_for_ready}
         if not self._streaming:
-            return await stub.GetAction(request, **options)
+            return await stub.GetAction(request, **self._step_options())
 
         # Kept only after a whole exchange, so an old answer can never be read as a new one.
         stream = self._stream
@@ -135,7 +138,7 @@ class AsyncTransport(Transport):
             stream.cancel()
         self.needs_new_stream = False
         if stream is None or stream.done():
-            stream = stub.StreamActions(**options)
+            stream = stub.StreamActions(**self._step_options())
         try:
             response = await _write_and_read(stream, request)
         except BaseException:

@@ -19,7 +19,7 @@ class FallbackCommand:
     Args:
         planned: A number or a `Hold` for each field. A topic with none gets no message.
         actions: The action's names.
-        recipe: The map, by which a signal is read.
+        signal_map: The map, by which a signal is read.
         cache: Holds the latest values.
         pace: The time from one step to the next, in nanoseconds.
 

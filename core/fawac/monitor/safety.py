@@ -80,14 +80,10 @@ class SafetyMonitor:
         self.use(settings)
 
     @property
-    def score_of(self) -> dict[str, float]:
-        """The last step's score for each kind of alert."""
-        return dict(zip(KINDS, self._scores, strict=True))
-
-    @property
     def scores(self) -> Scores:
         """The last step's scores for the kinds that every bundle is calibrated for."""
-        return Scores(*map(self.score_of.__getitem__, Scores._fields))
+        score_of = dict(zip(KINDS, self._scores, strict=True))
+        return Scores(*(score_of[kind] for kind in Scores._fields))
 
     def use(self, settings: MonitorSettings, cost_limit: float | None = None) -> None:
         """Go on under these settings, and under the robot's own `cost_limit` if it has one."""
