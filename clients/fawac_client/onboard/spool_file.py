@@ -111,7 +111,7 @@ def _open(path: Path) -> tuple[list[Row], sqlite3.Connection]:
 def _salvage(path: Path) -> list[Row]:
     """Return the valid rows before and after the damage, and write nothing."""
     rows: dict[int, Row] = {}
-    for order in ("ASC", "DESC"):
+    for order, beyond, ticket in (("ASC", ">", 0), ("DESC", "<", LARGEST_TICKET)):
         with (
             contextlib.suppress(*FILE_ERRORS),
             contextlib.closing(
@@ -119,9 +119,15 @@ def _salvage(path: Path) -> list[Row]:
             ) as database,
         ):
             database.execute("PRAGMA writable_schema = ON")  # Or a cut file is refused whole.
-            for row in map(Row._make, database.execute(f"{SELECT_ROWS} ORDER BY ticket {order}")):
-                if row.is_valid():
-                    rows[row.ticket] = row
+            # A query for each row, since a cursor reads ahead and loses the row beside the damage.
+            query = f"{SELECT_ROWS} WHERE ticket {beyond} ? ORDER BY ticket {order} LIMIT 1"
+            seen = set()
+            while ticket not in seen:  # Damaged tickets can lead round in a circle.
+                seen.add(ticket)
+                for row in map(Row._make, database.execute(query, (ticket,))):
+                    ticket = row.ticket
+                    if row.is_valid():
+                        rows[ticket] = row
     return sorted(rows.values())
 
 
