@@ -40,6 +40,13 @@ def test_crashes_that_end_first_do_not_accuse_a_fleet_that_still_runs():
     assert not watch.is_over(20, running=990)
 
 
+def policy_of_next_episode(client):
+    """A robot that acts by itself is told of a change within a moment, but not at once."""
+    policy = client.act([0, 0, 0]).policy
+    assert client.end_episode(1, 0)
+    return policy
+
+
 def run_until_paged(server, client):
     def costly_episode():
         client.act([0, 0, 0])
@@ -80,12 +87,11 @@ def test_an_automatic_rollback_reaches_robots_that_act_by_themselves(serve, arms
         with pytest.raises(CallError, match="no control"):
             admin.promote("a", auto_rollback=True)
         assert "rolled back to a if" in fawac(*promote).stdout
-        client.flush()
         run_until_paged(server, client)
         (alert,) = [each for each in admin.watch_alerts(True) if not each.robot_id]
         assert "cost 110" in alert.message and "rolled back to a" in alert.message
-        client.flush()
-        assert client.act([0, 0, 0]).policy == server.act().policy == "a"
+        eventually(lambda: policy_of_next_episode(client) == "a")
+        assert {policy_of_next_episode(client) for _ in range(10)} == {server.act().policy} == {"a"}
         with pytest.raises(CallError, match="guardrail"):
             admin.promote("b")
         admin.roll_back()
