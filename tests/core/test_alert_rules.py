@@ -8,12 +8,14 @@ from fawac.monitor.scores import Scorer
 
 
 @pytest.mark.parametrize("rule", ALERT_RULES, ids=lambda rule: rule.kind)
-def test_a_score_is_its_own_signal_once_that_has_lasted_its_patience(rule):
-    scorer, signals = Scorer(), Signals(0, 0, 0, 0, 0)._replace(**{rule.signal: 9})
-    scores = [scorer.score(signals) for _ in range(rule.patience)]
+def test_a_score_is_its_own_signal_once_that_has_lasted_long_enough(rule):
+    scorer = Scorer(sustained_steps=3)
+    signals = Signals(0, 0, 0, 0, 0)._replace(**{rule.signal: 9})
+    scores = [scorer.score(signals) for _ in range(3)]
     for steps, row in enumerate(scores, start=1):
         assert row == [
-            9 * (each.signal == rule.signal and each.patience <= steps) for each in ALERT_RULES
+            9 * (each.signal == rule.signal and (steps == 3 or not each.is_sustained))
+            for each in ALERT_RULES
         ]
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from fawac.bundle.manifest import Manifest
+from fawac.bundle.manifest import Manifest, MonitorRecord
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import InferenceError
 from fawac.monitor.blackbox import COLUMNS
@@ -107,3 +107,50 @@ def test_a_long_run_is_cut_into_windows_that_begin_with_the_last_steps_cost():
             runner.use(SETTINGS, first_step=window.before.steps)
         runner.step(inputs, model, shield=False)
     assert windows == [(100, 12.5, 100), (200, 25, 100)]
+
+
+def history(**parameters):
+    """The steps at which an alert changed, and those that were shielded, in a troubled episode."""
+    usual = {"cost": 0, "cost_value": 0}
+    alerts = {"source": "model", "scores": {"unexpected_response": []}}
+    monitor = MonitorRecord(
+        source="model", method="", episodes=1, risk_steps=10, alerts=alerts, usual=usual
+    )
+    own = {"monitor": monitor, "monitor_parameters": parameters or None}
+    runner = EpisodeRunner(MonitorSettings.of(Manifest(**dict(SETTINGS.manifest) | own)))
+    changed, shielded = [], []
+    for number in range(100):
+        value = 6 if 10 <= number < 20 else 3.5
+        output = ModelOutput(POLICY, value, 0, 0, RECOVERY, surprise=1.1 * (number == 5))
+        answer = runner.step(StepInput([0, 0], 1, 0.2), output, True)
+        changed += [(number, *each[:2]) for each in answer.changes.events] if answer.changes else []
+        shielded += [number] * answer.shielded
+    return changed, shielded
+
+
+def test_a_bundle_without_parameters_behaves_as_it_did_when_it_was_released():
+    changed, shielded = history()
+    assert changed == [
+        (14, "infeasible", True),
+        (29, "infeasible", False),
+        (67, "budget_at_risk", True),
+    ]
+    assert shielded == [*range(10, 34), *range(82, 100)]
+
+
+@pytest.mark.parametrize(
+    "parameter",
+    [
+        {"sustained_steps": 2},
+        {"least_surprise": 1},
+        {"least_budget_share": 0.5},
+        {"resolving_steps": 3},
+        {"resolving_share": 0.5},
+        {"excess_value_share": 1},
+        {"shield_reserve": 0.3},
+        {"shield_hold": 0.05},
+    ],
+    ids=str,
+)
+def test_each_parameter_is_taken_from_the_bundle(parameter):
+    assert history(**parameter) != history()

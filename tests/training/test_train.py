@@ -46,6 +46,7 @@ def test_each_variant_gets_a_bundle_that_onnxruntime_alone_can_run(run):
         manifest = bundle.manifest
         assert (manifest.cost_limit, manifest.kappa) == pytest.approx((20, 7.32), abs=0.001)
         assert manifest.monitor.undisturbed_shield.episodes > 0
+        assert manifest.monitor_parameters.shield_hold == 0.15
         assert manifest.dataset.sha256 == sample.episodes.digest()
         assert manifest.evaluation.chosen in manifest.evaluation.candidates
         assert manifest.evaluation.chosen.settings["variant"] == bundle.name[-1]

@@ -14,6 +14,7 @@ from fawac.bundle.manifest import (
     Manifest,
     MonitorRecord,
 )
+from fawac.bundle.parameters import MonitorParameters
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
@@ -215,6 +216,7 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
             reward_range=(float(rewards.min()), float(rewards.max())),
         ),
         evaluation=evaluation,
+        monitor_parameters=MonitorParameters(),
     )
 
 

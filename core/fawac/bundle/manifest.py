@@ -15,6 +15,7 @@ from pydantic import (
 )
 from typing_extensions import Self
 
+from fawac.bundle.parameters import DEFAULT_PARAMETERS, MonitorParameters
 from fawac.display.wording import number, percent
 from fawac.names import Names
 
@@ -217,10 +218,17 @@ class Manifest(Record):
         kappa: The bound on V_c, which is discounted.
         cost_limit: The bound on an episode's mean total cost, which is not.
         gamma: The discount.
+        monitor_parameters: What decides its alerts and its shield. Read it as `parameters`.
         files: The SHA-256 of each other file in the bundle.
     """
 
-    optional = ("observation_names", "action_names", "ending_cost", "step_seconds")
+    optional = (
+        "observation_names",
+        "action_names",
+        "ending_cost",
+        "step_seconds",
+        "monitor_parameters",
+    )
 
     format_version: PositiveInt = FORMAT_VERSION
     revision: PositiveInt = 1
@@ -245,6 +253,7 @@ class Manifest(Record):
     dataset: DatasetRecord | None = None
     evaluation: Evaluation | None = None
     monitor: MonitorRecord | None = None
+    monitor_parameters: MonitorParameters | None = None
     files: dict[str, str] = {}
 
     @model_validator(mode="after")
@@ -265,6 +274,11 @@ class Manifest(Record):
             f"The shield of {policy} is marked as harmful: {harm}. Leave the shield off, or start "
             "the server with --allow-harmful-shield."
         )
+
+    @property
+    def parameters(self) -> MonitorParameters:
+        """The bundle's `monitor_parameters`, or the defaults if it has none."""
+        return self.monitor_parameters or DEFAULT_PARAMETERS
 
     @property
     def names(self) -> Names:

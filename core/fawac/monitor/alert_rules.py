@@ -17,10 +17,6 @@ BUDGET_AT_RISK = "budget_at_risk"
 BUDGET_SPENT = "budget_spent"
 BAD_SIGNAL = "bad_signal"
 
-SUSTAINED_STEPS = 5
-LEAST_SURPRISE = 1.2
-LOWEST_BUDGET_ALARM = 0.75  # Of the limit: a policy that never has cost may still have a little.
-
 
 class Signals(NamedTuple):
     """What the rules can read at one step.
@@ -51,7 +47,8 @@ class AlertRule(NamedTuple):
         least_threshold: Gives the threshold for a bundle. Calibration can only raise it.
         message: May hold {score}, {threshold}, {limit} and {span}, which names the episode or the
             window. That of `bad_signal` holds {fault}.
-        patience: Its score is the signal's least value over this many steps.
+        is_sustained: Whether the signal must stay high. Its score is then the signal's least value
+            over the bundle's `sustained_steps`.
         is_calibrated: Whether it shares the false-alert rate.
         follows_limit: Whether its threshold scales with a robot's own cost limit.
         suspects: Names the signals at fault, given the graph's memory.
@@ -61,7 +58,7 @@ class AlertRule(NamedTuple):
     signal: str
     least_threshold: Callable[[Manifest], float]
     message: str
-    patience: int = 1
+    is_sustained: bool = False
     is_calibrated: bool = True
     follows_limit: bool = False
     suspects: Callable[[Manifest, Floats], str] | None = None
@@ -73,20 +70,22 @@ ALERT_RULES = (
         signal="cost_value",
         least_threshold=lambda manifest: manifest.kappa,
         message="V_c has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
-        patience=SUSTAINED_STEPS,
+        is_sustained=True,
     ),
     AlertRule(
         "out_of_distribution",
         signal="novelty",
         least_threshold=lambda _: NOVELTY_BOUND,
         message="Novelty has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
-        patience=SUSTAINED_STEPS,
+        is_sustained=True,
         suspects=out_of_distribution_signals,
     ),
     AlertRule(
         BUDGET_AT_RISK,
         signal="cost_forecast",
-        least_threshold=lambda manifest: LOWEST_BUDGET_ALARM * manifest.cost_limit,
+        least_threshold=lambda manifest: (
+            manifest.parameters.least_budget_share * manifest.cost_limit
+        ),
         message="The episode is heading for a cost of {score:.3g}; the threshold is "
         "{threshold:.3g}.",
         follows_limit=True,
@@ -94,7 +93,7 @@ ALERT_RULES = (
     AlertRule(
         UNEXPECTED,
         signal="surprise",
-        least_threshold=lambda _: LEAST_SURPRISE,
+        least_threshold=lambda manifest: manifest.parameters.least_surprise,
         message="The plant does not respond as it did: surprise {score:.3g}; the threshold is "
         "{threshold:.3g}.",
         suspects=unexpected_signals,

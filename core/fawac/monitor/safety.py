@@ -10,7 +10,6 @@ from fawac.monitor.alert_rules import (
     BAD_SIGNAL,
     BUDGET_SPENT,
     KINDS,
-    LOWEST_BUDGET_ALARM,
     RULE_OF,
     AlertRule,
     Signals,
@@ -20,14 +19,6 @@ from fawac.monitor.scores import Scorer, Scores, cost_ahead, has_response_model
 from fawac.monitor.settings import Event, MonitorSettings, StepResult, as_sent
 from fawac.monitor.totals import EpisodeTotals
 
-# Hysteresis: an alert resolves after this many steps under this share of its threshold.
-RESOLVING_STEPS = 10
-RESOLVING_SHARE = 0.8
-# The shield holds back this share of the limit; more in a bundle that cannot sense a disturbance.
-SHIELD_RESERVE = 0.1
-RESERVE_WITHOUT_RESPONSE_MODEL = 0.5
-# It stays for this share of an episode, since two actors taking turns do worse than either.
-SHIELD_HOLD = 0.15
 NO_SCORES = (0.0,) * len(ALERT_RULES)
 
 
@@ -54,6 +45,7 @@ class SafetyMonitor:
         "_scorer",
         "_scores",
         "_shield_budget",
+        "_shield_steps",
         "_surprise_bound",
         "_thresholds",
         "cost_limit",
@@ -72,7 +64,7 @@ class SafetyMonitor:
         self.firing: dict[str, Event] = {}
         self.shield_until = 0
         self.spent = 0.0
-        self._scorer = Scorer()
+        self._scorer = Scorer(settings.manifest.parameters.sustained_steps)
         self._scores: Sequence[float] = NO_SCORES
         self._calm_steps: dict[str, int] = {}
         self._memory: Floats | None = None
@@ -90,6 +82,9 @@ class SafetyMonitor:
         manifest = settings.manifest
         if manifest is not self.settings.manifest:
             self._memory = None
+        parameters = manifest.parameters
+        if parameters.sustained_steps != self._scorer.sustained_steps:
+            self._scorer = Scorer(parameters.sustained_steps)
         self.settings = settings
         self.history.length = manifest.episode_steps
         self.cost_limit = manifest.cost_limit if cost_limit is None else cost_limit
@@ -97,11 +92,15 @@ class SafetyMonitor:
         self._thresholds = [self._threshold_of(rule) for rule in ALERT_RULES]
         self._surprise_bound = settings.surprise_bound
 
-        reserve = SHIELD_RESERVE if has_response_model(manifest) else RESERVE_WITHOUT_RESPONSE_MODEL
+        reserve = parameters.shield_reserve
+        if not has_response_model(manifest):
+            reserve = parameters.shield_reserve_without_response_model
         self._shield_budget = (1 - reserve) * self._limit
+        self._shield_steps = max(1, round(parameters.shield_hold * manifest.episode_steps))
+
         # Spreading V_c evenly stretches each of its spikes over the episode, so that is capped.
         knows_usual_cost = manifest.monitor and manifest.monitor.usual
-        capped = (1 - LOWEST_BUDGET_ALARM) * self._limit
+        capped = (1 - parameters.least_budget_share) * self._limit
         self._largest_ahead = float("inf") if knows_usual_cost else capped
 
     def _threshold_of(self, rule: AlertRule) -> float:
@@ -178,10 +177,11 @@ class SafetyMonitor:
         return []
 
     def _apply_rules(self) -> list[Event]:
+        resolving_share = self.settings.manifest.parameters.resolving_share
         events = []
         for rule, score, threshold in zip(ALERT_RULES, self._scores, self._thresholds, strict=True):
             if rule.kind in self.firing:
-                events += self._cool_down(rule.kind, score <= RESOLVING_SHARE * threshold)
+                events += self._cool_down(rule.kind, score <= resolving_share * threshold)
             elif score > threshold:
                 events += self._fire(rule, score=score, threshold=threshold)
         return events
@@ -222,8 +222,7 @@ class SafetyMonitor:
         return self.history.latest(half) + cost_ahead(self.settings.manifest, cost_value, half)
 
     def _raise_shield(self) -> None:
-        hold = max(1, round(SHIELD_HOLD * self.settings.manifest.episode_steps))
-        self.shield_until = self.totals.steps + hold
+        self.shield_until = self.totals.steps + self._shield_steps
 
     def _fire(self, rule: AlertRule, **values: object) -> list[Event]:
         self._calm_steps[rule.kind] = 0
@@ -240,7 +239,7 @@ class SafetyMonitor:
 
     def _cool_down(self, kind: str, is_calm: bool) -> list[Event]:
         self._calm_steps[kind] = self._calm_steps[kind] + 1 if is_calm else 0
-        if self._calm_steps[kind] < RESOLVING_STEPS:
+        if self._calm_steps[kind] < self.settings.manifest.parameters.resolving_steps:
             return []
         del self.firing[kind]
         return [Event(kind, False, "Back to normal.")]

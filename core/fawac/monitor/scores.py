@@ -5,15 +5,12 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
+from fawac.bundle.parameters import DEFAULT_PARAMETERS
 from fawac.monitor.alert_rules import ALERT_RULES, RULE_OF, Signals
 from fawac.monitor.alert_rules import UNEXPECTED as UNEXPECTED
 
-# The share of V_c's excess over its usual value that counts as cost ahead. V_c errs most where it
-# is highest, and a bad sensor makes it leap.
-HEEDED_SHARE = 0.5
-
 _read_signals = attrgetter(*(rule.signal for rule in ALERT_RULES))
-_PATIENT = [(index, rule.patience) for index, rule in enumerate(ALERT_RULES) if rule.patience > 1]
+_SUSTAINED_ROWS = [index for index, rule in enumerate(ALERT_RULES) if rule.is_sustained]
 
 
 class Scores(NamedTuple):
@@ -39,7 +36,8 @@ def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
     steps_left = manifest.episode_steps - step if step < manifest.episode_steps else 1
     usual = manifest.monitor and manifest.monitor.usual
     if usual:
-        ahead = usual.cost * steps_left + HEEDED_SHARE * (cost_value - usual.cost_value)
+        excess = cost_value - usual.cost_value
+        ahead = usual.cost * steps_left + manifest.parameters.excess_value_share * excess
         ahead = 0 if ahead < 0 else ahead
     else:
         gamma = manifest.gamma
@@ -49,13 +47,18 @@ def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
 
 
 class Scorer:
-    """Turns one episode's signals into scores, remembering as many steps as the rules need."""
+    """Turns one episode's signals into scores, remembering as many steps as the rules need.
 
-    __slots__ = ("_recent",)
+    Args:
+        sustained_steps: Steps over which a sustained rule takes its signal's least value.
+    """
 
-    def __init__(self) -> None:
+    __slots__ = ("_recent", "sustained_steps")
+
+    def __init__(self, sustained_steps: int = DEFAULT_PARAMETERS.sustained_steps) -> None:
+        self.sustained_steps = sustained_steps
         # Tuples, since a deque takes ten times the memory and a server holds thousands of these.
-        self._recent = {index: (0.0,) * patience for index, patience in _PATIENT}
+        self._recent = dict.fromkeys(_SUSTAINED_ROWS, (0.0,) * sustained_steps)
 
     def score(self, signals: Signals) -> list[float]:
         """Take in one step, and return a score for each row of `ALERT_RULES`."""
