@@ -218,6 +218,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Store.whereabouts": "locations",
     },
     "fawac_training.calibrate": {"Evidence": "CalibrationData"},
+    "fawac_training.config": {"FitConfig": "fawac_training.config.networks:FitConfig"},
     "fawac_training.monitor.novelty": {"Novelty.blame": "attribution"},
     "fawac_training.monitor.offline": {"doubt": "monitor_distrust"},
     "fawac_training.monitor.response": {

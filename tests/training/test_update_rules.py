@@ -17,7 +17,8 @@ from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
 from fawac.errors import TrainingError
 from fawac_training import stages
-from fawac_training.config import FitConfig, load_config
+from fawac_training.config import load_config
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Fitter
 from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers

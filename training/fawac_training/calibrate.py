@@ -26,7 +26,7 @@ from fawac.sim.environment import Simulator
 from fawac.sim.monitored import run_monitored_episode
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training import stages
-from fawac_training.config import MonitorConfig
+from fawac_training.config.networks import MonitorConfig
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device

@@ -18,7 +18,8 @@ from torch import Tensor, nn
 from fawac.display.progress import track
 from fawac.errors import ConfigError, TrainingError
 from fawac.files import atomic_path, write_atomically
-from fawac_training.config import FitConfig, TrainConfig
+from fawac_training.config import TrainConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.stages import Stage
 
 CHECKPOINT_FORMAT = 1

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac_training.batches import Scaling, Transitions
-from fawac_training.config import FitConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, mlp, resample, take
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from fawac.errors import TrainingError
 from fawac_training.batches import Transitions
-from fawac_training.config import CriticConfig
+from fawac_training.config.networks import CriticConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import in_chunks, mlp, take
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fawac_training.config import FitConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import in_chunks, mlp
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fawac_training.batches import Transitions
-from fawac_training.config import NoveltyConfig
+from fawac_training.config.monitor import NoveltyConfig
 from fawac_training.networks import in_chunks
 
 MOST_WEIGHTS = 40_000  # Keeps the score cheap where observations are long.

@@ -17,10 +17,8 @@ from fawac.arrays import Floats
 from fawac.bundle.manifest import SHIELD_MAX_REWARD_LOSS, Manifest
 from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
 from fawac_training import stages
-from fawac_training.config import (
-    FitConfig,
-    RecoveryConfig,
-)
+from fawac_training.config.monitor import RecoveryConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends

@@ -20,7 +20,7 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.batches import Scaling, Transitions
-from fawac_training.config import FitConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, resample, take
 from fawac_training.search.backtest import NEAR_THE_LIMIT

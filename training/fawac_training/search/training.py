@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fawac_training import stages
-from fawac_training.config import FitConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.method.actors import Actors
 from fawac_training.method.critics import Advantages, Critics
 from fawac_training.method.multiplier import Multipliers

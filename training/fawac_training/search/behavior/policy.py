@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from fawac_training.batches import Transitions
-from fawac_training.config import BehaviorConfig, FitConfig
+from fawac_training.config.networks import FitConfig
+from fawac_training.config.search import BehaviorConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, mlp, take
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fawac_training.config import FitConfig
+from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
 from fawac_training.search.behavior.policy import LatentBehaviorPolicy

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from fawac.arrays import Floats
 from fawac_training.batches import Transitions
-from fawac_training.config import DynamicsConfig
+from fawac_training.config.networks import DynamicsConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
 

@@ -1,0 +1,130 @@
+"""The settings of a training run, grouped by stage, and the presets."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from typing_extensions import Self
+
+from fawac.settings import Settings, merge, parse, read_toml
+from fawac_training.config.monitor import MonitorDataConfig, NoveltyConfig, RecoveryConfig
+from fawac_training.config.networks import (
+    ActorConfig,
+    CriticConfig,
+    DynamicsConfig,
+    MonitorConfig,
+    MultiplierConfig,
+)
+from fawac_training.config.search import BehaviorConfig, RolloutConfig, SearchConfig
+
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Variant = Literal["p", "m", "t"]
+PLANNING_STEPS = 100  # kappa = cost limit * gamma ** PLANNING_STEPS
+
+
+class TrainConfig(Settings):
+    """All the settings of a run. Each group of them is a table in the config file.
+
+    Attributes:
+        task: A built-in task's name, if the dataset does not say.
+        env: The Gymnasium id of the simulator, in place of the task's.
+        cost_limit: The limit on an episode's undiscounted total cost.
+        ending_cost: A cost added to each terminal step, such as a crash.
+        variants: Which of FAWAC-P, -M and -T to train.
+        seed: Decides every random number of the run.
+        preset: The named defaults that `load_config` starts from.
+        select: Whether candidates are compared offline or in a simulator, or not searched at all.
+        device: The torch device.
+        threads: Torch's threads on the processor.
+        action_low: Each action's lower bound. By default the task's, or else the data's.
+        action_high: Each action's upper bound, likewise.
+        gamma: The discount of each step.
+        kappa: The bound on V_c. By default it follows from the limit: see `feasibility_bound`.
+        temperature: The paper's lambda, used where `select` is "none".
+        penalty: The paper's nu, likewise.
+        scale: Ours: whether to standardize observations, and to scale and bound value targets.
+    """
+
+    task: str | None = None
+    env: str | None = None
+    cost_limit: float = Field(20.0, ge=0)
+    ending_cost: float | None = Field(None, ge=0, le=1e30)
+    variants: tuple[Annotated[Variant, AnyCase], ...] = Field(("p", "m"), min_length=1)
+    seed: int = Field(0, ge=0, lt=2**31)
+    preset: Annotated[Literal["default", "quick", "paper"], AnyCase] = "default"
+    select: Annotated[Literal["offline", "sim", "none"], AnyCase] = "offline"
+    device: str = "cpu"
+    threads: PositiveInt = 1
+    action_low: tuple[float, ...] | None = None
+    action_high: tuple[float, ...] | None = None
+    gamma: float = Field(0.99, gt=0, lt=1)
+    kappa: float | None = Field(None, ge=0)
+    temperature: PositiveFloat = 2.0
+    penalty: float = Field(20.0, ge=0)
+    scale: bool = True
+    critics: CriticConfig = CriticConfig()
+    multiplier: MultiplierConfig = MultiplierConfig()
+    actors: ActorConfig = ActorConfig()
+    dynamics: DynamicsConfig = DynamicsConfig()
+    monitor: MonitorConfig = MonitorConfig()
+    behavior: BehaviorConfig = BehaviorConfig()
+    rollouts: RolloutConfig = RolloutConfig()
+    search: SearchConfig = SearchConfig()
+    monitor_data: MonitorDataConfig = MonitorDataConfig()
+    recovery: RecoveryConfig = RecoveryConfig()
+    novelty: NoveltyConfig = NoveltyConfig()
+
+    @model_validator(mode="after")
+    def _bounds_come_in_pairs(self) -> Self:
+        low = self.action_low or ()
+        high = self.action_high or ()
+        if len(low) != len(high) or any(a >= b for a, b in zip(low, high, strict=True)):
+            raise ValueError("give action_low and action_high together, each low under its high")
+        return self
+
+    @property
+    def feasibility_bound(self) -> float:
+        """Kappa: a bound on the discounted V_c, where the cost limit bounds an episode's total."""
+        if self.kappa is not None:
+            return self.kappa
+        return self.cost_limit * self.gamma**PLANNING_STEPS
+
+
+_PAPER_FIT = {
+    "hidden": 256,
+    "batch": 1024,
+    "steps": 500_000,
+    "learning_rate": 3e-4,
+    "anneal": False,
+    "bfloat16": True,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "quick": {
+        "critics": {"steps": 1500},
+        "actors": {"steps": 800},
+        "dynamics": {"steps": 1500},
+        "monitor": {"steps": 1500},
+    },
+    "paper": {
+        "scale": False,
+        "critics": _PAPER_FIT | {"polyak": 0.005},
+        "actors": _PAPER_FIT,
+        "multiplier": _PAPER_FIT | {"learning_rate": 3e-6},
+    },
+}
+
+
+def load_config(file: Path | None = None, **flags: Any) -> TrainConfig:
+    """Build a run's settings. Flags win over the file, and the file over the preset.
+
+    Args:
+        file: A TOML file of settings.
+        **flags: Fields of `TrainConfig`. A group is given as a dict.
+
+    Raises:
+        ConfigError: The file cannot be read, or a key or a value is not valid.
+    """
+    given = merge(read_toml(file), flags)
+    preset = PRESETS.get(str(given.get("preset", "default")).strip().lower(), {})
+    return parse(TrainConfig, merge(preset, given), file)
