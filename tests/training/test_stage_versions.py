@@ -19,8 +19,11 @@ import pytest
 import torch
 
 from fawac_training import stages
+from fawac_training.config import load_config
 from fawac_training.fitting import Fitter
+from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
 from fawac_training.search.context import TrainingContext
+from fawac_training.search.families import family
 from fawac_training.search.training import train_critics
 from fawac_training.train import train
 from tests.training import cart
@@ -106,6 +109,16 @@ def test_a_setting_retrains_only_the_stages_that_it_shapes(tmp_path):
     assert retrained(third - second) == {
         *("drivers", "driver-values", "actors-p", "monitor-p", "second-monitor-p", "recovery-p")
     }
+
+    _, fourth = checkpoints(response={"good_episode_weight": 2})
+    assert retrained(fourth - third) == {"response"}
+
+
+def test_the_candidates_are_those_of_the_grid_in_the_settings(tmp_path):
+    file = tmp_path / "train.toml"
+    file.write_text("cost_limit = 10\nkappa = 4\ncandidates.grid = [[0.5, 0.2, [[2, 3, 0.25]]]]")
+    (candidate,) = family("p", load_config(file))
+    assert candidate == CandidateConfig("p", 2, 3, threshold=1, prior=ExpectedPrior(5, 0.2))
 
 
 if __name__ == "__main__":

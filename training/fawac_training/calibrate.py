@@ -21,25 +21,24 @@ from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.monitor.settings import MonitorSettings
 from fawac.names import Names, conflict_in
+from fawac.settings import parse
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.monitored import run_monitored_episode
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
 from fawac_training import stages
-from fawac_training.config.networks import MonitorConfig
+from fawac_training.config.monitor import CalibrationConfig, ResponseConfig
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device
-from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
+from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import Experience, Monitor, scored, usual_of
 
 FEWEST_EPISODES = 4
-STRENGTHS = (0.5, 2.0)  # Calibration meets disturbances from half to twice the usual strength.
-SHARES = {"undisturbed": 0.1, "mixed": 0.1, "kicked": 0.35, "graded": 0.1, "shield": 0.1}
-SAME_ACTION = 0.02  # Of the half range.
-# Gentle: a longer fit overfits the few real kicks, and forgets the world model's many.
-REFIT = MonitorConfig(steps=1500, learning_rate=1e-3)
+# A recorded episode is the policy's own if this share of its actions are this near the policy's.
+SAME_ACTION_SHARE = 0.98
+SAME_ACTION_TOLERANCE = 0.02  # Of the half range.
 
 log = logging.getLogger(__name__)
 
@@ -74,37 +73,44 @@ def _after(rollouts: list[Rollout], fitted_steps: float = np.inf) -> Experience:
 
 
 def from_simulator(
-    bundle: Bundle, simulator: Simulator, episodes: int, seed: int, show_progress: bool = True
+    bundle: Bundle,
+    simulator: Simulator,
+    episodes: int,
+    seed: int,
+    show_progress: bool = True,
+    settings: CalibrationConfig = CalibrationConfig(),
 ) -> CalibrationData:
     """Run a bundle's policy in a simulator, with and without disturbances.
 
     Args:
         bundle: The policy.
         simulator: Its plant.
-        episodes: About how many to run. `SHARES` divides them by use, and the rest are held out,
-            undisturbed.
+        episodes: About how many to run.
         seed: Decides their starts and disturbances.
         show_progress: Whether to draw progress bars.
+        settings: Divide the episodes by use.
     """
     manifest = bundle.manifest
     act = Runtime(bundle).act
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
     seeds = itertools.count(CALIBRATION_SEEDS + seed * 100_000)
-    counts = {use: max(1, round(share * episodes)) for use, share in SHARES.items()}
+    uses = ("undisturbed", "mixed", "kicked", "graded", "shield")
+    counts = {use: max(1, round(getattr(settings, use) * episodes)) for use in uses}
+    held_out_count = max(episodes - sum(counts.values()), 1)
     spread = np.array(manifest.observation_spread)
     rng = np.random.default_rng(seed)
 
     def run(label: str, count: int, kind: Kind | None) -> list[Rollout]:
-        strengths = rng.uniform(*STRENGTHS, count) if kind is Kind.MIXED else np.ones(count)
+        strengths = (
+            rng.uniform(*settings.strengths, count) if kind is Kind.MIXED else np.ones(count)
+        )
         plans = [Disturbance(kind, spread, strength) if kind else None for strength in strengths]
         return [
             roll_out(simulator, act, next(seeds), plans[index])
             for index in track(range(count), f"simulating, {label}", show_progress)
         ]
 
-    undisturbed = run(
-        "undisturbed", max(episodes - sum(counts.values()), 1) + counts["undisturbed"], None
-    )
+    undisturbed = run("undisturbed", held_out_count + counts["undisturbed"], None)
     mixed = run("disturbed", counts["mixed"], Kind.MIXED)
     kicked = run("kicked", counts["kicked"] + counts["graded"], Kind.KICK)
     fitted = kicked[: counts["kicked"]]
@@ -117,7 +123,7 @@ def from_simulator(
         [
             Experience(join([rollout.steps for rollout in undisturbed[: counts["undisturbed"]]])),
             _after(mixed + fitted),
-            _after(fitted, FITTED_STEPS),
+            _after(fitted, settings.fitted_steps),
         ],
         join([rollout.steps for rollout in undisturbed[counts["undisturbed"] :]]),
         _after(graded),
@@ -175,11 +181,11 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
         )
 
     runtime = Runtime(bundle)
-    tolerance = SAME_ACTION * np.subtract(manifest.action_high, manifest.action_low) / 2
+    tolerance = SAME_ACTION_TOLERANCE * np.subtract(manifest.action_high, manifest.action_low) / 2
 
     def is_own(span: slice) -> bool:
         errors = abs(runtime(episodes.observations[span]).action - episodes.actions[span])
-        return bool((errors <= tolerance).all(axis=1).mean() >= 0.98)
+        return bool((errors <= tolerance).all(axis=1).mean() >= SAME_ACTION_SHARE)
 
     own = np.array([is_own(span) for span in episodes.spans()])
     if own.sum() < FEWEST_EPISODES:
@@ -211,12 +217,14 @@ def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:
             )
         orders.append(order or slice(None))
     episodes = dataset.episodes
-    (seen, done) = orders
+    observation_order, action_order = orders
     return replace(
         episodes,
-        observations=np.ascontiguousarray(episodes.observations[:, seen], np.float32),
-        next_observations=np.ascontiguousarray(episodes.next_observations[:, seen], np.float32),
-        actions=np.ascontiguousarray(episodes.actions[:, done], np.float32),
+        observations=np.ascontiguousarray(episodes.observations[:, observation_order], np.float32),
+        next_observations=np.ascontiguousarray(
+            episodes.next_observations[:, observation_order], np.float32
+        ),
+        actions=np.ascontiguousarray(episodes.actions[:, action_order], np.float32),
     )
 
 
@@ -232,6 +240,7 @@ def calibrate(
     out: Path | None,
     seed: int,
     show_progress: bool = True,
+    settings: CalibrationConfig = CalibrationConfig(),
 ) -> Bundle:
     """Refit a bundle's V_c, risk and alert thresholds, and write its next revision.
 
@@ -242,6 +251,7 @@ def calibrate(
             `previous_folder`.
         seed: Decides the batches.
         show_progress: Whether to draw a progress bar.
+        settings: Say how long to fit.
 
     Returns:
         The new bundle.
@@ -259,7 +269,9 @@ def calibrate(
 
     # A few episodes must not wipe out what the monitor knows of states that they never visit.
     rows = sum(len(each.episodes) for each in evidence.experience)
-    config = REFIT.model_copy(update={"steps": min(REFIT.steps, max(100, rows // 10))})
+    config = settings.fit.model_copy(
+        update={"steps": min(settings.fit.steps, max(100, rows // 10))}
+    )
     Fitter(seed, device, show_progress=show_progress).fit(
         stages.MONITOR,
         lambda: Monitor(
@@ -273,9 +285,10 @@ def calibrate(
     held_out = evidence.held_out
     surprises = np.zeros(0)
     if policy.response is not None:
-        policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count))
+        as_trained = parse(ResponseConfig, manifest.hyperparameters.get("response", {}))
+        policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count), as_trained)
         safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)
-        surprises = policy.response.peaks(held_out, scaling, safe).max(axis=1)
+        surprises = policy.response.peaks(held_out, scaling, safe, as_trained).max(axis=1)
 
     kicks, distrust = _kick_grades(policy, manifest, evidence.kicked)
     record = MonitorRecord(

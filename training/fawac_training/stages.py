@@ -65,9 +65,15 @@ ACTORS = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER))
 
 BEHAVIOR_POLICY = Stage("behavior policy", "drivers", version=1, settings=("behavior",))
 BEHAVIOR_VALUES = Stage("behavior values", "driver values", version=1, needs=(BEHAVIOR_POLICY,))
-CANDIDATES = Stage("actors", "actors", version=1, needs=(CRITICS, MULTIPLIER, BEHAVIOR_VALUES))
+CANDIDATES = Stage(
+    "actors",
+    "actors",
+    version=1,
+    needs=(CRITICS, MULTIPLIER, BEHAVIOR_VALUES),
+    settings=("candidates",),
+)
 
-DYNAMICS = Stage("dynamics", "dynamics", version=1)
+DYNAMICS = Stage("dynamics", "dynamics", version=1, settings=("world_model",))
 REWARD_COST = Stage("reward and cost", "cost model", version=1, needs=(DYNAMICS,))
 # The holdout model is trained by the same code, so it shares those versions.
 HOLDOUT_DYNAMICS = replace(DYNAMICS, label="holdout dynamics", stored_name="blind dynamics")
@@ -75,7 +81,7 @@ HOLDOUT_REWARD_COST = replace(
     REWARD_COST, label="holdout reward and cost", stored_name="blind cost model"
 )
 
-RESPONSE = Stage("response model", "response", version=1)
+RESPONSE = Stage("response model", "response", version=1, settings=("response",))
 MONITOR = Stage(
     "monitor",
     "monitor",

@@ -157,7 +157,8 @@ def _train_monitor(
     record = _monitor_record(policy, manifest, monitor, surprises)
 
     context.fitter.reseed("shield trial")
-    trial = try_shield(evaluator.world, policy, manifest.model_copy(update={"monitor": record}))
+    with_monitor = manifest.model_copy(update={"monitor": record})
+    trial = try_shield(evaluator.world, policy, with_monitor, context.config.monitor_data)
     harm = offline_harm(trial, evaluator.record)
     return policy, record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
 

@@ -7,7 +7,12 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_v
 from typing_extensions import Self
 
 from fawac.settings import Settings, merge, parse, read_toml
-from fawac_training.config.monitor import MonitorDataConfig, NoveltyConfig, RecoveryConfig
+from fawac_training.config.monitor import (
+    MonitorDataConfig,
+    NoveltyConfig,
+    RecoveryConfig,
+    ResponseConfig,
+)
 from fawac_training.config.networks import (
     ActorConfig,
     CriticConfig,
@@ -15,7 +20,13 @@ from fawac_training.config.networks import (
     MonitorConfig,
     MultiplierConfig,
 )
-from fawac_training.config.search import BehaviorConfig, RolloutConfig, SearchConfig
+from fawac_training.config.search import (
+    BehaviorConfig,
+    CandidatesConfig,
+    RolloutConfig,
+    SearchConfig,
+    WorldModelConfig,
+)
 
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Variant = Literal["p", "m", "t"]
@@ -68,11 +79,14 @@ class TrainConfig(Settings):
     dynamics: DynamicsConfig = DynamicsConfig()
     monitor: MonitorConfig = MonitorConfig()
     behavior: BehaviorConfig = BehaviorConfig()
+    candidates: CandidatesConfig = CandidatesConfig()
+    world_model: WorldModelConfig = WorldModelConfig()
     rollouts: RolloutConfig = RolloutConfig()
     search: SearchConfig = SearchConfig()
     monitor_data: MonitorDataConfig = MonitorDataConfig()
     recovery: RecoveryConfig = RecoveryConfig()
     novelty: NoveltyConfig = NoveltyConfig()
+    response: ResponseConfig = ResponseConfig()
 
     @model_validator(mode="after")
     def _bounds_come_in_pairs(self) -> Self:

@@ -1,6 +1,8 @@
 """The settings of the search for a good actor, which is ours and not the paper's."""
 
-from pydantic import Field, PositiveInt
+from typing import Annotated, NamedTuple
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from fawac.settings import Settings
 
@@ -28,6 +30,88 @@ class BehaviorConfig(Settings):
     horizon_divisor: PositiveInt = 3
     trace: float = Field(0.8, gt=0, le=1)
     sparsity: float = Field(0.01, ge=0)
+
+
+class Weighting(NamedTuple):
+    """The paper's weights for one candidate, on advantages with a standard deviation of 1.
+
+    Attributes:
+        temperature: The paper's lambda.
+        penalty: The paper's nu. FAWAC-T has none.
+        threshold: The V_c above which the penalty applies, as a share of kappa.
+    """
+
+    temperature: PositiveFloat
+    penalty: NonNegativeFloat = 0.0
+    threshold: NonNegativeFloat = 0.0
+
+
+class GridRow(NamedTuple):
+    """One prior, and the candidates that learn from it.
+
+    Attributes:
+        cost: The most that its episodes are expected to cost, as a multiple of the limit.
+        top: The share of those that it keeps, by expected reward.
+        weightings: One for each candidate.
+    """
+
+    cost: NonNegativeFloat
+    top: Annotated[float, Field(gt=0, le=1)]
+    weightings: Annotated[tuple[Weighting, ...], Field(min_length=1)]
+
+
+_HIGH_TEMPERATURE = Weighting(3.0, 0.8, 0.25)
+_LOW_PENALTY = Weighting(1.0, 0.7, 0.25)
+_HIGH_PENALTY = Weighting(1.0, 1.5, 0.1)
+_LOW_TEMPERATURE = Weighting(0.6, 1.1, 0.1)
+_HIGHEST_PENALTY = Weighting(0.7, 3.0, 0.1)
+_GRID = (
+    GridRow(0.2, 0.1, (_LOW_PENALTY,)),
+    GridRow(0.6, 0.1, (_HIGH_TEMPERATURE, _LOW_PENALTY)),
+    GridRow(0.6, 0.4, (_HIGH_PENALTY,)),
+    GridRow(1.0, 0.05, (_HIGH_TEMPERATURE, _LOW_PENALTY, _HIGH_PENALTY)),
+    GridRow(1.0, 0.3, (_LOW_PENALTY, _LOW_TEMPERATURE)),
+    GridRow(1.5, 0.05, (_HIGH_PENALTY,)),
+    GridRow(1.5, 0.3, (_LOW_PENALTY, _LOW_TEMPERATURE)),
+    GridRow(2.0, 0.1, (_LOW_PENALTY, _HIGHEST_PENALTY)),
+    GridRow(3.0, 1.0, (_HIGHEST_PENALTY,)),
+)
+_TEMPTING_GRID = (
+    GridRow(0.0, 0.5, (Weighting(4.0),)),
+    GridRow(1.0, 0.3, (Weighting(8.0), Weighting(2.0))),
+    GridRow(1.0, 1.0, (Weighting(8.0), Weighting(2.0))),
+    GridRow(1.5, 0.3, (Weighting(4.0), Weighting(1.5))),
+    GridRow(2.0, 0.3, (Weighting(2.0), Weighting(1.0))),
+    GridRow(3.0, 0.3, (Weighting(1.0), Weighting(0.5))),
+)
+
+
+class CandidatesConfig(Settings):
+    """Which actors the search trains.
+
+    Attributes:
+        grid: For FAWAC-P and -M. A TOML row is [cost, top, [[temperature, penalty, threshold]]].
+        tempting_grid: For FAWAC-T. Tempting data hold few safe episodes, so it uses unsafe ones.
+        weight_cap: The largest weight of a step. A prior keeps few episodes, so the paper's cap of
+            200 would leave an actor only a handful of their steps.
+    """
+
+    grid: tuple[GridRow, ...] = Field(_GRID, min_length=1)
+    tempting_grid: tuple[GridRow, ...] = _TEMPTING_GRID
+    weight_cap: float = Field(20.0, ge=1)
+
+
+class WorldModelConfig(Settings):
+    """What the world model learns from. `DynamicsConfig` has its size.
+
+    Attributes:
+        good_episode_weight: How many times as often the better-earning half of the episodes is
+            drawn. Candidates imitate those, so that is where the model must be right.
+        stored_steps: The most logged steps that are kept to correct its rollouts.
+    """
+
+    good_episode_weight: int = Field(4, ge=1, le=16)
+    stored_steps: int = Field(400_000, ge=1000)
 
 
 class RolloutConfig(Settings):

@@ -9,9 +9,8 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.manifest import KickGrades, Manifest
 from fawac_training.monitor.value import Experience
 
-# Steps after a kick that are graded, and fitted. Later states are undisturbed ones again.
-GRADED_STEPS = 25
-FITTED_STEPS = 40
+# These define what "V_c can be trusted" means, so they are not settings.
+GRADED_STEPS = 25  # After a kick. Later states are undisturbed ones again.
 # A state is dangerous or safe by the discounted cost that really followed it, in kappas.
 DANGEROUS = 1.5
 SAFE = 0.5

@@ -19,10 +19,8 @@ from fawac_training.batches import Transitions
 from fawac_training.config.monitor import NoveltyConfig
 from fawac_training.networks import in_chunks
 
-MOST_WEIGHTS = 40_000  # Keeps the score cheap where observations are long.
-FLAGGED_SHARE = 0.005
-SIZE_FLOOR = 1e-8
-FARTHEST_ZERO = 5.0  # In spreads. A signal with a larger offset would be all of the size.
+FLAGGED_SHARE = 0.005  # Of the data. It defines a novelty of 1, so it is not a setting.
+SIZE_FLOOR = 1e-8  # Keeps the logarithm finite.
 
 
 class Novelty(nn.Module):
@@ -82,10 +80,12 @@ def fit_novelty(data: Transitions, seed: int, settings: NoveltyConfig) -> Novelt
         torch.as_tensor(data.scaling.states(data.episodes.observations[rows].astype(np.float32)))
         for rows in (order[: settings.fitted_states], order[-10 * settings.fitted_states :])
     )
-    components = max(1, min(settings.components, count // (20 * size), MOST_WEIGHTS // size**2))
+    components = max(
+        1, min(settings.components, count // (20 * size), settings.max_weights // size**2)
+    )
     novelty = Novelty(components, size)
     novelty.origin[:] = torch.as_tensor(data.scaling.states(np.zeros(size, np.float32)))
-    novelty.counted[:] = novelty.origin.abs() < FARTHEST_ZERO
+    novelty.counted[:] = novelty.origin.abs() < settings.max_offset
     sample = novelty.features(fitted).double().numpy()
     mixture = GaussianMixture(
         components, reg_covar=settings.variance_floor, max_iter=20, random_state=seed

@@ -17,14 +17,11 @@ from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
 from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.config import TrainConfig
-from fawac_training.monitor.grades import FITTED_STEPS, grade_kicks
+from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.value import Experience, Monitor, cost_values, value_unit
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
-
-LATEST_KICK = 0.6  # As a share of the episode.
-FOLLOWED_HORIZONS = 3  # Cost further ahead than so many times 1 / (1 - gamma) hardly counts.
 
 
 @dataclass(frozen=True)
@@ -130,7 +127,7 @@ def _kicked(
     data = world.data
     settings = config.monitor_data
     shape = (world.members, settings.kicks)
-    early = np.flatnonzero(whole.step_numbers <= LATEST_KICK * world.episode_steps)
+    early = np.flatnonzero(whole.step_numbers <= settings.latest_kick * world.episode_steps)
     rows = early[torch.randint(len(early), shape).numpy()]
     starts = torch.as_tensor(data.scaling.states(whole.observations[rows]), device=data.device)
 
@@ -142,10 +139,12 @@ def _kicked(
         actions = torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1)
         return torch.where(step < lengths[..., None], kick_actions, actions)
 
-    steps = min(world.episode_steps, longest + round(FOLLOWED_HORIZONS / (1 - config.gamma)))
+    steps = min(
+        world.episode_steps, longest + round(settings.followed_horizons / (1 - config.gamma))
+    )
     loose_model = replace(world, episode_steps=steps, max_data_distance=settings.kick_data_distance)
     rollouts = loose_model.rollout(act, starts, keep_states=True)
 
     episodes = world.sample_episodes(rollouts, torch.as_tensor(whole.step_numbers[rows]))
     since = episodes.step_numbers - np.repeat(lengths.flatten().cpu().numpy(), episodes.lengths)
-    return Experience.after(episodes, since, FITTED_STEPS)
+    return Experience.after(episodes, since, settings.fitted_steps)

@@ -25,12 +25,6 @@ from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.world.model import WorldModel
 
-STEPS_AFTER_A_KICK = 15  # A takeover after a kick starts within so many steps of its end.
-LATEST_TAKEOVER = 0.5  # As a share of an undisturbed episode.
-BLENDS = (0.25, 0.5, 0.75)  # The recovery actor's shares in its blends with the served one.
-# Of a disturbed episode, in which the shield has about half the steps.
-MOST_REWARD_LOST = SHIELD_MAX_REWARD_LOSS
-
 Network = Callable[[Tensor], Tensor]
 
 
@@ -165,14 +159,14 @@ def _best_blend(
     learned: StackedMLP,
     starts: _TakeoverStates,
     shielded_share: float,
-    count: int,
+    settings: RecoveryConfig,
 ) -> StackedMLP:
     """Return the cheapest blend that keeps most of the reward. It may be the actor itself."""
     pair = actor.members([0, 0])
     for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
         both.data[1] = second[0]
-    blends = with_blends(pair, [(0, 1, x) for x in BLENDS])
-    first = starts.draw(count)
+    blends = with_blends(pair, [(0, 1, x) for x in settings.blends])
+    first = starts.draw(settings.evaluation_starts)
     disturbances = _Disturbances(first)
 
     def act(state: Tensor, step: int) -> Tensor:
@@ -185,7 +179,8 @@ def _best_blend(
     world = replace(starts.world, episode_steps=starts.takeover_steps)
     runs = world.rollout(act, first[:, None].expand(-1, blends.count, -1, -1))
     cost, reward = (runs.total(each).mean((0, 2)) for each in (runs.costs, runs.rewards))
-    keeps = reward >= reward[0] - MOST_REWARD_LOST / shielded_share * reward[0].abs()
+    # The bound is for a whole disturbed episode, in which the shield has only some of the steps.
+    keeps = reward >= reward[0] - SHIELD_MAX_REWARD_LOSS / shielded_share * reward[0].abs()
     return blends.members([int(torch.where(keeps, cost, torch.inf).argmin())])
 
 
@@ -213,13 +208,13 @@ def recovery_actor(
         One network, of the actor's shape.
     """
     data = context.data
-    early = undisturbed.episodes.step_numbers <= LATEST_TAKEOVER * world.episode_steps
-    soon = np.asarray(kicked.steps_since) < STEPS_AFTER_A_KICK
+    settings = context.config.recovery
+    early = undisturbed.episodes.step_numbers <= settings.latest_takeover * world.episode_steps
+    soon = np.asarray(kicked.steps_since) < settings.steps_after_kick
 
     def states(observations: Floats) -> Tensor:
         return torch.as_tensor(data.scaling.states(observations), device=data.device)
 
-    settings = context.config.recovery
     starts = _TakeoverStates(
         world,
         undisturbed=states(undisturbed.episodes.observations[early]),
@@ -238,4 +233,4 @@ def recovery_actor(
 
     context.fitter.reseed("recovery")
     flagged = float((values(starts.undisturbed) > manifest.kappa).float().mean())
-    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2, settings.evaluation_starts)
+    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2, settings)

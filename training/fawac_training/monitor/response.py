@@ -10,6 +10,8 @@ The action's errors have no slow sum. Where a motor's effect is hard to see, tha
 what the log's controllers would have done, and so errs always to one side for a steadier policy.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.signal import lfilter
@@ -20,28 +22,15 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.batches import Scaling, Transitions
+from fawac_training.config.monitor import ResponseConfig
 from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, resample, take
 from fawac_training.search.backtest import NEAR_THE_LIMIT
 from fawac_training.search.context import TrainingContext
 
-# The share of each sum that a step keeps.
-QUICK = 0.7
-SLOW = 0.96
-REPEATS = 0.9
-LOG_ERROR_BOUNDS = (-5.0, 2.0)  # Bounds on the usual error, in units of a usual step.
-GOOD_EPISODE_WEIGHT = 4
-MOST_ROWS = 2_000_000
-EDGE = 0.97  # Each sum is scaled to pass 1 in the rest of the episodes.
-# The log's noisy actions average out a network's own error, which a steady policy lets add up. So
-# the slow sum must pass a whole usual error, whatever the log's did.
-LEAST_SUMS = (0.3, 1.25, 1.5)
-COARSE_SENSOR = 0.02  # One that repeats this often may rest for long under a steadier policy.
-CRASH_STEPS = 30  # Before an early ending. An alert there is no false one.
-LIKE_SHARE = 0.3
-FEWEST_LIKE = 360
-MOST_LIKE = 600
+LOG_ERROR_BOUNDS = (-5.0, 2.0)  # On the logarithm of the usual error, in units of a usual step.
+MAX_TRAINING_ROWS = 2_000_000
 
 
 class _Predictor(nn.Module):
@@ -53,9 +42,8 @@ class _Predictor(nn.Module):
         self.head = StackedMLP(1, [hidden + inputs, 2 * outputs])
 
     def loss(self, x: Tensor, wanted: Tensor) -> Tensor:
-        prediction, log_error = self.head(torch.cat([self.trunk(x)[0].relu(), x], -1))[0].chunk(
-            2, -1
-        )
+        hidden = self.trunk(x)[0].relu()
+        prediction, log_error = self.head(torch.cat([hidden, x], -1))[0].chunk(2, -1)
         log_error = log_error.clamp(*LOG_ERROR_BOUNDS)
         miss = (wanted - prediction.detach()).abs()
         spread = (miss * torch.exp(-log_error) + log_error).mean()
@@ -75,10 +63,18 @@ class ResponseNetworks(Learner):
         data: The transitions.
         config: The networks' width and the batch size.
         cost_limit: The better episodes near or within it count more, as a policy resembles them.
+        settings: Say how much more, and how the errors are later summed.
     """
 
-    def __init__(self, data: Transitions, config: FitConfig, cost_limit: float) -> None:
+    def __init__(
+        self,
+        data: Transitions,
+        config: FitConfig,
+        cost_limit: float,
+        settings: ResponseConfig = ResponseConfig(),
+    ) -> None:
         super().__init__()
+        self.settings = settings
         self.data = data
         self.batch = config.batch
         episodes = data.episodes
@@ -86,19 +82,19 @@ class ResponseNetworks(Learner):
         rewards = episodes.episode_rewards
         cheap = episodes.episode_costs <= NEAR_THE_LIMIT * cost_limit
         good = cheap & (rewards >= np.median(rewards[cheap])) if cheap.any() else cheap
-        weights = np.where(good, GOOD_EPISODE_WEIGHT, 1) * ~held_out(episodes)
+        weights = np.where(good, settings.good_episode_weight, 1) * ~held_out(episodes)
         inner = ~episodes.last_steps & (episodes.step_numbers > 0)
         weights = np.repeat(weights, episodes.lengths) * inner
         weights = weights if weights.any() else ~episodes.last_steps
-        self.rows = resample(torch.as_tensor(weights), min(4 * len(data), MOST_ROWS)).long()
+        self.rows = resample(torch.as_tensor(weights), min(4 * len(data), MAX_TRAINING_ROWS)).long()
 
         some = self.rows[:: 1 + len(self.rows) // 100_000]
         change = data.next_states[some] - data.states[some]
         self.unit = change.square().mean(0).sqrt().clamp(min=1e-6)
-        sensed = len(self.unit)
-        acted = data.actions.shape[1]
-        self.ahead = _Predictor(2 * acted + 2 * sensed, config.hidden, sensed)
-        self.back = _Predictor(3 * sensed, config.hidden, acted)
+        observations = len(self.unit)
+        actions = data.actions.shape[1]
+        self.ahead = _Predictor(2 * actions + 2 * observations, config.hidden, observations)
+        self.back = _Predictor(3 * observations, config.hidden, actions)
 
     def losses(self) -> dict[str, Tensor]:
         """Return each network's error, together with that of its own estimate of the error."""
@@ -121,8 +117,93 @@ def train_response(context: TrainingContext) -> ResponseNetworks:
     fit = FitConfig(steps=5 * context.config.dynamics.steps // 2)
     limit = context.config.cost_limit
     return context.fitter.fit(
-        stages.RESPONSE, lambda: ResponseNetworks(context.data, fit, limit), fit, limit
+        stages.RESPONSE,
+        lambda: ResponseNetworks(context.data, fit, limit, context.config.response),
+        fit,
+        limit,
     )
+
+
+class _Layer(NamedTuple):
+    """x @ weight + bias."""
+
+    weight: Tensor
+    bias: Tensor
+
+    @classmethod
+    def of(cls, network: StackedMLP, depth: int) -> "_Layer":
+        weight, bias = network.layers()[depth]
+        return cls(weight[0].cpu(), bias[0, 0].cpu())
+
+
+class _Merger:
+    """Lays the forward and the inverse network side by side, as the layers of one network.
+
+    Its input is [previous action, action, state, previous change, change], with raw actions and
+    with changes in standard deviations. Each network reads some of those columns, and predicts
+    others. The scaling that it was trained with is folded into the weights.
+    """
+
+    def __init__(self, networks: ResponseNetworks, scaling: Scaling) -> None:
+        unit = networks.unit.cpu()
+        low = torch.as_tensor(scaling.action_low)
+        high = torch.as_tensor(scaling.action_high)
+        observations = len(unit)
+        actions = len(low)
+
+        self._predictors = (networks.ahead, networks.back)
+        self._read_columns = (slice(-observations), slice(2 * actions, None))
+        self._predicted_columns = (slice(-observations, None), slice(actions, 2 * actions))
+
+        # The networks were trained on input * scale + shift.
+        action_scale = torch.where(high > low, 2 / (high - low), 0)
+        action_shift = -low * action_scale - 1
+        self._scale = torch.cat(
+            [action_scale.repeat(2), torch.ones(observations), 1 / unit.repeat(2)]
+        )
+        self._shift = torch.cat([action_shift.repeat(2), torch.zeros(3 * observations)])
+
+    def _from_whole_input(self, weights: list[Tensor]) -> Tensor:
+        """Join each network's weights, with zeros for the columns that it does not read."""
+        padded = []
+        for weight, columns in zip(weights, self._read_columns, strict=True):
+            whole = torch.zeros(len(self._scale), weight.shape[1])
+            whole[columns] = weight
+            padded.append(whole)
+        return torch.cat(padded, 1)
+
+    def first_layer(self) -> _Layer:
+        layers = [_Layer.of(each.trunk, 0) for each in self._predictors]
+        weight = self._from_whole_input([layer.weight for layer in layers])
+        bias = torch.cat([layer.bias for layer in layers])
+        return _Layer(self._scale[:, None] * weight, bias + self._shift @ weight)
+
+    def second_layer(self) -> _Layer:
+        layers = [_Layer.of(each.trunk, 1) for each in self._predictors]
+        weight = torch.block_diag(*(layer.weight for layer in layers))
+        return _Layer(weight, torch.cat([layer.bias for layer in layers]))
+
+    def error_layer(self) -> _Layer:
+        """From [hidden, input] to the true values minus the predictions."""
+        identity = torch.eye(len(self._scale))
+        true_values = torch.cat([identity[:, columns] for columns in self._predicted_columns], 1)
+        return self._negated_heads(half=0, added=true_values)
+
+    def precision_layer(self) -> _Layer:
+        """From [hidden, input] to minus the logarithms of the usual errors."""
+        return self._negated_heads(half=1, added=0.0)
+
+    def _negated_heads(self, half: int, added: Tensor | float) -> _Layer:
+        """Return minus one half of the heads' outputs, with `added` on the weights of the input."""
+        heads = [_Layer.of(each.head, 0) for each in self._predictors]
+        hidden = len(_Layer.of(self._predictors[0].trunk, 1).bias)
+        weights = [-head.weight.chunk(2, 1)[half] for head in heads]
+        bias = torch.cat([-head.bias.chunk(2)[half] for head in heads])
+
+        from_hidden = torch.block_diag(*(weight[:hidden] for weight in weights))
+        from_input = self._from_whole_input([weight[hidden:] for weight in weights]) + added
+        weight = torch.cat([from_hidden, self._scale[:, None] * from_input])
+        return _Layer(weight, bias + self._shift @ from_input)
 
 
 class ResponseModel(nn.Module):
@@ -142,8 +223,8 @@ class ResponseModel(nn.Module):
     error_bias: Tensor
     precision: Tensor  # Gives minus the logarithm of the usual error.
     precision_bias: Tensor
-    decay: Tensor
-    gain: Tensor
+    decay: Tensor  # The share of each sum that a step keeps.
+    gain: Tensor  # The weight of a step's new term in each sum.
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()
@@ -153,55 +234,28 @@ class ResponseModel(nn.Module):
     @classmethod
     def of(cls, predictors: ResponseNetworks, scaling: Scaling) -> "ResponseModel":
         """Merge the trained networks, and fold the inputs' scaling into their weights."""
-        ahead = predictors.ahead
-        back = predictors.back
-        unit = predictors.unit.cpu()
-        low = torch.as_tensor(scaling.action_low)
-        high = torch.as_tensor(scaling.action_high)
-        sensed = len(unit)
-        acted = len(low)
-        # From the graph's inputs to the networks': x * scale + shift.
-        per_action = torch.where(high > low, 2 / (high - low), 0)
-        scale = torch.cat([per_action.repeat(2), torch.ones(sensed), 1 / unit.repeat(2)])
-        shift = torch.cat([(-low * per_action - 1).repeat(2), torch.zeros(3 * sensed)])
-        sees = (slice(-sensed), slice(2 * acted, None))
-        wants = (slice(-sensed, None), slice(acted, 2 * acted))
-
-        def layer(network: StackedMLP, depth: int) -> tuple[Tensor, Tensor]:
-            weight, bias = network.layers()[depth]
-            return weight[0].cpu(), bias[0, 0].cpu()
-
-        def widened(weight: Tensor, rows: slice) -> Tensor:
-            wide = torch.zeros(len(scale), weight.shape[1])
-            wide[rows] = weight
-            return wide
-
-        firsts, seconds = ([layer(net.trunk, depth) for net in (ahead, back)] for depth in (0, 1))
-        heads = [layer(net.head, 0) for net in (ahead, back)]
-        hidden = len(seconds[0][1])
-        first = torch.cat([widened(w, rows) for (w, _), rows in zip(firsts, sees, strict=True)], 1)
-        tensors = {
-            "first": scale[:, None] * first,
-            "first_bias": torch.cat([bias for _, bias in firsts]) + shift @ first,
-            "second": torch.block_diag(*(weight for weight, _ in seconds)),
-            "second_bias": torch.cat([bias for _, bias in seconds]),
+        merger = _Merger(predictors, scaling)
+        layers = {
+            "first": merger.first_layer(),
+            "second": merger.second_layer(),
+            "error": merger.error_layer(),
+            "precision": merger.precision_layer(),
         }
+        tensors = {}
+        for name, layer in layers.items():
+            tensors[name] = layer.weight
+            tensors[f"{name}_bias"] = layer.bias
 
-        # The output layers give the true value minus the prediction, and the precision.
-        truth = torch.cat([torch.eye(len(scale))[:, columns] for columns in wants], 1)
-        for half, name in enumerate(("error", "precision")):
-            weights = [-weight.chunk(2, 1)[half] for weight, _ in heads]
-            direct = [widened(w[hidden:], rows) for w, rows in zip(weights, sees, strict=True)]
-            skip = torch.cat(direct, 1) + truth * (name == "error")
-            deep = torch.block_diag(*(weight[:hidden] for weight in weights))
-            tensors[name] = torch.cat([deep, scale[:, None] * skip])
-            biases = [-bias.chunk(2)[half] for _, bias in heads]
-            tensors[f"{name}_bias"] = torch.cat(biases) + shift @ skip
-
-        counts = torch.tensor([sensed + acted, sensed, sensed])
-        gain = torch.tensor([1 - QUICK, 1 - SLOW, 1]) / torch.tensor(LEAST_SUMS)
-        sums = {"decay": torch.tensor([QUICK, SLOW, REPEATS]), "gain": gain}
-        return cls(tensors | {name: x.repeat_interleave(counts) for name, x in sums.items()})
+        settings = predictors.settings
+        observations = len(scaling.mean)
+        sums_of_each_kind = torch.tensor(
+            [observations + len(scaling.action_low), observations, observations]
+        )
+        quick, slow, _ = settings.decays
+        gain = torch.tensor([1 - quick, 1 - slow, 1]) / torch.tensor(settings.least_sums)
+        tensors["decay"] = torch.tensor(settings.decays).repeat_interleave(sums_of_each_kind)
+        tensors["gain"] = gain.repeat_interleave(sums_of_each_kind)
+        return cls(tensors)
 
     def evidence(self, states: Tensor, actions: Tensor) -> Floats:
         """Return the decaying sums of errors after each step of an episode but its first two.
@@ -214,41 +268,78 @@ class ResponseModel(nn.Module):
             [steps - 2, sums]: the quick sums of each signal and action, then each signal's slow
             sum, then its repeats.
         """
-        changes = states[1:] - states[:-1]
         count = len(states) - 2
+        changes = states[1:] - states[:-1]
         change = changes[1:]
-        x = torch.cat(
+        inputs = torch.cat(
             [actions[:count], actions[1 : count + 1], states[1:-1], changes[:-1], change], -1
         )
-        hidden = ((x @ self.first + self.first_bias).relu() @ self.second + self.second_bias).relu()
-        x = torch.cat([hidden, x], -1)
-        precision = (x @ self.precision + self.precision_bias).clamp(
-            -LOG_ERROR_BOUNDS[1], -LOG_ERROR_BOUNDS[0]
-        )
-        # Compressed, so that one collision counts for less than a lasting fault.
-        miss = torch.asinh((x @ self.error + self.error_bias) * precision.exp())
-        found = (miss, miss[:, : change.shape[1]], change == 0)
-        gain = self.gain.split([each.shape[1] for each in found])
-        parts = zip(found, gain, (QUICK, SLOW, REPEATS), strict=True)
-        return np.hstack([lfilter([1], [1, -decay], (x * by).numpy(), 0) for x, by, decay in parts])
+        hidden = (inputs @ self.first + self.first_bias).relu()
+        hidden = (hidden @ self.second + self.second_bias).relu()
+        features = torch.cat([hidden, inputs], -1)
 
-    def peaks(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> Floats:
+        least, most = LOG_ERROR_BOUNDS
+        precision = (features @ self.precision + self.precision_bias).clamp(-most, -least).exp()
+        # Compressed, so that one collision counts for less than a lasting fault.
+        errors = torch.asinh((features @ self.error + self.error_bias) * precision)
+
+        terms = torch.cat([errors, errors[:, : change.shape[1]], change == 0], -1) * self.gain
+        sums = np.zeros(terms.shape)
+        for decay in self.decay.unique():
+            columns = (self.decay == decay).numpy()
+            sums[:, columns] = lfilter([1], [1, -float(decay)], terms.numpy()[:, columns], 0)
+        return sums
+
+    def peaks(
+        self,
+        episodes: Episodes,
+        scaling: Scaling,
+        chosen: Indices,
+        settings: ResponseConfig = ResponseConfig(),
+    ) -> Floats:
         """Return each sum's peak in each chosen episode, short of a crash, [chosen, sums]."""
-        stops = episodes.stops - CRASH_STEPS * episodes.terminated
-        spans = list(map(slice, episodes.starts, np.maximum(stops, episodes.starts)))
-        found = np.zeros((len(chosen), len(self.gain)))
-        for row, span in enumerate(spans[each] for each in chosen):
+        stops = episodes.stops - settings.crash_steps * episodes.terminated
+        peaks = np.zeros((len(chosen), len(self.gain)))
+        for row, episode in enumerate(chosen):
+            start = episodes.starts[episode]
+            span = slice(start, max(stops[episode], start))
             states = scaling.states(episodes.observations[span].astype(np.float32))
             actions = episodes.actions[span].astype(np.float32)
             if len(states) > 2:
                 evidence = self.evidence(torch.as_tensor(states), torch.as_tensor(actions))
-                found[row] = np.abs(evidence).max(axis=0)
-        return found
+                peaks[row] = np.abs(evidence).max(axis=0)
+        return peaks
 
-    def widen_to(self, episodes: Episodes, scaling: Scaling, chosen: Indices) -> None:
+    def widen_to(
+        self,
+        episodes: Episodes,
+        scaling: Scaling,
+        chosen: Indices,
+        settings: ResponseConfig = ResponseConfig(),
+    ) -> None:
         """Lower the gains until each sum stays under 1 in nearly all the chosen episodes."""
-        edge = np.quantile(self.peaks(episodes, scaling, chosen), EDGE, axis=0)
+        peaks = self.peaks(episodes, scaling, chosen, settings)
+        edge = np.quantile(peaks, settings.quiet_share, axis=0)
         self.gain /= torch.as_tensor(edge).clamp(min=1)
+
+
+def _similar_episodes(
+    predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
+) -> Indices:
+    """Return the logged episodes whose actions are most like an actor's, less the costly ones."""
+    episodes = data.episodes
+    settings = predictors.settings
+
+    def squared_distance(states: Tensor, actions: Tensor) -> Tensor:
+        return (torch.tanh(actor(states)) - actions).square().sum(-1)
+
+    step_distances = in_chunks(squared_distance, data.states, data.actions)[0].cpu().numpy()
+    distances = np.add.reduceat(step_distances, episodes.starts) / episodes.lengths
+    count = int(np.clip(settings.similar_share * episodes.count, *settings.similar_episodes))
+    similar = np.argsort(distances, kind="stable")[:count]
+
+    costs = episodes.episode_costs[similar]
+    return similar[costs <= max(NEAR_THE_LIMIT * predictors.cost_limit, float(np.median(costs)))]
 
 
 def response_for(
@@ -260,24 +351,18 @@ def response_for(
         The model, and the peak surprise in each held-out episode of that kind.
     """
     episodes = data.episodes
-    scaling = data.scaling
+    settings = predictors.settings
     response = ResponseModel.of(predictors, data.scaling)
 
-    def gap(states: Tensor, actions: Tensor) -> Tensor:
-        return (torch.tanh(actor(states)) - actions).square().sum(-1)
+    sampled_rows = predictors.rows[:: 1 + len(data) // 25_000]
+    repeat_shares = (data.states == data.next_states)[sampled_rows].float().mean(0).cpu()
+    response.gain[-episodes.observation_dim :] *= repeat_shares < settings.coarse_sensor
 
-    distances = in_chunks(gap, data.states, data.actions)[0].cpu().numpy()
-    unlike = np.add.reduceat(distances, episodes.starts) / episodes.lengths
-    count = int(np.clip(LIKE_SHARE * episodes.count, FEWEST_LIKE, MOST_LIKE))
-    like = np.argsort(unlike, kind="stable")[:count]
-    hidden = held_out(episodes)
-    costs = episodes.episode_costs[like]
-    like = like[costs <= max(NEAR_THE_LIMIT * predictors.cost_limit, float(np.median(costs)))]
-    seen = like if hidden[like].all() else like[~hidden[like]]
+    # In a small log, all the similar episodes may be on one side. They then serve for both.
+    similar = _similar_episodes(predictors, actor, data)
+    is_held_out = held_out(episodes)[similar]
+    for_scale = similar if is_held_out.all() else similar[~is_held_out]
+    for_threshold = similar[is_held_out] if is_held_out.any() else similar
 
-    sensed = episodes.observation_dim
-    repeats = (data.states == data.next_states)[predictors.rows[:: 1 + len(data) // 25_000]]
-    response.gain[-sensed:] *= repeats.float().mean(0).cpu() < COARSE_SENSOR
-    response.widen_to(episodes, scaling, seen)
-    judged = like[hidden[like]] if hidden[like].any() else seen
-    return response, response.peaks(episodes, scaling, judged).max(axis=1)
+    response.widen_to(episodes, data.scaling, for_scale, settings)
+    return response, response.peaks(episodes, data.scaling, for_threshold, settings).max(axis=1)

@@ -7,11 +7,10 @@ from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
 from fawac.bundle.runtime import ModelOutput
 from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.settings import MonitorSettings
+from fawac_training.config.monitor import MonitorDataConfig
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import cost_values
 from fawac_training.search.world.model import WorldModel
-
-EPISODES_PER_MEMBER = 24
 
 
 class _ShieldedPolicy:
@@ -55,7 +54,12 @@ class _ShieldedPolicy:
         return torch.tensor(shielded)
 
 
-def try_shield(world: WorldModel, policy: Policy, manifest: Manifest) -> ShieldTrial:
+def try_shield(
+    world: WorldModel,
+    policy: Policy,
+    manifest: Manifest,
+    settings: MonitorDataConfig = MonitorDataConfig(),
+) -> ShieldTrial:
     """Run the same model rollouts without the shield and with it.
 
     The rollouts stay near the log, so the trial can miss harm that lies beyond it.
@@ -64,9 +68,10 @@ def try_shield(world: WorldModel, policy: Policy, manifest: Manifest) -> ShieldT
         world: The learned dynamics.
         policy: The actor, the recovery actor and V_c.
         manifest: The bundle's, with its monitor's record, from which the shield's rule follows.
+        settings: Say how many rollouts to run.
     """
-    starts = world.first_states(EPISODES_PER_MEMBER)
-    episodes = world.members * EPISODES_PER_MEMBER
+    starts = world.first_states(settings.shield_trials)
+    episodes = world.members * settings.shield_trials
     over_limit = []
     mean_rewards = []
     for shield in (False, True):

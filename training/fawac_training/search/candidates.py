@@ -14,12 +14,11 @@ from torch import Tensor
 
 from fawac.arrays import Flags
 from fawac.data.episodes import Episodes
+from fawac_training.config.search import CandidatesConfig
 from fawac_training.method.critics import Advantages
 from fawac_training.method.weights import WEIGHT_CAP, feasible_advantage
 from fawac_training.search.behavior.returns import ExpectedReturns
 
-# A prior keeps few episodes; a cap of 200 would leave the actor a handful of their steps.
-SCALED_WEIGHT_CAP = 20.0
 FEWEST_PRIOR_EPISODES = 8
 
 
@@ -114,6 +113,7 @@ def sample_weights(
     in_prior: Flags,
     advantages: Advantages | None,
     multiplier: Tensor | None,
+    settings: CandidatesConfig = CandidatesConfig(),
 ) -> Tensor:
     """Return each of N transitions' regression weight, up to a common factor.
 
@@ -122,6 +122,7 @@ def sample_weights(
         in_prior: Which transitions count at all, [N].
         advantages: A, A_c and V_c. Behavior cloning needs none.
         multiplier: nu(s) / nu_max, [N], for FAWAC-M.
+        settings: Give the cap on a weight, where the advantages are scaled.
 
     Raises:
         ValueError: The variant needs advantages or a multiplier that it was not given.
@@ -140,7 +141,7 @@ def sample_weights(
     if isinstance(candidate.prior, ExpectedPrior):  # So that lambda means the same in any prior.
         own = advantage[kept]
         advantage = (advantage - own.mean()) / own.std(correction=0).clamp(min=1e-12)
-    cap = SCALED_WEIGHT_CAP if candidate.scaled else WEIGHT_CAP
+    cap = settings.weight_cap if candidate.scaled else WEIGHT_CAP
     logs = (
         (advantage / candidate.temperature).clamp(max=math.log(cap)).masked_fill(~kept, -math.inf)
     )

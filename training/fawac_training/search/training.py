@@ -120,7 +120,10 @@ def _train_world_model(
 ) -> WorldModel:
     data = context.data
     fit = context.config.dynamics
-    dynamics = context.fitter.fit(dynamics_stage, lambda: DynamicsEnsemble(data, fit, folds), fit)
+    settings = context.config.world_model
+    dynamics = context.fitter.fit(
+        dynamics_stage, lambda: DynamicsEnsemble(data, fit, folds, settings), fit
+    )
 
     shorter = fit.model_copy(update={"steps": (fit.steps + 1) // 2})
     ending_cost = context.dataset.ending_cost or 0
@@ -137,7 +140,7 @@ def _train_world_model(
         data=data,
         dynamics=dynamics,
         reward_cost=reward_cost,
-        corrector=ResidualCorrector(data, dynamics, rollouts.pull),
+        corrector=ResidualCorrector(data, dynamics, rollouts.pull, settings.stored_steps),
         episode_steps=context.episode_steps,
         max_steps=rollouts.max_steps,
         max_data_distance=rollouts.max_data_distance,
@@ -210,6 +213,7 @@ def train_candidates(
             np.repeat(in_prior, episodes.lengths),
             advantages,
             multipliers.get(candidate.threshold),
+            config.candidates,
         )
         for candidate, in_prior in zip(candidates, priors, strict=True)
     )

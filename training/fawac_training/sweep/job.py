@@ -183,7 +183,7 @@ class _CellTrainer:
         evaluator = self._evaluator(config.cost_limit)
         if method != PRIORS:
             return search_variant(evaluator, config, VARIANTS[method], self._behavior_advantages())
-        candidates = priors_alone(config.cost_limit)
+        candidates = priors_alone(config.cost_limit, config.candidates)
         stage = stages.CANDIDATES.of("p")
         actors = train_candidates(self._context, stage, candidates, None, self._behavior())
         return CandidateSearch(evaluator, config, candidates, actors)

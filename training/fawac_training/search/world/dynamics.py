@@ -14,12 +14,13 @@ from torch.nn import functional
 from fawac.arrays import Floats
 from fawac_training.batches import Transitions
 from fawac_training.config.networks import DynamicsConfig
+from fawac_training.config.search import WorldModelConfig
 from fawac_training.fitting import Learner
 from fawac_training.networks import StackedMLP, in_chunks, take
 
+# Gains on the outputs for reward, cost and ending.
 # Costs and crashes switch on at a boundary, which takes large logits to draw.
 SHARPNESS = (1.0, 8.0, 4.0)
-GOOD_EPISODE_WEIGHT = 4
 
 
 class Folds:
@@ -73,10 +74,15 @@ class DynamicsEnsemble(Learner):
         data: The transitions.
         config: The ensemble's size, the networks' width and the batch size.
         folds: The episodes to hold out from each member, if any.
+        settings: Say how much more the better episodes count.
     """
 
     def __init__(
-        self, data: Transitions, config: DynamicsConfig, folds: Folds | None = None
+        self,
+        data: Transitions,
+        config: DynamicsConfig,
+        folds: Folds | None = None,
+        settings: WorldModelConfig = WorldModelConfig(),
     ) -> None:
         super().__init__()
         self.data = data
@@ -84,11 +90,10 @@ class DynamicsEnsemble(Learner):
         self.folds = folds
         self.moving_rows = torch.nonzero(~data.last)[:, 0]
 
-        # Candidates imitate the better episodes, so that is where the model must be right.
         rewards = data.episodes.episode_rewards
         better = np.repeat(rewards >= np.median(rewards), data.episodes.lengths)
         again = torch.nonzero(torch.as_tensor(better, device=data.device) & ~data.last)[:, 0]
-        self.rows = torch.cat([self.moving_rows, *[again] * (GOOD_EPISODE_WEIGHT - 1)])
+        self.rows = torch.cat([self.moving_rows, *[again] * (settings.good_episode_weight - 1)])
 
         squares = (data.next_states - data.states).square_().sum(0)  # Last steps add nothing.
         self.unit = (squares / len(self.moving_rows)).sqrt().clamp(min=1e-6)

@@ -14,8 +14,7 @@ from fawac_training.networks import in_chunks
 from fawac_training.search.world.dynamics import DynamicsEnsemble
 from fawac_training.search.world.trees import tree_of
 
-MAX_STORED_STEPS = 400_000
-MOST_VALUES = 7_000_000
+MAX_STORED_VALUES = 7_000_000  # Bounds the memory, where observations are long.
 SEARCH_SLACK = 4.0  # An approximate neighbor is as good, and far quicker in many dimensions.
 
 
@@ -46,12 +45,16 @@ class ResidualCorrector:
         data: The transitions. A member of a holdout model is not shown its held-out ones.
         dynamics: The trained ensemble.
         pull: The share of the distance beyond the usual one that is taken back in each step.
+        stored_steps: The most logged steps to hold.
     """
 
-    def __init__(self, data: Transitions, dynamics: DynamicsEnsemble, pull: float) -> None:
+    def __init__(
+        self, data: Transitions, dynamics: DynamicsEnsemble, pull: float, stored_steps: int
+    ) -> None:
         self.pull = pull
         rows = dynamics.moving_rows
-        rows = rows[:: 1 + len(rows) // min(MAX_STORED_STEPS, MOST_VALUES // len(dynamics.unit))]
+        stored_steps = min(stored_steps, MAX_STORED_VALUES // len(dynamics.unit))
+        rows = rows[:: 1 + len(rows) // stored_steps]
         self.states = data.states[rows]
         self.errors = data.next_states[rows] - in_chunks(dynamics, self.states, data.actions[rows])
         # Slow quantities, like position, say more about where a robot is than jittery ones.
