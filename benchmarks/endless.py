@@ -19,7 +19,8 @@ from fawac.data.reader import Dataset
 from fawac.monitor.scores import UNEXPECTED, Scores
 from fawac.sim.environment import Simulator, environment_id
 from fawac.sim.rollout import CALIBRATION_SEEDS, Rollout, roll_out
-from fawac_training.calibrate import calibrate, from_dataset
+from fawac_training.calibrate import calibrate
+from fawac_training.monitor.calibration_data import from_dataset
 
 KINDS = (*Scores._fields, UNEXPECTED)
 WARNING = "budget_at_risk"

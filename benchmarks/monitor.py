@@ -21,8 +21,9 @@ from fawac.sim.disturbances import Disturbance, Kind, resting_action
 from fawac.sim.environment import Simulator
 from fawac.sim.monitored import ActionOverride, run_monitored_episode
 from fawac.sim.rollout import Rollout, roll_out
-from fawac_training.calibrate import calibrate, from_simulator
+from fawac_training.calibrate import calibrate
 from fawac_training.config import load_config
+from fawac_training.monitor.calibration_data import from_simulator
 from fawac_training.train import train
 
 FIRST_SEED, CALIBRATION_EPISODES = 800_000, 500

@@ -127,6 +127,7 @@ def calibrate(
     from fawac.monitor.scores import alert_kinds, episodes_needed
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
+    from fawac_training.monitor.calibration_data import from_dataset, from_simulator
 
     if map_file and not data:
         raise ConfigError("--map describes a log. Give that log with --data.")
@@ -137,13 +138,13 @@ def calibrate(
         raise ConfigError("That bundle is part of the installed package. Give --out.")
 
     if data:
-        evidence = calibration.from_dataset(old, read_dataset(data, None, map_file), seed)
+        evidence = from_dataset(old, read_dataset(data, None, map_file), seed)
     else:
         # Either flag wins over both the environment and the task that the bundle names.
         bundle_env = None if task else old.manifest.env
         env_id = environment_id(env or bundle_env, task or old.manifest.task)
         simulator = Simulator(env_id, old.manifest.ending_cost or 0)
-        evidence = calibration.from_simulator(old, simulator, episodes, seed)
+        evidence = from_simulator(old, simulator, episodes, seed)
     new = calibration.calibrate(old, evidence, out, seed)
 
     print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")

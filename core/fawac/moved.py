@@ -217,7 +217,11 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Store.census": "aggregator",
         "Store.whereabouts": "locations",
     },
-    "fawac_training.calibrate": {"Evidence": "CalibrationData"},
+    "fawac_training.calibrate": {
+        "Evidence": "CalibrationData",
+        "from_dataset": "fawac_training.monitor.calibration_data:from_dataset",
+        "from_simulator": "fawac_training.monitor.calibration_data:from_simulator",
+    },
     "fawac_training.config": {"FitConfig": "fawac_training.config.networks:FitConfig"},
     "fawac_training.monitor.novelty": {"Novelty.blame": "attribution"},
     "fawac_training.monitor.offline": {"doubt": "monitor_distrust"},

@@ -11,8 +11,9 @@ from fawac.data.episodes import join
 from fawac.data.reader import Dataset
 from fawac.sim.environment import Simulator, environment_id
 from fawac.sim.rollout import roll_out
-from fawac_training.calibrate import calibrate, from_dataset, from_simulator
+from fawac_training.calibrate import calibrate
 from fawac_training.export import export_policy, import_policy
+from fawac_training.monitor.calibration_data import from_dataset, from_simulator
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.networks import StackedMLP

@@ -10,9 +10,9 @@ from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
 from fawac.errors import DataError
 from fawac.names import Names
-from fawac_training.calibrate import from_dataset
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy
+from fawac_training.monitor.calibration_data import from_dataset
 from fawac_training.train import train
 from tests.support import TINY
 from tests.training.brief import brief_sample

@@ -29,7 +29,8 @@ from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
-from fawac_training.monitor.response import ResponseNetworks, response_for, train_response
+from fawac_training.monitor.response import response_for
+from fawac_training.monitor.response_networks import ResponseNetworks, train_response
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
 from fawac_training.monitor.value import cost_values, scored, usual_of
 from fawac_training.networks import StackedMLP

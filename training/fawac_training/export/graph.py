@@ -4,82 +4,28 @@ The graph is built node by node, not traced. That keeps it to the few fused oper
 onnxruntime runs fastest, and its weights keep their names, so `calibrate` needs only the bundle.
 """
 
-from typing import Any
-
 import numpy as np
 import onnx
 import torch
-from onnx import TensorProto, helper, numpy_helper
+from onnx import helper, numpy_helper
 from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.bundle import Bundle, memory
-from fawac.bundle.runtime import INPUT, MEMORY, NEXT_MEMORY, SURPRISE, Outputs, open_session
-from fawac.errors import BundleError, TrainingError
+from fawac.bundle.runtime import MEMORY, NEXT_MEMORY, SURPRISE, Outputs
+from fawac.errors import BundleError
 from fawac_training.batches import Scaling
+from fawac_training.export.builder import GraphBuilder
+from fawac_training.export.parity import require_match, require_same_surprise
 from fawac_training.monitor.novelty import SIZE_FLOOR
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.response import LOG_ERROR_BOUNDS, ResponseModel
+from fawac_training.monitor.response import ResponseModel
+from fawac_training.monitor.response_networks import LOG_ERROR_BOUNDS
 from fawac_training.networks import StackedMLP
-
-OPSET = 17
-IR_VERSION = 8
-TOLERANCE = 1e-5
-SURPRISE_TOLERANCE = 0.05  # It magnifies a rounding error as it does any other miss.
-
-
-class _Graph:
-    """Collects ONNX nodes and constants. A method that adds one returns its output's name."""
-
-    def __init__(self) -> None:
-        self.nodes: list[onnx.NodeProto] = []
-        self.constants: dict[str, TensorProto] = {}
-
-    def constant(self, name: str, value: Tensor | Floats | list[int]) -> str:
-        array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
-        self.constants[name] = numpy_helper.from_array(array, name)
-        return name
-
-    def add(self, operator: str, *inputs: str, name: str = "", **attributes: Any) -> str:
-        name = name or f"{operator.lower()}_{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, list(inputs), [name], **attributes))
-        return name
-
-    def state(self, scaling: Scaling) -> str:
-        centred = self.add("Sub", INPUT, self.constant("mean", scaling.mean))
-        return self.add("Div", centred, self.constant("spread", scaling.spread))
-
-    def network(self, name: str, network: StackedMLP, member: int, x: str) -> str:
-        for depth, (weight, bias) in enumerate(network.layers()):
-            x = self.add(
-                "Gemm",
-                self.add("Relu", x) if depth else x,
-                self.constant(f"{name}.weights.{depth}/{member}", weight[member]),
-                self.constant(f"{name}.biases.{depth}/{member}", bias[member]),
-            )
-        return x
-
-    def column(self, x: str, name: str = "") -> str:
-        return self.add("Squeeze", x, self.constant("_axis_1", [1]), name=name)
-
-    def serialize(self, size: int, outputs: dict[str, list[int]]) -> bytes:
-        def described(name: str, shape: list[int]) -> onnx.ValueInfoProto:
-            return helper.make_tensor_value_info(name, TensorProto.FLOAT, ["N", *shape])
-
-        results = [described(name, shape) for name, shape in outputs.items()]
-        constants = list(self.constants.values())
-        inputs = [described(INPUT, [size])]
-        if NEXT_MEMORY in outputs:  # An input with a default, so a caller may leave it out.
-            inputs.append(described(MEMORY, outputs[NEXT_MEMORY]))
-        graph = helper.make_graph(self.nodes, "fawac", inputs, results, constants)
-        opsets = [helper.make_opsetid("", OPSET)]
-        model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
-        onnx.checker.check_model(model, full_check=True)
-        return bytes(model.SerializeToString())
 
 
 def _build(policy: Policy) -> bytes:
-    graph = _Graph()
+    graph = GraphBuilder()
     size = len(policy.mean)
     low = policy.action_low
     high = policy.action_high
@@ -130,7 +76,7 @@ def _build(policy: Policy) -> bytes:
 
 
 def _respond(
-    graph: _Graph, response: ResponseModel, state: str, ones: str, parts: list[int]
+    graph: GraphBuilder, response: ResponseModel, state: str, ones: str, parts: list[int]
 ) -> list[str]:
     """Add `surprise`. Return what the memory keeps of the last step, and the evidence."""
     own = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
@@ -164,55 +110,6 @@ def _respond(
     return [action, follows, change, evidence]
 
 
-def _require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -> None:
-    """Check `surprise` as if these observations were an episode of the policy's own."""
-    if policy.response is None or len(observations) < 3:
-        return
-    session = open_session(graph)
-    found = []
-    feed: dict[str, Floats] = {}
-    for row in observations:
-        surprise, feed[MEMORY] = session.run([SURPRISE, NEXT_MEMORY], feed | {INPUT: row[None]})
-        found.append(surprise[0])
-    states = torch.as_tensor(policy.scaling.states(observations))
-    evidence = policy.response.evidence(states, policy(torch.as_tensor(observations))[0])
-    if not np.allclose(
-        found[2:], np.abs(evidence).max(axis=1), SURPRISE_TOLERANCE, SURPRISE_TOLERANCE
-    ):
-        raise TrainingError(
-            "onnxruntime's surprise differs from torch's. Nothing was exported. Try another seed."
-        )
-
-
-def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
-    """Check that onnxruntime gives torch's outputs, for one row and for a batch.
-
-    Actions must agree within 1e-5, or that share of the bounds' size if it is over 1. Other outputs
-    must agree likewise, relative to their own size.
-
-    Args:
-        graph: The serialized ONNX model.
-        policy: The reference.
-        observations: Raw, float32 [N, obs].
-
-    Raises:
-        TrainingError: An output differs.
-    """
-    session = open_session(graph)
-    bounds = float(torch.maximum(policy.action_low.abs(), policy.action_high.abs()).max())
-    expected = [each.numpy() for each in policy(torch.as_tensor(observations))]
-    for rows in (slice(1), slice(None)):
-        actual = session.run(list(Outputs._fields), {INPUT: observations[rows]})
-        for name, want, got in zip(Outputs._fields, expected, actual, strict=True):
-            size = bounds if name.endswith("action") else float(np.abs(want).max())
-            error = float(np.abs(want[rows] - got).max()) / max(size, 1.0)
-            if not error <= TOLERANCE:
-                raise TrainingError(
-                    f"onnxruntime's {name} differs from torch's by {error:.2g}, more than "
-                    f"{TOLERANCE:g}. Nothing was exported. Try another seed, or smaller networks."
-                )
-
-
 def export_policy(policy: Policy, observations: Floats) -> bytes:
     """Return a policy as a serialized ONNX model, with its scaling and bounds inside.
 
@@ -226,7 +123,7 @@ def export_policy(policy: Policy, observations: Floats) -> bytes:
     graph = _build(policy)
     sample = observations[:: max(1, len(observations) // 2000)]
     require_match(graph, policy, sample.astype(np.float32))
-    _require_same_surprise(graph, policy, observations[:20].astype(np.float32))
+    require_same_surprise(graph, policy, observations[:20].astype(np.float32))
     return graph
 
 
@@ -239,7 +136,7 @@ def export_critic(network: StackedMLP, member: int, unit: Tensor, scaling: Scali
         unit: The cost that an output of 1 stands for.
         scaling: The one that the network was trained with.
     """
-    graph = _Graph()
+    graph = GraphBuilder()
     value = graph.column(graph.network("critic", network, member, graph.state(scaling)))
     graph.add("Mul", value, graph.constant("value_unit", unit), name="cost_value")
     return graph.serialize(len(scaling.mean), {"cost_value": []})
