@@ -24,20 +24,24 @@ class GraphBuilder:
         self.constants: dict[str, TensorProto] = {}
 
     def constant(self, name: str, value: Tensor | Floats | list[int]) -> str:
+        """Add a constant. `import_policy` skips those whose names begin with an underscore."""
         array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
         self.constants[name] = numpy_helper.from_array(array, name)
         return name
 
     def add(self, operator: str, *inputs: str, name: str = "", **attributes: Any) -> str:
+        """Add a node with one output, which is numbered unless it is given a `name`."""
         name = name or f"{operator.lower()}_{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, list(inputs), [name], **attributes))
         return name
 
     def state(self, scaling: Scaling) -> str:
+        """Add the standardizing of the input."""
         centred = self.add("Sub", INPUT, self.constant("mean", scaling.mean))
         return self.add("Div", centred, self.constant("spread", scaling.spread))
 
     def network(self, name: str, network: StackedMLP, member: int, x: str) -> str:
+        """Add one member of a stack of ReLU networks, applied to `x`."""
         for depth, (weight, bias) in enumerate(network.layers()):
             x = self.add(
                 "Gemm",
@@ -48,9 +52,17 @@ class GraphBuilder:
         return x
 
     def column(self, x: str, name: str = "") -> str:
+        """Add the squeezing of `x` from [N, 1] to [N]."""
         return self.add("Squeeze", x, self.constant("_axis_1", [1]), name=name)
 
     def serialize(self, size: int, outputs: dict[str, list[int]]) -> bytes:
+        """Check the graph, and return it as bytes.
+
+        Args:
+            size: Values in an observation.
+            outputs: Each output's shape, less the first axis.
+        """
+
         def described(name: str, shape: list[int]) -> onnx.ValueInfoProto:
             return helper.make_tensor_value_info(name, TensorProto.FLOAT, ["N", *shape])
 
