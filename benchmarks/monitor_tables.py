@@ -1,4 +1,4 @@
-"""The tables of docs/monitor.md, from what benchmarks/monitor.py ran."""
+"""The tables of docs/results/monitor.md, from what benchmarks/monitor.py ran."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
