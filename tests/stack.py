@@ -28,6 +28,8 @@ def listens(address):
 
 
 class Postgres:
+    _empty = None
+
     def __enter__(self):
         versions = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")))
         self._control, self.port = program("pg_ctl", *versions), free_port()
@@ -39,13 +41,23 @@ class Postgres:
             self._as_user = [program("setpriv"), *identity]
         self._options = f"-h 127.0.0.1 -p {self.port} -k {self._folder}"
         self.url = f"postgresql://fawac@127.0.0.1:{self.port}/postgres"
-        self._run("initdb", "-o", "--username=fawac --auth=trust --no-sync --encoding=UTF8")
+        self._create()
         self.start()
         return self
 
     def __exit__(self, *_):
         self.stop()
         shutil.rmtree(self._folder)
+
+    def _create(self):
+        """Copies the first empty cluster that was made, which is far quicker than making one."""
+        data = self._folder / "data"
+        if Postgres._empty:
+            subprocess.run(["cp", "-a", f"{Postgres._empty.name}/data", data], check=True)
+        else:
+            self._run("initdb", "-o", "--username=fawac --auth=trust --no-sync --encoding=UTF8")
+            Postgres._empty = tempfile.TemporaryDirectory()
+            subprocess.run(["cp", "-a", data, Postgres._empty.name], check=True)
 
     def _run(self, *arguments, check=True):
         command = [*self._as_user, self._control, *arguments, "-D", self._folder / "data"]

@@ -7,7 +7,6 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
 import threading
 import time
 import urllib.request
@@ -26,6 +25,7 @@ from fawac.data.episodes import join, one_episode
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_cli.launch import ServerProcess
+from tests import preloaded
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "clients" / "examples"
@@ -69,8 +69,7 @@ def free_port():
 
 
 def fawac(*arguments, status=0, **options):
-    command = [sys.executable, "-m", "fawac_cli", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+    done = preloaded.run(arguments, timeout=400, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -171,6 +170,11 @@ class Server(ServerProcess):
         super().__init__("--config=serve.toml", *arguments, log=folder / "log", cwd=folder, **popen)
         self.channel = grpc.insecure_channel(self.address, [("grpc.use_local_subchannel_pool", 1)])
         self.stub = PolicyServiceStub(self.channel)
+
+    def _start(self, arguments, **popen):
+        if popen.get("env"):  # It may name other code, such as a release's, or another Python flag.
+            return super()._start(arguments, **popen)
+        return preloaded.Process(arguments, **popen)
 
     def act(self, value=0.0, novelty=0.0, x=0.0, **fields):
         request = GetActionRequest(**{"observation": [x, value, novelty]} | fields)

@@ -28,12 +28,10 @@ class ServerProcess:
     """
 
     def __init__(self, *arguments: object, log: Path, **popen: Any) -> None:
-        command = [sys.executable, "-m", "fawac_cli", "serve", "--port=0", "--metrics-port=0"]
+        command = ["serve", "--port=0", "--metrics-port=0", *map(str, arguments)]
         self.log = log
         with log.open("a") as errors:
-            self.process = subprocess.Popen(
-                [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=errors, **popen
-            )
+            self.process = self._start(command, stdout=subprocess.PIPE, stderr=errors, **popen)
 
         try:
             line = self.process.stdout.readline().decode() if self.process.stdout else ""
@@ -47,6 +45,9 @@ class ServerProcess:
             raise FawacError(f"The server did not start: {log.read_text().strip()[-2000:]}")
         self.address = ready[1]
         self.url = ready[2]
+
+    def _start(self, arguments: list[str], **popen: Any) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen([sys.executable, "-m", "fawac_cli", *arguments], **popen)
 
     def stop(self) -> None:
         """Ask the server to stop, and kill it if it has not within 15 seconds."""

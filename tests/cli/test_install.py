@@ -75,7 +75,8 @@ def test_a_copy_installed_from_git_matches_the_wheel_and_trains_serves_and_check
         )
 
 
-def test_the_images_install_and_start_commands_serve_without_torch(source, tmp_path):
+def test_the_images_install_and_start_commands_serve_without_torch(source, tmp_path, monkeypatch):
+    monkeypatch.setenv("PIP_COMPILE", "0")  # Most of the modules are never imported.
     dockerfile = (ROOT / "deploy/Dockerfile").read_text()
     assert re.search(r"^USER [1-9]", dockerfile, re.MULTILINE)
     local = dockerfile.replace("/opt/fawac", str(tmp_path / "venv")).replace("/src", str(source))

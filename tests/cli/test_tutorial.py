@@ -20,17 +20,22 @@ def blocks(language):
     return re.findall(rf"^```{language}\n(.*?)^```", TUTORIAL, re.MULTILINE | re.DOTALL)
 
 
-def follow(serve, folder):
+def follow(serve, folder, monkeypatch):
     """Returns what each command printed. Only the server's ports differ from the page's."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env, printed = os.environ | {"PATH": path, "CHECKOUT": str(ROOT)}, {}
+    monkeypatch.setenv("PATH", path)
+    monkeypatch.setenv("CHECKOUT", str(ROOT))
+    printed = {}
     for command in "".join(blocks("sh")[1:]).splitlines():
         if command.startswith("fawac serve"):
             server = serve(*shlex.split(command)[2:-1])
-            env["FAWAC_SERVER"] = server.address
+            monkeypatch.setenv("FAWAC_SERVER", server.address)
             continue
-        run = command.replace("127.0.0.1:50051", env.get("FAWAC_SERVER", ""))
-        done = subprocess.run(run, shell=True, cwd=folder, env=env, capture_output=True, text=True)
+        run = command.replace("127.0.0.1:50051", os.environ.get("FAWAC_SERVER", ""))
+        if run.startswith("fawac") and ">" not in run:
+            done = fawac(*shlex.split(run)[1:], cwd=folder)
+        else:
+            done = subprocess.run(run, shell=True, cwd=folder, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
         printed[" ".join(command.split()[:3])] = done.stdout
         if command.endswith("> map.toml"):
@@ -39,8 +44,10 @@ def follow(serve, folder):
     return printed, server
 
 
-def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit(serve, tmp_path):
-    printed, server = follow(serve, tmp_path)
+def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit(
+    serve, tmp_path, monkeypatch
+):
+    printed, server = follow(serve, tmp_path, monkeypatch)
     shown = [line.split() for line in blocks("text")[0].splitlines()]
     assert all(line in map(str.split, printed["starter"].splitlines()) for line in shown)
     assert "150 episodes, 9,000 transitions" in printed["fawac data inspect"]

@@ -65,8 +65,13 @@ def test_each_window_is_routed_and_a_promotion_reaches_the_next(serve, arms, pla
     windows = [{client.act(CALM, 1, 0).policy for _ in range(20)} for _ in range(25)]
     assert {frozenset(each) for each in windows} == {frozenset("a"), frozenset("b")}
     fawac("experiment", "promote", "b", "--server", server.address)
-    client.flush()
-    assert {client.act(CALM, 1, 0).policy for _ in range(200)} == {"b"}
+
+    def policies_of_ten_windows():
+        return {client.act(CALM, 1, 0).policy for _ in range(200)}
+
+    if client.act(CALM, 1, 0).source == "robot":  # It is told within a moment, but not at once.
+        eventually(lambda: policies_of_ten_windows() == {"b"})
+    assert policies_of_ten_windows() == {"b"}
 
 
 def test_a_recording_holds_the_actions_that_were_applied(serve, arms, plant, tmp_path):
