@@ -2,8 +2,8 @@
 
 The tests start hundreds of servers and commands, and importing is most of what each one does. So a
 launcher imports the libraries once, and forks for each command. What runs is still the real command
-in a process of its own, with its own signals, folder, environment and exit status. A test of what is
-imported, or of an installed copy, starts a new interpreter instead.
+in a process of its own, with its own signals, folder, environment and exit status. A test of what
+is imported, or of an installed copy, starts a new interpreter instead.
 """
 
 import atexit
@@ -153,7 +153,7 @@ def _become_command(arguments, folder, environment, status, stdout, stderr):
 def _main():
     status = 1
 
-    @atexit.register  # First, so that it runs after the command's own. It skips freeing the modules.
+    @atexit.register  # First, so that it runs after the command's own. Modules need no freeing.
     def leave():
         sys.stdout.flush()
         sys.stderr.flush()

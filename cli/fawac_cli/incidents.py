@@ -11,8 +11,8 @@ from fawac.display.wording import printable
 from fawac.errors import NotFoundError
 from fawac.files import write_atomically
 from fawac_cli.help import App
-from fawac_cli.operate import ServerFlags, remote_command
 from fawac_cli.options import AsJson, print_json, print_table
+from fawac_cli.server_flags import ServerFlags, remote_command
 
 app = App(help="List the alerts that were kept, or show what happened in one.")
 

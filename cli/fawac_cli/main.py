@@ -8,7 +8,7 @@ import typer
 
 from fawac import __version__
 from fawac.errors import FawacError
-from fawac_cli import check, data, demo, incidents, operate, ros, serve, train
+from fawac_cli import admin, check, data, demo, experiment, incidents, ros, serve, train
 from fawac_cli.help import App
 
 COULD_NOT_RUN = 2  # An exit status.
@@ -37,9 +37,9 @@ for command in (
     serve.serve,
     check.check,
     train.calibrate,
-    operate.alerts,
-    operate.policies,
-    operate.reload,
+    admin.alerts,
+    admin.policies,
+    admin.reload,
     train.sweep,
     demo.demo,
 ):
@@ -47,7 +47,7 @@ for command in (
 app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
 app.add_typer(incidents.app, name="incidents")
-app.add_typer(operate.experiment, name="experiment")
+app.add_typer(experiment.app, name="experiment")
 
 
 @app.callback(invoke_without_command=True)

@@ -76,8 +76,8 @@ def ros(
         )
 
     from fawac.data.mapping.file import read_map
-    from fawac_client.ros.fallback_plan import parse_fallback
     from fawac_client.ros.node import run_node
+    from fawac_client.ros.publishing.fallback_plan import parse_fallback
 
     client_options = {
         "robot_id": robot_id or socket.gethostname(),

@@ -8,18 +8,18 @@ from typing_extensions import Self
 from fawac import DEFAULT_ADDRESS
 from fawac.errors import ConfigError
 from fawac.v1.policy_pb2 import GetActionRequest, Policy
-from fawac_client.alert_latch import AlertLatch
 from fawac_client.backend import Backend, run_to_end
 from fawac_client.connection import Security
 from fawac_client.decision import Decision
 from fawac_client.endpoint import Endpoint
 from fawac_client.episode import EpisodeState
 from fawac_client.fallback import Fallback
-from fawac_client.fallback_handler import FallbackHandler
+from fawac_client.fallback.alert_latch import AlertLatch
+from fawac_client.fallback.handler import FallbackHandler
 from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
-from fawac_client.outcome_queue import OutcomeQueue, state_folder
 from fawac_client.remote.backend import RemoteBackend
+from fawac_client.storage.outcome_queue import OutcomeQueue, state_folder
 from fawac_client.values import Values
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.

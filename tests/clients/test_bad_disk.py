@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from fawac.bundle import read_bundle
 from fawac_client import Client, FixedAction
 from fawac_client.admin import AdminClient
-from fawac_client.onboard import runtime, spool
-from fawac_client.onboard.spool import Priority, Spool
+from fawac_client.onboard import runtime
+from fawac_client.storage import spool
+from fawac_client.storage.spool import Priority, Spool
 from tests.clients.drives import CALM
 from tests.support import Server, background, eventually, fetch, free_port, mirror_bundle
 

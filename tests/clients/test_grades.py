@@ -4,7 +4,7 @@ import pytest
 from fawac.data.episodes import one_episode
 from fawac.sim.rollout import Rollout
 from fawac_client import Decision
-from fawac_client.check.drive import Trace
+from fawac_client.check.episodes import Trace
 from fawac_client.check.grades import AlertGrades, auroc, grade_alerts, grade_values
 
 

@@ -15,7 +15,7 @@ from fawac.v1.policy_pb2 import EndEpisodeRequest, EndEpisodeResponse
 from fawac.v1.policy_pb2_grpc import PolicyServiceServicer, add_PolicyServiceServicer_to_server
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.onboard import runtime
-from fawac_client.onboard.spool import Spool
+from fawac_client.storage.spool import Spool
 from tests.clients.drives import CALM
 from tests.support import eventually
 

@@ -14,7 +14,7 @@ from fawac.v1.on_robot_pb2 import ConnectRequest, Progress, Report
 from fawac.v1.on_robot_pb2_grpc import OnRobotServiceStub
 from fawac_client import CallError, FixedAction
 from fawac_client.onboard import runtime, uploader
-from fawac_client.onboard.spool import Priority, Spool
+from fawac_client.storage.spool import Priority, Spool
 from tests.cable import Cable
 from tests.clients.drives import CALM, open_alerts
 from tests.support import eventually, free_port

@@ -7,7 +7,7 @@ from builtin_interfaces.msg import Time
 from plant import plain
 
 from fawac.errors import ConfigError
-from fawac_client.ros.builder import MessageBuilder
+from fawac_client.ros.publishing.builder import MessageBuilder
 
 for kind, action, constants in map(json.loads, sys.stdin):
     try:

@@ -9,7 +9,7 @@ import rclpy
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
 
-from fawac_client.ros.commands import message_class
+from fawac_client.ros.publishing.commands import message_class
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # A topic has a publisher or a subscriber of its own for each of these verbs.

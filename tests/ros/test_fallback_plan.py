@@ -4,7 +4,7 @@ import pytest
 
 from fawac.errors import ConfigError
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.ros.fallback_plan import Hold, parse_fallback, plan_fallback
+from fawac_client.ros.publishing.fallback_plan import Hold, parse_fallback, plan_fallback
 
 SPEED, TURN = "/cmd_vel.linear.x", "/cmd_vel.angular.z"
 SLOT, OTHER_SLOT = "/arm.data[0]", "/arm.data[1]"

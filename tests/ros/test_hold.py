@@ -13,8 +13,8 @@ from fawac.names import Names
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.decision import Decision
 from fawac_client.ros.controller import ERROR, OK, Controller, Status
-from fawac_client.ros.fallback_plan import Hold, held_signals
-from fawac_client.ros.row import SignalMap
+from fawac_client.ros.publishing.fallback_plan import Hold, held_signals
+from fawac_client.ros.signal_map import SignalMap
 
 ARM, SPEED = ACTIONS = ("/arm.data[0]", "/cmd_vel.linear.x")
 POLICYS_ACTION = {ARM: 9, SPEED: 9}

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from fawac.errors import ConfigError
-from fawac_client.ros.builder import arrays_of_unknown_length, check_constants
+from fawac_client.ros.publishing.builder import arrays_of_unknown_length, check_constants
 from tests.support import background
 
 ARRAY, POSE = "std_msgs/Float64MultiArray", "geometry_msgs/PoseStamped"

@@ -189,7 +189,7 @@ def test_an_action_fills_lists_joints_whole_numbers_and_flags(ros):
     code = f"""
 import json
 from fawac.data.messages import read_field, signals_in
-from fawac_client.ros.commands import filled, message_class
+from fawac_client.ros.publishing.commands import filled, message_class
 for kind, action in {actions}.items():
     message = filled(message_class(kind)(), action)
     cells = {{name: read_field(message, path) for name, path in signals_in("/t", message).items()}}

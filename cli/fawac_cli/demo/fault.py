@@ -15,7 +15,7 @@ from fawac.sim.environment import Simulator, environment_id
 from fawac_cli.demo.output import say
 from fawac_client import Client
 from fawac_client.admin import AdminClient
-from fawac_client.check.drive import Trace, drive
+from fawac_client.check.episodes import Trace, drive
 from fawac_client.check.run import SEEDS_PER_RUN, STEP_DEADLINE_SECONDS
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch import timeline

@@ -10,7 +10,7 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
 from fawac.monitor.scores import UNEXPECTED
-from fawac_client.check.drive import Trace
+from fawac_client.check.episodes import Trace
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fawac.display import plots
 from fawac.display.pages import render
 from fawac.files import write_atomically
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.check.drive import Trace
+from fawac_client.check.episodes import Trace
 from fawac_client.check.result import results_table
 from fawac_client.check.run import Check
 

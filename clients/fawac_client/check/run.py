@@ -13,7 +13,7 @@ from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator, environment_id
 from fawac.tasks import Task, find_task, get_task
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.check.drive import MOST_AT_ONCE, Trace, drive
+from fawac_client.check.episodes import MOST_AT_ONCE, Trace, drive
 from fawac_client.check.result import Critic, Result, summarize
 from fawac_client.client import Client
 from fawac_client.connection import Security

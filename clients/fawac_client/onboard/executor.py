@@ -17,7 +17,7 @@ from fawac_client.backend import run_blocking
 from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.episode import EpisodeState
-from fawac_client.fallback_handler import FallbackHandler
+from fawac_client.fallback.handler import FallbackHandler
 from fawac_client.onboard.report_buffer import EpisodeLog
 from fawac_client.onboard.runtime import OnboardRuntime
 from fawac_client.onboard.snapshot import PolicySnapshot

@@ -17,11 +17,11 @@ from fawac_client.connection import CallError
 from fawac_client.endpoint import Endpoint
 from fawac_client.onboard.bundle_cache import BundleCache
 from fawac_client.onboard.report_buffer import ReportBuffer
-from fawac_client.onboard.spool import Spool
-from fawac_client.onboard.spool_file import NewerSpoolError
 from fawac_client.onboard.uploader import ReportUploader
-from fawac_client.outcome_queue import SPOOL_FILE
-from fawac_client.refused import RefusedReports
+from fawac_client.storage.outcome_queue import SPOOL_FILE
+from fawac_client.storage.refused import RefusedReports
+from fawac_client.storage.spool import Spool
+from fawac_client.storage.spool_file import NewerSpoolError
 
 BUNDLES_FOLDER = "bundles"
 PATIENCE_SECONDS = 5.0

@@ -15,9 +15,9 @@ from fawac_client.endpoint import Endpoint
 from fawac_client.onboard import clock
 from fawac_client.onboard.report_buffer import ReportBuffer
 from fawac_client.onboard.server_stream import ServerStream
-from fawac_client.onboard.spool import Priority, Spool
 from fawac_client.onboard.urgent import UrgentAlerts
-from fawac_client.refused import MOST_REFUSALS, RefusedReports
+from fawac_client.storage.refused import MOST_REFUSALS, RefusedReports
+from fawac_client.storage.spool import Priority, Spool
 
 OFFLINE_REPORT_SECONDS = 10.0
 UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.

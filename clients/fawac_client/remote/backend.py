@@ -19,10 +19,10 @@ from fawac_client.connection import CallError
 from fawac_client.decision import Decision
 from fawac_client.endpoint import REFUSALS, Endpoint
 from fawac_client.episode import EpisodeState
-from fawac_client.fallback_handler import FallbackHandler
-from fawac_client.outcome_queue import OutcomeQueue
-from fawac_client.refused import remove_final_observation
+from fawac_client.fallback.handler import FallbackHandler
 from fawac_client.remote.transport import AsyncTransport, BlockingTransport
+from fawac_client.storage.outcome_queue import OutcomeQueue
+from fawac_client.storage.refused import remove_final_observation
 
 RETRY_PAUSES_SECONDS = (0.0, 0.1, 0.4)
 SLOW_CALL_SECONDS = 5.0

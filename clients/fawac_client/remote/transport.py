@@ -11,7 +11,7 @@ import grpc
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client.endpoint import Endpoint
-from fawac_client.stream import StepStream
+from fawac_client.remote.stream import StepStream
 
 if sys.version_info >= (3, 11):
     from asyncio import timeout

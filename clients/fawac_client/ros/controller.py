@@ -8,9 +8,9 @@ from fawac.data.mapping.lookup import MissingSignalError
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.client import Client
 from fawac_client.decision import Decision
-from fawac_client.ros.fallback import FallbackCommand
-from fawac_client.ros.fallback_plan import Hold
-from fawac_client.ros.row import Reader, SignalMap
+from fawac_client.ros.publishing.fallback import FallbackCommand
+from fawac_client.ros.publishing.fallback_plan import Hold
+from fawac_client.ros.signal_map import Reader, SignalMap
 from fawac_client.ros.topic_cache import TopicCache
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.

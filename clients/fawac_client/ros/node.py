@@ -18,16 +18,25 @@ from fawac.names import Names, listed
 from fawac.v1.policy_pb2 import Policy
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.ros.background_client import BackgroundClient
-from fawac_client.ros.builder import MessageBuilder, arrays_of_unknown_length, check_constants
 from fawac_client.ros.clock import ClockWatchdog
-from fawac_client.ros.commands import on_topic
 from fawac_client.ros.controller import ERROR, Controller, Status
 from fawac_client.ros.diagnostics import Diagnostics
-from fawac_client.ros.fallback_plan import Choice, FallbackPlan, held_signals, plan_fallback
-from fawac_client.ros.row import SignalMap
+from fawac_client.ros.publishing.builder import (
+    MessageBuilder,
+    arrays_of_unknown_length,
+    check_constants,
+)
+from fawac_client.ros.publishing.commands import on_topic
+from fawac_client.ros.publishing.fallback_plan import (
+    Choice,
+    FallbackPlan,
+    held_signals,
+    plan_fallback,
+)
+from fawac_client.ros.publishing.trajectory import JOINT_TRAJECTORY
+from fawac_client.ros.signal_map import SignalMap
 from fawac_client.ros.subscriber import TimestampExecutor
 from fawac_client.ros.topics import Topics
-from fawac_client.ros.trajectory import JOINT_TRAJECTORY
 
 DISCOVERY_SECONDS = 0.25
 SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.

@@ -8,7 +8,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import SubscriptionEventCallbacks
 
-from fawac_client.ros.commands import message_class
+from fawac_client.ros.publishing.commands import message_class
 from fawac_client.ros.topic_cache import TopicCache
 
 QUEUE_DEPTH = 10

@@ -6,9 +6,9 @@ from typing import Any
 
 from fawac.data.mapping.lookup import matches
 from fawac.errors import ConfigError
-from fawac_client.ros.builder import MessageBuilder
-from fawac_client.ros.commands import on_topic, topic_of
-from fawac_client.ros.publisher import CommandPublisher
+from fawac_client.ros.publishing.builder import MessageBuilder
+from fawac_client.ros.publishing.commands import on_topic, topic_of
+from fawac_client.ros.publishing.publisher import CommandPublisher
 from fawac_client.ros.subscriber import SignalSubscriber
 from fawac_client.ros.topic_cache import TopicCache
 

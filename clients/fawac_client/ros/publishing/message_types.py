@@ -5,7 +5,7 @@ A field's name cannot tell: a `speed` may be a limit, and `data[0]` a position.
 
 import re
 
-from fawac_client.ros.commands import topic_of
+from fawac_client.ros.publishing.commands import topic_of
 
 _TWIST = r"(linear|angular)\.[xyz]"
 _WRENCH = r"(force|torque)\.[xyz]"

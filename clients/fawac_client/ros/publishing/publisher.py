@@ -5,7 +5,7 @@ from typing import Any
 from rclpy.duration import Duration, Infinite
 from rclpy.qos import LivelinessPolicy, QoSCompatibility, QoSProfile, qos_check_compatible
 
-from fawac_client.ros.commands import message_class
+from fawac_client.ros.publishing.commands import message_class
 from fawac_client.ros.subscriber import node_name
 
 # Reliable, and volatile so that a controller that restarts is not given an old command. The rest

@@ -11,7 +11,7 @@ import numpy as np
 from fawac.data.messages import fields_of
 from fawac.errors import ConfigError
 from fawac.names import listed
-from fawac_client.ros.fields import capacity, convert, element_type, parse
+from fawac_client.ros.publishing.fields import capacity, convert, element_type, parse
 
 STEP = re.compile(r"\.(\w+)|\[(\d{1,4})\]")
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from fawac.errors import ConfigError
 from fawac.names import listed
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.ros.commands import topic_of
-from fawac_client.ros.message_types import VELOCITIES_AND_EFFORTS, is_velocity_or_effort
+from fawac_client.ros.publishing.commands import topic_of
+from fawac_client.ros.publishing.message_types import VELOCITIES_AND_EFFORTS, is_velocity_or_effort
 
 OTHERS = "*"  # Stands for each of the action's names that has no choice of its own.
 JOINT_POSITION = re.compile(r"[^.]+\.(?:position|points\[\d+\]\.positions)\.(.+)")

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from fawac.data.mapping.lookup import matches
 from fawac.errors import ConfigError, FawacError
-from fawac_client.ros.commands import topic_of
-from fawac_client.ros.fallback_plan import Hold, held_signals
-from fawac_client.ros.row import Reader, SignalMap
+from fawac_client.ros.publishing.commands import topic_of
+from fawac_client.ros.publishing.fallback_plan import Hold, held_signals
+from fawac_client.ros.signal_map import Reader, SignalMap
 from fawac_client.ros.topic_cache import TopicCache
 
 

@@ -16,10 +16,10 @@ from fawac.errors import ConfigError
 from fawac.files import state_home
 from fawac.v1.on_robot_pb2 import Report
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_client.refused import MOST_REFUSALS, RefusedReports
+from fawac_client.storage.refused import MOST_REFUSALS, RefusedReports
 
 if TYPE_CHECKING:
-    from fawac_client.onboard.spool import Spool
+    from fawac_client.storage.spool import Spool
 
 SPOOL_FILE = "spool.db"
 MOST_UNSENT_OUTCOMES = 1000  # In memory alone. The spool has a bound of its own.
@@ -131,7 +131,7 @@ class OutcomeQueue:
 
     def _open(self, path: Path) -> None:
         try:
-            from fawac_client.onboard.spool import Spool  # Some Pythons are built without sqlite3.
+            from fawac_client.storage.spool import Spool  # Some Pythons are built without sqlite3.
 
             self._spool = Spool(path, self._most_bytes)
         except (ImportError, ConfigError) as error:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fawac.errors import ConfigError
-from fawac_client.onboard.spool_file import FORMAT_VERSION as FORMAT_VERSION
-from fawac_client.onboard.spool_file import open_spool_file
+from fawac_client.storage.spool_file import FORMAT_VERSION as FORMAT_VERSION
+from fawac_client.storage.spool_file import open_spool_file
 
 REOPEN_SECONDS = 30.0  # Between tries at a file that could not be opened for writing.
 OVERHEAD_BYTES = 200  # Of each report. With pages of 1 KiB, the file stays under twice the bound.

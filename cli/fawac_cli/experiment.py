@@ -1,28 +1,15 @@
-"""Commands for a running server: `policies`, `alerts`, `reload` and `experiment`."""
+"""`fawac experiment`: runs an A/B test on a running server."""
 
-import functools
-import inspect
-import json
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from fawac import DEFAULT_ADDRESS
-from fawac.display.wording import number, printable
-from fawac.names import listed
-from fawac_cli import options
 from fawac_cli.help import App
 from fawac_cli.options import AsJson, print_table, weights
+from fawac_cli.server_flags import ServerFlags, remote_command
 
-if TYPE_CHECKING:
-    from fawac_client import Security
-    from fawac_client.admin import AdminClient
-
-experiment = App(no_args_is_help=True, help="Run an A/B test on a running server.")
+app = App(no_args_is_help=True, help="Run an A/B test on a running server.")
 Name = Annotated[
     str, Option(metavar="NAME", help="The experiment; by default the server's current one.")
 ]
@@ -59,115 +46,7 @@ Margin = Annotated[
 ]
 
 
-@dataclass
-class ServerFlags:
-    """The flags that say which server to call, and with which credentials."""
-
-    server: options.Server = DEFAULT_ADDRESS
-    token_file: options.TokenFile = None
-    tls_ca: options.TlsCa = None
-    tls_cert: options.TlsCert = None
-    tls_key: options.TlsKey = None
-
-    @property
-    def security(self) -> "Security":
-        """The credentials, with the token read from its file or from $FAWAC_TOKEN."""
-        return options.security(self.token_file, self.tls_ca, self.tls_cert, self.tls_key)
-
-    def admin(self) -> "AdminClient":
-        """Return an operator's client of the server, to be used in a `with` block."""
-        from fawac_client.admin import AdminClient
-
-        return AdminClient(self.server, self.security)
-
-
-def remote_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the fields of `ServerFlags` as flags.
-
-    Args:
-        function: A command whose first parameter is a `ServerFlags`.
-
-    Returns:
-        A command with the other parameters and those flags, which calls `function`.
-    """
-    shared = inspect.signature(ServerFlags).parameters
-    own = list(inspect.signature(function).parameters.values())[1:]
-
-    @functools.wraps(function)
-    def command(**given: Any) -> None:
-        remote = ServerFlags(**{name: given.pop(name) for name in shared})
-        function(remote, **given)
-
-    # Typer reads a command's flags from its signature and annotations.
-    parameters = [*own, *shared.values()]
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {each.name: each.annotation for each in parameters}
-    return command
-
-
-@remote_command
-def policies(remote: ServerFlags) -> None:
-    """List the policies that a server has loaded."""
-    from fawac_client import Client
-
-    with Client(remote.server, security=remote.security) as client:
-        loaded = client.policies()
-        rows = [
-            [
-                f"{each.name} (default)" if each.is_default else each.name,
-                each.version,
-                each.task or each.env,
-                f"{each.observation_dim} -> {each.action_dim}",
-                number(each.kappa),
-                number(each.cost_limit),
-            ]
-            for each in loaded
-        ]
-    print_table(["policy", "version", "task", "dimensions", "kappa", "cost limit"], rows)
-
-    for each in loaded:
-        for verb, names in (("takes", each.observation_names), ("gives", each.action_names)):
-            if names:
-                print(f"{printable(each.name)} {verb} {listed(names, len(names))}.")
-
-
-@remote_command
-def alerts(
-    remote: ServerFlags,
-    follow: Annotated[
-        bool, Option(help="Keep watching after the open alerts; on by default.")
-    ] = True,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False,
-) -> None:
-    """Print the open alerts, then each one that fires or resolves."""
-    with remote.admin() as admin:
-        for alert in admin.watch_alerts(only_open=not follow):
-            if as_json:
-                names = [field.name for field in alert.DESCRIPTOR.fields]
-                line = json.dumps({name: getattr(alert, name) for name in names})
-            else:
-                line = printable(
-                    f"{datetime.fromtimestamp(alert.unix_time):%H:%M:%S} "
-                    f"{'FIRING  ' if alert.firing else 'resolved'} {alert.kind} "
-                    f"{alert.policy} {alert.robot_id!r}: {alert.message}"
-                )
-            print(line, flush=True)
-
-
-@remote_command
-def reload(
-    remote: ServerFlags,
-    names: Annotated[
-        list[str] | None,
-        Argument(metavar="POLICY...", help="The policies to reload; by default all."),
-    ] = None,
-) -> None:
-    """Load new versions of bundles without a restart."""
-    with remote.admin() as admin:
-        print_table(["policy", "version"], sorted(admin.reload(names or ()).items()))
-
-
-@experiment.command()
+@app.command()
 @remote_command
 def plan(
     remote: ServerFlags,
@@ -184,7 +63,7 @@ def plan(
         print(admin.plan(weights(split), unit, robots, **bounds).sentence)
 
 
-@experiment.command()
+@app.command()
 @remote_command
 def start(
     remote: ServerFlags,
@@ -213,7 +92,7 @@ def start(
         print(admin.start(name, weights(split), unit, **bounds), *forecast, sep="\n")
 
 
-@experiment.command()
+@app.command()
 @remote_command
 def ramp(remote: ServerFlags, split: Split, name: Name = "") -> None:
     """Change the arms' weights."""
@@ -221,7 +100,7 @@ def ramp(remote: ServerFlags, split: Split, name: Name = "") -> None:
         print(admin.ramp(weights(split), name))
 
 
-@experiment.command()
+@app.command()
 @remote_command
 def promote(
     remote: ServerFlags,
@@ -236,7 +115,7 @@ def promote(
         print(admin.promote(policy, name, auto_rollback))
 
 
-@experiment.command()
+@app.command()
 @remote_command
 def rollback(remote: ServerFlags, name: Name = "") -> None:
     """End the experiment or undo its promotion: the control gets all routed traffic."""
@@ -244,7 +123,7 @@ def rollback(remote: ServerFlags, name: Name = "") -> None:
         print(admin.roll_back(name))
 
 
-@experiment.command()
+@app.command()
 @remote_command
 def report(
     remote: ServerFlags,

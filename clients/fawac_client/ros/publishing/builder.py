@@ -9,16 +9,20 @@ from fawac.data.mapping.lookup import INDEX, matches
 from fawac.data.messages import fields_of
 from fawac.errors import ConfigError
 from fawac.names import listed
-from fawac_client.ros.commands import (
+from fawac_client.ros.publishing.commands import (
     filled,
     message_class,
     parse_value,
     topic_of,
     unnamed_fields_error,
 )
-from fawac_client.ros.fields import element_type
-from fawac_client.ros.message_types import may_stay_zero
-from fawac_client.ros.trajectory import JOINT_TRAJECTORY, complete_trajectory, time_from_start
+from fawac_client.ros.publishing.fields import element_type
+from fawac_client.ros.publishing.message_types import may_stay_zero
+from fawac_client.ros.publishing.trajectory import (
+    JOINT_TRAJECTORY,
+    complete_trajectory,
+    time_from_start,
+)
 
 POINT_TIME = re.compile(r"\.points\[(\d+)\]\.time_from_start\.")
 

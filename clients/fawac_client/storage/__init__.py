@@ -1,0 +1,1 @@
+"""What a robot keeps on its disk until the server has confirmed it."""
