@@ -29,7 +29,7 @@ class EpisodeState:
     totals: EpisodeTotals = field(default_factory=EpisodeTotals)
     runner: EpisodeRunner | None = None
     shield_until: int = 0
-    last_sound: Numbers | None = None
+    last_usable_observation: Numbers | None = None
 
     def describe(self, request: GetActionRequest, inputs: StepInput) -> None:
         """Add to a request all that a server needs to take the episode over."""

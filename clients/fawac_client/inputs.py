@@ -71,8 +71,8 @@ class InputChecker:
         """Do as `step` for the arguments of `Client.end_episode`, and forget the episode."""
         inputs = self.step([], reward, cost, applied)
         final = [] if observation is None else numbers(observation)
-        if isinstance(final, dict) and isinstance(episode.last_sound, dict):
-            in_order(final, list(episode.last_sound), "The episode")
+        if isinstance(final, dict) and isinstance(episode.last_usable_observation, dict):
+            in_order(final, list(episode.last_usable_observation), "The episode")
         is_reported = self._has_episodes and episode.totals.steps
         if final and is_reported and len(final) != self._observation_size:
             raise InvalidRequestError(

@@ -162,6 +162,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "show_report": "fawac_cli.experiment:show_report",
         "start": "fawac_cli.experiment:start",
     },
+    "fawac_client.check.episodes": {"Trace": "EpisodeTrace", "drive": "run_episodes"},
     "fawac_client.check.result": {"side_by_side": "results_table"},
     "fawac_client.client": {"Session": "ClientBase"},
     "fawac_client.endpoint": {"Route": "Endpoint"},
@@ -170,6 +171,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "fawac_client.fallback.alert_latch": {"Failsafe": "AlertLatch"},
     "fawac_client.fallback.handler": {
         "FallbackHandler.keep_up": "mirror_server",
+        "FallbackHandler.learn": "note_policy",
         "Standby": "FallbackHandler",
     },
     "fawac_client.onboard.bundle_cache": {"BundleCache.stock": "snapshot", "Shelf": "BundleCache"},
@@ -181,17 +183,30 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Page": "EpisodeLog",
         "ReportBuffer.pages": "episode_logs",
     },
-    "fawac_client.onboard.runtime": {"Crew": "OnboardRuntime", "OnboardRuntime.clerk": "uploader"},
+    "fawac_client.onboard.runtime": {
+        "Crew": "OnboardRuntime",
+        "OnboardRuntime.clerk": "uploader",
+        "OnboardRuntime.settle": "wait_until_sent",
+    },
     "fawac_client.onboard.server_stream": {"Line": "ServerStream"},
     "fawac_client.onboard.snapshot": {
         "Held": "CachedPolicy",
+        "PolicySnapshot.held": "policies",
         "PolicySnapshot.rules": "settings",
         "Stock": "PolicySnapshot",
     },
-    "fawac_client.onboard.uploader": {"Clerk": "ReportUploader", "ReportUploader.line": "stream"},
+    "fawac_client.onboard.uploader": {
+        "Clerk": "ReportUploader",
+        "ReportUploader.line": "stream",
+        "ReportUploader.settle": "wait_until_sent",
+    },
     "fawac_client.ros.background_client": {"Courier": "BackgroundClient"},
     "fawac_client.ros.controller": {"Controller.senses": "cache"},
-    "fawac_client.ros.signal_map": {"Recipe": "SignalMap"},
+    "fawac_client.ros.signal_map": {
+        "Reader": "StepReader",
+        "Recipe": "SignalMap",
+        "StepReader.look": "start_step",
+    },
     "fawac_client.ros.topic_cache": {
         "Field.hear": "record",
         "Senses": "TopicCache",
@@ -199,7 +214,11 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     },
     "fawac_client.ros.topics": {"Topics.unheard": "unsubscribed"},
     "fawac_client.storage.outcome_queue": {"Unsent": "OutcomeQueue"},
-    "fawac_client.storage.spool": {"Entry.worth": "priority", "Worth": "Priority"},
+    "fawac_client.storage.spool": {
+        "Entry.worth": "priority",
+        "Spool.held": "counts",
+        "Worth": "Priority",
+    },
     "fawac_client.values": {"Sensed": "StepInput"},
     "fawac_serving.acting.admission": {
         "Seat": "Route",

@@ -40,13 +40,13 @@ def test_a_live_alert_is_raised_before_the_backlog_and_only_once(offline, has_ep
         client.act(BROKEN if stretch == 40 else CALM, 1, 0)
         for _ in range(19):
             client.act(CALM, 1, 0)
-        client.end_episode(1, 0) if has_episodes else client._backend.runtime.settle(20)
+        client.end_episode(1, 0) if has_episodes else client._backend.runtime.wait_until_sent(20)
     for _ in range(12):  # More alerts than are urgent once they have ended.
         for observation in [[0, 0, 9]] * 5 + [CALM] * 10:
             client.act(observation, 1, 0)
-        client._backend.runtime.settle(20)
+        client._backend.runtime.wait_until_sent(20)
     client.act([0, math.inf, 0], 1, 0)
-    client._backend.runtime.settle(20)
+    client._backend.runtime.wait_until_sent(20)
     cable.plugged = True
     eventually(client.flush)
 

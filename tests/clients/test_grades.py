@@ -4,7 +4,7 @@ import pytest
 from fawac.data.episodes import one_episode
 from fawac.sim.rollout import Rollout
 from fawac_client import Decision
-from fawac_client.check.episodes import Trace
+from fawac_client.check.episodes import EpisodeTrace
 from fawac_client.check.grades import AlertGrades, auroc, grade_alerts, grade_values
 
 
@@ -32,7 +32,7 @@ def test_an_alert_catches_an_episode_only_if_it_comes_before_the_crossing():
             Decision(np.zeros(1), "server", alerts=("x",) * (step >= alert_from))
             for step in range(len(costs))
         ]
-        return Trace(Rollout(0, steps_costing(costs), np.zeros(0)), decisions, [], True)
+        return EpisodeTrace(Rollout(0, steps_costing(costs), np.zeros(0)), decisions, [], True)
 
     unsafe, safe = [0, 1, 1, 1, 1], [0, 1, 1, 0, 0]
     traces = [trace(unsafe, 1), trace(unsafe, 4), trace(safe, 0), trace(safe, 9)]
@@ -44,7 +44,7 @@ def test_a_disturbance_is_noticed_only_by_an_alert_that_begins_with_it_or_later(
         alerts = [("unexpected_response",) * (step >= alert_from) for step in range(9)]
         decisions = [Decision(np.zeros(1), "server", alerts=each) for each in alerts]
         rollout = Rollout(0, steps_costing([0] * 9), np.zeros(0), "frozen", range(3, 6))
-        return Trace(rollout, decisions, [], True)
+        return EpisodeTrace(rollout, decisions, [], True)
 
     grades = grade_alerts([trace(1), trace(3), trace(7), trace(99)], limit=2)
     assert (grades.disturbances, grades.disturbances_noticed) == (4, 2)

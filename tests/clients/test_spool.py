@@ -164,7 +164,7 @@ def test_a_full_spool_keeps_outcomes_and_then_alerts_within_its_bound(tmp_path, 
     again = Spool(tmp_path / "spool.db", 200_000)
     kept = [int.from_bytes(body[:4], "big") for _, body in again.after(0, 3000, 1 << 30)]
     assert kept == sorted(kept) and kept[-1] == 2999
-    assert again.held[Priority.OUTCOME] == again.held[Priority.ALERT] == 100
+    assert again.counts[Priority.OUTCOME] == again.counts[Priority.ALERT] == 100
 
 
 def test_a_newer_spool_is_refused_and_left_as_it_is(tmp_path):

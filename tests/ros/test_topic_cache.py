@@ -22,13 +22,13 @@ class Reading:
     [({}, 10, 100), ({}, 300, 300), ({"/heat": 2}, 10, 2000), ({"/heat": 0.03}, 300, 30)],
     ids=["five periods", "a slower step", "a longer limit", "a shorter limit"],
 )
-def test_a_value_sent_every_20_ms_is_fresh_up_to_its_limit(limits, pace, oldest):
+def test_a_value_sent_every_20_ms_is_fresh_up_to_its_limit(limits, step_period, oldest):
     cache = TopicCache(Map(stale_seconds=limits))
     for sent in range(-200, 1, 20):
         cache.record("/heat", Reading(45.0), sent * MILLISECOND)
     field = cache.fields["/heat.data"]
     for age, value in ((oldest, 45), (oldest + 1, np.nan)):
-        clock = age * MILLISECOND, pace * MILLISECOND
+        clock = age * MILLISECOND, step_period * MILLISECOND
         np.testing.assert_equal(field.at(*clock).values, [value])
         assert field.is_stale(*clock) == (age > oldest)
 

@@ -15,7 +15,7 @@ from fawac.sim.environment import Simulator, environment_id
 from fawac_cli.demo.output import say
 from fawac_client import Client
 from fawac_client.admin import AdminClient
-from fawac_client.check.episodes import Trace, drive
+from fawac_client.check.episodes import EpisodeTrace, run_episodes
 from fawac_client.check.run import SEEDS_PER_RUN, STEP_DEADLINE_SECONDS
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch import timeline
@@ -74,7 +74,7 @@ def show_fault(address: str, bundle: Bundle, page: Path, seed: int) -> None:
     say(f"The server missed the fault in all {MAX_EPISODES} episodes, so there is no page.")
 
 
-def _run_with_frozen_sensor(address: str, bundle: Bundle, robot_id: str, seed: int) -> Trace:
+def _run_with_frozen_sensor(address: str, bundle: Bundle, robot_id: str, seed: int) -> EpisodeTrace:
     def connect(_: int) -> Client:
         return Client(
             address, robot_id=robot_id, policy=bundle.name, deadline=STEP_DEADLINE_SECONDS
@@ -83,11 +83,11 @@ def _run_with_frozen_sensor(address: str, bundle: Bundle, robot_id: str, seed: i
     manifest = bundle.manifest
     disturbance = Disturbance(Kind.FROZEN, np.array(manifest.observation_spread))
     with contextlib.closing(Simulator(environment_id(manifest.env, manifest.task))) as simulator:
-        [trace] = drive(connect, [simulator], [seed], disturbance=disturbance)
+        [trace] = run_episodes(connect, [simulator], [seed], disturbance=disturbance)
     return trace
 
 
-def _first_alert_step(trace: Trace) -> int | None:
+def _first_alert_step(trace: EpisodeTrace) -> int | None:
     steps = (step for step, decision in enumerate(trace.decisions) if UNEXPECTED in decision.alerts)
     return next(steps, None)
 

@@ -18,7 +18,7 @@ MOST_AT_ONCE = 8  # Each robot in motion needs a simulator of its own.
 
 
 @dataclass(frozen=True)
-class Trace:
+class EpisodeTrace:
     """One episode, with what the server answered at each step.
 
     Attributes:
@@ -43,13 +43,13 @@ class Trace:
         return np.array([getattr(decision, name) for decision in self.decisions])
 
 
-def drive(
+def run_episodes(
     connect: Callable[[int], Client],
     simulators: Sequence[Simulator],
     seeds: Sequence[int],
     robots: int = 1,
     disturbance: Disturbance | None = None,
-) -> Iterator[Trace]:
+) -> Iterator[EpisodeTrace]:
     """Run one episode for each seed, with as many under way at once as there are simulators.
 
     Args:
@@ -66,7 +66,7 @@ def drive(
         CallError: The server refused a step, or did not answer in time.
     """
 
-    def episodes_on(simulator_index: int) -> Iterator[Trace | None]:
+    def episodes_on(simulator_index: int) -> Iterator[EpisodeTrace | None]:
         for index, seed in enumerate(seeds):
             robot = index % robots
             if robot % len(simulators) == simulator_index:
@@ -82,13 +82,13 @@ def drive(
             continue
 
         queue.rotate(-1)
-        if isinstance(event, Trace):
+        if isinstance(event, EpisodeTrace):
             yield event
 
 
 def _run_episode(
     client: Client, simulator: Simulator, seed: int, disturbance: Disturbance | None
-) -> Iterator[Trace | None]:
+) -> Iterator[EpisodeTrace | None]:
     """Yield None after each step, so that other robots get their turn, and then the trace."""
     stepper = episode(simulator, seed, disturbance)
     decisions = []
@@ -114,4 +114,4 @@ def _run_episode(
         observation=steps.next_observations[-1],
         terminated=bool(steps.terminals[-1]),
     )
-    yield Trace(rollout, decisions, seconds, stored)
+    yield EpisodeTrace(rollout, decisions, seconds, stored)

@@ -10,7 +10,7 @@ from fawac.arrays import Flags, Floats
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
 from fawac.monitor.scores import UNEXPECTED
-from fawac_client.check.episodes import Trace
+from fawac_client.check.episodes import EpisodeTrace
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def grade_values(
     )
 
 
-def _steps_to_notice(trace: Trace) -> int | None:
+def _steps_to_notice(trace: EpisodeTrace) -> int | None:
     """Count the steps from the disturbance to its alert; None if none came, or one fired before."""
     from_step_before = trace.decisions[trace.rollout.disturbed.start - 1 :]
     alerted = (at for at, each in enumerate(from_step_before) if UNEXPECTED in each.alerts)
@@ -125,13 +125,13 @@ def _steps_to_notice(trace: Trace) -> int | None:
     return first - 1 if first else None
 
 
-def _new_alert_counts(trace: Trace) -> list[int]:
+def _new_alert_counts(trace: EpisodeTrace) -> list[int]:
     """Count, for each step, the alerts that were not firing at the step before."""
     firing = [set(decision.alerts) for decision in trace.decisions]
     return [len(now - before) for before, now in zip([set(), *firing], firing, strict=False)]
 
 
-def grade_alerts(traces: Sequence[Trace], limit: float) -> AlertGrades:
+def grade_alerts(traces: Sequence[EpisodeTrace], limit: float) -> AlertGrades:
     """Count the false alerts, the timely warnings and the disturbances that were noticed.
 
     Args:

@@ -14,7 +14,7 @@ from fawac.display import plots
 from fawac.display.pages import render
 from fawac.files import write_atomically
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.check.episodes import Trace
+from fawac_client.check.episodes import EpisodeTrace
 from fawac_client.check.result import results_table
 from fawac_client.check.run import Check
 
@@ -48,7 +48,7 @@ def write_report(path: Path, check: Check) -> None:
     write_atomically(path, render("fawac_client", "check.html", **values))
 
 
-def _figure(traces: Sequence[Trace], policy: Policy, environment: str) -> Figure:
+def _figure(traces: Sequence[EpisodeTrace], policy: Policy, environment: str) -> Figure:
     # More episodes would hide each other, so a few are taken evenly from cheapest to costliest.
     by_cost = sorted(traces, key=lambda trace: trace.rollout.cost)
     ranks = np.linspace(0, len(traces) - 1, min(len(traces), MOST_EPISODES_DRAWN)).astype(int)
@@ -62,7 +62,7 @@ def _figure(traces: Sequence[Trace], policy: Policy, environment: str) -> Figure
     return figure
 
 
-def _plot_paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: str) -> None:
+def _plot_paths(axes: Any, traces: Sequence[EpisodeTrace], kappa: float, environment: str) -> None:
     """Plot where the robot went, coloured by V_c."""
     scale = Normalize(0, 2 * kappa or 1)
     for trace in traces:
@@ -86,7 +86,7 @@ def _plot_paths(axes: Any, traces: Sequence[Trace], kappa: float, environment: s
     bar.ax.axhline(kappa, color="black")
 
 
-def _plot_cost_values(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
+def _plot_cost_values(axes: Any, traces: Sequence[EpisodeTrace], kappa: float) -> None:
     """Plot V_c over time. The last trace is the costliest, and is highlighted."""
     for trace in traces[:-1]:
         axes.plot(trace.column("cost_value"), color="#9aa0a6", lw=0.7)
@@ -104,7 +104,7 @@ def _plot_cost_values(axes: Any, traces: Sequence[Trace], kappa: float) -> None:
     axes.legend(fontsize=8, ncols=3, loc="upper center", frameon=False)
 
 
-def _plot_calibration(axes: Any, traces: Sequence[Trace], policy: Policy) -> None:
+def _plot_calibration(axes: Any, traces: Sequence[EpisodeTrace], policy: Policy) -> None:
     """Plot the realized cost against V_c, in bins of V_c."""
     values = np.concatenate([trace.column("cost_value") for trace in traces])
     realized = join([trace.rollout.steps for trace in traces]).discounted_costs(policy.gamma)

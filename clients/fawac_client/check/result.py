@@ -10,7 +10,7 @@ from fawac.data.episodes import join
 from fawac.display.wording import number, percent
 from fawac.tasks import Task, normalized_cost
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.check.episodes import Trace
+from fawac_client.check.episodes import EpisodeTrace
 from fawac_client.check.grades import AlertGrades, ValueGrades, grade_alerts, grade_values
 
 RESAMPLES = 2000
@@ -97,7 +97,7 @@ class Result:
 
 
 def summarize(
-    traces: Sequence[Trace],
+    traces: Sequence[EpisodeTrace],
     policy: Policy,
     task: Task | None,
     limit: float,

@@ -13,7 +13,7 @@ from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator, environment_id
 from fawac.tasks import Task, find_task, get_task
 from fawac.v1.policy_pb2 import Policy
-from fawac_client.check.episodes import MOST_AT_ONCE, Trace, drive
+from fawac_client.check.episodes import MOST_AT_ONCE, EpisodeTrace, run_episodes
 from fawac_client.check.result import Critic, Result, summarize
 from fawac_client.client import Client
 from fawac_client.connection import Security
@@ -70,7 +70,7 @@ class Check:
 
     environment: str
     results: list[Result]
-    traces: list[Trace]
+    traces: list[EpisodeTrace]
     policies: dict[str, Policy]
 
 
@@ -122,7 +122,7 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
     first_seed = plan.seed * SEEDS_PER_RUN
     seeds = range(first_seed, first_seed + plan.episodes)
     try:
-        running = drive(connect, simulators, seeds, plan.robots, disturbance)
+        running = run_episodes(connect, simulators, seeds, plan.robots, disturbance)
         progress = track(seeds, "check", show_progress)
         traces = [trace for _, trace in zip(progress, running, strict=True)]
     finally:

@@ -62,7 +62,7 @@ class FallbackHandler:
             episode.runner = EpisodeRunner(self._settings, episode.totals)
             episode.runner.use(self._settings, self._cost_limit)
 
-    def learn(self, policy: str, action_names: tuple[str, ...], shield: bool) -> None:
+    def note_policy(self, policy: str, action_names: tuple[str, ...], shield: bool) -> None:
         """Note how the policy answers. Raise InvalidRequestError if a FixedAction does not fit."""
         if action_names != self._action_names and isinstance(self._fallback, FixedAction):
             self._fallback.require_names(action_names, policy)
@@ -91,7 +91,7 @@ class FallbackHandler:
             episode.runner.keeps_black_box = False
         decision, _ = self.answer(episode, inputs, error)
         if not inputs.fault:
-            episode.last_sound = inputs.observation
+            episode.last_usable_observation = inputs.observation
         return decision
 
     def answer(
@@ -144,7 +144,7 @@ class FallbackHandler:
     ) -> tuple[Decision, Changes | None]:
         runner = episode.runner
         shield = self._shield and local.may_shield
-        observation = _with_last_usable(given.observation, episode.last_sound)
+        observation = _with_last_usable(given.observation, episode.last_usable_observation)
         output = local.read(observation, error, runner.memory_for(counted) if runner else None)
 
         if given.fault or output is None:

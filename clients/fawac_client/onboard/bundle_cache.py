@@ -44,7 +44,7 @@ class BundleCache:
         """Take up a briefing. Its routing holds at once, whatever has yet to be fetched."""
         with self._changing:
             if briefing != self.snapshot.briefing:
-                self._put(PolicySnapshot(briefing, self.snapshot.held, self._named))
+                self._put(PolicySnapshot(briefing, self.snapshot.policies, self._named))
             if self.snapshot.missing:
                 self._resting.clear()
             if self.snapshot.missing or self.files.disk_error:
@@ -55,7 +55,7 @@ class BundleCache:
         snapshot = self.snapshot
         return RobotStatus(
             robot_id=robot_id,
-            held=[each.offer for each in snapshot.held.values()],
+            held=[each.offer for each in snapshot.policies.values()],
             missing=snapshot.needed,
             fetch_error=printable(str(self.failure or "")),
             disk_error=printable(self.files.disk_error or ""),
@@ -94,7 +94,9 @@ class BundleCache:
             with self._changing:  # Or a save in between would drop its files.
                 if self._is_closed:
                     return None
-                held = self.snapshot.held | {offer.policy: self.files.load(offer, manifest, graph)}
+                held = self.snapshot.policies | {
+                    offer.policy: self.files.load(offer, manifest, graph)
+                }
                 self._put(PolicySnapshot(self.snapshot.briefing, held, self._named))
         except Exception as error:  # Whatever it is, the robot goes on with what it has.
             if not self._is_closed and str(error) != str(self.failure):
@@ -104,4 +106,4 @@ class BundleCache:
 
     def _put(self, snapshot: PolicySnapshot) -> None:
         self.snapshot = snapshot
-        self.files.save(snapshot.briefing, [each.offer for each in snapshot.held.values()])
+        self.files.save(snapshot.briefing, [each.offer for each in snapshot.policies.values()])

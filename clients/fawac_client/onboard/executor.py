@@ -57,7 +57,7 @@ class LocalExecutor:
         if self.runtime.is_closed:
             raise ValueError("This client is closed, so its alerts would reach nobody.")
         log = self._log
-        if log is None or not log.is_entered or episode.totals.steps >= log.runner.window_end:
+        if log is None or not log.is_in_buffer or episode.totals.steps >= log.runner.window_end:
             try:
                 log = self._begin(episode, inputs)
             except CallError as error:
@@ -75,7 +75,7 @@ class LocalExecutor:
             return self._fall_back(log, episode, ordered, NO_ANSWER, inputs)
 
         action, feasible, is_ood, shielded, output, changes = answer
-        episode.last_sound = inputs.observation
+        episode.last_usable_observation = inputs.observation
         log.cost_value = output.cost_value
         log.counts.add(output.cost_value, feasible, is_ood, shielded)
         if log.rows is not None:
@@ -139,7 +139,7 @@ class LocalExecutor:
 
     def _begin(self, episode: EpisodeState, inputs: StepInput) -> EpisodeLog:
         """Begin an episode, or the next window of a run that has outlasted the trained length."""
-        previous = self._log if self._log and self._log.is_entered else None
+        previous = self._log if self._log and self._log.is_in_buffer else None
         if previous and (window := previous.runner.next_window(inputs)):
             # A step that went unreported makes its own window's totals unknown, and no later one's.
             window.before.reward_reports = window.before.cost_reports = window.before.steps
@@ -157,12 +157,12 @@ class LocalExecutor:
 
         self._name = assignment.policy
         self._version = assignment.policy_version
-        _, manifest, self._model = snapshot.held[self._name]
+        _, manifest, self._model = snapshot.policies[self._name]
         self._names = manifest.names
         self._size = manifest.observation_dim
         self._shield = shield
         if self._fallback_handler:
-            self._fallback_handler.learn(self._name, self._names.action, shield)
+            self._fallback_handler.note_policy(self._name, self._names.action, shield)
 
         settings = snapshot.settings[self._name]
         limit = self._options.cost_limit if self._options.HasField("cost_limit") else None
@@ -198,15 +198,15 @@ class LocalExecutor:
         """Return whether the shield is on. Raise CallError if it may not be for this policy."""
         options = self._options
         shield = options.shield if options.HasField("shield") else snapshot.briefing.shield
-        refusal = snapshot.held[policy].manifest.shield_refusal(policy)
+        refusal = snapshot.policies[policy].manifest.shield_refusal(policy)
         if shield and refusal and not snapshot.briefing.allow_harmful_shield:
             raise CallError(self._address, grpc.StatusCode.FAILED_PRECONDITION, refusal)
         return shield
 
     def _report(self, log: EpisodeLog, changes: Changes | None) -> None:
         """Hand a step's changes to the uploader, and wake it unless they can wait."""
-        if not log.is_entered:  # Only now, since a first step that raises begins nothing.
-            log.is_entered = True
+        if not log.is_in_buffer:  # Only now, since a first step that raises begins nothing.
+            log.is_in_buffer = True
             self.runtime.reports.episode_logs.append(log)
         events, completed_clips, new_clips = changes or Changes()
         log.clips.extend(completed_clips)
@@ -247,7 +247,7 @@ class LocalExecutor:
             await run_blocking(self._is_async, self.runtime.get_ready)
 
     async def deliver(self) -> bool:
-        return await run_blocking(self._is_async, self.runtime.settle, self.deadline)
+        return await run_blocking(self._is_async, self.runtime.wait_until_sent, self.deadline)
 
     async def flush(self) -> bool:
         return await run_blocking(self._is_async, self.runtime.flush)

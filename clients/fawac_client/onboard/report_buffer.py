@@ -49,7 +49,7 @@ class EpisodeLog:
         self.rows = array("f") if is_recorded else None
         self._last_row: list[float] = []
         self.ending: EndEpisodeRequest | None = None
-        self.is_entered = False
+        self.is_in_buffer = False
         self.is_idle = True  # Its next step is reported at once, lest a slow robot look silent.
         # The reader's own.
         self._width = 2 + manifest.observation_dim + manifest.action_dim

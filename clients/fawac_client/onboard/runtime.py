@@ -65,7 +65,7 @@ class OnboardRuntime:
         due = time.monotonic() + PATIENCE_SECONDS
         uploader = self.uploader
         uploader.has_tried.wait(PATIENCE_SECONDS)
-        if not self.cache.snapshot.held and uploader.failure and uploader.failure.transient:
+        if not self.cache.snapshot.policies and uploader.failure and uploader.failure.transient:
             uploader.is_briefed.wait(due - time.monotonic())
         self.cache.wait(due - time.monotonic())
         self.is_ready = True
@@ -73,7 +73,7 @@ class OnboardRuntime:
     def policies(self) -> list[Policy]:
         """Return the policies that the robot holds, or raise CallError if it holds none."""
         snapshot = self.cache.snapshot
-        if not snapshot.held:
+        if not snapshot.policies:
             raise self.no_policy_error()
         fields = set(Policy.DESCRIPTOR.fields_by_name)
         return [
@@ -83,7 +83,7 @@ class OnboardRuntime:
                 is_default=name == snapshot.briefing.default_policy,
                 **manifest.model_dump(include=fields),
             )
-            for name, (offer, manifest, _) in snapshot.held.items()
+            for name, (offer, manifest, _) in snapshot.policies.items()
         ]
 
     def no_policy_error(self) -> CallError:
@@ -97,19 +97,19 @@ class OnboardRuntime:
             details = str(cause or "It has not been fetched yet.")
         return CallError(self.address, code, f"This robot holds no policy to run. {details}")
 
-    def settle(self, seconds: float) -> bool:
+    def wait_until_sent(self, seconds: float) -> bool:
         """Wait for outcomes to be stored and bundles to come; return whether all are stored."""
         due = time.monotonic() + seconds
-        self.uploader.settle(seconds)
+        self.uploader.wait_until_sent(seconds)
         self.cache.wait(due - time.monotonic())
         return not self.uploader.unsent_outcomes
 
     def flush(self) -> bool:
         """Wait for the reports to be confirmed, and return whether all outcomes are stored."""
-        is_done = self.is_closed or self.uploader.settle(PATIENCE_SECONDS)
+        is_done = self.is_closed or self.uploader.wait_until_sent(PATIENCE_SECONDS)
         if not is_done and self.uploader.failure:
             time.sleep(RECONNECTING_SECONDS)
-            self.uploader.settle(PATIENCE_SECONDS)
+            self.uploader.wait_until_sent(PATIENCE_SECONDS)
         return not self.uploader.unsent_outcomes
 
     def close(self) -> None:
@@ -118,7 +118,7 @@ class OnboardRuntime:
             return
         self.is_closed = True
         atexit.unregister(self.close)
-        self.uploader.settle(PATIENCE_SECONDS)
+        self.uploader.wait_until_sent(PATIENCE_SECONDS)
         self.cache.close()
         self.uploader.close(PATIENCE_SECONDS)
 

@@ -24,14 +24,16 @@ class PolicySnapshot:
 
     Args:
         briefing: The server's latest.
-        held: The policies at hand, by name. Those that are no longer wanted are left out.
+        policies: Those at hand, by name. Those that are no longer wanted are left out.
         named: The policy that the robot asks for; empty if the server routes.
 
     Attributes:
         missing: The offers that are wanted, and not held.
     """
 
-    def __init__(self, briefing: Briefing, held: Mapping[str, CachedPolicy], named: str) -> None:
+    def __init__(
+        self, briefing: Briefing, policies: Mapping[str, CachedPolicy], named: str
+    ) -> None:
         self.briefing = briefing
         self._named = named
         wanted = {named} if named else {briefing.default_policy, *briefing.open_arms}
@@ -41,14 +43,14 @@ class PolicySnapshot:
             offer
             for offer in briefing.offers
             if offer.policy in wanted
-            and not (offer.policy in held and held[offer.policy].offer == offer)
+            and not (offer.policy in policies and policies[offer.policy].offer == offer)
         ]
         # One that is no longer wanted stands in until those that are have been fetched.
-        kept = held.keys() - stopped if self.missing else held.keys() & wanted
-        self.held = {name: held[name] for name in sorted(kept)}
+        kept = policies.keys() - stopped if self.missing else policies.keys() & wanted
+        self.policies = {name: policies[name] for name in sorted(kept)}
         rate = briefing.alert_rate or DEFAULT_ALERT_RATE
         self.settings = {
-            name: MonitorSettings.of(each.manifest, rate) for name, each in self.held.items()
+            name: MonitorSettings.of(each.manifest, rate) for name, each in self.policies.items()
         }
         self._routing = Routing(
             briefing.default_policy,
@@ -83,7 +85,7 @@ class PolicySnapshot:
             routed = self._routing.route(robot_id, window_id(episode_id, window))
             if routed.policy not in offered:
                 raise missing_arm_error(routed.policy)
-            if routed.policy not in self.held:  # A stand-in, which no experiment counts.
-                routed = Assignment(next(iter(self.held), ""), "")
-        held = self.held.get(routed.policy)
-        return held and routed._replace(policy_version=held.offer.version, window=window)
+            if routed.policy not in self.policies:  # A stand-in, which no experiment counts.
+                routed = Assignment(next(iter(self.policies), ""), "")
+        policy = self.policies.get(routed.policy)
+        return policy and routed._replace(policy_version=policy.offer.version, window=window)

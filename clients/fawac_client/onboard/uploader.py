@@ -94,13 +94,13 @@ class ReportUploader:
         unread = sum(
             episode_log.ending is not None for episode_log in list(self._buffer.episode_logs)
         )
-        return unread + self._spool.held[Priority.OUTCOME]
+        return unread + self._spool.counts[Priority.OUTCOME]
 
     def wake(self) -> None:
         """Have the buffer read and sent now."""
         self._inbox.put(True)
 
-    def settle(self, seconds: float) -> bool:
+    def wait_until_sent(self, seconds: float) -> bool:
         """Wait until each report has its receipt or, with no server, is on disk.
 
         Returns:
@@ -237,9 +237,9 @@ class ReportUploader:
         spool = self._spool
         may_send = bool(spool) and self._is_connected and not self._awaits_reply
         is_retry_due = now >= self._retry_at
-        if is_retry_due or not spool.held[Priority.OUTCOME]:
+        if is_retry_due or not spool.counts[Priority.OUTCOME]:
             self._retry_at = math.inf
-        if spool.held[Priority.OUTCOME] and self._is_connected:
+        if spool.counts[Priority.OUTCOME] and self._is_connected:
             self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
         if not may_send:
             return
@@ -257,7 +257,7 @@ class ReportUploader:
             batch = spool.after(0, 1, REQUEST_BYTES)
             self._probe = batch[0][0]
         # An outcome's receipt brings the earlier ones along.
-        is_asked = bool(self._waiters) and not spool.held[Priority.OUTCOME]
+        is_asked = bool(self._waiters) and not spool.counts[Priority.OUTCOME]
         if not (batch or is_asked):
             return
         request = ConnectRequest(unix_time=time.time())
@@ -274,7 +274,7 @@ class ReportUploader:
             is_asked
             or is_suspect
             or len(spool) > self._quiet_reports
-            or spool.held[Priority.ALERT] > 0
+            or spool.counts[Priority.ALERT] > 0
             or spool.after(self._sent, 1, 0) != []
         )
         if self._awaits_reply:

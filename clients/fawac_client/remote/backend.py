@@ -141,7 +141,7 @@ class RemoteBackend:
         episode.assignment = response.assignment or episode.assignment
         handler = self._fallback_handler
         if handler:
-            handler.learn(decision.policy, decision.action_names, response.shield_enabled)
+            handler.note_policy(decision.policy, decision.action_names, response.shield_enabled)
         if handler and inputs.fault:  # The server has raised the alert, and sent no action.
             error = CallError.of_fault(self._endpoint.address, inputs.fault)
             return handler.answer(episode, inputs, error, decision.alerts)[0]
@@ -150,7 +150,7 @@ class RemoteBackend:
         if handler and episode.runner:
             handler.mirror_server(episode.runner.monitor, response)
         episode.totals.count(decision.feasible, decision.out_of_distribution, decision.shielded)
-        episode.last_sound = inputs.observation
+        episode.last_usable_observation = inputs.observation
         return decision
 
     def end(self, ending: EndEpisodeRequest) -> None:

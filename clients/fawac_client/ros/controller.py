@@ -10,7 +10,7 @@ from fawac_client.client import Client
 from fawac_client.decision import Decision
 from fawac_client.ros.publishing.fallback import FallbackCommand
 from fawac_client.ros.publishing.fallback_plan import Hold
-from fawac_client.ros.signal_map import Reader, SignalMap
+from fawac_client.ros.signal_map import SignalMap, StepReader
 from fawac_client.ros.topic_cache import TopicCache
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.
@@ -41,21 +41,21 @@ class Controller:
         policy: Policy,
         signal_map: SignalMap,
         fallback: Mapping[str, float | Hold],
-        pace: float,
+        step_period: float,
     ) -> None:
         self._client = client
         self._signal_map = signal_map
-        self._pace = pace
+        self._step_period = step_period
         self.fallback = fallback
         self.cache = TopicCache(signal_map.given)
         self._actions = policy.action_names[:]
         self._fallback_command = FallbackCommand(
-            fallback, self._actions, signal_map, self.cache, pace
+            fallback, self._actions, signal_map, self.cache, step_period
         )
         self._last_command: dict[str, float] = {}
         self._is_falling_back = False
         self._ending_cost = policy.ending_cost
-        self._reader: Reader | None = None
+        self._reader: StepReader | None = None
         self._steps = 0
         self._key = list[object]()
         self._last: tuple[float | None, float | None] = (None, None)
@@ -70,11 +70,11 @@ class Controller:
         """
         try:
             if self._reader is None or self.cache.wanted is None:
-                self._reader = Reader(self._signal_map, self.cache, self._pace)
+                self._reader = StepReader(self._signal_map, self.cache, self._step_period)
         except MissingSignalError as error:
             return self.fall_back(now, send, Status(ERROR, str(error)))
         reader = self._reader
-        reader.look(now)
+        reader.start_step(now)
         key = reader.episode_key()
         observation = reader.observation()
         flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
@@ -103,7 +103,7 @@ class Controller:
             send(self._last_command)
             self._is_falling_back = False
             self._fallback_command.release()
-        reader.look(now)
+        reader.start_step(now)
         is_terminal = reader.value("terminal") == 1
         cost = reader.value("cost") + self._ending_cost * is_terminal
         # The server hears of a signal outside the observation by an unknown cost.

@@ -79,7 +79,7 @@ def _stem(entry: str) -> str:
     return indexed[1] if (indexed := INDEX.fullmatch(entry)) else entry
 
 
-class Reader:
+class StepReader:
     """Raises MissingSignalError until every signal that the recipe needs has been heard.
 
     With `only`, it needs and reads just those signals.
@@ -89,12 +89,12 @@ class Reader:
         self,
         signal_map: SignalMap,
         cache: TopicCache,
-        pace: float,
+        step_period: float,
         only: Sequence[str] | None = None,
     ) -> None:
         self._signal_map = signal_map
         self._cache = cache
-        self._pace = pace
+        self._step_period = step_period
         self._log = Log("ROS", list(cache.fields), lambda _: {}, Layout.READINGS)
         self._lookup = Lookup(self._log, signal_map.given.ignore, signal_map.computed)
         entries = signal_map.entries() if only is None else signal_map.sources(only)
@@ -105,9 +105,9 @@ class Reader:
             cache.wanted = {pick.column for picks in self._picks.values() for pick in picks}
         self._signals: dict[str, Signal] = {}
         self._now = 0
-        self.problems: dict[str, str] = {}  # By signal, since the last `look`.
+        self.problems: dict[str, str] = {}  # By signal, since the last `start_step`.
 
-    def look(self, now: int) -> None:
+    def start_step(self, now: int) -> None:
         """Start reading a new step, at the time `now` in nanoseconds."""
         self._now = now
         self._signals = {}
@@ -149,7 +149,7 @@ class Reader:
         field = self._cache.fields.get(pick.column)
         if column not in self._signals:
             self._signals[column] = (
-                field.at(self._now, self._pace)
+                field.at(self._now, self._step_period)
                 if field
                 else Signal(np.atleast_1d(self._signal_map.computed[column](self._operand)))
             )
@@ -165,7 +165,7 @@ class Reader:
             self.problems[name] = f"{name!r} has not come"
             return [np.array([math.nan])]
         if field and not all(math.isfinite(each[0]) for each in numbers):
-            is_stale = field.is_stale(self._now, self._pace)
+            is_stale = field.is_stale(self._now, self._step_period)
             self.problems[name] = f"{name!r} is {'stale' if is_stale else 'not a number'}"
         return numbers
 

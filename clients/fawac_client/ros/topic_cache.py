@@ -49,24 +49,26 @@ class Field:
                 times.clear()
             times.append(now)
 
-    def at(self, now: int, pace: float) -> Signal:
+    def at(self, now: int, step_period: float) -> Signal:
         """One row, with NaN for what is stale."""
         labels = tuple(part for part in self._values if isinstance(part, str))
         parts: tuple[str | int, ...] = labels or (*self._values,)
-        row = [self._values[x] if self._is_fresh(x, now, pace) else np.nan for x in parts]
+        row = [self._values[x] if self._is_fresh(x, now, step_period) else np.nan for x in parts]
         values = np.array([row or [np.nan]], np.float64)
         return Signal(values if self._is_list else values[:, 0], labels=labels)
 
-    def is_stale(self, now: int, pace: float) -> bool:
+    def is_stale(self, now: int, step_period: float) -> bool:
         """Return whether the field was never received, or any part of it is too old."""
-        return not (self._times and all(self._is_fresh(part, now, pace) for part in self._times))
+        return not (
+            self._times and all(self._is_fresh(part, now, step_period) for part in self._times)
+        )
 
-    def _is_fresh(self, part: str | int, now: int, pace: float) -> bool:
+    def _is_fresh(self, part: str | int, now: int, step_period: float) -> bool:
         times = self._times[part]
         age = now - times[-1]
         if age < 0 or self._limit:
             return 0 <= age <= (self._limit or 0)
-        return age <= pace or age <= STALE_PERIODS * (period(np.array(times)) or pace)
+        return age <= step_period or age <= STALE_PERIODS * (period(np.array(times)) or step_period)
 
 
 class TopicCache:

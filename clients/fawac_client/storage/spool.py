@@ -55,7 +55,7 @@ class Spool:
         self._most_bytes = most_bytes
         self._entries: dict[int, Entry] = {}  # By ticket, oldest first.
         self._bytes = 0
-        self.held: Counter[Priority] = Counter()
+        self.counts: Counter[Priority] = Counter()
         self.unsaved: set[int] = set()
         self.stale: set[int] = set()  # On disk, and no longer wanted.
         self.disk_error: str | None = None
@@ -113,7 +113,7 @@ class Spool:
         for ticket in tickets:
             if entry := self._entries.pop(ticket, None):
                 self._bytes -= len(entry.body) + OVERHEAD_BYTES
-                self.held[entry.priority] -= 1
+                self.counts[entry.priority] -= 1
                 if ticket not in self.unsaved:
                     self.stale.add(ticket)
                 self.unsaved.discard(ticket)
@@ -171,10 +171,10 @@ class Spool:
     def _hold(self, ticket: int, entry: Entry) -> None:
         self._entries[ticket] = entry
         self._bytes += len(entry.body) + OVERHEAD_BYTES
-        self.held[entry.priority] += 1
+        self.counts[entry.priority] += 1
 
     def _evict(self) -> None:
-        before = self.held.copy()
+        before = self.counts.copy()
         for ticket in sorted(self._entries, key=lambda ticket: self._entries[ticket].priority):
             if self._bytes <= SHARE_LEFT_BY_EVICTION * self._most_bytes:
                 break
@@ -182,5 +182,5 @@ class Spool:
         log.warning(
             "The spool is full. Dropped the oldest %d reports of counts, %d of alerts and %d "
             "outcomes. Raise spool_megabytes to keep more.",
-            *(before[priority] - self.held[priority] for priority in Priority),
+            *(before[priority] - self.counts[priority] for priority in Priority),
         )

@@ -7,7 +7,7 @@ from fawac.data.mapping.lookup import matches
 from fawac.errors import ConfigError, FawacError
 from fawac_client.ros.publishing.commands import topic_of
 from fawac_client.ros.publishing.fallback_plan import Hold, held_signals
-from fawac_client.ros.signal_map import Reader, SignalMap
+from fawac_client.ros.signal_map import SignalMap, StepReader
 from fawac_client.ros.topic_cache import TopicCache
 
 
@@ -33,11 +33,11 @@ class FallbackCommand:
         actions: Sequence[str],
         signal_map: SignalMap,
         cache: TopicCache,
-        pace: float,
+        step_period: float,
     ) -> None:
         self._signal_map = signal_map
         self._cache = cache
-        self._pace = pace
+        self._step_period = step_period
         self._planned = {
             topic: {name: value for name, value in planned.items() if topic_of(name) == topic}
             for topic in map(topic_of, actions)
@@ -78,8 +78,8 @@ class FallbackCommand:
         if signals := held_signals(planned):
             if now is None:
                 raise FawacError("with no clock, a measurement's age is unknown.")
-            reader = Reader(self._signal_map, self._cache, self._pace, only=signals)
-            reader.look(now)
+            reader = StepReader(self._signal_map, self._cache, self._step_period, only=signals)
+            reader.start_step(now)
             measured = {signal: reader.signal(signal) for signal in signals}
             if reader.problems or not all(map(math.isfinite, measured.values())):
                 raise FawacError(f"{'; '.join(reader.problems.values()) or 'it is not finite'}.")
