@@ -5,7 +5,6 @@ import math
 import queue
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 
 from fawac.monitor.faults import printable
@@ -15,8 +14,9 @@ from fawac_client.endpoint import Endpoint
 from fawac_client.onboard import clock
 from fawac_client.onboard.report_buffer import ReportBuffer
 from fawac_client.onboard.server_stream import ServerStream
+from fawac_client.onboard.suspects import SpooledReport, SuspectReports
 from fawac_client.onboard.urgent import UrgentAlerts
-from fawac_client.storage.refused import MOST_REFUSALS, RefusedReports
+from fawac_client.storage.refused import RefusedReports
 from fawac_client.storage.spool import Priority, Spool
 
 OFFLINE_REPORT_SECONDS = 10.0
@@ -29,7 +29,8 @@ REQUEST_BYTES = 256 << 10
 
 log = logging.getLogger(__name__)
 
-# An event asks for all to be sent, and is set when that is done or cannot be. None asks to stop.
+# What wakes the thread. An event asks for all to be sent, and is set once that is done or fails.
+# True asks for the buffer to be read now, False is a timer, and None asks to stop.
 Message = ConnectResponse | CallError | threading.Event | bool | None
 
 
@@ -56,11 +57,7 @@ class ReportUploader:
         self._buffer = buffer
         self._spool = spool
         self.refused = refused or RefusedReports(None)
-        # After a failure that one report may have caused, those up to this ticket go one by one.
-        self._last_suspect = 0
-        self._has_replied = False  # On this stream.
-        self._sent_alone: tuple[int, bytes] | None = None
-        self._refusals: Counter[int] = Counter()
+        self._suspects = SuspectReports()
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.stream = ServerStream(endpoint, self._inbox.put)
         self.failure: CallError | None = None
@@ -68,20 +65,31 @@ class ReportUploader:
         self.is_briefed = threading.Event()
         self._urgent = UrgentAlerts()
         self._sent_status: RobotStatus | None = None
-        self._saved_at = -math.inf
         self._waiters: list[threading.Event] = []
-        self._is_connected = self._awaits_reply = False
-        self._sent = self._probe = 0  # Tickets: the last one sent, and one that was sent again.
+
+        # The stream's state.
+        self._is_connected = False
+        self._awaits_reply = False
+        self._last_sent_ticket = 0
+        self._retried_ticket = 0  # An outcome that was sent again, to see if the database is back.
+
+        # As the server asks: how often to report, and how many reports may go without a reply.
         self._report_seconds = OFFLINE_REPORT_SECONDS
         self._quiet_reports = 0
+
+        # Monotonic times.
         self._read_at = time.monotonic()
+        self._saved_at = -math.inf
         self._save_by = math.inf
         self._retry_at = math.inf
 
     def start(
         self, brief: Callable[[Briefing], None], status: Callable[[], RobotStatus] | None = None
     ) -> None:
-        """`brief` is given each new briefing, and `status` is asked what to tell the server."""
+        """Start the threads.
+
+        `brief` is given each new briefing, and `status` is asked what to tell the server.
+        """
         self._brief = brief
         self._status = status
         self._thread = threading.Thread(target=self._run, name="fawac-uploader", daemon=True)
@@ -135,12 +143,20 @@ class ReportUploader:
             self._on_stream_error(message)
         elif isinstance(message, threading.Event):
             self._waiters.append(message)
-        is_asked = message is True or isinstance(message, threading.Event)
-        if is_asked or now >= self._read_at + self._report_seconds:
+
+        is_woken = message is True or isinstance(message, threading.Event)
+        if is_woken or now >= self._read_at + self._report_seconds:
             self._read(now)
         self._send_status()
         self._send_urgent(now)
         self._send(now)
+        self._save_if_due(now)
+
+        if not (self._spool and self._is_connected):
+            while self._waiters:
+                self._waiters.pop().set()
+
+    def _save_if_due(self, now: float) -> None:
         spool = self._spool
         is_draining = self._awaits_reply and now < self._saved_at + TIDY_SECONDS
         if now >= self._save_by or (spool.stale and not is_draining) or not self._is_connected:
@@ -149,22 +165,20 @@ class ReportUploader:
             self._save_by = math.inf
         if not (spool.unsaved and self._awaits_reply):
             self._save_by = math.inf
-        if not (spool and self._is_connected):
-            while self._waiters:
-                self._waiters.pop().set()
 
     def _on_response(self, response: ConnectResponse) -> None:
         if self.failure:
             log.info("The server is back; %d reports await it.", len(self._spool))
         self._is_connected = True
         self.failure = None
-        self._awaits_reply &= not response.is_reply
-        self._has_replied |= response.is_reply
+        if response.is_reply:
+            self._awaits_reply = False
+            self._suspects.has_replied = True
         self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
         self._quiet_reports = response.quiet_reports
         self._spool.remove(response.receipts)
-        if self._probe in response.receipts:
-            self._sent = self._probe = 0
+        if self._retried_ticket in response.receipts:
+            self._last_sent_ticket = self._retried_ticket = 0
         if response.HasField("briefing"):
             self._brief(response.briefing)
             self.is_briefed.set()
@@ -178,21 +192,16 @@ class ReportUploader:
         self.failure = error
         self._report_seconds = OFFLINE_REPORT_SECONDS
         self._is_connected = self._awaits_reply = False
-        self._sent = self._probe = 0
+        self._last_sent_ticket = self._retried_ticket = 0
         self._urgent.send_again()
         self._sent_status = None
-        self._has_replied = False
+        self._suspects.has_replied = False
         self.stream.may_reopen.set()
         self.has_tried.set()
 
     def _suspect_sent_reports(self, error: CallError) -> None:
-        self._last_suspect = max(self._last_suspect, self._sent)
-        if self._sent_alone is None or not self._awaits_reply:
-            return
-        ticket, body = self._sent_alone
-        self._refusals[ticket] += 1
-        if self._refusals[ticket] == MOST_REFUSALS:
-            del self._refusals[ticket]
+        if blamed := self._suspects.note_failure(self._last_sent_ticket, self._awaits_reply):
+            ticket, body = blamed
             self._spool.remove([ticket])
             self.refused.add(body, str(error))
 
@@ -223,60 +232,77 @@ class ReportUploader:
         if not (self._is_connected and self._urgent):
             return
         batch = self._next_batch()
-        if urgent := self._urgent.take(self._spool, batch[-1][0] if batch else self._sent, now):
+        if urgent := self._urgent.take(
+            self._spool, batch[-1][0] if batch else self._last_sent_ticket, now
+        ):
             request = ConnectRequest(unix_time=time.time(), urgent=urgent)
             for progress in request.urgent:
                 clock.restamp(progress, request.unix_time)
             self.stream.send(request)
 
-    def _next_batch(self) -> list[tuple[int, bytes]]:
-        most = 1 if self._sent < self._last_suspect else MOST_IN_A_REQUEST
-        return self._spool.after(self._sent, most, REQUEST_BYTES)
+    def _next_batch(self) -> list[SpooledReport]:
+        most = 1 if self._suspects.remain_after(self._last_sent_ticket) else MOST_IN_A_REQUEST
+        return self._spool.after(self._last_sent_ticket, most, REQUEST_BYTES)
+
+    def _take_retry(self, now: float) -> bool:
+        """Return whether an unconfirmed outcome is due to be sent again, and set the next time."""
+        has_outcomes = self._spool.counts[Priority.OUTCOME] > 0
+        is_due = now >= self._retry_at
+        if is_due or not has_outcomes:
+            self._retry_at = math.inf
+        if has_outcomes and self._is_connected:
+            self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
+        return is_due
 
     def _send(self, now: float) -> None:
+        """Send the next request, unless the last still awaits its reply."""
         spool = self._spool
-        may_send = bool(spool) and self._is_connected and not self._awaits_reply
-        is_retry_due = now >= self._retry_at
-        if is_retry_due or not spool.counts[Priority.OUTCOME]:
-            self._retry_at = math.inf
-        if spool.counts[Priority.OUTCOME] and self._is_connected:
-            self._retry_at = min(self._retry_at, now + RETRY_SECONDS)
-        if not may_send:
+        is_retry_due = self._take_retry(now)
+        if not spool or not self._is_connected or self._awaits_reply:
             return
-        is_suspect = self._sent < self._last_suspect
-        if is_suspect and not self._has_replied:
-            # A report is blamed for a failure only on a stream that has answered an empty request.
-            self._sent_alone = None
+
+        is_suspect = self._suspects.remain_after(self._last_sent_ticket)
+        if is_suspect and not self._suspects.has_replied:
+            self._suspects.sent_alone = None
             self._awaits_reply = True
             self.stream.send(ConnectRequest(wants_reply=True))
             return
+
         if batch := self._next_batch():
-            self._sent = batch[-1][0]
+            self._last_sent_ticket, _ = batch[-1]
         elif is_retry_due:
             # The database has not taken an outcome. One tries it, and the rest follow if it works.
             batch = spool.after(0, 1, REQUEST_BYTES)
-            self._probe = batch[0][0]
-        # An outcome's receipt brings the earlier ones along.
-        is_asked = bool(self._waiters) and not spool.counts[Priority.OUTCOME]
-        if not (batch or is_asked):
+            self._retried_ticket, _ = batch[0]
+        # An outcome's receipt brings the earlier ones along, so then no reply need be asked for.
+        is_waited_for = bool(self._waiters) and not spool.counts[Priority.OUTCOME]
+        if not (batch or is_waited_for):
             return
-        request = ConnectRequest(unix_time=time.time())
-        for ticket, body in batch:
-            if (report := self.refused.parse(body)) is None:
-                spool.remove([ticket])
-            else:
-                report.ticket = ticket
-                if report.HasField("progress"):
-                    clock.restamp(report.progress, request.unix_time)
-                request.reports.append(report)
-        self._sent_alone = batch[0] if is_suspect and batch else None
-        request.wants_reply = self._awaits_reply = (
-            is_asked
+
+        request = self._request_of(batch)
+        self._suspects.sent_alone = batch[0] if is_suspect and batch else None
+        self._awaits_reply = (
+            is_waited_for
             or is_suspect
             or len(spool) > self._quiet_reports
             or spool.counts[Priority.ALERT] > 0
-            or spool.after(self._sent, 1, 0) != []
+            or spool.after(self._last_sent_ticket, 1, 0) != []
         )
+        request.wants_reply = self._awaits_reply
         if self._awaits_reply:
             self._save_by = min(self._save_by, now + UNSAVED_SECONDS)
         self.stream.send(request)
+
+    def _request_of(self, batch: list[SpooledReport]) -> ConnectRequest:
+        """Return a request that holds these reports. A damaged one is set aside."""
+        request = ConnectRequest(unix_time=time.time())
+        for ticket, body in batch:
+            report = self.refused.parse(body)
+            if report is None:
+                self._spool.remove([ticket])
+                continue
+            report.ticket = ticket
+            if report.HasField("progress"):
+                clock.restamp(report.progress, request.unix_time)
+            request.reports.append(report)
+        return request
