@@ -13,7 +13,10 @@ class App(typer.Typer):
     """A Typer app whose help, and that of each of its commands, has this module's layout."""
 
     def __init__(self, **settings: Any) -> None:
-        super().__init__(cls=_Group, rich_markup_mode=None, **settings)
+        context_settings = {"help_option_names": ["-h", "--help"]}
+        super().__init__(
+            cls=_Group, rich_markup_mode=None, context_settings=context_settings, **settings
+        )
 
     def command(self, *arguments: Any, **settings: Any) -> Callable[[Any], Any]:
         """Return a decorator that adds a command. The arguments are those of Typer's."""

@@ -47,4 +47,5 @@ def test_help_gives_the_usage_the_defaults_and_what_is_required():
     assert start.startswith("Usage: fawac experiment start [OPTIONS] NAME ")
     assert "share of the traffic. May be repeated. Required." in start
     assert "Default: 127.0.0.1:50051. Also read from $FAWAC_SERVER." in start
+    assert CliRunner().invoke(app, ["experiment", "start", "-h"]).output.startswith("Usage: ")
     assert help_of("serve").startswith("Usage: fawac serve [OPTIONS] [BUNDLE...] ")
