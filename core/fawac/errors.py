@@ -1,5 +1,21 @@
 """Errors whose message names the cause and the fix, fit to show without a traceback."""
 
+__all__ = [
+    "BundleError",
+    "ConfigError",
+    "ConflictError",
+    "DataError",
+    "FawacError",
+    "ForbiddenError",
+    "InferenceError",
+    "InvalidRequestError",
+    "NotFoundError",
+    "OverloadedError",
+    "SimulatorError",
+    "StorageError",
+    "TrainingError",
+]
+
 
 class FawacError(Exception):
     """Something the user can put right."""

@@ -11,13 +11,13 @@ LONGEST_SHOWN = 80
 
 
 class Names(NamedTuple):
-    """In the order of the arrays' columns. Empty where a log gave its values no names."""
+    """The names of a policy's values, in the order of the arrays' columns; empty if it has none."""
 
     observation: tuple[str, ...] = ()
     action: tuple[str, ...] = ()
 
     def conflict(self, other: "Names") -> str | None:
-        """How the two differ, where both have names."""
+        """Say how two sets of names differ, or return None. A side without names never differs."""
         return next(filter(None, map(conflict_in, self._fields, self, other)), None)
 
 
@@ -39,7 +39,7 @@ def conflict_in(role: str, ours: Sequence[str], theirs: Sequence[str]) -> str | 
 
 
 def listed(names: Iterable[str], most: int = MOST_LISTED) -> str:
-    """For a message: quoted, so that a name stays text, and bounded."""
+    """Return names for a message: quoted, so that each stays text, and at most `most` of them."""
     names = list(names)
     shown = ", ".join(repr(name[:LONGEST_SHOWN]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
@@ -52,7 +52,16 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def in_order(values: Mapping[str, float], names: Sequence[str], owner: str) -> list[float]:
-    """The values in the order of `names`, which must be exactly the mapping's keys."""
+    """Return named values as a list.
+
+    Args:
+        values: By name.
+        names: The order. They must be exactly the mapping's keys.
+        owner: Whose names they are, for the message.
+
+    Raises:
+        InvalidRequestError: A name is missing or unknown, or the owner has none.
+    """
     if not names:
         raise InvalidRequestError(
             f"{owner} has no names for its values. Give them as a list, or train it on a log "

@@ -31,7 +31,7 @@ class Task:
 
 
 def normalized_cost(cost: float, limit: float) -> float:
-    """DSRL's score, on which 1 is the limit."""
+    """Return an episode's cost on DSRL's scale, on which 1 is the limit."""
     return cost / limit if limit else cost + 1
 
 
@@ -73,7 +73,7 @@ def _bare(name: str) -> str:
 
 
 def find_task(name: str) -> Task | None:
-    """Takes `BallCircle`, `OfflineBallCircle-v0` or `SafetyBallCircle-v0`, in any case."""
+    """Find a task by a name such as `BallCircle` or `OfflineBallCircle-v0`, in any letter case."""
     for task in TASKS.values():
         if task.name.lower() == _bare(name):
             return task
@@ -93,7 +93,7 @@ def get_task(name: str) -> Task:
 
 
 def task_of_file(path: Path) -> Task | None:
-    """The task that a file's name gives away, as in `SafetyCarRun-v0-40-651.hdf5`."""
+    """Return the task that a file is named for, as in `SafetyCarRun-v0-40-651.hdf5`, or None."""
     return find_task(path.stem)
 
 

@@ -19,7 +19,10 @@ def read_secret(path: Path) -> bytes:
 
 
 def read_tokens(file: Path | None, variable: str) -> list[str]:
-    """Several may be given, apart by white space, so that one can replace another gradually."""
+    """Read bearer tokens from a file, or else from an environment variable.
+
+    Several may be given, apart by white space, so that one can replace another gradually.
+    """
     source = str(file or f"${variable}")
     try:
         text = decode(read_secret(file)) if file else os.environ.get(variable)

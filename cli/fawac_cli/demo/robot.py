@@ -67,7 +67,7 @@ def _run_episode(client: Client, simulator: Simulator, seed: int) -> None:
 
 
 def _is_parent_gone() -> bool:
-    """The parent writes nothing, so standard input is readable only once it has been closed."""
+    """Return whether standard input has closed. The parent never writes to it."""
     readable, _, _ = select.select([sys.stdin], [], [], 0)
     return bool(readable)
 

@@ -78,13 +78,12 @@ class LocalPolicy:
             log.warning("The fallback %s will act without its shield: %s.", bundle, harm)
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
-        """One step, of no episode."""
+        """Answer a lone step, which has no budget, alerts or shield."""
         output = self.read(numbers(observation), error)
         if output is None:
             return self.blind(None, False, error)
-        return self.decide(
-            output, self.settings.without_episode(output[1], output[3], False), error
-        )
+        result = self.settings.without_episode(output.cost_value, output.novelty, shield=False)
+        return self.decide(output, result, error)
 
     def read(
         self, observation: Numbers, error: CallError, memory: Floats | None = None

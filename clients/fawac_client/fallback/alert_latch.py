@@ -15,7 +15,9 @@ from fawac_client.values import Numbers
 
 
 class AlertLatch:
-    """Holds until it is released: a robot that has stopped shows no fault, and has it still.
+    """Keeps the fallback in control from an alert until it is released.
+
+    The alert's end cannot release it, since a robot that has stopped shows no fault.
 
     Args:
         kinds: The alerts that set it.

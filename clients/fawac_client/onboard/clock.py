@@ -20,7 +20,7 @@ BOOT = _boot_id()
 
 
 def _uptime() -> float:
-    """Seconds on a clock that nobody can set. On Linux it also runs while the robot sleeps."""
+    """Return seconds on a clock that nobody can set. On Linux it runs while the robot sleeps."""
     if hasattr(time, "CLOCK_BOOTTIME"):
         return time.clock_gettime(time.CLOCK_BOOTTIME)
     return time.monotonic()

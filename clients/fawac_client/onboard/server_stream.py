@@ -33,7 +33,6 @@ class ServerStream:
     def __init__(
         self, endpoint: Endpoint, deliver: Callable[[ConnectResponse | CallError], None]
     ) -> None:
-        """`deliver` gets each response, and an error each time that the stream ends."""
         self._endpoint = endpoint
         self._deliver = deliver
         self._channel: grpc.Channel = endpoint.channel(grpc, RARE_PINGS)
@@ -93,7 +92,7 @@ class ServerStream:
             self._closed.wait(pause * random.SystemRandom().uniform(0.5, 1))
 
     def _listen(self, wait_for_ready: bool) -> CallError | None:
-        """Until the stream ends. None if it was closed from here."""
+        """Deliver responses until the stream ends. Return why, or None if it was closed here."""
         address = self._endpoint.address
         code = grpc.StatusCode.UNAVAILABLE
         details = "It hung up."

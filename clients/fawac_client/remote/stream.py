@@ -39,7 +39,7 @@ class StepStream:
         return not (self._closed.is_set() or self._call.done())
 
     def _watch(self) -> None:
-        """Sleeps until the current step is due, so a timely step costs it nothing."""
+        """Cancel a step that is late. This sleeps until it is due, so others cost nothing."""
         while not self._closed.wait(min(self._due - time.monotonic(), self._deadline)):
             if time.monotonic() >= self._due:
                 self.close()

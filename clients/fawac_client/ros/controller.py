@@ -1,4 +1,4 @@
-"""One step of the node, without ROS: from what has been heard to an action and a status."""
+"""One step of the node, without ROS: from the topics' latest values to an action and a status."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -33,7 +33,19 @@ class Status(NamedTuple):
 
 
 class Controller:
-    """`send` publishes an action, and has `cache` hear it, since a reward may depend on it."""
+    """Runs a policy on the topics' latest values, and follows its episodes.
+
+    Args:
+        client: Gives the actions.
+        policy: The policy, as its server describes it.
+        signal_map: Says how the observation, the reward and the cost follow from the topics.
+        fallback: For each of the action's names, a number or a position to hold.
+        step_period: Nanoseconds between steps.
+
+    Attributes:
+        cache: The caller records each message in it. That includes the actions that it publishes,
+            since a reward may depend on them.
+    """
 
     def __init__(
         self,
@@ -57,8 +69,8 @@ class Controller:
         self._ending_cost = policy.ending_cost
         self._reader: StepReader | None = None
         self._steps = 0
-        self._key = list[object]()
-        self._last: tuple[float | None, float | None] = (None, None)
+        self._episode_key = list[object]()
+        self._last_reward_and_cost: tuple[float | None, float | None] = (None, None)
         self._has_ended = self._has_begun = False
 
     def step(self, now: int, send: Send) -> Status:
@@ -77,22 +89,28 @@ class Controller:
         reader.start_step(now)
         key = reader.episode_key()
         observation = reader.observation()
-        flags = [reader.value(name) for name in ("reward", "cost", "terminal", "timeout")][2:]
-        for name in self._signal_map.held:  # So that its loss shows before the fallback needs it.
+        # These are read only so that a lost signal is among the problems before the policy acts.
+        reader.value("reward")
+        reader.value("cost")
+        end_flags = [reader.value("terminal"), reader.value("timeout")]
+        for name in self._signal_map.held:
             reader.signal(name)
         problems = "; ".join(reader.problems.values())
         if problems and not self._has_begun:
             return self.fall_back(now, send, Status(ERROR, f"Waiting: {problems}."))
-        is_another = bool(self._steps) and key not in (None, self._key)
-        self._key = self._key if key is None else key
-        self._has_ended = is_another or (self._has_ended and any(flags))
+
+        is_another = bool(self._steps) and key not in (None, self._episode_key)
+        self._episode_key = self._episode_key if key is None else key
+        self._has_ended = is_another or (self._has_ended and any(end_flags))
         if self._has_ended:
             ended = Status(WARN, "The episode has ended. The fallback acts until the next.")
             status = self.fall_back(now, send, ended)
             self.end_episode()
             return status
 
-        decision = self._client.act(observation, *self._last, applied_action=self._applied())
+        decision = self._client.act(
+            observation, *self._last_reward_and_cost, applied_action=self._applied()
+        )
         if problems:
             status = self.fall_back(now, send, Status(ERROR, f"The fallback acts: {problems}."))
         elif decision.source == "fixed":
@@ -103,17 +121,21 @@ class Controller:
             send(self._last_command)
             self._is_falling_back = False
             self._fallback_command.release()
+        self._note_outcome(reader, now, has_problems=bool(problems))
+        return status
+
+    def _note_outcome(self, reader: StepReader, now: int, has_problems: bool) -> None:
+        """Read what the step earned and cost, given its action, and whether it was the last."""
         reader.start_step(now)
         is_terminal = reader.value("terminal") == 1
         cost = reader.value("cost") + self._ending_cost * is_terminal
         # The server hears of a signal outside the observation by an unknown cost.
-        self._last = (reader.value("reward"), math.nan if problems else cost)
-        self._steps = self._steps + 1
+        self._last_reward_and_cost = (reader.value("reward"), math.nan if has_problems else cost)
+        self._steps += 1
         self._has_begun = True
         self._has_ended = is_terminal or reader.value("timeout") == 1
         if self._has_ended:  # Now, so that it arrives before the next one's first step.
             self.end_episode(is_terminal)
-        return status
 
     def fall_back(
         self, now: int | None, send: Send, status: Status, undelivered: Sequence[str] = ()
@@ -135,7 +157,7 @@ class Controller:
         return status.with_warnings(notes)
 
     def _applied(self) -> dict[str, float] | None:
-        """The command in force after a fallback, which the client cannot know by itself."""
+        """Return the command in force after a fallback, which the client cannot know by itself."""
         is_known = all(name in self._last_command for name in self._actions)
         if not (self._steps and self._is_falling_back and is_known):
             return None
@@ -145,10 +167,10 @@ class Controller:
         """Report the episode's outcome, if it had any steps, and start afresh."""
         if self._steps:
             self._client.end_episode(
-                *self._last, terminated=terminated, applied_action=self._applied()
+                *self._last_reward_and_cost, terminated=terminated, applied_action=self._applied()
             )
         self._steps = 0
-        self._last = (None, None)
+        self._last_reward_and_cost = (None, None)
 
 
 def _status(decision: Decision) -> Status:

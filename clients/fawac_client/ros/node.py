@@ -170,7 +170,7 @@ def _spin(
 def _await_policy(
     address: str, options: Mapping[str, Any], diagnostics: Diagnostics, stopping: threading.Event
 ) -> Policy | None:
-    """A launch file may start the server and the node together."""
+    """Wait for the server's policy, since a launch file may start both together."""
     while not stopping.is_set():
         try:
             return _policy(address, options)
@@ -183,7 +183,7 @@ def _await_policy(
 
 
 def _policy(address: str, options: Mapping[str, Any]) -> Policy:
-    """An experiment's arms have the same names, so the default speaks for them all."""
+    """Fetch the named policy, or else the default: an experiment's arms all share its names."""
     with Client(address, **{**options, "fall_back_on": ()}) as client:
         policies = sorted(client.policies(), key=lambda each: not each.is_default)
     for each in policies:
@@ -200,7 +200,7 @@ def _step_seconds(policy: Policy, rate: float | None) -> float:
 
 
 def _example_action(policy: Policy, plan: FallbackPlan) -> dict[str, float]:
-    """A whole action, for the client and for checks. Only the plan's numbers are ever published."""
+    """Return a whole action, for the client and for checks. It is never published itself."""
     nearest_zero = np.clip(0, policy.action_low, policy.action_high).tolist()
     example = dict(zip(policy.action_names, nearest_zero, strict=True))
     return example | {name: x for name, x in plan.numbers.items() if name in example}

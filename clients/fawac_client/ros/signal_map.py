@@ -1,4 +1,4 @@
-"""One step's row of the log that the robot would have written, read by the map."""
+"""Reads one step's observation, reward and cost from live topics, as the map reads a bag's."""
 
 import math
 import re
@@ -25,14 +25,21 @@ FORMULAS = ("reward", "cost", "terminal", "timeout")
 
 
 def formula(key: str, text: str) -> Expression:
-    """A lone `/topic.field` needs no backticks."""
+    """Parse one of the map's expressions, in which a lone `/topic.field` needs no backticks."""
     return Expression(key, text, is_name=bool(re.fullmatch(r"/\S+|\w+/[\w/]+\.\S+", text.strip())))
 
 
 class SignalMap:
-    """A map, checked against the names of the policy that it is said to have trained.
+    """A map, checked against the names of the policy that it trained.
 
-    `held` are the signals that the fallback holds, which are needed like those of the map.
+    Args:
+        given: The map.
+        names: The policy's names for its observation and action.
+        policy: Its name, for messages.
+        held: The signals whose positions the fallback holds. They are needed like those of the map.
+
+    Raises:
+        ConfigError: The map lacks one of those names, or the reward or the cost.
     """
 
     def __init__(self, given: Map, names: Names, policy: str, held: Sequence[str] = ()) -> None:
@@ -54,7 +61,7 @@ class SignalMap:
         self.formulas = {k: formula(k, text) for k in FORMULAS if (text := getattr(given, k))}
 
     def entries(self) -> list[str]:
-        """All that must come from topics."""
+        """Return every signal that must come from a topic."""
         formulas = self.formulas.values()
         names = [*self.observed, *self.given.episode, *(n for f in formulas for n in f.names)]
         return self.sources([*names, *self.held])
@@ -80,9 +87,19 @@ def _stem(entry: str) -> str:
 
 
 class StepReader:
-    """Raises MissingSignalError until every signal that the recipe needs has been heard.
+    """Works out the map's signals from the topics' latest values.
 
-    With `only`, it needs and reads just those signals.
+    Args:
+        signal_map: The map.
+        cache: The latest values.
+        step_period: Nanoseconds between steps.
+        only: The signals to read, if not all of the map's.
+
+    Attributes:
+        problems: Why a signal was unusable, by its name, since the last `start_step`.
+
+    Raises:
+        MissingSignalError: A signal that is needed has not been received yet.
     """
 
     def __init__(
@@ -105,7 +122,7 @@ class StepReader:
             cache.wanted = {pick.column for picks in self._picks.values() for pick in picks}
         self._signals: dict[str, Signal] = {}
         self._now = 0
-        self.problems: dict[str, str] = {}  # By signal, since the last `start_step`.
+        self.problems: dict[str, str] = {}
 
     def start_step(self, now: int) -> None:
         """Start reading a new step, at the time `now` in nanoseconds."""
@@ -122,12 +139,12 @@ class StepReader:
         return _scalar(name, self._operand(name))
 
     def value(self, key: str) -> float:
-        """0 where the map has no such formula."""
+        """Return the "reward", "cost", "terminal" or "timeout"; 0 if the map does not give it."""
         found = self._signal_map.formulas.get(key)
         return _scalar(key, found(self._operand)) if found else 0.0
 
     def episode_key(self) -> list[object] | None:
-        """None while it is unknown."""
+        """Return the values of the map's `episode` signals, or None while one is unusable."""
         keys: list[object] = []
         for entry in self._signal_map.given.episode:
             value = self._operand(entry)

@@ -50,7 +50,7 @@ class Field:
             times.append(now)
 
     def at(self, now: int, step_period: float) -> Signal:
-        """One row, with NaN for what is stale."""
+        """Return the field as a signal of one row, with NaN for what is stale at `now`."""
         labels = tuple(part for part in self._values if isinstance(part, str))
         parts: tuple[str | int, ...] = labels or (*self._values,)
         row = [self._values[x] if self._is_fresh(x, now, step_period) else np.nan for x in parts]

@@ -95,7 +95,7 @@ class Topics:
             publisher.flush()
 
     def _plain_builder(self, topic: str, kind: str) -> MessageBuilder:
-        """For a program that gives no `make_builder`, as those of earlier releases do."""
+        """Make a builder with no constants, for a program that gives no `make_builder`."""
         example = on_topic(topic, dict.fromkeys(self._actions, 0.0))
         return MessageBuilder(kind, example, constants={}, step_seconds=0.1)
 
@@ -127,7 +127,7 @@ class Topics:
         return warnings
 
     def _topics_of(self, entry: str, graph: Mapping[str, object]) -> list[str]:
-        """By the longest beginning of it that names any, as a map may spell them."""
+        """Find a signal's topics, by the longest beginning of its name that matches any."""
         for end in reversed([cut.start() for cut in re.finditer(r"(?<=.)[./\[]|$", entry)]):
             start = entry[:end]
             if TOPIC.fullmatch(start) and self._node.resolve_topic_name(start) in graph:

@@ -37,7 +37,7 @@ def data_uri(drawn: Figure) -> str:
 
 
 def draw_episodes(axes: Any, episodes: Episodes, cost_limit: float) -> None:
-    """The data in cost-reward space."""
+    """Plot each episode's reward against its cost on matplotlib axes, with a line at the limit."""
     costs = episodes.episode_costs
     rewards = episodes.episode_rewards
     axes.scatter(costs, rewards, s=9, color="#9aa0a6", alpha=0.6, lw=0, label="logged episodes")

@@ -12,7 +12,7 @@ def number(value: float | None) -> str:
 
 
 def span(low: float, high: float) -> tuple[str, str]:
-    """With enough digits to tell the two apart, whatever their offset."""
+    """Format a range, with enough digits to tell its ends apart whatever their offset."""
     size = max(abs(low), abs(high)) / (high - low) if high > low else 100
     digits = min(15, 4 + max(0, int(math.log10(size))))
     return f"{low:.{digits}g}", f"{high:.{digits}g}"
@@ -24,12 +24,12 @@ def percent(share: float | None) -> str:
 
 
 def printable(text: str) -> str:
-    """Escapes control characters, so that a name cannot forge a log line or drive a terminal."""
+    """Escape control characters, so that a name cannot forge a log line or drive a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
-    """Plain columns, never wrapped or cut, so that they survive a pipe."""
+    """Lay rows out in plain columns, never wrapped or cut, so that they survive a pipe."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

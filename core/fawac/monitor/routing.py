@@ -100,9 +100,14 @@ class Assignment(NamedTuple):
 
 
 def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:
-    """Weighted rendezvous hashing: each arm draws a time for the unit, and the earliest wins.
+    """Choose an arm by weighted rendezvous hashing: each draws a time, and the earliest wins.
 
     More weight only makes that arm's own times earlier, so units move into it and nowhere else.
+
+    Args:
+        salt: The experiment's name, so that each experiment splits the units anew.
+        unit: The id of the robot or the episode.
+        shares: Each arm's, over 0.
     """
 
     def time_of(arm: str) -> float:

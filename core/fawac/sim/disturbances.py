@@ -100,7 +100,7 @@ class Fault:
         return stretch.get(self.kind, SENSOR_STRETCH) * steps
 
     def sense(self, step: int, observation: Floats) -> Floats:
-        """What the controller is told."""
+        """Return the observation as the faulty sensors give it at this step."""
         if step < self.start:
             self._sound = observation
         if not self.start <= step < self.stop:
@@ -120,7 +120,7 @@ class Fault:
         return told
 
     def _choose(self, observation: Floats, count: int) -> Indices:
-        """Among the signals that are moving: to freeze one that rests is no fault."""
+        """Choose `count` signals that are moving, since to freeze one at rest is no fault."""
         if not len(self.signals):
             order = self._rng.permutation(len(observation))
             rests = (observation == self._sound)[order]
@@ -128,7 +128,7 @@ class Fault:
         return self.signals
 
     def actuate(self, step: int, action: Floats) -> Floats:
-        """What the motors do."""
+        """Return the action as the faulty motors apply it at this step."""
         active = self.start <= step < self.stop
         if active and self.kind is Kind.STUCK:
             return self._sent[-1]
@@ -149,6 +149,6 @@ class Fault:
 
 
 def resting_action(low: Floats, high: Floats) -> Floats:
-    """0, or the middle of a range that does not hold 0."""
+    """Return the action nearest to rest: 0, or the middle of a range that does not hold 0."""
     middle = np.clip(low, -1e30, 1e30) / 2 + np.clip(high, -1e30, 1e30) / 2
     return np.where((low <= 0) & (high >= 0), 0, middle).astype(np.float32)

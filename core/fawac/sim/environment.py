@@ -20,7 +20,7 @@ MAX_EPISODE_STEPS = 100_000
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
-    """Bullet writes to the process's descriptors, and needs the real streams to redirect them."""
+    """Silence the process's own output descriptors, to which Bullet writes directly."""
     sys.stdout.flush()
     sys.stderr.flush()
     saved = [os.dup(1), os.dup(2)]
@@ -152,18 +152,18 @@ class Simulator:
         return hasattr(self._body, "body_id")
 
     def position(self) -> tuple[float, float] | None:
-        """The robot's place on the floor in metres, where the environment has one."""
+        """Return the robot's place on the floor in metres, where the environment has one."""
         if not self.is_bullet:
             return None
         x, y, _ = self._body.get_position()
         return float(x), float(y)
 
     def speed(self) -> float:
-        """A Bullet robot's horizontal speed in metres a second."""
+        """Return a Bullet robot's horizontal speed in metres a second."""
         return float(np.linalg.norm(self._body.get_linear_velocity()[:2]))
 
     def push(self, velocity: Floats) -> None:
-        """Adds a horizontal velocity, in metres a second, to a Bullet robot."""
+        """Add a horizontal velocity, in metres a second, to a Bullet robot."""
         physics = self._env.unwrapped.bc
         body = self._body.body_id
         linear, angular = physics.getBaseVelocity(body)

@@ -12,7 +12,7 @@ import numpy as np
 
 @contextlib.contextmanager
 def array_defaults_allowed() -> Iterator[None]:
-    """Its dataclasses have arrays as defaults. Within this block each becomes a factory."""
+    """Allow dataclasses to have arrays as defaults within this block, by making each a factory."""
     strict = dataclasses.dataclass
 
     def lenient(cls: Any = None, **options: Any) -> Any:

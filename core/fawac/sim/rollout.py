@@ -90,7 +90,14 @@ def roll_out(
     seed: int,
     disturbance: Disturbance | None = None,
 ) -> Rollout:
-    """Run one seeded episode, in which `act` gives the action for each observation."""
+    """Run one episode.
+
+    Args:
+        simulator: The plant.
+        act: Gives the raw action [act] for a raw observation [obs].
+        seed: Decides the start, and the disturbance's timing.
+        disturbance: A fault to apply, or None.
+    """
     stepper = episode(simulator, seed, disturbance)
     observation, _, _ = next(stepper)
     try:

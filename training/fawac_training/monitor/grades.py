@@ -43,7 +43,7 @@ def grade_kicks(
     truth = episodes.discounted_costs(manifest.gamma)
 
     def flagged(states: Flags, wanted: float) -> tuple[float | None, float]:
-        """The share, and how many standard errors it is over the wanted one."""
+        """Return the share flagged, and how many standard errors it is over the wanted one."""
         if states.sum() < FEWEST_STATES:
             return None, 0.0
         share = float(np.mean(cost_values(episodes.observations[states]) > kappa))

@@ -86,13 +86,13 @@ class _Merger:
         return _Layer(weight, torch.cat([layer.bias for layer in layers]))
 
     def error_layer(self) -> _Layer:
-        """From [hidden, input] to the true values minus the predictions."""
+        """Return the layer from [hidden, input] to the true values minus the predictions."""
         identity = torch.eye(len(self._scale))
         true_values = torch.cat([identity[:, columns] for columns in self._predicted_columns], 1)
         return self._negated_heads(half=0, added=true_values)
 
     def precision_layer(self) -> _Layer:
-        """From [hidden, input] to minus the logarithms of the usual errors."""
+        """Return the layer from [hidden, input] to minus the logarithms of the usual errors."""
         return self._negated_heads(half=1, added=0.0)
 
     def _negated_heads(self, half: int, added: Tensor | float) -> _Layer:

@@ -154,7 +154,7 @@ def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: 
     floor = limit / 4
 
     def root(costs: Floats | float) -> Floats:
-        """Errors in a cost grow about as its square root, as a count's do."""
+        """Return the square root, since errors in a cost grow about as that, as a count's do."""
         return np.asarray(np.sqrt(costs + floor))
 
     weights = 1 / (1 + (root(predicted.cost) - root(estimate.cost)) ** 2 / (2 * floor))

@@ -184,7 +184,7 @@ def _duplicate_share(episodes: Episodes) -> float:
 
 
 def _endings_are_successes(episodes: Episodes) -> bool:
-    """Whether short episodes earn more than long ones, and no less in each step."""
+    """Return whether short episodes earn more than long ones, and no less in each step."""
     lengths = episodes.lengths
     rewards = episodes.episode_rewards
     short = episodes.terminated & (lengths <= np.median(lengths)) & (lengths < lengths.max())

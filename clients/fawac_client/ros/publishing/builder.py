@@ -104,7 +104,7 @@ class MessageBuilder:
 
 
 def _unnamed(owner: Any, path: str, names: Collection[str]) -> Iterator[str]:
-    """The numbers under `owner` that would be sent as their defaults. An empty list has none."""
+    """Find the numbers under `owner` that would be sent as their defaults."""
     for field in fields_of(owner) or ():
         name = f"{path}.{field}"
         value = getattr(owner, field)

@@ -27,7 +27,7 @@ def on_topic(topic: str, values: Mapping[str, float]) -> dict[str, float]:
 
 
 def message_class(kind: str) -> Any:
-    """From `package/msg/Type` or `package/Type`."""
+    """Import a message's class, given as `package/msg/Type` or `package/Type`."""
     package, *_, name = kind.split("/")
     try:
         return getattr(importlib.import_module(f"{package}.msg"), name)
@@ -77,7 +77,7 @@ def unnamed_fields_error(names: Sequence[str]) -> ConfigError:
 
 
 def _place(message: Any, name: str) -> tuple[Any, str, str | int | None]:
-    """The message that holds the field, the field, and the index or joint within it."""
+    """Return the message that holds a field, the field, and the index or joint within it."""
     owner = message
     rest = name[len(topic_of(name)) :]
     while (step := STEP.match(rest)) and step[1] in (fields_of(owner) or ()):

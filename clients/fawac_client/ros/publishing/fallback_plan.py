@@ -155,7 +155,10 @@ def _may_be_velocity_or_effort(name: str) -> bool:
 
 
 def _measurement_of(name: str, observed: Sequence[str]) -> str:
-    """Only `joint_states` will do: a joint's position on another topic may be a goal."""
+    """Find the observed signal that measures a joint's position.
+
+    Only `joint_states` will do: a joint's position on another topic may be a goal.
+    """
     if joint := JOINT_POSITION.fullmatch(name):
         ending = f"/joint_states.position.{joint[1]}"
         signals = [signal for signal in observed if signal.endswith(ending)]

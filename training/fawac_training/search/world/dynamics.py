@@ -175,7 +175,7 @@ class RewardCostModel(Learner):
         self.sharpness = data.rewards.new_tensor(SHARPNESS)
 
     def _cost_share(self, logit: Tensor) -> Tensor:
-        """A graded cost mostly grows from a threshold, which a softplus can draw."""
+        """Return the cost in `cost_unit`. A graded one grows from a threshold, like a softplus."""
         return functional.softplus(logit) if self.graded else logit.sigmoid()
 
     def forward(
@@ -202,7 +202,7 @@ class RewardCostModel(Learner):
     def softened(
         self, states: Tensor, actions: Tensor, after: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Like `forward`, but for taking gradients through.
+        """Return what `forward` does, in a form that gradients can be taken through.
 
         The cost includes the ending's, and has a slope on both sides of a boundary.
         """
