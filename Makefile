@@ -32,11 +32,10 @@ demo: setup
 test: setup
 	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-# The core, and the main paths of the server and the clients: no training, and no system program.
+# Leaves out training, Bullet episodes, installs, and whatever starts a system program.
 test-quick: setup
-	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile tests/core tests/cli/test_help.py \
-		tests/serving/test_actions.py tests/serving/test_statistics.py \
-		tests/clients/test_fallbacks.py tests/released/test_trace.py
+	QUICK_TESTS=1 $(VENV)/bin/pytest --numprocesses 5 --dist worksteal -m "not slow" -rfE \
+		tests/serving tests/clients tests/core tests/cli/test_help.py
 
 lint: setup
 	$(VENV)/bin/ruff check .

@@ -46,6 +46,8 @@ def as_toml(stages):
 
 
 def program(name, *folders):
+    if os.environ.get("QUICK_TESTS"):
+        pytest.skip("make test-quick starts no system program")
     path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", *folders]))
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

@@ -66,6 +66,7 @@ def test_a_client_that_a_full_replica_refuses_moves_to_another(connect, serve, a
     assert codes - {"CANCELLED"} == {"RESOURCE_EXHAUSTED"}
 
 
+@pytest.mark.slow
 def test_a_bullet_episode_outlives_kill_9_sigstop_and_a_cut_cable(connect, serve):
     port = free_port()
     arguments = (f"--port={port}", "--split=fawac-p=1")

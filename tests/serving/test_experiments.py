@@ -186,6 +186,7 @@ def test_with_the_database_down_actions_go_on_and_the_client_retries(serve, arms
     assert total(server, "episodes") == 2
 
 
+@pytest.mark.slow
 def test_the_guardrail_stops_an_unsafe_bullet_policy_on_every_replica_for_good(serve, reckless):
     arguments = (reckless, SHIPPED_BUNDLES[0], "--split=reckless=70", "--split=fawac-p=30")
     server, replica = serve(*arguments), serve(*arguments)
