@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -15,6 +16,15 @@ for variable in [name for name in os.environ if name.startswith("FAWAC_")]:
     del os.environ[variable]
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of hundreds of programs compiles anew.
 SLOW_FOLDERS = ("cli", "training", "deploy")
+
+
+def pytest_collection():
+    gc.disable()  # Importing makes no garbage, and looking for some takes a second or two.
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
 
 
 def pytest_collection_modifyitems(items):

@@ -67,6 +67,7 @@ def stored(tmp_path_factory):
 @example("spool.db", ("cut", 1))
 @example("spool.db", ("cut", 1023))
 @example("spool.db", ("overwrite", (63, b"\x03")))  # Its version.
+@pytest.mark.slow
 def test_no_damage_to_any_file_stops_a_start(stored, name, what):
     state = stored.with_name("damaged")
     shutil.rmtree(state, ignore_errors=True)

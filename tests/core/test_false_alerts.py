@@ -1,6 +1,7 @@
 """The stated false-alert rate holds for each window of a run that never ends."""
 
 import numpy as np
+import pytest
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import AlertCalibration, Usual
@@ -29,6 +30,7 @@ def drive(settings, costs):
         monitor.totals.record(None, cost)
 
 
+@pytest.mark.slow
 def test_safe_windows_alert_no_more_often_than_safe_episodes():
     rng = np.random.default_rng(0)
     episodes, windows = (rng.exponential(0.3, (count, LENGTH)) for count in (1500, 2000))

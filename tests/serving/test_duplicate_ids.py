@@ -66,6 +66,7 @@ def test_a_late_call_of_an_abandoned_episode_raises_nothing(serve, arms):
     assert "silent firing: policy=a robot='r' episode='old'" not in server.log.read_text()
 
 
+@pytest.mark.slow
 def test_it_is_noticed_across_replicas(serve, arms, tmp_path):
     replicas = [serve(arms[0], "--database=shared.db") for _ in range(2)]
     with twins([each.address for each in replicas], tmp_path, on_robot=True) as clients:

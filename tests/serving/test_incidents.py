@@ -86,6 +86,7 @@ def test_the_command_lists_draws_and_exports(serve, arms, tmp_path):
     assert "no incident" in fawac("incidents", "show", "abc", *remote, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_dead_servers_open_incidents_are_resolved_and_a_live_ones_are_not(serve, arms, tmp_path):
     dead, live = (serve(*arms, config="silent_seconds = 100") for _ in range(2))
     for server, robot in ((dead, "lost"), (live, "here")):

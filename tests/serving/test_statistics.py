@@ -56,6 +56,7 @@ def test_a_histogram_keeps_the_mean_and_never_adds_evidence(values):
     assert rounded.lower_bound(0.05) <= exact.lower_bound(0.05) + 1e-3
 
 
+@pytest.mark.slow
 def test_no_world_fools_the_verdict_though_some_fool_an_asymptotic_one():
     claims = Counter()
     for world in WORLDS.values():
