@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac.data.cutting import following
+from fawac.data.cutting import next_observations
 from fawac.data.cutting.jumps import unmarked_ends
 from fawac.data.cutting.order import sort_steps
 from fawac.data.cutting.robots import require_one_robot
@@ -102,7 +102,7 @@ def cut(steps: Steps) -> LogEpisodes:
     has_ends = steps.key is not None or steps.timeout is not None or steps.done is not None
 
     if steps.log.written is None and not keeps_episodes_apart:
-        broken = following.breaks(steps, ~last[:-1])
+        broken = next_observations.breaks(steps, ~last[:-1])
         if has_ends and broken.any():
             steps.log.notes.append(
                 f"{broken.sum():,} episodes end where the next observation is not the next row's."

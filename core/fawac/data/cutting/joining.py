@@ -9,7 +9,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.data.cutting.ends import ARRAYS, Ending, LogEpisodes
-from fawac.data.cutting.strides import FAR, NEAR, StepSizes
+from fawac.data.cutting.step_sizes import FAR, NEAR, StepSizes
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map

@@ -6,7 +6,7 @@ import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.cutting.robots import changing_at, switching_at
-from fawac.data.cutting.strides import StepSizes
+from fawac.data.cutting.step_sizes import StepSizes
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import Layout

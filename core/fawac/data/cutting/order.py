@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags
 from fawac.data.cutting.repeats import drop_repeats
 from fawac.data.cutting.robots import changing_at
-from fawac.data.cutting.strides import NEAR, StepSizes
+from fawac.data.cutting.step_sizes import NEAR, StepSizes
 from fawac.data.mapping.file import line
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period

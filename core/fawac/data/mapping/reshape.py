@@ -12,7 +12,7 @@ from fawac.arrays import Flags, Indices
 from fawac.data.mapping import clocks, convention
 from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
-from fawac.data.mapping.plan import keys_of
+from fawac.data.mapping.roles import keys_of
 from fawac.data.mapping.streams import times_of
 from fawac.data.signals import Layout, Log, Signal, Times, in_memory_log
 from fawac.names import listed

@@ -9,7 +9,7 @@ import numpy as np
 from fawac.data.mapping import clocks, convention, reshape, streams
 from fawac.data.mapping.file import Map, line, quoted
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
-from fawac.data.mapping.plan import keys_of
+from fawac.data.mapping.roles import keys_of
 from fawac.data.signals import SECOND, Layout, Log, Signal, Times
 from fawac.display.wording import aligned, span
 from fawac.errors import DataError

@@ -12,8 +12,8 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, line
 from fawac.data.mapping.lookup import ColumnSelection
-from fawac.data.mapping.plan import FLAGS, ColumnRoles, make_plan, unreadable_clock
 from fawac.data.mapping.reshape import clock_of, groups, key_codes
+from fawac.data.mapping.roles import FLAGS, ColumnRoles, make_plan, unreadable_clock
 from fawac.data.mapping.values import Values
 from fawac.data.precision import stack_columns
 from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size

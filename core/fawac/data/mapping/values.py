@@ -9,7 +9,7 @@ from fawac.arrays import Flags, Floats
 from fawac.data.mapping.expression import Expression, TextValue, Value
 from fawac.data.mapping.file import line, quoted
 from fawac.data.mapping.lookup import ColumnSelection, MissingSignalError, elements
-from fawac.data.mapping.plan import ColumnRoles
+from fawac.data.mapping.roles import ColumnRoles
 from fawac.data.signals import LARGEST_VALUE, Layout, Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed
