@@ -36,7 +36,7 @@ class Collector:
     """Reads logs one at a time, and then joins their episodes into one dataset.
 
     Args:
-        given: The user's map.
+        user_map: The user's map.
         sources: All that will be added. With several, one that lacks a signal is not at once an
             error, since another may supply it.
 
@@ -47,8 +47,8 @@ class Collector:
         periods: The seconds between steps, for each log whose actions set its steps.
     """
 
-    def __init__(self, given: Map, sources: list[Source]) -> None:
-        self.given = given
+    def __init__(self, user_map: Map, sources: list[Source]) -> None:
+        self.user_map = user_map
         self.sources = sources
         self.runs: list[LogEpisodes] = []
         self.left_out: dict[str, None] = {}
@@ -89,12 +89,12 @@ class Collector:
         self._take(log, Source(Path(log.source)))
 
     def _logs(self, source: Source) -> Iterator[Log]:
-        for log in logs_of(source, self.given.decimal, self._notes):
-            yield from reshape.pivoted(log, self.given)
+        for log in logs_of(source, self.user_map.decimal, self._notes):
+            yield from reshape.pivoted(log, self.user_map)
 
     def _take(self, log: Log, source: Source) -> None:
         try:
-            self._cut(log, self.given)
+            self._cut(log, self.user_map)
         except MissingSignalError:
             # What fawac wrote has been through a map already, or was recorded as the robot ran.
             if log.written is None or ("policy" not in log.written and len(self.sources) == 1):
@@ -103,8 +103,8 @@ class Collector:
             self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
         self.tasks[source.path] = source.task or (log.written or {}).get("task", "")
 
-    def _cut(self, log: Log, given: Map) -> None:
-        for steps in steps_of(log, given, self._labels):
+    def _cut(self, log: Log, user_map: Map) -> None:
+        for steps in steps_of(log, user_map, self._labels):
             if steps.is_aligned and steps.time is not None and len(steps) > 1:
                 self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
 
@@ -128,9 +128,11 @@ class Collector:
             raise error
         place = source.path if sheet else source.path.parent
         self._complaints.setdefault(place, error)
-        if self.given.action and (readings := reshape.as_readings(log, self.given)):
+        if self.user_map.action and (readings := reshape.as_readings(log, self.user_map)):
             name = sheet[1] if sheet else source.path.name.split(".")[0]
-            self._pools.setdefault(place, {})[log.source if self.given.signal else name] = readings
+            self._pools.setdefault(place, {})[log.source if self.user_map.signal else name] = (
+                readings
+            )
             self.tasks[source.path] = ""
         elif (source.in_folder or sheet) and self._is_foreign(log):
             self._notes.append((log.source, FOREIGN))
@@ -141,7 +143,7 @@ class Collector:
         """Return whether a log holds no part of the observation or of the action."""
         lookup = Lookup(log)
         for key in ("observation", "action"):
-            entries: tuple[str, ...] = getattr(self.given, key)
+            entries: tuple[str, ...] = getattr(self.user_map, key)
             usual = re.compile(rf"({'|'.join(convention.SPELLINGS[key])})(_.*|\d+)?")
             if any(map(lookup.has, entries)) or (
                 not entries and any(usual.fullmatch(convention.plain(n)) for n in log.names)
@@ -168,7 +170,7 @@ class Collector:
 
     def _cut_pool(self, place: Path, parts: dict[str, dict[str, Signal]]) -> None:
         """Join by time the files of one folder, or sheets of one workbook, that lacked signals."""
-        pool = reshape.merge_files(place, parts, self.given)
+        pool = reshape.merge_files(place, parts, self.user_map)
         if all(
             self._is_foreign(in_memory_log("", part, Layout.READINGS))
             for part in (*parts.values(), pool.read(pool.names))
@@ -176,7 +178,7 @@ class Collector:
             self._notes.append((listed(parts), FOREIGN))
             return
         try:
-            self._cut(pool, self.given)
+            self._cut(pool, self.user_map)
         except MissingSignalError:
             alike = len({frozenset(part) for part in parts.values()}) == 1
             if alike:  # Then they are runs, not the topics of one.
@@ -202,7 +204,7 @@ class Collector:
         if not self.runs:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
             raise next(iter(self._complaints.values()), nothing)
-        if len(self.runs) == 1 and not self.runs[0].is_marked and self.given == Map():
+        if len(self.runs) == 1 and not self.runs[0].is_marked and self.user_map == Map():
             raise ambiguity_error(
                 self.runs[0].source,
                 "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
@@ -214,7 +216,7 @@ class Collector:
             )
 
         names = match_columns(self.runs, self._notes)
-        return joined(self.runs, self.given, self._notes), names, _merge_notes(self._notes)
+        return joined(self.runs, self.user_map, self._notes), names, _merge_notes(self._notes)
 
 
 def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:

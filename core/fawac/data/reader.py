@@ -142,8 +142,10 @@ def read_arrays(
     return replace(_dataset(collector, get_task(task_name) if task_name else None), files=())
 
 
-def _map_of(given: Path | str | Map | None) -> Map:
-    return given if isinstance(given, Map) else read_map(Path(given) if given else None)
+def _map_of(map_file: Path | str | Map | None) -> Map:
+    if isinstance(map_file, Map):
+        return map_file
+    return read_map(Path(map_file) if map_file else None)
 
 
 def _dataset(collector: Collector, task: Task | None) -> Dataset:
@@ -157,7 +159,7 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
     dataset = Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
     if collector.periods:
         dataset = replace(dataset, step_seconds=float(f"{np.median(collector.periods):.4g}"))
-    return dataset.with_ending_cost(collector.given.ending_cost)
+    return dataset.with_ending_cost(collector.user_map.ending_cost)
 
 
 def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> str:
@@ -171,12 +173,12 @@ def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> 
         DataError: A log is missing or damaged.
         ConfigError: The map is not valid.
     """
-    given = read_map(map_file)
-    starter = StarterMapBuilder(given)
+    user_map = read_map(map_file)
+    starter = StarterMapBuilder(user_map)
     found = [source for name in sources for source in sources_of(str(name))]
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
         with file_errors_as_messages(source.path):
-            for each in logs_of(source, given.decimal, []):
+            for each in logs_of(source, user_map.decimal, []):
                 starter.add(each)
     return starter.text()
 

@@ -124,8 +124,10 @@ def cut(steps: Steps) -> LogEpisodes:
     stops = np.flatnonzero(last) + 1
     finals = steps.observations[stops - 1]
     if steps.following is not None:
-        given = steps.following[stops - 1]
-        finals = np.where((np.abs(given) < LARGEST_VALUE).all(axis=1, keepdims=True), given, finals)
+        logged = steps.following[stops - 1]
+        finals = np.where(
+            (np.abs(logged) < LARGEST_VALUE).all(axis=1, keepdims=True), logged, finals
+        )
 
     keys: list[tuple[object, ...]] = [()] * len(stops)
     if steps.key is not None:
@@ -159,10 +161,10 @@ def cut(steps: Steps) -> LogEpisodes:
 def _marked_ends(steps: Steps) -> Flags:
     """The last rows, by the log's own flags and ids."""
     last = steps.flagged
-    given = steps.given
-    if steps.log.layout is Layout.EPISODES and not (given.terminal or given.timeout):
+    user_map = steps.user_map
+    if steps.log.layout is Layout.EPISODES and not (user_map.terminal or user_map.timeout):
         last[:] = False  # There, `done` often means success, and the episode goes on.
-    elif steps.key is not None or given.terminal or given.timeout:
+    elif steps.key is not None or user_map.terminal or user_map.timeout:
         last[:-1] &= ~last[1:]  # A flag that stays up ends one episode.
     last[:-1] |= ~steps.same_key
     last[-1] = True
@@ -177,7 +179,7 @@ def _counts_each_episode(steps: Steps, last: Flags) -> bool:
 
 def _gaps(steps: Steps, inner: Flags) -> Flags:
     """Where steps were lost, the row after is not what the row before led to."""
-    given = steps.given
+    user_map = steps.user_map
     plan = steps.plan
     if steps.step is not None:
         name = plan.step
@@ -185,9 +187,11 @@ def _gaps(steps: Steps, inner: Flags) -> Flags:
         usual = np.median(moves[inner][: 1 << 16]) if inner.any() else 0
         regular = usual > 0 and np.mean(np.isclose(moves[inner][: 1 << 16], usual)) > REGULAR
         gaps = inner & (moves > 1.5 * usual) & regular
-    elif steps.time is not None and (steps.is_aligned or given.time or _has_a_clocks_name(steps)):
+    elif steps.time is not None and (
+        steps.is_aligned or user_map.time or _has_a_clocks_name(steps)
+    ):
         name = plan.time or plan.of("action")[0]
-        limit = _longest_pause(steps, given, steps.time)
+        limit = _longest_pause(steps, user_map, steps.time)
         gaps = inner & (np.diff(steps.time) > limit)
     else:
         return np.zeros_like(inner)
@@ -200,10 +204,12 @@ def _has_a_clocks_name(steps: Steps) -> bool:
     return bool(convention.spelled(steps.log, [steps.plan.time or ""], "time"))
 
 
-def _longest_pause(steps: Steps, given: Map, time: Times) -> float:
+def _longest_pause(steps: Steps, user_map: Map, time: Times) -> float:
     usual = STALE_PERIODS * period(time)
-    told = next(filter(None, (stale_limit(given, name) for name in steps.plan.of("action"))), None)
-    return told or (usual if steps.is_aligned or given.time else max(usual, SHORTEST_PAUSE))
+    told = next(
+        filter(None, (stale_limit(user_map, name) for name in steps.plan.of("action"))), None
+    )
+    return told or (usual if steps.is_aligned or user_map.time else max(usual, SHORTEST_PAUSE))
 
 
 def _endings(steps: Steps, rows: Indices) -> Indices:

@@ -46,7 +46,7 @@ def _piece(runs: Sequence[LogEpisodes], run: int, episode: int) -> Piece:
     return Piece(run, episode, int(stops[episode - 1]) if episode else 0, int(stops[episode]))
 
 
-def _continuations(runs: Sequence[LogEpisodes], given: Map) -> dict[tuple[int, int], Piece]:
+def _continuations(runs: Sequence[LogEpisodes], user_map: Map) -> dict[tuple[int, int], Piece]:
     """For each episode that another file goes on with: that piece, less any rows it repeats."""
     joinable = [at for at, run in enumerate(runs) if run.is_joinable]
     times = {at: time for at in joinable if (time := runs[at].time) is not None}
@@ -70,13 +70,13 @@ def _continuations(runs: Sequence[LogEpisodes], given: Map) -> dict[tuple[int, i
         backward = [(b, a) for a, b in neighbours if runs[a[0].run].step is not None]
         for (_, tail), (head, _) in [*neighbours, *backward]:
             free = tail[:2] not in links and head[:2] not in taken
-            if free and (repeated := _overlap(runs, tail, head, given)) is not None:
+            if free and (repeated := _overlap(runs, tail, head, user_map)) is not None:
                 links[tail[:2]] = head._replace(start=head.start + repeated)
                 taken.add(head[:2])
     return links
 
 
-def _overlap(runs: Sequence[LogEpisodes], tail: Piece, head: Piece, given: Map) -> int | None:
+def _overlap(runs: Sequence[LogEpisodes], tail: Piece, head: Piece, user_map: Map) -> int | None:
     """How many of `head`'s rows repeat `tail`'s, or None if it does not go on from there."""
     before = runs[tail.run]
     after = runs[head.run]
@@ -84,7 +84,7 @@ def _overlap(runs: Sequence[LogEpisodes], tail: Piece, head: Piece, given: Map) 
         return None
     counted = before.step is not None and after.step is not None
     # Otherwise a file is an episode.
-    if not (counted or before.keys[tail.episode] or before.has_flags or given.episode_steps):
+    if not (counted or before.keys[tail.episode] or before.has_flags or user_map.episode_steps):
         return None
 
     tail_rows = before.observations[tail.start : tail.stop]
@@ -105,7 +105,7 @@ def _overlap(runs: Sequence[LogEpisodes], tail: Piece, head: Piece, given: Map) 
             return shared
         if head_clock[0] < tail_clock[-1] + counted / 2:
             return None
-        timely = counted or bool(before.keys[tail.episode] or given.episode_steps)
+        timely = counted or bool(before.keys[tail.episode] or user_map.episode_steps)
     elif len(before.keys) > 1 and before.keys[0] == after.keys[0] != ():
         return None  # Each file numbers its episodes anew.
     elif not np.array_equal(before.finals[tail.episode], tail_rows[-1]):
@@ -139,16 +139,16 @@ def _distance_across_files(
     return float(np.median(np.abs(first - last) / np.maximum(moves.max(axis=0, initial=0), 1e-12)))
 
 
-def joined(runs: list[LogEpisodes], given: Map, notes: list[tuple[str, str]]) -> Episodes:
+def joined(runs: list[LogEpisodes], user_map: Map, notes: list[tuple[str, str]]) -> Episodes:
     """Join the episodes of all logs into one set of arrays.
 
     Args:
         runs: Each log's episodes, with their columns already matched. The list is emptied as it
             goes, so that the rows are never in memory twice.
-        given: The map. Its `episode_steps` cuts long episodes.
+        user_map: The map. Its `episode_steps` cuts long episodes.
         notes: Gets a (log, note) pair for each episode that goes on from another file.
     """
-    links = _continuations(runs, given)
+    links = _continuations(runs, user_map)
     continued = {piece[:2] for piece in links.values()}
     spans: list[tuple[int, int, int]] = []  # Run, start and stop, merged where they touch.
     lengths = []
@@ -185,9 +185,9 @@ def joined(runs: list[LogEpisodes], given: Map, notes: list[tuple[str, str]]) ->
     terminals[stops - 1] = _terminated(runs, last_pieces, np.array(lengths))
     last = np.zeros(len(following), bool)
     last[stops - 1] = True
-    if given.episode_steps:
+    if user_map.episode_steps:
         numbers = np.arange(1, len(last) + 1) - np.repeat(stops - lengths, lengths)
-        last |= numbers % given.episode_steps == 0
+        last |= numbers % user_map.episode_steps == 0
 
     runs.clear()
     return Episodes(observations, following, actions, rewards, costs, terminals, last & ~terminals)

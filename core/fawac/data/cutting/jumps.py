@@ -39,11 +39,11 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     timed_out = steps.timeout is not None and bool(steps.timeout.any())
     has_time_limit = timed_out or int((lengths == lengths.max()).sum()) > 1
     keeps_episodes_apart = steps.log.layout is Layout.EPISODES or steps.log.written is not None
-    if steps.given.jumps == "keep" or (
-        steps.given.jumps is None and keeps_episodes_apart and not steps.is_aligned
+    if steps.user_map.jumps == "keep" or (
+        steps.user_map.jumps is None and keeps_episodes_apart and not steps.is_aligned
     ):
         return found
-    if counted and (has_time_limit or steps.key is not None) and steps.given.jumps is None:
+    if counted and (has_time_limit or steps.key is not None) and steps.user_map.jumps is None:
         return found
 
     strides = StepSizes.within(steps.observations, inner)
@@ -60,7 +60,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     if strides and not keeps_episodes_apart:
         regular = _lost_timeouts(strides, steps.observations, last, has_time_limit)
     found[regular if 2 * len(regular) >= len(jumps) else jumps] = True
-    if steps.given.jumps == "end" or not found.any():
+    if steps.user_map.jumps == "end" or not found.any():
         return found
 
     finding = (
@@ -71,7 +71,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     causes = [] if keeps_episodes_apart else changing_at(steps, np.flatnonzero(found))
     seldom = marked and found.sum() < SELDOM * len(lengths) and not causes
     by_design = timed_out and steps.log.layout is Layout.ARRAYS and not len(regular)
-    if keeps_episodes_apart or steps.given.episode_steps or seldom or by_design:
+    if keeps_episodes_apart or steps.user_map.episode_steps or seldom or by_design:
         steps.log.notes.append(
             f"{finding} If episodes end there, add {line('jumps', 'end')} to the map."
         )

@@ -38,9 +38,9 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
     differ &= inner
 
     rows = np.flatnonzero(differ)
-    given = following[rows]
+    logged = following[rows]
     blank = np.zeros_like(inner)
-    blank[rows] = ~np.nan_to_num(given).any(axis=1) | (given == observations[rows]).all(axis=1)
+    blank[rows] = ~np.nan_to_num(logged).any(axis=1) | (logged == observations[rows]).all(axis=1)
     # A single one is how many logs end an episode.
     if (blank[1:] & blank[:-1]).any():
         steps.following = None
@@ -53,7 +53,7 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
     if 2 * len(rows) > inner.sum():
         moves = np.abs(np.diff(observations[: BLOCK + 1], axis=0))[inner[:BLOCK]]
         allowed = CLOSE * np.quantile(moves, 0.75, axis=0) if len(moves) else 0
-        differ[rows] = ~(np.abs(given - observations[rows + 1]) <= allowed).all(axis=1)
+        differ[rows] = ~(np.abs(logged - observations[rows + 1]) <= allowed).all(axis=1)
     if 2 * differ.sum() > inner.sum():
         raise steps.log.ambiguity_error(
             f"{listed(columns)} is not the next row's observation at {differ.sum():,} of "

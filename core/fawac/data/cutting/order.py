@@ -45,7 +45,7 @@ def sort_steps(steps: Steps) -> Flags:
     _gather_episodes(steps)
     if (clock := clock_of(steps)) is not None:
         moves = np.diff(clock[1])[steps.same_key]
-        ends_last = steps.flagged[-1] > steps.flagged[0] and not steps.given.time
+        ends_last = steps.flagged[-1] > steps.flagged[0] and not steps.user_map.time
         if np.count_nonzero(moves < 0) > MOSTLY * np.count_nonzero(moves) and not ends_last:
             steps.keep(np.arange(len(steps))[::-1])
             steps.log.notes.append(f"Rows are newest first by {clock[0]!r}, and were turned round.")
@@ -78,7 +78,7 @@ def _gather_episodes(steps: Steps) -> None:
         steps.keep(np.argsort(first_seen[steps.key], kind="stable"))
 
         flagged = steps.flagged
-        has_one_guessed_key = len(steps.plan.keys) == 1 and not steps.given.episode
+        has_one_guessed_key = len(steps.plan.keys) == 1 and not steps.user_map.episode
         if (
             has_one_guessed_key
             and not steps.plan.names_a_robot
@@ -97,7 +97,7 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
         return False
     if (clock := clock_of(steps)) is not None:
         values = clock[1]
-        if steps.given.time and steps.is_dated:
+        if steps.user_map.time and steps.is_dated:
             return True
         moves = np.diff(values)[steps.same_key]
         usual = np.median(moves[moves != 0]) if moves.any() else 0
@@ -138,9 +138,9 @@ def _sort_by_clock(steps: Steps) -> Flags:
     back = (np.diff(values) < 0) & inner
     dated = steps.is_dated and values is steps.time
     restarts = back & (values[1:] <= values.min() + period(values)) & (not dated)
-    if (back == restarts).all() and not (steps.given.time and dated):
+    if (back == restarts).all() and not (steps.user_map.time and dated):
         return _without_overflows(steps, restarts, inner)
-    if not steps.given.time:
+    if not steps.user_map.time:
         row = steps.log.place(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
         raise steps.log.ambiguity_error(
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "

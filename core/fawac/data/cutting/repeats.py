@@ -26,7 +26,7 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
     Raises:
         DataError: Rows repeat, and neither a clock nor the map says whether they are duplicates.
     """
-    if steps.given.repeats == "keep" or len(steps) < 2:
+    if steps.user_map.repeats == "keep" or len(steps) < 2:
         return
 
     apart = ~steps.same_key
@@ -46,8 +46,8 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
             return
 
     again = _seen_before(steps, apart | steps.flagged[:-1], clock)
-    if again.any() and (steps.given.repeats == "drop" or _only_repeats(steps, again)):
-        if steps.given.repeats is None:
+    if again.any() and (steps.user_map.repeats == "drop" or _only_repeats(steps, again)):
+        if steps.user_map.repeats is None:
             place = steps.log.place(steps.row_in_log(int(again.argmax())))
             raise steps.log.ambiguity_error(
                 f"{again.sum():,} rows repeat earlier ones exactly, first on {place}. They may be "

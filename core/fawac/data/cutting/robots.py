@@ -35,7 +35,7 @@ def require_one_robot(steps: Steps) -> None:
     Raises:
         DataError: They are, and no key tells the robots apart.
     """
-    if steps.log.layout is Layout.EPISODES or steps.is_aligned or steps.given.jumps == "keep":
+    if steps.log.layout is Layout.EPISODES or steps.is_aligned or steps.user_map.jumps == "keep":
         return
 
     rows = min([len(steps), PEEKED_ROWS, *map(len, steps.plan.peeked.values())])

@@ -63,10 +63,10 @@ def groups(codes: Indices) -> list[Indices]:
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda x: x[0])
 
 
-def time_column(lookup: Lookup, given: Map) -> str | None:
+def time_column(lookup: Lookup, user_map: Map) -> str | None:
     """Return the map's `time` column, or with no such key one that has a usual name, or None."""
-    if given.time:
-        return lookup.column("time", given.time) if lookup.has(given.time) else None
+    if user_map.time:
+        return lookup.column("time", user_map.time) if lookup.has(user_map.time) else None
     return convention.spelled(lookup.log, lookup.names, "time")
 
 
@@ -83,12 +83,12 @@ def clock_of(log: Log, name: str, signal: Signal) -> Times:
     return clocks.nanoseconds(name, signal)
 
 
-def pivoted(log: Log, given: Map) -> Iterator[Log]:
+def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
     """Turn a long table, with one reading a row, into a signal for each of its tags.
 
     Args:
         log: Any log.
-        given: The map, whose `signal` and `value` name the table's columns.
+        user_map: The map, whose `signal` and `value` name the table's columns.
 
     Yields:
         A log for each robot or episode that the table names; or `log` itself, if it is no such
@@ -97,20 +97,20 @@ def pivoted(log: Log, given: Map) -> Iterator[Log]:
     Raises:
         DataError: A reading has no time or no tag, or several robots' readings are mixed.
     """
-    lookup = Lookup(log, given.ignore)
-    if given.signal is None or given.value is None or not lookup.has(given.signal):
+    lookup = Lookup(log, user_map.ignore)
+    if user_map.signal is None or user_map.value is None or not lookup.has(user_map.signal):
         yield log
         return
 
-    tag = lookup.column("signal", given.signal)
-    value = lookup.column("value", given.value)
-    time = lookup.column("time", given.time) if given.time else time_column(lookup, given)
+    tag = lookup.column("signal", user_map.signal)
+    value = lookup.column("value", user_map.value)
+    time = lookup.column("time", user_map.time) if user_map.time else time_column(lookup, user_map)
     if time is None:
         raise log.ambiguity_error(
             "Nothing says when each reading was taken.", line("time", "a column")
         )
     free = [name for name in lookup.names if name not in (tag, value, time)]
-    in_table = given.model_copy(update={"episode": tuple(filter(lookup.has, given.episode))})
+    in_table = user_map.model_copy(update={"episode": tuple(filter(lookup.has, user_map.episode))})
     keys = keys_of(lookup, in_table, free, log.peek().get)
     quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
 
@@ -183,12 +183,12 @@ def _require_one_plant(log: Log, signals: Mapping[str, Signal], others: list[str
             )
 
 
-def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
+def as_readings(log: Log, user_map: Map) -> dict[str, Signal] | None:
     """Return every signal of a log with its times, or None if the log has no usable clock."""
-    lookup = Lookup(log, given.ignore)
+    lookup = Lookup(log, user_map.ignore)
     if log.layout is Layout.READINGS:
         return log.read(lookup.names)
-    if log.layout is not Layout.ROWS or (time := time_column(lookup, given)) is None:
+    if log.layout is not Layout.ROWS or (time := time_column(lookup, user_map)) is None:
         return None
     signals = log.read(list(dict.fromkeys([*lookup.names, time])))
     if not clocks.is_series(signals[time]):
@@ -197,13 +197,13 @@ def as_readings(log: Log, given: Map) -> dict[str, Signal] | None:
     return {name: replace(signal, times=times) for name, signal in signals.items()}
 
 
-def merge_files(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map) -> Log:
+def merge_files(folder: Path, parts: Mapping[str, dict[str, Signal]], user_map: Map) -> Log:
     """Make one log from files that each hold some of the signals.
 
     Args:
         folder: Where the files are, which names the log.
         parts: Each file's signals with their times, by the file's name.
-        given: The map. In long tables, a tag in several files is one signal; otherwise such a name
+        user_map: The map. In long tables, a tag in several files is one signal; otherwise such a name
             gets its file's name before it.
 
     Raises:
@@ -213,7 +213,7 @@ def merge_files(folder: Path, parts: Mapping[str, dict[str, Signal]], given: Map
     pool: dict[str, Signal] = {}
     for part, signals in parts.items():
         for name, signal in signals.items():
-            if not given.signal:
+            if not user_map.signal:
                 pool[f"{part}.{name}" if counts[name] > 1 else name] = signal
             elif name not in pool:
                 pool[name] = signal

@@ -81,39 +81,39 @@ class ColumnRoles:
         return list(dict.fromkeys([*self.measured, *self.sources(list(filter(None, rest)))]))
 
 
-def make_plan(log: Log, given: Map) -> ColumnRoles:
+def make_plan(log: Log, user_map: Map) -> ColumnRoles:
     """Decide each column's role, from the map, the columns' names and their first rows.
 
     Args:
         log: The log.
-        given: The user's map, which may be empty.
+        user_map: The user's map, which may be empty.
 
     Raises:
         MissingSignalError: The log lacks a signal that is needed.
         DataError: Its names can be read in more than one way.
         ConfigError: One of the map's formulas is not valid.
     """
-    if clash := set(given.computed) & set(log.names):
+    if clash := set(user_map.computed) & set(log.names):
         raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
 
-    plan = ColumnRoles(Lookup(log, given.ignore, given.computed), peeked=log.peek())
+    plan = ColumnRoles(Lookup(log, user_map.ignore, user_map.computed), peeked=log.peek())
     lookup = plan.lookup
-    for place, (name, text) in enumerate(given.computed.items()):
+    for place, (name, text) in enumerate(user_map.computed.items()):
         # Only from the log and from those above it, so that none can depend on itself.
-        earlier = Lookup(log, given.ignore, list(given.computed)[:place])
+        earlier = Lookup(log, user_map.ignore, list(user_map.computed)[:place])
         formula = _formula(earlier, f"computed.{name}", text)
         plan.computed[name] = formula
         for needed in formula.names:
             if {p.column for p in lookup.find(formula.key, needed)} - set(earlier.names):
                 raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
-    own = [name for name in lookup.names if name not in given.computed and name not in log.parts]
+    own = [name for name in lookup.names if name not in user_map.computed and name not in log.parts]
 
     @cache
     def peek(name: str) -> Signal:
         return plan.peeked[name] if name in plan.peeked else log.read([name])[name]
 
     for key in ("observation", "action"):
-        entries: tuple[str, ...] = getattr(given, key)
+        entries: tuple[str, ...] = getattr(user_map, key)
         plan.vectors[key] = [pick for entry in entries for pick in lookup.find(key, entry)]
         globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
         plan.guessed |= {pick.column for picks in globs for pick in picks}
@@ -122,7 +122,7 @@ def make_plan(log: Log, given: Map) -> ColumnRoles:
             plan.guessed |= {pick.column for pick in plan.vectors[key]}
 
     for key in ("reward", "cost", *FLAGS):
-        if written := getattr(given, key, None):
+        if written := getattr(user_map, key, None):
             plan.formulas[key] = _formula(lookup, key, written)
         elif key not in FLAGS:
             plan.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
@@ -135,10 +135,10 @@ def make_plan(log: Log, given: Map) -> ColumnRoles:
             ColumnSelection(later[column], part) for column, part in plan.vectors["observation"]
         ]
 
-    plan.keys = keys_of(lookup, given, [name for name in own if name not in plan.measured], peek)
+    plan.keys = keys_of(lookup, user_map, [name for name in own if name not in plan.measured], peek)
     free = [name for name in own if name not in plan.columns]
-    if given.time and log.layout is not Layout.READINGS:
-        plan.time = lookup.column("time", given.time)
+    if user_map.time and log.layout is not Layout.READINGS:
+        plan.time = lookup.column("time", user_map.time)
     if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and plan.peeked):
         _find_clocks(plan, log, free)
 
@@ -158,13 +158,13 @@ def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
 
 
 def keys_of(
-    lookup: Lookup, given: Map, free: list[str], peek: Callable[[str], Signal | None]
+    lookup: Lookup, user_map: Map, free: list[str], peek: Callable[[str], Signal | None]
 ) -> list[str]:
     """Return the columns that together tell episodes apart.
 
     Args:
         lookup: Resolves names in the log.
-        given: The map. Its `episode` wins over the usual names, but a robot's id is always added.
+        user_map: The map. Its `episode` wins over the usual names, but a robot's id is always added.
         free: The columns that have no other role.
         peek: Returns at least the first rows of a column, or None.
     """
@@ -173,7 +173,7 @@ def keys_of(
         found = (name for name in free if pattern.fullmatch(convention.plain(name)))
         return [n for n in found if convention.plain(n).startswith("episode") or _are_ids(peek(n))]
 
-    keys = [lookup.column("episode", entry) for entry in given.episode]
+    keys = [lookup.column("episode", entry) for entry in user_map.episode]
     return list(dict.fromkeys((keys or named(convention.EPISODE)) + named(convention.OWNER)))
 
 

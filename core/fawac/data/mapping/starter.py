@@ -73,37 +73,39 @@ class StarterMapBuilder:
     """Gathers what logs hold, and writes a map that lists it.
 
     Args:
-        given: A map so far, whose keys are kept.
+        user_map: A map so far, whose keys are kept.
     """
 
-    def __init__(self, given: Map) -> None:
-        self.given = given
+    def __init__(self, user_map: Map) -> None:
+        self.user_map = user_map
         self.seen: dict[str, SignalStats] = {}
-        self.found: dict[str, object] = given.model_dump(exclude_defaults=True)
+        self.found: dict[str, object] = user_map.model_dump(exclude_defaults=True)
         self.unusable: dict[str, None] = {}
         self.count = 0
 
     def add(self, log: Log) -> None:
         """Take in a log's signals. The first log shows whether they are long tables."""
         self.count += 1
-        if self.count == 1 and self.given.signal is None and (keys := _long_table_keys(log)):
-            self.given = self.given.model_copy(update=keys)
+        if self.count == 1 and self.user_map.signal is None and (keys := _long_table_keys(log)):
+            self.user_map = self.user_map.model_copy(update=keys)
             self.found = self.found | keys
-        for part in reshape.pivoted(log, self.given):
+        for part in reshape.pivoted(log, self.user_map):
             self._take(part)
 
     def _take(self, log: Log) -> None:
         lookup = Lookup(log)
         signals = log.read(log.own_names)
         clock = (
-            reshape.time_column(lookup, self.given) if log.layout is not Layout.READINGS else None
+            reshape.time_column(lookup, self.user_map)
+            if log.layout is not Layout.READINGS
+            else None
         )
         ticking = clock in signals and clock is not None and clocks.is_clock(signals[clock])
         times = clocks.nanoseconds(clock, signals[clock]) if clock and ticking else None
         for name, signal in signals.items():
             self._see(log, name, signal, signal.times if times is None else times)
         self.unusable |= dict.fromkeys(log.unusable)
-        self.found = dict(_keys_found_by_name(log, signals, self.given)) | self.found
+        self.found = dict(_keys_found_by_name(log, signals, self.user_map)) | self.found
 
     def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
         if signal.text is not None or signal.is_date:
@@ -155,7 +157,7 @@ def _long_table_keys(log: Log) -> dict[str, object]:
 
 
 def _keys_found_by_name(
-    log: Log, signals: dict[str, Signal], given: Map
+    log: Log, signals: dict[str, Signal], user_map: Map
 ) -> Iterable[tuple[str, object]]:
     names = list(signals)
     for key in ("observation", "action", "reward", "cost"):
@@ -167,5 +169,7 @@ def _keys_found_by_name(
                 yield key, [name for name in found if not clocks.is_no_sensor(name, signals[name])]
         except DataError:
             continue
-    if keys := keys_of(Lookup(log), given.model_copy(update={"episode": ()}), names, signals.get):
+    if keys := keys_of(
+        Lookup(log), user_map.model_copy(update={"episode": ()}), names, signals.get
+    ):
         yield "episode", keys

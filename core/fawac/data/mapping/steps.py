@@ -32,7 +32,7 @@ class Steps:
     Attributes:
         log: The log that they are from.
         plan: The role of each of its columns.
-        given: The user's map.
+        user_map: The user's map.
         names: The names of the observation's and the action's values.
         observations: Shape [N, observation_dim].
         actions: Shape [N, action_dim].
@@ -54,7 +54,7 @@ class Steps:
 
     log: Log
     plan: ColumnRoles
-    given: Map
+    user_map: Map
     names: Names
     observations: Floats
     actions: Floats
@@ -110,12 +110,12 @@ class Steps:
         return np.asarray(self.key[1:] == self.key[:-1])
 
 
-def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
+def steps_of(log: Log, user_map: Map, labels: Labels) -> Iterator[Steps]:
     """Read the columns that a log's steps need, and check their values.
 
     Args:
         log: The log.
-        given: The user's map.
+        user_map: The user's map.
         labels: The order in which earlier logs listed the parts of each column. This log's are
             added to it.
 
@@ -128,14 +128,14 @@ def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
         DataError: A value is not usable, or the log can be read in more than one way.
         ConfigError: One of the map's formulas is not valid.
     """
-    plan = make_plan(log, given)
+    plan = make_plan(log, user_map)
     signals = {n: _in_earlier_order(log, n, x, labels) for n, x in log.read(plan.columns).items()}
     if any(signal.times is not None for signal in signals.values()):
-        yield _aligned_steps(log, plan, given, signals)
+        yield _aligned_steps(log, plan, user_map, signals)
         return
 
     _require_equal_rows(log, plan, signals)
-    if plan.time and not given.time and not clocks.is_series(signals[plan.time]):
+    if plan.time and not user_map.time and not clocks.is_series(signals[plan.time]):
         log.notes.append(unreadable_clock(plan.time))
         plan.time = None
 
@@ -143,11 +143,11 @@ def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
         times = clock_of(log, plan.time, signals.pop(plan.time))
         for rows in _stretches(log, plan, signals, times):
             timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
-            yield _aligned_steps(log, plan, given, timed)
+            yield _aligned_steps(log, plan, user_map, timed)
         return
 
     time = clock_of(log, plan.time, signals[plan.time]) if plan.time else None
-    yield _build_steps(log, plan, given, signals, time)
+    yield _build_steps(log, plan, user_map, signals, time)
 
 
 def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
@@ -196,7 +196,7 @@ def _stretches(
         yield from np.split(rows, np.flatnonzero(ends) + 1)
 
 
-def _aligned_steps(log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal]) -> Steps:
+def _aligned_steps(log: Log, plan: ColumnRoles, user_map: Map, signals: dict[str, Signal]) -> Steps:
     if not plan.of("action"):
         raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
 
@@ -204,7 +204,7 @@ def _aligned_steps(log: Log, plan: ColumnRoles, given: Map, signals: dict[str, S
     needed = {*plan.measured, *plan.keys, *flag_columns}
     for name in set(signals) - needed:
         del signals[name]
-    signals, time = streams.align(signals, plan.of("action"), given)
+    signals, time = streams.align(signals, plan.of("action"), user_map)
     if not len(time):
         raise DataError(f"{log.source} holds no steps: {listed(plan.of('action'))} has no values.")
 
@@ -215,13 +215,13 @@ def _aligned_steps(log: Log, plan: ColumnRoles, given: Map, signals: dict[str, S
         return f"{time[row] / SECOND:g} s"
 
     plan = replace(plan, following=[], step=None, peeked={})
-    steps = _build_steps(replace(log, place=place), plan, given, signals, time)
+    steps = _build_steps(replace(log, place=place), plan, user_map, signals, time)
     steps.is_aligned = True
     return steps
 
 
 def _build_steps(
-    log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal], time: Times | None
+    log: Log, plan: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Empties `signals`, so that their memory is free as soon as it can be."""
     values = Values(log, plan, signals, may_be_missing=time is not None)
@@ -247,7 +247,7 @@ def _build_steps(
     for role in list(vectors):
         arrays[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
     signals.clear()
-    return Steps(log, plan, given, names, missing=values.missing, time=time, **arrays)
+    return Steps(log, plan, user_map, names, missing=values.missing, time=time, **arrays)
 
 
 def _matrix(

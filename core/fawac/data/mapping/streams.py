@@ -31,12 +31,12 @@ def period(times: NDArray[Any]) -> float:
     return float(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0.0
 
 
-def stale_limit(given: Map, name: str) -> float | None:
+def stale_limit(user_map: Map, name: str) -> float | None:
     """Return the nanoseconds for which a signal's reading holds, or None if the map does not say.
 
     The first line of `stale_seconds` that fits the name counts.
     """
-    for entry, seconds in given.stale_seconds.items():
+    for entry, seconds in user_map.stale_seconds.items():
         if matches(name, entry) or matches(name, f"{entry}.*"):
             return seconds * SECOND
     return None
@@ -66,14 +66,14 @@ def times_of(signal: Signal) -> Times:
 
 
 def align(
-    signals: Mapping[str, Signal], commands: Sequence[str], given: Map
+    signals: Mapping[str, Signal], commands: Sequence[str], user_map: Map
 ) -> tuple[dict[str, Signal], Times]:
     """Resample signals to one row for each action that was sent.
 
     Args:
         signals: The signals by name, each with its own times.
         commands: The names of those that make up the action.
-        given: The map, for its `stale_seconds`.
+        user_map: The map, for its `stale_seconds`.
 
     Returns:
         The signals with one row a step, and each step's time in nanoseconds.
@@ -90,7 +90,7 @@ def align(
 
     aligned = {
         name: _zero_order_hold(
-            signal, ends if name in commands else begins, stale_limit(given, name), action_period
+            signal, ends if name in commands else begins, stale_limit(user_map, name), action_period
         )
         for name, signal in ordered.items()
     }
