@@ -7,7 +7,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import counts
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.precision import TOO_COARSE, resolution
 from fawac.data.reader import Dataset
 from fawac.data.signals import PEEKED_ROWS
@@ -149,7 +149,7 @@ def _advice_on_precision(episodes: Episodes, names: Names) -> list[str]:
             gap, span = resolution(values)
             if span and gap > TOO_COARSE * min(span, _episode_range(episodes, values) * 10 or span):
                 offset = round(float(values.mean(dtype=float)), -math.floor(math.log10(span)))
-                fix = line("computed.local", f"`{name}` - {offset:.15g}".replace("- -", "+ "))
+                fix = map_line("computed.local", f"`{name}` - {offset:.15g}".replace("- -", "+ "))
                 advice.append(
                     f"The wire's float32 cannot carry {name!r}: at its size it moves in steps of "
                     f"{gap:.2g}, and its whole range is {span:.3g}. Subtract an offset in the map, "

@@ -12,7 +12,7 @@ from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
 from fawac.data.mapping import convention, reshape
 from fawac.data.mapping.clocks import is_calendar
-from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.steps import Labels, steps_of
 from fawac.data.signals import (
@@ -210,9 +210,9 @@ class Collector:
                 "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
                 "'dones' and no 'episode' number. Its other columns are "
                 f"{listed(self.left_out) or 'none'}.",
-                line("episode", "a column"),
-                line("terminal", "a column"),
-                line("episode_steps", 200),
+                map_line("episode", "a column"),
+                map_line("terminal", "a column"),
+                map_line("episode_steps", 200),
             )
 
         names = match_columns(self.runs, self._notes)

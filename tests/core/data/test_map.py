@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fawac.data.mapping.expression import Expression
-from fawac.data.mapping.file import Map, line, read_map
+from fawac.data.mapping.file import Map, map_line, read_map
 from fawac.data.reader import read_dataset, starter_map
 from fawac.errors import ConfigError, FawacError
 from tests.logs import ROVER, SECONDS, STEP, assert_rover, read, table, write_csv
@@ -177,7 +177,9 @@ VALUES = st.one_of(
 def test_any_map_gives_finite_episodes_or_a_message(log, keys):
     path = log.with_name("map.toml")
     written = (
-        line(f"{key}.{line('', name)[3:]}", each) if isinstance(value, dict) else line(key, value)
+        map_line(f"{key}.{map_line('', name)[3:]}", each)
+        if isinstance(value, dict)
+        else map_line(key, value)
         for key, value in keys.items()
         for name, each in (value.items() if isinstance(value, dict) else [(0, 0)])
     )
@@ -190,7 +192,7 @@ def test_any_map_gives_finite_episodes_or_a_message(log, keys):
 
 @given(st.text(min_size=1))
 def test_any_name_stays_text_in_a_line_of_a_map(name):
-    assert tomli.loads(line("ignore", [name])) == {"ignore": [name]}
+    assert tomli.loads(map_line("ignore", [name])) == {"ignore": [name]}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -7,7 +7,7 @@ import numpy as np
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.cutting.robots import changing_at, switching_at
 from fawac.data.cutting.step_sizes import StepSizes
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import Layout
 from fawac.names import listed
@@ -73,7 +73,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     by_design = timed_out and steps.log.layout is Layout.ARRAYS and not len(regular)
     if keeps_episodes_apart or steps.user_map.episode_steps or seldom or by_design:
         steps.log.notes.append(
-            f"{finding} If episodes end there, add {line('jumps', 'end')} to the map."
+            f"{finding} If episodes end there, add {map_line('jumps', 'end')} to the map."
         )
         return np.zeros_like(last)
 
@@ -82,10 +82,10 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     why += " Nothing says where episodes end." * unmarked
     raise steps.log.ambiguity_error(
         f"{finding} {why} Either episodes end there, or the plant really jumps.",
-        *(line("episode", [*steps.plan.keys, name]) for name in causes[:3]),
-        *[line("terminal", "a column")] * unmarked,
-        line("jumps", "end"),
-        line("jumps", "keep"),
+        *(map_line("episode", [*steps.plan.keys, name]) for name in causes[:3]),
+        *[map_line("terminal", "a column")] * unmarked,
+        map_line("jumps", "end"),
+        map_line("jumps", "keep"),
     )
 
 

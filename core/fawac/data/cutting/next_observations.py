@@ -3,7 +3,7 @@
 import numpy as np
 
 from fawac.arrays import Flags
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import BLOCK
 from fawac.names import listed
@@ -59,8 +59,8 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
             f"{listed(columns)} is not the next row's observation at {differ.sum():,} of "
             f"{inner.sum():,} steps. If the rows are shuffled, or are several robots' in turn, "
             "name what orders them. If they are in order, the next observations are wrong.",
-            line("time", "a column"),
-            line("episode", ["a column", "another"]),
-            line("ignore", columns),
+            map_line("time", "a column"),
+            map_line("episode", ["a column", "another"]),
+            map_line("ignore", columns),
         )
     return differ

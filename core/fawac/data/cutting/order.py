@@ -9,7 +9,7 @@ from fawac.arrays import Flags
 from fawac.data.cutting.repeats import drop_repeats
 from fawac.data.cutting.robots import changing_at
 from fawac.data.cutting.step_sizes import NEAR, StepSizes
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period
 from fawac.data.signals import Layout
@@ -86,8 +86,8 @@ def _gather_episodes(steps: Steps) -> None:
         ):
             raise steps.log.ambiguity_error(
                 f"{steps.plan.keys[0]!r} has episodes interleaved, but the flags disagree.",
-                line("episode", steps.plan.keys),
-                line("ignore", steps.plan.keys),
+                map_line("episode", steps.plan.keys),
+                map_line("ignore", steps.plan.keys),
             )
 
 
@@ -123,7 +123,7 @@ def _check_for_reversed_rows(steps: Steps) -> None:
     elif len(numbers) > 3 and (np.diff(numbers) < 0).all() and not flagged.any():
         steps.log.notes.append(
             f"{steps.plan.keys[0]!r} counts down. If the rows are newest first, name the column "
-            f"that orders them in the map: {line('time', 'a column')}"
+            f"that orders them in the map: {map_line('time', 'a column')}"
         )
 
 
@@ -146,11 +146,11 @@ def _sort_by_clock(steps: Steps) -> Flags:
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
             "that clock is wrong.",
             *(
-                line("episode", [*steps.plan.keys, x])
+                map_line("episode", [*steps.plan.keys, x])
                 for x in changing_at(steps, np.flatnonzero(back))[:3]
             ),
-            line("time", name),
-            line("ignore", [name]),
+            map_line("time", name),
+            map_line("ignore", [name]),
         )
 
     together = steps.same_key if dated or steps.key is not None else inner

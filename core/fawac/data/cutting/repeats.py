@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Flags
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import BLOCK
 
@@ -52,8 +52,8 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
             raise steps.log.ambiguity_error(
                 f"{again.sum():,} rows repeat earlier ones exactly, first on {place}. They may be "
                 "duplicates that were sent twice, or a robot at rest.",
-                line("repeats", "drop"),
-                line("repeats", "keep"),
+                map_line("repeats", "drop"),
+                map_line("repeats", "keep"),
             )
         _drop(steps, again)
 

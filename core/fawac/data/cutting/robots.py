@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import PEEKED_ROWS, Layout, Signal
 
@@ -48,8 +48,8 @@ def require_one_robot(steps: Steps) -> None:
             raise steps.log.ambiguity_error(
                 f"Rows with different {name!r} are interleaved, and do not continue each other: "
                 "they look like different robots'.",
-                line("episode", [*steps.plan.keys, name]),
-                line("jumps", "keep"),
+                map_line("episode", [*steps.plan.keys, name]),
+                map_line("jumps", "keep"),
             )
 
     for robots in range(2, min(MOST_ROBOTS_IN_TURN, rows // FEWEST_TURNS) + 1):
@@ -57,8 +57,8 @@ def require_one_robot(steps: Steps) -> None:
             raise steps.log.ambiguity_error(
                 f"Each row continues the one {robots} rows before it, not the last: {robots} "
                 "robots seem to be interleaved. Add a column that names the robot.",
-                line("episode", [*steps.plan.keys, "that column"]),
-                line("jumps", "keep"),
+                map_line("episode", [*steps.plan.keys, "that column"]),
+                map_line("jumps", "keep"),
             )
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fawac.data.mapping.file import line
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.lookup import MissingSignalError
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import DataError
@@ -82,7 +82,7 @@ def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
         found = [name for name in names if _without_unit(name, key) == spelling]
         if len(found) > 1 and key != "time":
             raise log.ambiguity_error(
-                f"{listed(found)} all name the {key}.", line("ignore", found[1:])
+                f"{listed(found)} all name the {key}.", map_line("ignore", found[1:])
             )
         if found:
             return found[0]
@@ -96,7 +96,7 @@ def _without_unit(name: str, key: str) -> str:
 
 def _missing_error(log: Log, key: str, example: object) -> DataError:
     problem = f"The log has no {key + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
-    return MissingSignalError(*log.ambiguity_error(problem, line(key, example)).args)
+    return MissingSignalError(*log.ambiguity_error(problem, map_line(key, example)).args)
 
 
 def total(log: Log, names: Sequence[str], key: str) -> str:
@@ -111,7 +111,9 @@ def total(log: Log, names: Sequence[str], key: str) -> str:
     if parts := [name for name in names if {key, f"{key}s"} & set(plain(name).split("_"))]:
         terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
         problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
-        raise MissingSignalError(*log.ambiguity_error(problem, line(key, " + ".join(terms))).args)
+        raise MissingSignalError(
+            *log.ambiguity_error(problem, map_line(key, " + ".join(terms))).args
+        )
     raise _missing_error(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
 
 
@@ -155,7 +157,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
 
     whole = [found for (_, bare), found in candidates.items() if bare]
     parts = [found for (_, bare), found in candidates.items() if not bare]
-    options = [line(key, found) for found in candidates.values()]
+    options = [map_line(key, found) for found in candidates.values()]
     if whole and len(whole[0]) == 1:
         first = peek(whole[0][0])
         if first.values.ndim == 2 or first.flaw:
@@ -165,7 +167,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
             return whole[0]
         if not parts:
             problem = f"{listed(whole[0])} looks like a mode, not like the {key}."
-            raise log.ambiguity_error(problem, line(key, ["a signal", "another"]), *options)
+            raise log.ambiguity_error(problem, map_line(key, ["a signal", "another"]), *options)
 
     if whole or len(parts) > 1:
         groups = " or ".join(listed(found) for found in candidates.values())
@@ -173,7 +175,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
     if strays := [name for name in parts[0] if plain(name).startswith("state_of_")]:
         rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
         problem = f"{listed(strays)} may or may not be part of the {key}."
-        raise log.ambiguity_error(problem, line(key, rest), *options)
+        raise log.ambiguity_error(problem, map_line(key, rest), *options)
     return _in_order(log, key, parts[0])
 
 
@@ -192,7 +194,7 @@ def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
         raise log.ambiguity_error(
             f"The columns {listed(found)} must be numbered without gap or repeat, or all have "
             "names of their own.",
-            line(key, found),
+            map_line(key, found),
         )
     return sorted(numbers, key=numbers.__getitem__)
 

@@ -98,12 +98,12 @@ def read_map(path: Path | None) -> Map:
         raise ConfigError(f"Bad map {path}: {describe(error)}") from None
 
 
-def quoted(value: object) -> str:
+def toml_value(value: object) -> str:
     """Return a value as TOML writes it. For text, lists and finite numbers that is as JSON does."""
     text = "inf" if value == float("inf") else json.dumps(value, ensure_ascii=False)
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
-def line(key: str, value: object) -> str:
+def map_line(key: str, value: object) -> str:
     """Return one line of a map, such as `time = "stamp"`."""
-    return f"{key} = {quoted(value)}"
+    return f"{key} = {toml_value(value)}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from fawac.arrays import Flags, Indices
 from fawac.data.mapping import clocks, convention
-from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.roles import keys_of
 from fawac.data.mapping.streams import times_of
@@ -107,7 +107,7 @@ def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
     time = lookup.column("time", user_map.time) if user_map.time else time_column(lookup, user_map)
     if time is None:
         raise log.ambiguity_error(
-            "Nothing says when each reading was taken.", line("time", "a column")
+            "Nothing says when each reading was taken.", map_line("time", "a column")
         )
     free = [name for name in lookup.names if name not in (tag, value, time)]
     in_table = user_map.model_copy(update={"episode": tuple(filter(lookup.has, user_map.episode))})
@@ -179,7 +179,7 @@ def _require_one_plant(log: Log, signals: Mapping[str, Signal], others: list[str
         if len(np.unique(pairs["f0"])) < 0.7 * len(pairs):
             problem = f"{name!r} has several values at the same time, as if from several robots."
             raise log.ambiguity_error(
-                problem, *(line("episode", [x]) for x in others or ["a column"])
+                problem, *(map_line("episode", [x]) for x in others or ["a column"])
             )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fawac.data.mapping import clocks, convention, reshape, streams
-from fawac.data.mapping.file import Map, line, quoted
+from fawac.data.mapping.file import Map, map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
 from fawac.data.mapping.roles import keys_of
 from fawac.data.signals import SECOND, Layout, Log, Signal, Times
@@ -131,7 +131,11 @@ class StarterMapBuilder:
 
         for key, (about, example) in EXPLAINED.items():
             value = self.found.get(key)
-            lines += ["", f"# {about}", line(key, value) if value else f"# {line(key, example)}"]
+            lines += [
+                "",
+                f"# {about}",
+                map_line(key, value) if value else f"# {map_line(key, example)}",
+            ]
         rest = {key: value for key, value in self.found.items() if key not in EXPLAINED}
         return "\n".join([*lines, *[""] * bool(rest), *_toml_lines(rest)]) + "\n"
 
@@ -139,9 +143,9 @@ class StarterMapBuilder:
 def _toml_lines(values: dict[str, object]) -> Iterator[str]:
     for key, value in values.items():
         if isinstance(value, dict):
-            yield from (line(f"{key}.{quoted(name)}", each) for name, each in value.items())
+            yield from (map_line(f"{key}.{toml_value(name)}", each) for name, each in value.items())
         else:
-            yield line(key, value)
+            yield map_line(key, value)
 
 
 def _long_table_keys(log: Log) -> dict[str, object]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
-from fawac.data.mapping.file import Map, line
+from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import ColumnSelection
 from fawac.data.mapping.reshape import clock_of, groups, key_codes
 from fawac.data.mapping.roles import FLAGS, ColumnRoles, make_plan, unreadable_clock
@@ -288,6 +288,6 @@ def _refuse_clocks(
             raise log.ambiguity_error(
                 f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "
                 "a policy would learn when a step was logged.",
-                line(role, [name for name in columns if name not in found]),
-                line(role, list(columns)),
+                map_line(role, [name for name in columns if name not in found]),
+                map_line(role, list(columns)),
             )

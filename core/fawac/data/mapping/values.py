@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats
 from fawac.data.mapping.expression import Expression, TextValue, Value
-from fawac.data.mapping.file import line, quoted
+from fawac.data.mapping.file import map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, MissingSignalError, elements
 from fawac.data.mapping.roles import ColumnRoles
 from fawac.data.signals import LARGEST_VALUE, Layout, Log, Signal
@@ -66,7 +66,9 @@ class Values:
                 f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
                 "Numbers need one decimal mark throughout."
             )
-            return self.log.ambiguity_error(problem, line("decimal", "."), line("decimal", ","))
+            return self.log.ambiguity_error(
+                problem, map_line("decimal", "."), map_line("decimal", ",")
+            )
         if signal.flaw == "lists":
             problem = (
                 "its lists are cut short, or differ in length. Give every step the same values."
@@ -79,7 +81,7 @@ class Values:
         if holes.all():
             raise self.log.ambiguity_error(
                 f"{name!r} has no value at any step, or none that is fresh enough.",
-                line(f"stale_seconds.{quoted(name)}", 60),
+                map_line(f"stale_seconds.{toml_value(name)}", 60),
             )
         if name not in self._reported:
             self._reported.add(name)
@@ -142,7 +144,7 @@ class Values:
         if columns and len(columns) != size:
             name = self.plan.following[0].column
             problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
-            raise self.log.ambiguity_error(problem, line("ignore", [name]))
+            raise self.log.ambiguity_error(problem, map_line("ignore", [name]))
         return columns
 
     def keys(self) -> dict[str, Signal]:
