@@ -115,7 +115,7 @@ class Collector:
                 "The logs together", "observations", (self._rows, run.observations.shape[1])
             )
 
-            used = set(steps.plan.columns)
+            used = set(steps.roles.columns)
             self.left_out |= dict.fromkeys(
                 name for name in (*log.own_names, *log.unusable) if name not in used
             )

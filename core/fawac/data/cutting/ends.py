@@ -180,9 +180,9 @@ def _counts_each_episode(steps: Steps, last: Flags) -> bool:
 def _gaps(steps: Steps, inner: Flags) -> Flags:
     """Where steps were lost, the row after is not what the row before led to."""
     user_map = steps.user_map
-    plan = steps.plan
+    roles = steps.roles
     if steps.step is not None:
-        name = plan.step
+        name = roles.step
         moves = np.diff(steps.step)
         usual = np.median(moves[inner][: 1 << 16]) if inner.any() else 0
         regular = usual > 0 and np.mean(np.isclose(moves[inner][: 1 << 16], usual)) > REGULAR
@@ -190,7 +190,7 @@ def _gaps(steps: Steps, inner: Flags) -> Flags:
     elif steps.time is not None and (
         steps.is_aligned or user_map.time or _has_a_clocks_name(steps)
     ):
-        name = plan.time or plan.of("action")[0]
+        name = roles.time or roles.columns_for("action")[0]
         limit = _longest_pause(steps, user_map, steps.time)
         gaps = inner & (np.diff(steps.time) > limit)
     else:
@@ -201,13 +201,14 @@ def _gaps(steps: Steps, inner: Flags) -> Flags:
 
 
 def _has_a_clocks_name(steps: Steps) -> bool:
-    return bool(convention.spelled(steps.log, [steps.plan.time or ""], "time"))
+    return bool(convention.spelled(steps.log, [steps.roles.time or ""], "time"))
 
 
 def _longest_pause(steps: Steps, user_map: Map, time: Times) -> float:
     usual = STALE_PERIODS * period(time)
     told = next(
-        filter(None, (stale_limit(user_map, name) for name in steps.plan.of("action"))), None
+        filter(None, (stale_limit(user_map, name) for name in steps.roles.columns_for("action"))),
+        None,
     )
     return told or (usual if steps.is_aligned or user_map.time else max(usual, SHORTEST_PAUSE))
 

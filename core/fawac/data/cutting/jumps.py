@@ -82,7 +82,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     why += " Nothing says where episodes end." * unmarked
     raise steps.log.ambiguity_error(
         f"{finding} {why} Either episodes end there, or the plant really jumps.",
-        *(map_line("episode", [*steps.plan.keys, name]) for name in causes[:3]),
+        *(map_line("episode", [*steps.roles.keys, name]) for name in causes[:3]),
         *[map_line("terminal", "a column")] * unmarked,
         map_line("jumps", "end"),
         map_line("jumps", "keep"),

@@ -30,7 +30,7 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
         return np.zeros_like(inner)
 
     following = following.astype(observations.dtype, copy=False)
-    columns = [pick.column for pick in steps.plan.following]
+    columns = [selection.column for selection in steps.roles.following]
     differ = np.zeros_like(inner)
     for start in range(0, len(inner), BLOCK):
         block = observations[start + 1 : start + 1 + BLOCK]

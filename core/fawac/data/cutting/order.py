@@ -22,9 +22,9 @@ def clock_of(steps: Steps) -> tuple[str, NDArray[Any]] | None:
 
     A count of steps is preferred to a time, since a computer's clock can be set back.
     """
-    if steps.step is not None and steps.plan.step:
-        return steps.plan.step, steps.step
-    return (steps.plan.time, steps.time) if steps.time is not None and steps.plan.time else None
+    if steps.step is not None and steps.roles.step:
+        return steps.roles.step, steps.step
+    return (steps.roles.time, steps.time) if steps.time is not None and steps.roles.time else None
 
 
 def sort_steps(steps: Steps) -> Flags:
@@ -78,16 +78,16 @@ def _gather_episodes(steps: Steps) -> None:
         steps.keep(np.argsort(first_seen[steps.key], kind="stable"))
 
         flagged = steps.flagged
-        has_one_guessed_key = len(steps.plan.keys) == 1 and not steps.user_map.episode
+        has_one_guessed_key = len(steps.roles.keys) == 1 and not steps.user_map.episode
         if (
             has_one_guessed_key
-            and not steps.plan.names_a_robot
+            and not steps.roles.names_a_robot
             and (flagged[:-1] > flagged[1:])[steps.same_key].any()
         ):
             raise steps.log.ambiguity_error(
-                f"{steps.plan.keys[0]!r} has episodes interleaved, but the flags disagree.",
-                map_line("episode", steps.plan.keys),
-                map_line("ignore", steps.plan.keys),
+                f"{steps.roles.keys[0]!r} has episodes interleaved, but the flags disagree.",
+                map_line("episode", steps.roles.keys),
+                map_line("ignore", steps.roles.keys),
             )
 
 
@@ -122,7 +122,7 @@ def _check_for_reversed_rows(steps: Steps) -> None:
         steps.log.notes.append("Each episode begins with its end, so the rows were turned round.")
     elif len(numbers) > 3 and (np.diff(numbers) < 0).all() and not flagged.any():
         steps.log.notes.append(
-            f"{steps.plan.keys[0]!r} counts down. If the rows are newest first, name the column "
+            f"{steps.roles.keys[0]!r} counts down. If the rows are newest first, name the column "
             f"that orders them in the map: {map_line('time', 'a column')}"
         )
 
@@ -146,7 +146,7 @@ def _sort_by_clock(steps: Steps) -> Flags:
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
             "that clock is wrong.",
             *(
-                map_line("episode", [*steps.plan.keys, x])
+                map_line("episode", [*steps.roles.keys, x])
                 for x in changing_at(steps, np.flatnonzero(back))[:3]
             ),
             map_line("time", name),

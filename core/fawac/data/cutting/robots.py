@@ -16,12 +16,12 @@ NEARER = 0.65
 
 def _id_like_columns(signals: Mapping[str, Signal], steps: Steps) -> Iterator[tuple[str, Indices]]:
     """Yield each unused column of a few whole numbers or words, with each row's category."""
-    used = set(steps.plan.columns)
+    used = set(steps.roles.columns)
     for name, signal in signals.items():
         whole = signal.text is not None or (
             signal.values.ndim == 1 and not (signal.values % 1).any()
         )
-        if name in steps.plan.lookup.names and name not in used and whole:
+        if name in steps.roles.lookup.names and name not in used and whole:
             codes, values = signal.categories()
             if 2 <= len(values) <= len(codes) // 3:
                 yield name, codes
@@ -38,17 +38,17 @@ def require_one_robot(steps: Steps) -> None:
     if steps.log.layout is Layout.EPISODES or steps.is_aligned or steps.user_map.jumps == "keep":
         return
 
-    rows = min([len(steps), PEEKED_ROWS, *map(len, steps.plan.peeked.values())])
+    rows = min([len(steps), PEEKED_ROWS, *map(len, steps.roles.peeked.values())])
     observations = steps.observations[:rows]
     inner = (steps.same_key & ~steps.flagged[:-1])[: rows - 1]
     stretch = np.zeros(rows, int) if steps.key is None else steps.key[:rows]
 
-    for name, codes in _id_like_columns(steps.plan.peeked, steps):
+    for name, codes in _id_like_columns(steps.roles.peeked, steps):
         if _take_turns(observations, inner, stretch, codes[:rows]):
             raise steps.log.ambiguity_error(
                 f"Rows with different {name!r} are interleaved, and do not continue each other: "
                 "they look like different robots'.",
-                map_line("episode", [*steps.plan.keys, name]),
+                map_line("episode", [*steps.roles.keys, name]),
                 map_line("jumps", "keep"),
             )
 
@@ -57,7 +57,7 @@ def require_one_robot(steps: Steps) -> None:
             raise steps.log.ambiguity_error(
                 f"Each row continues the one {robots} rows before it, not the last: {robots} "
                 "robots seem to be interleaved. Add a column that names the robot.",
-                map_line("episode", [*steps.plan.keys, "that column"]),
+                map_line("episode", [*steps.roles.keys, "that column"]),
                 map_line("jumps", "keep"),
             )
 
@@ -92,8 +92,8 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
     """Return the unused columns that change after these row numbers, and seldom elsewhere."""
     if steps.is_aligned:
         return []
-    used = set(steps.plan.columns)
-    unused = [n for n in steps.log.names if n not in used and n not in steps.plan.lookup.twice]
+    used = set(steps.roles.columns)
+    unused = [n for n in steps.log.names if n not in used and n not in steps.roles.lookup.twice]
     origin = np.arange(len(steps)) if steps.origin is None else steps.origin
     causes = []
     for name, codes in _id_like_columns(steps.log.read(unused[:200]) if unused else {}, steps):
@@ -115,7 +115,7 @@ def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
         The rows, among the log's first, after which that column changes; empty with no such column.
     """
     origin = np.arange(min(len(steps), PEEKED_ROWS)) if steps.origin is None else steps.origin
-    for _, codes in _id_like_columns(steps.plan.peeked if len(rows) else {}, steps):
+    for _, codes in _id_like_columns(steps.roles.peeked if len(rows) else {}, steps):
         seen = origin < len(codes)
         changes = (np.diff(codes[origin * seen]) != 0) & seen[1:] & seen[:-1]
         changes = np.flatnonzero(changes & inner[: len(changes)])

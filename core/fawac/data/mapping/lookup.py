@@ -121,8 +121,8 @@ class Lookup:
             MissingSignalError: It names nothing.
         """
         parts = self.log.parts
-        picks = self._find(entry)
-        if not picks:
+        selections = self._find(entry)
+        if not selections:
             unusable = any(matches(name, entry) for name in self.log.unusable)
             hint = " It holds no numbers that a step can use." * unusable
             raise MissingSignalError(
@@ -131,7 +131,8 @@ class Lookup:
                 "`fawac data map LOG` lists every signal."
             )
         return [
-            ColumnSelection(parts[p.column], p.column) if p.column in parts else p for p in picks
+            ColumnSelection(parts[p.column], p.column) if p.column in parts else p
+            for p in selections
         ]
 
     def column(self, key: str, entry: str) -> str:
@@ -140,20 +141,20 @@ class Lookup:
         Raises:
             DataError: It names none, several, or only a part of one.
         """
-        picks = self.find(key, entry)
-        if len(picks) > 1 or picks[0].part is not None:
+        selections = self.find(key, entry)
+        if len(selections) > 1 or selections[0].part is not None:
             raise DataError(f"{self.log.source}: `{key}` must name one column, unlike {entry!r}.")
-        return picks[0].column
+        return selections[0].column
 
 
 def elements(
-    log: Log, pick: ColumnSelection, signals: Mapping[str, Signal]
+    log: Log, selection: ColumnSelection, signals: Mapping[str, Signal]
 ) -> dict[str, NDArray[Any]]:
     """Split what a pick means into single numbers.
 
     Args:
         log: The log that the signals are from.
-        pick: A column, or a part of one.
+        selection: A column, or a part of one.
         signals: The columns that have been read, by name.
 
     Returns:
@@ -162,7 +163,7 @@ def elements(
     Raises:
         MissingSignalError: The column has no such part.
     """
-    column, part = pick
+    column, part = selection
     signal = signals[column]
     if signal.values.ndim == 1 and part in (None, 0, -1):
         return {column if part is None else f"{column}[0]": signal.values}

@@ -12,7 +12,7 @@ from fawac.arrays import Flags, Indices
 from fawac.data.mapping import clocks, convention
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
-from fawac.data.mapping.roles import keys_of
+from fawac.data.mapping.roles import episode_key_columns
 from fawac.data.mapping.streams import times_of
 from fawac.data.signals import Layout, Log, Signal, Times, in_memory_log
 from fawac.names import listed
@@ -111,7 +111,7 @@ def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
         )
     free = [name for name in lookup.names if name not in (tag, value, time)]
     in_table = user_map.model_copy(update={"episode": tuple(filter(lookup.has, user_map.episode))})
-    keys = keys_of(lookup, in_table, free, log.peek().get)
+    keys = episode_key_columns(lookup, in_table, free, log.peek().get)
     quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
 
     table = log.read(list(dict.fromkeys([tag, value, time, *keys, *quality])))

@@ -53,13 +53,13 @@ class ColumnRoles:
 
     def inputs(self, formula: Expression) -> list[str]:
         """Return the log's own columns that a formula needs."""
-        picks = (self.lookup.find(formula.key, name) for name in formula.names)
-        return self.sources([pick.column for each in picks for pick in each])
+        selections = (self.lookup.find(formula.key, name) for name in formula.names)
+        return self.sources([selection.column for each in selections for selection in each])
 
-    def of(self, role: str) -> list[str]:
+    def columns_for(self, role: str) -> list[str]:
         """Return the log's own columns for a role, such as "action" or "cost"; none if unused."""
         if role in self.vectors:
-            return self.sources([pick.column for pick in self.vectors[role]])
+            return self.sources([selection.column for selection in self.vectors[role]])
         return self.inputs(self.formulas[role]) if role in self.formulas else []
 
     @property
@@ -68,20 +68,27 @@ class ColumnRoles:
         return any(convention.OWNER.fullmatch(convention.plain(key)) for key in self.keys)
 
     @property
-    def measured(self) -> list[str]:
+    def required_columns(self) -> list[str]:
         """The columns without which a step is unknown."""
-        roles = ("observation", "action", "reward", "cost")
-        return list(dict.fromkeys(column for role in roles for column in self.of(role)))
+        required = ("observation", "action", "reward", "cost")
+        return list(dict.fromkeys(column for role in required for column in self.columns_for(role)))
 
     @property
     def columns(self) -> list[str]:
         """All the columns that must be read."""
-        rest = [*self.keys, self.time, self.step, *(pick.column for pick in self.following)]
-        rest += [column for flag in FLAGS for column in self.of(flag)]
-        return list(dict.fromkeys([*self.measured, *self.sources(list(filter(None, rest)))]))
+        rest = [
+            *self.keys,
+            self.time,
+            self.step,
+            *(selection.column for selection in self.following),
+        ]
+        rest += [column for flag in FLAGS for column in self.columns_for(flag)]
+        return list(
+            dict.fromkeys([*self.required_columns, *self.sources(list(filter(None, rest)))])
+        )
 
 
-def make_plan(log: Log, user_map: Map) -> ColumnRoles:
+def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
     """Decide each column's role, from the map, the columns' names and their first rows.
 
     Args:
@@ -96,13 +103,13 @@ def make_plan(log: Log, user_map: Map) -> ColumnRoles:
     if clash := set(user_map.computed) & set(log.names):
         raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
 
-    plan = ColumnRoles(Lookup(log, user_map.ignore, user_map.computed), peeked=log.peek())
-    lookup = plan.lookup
+    roles = ColumnRoles(Lookup(log, user_map.ignore, user_map.computed), peeked=log.peek())
+    lookup = roles.lookup
     for place, (name, text) in enumerate(user_map.computed.items()):
         # Only from the log and from those above it, so that none can depend on itself.
         earlier = Lookup(log, user_map.ignore, list(user_map.computed)[:place])
         formula = _formula(earlier, f"computed.{name}", text)
-        plan.computed[name] = formula
+        roles.computed[name] = formula
         for needed in formula.names:
             if {p.column for p in lookup.find(formula.key, needed)} - set(earlier.names):
                 raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
@@ -110,41 +117,45 @@ def make_plan(log: Log, user_map: Map) -> ColumnRoles:
 
     @cache
     def peek(name: str) -> Signal:
-        return plan.peeked[name] if name in plan.peeked else log.read([name])[name]
+        return roles.peeked[name] if name in roles.peeked else log.read([name])[name]
 
     for key in ("observation", "action"):
         entries: tuple[str, ...] = getattr(user_map, key)
-        plan.vectors[key] = [pick for entry in entries for pick in lookup.find(key, entry)]
+        roles.vectors[key] = [
+            selection for entry in entries for selection in lookup.find(key, entry)
+        ]
         globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
-        plan.guessed |= {pick.column for picks in globs for pick in picks}
+        roles.guessed |= {selection.column for selections in globs for selection in selections}
         if not entries:
-            plan.vectors[key] = list(map(ColumnSelection, convention.vector(log, own, key, peek)))
-            plan.guessed |= {pick.column for pick in plan.vectors[key]}
+            roles.vectors[key] = list(map(ColumnSelection, convention.vector(log, own, key, peek)))
+            roles.guessed |= {selection.column for selection in roles.vectors[key]}
 
     for key in ("reward", "cost", *FLAGS):
         if written := getattr(user_map, key, None):
-            plan.formulas[key] = _formula(lookup, key, written)
+            roles.formulas[key] = _formula(lookup, key, written)
         elif key not in FLAGS:
-            plan.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
+            roles.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
         elif (found := convention.spelled(log, own, key)) and _is_flag(found, peek):
-            plan.formulas[key] = Expression(key, found, is_name=True)
+            roles.formulas[key] = Expression(key, found, is_name=True)
 
-    observed = list(dict.fromkeys(pick.column for pick in plan.vectors["observation"]))
+    observed = list(dict.fromkeys(selection.column for selection in roles.vectors["observation"]))
     if later := dict(zip(observed, convention.following(own, observed), strict=False)):
-        plan.following = [
-            ColumnSelection(later[column], part) for column, part in plan.vectors["observation"]
+        roles.following = [
+            ColumnSelection(later[column], part) for column, part in roles.vectors["observation"]
         ]
 
-    plan.keys = keys_of(lookup, user_map, [name for name in own if name not in plan.measured], peek)
-    free = [name for name in own if name not in plan.columns]
+    roles.keys = episode_key_columns(
+        lookup, user_map, [name for name in own if name not in roles.required_columns], peek
+    )
+    free = [name for name in own if name not in roles.columns]
     if user_map.time and log.layout is not Layout.READINGS:
-        plan.time = lookup.column("time", user_map.time)
-    if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and plan.peeked):
-        _find_clocks(plan, log, free)
+        roles.time = lookup.column("time", user_map.time)
+    if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and roles.peeked):
+        _find_clocks(roles, log, free)
 
-    if twice := lookup.twice & set(plan.columns):
+    if twice := lookup.twice & set(roles.columns):
         raise DataError(f"{log.source} has two columns named {listed(twice)}. Rename one.")
-    return plan
+    return roles
 
 
 def _formula(lookup: Lookup, key: str, text: str) -> Expression:
@@ -157,7 +168,7 @@ def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
     return not doubtful or set(peek(name).values.ravel().tolist()) <= {0, 1}
 
 
-def keys_of(
+def episode_key_columns(
     lookup: Lookup, user_map: Map, free: list[str], peek: Callable[[str], Signal | None]
 ) -> list[str]:
     """Return the columns that together tell episodes apart.
@@ -184,24 +195,24 @@ def _are_ids(first: Signal | None) -> bool:
     return first.text is not None or not (first.values % 1).any()
 
 
-def _find_clocks(plan: ColumnRoles, log: Log, free: list[str]) -> None:
+def _find_clocks(roles: ColumnRoles, log: Log, free: list[str]) -> None:
     """Set the plan's `step` and `time` from the columns that have no other role."""
 
     def ticking(key: str) -> str | None:
-        for name in (n for n in plan.peeked if n in free and n != plan.time):
-            if convention.spelled(log, [name], key) and _counts_rows(key, name, plan.peeked[name]):
+        for name in (n for n in roles.peeked if n in free and n != roles.time):
+            if convention.spelled(log, [name], key) and _counts_rows(key, name, roles.peeked[name]):
                 return name
         return None
 
-    plan.step = None if plan.time else ticking("step")
-    stamps = (n for n in free if n in plan.peeked and clocks.is_timestamp(plan.peeked[n]))
-    plan.time = plan.time or ticking("time") or next(stamps, None)
-    named = convention.spelled(log, [name for name in free if name in plan.peeked], "time")
-    if named and not (plan.time or plan.step or clocks.is_series(plan.peeked[named])):
-        log.notes.append(unreadable_clock(named))
+    roles.step = None if roles.time else ticking("step")
+    stamps = (n for n in free if n in roles.peeked and clocks.is_timestamp(roles.peeked[n]))
+    roles.time = roles.time or ticking("time") or next(stamps, None)
+    named = convention.spelled(log, [name for name in free if name in roles.peeked], "time")
+    if named and not (roles.time or roles.step or clocks.is_series(roles.peeked[named])):
+        log.notes.append(unreadable_clock_note(named))
 
 
-def unreadable_clock(name: str) -> str:
+def unreadable_clock_note(name: str) -> str:
     """Return the note for a column that has a clock's name, but cannot order the rows."""
     return f"{name!r} is not a time on every row, so the rows were taken to be in order."
 

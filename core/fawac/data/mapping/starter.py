@@ -9,7 +9,7 @@ import numpy as np
 from fawac.data.mapping import clocks, convention, reshape, streams
 from fawac.data.mapping.file import Map, map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
-from fawac.data.mapping.roles import keys_of
+from fawac.data.mapping.roles import episode_key_columns
 from fawac.data.signals import SECOND, Layout, Log, Signal, Times
 from fawac.display.wording import aligned, span
 from fawac.errors import DataError
@@ -173,7 +173,7 @@ def _keys_found_by_name(
                 yield key, [name for name in found if not clocks.is_no_sensor(name, signals[name])]
         except DataError:
             continue
-    if keys := keys_of(
+    if keys := episode_key_columns(
         Lookup(log), user_map.model_copy(update={"episode": ()}), names, signals.get
     ):
         yield "episode", keys

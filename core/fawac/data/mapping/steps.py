@@ -13,7 +13,7 @@ from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import ColumnSelection
 from fawac.data.mapping.reshape import clock_of, groups, key_codes
-from fawac.data.mapping.roles import FLAGS, ColumnRoles, make_plan, unreadable_clock
+from fawac.data.mapping.roles import FLAGS, ColumnRoles, assign_roles, unreadable_clock_note
 from fawac.data.mapping.values import Values
 from fawac.data.precision import stack_columns
 from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
@@ -31,7 +31,7 @@ class Steps:
 
     Attributes:
         log: The log that they are from.
-        plan: The role of each of its columns.
+        roles: The role of each of its columns.
         user_map: The user's map.
         names: The names of the observation's and the action's values.
         observations: Shape [N, observation_dim].
@@ -53,7 +53,7 @@ class Steps:
     """
 
     log: Log
-    plan: ColumnRoles
+    roles: ColumnRoles
     user_map: Map
     names: Names
     observations: Floats
@@ -128,26 +128,26 @@ def steps_of(log: Log, user_map: Map, labels: Labels) -> Iterator[Steps]:
         DataError: A value is not usable, or the log can be read in more than one way.
         ConfigError: One of the map's formulas is not valid.
     """
-    plan = make_plan(log, user_map)
-    signals = {n: _in_earlier_order(log, n, x, labels) for n, x in log.read(plan.columns).items()}
+    roles = assign_roles(log, user_map)
+    signals = {n: _in_earlier_order(log, n, x, labels) for n, x in log.read(roles.columns).items()}
     if any(signal.times is not None for signal in signals.values()):
-        yield _aligned_steps(log, plan, user_map, signals)
+        yield _aligned_steps(log, roles, user_map, signals)
         return
 
-    _require_equal_rows(log, plan, signals)
-    if plan.time and not user_map.time and not clocks.is_series(signals[plan.time]):
-        log.notes.append(unreadable_clock(plan.time))
-        plan.time = None
+    _require_equal_rows(log, roles, signals)
+    if roles.time and not user_map.time and not clocks.is_series(signals[roles.time]):
+        log.notes.append(unreadable_clock_note(roles.time))
+        roles.time = None
 
-    if plan.time and _has_slower_signals(plan, signals):
-        times = clock_of(log, plan.time, signals.pop(plan.time))
-        for rows in _stretches(log, plan, signals, times):
+    if roles.time and _has_slower_signals(roles, signals):
+        times = clock_of(log, roles.time, signals.pop(roles.time))
+        for rows in _stretches(log, roles, signals, times):
             timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
-            yield _aligned_steps(log, plan, user_map, timed)
+            yield _aligned_steps(log, roles, user_map, timed)
         return
 
-    time = clock_of(log, plan.time, signals[plan.time]) if plan.time else None
-    yield _build_steps(log, plan, user_map, signals, time)
+    time = clock_of(log, roles.time, signals[roles.time]) if roles.time else None
+    yield _build_steps(log, roles, user_map, signals, time)
 
 
 def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
@@ -162,7 +162,7 @@ def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Si
     return replace(signal, values=signal.values[:, list(map(own.index, ordered))], labels=ordered)
 
 
-def _require_equal_rows(log: Log, plan: ColumnRoles, signals: Mapping[str, Signal]) -> None:
+def _require_equal_rows(log: Log, roles: ColumnRoles, signals: Mapping[str, Signal]) -> None:
     rows = len(next(iter(signals.values()), ()))
     if not rows:
         raise DataError(f"{log.source} holds no steps.")
@@ -172,41 +172,49 @@ def _require_equal_rows(log: Log, plan: ColumnRoles, signals: Mapping[str, Signa
             raise log.error(name, f"{problem} Every signal needs one row a step.")
 
 
-def _has_slower_signals(plan: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
-    holes = {name: x for name in plan.measured if (x := streams.absent(signals[name])).any()}
-    idle = [holes[name] for name in plan.of("action") if name in holes]
+def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
+    holes = {
+        name: x for name in roles.required_columns if (x := streams.absent(signals[name])).any()
+    }
+    idle = [holes[name] for name in roles.columns_for("action") if name in holes]
     acted = ~np.logical_and.reduce(idle) if idle else slice(None)
     return any(streams.is_slower(x) or streams.is_slower(x[acted]) for x in holes.values())
 
 
 def _stretches(
-    log: Log, plan: ColumnRoles, signals: Mapping[str, Signal], times: Times
+    log: Log, roles: ColumnRoles, signals: Mapping[str, Signal], times: Times
 ) -> Iterator[Indices]:
     """Rows between which a value may be carried: one robot's, in one episode."""
     everything = [np.arange(len(times))]
-    for rows in groups(key_codes(log, signals, plan.keys)[0]) if plan.keys else everything:
+    for rows in groups(key_codes(log, signals, roles.keys)[0]) if roles.keys else everything:
         moves = np.diff(times[rows])
         if np.count_nonzero(moves < 0) > np.count_nonzero(moves > 0):
             rows = rows[::-1]
             moves = -moves[::-1]
         restarts = (moves < 0) & (times[rows[1:]] <= times.min() + streams.period(times[rows]))
         ends = restarts & (not clocks.is_calendar(times))
-        for name in (column for flag in FLAGS[:3] for column in plan.of(flag) if not plan.keys):
-            ends |= (signals[name].values[rows[:-1]] == 1) & (name not in plan.measured)
+        for name in (
+            column for flag in FLAGS[:3] for column in roles.columns_for(flag) if not roles.keys
+        ):
+            ends |= (signals[name].values[rows[:-1]] == 1) & (name not in roles.required_columns)
         yield from np.split(rows, np.flatnonzero(ends) + 1)
 
 
-def _aligned_steps(log: Log, plan: ColumnRoles, user_map: Map, signals: dict[str, Signal]) -> Steps:
-    if not plan.of("action"):
+def _aligned_steps(
+    log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal]
+) -> Steps:
+    if not roles.columns_for("action"):
         raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
 
-    flag_columns = (column for flag in FLAGS for column in plan.of(flag))
-    needed = {*plan.measured, *plan.keys, *flag_columns}
+    flag_columns = (column for flag in FLAGS for column in roles.columns_for(flag))
+    needed = {*roles.required_columns, *roles.keys, *flag_columns}
     for name in set(signals) - needed:
         del signals[name]
-    signals, time = streams.align(signals, plan.of("action"), user_map)
+    signals, time = streams.align(signals, roles.columns_for("action"), user_map)
     if not len(time):
-        raise DataError(f"{log.source} holds no steps: {listed(plan.of('action'))} has no values.")
+        raise DataError(
+            f"{log.source} holds no steps: {listed(roles.columns_for('action'))} has no values."
+        )
 
     def place(row: int) -> str:
         if clocks.is_calendar(time):
@@ -214,56 +222,62 @@ def _aligned_steps(log: Log, plan: ColumnRoles, user_map: Map, signals: dict[str
             return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]
         return f"{time[row] / SECOND:g} s"
 
-    plan = replace(plan, following=[], step=None, peeked={})
-    steps = _build_steps(replace(log, place=place), plan, user_map, signals, time)
+    roles = replace(roles, following=[], step=None, peeked={})
+    steps = _build_steps(replace(log, place=place), roles, user_map, signals, time)
     steps.is_aligned = True
     return steps
 
 
 def _build_steps(
-    log: Log, plan: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
+    log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Empties `signals`, so that their memory is free as soon as it can be."""
-    values = Values(log, plan, signals, may_be_missing=time is not None)
-    vectors = {role: values.vector(role) for role in plan.vectors}
+    values = Values(log, roles, signals, may_be_missing=time is not None)
+    vectors = {role: values.vector(role) for role in roles.vectors}
     if both := vectors["observation"].keys() & vectors["action"].keys():
         raise DataError(f"{log.source}: {listed(both)} cannot be both observation and action.")
     require_size(log.source, "observations", (values.rows, len(vectors["observation"])))
-    _refuse_clocks(log, plan, vectors, signals)
-    names = Names(*(_names(plan, role, vectors[role], signals) for role in vectors))
+    _refuse_clocks(log, roles, vectors, signals)
+    names = Names(*(_names(roles, role, vectors[role], signals) for role in vectors))
 
     arrays: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
-    arrays |= {flag: values.flag(flag) for flag in FLAGS if flag in plan.formulas}
-    if plan.keys:
-        arrays["key"], labels = key_codes(log, values.keys(), plan.keys)
+    arrays |= {flag: values.flag(flag) for flag in FLAGS if flag in roles.formulas}
+    if roles.keys:
+        arrays["key"], labels = key_codes(log, values.keys(), roles.keys)
         arrays["key_labels"] = tuple(labels)
-    if plan.step and clocks.is_series(signals[plan.step]):
-        arrays["step"] = signals[plan.step].values.astype(np.float64, copy=False)
+    if roles.step and clocks.is_series(signals[roles.step]):
+        arrays["step"] = signals[roles.step].values.astype(np.float64, copy=False)
     if following := values.following(len(vectors["observation"])):
-        arrays["following"] = _matrix(plan.following, following, signals)
+        arrays["following"] = _matrix(roles.following, following, signals)
 
-    for name in signals.keys() - {pick.column for picks in plan.vectors.values() for pick in picks}:
+    for name in signals.keys() - {
+        selection.column for selections in roles.vectors.values() for selection in selections
+    }:
         del signals[name]
     for role in list(vectors):
-        arrays[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
+        arrays[f"{role}s"] = _matrix(roles.vectors[role], vectors.pop(role), signals)
     signals.clear()
-    return Steps(log, plan, user_map, names, missing=values.missing, time=time, **arrays)
+    return Steps(log, roles, user_map, names, missing=values.missing, time=time, **arrays)
 
 
 def _matrix(
-    picks: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
+    selections: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
 ) -> Floats:
-    whole = signals[picks[0].column].values if picks == [ColumnSelection(picks[0].column)] else None
+    whole = (
+        signals[selections[0].column].values
+        if selections == [ColumnSelection(selections[0].column)]
+        else None
+    )
     if whole is not None and whole.ndim == 2 and whole.dtype == np.float32:
         return np.require(whole, requirements=["C", "W"])
     return stack_columns(list(columns.values()))
 
 
 def _names(
-    plan: ColumnRoles, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
+    roles: ColumnRoles, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
 ) -> tuple[str, ...]:
     """Return a vector's names; none for a plain array, whose values have only their positions."""
-    first, *others = plan.vectors[role]
+    first, *others = roles.vectors[role]
     plain_array = not (
         others or convention.strip_vector_prefix(first.column) or signals[first.column].labels
     )
@@ -272,7 +286,7 @@ def _names(
 
 def _refuse_clocks(
     log: Log,
-    plan: ColumnRoles,
+    roles: ColumnRoles,
     vectors: Mapping[str, Mapping[str, NDArray[Any]]],
     signals: Mapping[str, Signal],
 ) -> None:
@@ -280,9 +294,9 @@ def _refuse_clocks(
     for role, columns in vectors.items() if log.written is None else ():
         found = []
         for name, values in columns.items():
-            if name in plan.guessed and log.layout is Layout.ROWS:
+            if name in roles.guessed and log.layout is Layout.ROWS:
                 found += [name] * clocks.is_no_sensor(name, signals[name])
-            elif name in plan.guessed or name.startswith(tuple(plan.guessed)):
+            elif name in roles.guessed or name.startswith(tuple(roles.guessed)):
                 found += [name] * clocks.is_timestamp(Signal(values[:PEEKED_ROWS]))
         if found:
             raise log.ambiguity_error(

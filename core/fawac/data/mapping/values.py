@@ -26,7 +26,7 @@ class Values:
 
     Args:
         log: The log, for notes and error messages.
-        plan: The role of each column.
+        roles: The role of each column.
         signals: The columns that have been read. Computed ones are added to it.
         may_be_missing: Whether a step with an absent value is noted in `missing`, and not refused.
             That suits a log with a clock.
@@ -37,10 +37,10 @@ class Values:
     """
 
     def __init__(
-        self, log: Log, plan: ColumnRoles, signals: dict[str, Signal], may_be_missing: bool
+        self, log: Log, roles: ColumnRoles, signals: dict[str, Signal], may_be_missing: bool
     ) -> None:
         self.log = log
-        self.plan = plan
+        self.roles = roles
         self.signals = signals
         self.rows = len(next(iter(signals.values())))
         self.may_be_missing = may_be_missing
@@ -49,14 +49,14 @@ class Values:
 
     def _signal(self, column: str) -> Signal:
         if column not in self.signals:
-            self.signals[column] = Signal(self._evaluate(self.plan.computed[column]))
+            self.signals[column] = Signal(self._evaluate(self.roles.computed[column]))
         return self.signals[column]
 
-    def _numbers(self, pick: ColumnSelection) -> dict[str, NDArray[Any]]:
-        signal = self._signal(pick.column)
+    def _numbers(self, selection: ColumnSelection) -> dict[str, NDArray[Any]]:
+        signal = self._signal(selection.column)
         if (row := signal.first_text_row()) is not None:
-            raise self._not_a_number(pick.column, signal, row)
-        return elements(self.log, pick, self.signals)
+            raise self._not_a_number(selection.column, signal, row)
+        return elements(self.log, selection, self.signals)
 
     def _not_a_number(self, name: str, signal: Signal, row: int) -> DataError:
         cell = repr(signal.text[row].as_py()[:40])
@@ -104,24 +104,24 @@ class Values:
             problem = f"holds {value}, not a usable number. Repair it, or remove that episode."
             raise self.log.error(name, problem, row)
 
-    def _checked_numbers(self, pick: ColumnSelection, finite: bool) -> dict[str, NDArray[Any]]:
-        found = self._numbers(pick)
-        whole = self.signals[pick.column].values
-        unnamed = not self.signals[pick.column].labels
-        if pick.part is None and whole.dtype.kind == "f" and _are_in_range(whole):
+    def _checked_numbers(self, selection: ColumnSelection, finite: bool) -> dict[str, NDArray[Any]]:
+        found = self._numbers(selection)
+        whole = self.signals[selection.column].values
+        unnamed = not self.signals[selection.column].labels
+        if selection.part is None and whole.dtype.kind == "f" and _are_in_range(whole):
             return found
         for name, values in found.items():
-            read = pick.column not in self.plan.computed
+            read = selection.column not in self.roles.computed
             if self.may_be_missing and read and (holes := np.isnan(values)).any():
-                self._note_missing(pick.column, holes)
-            self._require_usable(pick.column if unnamed else name, values, finite)
+                self._note_missing(selection.column, holes)
+            self._require_usable(selection.column if unnamed else name, values, finite)
         return found
 
     def vector(self, role: str) -> dict[str, NDArray[Any]]:
         """Return each value of the "observation" or the "action" by its name, shape [rows]."""
         columns: dict[str, NDArray[Any]] = {}
-        for pick in self.plan.vectors[role]:
-            found = self._checked_numbers(pick, finite=True)
+        for selection in self.roles.vectors[role]:
+            found = self._checked_numbers(selection, finite=True)
             if twice := columns.keys() & found.keys():
                 raise DataError(f"The map's `{role}` has {listed(twice)} twice. List it once.")
             columns |= found
@@ -136,13 +136,13 @@ class Values:
             size: How many values the observation has, and so the next one must.
         """
         columns: dict[str, NDArray[Any]] = {}
-        for pick in self.plan.following:
+        for selection in self.roles.following:
             try:
-                columns |= self._numbers(pick)
+                columns |= self._numbers(selection)
             except MissingSignalError:
                 return {}
         if columns and len(columns) != size:
-            name = self.plan.following[0].column
+            name = self.roles.following[0].column
             problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
             raise self.log.ambiguity_error(problem, map_line("ignore", [name]))
         return columns
@@ -152,8 +152,8 @@ class Values:
 
         Before an aligned key's first reading, rows belong to no episode, and count as missing.
         """
-        signals = {name: self._signal(name) for name in self.plan.keys}
-        if self.plan.peeked or not self.may_be_missing:
+        signals = {name: self._signal(name) for name in self.roles.keys}
+        if self.roles.peeked or not self.may_be_missing:
             return signals
         for name, signal in signals.items():
             codes = signal.categories()[0]
@@ -165,13 +165,13 @@ class Values:
         return signals
 
     def _operand(self, formula: Expression, name: str, blank: bool) -> Value:
-        picks = self.plan.lookup.find(formula.key, name)
-        signal = self._signal(picks[0].column)
+        selections = self.roles.lookup.find(formula.key, name)
+        signal = self._signal(selections[0].column)
         is_text = signal.text is not None and not signal.flaw and formula.names != [formula.text]
         if is_text and any(quote in formula.text for quote in "'\""):
             codes, words = signal.categories()
             if (codes < 0).any() and self.may_be_missing:
-                self._note_missing(picks[0].column, codes < 0)
+                self._note_missing(selections[0].column, codes < 0)
             # An empty cell is unknown where steps can be left out, and else just another word.
             empty = np.nan if self.may_be_missing and not blank else 0.0
             return TextValue(
@@ -179,9 +179,9 @@ class Values:
             )
         columns = [
             values if values.dtype.kind == "f" else values.astype(np.float64)
-            for pick in picks
+            for selection in selections
             for values in (
-                self._numbers(pick) if blank else self._checked_numbers(pick, False)
+                self._numbers(selection) if blank else self._checked_numbers(selection, False)
             ).values()
         ]
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
@@ -191,7 +191,7 @@ class Values:
         return np.full(self.rows, result) if not np.ndim(result) else np.asarray(result)
 
     def _scalar(self, key: str, blank: bool = False) -> tuple[str, NDArray[Any]]:
-        formula = self.plan.formulas[key]
+        formula = self.roles.formulas[key]
         values = self._evaluate(formula, blank)
         if values.ndim == 2:
             problem = f"has shape {values.shape}, but a {key} is one number a step."
