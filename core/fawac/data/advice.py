@@ -6,7 +6,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
-from fawac.data.mapping.clocks import counts
+from fawac.data.mapping.clocks import runs_like_clock
 from fawac.data.mapping.file import map_line
 from fawac.data.precision import TOO_COARSE, resolution
 from fawac.data.reader import Dataset
@@ -136,7 +136,7 @@ def _advice_on_signals(episodes: Episodes, names: Names) -> list[str]:
         ],
         "An observation runs like a clock or a counter: {}. The policy may learn when a step was "
         "logged. Leave it out, unless the task depends on it.": [
-            name for name, values in sensors.items() if counts(name, values[:PEEKED_ROWS])
+            name for name, values in sensors.items() if runs_like_clock(name, values[:PEEKED_ROWS])
         ],
     }
     return [text.format(listed(found)) for text, found in findings.items() if found]

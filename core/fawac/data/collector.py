@@ -90,7 +90,7 @@ class Collector:
 
     def _logs(self, source: Source) -> Iterator[Log]:
         for log in logs_of(source, self.user_map.decimal, self._notes):
-            yield from reshape.pivoted(log, self.user_map)
+            yield from reshape.pivot_long_table(log, self.user_map)
 
     def _take(self, log: Log, source: Source) -> None:
         try:
@@ -146,7 +146,8 @@ class Collector:
             entries: tuple[str, ...] = getattr(self.user_map, key)
             usual = re.compile(rf"({'|'.join(convention.SPELLINGS[key])})(_.*|\d+)?")
             if any(map(lookup.has, entries)) or (
-                not entries and any(usual.fullmatch(convention.plain(n)) for n in log.names)
+                not entries
+                and any(usual.fullmatch(convention.normalize_name(n)) for n in log.names)
             ):
                 return False
         return True

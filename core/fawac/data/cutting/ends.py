@@ -109,8 +109,8 @@ def cut(steps: Steps) -> LogEpisodes:
             )
         last[:-1] |= broken
 
-    counted = steps.following is not None or _counts_each_episode(steps, last)
-    if steps.following is None:
+    counted = steps.next_observations is not None or _counts_each_episode(steps, last)
+    if steps.next_observations is None:
         last[:-1] |= _gaps(steps, ~last[:-1])
 
     if steps.missing is not None:
@@ -123,8 +123,8 @@ def cut(steps: Steps) -> LogEpisodes:
 
     stops = np.flatnonzero(last) + 1
     finals = steps.observations[stops - 1]
-    if steps.following is not None:
-        logged = steps.following[stops - 1]
+    if steps.next_observations is not None:
+        logged = steps.next_observations[stops - 1]
         finals = np.where(
             (np.abs(logged) < LARGEST_VALUE).all(axis=1, keepdims=True), logged, finals
         )
@@ -151,7 +151,7 @@ def cut(steps: Steps) -> LogEpisodes:
             or keeps_episodes_apart
             or has_ends
             or restarts.any()
-            or steps.following is not None
+            or steps.next_observations is not None
         ),
         is_joinable=not keeps_episodes_apart and steps.log.written is None,
         has_flags=bool(flags),
@@ -201,7 +201,7 @@ def _gaps(steps: Steps, inner: Flags) -> Flags:
 
 
 def _has_a_clocks_name(steps: Steps) -> bool:
-    return bool(convention.spelled(steps.log, [steps.roles.time or ""], "time"))
+    return bool(convention.find_column(steps.log, [steps.roles.time or ""], "time"))
 
 
 def _longest_pause(steps: Steps, user_map: Map, time: Times) -> float:

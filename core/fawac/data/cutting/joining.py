@@ -178,19 +178,21 @@ def joined(runs: list[LogEpisodes], user_map: Map, notes: list[tuple[str, str]])
 
     observations, actions, rewards, costs = map(gathered, ARRAYS)
     stops = np.cumsum(lengths)
-    following = np.roll(observations, -1, axis=0)
-    following[stops - 1] = [runs[piece.run].finals[piece.episode] for piece in last_pieces]
+    next_observations = np.roll(observations, -1, axis=0)
+    next_observations[stops - 1] = [runs[piece.run].finals[piece.episode] for piece in last_pieces]
 
-    terminals = np.zeros(len(following), bool)
+    terminals = np.zeros(len(next_observations), bool)
     terminals[stops - 1] = _terminated(runs, last_pieces, np.array(lengths))
-    last = np.zeros(len(following), bool)
+    last = np.zeros(len(next_observations), bool)
     last[stops - 1] = True
     if user_map.episode_steps:
         numbers = np.arange(1, len(last) + 1) - np.repeat(stops - lengths, lengths)
         last |= numbers % user_map.episode_steps == 0
 
     runs.clear()
-    return Episodes(observations, following, actions, rewards, costs, terminals, last & ~terminals)
+    return Episodes(
+        observations, next_observations, actions, rewards, costs, terminals, last & ~terminals
+    )
 
 
 def _terminated(

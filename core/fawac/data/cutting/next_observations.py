@@ -24,26 +24,26 @@ def breaks(steps: Steps, inner: Flags) -> Flags:
     Raises:
         DataError: Most rows differ, so either their order or the next observations are wrong.
     """
-    following = steps.following
+    next_observations = steps.next_observations
     observations = steps.observations
-    if following is None or not inner.any():
+    if next_observations is None or not inner.any():
         return np.zeros_like(inner)
 
-    following = following.astype(observations.dtype, copy=False)
-    columns = [selection.column for selection in steps.roles.following]
+    next_observations = next_observations.astype(observations.dtype, copy=False)
+    columns = [selection.column for selection in steps.roles.next_observations]
     differ = np.zeros_like(inner)
     for start in range(0, len(inner), BLOCK):
         block = observations[start + 1 : start + 1 + BLOCK]
-        differ[start + np.nonzero(following[start : start + len(block)] != block)[0]] = True
+        differ[start + np.nonzero(next_observations[start : start + len(block)] != block)[0]] = True
     differ &= inner
 
     rows = np.flatnonzero(differ)
-    logged = following[rows]
+    logged = next_observations[rows]
     blank = np.zeros_like(inner)
     blank[rows] = ~np.nan_to_num(logged).any(axis=1) | (logged == observations[rows]).all(axis=1)
     # A single one is how many logs end an episode.
     if (blank[1:] & blank[:-1]).any():
-        steps.following = None
+        steps.next_observations = None
         steps.log.notes.append(
             f"{listed(columns)} is unfilled, or a copy of the observation. Each next observation "
             "was taken from the next row."

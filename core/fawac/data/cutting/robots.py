@@ -93,7 +93,9 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
     if steps.is_aligned:
         return []
     used = set(steps.roles.columns)
-    unused = [n for n in steps.log.names if n not in used and n not in steps.roles.lookup.twice]
+    unused = [
+        n for n in steps.log.names if n not in used and n not in steps.roles.lookup.duplicates
+    ]
     origin = np.arange(len(steps)) if steps.origin is None else steps.origin
     causes = []
     for name, codes in _id_like_columns(steps.log.read(unused[:200]) if unused else {}, steps):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, plain
+from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, normalize_name
 from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
 
 # Seconds since 1970, from 2001 to 2096.
@@ -49,7 +49,7 @@ def nanoseconds(name: str, signal: Signal) -> Times:
     if signal.is_date:
         return values
 
-    named = TIME_UNIT.fullmatch(plain(name))
+    named = TIME_UNIT.fullmatch(normalize_name(name))
     unit = _epoch_unit(values) or UNITS.get(named[2] if named else "", SECOND)
     while unit > 1 and float(np.abs(values).max()) * unit > 2**62:
         unit //= 1000
@@ -85,22 +85,22 @@ def is_clock(signal: Signal) -> bool:
     return any(_are_even(values[turn:] - values[:-turn]) for turn in (1, 2, 3, 4))
 
 
-def counts(name: str, values: NDArray[Any]) -> bool:
+def runs_like_clock(name: str, values: NDArray[Any]) -> bool:
     """Return whether a would-be sensor is a clock or a counter, by its name and first values."""
     signal = Signal(values)
     if not is_series(signal) or len(values) < 3:
         return False
     moves = np.diff(values.astype(float))
-    if words := CLOCK_WORDS & set(plain(name).split("_")):
+    if words := CLOCK_WORDS & set(normalize_name(name).split("_")):
         jitter = 0.02 if words == {"t"} else 0.5  # A temperature, too, can rise evenly.
         if np.median(moves) > 0 and _are_even(moves, jitter):
             return True
     return is_timestamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
 
 
-def is_no_sensor(name: str, signal: Signal) -> bool:
+def is_clock_or_counter(name: str, signal: Signal) -> bool:
     """Return whether a signal is a date, a clock or a counter."""
-    return signal.is_date or counts(name, signal.values[:PEEKED_ROWS])
+    return signal.is_date or runs_like_clock(name, signal.values[:PEEKED_ROWS])
 
 
 def _are_even(moves: NDArray[Any], jitter: float = 0.5) -> bool:

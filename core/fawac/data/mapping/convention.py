@@ -42,7 +42,7 @@ SPELLINGS = {
 _NUMBER = r"(_?(ids?|index|idx|number|num|no|nr|name))"
 EPISODE = re.compile(rf"(episodes?|eps?|traj|trajectory|rollout){_NUMBER}?")
 # Each of these numbers its own episodes.
-OWNER = re.compile(rf"(robot|vehicle){_NUMBER}?|(env|run|trial|demo|drone|rover){_NUMBER}")
+ROBOT_OR_RUN = re.compile(rf"(robot|vehicle){_NUMBER}?|(env|run|trial|demo|drone|rover){_NUMBER}")
 TIME_UNIT = re.compile(r"(.+?)_(s|secs?|seconds|ms|us|ns|utc)")
 CLOCK_WORDS = {
     "time", "timestamp", "timestep", "stamp", "ts", "t", "clock", "uptime", "elapsed", "epoch",
@@ -54,17 +54,17 @@ FEWEST_LEVELS = 16
 
 
 @lru_cache(maxsize=1 << 14)
-def plain(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Return a name in a standard spelling: `Obs [0]`, `obs.0` and `OBS_0` are all `obs_0`."""
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
 def strip_vector_prefix(name: str) -> str:
     """Return a name without its vector's prefix: `x` for both `obs_x` and `State X`."""
-    return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", plain(name))
+    return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", normalize_name(name))
 
 
-def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
+def find_column(log: Log, names: Sequence[str], key: str) -> str | None:
     """Find the column that has one of the usual names for a role.
 
     Args:
@@ -90,8 +90,8 @@ def spelled(log: Log, names: Sequence[str], key: str) -> str | None:
 
 
 def _without_unit(name: str, key: str) -> str:
-    unit = key == "time" and TIME_UNIT.fullmatch(plain(name))
-    return unit[1] if unit else plain(name)
+    unit = key == "time" and TIME_UNIT.fullmatch(normalize_name(name))
+    return unit[1] if unit else normalize_name(name)
 
 
 def _missing_error(log: Log, key: str, example: object) -> DataError:
@@ -99,16 +99,16 @@ def _missing_error(log: Log, key: str, example: object) -> DataError:
     return MissingSignalError(*log.ambiguity_error(problem, map_line(key, example)).args)
 
 
-def total(log: Log, names: Sequence[str], key: str) -> str:
+def find_reward_or_cost(log: Log, names: Sequence[str], key: str) -> str:
     """Return the column, among `names`, of the "reward" or the "cost", as `key` says.
 
     Raises:
         MissingSignalError: There is none, or there are only its parts.
         DataError: There are several.
     """
-    if found := spelled(log, names, key):
+    if found := find_column(log, names, key):
         return found
-    if parts := [name for name in names if {key, f"{key}s"} & set(plain(name).split("_"))]:
+    if parts := [name for name in names if {key, f"{key}s"} & set(normalize_name(name).split("_"))]:
         terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
         problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
         raise MissingSignalError(
@@ -117,7 +117,9 @@ def total(log: Log, names: Sequence[str], key: str) -> str:
     raise _missing_error(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
 
 
-def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]) -> list[str]:
+def find_vector_columns(
+    log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]
+) -> list[str]:
     """Find the columns of the observation or of the action.
 
     Args:
@@ -140,8 +142,10 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
     candidates: dict[tuple[str, bool], list[str]] = {}
     for spelling in SPELLINGS[key]:
         pattern = re.compile(rf"{spelling}(_?\d+|_.+)")
-        candidates[spelling, True] = [name for name in names if plain(name) == spelling]
-        candidates[spelling, False] = [name for name in names if pattern.fullmatch(plain(name))]
+        candidates[spelling, True] = [name for name in names if normalize_name(name) == spelling]
+        candidates[spelling, False] = [
+            name for name in names if pattern.fullmatch(normalize_name(name))
+        ]
     candidates = {kind: found for kind, found in candidates.items() if found}
 
     # `state` is also a mode, a charge or a simulator's own state, so `obs` comes first.
@@ -162,7 +166,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
         first = peek(whole[0][0])
         if first.values.ndim == 2 or first.flaw:
             return whole[0]
-        lone_state = plain(whole[0][0]).startswith("state") and len(names) > 5
+        lone_state = normalize_name(whole[0][0]).startswith("state") and len(names) > 5
         if not (_is_mode(first) and (parts or lone_state)) and sum(map(len, parts)) < 2:
             return whole[0]
         if not parts:
@@ -172,7 +176,7 @@ def vector(log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signa
     if whole or len(parts) > 1:
         groups = " or ".join(listed(found) for found in candidates.values())
         raise log.ambiguity_error(f"The {key} could be {groups}.", *options)
-    if strays := [name for name in parts[0] if plain(name).startswith("state_of_")]:
+    if strays := [name for name in parts[0] if normalize_name(name).startswith("state_of_")]:
         rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
         problem = f"{listed(strays)} may or may not be part of the {key}."
         raise log.ambiguity_error(problem, map_line(key, rest), *options)
@@ -201,15 +205,15 @@ def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
 
 def _one_step_earlier(name: str) -> str | None:
     """`obs_x` for `next_obs_x`, `obs_x_next` and `new_obs_x`."""
-    earlier = re.sub(r"^(next|new)_|_next(?=_|$)", "", plain(name), count=1)
-    return None if earlier == plain(name) else _as_vector(earlier)
+    earlier = re.sub(r"^(next|new)_|_next(?=_|$)", "", normalize_name(name), count=1)
+    return None if earlier == normalize_name(name) else _as_vector(earlier)
 
 
 def _as_vector(name: str) -> str:
-    return re.sub(rf"^({_VECTOR})(_|(?=\d)|$)", "obs_", plain(name))
+    return re.sub(rf"^({_VECTOR})(_|(?=\d)|$)", "obs_", normalize_name(name))
 
 
-def following(names: Sequence[str], observed: Sequence[str]) -> list[str]:
+def find_next_columns(names: Sequence[str], observed: Sequence[str]) -> list[str]:
     """Return the column that holds each observed column's next value; none unless all have one.
 
     Args:

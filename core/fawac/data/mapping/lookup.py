@@ -60,12 +60,12 @@ class Lookup:
 
     Attributes:
         names: The columns that can be found.
-        twice: The names that several of the log's columns share.
+        duplicates: The names that several of the log's columns share.
     """
 
     def __init__(self, log: Log, ignored: Sequence[str] = (), computed: Iterable[str] = ()) -> None:
         self.log = log
-        self.twice = {name for name, count in Counter(log.names).items() if count > 1}
+        self.duplicates = {name for name, count in Counter(log.names).items() if count > 1}
         self.names = list(dict.fromkeys([*log.names, *log.parts, *computed]))
         dropped = {p.column for entry in ignored for p in self._find(entry) if p.part is None}
         self.names = [name for name in self.names if name not in dropped]

@@ -57,7 +57,7 @@ def key_codes(
     return codes, labels
 
 
-def groups(codes: Indices) -> list[Indices]:
+def rows_by_code(codes: Indices) -> list[Indices]:
     """Return the rows of each code, in the order in which the codes first appear."""
     order = np.argsort(codes, kind="stable")
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda x: x[0])
@@ -67,10 +67,10 @@ def time_column(lookup: Lookup, user_map: Map) -> str | None:
     """Return the map's `time` column, or with no such key one that has a usual name, or None."""
     if user_map.time:
         return lookup.column("time", user_map.time) if lookup.has(user_map.time) else None
-    return convention.spelled(lookup.log, lookup.names, "time")
+    return convention.find_column(lookup.log, lookup.names, "time")
 
 
-def clock_of(log: Log, name: str, signal: Signal) -> Times:
+def read_clock(log: Log, name: str, signal: Signal) -> Times:
     """Return a log's column `name`, whose values are `signal`, in nanoseconds: shape [rows].
 
     Raises:
@@ -83,7 +83,7 @@ def clock_of(log: Log, name: str, signal: Signal) -> Times:
     return clocks.nanoseconds(name, signal)
 
 
-def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
+def pivot_long_table(log: Log, user_map: Map) -> Iterator[Log]:
     """Turn a long table, with one reading a row, into a signal for each of its tags.
 
     Args:
@@ -112,20 +112,20 @@ def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
     free = [name for name in lookup.names if name not in (tag, value, time)]
     in_table = user_map.model_copy(update={"episode": tuple(filter(lookup.has, user_map.episode))})
     keys = episode_key_columns(lookup, in_table, free, log.peek().get)
-    quality = [name for name in free if QUALITY.fullmatch(convention.plain(name))][:1]
+    quality = [name for name in free if QUALITY.fullmatch(convention.normalize_name(name))][:1]
 
     table = log.read(list(dict.fromkeys([tag, value, time, *keys, *quality])))
-    readings = replace(table[value], times=clock_of(log, time, table[time]))
+    readings = replace(table[value], times=read_clock(log, time, table[time]))
     if quality and (poor := _is_poor_quality(table[quality[0]])).any():
         readings = replace(readings, values=np.where(poor, np.nan, readings.values))
         log.notes.append(f"{poor.sum():,} readings of poor {quality[0]!r} count as missing.")
 
-    tags, spelled = _tags(log, tag, table[tag])
-    episodes = groups(key_codes(log, table, keys)[0]) if keys else [np.arange(len(tags))]
+    tags, tag_names = _tags(log, tag, table[tag])
+    episodes = rows_by_code(key_codes(log, table, keys)[0]) if keys else [np.arange(len(tags))]
     for number, rows in enumerate(episodes, start=1):
         signals = {
-            spelled[tags[rows[own[0]]]]: _numeric(readings.take(rows[own]))
-            for own in groups(tags[rows])
+            tag_names[tags[rows[own[0]]]]: _numeric(readings.take(rows[own]))
+            for own in rows_by_code(tags[rows])
         }
         _require_one_plant(log, signals, [name for name in free if name not in keys + quality])
         # So that the map finds them, and pieces of one episode in two files can be joined.
@@ -141,18 +141,18 @@ def pivoted(log: Log, user_map: Map) -> Iterator[Log]:
 def _tags(log: Log, name: str, signal: Signal) -> tuple[Indices, list[str]]:
     if signal.text is None:
         codes, values = signal.categories()
-        spelled = [f"{value:.17g}" for value in values]
+        tag_names = [f"{value:.17g}" for value in values]
     else:
         encoded = signal.text.dictionary_encode()
         codes = encoded.indices.fill_null(-1).to_numpy()
-        spelled = encoded.dictionary.to_pylist()
+        tag_names = encoded.dictionary.to_pylist()
     if (empty := np.flatnonzero(codes < 0)).size:
         raise log.error(name, "the cell is empty. Name the signal on every row.", int(empty[0]))
-    if len(spelled) > MOST_TAGS:
+    if len(tag_names) > MOST_TAGS:
         raise log.error(
             name, f"has more than {MOST_TAGS:,} different tags. Is it the right column?"
         )
-    return codes, spelled
+    return codes, tag_names
 
 
 def _is_poor_quality(quality: Signal) -> Flags:

@@ -24,7 +24,7 @@ class ColumnRoles:
         lookup: Resolves names in that log.
         vectors: The parts of the "observation" and of the "action".
         guessed: Those of their columns that the map does not name itself.
-        following: The parts of the next observation, if the log holds it.
+        next_observations: The parts of the next observation, if the log holds it.
         formulas: The reward, the cost, and each of FLAGS that the log has.
         computed: The map's computed signals.
         keys: The columns that together tell episodes apart.
@@ -36,7 +36,7 @@ class ColumnRoles:
     lookup: Lookup
     vectors: dict[str, list[ColumnSelection]] = field(default_factory=dict)
     guessed: set[str] = field(default_factory=set)
-    following: list[ColumnSelection] = field(default_factory=list)
+    next_observations: list[ColumnSelection] = field(default_factory=list)
     formulas: dict[str, Expression] = field(default_factory=dict)
     computed: dict[str, Expression] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
@@ -65,7 +65,9 @@ class ColumnRoles:
     @property
     def names_a_robot(self) -> bool:
         """Whether one of the keys names a robot or a run, which numbers its own episodes."""
-        return any(convention.OWNER.fullmatch(convention.plain(key)) for key in self.keys)
+        return any(
+            convention.ROBOT_OR_RUN.fullmatch(convention.normalize_name(key)) for key in self.keys
+        )
 
     @property
     def required_columns(self) -> list[str]:
@@ -80,7 +82,7 @@ class ColumnRoles:
             *self.keys,
             self.time,
             self.step,
-            *(selection.column for selection in self.following),
+            *(selection.column for selection in self.next_observations),
         ]
         rest += [column for flag in FLAGS for column in self.columns_for(flag)]
         return list(
@@ -127,20 +129,24 @@ def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
         globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
         roles.guessed |= {selection.column for selections in globs for selection in selections}
         if not entries:
-            roles.vectors[key] = list(map(ColumnSelection, convention.vector(log, own, key, peek)))
+            roles.vectors[key] = list(
+                map(ColumnSelection, convention.find_vector_columns(log, own, key, peek))
+            )
             roles.guessed |= {selection.column for selection in roles.vectors[key]}
 
     for key in ("reward", "cost", *FLAGS):
         if written := getattr(user_map, key, None):
             roles.formulas[key] = _formula(lookup, key, written)
         elif key not in FLAGS:
-            roles.formulas[key] = Expression(key, convention.total(log, own, key), is_name=True)
-        elif (found := convention.spelled(log, own, key)) and _is_flag(found, peek):
+            roles.formulas[key] = Expression(
+                key, convention.find_reward_or_cost(log, own, key), is_name=True
+            )
+        elif (found := convention.find_column(log, own, key)) and _is_flag(found, peek):
             roles.formulas[key] = Expression(key, found, is_name=True)
 
     observed = list(dict.fromkeys(selection.column for selection in roles.vectors["observation"]))
-    if later := dict(zip(observed, convention.following(own, observed), strict=False)):
-        roles.following = [
+    if later := dict(zip(observed, convention.find_next_columns(own, observed), strict=False)):
+        roles.next_observations = [
             ColumnSelection(later[column], part) for column, part in roles.vectors["observation"]
         ]
 
@@ -153,7 +159,7 @@ def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
     if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and roles.peeked):
         _find_clocks(roles, log, free)
 
-    if twice := lookup.twice & set(roles.columns):
+    if twice := lookup.duplicates & set(roles.columns):
         raise DataError(f"{log.source} has two columns named {listed(twice)}. Rename one.")
     return roles
 
@@ -164,7 +170,7 @@ def _formula(lookup: Lookup, key: str, text: str) -> Expression:
 
 def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
     """`episode_end` and `episode_start` may be times or rows, unlike the plain names of flags."""
-    doubtful = convention.plain(name) in ("episode_end", "episode_start", "episode_starts")
+    doubtful = convention.normalize_name(name) in ("episode_end", "episode_start", "episode_starts")
     return not doubtful or set(peek(name).values.ravel().tolist()) <= {0, 1}
 
 
@@ -181,16 +187,20 @@ def episode_key_columns(
     """
 
     def named(pattern: re.Pattern[str]) -> list[str]:
-        found = (name for name in free if pattern.fullmatch(convention.plain(name)))
-        return [n for n in found if convention.plain(n).startswith("episode") or _are_ids(peek(n))]
+        found = (name for name in free if pattern.fullmatch(convention.normalize_name(name)))
+        return [
+            n
+            for n in found
+            if convention.normalize_name(n).startswith("episode") or _are_ids(peek(n))
+        ]
 
     keys = [lookup.column("episode", entry) for entry in user_map.episode]
-    return list(dict.fromkeys((keys or named(convention.EPISODE)) + named(convention.OWNER)))
+    return list(dict.fromkeys((keys or named(convention.EPISODE)) + named(convention.ROBOT_OR_RUN)))
 
 
 def _are_ids(first: Signal | None) -> bool:
     """`eps` may be a rate of exploration, and `trajectory` a plan."""
-    if first is None or first.values.ndim > 1 or len(first) < 2 or streams.absent(first).any():
+    if first is None or first.values.ndim > 1 or len(first) < 2 or streams.empty_rows(first).any():
         return False
     return first.text is not None or not (first.values % 1).any()
 
@@ -200,14 +210,16 @@ def _find_clocks(roles: ColumnRoles, log: Log, free: list[str]) -> None:
 
     def ticking(key: str) -> str | None:
         for name in (n for n in roles.peeked if n in free and n != roles.time):
-            if convention.spelled(log, [name], key) and _counts_rows(key, name, roles.peeked[name]):
+            if convention.find_column(log, [name], key) and _counts_rows(
+                key, name, roles.peeked[name]
+            ):
                 return name
         return None
 
     roles.step = None if roles.time else ticking("step")
     stamps = (n for n in free if n in roles.peeked and clocks.is_timestamp(roles.peeked[n]))
     roles.time = roles.time or ticking("time") or next(stamps, None)
-    named = convention.spelled(log, [name for name in free if name in roles.peeked], "time")
+    named = convention.find_column(log, [name for name in free if name in roles.peeked], "time")
     if named and not (roles.time or roles.step or clocks.is_series(roles.peeked[named])):
         log.notes.append(unreadable_clock_note(named))
 
@@ -218,7 +230,7 @@ def unreadable_clock_note(name: str) -> str:
 
 
 def _counts_rows(key: str, name: str, first: Signal) -> bool:
-    if convention.plain(name) in ("step", "timestep") and clocks.is_series(first):
+    if convention.normalize_name(name) in ("step", "timestep") and clocks.is_series(first):
         whole = not (first.values % 1).any()  # Even when shuffled; but it may be a step's length.
         return clocks.is_clock(first) or (whole and len(set(first.values.tolist())) > 1)
     return clocks.is_clock(first)

@@ -89,7 +89,7 @@ class StarterMapBuilder:
         if self.count == 1 and self.user_map.signal is None and (keys := _long_table_keys(log)):
             self.user_map = self.user_map.model_copy(update=keys)
             self.found = self.found | keys
-        for part in reshape.pivoted(log, self.user_map):
+        for part in reshape.pivot_long_table(log, self.user_map):
             self._take(part)
 
     def _take(self, log: Log) -> None:
@@ -110,13 +110,13 @@ class StarterMapBuilder:
     def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
         if signal.text is not None or signal.is_date:
             seen = self.seen.setdefault(name, SignalStats())
-            seen.time(~streams.absent(signal), times)
+            seen.time(~streams.empty_rows(signal), times)
             first = signal.text[:100].drop_null().to_pylist() if signal.text else ["dates"]
             seen.words |= dict.fromkeys(first) if len(seen.words) < 4 else {}
         elif signal.values.ndim == 2 and signal.values.shape[1] > LONGEST_LISTED:
             seen = self.seen.setdefault(f"{name}[0:{signal.values.shape[1]}]", SignalStats())
             seen.add(signal.values.ravel(), None)
-            seen.time(~streams.absent(signal), times)
+            seen.time(~streams.empty_rows(signal), times)
         else:
             for called, values in elements(log, ColumnSelection(name), {name: signal}).items():
                 self.seen.setdefault(called, SignalStats()).add(values, times)
@@ -150,12 +150,12 @@ def _toml_lines(values: dict[str, object]) -> Iterator[str]:
 
 def _long_table_keys(log: Log) -> dict[str, object]:
     def named(pattern: re.Pattern[str]) -> str | None:
-        return next((n for n in log.names if pattern.fullmatch(convention.plain(n))), None)
+        return next((n for n in log.names if pattern.fullmatch(convention.normalize_name(n))), None)
 
     if log.layout is not Layout.ROWS:
         return {}
     stamps = (name for name, signal in log.peek().items() if signal.is_date)
-    time = convention.spelled(log, log.names, "time") or next(stamps, None)
+    time = convention.find_column(log, log.names, "time") or next(stamps, None)
     keys = {"time": time, "signal": named(TAG), "value": named(VALUE)}
     return dict(keys) if all(keys.values()) else {}
 
@@ -167,10 +167,13 @@ def _keys_found_by_name(
     for key in ("observation", "action", "reward", "cost"):
         try:
             if key in ("reward", "cost"):
-                yield key, convention.total(log, names, key)
-            elif found := convention.vector(log, names, key, signals.__getitem__):
+                yield key, convention.find_reward_or_cost(log, names, key)
+            elif found := convention.find_vector_columns(log, names, key, signals.__getitem__):
                 # Listing a clock here would pass it off as the user's own choice.
-                yield key, [name for name in found if not clocks.is_no_sensor(name, signals[name])]
+                yield (
+                    key,
+                    [name for name in found if not clocks.is_clock_or_counter(name, signals[name])],
+                )
         except DataError:
             continue
     if keys := episode_key_columns(

@@ -12,9 +12,9 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import ColumnSelection
-from fawac.data.mapping.reshape import clock_of, groups, key_codes
+from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_code
 from fawac.data.mapping.roles import FLAGS, ColumnRoles, assign_roles, unreadable_clock_note
-from fawac.data.mapping.values import Values
+from fawac.data.mapping.values import ValueReader
 from fawac.data.precision import stack_columns
 from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
 from fawac.errors import DataError
@@ -36,9 +36,9 @@ class Steps:
         names: The names of the observation's and the action's values.
         observations: Shape [N, observation_dim].
         actions: Shape [N, action_dim].
-        rewards: Shape [N], as is every array below but `following`.
+        rewards: Shape [N], as is every array below but `next_observations`.
         costs: Each step's cost.
-        following: The log's own next observations, shape [N, observation_dim].
+        next_observations: The log's own next observations, shape [N, observation_dim].
         terminal: Where the task ended an episode.
         timeout: Where its time ran out.
         done: Where it ended, for either reason.
@@ -60,7 +60,7 @@ class Steps:
     actions: Floats
     rewards: Floats
     costs: Floats
-    following: Floats | None = None
+    next_observations: Floats | None = None
     terminal: Flags | None = None
     timeout: Flags | None = None
     done: Flags | None = None
@@ -140,13 +140,13 @@ def steps_of(log: Log, user_map: Map, labels: Labels) -> Iterator[Steps]:
         roles.time = None
 
     if roles.time and _has_slower_signals(roles, signals):
-        times = clock_of(log, roles.time, signals.pop(roles.time))
+        times = read_clock(log, roles.time, signals.pop(roles.time))
         for rows in _stretches(log, roles, signals, times):
             timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
             yield _aligned_steps(log, roles, user_map, timed)
         return
 
-    time = clock_of(log, roles.time, signals[roles.time]) if roles.time else None
+    time = read_clock(log, roles.time, signals[roles.time]) if roles.time else None
     yield _build_steps(log, roles, user_map, signals, time)
 
 
@@ -174,7 +174,7 @@ def _require_equal_rows(log: Log, roles: ColumnRoles, signals: Mapping[str, Sign
 
 def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
     holes = {
-        name: x for name in roles.required_columns if (x := streams.absent(signals[name])).any()
+        name: x for name in roles.required_columns if (x := streams.empty_rows(signals[name])).any()
     }
     idle = [holes[name] for name in roles.columns_for("action") if name in holes]
     acted = ~np.logical_and.reduce(idle) if idle else slice(None)
@@ -186,7 +186,7 @@ def _stretches(
 ) -> Iterator[Indices]:
     """Rows between which a value may be carried: one robot's, in one episode."""
     everything = [np.arange(len(times))]
-    for rows in groups(key_codes(log, signals, roles.keys)[0]) if roles.keys else everything:
+    for rows in rows_by_code(key_codes(log, signals, roles.keys)[0]) if roles.keys else everything:
         moves = np.diff(times[rows])
         if np.count_nonzero(moves < 0) > np.count_nonzero(moves > 0):
             rows = rows[::-1]
@@ -222,7 +222,7 @@ def _aligned_steps(
             return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]
         return f"{time[row] / SECOND:g} s"
 
-    roles = replace(roles, following=[], step=None, peeked={})
+    roles = replace(roles, next_observations=[], step=None, peeked={})
     steps = _build_steps(replace(log, place=place), roles, user_map, signals, time)
     steps.is_aligned = True
     return steps
@@ -232,7 +232,7 @@ def _build_steps(
     log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Empties `signals`, so that their memory is free as soon as it can be."""
-    values = Values(log, roles, signals, may_be_missing=time is not None)
+    values = ValueReader(log, roles, signals, may_be_missing=time is not None)
     vectors = {role: values.vector(role) for role in roles.vectors}
     if both := vectors["observation"].keys() & vectors["action"].keys():
         raise DataError(f"{log.source}: {listed(both)} cannot be both observation and action.")
@@ -240,15 +240,15 @@ def _build_steps(
     _refuse_clocks(log, roles, vectors, signals)
     names = Names(*(_names(roles, role, vectors[role], signals) for role in vectors))
 
-    arrays: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
+    arrays: dict[str, Any] = {f"{key}s": values.reward_or_cost(key) for key in ("reward", "cost")}
     arrays |= {flag: values.flag(flag) for flag in FLAGS if flag in roles.formulas}
     if roles.keys:
-        arrays["key"], labels = key_codes(log, values.keys(), roles.keys)
+        arrays["key"], labels = key_codes(log, values.episode_keys(), roles.keys)
         arrays["key_labels"] = tuple(labels)
     if roles.step and clocks.is_series(signals[roles.step]):
         arrays["step"] = signals[roles.step].values.astype(np.float64, copy=False)
-    if following := values.following(len(vectors["observation"])):
-        arrays["following"] = _matrix(roles.following, following, signals)
+    if next_observations := values.next_observation(len(vectors["observation"])):
+        arrays["next_observations"] = _matrix(roles.next_observations, next_observations, signals)
 
     for name in signals.keys() - {
         selection.column for selections in roles.vectors.values() for selection in selections
@@ -295,7 +295,7 @@ def _refuse_clocks(
         found = []
         for name, values in columns.items():
             if name in roles.guessed and log.layout is Layout.ROWS:
-                found += [name] * clocks.is_no_sensor(name, signals[name])
+                found += [name] * clocks.is_clock_or_counter(name, signals[name])
             elif name in roles.guessed or name.startswith(tuple(roles.guessed)):
                 found += [name] * clocks.is_timestamp(Signal(values[:PEEKED_ROWS]))
         if found:

@@ -52,7 +52,7 @@ def is_slower(holes: Flags) -> bool:
     return bool(count and count >= HOLES_OF_A_SLOWER_SIGNAL * np.count_nonzero(~holes))
 
 
-def absent(signal: Signal) -> Flags:
+def empty_rows(signal: Signal) -> Flags:
     """Return whether each row of a signal has no value at all, shape [rows]."""
     if signal.text is not None:
         return np.asarray(signal.text.is_null())
@@ -79,7 +79,7 @@ def align(
         The signals with one row a step, and each step's time in nanoseconds.
     """
     ordered = {n: x.take(np.argsort(times_of(x), kind="stable")) for n, x in signals.items()}
-    sent = [times_of(ordered[name])[~absent(ordered[name])] for name in commands]
+    sent = [times_of(ordered[name])[~empty_rows(ordered[name])] for name in commands]
     moments = np.unique(np.concatenate(sent))
     action_period = min(filter(None, map(period, sent)), default=0.0)
 
@@ -120,7 +120,7 @@ def _zero_order_hold(
         columns = [column[latest(np.isnan(column[:-1]))] for column in padded.T]
         return replace(signal, values=np.stack(columns, axis=1), times=None)
 
-    rows = latest(absent(signal))
+    rows = latest(empty_rows(signal))
     text = signal.text
     if text is not None:
         import pyarrow as pa

@@ -19,7 +19,7 @@ def _are_in_range(values: NDArray[Any]) -> bool:
     return bool(values.min() > -LARGEST_VALUE and values.max() < LARGEST_VALUE)
 
 
-class Values:
+class ValueReader:
     """Gives a log's observation, action, reward, cost and flags as checked arrays.
 
     Its methods raise a DataError that names the signal and the row of a value that is not usable.
@@ -127,7 +127,7 @@ class Values:
             columns |= found
         return columns
 
-    def following(self, size: int) -> dict[str, NDArray[Any]]:
+    def next_observation(self, size: int) -> dict[str, NDArray[Any]]:
         """Return each value of the next observation by its name, or nothing if the log lacks it.
 
         They are not checked: logs often leave them unfilled, and the next rows say the same.
@@ -136,18 +136,18 @@ class Values:
             size: How many values the observation has, and so the next one must.
         """
         columns: dict[str, NDArray[Any]] = {}
-        for selection in self.roles.following:
+        for selection in self.roles.next_observations:
             try:
                 columns |= self._numbers(selection)
             except MissingSignalError:
                 return {}
         if columns and len(columns) != size:
-            name = self.roles.following[0].column
+            name = self.roles.next_observations[0].column
             problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
             raise self.log.ambiguity_error(problem, map_line("ignore", [name]))
         return columns
 
-    def keys(self) -> dict[str, Signal]:
+    def episode_keys(self) -> dict[str, Signal]:
         """Return the columns that tell episodes apart, by name.
 
         Before an aligned key's first reading, rows belong to no episode, and count as missing.
@@ -198,7 +198,7 @@ class Values:
             raise self.log.error(formula.text, f"{problem} Use an index, sum(), max() or norm().")
         return formula.text, values
 
-    def total(self, key: str) -> Floats:
+    def reward_or_cost(self, key: str) -> Floats:
         """Return each step's "reward" or "cost" in float32, shape [rows]. A cost is 0 or more."""
         name, values = self._scalar(key)
         self._require_usable(name, values)
