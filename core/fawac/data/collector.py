@@ -97,11 +97,13 @@ class Collector:
             self._cut(log, self.user_map)
         except MissingSignalError:
             # What fawac wrote has been through a map already, or was recorded as the robot ran.
-            if log.written is None or ("policy" not in log.written and len(self.sources) == 1):
+            if log.fawac_attributes is None or (
+                "policy" not in log.fawac_attributes and len(self.sources) == 1
+            ):
                 raise
             self._cut(log, Map())
             self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
-        self.tasks[source.path] = source.task or (log.written or {}).get("task", "")
+        self.tasks[source.path] = source.task or (log.fawac_attributes or {}).get("task", "")
 
     def _cut(self, log: Log, user_map: Map) -> None:
         for steps in steps_of(log, user_map, self._labels):

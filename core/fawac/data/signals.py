@@ -31,7 +31,7 @@ class Signal:
         labels: The log's own names for the columns of `values`.
         times: When each row was read, in nanoseconds, for a signal with a rate of its own.
         is_date: Whether `values` are nanoseconds since 1970.
-        flaw: Why cells that look like numbers were left as text: "separators", "lists" or "".
+        parse_problem: Why cells that look like numbers were left as text: "separators", "lists" or "".
     """
 
     values: NDArray[Any]
@@ -39,7 +39,7 @@ class Signal:
     labels: tuple[str, ...] = ()
     times: Times | None = None
     is_date: bool = False
-    flaw: str = ""
+    parse_problem: str = ""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -103,9 +103,9 @@ class Log:
         read: Reads the signals with the given names.
         layout: How its rows are arranged.
         peek: Reads the first rows of every column of a table; of other formats, nothing.
-        place: Says where a row is for a message, such as "line 12".
+        describe_row: Says where a row is for a message, such as "line 12".
         unusable: What it holds that no step can use: images, settings and the like.
-        written: For a file that fawac wrote, its attributes.
+        fawac_attributes: For a file that fawac wrote, its attributes.
         parts: For such a file, the column that holds each named value.
         notes: What was repaired or left out. Each stage of reading adds to it.
     """
@@ -115,9 +115,9 @@ class Log:
     read: Callable[[Sequence[str]], dict[str, Signal]]
     layout: Layout
     peek: Callable[[], dict[str, Signal]] = dict
-    place: Callable[[int], str] = "row {}".format
+    describe_row: Callable[[int], str] = "row {}".format
     unusable: Sequence[str] = ()
-    written: Mapping[str, str] | None = None
+    fawac_attributes: Mapping[str, str] | None = None
     parts: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -129,7 +129,7 @@ class Log:
 
     def error(self, name: str, problem: str, row: int | None = None) -> DataError:
         """Return an error about the signal `name`, which says where `row` is if one is given."""
-        where = "" if row is None else f", {self.place(row)}"
+        where = "" if row is None else f", {self.describe_row(row)}"
         return DataError(f"{self.source}: {name!r}{where}: {problem}")
 
     def ambiguity_error(self, problem: str, *lines: str) -> DataError:

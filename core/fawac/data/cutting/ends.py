@@ -101,7 +101,7 @@ def cut(steps: Steps) -> LogEpisodes:
     keeps_episodes_apart = steps.log.layout is Layout.EPISODES
     has_ends = steps.key is not None or steps.timeout is not None or steps.done is not None
 
-    if steps.log.written is None and not keeps_episodes_apart:
+    if steps.log.fawac_attributes is None and not keeps_episodes_apart:
         broken = next_observations.breaks(steps, ~last[:-1])
         if has_ends and broken.any():
             steps.log.notes.append(
@@ -153,14 +153,14 @@ def cut(steps: Steps) -> LogEpisodes:
             or restarts.any()
             or steps.next_observations is not None
         ),
-        is_joinable=not keeps_episodes_apart and steps.log.written is None,
+        is_joinable=not keeps_episodes_apart and steps.log.fawac_attributes is None,
         has_flags=bool(flags),
     )
 
 
 def _marked_ends(steps: Steps) -> Flags:
     """The last rows, by the log's own flags and ids."""
-    last = steps.flagged
+    last = steps.flagged_ends
     user_map = steps.user_map
     if steps.log.layout is Layout.EPISODES and not (user_map.terminal or user_map.timeout):
         last[:] = False  # There, `done` often means success, and the episode goes on.

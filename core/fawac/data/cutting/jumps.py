@@ -38,7 +38,9 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     lengths = np.diff(np.flatnonzero(last), prepend=-1)
     timed_out = steps.timeout is not None and bool(steps.timeout.any())
     has_time_limit = timed_out or int((lengths == lengths.max()).sum()) > 1
-    keeps_episodes_apart = steps.log.layout is Layout.EPISODES or steps.log.written is not None
+    keeps_episodes_apart = (
+        steps.log.layout is Layout.EPISODES or steps.log.fawac_attributes is not None
+    )
     if steps.user_map.jumps == "keep" or (
         steps.user_map.jumps is None and keeps_episodes_apart and not steps.is_aligned
     ):
@@ -65,7 +67,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
 
     finding = (
         f"The observations jump within an episode, {found.sum():,} times, first after "
-        f"{steps.log.place(steps.row_in_log(int(found.argmax())))}."
+        f"{steps.log.describe_row(steps.row_in_log(int(found.argmax())))}."
     )
     # Where the ends are marked, a jump now and then is likelier to be the plant's own.
     causes = [] if keeps_episodes_apart else changing_at(steps, np.flatnonzero(found))

@@ -45,7 +45,7 @@ def sort_steps(steps: Steps) -> Flags:
     _gather_episodes(steps)
     if (clock := clock_of(steps)) is not None:
         moves = np.diff(clock[1])[steps.same_key]
-        ends_last = steps.flagged[-1] > steps.flagged[0] and not steps.user_map.time
+        ends_last = steps.flagged_ends[-1] > steps.flagged_ends[0] and not steps.user_map.time
         if np.count_nonzero(moves < 0) > MOSTLY * np.count_nonzero(moves) and not ends_last:
             steps.keep(np.arange(len(steps))[::-1])
             steps.log.notes.append(f"Rows are newest first by {clock[0]!r}, and were turned round.")
@@ -69,7 +69,7 @@ def _gather_episodes(steps: Steps) -> None:
     again = steps.key[starts[runs[1:]]] == steps.key[starts[runs[:-1]]]
     before = np.append(starts[1:], len(steps))[runs[:-1][again]] - 1
     after = starts[runs[1:][again]]
-    unfinished = ~steps.flagged[before]
+    unfinished = ~steps.flagged_ends[before]
     if 2 * len(starts) > len(steps) or _episodes_continue(
         steps, before[unfinished], after[unfinished]
     ):
@@ -77,7 +77,7 @@ def _gather_episodes(steps: Steps) -> None:
         first_seen[steps.key[starts[::-1]]] = starts[::-1]
         steps.keep(np.argsort(first_seen[steps.key], kind="stable"))
 
-        flagged = steps.flagged
+        flagged = steps.flagged_ends
         has_one_guessed_key = len(steps.roles.keys) == 1 and not steps.user_map.episode
         if (
             has_one_guessed_key
@@ -103,7 +103,7 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
         usual = np.median(moves[moves != 0]) if moves.any() else 0
         gaps = (values[after] - values[before]) * np.sign(usual)
         return bool(np.mean((gaps >= 0) & (gaps <= STALE_PERIODS * abs(usual))) > 0.5)
-    strides = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged[:-1])
+    strides = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged_ends[:-1])
     seams = steps.observations[before], steps.observations[after]
     return bool(strides and np.mean(strides.distance(*seams) < NEAR) > MOSTLY)
 
@@ -113,7 +113,7 @@ def _check_for_reversed_rows(steps: Steps) -> None:
     if steps.key is None:
         return
     starts = np.flatnonzero(np.append(True, ~steps.same_key))
-    flagged = steps.flagged
+    flagged = steps.flagged_ends
     labels = [steps.key_labels[code][0] for code in steps.key[starts]]
     numbers = [label for label in labels if isinstance(label, int | float)]
     on_last = flagged[np.append(starts[1:], len(steps)) - 1]
@@ -134,14 +134,14 @@ def _sort_by_clock(steps: Steps) -> Flags:
         return np.zeros(len(steps) - 1, bool)
 
     name, values = clock
-    inner = steps.same_key & ~steps.flagged[:-1]
+    inner = steps.same_key & ~steps.flagged_ends[:-1]
     back = (np.diff(values) < 0) & inner
     dated = steps.is_dated and values is steps.time
     restarts = back & (values[1:] <= values.min() + period(values)) & (not dated)
     if (back == restarts).all() and not (steps.user_map.time and dated):
         return _without_overflows(steps, restarts, inner)
     if not steps.user_map.time:
-        row = steps.log.place(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
+        row = steps.log.describe_row(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
         raise steps.log.ambiguity_error(
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
             "that clock is wrong.",

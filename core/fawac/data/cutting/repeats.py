@@ -45,10 +45,10 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
             _drop(steps, again)
             return
 
-    again = _seen_before(steps, apart | steps.flagged[:-1], clock)
+    again = _seen_before(steps, apart | steps.flagged_ends[:-1], clock)
     if again.any() and (steps.user_map.repeats == "drop" or _only_repeats(steps, again)):
         if steps.user_map.repeats is None:
-            place = steps.log.place(steps.row_in_log(int(again.argmax())))
+            place = steps.log.describe_row(steps.row_in_log(int(again.argmax())))
             raise steps.log.ambiguity_error(
                 f"{again.sum():,} rows repeat earlier ones exactly, first on {place}. They may be "
                 "duplicates that were sent twice, or a robot at rest.",
@@ -64,7 +64,7 @@ def _restarts(steps: Steps, clock: NDArray[Any]) -> Flags:
     rows = np.flatnonzero(restarts | ~steps.same_key)
     twins = np.minimum(rows + np.diff(rows, prepend=-1), len(steps) - 1)
     resent = (steps.observations[rows] == steps.observations[twins]).all(axis=1)
-    restarts[rows[resent & ~steps.flagged[rows]]] &= steps.key is None
+    restarts[rows[resent & ~steps.flagged_ends[rows]]] &= steps.key is None
     return np.asarray(restarts)
 
 

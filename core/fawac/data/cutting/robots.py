@@ -40,7 +40,7 @@ def require_one_robot(steps: Steps) -> None:
 
     rows = min([len(steps), PEEKED_ROWS, *map(len, steps.roles.peeked.values())])
     observations = steps.observations[:rows]
-    inner = (steps.same_key & ~steps.flagged[:-1])[: rows - 1]
+    inner = (steps.same_key & ~steps.flagged_ends[:-1])[: rows - 1]
     stretch = np.zeros(rows, int) if steps.key is None else steps.key[:rows]
 
     for name, codes in _id_like_columns(steps.roles.peeked, steps):
@@ -96,10 +96,14 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
     unused = [
         n for n in steps.log.names if n not in used and n not in steps.roles.lookup.duplicates
     ]
-    origin = np.arange(len(steps)) if steps.origin is None else steps.origin
+    original_rows = np.arange(len(steps)) if steps.original_rows is None else steps.original_rows
     causes = []
     for name, codes in _id_like_columns(steps.log.read(unused[:200]) if unused else {}, steps):
-        changes = np.diff(codes[origin]) != 0 if len(codes) > origin.max() else np.zeros(len(steps))
+        changes = (
+            np.diff(codes[original_rows]) != 0
+            if len(codes) > original_rows.max()
+            else np.zeros(len(steps))
+        )
         if changes[rows].mean() > 0.7 and changes.mean() < 0.4:
             causes.append(name)
     return causes
@@ -116,10 +120,14 @@ def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
     Returns:
         The rows, among the log's first, after which that column changes; empty with no such column.
     """
-    origin = np.arange(min(len(steps), PEEKED_ROWS)) if steps.origin is None else steps.origin
+    original_rows = (
+        np.arange(min(len(steps), PEEKED_ROWS))
+        if steps.original_rows is None
+        else steps.original_rows
+    )
     for _, codes in _id_like_columns(steps.roles.peeked if len(rows) else {}, steps):
-        seen = origin < len(codes)
-        changes = (np.diff(codes[origin * seen]) != 0) & seen[1:] & seen[:-1]
+        seen = original_rows < len(codes)
+        changes = (np.diff(codes[original_rows * seen]) != 0) & seen[1:] & seen[:-1]
         changes = np.flatnonzero(changes & inner[: len(changes)])
         if len(changes) and np.isin(changes, rows).mean() > 0.6:
             return changes

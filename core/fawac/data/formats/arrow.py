@@ -66,7 +66,7 @@ def _matrix(column: Any) -> Signal:
     present = widths > 0
     if flat.text is not None or (widths[present] != widths.max(initial=0)).any():
         shown = pa.array(np.char.mod("%d values", widths))
-        return Signal(np.full(len(column), np.nan), shown, flaw="lists")
+        return Signal(np.full(len(column), np.nan), shown, parse_problem="lists")
     values = flat.values.reshape(int(present.sum()), -1 if present.any() else 1)
     if present.all():
         return Signal(values)

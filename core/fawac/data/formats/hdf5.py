@@ -86,8 +86,8 @@ def _flat_log(source: str, file: Any) -> Log:
         parts |= dict.fromkeys(labels, key)
         for name in arrays.keys() & {key, f"next_{key}"}:
             arrays[name] = LazyArray.of(file[name], labels)
-    written = {key: value for key, value in file.attrs.items() if isinstance(value, str)}
-    return arrays_log(source, arrays, Layout.ARRAYS, written=written, parts=parts)
+    fawac_attributes = {key: value for key, value in file.attrs.items() if isinstance(value, str)}
+    return arrays_log(source, arrays, Layout.ARRAYS, fawac_attributes=fawac_attributes, parts=parts)
 
 
 def _d3rlpy_episodes(source: str, file: Any) -> Iterator[Log]:

@@ -164,7 +164,7 @@ def find_vector_columns(
     options = [map_line(key, found) for found in candidates.values()]
     if whole and len(whole[0]) == 1:
         first = peek(whole[0][0])
-        if first.values.ndim == 2 or first.flaw:
+        if first.values.ndim == 2 or first.parse_problem:
             return whole[0]
         lone_state = normalize_name(whole[0][0]).startswith("state") and len(names) > 5
         if not (_is_mode(first) and (parts or lone_state)) and sum(map(len, parts)) < 2:

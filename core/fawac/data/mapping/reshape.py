@@ -166,7 +166,7 @@ def _is_poor_quality(quality: Signal) -> Flags:
 
 def _numeric(signal: Signal) -> Signal:
     """Among a tag's numbers, a word such as "I/O Timeout" is a missing reading."""
-    if signal.text is None or (signal.flaw and signal.first_text_row() is not None):
+    if signal.text is None or (signal.parse_problem and signal.first_text_row() is not None):
         return signal
     return signal if np.isnan(signal.values).all() else replace(signal, text=None)
 

@@ -47,7 +47,7 @@ class Steps:
         key: Each row's episode and robot, as an index into `key_labels`.
         time: The clock, in nanoseconds.
         step: The log's own count of steps.
-        origin: Each row's number in the log, once rows have moved.
+        original_rows: Each row's number in the log, once rows have moved.
         key_labels: The values of the key columns that each `key` stands for.
         is_aligned: Whether the steps were made by aligning signals with rates of their own.
     """
@@ -69,7 +69,7 @@ class Steps:
     key: Indices | None = None
     time: Times | None = None
     step: NDArray[Any] | None = None
-    origin: Indices | None = None
+    original_rows: Indices | None = None
     key_labels: tuple[tuple[object, ...], ...] = ()
     is_aligned: bool = False
 
@@ -81,14 +81,18 @@ class Steps:
 
         It works in place and one array at a time, so that there is never a second copy of them all.
         """
-        self.origin = np.arange(len(self), dtype=np.int32) if self.origin is None else self.origin
+        self.original_rows = (
+            np.arange(len(self), dtype=np.int32)
+            if self.original_rows is None
+            else self.original_rows
+        )
         for name in (each.name for each in fields(self)):
             if isinstance(array := getattr(self, name), np.ndarray):
                 setattr(self, name, array[rows])
 
     def row_in_log(self, row: int) -> int:
         """Return the number that a row had in the log, before any were moved or dropped."""
-        return int(row if self.origin is None else self.origin[row])
+        return int(row if self.original_rows is None else self.original_rows[row])
 
     @property
     def is_dated(self) -> bool:
@@ -96,7 +100,7 @@ class Steps:
         return self.time is not None and clocks.is_calendar(self.time)
 
     @property
-    def flagged(self) -> Flags:
+    def flagged_ends(self) -> Flags:
         """The rows that the log itself marks as an episode's last."""
         marks = [x for x in (self.terminal, self.timeout, self.done) if x is not None]
         marks += [] if self.first is None else [np.roll(self.first, -1)]
@@ -153,7 +157,11 @@ def steps_of(log: Log, user_map: Map, labels: Labels) -> Iterator[Steps]:
 def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
     """Order a column's parts as earlier logs did, so that `position[0]` is always one joint."""
     own = signal.labels
-    if not own or log.written is not None or (usual := labels.setdefault(name, own)) == own:
+    if (
+        not own
+        or log.fawac_attributes is not None
+        or (usual := labels.setdefault(name, own)) == own
+    ):
         return signal
     if not set(usual) <= set(own):
         problem = f"holds {listed(own)}, where an earlier log's holds {listed(usual)}."
@@ -216,14 +224,14 @@ def _aligned_steps(
             f"{log.source} holds no steps: {listed(roles.columns_for('action'))} has no values."
         )
 
-    def place(row: int) -> str:
+    def describe_row(row: int) -> str:
         if clocks.is_calendar(time):
             moment = datetime.fromtimestamp(time[row] / SECOND, timezone.utc)
             return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]
         return f"{time[row] / SECOND:g} s"
 
     roles = replace(roles, next_observations=[], step=None, peeked={})
-    steps = _build_steps(replace(log, place=place), roles, user_map, signals, time)
+    steps = _build_steps(replace(log, describe_row=describe_row), roles, user_map, signals, time)
     steps.is_aligned = True
     return steps
 
@@ -291,7 +299,7 @@ def _refuse_clocks(
     signals: Mapping[str, Signal],
 ) -> None:
     """Unless the map names it, a clock or a counter got in by its prefix or by a glob."""
-    for role, columns in vectors.items() if log.written is None else ():
+    for role, columns in vectors.items() if log.fawac_attributes is None else ():
         found = []
         for name, values in columns.items():
             if name in roles.guessed and log.layout is Layout.ROWS:

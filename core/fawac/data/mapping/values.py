@@ -60,8 +60,8 @@ class ValueReader:
 
     def _not_a_number(self, name: str, signal: Signal, row: int) -> DataError:
         cell = repr(signal.text[row].as_py()[:40])
-        place = self.log.place(row)
-        if signal.flaw == "separators":
+        place = self.log.describe_row(row)
+        if signal.parse_problem == "separators":
             problem = (
                 f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
                 "Numbers need one decimal mark throughout."
@@ -69,7 +69,7 @@ class ValueReader:
             return self.log.ambiguity_error(
                 problem, map_line("decimal", "."), map_line("decimal", ",")
             )
-        if signal.flaw == "lists":
+        if signal.parse_problem == "lists":
             problem = (
                 "its lists are cut short, or differ in length. Give every step the same values."
             )
@@ -167,7 +167,9 @@ class ValueReader:
     def _operand(self, formula: Expression, name: str, blank: bool) -> Value:
         selections = self.roles.lookup.find(formula.key, name)
         signal = self._signal(selections[0].column)
-        is_text = signal.text is not None and not signal.flaw and formula.names != [formula.text]
+        is_text = (
+            signal.text is not None and not signal.parse_problem and formula.names != [formula.text]
+        )
         if is_text and any(quote in formula.text for quote in "'\""):
             codes, words = signal.categories()
             if (codes < 0).any() and self.may_be_missing:

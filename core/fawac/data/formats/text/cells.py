@@ -152,7 +152,7 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
 
     unread = cells.filter(values.is_null()).drop_null()
     separators = not grouping and _matching(unread[:1], NUMBER_LIKE)[0].as_py()
-    return Signal(array, cells, flaw="separators" if separators else "")
+    return Signal(array, cells, parse_problem="separators" if separators else "")
 
 
 def _parse_lists(cells: Any) -> Signal | None:
@@ -168,7 +168,7 @@ def _parse_lists(cells: Any) -> Signal | None:
     flat = parse(items.flatten())
     whole = compute.all(compute.match_substring_regex(present, r"[\])]$")).as_py()
     if flat.text is not None or flat.is_date or (widths != widths[0]).any() or not whole:
-        return Signal(np.full(len(cells), np.nan), cells, flaw="lists")
+        return Signal(np.full(len(cells), np.nan), cells, parse_problem="lists")
     values = np.full((len(cells), widths[0]), np.nan)
     values[np.asarray(cells.is_valid())] = flat.values.reshape(len(present), -1)
     return Signal(values)

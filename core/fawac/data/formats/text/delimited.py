@@ -49,7 +49,9 @@ def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log
     """
     table = _Table(source, as_utf8(path, scratch), scratch, decimal)
     names = list(filter(None, table.names))
-    return Log(source, names, table.read, Layout.ROWS, table.peek, table.place, notes=table.notes)
+    return Log(
+        source, names, table.read, Layout.ROWS, table.peek, table.describe_row, notes=table.notes
+    )
 
 
 class _Table:
@@ -127,7 +129,7 @@ class _Table:
         self.width = len(self.names)
         return True
 
-    def place(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         lines = (line for line, kept in self._rows() if kept)
         return f"line {next(islice(lines, row, None), '?')}"
 

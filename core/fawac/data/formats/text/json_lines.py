@@ -67,7 +67,7 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
     log = table_log(
         source,
         table,
-        place=lambda row: f"line {next(islice(_lines(path, stop), row, None))[0]}",
+        describe_row=lambda row: f"line {next(islice(_lines(path, stop), row, None))[0]}",
         notes=notes,
     )
     return with_infinities(log)
