@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fawac.data.cutting.ends import ARRAYS, LogEpisodes, cut
-from fawac.data.cutting.joining import joined
+from fawac.data.cutting.ends import ARRAYS, LogEpisodes, cut_episodes
+from fawac.data.cutting.joining import join_logs
 from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
 from fawac.data.mapping import convention, reshape
@@ -41,7 +41,7 @@ class Collector:
             error, since another may supply it.
 
     Attributes:
-        runs: The episodes of each log so far.
+        log_episodes: The episodes of each log so far.
         left_out: The signals that were not used, as an ordered set.
         tasks: For each file that was used, the task that it names, or "".
         periods: The seconds between steps, for each log whose actions set its steps.
@@ -50,7 +50,7 @@ class Collector:
     def __init__(self, user_map: Map, sources: list[Source]) -> None:
         self.user_map = user_map
         self.sources = sources
-        self.runs: list[LogEpisodes] = []
+        self.log_episodes: list[LogEpisodes] = []
         self.left_out: dict[str, None] = {}
         self.tasks: dict[Path, str] = {}
         self._notes: list[tuple[str, str]] = []
@@ -69,7 +69,7 @@ class Collector:
             DataError: It cannot be read, or does not fit the map.
         """
         path = source.path
-        before = len(self.runs)
+        before = len(self.log_episodes)
         with file_errors_as_messages(path):
             for log in self._logs(source):
                 try:
@@ -77,8 +77,8 @@ class Collector:
                 except MissingSignalError as error:
                     self._set_aside(log, source, error)
 
-        if self.runs[before:] and self._is_a_copy(path, self.runs[before:]):
-            del self.runs[before:]
+        if self.log_episodes[before:] and self._is_a_copy(path, self.log_episodes[before:]):
+            del self.log_episodes[before:]
 
     def add_log(self, log: Log) -> None:
         """Add a log that is already in memory.
@@ -110,11 +110,11 @@ class Collector:
             if steps.is_aligned and steps.time is not None and len(steps) > 1:
                 self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
 
-            run = cut(steps)
-            self.runs.append(run)
-            self._rows += len(run)
+            episodes = cut_episodes(steps)
+            self.log_episodes.append(episodes)
+            self._rows += len(episodes)
             require_size(
-                "The logs together", "observations", (self._rows, run.observations.shape[1])
+                "The logs together", "observations", (self._rows, episodes.observations.shape[1])
             )
 
             used = set(steps.roles.columns)
@@ -154,19 +154,19 @@ class Collector:
                 return False
         return True
 
-    def _is_a_copy(self, path: Path, runs: list[LogEpisodes]) -> bool:
+    def _is_a_copy(self, path: Path, log_episodes: list[LogEpisodes]) -> bool:
         """Return whether a file duplicates an earlier one.
 
         Only its name or its dates can show that: a simulator may well give a run twice.
         """
-        first = runs[0]
+        first = log_episodes[0]
         start = np.column_stack([first.observations[:8], first.actions[:8]]).astype("f").tobytes()
-        other, theirs = self._files_by_start.setdefault(start, (path, runs))
-        if theirs is runs or path.name.startswith("served-"):
+        other, theirs = self._files_by_start.setdefault(start, (path, log_episodes))
+        if theirs is log_episodes or path.name.startswith("served-"):
             return False
         dated = first.time is not None and is_calendar(first.time)
         packed = path.with_suffix("") == other
-        copy = (dated or packed) and _are_equal(runs, theirs)
+        copy = (dated or packed) and _are_equal(log_episodes, theirs)
         fate = "is a duplicate of {}, and was left out." if copy else "begins just as {} does."
         self._notes.append((str(path), f"It {fate.format(listed([other.name]))}"))
         return copy
@@ -204,12 +204,16 @@ class Collector:
             self._cut_pool(place, self._pools.pop(place))
         self._files_by_start.clear()
 
-        if not self.runs:
+        if not self.log_episodes:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
             raise next(iter(self._complaints.values()), nothing)
-        if len(self.runs) == 1 and not self.runs[0].is_marked and self.user_map == Map():
+        if (
+            len(self.log_episodes) == 1
+            and not self.log_episodes[0].is_marked
+            and self.user_map == Map()
+        ):
             raise ambiguity_error(
-                self.runs[0].source,
+                self.log_episodes[0].source,
                 "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
                 "'dones' and no 'episode' number. Its other columns are "
                 f"{listed(self.left_out) or 'none'}.",
@@ -218,8 +222,12 @@ class Collector:
                 map_line("episode_steps", 200),
             )
 
-        names = match_columns(self.runs, self._notes)
-        return joined(self.runs, self.user_map, self._notes), names, _merge_notes(self._notes)
+        names = match_columns(self.log_episodes, self._notes)
+        return (
+            join_logs(self.log_episodes, self.user_map, self._notes),
+            names,
+            _merge_notes(self._notes),
+        )
 
 
 def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:

@@ -46,7 +46,7 @@ class LogEpisodes:
         rewards: Shape [N].
         costs: Shape [N].
         stops: One past each episode's last row, shape [E].
-        finals: The state after each episode's last action, or else the one before it; shape [E,
+        final_observations: The state after each episode's last action, or else the one before it; shape [E,
             observation_dim].
         endings: Each episode's `Ending`, shape [E].
         keys: Each episode's values in the columns that tell episodes apart.
@@ -64,7 +64,7 @@ class LogEpisodes:
     rewards: Floats
     costs: Floats
     stops: Indices
-    finals: Floats
+    final_observations: Floats
     endings: Indices
     keys: list[tuple[object, ...]]
     time: Times | None
@@ -77,7 +77,7 @@ class LogEpisodes:
         return len(self.rewards)
 
 
-def cut(steps: Steps) -> LogEpisodes:
+def cut_episodes(steps: Steps) -> LogEpisodes:
     """Put one log's steps in order, and find where its episodes end.
 
     An episode ends at the log's own flags and ids, where its clock restarts or has a gap, where a
@@ -102,7 +102,7 @@ def cut(steps: Steps) -> LogEpisodes:
     has_ends = steps.key is not None or steps.timeout is not None or steps.done is not None
 
     if steps.log.fawac_attributes is None and not keeps_episodes_apart:
-        broken = next_observations.breaks(steps, ~last[:-1])
+        broken = next_observations.find_mismatches(steps, ~last[:-1])
         if has_ends and broken.any():
             steps.log.notes.append(
                 f"{broken.sum():,} episodes end where the next observation is not the next row's."
@@ -122,11 +122,11 @@ def cut(steps: Steps) -> LogEpisodes:
     last |= unmarked_ends(steps, last, counted)
 
     stops = np.flatnonzero(last) + 1
-    finals = steps.observations[stops - 1]
+    final_observations = steps.observations[stops - 1]
     if steps.next_observations is not None:
         logged = steps.next_observations[stops - 1]
-        finals = np.where(
-            (np.abs(logged) < LARGEST_VALUE).all(axis=1, keepdims=True), logged, finals
+        final_observations = np.where(
+            (np.abs(logged) < LARGEST_VALUE).all(axis=1, keepdims=True), logged, final_observations
         )
 
     keys: list[tuple[object, ...]] = [()] * len(stops)
@@ -141,7 +141,7 @@ def cut(steps: Steps) -> LogEpisodes:
         rewards=steps.rewards,
         costs=steps.costs,
         stops=stops,
-        finals=finals,
+        final_observations=final_observations,
         endings=_endings(steps, stops - 1),
         keys=keys,
         time=steps.time,
@@ -177,24 +177,24 @@ def _counts_each_episode(steps: Steps, last: Flags) -> bool:
     return bool(np.mean(steps.step[np.roll(last, 1)] == steps.step.min()) > 0.5)
 
 
-def _gaps(steps: Steps, inner: Flags) -> Flags:
+def _gaps(steps: Steps, same_episode: Flags) -> Flags:
     """Where steps were lost, the row after is not what the row before led to."""
     user_map = steps.user_map
     roles = steps.roles
     if steps.step is not None:
         name = roles.step
         moves = np.diff(steps.step)
-        usual = np.median(moves[inner][: 1 << 16]) if inner.any() else 0
-        regular = usual > 0 and np.mean(np.isclose(moves[inner][: 1 << 16], usual)) > REGULAR
-        gaps = inner & (moves > 1.5 * usual) & regular
+        usual = np.median(moves[same_episode][: 1 << 16]) if same_episode.any() else 0
+        regular = usual > 0 and np.mean(np.isclose(moves[same_episode][: 1 << 16], usual)) > REGULAR
+        gaps = same_episode & (moves > 1.5 * usual) & regular
     elif steps.time is not None and (
         steps.is_aligned or user_map.time or _has_a_clocks_name(steps)
     ):
         name = roles.time or roles.columns_for("action")[0]
         limit = _longest_pause(steps, user_map, steps.time)
-        gaps = inner & (np.diff(steps.time) > limit)
+        gaps = same_episode & (np.diff(steps.time) > limit)
     else:
-        return np.zeros_like(inner)
+        return np.zeros_like(same_episode)
     if gaps.any():
         steps.log.notes.append(f"{name!r} has {gaps.sum():,} gaps, and an episode ends at each.")
     return np.asarray(gaps)

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac.data.cutting.robots import changing_at, switching_at
+from fawac.data.cutting.robots import columns_changing_at, find_id_switches
 from fawac.data.cutting.step_sizes import StepSizes
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
@@ -34,7 +34,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
         DataError: There are jumps that may be lost ends, and the map does not say what they are.
     """
     found = np.zeros_like(last)
-    inner = ~last[:-1]
+    same_episode = ~last[:-1]
     lengths = np.diff(np.flatnonzero(last), prepend=-1)
     timed_out = steps.timeout is not None and bool(steps.timeout.any())
     has_time_limit = timed_out or int((lengths == lengths.max()).sum()) > 1
@@ -48,19 +48,19 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
     if counted and (has_time_limit or steps.key is not None) and steps.user_map.jumps is None:
         return found
 
-    strides = StepSizes.within(steps.observations, inner)
-    jumps, likely = strides.jumps(steps.observations, inner)
+    step_sizes = StepSizes.within(steps.observations, same_episode)
+    jumps, likely = step_sizes.jumps(steps.observations, same_episode)
     marked = has_time_limit or steps.key is not None
     # The likely ones count where something else agrees: a column, or a common length.
-    if len(switches := switching_at(steps, likely, inner)):
+    if len(switches := find_id_switches(steps, likely, same_episode)):
         jumps = switches
     elif (
         not marked and len(likely) and np.gcd.reduce(_step_numbers(last, likely)) > SHORTEST_EPISODE
     ):
         jumps = likely
     regular = jumps[:0]
-    if strides and not keeps_episodes_apart:
-        regular = _lost_timeouts(strides, steps.observations, last, has_time_limit)
+    if step_sizes and not keeps_episodes_apart:
+        regular = _lost_timeouts(step_sizes, steps.observations, last, has_time_limit)
     found[regular if 2 * len(regular) >= len(jumps) else jumps] = True
     if steps.user_map.jumps == "end" or not found.any():
         return found
@@ -70,7 +70,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
         f"{steps.log.describe_row(steps.row_in_log(int(found.argmax())))}."
     )
     # Where the ends are marked, a jump now and then is likelier to be the plant's own.
-    causes = [] if keeps_episodes_apart else changing_at(steps, np.flatnonzero(found))
+    causes = [] if keeps_episodes_apart else columns_changing_at(steps, np.flatnonzero(found))
     seldom = marked and found.sum() < SELDOM * len(lengths) and not causes
     by_design = timed_out and steps.log.layout is Layout.ARRAYS and not len(regular)
     if keeps_episodes_apart or steps.user_map.episode_steps or seldom or by_design:
@@ -98,13 +98,13 @@ def _step_numbers(last: Flags, rows: Indices) -> Indices:
 
 
 def _lost_timeouts(
-    strides: StepSizes, observations: Floats, last: Flags, has_time_limit: bool
+    step_sizes: StepSizes, observations: Floats, last: Flags, has_time_limit: bool
 ) -> Indices:
     """A reset may be too small a jump to tell alone, but it always comes at the same step."""
     stops = np.flatnonzero(last)
     lengths = np.diff(stops, prepend=-1)
     head = last[:SEARCHED_STEPS][:-1]
-    moves = strides.steps(observations[:SEARCHED_STEPS]) * ~head
+    moves = step_sizes.steps(observations[:SEARCHED_STEPS]) * ~head
     count = _step_numbers(last, np.arange(len(head)))
     rare = moves > np.quantile(moves, RARE)
     marks = np.flatnonzero(head | (rare & (moves > np.quantile(moves, 0.995))))

@@ -7,7 +7,7 @@ from fawac.data.mapping.convention import strip_vector_prefix
 from fawac.errors import DataError
 from fawac.names import Names, conflict_in
 
-ARRAYS = {"observation": ("observations", "finals"), "action": ("actions",)}
+ARRAYS = {"observation": ("observations", "final_observations"), "action": ("actions",)}
 
 
 def are_positional(names: Sequence[str]) -> bool:
@@ -26,11 +26,11 @@ def order_of(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     return None
 
 
-def match_columns(runs: Sequence[LogEpisodes], notes: list[tuple[str, str]]) -> Names:
+def match_columns(logs: Sequence[LogEpisodes], notes: list[tuple[str, str]]) -> Names:
     """Put every log's columns in the order of the first log that names them.
 
     Args:
-        runs: Each log's episodes. Their columns are reordered in place.
+        logs: Each log's episodes. Their columns are reordered in place.
         notes: Gets a (log, note) pair where columns with no names were matched by position.
 
     Returns:
@@ -41,35 +41,35 @@ def match_columns(runs: Sequence[LogEpisodes], notes: list[tuple[str, str]]) -> 
     """
     chosen = []
     for role, arrays in ARRAYS.items():
-        named = [run for run in runs if getattr(run.names, role)] or runs
+        named = [log for log in logs if getattr(log.names, role)] or logs
         first = next(
-            (run for run in named if not are_positional(getattr(run.names, role))), named[0]
+            (log for log in named if not are_positional(getattr(log.names, role))), named[0]
         )
         wanted = getattr(first.names, role)
-        for run in runs:
-            names = getattr(run.names, role)
+        for log in logs:
+            names = getattr(log.names, role)
             order = order_of(names, wanted) if names else None
             if order is None and not are_positional(names):
                 conflict = conflict_in(role, wanted, names)
                 raise DataError(
-                    f"{run.source} holds other signals than {first.source}: {conflict}. Give logs "
+                    f"{log.source} holds other signals than {first.source}: {conflict}. Give logs "
                     "from one kind of robot, or name the signals that they share in a map."
                 )
-            _require_same_size(run, first)
+            _require_same_size(log, first)
             if order is None and not are_positional(wanted):
-                notes.append((run.source, f"Its {role}s have no names, and were matched by place."))
+                notes.append((log.source, f"Its {role}s have no names, and were matched by place."))
             elif order and order != sorted(order):
                 for array in arrays:
-                    setattr(run, array, getattr(run, array)[:, order])
+                    setattr(log, array, getattr(log, array)[:, order])
         chosen.append(wanted)
     return Names(*chosen)
 
 
-def _require_same_size(run: LogEpisodes, first: LogEpisodes) -> None:
-    size = (run.observations.shape[1], run.actions.shape[1])
+def _require_same_size(log: LogEpisodes, first: LogEpisodes) -> None:
+    size = (log.observations.shape[1], log.actions.shape[1])
     wanted = (first.observations.shape[1], first.actions.shape[1])
     if size != wanted:
         raise DataError(
-            f"{run.source} has {size[0]} observations and {size[1]} actions, but {first.source} "
+            f"{log.source} has {size[0]} observations and {size[1]} actions, but {first.source} "
             f"has {wanted[0]} and {wanted[1]}. Give files from one kind of robot."
         )

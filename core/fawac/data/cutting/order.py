@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Flags
 from fawac.data.cutting.repeats import drop_repeats
-from fawac.data.cutting.robots import changing_at
+from fawac.data.cutting.robots import columns_changing_at
 from fawac.data.cutting.step_sizes import NEAR, StepSizes
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
@@ -17,7 +17,7 @@ from fawac.data.signals import Layout
 MOSTLY = 0.75
 
 
-def clock_of(steps: Steps) -> tuple[str, NDArray[Any]] | None:
+def ordering_clock(steps: Steps) -> tuple[str, NDArray[Any]] | None:
     """Return the name and the values of the column that orders the steps, or None.
 
     A count of steps is preferred to a time, since a computer's clock can be set back.
@@ -43,7 +43,7 @@ def sort_steps(steps: Steps) -> Flags:
         return np.zeros(len(steps) - 1, bool)
 
     _gather_episodes(steps)
-    if (clock := clock_of(steps)) is not None:
+    if (clock := ordering_clock(steps)) is not None:
         moves = np.diff(clock[1])[steps.same_key]
         ends_last = steps.flagged_ends[-1] > steps.flagged_ends[0] and not steps.user_map.time
         if np.count_nonzero(moves < 0) > MOSTLY * np.count_nonzero(moves) and not ends_last:
@@ -53,7 +53,7 @@ def sort_steps(steps: Steps) -> Flags:
         _check_for_reversed_rows(steps)
 
     if steps.log.layout is Layout.ROWS or clock:
-        clock = clock_of(steps)  # The rows may have been turned round since.
+        clock = ordering_clock(steps)  # The rows may have been turned round since.
         drop_repeats(steps, clock[1] if clock else None)
     return _sort_by_clock(steps)
 
@@ -95,7 +95,7 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
     """Return whether the rows `after` mostly go on from the rows `before`."""
     if not len(before):
         return False
-    if (clock := clock_of(steps)) is not None:
+    if (clock := ordering_clock(steps)) is not None:
         values = clock[1]
         if steps.user_map.time and steps.is_dated:
             return True
@@ -103,9 +103,9 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
         usual = np.median(moves[moves != 0]) if moves.any() else 0
         gaps = (values[after] - values[before]) * np.sign(usual)
         return bool(np.mean((gaps >= 0) & (gaps <= STALE_PERIODS * abs(usual))) > 0.5)
-    strides = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged_ends[:-1])
+    step_sizes = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged_ends[:-1])
     seams = steps.observations[before], steps.observations[after]
-    return bool(strides and np.mean(strides.distance(*seams) < NEAR) > MOSTLY)
+    return bool(step_sizes and np.mean(step_sizes.distance(*seams) < NEAR) > MOSTLY)
 
 
 def _check_for_reversed_rows(steps: Steps) -> None:
@@ -129,17 +129,17 @@ def _check_for_reversed_rows(steps: Steps) -> None:
 
 def _sort_by_clock(steps: Steps) -> Flags:
     """Sort each episode by the map's `time` where it goes back, and return the clock's restarts."""
-    clock = clock_of(steps)
+    clock = ordering_clock(steps)
     if clock is None:
         return np.zeros(len(steps) - 1, bool)
 
     name, values = clock
-    inner = steps.same_key & ~steps.flagged_ends[:-1]
-    back = (np.diff(values) < 0) & inner
+    same_episode = steps.same_key & ~steps.flagged_ends[:-1]
+    back = (np.diff(values) < 0) & same_episode
     dated = steps.is_dated and values is steps.time
     restarts = back & (values[1:] <= values.min() + period(values)) & (not dated)
     if (back == restarts).all() and not (steps.user_map.time and dated):
-        return _without_overflows(steps, restarts, inner)
+        return _without_overflows(steps, restarts, same_episode)
     if not steps.user_map.time:
         row = steps.log.describe_row(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
         raise steps.log.ambiguity_error(
@@ -147,22 +147,26 @@ def _sort_by_clock(steps: Steps) -> Flags:
             "that clock is wrong.",
             *(
                 map_line("episode", [*steps.roles.keys, x])
-                for x in changing_at(steps, np.flatnonzero(back))[:3]
+                for x in columns_changing_at(steps, np.flatnonzero(back))[:3]
             ),
             map_line("time", name),
             map_line("ignore", [name]),
         )
 
-    together = steps.same_key if dated or steps.key is not None else inner
+    together = steps.same_key if dated or steps.key is not None else same_episode
     if ((np.diff(values) < 0) & together).any():
         steps.keep(np.lexsort((values, np.append(0, np.cumsum(~together)))))
     return np.zeros(len(steps) - 1, bool)
 
 
-def _without_overflows(steps: Steps, restarts: Flags, inner: Flags) -> Flags:
+def _without_overflows(steps: Steps, restarts: Flags, same_episode: Flags) -> Flags:
     """In a named episode, a counter that starts anew while the robot goes on has overflowed."""
     rows = np.flatnonzero(restarts)
     observations = steps.observations
-    if steps.key is not None and len(rows) and (strides := StepSizes.within(observations, inner)):
-        restarts[rows] = strides.distance(observations[rows], observations[rows + 1]) > NEAR
+    if (
+        steps.key is not None
+        and len(rows)
+        and (step_sizes := StepSizes.within(observations, same_episode))
+    ):
+        restarts[rows] = step_sizes.distance(observations[rows], observations[rows + 1]) > NEAR
     return restarts

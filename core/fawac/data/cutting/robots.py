@@ -40,11 +40,11 @@ def require_one_robot(steps: Steps) -> None:
 
     rows = min([len(steps), PEEKED_ROWS, *map(len, steps.roles.peeked.values())])
     observations = steps.observations[:rows]
-    inner = (steps.same_key & ~steps.flagged_ends[:-1])[: rows - 1]
+    same_episode = (steps.same_key & ~steps.flagged_ends[:-1])[: rows - 1]
     stretch = np.zeros(rows, int) if steps.key is None else steps.key[:rows]
 
     for name, codes in _id_like_columns(steps.roles.peeked, steps):
-        if _take_turns(observations, inner, stretch, codes[:rows]):
+        if _take_turns(observations, same_episode, stretch, codes[:rows]):
             raise steps.log.ambiguity_error(
                 f"Rows with different {name!r} are interleaved, and do not continue each other: "
                 "they look like different robots'.",
@@ -53,7 +53,7 @@ def require_one_robot(steps: Steps) -> None:
             )
 
     for robots in range(2, min(MOST_ROBOTS_IN_TURN, rows // FEWEST_TURNS) + 1):
-        if _take_turns(observations, inner, stretch, np.arange(rows) % robots):
+        if _take_turns(observations, same_episode, stretch, np.arange(rows) % robots):
             raise steps.log.ambiguity_error(
                 f"Each row continues the one {robots} rows before it, not the last: {robots} "
                 "robots seem to be interleaved. Add a column that names the robot.",
@@ -62,14 +62,16 @@ def require_one_robot(steps: Steps) -> None:
             )
 
 
-def _take_turns(observations: Floats, inner: Flags, stretch: Indices, robot: Indices) -> bool:
+def _take_turns(
+    observations: Floats, same_episode: Flags, stretch: Indices, robot: Indices
+) -> bool:
     """For one robot, the next row is the nearest. Here it would be the robot's own next row."""
     order = np.lexsort((robot, stretch))
     own = (np.diff(robot[order]) == 0) & (np.diff(stretch[order]) == 0)
     rows = order[:-1][own]
     later = order[1:][own]
-    turns = (later > rows + 1) & inner[rows]
-    if turns.sum() < max(FEWEST_TURNS, 0.05 * inner.sum()):
+    turns = (later > rows + 1) & same_episode[rows]
+    if turns.sum() < max(FEWEST_TURNS, 0.05 * same_episode.sum()):
         return False
 
     here = observations[rows[turns]]
@@ -88,7 +90,7 @@ def _take_turns(observations: Floats, inner: Flags, stretch: Indices, robot: Ind
     )
 
 
-def changing_at(steps: Steps, rows: Indices) -> list[str]:
+def columns_changing_at(steps: Steps, rows: Indices) -> list[str]:
     """Return the unused columns that change after these row numbers, and seldom elsewhere."""
     if steps.is_aligned:
         return []
@@ -109,13 +111,13 @@ def changing_at(steps: Steps, rows: Indices) -> list[str]:
     return causes
 
 
-def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
+def find_id_switches(steps: Steps, rows: Indices, same_episode: Flags) -> Indices:
     """Find an unused column that changes within episodes, mostly after one of `rows`.
 
     Args:
         steps: N steps.
         rows: The numbers of the rows after which the robot may have jumped.
-        inner: Whether the next row is taken to be of the same episode, shape [N - 1].
+        same_episode: Whether the next row is taken to be of the same episode, shape [N - 1].
 
     Returns:
         The rows, among the log's first, after which that column changes; empty with no such column.
@@ -128,7 +130,7 @@ def switching_at(steps: Steps, rows: Indices, inner: Flags) -> Indices:
     for _, codes in _id_like_columns(steps.roles.peeked if len(rows) else {}, steps):
         seen = original_rows < len(codes)
         changes = (np.diff(codes[original_rows * seen]) != 0) & seen[1:] & seen[:-1]
-        changes = np.flatnonzero(changes & inner[: len(changes)])
+        changes = np.flatnonzero(changes & same_episode[: len(changes)])
         if len(changes) and np.isin(changes, rows).mean() > 0.6:
             return changes
     return rows[:0]

@@ -46,15 +46,15 @@ class StepSizes:
         self.span = np.ptp(sample[:, self.columns], axis=0) if len(sample) else self.usual
 
     @classmethod
-    def within(cls, observations: Floats, inner: Flags) -> "StepSizes":
+    def within(cls, observations: Floats, same_episode: Flags) -> "StepSizes":
         """Learn the usual moves from consecutive rows.
 
         Args:
             observations: Shape [N, observation_dim].
-            inner: Whether the next row follows each row but the last, shape [N - 1].
+            same_episode: Whether the next row follows each row but the last, shape [N - 1].
         """
-        every = 1 + len(inner) // SAMPLED_STEPS
-        rows = np.flatnonzero(inner[::every]) * every
+        every = 1 + len(same_episode) // SAMPLED_STEPS
+        rows = np.flatnonzero(same_episode[::every]) * every
         return cls(observations, rows, rows + 1)
 
     def __bool__(self) -> bool:
@@ -99,12 +99,12 @@ class StepSizes:
         """Return the `distance` from each of N observations to the next, shape [N - 1]."""
         return self.distance(observations[:-1], observations[1:])
 
-    def jumps(self, observations: Floats, inner: Flags) -> tuple[Indices, Indices]:
+    def jumps(self, observations: Floats, same_episode: Flags) -> tuple[Indices, Indices]:
         """Find the rows after which the robot is suddenly somewhere else.
 
         Args:
             observations: Shape [N, observation_dim].
-            inner: Whether the next row is taken to be of the same episode, shape [N - 1].
+            same_episode: Whether the next row is taken to be of the same episode, shape [N - 1].
 
         Returns:
             The row numbers of the sure jumps, and those of the likely ones, judged by `sensitive`.
@@ -112,20 +112,20 @@ class StepSizes:
         bounds = np.full(observations.shape[1], np.inf, observations.dtype)
         bounds[self.columns] = FAR * self.usual
         found = [np.zeros(0, int)]
-        for start in range(0, len(inner), BLOCK) if self else ():
+        for start in range(0, len(same_episode), BLOCK) if self else ():
             far = np.abs(np.diff(observations[start : start + BLOCK + 1], axis=0)) > bounds
             found.append(start + np.unique(np.flatnonzero(far) // len(bounds)))
 
         rows = np.concatenate(found)
-        rows = rows[inner[rows]]
+        rows = rows[same_episode[rows]]
         if not len(rows):
             return found[0], found[0]
 
         def alone(rows: Indices, sensitive: bool) -> Indices:
             near = (rows + np.arange(-2, 3)[:, None]).ravel()
-            at = near.clip(0, len(inner) - 1)
+            at = near.clip(0, len(same_episode) - 1)
             moves = self.distance(observations[at], observations[at + 1], sensitive)
-            moves = np.where(inner[at] & (at == near), moves, 0).reshape(5, -1)
+            moves = np.where(same_episode[at] & (at == near), moves, 0).reshape(5, -1)
             around = np.delete(moves, 2, axis=0).max(axis=0)
             return np.asarray(rows[moves[2] > np.maximum(FAR, ALONE * around)])
 
