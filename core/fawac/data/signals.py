@@ -122,6 +122,11 @@ class Log:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def is_from_fawac(self) -> bool:
+        """Whether fawac wrote the file, by converting a log or by recording."""
+        return self.fawac_attributes is not None
+
+    @property
     def own_names(self) -> list[str]:
         """The signals' names, without any `next_x` that only repeats `x` a row later."""
         names = dict.fromkeys(self.names)

@@ -67,7 +67,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
 
     finding = (
         f"The observations jump within an episode, {found.sum():,} times, first after "
-        f"{steps.log.describe_row(steps.row_in_log(int(found.argmax())))}."
+        f"{steps.describe_row(int(found.argmax()))}."
     )
     # Where the ends are marked, a jump now and then is likelier to be the plant's own.
     causes = [] if keeps_episodes_apart else columns_changing_at(steps, np.flatnonzero(found))

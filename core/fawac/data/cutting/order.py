@@ -141,7 +141,7 @@ def _sort_by_clock(steps: Steps) -> Flags:
     if (back == restarts).all() and not (steps.user_map.time and dated):
         return _without_overflows(steps, restarts, same_episode)
     if not steps.user_map.time:
-        row = steps.log.describe_row(steps.row_in_log(int((back & ~restarts).argmax()) + 1))
+        row = steps.describe_row(int((back & ~restarts).argmax()) + 1)
         raise steps.log.ambiguity_error(
             f"{name!r}, {row}: goes back within an episode. Either the rows are out of order, or "
             "that clock is wrong.",

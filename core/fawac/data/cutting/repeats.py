@@ -48,7 +48,7 @@ def drop_repeats(steps: Steps, clock: NDArray[Any] | None) -> None:
     again = _seen_before(steps, apart | steps.flagged_ends[:-1], clock)
     if again.any() and (steps.user_map.repeats == "drop" or _only_repeats(steps, again)):
         if steps.user_map.repeats is None:
-            place = steps.log.describe_row(steps.row_in_log(int(again.argmax())))
+            place = steps.describe_row(int(again.argmax()))
             raise steps.log.ambiguity_error(
                 f"{again.sum():,} rows repeat earlier ones exactly, first on {place}. They may be "
                 "duplicates that were sent twice, or a robot at rest.",

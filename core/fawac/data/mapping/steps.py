@@ -90,9 +90,10 @@ class Steps:
             if isinstance(array := getattr(self, name), np.ndarray):
                 setattr(self, name, array[rows])
 
-    def row_in_log(self, row: int) -> int:
-        """Return the number that a row had in the log, before any were moved or dropped."""
-        return int(row if self.original_rows is None else self.original_rows[row])
+    def describe_row(self, row: int) -> str:
+        """Say where a step was in the log before any were moved or dropped, as in "line 12"."""
+        original_row = row if self.original_rows is None else self.original_rows[row]
+        return self.log.describe_row(int(original_row))
 
     @property
     def is_dated(self) -> bool:
@@ -112,6 +113,11 @@ class Steps:
         if self.key is None:
             return np.ones(len(self) - 1, bool)
         return np.asarray(self.key[1:] == self.key[:-1])
+
+    @property
+    def same_episode(self) -> Flags:
+        """For each row but the last: whether its key goes on, and no flag ends its episode."""
+        return self.same_key & ~self.flagged_ends[:-1]
 
 
 def steps_of(log: Log, user_map: Map, labels: Labels) -> Iterator[Steps]:
