@@ -9,7 +9,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.data.cutting.ends import ARRAYS, Ending, LogEpisodes
-from fawac.data.cutting.step_sizes import FAR, NEAR, StepSizes
+from fawac.data.cutting.step_sizes import FAR_DISTANCE, NEAR_DISTANCE, StepSizes
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map
@@ -112,7 +112,11 @@ def _overlap(logs: Sequence[LogEpisodes], tail: Piece, head: Piece, user_map: Ma
         return 0 if np.array_equal(before.final_observations[tail.episode], head_rows[0]) else None
 
     distance = _distance_across_files(before, after, tail_rows[-1:], head_rows[:1])
-    near = (distance or 0) < FAR if timely else distance is not None and distance < NEAR
+    near = (
+        (distance or 0) < FAR_DISTANCE
+        if timely
+        else distance is not None and distance < NEAR_DISTANCE
+    )
     return 0 if near else None
 
 
@@ -130,8 +134,13 @@ def _distance_across_files(
         same_episode[offset + log.stops[log.stops <= 5000] - 1] = False
     step_sizes = StepSizes.within(np.concatenate(parts), same_episode[:-1])
     if step_sizes:
-        farthest = step_sizes.moves(last, first)[0, -1]
-        return float(max(step_sizes.distance(last, first)[0], min(farthest * NEAR / FAR, NEAR)))
+        farthest = step_sizes.sorted_moves(last, first)[0, -1]
+        return float(
+            max(
+                step_sizes.distance(last, first)[0],
+                min(farthest * NEAR_DISTANCE / FAR_DISTANCE, NEAR_DISTANCE),
+            )
+        )
     # In a few short pieces no signal has gone far, so none counts as smooth; judge by them all.
     moves = np.abs(np.diff(np.concatenate(parts), axis=0))[same_episode[:-1]]
     if before.step is None and before.time is None:

@@ -49,7 +49,7 @@ def unmarked_ends(steps: Steps, last: Flags, counted: bool) -> Flags:
         return found
 
     step_sizes = StepSizes.within(steps.observations, same_episode)
-    jumps, likely = step_sizes.jumps(steps.observations, same_episode)
+    jumps, likely = step_sizes.find_jumps(steps.observations, same_episode)
     marked = has_time_limit or steps.key is not None
     # The likely ones count where something else agrees: a column, or a common length.
     if len(switches := find_id_switches(steps, likely, same_episode)):
@@ -104,7 +104,7 @@ def _lost_timeouts(
     stops = np.flatnonzero(last)
     lengths = np.diff(stops, prepend=-1)
     head = last[:SEARCHED_STEPS][:-1]
-    moves = step_sizes.steps(observations[:SEARCHED_STEPS]) * ~head
+    moves = step_sizes.distances_to_next(observations[:SEARCHED_STEPS]) * ~head
     count = _step_numbers(last, np.arange(len(head)))
     rare = moves > np.quantile(moves, RARE)
     marks = np.flatnonzero(head | (rare & (moves > np.quantile(moves, 0.995))))

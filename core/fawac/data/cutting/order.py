@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags
 from fawac.data.cutting.repeats import drop_repeats
 from fawac.data.cutting.robots import columns_changing_at
-from fawac.data.cutting.step_sizes import NEAR, StepSizes
+from fawac.data.cutting.step_sizes import NEAR_DISTANCE, StepSizes
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period
@@ -105,7 +105,7 @@ def _episodes_continue(steps: Steps, before: NDArray[Any], after: NDArray[Any]) 
         return bool(np.mean((gaps >= 0) & (gaps <= STALE_PERIODS * abs(usual))) > 0.5)
     step_sizes = StepSizes.within(steps.observations, steps.same_key & ~steps.flagged_ends[:-1])
     seams = steps.observations[before], steps.observations[after]
-    return bool(step_sizes and np.mean(step_sizes.distance(*seams) < NEAR) > MOSTLY)
+    return bool(step_sizes and np.mean(step_sizes.distance(*seams) < NEAR_DISTANCE) > MOSTLY)
 
 
 def _check_for_reversed_rows(steps: Steps) -> None:
@@ -168,5 +168,7 @@ def _without_overflows(steps: Steps, restarts: Flags, same_episode: Flags) -> Fl
         and len(rows)
         and (step_sizes := StepSizes.within(observations, same_episode))
     ):
-        restarts[rows] = step_sizes.distance(observations[rows], observations[rows + 1]) > NEAR
+        restarts[rows] = (
+            step_sizes.distance(observations[rows], observations[rows + 1]) > NEAR_DISTANCE
+        )
     return restarts
