@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fawac.data.cutting.ends import ARRAYS, LogEpisodes, cut_episodes
+from fawac.data.cutting.ends import LogEpisodes, cut_episodes
 from fawac.data.cutting.joining import join_logs
 from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
@@ -234,7 +234,7 @@ def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:
     return len(ours) == len(theirs) and all(
         np.array_equal(getattr(a, name), getattr(b, name))
         for a, b in zip(ours, theirs, strict=True)
-        for name in (*ARRAYS, "time")
+        for name in ("observations", "actions", "rewards", "costs", "time")
     )
 
 
