@@ -14,7 +14,7 @@ from fawac.data.mapping import convention, reshape
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
-from fawac.data.mapping.steps import Labels, steps_of
+from fawac.data.mapping.step_builder import Labels, steps_of
 from fawac.data.signals import (
     SECOND,
     Layout,
