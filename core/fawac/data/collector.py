@@ -14,7 +14,7 @@ from fawac.data.mapping import convention, reshape
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
-from fawac.data.mapping.step_builder import Labels, steps_of
+from fawac.data.mapping.step_builder import LabelOrders, steps_of
 from fawac.data.signals import (
     SECOND,
     Layout,
@@ -54,7 +54,7 @@ class Collector:
         self.left_out: dict[str, None] = {}
         self.tasks: dict[Path, str] = {}
         self._notes: list[tuple[str, str]] = []
-        self._labels: Labels = {}
+        self._label_orders: LabelOrders = {}
         # Files that lack a signal, by folder: together they may have them all.
         self._pools: dict[Path, dict[str, dict[str, Signal]]] = {}
         self._complaints: dict[Path, MissingSignalError] = {}
@@ -106,7 +106,7 @@ class Collector:
         self.tasks[source.path] = source.task or (log.fawac_attributes or {}).get("task", "")
 
     def _cut(self, log: Log, user_map: Map) -> None:
-        for steps in steps_of(log, user_map, self._labels):
+        for steps in steps_of(log, user_map, self._label_orders):
             if steps.is_aligned and steps.time is not None and len(steps) > 1:
                 self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
 

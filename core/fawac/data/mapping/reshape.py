@@ -63,6 +63,19 @@ def rows_by_code(codes: Indices) -> list[Indices]:
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda x: x[0])
 
 
+def rows_by_key(
+    log: Log, signals: Mapping[str, Signal], keys: Sequence[str], rows: int
+) -> list[Indices]:
+    """Return the rows of each episode key; with no key columns, all `rows` of them as one group.
+
+    The other arguments, and the errors, are those of `key_codes`.
+    """
+    if not keys:
+        return [np.arange(rows)]
+    codes, _ = key_codes(log, signals, keys)
+    return rows_by_code(codes)
+
+
 def time_column(lookup: Lookup, user_map: Map) -> str | None:
     """Return the map's `time` column, or with no such key one that has a usual name, or None."""
     if user_map.time:

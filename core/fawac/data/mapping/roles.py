@@ -13,7 +13,8 @@ from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
 
-FLAGS = ("terminal", "timeout", "done", "first")
+END_FLAGS = ("terminal", "timeout", "done")
+FLAGS = (*END_FLAGS, "first")
 
 
 @dataclass
@@ -56,11 +57,15 @@ class ColumnRoles:
         selections = (self.lookup.find(formula.key, name) for name in formula.names)
         return self.sources([selection.column for each in selections for selection in each])
 
-    def columns_for(self, role: str) -> list[str]:
-        """Return the log's own columns for a role, such as "action" or "cost"; none if unused."""
-        if role in self.vectors:
-            return self.sources([selection.column for selection in self.vectors[role]])
-        return self.inputs(self.formulas[role]) if role in self.formulas else []
+    def columns_for(self, *roles: str) -> list[str]:
+        """Return the log's own columns for roles, such as "action" or "cost"; none if unused."""
+        found: list[str] = []
+        for role in roles:
+            if role in self.vectors:
+                found += self.sources([selection.column for selection in self.vectors[role]])
+            elif role in self.formulas:
+                found += self.inputs(self.formulas[role])
+        return list(dict.fromkeys(found))
 
     @property
     def names_a_robot(self) -> bool:

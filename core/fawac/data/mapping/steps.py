@@ -72,14 +72,13 @@ class Steps:
 
         It works in place and one array at a time, so that there is never a second copy of them all.
         """
-        self.original_rows = (
-            np.arange(len(self), dtype=np.int32)
-            if self.original_rows is None
-            else self.original_rows
-        )
-        for name in (each.name for each in fields(self)):
-            if isinstance(array := getattr(self, name), np.ndarray):
-                setattr(self, name, array[rows])
+        if self.original_rows is None:
+            self.original_rows = np.arange(len(self), dtype=np.int32)
+
+        for field in fields(self):
+            array = getattr(self, field.name)
+            if isinstance(array, np.ndarray):
+                setattr(self, field.name, array[rows])
 
     def describe_row(self, row: int) -> str:
         """Say where a step was in the log before any were moved or dropped, as in "line 12"."""
@@ -93,10 +92,14 @@ class Steps:
 
     @property
     def flagged_ends(self) -> Flags:
-        """The rows that the log itself marks as an episode's last."""
-        marks = [x for x in (self.terminal, self.timeout, self.done) if x is not None]
-        marks += [] if self.first is None else [np.roll(self.first, -1)]
-        return np.asarray(np.logical_or.reduce([np.zeros(len(self), bool), *marks]))
+        """Whether the log's own flags mark each row as an episode's last, shape [N]."""
+        is_end = np.zeros(len(self), bool)
+        for flag in (self.terminal, self.timeout, self.done):
+            if flag is not None:
+                is_end |= flag
+        if self.first is not None:
+            is_end |= np.roll(self.first, -1)
+        return is_end
 
     @property
     def same_key(self) -> Flags:
