@@ -135,6 +135,10 @@ class Lookup:
             for p in selections
         ]
 
+    def find_all(self, key: str, entries: Iterable[str]) -> list[ColumnSelection]:
+        """Return all that several entries name, in their order. See `find`."""
+        return [selection for entry in entries for selection in self.find(key, entry)]
+
     def column(self, key: str, entry: str) -> str:
         """Return the one whole column that an entry names. The arguments are those of `find`.
 

@@ -45,54 +45,48 @@ class ColumnRoles:
     step: str | None = None
     peeked: dict[str, Signal] = field(default_factory=dict)
 
-    def sources(self, columns: list[str]) -> list[str]:
+    def source_columns(self, columns: list[str]) -> list[str]:
         """Return the log's own columns behind these, tracing computed ones to their inputs."""
         found: list[str] = []
         for column in columns:
-            found += self.inputs(self.computed[column]) if column in self.computed else [column]
+            found += (
+                self.input_columns(self.computed[column]) if column in self.computed else [column]
+            )
         return list(dict.fromkeys(found))
 
-    def inputs(self, formula: Expression) -> list[str]:
+    def input_columns(self, formula: Expression) -> list[str]:
         """Return the log's own columns that a formula needs."""
-        selections = (self.lookup.find(formula.key, name) for name in formula.names)
-        return self.sources([selection.column for each in selections for selection in each])
+        selections = self.lookup.find_all(formula.key, formula.names)
+        return self.source_columns([selection.column for selection in selections])
 
     def columns_for(self, *roles: str) -> list[str]:
         """Return the log's own columns for roles, such as "action" or "cost"; none if unused."""
         found: list[str] = []
         for role in roles:
             if role in self.vectors:
-                found += self.sources([selection.column for selection in self.vectors[role]])
+                found += self.source_columns([selection.column for selection in self.vectors[role]])
             elif role in self.formulas:
-                found += self.inputs(self.formulas[role])
+                found += self.input_columns(self.formulas[role])
         return list(dict.fromkeys(found))
 
     @property
     def names_a_robot(self) -> bool:
         """Whether one of the keys names a robot or a run, which numbers its own episodes."""
-        return any(
-            convention.ROBOT_OR_RUN.fullmatch(convention.normalize_name(key)) for key in self.keys
-        )
+        keys = map(convention.normalize_name, self.keys)
+        return any(convention.ROBOT_OR_RUN.fullmatch(key) for key in keys)
 
     @property
     def required_columns(self) -> list[str]:
         """The columns without which a step is unknown."""
-        required = ("observation", "action", "reward", "cost")
-        return list(dict.fromkeys(column for role in required for column in self.columns_for(role)))
+        return self.columns_for("observation", "action", "reward", "cost")
 
     @property
     def columns(self) -> list[str]:
         """All the columns that must be read."""
-        rest = [
-            *self.keys,
-            self.time,
-            self.step,
-            *(selection.column for selection in self.next_observations),
-        ]
-        rest += [column for flag in FLAGS for column in self.columns_for(flag)]
-        return list(
-            dict.fromkeys([*self.required_columns, *self.sources(list(filter(None, rest)))])
-        )
+        next_columns = [selection.column for selection in self.next_observations]
+        optional = [*self.keys, self.time, self.step, *next_columns, *self.columns_for(*FLAGS)]
+        present = self.source_columns([name for name in optional if name])
+        return list(dict.fromkeys([*self.required_columns, *present]))
 
 
 def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
@@ -110,132 +104,184 @@ def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
     if clash := set(user_map.computed) & set(log.names):
         raise ConfigError(f"The map computes {listed(clash)}, which {log.source} has. Rename it.")
 
-    roles = ColumnRoles(Lookup(log, user_map.ignore, user_map.computed), peeked=log.peek())
-    lookup = roles.lookup
-    for place, (name, text) in enumerate(user_map.computed.items()):
-        # Only from the log and from those above it, so that none can depend on itself.
-        earlier = Lookup(log, user_map.ignore, list(user_map.computed)[:place])
-        formula = _formula(earlier, f"computed.{name}", text)
-        roles.computed[name] = formula
-        for needed in formula.names:
-            if {p.column for p in lookup.find(formula.key, needed)} - set(earlier.names):
-                raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
-    own = [name for name in lookup.names if name not in user_map.computed and name not in log.parts]
+    lookup = Lookup(log, user_map.ignore, user_map.computed)
+    roles = ColumnRoles(lookup, peeked=log.peek())
+    roles.computed = _parse_computed(lookup, user_map)
+
+    # Only the log's own columns are found by their usual names.
+    candidates = [
+        name for name in lookup.names if name not in user_map.computed and name not in log.parts
+    ]
 
     @cache
     def peek(name: str) -> Signal:
         return roles.peeked[name] if name in roles.peeked else log.read([name])[name]
 
-    for key in ("observation", "action"):
-        entries: tuple[str, ...] = getattr(user_map, key)
-        roles.vectors[key] = [
-            selection for entry in entries for selection in lookup.find(key, entry)
-        ]
-        globs = (lookup.find(key, entry) for entry in entries if is_glob(entry))
-        roles.guessed |= {selection.column for selections in globs for selection in selections}
-        if not entries:
-            roles.vectors[key] = list(
-                map(ColumnSelection, convention.find_vector_columns(log, own, key, peek))
-            )
-            roles.guessed |= {selection.column for selection in roles.vectors[key]}
+    _assign_vectors(roles, user_map, candidates, peek)
+    _assign_formulas(roles, user_map, candidates, peek)
+    roles.next_observations = _next_observations(roles.vectors["observation"], candidates)
 
-    for key in ("reward", "cost", *FLAGS):
-        if written := getattr(user_map, key, None):
-            roles.formulas[key] = _formula(lookup, key, written)
-        elif key not in FLAGS:
-            roles.formulas[key] = Expression(
-                key, convention.find_reward_or_cost(log, own, key), is_name=True
-            )
-        elif (found := convention.find_column(log, own, key)) and _is_flag(found, peek):
-            roles.formulas[key] = Expression(key, found, is_name=True)
+    required = roles.required_columns
+    unused = [name for name in candidates if name not in required]
+    roles.keys = episode_key_columns(lookup, user_map, unused, peek)
 
-    observed = list(dict.fromkeys(selection.column for selection in roles.vectors["observation"]))
-    if later := dict(zip(observed, convention.find_next_columns(own, observed), strict=False)):
-        roles.next_observations = [
-            ColumnSelection(later[column], part) for column, part in roles.vectors["observation"]
-        ]
-
-    roles.keys = episode_key_columns(
-        lookup, user_map, [name for name in own if name not in roles.required_columns], peek
-    )
-    free = [name for name in own if name not in roles.columns]
+    used = roles.columns
+    unused = [name for name in candidates if name not in used]
     if user_map.time and log.layout is not Layout.READINGS:
         roles.time = lookup.column("time", user_map.time)
-    if log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and roles.peeked):
-        _find_clocks(roles, log, free)
+    is_table = log.layout is Layout.ROWS or (log.layout is Layout.EPISODES and roles.peeked)
+    if is_table:
+        _assign_clocks(roles, log, unused)
 
-    if twice := lookup.duplicates & set(roles.columns):
-        raise DataError(f"{log.source} has two columns named {listed(twice)}. Rename one.")
+    if duplicates := lookup.duplicates & set(roles.columns):
+        raise DataError(f"{log.source} has two columns named {listed(duplicates)}. Rename one.")
     return roles
 
 
-def _formula(lookup: Lookup, key: str, text: str) -> Expression:
+def _parse_formula(lookup: Lookup, key: str, text: str) -> Expression:
     return Expression(key, text, is_name=lookup.exact(text) is not None)
 
 
+def _parse_computed(lookup: Lookup, user_map: Map) -> dict[str, Expression]:
+    """Parse the map's computed signals. Each may use only those above it, so there is no cycle."""
+    formulas: dict[str, Expression] = {}
+    for name, text in user_map.computed.items():
+        earlier = Lookup(lookup.log, user_map.ignore, computed=list(formulas))
+        formula = _parse_formula(earlier, f"computed.{name}", text)
+        for needed in formula.names:
+            selections = lookup.find(formula.key, needed)
+            if any(selection.column not in earlier.names for selection in selections):
+                raise ConfigError(f"The map computes {name!r} from {needed!r}, which comes later.")
+        formulas[name] = formula
+    return formulas
+
+
+def _assign_vectors(
+    roles: ColumnRoles, user_map: Map, candidates: list[str], peek: Callable[[str], Signal]
+) -> None:
+    """Set `roles.vectors` and `roles.guessed`, by the map or else by the usual names."""
+    lookup = roles.lookup
+    for role in ("observation", "action"):
+        entries: tuple[str, ...] = getattr(user_map, role)
+        if entries:
+            roles.vectors[role] = lookup.find_all(role, entries)
+            globbed = lookup.find_all(role, filter(is_glob, entries))
+            roles.guessed.update(selection.column for selection in globbed)
+        else:
+            columns = convention.find_vector_columns(lookup.log, candidates, role, peek)
+            roles.vectors[role] = [ColumnSelection(column) for column in columns]
+            roles.guessed.update(columns)
+
+
+def _assign_formulas(
+    roles: ColumnRoles, user_map: Map, candidates: list[str], peek: Callable[[str], Signal]
+) -> None:
+    """Set `roles.formulas`, by the map or else by the usual names. Only flags may be absent."""
+    log = roles.lookup.log
+    for role in ("reward", "cost", *FLAGS):
+        if text := getattr(user_map, role, None):
+            roles.formulas[role] = _parse_formula(roles.lookup, role, text)
+        elif role in FLAGS:
+            flag = convention.find_column(log, candidates, role)
+            if flag and _is_flag(flag, peek):
+                roles.formulas[role] = Expression(role, flag, is_name=True)
+        else:
+            column = convention.find_reward_or_cost(log, candidates, role)
+            roles.formulas[role] = Expression(role, column, is_name=True)
+
+
 def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:
-    """`episode_end` and `episode_start` may be times or rows, unlike the plain names of flags."""
-    doubtful = convention.normalize_name(name) in ("episode_end", "episode_start", "episode_starts")
-    return not doubtful or set(peek(name).values.ravel().tolist()) <= {0, 1}
+    """Return whether a column with a flag's name is one: `episode_end` may be a time or a row."""
+    if convention.normalize_name(name) not in ("episode_end", "episode_start", "episode_starts"):
+        return True
+    return set(peek(name).values.ravel().tolist()) <= {0, 1}
+
+
+def _next_observations(
+    observation: list[ColumnSelection], candidates: list[str]
+) -> list[ColumnSelection]:
+    """Return the same parts of the "next" columns as the observation has; none if any lacks one."""
+    observed = list(dict.fromkeys(selection.column for selection in observation))
+    next_columns = convention.find_next_columns(candidates, observed)
+    if not next_columns:
+        return []
+
+    next_column_of = dict(zip(observed, next_columns, strict=True))
+    return [ColumnSelection(next_column_of[column], part) for column, part in observation]
 
 
 def episode_key_columns(
-    lookup: Lookup, user_map: Map, free: list[str], peek: Callable[[str], Signal | None]
+    lookup: Lookup, user_map: Map, unused: list[str], peek: Callable[[str], Signal | None]
 ) -> list[str]:
     """Return the columns that together tell episodes apart.
 
     Args:
         lookup: Resolves names in the log.
-        user_map: The map. Its `episode` wins over the usual names, but a robot's id is always added.
-        free: The columns that have no other role.
+        user_map: The map. Its `episode` wins over the usual names, but a robot's id is always
+            added.
+        unused: The columns that have no other role.
         peek: Returns at least the first rows of a column, or None.
     """
 
-    def named(pattern: re.Pattern[str]) -> list[str]:
-        found = (name for name in free if pattern.fullmatch(convention.normalize_name(name)))
-        return [
-            n
-            for n in found
-            if convention.normalize_name(n).startswith("episode") or _are_ids(peek(n))
-        ]
+    def id_columns(pattern: re.Pattern[str]) -> list[str]:
+        found = []
+        for name in unused:
+            spelling = convention.normalize_name(name)
+            if not pattern.fullmatch(spelling):
+                continue
+            # `eps` may be a rate of exploration, and `trajectory` a plan.
+            if spelling.startswith("episode") or _holds_ids(peek(name)):
+                found.append(name)
+        return found
 
-    keys = [lookup.column("episode", entry) for entry in user_map.episode]
-    return list(dict.fromkeys((keys or named(convention.EPISODE)) + named(convention.ROBOT_OR_RUN)))
+    from_map = [lookup.column("episode", entry) for entry in user_map.episode]
+    episode_columns = from_map or id_columns(convention.EPISODE)
+    return list(dict.fromkeys(episode_columns + id_columns(convention.ROBOT_OR_RUN)))
 
 
-def _are_ids(first: Signal | None) -> bool:
-    """`eps` may be a rate of exploration, and `trajectory` a plan."""
-    if first is None or first.values.ndim > 1 or len(first) < 2 or streams.empty_rows(first).any():
+def _holds_ids(signal: Signal | None) -> bool:
+    """Return whether a column has a word or a whole number on every row."""
+    if signal is None or signal.values.ndim > 1 or len(signal) < 2:
         return False
-    return first.text is not None or not (first.values % 1).any()
+    if streams.empty_rows(signal).any():
+        return False
+    return signal.text is not None or not (signal.values % 1).any()
 
 
-def _find_clocks(roles: ColumnRoles, log: Log, free: list[str]) -> None:
-    """Set the plan's `step` and `time` from the columns that have no other role."""
+def _assign_clocks(roles: ColumnRoles, log: Log, unused: list[str]) -> None:
+    """Set `roles.step` and `roles.time` from the unused columns, unless the map names a time."""
+    candidates = {name: signal for name, signal in roles.peeked.items() if name in unused}
+    if not roles.time:
+        roles.step = _find_clock(log, candidates, "step")
+        timestamps = (
+            name for name in unused if name in candidates and clocks.is_timestamp(candidates[name])
+        )
+        roles.time = _find_clock(log, candidates, "time") or next(timestamps, None)
 
-    def ticking(key: str) -> str | None:
-        for name in (n for n in roles.peeked if n in free and n != roles.time):
-            if convention.find_column(log, [name], key) and _counts_rows(
-                key, name, roles.peeked[name]
-            ):
-                return name
-        return None
+    if not (roles.time or roles.step):
+        name = convention.find_column(log, [name for name in unused if name in candidates], "time")
+        if name and not clocks.is_series(candidates[name]):
+            log.notes.append(unreadable_clock_note(name))
 
-    roles.step = None if roles.time else ticking("step")
-    stamps = (n for n in free if n in roles.peeked and clocks.is_timestamp(roles.peeked[n]))
-    roles.time = roles.time or ticking("time") or next(stamps, None)
-    named = convention.find_column(log, [name for name in free if name in roles.peeked], "time")
-    if named and not (roles.time or roles.step or clocks.is_series(roles.peeked[named])):
-        log.notes.append(unreadable_clock_note(named))
+
+def _find_clock(log: Log, candidates: dict[str, Signal], role: str) -> str | None:
+    """Return the first column with a usual name for "step" or "time" that also runs like one."""
+    for name, signal in candidates.items():
+        if not convention.find_column(log, [name], role):
+            continue
+        if clocks.is_clock(signal) or _is_shuffled_step_count(name, signal):
+            return name
+    return None
+
+
+def _is_shuffled_step_count(name: str, signal: Signal) -> bool:
+    """Return whether `step` holds whole numbers that vary. If not, it may be a step's length."""
+    if convention.normalize_name(name) not in ("step", "timestep") or not clocks.is_series(signal):
+        return False
+    are_whole = not (signal.values % 1).any()
+    return are_whole and len(set(signal.values.tolist())) > 1
 
 
 def unreadable_clock_note(name: str) -> str:
     """Return the note for a column that has a clock's name, but cannot order the rows."""
     return f"{name!r} is not a time on every row, so the rows were taken to be in order."
-
-
-def _counts_rows(key: str, name: str, first: Signal) -> bool:
-    if convention.normalize_name(name) in ("step", "timestep") and clocks.is_series(first):
-        whole = not (first.values % 1).any()  # Even when shuffled; but it may be a step's length.
-        return clocks.is_clock(first) or (whole and len(set(first.values.tolist())) > 1)
-    return clocks.is_clock(first)
