@@ -1,4 +1,4 @@
-"""Takes the numbers that a plan asks for from a log's signals, and checks each one."""
+"""Takes the numbers for each role from a log's signals, and checks each one."""
 
 from typing import Any
 
@@ -14,13 +14,15 @@ from fawac.data.signals import LARGEST_VALUE, Layout, Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed
 
+SHOWN_CHARACTERS = 40  # Of a cell, in a message.
+
 
 def _are_in_range(values: NDArray[Any]) -> bool:
     return bool(values.min() > -LARGEST_VALUE and values.max() < LARGEST_VALUE)
 
 
 class ValueReader:
-    """Gives a log's observation, action, reward, cost and flags as checked arrays.
+    """Reads a log's observation, action, reward, cost and flags as checked arrays.
 
     Its methods raise a DataError that names the signal and the row of a value that is not usable.
 
@@ -48,41 +50,47 @@ class ValueReader:
         self._reported: set[str] = set()
 
     def _signal(self, column: str) -> Signal:
+        """Return a column, evaluating it first if it is a computed one."""
         if column not in self.signals:
             self.signals[column] = Signal(self._evaluate(self.roles.computed[column]))
         return self.signals[column]
 
     def _numbers(self, selection: ColumnSelection) -> dict[str, NDArray[Any]]:
+        """Return each selected value by its name, shape [rows]. Text is refused, but NaN is not."""
         signal = self._signal(selection.column)
         if (row := signal.first_text_row()) is not None:
-            raise self._not_a_number(selection.column, signal, row)
+            raise self._not_a_number_error(selection.column, signal, row)
         return elements(self.log, selection, self.signals)
 
-    def _not_a_number(self, name: str, signal: Signal, row: int) -> DataError:
-        cell = repr(signal.text[row].as_py()[:40])
-        place = self.log.describe_row(row)
+    def _not_a_number_error(self, name: str, signal: Signal, row: int) -> DataError:
+        cell = repr(signal.text[row].as_py()[:SHOWN_CHARACTERS])
+        where = self.log.describe_row(row)
         if signal.parse_problem == "separators":
             problem = (
-                f"{name!r}, {place}: {cell} may have a thousands separator or a decimal comma. "
+                f"{name!r}, {where}: {cell} may have a thousands separator or a decimal comma. "
                 "Numbers need one decimal mark throughout."
             )
             return self.log.ambiguity_error(
                 problem, map_line("decimal", "."), map_line("decimal", ",")
             )
+
         if signal.parse_problem == "lists":
             problem = (
                 "its lists are cut short, or differ in length. Give every step the same values."
             )
             return self.log.error(name, problem)
+
         fix = "Write a plain number" if self.log.layout is Layout.ROWS else "Store numbers"
         return self.log.error(name, f"{cell} is not a number. {fix}, or remove that episode.", row)
 
     def _note_missing(self, name: str, holes: Flags) -> None:
+        """Mark the steps at which a signal has no value as missing, with one note a signal."""
         if holes.all():
             raise self.log.ambiguity_error(
                 f"{name!r} has no value at any step, or none that is fresh enough.",
                 map_line(f"stale_seconds.{toml_value(name)}", 60),
             )
+
         if name not in self._reported:
             self._reported.add(name)
             self.log.notes.append(
@@ -91,39 +99,51 @@ class ValueReader:
             )
         self.missing = holes if self.missing is None else self.missing | holes
 
-    def _require_usable(self, name: str, values: NDArray[Any], finite: bool = True) -> None:
+    def _require_usable(
+        self, name: str, values: NDArray[Any], allow_infinite: bool = False
+    ) -> None:
+        """Refuse a NaN outside the missing steps, and unless allowed, a huge or infinite value."""
         if values.dtype.kind != "f" or _are_in_range(values):
             return
-        unknown = np.isnan(values)
-        invalid = ~(np.abs(values) < LARGEST_VALUE) if finite else unknown.copy()
-        if self.missing is not None:
-            invalid &= ~(unknown & self.missing)
-        if invalid.any():
-            row = int(invalid.argmax())
-            value = "NaN" if unknown[row] else f"{values[row]:g}"
+
+        is_nan = np.isnan(values)
+        is_invalid = is_nan if self.missing is None else is_nan & ~self.missing
+        if not allow_infinite:
+            is_invalid = is_invalid | (np.abs(values) >= LARGEST_VALUE)
+
+        if is_invalid.any():
+            row = int(is_invalid.argmax())
+            value = "NaN" if is_nan[row] else f"{values[row]:g}"
             problem = f"holds {value}, not a usable number. Repair it, or remove that episode."
             raise self.log.error(name, problem, row)
 
-    def _checked_numbers(self, selection: ColumnSelection, finite: bool) -> dict[str, NDArray[Any]]:
-        found = self._numbers(selection)
-        whole = self.signals[selection.column].values
-        unnamed = not self.signals[selection.column].labels
-        if selection.part is None and whole.dtype.kind == "f" and _are_in_range(whole):
-            return found
-        for name, values in found.items():
-            read = selection.column not in self.roles.computed
-            if self.may_be_missing and read and (holes := np.isnan(values)).any():
-                self._note_missing(selection.column, holes)
-            self._require_usable(selection.column if unnamed else name, values, finite)
-        return found
+    def _checked_numbers(
+        self, selection: ColumnSelection, allow_infinite: bool
+    ) -> dict[str, NDArray[Any]]:
+        """Return what `_numbers` does, once each NaN is noted as missing or refused."""
+        numbers = self._numbers(selection)
+        column = selection.column
+        signal = self.signals[column]
+        # One pass over a whole matrix is quicker than one for each of its columns.
+        is_whole_float_column = selection.part is None and signal.values.dtype.kind == "f"
+        if is_whole_float_column and _are_in_range(signal.values):
+            return numbers
+
+        # A NaN that a formula made is an error, not a missing reading.
+        nan_means_missing = self.may_be_missing and column not in self.roles.computed
+        for name, values in numbers.items():
+            if nan_means_missing and (holes := np.isnan(values)).any():
+                self._note_missing(column, holes)
+            self._require_usable(name if signal.labels else column, values, allow_infinite)
+        return numbers
 
     def vector(self, role: str) -> dict[str, NDArray[Any]]:
         """Return each value of the "observation" or the "action" by its name, shape [rows]."""
         columns: dict[str, NDArray[Any]] = {}
         for selection in self.roles.vectors[role]:
-            found = self._checked_numbers(selection, finite=True)
-            if twice := columns.keys() & found.keys():
-                raise DataError(f"The map's `{role}` has {listed(twice)} twice. List it once.")
+            found = self._checked_numbers(selection, allow_infinite=False)
+            if duplicates := columns.keys() & found.keys():
+                raise DataError(f"The map's `{role}` has {listed(duplicates)} twice. List it once.")
             columns |= found
         return columns
 
@@ -141,6 +161,7 @@ class ValueReader:
                 columns |= self._numbers(selection)
             except MissingSignalError:
                 return {}
+
         if columns and len(columns) != size:
             name = self.roles.next_observations[0].column
             problem = f"{name!r} has {len(columns)} values a row, but the observation has {size}."
@@ -153,71 +174,97 @@ class ValueReader:
         Before an aligned key's first reading, rows belong to no episode, and count as missing.
         """
         signals = {name: self._signal(name) for name in self.roles.keys}
-        if self.roles.peeked or not self.may_be_missing:
+        are_table_rows = bool(self.roles.peeked)  # There, an empty key is refused later.
+        if are_table_rows or not self.may_be_missing:
             return signals
+
         for name, signal in signals.items():
-            codes = signal.categories()[0]
-            if (codes < 0).any():
-                self._note_missing(name, codes < 0)
-                signals[name] = signal.take(
-                    np.where(codes < 0, codes.argmax(), np.arange(self.rows))
-                )
+            codes, _ = signal.categories()
+            is_empty = codes < 0
+            if is_empty.any():
+                self._note_missing(name, is_empty)
+                # Any key will do for those rows, since they are dropped.
+                filled_row = codes.argmax()
+                signals[name] = signal.take(np.where(is_empty, filled_row, np.arange(self.rows)))
         return signals
 
-    def _operand(self, formula: Expression, name: str, blank: bool) -> Value:
+    def _operand(self, formula: Expression, name: str, allow_empty: bool) -> Value:
+        """Return what a name in a formula stands for: text, [rows] or [rows, width]."""
         selections = self.roles.lookup.find(formula.key, name)
-        signal = self._signal(selections[0].column)
-        is_text = (
-            signal.text is not None and not signal.parse_problem and formula.names != [formula.text]
-        )
-        if is_text and any(quote in formula.text for quote in "'\""):
-            codes, words = signal.categories()
-            if (codes < 0).any() and self.may_be_missing:
-                self._note_missing(selections[0].column, codes < 0)
-            # An empty cell is unknown where steps can be left out, and else just another word.
-            empty = np.nan if self.may_be_missing and not blank else 0.0
-            return TextValue(
-                lambda text: np.array([*(w == text.lower() for w in words), empty])[codes]
-            )
-        columns = [
-            values if values.dtype.kind == "f" else values.astype(np.float64)
-            for selection in selections
-            for values in (
-                self._numbers(selection) if blank else self._checked_numbers(selection, False)
-            ).values()
-        ]
+        column = selections[0].column
+        signal = self._signal(column)
+        if signal.text is not None and not signal.parse_problem and _has_text_constant(formula):
+            return self._text_operand(column, signal, allow_empty)
+
+        columns = []
+        for selection in selections:
+            if allow_empty:
+                numbers = self._numbers(selection)
+            else:
+                numbers = self._checked_numbers(selection, allow_infinite=True)
+            columns += map(_as_floats, numbers.values())
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
-    def _evaluate(self, formula: Expression, blank: bool = False) -> NDArray[Any]:
-        result = formula(lambda name: self._operand(formula, name, blank))
-        return np.full(self.rows, result) if not np.ndim(result) else np.asarray(result)
+    def _text_operand(self, column: str, signal: Signal, allow_empty: bool) -> TextValue:
+        codes, words = signal.categories()
+        if self.may_be_missing and (codes < 0).any():
+            self._note_missing(column, codes < 0)
 
-    def _scalar(self, key: str, blank: bool = False) -> tuple[str, NDArray[Any]]:
-        formula = self.roles.formulas[key]
-        values = self._evaluate(formula, blank)
+        # An empty cell is unknown where steps can be left out, and else just another word.
+        result_if_empty = np.nan if self.may_be_missing and not allow_empty else 0.0
+
+        def equal_to(text: str) -> Value:
+            result_by_code = [word == text.lower() for word in words]
+            return np.array([*result_by_code, result_if_empty])[codes]  # An empty cell's is -1.
+
+        return TextValue(equal_to)
+
+    def _evaluate(self, formula: Expression, allow_empty: bool = False) -> NDArray[Any]:
+        """Return a formula's value at each row. With `allow_empty`, an empty cell is just NaN."""
+        result = formula(lambda name: self._operand(formula, name, allow_empty))
+        return np.asarray(result) if np.ndim(result) else np.full(self.rows, result)
+
+    def _one_number_a_step(self, role: str, allow_empty: bool = False) -> NDArray[Any]:
+        """Evaluate a role's formula, and refuse a result that is not of shape [rows]."""
+        formula = self.roles.formulas[role]
+        values = self._evaluate(formula, allow_empty)
         if values.ndim == 2:
-            problem = f"has shape {values.shape}, but a {key} is one number a step."
+            problem = f"has shape {values.shape}, but a {role} is one number a step."
             raise self.log.error(formula.text, f"{problem} Use an index, sum(), max() or norm().")
-        return formula.text, values
+        return values
 
-    def reward_or_cost(self, key: str) -> Floats:
+    def reward_or_cost(self, role: str) -> Floats:
         """Return each step's "reward" or "cost" in float32, shape [rows]. A cost is 0 or more."""
-        name, values = self._scalar(key)
+        name = self.roles.formulas[role].text
+        values = self._one_number_a_step(role)
         self._require_usable(name, values)
-        if key == "cost" and (negative := np.flatnonzero(values < 0)).size:
-            problem = (
-                f"is negative ({values[negative[0]]:g}). A cost measures harm: make it 0 or more."
-            )
-            raise self.log.error(name, problem, int(negative[0]))
+
+        if role == "cost" and (is_negative := values < 0).any():
+            row = int(is_negative.argmax())
+            problem = f"is negative ({values[row]:g}). A cost measures harm: make it 0 or more."
+            raise self.log.error(name, problem, row)
         return values.astype(np.float32)
 
-    def flag(self, key: str) -> Flags:
+    def flag(self, role: str) -> Flags:
         """Return whether a flag, such as "terminal", is set at each step: shape [rows].
 
         An empty cell is false, since many loggers write a flag only where it is true.
         """
-        name, values = self._scalar(key, blank=True)
-        if (invalid := np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))).size:
-            problem = f"is {values[invalid[0]]:g}. A flag is 0 or 1, true or false."
-            raise self.log.error(name, problem, int(invalid[0]))
+        values = self._one_number_a_step(role, allow_empty=True)
+
+        is_invalid = (values != 0) & (values != 1) & ~np.isnan(values)
+        if is_invalid.any():
+            row = int(is_invalid.argmax())
+            problem = f"is {values[row]:g}. A flag is 0 or 1, true or false."
+            raise self.log.error(self.roles.formulas[role].text, problem, row)
         return np.asarray(values == 1)
+
+
+def _has_text_constant(formula: Expression) -> bool:
+    """Return whether a formula holds quotes, other than in the name of a column that it just is."""
+    is_only_a_name = formula.names == [formula.text]
+    return not is_only_a_name and ("'" in formula.text or '"' in formula.text)
+
+
+def _as_floats(values: NDArray[Any]) -> NDArray[Any]:
+    return values if values.dtype.kind == "f" else values.astype(np.float64)
