@@ -50,7 +50,7 @@ def nanoseconds(name: str, signal: Signal) -> Times:
         return values
 
     named = TIME_UNIT.fullmatch(normalize_name(name))
-    unit = _epoch_unit(values) or UNITS.get(named[2] if named else "", SECOND)
+    unit = _epoch_unit(values) or UNITS.get(named["unit"] if named else "", SECOND)
     while unit > 1 and float(np.abs(values).max()) * unit > 2**62:
         unit //= 1000
 

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.lookup import MissingSignalError
 from fawac.data.signals import Layout, Log, Signal
-from fawac.errors import DataError
 from fawac.names import listed
 
+# The usual names for each role, as `normalize_name` spells them. An earlier one wins.
 SPELLINGS = {
     "observation": ("observations", "observation", "obs", "states", "state"),
     "action": ("actions", "action", "act"),
@@ -39,18 +40,23 @@ SPELLINGS = {
         "header_stamp", "sim_time", "elapsed",
     ),
 }  # fmt: skip
-_NUMBER = r"(_?(ids?|index|idx|number|num|no|nr|name))"
-EPISODE = re.compile(rf"(episodes?|eps?|traj|trajectory|rollout){_NUMBER}?")
-# Each of these numbers its own episodes.
-ROBOT_OR_RUN = re.compile(rf"(robot|vehicle){_NUMBER}?|(env|run|trial|demo|drone|rover){_NUMBER}")
-TIME_UNIT = re.compile(r"(.+?)_(s|secs?|seconds|ms|us|ns|utc)")
+_ID_SUFFIX = r"(_?(ids?|index|idx|number|num|no|nr|name))"
+EPISODE = re.compile(rf"(episodes?|eps?|traj|trajectory|rollout){_ID_SUFFIX}?")
+# A robot or a run, each of which numbers its own episodes.
+ROBOT_OR_RUN = re.compile(
+    rf"(robot|vehicle){_ID_SUFFIX}?|(env|run|trial|demo|drone|rover){_ID_SUFFIX}"
+)
+TIME_UNIT = re.compile(r"(?P<name>.+?)_(?P<unit>s|secs?|seconds|ms|us|ns|utc)")
+# Words in the name of a column that may be a clock or a counter.
 CLOCK_WORDS = {
     "time", "timestamp", "timestep", "stamp", "ts", "t", "clock", "uptime", "elapsed", "epoch",
     "date", "datetime", "sec", "secs", "nanosec", "step", "steps", "tick", "ticks", "frame",
     "seq", "sequence", "count", "counter", "index", "idx", "id", "row",
 }  # fmt: skip
-_VECTOR = "observations?|obs|states?"
-FEWEST_LEVELS = 16
+_OBSERVATION_PREFIX = "observations?|obs|states?"
+FEWEST_SENSOR_LEVELS = 16  # With fewer distinct whole numbers, a column looks like a mode.
+MOST_COLUMNS_OF_A_MINIMAL_LOG = 5  # State, action, reward, cost and a flag.
+EXAMPLE_SIGNALS = ["a signal", "another"]
 
 
 @lru_cache(maxsize=1 << 14)
@@ -61,16 +67,16 @@ def normalize_name(name: str) -> str:
 
 def strip_vector_prefix(name: str) -> str:
     """Return a name without its vector's prefix: `x` for both `obs_x` and `State X`."""
-    return re.sub(rf"^({_VECTOR}|actions?|act)(_|(?=\d)|$)", "", normalize_name(name))
+    return re.sub(rf"^({_OBSERVATION_PREFIX}|actions?|act)(_|(?=\d)|$)", "", normalize_name(name))
 
 
-def find_column(log: Log, names: Sequence[str], key: str) -> str | None:
+def find_column(log: Log, names: Sequence[str], role: str) -> str | None:
     """Find the column that has one of the usual names for a role.
 
     Args:
         log: The log, for the error message.
         names: The columns to choose from.
-        key: The role, which is a key of SPELLINGS.
+        role: The role, which is a key of SPELLINGS.
 
     Returns:
         The column whose spelling comes first in that table, or None.
@@ -78,54 +84,78 @@ def find_column(log: Log, names: Sequence[str], key: str) -> str | None:
     Raises:
         DataError: Several columns have that spelling, and the role is not "time".
     """
-    for spelling in SPELLINGS[key]:
-        found = [name for name in names if _without_unit(name, key) == spelling]
-        if len(found) > 1 and key != "time":
+    for spelling in SPELLINGS[role]:
+        found = [name for name in names if _without_unit(name, role) == spelling]
+        if len(found) > 1 and role != "time":
             raise log.ambiguity_error(
-                f"{listed(found)} all name the {key}.", map_line("ignore", found[1:])
+                f"{listed(found)} all name the {role}.", map_line("ignore", found[1:])
             )
         if found:
             return found[0]
     return None
 
 
-def _without_unit(name: str, key: str) -> str:
-    unit = key == "time" and TIME_UNIT.fullmatch(normalize_name(name))
-    return unit[1] if unit else normalize_name(name)
+def _without_unit(name: str, role: str) -> str:
+    """Return a name in its standard spelling; for the role "time", without an ending like `_ms`."""
+    name = normalize_name(name)
+    with_unit = TIME_UNIT.fullmatch(name) if role == "time" else None
+    return with_unit["name"] if with_unit else name
 
 
-def _missing_error(log: Log, key: str, example: object) -> DataError:
-    problem = f"The log has no {key + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
-    return MissingSignalError(*log.ambiguity_error(problem, map_line(key, example)).args)
+def _missing_signal_error(log: Log, problem: str, fix: str) -> MissingSignalError:
+    """Return an error worded as `Log.ambiguity_error` does, which offers the map line `fix`."""
+    return MissingSignalError(*log.ambiguity_error(problem, fix).args)
 
 
-def find_reward_or_cost(log: Log, names: Sequence[str], key: str) -> str:
-    """Return the column, among `names`, of the "reward" or the "cost", as `key` says.
+def _no_usual_name_error(log: Log, role: str, example: object) -> MissingSignalError:
+    problem = f"The log has no {role + 's'!r} under a usual name. It holds {listed(log.names, 40)}."
+    return _missing_signal_error(log, problem, map_line(role, example))
+
+
+def find_reward_or_cost(log: Log, names: Sequence[str], role: str) -> str:
+    """Return the column, among `names`, of the "reward" or the "cost", as `role` says.
 
     Raises:
         MissingSignalError: There is none, or there are only its parts.
         DataError: There are several.
     """
-    if found := find_column(log, names, key):
+    if found := find_column(log, names, role):
         return found
-    if parts := [name for name in names if {key, f"{key}s"} & set(normalize_name(name).split("_"))]:
+
+    words = {role, f"{role}s"}
+    parts = [name for name in names if words & set(normalize_name(name).split("_"))]
+    if parts:
         terms = (name if name.isidentifier() else f"`{name}`" for name in parts)
-        problem = f"The log has no {key + 's'!r}, and nothing says how {listed(parts)} make it up."
-        raise MissingSignalError(
-            *log.ambiguity_error(problem, map_line(key, " + ".join(terms))).args
-        )
-    raise _missing_error(log, key, "speed > 1.5" if key == "cost" else "-abs(speed - 1)")
+        problem = f"The log has no {role + 's'!r}, and nothing says how {listed(parts)} make it up."
+        raise _missing_signal_error(log, problem, map_line(role, " + ".join(terms)))
+
+    example = "speed > 1.5" if role == "cost" else "-abs(speed - 1)"
+    raise _no_usual_name_error(log, role, example)
+
+
+class _Candidate(NamedTuple):
+    """Columns that could be the observation, or the action.
+
+    Attributes:
+        spelling: The usual name that they have, such as "obs".
+        is_exact: Whether that is their whole name, and not a prefix as in `obs_0` or `obs_rpm`.
+        columns: Their names in the log.
+    """
+
+    spelling: str
+    is_exact: bool
+    columns: list[str]
 
 
 def find_vector_columns(
-    log: Log, names: Sequence[str], key: str, peek: Callable[[str], Signal]
+    log: Log, names: Sequence[str], role: str, peek: Callable[[str], Signal]
 ) -> list[str]:
     """Find the columns of the observation or of the action.
 
     Args:
         log: The log, for notes and error messages.
         names: The columns to choose from.
-        key: "observation" or "action".
+        role: "observation" or "action".
         peek: Returns at least the first rows of a column.
 
     Returns:
@@ -135,82 +165,125 @@ def find_vector_columns(
         MissingSignalError: None has a usual name.
         DataError: The names can be read in more than one way.
     """
-    present = set(map(_as_vector, names))
-    names = [name for name in names if _one_step_earlier(name) not in present]
-
-    # By spelling, and by whether a column has just that name or more after it.
-    candidates: dict[tuple[str, bool], list[str]] = {}
-    for spelling in SPELLINGS[key]:
-        pattern = re.compile(rf"{spelling}(_?\d+|_.+)")
-        candidates[spelling, True] = [name for name in names if normalize_name(name) == spelling]
-        candidates[spelling, False] = [
-            name for name in names if pattern.fullmatch(normalize_name(name))
-        ]
-    candidates = {kind: found for kind, found in candidates.items() if found}
-
-    # `state` is also a mode, a charge or a simulator's own state, so `obs` comes first.
-    states = [
-        x for (spelling, _), found in candidates.items() if "state" in spelling for x in found
-    ]
-    if plainer := {kind: found for kind, found in candidates.items() if "state" not in kind[0]}:
-        candidates = plainer
-        if states and log.layout is Layout.ROWS:
-            log.notes.append(f"{listed(states)} was not taken as part of the observation.")
+    names = _without_next_columns(names)
+    candidates = _prefer_obs_to_state(log, _candidates(names, role))
     if not candidates:
-        raise _missing_error(log, key, ["a signal", "another", "motor_*"])
+        raise _no_usual_name_error(log, role, [*EXAMPLE_SIGNALS, "motor_*"])
 
-    whole = [found for (_, bare), found in candidates.items() if bare]
-    parts = [found for (_, bare), found in candidates.items() if not bare]
-    options = [map_line(key, found) for found in candidates.values()]
-    if whole and len(whole[0]) == 1:
-        first = peek(whole[0][0])
-        if first.values.ndim == 2 or first.parse_problem:
-            return whole[0]
-        lone_state = normalize_name(whole[0][0]).startswith("state") and len(names) > 5
-        if not (_is_mode(first) and (parts or lone_state)) and sum(map(len, parts)) < 2:
-            return whole[0]
-        if not parts:
-            problem = f"{listed(whole[0])} looks like a mode, not like the {key}."
-            raise log.ambiguity_error(problem, map_line(key, ["a signal", "another"]), *options)
+    exact = [each.columns for each in candidates if each.is_exact]
+    prefixed = [each.columns for each in candidates if not each.is_exact]
+    options = [map_line(role, each.columns) for each in candidates]
 
-    if whole or len(parts) > 1:
-        groups = " or ".join(listed(found) for found in candidates.values())
-        raise log.ambiguity_error(f"The {key} could be {groups}.", *options)
-    if strays := [name for name in parts[0] if normalize_name(name).startswith("state_of_")]:
-        rest = [name for name in parts[0] if name not in strays] or ["a signal", "another"]
-        problem = f"{listed(strays)} may or may not be part of the {key}."
-        raise log.ambiguity_error(problem, map_line(key, rest), *options)
-    return _in_order(log, key, parts[0])
+    if exact and len(exact[0]) == 1:
+        column = exact[0][0]
+        if _is_whole_vector(column, peek(column), prefixed, len(names)):
+            return [column]
+        if not prefixed:
+            problem = f"{listed([column])} looks like a mode, not like the {role}."
+            raise log.ambiguity_error(problem, map_line(role, EXAMPLE_SIGNALS), *options)
+
+    if exact or len(prefixed) > 1:
+        choices = " or ".join(listed(each.columns) for each in candidates)
+        raise log.ambiguity_error(f"The {role} could be {choices}.", *options)
+
+    columns = prefixed[0]
+    # As a battery's `state_of_charge`, which has the prefix by chance.
+    if doubtful := [name for name in columns if normalize_name(name).startswith("state_of_")]:
+        rest = [name for name in columns if name not in doubtful] or EXAMPLE_SIGNALS
+        problem = f"{listed(doubtful)} may or may not be part of the {role}."
+        raise log.ambiguity_error(problem, map_line(role, rest), *options)
+    return _in_order(log, role, columns)
+
+
+def _without_next_columns(names: Sequence[str]) -> list[str]:
+    """Leave out each column that holds another's next value, as `obs_x_next` does."""
+    present = set(map(_with_obs_prefix, names))
+    return [name for name in names if _without_next(name) not in present]
+
+
+def _candidates(names: Sequence[str], role: str) -> list[_Candidate]:
+    """Return each group of columns that has one of a role's usual names, the best name first."""
+    candidates = []
+    for spelling in SPELLINGS[role]:
+        with_suffix = re.compile(rf"{spelling}(_?\d+|_.+)")
+        exact = [name for name in names if normalize_name(name) == spelling]
+        prefixed = [name for name in names if with_suffix.fullmatch(normalize_name(name))]
+        if exact:
+            candidates.append(_Candidate(spelling, is_exact=True, columns=exact))
+        if prefixed:
+            candidates.append(_Candidate(spelling, is_exact=False, columns=prefixed))
+    return candidates
+
+
+def _prefer_obs_to_state(log: Log, candidates: list[_Candidate]) -> list[_Candidate]:
+    """Drop `state` if there is another name: it is also a mode, or a simulator's own state."""
+    others = [each for each in candidates if "state" not in each.spelling]
+    if not others:
+        return candidates
+
+    states = [name for each in candidates if "state" in each.spelling for name in each.columns]
+    if states and log.layout is Layout.ROWS:
+        log.notes.append(f"{listed(states)} was not taken as part of the observation.")
+    return others
+
+
+def _is_whole_vector(
+    name: str, signal: Signal, prefixed: list[list[str]], column_count: int
+) -> bool:
+    """Return whether a column with just a usual name, such as `state`, is by itself the vector.
+
+    Args:
+        name: The column's name.
+        signal: At least its first rows.
+        prefixed: The rival groups of columns, such as `state_0` and `state_1`.
+        column_count: How many columns the log has.
+    """
+    if signal.values.ndim == 2 or signal.parse_problem:  # It holds lists, or was meant to.
+        return True
+    if sum(map(len, prefixed)) >= 2:
+        return False
+
+    is_state = normalize_name(name).startswith("state")
+    has_rivals = bool(prefixed) or (is_state and column_count > MOST_COLUMNS_OF_A_MINIMAL_LOG)
+    return not (has_rivals and _is_mode(signal))
 
 
 def _is_mode(signal: Signal) -> bool:
     """Return whether a signal is text or a few whole numbers, like the state of a state machine."""
+    if signal.text is not None:
+        return True
     levels = np.unique(signal.values)
-    return signal.text is not None or (len(levels) < FEWEST_LEVELS and not (levels % 1).any())
+    return len(levels) < FEWEST_SENSOR_LEVELS and not (levels % 1).any()
 
 
-def _in_order(log: Log, key: str, found: list[str]) -> list[str]:
-    numbers = {name: int(part) for name in found if (part := strip_vector_prefix(name)).isdecimal()}
-    first = min([1, *numbers.values()])
-    if not numbers and len({name.casefold() for name in found}) == len(found):
-        return found
-    if sorted(numbers.values()) != list(range(first, first + len(found))):
+def _in_order(log: Log, role: str, columns: list[str]) -> list[str]:
+    """Sort numbered columns by their numbers. Named ones keep the order of the file."""
+    suffixes = {name: strip_vector_prefix(name) for name in columns}
+    numbers = {name: int(suffix) for name, suffix in suffixes.items() if suffix.isdecimal()}
+    are_distinct = len({name.casefold() for name in columns}) == len(columns)
+    if not numbers and are_distinct:
+        return columns
+
+    first = 0 if 0 in numbers.values() else 1
+    if sorted(numbers.values()) != list(range(first, first + len(columns))):
         raise log.ambiguity_error(
-            f"The columns {listed(found)} must be numbered without gap or repeat, or all have "
+            f"The columns {listed(columns)} must be numbered without gap or repeat, or all have "
             "names of their own.",
-            map_line(key, found),
+            map_line(role, columns),
         )
-    return sorted(numbers, key=numbers.__getitem__)
+    return sorted(columns, key=lambda name: numbers[name])
 
 
-def _one_step_earlier(name: str) -> str | None:
-    """`obs_x` for `next_obs_x`, `obs_x_next` and `new_obs_x`."""
-    earlier = re.sub(r"^(next|new)_|_next(?=_|$)", "", normalize_name(name), count=1)
-    return None if earlier == normalize_name(name) else _as_vector(earlier)
+def _without_next(name: str) -> str | None:
+    """Return `obs_x` for `next_obs_x`, `obs_x_next` and `new_obs_x`; None for other names."""
+    name = normalize_name(name)
+    stripped = re.sub(r"^(next|new)_|_next(?=_|$)", "", name, count=1)
+    return None if stripped == name else _with_obs_prefix(stripped)
 
 
-def _as_vector(name: str) -> str:
-    return re.sub(rf"^({_VECTOR})(_|(?=\d)|$)", "obs_", normalize_name(name))
+def _with_obs_prefix(name: str) -> str:
+    """Return a name in its standard spelling, with `obs_` for `state_`, `observation_` and such."""
+    return re.sub(rf"^({_OBSERVATION_PREFIX})(_|(?=\d)|$)", "obs_", normalize_name(name))
 
 
 def find_next_columns(names: Sequence[str], observed: Sequence[str]) -> list[str]:
@@ -220,6 +293,7 @@ def find_next_columns(names: Sequence[str], observed: Sequence[str]) -> list[str
         names: The columns to choose from.
         observed: The columns of the observation.
     """
-    later = {_one_step_earlier(name): name for name in names}
-    found = [later.get(_as_vector(name), "") for name in observed]
-    return found if all(found) and len({*found, *observed}) == 2 * len(found) else []
+    next_column_of = {_without_next(name): name for name in names}
+    found = [next_column_of.get(_with_obs_prefix(name), "") for name in observed]
+    are_all_distinct = len({*found, *observed}) == 2 * len(observed)
+    return found if all(found) and are_all_distinct else []
