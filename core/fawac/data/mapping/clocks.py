@@ -9,25 +9,32 @@ from fawac.data.mapping.convention import CLOCK_WORDS, TIME_UNIT, normalize_name
 from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
 
 # Seconds since 1970, from 2001 to 2096.
-EARLIEST = 10**9
-LATEST = 4 * 10**9
-UNITS = {"ms": 10**6, "us": 10**3, "ns": 1}
-FEWEST_COUNTED = 30
+EARLIEST_SECONDS = 10**9
+LATEST_SECONDS = 4 * 10**9
+NANOSECONDS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
+LARGEST_NANOSECONDS = 2**62  # With room to spare in int64.
+
+FEWEST_COUNTER_ROWS = 30  # A column that rises by 1 for this long is a counter, whatever its name.
+MOST_ROBOTS_SHARING_A_CLOCK = 4
+REGULAR_SHARE_OF_TICKS = 0.6
+# How far a regular tick may be from the median, as a share of it.
+CLOCK_JITTER = 0.5
+STRICT_JITTER = 0.02
 
 
 def _epoch_unit(values: NDArray[Any]) -> int | None:
-    """Nanoseconds in one unit, where the values count from 1970."""
+    """Return the nanoseconds in the values' unit, if they count from 1970; else None."""
     low = float(values.min())
     high = float(values.max())
-    units = (SECOND, *UNITS.values())
-    return next(
-        (u for u in units if EARLIEST <= low * u / SECOND <= high * u / SECOND < LATEST), None
-    )
+    for unit in (SECOND, *NANOSECONDS_PER_UNIT.values()):
+        if low * unit / SECOND >= EARLIEST_SECONDS and high * unit / SECOND < LATEST_SECONDS:
+            return unit
+    return None
 
 
 def is_calendar(times: Times) -> bool:
     """Return whether times in nanoseconds count from 1970, and not from each run's start."""
-    return bool(times.min() >= EARLIEST * SECOND)
+    return bool(times.min() >= EARLIEST_SECONDS * SECOND)
 
 
 def is_series(signal: Signal) -> bool:
@@ -49,26 +56,29 @@ def nanoseconds(name: str, signal: Signal) -> Times:
     if signal.is_date:
         return values
 
-    named = TIME_UNIT.fullmatch(normalize_name(name))
-    unit = _epoch_unit(values) or UNITS.get(named["unit"] if named else "", SECOND)
-    while unit > 1 and float(np.abs(values).max()) * unit > 2**62:
+    with_unit = TIME_UNIT.fullmatch(normalize_name(name))
+    unit = _epoch_unit(values) or NANOSECONDS_PER_UNIT.get(
+        with_unit["unit"] if with_unit else "", SECOND
+    )
+    while unit > 1 and float(np.abs(values).max()) * unit > LARGEST_NANOSECONDS:
         unit //= 1000
 
     if values.dtype.kind != "f":
         return values.astype(np.int64) * unit
+
     # In two parts, since the product has more digits than a float.
-    whole = np.floor(values.clip(-(2.0**62), 2.0**62))
-    return np.asarray(
-        whole.astype(np.int64) * unit + ((values - whole) * unit).round().astype(np.int64)
-    )
+    largest = float(LARGEST_NANOSECONDS)
+    whole = np.floor(values.clip(-largest, largest))
+    fraction_nanoseconds = ((values - whole) * unit).round().astype(np.int64)
+    return np.asarray(whole.astype(np.int64) * unit + fraction_nanoseconds)
 
 
 def is_timestamp(signal: Signal) -> bool:
     """Return whether a signal holds dates, or a count from 1970, that mostly run one way."""
     if not is_series(signal) or not (signal.is_date or _epoch_unit(signal.values)):
         return False
-    moves = np.sign(np.diff(signal.values.astype(np.int64 if signal.is_date else float)))
-    return bool(moves.any() and abs(moves.sum()) > 0.5 * np.count_nonzero(moves))
+    directions = np.sign(np.diff(signal.values.astype(np.int64 if signal.is_date else float)))
+    return bool(abs(directions.sum()) > np.count_nonzero(directions) / 2)
 
 
 def is_clock(signal: Signal) -> bool:
@@ -81,8 +91,9 @@ def is_clock(signal: Signal) -> bool:
     if signal.is_date or _epoch_unit(signal.values):
         return True
     values = signal.values.astype(float)
-    # Several robots may take turns.
-    return any(_are_even(values[turn:] - values[:-turn]) for turn in (1, 2, 3, 4))
+    # Several robots may take turns, so also compare rows that are further apart.
+    lags = range(1, MOST_ROBOTS_SHARING_A_CLOCK + 1)
+    return any(_are_regular(values[lag:] - values[:-lag]) for lag in lags)
 
 
 def runs_like_clock(name: str, values: NDArray[Any]) -> bool:
@@ -90,12 +101,16 @@ def runs_like_clock(name: str, values: NDArray[Any]) -> bool:
     signal = Signal(values)
     if not is_series(signal) or len(values) < 3:
         return False
-    moves = np.diff(values.astype(float))
+
+    ticks = np.diff(values.astype(float))
     if words := CLOCK_WORDS & set(normalize_name(name).split("_")):
-        jitter = 0.02 if words == {"t"} else 0.5  # A temperature, too, can rise evenly.
-        if np.median(moves) > 0 and _are_even(moves, jitter):
+        # `t` may be a temperature, which can also rise fairly evenly.
+        jitter = STRICT_JITTER if words == {"t"} else CLOCK_JITTER
+        if np.median(ticks) > 0 and _are_regular(ticks, jitter):
             return True
-    return is_timestamp(signal) or (len(values) >= FEWEST_COUNTED and bool((moves == 1).all()))
+
+    counts_by_one = len(values) >= FEWEST_COUNTER_ROWS and bool((ticks == 1).all())
+    return counts_by_one or is_timestamp(signal)
 
 
 def is_clock_or_counter(name: str, signal: Signal) -> bool:
@@ -103,8 +118,8 @@ def is_clock_or_counter(name: str, signal: Signal) -> bool:
     return signal.is_date or runs_like_clock(name, signal.values[:PEEKED_ROWS])
 
 
-def _are_even(moves: NDArray[Any], jitter: float = 0.5) -> bool:
+def _are_regular(ticks: NDArray[Any], jitter: float = CLOCK_JITTER) -> bool:
     """Return whether most changes differ from their median by less than the share `jitter`."""
-    moves = moves[moves != 0]
-    usual = np.median(moves) if len(moves) else 0
-    return bool(usual and np.mean(np.abs(moves / usual - 1) < jitter) > 0.6)
+    ticks = ticks[ticks != 0]
+    usual = np.median(ticks) if len(ticks) else 0
+    return bool(usual and np.mean(np.abs(ticks / usual - 1) < jitter) > REGULAR_SHARE_OF_TICKS)

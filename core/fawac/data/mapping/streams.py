@@ -16,9 +16,10 @@ from fawac.data.mapping.file import Map
 from fawac.data.mapping.lookup import matches
 from fawac.data.signals import SECOND, Signal, Times
 
-STALE_PERIODS = 5
-SAME_STEP = 0.25  # Parts of an action that are sent within this share of a period are one step.
-HOLES_OF_A_SLOWER_SIGNAL = 0.25  # For each value that is there.
+STALE_PERIODS = 5  # A reading is stale after this many of its signal's periods.
+SAME_STEP_SHARE_OF_PERIOD = 0.25  # Parts of an action that are sent this close are one step.
+GAPS_PER_VALUE_OF_A_SLOWER_SIGNAL = 0.25  # With fewer, its gaps are dropouts.
+SAMPLED_TIMES = 1 << 18
 
 
 def period(times: NDArray[Any]) -> float:
@@ -26,9 +27,12 @@ def period(times: NDArray[Any]) -> float:
 
     It is the upper quartile of the gaps, since some readings come in bursts.
     """
-    gaps = np.diff(times[: 1 << 18])
+    gaps = np.diff(times[:SAMPLED_TIMES])
     gaps = np.sort(gaps[gaps > 0])
-    return float(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0.0
+    if not len(gaps):
+        return 0.0
+    upper_quartile = 3 * (len(gaps) - 1) // 4
+    return float(gaps[upper_quartile])
 
 
 def stale_limit(user_map: Map, name: str) -> float | None:
@@ -48,8 +52,9 @@ def is_slower(holes: Flags) -> bool:
     Args:
         holes: Whether it is absent at each row, shape [rows].
     """
-    count = np.count_nonzero(holes[1:] & ~holes[:-1]) + int(holes[:1].sum())
-    return bool(count and count >= HOLES_OF_A_SLOWER_SIGNAL * np.count_nonzero(~holes))
+    gaps = np.count_nonzero(holes[1:] & ~holes[:-1]) + int(holes[:1].sum())  # Runs of holes.
+    values = np.count_nonzero(~holes)
+    return bool(gaps and gaps >= GAPS_PER_VALUE_OF_A_SLOWER_SIGNAL * values)
 
 
 def empty_rows(signal: Signal) -> Flags:
@@ -66,61 +71,85 @@ def times_of(signal: Signal) -> Times:
 
 
 def align(
-    signals: Mapping[str, Signal], commands: Sequence[str], user_map: Map
+    signals: Mapping[str, Signal], action_columns: Sequence[str], user_map: Map
 ) -> tuple[dict[str, Signal], Times]:
     """Resample signals to one row for each action that was sent.
 
     Args:
         signals: The signals by name, each with its own times.
-        commands: The names of those that make up the action.
+        action_columns: The names of those that make up the action.
         user_map: The map, for its `stale_seconds`.
 
     Returns:
         The signals with one row a step, and each step's time in nanoseconds.
     """
-    ordered = {n: x.take(np.argsort(times_of(x), kind="stable")) for n, x in signals.items()}
-    sent = [times_of(ordered[name])[~empty_rows(ordered[name])] for name in commands]
-    moments = np.unique(np.concatenate(sent))
-    action_period = min(filter(None, map(period, sent)), default=0.0)
-
-    in_parts = any(not np.array_equal(each, sent[0]) for each in sent)
-    first = np.diff(moments, prepend=moments[:1] - (1 << 60)) > SAME_STEP * action_period * in_parts
-    begins = moments[first]
-    ends = moments[np.roll(first, -1)]
-
-    aligned = {
-        name: _zero_order_hold(
-            signal, ends if name in commands else begins, stale_limit(user_map, name), action_period
-        )
-        for name, signal in ordered.items()
+    ordered = {
+        name: signal.take(np.argsort(times_of(signal), kind="stable"))
+        for name, signal in signals.items()
     }
-    return aligned, begins
+    send_times = [times_of(ordered[name])[~empty_rows(ordered[name])] for name in action_columns]
+    action_period = min(filter(None, map(period, send_times)), default=0.0)
+    step_starts, step_ends = _step_times(send_times, action_period)
+
+    aligned = {}
+    for name, signal in ordered.items():
+        # The action counts once all of its parts are sent; the rest, as it was before the first.
+        moments = step_ends if name in action_columns else step_starts
+        limit = stale_limit(user_map, name)
+        aligned[name] = _zero_order_hold(signal, moments, limit, action_period)
+    return aligned, step_starts
+
+
+def _step_times(send_times: list[Times], action_period: float) -> tuple[Times, Times]:
+    """Return when the first part of each step's action was sent, and when the last was."""
+    moments = np.unique(np.concatenate(send_times))
+    is_sent_in_parts = any(not np.array_equal(times, send_times[0]) for times in send_times)
+    tolerance = SAME_STEP_SHARE_OF_PERIOD * action_period if is_sent_in_parts else 0.0
+
+    starts_a_step = np.ones(len(moments), bool)
+    starts_a_step[1:] = np.diff(moments) > tolerance
+    ends_a_step = np.roll(starts_a_step, -1)
+    return moments[starts_a_step], moments[ends_a_step]
 
 
 def _zero_order_hold(
     signal: Signal, moments: Times, limit: float | None, action_period: float
 ) -> Signal:
+    """Sample a signal's latest value at each moment; NaN where there is none, or it is stale.
+
+    Args:
+        signal: The signal, sorted by its times.
+        moments: When to sample it, in nanoseconds.
+        limit: For how many nanoseconds a reading holds, or None to judge by the periods.
+        action_period: The usual nanoseconds between actions.
+    """
     times = times_of(signal)
 
-    def latest(holes: Flags) -> Indices:
-        """For each moment, the row whose value holds then, or -1."""
+    def latest_rows(holes: Flags) -> Indices:
+        """Return, for each moment, the row whose value holds then, or -1."""
         rows = np.arange(len(times))
         newest = np.searchsorted(times, moments, side="right") - 1
+        # A slower signal's holes are passed over. A dropout's stay, and so count as missing.
         if is_slower(holes[newest[newest >= 0]]):
             rows = rows[~holes]
         if not len(rows):
             return np.full(len(moments), -1)
-        place = np.searchsorted(times[rows], moments, side="right") - 1
-        oldest = limit or max(STALE_PERIODS * (period(times[rows]) or action_period), action_period)
-        return np.where((place >= 0) & (moments - times[rows[place]] <= oldest), rows[place], -1)
 
-    # With a NaN at the end, for -1 to find.
-    padded = np.concatenate([signal.values, np.full((1, *signal.values.shape[1:]), np.nan, "f")])
+        own_period = period(times[rows]) or action_period
+        longest_age = limit or max(STALE_PERIODS * own_period, action_period)
+        positions = np.searchsorted(times[rows], moments, side="right") - 1
+        latest = rows[positions]
+        is_fresh = (positions >= 0) & (moments - times[latest] <= longest_age)
+        return np.where(is_fresh, latest, -1)
+
+    # With a row of NaN at the end, for -1 to find.
+    nan_row = np.full((1, *signal.values.shape[1:]), np.nan, np.float32)
+    padded = np.concatenate([signal.values, nan_row])
     if padded.ndim == 2:
-        columns = [column[latest(np.isnan(column[:-1]))] for column in padded.T]
+        columns = [column[latest_rows(np.isnan(column[:-1]))] for column in padded.T]
         return replace(signal, values=np.stack(columns, axis=1), times=None)
 
-    rows = latest(empty_rows(signal))
+    rows = latest_rows(empty_rows(signal))
     text = signal.text
     if text is not None:
         import pyarrow as pa
