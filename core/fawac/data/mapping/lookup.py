@@ -14,6 +14,7 @@ from fawac.data.signals import Log, Signal
 from fawac.errors import DataError
 from fawac.names import listed, suggestion
 
+# A name with an index or a slice: `pose[2]`, `pose[0:2]`.
 INDEX = re.compile(r"(.+)\[\s*(-?\d{1,9}|(?:-?\d{1,9})?\s*:\s*(?:-?\d{1,9})?)\s*\]", re.DOTALL)
 
 
@@ -67,11 +68,16 @@ class Lookup:
         self.log = log
         self.duplicates = {name for name, count in Counter(log.names).items() if count > 1}
         self.names = list(dict.fromkeys([*log.names, *log.parts, *computed]))
-        dropped = {p.column for entry in ignored for p in self._find(entry) if p.part is None}
-        self.names = [name for name in self.names if name not in dropped]
+        ignored_columns = {
+            selection.column
+            for entry in ignored
+            for selection in self._find(entry)
+            if selection.part is None
+        }
+        self.names = [name for name in self.names if name not in ignored_columns]
 
     def exact(self, name: str) -> str | None:
-        """Return the column with this name, or else with the same `fold_name` name, or else None.
+        """Return the column with this name, if need be ignoring what `fold_name` does; or None.
 
         Raises:
             DataError: Several columns have that folded name.
@@ -87,24 +93,48 @@ class Lookup:
 
     def _find(self, entry: str) -> list[ColumnSelection]:
         """Try an entry as a name, a glob, an index, a group's prefix, then `column.label`."""
-        entry = entry if entry in self.names else entry.strip().replace("`", "")
+        if entry not in self.names:
+            entry = entry.strip().replace("`", "")
         if column := self.exact(entry):
             return [ColumnSelection(column)]
-        if is_glob(entry) and (
-            globbed := [ColumnSelection(n) for n in self.names if matches(n, entry)]
-        ):
-            return globbed
-        if (indexed := INDEX.fullmatch(entry)) and (column := self.exact(indexed[1])):
-            bounds = [int(x) if x.strip() else None for x in indexed[2].split(":")]
-            return [ColumnSelection(column, slice(*bounds) if len(bounds) == 2 else bounds[0])]
-        group = (f"{fold_name(entry)}.", f"{fold_name(entry)}[")
-        if members := [
-            ColumnSelection(name) for name in self.names if fold_name(name).startswith(group)
-        ]:
-            return members
-        cuts = [at for at, character in enumerate(entry) if character in "./"]
-        owners = ((self.exact(entry[:at]), entry[at + 1 :]) for at in reversed(cuts) if at)
-        return next(([ColumnSelection(column, label)] for column, label in owners if column), [])
+        return (
+            self._find_glob(entry)
+            or self._find_index(entry)
+            or self._find_group(entry)
+            or self._find_label(entry)
+        )
+
+    def _find_glob(self, entry: str) -> list[ColumnSelection]:
+        """Resolve an entry such as `motor_*`."""
+        if not is_glob(entry):
+            return []
+        return [ColumnSelection(name) for name in self.names if matches(name, entry)]
+
+    def _find_index(self, entry: str) -> list[ColumnSelection]:
+        """Resolve an entry such as `pose[2]` or `pose[0:2]`."""
+        indexed = INDEX.fullmatch(entry)
+        if not indexed:
+            return []
+        name, index = indexed.groups()
+        column = self.exact(name)
+        if not column:
+            return []
+
+        bounds = [int(bound) if bound.strip() else None for bound in index.split(":")]
+        return [ColumnSelection(column, slice(*bounds) if ":" in index else bounds[0])]
+
+    def _find_group(self, entry: str) -> list[ColumnSelection]:
+        """Resolve an entry such as `/cmd_vel.linear`, to every column under it."""
+        prefixes = (f"{fold_name(entry)}.", f"{fold_name(entry)}[")
+        members = [name for name in self.names if fold_name(name).startswith(prefixes)]
+        return [ColumnSelection(name) for name in members]
+
+    def _find_label(self, entry: str) -> list[ColumnSelection]:
+        """Resolve an entry such as `pose.x`, by the longest column name that it begins with."""
+        for split_at in reversed(range(1, len(entry))):
+            if entry[split_at] in "./" and (column := self.exact(entry[:split_at])):
+                return [ColumnSelection(column, entry[split_at + 1 :])]
+        return []
 
     def has(self, entry: str) -> bool:
         """Return whether an entry names any column."""
@@ -120,19 +150,23 @@ class Lookup:
         Raises:
             MissingSignalError: It names nothing.
         """
-        parts = self.log.parts
         selections = self._find(entry)
         if not selections:
-            unusable = any(matches(name, entry) for name in self.log.unusable)
-            hint = " It holds no numbers that a step can use." * unusable
+            if any(matches(name, entry) for name in self.log.unusable):
+                hint = " It holds no numbers that a step can use."
+            else:
+                hint = suggestion(entry, self.names)
             raise MissingSignalError(
                 f"{self.log.source} has no signal {entry!r}, which the map's `{key}` names."
-                f"{hint or suggestion(entry, self.names)} It holds {listed(self.names, 40)}. "
+                f"{hint} It holds {listed(self.names, 40)}. "
                 "`fawac data map LOG` lists every signal."
             )
+
+        # In a file that fawac wrote, a signal is a labelled part of `observations` or `actions`.
+        owners = self.log.parts
         return [
-            ColumnSelection(parts[p.column], p.column) if p.column in parts else p
-            for p in selections
+            ColumnSelection(owners[each.column], each.column) if each.column in owners else each
+            for each in selections
         ]
 
     def find_all(self, key: str, entries: Iterable[str]) -> list[ColumnSelection]:
@@ -154,7 +188,7 @@ class Lookup:
 def elements(
     log: Log, selection: ColumnSelection, signals: Mapping[str, Signal]
 ) -> dict[str, NDArray[Any]]:
-    """Split what a pick means into single numbers.
+    """Split a selection into columns of one number a row.
 
     Args:
         log: The log that the signals are from.
@@ -173,19 +207,28 @@ def elements(
         return {column if part is None else f"{column}[0]": signal.values}
 
     values = signal.values.reshape(len(signal), -1 if len(signal) else 1)
-    places = list(range(values.shape[1]))
-    labelled = bool(signal.labels) and not isinstance(part, int | slice)
-    if isinstance(part, str):
-        exact = [at for at, label in enumerate(signal.labels) if label == part]
-        places = exact or [at for at, label in enumerate(signal.labels) if matches(label, part)]
-    elif part is not None:
-        places = places[part if isinstance(part, slice) else slice(part, part + 1 or None)]
-    if not places:
-        held = listed(signal.labels) or f"{values.shape[1]} numbers a row, counted from 0"
+    width = values.shape[1]
+    indices = _selected_indices(part, signal.labels, width)
+    if not indices:
+        held = listed(signal.labels) or f"{width} numbers a row, counted from 0"
         raise MissingSignalError(f"{log.source}: {column!r} has no part {part!r}. It holds {held}.")
 
-    prefix = "" if log.parts else f"{column}."
-    return {
-        prefix + signal.labels[at] if labelled else f"{column}[{at}]": values[:, at]
-        for at in places
-    }
+    if not signal.labels or isinstance(part, int | slice):
+        return {f"{column}[{index}]": values[:, index] for index in indices}
+
+    prefix = "" if log.parts else f"{column}."  # In fawac's own files, labels are whole names.
+    return {prefix + signal.labels[index]: values[:, index] for index in indices}
+
+
+def _selected_indices(
+    part: int | slice | str | None, labels: Sequence[str], width: int
+) -> list[int]:
+    """Return the positions that a `ColumnSelection.part` means; none if it is out of range."""
+    if isinstance(part, str):
+        exact = [index for index, label in enumerate(labels) if label == part]
+        return exact or [index for index, label in enumerate(labels) if matches(label, part)]
+
+    indices = list(range(width))
+    if isinstance(part, int):
+        return [indices[part]] if -width <= part < width else []
+    return indices if part is None else indices[part]
