@@ -14,7 +14,8 @@ import numpy as np
 
 from fawac.errors import ConfigError
 
-DEEPEST = 100
+DEEPEST_NESTING = 100
+LARGEST_CONSTANT = 1e300  # A longer integer could overflow a float.
 Value = Any  # A float, [rows], [rows, width], or a `TextValue`.
 
 
@@ -32,14 +33,17 @@ class TextValue:
 
 
 def _keep_nan(result: Value, *operands: Value) -> Value:
+    """Return `result`, with NaN wherever an operand is NaN."""
     return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
 
 
 def _per_row(reduction: Callable[..., Value]) -> Callable[[Value], Value]:
+    """Return a function that reduces each row's list to one number, and leaves a constant alone."""
     return lambda x: reduction(x.reshape(len(x), -1), axis=1) if np.ndim(x) else x
 
 
-def _extreme(pairwise: Any) -> Callable[..., Value]:
+def _min_or_max(pairwise: Any) -> Callable[..., Value]:
+    """Return a function that goes across its arguments, or with only one, across that list."""
     return lambda *x: reduce(pairwise, x) if len(x) > 1 else _per_row(pairwise.reduce)(*x)
 
 
@@ -66,8 +70,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Any]] = {
     "hypot": (np.hypot, TWO),
     "clip": (np.clip, THREE),
     "where": (_choose, THREE),
-    "min": (_extreme(np.minimum), ANY),
-    "max": (_extreme(np.maximum), ANY),
+    "min": (_min_or_max(np.minimum), ANY),
+    "max": (_min_or_max(np.maximum), ANY),
     "sum": (_per_row(np.sum), ONE),
     "mean": (_per_row(np.mean), ONE),
     "norm": (lambda x: np.sqrt(_per_row(np.sum)(x * x)), ONE),
@@ -101,6 +105,7 @@ OPERATORS: dict[type[ast.AST], Callable[..., Value]] = {
     ast.NotEq: _nan_safe(np.not_equal),
 }
 
+# A compiled formula. It takes a function that returns a signal's values by its name.
 Evaluate = Callable[[Callable[[str], Value]], Value]
 
 
@@ -123,8 +128,8 @@ class Expression:
         self.key = key
         self.text = text
         self.names: list[str] = []
-        self._quoted = re.findall(r"`([^`]+)`", text)
-        self._evaluate = self._signal(text) if is_name else self._compile(self._parse(), 0)
+        self._backticked = re.findall(r"`([^`]+)`", text)
+        self._evaluate = self._compile_signal(text) if is_name else self._compile(self._parse(), 0)
 
     def __call__(self, signal: Callable[[str], Value]) -> Value:
         """Return the formula's value: a float, or of shape [rows] or [rows, width].
@@ -133,9 +138,9 @@ class Expression:
             ConfigError: It uses text as a number, or combines lists of different widths.
         """
         with np.errstate(all="ignore"):
-            return self._number(self._evaluate(signal))
+            return self._require_number(self._evaluate(signal))
 
-    def _refusal(self, problem: str) -> ConfigError:
+    def _error(self, problem: str) -> ConfigError:
         return ConfigError(
             f"The map's {self.key} = {self.text[:200]!r} {problem}. An expression has signals, "
             "numbers, + - * / ** %, comparisons, and, or, not, indices, and the functions "
@@ -143,94 +148,102 @@ class Expression:
         )
 
     def _parse(self) -> ast.expr:
-        numbers = iter(range(len(self._quoted)))
-        plain = re.sub(r"`[^`]+`", lambda _: f" __quoted_{next(numbers)} ", self.text)
-        if "#" in plain:  # Python would take the rest for a comment.
-            raise self._refusal("has a #")
+        """Parse the text as Python, with a placeholder for each name in backticks."""
+        numbers = iter(range(len(self._backticked)))
+        source = re.sub(r"`[^`]+`", lambda _: f" __quoted_{next(numbers)} ", self.text)
+        if "#" in source:  # Python would take the rest for a comment.
+            raise self._error("has a #")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return ast.parse(" ".join(plain.split("\n")).strip(), mode="eval").body
+                return ast.parse(" ".join(source.split("\n")).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             problem = getattr(error, "msg", "too deeply nested")
-            raise self._refusal(f"is neither a signal nor an expression ({problem})") from None
+            raise self._error(f"is neither a signal nor an expression ({problem})") from None
 
-    def _name(self, node: ast.expr) -> str | None:
-        """`a`, `a.b` and `a[0]` all name signals. Nothing is ever looked up on an object."""
+    def _signal_name(self, node: ast.expr) -> str | None:
+        """Return the signal that `a`, `a.b` or `a[0]` names, or None. No attribute is ever read."""
         if isinstance(node, ast.Name):
-            quoted = {f"__quoted_{at}": name for at, name in enumerate(self._quoted)}
+            quoted = {f"__quoted_{index}": name for index, name in enumerate(self._backticked)}
             return str(quoted.get(node.id, node.id))
         if isinstance(node, ast.Attribute) and not node.attr.startswith("__"):
-            return (owner := self._name(node.value)) and f"{owner}.{node.attr}"
+            return (owner := self._signal_name(node.value)) and f"{owner}.{node.attr}"
         if isinstance(node, ast.Subscript) and re.fullmatch(r"[-\d:]+", ast.unparse(node.slice)):
-            return (owner := self._name(node.value)) and f"{owner}[{ast.unparse(node.slice)}]"
+            return (
+                owner := self._signal_name(node.value)
+            ) and f"{owner}[{ast.unparse(node.slice)}]"
         return None
 
-    def _signal(self, name: str) -> Evaluate:
+    def _compile_signal(self, name: str) -> Evaluate:
         self.names.append(name)
         return lambda signal: signal(name)
 
     def _compile(self, node: ast.expr, depth: int) -> Evaluate:
-        if not depth and _tree_depth(node) > DEEPEST:
-            raise self._refusal(f"is nested more than {DEEPEST} deep")
+        """Turn a node into a function, refusing all syntax that is not listed here."""
+        if not depth and _tree_depth(node) > DEEPEST_NESTING:
+            raise self._error(f"is nested more than {DEEPEST_NESTING} deep")
 
-        def applied(function: Callable[..., Value], *nodes: ast.expr) -> Evaluate:
+        def compile_call(function: Callable[..., Value], *nodes: ast.expr) -> Evaluate:
             parts = [self._compile(each, depth + 1) for each in nodes]
             return lambda signal: self._apply(function, [part(signal) for part in parts])
 
         match node:
             case ast.Constant(value=str() as text):
                 return lambda _: TextValue(text=text)
-            case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
+            case ast.Constant(value=int() | float() as number) if abs(number) < LARGEST_CONSTANT:
                 return lambda _: float(number)
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
-                return applied(OPERATORS[type(op)], operand)
+                return compile_call(OPERATORS[type(op)], operand)
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
-                return applied(OPERATORS[type(op)], left, right)
+                return compile_call(OPERATORS[type(op)], left, right)
             case ast.BoolOp(op, values):
-                return applied(lambda *x: reduce(OPERATORS[type(op)], x), *values)
+                return compile_call(lambda *x: reduce(OPERATORS[type(op)], x), *values)
             case ast.Compare(left, [op], [right]) if type(op) in OPERATORS:
-                return applied(OPERATORS[type(op)], left, right)
+                return compile_call(OPERATORS[type(op)], left, right)
             case ast.Compare(left, ops, rest) if all(type(op) in OPERATORS for op in ops):
                 pairs = zip([left, *rest], ops, rest, strict=False)
                 chain: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in pairs]
                 return self._compile(ast.BoolOp(ast.And(), chain), depth + 1)
             case ast.IfExp(test, body, orelse):
-                return applied(_choose, test, body, orelse)
+                return compile_call(_choose, test, body, orelse)
             case ast.Call(ast.Name(name), arguments, []) if name in FUNCTIONS:
-                function, counts = FUNCTIONS[name]
-                if len(arguments) not in counts:
-                    raise self._refusal(f"gives {name} {len(arguments)} arguments")
-                return applied(function, *arguments)
-        if (signal_name := self._name(node)) is None:
-            shown = re.sub(r"__quoted_\d+", "`...`", ast.unparse(node))
-            raise self._refusal(f"is not allowed, for {shown[:80]!r}")
-        return self._signal(signal_name)
+                function, argument_counts = FUNCTIONS[name]
+                if len(arguments) not in argument_counts:
+                    raise self._error(f"gives {name} {len(arguments)} arguments")
+                return compile_call(function, *arguments)
 
-    def _number(self, value: Value) -> Value:
+        if (signal_name := self._signal_name(node)) is None:
+            shown = re.sub(r"__quoted_\d+", "`...`", ast.unparse(node))
+            raise self._error(f"is not allowed, for {shown[:80]!r}")
+        return self._compile_signal(signal_name)
+
+    def _require_number(self, value: Value) -> Value:
         if isinstance(value, TextValue):
-            raise self._refusal("uses text as a number; only a column of text == 'a word' works")
+            raise self._error("uses text as a number; only a column of text == 'a word' works")
         return value
 
     def _apply(self, function: Callable[..., Value], operands: list[Value]) -> Value:
+        """Call an operator or a function. One number a row goes with each value of a list."""
         comparing = function in (OPERATORS[ast.Eq], OPERATORS[ast.NotEq])
         if comparing and all(isinstance(each, TextValue) for each in operands):
             column, constant = sorted(operands, key=lambda each: each.equal_to is None)
             if column.equal_to and not constant.equal_to:
                 return function(column.equal_to(constant.text), 1.0)
-        operands = list(map(self._number, operands))
+
+        operands = list(map(self._require_number, operands))
         widths = {each.shape[1] for each in operands if np.ndim(each) == 2}
         if len(widths) > 1:
-            raise self._refusal(f"combines lists of {' and '.join(map(str, widths))} numbers")
+            raise self._error(f"combines lists of {' and '.join(map(str, widths))} numbers")
         if widths:
             operands = [each[:, None] if np.ndim(each) == 1 else each for each in operands]
+
         result = function(*operands)
         # A plain float takes on the precision of the column that it meets.
         return result if np.ndim(result) else float(result)
 
 
 def _tree_depth(node: ast.AST) -> int:
-    """Measure it without recursion, which a very deep formula would overflow."""
+    """Measure a tree's depth without recursion, which a very deep formula would overflow."""
     level = [node]
     depth = 0
     while level:

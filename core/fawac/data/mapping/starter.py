@@ -15,10 +15,15 @@ from fawac.display.wording import aligned, span
 from fawac.errors import DataError
 from fawac.names import listed
 
-TAG = re.compile(r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name")
-VALUE = re.compile(r"value|val|reading")
-LONGEST_LISTED = 64
-EXPLAINED = {
+TAG_COLUMN = re.compile(
+    r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name"
+)
+VALUE_COLUMN = re.compile(r"value|val|reading")
+MOST_LISTED_ELEMENTS = 64  # A wider column of lists gets one row in the table, not one for each.
+SAMPLED_WORDS = 100
+SHOWN_WORDS = 3
+# The keys that every starter map has, each with its comment and an example.
+KEY_HELP = {
     "observation": ("What the policy sees, in order.", ["a signal", "motor_*"]),
     "action": ("What it sets. Each of the log's actions is a step.", ["a signal"]),
     "reward": ("A signal or an expression. Put odd names in `backticks`.", "-abs(speed - 1)"),
@@ -45,28 +50,33 @@ class SignalStats:
 
     def add(self, values: np.ndarray, times: Times | None) -> None:
         """Take in one log's values, and their times in nanoseconds if it has any."""
-        known = np.isfinite(values)
-        if known.any():
-            self.low = min(self.low, float(values[known].min()))
-            self.high = max(self.high, float(values[known].max()))
-        self.time(known, times)
+        has_value = np.isfinite(values)
+        if has_value.any():
+            self.low = min(self.low, float(values[has_value].min()))
+            self.high = max(self.high, float(values[has_value].max()))
+        self.add_rate(has_value, times)
 
-    def time(self, known: np.ndarray, times: Times | None) -> None:
-        """Take in one log's rate, from the `times` of the rows at which `known` is true."""
-        if times is not None and len(times) == len(known):
-            moments = np.unique(times[known])
+    def add_rate(self, has_value: np.ndarray, times: Times | None) -> None:
+        """Take in one log's rate, from the `times` of the rows at which `has_value` is true."""
+        if times is not None and len(times) == len(has_value):
+            moments = np.unique(times[has_value])
             gaps = np.diff(moments)
             usual = gaps[gaps <= streams.STALE_PERIODS * streams.period(moments)]
-            self.periods += [float(usual.mean())] if len(usual) else []
+            if len(usual):
+                self.periods.append(float(usual.mean()))
 
-    def row(self) -> tuple[str, str]:
+    def range_and_rate(self) -> tuple[str, str]:
         """Return the range and the rate, as the map's table shows them."""
-        if self.words or self.low > self.high:
-            extent = f"text: {listed(self.words, 3)}" if self.words else "empty"
+        if self.words:
+            extent = f"text: {listed(self.words, SHOWN_WORDS)}"
+        elif self.low > self.high:
+            extent = "empty"
         else:
             low, high = span(self.low, self.high)
             extent = f"always {low}" if self.low == self.high else f"{low} to {high}"
-        return extent, f"{SECOND / np.median(self.periods):.3g} Hz" if self.periods else "each row"
+
+        rate = f"{SECOND / np.median(self.periods):.3g} Hz" if self.periods else "each row"
+        return extent, rate
 
 
 class StarterMapBuilder:
@@ -78,66 +88,74 @@ class StarterMapBuilder:
 
     def __init__(self, user_map: Map) -> None:
         self.user_map = user_map
-        self.seen: dict[str, SignalStats] = {}
-        self.found: dict[str, object] = user_map.model_dump(exclude_defaults=True)
+        self.stats: dict[str, SignalStats] = {}
+        self.map_values: dict[str, object] = user_map.model_dump(exclude_defaults=True)
         self.unusable: dict[str, None] = {}
-        self.count = 0
+        self.log_count = 0
 
     def add(self, log: Log) -> None:
         """Take in a log's signals. The first log shows whether they are long tables."""
-        self.count += 1
-        if self.count == 1 and self.user_map.signal is None and (keys := _long_table_keys(log)):
+        self.log_count += 1
+        if self.log_count == 1 and self.user_map.signal is None and (keys := _long_table_keys(log)):
             self.user_map = self.user_map.model_copy(update=keys)
-            self.found = self.found | keys
+            self.map_values = self.map_values | keys
         for part in reshape.pivot_long_table(log, self.user_map):
-            self._take(part)
+            self._add_signals(part)
 
-    def _take(self, log: Log) -> None:
-        lookup = Lookup(log)
+    def _add_signals(self, log: Log) -> None:
         signals = log.read(log.own_names)
-        clock = (
-            reshape.time_column(lookup, self.user_map)
-            if log.layout is not Layout.READINGS
-            else None
-        )
-        ticking = clock in signals and clock is not None and clocks.is_clock(signals[clock])
-        times = clocks.nanoseconds(clock, signals[clock]) if clock and ticking else None
+        row_times = self._row_times(log, signals)
         for name, signal in signals.items():
-            self._see(log, name, signal, signal.times if times is None else times)
-        self.unusable |= dict.fromkeys(log.unusable)
-        self.found = dict(_keys_found_by_name(log, signals, self.user_map)) | self.found
+            self._add_signal(log, name, signal, signal.times if row_times is None else row_times)
 
-    def _see(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
+        self.unusable |= dict.fromkeys(log.unusable)
+        # What the user's map or an earlier log gave wins.
+        self.map_values = dict(_keys_found_by_name(log, signals, self.user_map)) | self.map_values
+
+    def _row_times(self, log: Log, signals: dict[str, Signal]) -> Times | None:
+        """Return each row's time in nanoseconds, if the log has one clock for all its signals."""
+        if log.layout is Layout.READINGS:
+            return None
+        clock = reshape.time_column(Lookup(log), self.user_map)
+        if clock and clock in signals and clocks.is_clock(signals[clock]):
+            return clocks.nanoseconds(clock, signals[clock])
+        return None
+
+    def _add_signal(self, log: Log, name: str, signal: Signal, times: Times | None) -> None:
         if signal.text is not None or signal.is_date:
-            seen = self.seen.setdefault(name, SignalStats())
-            seen.time(~streams.empty_rows(signal), times)
-            first = signal.text[:100].drop_null().to_pylist() if signal.text else ["dates"]
-            seen.words |= dict.fromkeys(first) if len(seen.words) < 4 else {}
-        elif signal.values.ndim == 2 and signal.values.shape[1] > LONGEST_LISTED:
-            seen = self.seen.setdefault(f"{name}[0:{signal.values.shape[1]}]", SignalStats())
-            seen.add(signal.values.ravel(), None)
-            seen.time(~streams.empty_rows(signal), times)
+            stats = self.stats.setdefault(name, SignalStats())
+            stats.add_rate(~streams.empty_rows(signal), times)
+            if len(stats.words) <= SHOWN_WORDS:
+                text = signal.text
+                words = text[:SAMPLED_WORDS].drop_null().to_pylist() if text else ["dates"]
+                stats.words |= dict.fromkeys(words)
+        elif signal.values.ndim == 2 and signal.values.shape[1] > MOST_LISTED_ELEMENTS:
+            stats = self.stats.setdefault(f"{name}[0:{signal.values.shape[1]}]", SignalStats())
+            stats.add(signal.values.ravel(), None)
+            stats.add_rate(~streams.empty_rows(signal), times)
         else:
-            for called, values in elements(log, ColumnSelection(name), {name: signal}).items():
-                self.seen.setdefault(called, SignalStats()).add(values, times)
+            for element, values in elements(log, ColumnSelection(name), {name: signal}).items():
+                self.stats.setdefault(element, SignalStats()).add(values, times)
 
     def text(self) -> str:
         """Return the map as TOML, with the table of signals in comments."""
-        rows = [("signal", "range", "rate"), *((n, *x.row()) for n, x in self.seen.items())]
-        lines = [f"# What {self.count:,} log{'s hold' if self.count > 1 else ' holds'}:", "#"]
-        lines += [f"# {row}" for row in aligned(rows)]
+        table = [("signal", "range", "rate")]
+        table += [(name, *stats.range_and_rate()) for name, stats in self.stats.items()]
+        logs_hold = "logs hold" if self.log_count > 1 else "log holds"
+        lines = [f"# What {self.log_count:,} {logs_hold}:", "#"]
+        lines += [f"# {row}" for row in aligned(table)]
         if self.unusable:
             lines += ["#", f"# Not numbers that a step can use: {listed(self.unusable, 100)}."]
 
-        for key, (about, example) in EXPLAINED.items():
-            value = self.found.get(key)
-            lines += [
-                "",
-                f"# {about}",
-                map_line(key, value) if value else f"# {map_line(key, example)}",
-            ]
-        rest = {key: value for key, value in self.found.items() if key not in EXPLAINED}
-        return "\n".join([*lines, *[""] * bool(rest), *_toml_lines(rest)]) + "\n"
+        for key, (comment, example) in KEY_HELP.items():
+            value = self.map_values.get(key)
+            setting = map_line(key, value) if value else f"# {map_line(key, example)}"
+            lines += ["", f"# {comment}", setting]
+
+        other_values = {key: value for key, value in self.map_values.items() if key not in KEY_HELP}
+        if other_values:
+            lines += ["", *_toml_lines(other_values)]
+        return "\n".join(lines) + "\n"
 
 
 def _toml_lines(values: dict[str, object]) -> Iterator[str]:
@@ -149,6 +167,8 @@ def _toml_lines(values: dict[str, object]) -> Iterator[str]:
 
 
 def _long_table_keys(log: Log) -> dict[str, object]:
+    """Return the map's `time`, `signal` and `value`, if the log looks like a long table."""
+
     def named(pattern: re.Pattern[str]) -> str | None:
         return next((n for n in log.names if pattern.fullmatch(convention.normalize_name(n))), None)
 
@@ -156,13 +176,14 @@ def _long_table_keys(log: Log) -> dict[str, object]:
         return {}
     stamps = (name for name, signal in log.peek().items() if signal.is_date)
     time = convention.find_column(log, log.names, "time") or next(stamps, None)
-    keys = {"time": time, "signal": named(TAG), "value": named(VALUE)}
+    keys = {"time": time, "signal": named(TAG_COLUMN), "value": named(VALUE_COLUMN)}
     return dict(keys) if all(keys.values()) else {}
 
 
 def _keys_found_by_name(
     log: Log, signals: dict[str, Signal], user_map: Map
 ) -> Iterable[tuple[str, object]]:
+    """Yield each key of a map, with its value, that the usual names settle without doubt."""
     names = list(signals)
     for key in ("observation", "action", "reward", "cost"):
         try:
@@ -176,7 +197,7 @@ def _keys_found_by_name(
                 )
         except DataError:
             continue
-    if keys := episode_key_columns(
-        Lookup(log), user_map.model_copy(update={"episode": ()}), names, signals.get
-    ):
+
+    without_episode = user_map.model_copy(update={"episode": ()})
+    if keys := episode_key_columns(Lookup(log), without_episode, names, signals.get):
         yield "episode", keys
