@@ -29,7 +29,11 @@ from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.names import Names, listed
 
-FOREIGN = "It holds none of the signals, and was left out."
+UNRELATED_NOTE = "It holds none of the signals, and was left out."
+COMPARED_STEPS = 8  # Files that agree on this many first steps may be duplicates.
+SHEET_SOURCE = re.compile(r" \(sheet .(?P<name>.*).\)$")
+# What differs between notes of one kind: numbers outside names, and another file's name.
+NOTE_DETAILS = re.compile(r"(?<![\w\['])\d[\d,.:-]*|'.*' does")
 
 
 class Collector:
@@ -53,14 +57,15 @@ class Collector:
         self.log_episodes: list[LogEpisodes] = []
         self.left_out: dict[str, None] = {}
         self.tasks: dict[Path, str] = {}
+        self.periods: list[float] = []
+
         self._notes: list[tuple[str, str]] = []
         self._label_orders: LabelOrders = {}
-        # Files that lack a signal, by folder: together they may have them all.
-        self._pools: dict[Path, dict[str, dict[str, Signal]]] = {}
-        self._complaints: dict[Path, MissingSignalError] = {}
+        # Logs that lack a signal, by folder or workbook: together they may have them all.
+        self._partial_logs: dict[Path, dict[str, dict[str, Signal]]] = {}
+        self._first_errors: dict[Path, MissingSignalError] = {}
         self._files_by_start: dict[bytes, tuple[Path, list[LogEpisodes]]] = {}
         self._rows = 0
-        self.periods: list[float] = []
 
     def add(self, source: Source) -> None:
         """Read a file or a dataset's folder. A duplicate of an earlier one is left out.
@@ -73,11 +78,12 @@ class Collector:
         with file_errors_as_messages(path):
             for log in self._logs(source):
                 try:
-                    self._take(log, source)
+                    self._add_episodes(log, source)
                 except MissingSignalError as error:
                     self._set_aside(log, source, error)
 
-        if self.log_episodes[before:] and self._is_a_copy(path, self.log_episodes[before:]):
+        added = self.log_episodes[before:]
+        if added and self._is_duplicate(path, added):
             del self.log_episodes[before:]
 
     def add_log(self, log: Log) -> None:
@@ -86,26 +92,29 @@ class Collector:
         Raises:
             DataError: It does not fit the map.
         """
-        self._take(log, Source(Path(log.source)))
+        self._add_episodes(log, Source(Path(log.source)))
 
     def _logs(self, source: Source) -> Iterator[Log]:
         for log in logs_of(source, self.user_map.decimal, self._notes):
             yield from reshape.pivot_long_table(log, self.user_map)
 
-    def _take(self, log: Log, source: Source) -> None:
+    def _add_episodes(self, log: Log, source: Source) -> None:
+        """Add a log by the user's map; or as it is, if fawac wrote it and the map does not fit."""
+        attributes = log.fawac_attributes or {}
         try:
-            self._cut(log, self.user_map)
+            self._cut_and_store(log, self.user_map)
         except MissingSignalError:
             # What fawac wrote has been through a map already, or was recorded as the robot ran.
-            if log.fawac_attributes is None or (
-                "policy" not in log.fawac_attributes and len(self.sources) == 1
-            ):
+            # But a map that is given with one converted file alone must be meant for that file.
+            is_recording = "policy" in attributes
+            if not log.is_from_fawac or (not is_recording and len(self.sources) == 1):
                 raise
-            self._cut(log, Map())
+            self._cut_and_store(log, Map())
             self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
-        self.tasks[source.path] = source.task or (log.fawac_attributes or {}).get("task", "")
+        self.tasks[source.path] = source.task or attributes.get("task", "")
 
-    def _cut(self, log: Log, user_map: Map) -> None:
+    def _cut_and_store(self, log: Log, user_map: Map) -> None:
+        """Cut a log into episodes by a map, and keep them with the log's notes."""
         for steps in steps_of(log, user_map, self._label_orders):
             if steps.is_aligned and steps.time is not None and len(steps) > 1:
                 self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
@@ -125,69 +134,82 @@ class Collector:
 
     def _set_aside(self, log: Log, source: Source, error: MissingSignalError) -> None:
         """Keep a log that lacks a signal for joining by time, or skip it, or raise `error`."""
-        sheet = re.search(r" \(sheet .(.*).\)$", log.source)
-        if not (source.in_folder or sheet or len(self.sources) > 1):
+        sheet = SHEET_SOURCE.search(log.source)
+        is_among_others = source.in_folder or sheet is not None
+        if not is_among_others and len(self.sources) <= 1:
             raise error
-        place = source.path if sheet else source.path.parent
-        self._complaints.setdefault(place, error)
+
+        folder = source.path if sheet else source.path.parent
+        self._first_errors.setdefault(folder, error)
+
         if self.user_map.action and (readings := reshape.as_readings(log, self.user_map)):
-            name = sheet[1] if sheet else source.path.name.split(".")[0]
-            self._pools.setdefault(place, {})[log.source if self.user_map.signal else name] = (
-                readings
-            )
+            if self.user_map.signal:  # A long table's tags get no prefix: any unique name will do.
+                name = log.source
+            elif sheet:
+                name = sheet["name"]
+            else:
+                name = source.path.name.split(".")[0]
+            self._partial_logs.setdefault(folder, {})[name] = readings
             self.tasks[source.path] = ""
-        elif (source.in_folder or sheet) and self._is_foreign(log):
-            self._notes.append((log.source, FOREIGN))
+        elif is_among_others and self._is_unrelated(log):
+            self._notes.append((log.source, UNRELATED_NOTE))
         else:
             raise error
 
-    def _is_foreign(self, log: Log) -> bool:
+    def _is_unrelated(self, log: Log) -> bool:
         """Return whether a log holds no part of the observation or of the action."""
-        lookup = Lookup(log)
-        for key in ("observation", "action"):
-            entries: tuple[str, ...] = getattr(self.user_map, key)
-            usual = re.compile(rf"({'|'.join(convention.SPELLINGS[key])})(_.*|\d+)?")
-            if any(map(lookup.has, entries)) or (
-                not entries
-                and any(usual.fullmatch(convention.normalize_name(n)) for n in log.names)
-            ):
-                return False
-        return True
+        return not (self._holds_part_of(log, "observation") or self._holds_part_of(log, "action"))
 
-    def _is_a_copy(self, path: Path, log_episodes: list[LogEpisodes]) -> bool:
-        """Return whether a file duplicates an earlier one.
+    def _holds_part_of(self, log: Log, role: str) -> bool:
+        if entries := getattr(self.user_map, role):
+            return any(map(Lookup(log).has, entries))
+
+        usual_name = re.compile(rf"({'|'.join(convention.SPELLINGS[role])})(_.*|\d+)?")
+        return any(usual_name.fullmatch(convention.normalize_name(name)) for name in log.names)
+
+    def _is_duplicate(self, path: Path, ours: list[LogEpisodes]) -> bool:
+        """Return whether a file duplicates an earlier one, and note if it so much as begins alike.
 
         Only its name or its dates can show that: a simulator may well give a run twice.
         """
-        first = log_episodes[0]
-        start = np.column_stack([first.observations[:8], first.actions[:8]]).astype("f").tobytes()
-        other, theirs = self._files_by_start.setdefault(start, (path, log_episodes))
-        if theirs is log_episodes or path.name.startswith("served-"):
+        first = ours[0]
+        start = np.column_stack(
+            [first.observations[:COMPARED_STEPS], first.actions[:COMPARED_STEPS]]
+        )
+        fingerprint = start.astype(np.float32).tobytes()
+        other_path, theirs = self._files_by_start.setdefault(fingerprint, (path, ours))
+        is_recording = path.name.startswith("served-")
+        if theirs is ours or is_recording:
             return False
-        dated = first.time is not None and is_calendar(first.time)
-        packed = path.with_suffix("") == other
-        copy = (dated or packed) and _are_equal(log_episodes, theirs)
-        fate = "is a duplicate of {}, and was left out." if copy else "begins just as {} does."
-        self._notes.append((str(path), f"It {fate.format(listed([other.name]))}"))
-        return copy
 
-    def _cut_pool(self, place: Path, parts: dict[str, dict[str, Signal]]) -> None:
+        is_dated = first.time is not None and is_calendar(first.time)
+        is_compressed_copy = path.with_suffix("") == other_path
+        other = listed([other_path.name])
+        if (is_dated or is_compressed_copy) and _are_equal(ours, theirs):
+            self._notes.append((str(path), f"It is a duplicate of {other}, and was left out."))
+            return True
+
+        self._notes.append((str(path), f"It begins just as {other} does."))
+        return False
+
+    def _add_partial_logs(self, folder: Path, files: dict[str, dict[str, Signal]]) -> None:
         """Join by time the files of one folder, or sheets of one workbook, that lacked signals."""
-        pool = reshape.merge_files(place, parts, self.user_map)
-        if all(
-            self._is_foreign(in_memory_log("", part, Layout.READINGS))
-            for part in (*parts.values(), pool.read(pool.names))
-        ):
-            self._notes.append((listed(parts), FOREIGN))
+        merged = reshape.merge_files(folder, files, self.user_map)
+        # The map may name a signal as its own file does, or with the file's name before it.
+        separate = [in_memory_log("", signals, Layout.READINGS) for signals in files.values()]
+        together = in_memory_log("", merged.read(merged.names), Layout.READINGS)
+        if all(map(self._is_unrelated, [*separate, together])):
+            self._notes.append((listed(files), UNRELATED_NOTE))
             return
+
         try:
-            self._cut(pool, self.user_map)
+            self._cut_and_store(merged, self.user_map)
         except MissingSignalError:
-            alike = len({frozenset(part) for part in parts.values()}) == 1
-            if alike:  # Then they are runs, not the topics of one.
-                raise self._complaints[place] from None
+            have_same_signals = len({frozenset(signals) for signals in files.values()}) == 1
+            if have_same_signals:  # Then they are runs, not the topics of one.
+                raise self._first_errors[folder] from None
             raise
-        self._notes.append((pool.source, f"Its {len(parts)} files were joined by time."))
+        self._notes.append((merged.source, f"Its {len(files)} files were joined by time."))
 
     def finish(self) -> tuple[Episodes, Names, list[str]]:
         """Join all that was added. Call it once, since it frees each log's rows.
@@ -199,34 +221,33 @@ class Collector:
             DataError: There are no episodes, nothing says where they end, or the logs hold
                 different signals.
         """
-        while self._pools:
-            place = next(iter(self._pools))
-            self._cut_pool(place, self._pools.pop(place))
+        while self._partial_logs:
+            folder = next(iter(self._partial_logs))
+            self._add_partial_logs(folder, self._partial_logs.pop(folder))
         self._files_by_start.clear()
 
         if not self.log_episodes:
             nothing = DataError(f"{self.sources[0].path} holds no episodes.")
-            raise next(iter(self._complaints.values()), nothing)
-        if (
-            len(self.log_episodes) == 1
-            and not self.log_episodes[0].is_marked
-            and self.user_map == Map()
-        ):
-            raise ambiguity_error(
-                self.log_episodes[0].source,
-                "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
-                "'dones' and no 'episode' number. Its other columns are "
-                f"{listed(self.left_out) or 'none'}.",
-                map_line("episode", "a column"),
-                map_line("terminal", "a column"),
-                map_line("episode_steps", 200),
-            )
+            raise next(iter(self._first_errors.values()), nothing)
+        self._require_marked_episodes()
 
         names = match_columns(self.log_episodes, self._notes)
-        return (
-            join_logs(self.log_episodes, self.user_map, self._notes),
-            names,
-            _merge_notes(self._notes),
+        episodes = join_logs(self.log_episodes, self.user_map, self._notes)
+        return episodes, names, _merge_notes(self._notes)
+
+    def _require_marked_episodes(self) -> None:
+        """Refuse a lone log that comes with no map and marks no ends: it would be one episode."""
+        first = self.log_episodes[0]
+        if len(self.log_episodes) > 1 or first.is_marked or self.user_map != Map():
+            return
+        raise ambiguity_error(
+            first.source,
+            "It does not say where episodes end: it has no 'terminals' and 'timeouts', no "
+            "'dones' and no 'episode' number. Its other columns are "
+            f"{listed(self.left_out) or 'none'}.",
+            map_line("episode", "a column"),
+            map_line("terminal", "a column"),
+            map_line("episode_steps", 200),
         )
 
 
@@ -240,12 +261,14 @@ def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:
 
 def _merge_notes(notes: list[tuple[str, str]]) -> list[str]:
     """Return each kind of note once, with a count of the other logs that it is true of."""
-    kinds: dict[str, list[tuple[str, str]]] = {}
+    by_kind: dict[str, list[tuple[str, str]]] = {}
     for source, note in dict.fromkeys(notes):
-        kinds.setdefault(re.sub(r"(?<![\w\['])\d[\d,.:-]*|'.*' does", "", note), []).append(
-            (source, note)
-        )
-    return [
-        printable(f"{source}: {note}") + (f" Likewise {len(rest):,} more times." if rest else "")
-        for (source, note), *rest in kinds.values()
-    ]
+        by_kind.setdefault(NOTE_DETAILS.sub("", note), []).append((source, note))
+
+    merged = []
+    for (source, note), *others in by_kind.values():
+        text = printable(f"{source}: {note}")
+        if others:
+            text += f" Likewise {len(others):,} more times."
+        merged.append(text)
+    return merged

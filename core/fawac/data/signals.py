@@ -14,9 +14,9 @@ from fawac.errors import DataError
 MAX_TRANSITIONS = 50_000_000
 MAX_ARRAY_BYTES = 4 << 30
 LARGEST_VALUE = 1e18  # Its square still fits float32.
-PEEKED_ROWS = 2000
+PEEKED_ROWS = 2000  # The first rows of a table, from which the kinds of its columns are guessed.
 BLOCK = 1 << 14  # Rows that stay in the processor's cache.
-SECOND = 1_000_000_000
+SECOND = 1_000_000_000  # In nanoseconds.
 
 Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's apart.
 
@@ -31,7 +31,8 @@ class Signal:
         labels: The log's own names for the columns of `values`.
         times: When each row was read, in nanoseconds, for a signal with a rate of its own.
         is_date: Whether `values` are nanoseconds since 1970.
-        parse_problem: Why cells that look like numbers were left as text: "separators", "lists" or "".
+        parse_problem: Why cells that look like numbers were left as text: "separators" for doubtful
+            marks between digits, "lists" for ragged or broken lists; else "".
     """
 
     values: NDArray[Any]
@@ -54,8 +55,8 @@ class Signal:
         """Return the first row that holds text other than a number, or None if none does."""
         if self.text is None:
             return None
-        words = np.isnan(self.values) & np.asarray(self.text.is_valid())
-        return int(words.argmax()) if words.any() else None
+        is_word = np.isnan(self.values) & np.asarray(self.text.is_valid())
+        return int(is_word.argmax()) if is_word.any() else None
 
     def categories(self) -> tuple[NDArray[Any], list[Any]]:
         """Encode the signal as categories. Text is compared in lower case.
@@ -65,12 +66,14 @@ class Signal:
         """
         if self.text is not None:
             encoded = self.text.dictionary_encode()
-            words: dict[str, int] = {}
-            places = [
-                words.setdefault(x.lower(), len(words)) for x in encoded.dictionary.to_pylist()
+            code_of_word: dict[str, int] = {}
+            new_codes = [
+                code_of_word.setdefault(word.lower(), len(code_of_word))
+                for word in encoded.dictionary.to_pylist()
             ]
-            codes = np.array([*places, -1], np.int32)[encoded.indices.fill_null(-1).to_numpy()]
-            return codes, list(words)
+            old_codes = encoded.indices.fill_null(-1).to_numpy()
+            codes = np.array([*new_codes, -1], np.int32)[old_codes]  # So -1 stays -1.
+            return codes, list(code_of_word)
 
         # Ids come in long runs, so only the first row of each run is sorted.
         values = self.values.reshape(len(self), -1)[:, 0]
@@ -105,8 +108,9 @@ class Log:
         peek: Reads the first rows of every column of a table; of other formats, nothing.
         describe_row: Says where a row is for a message, such as "line 12".
         unusable: What it holds that no step can use: images, settings and the like.
-        fawac_attributes: For a file that fawac wrote, its attributes.
-        parts: For such a file, the column that holds each named value.
+        fawac_attributes: For a file that fawac wrote, its text attributes; else None.
+        parts: For such a file: each signal's name, and the array that holds it, "observations" or
+            "actions".
         notes: What was repaired or left out. Each stage of reading adds to it.
     """
 
@@ -130,7 +134,8 @@ class Log:
     def own_names(self) -> list[str]:
         """The signals' names, without any `next_x` that only repeats `x` a row later."""
         names = dict.fromkeys(self.names)
-        return [n for n in names if not (n.startswith("next_") and n[len("next_") :] in names)]
+        next_names = {f"next_{name}" for name in names}
+        return [name for name in names if name not in next_names]
 
     def error(self, name: str, problem: str, row: int | None = None) -> DataError:
         """Return an error about the signal `name`, which says where `row` is if one is given."""
@@ -174,7 +179,9 @@ def require_size(source: str, key: str, shape: Sequence[int]) -> None:
     Raises:
         DataError: It has more than MAX_TRANSITIONS rows, or MAX_ARRAY_BYTES as float32.
     """
-    if (shape and shape[0] > MAX_TRANSITIONS) or 4 * math.prod(shape) > MAX_ARRAY_BYTES:
+    rows = shape[0] if shape else 0
+    size_bytes = math.prod(shape) * np.dtype(np.float32).itemsize
+    if rows > MAX_TRANSITIONS or size_bytes > MAX_ARRAY_BYTES:
         raise DataError(
             f"{source}: {key!r} has shape {tuple(shape)}, past the limit of {MAX_TRANSITIONS:,} "
             f"rows and {MAX_ARRAY_BYTES >> 30} GiB an array. Use a part of the data."
