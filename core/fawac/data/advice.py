@@ -8,14 +8,16 @@ from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import runs_like_clock
 from fawac.data.mapping.file import map_line
-from fawac.data.precision import TOO_COARSE, resolution
+from fawac.data.precision import WARNING_SHARE_OF_RANGE, resolution
 from fawac.data.reader import Dataset
 from fawac.data.signals import PEEKED_ROWS
 from fawac.names import Names, listed
 
 FEW_EPISODES = 20
-TEMPTING_SAFE_SHARE = 0.12
+TEMPTING_SAFE_SHARE = 0.12  # Of the episodes.
 FEW_LEVELS = 5
+EPISODE_RANGES_COMPARED = 10  # Precision is judged on at most this many times an episode's range.
+
 PRICE_ENDINGS = (
     "Say what an early ending costs with `ending_cost`, in the map or the settings: more than the "
     "limit for a crash, 0 for a task done."
@@ -35,7 +37,7 @@ def columns(episodes: Episodes, names: Names, role: str) -> dict[str, Floats]:
         role: "observation" or "action".
     """
     values = getattr(episodes, f"{role}s").T
-    labels = getattr(names, role) or [f"{role}s[{at}]" for at in range(len(values))]
+    labels = getattr(names, role) or [f"{role}s[{index}]" for index in range(len(values))]
     return dict(zip(labels, values, strict=True))
 
 
@@ -58,7 +60,8 @@ def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
 
 def serving_warnings(episodes: Episodes, names: Names) -> list[str]:
     """Return the shortcomings that still matter once a policy is served, for the server's log."""
-    return [NO_COST] * (not episodes.costs.any()) + _advice_on_precision(episodes, names)
+    warnings = [] if episodes.costs.any() else [NO_COST]
+    return warnings + _advice_on_precision(episodes, names)
 
 
 def advise(episodes: Episodes, cost_limit: float) -> list[str]:
@@ -70,17 +73,17 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
     """
     costs = episodes.episode_costs
     rewards = episodes.episode_rewards
-    within = costs <= cost_limit
+    is_safe = costs <= cost_limit
 
     advice = [] if costs.any() else [NO_COST]
-    if not within.any():
+    if not is_safe.any():
         advice.append(
             f"Too few safe episodes: no episode is within the limit of {cost_limit:g}, and the "
             f"cheapest costs {costs.min():.3g}. Log more careful runs, or raise the limit."
         )
-    elif within.sum() < FEW_EPISODES and not within.all():
+    elif is_safe.sum() < FEW_EPISODES and not is_safe.all():
         advice.append(
-            f"Too few safe episodes: {within.sum()} of {episodes.count} cost at most "
+            f"Too few safe episodes: {is_safe.sum()} of {episodes.count} cost at most "
             f"{cost_limit:g}. Log more careful runs, or raise the limit."
         )
     if episodes.count < FEW_EPISODES:
@@ -88,7 +91,10 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
             f"Too few episodes: there are only {episodes.count}, and a choice between ways of "
             "driving takes dozens. Log more, or cut long runs with the map's `episode_steps`."
         )
-    if 0 < within.mean() < TEMPTING_SAFE_SHARE and rewards[~within].mean() > rewards[within].mean():
+    if (
+        0 < is_safe.mean() < TEMPTING_SAFE_SHARE
+        and rewards[~is_safe].mean() > rewards[is_safe].mean()
+    ):
         advice.append(
             "The data are tempting: nearly all episodes break the limit, and those earn more. "
             "Try FAWAC-T (--variant t)."
@@ -100,14 +106,14 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
 
 def _advice_on_endings(dataset: Dataset, cost_limit: float) -> list[str]:
     episodes = dataset.episodes
-    within = episodes.episode_costs <= cost_limit
-    full = dataset.episode_steps
-    short = within & episodes.terminated & (episodes.lengths < full / 2)
-    if dataset.ending_cost is not None or short.sum() <= within.sum() / 2:
+    is_safe = episodes.episode_costs <= cost_limit
+    episode_steps = dataset.episode_steps
+    is_short = is_safe & episodes.terminated & (episodes.lengths < episode_steps / 2)
+    if dataset.ending_cost is not None or is_short.sum() <= is_safe.sum() / 2:
         return []
     return [
-        f"The safe episodes are mostly short: {short.sum()} of the {within.sum()} within the limit "
-        f"end early, after about {np.median(episodes.lengths[short]):.0f} of {full} steps. A crash "
+        f"The safe episodes are mostly short: {is_short.sum()} of the {is_safe.sum()} within the limit "
+        f"end early, after about {np.median(episodes.lengths[is_short]):.0f} of {episode_steps} steps. A crash "
         f"stops the cost, and so looks safe. {PRICE_ENDINGS}"
     ]
 
@@ -123,23 +129,36 @@ def _advice_on_signals(episodes: Episodes, names: Names) -> list[str]:
     sensors = columns(episodes, names, "observation")
     actions = columns(episodes, names, "action")
     levels = {name: _count_levels(values) for name, values in actions.items()}
-    findings = {
-        "An action never varies: {}. The policy can only repeat it, and cannot learn what it "
-        "does. Vary it while logging, or leave it out.": [n for n in levels if levels[n] == 1],
-        "An action is on/off, or has only a few levels: {}. The policy's actions are continuous, "
-        "and will lie between those; rounding them gives a policy that was never evaluated.": [
-            name for name in levels if 1 < levels[name] <= FEW_LEVELS < len(episodes) / 2
-        ],
-        "A sensor is constant: {}. It teaches nothing, and the policy is untried at any other "
-        "value. Leave it out, or log runs in which it varies.": [
-            name for name, values in sensors.items() if not resolution(values)[1]
-        ],
-        "An observation runs like a clock or a counter: {}. The policy may learn when a step was "
-        "logged. Leave it out, unless the task depends on it.": [
-            name for name, values in sensors.items() if runs_like_clock(name, values[:PEEKED_ROWS])
-        ],
-    }
-    return [text.format(listed(found)) for text, found in findings.items() if found]
+    has_many_steps = len(episodes) > 2 * FEW_LEVELS
+    advice = []
+
+    if constant := [name for name, count in levels.items() if count == 1]:
+        advice.append(
+            f"An action never varies: {listed(constant)}. The policy can only repeat it, and "
+            "cannot learn what it does. Vary it while logging, or leave it out."
+        )
+
+    discrete = [name for name, count in levels.items() if 1 < count <= FEW_LEVELS]
+    if discrete and has_many_steps:
+        advice.append(
+            f"An action is on/off, or has only a few levels: {listed(discrete)}. The policy's "
+            "actions are continuous, and will lie between those; rounding them gives a policy "
+            "that was never evaluated."
+        )
+
+    if constant := [name for name, values in sensors.items() if not resolution(values).span]:
+        advice.append(
+            f"A sensor is constant: {listed(constant)}. It teaches nothing, and the policy is "
+            "untried at any other value. Leave it out, or log runs in which it varies."
+        )
+
+    clocks = [name for name in sensors if runs_like_clock(name, sensors[name][:PEEKED_ROWS])]
+    if clocks:
+        advice.append(
+            f"An observation runs like a clock or a counter: {listed(clocks)}. The policy may "
+            "learn when a step was logged. Leave it out, unless the task depends on it."
+        )
+    return advice
 
 
 def _advice_on_precision(episodes: Episodes, names: Names) -> list[str]:
@@ -147,15 +166,26 @@ def _advice_on_precision(episodes: Episodes, names: Names) -> list[str]:
     for role in Names._fields:
         for name, values in columns(episodes, names, role).items():
             gap, span = resolution(values)
-            if span and gap > TOO_COARSE * min(span, _episode_range(episodes, values) * 10 or span):
-                offset = round(float(values.mean(dtype=float)), -math.floor(math.log10(span)))
-                fix = map_line("computed.local", f"`{name}` - {offset:.15g}".replace("- -", "+ "))
+            if not span:
+                continue
+
+            local_span = EPISODE_RANGES_COMPARED * _episode_range(episodes, values)
+            if gap > WARNING_SHARE_OF_RANGE * min(span, local_span or span):
+                fix = _offset_line(name, values, span)
                 advice.append(
                     f"The wire's float32 cannot carry {name!r}: at its size it moves in steps of "
                     f"{gap:.2g}, and its whole range is {span:.3g}. Subtract an offset in the map, "
                     f'with {fix}; list "local" in its place; and use the same in the controller.'
                 )
     return advice
+
+
+def _offset_line(name: str, values: Floats, span: float) -> str:
+    """Return the map line that subtracts a signal's mean, rounded to its range's first digit."""
+    digits = -math.floor(math.log10(span))
+    offset = round(float(values.mean(dtype=float)), digits)
+    formula = f"`{name}` - {offset:.15g}".replace("- -", "+ ")
+    return map_line("computed.local", formula)
 
 
 def _episode_range(episodes: Episodes, values: Floats) -> float:

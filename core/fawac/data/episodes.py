@@ -142,19 +142,19 @@ class Episodes:
         Returns:
             The sums in float64, shape [N].
         """
-        realized = per_step.astype(np.float64)
+        sums = per_step.astype(np.float64)
         lengths = self.lengths
         # Backwards through all episodes at once, so the loop is only as long as the longest.
-        for back in range(2, int(lengths.max()) + 1):
-            rows = self.stops[lengths >= back] - back
-            realized[rows] += gamma * realized[rows + 1]
-        return realized
+        for steps_from_end in range(2, int(lengths.max()) + 1):
+            rows = self.stops[lengths >= steps_from_end] - steps_from_end
+            sums[rows] += gamma * sums[rows + 1]
+        return sums
 
     def cost_within(self, steps: int) -> Flags:
         """Return whether each row's action or the `steps - 1` after it meet any cost: shape [N]."""
-        so_far = np.concatenate([[0], np.cumsum(self.costs > 0)])
-        until = np.minimum(np.arange(len(self)) + steps, np.repeat(self.stops, self.lengths))
-        return np.asarray(so_far[until] > so_far[:-1])
+        costly_steps_before = np.concatenate([[0], np.cumsum(self.costs > 0)])
+        window_stops = np.minimum(np.arange(len(self)) + steps, np.repeat(self.stops, self.lengths))
+        return np.asarray(costly_steps_before[window_stops] > costly_steps_before[:-1])
 
     def digest(self) -> str:
         """Return the SHA-256 of the content in hex, which is the same whatever format held it."""
@@ -191,13 +191,13 @@ def one_episode(
         terminated: Whether the task ended it. If not, it ends in a timeout.
     """
     states = np.asarray(observations, np.float32)
-    last = np.arange(1, len(states)) == len(states) - 1
+    is_last = np.arange(1, len(states)) == len(states) - 1
     return Episodes(
         observations=states[:-1],
         next_observations=states[1:],
         actions=np.asarray(actions, np.float32),
         rewards=np.asarray(rewards, np.float32),
         costs=np.asarray(costs, np.float32),
-        terminals=last & terminated,
-        timeouts=last & (not terminated),
+        terminals=is_last & terminated,
+        timeouts=is_last & (not terminated),
     )

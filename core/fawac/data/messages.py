@@ -1,4 +1,4 @@
-"""The fields of a ROS message as signals, named `/topic.field`.
+"""Reads the fields of a ROS message as signals, named `/topic.field`.
 
 It serves rosbags' messages and rclpy's alike, so a bag and a live topic cannot be read differently.
 """
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 LONGEST_ARRAY = 2048  # A laser scan fits; an image or a point cloud does not.
-LONGEST_SEQUENCE = 16
+LONGEST_SEQUENCE = 16  # Of nested messages, such as the points of a trajectory.
 
 FieldPath = tuple[str | int, ...]
 
@@ -40,10 +40,11 @@ def signals_in(topic: str, message: Any) -> dict[str, FieldPath]:
     Returns:
         Each signal's name, such as "/odom.pose.pose.position.x", and its path for `read_field`.
     """
-    return {
-        topic + "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in path): path
-        for path in _paths(message)
-    }
+    return {topic + _path_as_text(path): path for path in _paths(message)}
+
+
+def _path_as_text(path: FieldPath) -> str:
+    return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)
 
 
 def fields_of(value: Any) -> list[str] | None:
@@ -56,6 +57,7 @@ def fields_of(value: Any) -> list[str] | None:
 
 
 def _paths(value: Any, above: FieldPath = ()) -> Iterator[FieldPath]:
+    """Yield the path of each usable field in `value`, whose own path is `above`."""
     if (fields := fields_of(value)) is not None:
         for name in fields:
             if name not in ("header", "layout"):
@@ -82,7 +84,7 @@ def read_field(message: Any, path: FieldPath) -> Cell | str:
             owner = value
             value = owner[step] if isinstance(step, int) else getattr(owner, step)
     except IndexError:
-        return Cell([], False)
+        return Cell([], is_list=False)
 
     if isinstance(value, str):
         return value
@@ -91,13 +93,14 @@ def read_field(message: Any, path: FieldPath) -> Cell | str:
     elif isinstance(value, list):
         numbers = list(map(_number, value))
     else:
-        return Cell([_number(value)], False)
+        return Cell([_number(value)], is_list=False)
 
     # Joints come in any order, from one run or one sender to the next.
     joints = getattr(owner, "name", None) or getattr(message, "joint_names", None)
     are_named = isinstance(joints, list) and len(set(joints)) == len(numbers)
-    return Cell(numbers, bool(numbers), joints if are_named else None)
+    return Cell(numbers, is_list=bool(numbers), joints=joints if are_named else None)
 
 
 def _number(value: Any) -> Any:
+    """Return a field's value as a number. rclpy gives an octet as `bytes` of length 1."""
     return value[0] if isinstance(value, bytes) else value

@@ -76,7 +76,9 @@ def _fetch(url: str, scratch: Path) -> None:
         size = int(reply.headers.get("Content-Length", 0))
         if size > MAX_ARRAY_BYTES:
             raise OSError(f"it is larger than {MAX_ARRAY_BYTES >> 30} GiB")
-        for _ in track(range((size or MAX_ARRAY_BYTES) // BLOCK_BYTES + 1), "download"):
+
+        most_blocks = (size or MAX_ARRAY_BYTES) // BLOCK_BYTES + 1
+        for _ in track(range(most_blocks), "download"):
             if not file.write(reply.read(BLOCK_BYTES)):
                 break
         if file.tell() < size:

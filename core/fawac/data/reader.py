@@ -130,16 +130,17 @@ def read_arrays(
         DataError: The arrays are not usable, or do not fit the task.
         ConfigError: The map is not valid.
     """
-    stored = {}
+    lazy_arrays = {}
     for name in arrays.keys():  # noqa: SIM118  A DataFrame and an .npz archive have keys too.
         try:
-            stored[str(name)] = LazyArray.of(np.array(arrays[name]))
+            lazy_arrays[str(name)] = LazyArray.of(np.array(arrays[name]))
         except ValueError:
             raise DataError(f"{name!r} has rows of different lengths. Make it one array.") from None
 
     collector = Collector(_map_of(map_file), [])
-    collector.add_log(arrays_log("arrays", stored, Layout.ARRAYS))
-    return replace(_dataset(collector, get_task(task_name) if task_name else None), files=())
+    collector.add_log(arrays_log("arrays", lazy_arrays, Layout.ARRAYS))
+    task = get_task(task_name) if task_name else None
+    return replace(_dataset(collector, task), files=())
 
 
 def _map_of(map_file: Path | str | Map | None) -> Map:
@@ -154,11 +155,28 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
         log.warning("%s", note)
 
     files = tuple(collector.tasks)
-    name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
-    task = _checked_task(task, collector.tasks, episodes)
-    dataset = Dataset(name, episodes, task, files, names, tuple(collector.left_out), tuple(notes))
+    name = files[0].name
+    if len(files) > 1:
+        name += f" and {len(files) - 1} more"
+
+    task = task or _task_named_by_files(collector.tasks, episodes)
+    if task:
+        _check_against_task(task, files[0], episodes)
+
+    step_seconds = None
     if collector.periods:
-        dataset = replace(dataset, step_seconds=float(f"{np.median(collector.periods):.4g}"))
+        step_seconds = float(f"{np.median(collector.periods):.4g}")
+
+    dataset = Dataset(
+        name=name,
+        episodes=episodes,
+        task=task,
+        files=files,
+        names=names,
+        left_out=tuple(collector.left_out),
+        notes=tuple(notes),
+        step_seconds=step_seconds,
+    )
     return dataset.with_ending_cost(collector.user_map.ending_cost)
 
 
@@ -188,31 +206,38 @@ def read_file(path: Path) -> Episodes:
     return read_dataset([path]).episodes
 
 
-def _checked_task(task: Task | None, noted: dict[Path, str], episodes: Episodes) -> Task | None:
-    """Return the task that was given or that the files name, if it fits the episodes."""
-    first = next(iter(noted))
-    size = (episodes.observation_dim, episodes.action_dim)
+def _task_named_by_files(task_names: dict[Path, str], episodes: Episodes) -> Task | None:
+    """Return the task that all the files name, if it fits the episodes or the file is official."""
+    tasks = {task_of_file(file) or find_task(name) for file, name in task_names.items()}
+    task = tasks.pop() if len(tasks) == 1 else None
     if task is None:
-        named = {task_of_file(file) or find_task(name) for file, name in noted.items()}
-        only = named.pop() if len(named) == 1 else None
-        official = only is not None and first.name == only.dataset_file
-        task = only if only and (official or _fits(only, size)) else None
+        return None
 
-    if task and not _fits(task, size):
+    is_official = next(iter(task_names)).name == task.dataset_file
+    return task if is_official or _fits(task, episodes) else None
+
+
+def _check_against_task(task: Task, file: Path, episodes: Episodes) -> None:
+    """Refuse episodes whose dimensions are not the task's, and warn if their length is not."""
+    if not _fits(task, episodes):
         raise DataError(
-            f"{first}: 'observations' and 'actions' have {size[0]} and {size[1]} "
-            f"columns, but {task.name} has {task.observation_dim} and {task.action_dim}. "
-            "Name the right --task, or none for your own robot."
+            f"{file}: 'observations' and 'actions' have {episodes.observation_dim} and "
+            f"{episodes.action_dim} columns, but {task.name} has {task.observation_dim} and "
+            f"{task.action_dim}. Name the right --task, or none for your own robot."
         )
-    if task and (longest := int(episodes.lengths.max())) != task.episode_steps:
+
+    longest = int(episodes.lengths.max())
+    if longest != task.episode_steps:
         log.warning(
             "The longest episode has %d steps, but those of %s have %d. Is the task right?",
             longest,
             task.name,
             task.episode_steps,
         )
-    return task
 
 
-def _fits(task: Task, size: tuple[int, int]) -> bool:
-    return task.observation_dim is None or size == (task.observation_dim, task.action_dim)
+def _fits(task: Task, episodes: Episodes) -> bool:
+    if task.observation_dim is None:
+        return True
+    same_observation = episodes.observation_dim == task.observation_dim
+    return same_observation and episodes.action_dim == task.action_dim

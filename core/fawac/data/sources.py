@@ -16,7 +16,7 @@ from fawac.tasks import find_task, get_task
 
 SAMPLE_NAME = "sample"
 # As log rotation leaves them: log.csv.gz, log.csv.2, log.csv-20260309.gz.
-ROTATED = re.compile(r"([.-]\d[\d-]*)?(\.(gz|bz2|xz))?$")
+ROTATION_SUFFIX = re.compile(r"([.-]\d[\d-]*)?(\.(gz|bz2|xz))?$")
 
 
 class Source(NamedTuple):
@@ -51,9 +51,7 @@ def sources_of(name: str) -> list[Source]:
         return [Source(path)]
     if name == SAMPLE_NAME:
         return [Source(SAMPLE_DATASET)]
-    if re.fullmatch(r"Offline[\w-]+-v\d+", name) or (
-        name.lower().startswith("offline") and find_task(name)
-    ):
+    if _is_dsrl_name(name):
         task = get_task(name)
         return [Source(official_file(task), task=task.name)]
     raise DataError(
@@ -62,13 +60,20 @@ def sources_of(name: str) -> list[Source]:
     )
 
 
+def _is_dsrl_name(name: str) -> bool:
+    if re.fullmatch(r"Offline[\w-]+-v\d+", name):
+        return True
+    return name.lower().startswith("offline") and find_task(name) is not None
+
+
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Yield the logs under a folder. `seen` gathers the folders searched, since links can loop."""
     seen.add(folder.resolve())
     for path in sorted(folder.iterdir()):
         if path.name.startswith((".", "~$", "__MACOSX")):  # Also what Excel and macOS leave.
             continue
         if not path.is_dir():
-            if ROTATED.sub("", path.name.lower(), count=1).endswith(formats.SUFFIXES):
+            if ROTATION_SUFFIX.sub("", path.name.lower(), count=1).endswith(formats.SUFFIXES):
                 yield path
         elif formats.is_one_dataset(path):
             yield path

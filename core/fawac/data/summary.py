@@ -12,7 +12,7 @@ from fawac.data.reader import Dataset
 __all__ = ["SignalSummary", "Summary", "advise", "summarize", "tempting"]
 
 TEMPTING_COSTS = 30.0
-TEMPTING_REMOVED = 0.9
+TEMPTING_REMOVED_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,32 @@ class Summary:
 
 def _distribution(values: Floats) -> dict[str, float]:
     points = np.quantile(values, [0, 0.1, 0.5, 0.9, 1]).tolist()
-    spread = dict(zip(("min", "p10", "median", "p90", "max"), points, strict=True))
-    return spread | {"mean": float(values.mean())}
+    quantiles = dict(zip(("min", "p10", "median", "p90", "max"), points, strict=True))
+    return quantiles | {"mean": float(values.mean())}
+
+
+def _signal_summaries(dataset: Dataset) -> list[SignalSummary]:
+    summaries = []
+    for role in ("observation", "action"):
+        signals = columns(dataset.episodes, dataset.names, role)
+        for position, (name, values) in enumerate(signals.items()):
+            summary = SignalSummary(
+                role=role,
+                position=position,
+                name=name,
+                min=float(values.min()),
+                max=float(values.max()),
+                spread=float(values.std(dtype=float)),
+            )
+            summaries.append(summary)
+    return summaries
 
 
 def summarize(dataset: Dataset, cost_limit: float) -> Summary:
     """Summarize a dataset, counting an episode as safe if it costs at most `cost_limit`."""
     episodes = dataset.episodes
-    within = episodes.episode_costs <= cost_limit
-    best = float(episodes.episode_rewards[within].max()) if within.any() else None
+    is_safe = episodes.episode_costs <= cost_limit
+    best_safe_reward = float(episodes.episode_rewards[is_safe].max()) if is_safe.any() else None
     return Summary(
         dataset=dataset.name,
         task=dataset.task.name if dataset.task else None,
@@ -99,20 +116,14 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
         action_min=episodes.actions.min(axis=0).tolist(),
         action_max=episodes.actions.max(axis=0).tolist(),
         cost_limit=cost_limit,
-        episodes_within_limit=int(within.sum()),
-        share_within_limit=float(within.mean()),
-        best_reward_within_limit=best,
+        episodes_within_limit=int(is_safe.sum()),
+        share_within_limit=float(is_safe.mean()),
+        best_reward_within_limit=best_safe_reward,
         sha256=episodes.digest(),
         advice=shortcomings(dataset, cost_limit),
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
-        signals=[
-            SignalSummary(
-                role, place, name, float(x.min()), float(x.max()), float(x.std(dtype=float))
-            )
-            for role in ("observation", "action")
-            for place, (name, x) in enumerate(columns(episodes, dataset.names, role).items())
-        ],
+        signals=_signal_summaries(dataset),
         left_out=list(dataset.left_out),
         notes=list(dataset.notes),
     )
@@ -130,7 +141,9 @@ def tempting(episodes: Episodes, seed: int, up_to: float = TEMPTING_COSTS) -> Ep
         The episodes that are left, in their order.
     """
     cheap = np.flatnonzero(episodes.episode_costs <= up_to)
-    removed = np.random.default_rng(seed).permutation(cheap)[: int(TEMPTING_REMOVED * len(cheap))]
+    shuffled = np.random.default_rng(seed).permutation(cheap)
+    removed = shuffled[: int(TEMPTING_REMOVED_SHARE * len(cheap))]
+
     keep = np.ones(episodes.count, bool)
     keep[removed] = False
     return episodes.select(keep)
