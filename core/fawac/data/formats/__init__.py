@@ -29,14 +29,20 @@ SUFFIXES = (
     ".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet", ".jsonl", ".ndjson", ".xlsx", ".xlsm",
     ".xls", ".ods", ".mat", ".mcap", ".db3", ".bag", ".ulg",
 )  # fmt: skip
-PACKINGS: dict[bytes, Callable[[Path], Any]] = {
+# These two tables go by a file's first bytes.
+DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-MAX_UNPACKED_BYTES = 4 * MAX_ARRAY_BYTES
 BAG_SUFFIXES = {b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3", b"#ROSBAG": ".bag"}
+OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+ZIP_MAGIC = b"PK"
+PICKLE_MAGIC = b"\x80"
+
+MAX_UNPACKED_BYTES = 4 * MAX_ARRAY_BYTES
 BAG_METADATA = "metadata.yaml"
+# What the standard library's readers raise on a damaged file.
 ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, csv.Error)
 
 
@@ -68,10 +74,9 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
             library's own error, which `sources.file_errors_as_messages` turns into a message.
     """
     if not path.is_dir():
-        with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:
-            yield from _file_logs(
-                printable(str(path)), _unpacked(path, Path(scratch)), Path(scratch), decimal
-            )
+        with tempfile.TemporaryDirectory(prefix="fawac-") as folder:
+            scratch = Path(folder)
+            yield from _file_logs(printable(str(path)), _unpacked(path, scratch), scratch, decimal)
     elif (path / folders.LEROBOT_INFO).is_file():
         yield from folders.read_lerobot(path)
     elif minari := folders.minari_folder(path):
@@ -90,7 +95,7 @@ def _first_bytes(path: Path) -> bytes:
 def _unpacked(path: Path, scratch: Path) -> Path:
     """Return `path`, or if it is compressed, a decompressed copy in `scratch`."""
     head = _first_bytes(path)
-    opener = next((each for mark, each in PACKINGS.items() if head.startswith(mark)), None)
+    opener = next((each for magic, each in DECOMPRESSORS.items() if head.startswith(magic)), None)
     if opener is None:
         return path
     with opener(path) as packed, (scratch / "unpacked").open("wb") as file:
@@ -101,6 +106,7 @@ def _unpacked(path: Path, scratch: Path) -> Path:
 
 
 def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> Iterator[Log]:
+    """Hand an uncompressed file to the reader that its first bytes call for."""
     head = _first_bytes(path)
     if head.startswith(b"MATLAB"):
         from fawac.data.formats.matlab import read_matlab
@@ -112,7 +118,7 @@ def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> I
         from fawac.data.formats.arrow import read_parquet
 
         yield read_parquet(source, path)
-    elif suffix := next((s for mark, s in BAG_SUFFIXES.items() if head.startswith(mark)), None):
+    elif suffix := next((s for magic, s in BAG_SUFFIXES.items() if head.startswith(magic)), None):
         from fawac.data.formats.ros import read_bag
 
         link = scratch / f"bag{suffix}"  # rosbags goes by the name.
@@ -122,11 +128,11 @@ def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> I
         from fawac.data.formats.ulog import read_ulog
 
         yield read_ulog(source, path)
-    elif head.startswith(b"\xd0\xcf\x11\xe0") or (head.startswith(b"PK") and _is_workbook(path)):
+    elif head.startswith(OLD_EXCEL_MAGIC) or (head.startswith(ZIP_MAGIC) and _is_workbook(path)):
         from fawac.data.formats.text.excel import read_workbook
 
         yield from read_workbook(source, path, scratch, decimal)
-    elif head.startswith(b"PK"):
+    elif head.startswith(ZIP_MAGIC):
         with zipfile.ZipFile(path) as archive:
             yield from read_npz(source, archive)
     else:
@@ -139,6 +145,7 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _text_log(source: str, path: Path, head: bytes, scratch: Path, decimal: str | None) -> Log:
+    """Read a file as JSON lines or as CSV, unless it is one of the usual wrong files."""
     text = head.decode(encoding_of(head), errors="ignore").lstrip().lower()
     if not head:
         raise EmptyLogError(f"{source} is empty. Copy it again.")
@@ -146,8 +153,9 @@ def _text_log(source: str, path: Path, head: bytes, scratch: Path, decimal: str 
         raise DataError(f"{source} is a Git LFS pointer, not the data. Run `git lfs pull`.")
     if text.startswith(("<!doctype", "<html")):
         raise DataError(f"{source} is a web page, not the data. Download the raw file.")
-    if head.startswith(b"\x80"):
+    if head.startswith(PICKLE_MAGIC):
         raise DataError(f"{source} is a pickle, which is never loaded. Save the arrays as .npz.")
+
     if text.startswith("{") or "".join(text.split()).startswith("[{"):
         from fawac.data.formats.text.json_lines import read_json_lines
 

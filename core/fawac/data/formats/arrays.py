@@ -12,6 +12,11 @@ from numpy.typing import NDArray
 from fawac.data.signals import Layout, Log, Signal, require_size
 
 LARGEST_MATRIX = 256  # With more numbers than this in two dimensions or more, it is an image.
+# NumPy's codes for kinds of element.
+NUMBER_KINDS = "biuf"
+TEXT_KINDS = "SUO"
+DATE_KIND = "M"
+USABLE_KINDS = NUMBER_KINDS + TEXT_KINDS + DATE_KIND
 
 
 @dataclass(frozen=True)
@@ -39,8 +44,11 @@ class LazyArray:
     def is_usable(self) -> bool:
         """Whether it can be a signal: it has rows of numbers, text or dates, and is no image."""
         shape = self.shape
-        image = len(shape) > 2 and (self.dtype == np.uint8 or math.prod(shape[1:]) > LARGEST_MATRIX)
-        return bool(shape) and all(shape[1:]) and self.dtype.kind in "biufSUOM" and not image
+        is_image = len(shape) > 2 and (
+            self.dtype == np.uint8 or math.prod(shape[1:]) > LARGEST_MATRIX
+        )
+        has_columns = bool(shape) and all(shape[1:])
+        return has_columns and self.dtype.kind in USABLE_KINDS and not is_image
 
     def rows(self, span: slice) -> "LazyArray":
         """Return a slice of its rows, still unread."""
@@ -60,16 +68,19 @@ def arrays_log(source: str, arrays: Mapping[str, LazyArray], layout: Layout, **r
 
     def read(name: str) -> Signal:
         array = arrays[name]
-        require_size(source, name, (*array.shape, max(1, array.dtype.itemsize // 8)))
+        cells_per_element = max(1, array.dtype.itemsize // 8)  # A long string counts as several.
+        require_size(source, name, (*array.shape, cells_per_element))
+
         values = array.load()
         values = values.reshape(len(values), math.prod(values.shape[1:]))
         labels = array.labels if len(array.labels) == values.shape[1] else ()
         values = values[:, 0] if values.shape[1] == 1 and not labels else values
 
-        if values.dtype.kind == "M":
+        if values.dtype.kind == DATE_KIND:
             return Signal(values.astype("datetime64[ns]").astype(np.int64), is_date=True)
-        if values.dtype.kind in "biuf":
-            return Signal(values.astype(values.dtype.newbyteorder("="), copy=False), labels=labels)
+        if values.dtype.kind in NUMBER_KINDS:
+            native_dtype = values.dtype.newbyteorder("=")
+            return Signal(values.astype(native_dtype, copy=False), labels=labels)
         return _text_signal(values)
 
     return Log(
@@ -109,8 +120,9 @@ def episode_log(source: str, arrays: Mapping[str, LazyArray]) -> Log:
     for name, array in arrays.items():
         if lengths.get(name) == steps + 1:
             # A step's info comes with the state that it led to; the first is the reset's.
-            info = re.match(r"(?i)infos?\b", name)
-            fitted[name] = array.rows(slice(1, None) if info else slice(steps))
-            if not info:
+            if re.match(r"(?i)infos?\b", name):
+                fitted[name] = array.rows(slice(1, None))
+            else:
+                fitted[name] = array.rows(slice(steps))
                 fitted.setdefault(f"next_{name}", array.rows(slice(1, None)))
     return arrays_log(source, fitted, Layout.EPISODES)

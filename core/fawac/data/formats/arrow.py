@@ -15,16 +15,16 @@ from fawac.data.signals import PEEKED_ROWS, Layout, Log, Signal, require_size
 Labels = Mapping[str, Sequence[str]]
 
 
-def _is_list(kind: Any) -> bool:
-    return hasattr(kind, "value_field")
+def _is_list(arrow_type: Any) -> bool:
+    return hasattr(arrow_type, "value_field")
 
 
-def _is_usable(kind: Any) -> bool:
-    kind = getattr(kind, "storage_type", kind)
-    if _is_list(kind) or pa.types.is_dictionary(kind):
-        return _is_usable(kind.value_type)
-    binary = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
-    return not (binary or pa.types.is_nested(kind))
+def _is_usable(arrow_type: Any) -> bool:
+    arrow_type = getattr(arrow_type, "storage_type", arrow_type)
+    if _is_list(arrow_type) or pa.types.is_dictionary(arrow_type):
+        return _is_usable(arrow_type.value_type)
+    binary = pa.types.is_binary(arrow_type) or pa.types.is_large_binary(arrow_type)
+    return not (binary or pa.types.is_nested(arrow_type))
 
 
 def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -40,74 +40,98 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
 def to_signal(column: Any) -> Signal:
     """Convert an Arrow column. A column of lists becomes a matrix, and a missing number NaN."""
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    column = getattr(column, "storage", column)
+    column = getattr(column, "storage", column)  # An extension type's plain form.
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    kind = column.type
-    if _is_list(kind):
-        return _matrix(column)
-    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
-        unit = pa.duration("ns") if pa.types.is_duration(kind) else pa.timestamp("ns", kind.tz)
+
+    arrow_type = column.type
+    if _is_list(arrow_type):
+        return _list_signal(column)
+    if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
+        unit = (
+            pa.duration("ns")
+            if pa.types.is_duration(arrow_type)
+            else pa.timestamp("ns", arrow_type.tz)
+        )
         if not column.null_count:
             return Signal(np.asarray(column.cast(unit).cast(pa.int64())), is_date=True)
-    if pa.types.is_boolean(kind):
+    if pa.types.is_boolean(arrow_type):
         column = column.cast(pa.int8())
-    elif pa.types.is_decimal(kind) or pa.types.is_null(kind):
+    elif pa.types.is_decimal(arrow_type) or pa.types.is_null(arrow_type):
         column = column.cast(pa.float64())
-    elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+    elif not (pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type)):
         text = column.cast(pa.string())
         return cells.parse(text, cells.decimal_mark([text[:PEEKED_ROWS]]) or ".")
     return Signal(column.to_numpy(zero_copy_only=False))
 
 
-def _matrix(column: Any) -> Signal:
+def _list_signal(column: Any) -> Signal:
+    """Convert a column of lists to a matrix; or to text, if they are ragged or hold words."""
     widths = compute.list_value_length(column).fill_null(0).to_numpy()
     flat = to_signal(column.flatten())
-    present = widths > 0
-    if flat.text is not None or (widths[present] != widths.max(initial=0)).any():
-        shown = pa.array(np.char.mod("%d values", widths))
-        return Signal(np.full(len(column), np.nan), shown, parse_problem="lists")
-    values = flat.values.reshape(int(present.sum()), -1 if present.any() else 1)
-    if present.all():
+    has_list = widths > 0
+    if flat.text is not None or (widths[has_list] != widths.max(initial=0)).any():
+        descriptions = pa.array(np.char.mod("%d values", widths))
+        return Signal(np.full(len(column), np.nan), descriptions, parse_problem="lists")
+
+    values = flat.values.reshape(int(has_list.sum()), -1 if has_list.any() else 1)
+    if has_list.all():
         return Signal(values)
     padded = np.full((len(column), values.shape[1]), np.nan)
-    padded[present] = values
+    padded[has_list] = values
     return Signal(padded)
 
 
 def _schema_log(
     source: str,
     schema: Any,
-    column: Callable[[str], Any],
-    first_rows: Callable[[list[str]], Any],
+    read_column: Callable[[str], Any],
+    read_first_rows: Callable[[list[str]], Any],
     labels: Labels,
     layout: Layout = Layout.ROWS,
     **rest: Any,
 ) -> Log:
-    leaves = [(".".join(path), path, _is_usable(kind)) for path, kind in _leaves(schema)]
-    paths = {name: path for name, path, usable in leaves if usable}
+    """Return the log of a table, with a signal for each usable column or field of a struct.
 
-    def signal(name: str, top: Any) -> Signal:
-        found = to_signal(
-            compute.struct_field(top, list(paths[name][1:])) if paths[name][1:] else top
-        )
-        fits = found.values.shape[1:] == (len(labels.get(name, ())),)
-        return replace(found, labels=tuple(labels[name])) if fits else found
+    Args:
+        source: The file, as messages name it.
+        schema: The table's Arrow schema.
+        read_column: Reads a whole top-level column.
+        read_first_rows: Reads the first rows of some top-level columns; None if there are none.
+        labels: For a column of lists, the names of their elements.
+        layout: How the rows are arranged.
+        **rest: Other fields of the `Log`.
+    """
+    names = []  # With any repeats, which are refused later if they are used.
+    unusable = []
+    paths = {}
+    for path, arrow_type in _leaves(schema):
+        name = ".".join(path)
+        if _is_usable(arrow_type):
+            names.append(name)
+            paths[name] = path
+        else:
+            unusable.append(name)
+    top_columns = {name: path[0] for name, path in paths.items()}
+
+    def signal_in(top_column: Any, name: str) -> Signal:
+        _, *fields = paths[name]
+        signal = to_signal(compute.struct_field(top_column, fields) if fields else top_column)
+        own_labels = tuple(labels.get(name, ()))
+        labels_fit = signal.values.shape[1:] == (len(own_labels),)
+        return replace(signal, labels=own_labels) if labels_fit else signal
+
+    def read(wanted: Sequence[str]) -> dict[str, Signal]:
+        return {name: signal_in(read_column(top_columns[name]), name) for name in wanted}
 
     def peek() -> dict[str, Signal]:
-        once = [name for name, path in paths.items() if schema.names.count(path[0]) == 1]
-        first = first_rows(list(dict.fromkeys(paths[name][0] for name in once)))
-        return {name: signal(name, first[paths[name][0]]) for name in once} if first else {}
+        unique = {name: top for name, top in top_columns.items() if schema.names.count(top) == 1}
+        first_rows = read_first_rows(list(dict.fromkeys(unique.values())))
+        if not first_rows:
+            return {}
+        return {name: signal_in(first_rows[top], name) for name, top in unique.items()}
 
-    return Log(
-        source,
-        [name for name, _, usable in leaves if usable],
-        lambda names: {name: signal(name, column(paths[name][0])) for name in names},
-        layout,
-        peek,
-        unusable=[name for name, _, usable in leaves if not usable],
-        **rest,
-    )
+    return Log(source, names, read, layout, peek, unusable=unusable, **rest)
 
 
 def table_log(source: str, table: Any, **rest: Any) -> Log:

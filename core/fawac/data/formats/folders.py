@@ -18,8 +18,8 @@ LEROBOT_INFO = "meta/info.json"
 def minari_folder(path: Path) -> Path | None:
     """Return the folder of a Minari dataset's episodes, given it or its parent; else None."""
     for folder in (path / "data", path):
-        described = (folder / "metadata.json").is_file() and (folder / "0").is_dir()
-        if described or (folder / MINARI_FILE).is_file():
+        has_episode_folders = (folder / "metadata.json").is_file() and (folder / "0").is_dir()
+        if has_episode_folders or (folder / MINARI_FILE).is_file():
             return folder
     return None
 
@@ -40,9 +40,9 @@ def read_minari(folder: Path) -> Iterator[Log]:
             arrays = {}
             for name, signal in log.read(log.names).items():
                 # Every column is padded to the observations' length.
-                padded = not name.startswith(("observations", "infos"))
-                stored = LazyArray.of(signal.values[:-1] if padded else signal.values)
-                arrays[name.replace(".", "/")] = stored  # As the HDF5 form names them.
+                is_padded = not name.startswith(("observations", "infos"))
+                values = signal.values[:-1] if is_padded else signal.values
+                arrays[name.replace(".", "/")] = LazyArray.of(values)  # Named as in the HDF5 form.
             yield episode_log(str(file), arrays)
 
 

@@ -18,7 +18,11 @@ from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
 
 DEEPEST_GROUP = 8  # A link can make a group its own child.
-EPISODE_GROUP = re.compile(r"(?i)(demo|traj|trajectory|episode|ep|run|rollout|trial)?[_ -]?(\d+)")
+EPISODE_GROUP = re.compile(
+    r"(?i)(demo|traj|trajectory|episode|ep|run|rollout|trial)?[_ -]?(?P<number>\d+)"
+)
+# `observations_3` is episode 3's, and `observations_3_1` the second of its tuple.
+D3RLPY_ARRAY = re.compile(r"(?P<name>.*?)_(?P<episode>\d+)(?:_(?P<part>\d+))?")
 
 
 def read_hdf5(source: str, path: Path) -> Iterator[Log]:
@@ -50,6 +54,7 @@ def _children(group: Any) -> dict[str, Any]:
 
 
 def _arrays_in(group: Any, above: str = "") -> dict[str, LazyArray]:
+    """Return every array in a group and its subgroups, unread, by its path."""
     found = {}
     for name, child in _children(group).items():
         if isinstance(child, h5py.Dataset):
@@ -64,10 +69,10 @@ def _episode_groups(file: Any) -> list[Any]:
     top = _children(file)
     if isinstance(top.get("actions"), h5py.Dataset):
         return []
-    holders = [child for child in top.values() if isinstance(child, h5py.Group)]
-    for children in (top, *map(_children, holders)):
+    top_groups = [child for child in top.values() if isinstance(child, h5py.Group)]
+    for children in (top, *map(_children, top_groups)):
         numbered = [
-            (int(match[2]), name)
+            (int(match["number"]), name)
             for name, child in children.items()
             if isinstance(child, h5py.Group) and (match := EPISODE_GROUP.fullmatch(name))
         ]
@@ -77,9 +82,11 @@ def _episode_groups(file: Any) -> list[Any]:
 
 
 def _flat_log(source: str, file: Any) -> Log:
+    """Return the log of a file of flat arrays, with its signals' names if fawac wrote it."""
     arrays = _arrays_in(file)
     if VERSION_ATTRIBUTE not in file.attrs:
         return arrays_log(source, arrays, Layout.ARRAYS)
+
     parts: dict[str, str] = {}
     for key, attribute in NAME_ATTRIBUTES.items():
         labels = tuple(map(str, file.attrs.get(attribute, ())))
@@ -91,12 +98,13 @@ def _flat_log(source: str, file: Any) -> Log:
 
 
 def _d3rlpy_episodes(source: str, file: Any) -> Iterator[Log]:
-    """`observations_3` is episode 3's, and `observations_3_1` the second of its tuple."""
+    """Yield a log for each episode of a d3rlpy 2 file, which has one `terminated` an episode."""
     episodes: dict[int, dict[str, LazyArray]] = {}
     for name, array in _arrays_in(file).items():
-        if match := re.fullmatch(r"(.*?)_(\d+)(?:_(\d+))?", name):
-            key = f"{match[1]}/{match[3]}" if match[3] else match[1]
-            episodes.setdefault(int(match[2]), {})[key] = array
+        if match := D3RLPY_ARRAY.fullmatch(name):
+            key = f"{match['name']}/{match['part']}" if match["part"] else match["name"]
+            episodes.setdefault(int(match["episode"]), {})[key] = array
+
     for number, arrays in sorted(episodes.items()):
         if "terminated" in arrays and "actions" in arrays:
             steps = arrays["actions"].shape[0]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymatreader import read_mat
 from scipy.io.matlab import MatReadError
 
-from fawac.data.formats.arrays import LazyArray, arrays_log, episode_log
+from fawac.data.formats.arrays import NUMBER_KINDS, LazyArray, arrays_log, episode_log
 from fawac.data.signals import Layout, Log
 from fawac.errors import DataError
 
@@ -34,18 +34,21 @@ def read_matlab(source: str, path: Path) -> Iterator[Log]:
     except (MatReadError, TypeError, IndexError) as error:
         raise ValueError(error) from None
 
-    only = next(iter(variables.values())) if len(variables) == 1 else None
+    sole_variable = next(iter(variables.values())) if len(variables) == 1 else None
     # As `save(file, "log")` of one struct: its own name says nothing.
-    leaves = dict(_leaves(only if isinstance(only, dict) else variables))
+    leaves = dict(_leaves(sole_variable if isinstance(sole_variable, dict) else variables))
     arrays = {name: x for name, x in leaves.items() if isinstance(x, np.ndarray) and x.size > 1}
 
     # A struct array or a cell array, with an element for each episode.
-    listed = {n: x for n, x in leaves.items() if isinstance(x, list) and x and np.ndim(x[0])}
-    if len(listed) > 1 and len({len(each) for each in listed.values()}) == 1:
-        for number, parts in enumerate(zip(*listed.values(), strict=True), start=1):
-            episode = {name: np.asarray(part) for name, part in zip(listed, parts, strict=True)}
+    per_episode = {name: value for name, value in leaves.items() if _is_list_of_arrays(value)}
+    have_same_length = len({len(value) for value in per_episode.values()}) == 1
+    if len(per_episode) > 1 and have_same_length:
+        for number, parts in enumerate(zip(*per_episode.values(), strict=True), start=1):
+            episode = {
+                name: np.asarray(part) for name, part in zip(per_episode, parts, strict=True)
+            }
             yield episode_log(f"{source} (element {number})", _time_along_rows(episode))
-    elif any(array.dtype.kind in "biuf" for array in arrays.values()):
+    elif any(array.dtype.kind in NUMBER_KINDS for array in arrays.values()):
         yield arrays_log(source, _time_along_rows(arrays), Layout.ARRAYS)
     else:
         raise DataError(
@@ -54,7 +57,12 @@ def read_matlab(source: str, path: Path) -> Iterator[Log]:
         )
 
 
+def _is_list_of_arrays(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and np.ndim(value[0]) > 0
+
+
 def _leaves(struct: dict[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value that is not itself a struct, under its dotted name."""
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _leaves(value, f"{above}{name}.")
@@ -67,11 +75,14 @@ def _time_along_rows(arrays: dict[str, NDArray[Any]]) -> dict[str, LazyArray]:
 
     Time is the length that most arrays share.
     """
-    lengths = Counter(length for array in arrays.values() for length in set(array.shape))
-    steps = max(lengths, key=lambda length: (lengths[length] + lengths[length + 1], length))
-    return {
-        name: LazyArray.of(
-            x.T if x.ndim == 2 and x.shape[0] != steps <= x.shape[1] <= steps + 1 else x
+    counts = Counter(length for array in arrays.values() for length in set(array.shape))
+    # An array may also have one more, for the state after the last action.
+    steps = max(counts, key=lambda length: (counts[length] + counts[length + 1], length))
+
+    oriented = {}
+    for name, array in arrays.items():
+        is_transposed = (
+            array.ndim == 2 and array.shape[0] != steps and array.shape[1] in (steps, steps + 1)
         )
-        for name, x in arrays.items()
-    }
+        oriented[name] = LazyArray.of(array.T if is_transposed else array)
+    return oriented

@@ -34,7 +34,9 @@ def read_npz(source: str, archive: zipfile.ZipFile) -> Iterator[Log]:
             return npy.read_array(file, allow_pickle=False)
 
     arrays = {}
-    for name in (member[:-4] for member in archive.namelist() if member.endswith(".npy")):
+    for name in (
+        member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")
+    ):
         with archive.open(f"{name}.npy") as file:
             if npy.read_magic(file) == (1, 0):
                 shape, _, dtype = npy.read_array_header_1_0(file)

@@ -26,14 +26,14 @@ from fawac.errors import DataError
 # Transforms come in any order and from many senders, so a position among them means nothing.
 UNORDERED_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 # On a corrupt index or metadata file, rosbags also lets the last three through.
-DAMAGE = (
+READ_ERRORS = (
     AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error, TypeError, MemoryError, struct.error,
 )  # fmt: skip
 
 
 @cache
 def _default_typestore() -> Any:
-    """For bags from before ROS 2 Iron, which do not hold their messages' definitions."""
+    """Return the message definitions for bags from before ROS 2 Iron, which hold none."""
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
@@ -51,11 +51,11 @@ def read_bag(source: str, path: Path) -> Iterator[Log]:
         with AnyReader([path], default_typestore=_default_typestore()) as reader:
             bag = _Bag(source, reader)
             yield Log(source, list(bag.fields), bag.read, Layout.EPISODES, unusable=bag.unusable)
-    except DAMAGE as error:
-        raise _damaged(source, error) from None
+    except READ_ERRORS as error:
+        raise _damaged_bag_error(source, error) from None
 
 
-def _damaged(source: str, error: Exception) -> DataError:
+def _damaged_bag_error(source: str, error: Exception) -> DataError:
     return DataError(
         f"{source} is a ROS bag that cannot be read ({error}). If its recorder was killed, mend it "
         "with `ros2 bag reindex`, `mcap recover` or `rosbag reindex`."
@@ -70,34 +70,40 @@ class _Bag:
         self.reader = reader
         self.fields: dict[str, tuple[str, FieldPath]] = {}
         self.unusable: list[str] = []
-        for topic, about in reader.topics.items():
-            known = about.msgtype in reader.typestore.fielddefs
-            first = None if not known or about.msgtype in UNORDERED_TYPES else self._first(topic)
+        for topic, info in reader.topics.items():
+            is_defined = info.msgtype in reader.typestore.fielddefs
+            is_readable = is_defined and info.msgtype not in UNORDERED_TYPES
+            first = self._first_message(topic) if is_readable else None
             paths = signals_in(topic, first) if first else {}
             if not paths:
                 self.unusable.append(topic)
             self.fields |= {name: (topic, path) for name, path in paths.items()}
 
     def _messages(self, topics: set[str]) -> Iterator[tuple[str, int, Any]]:
+        """Yield the topic, the time of recording in nanoseconds, and the decoded message."""
         connections = [each for each in self.reader.connections if each.topic in topics]
         try:
             for connection, time, raw in self.reader.messages(connections):
                 yield connection.topic, time, self.reader.deserialize(raw, connection.msgtype)
-        except DAMAGE as error:
-            raise _damaged(self.source, error) from None
+        except READ_ERRORS as error:
+            raise _damaged_bag_error(self.source, error) from None
 
-    def _first(self, topic: str) -> Any:
+    def _first_message(self, topic: str) -> Any:
         return next((message for _, _, message in self._messages({topic})), None)
 
     def read(self, names: Sequence[str]) -> dict[str, Signal]:
-        fields: dict[str, dict[str, _Field]] = {}
+        """Read these signals, in one pass over the bag."""
+        if not names:
+            return {}
+
+        fields: dict[str, dict[str, _Field]] = {}  # By topic, then by name.
         for name in names:
             topic, path = self.fields[name]
             require_size(self.source, topic, (self.reader.topics[topic].msgcount,))
             fields.setdefault(topic, {})[name] = _Field(path)
 
         times = {topic: array("q") for topic in fields}
-        for topic, time, message in self._messages(set(fields)) if fields else ():
+        for topic, time, message in self._messages(set(fields)):
             times[topic].append(time)
             for field in fields[topic].values():
                 field.add(message)
@@ -109,7 +115,7 @@ class _Bag:
 
 
 class _Field:
-    """One field's values, message after message."""
+    """Collects one field's values, message after message."""
 
     def __init__(self, path: FieldPath) -> None:
         self.path = path
@@ -117,10 +123,11 @@ class _Field:
         self.numbers = array("d")  # Of all messages, end to end.
         self.columns = array("i")  # The column of each number.
         self.counts = array("i")  # How many numbers each message had.
-        self.labels: dict[str, int] = {}
+        self.labels: dict[str, int] = {}  # Each joint's column.
         self.is_list = False
 
     def add(self, message: Any) -> None:
+        """Append the field's value in one message."""
         cell = read_field(message, self.path)
         if isinstance(cell, str):
             self.words.append(cell)
@@ -134,11 +141,16 @@ class _Field:
         self.counts.append(len(cell.numbers))
 
     def signal(self) -> Signal:
+        """Return the values so far, with a row for each message and NaN where one lacks some."""
         if self.words and not self.counts:
             import pyarrow as pa
 
             return Signal(np.full(len(self.words), np.nan), pa.array(self.words, pa.string()))
-        values = np.full((len(self.counts), max(self.columns, default=0) + 1), np.nan)
-        values[np.repeat(np.arange(len(values)), self.counts), self.columns] = self.numbers
-        labels = tuple(self.labels) if len(self.labels) == values.shape[1] else ()
+
+        width = max(self.columns, default=0) + 1
+        values = np.full((len(self.counts), width), np.nan)
+        rows = np.repeat(np.arange(len(values)), self.counts)
+        values[rows, self.columns] = self.numbers
+
+        labels = tuple(self.labels) if len(self.labels) == width else ()
         return Signal(values if self.is_list else values[:, 0], labels=labels)

@@ -30,17 +30,20 @@ def read_ulog(source: str, path: Path) -> Log:
 
     signals = {}
     for topic in flight.data_list:
-        times = topic.data["timestamp"].astype(np.int64) * 1000
+        times = topic.data["timestamp"].astype(np.int64) * 1000  # From microseconds.
         prefix = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
-        arrays: dict[str, list[str]] = {}
+
+        # An array comes as a field for each element: `q[0]`, `q[1]` and so on.
+        fields_by_name: dict[str, list[str]] = {}
         for field in topic.data:
             if not field.startswith(("timestamp", "_padding")):
-                arrays.setdefault(re.sub(r"\[\d+\]$", "", field), []).append(field)
-        for name, fields in arrays.items():
-            values = np.stack([topic.data[field] for field in fields], axis=1)
-            signals[f"{prefix}.{name}"] = Signal(
-                values[:, 0] if fields == [name] else values, times=times
-            )
+                name = re.sub(r"\[\d+\]$", "", field)
+                fields_by_name.setdefault(name, []).append(field)
 
-    notes = ["Parts of the file are corrupt, and were left out."] * flight.file_corruption
+        for name, fields in fields_by_name.items():
+            values = np.stack([topic.data[field] for field in fields], axis=1)
+            is_scalar = fields == [name]
+            signals[f"{prefix}.{name}"] = Signal(values[:, 0] if is_scalar else values, times=times)
+
+    notes = ["Parts of the file are corrupt, and were left out."] if flight.file_corruption else []
     return in_memory_log(source, signals, Layout.EPISODES, notes=notes)
