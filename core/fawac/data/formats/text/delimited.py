@@ -4,9 +4,9 @@ import codecs
 import csv
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -21,9 +21,15 @@ from fawac.display.progress import track
 from fawac.errors import DataError
 
 BLOCK_BYTES = 4 << 20
-LINES_IN_A_CELL = 1000
-REGULAR = "regular"
-STORED = {pa.float64(): np.float64, pa.bool_(): np.float32, **dict.fromkeys(cells.STAMPS, np.int64)}
+MOST_LINES_IN_A_CELL = 1000
+HEAD_LINES = 200
+CLEAN_COPY_NAME = "regular"
+# The Arrow types that are read straight into NumPy arrays. The rest are parsed as text.
+NUMPY_TYPES = {
+    pa.float64(): np.float64,
+    pa.bool_(): np.float32,
+    **dict.fromkeys(cells.STAMPS, np.int64),
+}
 BYTES_WORTH_A_BAR = 100 << 20
 
 T = TypeVar("T")
@@ -54,6 +60,14 @@ def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log
     )
 
 
+class _Body(NamedTuple):
+    """The bytes that hold the rows: a stretch of the file, or all of its clean copy."""
+
+    path: Path
+    start: int
+    stop: int
+
+
 class _Table:
     """A CSV file in UTF-8, whose header has been found."""
 
@@ -64,7 +78,7 @@ class _Table:
         self.decimal = decimal
 
         with path.open("rb") as file:
-            head = (file.read(HEAD_BYTES) + file.readline(HEAD_BYTES)).split(b"\n")[:200]
+            head = (file.read(HEAD_BYTES) + file.readline(HEAD_BYTES)).split(b"\n")[:HEAD_LINES]
         lines = [line.removeprefix(codecs.BOM_UTF8).decode(errors="replace") for line in head]
         header = find_header(lines)
         if header is None:
@@ -82,54 +96,60 @@ class _Table:
             self.notes.append("The last line is cut short, and was left out.")
 
         rows = [split(line, header.delimiter) for line in lines[header.first_row :]]
-        firsts = [row[0] for row in rows if len(row) > 1 and not row[0].startswith("#")]
-        self.labelled = not (firsts and all(map(is_value, filter(None, firsts))) and any(firsts))
+        self.starts_with_labels = not _starts_with_values(rows)
 
-        # What Arrow reads: a stretch of a file, and how many cells its rows have.
-        self.body = (path, start, self.stop)
+        # What Arrow reads, and how many cells its rows have.
+        self.body = _Body(path, start, self.stop)
         self.width = len(rows[0]) if rows else 0
-        self.most_rows, regular = self._scan()
-        spaced = any(f'{header.delimiter} "' in line for line in lines)
-        if spaced or not regular or not len(self.names) <= self.width <= len(self.names) + 1:
+
+        self.most_rows, has_comments = self._scan()
+        has_space_before_quote = any(f'{header.delimiter} "' in line for line in lines)
+        fits_header = self.width in (len(self.names), len(self.names) + 1)  # May end in a comma.
+        if has_comments or has_space_before_quote or not fits_header:
             self._rewrite()
-        if self.body[2] <= self.body[1]:
+        if self.body.stop <= self.body.start:
             raise EmptyLogError(f"{source} has a header and no rows.")
 
     def _scan(self) -> tuple[int, bool]:
-        """A bound on the number of rows, and whether no line is a comment."""
+        """Return a bound on the number of rows, and whether any line is a comment."""
         path, start, stop = self.body
         lines = 1
-        regular = True
+        has_comments = False
         carried = b"\n"  # The byte before each block, since a comment may begin at its start.
         with path.open("rb") as file:
             file.seek(start)
             while block := file.read(max(0, min(HEAD_BYTES, stop - file.tell()))):
                 lines += _count(block, "\n")
-                regular &= b"#" not in block or b"\n#" not in carried + block
+                has_comments |= b"#" in block and b"\n#" in carried + block
                 carried = block[-1:]
-        return lines, regular
+        return lines, has_comments
 
     def _rows(self) -> Iterator[tuple[int, list[str] | None]]:
-        return data_rows(self.source, self.path, self.header, self.stop, self.labelled)
+        return data_rows(self.source, self.path, self.header, self.stop, self.starts_with_labels)
 
     def _rewrite(self) -> bool:
         """Switch to a copy without the irregular rows. Return False if that was done before."""
-        regular = self.scratch / REGULAR
-        commented = 0
-        if self.body[0] == regular:
+        copy = self.scratch / CLEAN_COPY_NAME
+        if self.body.path == copy:
             return False
-        with regular.open("w", encoding="utf-8", newline="") as file:
+
+        commented = 0
+        with copy.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, delimiter=self.header.delimiter, lineterminator="\n")
             for _, row in self._rows():
-                commented += row is None
-                writer.writerows([row] if row else [])
+                if row is None:
+                    commented += 1
+                else:
+                    writer.writerow(row)
         if commented:
             self.notes.append(f"Left out {commented:,} rows that are commented out with #.")
-        self.body = (regular, 0, regular.stat().st_size)
+
+        self.body = _Body(copy, 0, copy.stat().st_size)
         self.width = len(self.names)
         return True
 
     def describe_row(self, row: int) -> str:
+        """Say on which line of the file a row of data is, as in "line 12"."""
         lines = (line for line, kept in self._rows() if kept)
         return f"line {next(islice(lines, row, None), '?')}"
 
@@ -141,13 +161,17 @@ class _Table:
             while (left := stop - file.tell()) > 0:
                 parts = [file.read(min(size, left)) + file.readline()]
                 quotes = _count(parts[0], '"')
-                while quotes % 2 and len(parts) < LINES_IN_A_CELL:
+                while quotes % 2 and len(parts) < MOST_LINES_IN_A_CELL:
                     parts.append(file.readline())
                     quotes += parts[-1].count(b'"')
                 yield b"".join(parts)[:left]
 
-    def _parsed(self, block: bytes, types: dict[str, Any], decimal: str = ".") -> dict[str, Any]:
-        columns = {str(self.names.index(name)): kind for name, kind in types.items()}
+    def _parse_block(
+        self, block: bytes, types: dict[str, Any], decimal: str = "."
+    ) -> dict[str, Any]:
+        """Parse the columns in `types` from whole rows. Raise ArrowInvalid at an irregular row."""
+        # Arrow knows the columns by their positions, since names may be empty or repeated.
+        columns = {str(self.names.index(name)): arrow_type for name, arrow_type in types.items()}
         table = arrow_csv.read_csv(
             pa.BufferReader(block),
             arrow_csv.ReadOptions(column_names=list(map(str, range(self.width)))),
@@ -162,22 +186,28 @@ class _Table:
                 decimal_point=decimal,
             ),
         )
-        if self.body[0].name != REGULAR and self._has_odd_rows(table):
+        if self.body.path.name != CLEAN_COPY_NAME and self._has_blank_or_header_rows(table):
             raise pa.ArrowInvalid("a row is blank, or repeats the header")
         return dict(zip(types, table.columns, strict=True))
 
-    def _has_odd_rows(self, table: Any) -> bool:
-        texts = [pa.types.is_string(kind) for kind in table.schema.types]
-        header = self.header.cells[int(table.column_names[0])]
-        if all(texts) and table.column(0).index(header).as_py() >= 0:
-            return True  # Among numbers, a header would not have parsed.
-        blank = np.ones(table.num_rows, bool)
-        for is_text, column in sorted(zip(texts, table.columns, strict=True), key=lambda x: x[0]):
-            if blank.any():
-                blank &= np.asarray((cells.strip_cells(column) if is_text else column).is_null())
-        return bool(blank.any())
+    def _has_blank_or_header_rows(self, table: Any) -> bool:
+        texts = [column for column in table.columns if pa.types.is_string(column.type)]
+        others = [column for column in table.columns if not pa.types.is_string(column.type)]
 
-    def _retrying(self, read: Callable[[], T]) -> T:
+        # Among numbers, a header would not have parsed.
+        header_cell = self.header.cells[int(table.column_names[0])]
+        if not others and table.column(0).index(header_cell).as_py() >= 0:
+            return True
+
+        # Text comes last, since stripping it is slow and seldom needed.
+        is_blank = np.ones(table.num_rows, bool)
+        for column in chain(others, map(cells.strip_cells, texts)):
+            is_blank &= np.asarray(column.is_null())
+            if not is_blank.any():
+                return False
+        return True
+
+    def _retry_on_clean_copy(self, read: Callable[[], T]) -> T:
         """Call `read`, and if Arrow refuses a row, call it again on a copy without such rows."""
         try:
             return read()
@@ -188,59 +218,80 @@ class _Table:
 
     @cached_property
     def _first_cells(self) -> dict[str, Any]:
+        """Each column's first cells, as Arrow strings."""
         types = dict.fromkeys(filter(None, self.names), pa.string())
-        first = self._retrying(lambda: self._parsed(next(self._blocks(HEAD_BYTES), b"\n"), types))
+        first = self._retry_on_clean_copy(
+            lambda: self._parse_block(next(self._blocks(HEAD_BYTES), b"\n"), types)
+        )
         return {name: column[:PEEKED_ROWS].combine_chunks() for name, column in first.items()}
 
-    def _parse(self, column: Any, decimal: str) -> Signal:
+    def _parse_text(self, column: Any, decimal: str) -> Signal:
         return cells.parse(column, decimal, grouping=self.decimal is not None)
 
     def peek(self) -> dict[str, Signal]:
+        """Read the first rows of every column."""
         return {
-            name: self._parse(column, self.decimal or cells.decimal_mark([column]) or ".")
+            name: self._parse_text(column, self.decimal or cells.decimal_mark([column]) or ".")
             for name, column in self._first_cells.items()
         }
 
     def read(self, names: Sequence[str]) -> dict[str, Signal]:
+        """Read whole columns, each as the type that its first cells suggest."""
         require_size(self.source, "the table", (self.most_rows - 1, len(names)))
         first = {name: column for name, column in self._first_cells.items() if name in names}
         decimal = self.decimal or cells.decimal_mark(first.values()) or "."
         types = {name: cells.arrow_type(column, decimal) for name, column in first.items()}
+
         try:
-            numbers, texts = self._retrying(lambda: self._read(types, decimal))
+            numbers, texts = self._retry_on_clean_copy(lambda: self._read_blocks(types, decimal))
         except pa.ArrowInvalid:  # A column of numbers has something else further down.
-            numbers, texts = self._read(dict.fromkeys(names, pa.string()), decimal)
+            numbers, texts = self._read_blocks(dict.fromkeys(names, pa.string()), decimal)
+
         if not (numbers or self.decimal):
             decimal = cells.decimal_mark(texts.values()) or decimal
-        return numbers | {name: self._parse(texts.pop(name), decimal) for name in list(texts)}
+        return numbers | {name: self._parse_text(texts.pop(name), decimal) for name in list(texts)}
 
-    def _read(
+    def _read_blocks(
         self, types: dict[str, Any], decimal: str
     ) -> tuple[dict[str, Signal], dict[str, Any]]:
+        """Read all rows. Return the columns that Arrow parsed as signals, and the rest as text."""
         # Filled in place: pages past the last row are never touched, and so cost nothing.
-        filled = {n: np.empty(self.most_rows, STORED[t]) for n, t in types.items() if t in STORED}
-        texts: dict[str, list[Any]] = {name: [] for name in types if name not in filled}
-        _, start, stop = self.body
-        size = stop - start
+        arrays = {
+            n: np.empty(self.most_rows, NUMPY_TYPES[t])
+            for n, t in types.items()
+            if t in NUMPY_TYPES
+        }
+        texts: dict[str, list[Any]] = {name: [] for name in types if name not in arrays}
+        size = self.body.stop - self.body.start
 
         rows = 0
         bar = track(range(size // BLOCK_BYTES), "reading", size > BYTES_WORTH_A_BAR)
         for block in self._blocks(BLOCK_BYTES):
-            for name, column in self._parsed(block, types, decimal).items():
+            for name, column in self._parse_block(block, types, decimal).items():
                 if name in texts:
                     texts[name] += column.chunks
-                elif filled[name].dtype == np.int64 and column.null_count:
+                elif arrays[name].dtype == np.int64 and column.null_count:
                     raise pa.ArrowInvalid("a date is missing")
                 else:
-                    numbers = column.cast(pa.from_numpy_dtype(filled[name].dtype))
-                    filled[name][rows : rows + len(column)] = numbers.to_numpy()
+                    numbers = column.cast(pa.from_numpy_dtype(arrays[name].dtype))
+                    arrays[name][rows : rows + len(column)] = numbers.to_numpy()
             rows += len(column)
             next(bar, None)
         list(bar)  # Runs the progress bar to its end.
-        return (
-            {n: Signal(x[:rows], is_date=x.dtype == np.int64) for n, x in filled.items()},
-            {name: pa.chunked_array(chunks, types[name]) for name, chunks in texts.items()},
-        )
+
+        signals = {
+            name: Signal(array[:rows], is_date=array.dtype == np.int64)
+            for name, array in arrays.items()
+        }
+        text_columns = {name: pa.chunked_array(texts[name], types[name]) for name in texts}
+        return signals, text_columns
+
+
+def _starts_with_values(rows: list[list[str]]) -> bool:
+    """Return whether the first column holds numbers or dates, and no words."""
+    first_cells = [row[0] for row in rows if len(row) > 1 and not row[0].startswith("#")]
+    filled = [cell for cell in first_cells if cell]
+    return bool(filled) and all(map(is_value, filled))
 
 
 def _count(block: bytes, character: str) -> int:

@@ -3,8 +3,10 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 from fawac.data.formats.text.cells import EMPTY, FLAG_WORDS
 
@@ -12,6 +14,8 @@ DELIMITERS = ",;\t|"
 LINES_ABOVE_HEADER = 100
 LINES_UNDER_HEADER = 3  # Units, descriptions, types.
 ROWS_COMPARED = 30
+LETTER = re.compile(r"[^\W\d_]")
+CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")  # A sign of a binary file.
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,22 @@ class Header:
         while not names[-1]:
             names.pop()
         return names
+
+
+class _Candidate(NamedTuple):
+    """A line that could be the header.
+
+    Attributes:
+        line_index: Its position in the file, from 0.
+        delimiter: The character at which it was split.
+        fits_rows: Whether it is as wide as most rows of values under it.
+        name_count: How many distinct names it has.
+    """
+
+    line_index: int
+    delimiter: str
+    fits_rows: bool
+    name_count: int
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -70,42 +90,65 @@ def find_header(lines: list[str]) -> Header | None:
     Returns:
         The header, or None if no line has two names.
     """
-    best: tuple[int, int, str] | None = None
-    for delimiter in filter("".join(lines[:LINES_ABOVE_HEADER]).count, DELIMITERS):
-        rows = [split(line, delimiter) for line in lines[: LINES_ABOVE_HEADER + ROWS_COMPARED]]
-        widths = [len(row) if any(map(is_value, row)) else 0 for row in rows]
-        for number, row in enumerate(rows[:LINES_ABOVE_HEADER]):
-            words = {cell for cell in row if is_word(cell) and re.search(r"[^\W\d_]", cell)}
-            below = Counter(filter(None, widths[number + 1 :])).most_common(1)
-            named = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
-            fits = below and (named <= below[0][0] <= len(row) + 1)
-            score = len(words) + bool(fits) * 10**6
-            binary = re.search(r"[\x01-\x08\x0e-\x19]", lines[number])
-            if len(words) >= 2 and not binary and (best is None or score > best[0]):
-                best = score, number, delimiter
-            if fits and 2 * sum(map(is_value, row)) >= len(row):
-                break  # The data have begun.
-    if best is None:
+    head = "".join(lines[:LINES_ABOVE_HEADER])
+    delimiters = [delimiter for delimiter in DELIMITERS if delimiter in head]
+    candidates = [each for delimiter in delimiters for each in _candidates(lines, delimiter)]
+    if not candidates:
         return None
+    best = max(candidates, key=lambda each: (each.fits_rows, each.name_count))
 
-    _, number, delimiter = best
-    rows = [split(line, delimiter) for line in lines[number + 1 : number + 1 + ROWS_COMPARED]]
-    skipped = _count_non_data_rows(rows)
-    numbers = [number + 2 + at for at in range(skipped) if any(map(is_word, rows[at]))]
-    return Header(delimiter, split(lines[number], delimiter), number + 1 + skipped, numbers)
+    below = best.line_index + 1
+    rows = [split(line, best.delimiter) for line in lines[below : below + ROWS_COMPARED]]
+    non_data = rows[: _count_non_data_rows(rows)]
+    skipped = [number for number, row in enumerate(non_data, below + 1) if any(map(is_word, row))]
+
+    cells = split(lines[best.line_index], best.delimiter)
+    return Header(best.delimiter, cells, first_row=below + len(non_data), skipped=skipped)
+
+
+def _candidates(lines: list[str], delimiter: str) -> Iterator[_Candidate]:
+    """Yield each line above the data that has two names or more, when split at `delimiter`."""
+    rows = [split(line, delimiter) for line in lines[: LINES_ABOVE_HEADER + ROWS_COMPARED]]
+    data_widths = [len(row) if any(map(is_value, row)) else 0 for row in rows]
+
+    for index, row in enumerate(rows[:LINES_ABOVE_HEADER]):
+        names = {cell for cell in row if is_word(cell) and LETTER.search(cell)}
+        fits_rows = _fits_widths(row, data_widths[index + 1 :])
+        if len(names) >= 2 and not CONTROL_CHARACTER.search(lines[index]):
+            yield _Candidate(index, delimiter, fits_rows, len(names))
+
+        if fits_rows and sum(map(is_value, row)) >= len(row) / 2:
+            return  # The data have begun.
+
+
+def _fits_widths(row: list[str], widths: list[int]) -> bool:
+    """Return whether a row has the commonest of the widths other than 0, but for empty cells."""
+    counts = Counter(width for width in widths if width)
+    if not counts:
+        return False
+    [(usual_width, _)] = counts.most_common(1)
+
+    filled_width = max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
+    return filled_width <= usual_width <= len(row) + 1
 
 
 def _count_non_data_rows(rows: list[list[str]]) -> int:
-    """How many of the first rows are blank, or have words where the rows under them have values."""
-    described = 0
-    for count, row in enumerate(rows):
-        numeric = {at for below in rows[count + 1 :] for at, x in enumerate(below) if is_value(x)}
-        if "".join(row).strip():
-            described += 1
-            if described > LINES_UNDER_HEADER or not is_units(
-                [x for at, x in enumerate(row) if at in numeric]
-            ):
-                return count
+    """Count the first rows that are blank, or have words where the rows under them have values."""
+    unit_rows = 0
+    for index, row in enumerate(rows):
+        if not "".join(row).strip():
+            continue
+
+        value_columns = {
+            column
+            for later_row in rows[index + 1 :]
+            for column, cell in enumerate(later_row)
+            if is_value(cell)
+        }
+        cells_above_values = [cell for column, cell in enumerate(row) if column in value_columns]
+        if unit_rows == LINES_UNDER_HEADER or not is_units(cells_above_values):
+            return index
+        unit_rows += 1
     return len(rows)
 
 

@@ -41,7 +41,7 @@ def _unfinished(cell: str, above: str) -> bool:
 
 
 def data_rows(
-    source: str, path: Path, header: Header, stop: int, labelled: bool
+    source: str, path: Path, header: Header, stop: int, starts_with_labels: bool
 ) -> Iterator[tuple[int, list[str] | None]]:
     """Yield the rows of data, without blank lines, comments and repeats of the header.
 
@@ -50,7 +50,7 @@ def data_rows(
         path: Where it is, in UTF-8.
         header: Its header.
         stop: How many bytes of it to read.
-        labelled: Whether the first column holds words, where `#12` is a label like any other.
+        starts_with_labels: Whether the first column holds words, where `#12` is a label like any other.
 
     Yields:
         Each row's line number and its cells; None for the cells of a row that is commented out.
@@ -83,7 +83,7 @@ def data_rows(
         if cells[0].startswith("#"):
             if not (fits and any(map(is_value, cells[1:]))):
                 continue
-            if not labelled or cells[0].startswith("# "):
+            if not starts_with_labels or cells[0].startswith("# "):
                 yield line, None
                 continue
         if not fits:
