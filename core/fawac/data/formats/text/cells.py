@@ -12,6 +12,7 @@ from pyarrow import compute
 
 from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
 
+# Cells that count as having no value.
 EMPTY = ("", "nan", "NaN", "NAN", "-nan", "null", "NULL", "None", "NA", "<NA>", "NaT")
 FLAG_WORDS = {
     **dict.fromkeys(("true", "yes", "on", "wahr", "vrai"), 1.0),
@@ -19,18 +20,21 @@ FLAG_WORDS = {
 }
 PLAIN_NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))"
 LONG_INTEGER = r"-?\d{16,}"  # Ids and nanoseconds have more digits than a float.
+# Also with separators between the digits, or with a typographic minus.
 NUMBER_LIKE = r"[+\-\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][+-]?\d+)?"
-DATES = (
+DATE_FORMATS = (
     "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%y", "%d.%m.%Y", "%d-%m-%Y", "%m/%d/%y", "%d/%m/%y", "%m/%d/%Y",
     "%d/%m/%Y", "%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y",
 )  # fmt: skip
-CLOCKS = ("%H:%M:%S", "%I:%M:%S %p", "%H:%M", "%I:%M %p")
-STAMPS = (pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
-WORDS = pa.dictionary(pa.int32(), pa.string())
+TIME_FORMATS = ("%H:%M:%S", "%I:%M:%S %p", "%H:%M", "%I:%M %p")
+TIMESTAMP_TYPES = (pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
+CATEGORY_TYPE = pa.dictionary(pa.int32(), pa.string())
 DAY = 86_400 * SECOND
+SAMPLED_DATES = 50
 
 
 def _matching(cells: Any, pattern: str) -> Any:
+    """Return whether each cell matches a pattern in full, as Arrow booleans."""
     return compute.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
@@ -58,17 +62,16 @@ def decimal_mark(columns: Iterable[Any]) -> str | None:
     has_decimal_commas = False  # Commas that cannot be thousands separators.
     for cells in map(strip_cells, texts):
         numbers = cells.filter(_matching(cells, NUMBER_LIKE))
-        if (
-            2 * len(numbers) <= len(cells) - cells.null_count
-            or _parse_dates(cells[:50]) is not None
-        ):
+        is_mostly_numbers = len(numbers) > (len(cells) - cells.null_count) / 2
+        if not is_mostly_numbers or _parse_dates(cells[:SAMPLED_DATES]) is not None:
             continue
-        commas = numbers.filter(compute.match_substring(numbers, ","))
+
         has_points |= bool(compute.any(compute.match_substring(numbers, ".")).as_py())
-        has_commas |= len(commas) > 0
-        has_decimal_commas |= (
-            compute.all(_matching(commas, _thousands_pattern(","))).as_py() is False
-        )
+        with_commas = numbers.filter(compute.match_substring(numbers, ","))
+        if len(with_commas):
+            has_commas = True
+            could_be_thousands = compute.all(_matching(with_commas, _thousands_pattern(",")))
+            has_decimal_commas |= not could_be_thousands.as_py()
 
     if not has_commas:
         return "."
@@ -82,24 +85,28 @@ def arrow_type(first: Any, decimal: str) -> Any:
         first: The column's first cells, as Arrow strings.
         decimal: The decimal mark.
     """
-    present = strip_cells(first).drop_null()
-    plain = _matching(present, PLAIN_NUMBER.replace(r"\.", f"[{decimal}]"))
-    if compute.all(compute.and_not(plain, _matching(present, LONG_INTEGER))).as_py():
+    filled = strip_cells(first).drop_null()
+    plain = _matching(filled, PLAIN_NUMBER.replace(r"\.", f"[{decimal}]"))
+    if compute.all(compute.and_not(plain, _matching(filled, LONG_INTEGER))).as_py():
         return pa.float64()
     if compute.all(_matching(first, "[Tt]rue|TRUE|[Ff]alse|FALSE")).as_py():
         return pa.bool_()
-    return _iso_type(first) or (WORDS if _has_few_words(first) else pa.string())
+    return _iso_type(first) or (CATEGORY_TYPE if _has_few_words(first) else pa.string())
 
 
 def _has_few_words(cells: Any) -> bool:
-    return len(cells) >= PEEKED_ROWS and 2 * len(cells[:PEEKED_ROWS].unique()) < PEEKED_ROWS
+    """Return whether a long column's first cells are mostly repeats."""
+    return len(cells) >= PEEKED_ROWS and len(cells[:PEEKED_ROWS].unique()) < PEEKED_ROWS / 2
 
 
 def _iso_type(cells: Any) -> Any:
-    for kind in STAMPS if len(cells) and cells[0].is_valid else ():
+    """Return the Arrow type of the first cells if they are ISO 8601 dates, or else None."""
+    if not len(cells) or not cells[0].is_valid:
+        return None
+    for timestamp_type in TIMESTAMP_TYPES:
         with contextlib.suppress(pa.ArrowInvalid):
-            cells[:10].cast(kind)
-            return kind
+            cells[:10].cast(timestamp_type)
+            return timestamp_type
     return None
 
 
@@ -115,62 +122,85 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
         A signal with one row for each cell.
     """
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    if cells.type == WORDS or _has_few_words(cells):  # Flags and tags: each is parsed once.
-        encoded = cells.dictionary_encode()
-        words = pa.concat_arrays(
-            [encoded.dictionary, pa.nulls(int(cells.null_count > 0), pa.string())]
-        )
-        parsed = parse(words, decimal, grouping)
-        text = None if parsed.text is None else parsed.text.dictionary_encode()
-        rows = encoded.indices.fill_null(len(words) - 1).to_numpy()
-        return replace(parsed, text=text).take(rows)
+    if cells.type == CATEGORY_TYPE or _has_few_words(cells):
+        return _parse_each_word_once(cells, decimal, grouping)
 
     cells = strip_cells(cells)
     if (dates := _parse_dates(cells)) is not None:
         return Signal(dates, is_date=True)
     if (lists := _parse_lists(cells)) is not None:
         return lists
+    return _parse_numbers(cells, decimal, grouping)
 
-    plain = compute.replace_substring(cells, "\N{MINUS SIGN}", "-")
+
+def _parse_each_word_once(cells: Any, decimal: str, grouping: bool) -> Signal:
+    """Parse only the distinct cells, which is far quicker for a column of flags or tags."""
+    encoded = cells.dictionary_encode()
+    # Empty cells point to a null after the last word.
+    nulls = pa.nulls(1 if cells.null_count else 0, pa.string())
+    words = pa.concat_arrays([encoded.dictionary, nulls])
+    word_indices = encoded.indices.fill_null(len(words) - 1).to_numpy()
+
+    parsed = parse(words, decimal, grouping)
+    text = None if parsed.text is None else parsed.text.dictionary_encode()
+    return replace(parsed, text=text).take(word_indices)
+
+
+def _in_plain_notation(cells: Any, decimal: str, grouping: bool) -> Any:
+    """Rewrite numbers with an ASCII minus, a decimal point, and no thousands separators."""
+    cells = compute.replace_substring(cells, "\N{MINUS SIGN}", "-")
     if grouping:
         mark = r"[,' \x{a0}\x{202f}]" if decimal == "." else r"[.' \x{a0}\x{202f}]"
-        in_threes = _matching(plain, rf"{_thousands_pattern(mark)}(\{decimal}\d*)?")
-        plain = compute.if_else(in_threes, compute.replace_substring_regex(plain, mark, ""), plain)
+        in_threes = _matching(cells, rf"{_thousands_pattern(mark)}(\{decimal}\d*)?")
+        cells = compute.if_else(in_threes, compute.replace_substring_regex(cells, mark, ""), cells)
     if decimal == ",":
-        plain = compute.replace_substring(compute.replace_substring(plain, ".", "?"), ",", ".")
+        cells = compute.replace_substring(cells, ".", "?")  # So that a point is not misread.
+        cells = compute.replace_substring(cells, ",", ".")
+    return cells
+
+
+def _parse_numbers(cells: Any, decimal: str, grouping: bool) -> Signal:
+    """Parse numbers and flags in words. If any cell is neither, the signal keeps the text too."""
+    plain = _in_plain_notation(cells, decimal, grouping)
     if compute.any(_matching(plain[:PEEKED_ROWS], LONG_INTEGER)).as_py() and not plain.null_count:
         with contextlib.suppress(pa.ArrowInvalid):
             return Signal(plain.cast(pa.int64()).to_numpy())
 
     numbers = compute.if_else(_matching(plain, PLAIN_NUMBER), plain, pa.scalar(None, plain.type))
-    word = compute.index_in(compute.utf8_lower(cells), pa.array(list(FLAG_WORDS), cells.type))
-    flags = pa.array(FLAG_WORDS.values()).take(word)
+    flag_words = pa.array(list(FLAG_WORDS), cells.type)
+    flag_indices = compute.index_in(compute.utf8_lower(cells), flag_words)
+    flags = pa.array(FLAG_WORDS.values()).take(flag_indices)
+
     values = compute.coalesce(numbers.cast(pa.float64()), flags)
     array = values.to_numpy(zero_copy_only=False)
     if values.null_count == cells.null_count:
         return Signal(array)
 
-    unread = cells.filter(values.is_null()).drop_null()
-    separators = not grouping and _matching(unread[:1], NUMBER_LIKE)[0].as_py()
-    return Signal(array, cells, parse_problem="separators" if separators else "")
+    unparsed = cells.filter(values.is_null()).drop_null()
+    has_separators = not grouping and _matching(unparsed[:1], NUMBER_LIKE)[0].as_py()
+    return Signal(array, cells, parse_problem="separators" if has_separators else "")
 
 
 def _parse_lists(cells: Any) -> Signal | None:
     """Parse `[1, 2]`, `(1, 2)` and numpy's `[1. 2.]`, as pandas writes a vector into a cell."""
-    present = cells.drop_null()
+    filled = cells.drop_null()
     opening = r"^(array\(|tensor\()?(\[|\(.*,)"  # An accountant's (1.5) is no list.
-    if not (len(present) and re.match(opening, present[0].as_py())):
+    if not (len(filled) and re.match(opening, filled[0].as_py())):
         return None
-    noise = r"dtype=[\w.]+|np\.\w+\(|array|tensor|[\[\](),;\s]"
-    bare = compute.utf8_trim_whitespace(compute.replace_substring_regex(present, noise, " "))
+
+    wrapping = r"dtype=[\w.]+|np\.\w+\(|array|tensor|[\[\](),;\s]"
+    bare = compute.utf8_trim_whitespace(compute.replace_substring_regex(filled, wrapping, " "))
     items = compute.utf8_split_whitespace(bare)
     widths = compute.list_value_length(items).to_numpy()
     flat = parse(items.flatten())
-    whole = compute.all(compute.match_substring_regex(present, r"[\])]$")).as_py()
-    if flat.text is not None or flat.is_date or (widths != widths[0]).any() or not whole:
+
+    are_numbers = flat.text is None and not flat.is_date
+    are_closed = compute.all(compute.match_substring_regex(filled, r"[\])]$")).as_py()
+    if not (are_numbers and are_closed and (widths == widths[0]).all()):
         return Signal(np.full(len(cells), np.nan), cells, parse_problem="lists")
+
     values = np.full((len(cells), widths[0]), np.nan)
-    values[np.asarray(cells.is_valid())] = flat.values.reshape(len(present), -1)
+    values[np.asarray(cells.is_valid())] = flat.values.reshape(len(filled), -1)
     return Signal(values)
 
 
@@ -179,21 +209,26 @@ def _parse_dates(cells: Any) -> Times | None:
     first = cells[0].as_py() if len(cells) and not cells.null_count else ""
     if not re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", first):
         return None
-    if kind := _iso_type(cells):
+    if timestamp_type := _iso_type(cells):
         with contextlib.suppress(pa.ArrowInvalid):
-            return np.asarray(cells.cast(kind).cast(pa.int64()))
+            return np.asarray(cells.cast(timestamp_type).cast(pa.int64()))
 
     # strptime knows no parts of a second.
     parts = compute.extract_regex(cells, r":\d\d[.,](?P<fraction>\d{1,9})").field("fraction")
     fraction = compute.utf8_rpad(parts, 9, "0").cast(pa.int64()).fill_null(0).to_numpy()
     whole = compute.replace_substring_regex(cells, r"(:\d\d)[.,]\d+| ?(UTC|Z)$", r"\1")
-    readings = []
-    for form in (*CLOCKS, *(f"{day} {hour}" for day in DATES for hour in CLOCKS)):
+
+    interpretations = []
+    for date_format in (
+        *TIME_FORMATS,
+        *(f"{day} {hour}" for day in DATE_FORMATS for hour in TIME_FORMATS),
+    ):
         with contextlib.suppress(pa.ArrowInvalid):
-            compute.strptime(whole[:1], form, "s")  # Failing on them all would take long.
-            times = np.asarray(compute.strptime(whole, form, "s").cast(pa.int64())) * SECOND
-            if form in CLOCKS:  # With no date, midnight is where the hour wraps.
+            compute.strptime(whole[:1], date_format, "s")  # Failing on them all would take long.
+            times = np.asarray(compute.strptime(whole, date_format, "s").cast(pa.int64())) * SECOND
+            if date_format in TIME_FORMATS:  # With no date, midnight is where the hour wraps.
                 return np.asarray(np.unwrap(times % DAY, period=DAY) + fraction)
-            readings.append(times + fraction)
+            interpretations.append(times + fraction)
+
     # 01/02 or 02/01: a log's days follow each other, so the reading that spans less is right.
-    return min(readings, key=lambda times: float(np.ptp(times)), default=None)
+    return min(interpretations, key=lambda times: float(np.ptp(times)), default=None)

@@ -28,7 +28,7 @@ CLEAN_COPY_NAME = "regular"
 NUMPY_TYPES = {
     pa.float64(): np.float64,
     pa.bool_(): np.float32,
-    **dict.fromkeys(cells.STAMPS, np.int64),
+    **dict.fromkeys(cells.TIMESTAMP_TYPES, np.int64),
 }
 BYTES_WORTH_A_BAR = 100 << 20
 

@@ -20,7 +20,9 @@ def as_utf8(path: Path, scratch: Path) -> Path:
         except UnicodeDecodeError:
             encoding = "cp1252"  # Numbers are ASCII in every code page; only names can differ.
         else:
-            if b"\r" not in head.replace(b"\r\n", b"")[:-1]:
+            # The last byte may be half of a CRLF.
+            has_bare_returns = b"\r" in head.replace(b"\r\n", b"")[:-1]
+            if not has_bare_returns:
                 return path
 
     copy = scratch / "utf8"

@@ -17,27 +17,41 @@ def complete_length(path: Path, header: Header) -> int:
     size = path.stat().st_size
     with path.open("rb") as file:
         start = file.seek(max(0, size - TAIL_BYTES))
-        tail = file.read().rstrip(b"\0\x1a")
-    *earlier, last = tail.rstrip().rsplit(b"\n", 2)
-    if len(earlier) < 2 or (last.count(b'"') % 2 and earlier[-1].count(b'"') % 2):
-        return start + len(tail)
+        tail = file.read().rstrip(b"\0\x1a")  # Padding after a crash, or DOS's end of file.
 
-    before = split(earlier[-1].decode(errors="replace"), header.delimiter)
-    cells = split(last.decode(errors="replace"), header.delimiter)
-    width = len(header.names)
-    cut = last.count(b'"') % 2 or len(cells) < width
-    if not cut and not tail.endswith(b"\n") and len(before) >= width:
-        cut = _unfinished(cells[width - 1].strip(), before[width - 1].strip())
-    if cut and len(before) >= width and not last.startswith(b"#"):
+    # The first of three parts may be only the end of a line.
+    *earlier, last = tail.rstrip().rsplit(b"\n", 2)
+    if len(earlier) == 2 and _is_cut_short(last, earlier[-1], header, tail.endswith(b"\n")):
         return start + len(tail.rstrip()) - len(last)
     return start + len(tail)
 
 
-def _unfinished(cell: str, above: str) -> bool:
+def _is_cut_short(last: bytes, previous: bytes, header: Header, has_newline: bool) -> bool:
+    """Return whether a file's last line is unfinished, judging by the line before it."""
+    has_open_quote = last.count(b'"') % 2 == 1
+    ends_a_multiline_cell = has_open_quote and previous.count(b'"') % 2 == 1
+    if ends_a_multiline_cell or last.startswith(b"#"):
+        return False
+
+    width = len(header.names)
+    cells_above = split(previous.decode(errors="replace"), header.delimiter)
+    cells = split(last.decode(errors="replace"), header.delimiter)
+    if len(cells_above) < width:
+        return False
+    if has_open_quote or len(cells) < width:
+        return True
+    if has_newline:
+        return False
+    return _is_cell_unfinished(cells[width - 1].strip(), cells_above[width - 1].strip())
+
+
+def _is_cell_unfinished(cell: str, above: str) -> bool:
     """Return whether a last cell seems cut short, judging by the cell above it."""
-    if re.search(r"\d:\d\d", above):
+    if re.search(r"\d:\d\d", above):  # A time, whose fraction of a second is optional.
         return len(cell) < len(re.sub(r"\.\d+", "", above))
-    return is_value(above) and not (is_value(cell) and not cell.endswith(tuple("eE+-")))
+
+    is_whole_value = is_value(cell) and not cell.endswith(("e", "E", "+", "-"))
+    return is_value(above) and not is_whole_value
 
 
 def data_rows(
@@ -74,18 +88,23 @@ def data_rows(
         line = header.first_row + reader.line_num
         if not "".join(cells).strip():
             continue
+
         # Files joined end to end repeat their header, and the units under it.
         if cells == header.cells or (under_header and header.skipped and is_units(cells)):
             under_header = True
             continue
         under_header = False
-        fits = len(cells) >= len(names) and not "".join(cells[len(header.cells) :]).strip()
+
+        has_extra_cells = bool("".join(cells[len(header.cells) :]).strip())
+        fits = len(cells) >= len(names) and not has_extra_cells
         if cells[0].startswith("#"):
-            if not (fits and any(map(is_value, cells[1:]))):
+            looks_like_data = fits and any(map(is_value, cells[1:]))
+            if not looks_like_data:
                 continue
             if not starts_with_labels or cells[0].startswith("# "):
                 yield line, None
                 continue
+
         if not fits:
             raise DataError(
                 f"{source}, line {line}: {len(cells)} cells under a header of {len(names)}. The "

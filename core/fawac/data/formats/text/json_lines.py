@@ -18,6 +18,7 @@ from fawac.data.signals import MAX_ARRAY_BYTES, Log
 from fawac.errors import DataError
 
 BLOCK_BYTES = 8 << 20  # Also the longest line.
+MAX_FILE_BYTES = 4 * MAX_ARRAY_BYTES
 
 
 def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
@@ -32,45 +33,51 @@ def read_json_lines(source: str, path: Path, scratch: Path) -> Log:
         DataError: It is too large, a line is not a JSON object, or a key changes its type.
     """
     path = as_utf8(path, scratch)
-    notes = []
-    stop = path.stat().st_size
-    if stop > 4 * MAX_ARRAY_BYTES:
-        raise DataError(f"{source} is past the limit of {MAX_ARRAY_BYTES >> 28} GiB. Split it.")
+    size = path.stat().st_size
+    if size > MAX_FILE_BYTES:
+        raise DataError(f"{source} is past the limit of {MAX_FILE_BYTES >> 30} GiB. Split it.")
 
-    with path.open("rb") as file:
-        start = 3 * (file.read(3) == codecs.BOM_UTF8)
-        file.seek(max(start, stop - HEAD_BYTES))
-        tail = file.read()
-    _, newline, last = tail.rstrip().rpartition(b"\n")
-    if (
-        newline
-        and _why_invalid(last)
-        and (last.count(b"{") > last.count(b"}") or last.endswith(b"\0"))
-    ):
-        stop -= len(tail) - len(tail.rstrip()) + len(last)
-        notes.append("The last line is cut short, and was left out.")
+    start, stop = _whole_lines(path, size)
+    notes = ["The last line is cut short, and was left out."] if stop < size else []
 
     try:
         table = _read_table(path, start, stop, scratch)
     except pa.ArrowInvalid as error:
-        faults = ((n, fault) for n, line in _lines(path, stop) if (fault := _why_invalid(line)))
-        number, fault = next(faults, (None, str(error)))
-        raise DataError(
-            f"{source}{f', line {number}' if number else ''}: {fault}. Write one JSON object a "
-            "line, in which each key keeps its type."
-        ) from None
+        raise _invalid_json_error(source, path, stop, error) from None
     try:
         table.validate(full=True)
     except pa.ArrowInvalid:  # Before 27, Arrow loses a list's first null and shifts the rest.
         raise DataError(f"{source} has a list that begins with null. Write NaN there.") from None
 
-    log = table_log(
-        source,
-        table,
-        describe_row=lambda row: f"line {next(islice(_lines(path, stop), row, None))[0]}",
-        notes=notes,
-    )
-    return with_infinities(log)
+    def describe_row(row: int) -> str:
+        number, _ = next(islice(_lines(path, stop), row, None))
+        return f"line {number}"
+
+    return with_infinities(table_log(source, table, describe_row=describe_row, notes=notes))
+
+
+def _whole_lines(path: Path, size: int) -> tuple[int, int]:
+    """Return the range of bytes to read: without a byte order mark, or an unfinished last line."""
+    with path.open("rb") as file:
+        has_mark = file.read(len(codecs.BOM_UTF8)) == codecs.BOM_UTF8
+        start = len(codecs.BOM_UTF8) if has_mark else 0
+        tail_start = file.seek(max(start, size - HEAD_BYTES))
+        tail = file.read().rstrip()
+
+    _, newline, last = tail.rpartition(b"\n")
+    looks_unfinished = last.count(b"{") > last.count(b"}") or last.endswith(b"\0")
+    if newline and looks_unfinished and _why_invalid(last):
+        return start, tail_start + len(tail) - len(last)
+    return start, size
+
+
+def _invalid_json_error(source: str, path: Path, stop: int, error: Exception) -> DataError:
+    """Return an error about the first line that is no JSON object, or else with Arrow's `error`."""
+    fix = "Write one JSON object a line, in which each key keeps its type."
+    for number, line in _lines(path, stop):
+        if problem := _why_invalid(line):
+            return DataError(f"{source}, line {number}: {problem}. {fix}")
+    return DataError(f"{source}: {error}. {fix}")
 
 
 def _read_table(path: Path, start: int, stop: int, scratch: Path) -> Any:
@@ -84,6 +91,7 @@ def _read_table(path: Path, start: int, stop: int, scratch: Path) -> Any:
 
 
 def _lines(path: Path, stop: int) -> Iterator[tuple[int, bytes]]:
+    """Yield each line in the first `stop` bytes that is not blank, after its number from 1."""
     with path.open("rb") as file:
         for number, line in enumerate(iter(lambda: file.readline(stop - file.tell()), b""), 1):
             if line.strip():
