@@ -112,9 +112,9 @@ def _advice_on_endings(dataset: Dataset, cost_limit: float) -> list[str]:
     if dataset.ending_cost is not None or is_short.sum() <= is_safe.sum() / 2:
         return []
     return [
-        f"The safe episodes are mostly short: {is_short.sum()} of the {is_safe.sum()} within the limit "
-        f"end early, after about {np.median(episodes.lengths[is_short]):.0f} of {episode_steps} steps. A crash "
-        f"stops the cost, and so looks safe. {PRICE_ENDINGS}"
+        f"The safe episodes are mostly short: {is_short.sum()} of the {is_safe.sum()} within the "
+        f"limit end early, after about {np.median(episodes.lengths[is_short]):.0f} of "
+        f"{episode_steps} steps. A crash stops the cost, and so looks safe. {PRICE_ENDINGS}"
     ]
 
 

@@ -196,7 +196,7 @@ class ValueReader:
         if signal.text is not None and not signal.parse_problem and _has_text_constant(formula):
             return self._text_operand(column, signal, allow_empty)
 
-        columns = []
+        columns: list[NDArray[Any]] = []
         for selection in selections:
             if allow_empty:
                 numbers = self._numbers(selection)

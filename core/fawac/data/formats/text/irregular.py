@@ -64,7 +64,8 @@ def data_rows(
         path: Where it is, in UTF-8.
         header: Its header.
         stop: How many bytes of it to read.
-        starts_with_labels: Whether the first column holds words, where `#12` is a label like any other.
+        starts_with_labels: Whether the first column holds words, where `#12` is a label like any
+            other.
 
     Yields:
         Each row's line number and its cells; None for the cells of a row that is commented out.
