@@ -166,13 +166,15 @@ class Expression:
         if isinstance(node, ast.Name):
             quoted = {f"__quoted_{index}": name for index, name in enumerate(self._backticked)}
             return str(quoted.get(node.id, node.id))
+
         if isinstance(node, ast.Attribute) and not node.attr.startswith("__"):
-            return (owner := self._signal_name(node.value)) and f"{owner}.{node.attr}"
-        if isinstance(node, ast.Subscript) and re.fullmatch(r"[-\d:]+", ast.unparse(node.slice)):
-            return (
-                owner := self._signal_name(node.value)
-            ) and f"{owner}[{ast.unparse(node.slice)}]"
-        return None
+            suffix = f".{node.attr}"
+        elif isinstance(node, ast.Subscript) and re.fullmatch(r"[-\d:]+", ast.unparse(node.slice)):
+            suffix = f"[{ast.unparse(node.slice)}]"
+        else:
+            return None
+        owner = self._signal_name(node.value)
+        return None if owner is None else owner + suffix
 
     def _compile_signal(self, name: str) -> Evaluate:
         self.names.append(name)
