@@ -1,26 +1,17 @@
-"""Turns a log's rows into steps, by gathering the map's lists and evaluating its formulas."""
+"""Holds one log's steps as arrays, from when they are read until they are cut into episodes."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from datetime import datetime, timezone
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fawac.arrays import Flags, Floats, Indices
-from fawac.data.mapping import clocks, convention, streams
-from fawac.data.mapping.file import Map, line
-from fawac.data.mapping.lookup import ColumnSelection
-from fawac.data.mapping.plan import FLAGS, ColumnRoles, make_plan, unreadable_clock
-from fawac.data.mapping.reshape import clock_of, groups, key_codes
-from fawac.data.mapping.values import Values
-from fawac.data.precision import stack_columns
-from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
-from fawac.errors import DataError
-from fawac.names import Names, listed
-
-Labels = dict[str, tuple[str, ...]]
+from fawac.data.mapping import clocks
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.roles import ColumnRoles
+from fawac.data.signals import Log, Times
+from fawac.names import Names
 
 
 @dataclass
@@ -31,14 +22,14 @@ class Steps:
 
     Attributes:
         log: The log that they are from.
-        plan: The role of each of its columns.
-        given: The user's map.
+        roles: The role of each of its columns.
+        user_map: The user's map.
         names: The names of the observation's and the action's values.
         observations: Shape [N, observation_dim].
         actions: Shape [N, action_dim].
-        rewards: Shape [N], as is every array below but `following`.
+        rewards: Shape [N], as is every array below but `next_observations`.
         costs: Each step's cost.
-        following: The log's own next observations, shape [N, observation_dim].
+        next_observations: The log's own next observations, shape [N, observation_dim].
         terminal: Where the task ended an episode.
         timeout: Where its time ran out.
         done: Where it ended, for either reason.
@@ -47,20 +38,20 @@ class Steps:
         key: Each row's episode and robot, as an index into `key_labels`.
         time: The clock, in nanoseconds.
         step: The log's own count of steps.
-        origin: Each row's number in the log, once rows have moved.
+        original_rows: Each row's number in the log, once rows have moved.
         key_labels: The values of the key columns that each `key` stands for.
         is_aligned: Whether the steps were made by aligning signals with rates of their own.
     """
 
     log: Log
-    plan: ColumnRoles
-    given: Map
+    roles: ColumnRoles
+    user_map: Map
     names: Names
     observations: Floats
     actions: Floats
     rewards: Floats
     costs: Floats
-    following: Floats | None = None
+    next_observations: Floats | None = None
     terminal: Flags | None = None
     timeout: Flags | None = None
     done: Flags | None = None
@@ -69,7 +60,7 @@ class Steps:
     key: Indices | None = None
     time: Times | None = None
     step: NDArray[Any] | None = None
-    origin: Indices | None = None
+    original_rows: Indices | None = None
     key_labels: tuple[tuple[object, ...], ...] = ()
     is_aligned: bool = False
 
@@ -81,14 +72,18 @@ class Steps:
 
         It works in place and one array at a time, so that there is never a second copy of them all.
         """
-        self.origin = np.arange(len(self), dtype=np.int32) if self.origin is None else self.origin
-        for name in (each.name for each in fields(self)):
-            if isinstance(array := getattr(self, name), np.ndarray):
-                setattr(self, name, array[rows])
+        if self.original_rows is None:
+            self.original_rows = np.arange(len(self), dtype=np.int32)
 
-    def row_in_log(self, row: int) -> int:
-        """Return the number that a row had in the log, before any were moved or dropped."""
-        return int(row if self.origin is None else self.origin[row])
+        for field in fields(self):
+            array = getattr(self, field.name)
+            if isinstance(array, np.ndarray):
+                setattr(self, field.name, array[rows])
+
+    def describe_row(self, row: int) -> str:
+        """Say where a step was in the log before any were moved or dropped, as in "line 12"."""
+        original_row = row if self.original_rows is None else self.original_rows[row]
+        return self.log.describe_row(int(original_row))
 
     @property
     def is_dated(self) -> bool:
@@ -96,11 +91,15 @@ class Steps:
         return self.time is not None and clocks.is_calendar(self.time)
 
     @property
-    def flagged(self) -> Flags:
-        """The rows that the log itself marks as an episode's last."""
-        marks = [x for x in (self.terminal, self.timeout, self.done) if x is not None]
-        marks += [] if self.first is None else [np.roll(self.first, -1)]
-        return np.asarray(np.logical_or.reduce([np.zeros(len(self), bool), *marks]))
+    def flagged_ends(self) -> Flags:
+        """Whether the log's own flags mark each row as an episode's last, shape [N]."""
+        is_end = np.zeros(len(self), bool)
+        for flag in (self.terminal, self.timeout, self.done):
+            if flag is not None:
+                is_end |= flag
+        if self.first is not None:
+            is_end |= np.roll(self.first, -1)
+        return is_end
 
     @property
     def same_key(self) -> Flags:
@@ -109,185 +108,7 @@ class Steps:
             return np.ones(len(self) - 1, bool)
         return np.asarray(self.key[1:] == self.key[:-1])
 
-
-def steps_of(log: Log, given: Map, labels: Labels) -> Iterator[Steps]:
-    """Read the columns that a log's steps need, and check their values.
-
-    Args:
-        log: The log.
-        given: The user's map.
-        labels: The order in which earlier logs listed the parts of each column. This log's are
-            added to it.
-
-    Yields:
-        All of its steps at once; or, for a table whose signals have different rates, each stretch
-        that is aligned by itself.
-
-    Raises:
-        MissingSignalError: The log lacks a signal that is needed.
-        DataError: A value is not usable, or the log can be read in more than one way.
-        ConfigError: One of the map's formulas is not valid.
-    """
-    plan = make_plan(log, given)
-    signals = {n: _in_earlier_order(log, n, x, labels) for n, x in log.read(plan.columns).items()}
-    if any(signal.times is not None for signal in signals.values()):
-        yield _aligned_steps(log, plan, given, signals)
-        return
-
-    _require_equal_rows(log, plan, signals)
-    if plan.time and not given.time and not clocks.is_series(signals[plan.time]):
-        log.notes.append(unreadable_clock(plan.time))
-        plan.time = None
-
-    if plan.time and _has_slower_signals(plan, signals):
-        times = clock_of(log, plan.time, signals.pop(plan.time))
-        for rows in _stretches(log, plan, signals, times):
-            timed = {n: replace(x.take(rows), times=times[rows]) for n, x in signals.items()}
-            yield _aligned_steps(log, plan, given, timed)
-        return
-
-    time = clock_of(log, plan.time, signals[plan.time]) if plan.time else None
-    yield _build_steps(log, plan, given, signals, time)
-
-
-def _in_earlier_order(log: Log, name: str, signal: Signal, labels: Labels) -> Signal:
-    """Order a column's parts as earlier logs did, so that `position[0]` is always one joint."""
-    own = signal.labels
-    if not own or log.written is not None or (usual := labels.setdefault(name, own)) == own:
-        return signal
-    if not set(usual) <= set(own):
-        problem = f"holds {listed(own)}, where an earlier log's holds {listed(usual)}."
-        raise log.error(name, f"{problem} Give logs from one kind of robot.")
-    ordered = (*usual, *(label for label in own if label not in usual))
-    return replace(signal, values=signal.values[:, list(map(own.index, ordered))], labels=ordered)
-
-
-def _require_equal_rows(log: Log, plan: ColumnRoles, signals: Mapping[str, Signal]) -> None:
-    rows = len(next(iter(signals.values()), ()))
-    if not rows:
-        raise DataError(f"{log.source} holds no steps.")
-    for name, signal in signals.items():
-        if len(signal) != rows:
-            problem = f"has {len(signal):,} rows, but the observations have {rows:,}."
-            raise log.error(name, f"{problem} Every signal needs one row a step.")
-
-
-def _has_slower_signals(plan: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
-    holes = {name: x for name in plan.measured if (x := streams.absent(signals[name])).any()}
-    idle = [holes[name] for name in plan.of("action") if name in holes]
-    acted = ~np.logical_and.reduce(idle) if idle else slice(None)
-    return any(streams.is_slower(x) or streams.is_slower(x[acted]) for x in holes.values())
-
-
-def _stretches(
-    log: Log, plan: ColumnRoles, signals: Mapping[str, Signal], times: Times
-) -> Iterator[Indices]:
-    """Rows between which a value may be carried: one robot's, in one episode."""
-    everything = [np.arange(len(times))]
-    for rows in groups(key_codes(log, signals, plan.keys)[0]) if plan.keys else everything:
-        moves = np.diff(times[rows])
-        if np.count_nonzero(moves < 0) > np.count_nonzero(moves > 0):
-            rows = rows[::-1]
-            moves = -moves[::-1]
-        restarts = (moves < 0) & (times[rows[1:]] <= times.min() + streams.period(times[rows]))
-        ends = restarts & (not clocks.is_calendar(times))
-        for name in (column for flag in FLAGS[:3] for column in plan.of(flag) if not plan.keys):
-            ends |= (signals[name].values[rows[:-1]] == 1) & (name not in plan.measured)
-        yield from np.split(rows, np.flatnonzero(ends) + 1)
-
-
-def _aligned_steps(log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal]) -> Steps:
-    if not plan.of("action"):
-        raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
-
-    flag_columns = (column for flag in FLAGS for column in plan.of(flag))
-    needed = {*plan.measured, *plan.keys, *flag_columns}
-    for name in set(signals) - needed:
-        del signals[name]
-    signals, time = streams.align(signals, plan.of("action"), given)
-    if not len(time):
-        raise DataError(f"{log.source} holds no steps: {listed(plan.of('action'))} has no values.")
-
-    def place(row: int) -> str:
-        if clocks.is_calendar(time):
-            moment = datetime.fromtimestamp(time[row] / SECOND, timezone.utc)
-            return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]
-        return f"{time[row] / SECOND:g} s"
-
-    plan = replace(plan, following=[], step=None, peeked={})
-    steps = _build_steps(replace(log, place=place), plan, given, signals, time)
-    steps.is_aligned = True
-    return steps
-
-
-def _build_steps(
-    log: Log, plan: ColumnRoles, given: Map, signals: dict[str, Signal], time: Times | None
-) -> Steps:
-    """Empties `signals`, so that their memory is free as soon as it can be."""
-    values = Values(log, plan, signals, may_be_missing=time is not None)
-    vectors = {role: values.vector(role) for role in plan.vectors}
-    if both := vectors["observation"].keys() & vectors["action"].keys():
-        raise DataError(f"{log.source}: {listed(both)} cannot be both observation and action.")
-    require_size(log.source, "observations", (values.rows, len(vectors["observation"])))
-    _refuse_clocks(log, plan, vectors, signals)
-    names = Names(*(_names(plan, role, vectors[role], signals) for role in vectors))
-
-    arrays: dict[str, Any] = {f"{key}s": values.total(key) for key in ("reward", "cost")}
-    arrays |= {flag: values.flag(flag) for flag in FLAGS if flag in plan.formulas}
-    if plan.keys:
-        arrays["key"], labels = key_codes(log, values.keys(), plan.keys)
-        arrays["key_labels"] = tuple(labels)
-    if plan.step and clocks.is_series(signals[plan.step]):
-        arrays["step"] = signals[plan.step].values.astype(np.float64, copy=False)
-    if following := values.following(len(vectors["observation"])):
-        arrays["following"] = _matrix(plan.following, following, signals)
-
-    for name in signals.keys() - {pick.column for picks in plan.vectors.values() for pick in picks}:
-        del signals[name]
-    for role in list(vectors):
-        arrays[f"{role}s"] = _matrix(plan.vectors[role], vectors.pop(role), signals)
-    signals.clear()
-    return Steps(log, plan, given, names, missing=values.missing, time=time, **arrays)
-
-
-def _matrix(
-    picks: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
-) -> Floats:
-    whole = signals[picks[0].column].values if picks == [ColumnSelection(picks[0].column)] else None
-    if whole is not None and whole.ndim == 2 and whole.dtype == np.float32:
-        return np.require(whole, requirements=["C", "W"])
-    return stack_columns(list(columns.values()))
-
-
-def _names(
-    plan: ColumnRoles, role: str, columns: Mapping[str, object], signals: Mapping[str, Signal]
-) -> tuple[str, ...]:
-    """Return a vector's names; none for a plain array, whose values have only their positions."""
-    first, *others = plan.vectors[role]
-    plain_array = not (
-        others or convention.strip_vector_prefix(first.column) or signals[first.column].labels
-    )
-    return () if plain_array and first.part is None else tuple(columns)
-
-
-def _refuse_clocks(
-    log: Log,
-    plan: ColumnRoles,
-    vectors: Mapping[str, Mapping[str, NDArray[Any]]],
-    signals: Mapping[str, Signal],
-) -> None:
-    """Unless the map names it, a clock or a counter got in by its prefix or by a glob."""
-    for role, columns in vectors.items() if log.written is None else ():
-        found = []
-        for name, values in columns.items():
-            if name in plan.guessed and log.layout is Layout.ROWS:
-                found += [name] * clocks.is_no_sensor(name, signals[name])
-            elif name in plan.guessed or name.startswith(tuple(plan.guessed)):
-                found += [name] * clocks.is_timestamp(Signal(values[:PEEKED_ROWS]))
-        if found:
-            raise log.ambiguity_error(
-                f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "
-                "a policy would learn when a step was logged.",
-                line(role, [name for name in columns if name not in found]),
-                line(role, list(columns)),
-            )
+    @property
+    def same_episode(self) -> Flags:
+        """For each row but the last: whether its key goes on, and no flag ends its episode."""
+        return self.same_key & ~self.flagged_ends[:-1]

@@ -1,0 +1,270 @@
+"""Turns a log's rows into steps, by gathering the map's lists and evaluating its formulas."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime, timezone
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fawac.arrays import Floats, Indices
+from fawac.data.mapping import clocks, convention, streams
+from fawac.data.mapping.file import Map, map_line
+from fawac.data.mapping.lookup import ColumnSelection
+from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_key
+from fawac.data.mapping.roles import (
+    END_FLAGS,
+    FLAGS,
+    ColumnRoles,
+    assign_roles,
+    unreadable_clock_note,
+)
+from fawac.data.mapping.steps import Steps
+from fawac.data.mapping.values import ValueReader
+from fawac.data.precision import stack_columns
+from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
+from fawac.errors import DataError
+from fawac.names import Names, listed
+
+# For each column whose parts have names, such as joints: their order in the first log.
+LabelOrders = dict[str, tuple[str, ...]]
+
+
+def steps_of(log: Log, user_map: Map, label_orders: LabelOrders) -> Iterator[Steps]:
+    """Read the columns that a log's steps need, and check their values.
+
+    Args:
+        log: The log.
+        user_map: The user's map.
+        label_orders: The order in which earlier logs listed the parts of each column. This log's
+            are added to it.
+
+    Yields:
+        All of its steps at once; or, for a table whose signals have different rates, each stretch
+        that is aligned by itself.
+
+    Raises:
+        MissingSignalError: The log lacks a signal that is needed.
+        DataError: A value is not usable, or the log can be read in more than one way.
+        ConfigError: One of the map's formulas is not valid.
+    """
+    roles = assign_roles(log, user_map)
+    signals = {
+        name: _in_earlier_order(log, name, signal, label_orders)
+        for name, signal in log.read(roles.columns).items()
+    }
+    if any(signal.times is not None for signal in signals.values()):
+        yield _aligned_steps(log, roles, user_map, signals)
+        return
+
+    _require_equal_rows(log, signals)
+    if roles.time and not user_map.time and not clocks.is_series(signals[roles.time]):
+        log.notes.append(unreadable_clock_note(roles.time))
+        roles.time = None
+
+    if roles.time and _has_slower_signals(roles, signals):
+        times = read_clock(log, roles.time, signals.pop(roles.time))
+        for rows in _stretches(log, roles, signals, times):
+            timed_signals = {
+                name: replace(signal.take(rows), times=times[rows])
+                for name, signal in signals.items()
+            }
+            yield _aligned_steps(log, roles, user_map, timed_signals)
+        return
+
+    time = read_clock(log, roles.time, signals[roles.time]) if roles.time else None
+    yield _build_steps(log, roles, user_map, signals, time)
+
+
+def _in_earlier_order(log: Log, name: str, signal: Signal, label_orders: LabelOrders) -> Signal:
+    """Order a column's parts as earlier logs did, so that `position[0]` is always one joint."""
+    labels = signal.labels
+    if not labels or log.is_from_fawac:
+        return signal
+
+    earlier = label_orders.setdefault(name, labels)
+    if earlier == labels:
+        return signal
+    if not set(earlier) <= set(labels):
+        problem = f"holds {listed(labels)}, where an earlier log's holds {listed(earlier)}."
+        raise log.error(name, f"{problem} Give logs from one kind of robot.")
+
+    ordered = (*earlier, *(label for label in labels if label not in earlier))
+    indices = [labels.index(label) for label in ordered]
+    return replace(signal, values=signal.values[:, indices], labels=ordered)
+
+
+def _require_equal_rows(log: Log, signals: Mapping[str, Signal]) -> None:
+    rows = len(next(iter(signals.values()), ()))
+    if not rows:
+        raise DataError(f"{log.source} holds no steps.")
+
+    for name, signal in signals.items():
+        if len(signal) != rows:
+            problem = f"has {len(signal):,} rows, but the observations have {rows:,}."
+            raise log.error(name, f"{problem} Every signal needs one row a step.")
+
+
+def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
+    """Return whether a table's empty cells come from signals with rates of their own."""
+    holes_by_column = {}
+    for name in roles.required_columns:
+        holes = streams.empty_rows(signals[name])
+        if holes.any():
+            holes_by_column[name] = holes
+
+    action_holes = [
+        holes_by_column[name] for name in roles.columns_for("action") if name in holes_by_column
+    ]
+    action_rows = ~np.logical_and.reduce(action_holes) if action_holes else slice(None)
+    return any(
+        streams.is_slower(holes) or streams.is_slower(holes[action_rows])
+        for holes in holes_by_column.values()
+    )
+
+
+def _stretches(
+    log: Log, roles: ColumnRoles, signals: Mapping[str, Signal], times: Times
+) -> Iterator[Indices]:
+    """Yield the rows between which a value may be held: one robot's, in one episode."""
+    # Flags split the rows only where no key does, and only if they are columns of their own.
+    flag_columns = []
+    if not roles.keys:
+        required = roles.required_columns
+        flag_columns = [name for name in roles.columns_for(*END_FLAGS) if name not in required]
+
+    for rows in rows_by_key(log, signals, roles.keys, len(times)):
+        ticks = np.diff(times[rows])
+        is_newest_first = np.count_nonzero(ticks < 0) > np.count_nonzero(ticks > 0)
+        if is_newest_first:
+            rows = rows[::-1]
+            ticks = -ticks[::-1]
+
+        is_end = np.zeros(len(ticks), bool)
+        if not clocks.is_calendar(times):  # Then the clock may start anew.
+            is_near_start = times[rows[1:]] <= times.min() + streams.period(times[rows])
+            is_end |= (ticks < 0) & is_near_start
+        for name in flag_columns:
+            is_end |= signals[name].values[rows[:-1]] == 1
+        yield from np.split(rows, np.flatnonzero(is_end) + 1)
+
+
+def _aligned_steps(
+    log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal]
+) -> Steps:
+    """Make a step of each action, from signals that each have their own times."""
+    action_columns = roles.columns_for("action")
+    if not action_columns:
+        raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
+
+    needed = {*roles.required_columns, *roles.keys, *roles.columns_for(*FLAGS)}
+    for name in signals.keys() - needed:
+        del signals[name]
+    signals, time = streams.align(signals, action_columns, user_map)
+    if not len(time):
+        raise DataError(f"{log.source} holds no steps: {listed(action_columns)} has no values.")
+
+    def describe_row(row: int) -> str:
+        if clocks.is_calendar(time):
+            moment = datetime.fromtimestamp(time[row] / SECOND, timezone.utc)
+            return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3]  # To the millisecond.
+        return f"{time[row] / SECOND:g} s"
+
+    # The steps are no longer the log's rows, so drop all that refers to those.
+    log = replace(log, describe_row=describe_row)
+    roles = replace(roles, next_observations=[], step=None, peeked={})
+    steps = _build_steps(log, roles, user_map, signals, time)
+    steps.is_aligned = True
+    return steps
+
+
+def _build_steps(
+    log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
+) -> Steps:
+    """Make steps from signals with one row each. It empties `signals`, to free memory early."""
+    reader = ValueReader(log, roles, signals, may_be_missing=time is not None)
+    vectors = {role: reader.vector(role) for role in roles.vectors}
+    observation_dim = len(vectors["observation"])
+
+    if both := vectors["observation"].keys() & vectors["action"].keys():
+        raise DataError(f"{log.source}: {listed(both)} cannot be both observation and action.")
+    require_size(log.source, "observations", (reader.rows, observation_dim))
+    if not log.is_from_fawac:
+        for role in vectors:
+            _refuse_clocks(log, roles, role, vectors[role], signals)
+    names = Names(*(_names(roles.vectors[role], vectors[role], signals) for role in vectors))
+
+    arrays: dict[str, Any] = {  # The fields of `Steps`, by name.
+        "rewards": reader.reward_or_cost("reward"),
+        "costs": reader.reward_or_cost("cost"),
+    }
+    arrays |= {flag: reader.flag(flag) for flag in FLAGS if flag in roles.formulas}
+    if roles.keys:
+        arrays["key"], key_labels = key_codes(log, reader.episode_keys(), roles.keys)
+        arrays["key_labels"] = tuple(key_labels)
+    if roles.step and clocks.is_series(signals[roles.step]):
+        arrays["step"] = signals[roles.step].values.astype(np.float64, copy=False)
+    if next_columns := reader.next_observation(observation_dim):
+        arrays["next_observations"] = _matrix(roles.next_observations, next_columns, signals)
+
+    # Free the other columns before the largest arrays are made.
+    selections = [*roles.vectors["observation"], *roles.vectors["action"]]
+    for name in signals.keys() - {selection.column for selection in selections}:
+        del signals[name]
+    for role in list(vectors):
+        arrays[f"{role}s"] = _matrix(roles.vectors[role], vectors.pop(role), signals)
+    signals.clear()
+
+    return Steps(log, roles, user_map, names, missing=reader.missing, time=time, **arrays)
+
+
+def _is_one_whole_column(selections: list[ColumnSelection]) -> bool:
+    return len(selections) == 1 and selections[0].part is None
+
+
+def _matrix(
+    selections: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
+) -> Floats:
+    """Stack a vector's columns, or use the log's own matrix if that needs no copy."""
+    if _is_one_whole_column(selections):
+        values = signals[selections[0].column].values
+        if values.ndim == 2 and values.dtype == np.float32:
+            return np.require(values, requirements=["C_CONTIGUOUS", "WRITEABLE"])
+    return stack_columns(list(columns.values()))
+
+
+def _names(
+    selections: list[ColumnSelection], columns: Mapping[str, object], signals: Mapping[str, Signal]
+) -> tuple[str, ...]:
+    """Return a vector's names; none for a plain array, whose values have only their positions."""
+    if _is_one_whole_column(selections):
+        column = selections[0].column
+        if not convention.strip_vector_prefix(column) and not signals[column].labels:
+            return ()
+    return tuple(columns)
+
+
+def _refuse_clocks(
+    log: Log,
+    roles: ColumnRoles,
+    role: str,
+    columns: Mapping[str, NDArray[Any]],
+    signals: Mapping[str, Signal],
+) -> None:
+    """Refuse a clock or a counter that got into a vector by its prefix or by a glob."""
+
+    def is_guessed_clock(name: str) -> bool:
+        if name in roles.guessed and log.layout is Layout.ROWS:
+            return clocks.is_clock_or_counter(name, signals[name])
+        if name.startswith(tuple(roles.guessed)):  # Also a part of such a column, as `obs[3]`.
+            return clocks.is_timestamp(Signal(columns[name][:PEEKED_ROWS]))
+        return False
+
+    if found := list(filter(is_guessed_clock, columns)):
+        raise log.ambiguity_error(
+            f"{listed(found)} runs like a clock or a counter, which is no part of the {role}: "
+            "a policy would learn when a step was logged.",
+            map_line(role, [name for name in columns if name not in found]),
+            map_line(role, list(columns)),
+        )
