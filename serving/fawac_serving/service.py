@@ -7,13 +7,13 @@ from collections.abc import Awaitable, Callable, Sequence
 from fawac.errors import FawacError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
-from fawac_serving.acting.briefing import BriefingBuilder
 from fawac_serving.acting.catalog import Catalog
-from fawac_serving.acting.connections import Connections
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
-from fawac_serving.acting.reports import Reports
+from fawac_serving.acting.on_robot.briefing import BriefingBuilder
+from fawac_serving.acting.on_robot.connections import Connections
+from fawac_serving.acting.on_robot.reports import Reports
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import ExperimentManager

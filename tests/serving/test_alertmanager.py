@@ -8,7 +8,7 @@ from datetime import datetime, timezone
 
 import pytest
 
-from fawac_serving.acting.early_alerts import EarlyAlert
+from fawac_serving.acting.on_robot.early_alerts import EarlyAlert
 from fawac_serving.watch.alerts import Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import alertmanager

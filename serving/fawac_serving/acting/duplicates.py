@@ -9,8 +9,8 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fawac_serving.acting.connections import Connection
 from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import DUPLICATE_ID, Alert, Alerts
 

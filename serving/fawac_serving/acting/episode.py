@@ -12,7 +12,7 @@ from fawac.monitor.settings import Event
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import LoadedPolicy
-from fawac_serving.acting.connections import Connection
+from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.store.episode_buffer import EpisodeBuffer
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 from fawac_serving.store.outcome import Outcome

@@ -11,7 +11,7 @@ import grpc
 
 from fawac.errors import FawacError, OverloadedError, StorageError
 from fawac.v1 import on_robot_pb2 as pb
-from fawac_serving.acting.connections import Connection
+from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.rpc.status import CODES, Context, FrontEnd
 from fawac_serving.service import Service
 

@@ -16,10 +16,10 @@ from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_reports
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
-from fawac_serving.acting.connections import Connection, Connections
-from fawac_serving.acting.early_alerts import EarlyAlert, EarlyAlerts, Raised
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
+from fawac_serving.acting.on_robot.connections import Connection, Connections
+from fawac_serving.acting.on_robot.early_alerts import EarlyAlert, EarlyAlerts, Raised
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 

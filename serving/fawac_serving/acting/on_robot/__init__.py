@@ -1,0 +1,1 @@
+"""Serves the robots that run their policy themselves: briefs them, and takes in their reports."""
