@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from benchmarks.verdicts import TIMED, WORLDS, episodes_needed, wrong_claims
 from fawac.monitor.routing import arm_of
-from fawac_serving.experiments.histogram import points, put
-from fawac_serving.experiments.sequences import Bets, mean_interval
-from fawac_serving.experiments.verdict import report_on
+from fawac_serving.experiments.statistics.histogram import points, put
+from fawac_serving.experiments.statistics.sequences import Bets, mean_interval
+from fawac_serving.experiments.statistics.verdict import report_on
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

@@ -16,8 +16,8 @@ from pydantic import TypeAdapter
 
 from fawac.arrays import Floats
 from fawac.display.wording import number
-from fawac_serving.experiments.evidence import ALPHA
-from fawac_serving.experiments.sequences import STAKE_WEIGHTS, STAKES
+from fawac_serving.experiments.statistics.evidence import ALPHA
+from fawac_serving.experiments.statistics.sequences import STAKE_WEIGHTS, STAKES
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:

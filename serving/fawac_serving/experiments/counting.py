@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from pydantic import TypeAdapter
 
-from fawac_serving.experiments.analysis import Arm, analysis_of, arm_in
-from fawac_serving.experiments.evidence import Evidence
-from fawac_serving.experiments.summary import Summary, Unit
-from fawac_serving.experiments.verdict import Look
+from fawac_serving.experiments.statistics.analysis import Arm, analysis_of, arm_in
+from fawac_serving.experiments.statistics.evidence import Evidence
+from fawac_serving.experiments.statistics.summary import Summary, Unit
+from fawac_serving.experiments.statistics.verdict import Look
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:

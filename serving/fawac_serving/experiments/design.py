@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fawac.bundle.manifest import Manifest
-from fawac_serving.experiments.summary import range_around
+from fawac_serving.experiments.statistics.summary import range_around
 from fawac_serving.plan import Plan
 from fawac_serving.store.experiment import Experiment
 

@@ -15,17 +15,17 @@ from fawac.errors import (
 )
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
-from fawac_serving.experiments.analysis import arm_in
 from fawac_serving.experiments.cost_watch import CostWatch, update_watch
 from fawac_serving.experiments.counting import Count, count
 from fawac_serving.experiments.current import Arm as Arm
 from fawac_serving.experiments.current import Catalog, CurrentExperiment, LoadPolicies
 from fawac_serving.experiments.design import completed, design
-from fawac_serving.experiments.evidence import Evidence
-from fawac_serving.experiments.forecast import Forecast, forecast
 from fawac_serving.experiments.routing import Router
-from fawac_serving.experiments.summary import Summary
-from fawac_serving.experiments.verdict import Report, report_of
+from fawac_serving.experiments.statistics.analysis import arm_in
+from fawac_serving.experiments.statistics.evidence import Evidence
+from fawac_serving.experiments.statistics.forecast import Forecast, forecast
+from fawac_serving.experiments.statistics.summary import Summary
+from fawac_serving.experiments.statistics.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.experiment import Experiment

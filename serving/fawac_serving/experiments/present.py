@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from fawac.display.wording import number, percent
-from fawac_serving.experiments.analysis import Interval
-from fawac_serving.experiments.verdict import Report
+from fawac_serving.experiments.statistics.analysis import Interval
+from fawac_serving.experiments.statistics.verdict import Report
 
 Table = list[list[str]]
 WIDTH = 400

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from fawac.display.wording import number
-from fawac_serving.experiments.analysis import Analysis, Arm, analyse, analysis_of
-from fawac_serving.experiments.evidence import MOST_AWAITED, Evidence, evidence_in
-from fawac_serving.experiments.forecast import Forecast, forecast
+from fawac_serving.experiments.statistics.analysis import Analysis, Arm, analyse, analysis_of
+from fawac_serving.experiments.statistics.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.experiments.statistics.forecast import Forecast, forecast
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

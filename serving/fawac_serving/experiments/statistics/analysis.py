@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from fawac_serving.experiments.evidence import ALPHA as ALPHA
-from fawac_serving.experiments.evidence import Evidence, Gap, evidence_in
-from fawac_serving.experiments.sequences import sample_ratio_p_value
+from fawac_serving.experiments.statistics.evidence import ALPHA as ALPHA
+from fawac_serving.experiments.statistics.evidence import Evidence, Gap, evidence_in
+from fawac_serving.experiments.statistics.sequences import sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

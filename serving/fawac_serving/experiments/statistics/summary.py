@@ -6,7 +6,7 @@ It is kept in the database as JSON, so a change to these fields needs a migratio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fawac_serving.experiments.histogram import Histogram, put
+from fawac_serving.experiments.statistics.histogram import Histogram, put
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

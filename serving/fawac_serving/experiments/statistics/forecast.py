@@ -5,7 +5,7 @@ from itertools import permutations
 
 from pydantic import BaseModel
 
-from fawac_serving.experiments.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.experiments.statistics.evidence import MOST_AWAITED, Evidence, evidence_in
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

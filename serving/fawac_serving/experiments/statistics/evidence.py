@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fawac_serving.experiments.histogram import points
-from fawac_serving.experiments.sequences import Assigned, Bets
-from fawac_serving.experiments.summary import Period, Summary, Totals, Unit
+from fawac_serving.experiments.statistics.histogram import points
+from fawac_serving.experiments.statistics.sequences import Assigned, Bets
+from fawac_serving.experiments.statistics.summary import Period, Summary, Totals, Unit
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row, Running
 
