@@ -19,7 +19,7 @@ from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import ExperimentManager
 from fawac_serving.experiments.routing import Router
 from fawac_serving.store.async_store import AsyncStore
-from fawac_serving.store.recorder import Counters, Recorder
+from fawac_serving.store.recording.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
 from fawac_serving.watch.incidents import HEARTBEAT_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics

@@ -13,9 +13,9 @@ from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.on_robot.connections import Connection
-from fawac_serving.store.episode_buffer import EpisodeBuffer
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 from fawac_serving.store.outcome import Outcome
+from fawac_serving.store.recording.episode_buffer import EpisodeBuffer
 from fawac_serving.watch.alerts import Alert, Alerts
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for

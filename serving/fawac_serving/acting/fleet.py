@@ -16,7 +16,7 @@ from fawac_serving.acting.duplicates import DuplicateIds
 from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.recorder import Recorder
+from fawac_serving.store.recording.recorder import Recorder
 from fawac_serving.watch.alerts import SILENT, Alerts
 from fawac_serving.watch.metrics import Metrics
 

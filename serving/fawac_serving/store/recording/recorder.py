@@ -17,7 +17,7 @@ from fawac.monitor.faults import observation_fault
 from fawac.monitor.settings import BAD_SIGNAL
 from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.store.episode_buffer import EpisodeBuffer, MemoryBudget
+from fawac_serving.store.recording.episode_buffer import EpisodeBuffer, MemoryBudget
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
 MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.

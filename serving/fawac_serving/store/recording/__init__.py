@@ -1,0 +1,1 @@
+"""Records served episodes to files, as data for the next training run."""
