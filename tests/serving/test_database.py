@@ -9,8 +9,8 @@ from alembic.migration import MigrationContext
 
 from fawac_client import Client
 from fawac_client.admin import AdminClient
-from fawac_serving.store.database import VERSION_TABLE, engine_for, migrate
-from fawac_serving.store.schema import metadata
+from fawac_serving.store.sql.database import VERSION_TABLE, engine_for, migrate
+from fawac_serving.store.sql.schema import metadata
 from tests.support import eventually, fawac, refusal
 
 SPLIT = ("--split=a=50", "--split=b=50")

@@ -17,8 +17,8 @@ from fawac_client.admin import AdminClient
 from fawac_serving.config import ServeConfig
 from fawac_serving.store import async_store
 from fawac_serving.store.incident import BlackBoxHeader, Incident
-from fawac_serving.store.incident_store import IncidentStore
-from fawac_serving.store.store import Store
+from fawac_serving.store.sql.incident_store import IncidentStore
+from fawac_serving.store.sql.store import Store
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.timeline import csv_of, html_of, json_of

@@ -21,7 +21,7 @@ from fawac_serving.experiments.statistics.sequences import STAKE_WEIGHTS, STAKES
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.aggregator import Batch, OutcomeAggregator
+    from fawac_serving.store.sql.aggregator import Batch, OutcomeAggregator
 
 SHOWN_EPISODES = 10  # A message gives the mean cost of this many of the latest.
 KEPT_VERSIONS = 4

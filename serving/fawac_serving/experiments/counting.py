@@ -15,7 +15,7 @@ from fawac_serving.experiments.statistics.verdict import Look
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.aggregator import Batch, OutcomeAggregator
+    from fawac_serving.store.sql.aggregator import Batch, OutcomeAggregator
 
 MOST_LOOKS = 30
 FIRST_STRIDE = 10

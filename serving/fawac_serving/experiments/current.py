@@ -17,7 +17,7 @@ from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.experiment_cache import ExperimentCache
 
 if TYPE_CHECKING:
-    from fawac_serving.store.store import Store
+    from fawac_serving.store.sql.store import Store
 
 LOAD_RETRY_SECONDS = 30.0
 

@@ -18,7 +18,7 @@ from fawac_serving.store.health import Health
 from fawac_serving.store.outcome import Outcome
 
 if TYPE_CHECKING:
-    from fawac_serving.store.store import Store
+    from fawac_serving.store.sql.store import Store
 
 T = TypeVar("T")
 THREADS = 8  # One for each background task, so that a locked table holds up only its own.
@@ -71,7 +71,7 @@ class AsyncStore:
 
     async def _opened(self) -> "Store":
         def load() -> "Store":
-            from fawac_serving.store.store import Store
+            from fawac_serving.store.sql.store import Store
 
             return Store(self._given or str(DEFAULT_DATABASE))
 
@@ -81,7 +81,7 @@ class AsyncStore:
 
     async def warm_up(self) -> None:
         """Load the database's code before robots come: later, that would stall their actions."""
-        from fawac_serving.store.store import warm_up
+        from fawac_serving.store.sql.store import warm_up
 
         if not self.in_use:
             await asyncio.to_thread(warm_up)

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from fawac_serving.store.schema import locations
+from fawac_serving.store.sql.schema import locations
 
 
 class RobotLocations:

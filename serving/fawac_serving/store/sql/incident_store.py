@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac_serving.store.incident import BlackBoxHeader, Incident
-from fawac_serving.store.schema import incidents
+from fawac_serving.store.sql.schema import incidents
 
 ROW_BYTES = 500  # Besides the black box.
 PRUNED_AT_ONCE = 2000  # A transaction has only seconds.

@@ -9,14 +9,14 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
-from fawac_serving.store.aggregator import OutcomeAggregator
-from fawac_serving.store.database import engine_for, migrate
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.incident_store import IncidentStore
-from fawac_serving.store.locations import RobotLocations
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.schema import episodes, experiments, incidents, locations, metadata
-from fawac_serving.store.transactions import Transactions
+from fawac_serving.store.sql.aggregator import OutcomeAggregator
+from fawac_serving.store.sql.database import engine_for, migrate
+from fawac_serving.store.sql.incident_store import IncidentStore
+from fawac_serving.store.sql.locations import RobotLocations
+from fawac_serving.store.sql.schema import episodes, experiments, incidents, locations, metadata
+from fawac_serving.store.sql.transactions import Transactions
 
 _MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
 

@@ -14,7 +14,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac.errors import StorageError
-from fawac_serving.store.database import TIMEOUT_SECONDS, limit, upgrade
+from fawac_serving.store.sql.database import TIMEOUT_SECONDS, limit, upgrade
 
 LONGEST_SECONDS = 5.0
 

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row, Running
-from fawac_serving.store.schema import IS_RUNNING, IS_UNCOUNTED, episodes, robots, summaries
+from fawac_serving.store.sql.schema import IS_RUNNING, IS_UNCOUNTED, episodes, robots, summaries
 
 BATCH = 2000  # Outcomes wait while one is counted on SQLite.
 

@@ -1,0 +1,1 @@
+"""The database's tables and queries. They block, so the server calls them through `AsyncStore`."""
