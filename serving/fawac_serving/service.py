@@ -10,7 +10,7 @@ from fawac_serving.acting.admission import Admission, check_ending
 from fawac_serving.acting.catalog import Catalog
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
-from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
+from fawac_serving.acting.handovers import IDLE_SECONDS, Handovers
 from fawac_serving.acting.on_robot.briefing import BriefingBuilder
 from fawac_serving.acting.on_robot.connections import Connections
 from fawac_serving.acting.on_robot.reports import Reports
@@ -78,7 +78,7 @@ class Service:
                 (SYNC_SECONDS, self._store.flush),
                 (PROBE_SECONDS, self._store.probe),
                 (SYNC_SECONDS, self._handovers.flush),
-                (SYNC_SECONDS, self._settle_handovers),
+                (SYNC_SECONDS, self._release_moved_episodes),
                 (SYNC_SECONDS, self.incidents.flush),
                 (HEARTBEAT_SECONDS, self._tidy_incidents),
                 (HEARTBEAT_SECONDS, self.incidents.prune),
@@ -108,8 +108,8 @@ class Service:
             self.alerts.resolve(alert, "The database is back.")
             self._database_alert = None
 
-    async def _settle_handovers(self) -> None:
-        for episode in await self._handovers.gone(self.fleet.unheard_for(QUIET_SECONDS)):
+    async def _release_moved_episodes(self) -> None:
+        for episode in await self._handovers.moved_episodes(self.fleet.idle_episodes(IDLE_SECONDS)):
             self.fleet.release(episode)
 
     async def _tidy_incidents(self) -> None:
@@ -138,7 +138,7 @@ class Service:
         for task in self._tasks:
             task.cancel()
         for episode in self.fleet.episodes():
-            episode.close_box(self.alerts)
+            episode.flush_black_boxes(self.alerts)
         try:
             await asyncio.wait_for(asyncio.gather(self._store.flush(), self.incidents.flush()), 2)
         except (StorageError, asyncio.TimeoutError):

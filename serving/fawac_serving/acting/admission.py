@@ -13,7 +13,7 @@ from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
 
 # A window is cut at the first step heard past its end. Much later, and it is no policy's own.
-LONGEST_WINDOW = 1.1
+MAX_WINDOW_RATIO = 1.1
 
 
 class Route(NamedTuple):
@@ -24,7 +24,7 @@ class Route(NamedTuple):
     episode: Episode | None
 
 
-def check_reports(rewards: float, *costs: float) -> None:
+def check_reward_and_costs(rewards: float, *costs: float) -> None:
     """Raise InvalidRequestError unless all are finite, and no cost is negative."""
     if not math.isfinite(rewards + sum(costs)) or min(costs) < 0:
         raise InvalidRequestError("Rewards, costs and limits must be finite; costs not negative.")
@@ -35,7 +35,9 @@ def check_ending(request: EndEpisodeRequest) -> None:
     if not (request.robot_id or request.episode_id):
         raise InvalidRequestError("Give the robot_id and episode_id that the episode's steps had.")
     check_ids(request.robot_id, request.episode_id)
-    check_reports(request.last_reward + request.total_reward, request.last_cost, request.total_cost)
+    check_reward_and_costs(
+        request.last_reward + request.total_reward, request.last_cost, request.total_cost
+    )
     if observation_fault(request.applied_action[:]):
         raise InvalidRequestError("An applied_action must be finite.")
     if max(abs(request.total_reward), request.total_cost) > 1e30:
@@ -56,7 +58,7 @@ class Admission:
         self._router = router
         self._fleet = fleet
 
-    def find(self, request: GetActionRequest) -> Route:
+    def find_route(self, request: GetActionRequest) -> Route:
         """Return a request's route. Nothing changes, so the request can still be refused.
 
         Raises:
@@ -67,9 +69,9 @@ class Admission:
         robot_id = request.robot_id
         episode_id = request.episode_id
         rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
-        check_reports(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
+        check_reward_and_costs(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.running(robot_id, episode_id)
-        if episode is not None and self._stays(episode, request):
+        if episode is not None and self._keeps_route(episode, request):
             return Route(episode.policy, episode.assignment, episode)
         check_ids(robot_id, episode_id)
         earlier = Assignment.decode(request.assignment, robot_id, episode_id)
@@ -79,17 +81,17 @@ class Admission:
         last = episode.assignment if episode else earlier
         return Route(*self._route(request, last and last.window), episode)
 
-    def _stays(self, episode: Episode, request: GetActionRequest) -> bool:
+    def _keeps_route(self, episode: Episode, request: GetActionRequest) -> bool:
         """An episode keeps its policy and its version. A robot that names no episode has neither
         to keep, and is routed again as soon as a reload or a ramp could change the answer."""
         if episode.episode_id:
             return request.policy in ("", episode.policy.name)
-        return episode.routed_by == self._grounds(request)
+        return episode.routing_inputs == self._routing_inputs(request)
 
-    def _grounds(self, request: GetActionRequest) -> object:
+    def _routing_inputs(self, request: GetActionRequest) -> object:
         return request.policy, self._router.routing, self._catalog.policies
 
-    def follow(self, request: GetActionRequest, route: Route, now: float) -> Episode | None:
+    def admit(self, request: GetActionRequest, route: Route, now: float) -> Episode | None:
         """Go on with the route's episode, or begin one if the request has an identity."""
         policy, assignment, episode = route
         if episode is not None:
@@ -97,16 +99,16 @@ class Admission:
                 self._fleet.withdraw(episode)
                 episode.use(policy, assignment)
             if not episode.episode_id:
-                episode.routed_by = self._grounds(request)
+                episode.routing_inputs = self._routing_inputs(request)
             if request.step > episode.monitor.totals.steps:
                 self._fleet.claim(request.robot_id)
-            self._fleet.heard(episode, now)
+            self._fleet.mark_seen(episode, now)
             return episode
         ids = (request.robot_id, request.episode_id)
         late = request.step and request.episode_id and ids in self._fleet.ended
         if any(ids) and not late:
             episode = Episode(*ids, policy, assignment)
-            episode.routed_by = None if request.episode_id else self._grounds(request)
+            episode.routing_inputs = None if request.episode_id else self._routing_inputs(request)
             self._fleet.begin(episode)
         return episode
 
@@ -119,7 +121,7 @@ class Admission:
             return
         policy, assignment = self._route(request, window)
         totals = window.before
-        is_timely = totals.steps - episode.assignment.first_step <= LONGEST_WINDOW * window.length
+        is_timely = totals.steps - episode.assignment.first_step <= MAX_WINDOW_RATIO * window.length
         ending = EndEpisodeRequest(
             last_reward=request.last_reward if request.HasField("last_reward") else None,
             last_cost=request.last_cost if request.HasField("last_cost") else None,
@@ -128,8 +130,8 @@ class Admission:
             applied_action=request.applied_action,
         )
         outcome = episode.outcome("finished" if is_timely else "abandoned", totals)
-        self._fleet.cut(episode, outcome, ending)
-        self._fleet.go_on(episode, policy, assignment)
+        self._fleet.end_window(episode, outcome, ending)
+        self._fleet.begin_window(episode, policy, assignment)
 
     def _route(
         self, request: GetActionRequest, window: Window | None

@@ -7,14 +7,14 @@ from typing import Generic, TypeVar
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_serving.acting.catalog import LoadedPolicy
 
-Step = TypeVar("Step")
+StepT = TypeVar("StepT")
 Reply = asyncio.Future[GetActionResponse]
 
-LONE_BATCHES = 4  # After so many of one step each,
-LONE_STEPS = 32  # so many steps skip the batcher before it looks for company again.
+SINGLE_BATCHES_BEFORE_BYPASS = 4  # After so many of one step each,
+STEPS_PER_BYPASS = 32  # so many steps skip the batcher before it looks for company again.
 
 
-class Batcher(Generic[Step]):
+class Batcher(Generic[StepT]):
     """Gathers the steps of one turn of the event loop, by policy.
 
     Args:
@@ -23,19 +23,19 @@ class Batcher(Generic[Step]):
 
     def __init__(
         self,
-        decide: Callable[[LoadedPolicy, Sequence[Step]], Sequence[GetActionResponse | Exception]],
+        decide: Callable[[LoadedPolicy, Sequence[StepT]], Sequence[GetActionResponse | Exception]],
     ) -> None:
         self._decide = decide
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[LoadedPolicy, tuple[list[Step], list[Reply]]] = {}
-        self._lone_batches = self._skips = 0
+        self._waiting: dict[LoadedPolicy, tuple[list[StepT], list[Reply]]] = {}
+        self._single_batches = self._bypasses_left = 0
 
-    def may_skip(self) -> bool:
+    def should_bypass(self) -> bool:
         """Return whether the next step is likely to be alone, and so gains nothing by waiting."""
-        self._skips -= 1
-        return self._skips >= 0
+        self._bypasses_left -= 1
+        return self._bypasses_left >= 0
 
-    def submit(self, policy: LoadedPolicy, step: Step) -> Reply:
+    def submit(self, policy: LoadedPolicy, step: StepT) -> Reply:
         """Add a step to this turn's batch, and return the future of its response."""
         if not self._waiting:
             # After the handlers that are ready to run in this turn of the loop.
@@ -49,8 +49,10 @@ class Batcher(Generic[Step]):
         waiting = self._waiting
         self._waiting = {}
         alone = all(len(steps) == 1 for steps, _ in waiting.values())
-        self._lone_batches = self._lone_batches + 1 if alone else 0
-        self._skips = LONE_STEPS if self._lone_batches >= LONE_BATCHES else 0
+        self._single_batches = self._single_batches + 1 if alone else 0
+        self._bypasses_left = (
+            STEPS_PER_BYPASS if self._single_batches >= SINGLE_BATCHES_BEFORE_BYPASS else 0
+        )
         for policy, (steps, replies) in waiting.items():
             try:
                 answers = self._decide(policy, steps)

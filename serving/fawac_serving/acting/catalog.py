@@ -43,10 +43,10 @@ class LoadedPolicy(Runtime):
         self.kappa = self.settings.kappa
         self.shield_refusal = self.manifest.shield_refusal(self.name)
         # Of a copy: a cycle would hold a replaced version until the next full collection.
-        self.one = SingleRowRuntime(copy.copy(self))
+        self.single_row = SingleRowRuntime(copy.copy(self))
         self.counts = StepCounts()
 
-    def difference(self, other: "LoadedPolicy") -> str | None:
+    def incompatibility_with(self, other: "LoadedPolicy") -> str | None:
         """Say why `other` could not answer this one's robots, or return None if it could."""
         if other.dimensions != self.dimensions:
             return f"it has {other.dimensions} observations and actions, not {self.dimensions}"
@@ -104,9 +104,9 @@ class Catalog:
         loaded = [self._load(self._folder_of(name)) for name in wanted]
         for new in loaded:
             old = self.policies.get(new.name)
-            if old and (difference := old.difference(new)):
+            if old and (reason := old.incompatibility_with(new)):
                 raise BundleError(
-                    f"{new.folder} has changed what robots rely on: {difference}. Serve it under "
+                    f"{new.folder} has changed what robots rely on: {reason}. Serve it under "
                     "another name."
                 )
         return loaded

@@ -113,10 +113,10 @@ class Decider:
     async def act(self, request: GetActionRequest) -> GetActionResponse:
         """Answer one request, or raise one of the errors that policy.proto lists."""
         now = time.monotonic()
-        route = self._admission.find(request)
+        route = self._admission.find_route(request)
         policy = route.policy
         observation = observation_of(request, policy)
-        episode = self._admission.follow(request, route, now)
+        episode = self._admission.admit(request, route, now)
         # The robot's count may be ahead of the runner's, or behind it; `next_window` settles that.
         if episode and max(request.step, episode.monitor.totals.steps) >= episode.runner.window_end:
             self._admission.next_window(request, episode, observation)
@@ -126,7 +126,7 @@ class Decider:
         step = Step(request, observation, policy, episode, now)
         if request.fault:
             return self._leave_to_fallback(step)
-        if not self._batcher.may_skip():
+        if not self._batcher.should_bypass():
             return await self._batcher.submit(policy, step)
         (answer,) = self.decide(policy, [step])
         if isinstance(answer, InferenceError):
@@ -138,7 +138,11 @@ class Decider:
         if len(steps) == 1 and not self._shadow:
             (step,) = steps
             is_current = step.episode is not None and step.episode.policy is policy
-            return [self._answer(step, policy.one if is_current else policy.one(step.observation))]
+            return [
+                self._answer(
+                    step, policy.single_row if is_current else policy.single_row(step.observation)
+                )
+            ]
         observations = np.array([step.observation for step in steps], np.float32)
         arrays, outputs = policy.follow(observations, [step.memory() for step in steps])
         if self._shadow:
@@ -150,7 +154,7 @@ class Decider:
         shield = self._shield_for(request)
         try:
             if episode is not None:
-                episode.take_settings(request)
+                episode.apply_robot_settings(request)
                 answer = episode.runner.step(input_of(request, observation), model, shield)
             else:
                 answer = step_without_episode(policy.settings, observation, model, shield)
@@ -197,7 +201,7 @@ class Decider:
             shield_enabled=self._shield_for(request),
         )
         if episode is not None:
-            episode.take_settings(request)
+            episode.apply_robot_settings(request)
             if episode.buffer:
                 episode.buffer.invalidate(BAD_SIGNAL)
             fault = observation_fault(observation, policy.names.observation) or request.fault

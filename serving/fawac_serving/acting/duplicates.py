@@ -17,7 +17,7 @@ from fawac_serving.watch.alerts import DUPLICATE_ID, Alert, Alerts
 RETURNS_TO_ALERT = 4  # A call or two of an old episode may just have come late.
 
 
-class _Left(NamedTuple):
+class _Departure(NamedTuple):
     at: float
     connection: Connection | None
 
@@ -36,24 +36,26 @@ class DuplicateIds:
     def __init__(self, config: ServeConfig, alerts: Alerts) -> None:
         self._config = config
         self._alerts = alerts
-        self._left: OrderedDict[tuple[str, str], _Left] = OrderedDict()  # The oldest first.
+        self._departures: OrderedDict[tuple[str, str], _Departure] = (
+            OrderedDict()
+        )  # The oldest first.
         self.suspects: OrderedDict[str, _Suspect] = OrderedDict()  # By the last return.
 
-    def left(self, episode: Episode, connection: Connection | None = None) -> None:
+    def on_leave(self, episode: Episode, connection: Connection | None = None) -> None:
         """Note an unfinished episode that its robot seems to have left.
 
         With a `connection`, it counts as coming back only if it does so on that connection.
         """
         ids = (episode.robot_id, episode.episode_id)
-        self._left.pop(ids, None)
-        self._left[ids] = _Left(time.monotonic(), connection)
-        if len(self._left) > self._config.max_robots:
-            self._left.popitem(last=False)
+        self._departures.pop(ids, None)
+        self._departures[ids] = _Departure(time.monotonic(), connection)
+        if len(self._departures) > self._config.max_robots:
+            self._departures.popitem(last=False)
 
-    def began(self, episode: Episode, other: Episode | None) -> bool:
+    def on_begin(self, episode: Episode, other: Episode | None) -> bool:
         """Note a new episode, and return whether the robot's `other` one may still be running."""
         robot_id = episode.robot_id
-        left = self._left.pop((robot_id, episode.episode_id), None)
+        left = self._departures.pop((robot_id, episode.episode_id), None)
         is_back = left is not None and left.connection in (None, episode.connection)
         other_connection = other.connection if other else None
         is_second_connection = (
@@ -70,7 +72,7 @@ class DuplicateIds:
             self._count_return(episode)
         return True
 
-    def heard(self, episode: Episode) -> None:
+    def on_call(self, episode: Episode) -> None:
         """Note a call in a running episode."""
         suspect = self.suspects.get(episode.robot_id)
         if suspect and suspect.last_episode != episode.episode_id:
@@ -92,8 +94,8 @@ class DuplicateIds:
     def sweep(self, now: float) -> None:
         """Forget what is too old to matter, and resolve the alerts of ids no longer shared."""
         oldest = now - self._config.silent_seconds
-        while self._left and next(iter(self._left.values())).at < oldest:
-            self._left.popitem(last=False)
+        while self._departures and next(iter(self._departures.values())).at < oldest:
+            self._departures.popitem(last=False)
         oldest = now - self._config.abandon_seconds
         while self.suspects and next(iter(self.suspects.values())).returned_at < oldest:
             _, suspect = self.suspects.popitem(last=False)

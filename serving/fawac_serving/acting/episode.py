@@ -58,11 +58,11 @@ class Episode:
         alerts: Those now firing, by kind.
         incidents: The latest of each kind.
         buffer: Its steps so far, where the server records.
-        began: The monotonic time of its first call.
-        seen: The monotonic time of its last call.
+        started_at: The monotonic time of its first call.
+        last_seen: The monotonic time of its last call.
         cost_value: V_c at its last step.
         own_limit: The robot's own cost limit, if it has one.
-        routed_by: For an episode with no id, what its route depended on.
+        routing_inputs: For an episode with no id, what its route depended on.
         token: The assignment, once it has been sent to the robot or heard from it.
         version: Of the policy that acts, which on a robot may be older than the server's.
         connection: The stream of a robot that acts by itself.
@@ -72,21 +72,21 @@ class Episode:
     __slots__ = (
         "alerts",
         "assignment",
-        "began",
         "buffer",
         "connection",
         "cost_value",
         "episode_id",
         "incidents",
         "key",
+        "last_seen",
         "monitor",
         "own_limit",
         "policy",
         "report_age",
         "robot_id",
-        "routed_by",
+        "routing_inputs",
         "runner",
-        "seen",
+        "started_at",
         "token",
         "version",
     )
@@ -97,9 +97,9 @@ class Episode:
         self.robot_id = robot_id
         self.episode_id = episode_id
         self.key = key_of(robot_id, episode_id)
-        self.began = self.seen = time.monotonic()
+        self.started_at = self.last_seen = time.monotonic()
         self.cost_value = 0.0
-        self.routed_by: object = None
+        self.routing_inputs: object = None
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
         self.incidents: dict[str, Incident] = {}
@@ -122,34 +122,34 @@ class Episode:
         self.version = policy.version
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
-    def limit_to(self, cost_limit: float) -> None:
+    def set_cost_limit(self, cost_limit: float) -> None:
         """Judge it by the robot's own cost limit from now on."""
         self.own_limit = cost_limit
         self.monitor.use(self.monitor.settings, cost_limit)
 
-    def take_settings(self, request: GetActionRequest) -> None:
+    def apply_robot_settings(self, request: GetActionRequest) -> None:
         """Take over the robot's own cost limit, and any shield that its fallback raised."""
         if request.HasField("cost_limit") and request.cost_limit != self.own_limit:
-            self.limit_to(request.cost_limit)
+            self.set_cost_limit(request.cost_limit)
         if request.shield_until > self.monitor.shield_until:
             self.monitor.shield_until = request.shield_until
 
     def apply(self, changes: Changes, alerts: Alerts) -> None:
         """Publish a step's alerts, and attach each black box to its incident."""
         # First, since an alert that fires again now replaces its kind's earlier incident.
-        self._keep_all(changes.completed_clips, alerts)
+        self._attach_black_boxes(changes.completed_clips, alerts)
         self.publish(changes.events, alerts)
-        self._keep_all(changes.new_clips, alerts)
+        self._attach_black_boxes(changes.new_clips, alerts)
 
-    def close_box(self, alerts: Alerts) -> None:
+    def flush_black_boxes(self, alerts: Alerts) -> None:
         """Attach the black boxes that still await later steps, as they are."""
-        self._keep_all(self.runner.complete_clips(), alerts)
+        self._attach_black_boxes(self.runner.complete_clips(), alerts)
 
-    def _keep_all(self, clips: Iterable[Clip], alerts: Alerts) -> None:
+    def _attach_black_boxes(self, clips: Iterable[Clip], alerts: Alerts) -> None:
         for clip in clips:
-            self.keep(clip, alerts)
+            self.attach_black_box(clip, alerts)
 
-    def keep(self, clip: Clip, alerts: Alerts) -> None:
+    def attach_black_box(self, clip: Clip, alerts: Alerts) -> None:
         """Attach a black box to the latest incident of its kind, if it fits the policy."""
         observation_dim, action_dim = self.policy.dimensions
         row_bytes = 4 * (len(COLUMNS) + observation_dim + action_dim)

@@ -21,8 +21,8 @@ from fawac_serving.watch.alerts import SILENT, Alerts
 from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
-CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
-LONGEST_USUAL_GAP_SECONDS = 0.5  # Between sweeps.
+MAX_CHANGES_PER_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
+STALL_SECONDS = 0.5  # Between sweeps.
 LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
@@ -51,7 +51,7 @@ class Fleet:
         self._config = config
         self._metrics = metrics
         self._alerts = alerts
-        self._note = note
+        self._queue_outcome = note
         self._recorder = recorder
         self.claim = claim
         # Both from the longest unheard to the most recently heard.
@@ -61,7 +61,7 @@ class Fleet:
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
         self.renewal_seconds = config.abandon_seconds / 3
         self._swept_at = time.monotonic()
-        self._excuse = 0.0
+        self._grace_seconds = 0.0
         metrics.robots.set_function(self.__len__)
 
     def __len__(self) -> int:
@@ -87,10 +87,10 @@ class Fleet:
         is_running = self.running(robot_id, episode_id) is not None
         return is_running or (robot_id, episode_id) in self.ended
 
-    def unheard_for(self, seconds: float) -> Iterator[Episode]:
+    def idle_episodes(self, seconds: float) -> Iterator[Episode]:
         """Yield the episodes with no call for these seconds; those not yet silent first."""
         moment = time.monotonic() - seconds
-        yield from takewhile(lambda episode: episode.seen < moment, self._active.values())
+        yield from takewhile(lambda episode: episode.last_seen < moment, self._active.values())
         yield from reversed(self._silent.values())
 
     def release(self, episode: Episode) -> None:
@@ -101,19 +101,19 @@ class Fleet:
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         if episode.connection:
-            self._duplicates.left(episode, episode.connection)
+            self._duplicates.on_leave(episode, episode.connection)
 
-    def heard(self, episode: Episode, now: float) -> None:
+    def mark_seen(self, episode: Episode, now: float) -> None:
         """Note a call at the monotonic time `now`, which also ends a `silent` alert."""
         key = episode.key
-        episode.seen = now
+        episode.last_seen = now
         if key in self._active:
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
         if self._duplicates.suspects:
-            self._duplicates.heard(episode)
+            self._duplicates.on_call(episode)
         if episode.robot_id and key != episode.robot_id and not self.find(episode.robot_id):
             # The other episode with its id is gone, so the robot's next one must find this one.
             episode.key = episode.robot_id
@@ -122,39 +122,39 @@ class Fleet:
     def begin(self, episode: Episode) -> None:
         """Follow a new episode. Its robot's last one is abandoned, unless the id is used twice."""
         other = self.find(episode.key)
-        is_shared = self._duplicates.began(episode, other)
+        is_shared = self._duplicates.on_begin(episode, other)
         if other and is_shared and other.key in self._active:
             episode.key = (episode.robot_id, episode.episode_id)
         elif other:
             self._abandon(other.key, LEFT_FOR_ANOTHER)
-            self._duplicates.left(other)
+            self._duplicates.on_leave(other)
         if len(self) >= self._config.max_robots:
             self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
         self._active[episode.key] = episode
         self.claim(episode.robot_id)
-        self._open(episode)
+        self._record_start(episode)
 
-    def _open(self, episode: Episode) -> None:
+    def _record_start(self, episode: Episode) -> None:
         if self._recorder:
             episode.buffer = self._recorder.new_buffer(episode.assignment.first_step)
-        self._tell(episode, "running")
+        self._store_status(episode, "running")
 
-    def cut(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+    def end_window(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
         """End a window of a run that goes on. Its alerts, shield and budget go on with it."""
-        self._close(episode, outcome, ending)
+        self._record_ending(episode, outcome, ending)
         if episode.assignment.experiment:
-            self._note(outcome)
+            self._queue_outcome(outcome)
 
-    def go_on(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
+    def begin_window(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
         """Begin the run's next window, under this policy."""
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         episode.use(policy, assignment)
-        self._open(episode)
+        self._record_start(episode)
 
     def withdraw(self, episode: Episode) -> None:
         """Leave out of the experiment an episode that changes policy midway."""
-        self._tell(episode, "withdrawn")
+        self._store_status(episode, "withdrawn")
         if episode.buffer:
             episode.buffer.invalidate("changed_policy")
 
@@ -169,19 +169,19 @@ class Fleet:
             if episode.assignment != Assignment.decode(request.assignment, *ids):
                 return None  # Sent again, after the next window began.
             outcome = episode.outcome("running").finished(request)
-            self._close(episode, outcome, request)
+            self._record_ending(episode, outcome, request)
             return outcome
         outcome = episode.finish(request, self._alerts)
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
-        self._close(episode, outcome, request)
+        self._record_ending(episode, outcome, request)
         self._drop(episode.key, "The episode ended.", has_ended=True)
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
         return outcome
 
-    def _close(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+    def _record_ending(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
@@ -202,19 +202,19 @@ class Fleet:
         gap = now - self._swept_at
         self._swept_at = now
         # A server that was held up has calls still to read: that silence is its own.
-        held_up = 2 * gap if gap > LONGEST_USUAL_GAP_SECONDS else 0.0
-        self._excuse = max(self._excuse - gap / 2, held_up)
-        since = now - self._excuse
+        held_up = 2 * gap if gap > STALL_SECONDS else 0.0
+        self._grace_seconds = max(self._grace_seconds - gap / 2, held_up)
+        since = now - self._grace_seconds
         self._duplicates.sweep(since)
-        for _ in range(CHANGES_IN_A_SWEEP):
-            if (key := _unheard_since(self._silent, since - config.abandon_seconds)) is not None:
+        for _ in range(MAX_CHANGES_PER_SWEEP):
+            if (key := _oldest_idle_key(self._silent, since - config.abandon_seconds)) is not None:
                 self._abandon(key, "The episode was given up as abandoned.")
-            elif (key := _unheard_since(self._active, since - config.silent_seconds)) is not None:
+            elif (key := _oldest_idle_key(self._active, since - config.silent_seconds)) is not None:
                 episode = self._silent[key] = self._active.pop(key)
                 if self._duplicates.has_moved_on(episode):
                     self._abandon(key, LEFT_FOR_ANOTHER)
                 elif episode.episode_id:
-                    seconds = now - episode.seen
+                    seconds = now - episode.last_seen
                     step = episode.monitor.totals.steps
                     message = f"No call for {seconds:.1f} s, at step {step}."
                     clips = episode.runner.start_clips([SILENT])
@@ -227,28 +227,28 @@ class Fleet:
         """Tell the database which episodes still run, so that it can abandon a dead server's."""
         lately = time.monotonic() - self.renewal_seconds
         for episode in self._active.values():
-            if episode.began < lately:
-                self._tell(episode, "running")
+            if episode.started_at < lately:
+                self._store_status(episode, "running")
 
-    def _tell(self, episode: Episode, status: str) -> None:
+    def _store_status(self, episode: Episode, status: str) -> None:
         if episode.assignment.experiment:
-            self._note(episode.outcome(status))
+            self._queue_outcome(episode.outcome(status))
 
     def _abandon(self, key: Key, why: str) -> None:
         episode = self._drop(key, why)
         self._metrics.episodes.labels(episode.policy.name, "abandoned").inc()
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
-        self._tell(episode, "abandoned")
+        self._store_status(episode, "abandoned")
 
     def _drop(self, key: Key, why: str, has_ended: bool = False) -> Episode:
         episode = self._active.pop(key, None) or self._silent.pop(key)
-        episode.close_box(self._alerts)
+        episode.flush_black_boxes(self._alerts)
         for kind in list(episode.alerts):
             episode.resolve(kind, why, self._alerts, episode.report_age if has_ended else 0.0)
         return episode
 
 
-def _unheard_since(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
+def _oldest_idle_key(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
     key = next(iter(episodes), None)
-    return key if key is not None and episodes[key].seen < moment else None
+    return key if key is not None and episodes[key].last_seen < moment else None

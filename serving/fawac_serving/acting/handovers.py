@@ -13,7 +13,7 @@ from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
 from fawac_serving.store.async_store import MOST_WAITING_NOTES, ROWS_AT_ONCE, AsyncStore
 
-QUIET_SECONDS = 0.5  # Before a robot is looked for.
+IDLE_SECONDS = 0.5  # Before a robot is looked for.
 CLOCK_ERROR_SECONDS = 1.0  # Between replicas.
 KEPT_SECONDS = 600.0
 
@@ -54,9 +54,9 @@ class Handovers:
             self._arrivals = arrivals | self._arrivals
             raise
 
-    async def gone(self, unheard: Iterable[Episode]) -> list[Episode]:
+    async def moved_episodes(self, unheard: Iterable[Episode]) -> list[Episode]:
         """Return the episodes whose robots came to another replica since last heard here."""
-        asked = {each.robot_id: (each, each.seen) for each in islice(unheard, ROWS_AT_ONCE)}
+        asked = {each.robot_id: (each, each.last_seen) for each in islice(unheard, ROWS_AT_ONCE)}
         if not (self._is_shared and asked):
             return []
         came = await self._store.run(lambda store: store.locations.elsewhere(self._server, asked))
@@ -64,7 +64,7 @@ class Handovers:
         return [
             episode
             for robot, (episode, seen) in asked.items()
-            if episode.seen == seen
+            if episode.last_seen == seen
             and came.get(robot, 0) > seen + offset
             and robot not in self._arrivals
         ]

@@ -26,8 +26,8 @@ class Shadow:
     """
 
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
-        if difference := catalog.get(catalog.default).difference(catalog.get(name)):
-            raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {difference}.")
+        if reason := catalog.get(catalog.default).incompatibility_with(catalog.get(name)):
+            raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {reason}.")
         self.name = name
         self._catalog = catalog
         self._metrics = metrics

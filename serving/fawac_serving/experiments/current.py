@@ -34,7 +34,7 @@ class Arm(Protocol):
     version: str
     manifest: Manifest
 
-    def difference(self, other: Any) -> str | None:
+    def incompatibility_with(self, other: Any) -> str | None:
         """Say why the other policy could not answer the same robots, or return None."""
 
 

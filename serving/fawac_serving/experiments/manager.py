@@ -95,10 +95,10 @@ class ExperimentManager:
     def _build(self, plan: Plan, declared: bool = False) -> Experiment:
         arms = [self._catalog.get(name) for name in plan.arms]
         for first, second in itertools.permutations(arms, 2):
-            if difference := first.difference(second):
+            if reason := first.incompatibility_with(second):
                 raise InvalidRequestError(
                     f"Arms must have the same dimensions and the same signals, but {second.name} "
-                    f"is unlike {first.name}: {difference}."
+                    f"is unlike {first.name}: {reason}."
                 )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")

@@ -45,7 +45,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
             "cost": each.monitor.spent if each.monitor.totals.cost_reports > 0 else None,
             "cost_limit": each.monitor.cost_limit,
             "alerts": ", ".join(each.alerts),
-            "silence": now - each.seen,
+            "silence": now - each.last_seen,
         }
         for each in heapq.nlargest(MOST_ROWS, service.fleet.episodes(), key=_urgency)
     ]

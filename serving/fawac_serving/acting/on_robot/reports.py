@@ -14,7 +14,7 @@ from fawac.monitor.routing import Assignment, check_ids
 from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
-from fawac_serving.acting.admission import check_reports
+from fawac_serving.acting.admission import check_reward_and_costs
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
@@ -81,7 +81,7 @@ class Reports:
             return
         new = progress.new_steps
         rewards = progress.reward + progress.cost_value + new.cost_value_sum
-        check_reports(rewards, progress.cost, progress.cost_limit)
+        check_reward_and_costs(rewards, progress.cost, progress.cost_limit)
         episode = self._episode(progress, sent_at, connection)
         self._latest[progress.sender] = progress.sequence
         self._latest.move_to_end(progress.sender)
@@ -105,7 +105,7 @@ class Reports:
         if progress.changes or progress.firing or episode.alerts or early:
             self._alert(episode, progress, sent_at, early)
         for clip in progress.clips if is_known else ():
-            episode.keep(Clip(clip.kind, clip.step, clip.rows), self._alerts)
+            episode.attach_black_box(Clip(clip.kind, clip.step, clip.rows), self._alerts)
 
     def take_urgent(self, progress: Progress, sent_at: float) -> None:
         """Raise the alerts of a report that is still behind its robot's backlog."""
@@ -145,7 +145,7 @@ class Reports:
         episode = self._fleet.running(*ids)
         if episode is not None:
             episode.connection = connection
-            self._fleet.heard(episode, time.monotonic())
+            self._fleet.mark_seen(episode, time.monotonic())
             if progress.assignment == episode.token:
                 return episode
         assignment, policy = self._assignment(progress)
@@ -154,14 +154,14 @@ class Reports:
             episode.connection = connection
             self._fleet.begin(episode)
         else:
-            self._fleet.go_on(episode, policy, assignment)
+            self._fleet.begin_window(episode, policy, assignment)
         if self._connections and connection:
             age = max(sent_at - progress.unix_time, 0)
             self._connections.take_episode(connection, progress.robot_id, assignment, age)
         episode.version = printable(assignment.policy_version)
         episode.token = progress.assignment
         if progress.HasField("cost_limit"):
-            episode.limit_to(progress.cost_limit)
+            episode.set_cost_limit(progress.cost_limit)
         return episode
 
     def _alert(
