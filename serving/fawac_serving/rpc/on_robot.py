@@ -16,14 +16,14 @@ from fawac_serving.rpc.status import CODES, Context, FrontEnd
 from fawac_serving.service import Service
 
 # Robots are asked to report so that all together send about this many messages a second.
-REPORTS_A_SECOND = 1000
-SHORTEST_REPORT_SECONDS = 0.5
+REPORTS_PER_SECOND = 1000
+MIN_REPORT_SECONDS = 0.5
 SHARE_OF_SILENCE = 0.7  # A robot that reports on time must never look silent.
 # A reply costs as much as a request. Past this many robots, counts get theirs in batches.
 LARGE_FLEET = 1000
 QUIET_REPORTS = 8
 MOST_WAITING_RECEIPTS = 100
-BRIEFINGS_IN_A_TICK = 200
+BRIEFINGS_PER_TICK = 200
 TICK_SECONDS = 0.05
 
 log = logging.getLogger(__name__)
@@ -32,14 +32,14 @@ log = logging.getLogger(__name__)
 class _RobotStream:
     """One robot's stream. gRPC takes only one write at a time."""
 
-    __slots__ = ("_context", "_writing", "briefing", "connection", "has_complaint", "receipts")
+    __slots__ = ("_context", "_writing", "briefing", "connection", "has_logged_error", "receipts")
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._writing = asyncio.Lock()
         self.briefing: pb.Briefing | None = None
         self.connection = Connection()
-        self.has_complaint = False
+        self.has_logged_error = False
         self.receipts: list[int] = []
 
     async def send(self, response: pb.ConnectResponse, briefing: pb.Briefing) -> None:
@@ -74,9 +74,9 @@ class OnRobotService(FrontEnd):
                 self._briefings = asyncio.create_task(self._keep_briefed())
             await self._send(stream)
             while (request := await context.read()) is not grpc.aio.EOF:
-                self._take_status_and_urgent(stream, request)
+                self._ingest_status_and_urgent(stream, request)
                 stream.receipts += [
-                    r.ticket for r in request.reports if self._take(stream, r, request)
+                    r.ticket for r in request.reports if self._ingest(stream, r, request)
                 ]
                 most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
                 if request.wants_reply or len(stream.receipts) > most:
@@ -96,7 +96,7 @@ class OnRobotService(FrontEnd):
                 self._in_background(self._send(stream))
 
     async def _send(self, stream: _RobotStream, is_reply: bool = False) -> None:
-        wanted = max(len(self._streams) / REPORTS_A_SECOND, SHORTEST_REPORT_SECONDS)
+        wanted = max(len(self._streams) / REPORTS_PER_SECOND, MIN_REPORT_SECONDS)
         seconds = min(wanted, SHARE_OF_SILENCE * self.service.config.silent_seconds)
         response = pb.ConnectResponse(
             receipts=stream.receipts,
@@ -107,24 +107,24 @@ class OnRobotService(FrontEnd):
         stream.receipts = []
         await stream.send(response, self.service.briefings.current())
 
-    def _take_status_and_urgent(self, stream: _RobotStream, request: pb.ConnectRequest) -> None:
+    def _ingest_status_and_urgent(self, stream: _RobotStream, request: pb.ConnectRequest) -> None:
         try:
             for progress in request.urgent:
-                self.service.reports.take_urgent(progress, request.unix_time)
+                self.service.reports.ingest_urgent(progress, request.unix_time)
             if request.HasField("status"):
-                self.service.connections.take_status(stream.connection, request.status)
+                self.service.connections.record_status(stream.connection, request.status)
         except FawacError as error:
-            self._complain(stream, error)
+            self._count_bad_report(stream, error)
 
-    def _take(self, stream: _RobotStream, report: pb.Report, request: pb.ConnectRequest) -> bool:
+    def _ingest(self, stream: _RobotStream, report: pb.Report, request: pb.ConnectRequest) -> bool:
         """False if its receipt must wait for the database, which holds up nothing behind it."""
         try:
             if not report.HasField("ending"):
-                self.service.reports.take(report.progress, request.unix_time, stream.connection)
+                self.service.reports.ingest(report.progress, request.unix_time, stream.connection)
                 return True
             stored = self.service.end_episode(report.ending)
         except Exception as error:  # Or the robot would send it, and nothing else, for ever.
-            self._complain(stream, error)
+            self._count_bad_report(stream, error)
             return True
         self._in_background(self._confirm(stream, report.ticket, stored))
         return False
@@ -135,17 +135,17 @@ class OnRobotService(FrontEnd):
         except StorageError:
             return  # The robot sends it again.
         except FawacError as error:
-            self._complain(stream, error)
+            self._count_bad_report(stream, error)
         stream.receipts.append(ticket)
         await asyncio.sleep(0)  # So that outcomes which were committed together share a response.
         if stream.receipts:
             await self._send(stream)
 
-    def _complain(self, stream: _RobotStream, error: Exception) -> None:
+    def _count_bad_report(self, stream: _RobotStream, error: Exception) -> None:
         code = CODES.get(type(error), grpc.StatusCode.INTERNAL)
         self.service.metrics.errors.labels(code.name).inc()
-        if not stream.has_complaint:
-            stream.has_complaint = True
+        if not stream.has_logged_error:
+            stream.has_logged_error = True
             is_unexpected = not isinstance(error, FawacError)
             log.warning("A robot's report cannot be used. %s", error, exc_info=is_unexpected)
 
@@ -172,13 +172,13 @@ class OnRobotService(FrontEnd):
                     and stream in self._streams
                 ):
                     self._in_background(self._send(stream))
-                if not number % BRIEFINGS_IN_A_TICK:
+                if not number % BRIEFINGS_PER_TICK:
                     await asyncio.sleep(TICK_SECONDS)
 
     async def FetchBundle(self, request: pb.FetchBundleRequest, context: Context) -> None:
         """Stream one version of a bundle, in pieces."""
         try:
-            for piece in self.service.briefings.pieces(request.policy, request.version):
-                await context.write(piece)
+            for chunk in self.service.briefings.bundle_chunks(request.policy, request.version):
+                await context.write(chunk)
         except FawacError as error:
             await self.refuse(context, error)

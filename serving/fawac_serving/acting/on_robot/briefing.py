@@ -9,7 +9,7 @@ from fawac_serving.acting.catalog import Catalog
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.routing import Router
 
-PIECE_BYTES = 256 << 10
+CHUNK_BYTES = 256 << 10
 
 
 class BriefingBuilder:
@@ -26,11 +26,11 @@ class BriefingBuilder:
         """Return the briefing: the same object, until something in it changes."""
         state = (self._catalog.policies, self._router.routing)
         if state != self._state:
-            self._briefing = self._write()
+            self._briefing = self._build()
             self._state = state
         return self._briefing
 
-    def _write(self) -> Briefing:
+    def _build(self) -> Briefing:
         config = self._config
         routing = self._router.routing
         experiment = self._router.experiment
@@ -58,7 +58,7 @@ class BriefingBuilder:
             record=config.record is not None,
         )
 
-    def pieces(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
+    def bundle_chunks(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
         """Yield a policy's files in pieces.
 
         Raises:
@@ -75,6 +75,6 @@ class BriefingBuilder:
             raise NotFoundError(f"{name} is at version {policy.version}.")
         manifest = policy.manifest_json
         graph = policy.graph
-        for start in range(0, max(len(manifest), len(graph)), PIECE_BYTES):
-            piece = slice(start, start + PIECE_BYTES)
-            yield FetchBundleResponse(manifest=manifest[piece], graph=graph[piece])
+        for start in range(0, max(len(manifest), len(graph)), CHUNK_BYTES):
+            chunk = slice(start, start + CHUNK_BYTES)
+            yield FetchBundleResponse(manifest=manifest[chunk], graph=graph[chunk])

@@ -66,7 +66,7 @@ class Connections:
         self._outdated_since: dict[Connection, float] = {}
 
     @property
-    def _patience(self) -> float:
+    def _fetch_timeout_seconds(self) -> float:
         return self._outdated_seconds + FETCH_SECONDS_PER_ROBOT * len(self.open)
 
     def close(self, connection: Connection) -> None:
@@ -75,7 +75,7 @@ class Connections:
         self.open.discard(connection)
         self._clear(connection, "The robot has disconnected.")
 
-    def take_status(self, connection: Connection, status: RobotStatus) -> None:
+    def record_status(self, connection: Connection, status: RobotStatus) -> None:
         """Record what a robot says of itself. Raise InvalidRequestError for a bad id."""
         check_ids(status.robot_id, "")
         if status.disk_error and not (connection.status and connection.status.disk_error):
@@ -90,7 +90,7 @@ class Connections:
         else:
             self._clear(connection, "The robot has fetched its policies.")
 
-    def take_episode(
+    def record_episode(
         self, connection: Connection, robot_id: str, assignment: Assignment, age: float
     ) -> None:
         """Record an episode that began `age` seconds ago.
@@ -100,7 +100,7 @@ class Connections:
         connection.robot_id = robot_id
         connection.last_assignment = assignment
         since_briefing = time.monotonic() - age - connection.briefed_at
-        if connection.status is not None or since_briefing < self._patience:
+        if connection.status is not None or since_briefing < self._fetch_timeout_seconds:
             return
         loaded = self._catalog.policies.get(assignment.policy)
         if loaded and loaded.version == assignment.policy_version:
@@ -110,7 +110,7 @@ class Connections:
 
     def sweep(self) -> None:
         """Raise the alerts that are due."""
-        due = time.monotonic() - self._patience
+        due = time.monotonic() - self._fetch_timeout_seconds
         for connection, since in self._outdated_since.items():
             if since < due and connection.alert is None:
                 alert = self._alert_for(connection)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.alerts import Alert, Alerts
 
-MOST_FOR_A_ROBOT = 64
+MAX_ALERTS_PER_ROBOT = 64
 
 
 class EarlyAlert(Alert):
@@ -22,7 +22,7 @@ class EarlyAlert(Alert):
         return (*super().key, self.incident)
 
 
-class Raised(NamedTuple):
+class OpenAlert(NamedTuple):
     """An open alert and its incident."""
 
     alert: Alert
@@ -31,8 +31,8 @@ class Raised(NamedTuple):
 
 @dataclass
 class _Sender:
-    heard_at: float
-    alerts: dict[tuple[int, str], Raised] = field(default_factory=dict)  # By sequence and kind.
+    last_seen: float
+    alerts: dict[tuple[int, str], OpenAlert] = field(default_factory=dict)  # By sequence and kind.
 
 
 class EarlyAlerts:
@@ -51,17 +51,17 @@ class EarlyAlerts:
     def fire(self, sender: int, sequence: int, alert: EarlyAlert) -> None:
         """Raise an alert of the report with this sender and sequence, unless that was done."""
         waiting = self._senders.setdefault(sender, _Sender(time.monotonic())).alerts
-        if (sequence, alert.kind) in waiting or len(waiting) >= MOST_FOR_A_ROBOT:
+        if (sequence, alert.kind) in waiting or len(waiting) >= MAX_ALERTS_PER_ROBOT:
             return
         if incident := self._alerts.fire(alert):
-            waiting[sequence, alert.kind] = Raised(alert, incident)
+            waiting[sequence, alert.kind] = OpenAlert(alert, incident)
 
-    def reached(self, sender: int, sequence: int) -> list[Raised]:
+    def pop_up_to(self, sender: int, sequence: int) -> list[OpenAlert]:
         """Hand over the alerts of the sender's reports up to this one, which has just arrived."""
         own = self._senders.get(sender)
         if own is None:
             return []
-        own.heard_at = time.monotonic()
+        own.last_seen = time.monotonic()
         self._senders.move_to_end(sender)
         reached = [own.alerts.pop(key) for key in sorted(own.alerts) if key[0] <= sequence]
         if not own.alerts:
@@ -71,7 +71,7 @@ class EarlyAlerts:
     def sweep(self) -> None:
         """Resolve the alerts of robots that were lost before their backlog had arrived."""
         oldest = time.monotonic() - self._abandon_seconds
-        while self._senders and next(iter(self._senders.values())).heard_at < oldest:
+        while self._senders and next(iter(self._senders.values())).last_seen < oldest:
             _, lost = self._senders.popitem(last=False)
             for alert, _ in lost.alerts.values():
                 self._alerts.resolve(alert, "The episode was given up as abandoned.")

@@ -19,13 +19,13 @@ from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.acting.on_robot.connections import Connection, Connections
-from fawac_serving.acting.on_robot.early_alerts import EarlyAlert, EarlyAlerts, Raised
+from fawac_serving.acting.on_robot.early_alerts import EarlyAlert, EarlyAlerts, OpenAlert
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 
 # Of the time for which incidents are kept. An alert dated earlier would soon be deleted, and more
 # likely comes from a clock that was wrong than from a robot that was away for so long.
-OLDEST_SHARE = 0.5
+MAX_AGE_SHARE = 0.5
 
 
 def _events(changes: Iterable[AlertChange]) -> list[Event]:
@@ -60,11 +60,11 @@ class Reports:
         self._connections = connections
         config = config or ServeConfig()
         self.early = EarlyAlerts(alerts, config.abandon_seconds)
-        self._oldest_seconds = OLDEST_SHARE * config.incident_days * 86_400
-        self._most_senders = 2 * most_robots
-        self._latest: OrderedDict[int, int] = OrderedDict()  # Each sender's last sequence.
+        self._max_age_seconds = MAX_AGE_SHARE * config.incident_days * 86_400
+        self._max_senders = 2 * most_robots
+        self._last_sequence: OrderedDict[int, int] = OrderedDict()  # Each sender's last sequence.
 
-    def take(
+    def ingest(
         self, progress: Progress, sent_at: float, connection: Connection | None = None
     ) -> None:
         """Take in one report, or ignore it if it came before.
@@ -77,16 +77,16 @@ class Reports:
         Raises:
             InvalidRequestError: It lacks an id or an assignment, or a total is unusable.
         """
-        if progress.sequence <= self._latest.get(progress.sender, 0):
+        if progress.sequence <= self._last_sequence.get(progress.sender, 0):
             return
         new = progress.new_steps
         rewards = progress.reward + progress.cost_value + new.cost_value_sum
         check_reward_and_costs(rewards, progress.cost, progress.cost_limit)
-        episode = self._episode(progress, sent_at, connection)
-        self._latest[progress.sender] = progress.sequence
-        self._latest.move_to_end(progress.sender)
-        if len(self._latest) > self._most_senders:
-            self._latest.popitem(last=False)
+        episode = self._find_or_begin_episode(progress, sent_at, connection)
+        self._last_sequence[progress.sender] = progress.sequence
+        self._last_sequence.move_to_end(progress.sender)
+        if len(self._last_sequence) > self._max_senders:
+            self._last_sequence.popitem(last=False)
 
         if progress.steps - sum(new.cost_value_counts) > episode.monitor.totals.steps:
             self._fleet.claim(progress.robot_id)
@@ -96,20 +96,20 @@ class Reports:
         is_known = episode.policy.name == episode.assignment.policy
         if is_known:
             episode.policy.asked_by_name |= progress.by_name
-            _count(episode.policy.counts, new)
+            _add_step_counts(episode.policy.counts, new)
         elif episode.buffer:
             episode.buffer.invalidate("changed_policy")
         if episode.buffer and new.rows:
             episode.buffer.add_rows(new.first_row, new.rows, episode.policy.manifest)
-        early = self.early.reached(progress.sender, progress.sequence)
+        early = self.early.pop_up_to(progress.sender, progress.sequence)
         if progress.changes or progress.firing or episode.alerts or early:
-            self._alert(episode, progress, sent_at, early)
+            self._sync_alerts(episode, progress, sent_at, early)
         for clip in progress.clips if is_known else ():
             episode.attach_black_box(Clip(clip.kind, clip.step, clip.rows), self._alerts)
 
-    def take_urgent(self, progress: Progress, sent_at: float) -> None:
+    def ingest_urgent(self, progress: Progress, sent_at: float) -> None:
         """Raise the alerts of a report that is still behind its robot's backlog."""
-        if progress.sequence <= self._latest.get(progress.sender, 0):
+        if progress.sequence <= self._last_sequence.get(progress.sender, 0):
             return
         _, policy = self._assignment(progress)
         age, remark = self._age(progress, sent_at)
@@ -124,7 +124,7 @@ class Reports:
     def _age(self, progress: Progress, sent_at: float) -> tuple[float, str]:
         """Return the report's age in seconds; or 0, with a remark for its alerts, if too old."""
         age = sent_at - progress.unix_time
-        if age > self._oldest_seconds:
+        if age > self._max_age_seconds:
             return 0.0, f" By the robot's clock, it fired {age / 86_400:.3g} days before this."
         return (age if age > 0 else 0.0), ""
 
@@ -138,7 +138,7 @@ class Reports:
         policies = self._catalog.policies
         return assignment, policies.get(assignment.policy) or policies[self._catalog.default]
 
-    def _episode(
+    def _find_or_begin_episode(
         self, progress: Progress, sent_at: float, connection: Connection | None
     ) -> Episode:
         ids = (progress.robot_id, progress.episode_id)
@@ -157,15 +157,15 @@ class Reports:
             self._fleet.begin_window(episode, policy, assignment)
         if self._connections and connection:
             age = max(sent_at - progress.unix_time, 0)
-            self._connections.take_episode(connection, progress.robot_id, assignment, age)
+            self._connections.record_episode(connection, progress.robot_id, assignment, age)
         episode.version = printable(assignment.policy_version)
         episode.token = progress.assignment
         if progress.HasField("cost_limit"):
             episode.set_cost_limit(progress.cost_limit)
         return episode
 
-    def _alert(
-        self, episode: Episode, progress: Progress, sent_at: float, early: list[Raised]
+    def _sync_alerts(
+        self, episode: Episode, progress: Progress, sent_at: float, early: list[OpenAlert]
     ) -> None:
         """Publish the changes, and then the alerts as they stand, in case changes were lost."""
         age, remark = self._age(progress, sent_at)
@@ -203,7 +203,7 @@ def _totals(progress: Progress) -> EpisodeTotals:
     )
 
 
-def _count(counts: Counts, new: NewSteps) -> None:
+def _add_step_counts(counts: Counts, new: NewSteps) -> None:
     buckets = counts.cost_value
     added = new.cost_value_counts[:]
     if len(added) == len(buckets.counts) and math.isfinite(buckets.total + new.cost_value_sum):
