@@ -53,7 +53,7 @@ class Service:
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self._handovers = Handovers(self._store, is_shared=bool(config.database))
         self.fleet = Fleet(
-            config, metrics, self.alerts, self._store.note, self._recorder, self._handovers.claim
+            config, metrics, self.alerts, self._store.enqueue, self._recorder, self._handovers.claim
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
@@ -80,7 +80,7 @@ class Service:
                 (SYNC_SECONDS, self._handovers.flush),
                 (SYNC_SECONDS, self._release_moved_episodes),
                 (SYNC_SECONDS, self.incidents.flush),
-                (HEARTBEAT_SECONDS, self._tidy_incidents),
+                (HEARTBEAT_SECONDS, self._heartbeat_incidents),
                 (HEARTBEAT_SECONDS, self.incidents.prune),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
@@ -112,8 +112,8 @@ class Service:
         for episode in await self._handovers.moved_episodes(self.fleet.idle_episodes(IDLE_SECONDS)):
             self.fleet.release(episode)
 
-    async def _tidy_incidents(self) -> None:
-        for orphan in await self.incidents.tidy():
+    async def _heartbeat_incidents(self) -> None:
+        for orphan in await self.incidents.heartbeat():
             self.alerts.announce_resolved(orphan)
 
     def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:

@@ -154,7 +154,7 @@ def test_one_robots_incidents_are_found_by_an_index(tmp_path):
 
 
 def test_slow_reads_fail_alone_and_are_no_outage(tmp_path, monkeypatch):
-    monkeypatch.setattr(async_store, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(async_store, "CALL_TIMEOUT_SECONDS", 1)
     done = threading.Event()
 
     async def read_slowly():

@@ -185,7 +185,7 @@ class Fleet:
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
-            self._recorder.keep(episode.buffer, name, episode.version, manifest, ending)
+            self._recorder.enqueue(episode.buffer, name, episode.version, manifest, ending)
             episode.buffer = None
         if outcome.status == "abandoned":
             how = outcome.status

@@ -11,7 +11,7 @@ from itertools import islice
 
 from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
-from fawac_serving.store.async_store import MOST_WAITING_NOTES, ROWS_AT_ONCE, AsyncStore
+from fawac_serving.store.async_store import MAX_WAITING_ROWS, ROWS_AT_ONCE, AsyncStore
 
 IDLE_SECONDS = 0.5  # Before a robot is looked for.
 CLOCK_ERROR_SECONDS = 1.0  # Between replicas.
@@ -35,7 +35,7 @@ class Handovers:
 
     def claim(self, robot_id: str) -> None:
         """Note that a robot has come here."""
-        if self._is_shared and robot_id and len(self._arrivals) < MOST_WAITING_NOTES:
+        if self._is_shared and robot_id and len(self._arrivals) < MAX_WAITING_ROWS:
             self._arrivals[robot_id] = time.time()
 
     async def flush(self) -> None:
@@ -59,7 +59,9 @@ class Handovers:
         asked = {each.robot_id: (each, each.last_seen) for each in islice(unheard, ROWS_AT_ONCE)}
         if not (self._is_shared and asked):
             return []
-        came = await self._store.run(lambda store: store.locations.elsewhere(self._server, asked))
+        came = await self._store.run(
+            lambda store: store.locations.arrivals_elsewhere(self._server, asked)
+        )
         offset = time.time() - time.monotonic() - CLOCK_ERROR_SECONDS
         return [
             episode

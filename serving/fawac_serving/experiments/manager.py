@@ -143,12 +143,12 @@ class ExperimentManager:
 
     async def _count(self, experiment: Experiment) -> Count:
         policies = self._catalog.policies
-        patience = self._config.abandon_seconds
+        abandon_seconds = self._config.abandon_seconds
         arms = [policies[name] for name in experiment.weights if name in policies]
         experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
         loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
         return await self._store.run(
-            lambda store: count(store.aggregator, experiment, loaded, patience)
+            lambda store: count(store.aggregator, experiment, loaded, abandon_seconds)
         )
 
     def _chosen(self, experiment: Experiment) -> Arm | None:

@@ -23,15 +23,17 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 THREADS = 8  # One for each background task, so that a locked table holds up only its own.
 QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
-MOST_WAITING_NOTES = 20_000
+MAX_WAITING_ROWS = 20_000
 ROWS_AT_ONCE = 1000
-PATIENCE_SECONDS = 5.0
-BRIEF_SECONDS = 0.25  # For an outcome, once the database is known to fail: a robot waits for it.
+CALL_TIMEOUT_SECONDS = 5.0
+OUTAGE_TIMEOUT_SECONDS = (
+    0.25  # For an outcome, once the database is known to fail: a robot waits for it.
+)
 # When outcomes come faster than commits, they gather for this long: a commit costs fifty rows.
 GATHERING_SECONDS = 0.1
 
 
-async def _within(seconds: float, work: Awaitable[T]) -> T:
+async def _with_timeout(seconds: float, work: Awaitable[T]) -> T:
     try:
         return await asyncio.wait_for(work, seconds)
     except asyncio.TimeoutError:
@@ -49,31 +51,31 @@ class AsyncStore:
     """
 
     def __init__(self, location: str | None, is_up: Gauge) -> None:
-        self._given = location
+        self._location = location
         self.health = Health(is_up)
         self._store: Store | None = None
         self._opening = asyncio.Lock()
         self._threads = ThreadPoolExecutor(THREADS, "database")
         self._query_slots = asyncio.Semaphore(QUERY_THREADS)
-        self._notes: dict[tuple[str, str], Outcome] = {}
+        self._unfinished: dict[tuple[str, str], Outcome] = {}
         self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
         self._committer: asyncio.Task[None] | None = None
 
     @property
     def in_use(self) -> bool:
         """Whether there is a database to read."""
-        return bool(self._given or self._store) or DEFAULT_DATABASE.exists()
+        return bool(self._location or self._store) or DEFAULT_DATABASE.exists()
 
     @property
     def is_remote(self) -> bool:
         """Whether the open database is PostgreSQL, and so may be down for a while."""
         return self._store is not None and not self._store.is_local
 
-    async def _opened(self) -> "Store":
+    async def _open(self) -> "Store":
         def load() -> "Store":
             from fawac_serving.store.sql.store import Store
 
-            return Store(self._given or str(DEFAULT_DATABASE))
+            return Store(self._location or str(DEFAULT_DATABASE))
 
         async with self._opening:
             self._store = self._store or await asyncio.to_thread(load)
@@ -90,22 +92,22 @@ class AsyncStore:
         """At the start, the database gets as long as its upgrade takes."""
         if not self.in_use:
             return
-        store = await self._opened()
+        store = await self._open()
         try:
             await asyncio.to_thread(store.probe if store.is_local else store.upgrade)
         except StorageError as error:
             if not store.is_local:
-                self.health.fail(error)
+                self.health.record_failure(error)
             raise
 
     async def run(self, work: Callable[["Store"], T]) -> T:
         """Run work on the database. If it fails or hangs, note an outage and raise StorageError."""
-        store = self._store or await self._opened()
+        store = self._store or await self._open()
         done = asyncio.get_running_loop().run_in_executor(self._threads, work, store)
         try:
-            return await _within(PATIENCE_SECONDS, done)
+            return await _with_timeout(CALL_TIMEOUT_SECONDS, done)
         except StorageError as error:
-            self.health.fail(error)
+            self.health.record_failure(error)
             raise
 
     async def query(self, work: Callable[["Store"], T]) -> T:
@@ -116,7 +118,7 @@ class AsyncStore:
         Raises:
             StorageError: It failed, or took too long.
         """
-        store = self._store or await self._opened()
+        store = self._store or await self._open()
 
         def release(done: asyncio.Future[T]) -> None:
             self._query_slots.release()
@@ -130,30 +132,33 @@ class AsyncStore:
             # The thread cannot be stopped, so it keeps its slot after the caller has given up.
             return await asyncio.shield(done)
 
-        return await _within(PATIENCE_SECONDS, in_a_thread())
+        return await _with_timeout(CALL_TIMEOUT_SECONDS, in_a_thread())
 
     async def probe(self) -> None:
         """Check that every table can be written. Only that ends an outage."""
         if self.in_use:
             await self.run(methodcaller("probe"))
-            self.health.passed()
+            self.health.record_success()
 
-    def note(self, outcome: Outcome) -> None:
+    def enqueue(self, outcome: Outcome) -> None:
         """Queue the state of an episode that has no final outcome yet, for `flush`."""
         key = (outcome.robot_id, outcome.episode_id)
-        if key in self._notes or len(self._notes) < MOST_WAITING_NOTES:
-            self._notes[key] = outcome
+        if key in self._unfinished or len(self._unfinished) < MAX_WAITING_ROWS:
+            self._unfinished[key] = outcome
 
     async def flush(self) -> None:
         """Write the queued states. Those that fail are kept for the next time."""
-        for _ in range(0, len(self._notes), ROWS_AT_ONCE):
-            notes = {key: self._notes.pop(key) for key in list(islice(self._notes, ROWS_AT_ONCE))}
+        for _ in range(0, len(self._unfinished), ROWS_AT_ONCE):
+            notes = {
+                key: self._unfinished.pop(key)
+                for key in list(islice(self._unfinished, ROWS_AT_ONCE))
+            }
             try:
                 if notes:
-                    await self.run(methodcaller("note", list(notes.values())))
+                    await self.run(methodcaller("save_unfinished", list(notes.values())))
             except (StorageError, asyncio.CancelledError):
-                for key in notes.keys() - self._notes.keys():
-                    self.note(notes[key])
+                for key in notes.keys() - self._unfinished.keys():
+                    self.enqueue(notes[key])
                 raise
 
     async def finish(self, request: EndEpisodeRequest, known: Outcome | None) -> bool:
@@ -169,19 +174,21 @@ class AsyncStore:
         """
         ids = (request.robot_id, request.episode_id)
         outcome = known
-        seconds = BRIEF_SECONDS if self.health.is_failing else 2 * PATIENCE_SECONDS
+        seconds = OUTAGE_TIMEOUT_SECONDS if self.health.is_failing else 2 * CALL_TIMEOUT_SECONDS
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
             outcome = Outcome.of(*ids, assignment, EpisodeTotals(), "running").finished(request)
         if outcome is not None:
-            return not await _within(seconds, self._commit(outcome))
-        if self.in_use and await _within(seconds, self.run(methodcaller("is_finished", *ids))):
+            return not await _with_timeout(seconds, self._commit(outcome))
+        if self.in_use and await _with_timeout(
+            seconds, self.run(methodcaller("is_finished", *ids))
+        ):
             return True
         raise NotFoundError(
             "This server never saw that episode. Send the assignment that came with its actions."
         )
 
     def _commit(self, outcome: Outcome) -> asyncio.Future[bool]:
-        if len(self._finished) >= MOST_WAITING_NOTES:
+        if len(self._finished) >= MAX_WAITING_ROWS:
             raise StorageError("Too many outcomes await the database.")
         is_new: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._finished.append((outcome, is_new))

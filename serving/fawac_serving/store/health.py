@@ -32,7 +32,7 @@ class Health:
         self.is_failing = False  # Since the last probe.
         self.lasting_failure: str | None = None
 
-    def fail(self, error: StorageError) -> None:
+    def record_failure(self, error: StorageError) -> None:
         """Note a failure."""
         self._failed_at = time.monotonic()
         self.is_failing = True
@@ -43,7 +43,7 @@ class Health:
         if self._failed_at > self._failing_since + LASTING_SECONDS:
             self.lasting_failure = str(error)
 
-    def passed(self) -> None:
+    def record_success(self) -> None:
         """Note a probe that succeeded."""
         self.is_failing = False
         if self._failing_since and time.monotonic() > self._failed_at + RECOVERY_SECONDS:

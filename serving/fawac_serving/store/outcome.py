@@ -75,7 +75,7 @@ class Row(NamedTuple):
     shielded_steps: int
 
 
-class Running(NamedTuple):
+class RunningEpisodes(NamedTuple):
     """Episodes that have begun and not ended. `of_new_robots` are their robots' first."""
 
     policy: str

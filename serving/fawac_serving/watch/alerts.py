@@ -106,7 +106,7 @@ class Alerts:
         incident = Incident(id=alert.incident, fired_at=alert.unix_time, **said)
         self._open_incidents[incident.id] = incident
         if self.incidents:
-            self.incidents.note(incident)
+            self.incidents.enqueue(incident)
         self._publish(alert)
         return incident
 
@@ -119,7 +119,7 @@ class Alerts:
             incident.resolved_at = moment
             incident.resolution = why
             if self.incidents:
-                self.incidents.note(incident)
+                self.incidents.enqueue(incident)
             self._publish(replace(fired, firing=False, message=why, unix_time=moment))
 
     def announce_resolved(self, incident: Incident) -> None:

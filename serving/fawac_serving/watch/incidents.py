@@ -18,7 +18,7 @@ MOST_WAITING_BYTES = 64 << 20
 MOST_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS = 2.0
-PATIENCE_SECONDS = 15.0
+ORPHAN_SECONDS = 15.0
 PRUNING_SECONDS = 600.0
 PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
 
@@ -40,7 +40,7 @@ class Incidents:
         self._is_full = False
         self._pruned_at = self._heartbeat_at = self._heartbeats_since = -math.inf
 
-    def note(self, incident: Incident) -> None:
+    def enqueue(self, incident: Incident) -> None:
         """Queue an incident to be written. Call it after each change."""
         if incident.id in self._waiting or len(self._waiting) < MOST_WAITING:
             self._waiting[incident.id] = incident
@@ -50,7 +50,7 @@ class Incidents:
 
     def attach(self, incident: Incident, scene: BlackBoxHeader, box: bytes) -> None:
         """Queue an incident's black box, in place of any earlier one."""
-        self.note(incident)
+        self.enqueue(incident)
         if incident.id in self._waiting and self._box_bytes < MOST_WAITING_BYTES:
             self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
             self._boxes[incident.id] = scene, box
@@ -72,7 +72,7 @@ class Incidents:
             for incident in changed:
                 if incident.id in boxes and incident.id not in self._boxes:
                     self.attach(incident, *boxes[incident.id])
-                self.note(incident)
+                self.enqueue(incident)
             raise
         self._is_full = False
         self._written_bytes += size + 1000 * len(changed)
@@ -89,21 +89,19 @@ class Incidents:
             bounds = (self._seconds, self._most_bytes)
             await self._store.query(lambda store: store.incidents.prune(*bounds))
 
-    async def tidy(self) -> list[Incident]:
+    async def heartbeat(self) -> list[Incident]:
         """Renew this server's open incidents; resolve and return those of servers that are gone."""
         if not self._store.in_use:
             return []
         now = time.monotonic()
         await self._store.run(lambda store: store.incidents.heartbeat(self._server))
         # After a start or an outage, the other servers get time to renew theirs.
-        if now > self._heartbeat_at + PATIENCE_SECONDS / 2:
+        if now > self._heartbeat_at + ORPHAN_SECONDS / 2:
             self._heartbeats_since = now
         self._heartbeat_at = now
         if now < self._heartbeats_since + 2 * HEARTBEAT_SECONDS:
             return []
-        return await self._store.run(
-            lambda store: store.incidents.resolve_orphans(PATIENCE_SECONDS)
-        )
+        return await self._store.run(lambda store: store.incidents.resolve_orphans(ORPHAN_SECONDS))
 
     async def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
         """Return the newest, at most `most` or 1,000: one robot's, or with no id every robot's."""

@@ -34,12 +34,12 @@ class Panel(NamedTuple):
     gaps: list[float]  # Where a value is unknown.
 
 
-def moment(unix_time: float) -> str:
+def format_time(unix_time: float) -> str:
     """Return a Unix time as a date and time in UTC."""
     return f"{datetime.fromtimestamp(unix_time, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
 
 
-def ending(incident: Incident) -> str:
+def format_duration(incident: Incident) -> str:
     """Return "open", or how long the incident lasted."""
     if incident.resolved_at is None:
         return "open"
@@ -109,7 +109,7 @@ def html_of(incident: Incident) -> str:
     """Return the incident's page, which needs no other file."""
     from fawac.display.pages import render
 
-    said = {"fired": moment(incident.fired_at), "ending": ending(incident)}
+    said = {"fired": format_time(incident.fired_at), "ending": format_duration(incident)}
     return render(
         "fawac_serving", "incident.html", incident=incident, line=_timeline(incident), **said
     )

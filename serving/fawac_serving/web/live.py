@@ -12,7 +12,7 @@ from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import remarks_on, tables_of
 from fawac_serving.service import Service
 from fawac_serving.store.incident import Incident
-from fawac_serving.watch.timeline import ending, moment
+from fawac_serving.watch.timeline import format_duration, format_time
 
 MOST_ROWS = 100
 RECENT_INCIDENTS = 10
@@ -60,7 +60,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
         "robot_count": len(service.fleet),
         "alerts": list(islice(reversed(service.alerts.open.values()), MOST_ROWS)),
         "alert_count": len(service.alerts.open),
-        "incidents": recent and [(x, moment(x.fired_at), ending(x)) for x in recent],
+        "incidents": recent and [(x, format_time(x.fired_at), format_duration(x)) for x in recent],
         "now": time.time(),
         "summary": experiment.summary() if experiment else None,
         "report": report,

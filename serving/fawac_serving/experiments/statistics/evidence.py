@@ -10,7 +10,7 @@ from fawac_serving.experiments.statistics.histogram import points
 from fawac_serving.experiments.statistics.sequences import Assigned, Bets
 from fawac_serving.experiments.statistics.summary import Period, Summary, Totals, Unit
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import Row, Running
+from fawac_serving.store.outcome import Row, RunningEpisodes
 
 ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for each difference.
 MARGIN_SHARE = 0.01  # Of the range of rewards.
@@ -39,7 +39,7 @@ class Evidence:
         self,
         experiment: Experiment,
         summary: Summary,
-        running: Sequence[Running] = (),
+        running: Sequence[RunningEpisodes] = (),
         loaded: Mapping[str, str] = {},
     ) -> None:
         """An arm is its `loaded` version, or else the one that was last compared."""
@@ -63,12 +63,12 @@ class Evidence:
         """Return the totals of the arm's current version."""
         return self.summary.totals.get(arm, {}).get(self.versions.get(arm, "")) or Totals()
 
-    def running(self, arm: str) -> list[Running]:
+    def running(self, arm: str) -> list[RunningEpisodes]:
         """Return the running episodes of the arm's current version."""
         own = [each for each in self._running if each.policy == arm]
         return [e for e in own if e.policy_version == self.versions.get(arm, e.policy_version)]
 
-    def _units(self, running: Running) -> int:
+    def _units(self, running: RunningEpisodes) -> int:
         return running.of_new_robots if self.experiment.unit == "robot" else running.episodes
 
     def awaited(self, arm: str) -> int:
@@ -163,5 +163,5 @@ def evidence_in(experiment: Experiment, rows: Iterable[Row]) -> Evidence:
             summary.add(experiment, row, robots.setdefault(row.robot_id, Unit()))
         else:
             summary.add(experiment, row, Unit())
-    begun = [Running(*row[1:5], 1, row.robot_id not in robots) for row in running]
+    begun = [RunningEpisodes(*row[1:5], 1, row.robot_id not in robots) for row in running]
     return Evidence(experiment, summary, begun)

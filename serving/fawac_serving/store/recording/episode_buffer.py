@@ -28,27 +28,27 @@ class EpisodeBuffer:
         invalid_reason: Why it cannot be recorded, if so.
     """
 
-    __slots__ = ("_budget", "_numbers", "_size", "first_step", "invalid_reason", "steps")
+    __slots__ = ("_action_dim", "_budget", "_numbers", "first_step", "invalid_reason", "steps")
 
     def __init__(self, budget: MemoryBudget, first_step: int = 0) -> None:
         self._budget = budget
         self.first_step = first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
-        self.steps = self._size = 0
+        self.steps = self._action_dim = 0
         self.invalid_reason: str | None = None
 
     def add(
-        self, step: int, request: GetActionRequest, seen: list[float], action: list[float]
+        self, step: int, request: GetActionRequest, observation: list[float], action: list[float]
     ) -> None:
         """Add a step's observation and action, and what its request says of the step before."""
         if step != self.first_step + self.steps:
             self.invalidate("missing_steps")
         if self.steps:
-            self.report(request)
+            self.complete_step(request)
         if self._budget.numbers <= 0:
             self.invalidate("memory")
-        self._write([*seen, *action])
-        self._size = len(action)
+        self._write([*observation, *action])
+        self._action_dim = len(action)
         self.steps += 1
 
     def add_rows(self, first: int, rows: bytes, manifest: Manifest) -> None:
@@ -66,12 +66,16 @@ class EpisodeBuffer:
         self._write(numbers.tolist())
         self.steps += len(rows) // (4 * width)
 
-    def report(self, report: GetActionRequest | EndEpisodeRequest) -> None:
+    def complete_step(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         """Complete the last step with its reward, its cost and any applied action."""
         if not (report.HasField("last_reward") and report.HasField("last_cost")):
             self.invalidate("unreported")
-        if (applied := report.applied_action) and len(applied) == self._size and self._numbers:
-            self._numbers[-self._size :] = array("f", applied)
+        if (
+            (applied := report.applied_action)
+            and len(applied) == self._action_dim
+            and self._numbers
+        ):
+            self._numbers[-self._action_dim :] = array("f", applied)
         self._write([report.last_reward, report.last_cost])
 
     def _write(self, numbers: list[float]) -> None:

@@ -44,7 +44,7 @@ class Counters(NamedTuple):
     rotated: Counter
 
 
-def _size(episode: Episodes) -> int:
+def _size_bytes(episode: Episodes) -> int:
     return sum(array.nbytes for array in episode.arrays().values())
 
 
@@ -96,7 +96,7 @@ class Recorder:
         buffer.invalidate(invalid_reason)
         self._counters.dropped.labels(buffer.invalid_reason).inc()
 
-    def keep(
+    def enqueue(
         self,
         buffer: EpisodeBuffer,
         policy: str,
@@ -105,7 +105,7 @@ class Recorder:
         ending: EndEpisodeRequest,
     ) -> None:
         """Queue an ended episode for writing. One with missing or bad steps is dropped."""
-        buffer.report(ending)
+        buffer.complete_step(ending)
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
             buffer.invalidate(BAD_SIGNAL)
         last = buffer.first_step + buffer.steps
@@ -116,7 +116,7 @@ class Recorder:
             return
         episode = buffer.episode(manifest, ending)
         buffer.invalidate("kept")
-        self._queued_bytes += _size(episode)
+        self._queued_bytes += _size_bytes(episode)
         origin = Origin(policy, version, manifest.task or "", manifest.names)
         self._finished.append((origin, episode))
 
@@ -136,14 +136,14 @@ class Recorder:
             origin, episode = self._finished.popleft()
             groups.setdefault(origin, []).append(episode)
         for origin, episodes in groups.items():
-            largest = max(map(_size, episodes))
+            largest = max(map(_size_bytes, episodes))
             at_once = max(1, int(self._cap / FILES_UNDER_THE_CAP // largest))
             for start in range(0, len(episodes), at_once):
                 self._store(origin, join(episodes[start : start + at_once]))
-            self._taken_bytes += sum(map(_size, episodes))
+            self._taken_bytes += sum(map(_size_bytes, episodes))
 
     def _store(self, origin: Origin, episodes: Episodes) -> None:
-        if _size(episodes) + FILE_OVERHEAD_BYTES > self._cap:
+        if _size_bytes(episodes) + FILE_OVERHEAD_BYTES > self._cap:
             self._counters.dropped.labels("over_cap").inc(episodes.count)
             return
         notes = {"policy": origin.policy, "policy_version": origin.version, "task": origin.task}

@@ -13,10 +13,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import Row, Running
+from fawac_serving.store.outcome import Row, RunningEpisodes
 from fawac_serving.store.sql.schema import IS_RUNNING, IS_UNCOUNTED, episodes, robots, summaries
 
-BATCH = 2000  # Outcomes wait while one is counted on SQLite.
+BATCH_ROWS = 2000  # Outcomes wait while one is counted on SQLite.
 
 
 @dataclass
@@ -50,16 +50,18 @@ class OutcomeAggregator:
         A later word of one brings it back.
         """
         with self._transaction() as connection:
-            query = _of(name, _place(connection)).where(IS_RUNNING)
-            query = query.where(episodes.c.last_seen < time.time() - seconds).limit(BATCH)
-            if places := connection.scalars(query.with_for_update(skip_locked=True)).all():
-                stale = episodes.update().where(_among(connection, places), IS_RUNNING)
+            query = _select_episodes(name, _row_address(connection)).where(IS_RUNNING)
+            query = query.where(episodes.c.last_seen < time.time() - seconds).limit(BATCH_ROWS)
+            if addresses := connection.scalars(query.with_for_update(skip_locked=True)).all():
+                stale = episodes.update().where(_has_address_in(connection, addresses), IS_RUNNING)
                 connection.execute(stale.values(status="abandoned"))
 
     def count(self, experiment: Experiment, edit: Callable[[Batch], None]) -> bool:
         """Have `edit` count the oldest batch of uncounted episodes; return False if more wait."""
         name = experiment.name
-        waiting = _of(name, *(episodes.c[field] for field in Row._fields)).where(IS_UNCOUNTED)
+        waiting = _select_episodes(name, *(episodes.c[field] for field in Row._fields)).where(
+            IS_UNCOUNTED
+        )
         waiting = waiting.order_by(episodes.c.first_seen)
         with self._transaction() as connection:
             if connection.execute(waiting.limit(1)).first() is None:
@@ -71,7 +73,9 @@ class OutcomeAggregator:
                 index_elements=["experiment"], set_={"body": summaries.c.body}
             )
             summary = connection.scalar(lock.returning(summaries.c.body))
-            query = waiting.add_columns(episodes.c.counted, _place(connection)).limit(BATCH)
+            query = waiting.add_columns(episodes.c.counted, _row_address(connection)).limit(
+                BATCH_ROWS
+            )
             found = connection.execute(query.with_for_update(skip_locked=True)).all()
             batch = Batch([(Row._make(each[:-2]), each[-2]) for each in found], summary, {})
             if experiment.unit == "robot":
@@ -79,10 +83,12 @@ class OutcomeAggregator:
                 known = known.where(robots.c.robot_id.in_({each[0] for each in found}))
                 batch.robots = dict(connection.execute(known).tuples().all())
             edit(batch)
-            counted = episodes.update().where(_among(connection, [each[-1] for each in found]))
+            counted = episodes.update().where(
+                _has_address_in(connection, [each[-1] for each in found])
+            )
             connection.execute(counted.values(counted=episodes.c.status))
             self._save(connection, name, batch)
-        return len(found) < BATCH
+        return len(found) < BATCH_ROWS
 
     def _save(self, connection: sa.Connection, name: str, batch: Batch) -> None:
         connection.execute(summaries.update().filter_by(experiment=name).values(body=batch.summary))
@@ -95,34 +101,38 @@ class OutcomeAggregator:
                 [{"experiment": name, "robot_id": k, "body": v} for k, v in batch.robots.items()],
             )
 
-    def read(self, experiment: Experiment) -> tuple[str, list[Running]]:
+    def read(self, experiment: Experiment) -> tuple[str, list[RunningEpisodes]]:
         """Return the summary as JSON, and the running episodes, which it does not hold yet."""
         name = experiment.name
         columns = episodes.c
-        groups = [columns[field] for field in Running._fields[:-2]]
+        groups = [columns[field] for field in RunningEpisodes._fields[:-2]]
         is_known = sa.exists().where(
             robots.c.experiment == name, robots.c.robot_id == columns.robot_id
         )
         new = (
             sa.func.count(sa.case((~is_known, 1))) if experiment.unit == "robot" else sa.literal(0)
         )
-        running = _of(name, *groups, sa.func.count(), new).where(IS_RUNNING).group_by(*groups)
+        running = (
+            _select_episodes(name, *groups, sa.func.count(), new)
+            .where(IS_RUNNING)
+            .group_by(*groups)
+        )
         with self._transaction() as connection:
-            begun = [Running._make(each) for each in connection.execute(running)]
+            begun = [RunningEpisodes._make(each) for each in connection.execute(running)]
             summary = connection.scalar(sa.select(summaries.c.body).filter_by(experiment=name))
         return summary or "", begun
 
 
-def _of(name: str, *columns: Any) -> sa.Select[Any]:
+def _select_episodes(name: str, *columns: Any) -> sa.Select[Any]:
     return sa.select(*columns).select_from(episodes).where(episodes.c.experiment == name)
 
 
-def _place(connection: sa.Connection) -> Any:
+def _row_address(connection: sa.Connection) -> Any:
     """Where a row lies, which holds while it is locked. That is far quicker than its key."""
     return sa.literal_column("rowid" if connection.dialect.name == "sqlite" else "ctid")
 
 
-def _among(connection: sa.Connection, places: Sequence[Any]) -> Any:
+def _has_address_in(connection: sa.Connection, addresses: Sequence[Any]) -> Any:
     if connection.dialect.name == "sqlite":
-        return _place(connection).in_(places)
-    return sa.text("ctid = ANY(CAST(:places AS tid[]))").bindparams(places=list(places))
+        return _row_address(connection).in_(addresses)
+    return sa.text("ctid = ANY(CAST(:addresses AS tid[]))").bindparams(addresses=list(addresses))

@@ -53,7 +53,7 @@ def engine_for(location: str) -> sa.Engine:
     return engine
 
 
-def limit(connection: sa.Connection, statements: bool = True) -> None:
+def set_timeouts(connection: sa.Connection, statements: bool = True) -> None:
     """Set PostgreSQL's timeouts for this transaction alone.
 
     A pooler refuses such settings at the start of a session, or shares them among its clients.
@@ -67,7 +67,7 @@ def limit(connection: sa.Connection, statements: bool = True) -> None:
 def migrate(engine: sa.Engine) -> None:
     """Bring the tables up to date, in a transaction of its own."""
     with engine.begin() as connection:
-        limit(connection, statements=False)
+        set_timeouts(connection, statements=False)
         upgrade(connection)
 
 

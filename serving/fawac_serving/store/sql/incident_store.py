@@ -67,9 +67,11 @@ class IncidentStore:
         with self._transaction() as connection:
             connection.execute(ours.values(last_seen=time.time()))
 
-    def resolve_orphans(self, patience: float) -> list[Incident]:
-        """Resolve and return the open incidents with no heartbeat for `patience` seconds."""
-        stale = incidents.update().where(_IS_OPEN, incidents.c.last_seen < time.time() - patience)
+    def resolve_orphans(self, timeout_seconds: float) -> list[Incident]:
+        """Resolve and return the open incidents with no heartbeat for `timeout_seconds` seconds."""
+        stale = incidents.update().where(
+            _IS_OPEN, incidents.c.last_seen < time.time() - timeout_seconds
+        )
         stale = stale.values(resolved_at=incidents.c.last_seen, resolution=ORPHANED)
         with self._transaction() as connection:
             return [

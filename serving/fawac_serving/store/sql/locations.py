@@ -30,7 +30,7 @@ class RobotLocations:
         with self._transaction() as connection:
             connection.execute(self._upsert, rows)
 
-    def elsewhere(self, server: str, robots: Collection[str]) -> dict[str, float]:
+    def arrivals_elsewhere(self, server: str, robots: Collection[str]) -> dict[str, float]:
         """Return when each of these came to another server, if that was its last."""
         columns = locations.c
         query = sa.select(columns.robot_id, columns.came_at).where(columns.server != server)

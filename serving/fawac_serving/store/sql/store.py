@@ -99,7 +99,7 @@ class Store:
             where=(episodes.c.status != "finished") & ~is_late,
         )
 
-    def note(self, outcomes: Sequence[Outcome]) -> None:
+    def save_unfinished(self, outcomes: Sequence[Outcome]) -> None:
         """Store episodes that are running or were abandoned. A finished one stays as it is."""
         # In key order, so that two replicas' batches cannot deadlock.
         ordered = sorted(outcomes, key=lambda each: (each.robot_id, each.episode_id))

@@ -14,14 +14,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from fawac.errors import StorageError
-from fawac_serving.store.sql.database import TIMEOUT_SECONDS, limit, upgrade
+from fawac_serving.store.sql.database import TIMEOUT_SECONDS, set_timeouts, upgrade
 
-LONGEST_SECONDS = 5.0
+WATCHDOG_SECONDS = 5.0
 
 
-def _cut(line: socket.socket) -> None:
+def _shut_down(sock: socket.socket) -> None:
     with contextlib.suppress(OSError):
-        line.shutdown(socket.SHUT_RDWR)
+        sock.shutdown(socket.SHUT_RDWR)
 
 
 class Transactions:
@@ -29,7 +29,7 @@ class Transactions:
 
     def __init__(self, engine: sa.Engine) -> None:
         self._engine = engine
-        self._lines = set[socket.socket]()
+        self._sockets = set[socket.socket]()
         self._is_migrated = self._is_closed = False
         self._migrating = threading.Lock()
 
@@ -70,9 +70,9 @@ class Transactions:
         for is_last_try in (False, True):
             if self._is_closed:
                 raise self._failure("the server is stopping")
-            with self._engine.connect() as connection, self._watched(connection) as timer:
+            with self._engine.connect() as connection, self._with_watchdog(connection) as timer:
                 try:
-                    limit(connection, statements=is_timed)
+                    set_timeouts(connection, statements=is_timed)
                 except sa.exc.DBAPIError as error:
                     if is_last_try or not error.connection_invalidated:
                         raise
@@ -84,12 +84,12 @@ class Transactions:
                 return
 
     @contextlib.contextmanager
-    def _watched(self, connection: sa.Connection) -> Iterator[threading.Timer]:
+    def _with_watchdog(self, connection: sa.Connection) -> Iterator[threading.Timer]:
         driver: Any = connection.connection.driver_connection
-        with socket.socket(fileno=os.dup(driver.fileno())) as line:
-            timer = threading.Timer(LONGEST_SECONDS, _cut, [line])
+        with socket.socket(fileno=os.dup(driver.fileno())) as sock:
+            timer = threading.Timer(WATCHDOG_SECONDS, _shut_down, [sock])
             timer.start()
-            self._lines.add(line)
+            self._sockets.add(sock)
             try:
                 yield timer
             except BaseException:
@@ -98,11 +98,11 @@ class Transactions:
             finally:
                 timer.cancel()
                 timer.join()
-                self._lines.discard(line)
+                self._sockets.discard(sock)
 
     def close(self) -> None:
         """Cut every connection, so that no thread is left waiting."""
         self._is_closed = True
-        for line in list(self._lines):
-            _cut(line)
+        for sock in list(self._sockets):
+            _shut_down(sock)
         self._engine.dispose()

@@ -15,7 +15,7 @@ from fawac_serving.watch.alerts import SILENT, TICKETS, Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.held_alerts import HeldAlerts, Source, robot_of
 from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError, get_json, post
-from fawac_serving.watch.timeline import moment
+from fawac_serving.watch.timeline import format_time
 
 ALERTS_IN_A_POST = 500
 REPEAT_SECONDS = 20.0
@@ -70,7 +70,7 @@ class Alertmanager(Outbox):
         super().__init__("Alertmanager", count)
 
     def _work(self) -> None:
-        for alert in self._take():
+        for alert in self._dequeue():
             self._held.record(alert)
 
         is_due = time.monotonic() >= self._repeat_at
@@ -147,7 +147,7 @@ class Alertmanager(Outbox):
             "annotations": {
                 "summary": alert.message,
                 "incident": link,
-                "fired_at": moment(alert.unix_time),
+                "fired_at": format_time(alert.unix_time),
             },
             "generatorURL": link,
         }

@@ -9,7 +9,7 @@ STATUS = re.compile(r"error=(\d{3})\b")
 NO_CONNECTION = re.compile(r"connection error", re.IGNORECASE)
 # Slack's Web API refuses with status 200, and gives the reason in the body.
 SLACK_ERROR = re.compile(r'Response Details:.*"ok": ?false.*?"error": ?"([a-z_]{1,60})"', re.DOTALL)
-SLACK_ERRORS_THAT_MAY_PASS = (
+RETRYABLE_SLACK_ERRORS = (
     "fatal_error",
     "internal_error",
     "org_login_required",
@@ -37,7 +37,7 @@ def failure_in(logs: Iterable[tuple[str, str]]) -> UndeliveredError:
         if level == "DEBUG":  # These also quote the page, so they may hold a robot's own text.
             if last_status == 200 and (found := SLACK_ERROR.match(message)):
                 failures[-1] = UndeliveredError(f"it answered {found[1]}")
-                failures[-1].is_final = found[1] not in SLACK_ERRORS_THAT_MAY_PASS
+                failures[-1].is_final = found[1] not in RETRYABLE_SLACK_ERRORS
             last_status = 0
         elif found := STATUS.search(message):
             last_status = int(found[1])
@@ -45,5 +45,5 @@ def failure_in(logs: Iterable[tuple[str, str]]) -> UndeliveredError:
         elif NO_CONNECTION.search(message):
             failures.append(UndeliveredError("no connection"))
 
-    may_pass = [failure for failure in failures if not failure.is_final]
-    return (may_pass or failures or [UndeliveredError("it was not taken")])[0]
+    retryable = [failure for failure in failures if not failure.is_final]
+    return (retryable or failures or [UndeliveredError("it was not taken")])[0]

@@ -13,7 +13,7 @@ from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.apprise_failure import failure_in
 from fawac_serving.watch.pagers.outbox import Outbox
 from fawac_serving.watch.pagers.plain_text import as_text
-from fawac_serving.watch.timeline import moment
+from fawac_serving.watch.timeline import format_time
 
 GATHERING_SECONDS = 1.0
 SECONDS_BETWEEN_PAGES = 5.0
@@ -28,7 +28,7 @@ def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
     who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
     title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
     said = as_text(first.message)[:250]
-    lines = [f"{moment(first.unix_time)}. {said}"]
+    lines = [f"{format_time(first.unix_time)}. {said}"]
     rest = f"and {len(names):,} more: {links.base}"
     for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
         line = f"{name[:200]} {links.incident(alert)}".strip()
@@ -64,15 +64,15 @@ class Notifier(Outbox):
             super().send(alert)
 
     def _work(self) -> None:
-        if not (alerts := self._take()):
+        if not (alerts := self._dequeue()):
             return
         rest = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
         self._closing.wait(max(GATHERING_SECONDS, rest))
         groups: dict[tuple[str, str], list[Alert]] = {}
-        for alert in alerts + self._take(patience=0):
+        for alert in alerts + self._dequeue(timeout_seconds=0):
             groups.setdefault((alert.kind, alert.policy), []).append(alert)
         for group in groups.values():
-            self._persist(partial(self._notify, *page_of(group, self._links)), len(group))
+            self._send_with_retries(partial(self._notify, *page_of(group, self._links)), len(group))
         self._paged_at = time.monotonic()
 
     def _notify(self, title: str, body: str) -> None:

@@ -18,7 +18,7 @@ from fawac_serving.watch.alerts import Alert
 BACKLOG = 10_000
 PAUSES_SECONDS = (0.25, 0.5, 1, 2, 4, 8, 16, 30)
 TIMEOUT_SECONDS = 5
-MAY_PASS = (408, 425, 429)  # Of the statuses that blame the request.
+RETRYABLE_STATUSES = (408, 425, 429)  # Of the statuses that blame the request.
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ class UndeliveredError(Exception):
 
     def __init__(self, cause: str, status: int = 0) -> None:
         super().__init__(f"HTTP status {status}" if status else cause)
-        self.is_final = 400 <= status < 500 and status not in MAY_PASS
+        self.is_final = 400 <= status < 500 and status not in RETRYABLE_STATUSES
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -112,15 +112,15 @@ class Outbox:
     def _work(self) -> None:
         raise NotImplementedError
 
-    def _take(self, most: int = BACKLOG, patience: float = 0.2) -> list[Alert]:
+    def _dequeue(self, most: int = BACKLOG, timeout_seconds: float = 0.2) -> list[Alert]:
         batch: list[Alert] = []
         with contextlib.suppress(queue.Empty):
-            batch.append(self._queue.get(timeout=patience))
+            batch.append(self._queue.get(timeout=timeout_seconds))
             while len(batch) < most:
                 batch.append(self._queue.get_nowait())
         return batch
 
-    def _persist(self, attempt: Callable[[], None], alerts: int) -> None:
+    def _send_with_retries(self, attempt: Callable[[], None], alerts: int) -> None:
         for pause in (*PAUSES_SECONDS, 0):
             try:
                 attempt()

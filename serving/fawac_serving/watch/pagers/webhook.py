@@ -16,6 +16,6 @@ class Webhook(Outbox):
         super().__init__("The webhook", lambda result, n: metrics.webhooks.labels(result).inc(n))
 
     def _work(self) -> None:
-        if batch := self._take(ALERTS_IN_A_POST):
+        if batch := self._dequeue(ALERTS_IN_A_POST):
             body = {"alerts": list(map(dataclasses.asdict, batch))}
-            self._persist(lambda: post(self._url, body), len(batch))
+            self._send_with_retries(lambda: post(self._url, body), len(batch))
