@@ -170,7 +170,7 @@ def test_a_wrong_url_is_refused_without_being_shown(arms, tmp_path):
 
 ORDINARY = [
     "A signal is unusable: observation[3] ('/joints.velocity.belt') is nan.",
-    "Look at '/state.data[0]', '/arm_1/path.points[2].pose.position.x', \"it's\".",
+    "InterimAnalysis at '/state.data[0]', '/arm_1/path.points[2].pose.position.x', \"it's\".",
     "The cost is 1.5e+03, 75% of the limit; V_c is -2 (25 °C)!",
     "arm_7",
     "cell-3/arm:2",

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from benchmarks.verdicts import TIMED, WORLDS, episodes_needed, wrong_claims
 from fawac.monitor.routing import arm_of
-from fawac_serving.experiments.statistics.histogram import points, put
+from fawac_serving.experiments.statistics.histogram import add_value, values_and_counts
 from fawac_serving.experiments.statistics.sequences import Bets, mean_interval
-from fawac_serving.experiments.statistics.verdict import report_on
+from fawac_serving.experiments.statistics.verdict import report_from_rows
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
@@ -50,8 +50,11 @@ def test_the_cost_sequence_covers_a_mostly_zero_mean_at_every_look():
 def test_a_histogram_keeps_the_mean_and_never_adds_evidence(values):
     histogram = {}
     for value in values:
-        put(histogram, 100, value)
-    rounded, exact = Bets(*points(histogram, 100)), Bets(np.array(values), np.ones(len(values)))
+        add_value(histogram, 100, value)
+    rounded, exact = (
+        Bets(*values_and_counts(histogram, 100)),
+        Bets(np.array(values), np.ones(len(values))),
+    )
     assert rounded.gains @ rounded.counts == pytest.approx(sum(values), abs=1e-3)
     assert rounded.lower_bound(0.05) <= exact.lower_bound(0.05) + 1e-3
 
@@ -86,7 +89,7 @@ def verdict(*groups, unit="robot", steps=1, **settings):
         for at in range(robots * each)
     ]
     rows = [Row(*e[1:3], "1", 0, 0.5, *e[3:], steps, 0, 0) for e in sorted(episodes)]
-    return report_on(experiment, rows)
+    return report_from_rows(experiment, rows)
 
 
 A, BETTER = ("a", 60, 1, 10, 0, "finished"), ("b", 60, 1, 50, 0, "finished")

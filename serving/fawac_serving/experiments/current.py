@@ -27,7 +27,7 @@ LoadPolicies = Callable[[Sequence[str]], Awaitable[None]]
 log = logging.getLogger(__name__)
 
 
-class Arm(Protocol):
+class ArmPolicy(Protocol):
     """What an experiment needs to know of one loaded policy."""
 
     name: str
@@ -42,14 +42,14 @@ class Catalog(Protocol):
     """What an experiment needs to know of the loaded policies."""
 
     @property
-    def policies(self) -> Mapping[str, Arm]:
+    def policies(self) -> Mapping[str, ArmPolicy]:
         """The loaded policies, by name."""
 
     @property
     def default(self) -> str:
         """The name of the policy that answers when no experiment routes."""
 
-    def get(self, name: str) -> Arm:
+    def get(self, name: str) -> ArmPolicy:
         """Return the loaded policy of this name."""
 
     def find(self, name: str) -> Path | None:

@@ -24,18 +24,20 @@ def design(plan: Plan, arms: Mapping[str, Manifest], declared: bool = False) -> 
         weights=plan.arms,
         cost_limits={name: manifest.cost_limit for name, manifest in arms.items()},
         declared=plan.arms if declared else None,
-        **_implied(arms) | stated,
+        **_defaults_from_bundles(arms) | stated,
     )
 
 
-def completed(experiment: Experiment, arms: Mapping[str, Manifest]) -> Experiment:
+def with_missing_bounds(experiment: Experiment, arms: Mapping[str, Manifest]) -> Experiment:
     """Return the experiment with all its bounds. One from an earlier release has only some."""
     if experiment.episode_steps or not arms:
         return experiment
-    return experiment.model_copy(update=_implied(arms) | {"largest_cost": experiment.largest_cost})
+    return experiment.model_copy(
+        update=_defaults_from_bundles(arms) | {"largest_cost": experiment.largest_cost}
+    )
 
 
-def _implied(arms: Mapping[str, Manifest]) -> dict[str, Any]:
+def _defaults_from_bundles(arms: Mapping[str, Manifest]) -> dict[str, Any]:
     manifests = arms.values()
     ends = [x for m in manifests if m.dataset for x in m.dataset.reward_range or ()]
     is_known = len(ends) == 2 * len(arms) and any(ends)

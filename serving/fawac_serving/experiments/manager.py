@@ -16,12 +16,11 @@ from fawac.errors import (
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.cost_watch import CostWatch, update_watch
-from fawac_serving.experiments.counting import Count, count
-from fawac_serving.experiments.current import Arm as Arm
-from fawac_serving.experiments.current import Catalog, CurrentExperiment, LoadPolicies
-from fawac_serving.experiments.design import completed, design
+from fawac_serving.experiments.counting import CountResult, count
+from fawac_serving.experiments.current import ArmPolicy, Catalog, CurrentExperiment, LoadPolicies
+from fawac_serving.experiments.design import design, with_missing_bounds
 from fawac_serving.experiments.routing import Router
-from fawac_serving.experiments.statistics.analysis import arm_in
+from fawac_serving.experiments.statistics.analysis import analyse_arm
 from fawac_serving.experiments.statistics.evidence import Evidence
 from fawac_serving.experiments.statistics.forecast import Forecast, forecast
 from fawac_serving.experiments.statistics.summary import Summary
@@ -44,12 +43,12 @@ CATCHING_UP_SECONDS = 30.0
 log = logging.getLogger(__name__)
 
 
-def _over_limit(evidence: Evidence) -> dict[str, str]:
+def _over_limit_reasons(evidence: Evidence) -> dict[str, str]:
     experiment = evidence.experiment
     return {
         arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
         f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
-        for arm in (arm_in(evidence, name) for name in evidence.arms)
+        for arm in (analyse_arm(evidence, name) for name in evidence.arms)
         if arm.safety == "over limit" and arm.cost
     }
 
@@ -88,9 +87,9 @@ class ExperimentManager:
         self._syncing = asyncio.Lock()
         self._firing: dict[tuple[str, ...], Alert] = {}
         self.latest: Report | None = None
-        self._guarded: Evidence | None = None
-        self._reported: Evidence | None = None
-        self._rested_at = 0.0
+        self._last_guarded: Evidence | None = None
+        self._last_reported: Evidence | None = None
+        self._next_report_at = 0.0
 
     def _build(self, plan: Plan, declared: bool = False) -> Experiment:
         arms = [self._catalog.get(name) for name in plan.arms]
@@ -141,31 +140,31 @@ class ExperimentManager:
         for alert in wanted:
             self._alerts.fire(alert)
 
-    async def _count(self, experiment: Experiment) -> Count:
+    async def _count(self, experiment: Experiment) -> CountResult:
         policies = self._catalog.policies
         abandon_seconds = self._config.abandon_seconds
         arms = [policies[name] for name in experiment.weights if name in policies]
-        experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
+        experiment = with_missing_bounds(experiment, {arm.name: arm.manifest for arm in arms})
         loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
         return await self._store.run(
             lambda store: count(store.aggregator, experiment, loaded, abandon_seconds)
         )
 
-    def _chosen(self, experiment: Experiment) -> Arm | None:
+    def _chosen(self, experiment: Experiment) -> ArmPolicy | None:
         """Return the arm that has all the traffic since a promotion or a rollback, if any."""
         if not (experiment.chosen and experiment.shares):
             return None
         return self._catalog.policies.get(experiment.chosen)
 
-    async def _watch(self, experiment: Experiment, arm: Arm) -> tuple[CostWatch, int]:
+    async def _update_watch(self, experiment: Experiment, arm: ArmPolicy) -> tuple[CostWatch, int]:
         settings = (arm.version, arm.manifest.cost_limit, self._config.abandon_seconds)
         return await self._store.run(
             lambda store: update_watch(store.aggregator, experiment, *settings)
         )
 
-    async def _guard_chosen(self, experiment: Experiment, arm: Arm) -> None:
+    async def _guard_chosen(self, experiment: Experiment, arm: ArmPolicy) -> None:
         limit = arm.manifest.cost_limit
-        watch, running = await self._watch(experiment, arm)
+        watch, running = await self._update_watch(experiment, arm)
         known = experiment.over_limit.get(arm.name)
         if (known and arm.version in known.versions) or not watch.is_over(limit, running):
             return
@@ -185,15 +184,18 @@ class ExperimentManager:
         if chosen := self._chosen(experiment):
             await self._guard_chosen(experiment, chosen)
         evidence = (await self._count(experiment)).evidence
-        if evidence != self._guarded:
-            reasons = await asyncio.to_thread(_over_limit, evidence)
+        if evidence != self._last_guarded:
+            reasons = await asyncio.to_thread(_over_limit_reasons, evidence)
             if reasons.keys() - experiment.stopped.keys():
                 await self._store_change(experiment.name, lambda old: old.stopping(reasons))
-            self._guarded = evidence
-        if evidence != self._reported and (started := time.monotonic()) >= self._rested_at:
+            self._last_guarded = evidence
+        if (
+            evidence != self._last_reported
+            and (started := time.monotonic()) >= self._next_report_at
+        ):
             self.latest = await asyncio.to_thread(report_of, evidence)
-            self._reported = evidence
-            self._rested_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
+            self._last_reported = evidence
+            self._next_report_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
 
     async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
         """Forecast how long a plan would take to a verdict, with this many robots."""
@@ -241,7 +243,7 @@ class ExperimentManager:
         return changed
 
     async def report(self, name: str) -> Report:
-        """Count the latest outcomes, and return the report. An empty name is the current one.
+        """CountResult the latest outcomes, and return the report. An empty name is the current one.
 
         Raises:
             NotFoundError: There is no such experiment.
@@ -251,13 +253,13 @@ class ExperimentManager:
         due = time.monotonic() + CATCHING_UP_SECONDS
         await self._store.flush()
         experiment = await self._store.run(lambda store: store.get(name))
-        while not (counted := await self._count(experiment)).is_whole:
+        while not (counted := await self._count(experiment)).is_complete:
             if time.monotonic() > due:
                 so_far = counted.evidence.summary.outcomes
                 raise OverloadedError(f"Still counting, at {so_far:,} outcomes. Ask again shortly.")
         report = await asyncio.to_thread(report_of, counted.evidence, counted.looks)
         if chosen := self._chosen(experiment):
-            watch, _ = await self._watch(experiment, chosen)
+            watch, _ = await self._update_watch(experiment, chosen)
             if watch.episodes and chosen.name not in experiment.over_limit:
                 report.notes.append(
                     f"{chosen.name} has run {watch.episodes:,} episodes since it got all the "

@@ -11,7 +11,7 @@ WIDTH = 400
 HEIGHT = 150
 
 
-def _span(interval: Interval | None) -> str:
+def _format_interval(interval: Interval | None) -> str:
     if interval is None:
         return "n/a"
     if interval.low is None:
@@ -44,7 +44,7 @@ def tables_of(report: Report) -> list[Table]:
             str(arm.episodes),
             str(arm.abandoned),
             number(arm.reward),
-            _span(arm.cost),
+            _format_interval(arm.cost),
             number(arm.cost_limit),
             percent(arm.infeasible_share),
             "stopped" if arm.policy in report.experiment.stopped else arm.safety,
@@ -52,7 +52,11 @@ def tables_of(report: Report) -> list[Table]:
         for arm in report.arms
     ]
     differences = [
-        [f"{each.policy} minus {each.against}", _span(each.reward), _span(each.cost)]
+        [
+            f"{each.policy} minus {each.against}",
+            _format_interval(each.reward),
+            _format_interval(each.cost),
+        ]
         for each in report.differences
     ]
     return [arms, [["difference", "reward", "cost"], *differences]] if differences else [arms]

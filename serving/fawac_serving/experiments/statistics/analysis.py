@@ -7,7 +7,11 @@ from typing import Literal
 from pydantic import BaseModel
 
 from fawac_serving.experiments.statistics.evidence import ALPHA as ALPHA
-from fawac_serving.experiments.statistics.evidence import Evidence, Gap, evidence_in
+from fawac_serving.experiments.statistics.evidence import (
+    DifferenceEvidence,
+    Evidence,
+    evidence_from_rows,
+)
 from fawac_serving.experiments.statistics.sequences import sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
@@ -59,48 +63,48 @@ class Analysis(BaseModel):
     sample_ratio_p: float
 
 
-def analyse(experiment: Experiment, rows: Sequence[Row]) -> Analysis:
+def analysis_from_rows(experiment: Experiment, rows: Sequence[Row]) -> Analysis:
     """`rows` are in the order in which their episodes began."""
-    return analysis_of(evidence_in(experiment, rows))
+    return analysis_of(evidence_from_rows(experiment, rows))
 
 
 def analysis_of(evidence: Evidence) -> Analysis:
     """Return the intervals for all arms and pairs."""
     differences = []
     for base, second in combinations(evidence.arms, 2):
-        reward = evidence.gap(second, base, "reward")
-        cost = evidence.gap(second, base, "cost")
+        reward = evidence.difference(second, base, "reward")
+        cost = evidence.difference(second, base, "cost")
         if reward and cost:
             rewards, costs = (_interval(each, evidence.pair_alpha) for each in (reward, cost))
             differences.append(Difference(policy=second, against=base, reward=rewards, cost=costs))
     return Analysis(
-        arms=[arm_in(evidence, name) for name in evidence.arms],
+        arms=[analyse_arm(evidence, name) for name in evidence.arms],
         differences=differences,
-        sample_ratio_p=sample_ratio_p_value(evidence.assigned(), len(evidence.arms)),
+        sample_ratio_p=sample_ratio_p_value(evidence.assignment_counts(), len(evidence.arms)),
     )
 
 
-def _interval(gap: Gap, alpha: float) -> Interval:
+def _interval(gap: DifferenceEvidence, alpha: float) -> Interval:
     """It is stretched over what was clipped, so that no claim rests on the clipping."""
     if not len(gap.bets.gains):
         return Interval(mean=gap.mean)
-    low = gap.bets.lower_bound(alpha) + min(gap.clipped_off, 0) - gap.unseen[0]
-    high = max(gap.clipped_off, 0) + gap.unseen[1] - gap.bets.mirrored().lower_bound(alpha)
+    low = gap.bets.lower_bound(alpha) + min(gap.clipping_bias, 0) - gap.unseen[0]
+    high = max(gap.clipping_bias, 0) + gap.unseen[1] - gap.bets.mirrored().lower_bound(alpha)
     return Interval(mean=gap.mean, low=min(low, gap.mean), high=max(high, gap.mean))
 
 
-def arm_in(evidence: Evidence, name: str) -> Arm:
+def analyse_arm(evidence: Evidence, name: str) -> Arm:
     """Return one arm's figures, and whether it is shown to be within its limit or over it."""
     totals = evidence.totals(name)
     limit = evidence.experiment.cost_limits[name]
     cost = None
     safety = "not decided"
     if totals.units:
-        low = evidence.costs(name, evidence.awaited(name)).lower_bound(evidence.arm_alpha)
+        low = evidence.cost_bets(name, evidence.pending_units(name)).lower_bound(evidence.arm_alpha)
         cost = Interval(mean=max(totals.cost / totals.units, 0), low=low)
-        bets = evidence.costs(name)
+        bets = evidence.cost_bets(name)
         if totals.cost_over_bound is None:
-            top = evidence.top(bets)
+            top = evidence.max_cost(bets)
             cost.high = top - bets.mirrored(top).lower_bound(evidence.arm_alpha)
         if low > limit:
             safety = "over limit"

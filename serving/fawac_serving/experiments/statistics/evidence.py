@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fawac_serving.experiments.statistics.histogram import points
-from fawac_serving.experiments.statistics.sequences import Assigned, Bets
+from fawac_serving.experiments.statistics.histogram import values_and_counts
+from fawac_serving.experiments.statistics.sequences import AssignmentKey, Bets
 from fawac_serving.experiments.statistics.summary import Period, Summary, Totals, Unit
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row, RunningEpisodes
@@ -15,20 +15,20 @@ from fawac_serving.store.outcome import Row, RunningEpisodes
 ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for each difference.
 MARGIN_SHARE = 0.01  # Of the range of rewards.
 # Short episodes end first, so nothing is concluded while more than this share of units still run.
-MOST_AWAITED = 0.1
+MAX_PENDING_SHARE = 0.1
 UNSEEN_OUTLIERS = 4  # About the most that may be expected of something that has not happened.
 MOST_CLIPPED = 0.05  # Of episodes, for a tie: rewards that are all clipped all look alike.
 
 
-class Gap(NamedTuple):
-    """One arm's mean minus another's. `clipped_off` is what the bets cannot see of it.
+class DifferenceEvidence(NamedTuple):
+    """One arm's mean minus another's. `clipping_bias` is what the bets cannot see of it.
 
     `unseen` is how far outliers that are yet to come might move it, down and up.
     """
 
     mean: float
     bets: Bets
-    clipped_off: float = 0.0
+    clipping_bias: float = 0.0
     unseen: tuple[float, float] = (0.0, 0.0)
 
 
@@ -49,8 +49,10 @@ class Evidence:
         self.arms = list(experiment.weights)
         self.versions = summary.versions | dict(loaded)
         self.reward_range = summary.reward_range or experiment.reward_range
-        self.span = self.reward_range[1] - self.reward_range[0] if self.reward_range else 0.0
-        self.margin = MARGIN_SHARE * self.span if experiment.margin is None else experiment.margin
+        self.reward_span = self.reward_range[1] - self.reward_range[0] if self.reward_range else 0.0
+        self.margin = (
+            MARGIN_SHARE * self.reward_span if experiment.margin is None else experiment.margin
+        )
         self.cost_bound = max(experiment.cost_bound(summary.longest), summary.costliest)
         # Of each side of each interval.
         self.arm_alpha = ALPHA / 2 / len(self.arms)
@@ -71,7 +73,7 @@ class Evidence:
     def _units(self, running: RunningEpisodes) -> int:
         return running.of_new_robots if self.experiment.unit == "robot" else running.episodes
 
-    def awaited(self, arm: str) -> int:
+    def pending_units(self, arm: str) -> int:
         """Return how many of the arm's units have begun, and have no outcome yet."""
         return sum(map(self._units, self.running(arm)))
 
@@ -80,24 +82,24 @@ class Evidence:
         totals = self.totals(arm)
         return totals.clipped <= MOST_CLIPPED * totals.statuses.get("finished", 0)
 
-    def assigned(self) -> Counter[Assigned]:
+    def assignment_counts(self) -> Counter[AssignmentKey]:
         """Count the units by (epoch, arm, share), running ones included."""
-        found: Counter[Assigned] = Counter()
+        found: Counter[AssignmentKey] = Counter()
         for arm, epochs in self.summary.assigned.items():
             found.update({(epoch, arm, share): n for epoch, (share, n) in epochs.items()})
         for each in self._running:
             found[each.epoch, each.policy, each.share] += self._units(each)
         return found
 
-    def costs(self, arm: str, awaited: int = 0) -> Bets:
+    def cost_bets(self, arm: str, awaited: int = 0) -> Bets:
         """Return the bets on the arm's mean cost.
 
         Crashes end first, so a lower bound takes the `awaited` units as costing nothing.
         """
-        values, counts = points(self.totals(arm).costs, self.experiment.largest_cost)
+        values, counts = values_and_counts(self.totals(arm).costs, self.experiment.largest_cost)
         return Bets(np.append(values, 0), np.append(counts, awaited))
 
-    def top(self, costs: Bets) -> float:
+    def max_cost(self, costs: Bets) -> float:
         """Return the most that a unit can cost: the stated bound, or the highest seen."""
         return max(self.cost_bound, float(costs.gains.max()))
 
@@ -107,7 +109,9 @@ class Evidence:
         ours, theirs = (self.summary.periods.get(each, {}) for each in (arm, against))
         return [(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()]
 
-    def gap(self, arm: str, against: str, of: Literal["reward", "cost"]) -> Gap | None:
+    def difference(
+        self, arm: str, against: str, of: Literal["reward", "cost"]
+    ) -> DifferenceEvidence | None:
         """Arms are compared only within a period, so neither drift nor a ramp favours one.
 
         A unit's gain is its distance from its centre over the chance of its arm. That has the
@@ -116,26 +120,26 @@ class Evidence:
         pairs = self._shared_periods(arm, against)
         if not pairs:
             return None
-        scale = self.span if of == "reward" else self.experiment.largest_cost
+        scale = self.reward_span if of == "reward" else self.experiment.largest_cost
         parts = []
         for ours, theirs in pairs:
             least = min(ours.share, theirs.share)
             for sign, period in ((1, ours), (-1, theirs)):
-                values, counts = points(getattr(period, f"{of}s"), scale)
+                values, counts = values_and_counts(getattr(period, f"{of}s"), scale)
                 weights = np.full(len(values), 2 * least / (ours.share + theirs.share))
                 parts.append((2 * sign * least / period.share * values, counts, weights))
         gains, counts, weights = map(np.concatenate, zip(*parts, strict=True))
-        widest = self.span if of == "reward" else self.cost_bound
+        widest = self.reward_span if of == "reward" else self.cost_bound
         bets = Bets(gains, counts, weights, max(2 * widest, float(np.abs(gains).max(initial=0))))
-        mean = _difference(pairs, of)
+        mean = _mean_difference(pairs, of)
         if of == "cost":
-            return Gap(mean, bets)
-        (down, up) = self._unseen(arm)
-        (their_down, their_up) = self._unseen(against)
-        clipped_off = mean - _difference(pairs, "clipped_reward")
-        return Gap(mean, bets, clipped_off, (down + their_up, up + their_down))
+            return DifferenceEvidence(mean, bets)
+        (down, up) = self._outlier_margins(arm)
+        (their_down, their_up) = self._outlier_margins(against)
+        clipping_bias = mean - _mean_difference(pairs, "clipped_reward")
+        return DifferenceEvidence(mean, bets, clipping_bias, (down + their_up, up + their_down))
 
-    def _unseen(self, arm: str) -> list[float]:
+    def _outlier_margins(self, arm: str) -> list[float]:
         """The bets trust the range. A heavy tail leaves it, by more than has yet been seen."""
         totals = self.totals(arm)
         mean = totals.reward / totals.units
@@ -143,7 +147,7 @@ class Evidence:
         return [share * abs(each - mean) for each in totals.extremes or (mean, mean)]
 
 
-def _difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:
+def _mean_difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:
     found = [
         (getattr(a, of) / a.units - getattr(b, of) / b.units, 1 / (1 / a.units + 1 / b.units))
         for a, b in pairs
@@ -151,7 +155,7 @@ def _difference(pairs: Iterable[tuple[Period, Period]], of: str) -> float:
     return sum(each * weight for each, weight in found) / sum(weight for _, weight in found)
 
 
-def evidence_in(experiment: Experiment, rows: Iterable[Row]) -> Evidence:
+def evidence_from_rows(experiment: Experiment, rows: Iterable[Row]) -> Evidence:
     """Of episodes that are in memory, in the order in which they began."""
     summary = Summary()
     robots = dict[str, Unit]()

@@ -5,12 +5,16 @@ from itertools import permutations
 
 from pydantic import BaseModel
 
-from fawac_serving.experiments.statistics.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.experiments.statistics.evidence import (
+    MAX_PENDING_SHARE,
+    Evidence,
+    evidence_from_rows,
+)
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
 FEWEST_UNITS = 20  # With fewer, the bundles' own estimates say more.
-IMAGINED_UNITS = 500
+SIMULATED_UNITS = 500
 MOST_UNITS = 1e9
 EPISODES_OF_A_KNOWN_FLEET = 2  # For each robot. By then, few robots are still to come.
 REFINEMENT = 1.2  # More episodes of the same robots are worth about so many times the robots.
@@ -24,28 +28,28 @@ class Forecast(BaseModel):
     sentence: str
 
 
-def _times_needed(evidence: Evidence) -> float:
+def _sample_factor_for_verdict(evidence: Evidence) -> float:
     """Until the first of a winner, a tie, and no safe arm."""
     arms = evidence.arms
     experiment = evidence.experiment
     over = {}
     within = {}
     for arm in arms:
-        bets = evidence.costs(arm)
+        bets = evidence.cost_bets(arm)
         limit = experiment.cost_limits[arm]
-        top = evidence.top(bets)
+        top = evidence.max_cost(bets)
         alpha = evidence.arm_alpha
-        over[arm] = 0 if arm in experiment.stopped else bets.times_needed(limit, alpha)
+        over[arm] = 0 if arm in experiment.stopped else bets.sample_factor_needed(limit, alpha)
         is_bounded = evidence.totals(arm).cost_over_bound is None and over[arm]
         within[arm] = (
-            bets.mirrored(top).times_needed(top - limit, alpha) if is_bounded else math.inf
+            bets.mirrored(top).sample_factor_needed(top - limit, alpha) if is_bounded else math.inf
         )
 
     def ahead(arm: str, other: str, by: float) -> float:
-        gap = evidence.gap(arm, other, "reward")
+        gap = evidence.difference(arm, other, "reward")
         if gap is None or gap.mean <= by or (by and not evidence.can_tie(arm)):
             return math.inf
-        times = gap.bets.times_needed(by - min(gap.clipped_off, 0), evidence.pair_alpha)
+        times = gap.bets.sample_factor_needed(by - min(gap.clipping_bias, 0), evidence.pair_alpha)
         return times + gap.unseen[0] / (gap.mean - by)
 
     def holds(leaders: tuple[str, ...]) -> float:
@@ -63,12 +67,12 @@ def _times_needed(evidence: Evidence) -> float:
     return min([max(over.values()), *leads])
 
 
-def _imagined(experiment: Experiment) -> Evidence:
+def _simulated_evidence(experiment: Experiment) -> Evidence:
     """Each arm does in every episode just what its bundle expects."""
     turns = sorted(
         ((turn + 0.5) / share, arm)
         for arm, share in experiment.shares.items()
-        for turn in range(math.ceil(share * IMAGINED_UNITS))
+        for turn in range(math.ceil(share * SIMULATED_UNITS))
     )
     shares = experiment.shares
     expected = experiment.expected
@@ -76,7 +80,7 @@ def _imagined(experiment: Experiment) -> Evidence:
         Row(str(at), arm, "", 0, shares[arm], "finished", *expected.get(arm, (1, 0)), 1, 0, 0)
         for at, (_, arm) in enumerate(turns)
     ]
-    return evidence_in(experiment, rows)
+    return evidence_from_rows(experiment, rows)
 
 
 def _units(evidence: Evidence) -> int:
@@ -97,16 +101,18 @@ def forecast(evidence: Evidence, robots: int | None = None) -> Forecast:
     basis = evidence
     source = "the outcomes so far"
     if units < FEWEST_UNITS:
-        basis = _imagined(evidence.experiment)
+        basis = _simulated_evidence(evidence.experiment)
         source = "the bundles' estimates"
-    needed = _times_needed(basis) * _units(basis)
+    needed = _sample_factor_for_verdict(basis) * _units(basis)
     if not needed < MOST_UNITS:
         sentence = (
             f"By {source}, no verdict will come: an arm is too near its limit, has no share, or "
             "is outside the bounds on reward and cost."
         )
         return Forecast(units=None, episodes=None, sentence=sentence)
-    needed = max(needed, sum(map(evidence.awaited, evidence.arms)) / MOST_AWAITED * (not by_robot))
+    needed = max(
+        needed, sum(map(evidence.pending_units, evidence.arms)) / MAX_PENDING_SHARE * (not by_robot)
+    )
     total = _rounded(needed)
     more = _rounded(needed - units)
     if not by_robot:

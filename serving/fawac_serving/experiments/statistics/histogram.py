@@ -15,16 +15,16 @@ Histogram = dict[int, float]
 POINTS_TO_DOUBLE = 16
 DOUBLINGS_TO_SCALE = 12
 RATIO = 2 ** (1 / POINTS_TO_DOUBLE)
-DUST = 1e-7  # What rounding leaves of a value that was taken out again.
+MIN_COUNT = 1e-7  # What rounding leaves of a value that was taken out again.
 
 
-def _finest(scale: float) -> float:
+def _smallest_point(scale: float) -> float:
     return (scale or 1.0) / 2.0**DOUBLINGS_TO_SCALE
 
 
-def put(histogram: Histogram, scale: float, value: float, count: float = 1.0) -> None:
+def add_value(histogram: Histogram, scale: float, value: float, count: float = 1.0) -> None:
     """`scale` is the size of the largest values, and is itself a point."""
-    size = abs(value) / _finest(scale)
+    size = abs(value) / _smallest_point(scale)
     side = 1 if value >= 0 else -1
     place = 0
     over = size
@@ -35,9 +35,9 @@ def put(histogram: Histogram, scale: float, value: float, count: float = 1.0) ->
         histogram[key] = histogram.get(key, 0.0) + count * share
 
 
-def points(histogram: Mapping[int, float], scale: float) -> tuple[Floats, Floats]:
+def values_and_counts(histogram: Mapping[int, float], scale: float) -> tuple[Floats, Floats]:
     """The values, and how many there are of each."""
     places = np.fromiter(histogram, float, len(histogram))
     counts = np.fromiter(histogram.values(), float, len(histogram))
-    values = np.sign(places) * _finest(scale) * RATIO ** (np.abs(places) - 1)
-    return values[counts > DUST], counts[counts > DUST]
+    values = np.sign(places) * _smallest_point(scale) * RATIO ** (np.abs(places) - 1)
+    return values[counts > MIN_COUNT], counts[counts > MIN_COUNT]

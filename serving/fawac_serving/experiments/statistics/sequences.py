@@ -19,9 +19,9 @@ BISECTIONS = 18
 
 
 class Bets(NamedTuple):
-    """Bets that a mean is over m. A unit pays gain - weight m, and no gain is under -reach.
+    """Bets that a mean is over m. A unit pays gain - weight m, and no gain is under -max_loss.
 
-    Each bettor's wealth is the product of 1 + stake (gain - weight m) / (reach + m) over the units.
+    Each bettor's wealth is the product of 1 + stake (gain - weight m) / (max_loss + m) over the units.
     While the weighted mean of their expected gains is at most m, that is under a martingale, even
     if they drift. So by Ville's inequality it ever reaches 1 / alpha with chance at most alpha.
     """
@@ -29,15 +29,15 @@ class Bets(NamedTuple):
     gains: Floats
     counts: Floats
     weights: Floats | float = 1.0
-    reach: float = 0.0
+    max_loss: float = 0.0
 
     def _log_wealth(self, mean: float) -> Floats:
-        worst = max(self.reach + max(mean, 0), 1e-200)
+        worst = max(self.max_loss + max(mean, 0), 1e-200)
         paid = (self.gains - self.weights * mean) / worst
         wealth: Floats = np.log1p(STAKES[:, None] * paid) @ self.counts
         return wealth
 
-    def show_over(self, mean: float, alpha: float) -> bool:
+    def shows_mean_over(self, mean: float, alpha: float) -> bool:
         """Return whether the true mean is shown to be over `mean`, at the error rate `alpha`."""
         wealth = np.logaddexp.reduce(self._log_wealth(mean) + np.log(STAKE_WEIGHTS))
         return bool(wealth >= -math.log(alpha))
@@ -45,17 +45,17 @@ class Bets(NamedTuple):
     def lower_bound(self, alpha: float) -> float:
         """Return the highest mean that the true one is shown to be over, at the rate `alpha`.
 
-        The mean of a difference is no lower than half its reach, so the search starts there.
+        The mean of a difference is no lower than half its max_loss, so the search starts there.
         """
-        low = -self.reach / 2
+        low = -self.max_loss / 2
         mass = float((self.weights * self.counts).sum())
         high = float(self.gains @ self.counts) / mass if mass else low
         for _ in range(BISECTIONS if high > low else 0):
             mean = (low + high) / 2
-            low, high = (mean, high) if self.show_over(mean, alpha) else (low, mean)
+            low, high = (mean, high) if self.shows_mean_over(mean, alpha) else (low, mean)
         return low
 
-    def times_needed(self, mean: float, alpha: float) -> float:
+    def sample_factor_needed(self, mean: float, alpha: float) -> float:
         """Return how many times as many units, like these, would show it to be over `mean`."""
         wealth = self._log_wealth(mean)
         needed = -np.log(alpha * STAKE_WEIGHTS[wealth > 0]) / wealth[wealth > 0]
@@ -93,11 +93,11 @@ def difference_interval(first: Floats, second: Floats, alpha: float) -> tuple[fl
     return centre - radius, centre + radius
 
 
-Assigned = tuple[int, str, float]
+AssignmentKey = tuple[int, str, float]
 
 
 def sample_ratio_p_value(
-    assignments: Iterable[Assigned] | Mapping[Assigned, int], arms: int
+    assignments: Iterable[AssignmentKey] | Mapping[AssignmentKey, int], arms: int
 ) -> float:
     """An anytime-valid p-value for "units landed in arms at the stated shares".
 

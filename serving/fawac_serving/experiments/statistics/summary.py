@@ -6,14 +6,14 @@ It is kept in the database as JSON, so a change to these fields needs a migratio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fawac_serving.experiments.statistics.histogram import Histogram, put
+from fawac_serving.experiments.statistics.histogram import Histogram, add_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
 FIRST_OUTCOMES = 10  # They give a range of rewards to an experiment that has none.
 HEADROOM = 0.1  # Of a range, since a policy may earn more than its data did.
 CENTRE_MEMORY = 500  # Units.
-ROUNDING = 1 + 1e-6  # Costs come as float32.
+COST_TOLERANCE = 1 + 1e-6  # Costs come as float32.
 
 
 def range_around(lowest: float, highest: float) -> tuple[float, float]:
@@ -104,7 +104,7 @@ class Summary:
         statuses = self._totals(row).statuses
         statuses[row.status] = statuses.get(row.status, 0) + sign
         if experiment.unit == "episode":
-            self._assign(row, sign)
+            self._count_assignment(row, sign)
 
     def add(self, experiment: Experiment, row: Row, unit: Unit, loaded: str | None = None) -> None:
         """Add an ended episode to its unit. `loaded` is its arm's version now, if that is known."""
@@ -115,7 +115,7 @@ class Summary:
         if not unit.arm:
             unit.arm = row.policy
             if experiment.unit == "robot":
-                self._assign(row, 1)
+                self._count_assignment(row, 1)
         self.versions.setdefault(row.policy, row.policy_version)
         if unit.restarts != self.restarts:
             unit.arm = row.policy
@@ -129,7 +129,7 @@ class Summary:
             self.count(experiment, row._replace(status="abandoned"))
         else:
             self.count(experiment, row)
-            self._take(experiment, row, unit, row.reward, row.cost)
+            self._add_outcome(experiment, row, unit, row.reward, row.cost)
 
     def is_replaced_by(self, row: Row, loaded: str | None) -> bool:
         """Return whether this episode is of a version that replaces the one being compared."""
@@ -144,11 +144,11 @@ class Summary:
         own = self.totals.setdefault(row.policy, {})
         return own.get(row.policy_version) or own.setdefault(row.policy_version, Totals())
 
-    def _assign(self, row: Row, sign: int) -> None:
+    def _count_assignment(self, row: Row, sign: int) -> None:
         own = self.assigned.setdefault(row.policy, {})
         own[row.epoch] = row.share, own.get(row.epoch, (0, 0))[1] + sign
 
-    def _take(
+    def _add_outcome(
         self, experiment: Experiment, row: Row, unit: Unit, reward: float, cost: float
     ) -> None:
         totals = self._totals(row)
@@ -157,7 +157,7 @@ class Summary:
         own = Sums(1, reward, min(max(reward, low), high), cost)
         self.longest = max(self.longest, row.steps)
         self.costliest = max(self.costliest, cost)
-        if cost > ROUNDING * experiment.cost_bound(self.longest):
+        if cost > COST_TOLERANCE * experiment.cost_bound(self.longest):
             totals.cost_over_bound = max(totals.cost_over_bound or 0, cost)
         totals.clipped += own.clipped_reward != reward
         lowest, highest = totals.extremes or (reward, reward)
@@ -174,7 +174,7 @@ class Summary:
                 totals.units += sign
                 totals.reward += sign * earned / episodes
                 totals.cost += sign * spent / episodes
-                put(totals.costs, experiment.largest_cost, spent / episodes, sign)
+                add_value(totals.costs, experiment.largest_cost, spent / episodes, sign)
 
         if row.policy != unit.arm:
             totals.moved += 1
@@ -183,14 +183,14 @@ class Summary:
         elif row.policy_version == self.versions[row.policy]:
             periods = self.periods.setdefault(row.policy, {})
             period = periods.get(row.epoch) or periods.setdefault(row.epoch, Period(row.share))
-            self._place(period, unit, experiment.largest_cost, -1)
+            self._add_to_period(period, unit, experiment.largest_cost, -1)
             unit.compared = unit.compared.plus(own)
             if self.reward_range and not unit.centre:
                 unit.centre = self.centre if self.outcomes else ((low + high) / 2, 0.0)
-            self._place(period, unit, experiment.largest_cost, 1)
-        self._learn(own)
+            self._add_to_period(period, unit, experiment.largest_cost, 1)
+        self._update_centre_and_range(own)
 
-    def _place(self, period: Period, unit: Unit, largest_cost: float, sign: int) -> None:
+    def _add_to_period(self, period: Period, unit: Unit, largest_cost: float, sign: int) -> None:
         episodes, reward, clipped, cost = unit.compared
         if not episodes:
             return
@@ -200,10 +200,10 @@ class Summary:
         period.cost += sign * cost / episodes
         if unit.centre and self.reward_range:
             span = self.reward_range[1] - self.reward_range[0]
-            put(period.rewards, span, clipped / episodes - unit.centre[0], sign)
-            put(period.costs, largest_cost, cost / episodes - unit.centre[1], sign)
+            add_value(period.rewards, span, clipped / episodes - unit.centre[0], sign)
+            add_value(period.costs, largest_cost, cost / episodes - unit.centre[1], sign)
 
-    def _learn(self, own: Sums) -> None:
+    def _update_centre_and_range(self, own: Sums) -> None:
         """Only after the unit is placed: a centre must owe nothing to the arm that it drew."""
         self.outcomes += 1
         (reward, cost) = self.centre

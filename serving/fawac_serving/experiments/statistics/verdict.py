@@ -8,8 +8,17 @@ import numpy as np
 from pydantic import Field
 
 from fawac.display.wording import number
-from fawac_serving.experiments.statistics.analysis import Analysis, Arm, analyse, analysis_of
-from fawac_serving.experiments.statistics.evidence import MOST_AWAITED, Evidence, evidence_in
+from fawac_serving.experiments.statistics.analysis import (
+    Analysis,
+    Arm,
+    analysis_from_rows,
+    analysis_of,
+)
+from fawac_serving.experiments.statistics.evidence import (
+    MAX_PENDING_SHARE,
+    Evidence,
+    evidence_from_rows,
+)
 from fawac_serving.experiments.statistics.forecast import Forecast, forecast
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
@@ -20,7 +29,7 @@ MOST_ABANDONED = 0.1  # A crashed robot reports nothing, so past this the means 
 Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"]
 
 
-class Look(Analysis):
+class InterimAnalysis(Analysis):
     """The analysis as it stood after a number of episodes."""
 
     episodes: int
@@ -34,7 +43,7 @@ class Report(Analysis):
     winner: str | None
     sentence: str
     notes: list[str]
-    history: list[Look]
+    history: list[InterimAnalysis]
     equivalent: list[str] = Field(default_factory=list)
     forecast: Forecast | None = None
     # What the intervals and a tie rest on.
@@ -43,14 +52,16 @@ class Report(Analysis):
     margin: float | None = None
 
 
-def report_on(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Report:
+def report_from_rows(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Report:
     """Return the report on episodes that are in memory, with this many looks in its history."""
     sizes = np.unique(np.linspace(0, len(rows), looks + 1).astype(int))[1:].tolist()
-    history = [Look(**dict(analyse(experiment, rows[:n])), episodes=n) for n in sizes]
-    return report_of(evidence_in(experiment, rows), history)
+    history = [
+        InterimAnalysis(**dict(analysis_from_rows(experiment, rows[:n])), episodes=n) for n in sizes
+    ]
+    return report_of(evidence_from_rows(experiment, rows), history)
 
 
-def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
+def report_of(evidence: Evidence, earlier: Sequence[InterimAnalysis] = ()) -> Report:
     """Return the report on the evidence, with these earlier looks in its history."""
     analysis = analysis_of(evidence)
     experiment = evidence.experiment
@@ -74,14 +85,16 @@ def report_of(evidence: Evidence, earlier: Sequence[Look] = ()) -> Report:
         sentence=sentence,
         forecast=forecast(evidence) if is_open else None,
         notes=[note for arm in analysis.arms for note in _notes(evidence, arm)],
-        history=[*history, Look(**dict(analysis), episodes=outcomes)] if outcomes else [],
+        history=[*history, InterimAnalysis(**dict(analysis), episodes=outcomes)]
+        if outcomes
+        else [],
         reward_range=evidence.reward_range,
         cost_bound=evidence.cost_bound,
         margin=evidence.margin if evidence.reward_range else None,
     )
 
 
-def _least_lead(analysis: Analysis, arm: Arm, other: Arm) -> float:
+def _lead_lower_bound(analysis: Analysis, arm: Arm, other: Arm) -> float:
     for difference in analysis.differences:
         pair = (difference.policy, difference.against)
         reward = difference.reward
@@ -109,9 +122,9 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str],
             "cannot be compared. Check that every replica loads every arm."
         )  # fmt: skip
 
-    leaders = [a for a in rest if not any(_least_lead(analysis, b, a) > 0 for b in rest)]
+    leaders = [a for a in rest if not any(_lead_lower_bound(analysis, b, a) > 0 for b in rest)]
     are_level = all(
-        _least_lead(analysis, a, b) >= -evidence.margin and evidence.can_tie(a.policy)
+        _lead_lower_bound(analysis, a, b) >= -evidence.margin and evidence.can_tie(a.policy)
         for a, b in permutations(leaders, 2)
     )
     if not (leaders and are_level):
@@ -126,9 +139,9 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str],
     (first, *others) = leaders
     lead = "earns the most" if len(rest) > 1 else "is the only arm left"
     tie = f"{' and '.join(names)} earn the same, to within {number(evidence.margin)}"
-    if doubt := _doubt(evidence, leaders, rest):
+    if reason := _reason_to_wait(evidence, leaders, rest):
         claim = tie if others else f"{first.policy} {lead}"
-        return "not decided", [], f"{unsafe}Not decided yet: {claim}, but {doubt}"
+        return "not decided", [], f"{unsafe}Not decided yet: {claim}, but {reason}"
     if others:
         return "equivalent", names, (
             f"{unsafe}{tie}, and each is within its cost limit. You may stop now and promote "
@@ -141,13 +154,13 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str],
     )  # fmt: skip
 
 
-def _doubt(evidence: Evidence, leaders: list[Arm], rest: list[Arm]) -> str | None:
+def _reason_to_wait(evidence: Evidence, leaders: list[Arm], rest: list[Arm]) -> str | None:
     for arm in leaders:
         if _often_abandoned(arm):
             return f"too many of {arm.policy}'s episodes were abandoned to trust its cost."
         if arm.safety != "within limit":
             return f"{arm.policy} is not shown to be within its cost limit."
-    if any(evidence.awaited(arm.policy) > MOST_AWAITED * arm.units for arm in rest):
+    if any(evidence.pending_units(arm.policy) > MAX_PENDING_SHARE * arm.units for arm in rest):
         return "many episodes still run, and those that ended first may mislead."
     return None
 
