@@ -93,7 +93,7 @@ def test_a_wrong_clock_pages_and_its_alert_ends(manager, replica, policy, monkey
     true_time = time.time
     began = int(true_time())
     monkeypatch.setattr(time, "time", lambda: true_time() + error)
-    monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+    monkeypatch.setattr(alertmanager, "MIN_FIRING_SECONDS", 0)
 
     with proxy(manager.url) as url:
         server = replica(url)
@@ -113,7 +113,7 @@ def test_a_wrong_clock_pages_and_its_alert_ends(manager, replica, policy, monkey
 def test_an_alert_is_left_to_expire_if_a_proxy_allows_only_posts(
     manager, replica, policy, monkeypatch, caplog
 ):
-    monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+    monkeypatch.setattr(alertmanager, "MIN_FIRING_SECONDS", 0)
     monkeypatch.setattr(alertmanager, "REPEAT_SECONDS", 0.1)
 
     def renewed_at(robot):
@@ -140,7 +140,7 @@ def test_a_robots_second_incident_pages_again(manager, replica, policy, monkeypa
     second = server.fire()
     eventually(lambda: second.incident in incident_ids(manager.notified(policy=policy)))
 
-    monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+    monkeypatch.setattr(alertmanager, "MIN_FIRING_SECONDS", 0)
     ended = eventually(lambda: manager.notified("resolved", policy=policy))
     assert incident_ids(ended) == {first.incident}
     assert incident_ids(manager.active(policy=policy)) == {second.incident}
@@ -161,7 +161,7 @@ def test_incidents_wait_for_alertmanager_and_a_flapping_robot_keeps_only_a_few(
         # The latest has been waiting for one of the first five to end.
         latest = server.fire("flapping")
         eventually(lambda: server.count("merged") == 995)
-        monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+        monkeypatch.setattr(alertmanager, "MIN_FIRING_SECONDS", 0)
         eventually(lambda: latest.incident in incident_ids(manager.notified()))
         eventually(lambda: incident_ids(manager.active()) == {latest.incident})
         eventually(lambda: server.count("delivered") == 8)
@@ -182,7 +182,7 @@ def test_a_live_alert_pages_amid_its_robots_backlog_and_outlasts_it(
         server.resolve(server.fire())
     eventually(lambda: live.incident in incident_ids(manager.notified(policy=policy)))
 
-    monkeypatch.setattr(alertmanager, "SHORTEST_SECONDS", 0)
+    monkeypatch.setattr(alertmanager, "MIN_FIRING_SECONDS", 0)
     still_open = {live.incident, second_process.incident}
     eventually(lambda: incident_ids(manager.active(policy=policy)) == still_open)
 

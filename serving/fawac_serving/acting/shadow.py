@@ -10,7 +10,7 @@ from fawac.errors import ConfigError
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.watch.metrics import Metrics
 
-MOST_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
+MAX_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
 
 
 class Shadow:
@@ -49,7 +49,7 @@ class Shadow:
             return
         if served.names != candidate.names and served.names.conflict(candidate.names):
             return
-        if self._rows >= MOST_WAITING_ROWS:
+        if self._rows >= MAX_WAITING_ROWS:
             self._count("skipped", len(observations))
             return
         self._rows += len(observations)

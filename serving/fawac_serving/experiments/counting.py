@@ -17,7 +17,7 @@ from fawac_serving.store.experiment import Experiment
 if TYPE_CHECKING:
     from fawac_serving.store.sql.aggregator import Batch, OutcomeAggregator
 
-MOST_LOOKS = 30
+MAX_INTERIM_ANALYSES = 30
 FIRST_STRIDE = 10
 COUNTING_SECONDS = 0.4  # For one call, so that a backlog holds up no look.
 
@@ -104,7 +104,7 @@ def _add_batch(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch"
         if row.status != "running":
             if summary.is_replaced_by(row, loaded.get(row.policy)):
                 stored.final_looks.append(_interim_analysis(experiment, summary))
-                del stored.final_looks[:-MOST_LOOKS]
+                del stored.final_looks[:-MAX_INTERIM_ANALYSES]
             unit = robots.setdefault(row.robot_id, Unit()) if by_robot else Unit()
             summary.add(experiment, row, unit, loaded.get(row.policy))
         if summary.outcomes >= stored.stride * (len(stored.looks) + 1):
@@ -121,6 +121,6 @@ def _interim_analysis(experiment: Experiment, summary: Summary) -> InterimAnalys
 
 def _append_interim_analysis(experiment: Experiment, stored: _Stored) -> None:
     stored.looks.append(_interim_analysis(experiment, stored.summary))
-    if len(stored.looks) == MOST_LOOKS:
+    if len(stored.looks) == MAX_INTERIM_ANALYSES:
         stored.looks = stored.looks[1::2]
         stored.stride *= 2

@@ -22,7 +22,7 @@ SHARE_OF_SILENCE = 0.7  # A robot that reports on time must never look silent.
 # A reply costs as much as a request. Past this many robots, counts get theirs in batches.
 LARGE_FLEET = 1000
 QUIET_REPORTS = 8
-MOST_WAITING_RECEIPTS = 100
+MAX_WAITING_RECEIPTS = 100
 BRIEFINGS_PER_TICK = 200
 TICK_SECONDS = 0.05
 
@@ -78,7 +78,7 @@ class OnRobotService(FrontEnd):
                 stream.receipts += [
                     r.ticket for r in request.reports if self._ingest(stream, r, request)
                 ]
-                most = 0 if self.service.is_stopping else MOST_WAITING_RECEIPTS
+                most = 0 if self.service.is_stopping else MAX_WAITING_RECEIPTS
                 if request.wants_reply or len(stream.receipts) > most:
                     await self._send(stream, request.wants_reply)
         except grpc.aio.BaseError:

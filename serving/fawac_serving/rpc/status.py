@@ -28,7 +28,7 @@ CODES: dict[type[Exception], grpc.StatusCode] = {
     errors.StorageError: grpc.StatusCode.UNAVAILABLE,
     errors.InferenceError: grpc.StatusCode.INTERNAL,
 }
-LONGEST_DETAILS = 1000  # They travel in a header, whose size clients limit.
+MAX_DETAILS_LENGTH = 1000  # They travel in a header, whose size clients limit.
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class FrontEnd:
     async def refuse(self, context: Context, error: Exception) -> NoReturn:
         """End a call with the status for this error. An unexpected one is logged, not sent."""
         code = CODES.get(type(error))
-        details = str(error)[:LONGEST_DETAILS]
+        details = str(error)[:MAX_DETAILS_LENGTH]
         if code is None:
             log.error("A call failed unexpectedly.", exc_info=error)
             code = grpc.StatusCode.INTERNAL

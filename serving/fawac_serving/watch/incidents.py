@@ -13,9 +13,9 @@ from fawac_serving.config import ServeConfig
 from fawac_serving.store.async_store import ROWS_AT_ONCE, AsyncStore
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 
-MOST_WAITING = 20_000
-MOST_WAITING_BYTES = 64 << 20
-MOST_LISTED = 1000
+MAX_WAITING = 20_000
+MAX_WAITING_BYTES = 64 << 20
+MAX_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS = 2.0
 ORPHAN_SECONDS = 15.0
@@ -30,7 +30,7 @@ class Incidents:
 
     def __init__(self, config: ServeConfig, store: AsyncStore) -> None:
         self._seconds = config.incident_days * 86_400
-        self._most_bytes = config.incident_megabytes * 1e6
+        self._max_bytes = config.incident_megabytes * 1e6
         self._store = store
         self._server = uuid.uuid4().hex
         self._waiting: dict[str, Incident] = {}
@@ -42,16 +42,16 @@ class Incidents:
 
     def enqueue(self, incident: Incident) -> None:
         """Queue an incident to be written. Call it after each change."""
-        if incident.id in self._waiting or len(self._waiting) < MOST_WAITING:
+        if incident.id in self._waiting or len(self._waiting) < MAX_WAITING:
             self._waiting[incident.id] = incident
         elif not self._is_full:
             self._is_full = True
-            log.error("%d incidents await the database. Later ones are lost.", MOST_WAITING)
+            log.error("%d incidents await the database. Later ones are lost.", MAX_WAITING)
 
     def attach(self, incident: Incident, scene: BlackBoxHeader, box: bytes) -> None:
         """Queue an incident's black box, in place of any earlier one."""
         self.enqueue(incident)
-        if incident.id in self._waiting and self._box_bytes < MOST_WAITING_BYTES:
+        if incident.id in self._waiting and self._box_bytes < MAX_WAITING_BYTES:
             self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
             self._boxes[incident.id] = scene, box
 
@@ -81,12 +81,12 @@ class Incidents:
         """Delete the incidents that are past the age or the size, if that is due."""
         now = time.monotonic()
         is_due = now > self._pruned_at + PRUNING_SECONDS
-        has_grown = self._written_bytes > PRUNING_SHARE * self._most_bytes
+        has_grown = self._written_bytes > PRUNING_SHARE * self._max_bytes
         if self._store.in_use and (is_due or has_grown):
             # Beforehand, since one that outlasts the wait for it still runs to its end.
             self._pruned_at = now
             self._written_bytes = 0
-            bounds = (self._seconds, self._most_bytes)
+            bounds = (self._seconds, self._max_bytes)
             await self._store.query(lambda store: store.incidents.prune(*bounds))
 
     async def heartbeat(self) -> list[Incident]:
@@ -108,7 +108,7 @@ class Incidents:
         await self.flush()
         if not self._store.in_use or "\0" in robot_id:
             return []
-        most = min(most or MOST_LISTED, MOST_LISTED)
+        most = min(most or MAX_LISTED, MAX_LISTED)
         return await self._store.query(
             lambda store: store.incidents.listing(robot_id, only_open, most)
         )

@@ -14,7 +14,7 @@ from fawac_serving.service import Service
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.timeline import format_duration, format_time
 
-MOST_ROWS = 100
+MAX_ROWS = 100
 RECENT_INCIDENTS = 10
 DATABASE_SECONDS = 2.0  # The rest of the page must show without it.
 
@@ -47,10 +47,10 @@ async def snapshot(service: Service) -> dict[str, Any]:
             "alerts": ", ".join(each.alerts),
             "silence": now - each.last_seen,
         }
-        for each in heapq.nlargest(MOST_ROWS, service.fleet.episodes(), key=_urgency)
+        for each in heapq.nlargest(MAX_ROWS, service.fleet.episodes(), key=_urgency)
     ]
     connections = heapq.nsmallest(
-        MOST_ROWS, service.connections.open, key=lambda each: (not each.problems, each.robot_id)
+        MAX_ROWS, service.connections.open, key=lambda each: (not each.problems, each.robot_id)
     )
     return {
         "connections": [(each.robot_id, each.policies, each.problems) for each in connections],
@@ -58,7 +58,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
         "policies": list(service.catalog.policies.values()),
         "robots": robots,
         "robot_count": len(service.fleet),
-        "alerts": list(islice(reversed(service.alerts.open.values()), MOST_ROWS)),
+        "alerts": list(islice(reversed(service.alerts.open.values()), MAX_ROWS)),
         "alert_count": len(service.alerts.open),
         "incidents": recent and [(x, format_time(x.fired_at), format_duration(x)) for x in recent],
         "now": time.time(),

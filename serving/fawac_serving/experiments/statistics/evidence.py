@@ -17,7 +17,7 @@ MARGIN_SHARE = 0.01  # Of the range of rewards.
 # Short episodes end first, so nothing is concluded while more than this share of units still run.
 MAX_PENDING_SHARE = 0.1
 UNSEEN_OUTLIERS = 4  # About the most that may be expected of something that has not happened.
-MOST_CLIPPED = 0.05  # Of episodes, for a tie: rewards that are all clipped all look alike.
+MAX_CLIPPED_SHARE = 0.05  # Of episodes, for a tie: rewards that are all clipped all look alike.
 
 
 class DifferenceEvidence(NamedTuple):
@@ -80,7 +80,7 @@ class Evidence:
     def can_tie(self, arm: str) -> bool:
         """Return whether so few of the arm's rewards were clipped that a tie would be real."""
         totals = self.totals(arm)
-        return totals.clipped <= MOST_CLIPPED * totals.statuses.get("finished", 0)
+        return totals.clipped <= MAX_CLIPPED_SHARE * totals.statuses.get("finished", 0)
 
     def assignment_counts(self) -> Counter[AssignmentKey]:
         """Count the units by (epoch, arm, share), running ones included."""

@@ -13,9 +13,9 @@ from fawac_serving.experiments.statistics.evidence import (
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
-FEWEST_UNITS = 20  # With fewer, the bundles' own estimates say more.
+MIN_UNITS = 20  # With fewer, the bundles' own estimates say more.
 SIMULATED_UNITS = 500
-MOST_UNITS = 1e9
+MAX_UNITS = 1e9
 EPISODES_OF_A_KNOWN_FLEET = 2  # For each robot. By then, few robots are still to come.
 REFINEMENT = 1.2  # More episodes of the same robots are worth about so many times the robots.
 
@@ -100,11 +100,11 @@ def forecast(evidence: Evidence, robots: int | None = None) -> Forecast:
         robots = units
     basis = evidence
     source = "the outcomes so far"
-    if units < FEWEST_UNITS:
+    if units < MIN_UNITS:
         basis = _simulated_evidence(evidence.experiment)
         source = "the bundles' estimates"
     needed = _sample_factor_for_verdict(basis) * _units(basis)
-    if not needed < MOST_UNITS:
+    if not needed < MAX_UNITS:
         sentence = (
             f"By {source}, no verdict will come: an arm is too near its limit, has no share, or "
             "is outside the bounds on reward and cost."

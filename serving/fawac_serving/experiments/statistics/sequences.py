@@ -13,7 +13,7 @@ from fawac.arrays import Floats
 STAKES = 0.95 * 0.6 ** np.arange(12)
 STAKE_WEIGHTS = 1 / np.arange(1, 13) / (1 / np.arange(1, 13)).sum()
 # Of the asymptotic interval:
-FEWEST_UNITS = 10
+MIN_UNITS = 10
 TIGHTEST_AT_UNITS = 200
 BISECTIONS = 18
 
@@ -80,7 +80,7 @@ def difference_interval(first: Floats, second: Floats, alpha: float) -> tuple[fl
     It is asymptotic, and rare failures fool it, so no verdict rests on it.
     """
     sizes = np.array([len(first), len(second)])
-    if sizes.min() < FEWEST_UNITS:
+    if sizes.min() < MIN_UNITS:
         return None
     variances = np.array([first.var(ddof=1), second.var(ddof=1)])
     pooled = np.average(variances, weights=sizes - 1)

@@ -24,7 +24,7 @@ from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
 SAMPLE_RATIO_ALARM = 0.001
-MOST_ABANDONED = 0.1  # A crashed robot reports nothing, so past this the means may flatter.
+MAX_ABANDONED_SHARE = 0.1  # A crashed robot reports nothing, so past this the means may flatter.
 
 Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"]
 
@@ -106,7 +106,7 @@ def _lead_lower_bound(analysis: Analysis, arm: Arm, other: Arm) -> float:
 
 
 def _often_abandoned(arm: Arm) -> bool:
-    return arm.abandoned > MOST_ABANDONED * (arm.episodes + arm.abandoned)
+    return arm.abandoned > MAX_ABANDONED_SHARE * (arm.episodes + arm.abandoned)
 
 
 def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str], str]:

@@ -17,10 +17,10 @@ from fawac_serving.watch.pagers.held_alerts import HeldAlerts, Source, robot_of
 from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError, get_json, post
 from fawac_serving.watch.timeline import format_time
 
-ALERTS_IN_A_POST = 500
+ALERTS_PER_POST = 500
 REPEAT_SECONDS = 20.0
 RETRY_SECONDS = 1.0
-SHORTEST_SECONDS = 60.0  # It sends no page for one that ends before its group is due.
+MIN_FIRING_SECONDS = 60.0  # It sends no page for one that ends before its group is due.
 SECONDS_BETWEEN_ENDINGS = 0.5
 
 log = logging.getLogger(__name__)
@@ -79,13 +79,13 @@ class Alertmanager(Outbox):
             self._repeat_at = time.monotonic() + REPEAT_SECONDS
         while self._held.to_push or is_due:  # An empty push finds out whether pushes work.
             is_due = False
-            if not self._push(list(islice(self._held.to_push, ALERTS_IN_A_POST))):
+            if not self._push(list(islice(self._held.to_push, ALERTS_PER_POST))):
                 self._repeat_at = 0.0
                 self._closing.wait(RETRY_SECONDS)
                 return
 
         if time.monotonic() >= self._end_at:
-            self._end(self._held.pop_ended(time.monotonic() - SHORTEST_SECONDS))
+            self._end(self._held.pop_ended(time.monotonic() - MIN_FIRING_SECONDS))
             self._end_at = time.monotonic() + SECONDS_BETWEEN_ENDINGS
 
     def _push(self, sources: list[Source]) -> bool:
@@ -115,8 +115,8 @@ class Alertmanager(Outbox):
             return
         try:
             ending = {"endsAt": self._read_clock(alerts[0])}
-            for start in range(0, len(alerts), ALERTS_IN_A_POST):
-                batch = alerts[start : start + ALERTS_IN_A_POST]
+            for start in range(0, len(alerts), ALERTS_PER_POST):
+                batch = alerts[start : start + ALERTS_PER_POST]
                 post(self._url, [self._body(alert) | ending for alert in batch])
         except UndeliveredError as error:
             if self._can_end:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from fawac_serving.watch.alerts import Alert
 
-MOST_SOURCES = 50_000
-MOST_PUSHED_FOR_A_SOURCE = 5
-MOST_KEPT_FOR_A_SOURCE = 100
+MAX_SOURCES = 50_000
+MAX_PUSHED_PER_SOURCE = 5
+MAX_KEPT_PER_SOURCE = 100
 
 # An alert's kind, policy and robot. The robot is empty for an alert about the server or a policy.
 Source = tuple[str, str, str]
@@ -48,20 +48,20 @@ def _to_hold(incidents: list[HeldAlert]) -> list[HeldAlert]:
     urgent = [held for held in incidents if held.alert.is_urgent]
     others = [held for held in incidents if not held.alert.is_urgent]
     others.sort(key=lambda held: (held.is_waiting, held.is_resolved))
-    return urgent + others[:MOST_PUSHED_FOR_A_SOURCE]
+    return urgent + others[:MAX_PUSHED_PER_SOURCE]
 
 
 def _worth_keeping(incidents: list[HeldAlert]) -> list[HeldAlert]:
     """Return one source's incidents, without the resolved ones that there is no room for."""
     to_hold = _to_hold(incidents)
     kept = [held for held in incidents if held in to_hold or not held.is_resolved]
-    return kept[-MOST_KEPT_FOR_A_SOURCE:]
+    return kept[-MAX_KEPT_PER_SOURCE:]
 
 
 class HeldAlerts:
     """The incidents to keep firing in Alertmanager, a bounded number for each source.
 
-    A flapping robot has at most `MOST_PUSHED_FOR_A_SOURCE` incidents of one kind there, besides
+    A flapping robot has at most `MAX_PUSHED_PER_SOURCE` incidents of one kind there, besides
     urgent ones. Of the rest, the latest and those still open are kept, and pushed as others end.
 
     Args:
@@ -81,7 +81,7 @@ class HeldAlerts:
             for held in incidents:
                 held.is_resolved |= held.alert.incident == alert.incident
             return
-        if not incidents and len(self._incidents) >= MOST_SOURCES:
+        if not incidents and len(self._incidents) >= MAX_SOURCES:
             self._count("dropped", 1)
             return
 

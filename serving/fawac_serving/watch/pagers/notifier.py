@@ -17,7 +17,7 @@ from fawac_serving.watch.timeline import format_time
 
 GATHERING_SECONDS = 1.0
 SECONDS_BETWEEN_PAGES = 5.0
-LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
+MAX_PAGE_LENGTH = 900  # PagerDuty takes 1,024 characters, with the title.
 
 
 def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
@@ -32,7 +32,7 @@ def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
     rest = f"and {len(names):,} more: {links.base}"
     for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
         line = f"{name[:200]} {links.incident(alert)}".strip()
-        if place and sum(len(each) + 1 for each in (*lines, line, rest)) > LONGEST_PAGE:
+        if place and sum(len(each) + 1 for each in (*lines, line, rest)) > MAX_PAGE_LENGTH:
             lines.append(f"and {len(names) - place:,} more: {links.base}")
             break
         lines.append(line)

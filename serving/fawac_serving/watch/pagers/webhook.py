@@ -5,7 +5,7 @@ import dataclasses
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.outbox import Outbox, post
 
-ALERTS_IN_A_POST = 100
+ALERTS_PER_POST = 100
 
 
 class Webhook(Outbox):
@@ -16,6 +16,6 @@ class Webhook(Outbox):
         super().__init__("The webhook", lambda result, n: metrics.webhooks.labels(result).inc(n))
 
     def _work(self) -> None:
-        if batch := self._dequeue(ALERTS_IN_A_POST):
+        if batch := self._dequeue(ALERTS_PER_POST):
             body = {"alerts": list(map(dataclasses.asdict, batch))}
             self._send_with_retries(lambda: post(self._url, body), len(batch))
