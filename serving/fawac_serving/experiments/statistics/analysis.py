@@ -1,4 +1,4 @@
-"""Each arm's intervals, by the unit that was randomized."""
+"""Computes the confidence sequences for each arm's cost, and for each pair's differences."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -16,6 +16,8 @@ from fawac_serving.experiments.statistics.sequences import sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
+Safety = Literal["within limit", "over limit", "not decided"]
+
 
 class Interval(BaseModel):
     """A mean and its confidence sequence. An end that is not known is None."""
@@ -26,7 +28,7 @@ class Interval(BaseModel):
 
 
 class Arm(BaseModel):
-    """The figures are of one version."""
+    """The figures of one arm's current version. `reward` and `cost` are means over its units."""
 
     policy: str
     versions: list[str]
@@ -43,11 +45,11 @@ class Arm(BaseModel):
     cost: Interval | None
     infeasible_share: float | None
     shielded_share: float | None
-    safety: Literal["within limit", "over limit", "not decided"]
+    safety: Safety
 
 
 class Difference(BaseModel):
-    """`policy` minus `against`."""
+    """The mean reward and cost of the arm `policy`, minus those of the arm `against`."""
 
     policy: str
     against: str
@@ -64,19 +66,25 @@ class Analysis(BaseModel):
 
 
 def analysis_from_rows(experiment: Experiment, rows: Sequence[Row]) -> Analysis:
-    """`rows` are in the order in which their episodes began."""
+    """Return the analysis of episodes that are in memory, given in the order that they began."""
     return analysis_of(evidence_from_rows(experiment, rows))
 
 
 def analysis_of(evidence: Evidence) -> Analysis:
     """Return the intervals for all arms and pairs."""
     differences = []
-    for base, second in combinations(evidence.arms, 2):
-        reward = evidence.difference(second, base, "reward")
-        cost = evidence.difference(second, base, "cost")
+    for against, policy in combinations(evidence.arms, 2):
+        reward = evidence.difference(policy, against, "reward")
+        cost = evidence.difference(policy, against, "cost")
         if reward and cost:
-            rewards, costs = (_interval(each, evidence.pair_alpha) for each in (reward, cost))
-            differences.append(Difference(policy=second, against=base, reward=rewards, cost=costs))
+            difference = Difference(
+                policy=policy,
+                against=against,
+                reward=_difference_interval(reward, evidence.pair_alpha),
+                cost=_difference_interval(cost, evidence.pair_alpha),
+            )
+            differences.append(difference)
+
     return Analysis(
         arms=[analyse_arm(evidence, name) for name in evidence.arms],
         differences=differences,
@@ -84,39 +92,55 @@ def analysis_of(evidence: Evidence) -> Analysis:
     )
 
 
-def _interval(gap: DifferenceEvidence, alpha: float) -> Interval:
-    """It is stretched over what was clipped, so that no claim rests on the clipping."""
-    if not len(gap.bets.gains):
-        return Interval(mean=gap.mean)
-    low = gap.bets.lower_bound(alpha) + min(gap.clipping_bias, 0) - gap.unseen[0]
-    high = max(gap.clipping_bias, 0) + gap.unseen[1] - gap.bets.mirrored().lower_bound(alpha)
-    return Interval(mean=gap.mean, low=min(low, gap.mean), high=max(high, gap.mean))
+def _difference_interval(difference: DifferenceEvidence, alpha: float) -> Interval:
+    """Return a difference's interval, stretched so that no claim rests on the reward range."""
+    mean, bets, clipping_bias, margins = difference
+    if not len(bets.gains):
+        return Interval(mean=mean)
+
+    lower_bound = bets.lower_bound(alpha)
+    upper_bound = -bets.mirrored().lower_bound(alpha)
+    low = lower_bound + min(clipping_bias, 0) - margins.down
+    high = max(clipping_bias, 0) + margins.up + upper_bound
+    return Interval(mean=mean, low=min(low, mean), high=max(high, mean))
+
+
+def _cost_interval(evidence: Evidence, name: str) -> Interval | None:
+    """Return the interval on an arm's mean cost, or None if it has no outcome yet."""
+    totals = evidence.totals(name)
+    if not totals.units:
+        return None
+
+    alpha = evidence.arm_alpha
+    low = evidence.cost_bets(name, evidence.pending_units(name)).lower_bound(alpha)
+    high = None
+    if totals.cost_over_bound is None:  # An upper bound rests on the bound on cost.
+        bets = evidence.cost_bets(name)
+        max_cost = evidence.max_cost(bets)
+        high = max_cost - bets.mirrored(max_cost).lower_bound(alpha)
+    return Interval(mean=max(totals.cost / totals.units, 0), low=low, high=high)
+
+
+def _safety(cost: Interval | None, limit: float) -> Safety:
+    if cost and cost.low is not None and cost.low > limit:
+        return "over limit"
+    if cost and cost.high is not None and cost.high <= limit:
+        return "within limit"
+    return "not decided"
 
 
 def analyse_arm(evidence: Evidence, name: str) -> Arm:
     """Return one arm's figures, and whether it is shown to be within its limit or over it."""
     totals = evidence.totals(name)
     limit = evidence.experiment.cost_limits[name]
-    cost = None
-    safety = "not decided"
-    if totals.units:
-        low = evidence.cost_bets(name, evidence.pending_units(name)).lower_bound(evidence.arm_alpha)
-        cost = Interval(mean=max(totals.cost / totals.units, 0), low=low)
-        bets = evidence.cost_bets(name)
-        if totals.cost_over_bound is None:
-            top = evidence.max_cost(bets)
-            cost.high = top - bets.mirrored(top).lower_bound(evidence.arm_alpha)
-        if low > limit:
-            safety = "over limit"
-        elif cost.high is not None and cost.high <= limit:
-            safety = "within limit"
+    cost = _cost_interval(evidence, name)
     return Arm(
         policy=name,
         versions=[evidence.versions[name]] if name in evidence.versions else [],
         cost_limit=limit,
         units=totals.units,
         episodes=totals.statuses.get("finished", 0),
-        running=sum(each.episodes for each in evidence.running(name)),
+        running=sum(group.episodes for group in evidence.running(name)),
         abandoned=totals.statuses.get("abandoned", 0),
         moved=totals.moved,
         clipped=totals.clipped,
@@ -124,5 +148,5 @@ def analyse_arm(evidence: Evidence, name: str) -> Arm:
         cost=cost,
         infeasible_share=totals.infeasible_steps / totals.steps if totals.steps else None,
         shielded_share=totals.shielded_steps / totals.steps if totals.steps else None,
-        safety=safety,
+        safety=_safety(cost, limit),
     )

@@ -50,7 +50,7 @@ def _sample_factor_for_verdict(evidence: Evidence) -> float:
         if gap is None or gap.mean <= by or (by and not evidence.can_tie(arm)):
             return math.inf
         times = gap.bets.sample_factor_needed(by - min(gap.clipping_bias, 0), evidence.pair_alpha)
-        return times + gap.unseen[0] / (gap.mean - by)
+        return times + gap.outlier_margins.down / (gap.mean - by)
 
     def holds(leaders: tuple[str, ...]) -> float:
         beaten = [
