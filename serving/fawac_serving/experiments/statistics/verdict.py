@@ -1,8 +1,8 @@
-"""Which policy is better, is it safe, and may one stop now? Safety ranks before reward."""
+"""Draws an experiment's conclusion from its intervals. Safety ranks before reward."""
 
 from collections.abc import Sequence
 from itertools import permutations
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -23,10 +23,16 @@ from fawac_serving.experiments.statistics.forecast import Forecast, forecast
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
-SAMPLE_RATIO_ALARM = 0.001
+SAMPLE_RATIO_ALARM = 0.001  # Under this p-value, the arms did not get their stated shares.
 MAX_ABANDONED_SHARE = 0.1  # A crashed robot reports nothing, so past this the means may flatter.
 
 Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"]
+
+
+class _Verdict(NamedTuple):
+    status: Status
+    leaders: list[str]  # The winner, or the arms that tie.
+    sentence: str
 
 
 class InterimAnalysis(Analysis):
@@ -53,28 +59,30 @@ class Report(Analysis):
 
 
 def report_from_rows(experiment: Experiment, rows: Sequence[Row], looks: int = 0) -> Report:
-    """Return the report on episodes that are in memory, with this many looks in its history."""
-    sizes = np.unique(np.linspace(0, len(rows), looks + 1).astype(int))[1:].tolist()
+    """Return the report on episodes that are in memory.
+
+    Args:
+        experiment: The one that they belong to.
+        rows: The episodes, in the order that they began.
+        looks: How many evenly spaced interim analyses to put in its history.
+    """
+    evenly_spaced = np.linspace(0, len(rows), looks + 1).astype(int)
+    sizes = np.unique(evenly_spaced)[1:].tolist()  # Without the first, which is 0.
     history = [
-        InterimAnalysis(**dict(analysis_from_rows(experiment, rows[:n])), episodes=n) for n in sizes
+        InterimAnalysis(**dict(analysis_from_rows(experiment, rows[:size])), episodes=size)
+        for size in sizes
     ]
     return report_of(evidence_from_rows(experiment, rows), history)
 
 
 def report_of(evidence: Evidence, earlier: Sequence[InterimAnalysis] = ()) -> Report:
-    """Return the report on the evidence, with these earlier looks in its history."""
-    analysis = analysis_of(evidence)
+    """Return the report on the evidence, with these earlier analyses in its history."""
     experiment = evidence.experiment
-    outcomes = evidence.summary.outcomes
-    versions = [arm.versions for arm in analysis.arms]
-    history = [
-        look
-        for look in earlier
-        if look.episodes < outcomes or [arm.versions for arm in look.arms] != versions
-    ]
+    analysis = analysis_of(evidence)
     status, leaders, sentence = _verdict(evidence, analysis)
-    if findings := [each.reason for each in experiment.over_limit.values()]:
+    if findings := [finding.reason for finding in experiment.over_limit.values()]:
         sentence = f"{' '.join(findings)} The rest is of the experiment itself. {sentence}"
+
     is_open = status == "not decided" and experiment.state == "running"
     return Report(
         **dict(analysis),
@@ -85,16 +93,30 @@ def report_of(evidence: Evidence, earlier: Sequence[InterimAnalysis] = ()) -> Re
         sentence=sentence,
         forecast=forecast(evidence) if is_open else None,
         notes=[note for arm in analysis.arms for note in _notes(evidence, arm)],
-        history=[*history, InterimAnalysis(**dict(analysis), episodes=outcomes)]
-        if outcomes
-        else [],
+        history=_history(earlier, analysis, evidence.summary.outcomes),
         reward_range=evidence.reward_range,
         cost_bound=evidence.cost_bound,
         margin=evidence.margin if evidence.reward_range else None,
     )
 
 
+def _history(
+    earlier: Sequence[InterimAnalysis], latest: Analysis, outcomes: int
+) -> list[InterimAnalysis]:
+    """Return the earlier analyses that the latest does not repeat, and then the latest."""
+    if not outcomes:
+        return []
+    versions = [arm.versions for arm in latest.arms]
+    kept = [
+        interim
+        for interim in earlier
+        if interim.episodes < outcomes or [arm.versions for arm in interim.arms] != versions
+    ]
+    return [*kept, InterimAnalysis(**dict(latest), episodes=outcomes)]
+
+
 def _lead_lower_bound(analysis: Analysis, arm: Arm, other: Arm) -> float:
+    """Return how much more `arm` is shown to earn than `other`; minus infinity if unknown."""
     for difference in analysis.differences:
         pair = (difference.policy, difference.against)
         reward = difference.reward
@@ -109,63 +131,90 @@ def _often_abandoned(arm: Arm) -> bool:
     return arm.abandoned > MAX_ABANDONED_SHARE * (arm.episodes + arm.abandoned)
 
 
-def _verdict(evidence: Evidence, analysis: Analysis) -> tuple[Status, list[str], str]:
+def _verdict(evidence: Evidence, analysis: Analysis) -> _Verdict:
+    """Rule out the arms that are over their limits, and compare the rest."""
     experiment = evidence.experiment
-    over = [a for a in analysis.arms if a.safety == "over limit" or a.policy in experiment.stopped]
-    rest = [arm for arm in analysis.arms if arm not in over]
-    unsafe = "".join(f"{arm.policy} is over its cost limit. " for arm in over)
-    if not rest:
-        return "no safe arm", [], f"{unsafe}No arm is safe: stop, and deploy none of them."
-    if analysis.sample_ratio_p < SAMPLE_RATIO_ALARM:
-        return "invalid", [], (
-            f"{unsafe}The arms did not get their stated shares of {experiment.unit}s, so they "
-            "cannot be compared. Check that every replica loads every arm."
-        )  # fmt: skip
+    unsafe = [
+        arm
+        for arm in analysis.arms
+        if arm.safety == "over limit" or arm.policy in experiment.stopped
+    ]
+    candidates = [arm for arm in analysis.arms if arm not in unsafe]
 
-    leaders = [a for a in rest if not any(_lead_lower_bound(analysis, b, a) > 0 for b in rest)]
-    are_level = all(
-        _lead_lower_bound(analysis, a, b) >= -evidence.margin and evidence.can_tie(a.policy)
-        for a, b in permutations(leaders, 2)
-    )
-    if not (leaders and are_level):
-        safe = " and ".join(arm.policy for arm in rest if arm.safety == "within limit")
-        shown = (
-            f"Shown within the limit: {safe}." if safe else "None is yet shown within its limit."
+    if not candidates:
+        verdict = _Verdict("no safe arm", [], "No arm is safe: stop, and deploy none of them.")
+    elif analysis.sample_ratio_p < SAMPLE_RATIO_ALARM:
+        sentence = (
+            f"The arms did not get their stated shares of {experiment.unit}s, so they "
+            "cannot be compared. Check that every replica loads every arm."
         )
-        lack = "no arm is shown to earn more than the rest"
-        return "not decided", [], f"{unsafe}Not decided yet: {lack}. {shown}"
+        verdict = _Verdict("invalid", [], sentence)
+    else:
+        verdict = _compare(evidence, analysis, candidates)
+
+    warnings = "".join(f"{arm.policy} is over its cost limit. " for arm in unsafe)
+    return verdict._replace(sentence=warnings + verdict.sentence)
+
+
+def _compare(evidence: Evidence, analysis: Analysis, candidates: list[Arm]) -> _Verdict:
+    """Return the verdict among the arms that are not shown to be over their limits."""
+
+    def is_beaten(arm: Arm) -> bool:
+        return any(_lead_lower_bound(analysis, other, arm) > 0 for other in candidates)
+
+    def is_no_worse(arm: Arm, other: Arm) -> bool:
+        is_within_margin = _lead_lower_bound(analysis, arm, other) >= -evidence.margin
+        return is_within_margin and evidence.can_tie(arm.policy)
+
+    leaders = [arm for arm in candidates if not is_beaten(arm)]
+    leaders_tie = all(is_no_worse(arm, other) for arm, other in permutations(leaders, 2))
+    if not (leaders and leaders_tie):
+        return _no_leader(candidates)
 
     names = [arm.policy for arm in leaders]
-    (first, *others) = leaders
-    lead = "earns the most" if len(rest) > 1 else "is the only arm left"
+    is_tie = len(leaders) > 1
+    first = leaders[0]
+    lead = "earns the most" if len(candidates) > 1 else "is the only arm left"
     tie = f"{' and '.join(names)} earn the same, to within {number(evidence.margin)}"
-    if reason := _reason_to_wait(evidence, leaders, rest):
-        claim = tie if others else f"{first.policy} {lead}"
-        return "not decided", [], f"{unsafe}Not decided yet: {claim}, but {reason}"
-    if others:
-        return "equivalent", names, (
-            f"{unsafe}{tie}, and each is within its cost limit. You may stop now and promote "
-            "any of them."
-        )  # fmt: skip
-    return "winner", names, (
-        f"{unsafe}{first.policy} wins: it {lead}, and its mean cost is at most "
+
+    if reason := _reason_to_wait(evidence, leaders, candidates):
+        claim = tie if is_tie else f"{first.policy} {lead}"
+        return _Verdict("not decided", [], f"Not decided yet: {claim}, but {reason}")
+    if is_tie:
+        sentence = (
+            f"{tie}, and each is within its cost limit. You may stop now and promote any of them."
+        )
+        return _Verdict("equivalent", names, sentence)
+    sentence = (
+        f"{first.policy} wins: it {lead}, and its mean cost is at most "
         f"{number(first.cost.high if first.cost else None)} against a limit of "
         f"{number(first.cost_limit)}. You may stop now and promote it."
-    )  # fmt: skip
+    )
+    return _Verdict("winner", names, sentence)
 
 
-def _reason_to_wait(evidence: Evidence, leaders: list[Arm], rest: list[Arm]) -> str | None:
+def _no_leader(candidates: list[Arm]) -> _Verdict:
+    safe = " and ".join(arm.policy for arm in candidates if arm.safety == "within limit")
+    shown = f"Shown within the limit: {safe}." if safe else "None is yet shown within its limit."
+    sentence = f"Not decided yet: no arm is shown to earn more than the rest. {shown}"
+    return _Verdict("not decided", [], sentence)
+
+
+def _reason_to_wait(evidence: Evidence, leaders: list[Arm], candidates: list[Arm]) -> str | None:
+    """Say why the arms that earn the most cannot be declared yet, or return None."""
     for arm in leaders:
         if _often_abandoned(arm):
             return f"too many of {arm.policy}'s episodes were abandoned to trust its cost."
         if arm.safety != "within limit":
             return f"{arm.policy} is not shown to be within its cost limit."
-    if any(evidence.pending_units(arm.policy) > MAX_PENDING_SHARE * arm.units for arm in rest):
-        return "many episodes still run, and those that ended first may mislead."
+    for arm in candidates:
+        if evidence.pending_units(arm.policy) > MAX_PENDING_SHARE * arm.units:
+            return "many episodes still run, and those that ended first may mislead."
     return None
 
 
 def _notes(evidence: Evidence, arm: Arm) -> list[str]:
+    """Return the caveats on one arm's figures, as sentences."""
     name = arm.policy
     totals = evidence.totals(arm.policy)
     notes = []
