@@ -1,10 +1,14 @@
-"""Ours: detects that a promoted policy's mean cost has gone over its limit, whenever that begins.
+"""Detects that a promoted policy's mean cost has gone over its limit, whenever that begins.
 
-It is a change detector built from the bets of `sequences.py`. Each episode starts new bettors, who
-bet that the mean cost is over the limit from there on, so a long safe past hides nothing. The n-th
-episode's bettors get 1 / (n (n + 1)) of the first wealth, which sums to 1. While each episode's
-expected cost is within the limit, the total wealth thus ever reaches 1 / ALPHA with a chance of at
-most ALPHA (Ville's inequality), however long the policy runs.
+It is fawac's own change detector, built from the bets of `statistics/sequences.py`. Each episode
+starts new bettors, who bet that the mean cost is over the limit from there on, so a long safe past
+hides nothing. After the n-th episode, the wealth of the bettors with stake s is
+
+    W_n = (W_(n-1) + 1 / (n (n + 1))) * (1 + s * (cost - limit) / limit).
+
+The new bettors' wealth sums to 1 over all n. While each episode's expected cost is within the
+limit, the total wealth thus ever reaches 1 / ALPHA with a chance of at most ALPHA (Ville's
+inequality), however long the policy runs.
 """
 
 import math
@@ -17,7 +21,7 @@ from pydantic import TypeAdapter
 from fawac.arrays import Floats
 from fawac.display.wording import number
 from fawac_serving.experiments.statistics.evidence import ALPHA
-from fawac_serving.experiments.statistics.sequences import STAKE_WEIGHTS, STAKES
+from fawac_serving.experiments.statistics.sequences import MIN_DIVISOR, STAKE_WEIGHTS, STAKES
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -36,11 +40,11 @@ class CostWatch:
     latest_costs: list[float] = field(default_factory=list)
 
     def add(self, cost: float, limit: float) -> None:
-        """Take in one finished episode's cost."""
+        """Update the wealth with one finished episode's cost."""
         self.episodes += 1
-        newcomers = -math.log(self.episodes * (self.episodes + 1))
-        before = np.logaddexp(self.log_wealth or -np.inf, newcomers)
-        self.log_wealth = (before + _log_payoff(cost, limit)).tolist()
+        log_new_wealth = -math.log(self.episodes * (self.episodes + 1))
+        log_wealth = np.logaddexp(self.log_wealth or -np.inf, log_new_wealth)
+        self.log_wealth = (log_wealth + _log_payoff(cost, limit)).tolist()
         self.latest_costs = [*self.latest_costs, cost][-SHOWN_EPISODES:]
 
     def is_over(self, limit: float, running: int = 0) -> bool:
@@ -53,8 +57,9 @@ class CostWatch:
         """
         if not self.episodes:
             return False
-        wealth = self.log_wealth + running * _log_payoff(0.0, limit) + np.log(STAKE_WEIGHTS)
-        return bool(np.logaddexp.reduce(wealth) >= -math.log(ALPHA))
+        log_wealth = self.log_wealth + running * _log_payoff(0.0, limit)
+        log_total_wealth = np.logaddexp.reduce(log_wealth + np.log(STAKE_WEIGHTS))
+        return bool(log_total_wealth >= -math.log(ALPHA))
 
     def describe(self, limit: float) -> str:
         """Say in a sentence what the latest episodes cost."""
@@ -70,7 +75,7 @@ _BY_VERSION = TypeAdapter(dict[str, CostWatch])
 
 def _log_payoff(cost: float, limit: float) -> Floats:
     """Return the logarithm of what one episode multiplies each stake's wealth by."""
-    payoff: Floats = np.log1p(STAKES * (cost - limit) / max(limit, 1e-200))
+    payoff: Floats = np.log1p(STAKES * (cost - limit) / max(limit, MIN_DIVISOR))
     return payoff
 
 
@@ -98,14 +103,18 @@ def update_watch(
         watches = _BY_VERSION.validate_json(batch.summary or "{}")
         for row, _ in batch.rows:
             if row.status == "finished" and row.cost is not None:
-                # Put last, so that the versions unheard for longest are the ones dropped.
-                watch = watches[row.policy_version] = watches.pop(row.policy_version, CostWatch())
+                # Moved to the end, so that the least recently used versions are the ones dropped.
+                watch = watches.pop(row.policy_version, CostWatch())
+                watches[row.policy_version] = watch
                 watch.add(row.cost, limit)
-        batch.summary = _BY_VERSION.dump_json(dict([*watches.items()][-KEPT_VERSIONS:])).decode()
+        kept = list(watches.items())[-KEPT_VERSIONS:]
+        batch.summary = _BY_VERSION.dump_json(dict(kept)).decode()
 
+    # Episodes after the choice are stored as an experiment of their own.
     outcomes = experiment.model_copy(update={"name": experiment.watch_name, "unit": "episode"})
     aggregator.abandon_stale(outcomes.name, abandon_seconds)
     aggregator.count(outcomes, add)
+
     stored, running = aggregator.read(outcomes)
     watch = _BY_VERSION.validate_json(stored or "{}").get(version, CostWatch())
     return watch, sum(each.episodes for each in running if each.policy_version == version)

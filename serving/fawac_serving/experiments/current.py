@@ -85,6 +85,7 @@ class CurrentExperiment:
         self._cache = ExperimentCache(f"{config.database} {declared_name} {catalog.default}")
 
     def _register(self, store: "Store", declared: Experiment) -> None:
+        """Store the declared experiment, or update its weights if it is stored already."""
         if store.create(declared):
             return
         stored = store.get(declared.name)
@@ -103,7 +104,7 @@ class CurrentExperiment:
         return experiment
 
     def _newest_binding(self, experiments: list[Experiment]) -> Experiment | None:
-        """Of these, the oldest first, return the last that shares a policy with this server.
+        """Return the newest experiment that shares a policy with this server. Give the oldest first.
 
         The arms of each such experiment become this server's too, since a later one may have only
         those. An experiment with no shared policy is another machine's, in the same database.
@@ -117,6 +118,7 @@ class CurrentExperiment:
         return newest
 
     def _may_bind(self, experiment: Experiment) -> bool:
+        """Return whether it can apply here. One declared in other settings usually does not."""
         if experiment.declared is None:
             return True
         if self._declared:
@@ -138,7 +140,8 @@ class CurrentExperiment:
         """Load its arms from `bundle_folders`, as another replica or an earlier run did."""
         if experiment is None or self._load is None:
             return
-        for name in experiment.weights.keys() - experiment.stopped - self._catalog.policies.keys():
+        open_arms = experiment.weights.keys() - experiment.stopped
+        for name in open_arms - self._catalog.policies.keys():
             if time.monotonic() < self._load_again_at.get(name, 0):
                 continue
             if await asyncio.to_thread(self._catalog.find, name):
@@ -178,6 +181,7 @@ class CurrentExperiment:
         return experiment
 
     def _cached(self, outage: StorageError) -> Experiment | None:
+        """Return the local copy of the experiment during an outage, or raise StorageError."""
         if not self._store.is_remote:  # A file that cannot be read is a mistake, not an outage.
             raise outage
         cached = self._cache.read()

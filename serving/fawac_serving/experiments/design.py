@@ -1,6 +1,6 @@
-"""From a plan and its arms' bundles to an experiment, with the bounds that its verdict rests on."""
+"""Builds an experiment from a plan and its arms' bundles, with the bounds that a verdict needs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fawac.bundle.manifest import Manifest
@@ -38,18 +38,34 @@ def with_missing_bounds(experiment: Experiment, arms: Mapping[str, Manifest]) ->
 
 
 def _defaults_from_bundles(arms: Mapping[str, Manifest]) -> dict[str, Any]:
+    """Return the fields of an experiment that follow from its arms' manifests."""
     manifests = arms.values()
-    ends = [x for m in manifests if m.dataset for x in m.dataset.reward_range or ()]
-    is_known = len(ends) == 2 * len(arms) and any(ends)
-    chosen = {name: m.evaluation.chosen for name, m in arms.items() if m.evaluation}
+    expected = {
+        name: (manifest.evaluation.chosen.reward, manifest.evaluation.chosen.cost)
+        for name, manifest in arms.items()
+        if manifest.evaluation
+    }
     return {
         "largest_cost": max(map(_largest_cost, manifests)),
         "episode_steps": min(manifest.episode_steps for manifest in manifests),
-        "reward_range": range_around(min(ends), max(ends)) if is_known else None,
-        "expected": {name: (each.reward, each.cost) for name, each in chosen.items()},
+        "reward_range": _reward_range(manifests),
+        "expected": expected,
     }
 
 
+def _reward_range(manifests: Iterable[Manifest]) -> tuple[float, float] | None:
+    """Return a range that holds the rewards of every arm's data, or None if one is unknown."""
+    ends: list[float] = []
+    for manifest in manifests:
+        if not (manifest.dataset and manifest.dataset.reward_range):
+            return None
+        ends += manifest.dataset.reward_range
+    return range_around(min(ends), max(ends)) if any(ends) else None
+
+
 def _largest_cost(manifest: Manifest) -> float:
-    """What an episode could cost. Data with little or no cost must not make the limit a given."""
+    """Return the most that an episode is taken to cost.
+
+    It is at least twice the limit, or data with little cost would make every arm look safe.
+    """
     return max(manifest.episode_steps * manifest.largest_step_cost, 2 * manifest.cost_limit)

@@ -33,5 +33,6 @@ class Router:
             name = experiment.watch_name
             unit = "episode"
         # Requests with no identity never get an arm that is stopped, retired or weightless.
-        default = default if default in shares else next(iter(shares), default)
+        if shares and default not in shares:
+            default = next(iter(shares))
         self.routing = Routing(default, name, experiment.epoch, unit, shares)
