@@ -38,19 +38,24 @@ from fawac_serving.watch.alerts import (
 )
 
 ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
-CATCHING_UP_SECONDS = 30.0
+MAX_REPORT_INTERVAL_SECONDS = 10  # However slow that verdict is, it is renewed this often.
+CATCHING_UP_SECONDS = 30.0  # How long a request for a report waits for a backlog to be counted.
 
 log = logging.getLogger(__name__)
 
 
 def _over_limit_reasons(evidence: Evidence) -> dict[str, str]:
+    """Return a sentence for each arm that is shown to be over its cost limit."""
     experiment = evidence.experiment
-    return {
-        arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
-        f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
-        for arm in (analyse_arm(evidence, name) for name in evidence.arms)
-        if arm.safety == "over limit" and arm.cost
-    }
+    reasons = {}
+    for name in evidence.arms:
+        arm = analyse_arm(evidence, name)
+        if arm.safety == "over limit" and arm.cost:
+            reasons[name] = (
+                f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
+                f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
+            )
+    return reasons
 
 
 class ExperimentManager:
@@ -114,31 +119,40 @@ class ExperimentManager:
             self._follow(await self._current.read())
 
     def _follow(self, new: Experiment | None) -> None:
+        """Route by this experiment, and raise or resolve the alerts that its state calls for."""
         old = self._router.experiment
         if new and new != old:
             log.info("Experiment %s", new.summary())
-        if not (new and old and new.name == old.name):
+        is_same_experiment = new and old and new.name == old.name
+        if not is_same_experiment:
             self.latest = None
         self._router.follow(new)
 
-        wanted = []
-        if new and (new.state == "running" or not new.shares):
-            wanted = [Alert(ARM_STOPPED, arm, why) for arm, why in new.stopped.items()]
+        alerts = self._alerts_for(new) if new else []
+        was_firing = self._firing
+        self._firing = {alert.key: alert for alert in alerts}
+        for key in was_firing.keys() - self._firing.keys():
+            self._alerts.resolve(was_firing[key], "It no longer applies to the current experiment.")
+        for alert in alerts:
+            self._alerts.fire(alert)
+
+    def _alerts_for(self, experiment: Experiment) -> list[Alert]:
+        """Return the alerts that should be firing while this is the current experiment."""
+        alerts = []
+        if experiment.state == "running" or not experiment.shares:
+            alerts += [Alert(ARM_STOPPED, arm, why) for arm, why in experiment.stopped.items()]
             if self.latest and self.latest.status == "invalid":
-                wanted.append(Alert(SAMPLE_RATIO, new.control, self.latest.sentence))
-        for name, finding in new.over_limit.items() if new else ():
+                alerts.append(Alert(SAMPLE_RATIO, experiment.control, self.latest.sentence))
+
+        for name, finding in experiment.over_limit.items():
             policy = self._catalog.policies.get(name)
             if policy is None or policy.version in finding.versions:
-                wanted.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
-        if missing := self._current.missing_policies(new):
+                alerts.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
+
+        if missing := self._current.missing_policies(experiment):
             message = f"{missing} Robots that are routed there are refused."
-            wanted.append(Alert(POLICY_MISSING, self._catalog.default, message))
-        firing = self._firing
-        self._firing = {alert.key: alert for alert in wanted}
-        for key in firing.keys() - self._firing.keys():
-            self._alerts.resolve(firing[key], "It no longer applies to the current experiment.")
-        for alert in wanted:
-            self._alerts.fire(alert)
+            alerts.append(Alert(POLICY_MISSING, self._catalog.default, message))
+        return alerts
 
     async def _count(self, experiment: Experiment) -> CountResult:
         policies = self._catalog.policies
@@ -163,10 +177,12 @@ class ExperimentManager:
         )
 
     async def _guard_chosen(self, experiment: Experiment, arm: ArmPolicy) -> None:
+        """Record in the experiment that the chosen arm is over its limit, once that is shown."""
         limit = arm.manifest.cost_limit
         watch, running = await self._update_watch(experiment, arm)
-        known = experiment.over_limit.get(arm.name)
-        if (known and arm.version in known.versions) or not watch.is_over(limit, running):
+        finding = experiment.over_limit.get(arm.name)
+        is_recorded = finding and arm.version in finding.versions
+        if is_recorded or not watch.is_over(limit, running):
             return
         can_roll_back = experiment.control in self._catalog.policies
 
@@ -179,23 +195,32 @@ class ExperimentManager:
 
     async def guard(self) -> None:
         """Stop any arm that is shown to be over its limit, and watch the one that was chosen."""
-        if (experiment := self._router.experiment) is None:
+        experiment = self._router.experiment
+        if experiment is None:
             return
         if chosen := self._chosen(experiment):
             await self._guard_chosen(experiment, chosen)
+
         evidence = (await self._count(experiment)).evidence
         if evidence != self._last_guarded:
             reasons = await asyncio.to_thread(_over_limit_reasons, evidence)
             if reasons.keys() - experiment.stopped.keys():
                 await self._store_change(experiment.name, lambda old: old.stopping(reasons))
             self._last_guarded = evidence
-        if (
-            evidence != self._last_reported
-            and (started := time.monotonic()) >= self._next_report_at
-        ):
-            self.latest = await asyncio.to_thread(report_of, evidence)
-            self._last_reported = evidence
-            self._next_report_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
+        if evidence != self._last_reported:
+            await self._renew_latest_report(evidence)
+
+    async def _renew_latest_report(self, evidence: Evidence) -> None:
+        """Compute `latest` again, unless that would take over `ANALYSIS_DUTY` of the time."""
+        started = time.monotonic()
+        if started < self._next_report_at:
+            return
+        self.latest = await asyncio.to_thread(report_of, evidence)
+        self._last_reported = evidence
+
+        seconds_taken = time.monotonic() - started
+        interval = min(seconds_taken / ANALYSIS_DUTY, MAX_REPORT_INTERVAL_SECONDS)
+        self._next_report_at = started + interval
 
     async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
         """Forecast how long a plan would take to a verdict, with this many robots."""
@@ -243,7 +268,7 @@ class ExperimentManager:
         return changed
 
     async def report(self, name: str) -> Report:
-        """CountResult the latest outcomes, and return the report. An empty name is the current one.
+        """Count the latest outcomes, and return the report. An empty name is the current one.
 
         Raises:
             NotFoundError: There is no such experiment.

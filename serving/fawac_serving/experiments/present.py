@@ -1,4 +1,4 @@
-"""An experiment's report as tables, and as a page with the intervals over time."""
+"""Shows an experiment's report as tables, and as a page with the intervals over time."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,9 @@ from fawac_serving.experiments.statistics.analysis import Interval
 from fawac_serving.experiments.statistics.verdict import Report
 
 Table = list[list[str]]
+Series = list[tuple[int, Interval]]  # An interval after each of several numbers of episodes.
+
+# Of a chart, in pixels:
 WIDTH = 400
 HEIGHT = 150
 
@@ -22,8 +25,9 @@ def _format_interval(interval: Interval | None) -> str:
 
 
 def remarks_on(report: Report) -> list[str]:
-    """What follows the verdict's sentence."""
-    remarks = [*([report.forecast.sentence] if report.forecast else []), *report.notes]
+    """Return the sentences that follow the verdict: the forecast, the notes and the assumptions."""
+    remarks = [report.forecast.sentence] if report.forecast else []
+    remarks += report.notes
     if report.reward_range:
         low, high = map(number, report.reward_range)
         remarks.append(
@@ -34,13 +38,21 @@ def remarks_on(report: Report) -> list[str]:
 
 
 def tables_of(report: Report) -> list[Table]:
-    """Each table's first row is its header."""
-    by_robot = report.experiment.unit == "robot"
-    header = ["arm", *["robots"] * by_robot, "episodes", "abandoned", "reward", "cost", "limit"]
-    arms = [[*header, "flagged", "safety"]] + [
-        [
+    """Return the table of arms, and that of differences if there are any. Each has a header row."""
+    tables = [_arms_table(report)]
+    if report.differences:
+        tables.append(_differences_table(report))
+    return tables
+
+
+def _arms_table(report: Report) -> Table:
+    table = [
+        ["arm", "robots", "episodes", "abandoned", "reward", "cost", "limit", "flagged", "safety"]
+    ]
+    for arm in report.arms:
+        row = [
             arm.policy,
-            *[str(arm.units)] * by_robot,
+            str(arm.units),
             str(arm.episodes),
             str(arm.abandoned),
             number(arm.reward),
@@ -49,22 +61,37 @@ def tables_of(report: Report) -> list[Table]:
             percent(arm.infeasible_share),
             "stopped" if arm.policy in report.experiment.stopped else arm.safety,
         ]
-        for arm in report.arms
-    ]
-    differences = [
-        [
-            f"{each.policy} minus {each.against}",
-            _format_interval(each.reward),
-            _format_interval(each.cost),
-        ]
-        for each in report.differences
-    ]
-    return [arms, [["difference", "reward", "cost"], *differences]] if differences else [arms]
+        table.append(row)
+
+    if report.experiment.unit != "robot":
+        robots_column = table[0].index("robots")
+        for row in table:
+            del row[robots_column]
+    return table
+
+
+def _differences_table(report: Report) -> Table:
+    table = [["difference", "reward", "cost"]]
+    for each in report.differences:
+        name = f"{each.policy} minus {each.against}"
+        table.append([name, _format_interval(each.reward), _format_interval(each.cost)])
+    return table
 
 
 @dataclass(frozen=True)
 class Chart:
-    """In SVG coordinates. `mark` is the height of the limit, or of no difference."""
+    """The plot of one interval over time.
+
+    Attributes:
+        title: What the interval is on.
+        band: The SVG points of the polygon between the interval's ends.
+        line: The SVG points of the mean.
+        mark: The SVG height of the reference line: the limit, or no difference.
+        mark_label: That line's label.
+        low: The value at the bottom of the plot.
+        high: The value at its top.
+        episodes: The number of episodes at its right edge.
+    """
 
     title: str
     band: str
@@ -76,44 +103,73 @@ class Chart:
     episodes: int
 
 
-def _chart(title: str, looks: list[tuple[int, Interval]], mark: float, label: str) -> Chart:
-    bands = [(n, i.low, i.high) for n, i in looks if i.low is not None and i.high is not None]
+def _chart(title: str, series: Series, mark: float, label: str) -> Chart:
+    """Lay out a chart, with a reference line at the value `mark`."""
+    means = []
+    lows = []
+    highs = []
+    for episodes, interval in series:
+        means.append((episodes, interval.mean))
+        if interval.low is not None and interval.high is not None:
+            lows.append((episodes, interval.low))
+            highs.append((episodes, interval.high))
+
     # Early intervals are huge; scaled to them, the late ones that matter would be a hairline.
-    shown = [mark, *(i.mean for _, i in looks)]
-    shown += [edge for _, *edges in bands[len(bands) // 4 :] for edge in edges]
-    margin = (max(shown) - min(shown)) / 10 or 1.0
-    low = min(shown) - margin
-    high = max(shown) + margin
-    last = looks[-1][0]
+    first_quarter = len(lows) // 4
+    in_view = [*means, *lows[first_quarter:], *highs[first_quarter:]]
+    values = [mark, *(value for _, value in in_view)]
+    margin = (max(values) - min(values)) / 10 or 1.0
+    low = min(values) - margin
+    high = max(values) + margin
+    last_episodes, _ = series[-1]
 
     def height(value: float) -> float:
-        return HEIGHT * (high - min(max(value, low), high)) / (high - low)
+        clipped = min(max(value, low), high)
+        return HEIGHT * (high - clipped) / (high - low)
 
     def path(points: list[tuple[int, float]]) -> str:
-        return " ".join(f"{WIDTH * n / last:.1f},{height(value):.1f}" for n, value in points)
+        return " ".join(
+            f"{WIDTH * episodes / last_episodes:.1f},{height(value):.1f}"
+            for episodes, value in points
+        )
 
-    band = [(n, top) for n, _, top in bands] + [(n, bottom) for n, bottom, _ in reversed(bands)]
-    line = [(n, interval.mean) for n, interval in looks]
-    return Chart(title, path(band), path(line), height(mark), label, low, high, last)
+    band = path([*highs, *reversed(lows)])
+    return Chart(title, band, path(means), height(mark), label, low, high, last_episodes)
+
+
+def _charts(report: Report) -> list[Chart]:
+    """Return a chart of each arm's cost, and then one of each difference."""
+    costs: dict[tuple[str, float], Series] = {}  # By arm and limit.
+    differences: dict[str, Series] = {}  # By title.
+    for interim in report.history:
+        for arm in interim.arms:
+            if arm.cost:
+                series = costs.setdefault((arm.policy, arm.cost_limit), [])
+                series.append((interim.episodes, arm.cost))
+        for each in interim.differences:
+            for name, interval in (("Reward", each.reward), ("Cost", each.cost)):
+                title = f"{name}: {each.policy} minus {each.against}"
+                differences.setdefault(title, []).append((interim.episodes, interval))
+
+    charts = [
+        _chart(f"Mean cost of {policy}", series, limit, f"limit {limit:g}")
+        for (policy, limit), series in costs.items()
+    ]
+    charts += [_chart(title, series, 0.0, "no difference") for title, series in differences.items()]
+    return charts
 
 
 def html_of(report: Report) -> str:
     """Return the report's page, which needs no other file."""
     from fawac.display.pages import render
 
-    series: dict[tuple[str, float, str], list[tuple[int, Interval]]] = {}
-    for look in report.history:
-        for arm in look.arms:
-            if arm.cost:
-                key = (f"Mean cost of {arm.policy}", arm.cost_limit, f"limit {arm.cost_limit:g}")
-                series.setdefault(key, []).append((look.episodes, arm.cost))
-        for each in look.differences:
-            for name, interval in (("Reward", each.reward), ("Cost", each.cost)):
-                key = (f"{name}: {each.policy} minus {each.against}", 0.0, "no difference")
-                series.setdefault(key, []).append((look.episodes, interval))
-    ordered = sorted(series.items(), key=lambda item: not item[0][0].startswith("Mean"))
-    charts = [_chart(title, looks, mark, label) for (title, mark, label), looks in ordered]
-    values = {"report": report, "remarks": remarks_on(report), "tables": tables_of(report)}
     return render(
-        "fawac_serving", "experiment.html", charts=charts, width=WIDTH, height=HEIGHT, **values
+        "fawac_serving",
+        "experiment.html",
+        report=report,
+        remarks=remarks_on(report),
+        tables=tables_of(report),
+        charts=_charts(report),
+        width=WIDTH,
+        height=HEIGHT,
     )
