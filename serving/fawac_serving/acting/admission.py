@@ -12,8 +12,10 @@ from fawac_serving.acting.episode import Episode, input_of
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
 
-# A window is cut at the first step heard past its end. Much later, and it is no policy's own.
+# A window ends at the first step that arrives past its length. If that makes it more than this many
+# times too long, it counts as abandoned: the policy did not drive all of it.
 MAX_WINDOW_RATIO = 1.1
+MAX_TOTAL = 1e30  # For the size of an episode's reward or cost.
 
 
 class Route(NamedTuple):
@@ -24,9 +26,12 @@ class Route(NamedTuple):
     episode: Episode | None
 
 
-def check_reward_and_costs(rewards: float, *costs: float) -> None:
-    """Raise InvalidRequestError unless all are finite, and no cost is negative."""
-    if not math.isfinite(rewards + sum(costs)) or min(costs) < 0:
+def check_reward_and_costs(reward: float, *costs: float) -> None:
+    """Raise InvalidRequestError unless all are finite, and no cost is negative.
+
+    To check several rewards, pass their sum: it is finite only if each one is.
+    """
+    if not math.isfinite(reward + sum(costs)) or min(costs) < 0:
         raise InvalidRequestError("Rewards, costs and limits must be finite; costs not negative.")
 
 
@@ -40,7 +45,7 @@ def check_ending(request: EndEpisodeRequest) -> None:
     )
     if observation_fault(request.applied_action[:]):
         raise InvalidRequestError("An applied_action must be finite.")
-    if max(abs(request.total_reward), request.total_cost) > 1e30:
+    if max(abs(request.total_reward), request.total_cost) > MAX_TOTAL:
         raise InvalidRequestError("An episode's totals must be under 1e30.")
 
 
@@ -66,33 +71,52 @@ class Admission:
             NotFoundError: It names an unknown policy.
             ConflictError: Its arm is not loaded, or every arm is stopped.
         """
+        # A total that is too large is refused in the same words as an infinite reward.
+        reward = request.last_reward if abs(request.reward_so_far) < MAX_TOTAL else math.inf
+        check_reward_and_costs(reward, request.last_cost, request.cost_so_far, request.cost_limit)
+
         robot_id = request.robot_id
         episode_id = request.episode_id
-        rewards = request.last_reward + (0 if abs(request.reward_so_far) < 1e30 else math.inf)
-        check_reward_and_costs(rewards, request.last_cost, request.cost_so_far, request.cost_limit)
         episode = self._fleet.running(robot_id, episode_id)
         if episode is not None and self._keeps_route(episode, request):
             return Route(episode.policy, episode.assignment, episode)
+
+        # An episode that began on another replica, or before a restart, brings its assignment.
         check_ids(robot_id, episode_id)
-        earlier = Assignment.decode(request.assignment, robot_id, episode_id)
-        may_stay = episode_id and not request.policy
-        if earlier and may_stay and earlier.policy in self._catalog.policies:
-            return Route(self._catalog.get(earlier.policy), earlier, episode)
-        last = episode.assignment if episode else earlier
-        return Route(*self._route(request, last and last.window), episode)
+        carried = Assignment.decode(request.assignment, robot_id, episode_id)
+        may_resume = episode_id and not request.policy
+        if carried and may_resume and carried.policy in self._catalog.policies:
+            return Route(self._catalog.get(carried.policy), carried, episode)
+
+        previous = episode.assignment if episode else carried
+        policy, assignment = self._route(request, previous.window if previous else None)
+        return Route(policy, assignment, episode)
 
     def _keeps_route(self, episode: Episode, request: GetActionRequest) -> bool:
-        """An episode keeps its policy and its version. A robot that names no episode has neither
-        to keep, and is routed again as soon as a reload or a ramp could change the answer."""
+        """Return whether a running episode goes on with its policy and version.
+
+        One with an id does, unless the request names another policy. One without is routed again
+        as soon as a reload or a ramp could change the answer.
+        """
         if episode.episode_id:
             return request.policy in ("", episode.policy.name)
         return episode.routing_inputs == self._routing_inputs(request)
 
     def _routing_inputs(self, request: GetActionRequest) -> object:
+        """Return all that a robot's route depends on, to compare with a later step's."""
         return request.policy, self._router.routing, self._catalog.policies
 
     def admit(self, request: GetActionRequest, route: Route, now: float) -> Episode | None:
-        """Go on with the route's episode, or begin one if the request has an identity."""
+        """Continue the route's episode, or begin one.
+
+        Args:
+            request: One that has passed its checks.
+            route: What `find_route` returned for it.
+            now: When it came, in monotonic seconds.
+
+        Returns:
+            None for a request with no ids, and for a late step of an episode that has ended.
+        """
         policy, assignment, episode = route
         if episode is not None:
             if policy is not episode.policy:
@@ -100,13 +124,16 @@ class Admission:
                 episode.use(policy, assignment)
             if not episode.episode_id:
                 episode.routing_inputs = self._routing_inputs(request)
-            if request.step > episode.monitor.totals.steps:
+            if (
+                request.step > episode.monitor.totals.steps
+            ):  # Another replica may have had the rest.
                 self._fleet.claim(request.robot_id)
             self._fleet.mark_seen(episode, now)
             return episode
+
         ids = (request.robot_id, request.episode_id)
-        late = request.step and request.episode_id and ids in self._fleet.ended
-        if any(ids) and not late:
+        is_late = request.step and request.episode_id and ids in self._fleet.ended
+        if any(ids) and not is_late:
             episode = Episode(*ids, policy, assignment)
             episode.routing_inputs = None if request.episode_id else self._routing_inputs(request)
             self._fleet.begin(episode)
@@ -120,8 +147,10 @@ class Admission:
         if window is None:
             return
         policy, assignment = self._route(request, window)
+
         totals = window.before
-        is_timely = totals.steps - episode.assignment.first_step <= MAX_WINDOW_RATIO * window.length
+        steps_in_window = totals.steps - episode.assignment.first_step
+        is_timely = steps_in_window <= MAX_WINDOW_RATIO * window.length
         ending = EndEpisodeRequest(
             last_reward=request.last_reward if request.HasField("last_reward") else None,
             last_cost=request.last_cost if request.HasField("last_cost") else None,
@@ -136,6 +165,7 @@ class Admission:
     def _route(
         self, request: GetActionRequest, window: Window | None
     ) -> tuple[LoadedPolicy, Assignment]:
+        """Choose the policy that the request names, or else the one that the routing gives it."""
         if request.policy:
             routed = Assignment(request.policy, "")
         else:

@@ -1,4 +1,4 @@
-"""Decides together the steps that are already waiting. It never waits for more."""
+"""Batches the steps that are already waiting. It never waits for more."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -10,8 +10,10 @@ from fawac_serving.acting.catalog import LoadedPolicy
 StepT = TypeVar("StepT")
 Reply = asyncio.Future[GetActionResponse]
 
-SINGLE_BATCHES_BEFORE_BYPASS = 4  # After so many of one step each,
-STEPS_PER_BYPASS = 32  # so many steps skip the batcher before it looks for company again.
+# Batching costs a turn of the event loop, which is wasted under light load. So after this many
+# batches in a row of a single step, the next steps bypass the batcher, and then it is tried again.
+SINGLE_BATCHES_BEFORE_BYPASS = 4
+STEPS_PER_BYPASS = 32
 
 
 class Batcher(Generic[StepT]):
@@ -28,10 +30,11 @@ class Batcher(Generic[StepT]):
         self._decide = decide
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[LoadedPolicy, tuple[list[StepT], list[Reply]]] = {}
-        self._single_batches = self._bypasses_left = 0
+        self._single_batches = 0
+        self._bypasses_left = 0
 
     def should_bypass(self) -> bool:
-        """Return whether the next step is likely to be alone, and so gains nothing by waiting."""
+        """Return whether to answer the next step at once, unbatched. Call it once for each step."""
         self._bypasses_left -= 1
         return self._bypasses_left >= 0
 
@@ -48,11 +51,12 @@ class Batcher(Generic[StepT]):
     def _flush(self) -> None:
         waiting = self._waiting
         self._waiting = {}
-        alone = all(len(steps) == 1 for steps, _ in waiting.values())
-        self._single_batches = self._single_batches + 1 if alone else 0
-        self._bypasses_left = (
-            STEPS_PER_BYPASS if self._single_batches >= SINGLE_BATCHES_BEFORE_BYPASS else 0
-        )
+
+        are_single = all(len(steps) == 1 for steps, _ in waiting.values())
+        self._single_batches = self._single_batches + 1 if are_single else 0
+        is_load_light = self._single_batches >= SINGLE_BATCHES_BEFORE_BYPASS
+        self._bypasses_left = STEPS_PER_BYPASS if is_load_light else 0
+
         for policy, (steps, replies) in waiting.items():
             try:
                 answers = self._decide(policy, steps)

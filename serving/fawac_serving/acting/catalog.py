@@ -25,6 +25,13 @@ class LoadedPolicy(Runtime):
         folder: Its bundle.
         alert_rate: The share of safe episodes that may alert.
 
+    Attributes:
+        dimensions: The sizes of an observation and of an action.
+        asked_by_name: Whether any robot has given its observation by name.
+        shield_refusal: Why its shield may not be turned on, or None if it may.
+        single_row: Runs one observation, more quickly than a batch of one.
+        counts: Its metrics, which all versions of the policy share.
+
     Raises:
         BundleError: The bundle is missing, corrupt, or does not run.
     """
@@ -42,7 +49,7 @@ class LoadedPolicy(Runtime):
         self.settings = MonitorSettings.of(self.manifest, alert_rate)
         self.kappa = self.settings.kappa
         self.shield_refusal = self.manifest.shield_refusal(self.name)
-        # Of a copy: a cycle would hold a replaced version until the next full collection.
+        # On a copy: a reference cycle would keep a replaced version until a full collection.
         self.single_row = SingleRowRuntime(copy.copy(self))
         self.counts = StepCounts()
 
@@ -70,9 +77,10 @@ class Catalog:
         folders = config.bundles or SHIPPED_BUNDLES
         loaded = [self._load(folder) for folder in folders]
         names = [policy.name for policy in loaded]
-        if twice := {name for name in names if names.count(name) > 1}:
-            raise ConfigError(f"Two bundles are named {twice.pop()!r}. Rename one's folder.")
+        if duplicates := {name for name in names if names.count(name) > 1}:
+            raise ConfigError(f"Two bundles are named {duplicates.pop()!r}. Rename one's folder.")
         self.install(loaded)
+
         acting = [name for name in names if name != config.shadow]
         if not acting:
             raise ConfigError("The shadow never acts. Load another bundle beside it.")
@@ -128,37 +136,49 @@ class Catalog:
 
     def install(self, loaded: Sequence[LoadedPolicy]) -> None:
         """Serve these versions from now on."""
-        metrics = self._metrics
         for new in loaded:
             old = self.policies.get(new.name)
             if old and old.version == new.version:
                 continue
             if old:
-                metrics.versions.remove(old.name, old.version)
+                self._metrics.versions.remove(old.name, old.version)
                 new.asked_by_name = old.asked_by_name
-            new.counts = metrics.steps.setdefault(new.name, new.counts)
+
+            new.counts = self._metrics.steps.setdefault(new.name, new.counts)
             new.counts.fit_buckets(new.kappa)
             self.policies = self.policies | {new.name: new}  # Other threads may be reading it.
-            metrics.versions.labels(new.name, new.version).set(1)
-            metrics.kappa.labels(new.name).set(new.kappa)
-            metrics.cost_limit.labels(new.name).set(new.manifest.cost_limit)
-            for kind in KINDS:
-                metrics.alerts.labels(new.name, kind)
-                metrics.open_alerts.labels(new.name, kind)
-            for ending in ("within_limit", "over_limit", "unreported", "abandoned"):
-                metrics.episodes.labels(new.name, ending)
+            self._export_metrics(new)
             self._announce(new)
 
+    def _export_metrics(self, policy: LoadedPolicy) -> None:
+        metrics = self._metrics
+        metrics.versions.labels(policy.name, policy.version).set(1)
+        metrics.kappa.labels(policy.name).set(policy.kappa)
+        metrics.cost_limit.labels(policy.name).set(policy.manifest.cost_limit)
+
+        # Each series starts at 0, since one that first appears at 1 shows no increase.
+        for kind in KINDS:
+            metrics.alerts.labels(policy.name, kind)
+            metrics.open_alerts.labels(policy.name, kind)
+        for ending in ("within_limit", "over_limit", "unreported", "abandoned"):
+            metrics.episodes.labels(policy.name, ending)
+
     def _announce(self, policy: LoadedPolicy) -> None:
+        """Log that a policy was loaded, with its bundle's warnings."""
         manifest = policy.manifest
         rate = self._config.alert_rate
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
-        for warning in manifest.evaluation.warnings if manifest.evaluation else ():
-            log.warning("%s: %s", policy.name, warning)
-        for warning in manifest.monitor.warnings(self._config.shield) if manifest.monitor else ():
+
+        warnings: list[str] = []
+        if manifest.evaluation:
+            warnings += manifest.evaluation.warnings
+        if manifest.monitor:
+            warnings += manifest.monitor.warnings(self._config.shield)
+        for warning in warnings:
             log.warning("%s: %s", policy.name, warning)
         if self._config.shield and manifest.shield_refusal(policy.name):
             log.warning("%s: --allow-harmful-shield has turned that shield on.", policy.name)
+
         if policy.settings.rate_guaranteed:
             log.info("%s: %s", policy.name, _false_alert_rate(manifest, rate))
         else:

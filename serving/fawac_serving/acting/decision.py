@@ -29,11 +29,11 @@ class Step(NamedTuple):
     """A checked request that awaits its answer.
 
     Attributes:
-        request: As it came.
-        observation: In the policy's order.
+        request: The robot's message, unchanged.
+        observation: Its values, in the policy's order.
         policy: The one that answers.
-        episode: None for a request with no identity.
-        arrived: Monotonic time.
+        episode: None for a request with neither a robot_id nor an episode_id.
+        arrived: When it came, in monotonic seconds.
     """
 
     request: GetActionRequest
@@ -50,7 +50,12 @@ class Step(NamedTuple):
 
 
 def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[float]:
-    """Check that the policy can answer the request, and return the observation in its order."""
+    """Check that the policy can answer the request, and return the observation in its order.
+
+    Raises:
+        InvalidRequestError: The observation or the applied action is unusable.
+        ConflictError: The request asks for a shield that the policy refuses.
+    """
     if policy.shield_refusal and request.shield:
         raise ConflictError(policy.shield_refusal)
     observation = request.observation[:]
@@ -117,7 +122,9 @@ class Decider:
         policy = route.policy
         observation = observation_of(request, policy)
         episode = self._admission.admit(request, route, now)
-        # The robot's count may be ahead of the runner's, or behind it; `next_window` settles that.
+
+        # A long run is cut into windows, and each is routed anew. The robot's count of steps may be
+        # ahead of the runner's, or behind it; `next_window` settles that.
         if episode and max(request.step, episode.monitor.totals.steps) >= episode.runner.window_end:
             self._admission.next_window(request, episode, observation)
             policy = episode.policy
@@ -128,28 +135,39 @@ class Decider:
             return self._leave_to_fallback(step)
         if not self._batcher.should_bypass():
             return await self._batcher.submit(policy, step)
+
         (answer,) = self.decide(policy, [step])
         if isinstance(answer, InferenceError):
             raise answer
         return answer
 
     def decide(self, policy: LoadedPolicy, steps: Sequence[Step]) -> list[Answer]:
-        """Answer a policy's steps with one run of its graph. A row that fails, fails alone."""
+        """Answer a policy's steps with one run of its graph.
+
+        Returns:
+            A response for each step, in order; or an error, for a step with no finite answer.
+        """
         if len(steps) == 1 and not self._shadow:
             (step,) = steps
-            is_current = step.episode is not None and step.episode.policy is policy
-            return [
-                self._answer(
-                    step, policy.single_row if is_current else policy.single_row(step.observation)
-                )
-            ]
+            # Given the model itself, the runner calls it with the episode's memory. An episode that
+            # has changed policy since the step was queued has no memory for this one.
+            has_memory = step.episode is not None and step.episode.policy is policy
+            model = policy.single_row if has_memory else policy.single_row(step.observation)
+            return [self._answer(step, model)]
+
         observations = np.array([step.observation for step in steps], np.float32)
-        arrays, outputs = policy.follow(observations, [step.memory() for step in steps])
+        batch_output, row_outputs = policy.follow(observations, [step.memory() for step in steps])
         if self._shadow:
-            self._shadow.offer(policy, observations, arrays)
-        return list(map(self._answer, steps, outputs))
+            self._shadow.offer(policy, observations, batch_output)
+        return list(map(self._answer, steps, row_outputs))
 
     def _answer(self, step: Step, model: Model | ModelOutput) -> Answer:
+        """Have the monitor set a step's flags, and build and count the response.
+
+        Args:
+            step: The request.
+            model: The graph's output for it, or the graph itself if that has yet to run.
+        """
         request, observation, policy, episode, arrived = step
         shield = self._shield_for(request)
         try:
@@ -179,6 +197,7 @@ class Decider:
             action_names=policy.names.action,
             shield_enabled=shield,
         )
+
         if episode is not None:
             episode.cost_value = output.cost_value
             if episode.buffer:
@@ -221,6 +240,8 @@ class Decider:
             episode.apply(changes, self._alerts)
         if episode.alerts:
             response.alerts.extend(episode.alerts)
+
+        # The assignment is sent once, and again if the robot shows that it holds another.
         if not episode.token or request.assignment not in ("", episode.token):
             episode.token = episode.assignment.encode(episode.robot_id, episode.episode_id)
             response.assignment = episode.token

@@ -104,7 +104,7 @@ class CurrentExperiment:
         return experiment
 
     def _newest_binding(self, experiments: list[Experiment]) -> Experiment | None:
-        """Return the newest experiment that shares a policy with this server. Give the oldest first.
+        """Of these, the oldest first, return the last that shares a policy with this server.
 
         The arms of each such experiment become this server's too, since a later one may have only
         those. An experiment with no shared policy is another machine's, in the same database.

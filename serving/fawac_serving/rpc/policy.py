@@ -1,4 +1,4 @@
-"""fawac.v1.PolicyService."""
+"""Implements fawac.v1.PolicyService, which robots call for their actions."""
 
 import grpc
 
@@ -55,7 +55,9 @@ class PolicyService(FrontEnd):
 
 
 def _describe(policy: LoadedPolicy, default: str) -> pb.Policy:
-    shared = policy.manifest.model_dump(include=set(pb.Policy.DESCRIPTOR.fields_by_name))
+    message_fields = set(pb.Policy.DESCRIPTOR.fields_by_name)
+    from_manifest = policy.manifest.model_dump(include=message_fields)
+    is_default = policy.name == default
     return pb.Policy(
-        name=policy.name, version=policy.version, is_default=policy.name == default, **shared
+        name=policy.name, version=policy.version, is_default=is_default, **from_manifest
     )
