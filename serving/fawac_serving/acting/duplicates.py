@@ -18,12 +18,16 @@ RETURNS_TO_ALERT = 4  # A call or two of an old episode may just have come late.
 
 
 class _Departure(NamedTuple):
+    """When, in monotonic seconds, a robot left an unfinished episode, and on which stream."""
+
     at: float
     connection: Connection | None
 
 
 @dataclass
 class _Suspect:
+    """A robot_id that may be shared. A return is a call in an episode that it had left."""
+
     last_episode: str
     returned_at: float
     returns: int = 0
@@ -36,10 +40,10 @@ class DuplicateIds:
     def __init__(self, config: ServeConfig, alerts: Alerts) -> None:
         self._config = config
         self._alerts = alerts
-        self._departures: OrderedDict[tuple[str, str], _Departure] = (
-            OrderedDict()
-        )  # The oldest first.
-        self.suspects: OrderedDict[str, _Suspect] = OrderedDict()  # By the last return.
+        # By robot_id and episode_id, the oldest first.
+        self._departures: OrderedDict[tuple[str, str], _Departure] = OrderedDict()
+        # By robot_id, ordered by their last return.
+        self.suspects: OrderedDict[str, _Suspect] = OrderedDict()
 
     def on_leave(self, episode: Episode, connection: Connection | None = None) -> None:
         """Note an unfinished episode that its robot seems to have left.
@@ -55,8 +59,8 @@ class DuplicateIds:
     def on_begin(self, episode: Episode, other: Episode | None) -> bool:
         """Note a new episode, and return whether the robot's `other` one may still be running."""
         robot_id = episode.robot_id
-        left = self._departures.pop((robot_id, episode.episode_id), None)
-        is_back = left is not None and left.connection in (None, episode.connection)
+        departure = self._departures.pop((robot_id, episode.episode_id), None)
+        is_back = departure is not None and departure.connection in (None, episode.connection)
         other_connection = other.connection if other else None
         is_second_connection = (
             other_connection is not None
@@ -67,6 +71,7 @@ class DuplicateIds:
             self.suspects.setdefault(robot_id, _Suspect(episode.episode_id, time.monotonic()))
         if robot_id not in self.suspects:
             return False
+
         self.suspects[robot_id].last_episode = episode.episode_id
         if is_back:
             self._count_return(episode)
@@ -96,6 +101,7 @@ class DuplicateIds:
         oldest = now - self._config.silent_seconds
         while self._departures and next(iter(self._departures.values())).at < oldest:
             self._departures.popitem(last=False)
+
         oldest = now - self._config.abandon_seconds
         while self.suspects and next(iter(self.suspects.values())).returned_at < oldest:
             _, suspect = self.suspects.popitem(last=False)

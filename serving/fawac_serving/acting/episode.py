@@ -22,6 +22,8 @@ from fawac_serving.watch.alerts import Alert, Alerts
 # a second episode of a robot whose id is used twice.
 Key = str | tuple[str] | tuple[str, str]
 
+FLOAT32_BYTES = 4
+
 
 def key_of(robot_id: str, episode_id: str) -> Key:
     """Return the key of an episode whose robot runs no other."""
@@ -63,7 +65,7 @@ class Episode:
         cost_value: V_c at its last step.
         own_limit: The robot's own cost limit, if it has one.
         routing_inputs: For an episode with no id, what its route depended on.
-        token: The assignment, once it has been sent to the robot or heard from it.
+        token: The assignment, encoded, once it has been sent to the robot or received from it.
         version: Of the policy that acts, which on a robot may be older than the server's.
         connection: The stream of a robot that acts by itself.
         report_age: How late that robot's last report came, in seconds.
@@ -97,7 +99,8 @@ class Episode:
         self.robot_id = robot_id
         self.episode_id = episode_id
         self.key = key_of(robot_id, episode_id)
-        self.started_at = self.last_seen = time.monotonic()
+        self.started_at = time.monotonic()
+        self.last_seen = self.started_at
         self.cost_value = 0.0
         self.routing_inputs: object = None
         self.own_limit: float | None = None
@@ -107,15 +110,16 @@ class Episode:
         self.connection: Connection | None = None
         self.report_age = 0.0
 
-        totals = assignment.window and replace(assignment.window.before)
+        # A copy, since the runner adds to the totals that it is given.
+        totals = replace(assignment.window.before) if assignment.window else None
         self.runner = EpisodeRunner(policy.settings, totals, keeps_black_box=True)
         self.monitor = self.runner.monitor
-        # So that the cost from before a window is not taken for its own.
+        # This call notes the cost so far, so that it is not counted towards the present window.
         self.monitor.window_cost()
         self.use(policy, assignment)
 
     def use(self, policy: LoadedPolicy, assignment: Assignment) -> None:
-        """Go on with this policy, as at a new window."""
+        """Switch to this policy and assignment, as at the start of a new window."""
         self.policy = policy
         self.assignment = assignment
         self.token = ""
@@ -142,7 +146,7 @@ class Episode:
         self._attach_black_boxes(changes.new_clips, alerts)
 
     def flush_black_boxes(self, alerts: Alerts) -> None:
-        """Attach the black boxes that still await later steps, as they are."""
+        """Attach the black boxes that still await later steps, without those steps."""
         self._attach_black_boxes(self.runner.complete_clips(), alerts)
 
     def _attach_black_boxes(self, clips: Iterable[Clip], alerts: Alerts) -> None:
@@ -150,11 +154,13 @@ class Episode:
             self.attach_black_box(clip, alerts)
 
     def attach_black_box(self, clip: Clip, alerts: Alerts) -> None:
-        """Attach a black box to the latest incident of its kind, if it fits the policy."""
+        """Attach a black box to the latest incident of its kind, if its rows fit the policy."""
         observation_dim, action_dim = self.policy.dimensions
-        row_bytes = 4 * (len(COLUMNS) + observation_dim + action_dim)
-        if len(clip.rows) % row_bytes or not alerts.incidents or clip.kind not in self.incidents:
+        row_bytes = FLOAT32_BYTES * (len(COLUMNS) + observation_dim + action_dim)
+        has_whole_rows = len(clip.rows) % row_bytes == 0
+        if not (has_whole_rows and alerts.incidents and clip.kind in self.incidents):
             return
+
         names = self.policy.names
         header = BlackBoxHeader(
             step=clip.step,
@@ -169,7 +175,10 @@ class Episode:
     def publish(self, events: Iterable[Event], alerts: Alerts, age: float = 0.0) -> None:
         """Fire or resolve each event's alert, which happened `age` seconds ago."""
         for kind, firing, message in events:
-            (self.fire if firing else self.resolve)(kind, message, alerts, age)
+            if firing:
+                self.fire(kind, message, alerts, age)
+            else:
+                self.resolve(kind, message, alerts, age)
 
     def fire(self, kind: str, message: str, alerts: Alerts, age: float = 0.0) -> None:
         """Raise an alert, dated `age` seconds ago, unless that kind is firing."""
@@ -187,7 +196,7 @@ class Episode:
             alerts.resolve(self.alerts.pop(kind), why, age)
 
     def outcome(self, status: str, totals: EpisodeTotals | None = None) -> Outcome:
-        """Return how it, or its current window, has gone; by default by its totals so far."""
+        """Return the outcome of its current window, with this status; by default, as it stands."""
         ids = (self.robot_id, self.episode_id)
         return Outcome.of(*ids, self.assignment, totals or self.monitor.totals, status)
 

@@ -22,7 +22,8 @@ from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
 MAX_CHANGES_PER_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
-STALL_SECONDS = 0.5  # Between sweeps.
+STALL_SECONDS = 0.5  # A longer time between two sweeps means that the server itself was stalled.
+RENEWALS_BEFORE_ABANDONING = 3  # So that one or two may be lost.
 LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
@@ -36,6 +37,10 @@ class Fleet:
         note: Is told of an experiment's episodes that begin or are abandoned, and of its windows.
         recorder: Keeps the steps, where the server records.
         claim: Is told of a robot that may have come from another replica.
+
+    Attributes:
+        ended: The latest outcomes, by robot_id and episode_id, so that a repeat gets the same one.
+        renewal_seconds: How often `renew` should be called.
     """
 
     def __init__(
@@ -47,19 +52,18 @@ class Fleet:
         recorder: Recorder | None,
         claim: Callable[[str], None] = lambda _: None,
     ) -> None:
-        """Begin with no episodes."""
         self._config = config
         self._metrics = metrics
         self._alerts = alerts
         self._queue_outcome = note
         self._recorder = recorder
         self.claim = claim
-        # Both from the longest unheard to the most recently heard.
+        # Both are ordered by their last call, the oldest first.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
         self._duplicates = DuplicateIds(config, alerts)
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
-        self.renewal_seconds = config.abandon_seconds / 3
+        self.renewal_seconds = config.abandon_seconds / RENEWALS_BEFORE_ABANDONING
         self._swept_at = time.monotonic()
         self._grace_seconds = 0.0
         metrics.robots.set_function(self.__len__)
@@ -68,7 +72,7 @@ class Fleet:
         return len(self._active) + len(self._silent)
 
     def episodes(self) -> list[Episode]:
-        """Return all of them, the longest unheard first."""
+        """Return all running episodes, the longest idle first."""
         return [*self._silent.values(), *self._active.values()]
 
     def find(self, key: Key) -> Episode | None:
@@ -94,7 +98,7 @@ class Fleet:
         yield from reversed(self._silent.values())
 
     def release(self, episode: Episode) -> None:
-        """Let go of an episode whose robot has gone on with another replica."""
+        """Stop following an episode whose robot has moved to another replica."""
         if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
             return
         self._drop(episode.key, "The robot is with another replica.")
@@ -114,8 +118,10 @@ class Fleet:
             episode.resolve(SILENT, "The robot is back.", self._alerts)
         if self._duplicates.suspects:
             self._duplicates.on_call(episode)
+
+        # It ran beside another episode with the same robot_id. Once that one is gone, it takes over
+        # the plain key, under which the robot's next episode will look for it.
         if episode.robot_id and key != episode.robot_id and not self.find(episode.robot_id):
-            # The other episode with its id is gone, so the robot's next one must find this one.
             episode.key = episode.robot_id
             self._active[episode.key] = self._active.pop(key)
 
@@ -128,13 +134,17 @@ class Fleet:
         elif other:
             self._abandon(other.key, LEFT_FOR_ANOTHER)
             self._duplicates.on_leave(other)
+
         if len(self) >= self._config.max_robots:
-            self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
+            longest_idle = next(iter(self._silent or self._active))
+            self._abandon(longest_idle, "Forgotten: too many robots.")
+
         self._active[episode.key] = episode
         self.claim(episode.robot_id)
         self._record_start(episode)
 
     def _record_start(self, episode: Episode) -> None:
+        """Give a new episode or window its recording buffer, and store it as running."""
         if self._recorder:
             episode.buffer = self._recorder.new_buffer(episode.assignment.first_step)
         self._store_status(episode, "running")
@@ -165,12 +175,14 @@ class Fleet:
         if episode is None:
             self.claim(request.robot_id)
             return None if request.continues else self.ended.get(ids)
-        if request.continues:
+
+        if request.continues:  # Only a window ends, and the run goes on.
             if episode.assignment != Assignment.decode(request.assignment, *ids):
                 return None  # Sent again, after the next window began.
             outcome = episode.outcome("running").finished(request)
             self._record_ending(episode, outcome, request)
             return outcome
+
         outcome = episode.finish(request, self._alerts)
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
@@ -182,55 +194,73 @@ class Fleet:
         return outcome
 
     def _record_ending(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+        """Hand an ended episode or window to the recorder, and count it in the metrics."""
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
             self._recorder.enqueue(episode.buffer, name, episode.version, manifest, ending)
             episode.buffer = None
+
         if outcome.status == "abandoned":
-            how = outcome.status
+            label = "abandoned"
         elif outcome.cost is None:
-            how = "unreported"
+            label = "unreported"
+        elif outcome.cost <= episode.monitor.cost_limit:
+            label = "within_limit"
         else:
-            how = "within_limit" if outcome.cost <= episode.monitor.cost_limit else "over_limit"
-        self._metrics.episodes.labels(name, how).inc()
+            label = "over_limit"
+        self._metrics.episodes.labels(name, label).inc()
 
     def sweep(self) -> None:
         """Raise `silent` for the episodes that have gone quiet, and abandon the long silent."""
         now = time.monotonic()
-        config = self._config
-        gap = now - self._swept_at
-        self._swept_at = now
-        # A server that was held up has calls still to read: that silence is its own.
-        held_up = 2 * gap if gap > STALL_SECONDS else 0.0
-        self._grace_seconds = max(self._grace_seconds - gap / 2, held_up)
-        since = now - self._grace_seconds
-        self._duplicates.sweep(since)
+        self._update_grace(now)
+        cutoff = now - self._grace_seconds
+        self._duplicates.sweep(cutoff)
+
+        abandon_before = cutoff - self._config.abandon_seconds
+        silent_before = cutoff - self._config.silent_seconds
         for _ in range(MAX_CHANGES_PER_SWEEP):
-            if (key := _oldest_idle_key(self._silent, since - config.abandon_seconds)) is not None:
+            if (key := _oldest_idle_key(self._silent, abandon_before)) is not None:
                 self._abandon(key, "The episode was given up as abandoned.")
-            elif (key := _oldest_idle_key(self._active, since - config.silent_seconds)) is not None:
-                episode = self._silent[key] = self._active.pop(key)
-                if self._duplicates.has_moved_on(episode):
-                    self._abandon(key, LEFT_FOR_ANOTHER)
-                elif episode.episode_id:
-                    seconds = now - episode.last_seen
-                    step = episode.monitor.totals.steps
-                    message = f"No call for {seconds:.1f} s, at step {step}."
-                    clips = episode.runner.start_clips([SILENT])
-                    changes = Changes([Event(SILENT, True, message)], new_clips=clips)
-                    episode.apply(changes, self._alerts)
+            elif (key := _oldest_idle_key(self._active, silent_before)) is not None:
+                self._mark_silent(key, now)
             else:
                 return
 
+    def _update_grace(self, now: float) -> None:
+        """Give robots extra time after the server has stalled, since their calls are still unread.
+
+        The grace is twice the stall, and then shrinks by half a second each second.
+        """
+        elapsed = now - self._swept_at
+        self._swept_at = now
+        remaining_grace = self._grace_seconds - elapsed / 2
+        new_grace = 2 * elapsed if elapsed > STALL_SECONDS else 0.0
+        self._grace_seconds = max(remaining_grace, new_grace)
+
+    def _mark_silent(self, key: Key, now: float) -> None:
+        episode = self._active.pop(key)
+        self._silent[key] = episode
+        if self._duplicates.has_moved_on(episode):
+            self._abandon(key, LEFT_FOR_ANOTHER)
+        elif episode.episode_id:
+            seconds = now - episode.last_seen
+            step = episode.monitor.totals.steps
+            message = f"No call for {seconds:.1f} s, at step {step}."
+            clips = episode.runner.start_clips([SILENT])
+            changes = Changes([Event(SILENT, firing=True, message=message)], new_clips=clips)
+            episode.apply(changes, self._alerts)
+
     async def renew(self) -> None:
         """Tell the database which episodes still run, so that it can abandon a dead server's."""
-        lately = time.monotonic() - self.renewal_seconds
+        cutoff = time.monotonic() - self.renewal_seconds
         for episode in self._active.values():
-            if episode.started_at < lately:
+            if episode.started_at < cutoff:
                 self._store_status(episode, "running")
 
     def _store_status(self, episode: Episode, status: str) -> None:
+        """Queue an episode's status for the database, if it is part of an experiment."""
         if episode.assignment.experiment:
             self._queue_outcome(episode.outcome(status))
 
@@ -242,13 +272,16 @@ class Fleet:
         self._store_status(episode, "abandoned")
 
     def _drop(self, key: Key, why: str, has_ended: bool = False) -> Episode:
+        """Forget an episode, and resolve its alerts. If it `has_ended`, date that by its report."""
         episode = self._active.pop(key, None) or self._silent.pop(key)
         episode.flush_black_boxes(self._alerts)
+        age = episode.report_age if has_ended else 0.0
         for kind in list(episode.alerts):
-            episode.resolve(kind, why, self._alerts, episode.report_age if has_ended else 0.0)
+            episode.resolve(kind, why, self._alerts, age)
         return episode
 
 
 def _oldest_idle_key(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
+    """Return the first episode's key if its last call was before `moment`, or else None."""
     key = next(iter(episodes), None)
     return key if key is not None and episodes[key].last_seen < moment else None

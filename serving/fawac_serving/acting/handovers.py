@@ -1,6 +1,6 @@
 """Tells a robot that has gone to another replica from one that has gone silent.
 
-Each replica says in the shared database which robots came to it. With no word there, or no
+Each replica writes in the shared database which robots came to it. With no entry there, or no
 database, a robot is taken to be silent.
 """
 
@@ -13,9 +13,9 @@ from fawac.errors import StorageError
 from fawac_serving.acting.episode import Episode
 from fawac_serving.store.async_store import MAX_WAITING_ROWS, ROWS_AT_ONCE, AsyncStore
 
-IDLE_SECONDS = 0.5  # Before a robot is looked for.
-CLOCK_ERROR_SECONDS = 1.0  # Between replicas.
-KEPT_SECONDS = 600.0
+IDLE_SECONDS = 0.5  # After this long without a call, a robot is looked for on other replicas.
+CLOCK_ERROR_SECONDS = 1.0  # How far two replicas' clocks may differ.
+KEPT_SECONDS = 600.0  # How long the database keeps an arrival.
 
 
 class Handovers:
@@ -54,19 +54,21 @@ class Handovers:
             self._arrivals = arrivals | self._arrivals
             raise
 
-    async def moved_episodes(self, unheard: Iterable[Episode]) -> list[Episode]:
-        """Return the episodes whose robots came to another replica since last heard here."""
-        asked = {each.robot_id: (each, each.last_seen) for each in islice(unheard, ROWS_AT_ONCE)}
-        if not (self._is_shared and asked):
+    async def moved_episodes(self, idle: Iterable[Episode]) -> list[Episode]:
+        """Return the idle episodes whose robots reached another replica after their last call."""
+        by_robot = {each.robot_id: (each, each.last_seen) for each in islice(idle, ROWS_AT_ONCE)}
+        if not (self._is_shared and by_robot):
             return []
-        came = await self._store.run(
-            lambda store: store.locations.arrivals_elsewhere(self._server, asked)
+        arrivals = await self._store.run(
+            lambda store: store.locations.arrivals_elsewhere(self._server, by_robot)
         )
+
+        # From monotonic time to the earliest Unix time that another replica may have read then.
         offset = time.time() - time.monotonic() - CLOCK_ERROR_SECONDS
-        return [
-            episode
-            for robot, (episode, seen) in asked.items()
-            if episode.last_seen == seen
-            and came.get(robot, 0) > seen + offset
-            and robot not in self._arrivals
-        ]
+        moved = []
+        for robot_id, (episode, last_seen) in by_robot.items():
+            arrived_elsewhere = arrivals.get(robot_id, 0) > last_seen + offset
+            is_back = episode.last_seen != last_seen or robot_id in self._arrivals
+            if arrived_elsewhere and not is_back:
+                moved.append(episode)
+        return moved

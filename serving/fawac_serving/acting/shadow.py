@@ -11,6 +11,7 @@ from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.watch.metrics import Metrics
 
 MAX_WAITING_ROWS = 256  # For each comparison; past that the shadow sees a sample.
+MIN_ACTION_RANGE = 1e-12  # So that an action with equal bounds causes no division by zero.
 
 
 class Shadow:
@@ -32,7 +33,8 @@ class Shadow:
         self._catalog = catalog
         self._metrics = metrics
         self.comparisons: Counter[str] = Counter()
-        self._distance = 0.0
+        self._total_distance = 0.0
+        # For each batch: the observations, the served actions, and V_c minus kappa.
         self._waiting: list[tuple[Floats, Floats, Floats]] = []
         self._rows = 0
 
@@ -59,25 +61,30 @@ class Shadow:
         """Run the candidate on the queued steps, and count how it differs."""
         if not self._waiting:
             return
-        observations, actions, excess = map(np.concatenate, zip(*self._waiting, strict=True))
+        observations, actions, over_kappa = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
         self._rows = 0
+
         candidate = self._catalog.policies[self.name]
         outputs = candidate(observations)
         manifest = candidate.manifest
-        width = np.maximum(np.subtract(manifest.action_high, manifest.action_low), 1e-12)
-        distances = (np.abs(outputs.action - actions) / width).max(axis=1)
-        finite = np.isfinite(distances + outputs.cost_value + excess)
-        theirs = (outputs.cost_value > candidate.kappa)[finite]
-        ours = (excess > 0)[finite]
+        ranges = np.maximum(
+            np.subtract(manifest.action_high, manifest.action_low), MIN_ACTION_RANGE
+        )
+        distances = (np.abs(outputs.action - actions) / ranges).max(axis=1)
+
+        finite = np.isfinite(distances + outputs.cost_value + over_kappa)
+        shadow_flags = (outputs.cost_value > candidate.kappa)[finite]
+        served_flags = (over_kappa > 0)[finite]
         self._count("not_finite", int((~finite).sum()))
-        self._count("same_flag", int((theirs == ours).sum()))
-        self._count("only_shadow_flags", int((theirs & ~ours).sum()))
-        self._count("only_served_flags", int((ours & ~theirs).sum()))
+        self._count("same_flag", int((shadow_flags == served_flags).sum()))
+        self._count("only_shadow_flags", int((shadow_flags & ~served_flags).sum()))
+        self._count("only_served_flags", int((served_flags & ~shadow_flags).sum()))
+
         histogram = self._metrics.shadow_distance.labels(self.name)
         for distance in distances[finite].tolist():
             histogram.observe(distance)
-            self._distance += distance
+            self._total_distance += distance
 
     def _count(self, comparison: str, steps: int) -> None:
         self.comparisons[comparison] += steps
@@ -92,6 +99,6 @@ class Shadow:
             return f"{self.name} runs in shadow and has seen no steps yet."
         return (
             f"{self.name} ran in shadow on {steps:,} steps. Its actions differ by "
-            f"{self._distance / steps:.1%} of their range on average, and its flag on "
+            f"{self._total_distance / steps:.1%} of their range on average, and its flag on "
             f"{differing / steps:.1%} of steps."
         )
