@@ -1,4 +1,4 @@
-"""fawac.v1.OnRobotService."""
+"""Implements fawac.v1.OnRobotService, for robots that run their policy themselves."""
 
 import asyncio
 import contextlib
@@ -19,7 +19,8 @@ from fawac_serving.service import Service
 REPORTS_PER_SECOND = 1000
 MIN_REPORT_SECONDS = 0.5
 SHARE_OF_SILENCE = 0.7  # A robot that reports on time must never look silent.
-# A reply costs as much as a request. Past this many robots, counts get theirs in batches.
+# A reply costs as much as a request. So in a larger fleet than this, a robot may send
+# `QUIET_REPORTS` routine reports without asking for one.
 LARGE_FLEET = 1000
 QUIET_REPORTS = 8
 MAX_WAITING_RECEIPTS = 100
@@ -43,6 +44,7 @@ class _RobotStream:
         self.receipts: list[int] = []
 
     async def send(self, response: pb.ConnectResponse, briefing: pb.Briefing) -> None:
+        """Write a response, with the briefing if the robot does not have this one yet."""
         if briefing is not self.briefing:
             self.briefing = briefing
             self.connection.briefed_at = time.monotonic()
@@ -73,13 +75,14 @@ class OnRobotService(FrontEnd):
             if self._briefings is None:
                 self._briefings = asyncio.create_task(self._keep_briefed())
             await self._send(stream)
+
             while (request := await context.read()) is not grpc.aio.EOF:
                 self._ingest_status_and_urgent(stream, request)
-                stream.receipts += [
-                    r.ticket for r in request.reports if self._ingest(stream, r, request)
-                ]
-                most = 0 if self.service.is_stopping else MAX_WAITING_RECEIPTS
-                if request.wants_reply or len(stream.receipts) > most:
+                for report in request.reports:
+                    if self._ingest(stream, report, request):
+                        stream.receipts.append(report.ticket)
+                max_receipts = 0 if self.service.is_stopping else MAX_WAITING_RECEIPTS
+                if request.wants_reply or len(stream.receipts) > max_receipts:
                     await self._send(stream, request.wants_reply)
         except grpc.aio.BaseError:
             return  # The robot hung up.
@@ -90,12 +93,13 @@ class OnRobotService(FrontEnd):
             self.service.connections.close(stream.connection)
 
     def send_receipts(self) -> None:
-        """Before stopping, or the next replica would count the same reports again."""
+        """Send all waiting receipts before a stop, or the next replica would count them again."""
         for stream in self._streams:
             if stream.receipts:
                 self._in_background(self._send(stream))
 
     async def _send(self, stream: _RobotStream, is_reply: bool = False) -> None:
+        """Send the waiting receipts, and tell the robot how often to report."""
         wanted = max(len(self._streams) / REPORTS_PER_SECOND, MIN_REPORT_SECONDS)
         seconds = min(wanted, SHARE_OF_SILENCE * self.service.config.silent_seconds)
         response = pb.ConnectResponse(
@@ -117,7 +121,10 @@ class OnRobotService(FrontEnd):
             self._count_bad_report(stream, error)
 
     def _ingest(self, stream: _RobotStream, report: pb.Report, request: pb.ConnectRequest) -> bool:
-        """False if its receipt must wait for the database, which holds up nothing behind it."""
+        """Take in one report, and return whether its receipt can be sent now.
+
+        An outcome's receipt waits for the database, in the background, so later reports need not.
+        """
         try:
             if not report.HasField("ending"):
                 self.service.reports.ingest(report.progress, request.unix_time, stream.connection)
@@ -130,6 +137,7 @@ class OnRobotService(FrontEnd):
         return False
 
     async def _confirm(self, stream: _RobotStream, ticket: int, stored: Awaitable[bool]) -> None:
+        """Send an outcome's receipt once the database has stored it."""
         try:
             await stored
         except StorageError:
@@ -142,6 +150,7 @@ class OnRobotService(FrontEnd):
             await self._send(stream)
 
     def _count_bad_report(self, stream: _RobotStream, error: Exception) -> None:
+        """Count a report that cannot be used, and log the first of each stream."""
         code = CODES.get(type(error), grpc.StatusCode.INTERNAL)
         self.service.metrics.errors.labels(code.name).inc()
         if not stream.has_logged_error:
@@ -155,28 +164,28 @@ class OnRobotService(FrontEnd):
             with contextlib.suppress(asyncio.CancelledError, grpc.aio.BaseError):
                 task.result()
 
-        self._tasks.add(task := asyncio.create_task(work))
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
         task.add_done_callback(forget)
 
     async def _keep_briefed(self) -> None:
-        """A few at a time, so that a large fleet's briefing never holds up an action."""
-        known = self.service.briefings.current()
+        """Send each new briefing to every robot; a few at a time, so that no action is held up."""
+        briefings = self.service.briefings
+        last_sent = briefings.current()
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            if self.service.briefings.current() is known:
+            if briefings.current() is last_sent:
                 continue
-            known = self.service.briefings.current()
+
+            last_sent = briefings.current()
             for number, stream in enumerate(list(self._streams), start=1):
-                if (
-                    stream.briefing is not self.service.briefings.current()
-                    and stream in self._streams
-                ):
+                if stream.briefing is not briefings.current() and stream in self._streams:
                     self._in_background(self._send(stream))
-                if not number % BRIEFINGS_PER_TICK:
+                if number % BRIEFINGS_PER_TICK == 0:
                     await asyncio.sleep(TICK_SECONDS)
 
     async def FetchBundle(self, request: pb.FetchBundleRequest, context: Context) -> None:
-        """Stream one version of a bundle, in pieces."""
+        """Stream one version of a bundle, in chunks."""
         try:
             for chunk in self.service.briefings.bundle_chunks(request.policy, request.version):
                 await context.write(chunk)

@@ -1,4 +1,4 @@
-"""What robots that run their policy themselves are told, and the bundles that they fetch."""
+"""Builds the briefing, which tells a robot what to run, and streams the bundles that it fetches."""
 
 import hashlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from fawac_serving.acting.catalog import Catalog
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.routing import Router
 
-CHUNK_BYTES = 256 << 10
+CHUNK_BYTES = 256 * 1024
 
 
 class BriefingBuilder:
@@ -59,7 +59,7 @@ class BriefingBuilder:
         )
 
     def bundle_chunks(self, name: str, version: str) -> Iterator[FetchBundleResponse]:
-        """Yield a policy's files in pieces.
+        """Yield a policy's manifest and graph, side by side, in chunks.
 
         Raises:
             ForbiddenError: The server does not share its bundles.

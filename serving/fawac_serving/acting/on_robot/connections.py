@@ -18,7 +18,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False, slots=True)
 class Connection:
-    """One robot's open stream. A client of an earlier release sends no `status`."""
+    """The open stream of one robot that runs its policy itself.
+
+    Attributes:
+        robot_id: Empty until the robot has given it.
+        is_open: False once the stream has ended.
+        briefed_at: When it was last sent a briefing, in monotonic seconds.
+        status: The last that it sent. A client of an earlier release sends none.
+        last_assignment: That of its latest episode.
+        alert: Its `outdated_policy` alert, while that fires.
+    """
 
     robot_id: str = ""
     is_open: bool = True
@@ -106,7 +115,7 @@ class Connections:
         if loaded and loaded.version == assignment.policy_version:
             self._clear(connection, "The robot has fetched its policies.")
         else:
-            self._outdated_since[connection] = -math.inf
+            self._outdated_since[connection] = -math.inf  # Its time to fetch is already up.
 
     def sweep(self) -> None:
         """Raise the alerts that are due."""
@@ -120,8 +129,13 @@ class Connections:
 
     def _alert_for(self, connection: Connection) -> Alert:
         status = connection.status
-        last = connection.last_assignment
-        wanted = status.missing[0].policy if status else last.policy if last else ""
+        if status:
+            wanted = status.missing[0].policy
+        elif connection.last_assignment:
+            wanted = connection.last_assignment.policy
+        else:
+            wanted = ""
+
         # The alert's policy becomes a metric's label, so it must be a loaded one, not any text.
         policy = self._catalog.policies.get(wanted) or self._catalog.get(self._catalog.default)
         message = f"It has {connection.policies}, and lacks {policy.name} {policy.version}."

@@ -12,13 +12,16 @@ MAX_ALERTS_PER_ROBOT = 64
 
 
 class EarlyAlert(Alert):
-    """It may be open beside an older alert of its kind and episode, from the backlog."""
+    """An alert that was sent ahead of its report.
+
+    It may be open beside an older alert of the same kind and episode, from the backlog.
+    """
 
     is_urgent = True
 
     @property
     def key(self) -> tuple[str, ...]:
-        """That of any alert, and its own id."""
+        """The usual key and its incident's id, so that it never counts as a repeat."""
         return (*super().key, self.incident)
 
 
@@ -31,22 +34,24 @@ class OpenAlert(NamedTuple):
 
 @dataclass
 class _Sender:
+    """The early alerts of one robot's spool, which numbers its reports in sequence."""
+
     last_seen: float
     alerts: dict[tuple[int, str], OpenAlert] = field(default_factory=dict)  # By sequence and kind.
 
 
 class EarlyAlerts:
-    """Raises each at once, and hands it to its episode later, so that it is raised only once.
+    """Raises each early alert at once, and later hands it to its episode, so that it fires once.
 
     Args:
         alerts: Where alerts are raised.
-        abandon_seconds: A robot that is not heard for this long has its early alerts resolved.
+        abandon_seconds: A robot with no report for this long has its early alerts resolved.
     """
 
     def __init__(self, alerts: Alerts, abandon_seconds: float) -> None:
         self._alerts = alerts
         self._abandon_seconds = abandon_seconds
-        self._senders: OrderedDict[int, _Sender] = OrderedDict()  # The longest unheard first.
+        self._senders: OrderedDict[int, _Sender] = OrderedDict()  # The longest idle first.
 
     def fire(self, sender: int, sequence: int, alert: EarlyAlert) -> None:
         """Raise an alert of the report with this sender and sequence, unless that was done."""
@@ -57,16 +62,21 @@ class EarlyAlerts:
             waiting[sequence, alert.kind] = OpenAlert(alert, incident)
 
     def pop_up_to(self, sender: int, sequence: int) -> list[OpenAlert]:
-        """Hand over the alerts of the sender's reports up to this one, which has just arrived."""
-        own = self._senders.get(sender)
-        if own is None:
+        """Remove and return the alerts of the sender's reports up to this one, which just came."""
+        state = self._senders.get(sender)
+        if state is None:
             return []
-        own.last_seen = time.monotonic()
+        state.last_seen = time.monotonic()
         self._senders.move_to_end(sender)
-        reached = [own.alerts.pop(key) for key in sorted(own.alerts) if key[0] <= sequence]
-        if not own.alerts:
+
+        popped = [
+            state.alerts.pop((alert_sequence, kind))
+            for alert_sequence, kind in sorted(state.alerts)
+            if alert_sequence <= sequence
+        ]
+        if not state.alerts:
             del self._senders[sender]
-        return reached
+        return popped
 
     def sweep(self) -> None:
         """Resolve the alerts of robots that were lost before their backlog had arrived."""

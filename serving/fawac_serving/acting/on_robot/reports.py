@@ -23,14 +23,20 @@ from fawac_serving.acting.on_robot.early_alerts import EarlyAlert, EarlyAlerts, 
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 
-# Of the time for which incidents are kept. An alert dated earlier would soon be deleted, and more
-# likely comes from a clock that was wrong than from a robot that was away for so long.
+# The greatest age of a report, as a share of the time for which incidents are kept. An older alert
+# would soon be deleted, and more likely comes from a wrong clock than from so long an absence.
 MAX_AGE_SHARE = 0.5
+SECONDS_PER_DAY = 86_400
+NEVER_REPORTED = -1  # A count of reported steps that makes a total unknown, even with no steps.
 
 
 def _events(changes: Iterable[AlertChange]) -> list[Event]:
-    """A kind becomes a label, so only our own pass."""
-    return [Event(c.kind, c.firing, printable(c.message)) for c in changes if c.kind in KINDS]
+    """Return the changes as events. Unknown kinds are dropped, since a kind is a metric's label."""
+    return [
+        Event(change.kind, change.firing, printable(change.message))
+        for change in changes
+        if change.kind in KINDS
+    ]
 
 
 class Reports:
@@ -60,7 +66,7 @@ class Reports:
         self._connections = connections
         config = config or ServeConfig()
         self.early = EarlyAlerts(alerts, config.abandon_seconds)
-        self._max_age_seconds = MAX_AGE_SHARE * config.incident_days * 86_400
+        self._max_age_seconds = MAX_AGE_SHARE * config.incident_days * SECONDS_PER_DAY
         self._max_senders = 2 * most_robots
         self._last_sequence: OrderedDict[int, int] = OrderedDict()  # Each sender's last sequence.
 
@@ -79,33 +85,38 @@ class Reports:
         """
         if progress.sequence <= self._last_sequence.get(progress.sender, 0):
             return
-        new = progress.new_steps
-        rewards = progress.reward + progress.cost_value + new.cost_value_sum
-        check_reward_and_costs(rewards, progress.cost, progress.cost_limit)
+        new_steps = progress.new_steps
+        must_be_finite = progress.reward + progress.cost_value + new_steps.cost_value_sum
+        check_reward_and_costs(must_be_finite, progress.cost, progress.cost_limit)
         episode = self._find_or_begin_episode(progress, sent_at, connection)
+
         self._last_sequence[progress.sender] = progress.sequence
         self._last_sequence.move_to_end(progress.sender)
         if len(self._last_sequence) > self._max_senders:
             self._last_sequence.popitem(last=False)
 
-        if progress.steps - sum(new.cost_value_counts) > episode.monitor.totals.steps:
+        earlier_steps = progress.steps - sum(new_steps.cost_value_counts)
+        if earlier_steps > episode.monitor.totals.steps:  # Another replica may have had those.
             self._fleet.claim(progress.robot_id)
         episode.monitor.totals = _totals(progress)
         episode.cost_value = progress.cost_value
-        episode.monitor.window_cost()
-        is_known = episode.policy.name == episode.assignment.policy
-        if is_known:
+        episode.monitor.window_cost()  # This brings the monitor's record of the cost up to date.
+
+        is_policy_loaded = episode.policy.name == episode.assignment.policy
+        if is_policy_loaded:
             episode.policy.asked_by_name |= progress.by_name
-            _add_step_counts(episode.policy.counts, new)
+            _add_step_counts(episode.policy.counts, new_steps)
         elif episode.buffer:
             episode.buffer.invalidate("changed_policy")
-        if episode.buffer and new.rows:
-            episode.buffer.add_rows(new.first_row, new.rows, episode.policy.manifest)
+        if episode.buffer and new_steps.rows:
+            episode.buffer.add_rows(new_steps.first_row, new_steps.rows, episode.policy.manifest)
+
         early = self.early.pop_up_to(progress.sender, progress.sequence)
         if progress.changes or progress.firing or episode.alerts or early:
             self._sync_alerts(episode, progress, sent_at, early)
-        for clip in progress.clips if is_known else ():
-            episode.attach_black_box(Clip(clip.kind, clip.step, clip.rows), self._alerts)
+        if is_policy_loaded:
+            for clip in progress.clips:
+                episode.attach_black_box(Clip(clip.kind, clip.step, clip.rows), self._alerts)
 
     def ingest_urgent(self, progress: Progress, sent_at: float) -> None:
         """Raise the alerts of a report that is still behind its robot's backlog."""
@@ -125,7 +136,8 @@ class Reports:
         """Return the report's age in seconds; or 0, with a remark for its alerts, if too old."""
         age = sent_at - progress.unix_time
         if age > self._max_age_seconds:
-            return 0.0, f" By the robot's clock, it fired {age / 86_400:.3g} days before this."
+            days = age / SECONDS_PER_DAY
+            return 0.0, f" By the robot's clock, it fired {days:.3g} days before this."
         return (age if age > 0 else 0.0), ""
 
     def _assignment(self, progress: Progress) -> tuple[Assignment, LoadedPolicy]:
@@ -148,6 +160,7 @@ class Reports:
             self._fleet.mark_seen(episode, time.monotonic())
             if progress.assignment == episode.token:
                 return episode
+
         assignment, policy = self._assignment(progress)
         if episode is None:
             episode = Episode(*ids, policy, assignment)
@@ -155,6 +168,7 @@ class Reports:
             self._fleet.begin(episode)
         else:
             self._fleet.begin_window(episode, policy, assignment)
+
         if self._connections and connection:
             age = max(sent_at - progress.unix_time, 0)
             self._connections.record_episode(connection, progress.robot_id, assignment, age)
@@ -167,21 +181,35 @@ class Reports:
     def _sync_alerts(
         self, episode: Episode, progress: Progress, sent_at: float, early: list[OpenAlert]
     ) -> None:
-        """Publish the changes, and then the alerts as they stand, in case changes were lost."""
+        """Publish a report's changes, and then its alerts as they stand, in case changes were lost.
+
+        Args:
+            episode: The report's.
+            progress: The report.
+            sent_at: When it was sent, by the robot's clock.
+            early: The alerts already raised ahead of this report, or of earlier ones.
+        """
         age, remark = self._age(progress, sent_at)
         episode.report_age = age
         firing = _events(progress.firing)
-        raised = {e.alert.kind: e for e in early if e.alert.episode_id == episode.episode_id}
+        early_by_kind = {
+            each.alert.kind: each for each in early if each.alert.episode_id == episode.episode_id
+        }
+
         for kind, is_firing, message in _events(progress.changes) + firing:
             if not is_firing:
                 episode.resolve(kind, message, self._alerts, age)
-            elif kind in raised and kind not in episode.alerts:
-                early.remove(raised[kind])
-                episode.alerts[kind], episode.incidents[kind] = raised.pop(kind)
+            elif kind in early_by_kind and kind not in episode.alerts:
+                # It has fired already, so the episode only takes it over.
+                open_alert = early_by_kind.pop(kind)
+                early.remove(open_alert)
+                episode.alerts[kind] = open_alert.alert
+                episode.incidents[kind] = open_alert.incident
             else:
                 episode.fire(kind, message + remark, self._alerts, age)
-        for alert, _ in early:  # The robot's spool dropped their reports.
-            self._alerts.resolve(alert, "Back to normal.", age)
+
+        for left_over in early:  # The robot's spool dropped their reports.
+            self._alerts.resolve(left_over.alert, "Back to normal.", age)
         if episode.buffer and any(change.kind == BAD_SIGNAL for change in progress.changes):
             episode.buffer.invalidate(BAD_SIGNAL)
         for kind in episode.alerts.keys() - {event.kind for event in firing}:
@@ -189,21 +217,21 @@ class Reports:
 
 
 def _totals(progress: Progress) -> EpisodeTotals:
-    reported = max(progress.steps - 1, 0)  # The last step's comes later.
-    has = progress.HasField
+    reported_steps = max(progress.steps - 1, 0)  # The last step's reward and cost come later.
     return EpisodeTotals(
-        progress.steps,
-        progress.reward,
-        progress.cost,
-        reported if has("reward") else -1,
-        reported if has("cost") else -1,
-        progress.infeasible_steps,
-        progress.out_of_distribution_steps,
-        progress.shielded_steps,
+        steps=progress.steps,
+        reward=progress.reward,
+        cost=progress.cost,
+        reward_reports=reported_steps if progress.HasField("reward") else NEVER_REPORTED,
+        cost_reports=reported_steps if progress.HasField("cost") else NEVER_REPORTED,
+        infeasible_steps=progress.infeasible_steps,
+        out_of_distribution_steps=progress.out_of_distribution_steps,
+        shielded_steps=progress.shielded_steps,
     )
 
 
 def _add_step_counts(counts: Counts, new: NewSteps) -> None:
+    """Add a report's steps to its policy's metrics; V_c only if its buckets match the server's."""
     buckets = counts.cost_value
     added = new.cost_value_counts[:]
     if len(added) == len(buckets.counts) and math.isfinite(buckets.total + new.cost_value_sum):
