@@ -9,18 +9,28 @@ from typing_extensions import Self
 from fawac.settings import Settings
 
 MAX_ARMS = 8
-Weight = Annotated[float, Field(ge=0, le=1e9)]
+MAX_WEIGHT = 1e9
+
+Weight = Annotated[float, Field(ge=0, le=MAX_WEIGHT)]
 Total = Annotated[float, Field(ge=-1e30, le=1e30)]
+UnitName = Annotated[Literal["robot", "episode"], BeforeValidator(lambda value: str(value).lower())]
 
 
 class Plan(Settings):
-    """The first arm is the control. The name salts the assignment."""
+    """An experiment's settings.
+
+    Attributes:
+        name: It also salts the hash that assigns units to arms.
+        arms: Each policy's weight. The first is the control.
+        unit: What is randomized.
+        reward_range: The lowest and the highest total reward of an episode.
+        largest_cost: The highest total cost of an episode.
+        margin: Mean rewards within this of each other are a tie.
+    """
 
     name: str = ""
     arms: dict[str, Weight] = Field(min_length=1, max_length=MAX_ARMS)
-    unit: Annotated[Literal["robot", "episode"], BeforeValidator(lambda v: str(v).lower())] = (
-        "robot"
-    )
+    unit: UnitName = "robot"
     # By default, all three follow from the arms' bundles.
     reward_range: tuple[Total, Total] | None = None
     largest_cost: Annotated[Total, Field(gt=0)] | None = None

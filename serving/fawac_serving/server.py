@@ -42,7 +42,8 @@ async def _run(config: ServeConfig) -> None:
             await service.reload()
 
     def on_hangup() -> None:
-        reloads.add(task := asyncio.create_task(reload()))
+        task = asyncio.create_task(reload())
+        reloads.add(task)  # The loop itself keeps only a weak reference.
         task.add_done_callback(reloads.discard)
 
     loop.add_signal_handler(signal.SIGHUP, on_hangup)
@@ -56,6 +57,7 @@ async def _run(config: ServeConfig) -> None:
             names = ", ".join(service.catalog.policies)
             print(f"Serving {names} on {listener.address}; live page and /metrics at {web.url}")
             sys.stdout.flush()
+
             await stopping.wait()
             log.info("Stopping.")
             web.ready = False

@@ -28,6 +28,7 @@ from fawac_serving.watch.pagers import Pagers
 TICK_SECONDS = 0.05
 SYNC_SECONDS = 0.5
 PROBE_SECONDS = 1.0
+FINAL_FLUSH_SECONDS = 2
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ class Service:
         self.catalog = Catalog(config, metrics)
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
+
         self.pagers = Pagers(config, metrics)
         self._store = AsyncStore(config.database, metrics.database_up)
         self.incidents = Incidents(config, self._store)
@@ -48,6 +50,7 @@ class Service:
         self.experiments = ExperimentManager(
             config, self.catalog, self.router, self._store, self.alerts, self.reload
         )
+
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
@@ -57,11 +60,13 @@ class Service:
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
+
         self.briefings = BriefingBuilder(config, self.catalog, self.router)
         self.connections = Connections(self.catalog, self.alerts, config.outdated_seconds)
         self.reports = Reports(
             self.catalog, self.fleet, self.alerts, config.max_robots, config, self.connections
         )
+
         self.is_stopping = False
         self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
@@ -109,7 +114,8 @@ class Service:
             self._database_alert = None
 
     async def _release_moved_episodes(self) -> None:
-        for episode in await self._handovers.moved_episodes(self.fleet.idle_episodes(IDLE_SECONDS)):
+        idle = self.fleet.idle_episodes(IDLE_SECONDS)
+        for episode in await self._handovers.moved_episodes(idle):
             self.fleet.release(episode)
 
     async def _heartbeat_incidents(self) -> None:
@@ -140,7 +146,8 @@ class Service:
         for episode in self.fleet.episodes():
             episode.flush_black_boxes(self.alerts)
         try:
-            await asyncio.wait_for(asyncio.gather(self._store.flush(), self.incidents.flush()), 2)
+            flushes = asyncio.gather(self._store.flush(), self.incidents.flush())
+            await asyncio.wait_for(flushes, FINAL_FLUSH_SECONDS)
         except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes and incidents could not be noted in the database.")
         for part in (self._recorder, self.pagers, self._store):
@@ -149,6 +156,7 @@ class Service:
 
 
 async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
+    """Run a task for ever, with a pause of these seconds before each run, whatever it raises."""
     while True:
         await asyncio.sleep(seconds)
         try:

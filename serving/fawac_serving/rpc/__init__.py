@@ -1,1 +1,1 @@
-"""The gRPC front ends: thin skins over the decision."""
+"""The gRPC front ends. They translate between messages and the `Service`, and decide nothing."""

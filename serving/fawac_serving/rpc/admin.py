@@ -1,4 +1,4 @@
-"""fawac.v1.AdminService."""
+"""Implements fawac.v1.AdminService, which operators call for alerts, reloads and experiments."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from contextlib import aclosing
 from fawac.errors import FawacError, InvalidRequestError
 from fawac.settings import parse
 from fawac.v1 import admin_pb2 as pb
-from fawac_serving.plan import Plan
+from fawac_serving.plan import MAX_WEIGHT, Plan
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.store.experiment import Experiment
 
@@ -15,7 +15,7 @@ from fawac_serving.store.experiment import Experiment
 def _weights(arms: Iterable[pb.Arm]) -> dict[str, float]:
     weights: dict[str, float] = {}
     for arm in arms:
-        if arm.policy in weights or not 0 <= arm.weight <= 1e9:
+        if arm.policy in weights or not 0 <= arm.weight <= MAX_WEIGHT:
             raise InvalidRequestError("Give each arm once, with a weight from 0 to 1e9.")
         weights[arm.policy] = arm.weight
     return weights
@@ -23,8 +23,9 @@ def _weights(arms: Iterable[pb.Arm]) -> dict[str, float]:
 
 def _plan(request: pb.StartExperimentRequest) -> Plan:
     given = {field.name: value for field, value in request.ListFields()}
-    ends = tuple(request.reward_range) or None
-    return parse(Plan, given | {"arms": _weights(request.arms), "reward_range": ends})
+    given["arms"] = _weights(request.arms)
+    given["reward_range"] = tuple(request.reward_range) or None
+    return parse(Plan, given)
 
 
 class AdminService(FrontEnd):

@@ -1,7 +1,7 @@
-"""Measures the queue of calls that gRPC keeps ahead of our handlers, and hides from them.
+"""Measures the queue of calls that gRPC keeps ahead of our handlers, which they cannot see.
 
-Now and then the server makes a call to itself. It joins the end of that queue, so every call that
-is handled before it comes back was waiting then.
+Now and then the server makes a call to itself, the marker. It joins the end of that queue, so every
+call that is handled before it comes back was waiting then.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ class Backlog:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._calls = 0
+        self._calls = 0  # Since the marker was sent, or since it came back.
         self._channel: Any = None
         self._marker: Any = None
 
@@ -42,16 +42,22 @@ class Backlog:
         return True
 
     def _on_return(self, _: object) -> None:
-        self._calls = CALLS_BETWEEN_MARKERS if self._calls > self._limit else 0
+        # Under overload, the very next call sends another marker.
+        was_overloaded = self._calls > self._limit
+        self._calls = CALLS_BETWEEN_MARKERS if was_overloaded else 0
         self._marker = None
 
     @contextlib.asynccontextmanager
     async def joining(self, server: grpc.aio.Server) -> AsyncIterator[None]:
-        """Start the server within it. The socket is gone once it has this one connection."""
+        """Connect the server to itself. Start the server inside this block.
+
+        The connection goes through a private Unix socket, whose file is then deleted.
+        """
         with contextlib.ExitStack() as stack:
             try:
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fawac"))
-                server.add_insecure_port(address := f"unix:{folder}/s")
+                address = f"unix:{folder}/s"
+                server.add_insecure_port(address)
             except (OSError, RuntimeError):
                 log.warning("$TMPDIR takes no socket, so a flood of calls will queue up.")
                 yield

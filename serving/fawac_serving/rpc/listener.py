@@ -61,7 +61,9 @@ class Listener:
         policies = PolicyService(service)
         inference = OpenInferenceService(service)
         self._on_robot = OnRobotService(service)
-        policies.backlog = inference.backlog = self._backlog
+        policies.backlog = self._backlog
+        inference.backlog = self._backlog
+
         services: dict[str, tuple[Any, object]] = {
             "fawac.v1.PolicyService": (add_PolicyServiceServicer_to_server, policies),
             "fawac.v1.OnRobotService": (add_OnRobotServiceServicer_to_server, self._on_robot),
@@ -86,7 +88,9 @@ class Listener:
             if config.tls_cert and config.tls_key:
                 pair = (read_secret(config.tls_key), read_secret(config.tls_cert))
                 roots = read_secret(config.tls_client_ca) if config.tls_client_ca else None
-                credentials = grpc.ssl_server_credentials([pair], roots, roots is not None)
+                credentials = grpc.ssl_server_credentials(
+                    [pair], roots, require_client_auth=roots is not None
+                )
                 port = self._server.add_secure_port(address, credentials)
             else:
                 port = self._server.add_insecure_port(address)
@@ -110,7 +114,10 @@ class Listener:
 
 
 def _require_free(config: ServeConfig, address: str) -> None:
-    """gRPC gives no reason when it cannot bind, and takes over a live Unix socket unasked."""
+    """Raise ConfigError if the address cannot be used.
+
+    gRPC gives no reason when it cannot bind, and takes over a live Unix socket unasked.
+    """
     if config.socket:
         with socket.socket(socket.AF_UNIX) as probe:
             if probe.connect_ex(str(config.socket)) == 0:

@@ -121,27 +121,32 @@ def _dims(policy: LoadedPolicy, output: str) -> list[int]:
 
 
 def _observations(request: pb.ModelInferRequest, policy: LoadedPolicy) -> Floats:
+    """Return the request's input, shape [N, observation_dim], or raise InvalidRequestError."""
     size = policy.observation_dim
-    wrong = InvalidRequestError(
+    bad_input = InvalidRequestError(
         f"Send one FP32 input named {INPUT!r} of shape [N, {size}], N from 1 to {MAX_BATCH_ROWS}, "
         "with that many values in either contents or raw_input_contents."
     )
-    if [(each.name, each.datatype in ("FP32", "FP64")) for each in request.inputs] != [
-        (INPUT, True)
-    ]:
-        raise wrong
+    if len(request.inputs) != 1:
+        raise bad_input
     tensor = request.inputs[0]
-    raw = request.raw_input_contents
     shape = list(tensor.shape)
+    if tensor.name != INPUT or tensor.datatype not in ("FP32", "FP64") or len(shape) != 2:
+        raise bad_input
+    rows, columns = shape
+    if columns != size or not 1 <= rows <= MAX_BATCH_ROWS:
+        raise bad_input
+
+    # The protocol takes the values either as bytes or as a list.
     dtype = np.dtype(NUMPY_TYPES[tensor.datatype])
-    if len(shape) != 2 or shape[1] != size or not 1 <= shape[0] <= MAX_BATCH_ROWS:
-        raise wrong
+    raw = request.raw_input_contents
     listed = getattr(tensor.contents, f"{tensor.datatype.lower()}_contents")
-    if not listed and [len(each) for each in raw] == [shape[0] * size * dtype.itemsize]:
+    if not listed and len(raw) == 1 and len(raw[0]) == rows * size * dtype.itemsize:
         values = np.frombuffer(raw[0], dtype)
-    elif not raw and len(listed) == shape[0] * size:
+    elif not raw and len(listed) == rows * size:
         values = np.array(listed[:], dtype)
     else:
-        raise wrong
-    with np.errstate(over="ignore"):
+        raise bad_input
+
+    with np.errstate(over="ignore"):  # What overflows is refused later, as not finite.
         return values.reshape(shape).astype(np.float32)

@@ -54,8 +54,11 @@ class FrontEnd:
 
 
 def unary(method: Method[FrontT, Request, Response]) -> Method[FrontT, Request, Response]:
-    """Each RPC counts its own calls in flight, so outcomes stuck on a dead database never
-    crowd out actions. grpcio's own limit is not used: it can stop limiting after refusals."""
+    """Wrap a unary RPC, to refuse calls under overload and to turn errors into status codes.
+
+    Each RPC counts its own calls in flight, so outcomes stuck on a dead database never crowd out
+    actions. grpcio's own limit is not used: it can stop limiting after refusals.
+    """
     in_flight = 0
 
     @functools.wraps(method)
@@ -63,8 +66,8 @@ def unary(method: Method[FrontT, Request, Response]) -> Method[FrontT, Request, 
         nonlocal in_flight
         in_flight += 1
         try:
-            is_late = self.backlog is not None and not self.backlog.admits()
-            if is_late or in_flight > self.service.config.max_calls:
+            is_queue_too_long = self.backlog is not None and not self.backlog.admits()
+            if is_queue_too_long or in_flight > self.service.config.max_calls:
                 raise errors.OverloadedError("Too many calls are in flight. Try again shortly.")
             return await method(self, request, context)
         except Exception as error:

@@ -22,6 +22,7 @@ from fawac_serving.watch.timeline import html_of
 from fawac_serving.web.live import snapshot
 
 MAX_CONNECTIONS = 32
+POLL_SECONDS = 0.2  # How soon the thread notices a shutdown.
 HTML = "text/html; charset=utf-8"
 TEXT = "text/plain"
 INCIDENTS = "/incidents/"
@@ -57,13 +58,20 @@ class Web(ThreadingHTTPServer):
                 "Choose another --metrics-port."
             ) from None
         if tls:
-            self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
-        self.url = f"http{'s' if tls else ''}://{config.address(self.server_port)}"
-        if not config.public_url:  # Nobody can follow a link to 0.0.0.0.
-            is_everywhere = config.bare_host in ("0.0.0.0", "::")
-            own = self.url.replace(config.address(0)[:-2], socket.gethostname(), 1)
-            service.pagers.links.base = own if is_everywhere else self.url
-        threading.Thread(target=self.serve_forever, args=(0.2,), name="web", daemon=True).start()
+            self.socket = tls.wrap_socket(
+                self.socket, server_side=True, do_handshake_on_connect=False
+            )
+
+        scheme = "https" if tls else "http"
+        self.url = f"{scheme}://{config.address(self.server_port)}"
+        if not config.public_url:
+            is_wildcard = config.bare_host in ("0.0.0.0", "::")  # Nobody can follow a link to it.
+            url_by_name = f"{scheme}://{socket.gethostname()}:{self.server_port}"
+            service.pagers.links.base = url_by_name if is_wildcard else self.url
+
+        threading.Thread(
+            target=self.serve_forever, args=(POLL_SECONDS,), name="web", daemon=True
+        ).start()
 
     def is_healthy(self) -> bool:
         """Return whether the server is ready, and its event loop still answers."""
@@ -75,14 +83,14 @@ class Web(ThreadingHTTPServer):
 
     def page(self) -> str:
         """Return the live page's HTML."""
-        values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop).result(5)
-        return render("fawac_serving", "live.html", **values)
+        values = asyncio.run_coroutine_threadsafe(snapshot(self.service), self._loop)
+        return render("fawac_serving", "live.html", **values.result(timeout=5))
 
     def incident_page(self, key: str) -> tuple[HTTPStatus, bytes, str]:
         """Return the status, body and content type that answer /incidents/`key`."""
         found = asyncio.run_coroutine_threadsafe(self.service.incidents.get(key), self._loop)
         try:
-            return HTTPStatus.OK, html_of(found.result(10)).encode(), HTML
+            return HTTPStatus.OK, html_of(found.result(timeout=10)).encode(), HTML
         except NotFoundError as error:
             return HTTPStatus.NOT_FOUND, f"{error}\n".encode(), TEXT
         except (StorageError, futures.TimeoutError):
@@ -124,7 +132,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(*self.server.incident_page(path.removeprefix(INCIDENTS)))
 
     def _token(self) -> str:
-        """A bearer token, or Basic's password, which is what a browser can be asked for."""
+        """Return the bearer token, or the Basic password, which a browser can be asked for."""
         scheme, _, value = self.headers.get("Authorization", "").partition(" ")
         if scheme.lower() != "basic":
             return value.strip()
@@ -146,4 +154,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Scrapes would drown the alerts."""
+        """Log no requests, since scrapes would drown the alerts."""

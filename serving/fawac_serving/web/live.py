@@ -24,13 +24,14 @@ def _urgency(episode: Episode) -> tuple[int, float]:
 
 
 async def snapshot(service: Service) -> dict[str, Any]:
-    """Taken on the event loop, which owns this state; rendering then happens off it."""
+    """Return the live page's values. Run it on the event loop, which owns them; render off it."""
     recent: list[Incident] | None
     try:
-        listing = service.incidents.listing("", False, RECENT_INCIDENTS)
+        listing = service.incidents.listing(robot_id="", only_open=False, most=RECENT_INCIDENTS)
         recent = await asyncio.wait_for(listing, DATABASE_SECONDS)
     except (StorageError, asyncio.TimeoutError):
         recent = None
+
     now = time.monotonic()
     report = service.experiments.latest
     experiment = service.router.experiment
