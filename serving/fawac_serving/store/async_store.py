@@ -26,9 +26,8 @@ QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
 MAX_WAITING_ROWS = 20_000
 ROWS_AT_ONCE = 1000
 CALL_TIMEOUT_SECONDS = 5.0
-OUTAGE_TIMEOUT_SECONDS = (
-    0.25  # For an outcome, once the database is known to fail: a robot waits for it.
-)
+# For an outcome, once the database is known to fail. It is short, since a robot waits for it.
+OUTAGE_TIMEOUT_SECONDS = 0.25
 # When outcomes come faster than commits, they gather for this long: a commit costs fifty rows.
 GATHERING_SECONDS = 0.1
 
@@ -57,7 +56,7 @@ class AsyncStore:
         self._opening = asyncio.Lock()
         self._threads = ThreadPoolExecutor(THREADS, "database")
         self._query_slots = asyncio.Semaphore(QUERY_THREADS)
-        self._unfinished: dict[tuple[str, str], Outcome] = {}
+        self._unfinished: dict[tuple[str, str], Outcome] = {}  # By robot_id and episode_id.
         self._finished: list[tuple[Outcome, asyncio.Future[bool]]] = []
         self._committer: asyncio.Task[None] | None = None
 
@@ -89,7 +88,7 @@ class AsyncStore:
             await asyncio.to_thread(warm_up)
 
     async def prepare(self) -> None:
-        """At the start, the database gets as long as its upgrade takes."""
+        """Open the database at the start, with no time limit, since an upgrade may be slow."""
         if not self.in_use:
             return
         store = await self._open()
@@ -149,16 +148,14 @@ class AsyncStore:
     async def flush(self) -> None:
         """Write the queued states. Those that fail are kept for the next time."""
         for _ in range(0, len(self._unfinished), ROWS_AT_ONCE):
-            notes = {
-                key: self._unfinished.pop(key)
-                for key in list(islice(self._unfinished, ROWS_AT_ONCE))
-            }
+            keys = list(islice(self._unfinished, ROWS_AT_ONCE))
+            batch = {key: self._unfinished.pop(key) for key in keys}
             try:
-                if notes:
-                    await self.run(methodcaller("save_unfinished", list(notes.values())))
+                if batch:
+                    await self.run(methodcaller("save_unfinished", list(batch.values())))
             except (StorageError, asyncio.CancelledError):
-                for key in notes.keys() - self._unfinished.keys():
-                    self.enqueue(notes[key])
+                for key in batch.keys() - self._unfinished.keys():  # Unless a newer state waits.
+                    self.enqueue(batch[key])
                 raise
 
     async def finish(self, request: EndEpisodeRequest, known: Outcome | None) -> bool:
@@ -178,7 +175,10 @@ class AsyncStore:
         if outcome is None and (assignment := Assignment.decode(request.assignment, *ids)):
             outcome = Outcome.of(*ids, assignment, EpisodeTotals(), "running").finished(request)
         if outcome is not None:
-            return not await _with_timeout(seconds, self._commit(outcome))
+            is_new = await _with_timeout(seconds, self._commit(outcome))
+            return not is_new
+
+        # It cannot be stored without its assignment, but it may have been stored before.
         if self.in_use and await _with_timeout(
             seconds, self.run(methodcaller("is_finished", *ids))
         ):
@@ -188,6 +188,7 @@ class AsyncStore:
         )
 
     def _commit(self, outcome: Outcome) -> asyncio.Future[bool]:
+        """Queue an outcome for the next commit, and return the future of whether it was new."""
         if len(self._finished) >= MAX_WAITING_ROWS:
             raise StorageError("Too many outcomes await the database.")
         is_new: asyncio.Future[bool] = asyncio.get_running_loop().create_future()

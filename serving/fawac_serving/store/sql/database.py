@@ -11,7 +11,7 @@ from alembic.util import CommandError
 
 from fawac.errors import ConfigError
 
-MIGRATION_LOCK = 0x66617761
+MIGRATION_LOCK = 0x66617761  # The key of a PostgreSQL advisory lock: "fawa" in ASCII.
 TIMEOUT_SECONDS = 3
 VERSION_TABLE = "fawac_schema_version"
 # Formats 1 and 2 kept their version under Alembic's own name, which other applications use too.
@@ -59,7 +59,9 @@ def set_timeouts(connection: sa.Connection, statements: bool = True) -> None:
     A pooler refuses such settings at the start of a session, or shares them among its clients.
     """
     if connection.dialect.name == "postgresql":
-        names = ["lock", "idle_in_transaction_session", *["statement"] * statements]
+        names = ["lock", "idle_in_transaction_session"]
+        if statements:
+            names.append("statement")
         settings = (f"set_config('{name}_timeout', '{TIMEOUT_SECONDS}s', true)" for name in names)
         connection.exec_driver_sql(f"SELECT {', '.join(settings)}")
 
@@ -96,13 +98,18 @@ def upgrade(connection: sa.Connection) -> None:
 
 
 def _take_shared_version(connection: sa.Connection) -> str | None:
-    """Only if our tables are there: another application's versions may be numbers too."""
+    """Remove our version from Alembic's own table and return it, or None if it is not there.
+
+    It is ours only if our tables are there too, since another application's versions may also be
+    numbers.
+    """
     inspector = sa.inspect(connection)
     tables = set(inspector.get_table_names())
     if VERSION_TABLE in tables or not {SHARED_VERSION_TABLE, "episodes"} <= tables:
         return None
     if "infeasible_steps" not in (column["name"] for column in inspector.get_columns("episodes")):
         return None
+
     shared = sa.Table(SHARED_VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.Text))
     versions: list[str] = list(connection.scalars(shared.select()))
     if not (ours := [each for each in versions if each in VERSIONS_KEPT_THERE]):

@@ -42,24 +42,20 @@ class IncidentStore:
         server: str,
     ) -> None:
         """Add or update these incidents as this server's, with any black boxes by id."""
-        own = {"server": server, "last_seen": time.time(), "size": ROW_BYTES}
-        rows = [each.model_dump(exclude={"scene", "box"}) | own for each in changed]
-        texts = [(key, scene.model_dump_json(), box) for key, (scene, box) in boxes.items()]
+        common = {"server": server, "last_seen": time.time(), "size": ROW_BYTES}
+        rows = [each.model_dump(exclude={"scene", "box"}) | common for each in changed]
+
+        box_rows = []
+        for key, (header, box) in boxes.items():
+            header_json = header.model_dump_json()
+            size = ROW_BYTES + len(header_json) + len(box)
+            box_rows.append({"key": key, "scene": header_json, "box": box, "size": size})
+
         with self._transaction() as connection:
             connection.execute(self._upsert, rows)
-            if boxes:
-                connection.execute(
-                    incidents.update().where(incidents.c.id == sa.bindparam("key")),
-                    [
-                        {
-                            "key": key,
-                            "scene": text,
-                            "box": box,
-                            "size": ROW_BYTES + len(text) + len(box),
-                        }
-                        for key, text, box in texts
-                    ],
-                )
+            if box_rows:
+                update = incidents.update().where(incidents.c.id == sa.bindparam("key"))
+                connection.execute(update, box_rows)
 
     def heartbeat(self, server: str) -> None:
         """Note that this server's open incidents are still being followed."""
@@ -68,7 +64,7 @@ class IncidentStore:
             connection.execute(ours.values(last_seen=time.time()))
 
     def resolve_orphans(self, timeout_seconds: float) -> list[Incident]:
-        """Resolve and return the open incidents with no heartbeat for `timeout_seconds` seconds."""
+        """Resolve and return the open incidents that have had no heartbeat for this long."""
         stale = incidents.update().where(
             _IS_OPEN, incidents.c.last_seen < time.time() - timeout_seconds
         )
@@ -80,24 +76,26 @@ class IncidentStore:
 
     def prune(self, seconds: float, most_bytes: float) -> None:
         """Delete the oldest, until none is older than `seconds` and all fit in `most_bytes`."""
-        newer = sa.func.sum(incidents.c.size).over(order_by=incidents.c.fired_at.desc())
-        totals = sa.select(incidents.c.fired_at, newer.label("total")).subquery()
-        beyond = sa.select(sa.func.max(totals.c.fired_at)).where(totals.c.total > most_bytes)
+        size_with_newer = sa.func.sum(incidents.c.size).over(order_by=incidents.c.fired_at.desc())
+        totals = sa.select(incidents.c.fired_at, size_with_newer.label("total")).subquery()
+        newest_over = sa.select(sa.func.max(totals.c.fired_at)).where(totals.c.total > most_bytes)
         with self._transaction() as connection:
-            last = max(connection.scalar(beyond) or 0, time.time() - seconds)
-        some = sa.select(incidents.c.id).where(incidents.c.fired_at <= last).limit(PRUNED_AT_ONCE)
+            cutoff = max(connection.scalar(newest_over) or 0, time.time() - seconds)
+
+        expired = sa.select(incidents.c.id).where(incidents.c.fired_at <= cutoff)
+        delete_batch = incidents.delete().where(incidents.c.id.in_(expired.limit(PRUNED_AT_ONCE)))
         deleted = PRUNED_AT_ONCE
         while deleted == PRUNED_AT_ONCE:
             with self._transaction() as connection:
-                deleted = connection.execute(
-                    incidents.delete().where(incidents.c.id.in_(some))
-                ).rowcount
+                deleted = connection.execute(delete_batch).rowcount
 
     def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
         """Return at most `most`, the newest first, without their black boxes."""
         query = sa.select(*_LISTED).order_by(incidents.c.fired_at.desc()).limit(most)
-        query = query.filter_by(robot_id=robot_id) if robot_id else query
-        query = query.where(_IS_OPEN) if only_open else query
+        if robot_id:
+            query = query.filter_by(robot_id=robot_id)
+        if only_open:
+            query = query.where(_IS_OPEN)
         with self._transaction() as connection:
             return [Incident(**row._mapping) for row in connection.execute(query)]
 
@@ -108,5 +106,5 @@ class IncidentStore:
             row = connection.execute(query).first()
         if row is None:
             return None
-        scene = BlackBoxHeader.model_validate_json(row.scene) if row.scene else None
-        return Incident(**{**row._mapping, "scene": scene, "box": row.box or b""})
+        header = BlackBoxHeader.model_validate_json(row.scene) if row.scene else None
+        return Incident(**{**row._mapping, "scene": header, "box": row.box or b""})

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
@@ -18,7 +18,18 @@ from fawac_serving.store.sql.locations import RobotLocations
 from fawac_serving.store.sql.schema import episodes, experiments, incidents, locations, metadata
 from fawac_serving.store.sql.transactions import Transactions
 
-_MEASURED = [each.name for each in fields(Outcome) if each.name != "assignment"]
+MAX_EDIT_ATTEMPTS = 10
+
+_OUTCOME_COLUMNS = [each.name for each in fields(Outcome) if each.name != "assignment"]
+_UPDATED_COLUMNS = [name for name in _OUTCOME_COLUMNS if name not in ("robot_id", "episode_id")]
+
+
+class _EpisodeKey(NamedTuple):
+    """The primary key of the table of episodes."""
+
+    experiment: str
+    robot_id: str
+    episode_id: str
 
 
 class Store:
@@ -66,10 +77,10 @@ class Store:
 
     def create(self, experiment: Experiment) -> bool:
         """Store it as the newest, even if the clock was set back. False if the name is taken."""
-        after = [each.started_at + 0.001 for each in self.experiments()]
-        experiment = experiment.model_copy(
-            update={"started_at": max([experiment.started_at, *after])}
-        )
+        just_after_others = [each.started_at + 0.001 for each in self.experiments()]
+        started_at = max([experiment.started_at, *just_after_others])
+        experiment = experiment.model_copy(update={"started_at": started_at})
+
         values = {"name": experiment.name, "epoch": 0, "body": experiment.model_dump_json()}
         insert = self._insert(experiments).values(values).on_conflict_do_nothing()
         with self._transaction() as connection:
@@ -77,7 +88,7 @@ class Store:
 
     def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
         """Store and return an edit, made again if another replica got in first."""
-        for _ in range(10):
+        for _ in range(MAX_EDIT_ATTEMPTS):
             old = self.get(name)
             if (new := edit(old)) == old:
                 return old
@@ -89,9 +100,10 @@ class Store:
         raise ConflictError(f"{name} keeps being changed from elsewhere. Try again.")
 
     def _upsert(self) -> Any:
+        """Return the statement that adds or updates an episode, and never changes a finished one."""
         insert = self._insert(episodes)
-        changing = [*_MEASURED[2:], "last_seen"]
-        # A note that an episode runs can land after its end.
+        changing = [*_UPDATED_COLUMNS, "last_seen"]
+        # An update that says an episode is running can land after its end.
         is_late = (episodes.c.status == "withdrawn") & (insert.excluded.status == "running")
         return insert.on_conflict_do_update(
             index_elements=list(episodes.primary_key),
@@ -112,13 +124,20 @@ class Store:
 
     def finish_all(self, outcomes: Sequence[Outcome]) -> list[bool]:
         """Commit these outcomes, and return for each whether it was new."""
-        keys = [(each.assignment.experiment, each.robot_id, each.episode_id) for each in outcomes]
-        first = {key: place for place, key in reversed(list(enumerate(keys)))}
-        rows = [_values(outcomes[first[key]]) for key in sorted(first, key=lambda key: key[1:])]
+        keys = [
+            _EpisodeKey(each.assignment.experiment, each.robot_id, each.episode_id)
+            for each in outcomes
+        ]
+        # Of an episode that is here twice, only the first is stored: going backwards, it wins.
+        first_index = {key: index for index, key in reversed(list(enumerate(keys)))}
+        # In the same order as `save_unfinished`, so that batches cannot deadlock.
+        ordered = sorted(first_index, key=lambda key: (key.robot_id, key.episode_id))
+        rows = [_values(outcomes[first_index[key]]) for key in ordered]
+
         statement = self._upsert().returning(*episodes.primary_key)
         with self._transaction() as connection:
-            new = set(map(tuple, connection.execute(statement, rows)))
-        return [key in new and first[key] == place for place, key in enumerate(keys)]
+            written = set(map(tuple, connection.execute(statement, rows)))
+        return [key in written and first_index[key] == index for index, key in enumerate(keys)]
 
     def is_finished(self, robot_id: str, episode_id: str) -> bool:
         """Return whether that episode's outcome is stored."""
@@ -142,7 +161,8 @@ def warm_up() -> None:
 
 
 def _values(outcome: Outcome) -> dict[str, Any]:
+    """Return an outcome as a row of the table of episodes."""
     now = time.time()
-    measured = {name: getattr(outcome, name) for name in _MEASURED}
+    measured = {name: getattr(outcome, name) for name in _OUTCOME_COLUMNS}
     assigned = {k: v for k, v in outcome.assignment._asdict().items() if k != "window"}
     return measured | assigned | {"first_seen": now, "last_seen": now}

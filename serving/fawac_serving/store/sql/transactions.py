@@ -30,7 +30,8 @@ class Transactions:
     def __init__(self, engine: sa.Engine) -> None:
         self._engine = engine
         self._sockets = set[socket.socket]()
-        self._is_migrated = self._is_closed = False
+        self._is_migrated = False
+        self._is_closed = False
         self._migrating = threading.Lock()
 
     @contextlib.contextmanager
@@ -61,8 +62,11 @@ class Transactions:
 
     @contextlib.contextmanager
     def _begin(self, is_timed: bool) -> Iterator[sa.Connection]:
-        """The first statement finds a pooled connection that has died, and then a new one is made.
-        The pool's own ping would wait for ever."""
+        """Open a transaction, and commit it after the block. If `is_timed`, it has a time limit.
+
+        On PostgreSQL, the first statement finds out whether a pooled connection has died, and then
+        a new one is tried. The pool's own ping would wait for ever.
+        """
         if self._engine.name == "sqlite":
             with self._engine.begin() as connection:
                 yield connection
@@ -85,6 +89,7 @@ class Transactions:
 
     @contextlib.contextmanager
     def _with_watchdog(self, connection: sa.Connection) -> Iterator[threading.Timer]:
+        """Shut down the connection's socket if the block outlasts `WATCHDOG_SECONDS`."""
         driver: Any = connection.connection.driver_connection
         with socket.socket(fileno=os.dup(driver.fileno())) as sock:
             timer = threading.Timer(WATCHDOG_SECONDS, _shut_down, [sock])
