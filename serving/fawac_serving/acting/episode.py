@@ -15,14 +15,12 @@ from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.recording.episode_buffer import EpisodeBuffer
+from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer
 from fawac_serving.watch.alerts import Alert, Alerts
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
 # a second episode of a robot whose id is used twice.
 Key = str | tuple[str] | tuple[str, str]
-
-FLOAT32_BYTES = 4
 
 
 def key_of(robot_id: str, episode_id: str) -> Key:

@@ -1,1 +1,1 @@
-"""What outlives the server: the database and the recordings."""
+"""What outlives the server: the records here, the database in `sql`, and files in `recording`."""

@@ -18,7 +18,7 @@ class OverLimit(BaseModel):
 
 
 class Experiment(BaseModel):
-    """What the database holds. Each change returns a new one."""
+    """An experiment's settings and state, as stored. Each change returns a new one."""
 
     name: str
     unit: Literal["robot", "episode"]
@@ -55,12 +55,16 @@ class Experiment(BaseModel):
 
     @property
     def shares(self) -> dict[str, float]:
-        """Of new episodes; empty if the guardrail has left no arm to give them to."""
+        """Each arm's share of new episodes; empty if the guardrail has left no arm to have them."""
         if self.chosen:
             return {} if self.chosen in self.stopped else {self.chosen: 1.0}
-        allowed = {arm: w for arm, w in self.weights.items() if arm not in self.stopped}
-        weights = {arm: w for arm, w in allowed.items() if w} or dict.fromkeys(list(allowed)[:1], 1)
-        return {arm: weight / sum(weights.values()) for arm, weight in weights.items()}
+
+        open_arms = [arm for arm in self.weights if arm not in self.stopped]
+        weights = {arm: self.weights[arm] for arm in open_arms if self.weights[arm]}
+        if open_arms and not weights:  # Every arm with a weight is stopped.
+            return {open_arms[0]: 1.0}
+        total = sum(weights.values())
+        return {arm: weight / total for arm, weight in weights.items()}
 
     @property
     def is_decided(self) -> bool:
@@ -72,6 +76,7 @@ class Experiment(BaseModel):
         return self.largest_cost * max(steps / (self.episode_steps or math.inf), 1)
 
     def _with(self, **changes: Any) -> "Experiment":
+        """Return a copy with these changes, in the next epoch."""
         return self.model_copy(update={**changes, "epoch": self.epoch + 1})
 
     def _require_usable(self, arm: str) -> None:
@@ -99,7 +104,7 @@ class Experiment(BaseModel):
         return self._with(weights=merged)
 
     def redeclared(self, weights: dict[str, float]) -> "Experiment":
-        """Edited settings ramp the experiment; unchanged ones leave later ramps in force."""
+        """Return it ramped to the settings' weights if those were edited; else later ramps stay."""
         if weights == self.declared:
             return self
         return self._with(weights=self.weights | weights, declared=weights)

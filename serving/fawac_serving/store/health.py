@@ -29,7 +29,7 @@ class Health:
         self._is_up = is_up
         self._failing_since: float | None = None
         self._failed_at = 0.0
-        self.is_failing = False  # Since the last probe.
+        self.is_failing = False
         self.lasting_failure: str | None = None
 
     def record_failure(self, error: StorageError) -> None:
@@ -48,5 +48,6 @@ class Health:
         self.is_failing = False
         if self._failing_since and time.monotonic() > self._failed_at + RECOVERY_SECONDS:
             log.info("The database is back.")
-            self._failing_since = self.lasting_failure = None
+            self._failing_since = None
+            self.lasting_failure = None
             self._is_up.set(1)

@@ -19,7 +19,15 @@ class BlackBoxHeader(BaseModel):
 
 
 class Incident(BaseModel):
-    """Times are Unix times. A listing leaves out `scene` and `box`."""
+    """One alert, from its firing to its end.
+
+    Attributes:
+        fired_at: Unix time.
+        resolved_at: Unix time; None while it is open.
+        resolution: Why it ended.
+        scene: The header of its black box. A listing leaves it out.
+        box: The black box: a row of little-endian float32 for each step. A listing leaves it out.
+    """
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
@@ -36,7 +44,7 @@ class Incident(BaseModel):
     box: bytes = b""
 
     def columns(self) -> list[tuple[str, Floats]]:
-        """The black box: fawac's own COLUMNS, then the observation's and the action's."""
+        """Return the black box as (name, values [steps]): COLUMNS, the observation, the action."""
         if self.scene is None or not self.box:
             return []
         names = [*COLUMNS, *self.scene.observation_names, *self.scene.action_names]

@@ -17,7 +17,7 @@ class Outcome:
     robot_id: str
     episode_id: str
     assignment: Assignment
-    # Or finished; abandoned; or withdrawn, when the robot named a policy or ended in mid-window.
+    # running, finished, abandoned, or withdrawn: the robot named a policy, or ended in mid-window.
     status: str = "running"
     reward: float | None = None
     cost: float | None = None
@@ -32,31 +32,37 @@ class Outcome:
     ) -> "Outcome":
         """Return the outcome of the assignment's window, from the totals of the whole run."""
         window = assignment.window
-        own = run.since(window.before) if window else run
-        flags = [max(getattr(own, name), 0) for name in FLAG_COUNTS]
-        ids = (robot_id, window_id(episode_id, window))
-        return cls(*ids, assignment, status, *own.known_totals, own.steps, *flags)
+        totals = run.since(window.before) if window else run
+        reward, cost = totals.known_totals
+        flags = [max(getattr(totals, name), 0) for name in FLAG_COUNTS]
+        stored_id = window_id(episode_id, window)
+        return cls(robot_id, stored_id, assignment, status, reward, cost, totals.steps, *flags)
 
     def finished(self, request: EndEpisodeRequest) -> "Outcome":
         """Return it as finished. The robot's counts win, since calls may have been lost."""
+        # The robot's totals are of its whole run, so what came before this window is subtracted.
         window = self.assignment.window
         before = window.before if window else EpisodeTotals()
         sent = {field.name for field, _ in request.ListFields()}
-        given: dict[str, Any] = {
+        reported: dict[str, Any] = {
             name: max(getattr(request, name) - getattr(before, name), 0)
             for name in ("steps", *FLAG_COUNTS)
             if name in sent
         }
-        reward, cost = before.known_totals
-        if "total_reward" in sent and reward is not None:
-            given["reward"] = request.total_reward - reward
-        if "total_cost" in sent and cost is not None:
-            given["cost"] = max(request.total_cost - cost, 0.0)
-        done = replace(self, status="finished", **given)
-        if window is None or request.terminated or done.steps >= window.length:
-            return done
-        # Part of a window earns less through no fault of its policy's. Its cost must not be hidden.
-        return done if (done.cost or 0) > window.cost_limit else replace(done, status="withdrawn")
+        reward_before, cost_before = before.known_totals
+        if "total_reward" in sent and reward_before is not None:
+            reported["reward"] = request.total_reward - reward_before
+        if "total_cost" in sent and cost_before is not None:
+            reported["cost"] = max(request.total_cost - cost_before, 0.0)
+
+        outcome = replace(self, status="finished", **reported)
+        if window is None or request.terminated or outcome.steps >= window.length:
+            return outcome
+
+        # Part of a window earns less through no fault of its policy's, so it is left out; but not
+        # if that would hide a cost over the limit.
+        is_over_limit = (outcome.cost or 0) > window.cost_limit
+        return outcome if is_over_limit else replace(outcome, status="withdrawn")
 
 
 class Row(NamedTuple):
@@ -76,7 +82,10 @@ class Row(NamedTuple):
 
 
 class RunningEpisodes(NamedTuple):
-    """Episodes that have begun and not ended. `of_new_robots` are their robots' first."""
+    """The number of episodes that have begun and not ended, in one version of an arm in one epoch.
+
+    `of_new_robots` counts those whose robots have no ended episode yet.
+    """
 
     policy: str
     policy_version: str

@@ -9,6 +9,9 @@ from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import Episodes, one_episode
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 
+FLOAT32_BYTES = 4
+REWARD_AND_COST = 2  # The numbers that a step has besides its observation and action.
+
 
 @dataclass
 class MemoryBudget:
@@ -34,7 +37,8 @@ class EpisodeBuffer:
         self._budget = budget
         self.first_step = first_step
         self._numbers = array("f")  # Step after step: observation, action, reward, cost.
-        self.steps = self._action_dim = 0
+        self.steps = 0
+        self._action_dim = 0
         self.invalid_reason: str | None = None
 
     def add(
@@ -52,19 +56,30 @@ class EpisodeBuffer:
         self.steps += 1
 
     def add_rows(self, first: int, rows: bytes, manifest: Manifest) -> None:
-        """Add steps that a robot buffered itself, each after the previous reward and cost."""
-        width = 2 + manifest.observation_dim + manifest.action_dim
-        if first != self.steps or len(rows) % (4 * width):
+        """Add steps that a robot buffered itself.
+
+        Args:
+            first: The index of the first row within this episode or window.
+            rows: Little-endian float32. A row is the previous step's reward and cost, and then its
+                own observation and action.
+            manifest: Gives their sizes.
+        """
+        row_numbers = REWARD_AND_COST + manifest.observation_dim + manifest.action_dim
+        steps, spare_bytes = divmod(len(rows), FLOAT32_BYTES * row_numbers)
+        if first != self.steps or spare_bytes:
             self.invalidate("missing_steps")
         if self._budget.numbers <= 0:
             self.invalidate("memory")
         if self.invalid_reason:
             return
-        numbers = np.frombuffer(rows, "<f4")[0 if first else 2 :]
+
+        numbers = np.frombuffer(rows, "<f4")
+        if first == 0:  # The first step has no previous one.
+            numbers = numbers[REWARD_AND_COST:]
         if not np.isfinite(numbers).all():
             self.invalidate("unreported")
         self._write(numbers.tolist())
-        self.steps += len(rows) // (4 * width)
+        self.steps += steps
 
     def complete_step(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         """Complete the last step with its reward, its cost and any applied action."""
@@ -92,14 +107,16 @@ class EpisodeBuffer:
     def episode(self, manifest: Manifest, ending: EndEpisodeRequest) -> Episodes:
         """Return the steps as an episode, whose final observation is that of `ending`."""
         observation_dim = manifest.observation_dim
-        named = ending.named_final_observation
         rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
-        states = rows[:, :observation_dim]
+        observations = rows[:, :observation_dim]
+        actions = rows[:, observation_dim:-REWARD_AND_COST]
+        rewards, costs = rows[:, -REWARD_AND_COST:].T
+
         final = ending.final_observation[:]
+        named = ending.named_final_observation
         if named and set(named) == set(manifest.observation_names):
             final = [named[name] for name in manifest.observation_names]
-        states = np.vstack([states, final if len(final) == observation_dim else states[-1]])
-        actions = rows[:, observation_dim:-2]
-        rewards = rows[:, -2]
-        costs = rows[:, -1]
+        # With no usable final observation, the last one is repeated.
+        is_usable = len(final) == observation_dim
+        states = np.vstack([observations, final if is_usable else observations[-1]])
         return one_episode(states, actions, rewards, costs, ending.terminated)

@@ -17,10 +17,10 @@ from fawac.monitor.faults import observation_fault
 from fawac.monitor.settings import BAD_SIGNAL
 from fawac.names import Names
 from fawac.v1.policy_pb2 import EndEpisodeRequest
-from fawac_serving.store.recording.episode_buffer import EpisodeBuffer, MemoryBudget
+from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer, MemoryBudget
 
 FILES = "served-*.hdf5"  # Rotation deletes these and nothing else.
-MEMORY_BYTES = 64 << 20  # For running episodes, and as much again for those awaiting the disk.
+MEMORY_BYTES = 64 * 2**20  # For running episodes, and as much again for those awaiting the disk.
 FILES_UNDER_THE_CAP = 8  # At least; so that rotation never takes most of the record at once.
 FILE_OVERHEAD_BYTES = 20_000
 
@@ -78,9 +78,11 @@ class Recorder:
         self._seconds = seconds
         self._counters = counters
         self._write_hdf5 = write_hdf5
-        self._budget = MemoryBudget(MEMORY_BYTES // 4)
+        self._budget = MemoryBudget(MEMORY_BYTES // FLOAT32_BYTES)
         self._finished: deque[tuple[Origin, Episodes]] = deque()
-        self._queued_bytes = self._taken_bytes = 0  # Each is written by one thread alone.
+        # Their difference is what waits. Each is written by one thread alone, so needs no lock.
+        self._queued_bytes = 0
+        self._taken_bytes = 0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
@@ -108,14 +110,15 @@ class Recorder:
         buffer.complete_step(ending)
         if observation_fault([*ending.final_observation, *ending.named_final_observation.values()]):
             buffer.invalidate(BAD_SIGNAL)
-        last = buffer.first_step + buffer.steps
-        if not buffer.steps or (ending.HasField("steps") and ending.steps != last):
+        steps_seen = buffer.first_step + buffer.steps
+        if not buffer.steps or (ending.HasField("steps") and ending.steps != steps_seen):
             buffer.invalidate("missing_steps")
         if buffer.invalid_reason or self._queued_bytes - self._taken_bytes > MEMORY_BYTES:
             self.discard(buffer, "memory")
             return
+
         episode = buffer.episode(manifest, ending)
-        buffer.invalidate("kept")
+        buffer.invalidate("kept")  # Only to free its memory.
         self._queued_bytes += _size_bytes(episode)
         origin = Origin(policy, version, manifest.task or "", manifest.names)
         self._finished.append((origin, episode))
@@ -163,9 +166,11 @@ class Recorder:
             log.error("Cannot rotate %s: %s", self._folder, error)
 
     def _rotate(self) -> None:
-        total = 0
-        for newer, file in enumerate(sorted(self._folder.glob(FILES), reverse=True)):
-            total += file.stat().st_size
-            if newer and total > self._cap:
+        """Delete the oldest files until the rest fit under the cap. The newest always stays."""
+        newest_first = sorted(self._folder.glob(FILES), reverse=True)
+        total_bytes = 0
+        for index, file in enumerate(newest_first):
+            total_bytes += file.stat().st_size
+            if index > 0 and total_bytes > self._cap:
                 file.unlink()
                 self._counters.rotated.inc()
