@@ -1,1 +1,1 @@
-"""Alerts, and where they go: the log, the metrics, the webhook."""
+"""Alerts, and where they go: the log, the metrics, the stored incidents and the pagers."""

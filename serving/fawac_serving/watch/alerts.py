@@ -34,6 +34,7 @@ KINDS = (
     DUPLICATE_ID,
 )
 TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
+# The fields that an alert and its incident have in common.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32
 WATCHER_BACKLOG = 10_000
@@ -102,8 +103,9 @@ class Alerts:
         self.open[alert.key] = alert
         self._metrics.alerts.labels(alert.policy, alert.kind).inc()
         self._metrics.open_alerts.labels(alert.policy, alert.kind).inc()
-        said = {name: getattr(alert, name) for name in SHARED_FIELDS}
-        incident = Incident(id=alert.incident, fired_at=alert.unix_time, **said)
+
+        shared = {name: getattr(alert, name) for name in SHARED_FIELDS}
+        incident = Incident(id=alert.incident, fired_at=alert.unix_time, **shared)
         self._open_incidents[incident.id] = incident
         if self.incidents:
             self.incidents.enqueue(incident)
@@ -124,9 +126,9 @@ class Alerts:
 
     def announce_resolved(self, incident: Incident) -> None:
         """Publish the end of another server's alert, unless this one has raised it again."""
-        said = {name: getattr(incident, name) for name in SHARED_FIELDS}
+        shared = {name: getattr(incident, name) for name in SHARED_FIELDS}
         alert = replace(
-            Alert(**said), message=incident.resolution, firing=False, incident=incident.id
+            Alert(**shared), message=incident.resolution, firing=False, incident=incident.id
         )
         if alert.key not in self.open:
             self._publish(alert)

@@ -1,4 +1,4 @@
-"""Keeps each alert, with its black box, and writes them to the database from behind the actions."""
+"""Queues each incident, with its black box, and writes them to the database in the background."""
 
 import asyncio
 import logging
@@ -14,13 +14,14 @@ from fawac_serving.store.async_store import ROWS_AT_ONCE, AsyncStore
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 
 MAX_WAITING = 20_000
-MAX_WAITING_BYTES = 64 << 20
+MAX_WAITING_BYTES = 64 * 2**20
 MAX_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS = 2.0
 ORPHAN_SECONDS = 15.0
 PRUNING_SECONDS = 600.0
 PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
+ESTIMATED_ROW_BYTES = 1000  # An incident with its header, but without its black box.
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +36,13 @@ class Incidents:
         self._server = uuid.uuid4().hex
         self._waiting: dict[str, Incident] = {}
         self._boxes: dict[str, tuple[BlackBoxHeader, bytes]] = {}
-        self._box_bytes = self._written_bytes = 0
+        self._box_bytes = 0
+        self._written_bytes = 0  # Since the last pruning.
         self._writing = asyncio.Lock()
         self._is_full = False
-        self._pruned_at = self._heartbeat_at = self._heartbeats_since = -math.inf
+        self._pruned_at = -math.inf
+        self._heartbeat_at = -math.inf
+        self._heartbeats_since = -math.inf  # The start of the present unbroken run of them.
 
     def enqueue(self, incident: Incident) -> None:
         """Queue an incident to be written. Call it after each change."""
@@ -48,12 +52,13 @@ class Incidents:
             self._is_full = True
             log.error("%d incidents await the database. Later ones are lost.", MAX_WAITING)
 
-    def attach(self, incident: Incident, scene: BlackBoxHeader, box: bytes) -> None:
+    def attach(self, incident: Incident, header: BlackBoxHeader, box: bytes) -> None:
         """Queue an incident's black box, in place of any earlier one."""
         self.enqueue(incident)
         if incident.id in self._waiting and self._box_bytes < MAX_WAITING_BYTES:
-            self._box_bytes += len(box) - len(self._boxes.get(incident.id, (scene, b""))[1])
-            self._boxes[incident.id] = scene, box
+            _, replaced_box = self._boxes.get(incident.id, (header, b""))
+            self._box_bytes += len(box) - len(replaced_box)
+            self._boxes[incident.id] = header, box
 
     async def flush(self) -> None:
         """Write what is queued. What fails is kept for the next time."""
@@ -68,14 +73,14 @@ class Incidents:
         self._box_bytes -= size
         try:
             await self._store.run(lambda store: store.incidents.save(changed, boxes, self._server))
-        except BaseException:
+        except BaseException:  # Queue them again, but keep any black box that came meanwhile.
             for incident in changed:
                 if incident.id in boxes and incident.id not in self._boxes:
                     self.attach(incident, *boxes[incident.id])
                 self.enqueue(incident)
             raise
         self._is_full = False
-        self._written_bytes += size + 1000 * len(changed)
+        self._written_bytes += size + ESTIMATED_ROW_BYTES * len(changed)
 
     async def prune(self) -> None:
         """Delete the incidents that are past the age or the size, if that is due."""
@@ -95,6 +100,7 @@ class Incidents:
             return []
         now = time.monotonic()
         await self._store.run(lambda store: store.incidents.heartbeat(self._server))
+
         # After a start or an outage, the other servers get time to renew theirs.
         if now > self._heartbeat_at + ORPHAN_SECONDS / 2:
             self._heartbeats_since = now

@@ -12,8 +12,11 @@ LATENCY_BUCKETS = (25e-6, 50e-6, 1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025
 
 
 class StepCounts(Counts):
-    """One policy's. Only the event loop writes them, so they need none of the locks that make
-    prometheus_client's own types cost more than inference does."""
+    """One policy's counts of steps, and its histograms of V_c and latency.
+
+    Only the event loop writes them, so they need none of the locks that make prometheus_client's
+    own types cost more than inference does.
+    """
 
     def __init__(self) -> None:
         super().__init__()

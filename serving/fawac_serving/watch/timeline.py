@@ -1,4 +1,4 @@
-"""An incident for people and for programs: a page with one time line, a table row, and data."""
+"""Shows an incident: as a page that plots its black box, as JSON, and as CSV."""
 
 import csv
 import io
@@ -30,8 +30,8 @@ class Panel(NamedTuple):
     low: str
     high: str
     at_alert: str
-    bound: float | None  # As a height.
-    gaps: list[float]  # Where a value is unknown.
+    bound: float | None  # The y of the threshold's line.
+    gaps: list[float]  # The x of each value that is unknown.
 
 
 def format_time(unix_time: float) -> str:
@@ -46,61 +46,95 @@ def format_duration(incident: Incident) -> str:
     return f"after {max(incident.resolved_at - incident.fired_at, 0):.1f} s"
 
 
-def _panel(name: str, xs: Floats, values: Floats, at: int, bound: float | None = None) -> Panel:
+def _panel(
+    name: str, xs: Floats, values: Floats, alert_row: int, bound: float | None = None
+) -> Panel:
+    """Lay out one signal's plot.
+
+    Args:
+        name: Its label.
+        xs: Each step's position in pixels, shape [steps].
+        values: The signal, shape [steps]. One that is not finite leaves a gap.
+        alert_row: The index of the step at which the alert fired.
+        bound: Its threshold, if it has one. The plot then includes that and 0.
+    """
     known = np.isfinite(values)
     height = SHORT if bound is None else TALL
-    shown = [*values[known].tolist(), *([] if bound is None else [0.0, bound])] or [0.0]
-    low = min(shown)
-    high = max(shown)
+    in_view = values[known].tolist()
+    if bound is not None:
+        in_view += [0.0, bound]
+    low = min(in_view, default=0.0)
+    high = max(in_view, default=0.0)
 
     def y(value: float) -> float:
         share = (value - low) / (high - low) if high > low else 0.5
         return height - MARGIN - share * (height - 2 * MARGIN)
 
+    # A point after a gap starts a new line (M). The empty stroke (h0) shows a lone point as a dot.
     is_joined = np.append(False, known[:-1])
     path = " ".join(
         f"{'L' if joined else 'M'}{x:.1f} {y(float(value)):.1f}h0"
         for joined, x, value in zip(is_joined[known], xs[known], values[known], strict=True)
     )
-    line = None if bound is None else y(bound)
+
+    low_label, high_label = span(low, high)
     return Panel(
-        name, height, path, *span(low, high), f"{values[at]:.6g}", line, xs[~known].tolist()
+        name=name,
+        height=height,
+        path=path,
+        low=low_label,
+        high=high_label,
+        at_alert=f"{values[alert_row]:.6g}",
+        bound=None if bound is None else y(bound),
+        gaps=xs[~known].tolist(),
     )
+
+
+def _tick_steps(first: float, last: float) -> range:
+    """Return the steps to label on the axis: about ten at most, each a multiple of ten."""
+    spacing = max(1, 10 * math.ceil((last - first) / 100))
+    return range(math.ceil(first / spacing) * spacing, int(last) + 1, spacing)
 
 
 def _timeline(incident: Incident) -> dict[str, Any] | None:
+    """Return the values that the page's plots need, or None if there is no black box."""
     columns = incident.columns()
-    scene = incident.scene
-    if not columns or scene is None:
+    header = incident.scene
+    if not columns or header is None:
         return None
-    own = dict(columns[: len(COLUMNS)])
+    monitor = dict(columns[: len(COLUMNS)])
     signals = columns[len(COLUMNS) :]
-    steps = np.nan_to_num(own["step"].astype(float), posinf=0, neginf=0)
+
+    steps = np.nan_to_num(monitor["step"].astype(float), posinf=0, neginf=0)
     first = steps.min()
     last = steps.max()
-    pitch = WIDTH / (last - first + 1)
+    pitch = WIDTH / (last - first + 1)  # Pixels per step.
     xs = (steps - first + 0.5) * pitch
-    at = int(np.abs(steps - scene.step).argmin())
-    bounded = (
-        (f"V_c, against kappa {scene.kappa:.3g}", "cost_value", scene.kappa),
-        (f"cost so far, against the limit {scene.cost_limit:.3g}", "cost_so_far", scene.cost_limit),
+    alert_row = int(np.abs(steps - header.step).argmin())
+
+    limit = header.cost_limit
+    thresholds = (
+        (f"V_c, against kappa {header.kappa:.3g}", "cost_value", header.kappa),
+        (f"cost so far, against the limit {limit:.3g}", "cost_so_far", limit),
         (f"novelty, against {NOVELTY_BOUND:g}", "novelty", NOVELTY_BOUND),
         ("surprise, against 1", "surprise", 1.0),
     )
-    panels = [_panel(name, xs, values, at) for name, values in signals]
-    sensed = len(scene.observation_names)
-    every = max(1, 10 * math.ceil((last - first) / 100))
-    ticks = range(math.ceil(first / every) * every, int(last) + 1, every)
+    monitor_panels = [
+        _panel(name, xs, monitor[column], alert_row, bound) for name, column, bound in thresholds
+    ]
+    signal_panels = [_panel(name, xs, values, alert_row) for name, values in signals]
+    observation_dim = len(header.observation_names)
+
     return {
         "width": WIDTH,
         "pitch": pitch,
-        "alert": xs[at],
-        "shielded": xs[own["shielded"] > 0].tolist(),
-        "ticks": [(step, (step - first + 0.5) * pitch) for step in ticks],
+        "alert": xs[alert_row],
+        "shielded": xs[monitor["shielded"] > 0].tolist(),
+        "ticks": [(step, (step - first + 0.5) * pitch) for step in _tick_steps(first, last)],
         "groups": {
-            "The monitor": [_panel(name, xs, own[key], at, bound) for name, key, bound in bounded],
-            "Observation": panels[:sensed],
-            "Action": panels[sensed:],
+            "The monitor": monitor_panels,
+            "Observation": signal_panels[:observation_dim],
+            "Action": signal_panels[observation_dim:],
         },
     }
 
@@ -109,9 +143,13 @@ def html_of(incident: Incident) -> str:
     """Return the incident's page, which needs no other file."""
     from fawac.display.pages import render
 
-    said = {"fired": format_time(incident.fired_at), "ending": format_duration(incident)}
     return render(
-        "fawac_serving", "incident.html", incident=incident, line=_timeline(incident), **said
+        "fawac_serving",
+        "incident.html",
+        incident=incident,
+        line=_timeline(incident),
+        fired=format_time(incident.fired_at),
+        ending=format_duration(incident),
     )
 
 
@@ -131,15 +169,23 @@ def csv_of(incident: Incident) -> str:
     Each row has its own action's reward and cost, so the last step is left out.
     """
     columns = incident.columns()
-    own = dict(columns[: len(COLUMNS)])
-    later = [
-        (name.removeprefix("last_"), own.pop(name)[1:]) for name in ("last_reward", "last_cost")
-    ]
-    earlier = [(name, values[:-1]) for name, values in (*own.items(), *columns[len(COLUMNS) :])]
-    names, values = zip(earlier[0], *later, *earlier[1:], strict=True)
+    monitor = dict(columns[: len(COLUMNS)])
+    signals = columns[len(COLUMNS) :]
+
+    # The black box has a step's reward and cost in the next step's row.
+    rewards = monitor.pop("last_reward")[1:]
+    costs = monitor.pop("last_cost")[1:]
+    step_column, *others = [(name, values[:-1]) for name, values in (*monitor.items(), *signals)]
+    names, values = zip(step_column, ("reward", rewards), ("cost", costs), *others, strict=True)
+
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    # A spreadsheet would run a name that begins like a formula.
-    writer.writerow(["episode", *("'" * (name.lstrip()[:1] in "=+-@") + name for name in names)])
+    writer.writerow(["episode", *map(_escape_formula, names)])
     writer.writerows([0, *map(str, row)] for row in zip(*values, strict=True))
     return text.getvalue()
+
+
+def _escape_formula(name: str) -> str:
+    """Put a quote before a name that begins like a formula, which a spreadsheet would run."""
+    first_character = name.lstrip()[:1]
+    return f"'{name}" if first_character in "=+-@" else name

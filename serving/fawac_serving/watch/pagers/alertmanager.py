@@ -20,14 +20,14 @@ from fawac_serving.watch.timeline import format_time
 ALERTS_PER_POST = 500
 REPEAT_SECONDS = 20.0
 RETRY_SECONDS = 1.0
-MIN_FIRING_SECONDS = 60.0  # It sends no page for one that ends before its group is due.
+MIN_FIRING_SECONDS = 60.0  # Alertmanager pages nobody for one that ends before its group is due.
 SECONDS_BETWEEN_ENDINGS = 0.5
 
 log = logging.getLogger(__name__)
 
 
 def name_of(kind: str) -> str:
-    """As the rules in deploy/prometheus name it."""
+    """Return a kind of alert's `alertname`, as the rules in deploy/prometheus have it."""
     return "FawacRobotSilent" if kind == SILENT else f"Fawac{kind.title().replace('_', '')}"
 
 
@@ -89,7 +89,7 @@ class Alertmanager(Outbox):
             self._end_at = time.monotonic() + SECONDS_BETWEEN_ENDINGS
 
     def _push(self, sources: list[Source]) -> bool:
-        """False if they are to be tried again."""
+        """Push these sources' firing alerts. Return False if they are to be tried again."""
         incidents = self._held.firing(sources)
         try:
             post(self._url, [self._body(held.alert) for held in incidents])
@@ -110,7 +110,7 @@ class Alertmanager(Outbox):
         return True
 
     def _end(self, alerts: list[Alert]) -> None:
-        """Tried once: an alert that is no longer repeated also expires by itself."""
+        """End these alerts, with one try: an alert that is no longer repeated expires anyway."""
         if not alerts or not self.is_up:
             return
         try:

@@ -46,4 +46,6 @@ def failure_in(logs: Iterable[tuple[str, str]]) -> UndeliveredError:
             failures.append(UndeliveredError("no connection"))
 
     retryable = [failure for failure in failures if not failure.is_final]
-    return (retryable or failures or [UndeliveredError("it was not taken")])[0]
+    if retryable:
+        return retryable[0]
+    return failures[0] if failures else UndeliveredError("it was not taken")

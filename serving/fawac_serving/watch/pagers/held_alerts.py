@@ -79,7 +79,8 @@ class HeldAlerts:
         incidents = self._incidents.get(source, [])
         if not alert.firing:
             for held in incidents:
-                held.is_resolved |= held.alert.incident == alert.incident
+                if held.alert.incident == alert.incident:
+                    held.is_resolved = True
             return
         if not incidents and len(self._incidents) >= MAX_SOURCES:
             self._count("dropped", 1)

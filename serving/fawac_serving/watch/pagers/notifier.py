@@ -21,19 +21,28 @@ MAX_PAGE_LENGTH = 900  # PagerDuty takes 1,024 characters, with the title.
 
 
 def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
-    """A title and a body, for alerts of one kind and policy: as many in full as fit."""
-    latest = list({alert.robot_id or alert.episode_id: alert for alert in alerts}.items())
-    first = latest[0][1]
-    names = [as_text(name) for name, _ in latest]
+    """Return the title and the body of one page, for alerts of one kind and policy.
+
+    The body lists each robot's latest alert, with its link, for as many robots as fit.
+    """
+    latest_by_robot = {alert.robot_id or alert.episode_id: alert for alert in alerts}
+    names = [as_text(name) for name in latest_by_robot]
+    latest = list(latest_by_robot.values())
+    first = latest[0]
+
     who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
-    title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
-    said = as_text(first.message)[:250]
-    lines = [f"{format_time(first.unix_time)}. {said}"]
-    rest = f"and {len(names):,} more: {links.base}"
-    for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
+    policy = as_text(first.policy)[:40]
+    subject = f"{who} on {policy}" if who else policy
+    title = f"fawac: {first.kind}, {subject}"
+
+    message = as_text(first.message)[:250]
+    lines = [f"{format_time(first.unix_time)}. {message}"]
+    longest_footer = f"and {len(names):,} more: {links.base}"
+    for listed, (name, alert) in enumerate(zip(names, latest, strict=True)):
         line = f"{name[:200]} {links.incident(alert)}".strip()
-        if place and sum(len(each) + 1 for each in (*lines, line, rest)) > MAX_PAGE_LENGTH:
-            lines.append(f"and {len(names) - place:,} more: {links.base}")
+        length = sum(len(each) + 1 for each in (*lines, line, longest_footer))
+        if listed > 0 and length > MAX_PAGE_LENGTH:
+            lines.append(f"and {len(names) - listed:,} more: {links.base}")
             break
         lines.append(line)
     return title, "\n".join(lines)
@@ -66,8 +75,9 @@ class Notifier(Outbox):
     def _work(self) -> None:
         if not (alerts := self._dequeue()):
             return
-        rest = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
-        self._closing.wait(max(GATHERING_SECONDS, rest))
+        until_next_page = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
+        self._closing.wait(max(GATHERING_SECONDS, until_next_page))
+
         groups: dict[tuple[str, str], list[Alert]] = {}
         for alert in alerts + self._dequeue(timeout_seconds=0):
             groups.setdefault((alert.kind, alert.policy), []).append(alert)

@@ -24,7 +24,15 @@ log = logging.getLogger(__name__)
 
 
 class UndeliveredError(Exception):
-    """Its text never holds a URL, which may be a secret."""
+    """A pager did not take an alert. The text never holds a URL, which may be a secret.
+
+    Args:
+        cause: Why, if there was no HTTP status.
+        status: The HTTP status, or 0.
+
+    Attributes:
+        is_final: Whether trying again would be useless.
+    """
 
     def __init__(self, cause: str, status: int = 0) -> None:
         super().__init__(f"HTTP status {status}" if status else cause)
@@ -32,14 +40,18 @@ class UndeliveredError(Exception):
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """urllib would follow with a GET and no body, and that would count as delivered."""
+    """Refuses redirects: urllib would follow with a GET and no body, and count it as delivered."""
 
     def redirect_request(self, *_: object, **__: object) -> None:
         return None
 
 
 def post(url: str, body: object) -> None:
-    """A user and password in the URL go as Basic authentication."""
+    """POST `body` as JSON. A user and password in the URL go as Basic authentication.
+
+    Raises:
+        UndeliveredError: The request failed.
+    """
     with _request(url, json.dumps(body).encode()):
         pass
 
@@ -77,10 +89,16 @@ def _request(url: str, data: bytes | None) -> Iterator[http.client.HTTPResponse]
 
 
 class Outbox:
-    """A subclass sets itself up, then calls this constructor, which starts its `_work`."""
+    """The base of each pager: a bounded queue of alerts, and a thread that calls `_work`.
+
+    The constructor starts that thread, so a subclass calls it last.
+
+    Args:
+        name: The pager's, for the log.
+        count: Is called with `delivered` or `dropped`, and a number of alerts.
+    """
 
     def __init__(self, name: str, count: Callable[[str, int], None]) -> None:
-        """`count` is told how many alerts were `delivered` or `dropped`."""
         self._name = name
         self._count = count
         self._queue: queue.Queue[Alert] = queue.Queue(BACKLOG)
@@ -110,9 +128,11 @@ class Outbox:
                 self._closing.wait(1)
 
     def _work(self) -> None:
+        """Send some of the queued alerts. The thread calls it again and again."""
         raise NotImplementedError
 
     def _dequeue(self, most: int = BACKLOG, timeout_seconds: float = 0.2) -> list[Alert]:
+        """Wait up to the timeout for an alert, and return it with any others that are queued."""
         batch: list[Alert] = []
         with contextlib.suppress(queue.Empty):
             batch.append(self._queue.get(timeout=timeout_seconds))
@@ -121,6 +141,7 @@ class Outbox:
         return batch
 
     def _send_with_retries(self, attempt: Callable[[], None], alerts: int) -> None:
+        """Call `attempt` until it succeeds or is given up, and count this number of alerts."""
         for pause in (*PAUSES_SECONDS, 0):
             try:
                 attempt()
