@@ -34,10 +34,10 @@ class OpenAlert(NamedTuple):
 
 @dataclass
 class _Sender:
-    """The early alerts of one robot's spool, which numbers its reports in sequence."""
+    """The early alerts from one run of a robot's program, by report sequence and kind."""
 
     last_seen: float
-    alerts: dict[tuple[int, str], OpenAlert] = field(default_factory=dict)  # By sequence and kind.
+    alerts: dict[tuple[int, str], OpenAlert] = field(default_factory=dict)
 
 
 class EarlyAlerts:

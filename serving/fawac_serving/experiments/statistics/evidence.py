@@ -16,7 +16,7 @@ ALPHA = 0.05  # Shared among the arms' costs; and again among the pairs, for eac
 MARGIN_SHARE = 0.01  # The default margin of a tie, as a share of the reward range.
 # Short episodes end first, so nothing is concluded while more than this share of units still run.
 MAX_PENDING_SHARE = 0.1
-# An event that n episodes never showed is unlikely to have a chance of over this many in n.
+# An event that never happened in n episodes is unlikely to have a chance of over this many in n.
 UNSEEN_OUTLIERS = 4
 # With more episodes clipped there is no tie, since clipped rewards all look alike.
 MAX_CLIPPED_SHARE = 0.05

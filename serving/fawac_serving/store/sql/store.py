@@ -100,7 +100,7 @@ class Store:
         raise ConflictError(f"{name} keeps being changed from elsewhere. Try again.")
 
     def _upsert(self) -> Any:
-        """Return the statement that adds or updates an episode, and never changes a finished one."""
+        """Return the statement that adds or updates an episode, unless it has finished."""
         insert = self._insert(episodes)
         changing = [*_UPDATED_COLUMNS, "last_seen"]
         # An update that says an episode is running can land after its end.
