@@ -7,19 +7,19 @@ from collections.abc import Awaitable, Callable, Sequence
 from fawac.errors import FawacError, StorageError
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.admission import Admission, check_ending
-from fawac_serving.acting.briefing import BriefingBuilder
 from fawac_serving.acting.catalog import Catalog
-from fawac_serving.acting.connections import Connections
 from fawac_serving.acting.decision import Decider
 from fawac_serving.acting.fleet import Fleet
-from fawac_serving.acting.handovers import QUIET_SECONDS, Handovers
-from fawac_serving.acting.reports import Reports
+from fawac_serving.acting.handovers import IDLE_SECONDS, Handovers
+from fawac_serving.acting.on_robot.briefing import BriefingBuilder
+from fawac_serving.acting.on_robot.connections import Connections
+from fawac_serving.acting.on_robot.reports import Reports
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import ExperimentManager
 from fawac_serving.experiments.routing import Router
 from fawac_serving.store.async_store import AsyncStore
-from fawac_serving.store.recorder import Counters, Recorder
+from fawac_serving.store.recording.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
 from fawac_serving.watch.incidents import HEARTBEAT_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
@@ -28,6 +28,7 @@ from fawac_serving.watch.pagers import Pagers
 TICK_SECONDS = 0.05
 SYNC_SECONDS = 0.5
 PROBE_SECONDS = 1.0
+FINAL_FLUSH_SECONDS = 2
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ class Service:
         self.catalog = Catalog(config, metrics)
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
+
         self.pagers = Pagers(config, metrics)
         self._store = AsyncStore(config.database, metrics.database_up)
         self.incidents = Incidents(config, self._store)
@@ -48,20 +50,23 @@ class Service:
         self.experiments = ExperimentManager(
             config, self.catalog, self.router, self._store, self.alerts, self.reload
         )
+
         limits = (config.record_megabytes, config.record_seconds)
         counters = Counters(metrics.recorded, metrics.record_drops, metrics.rotated)
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self._handovers = Handovers(self._store, is_shared=bool(config.database))
         self.fleet = Fleet(
-            config, metrics, self.alerts, self._store.note, self._recorder, self._handovers.claim
+            config, metrics, self.alerts, self._store.enqueue, self._recorder, self._handovers.claim
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
+
         self.briefings = BriefingBuilder(config, self.catalog, self.router)
         self.connections = Connections(self.catalog, self.alerts, config.outdated_seconds)
         self.reports = Reports(
             self.catalog, self.fleet, self.alerts, config.max_robots, config, self.connections
         )
+
         self.is_stopping = False
         self._database_alert: Alert | None = None
         self._reloading = asyncio.Lock()
@@ -78,9 +83,9 @@ class Service:
                 (SYNC_SECONDS, self._store.flush),
                 (PROBE_SECONDS, self._store.probe),
                 (SYNC_SECONDS, self._handovers.flush),
-                (SYNC_SECONDS, self._settle_handovers),
+                (SYNC_SECONDS, self._release_moved_episodes),
                 (SYNC_SECONDS, self.incidents.flush),
-                (HEARTBEAT_SECONDS, self._tidy_incidents),
+                (HEARTBEAT_SECONDS, self._heartbeat_incidents),
                 (HEARTBEAT_SECONDS, self.incidents.prune),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
@@ -108,12 +113,13 @@ class Service:
             self.alerts.resolve(alert, "The database is back.")
             self._database_alert = None
 
-    async def _settle_handovers(self) -> None:
-        for episode in await self._handovers.gone(self.fleet.unheard_for(QUIET_SECONDS)):
+    async def _release_moved_episodes(self) -> None:
+        idle = self.fleet.idle_episodes(IDLE_SECONDS)
+        for episode in await self._handovers.moved_episodes(idle):
             self.fleet.release(episode)
 
-    async def _tidy_incidents(self) -> None:
-        for orphan in await self.incidents.tidy():
+    async def _heartbeat_incidents(self) -> None:
+        for orphan in await self.incidents.heartbeat():
             self.alerts.announce_resolved(orphan)
 
     def end_episode(self, request: EndEpisodeRequest) -> Awaitable[bool]:
@@ -138,9 +144,10 @@ class Service:
         for task in self._tasks:
             task.cancel()
         for episode in self.fleet.episodes():
-            episode.close_box(self.alerts)
+            episode.flush_black_boxes(self.alerts)
         try:
-            await asyncio.wait_for(asyncio.gather(self._store.flush(), self.incidents.flush()), 2)
+            flushes = asyncio.gather(self._store.flush(), self.incidents.flush())
+            await asyncio.wait_for(flushes, FINAL_FLUSH_SECONDS)
         except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes and incidents could not be noted in the database.")
         for part in (self._recorder, self.pagers, self._store):
@@ -149,6 +156,7 @@ class Service:
 
 
 async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
+    """Run a task for ever, with a pause of these seconds before each run, whatever it raises."""
     while True:
         await asyncio.sleep(seconds)
         try:

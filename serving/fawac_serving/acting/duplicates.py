@@ -9,21 +9,25 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fawac_serving.acting.connections import Connection
 from fawac_serving.acting.episode import Episode
+from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import DUPLICATE_ID, Alert, Alerts
 
 RETURNS_TO_ALERT = 4  # A call or two of an old episode may just have come late.
 
 
-class _Left(NamedTuple):
+class _Departure(NamedTuple):
+    """When, in monotonic seconds, a robot left an unfinished episode, and on which stream."""
+
     at: float
     connection: Connection | None
 
 
 @dataclass
 class _Suspect:
+    """A robot_id that may be shared. A return is a call in an episode that it had left."""
+
     last_episode: str
     returned_at: float
     returns: int = 0
@@ -36,25 +40,27 @@ class DuplicateIds:
     def __init__(self, config: ServeConfig, alerts: Alerts) -> None:
         self._config = config
         self._alerts = alerts
-        self._left: OrderedDict[tuple[str, str], _Left] = OrderedDict()  # The oldest first.
-        self.suspects: OrderedDict[str, _Suspect] = OrderedDict()  # By the last return.
+        # By robot_id and episode_id, the oldest first.
+        self._departures: OrderedDict[tuple[str, str], _Departure] = OrderedDict()
+        # By robot_id, ordered by their last return.
+        self.suspects: OrderedDict[str, _Suspect] = OrderedDict()
 
-    def left(self, episode: Episode, connection: Connection | None = None) -> None:
+    def on_leave(self, episode: Episode, connection: Connection | None = None) -> None:
         """Note an unfinished episode that its robot seems to have left.
 
         With a `connection`, it counts as coming back only if it does so on that connection.
         """
         ids = (episode.robot_id, episode.episode_id)
-        self._left.pop(ids, None)
-        self._left[ids] = _Left(time.monotonic(), connection)
-        if len(self._left) > self._config.max_robots:
-            self._left.popitem(last=False)
+        self._departures.pop(ids, None)
+        self._departures[ids] = _Departure(time.monotonic(), connection)
+        if len(self._departures) > self._config.max_robots:
+            self._departures.popitem(last=False)
 
-    def began(self, episode: Episode, other: Episode | None) -> bool:
+    def on_begin(self, episode: Episode, other: Episode | None) -> bool:
         """Note a new episode, and return whether the robot's `other` one may still be running."""
         robot_id = episode.robot_id
-        left = self._left.pop((robot_id, episode.episode_id), None)
-        is_back = left is not None and left.connection in (None, episode.connection)
+        departure = self._departures.pop((robot_id, episode.episode_id), None)
+        is_back = departure is not None and departure.connection in (None, episode.connection)
         other_connection = other.connection if other else None
         is_second_connection = (
             other_connection is not None
@@ -65,12 +71,13 @@ class DuplicateIds:
             self.suspects.setdefault(robot_id, _Suspect(episode.episode_id, time.monotonic()))
         if robot_id not in self.suspects:
             return False
+
         self.suspects[robot_id].last_episode = episode.episode_id
         if is_back:
             self._count_return(episode)
         return True
 
-    def heard(self, episode: Episode) -> None:
+    def on_call(self, episode: Episode) -> None:
         """Note a call in a running episode."""
         suspect = self.suspects.get(episode.robot_id)
         if suspect and suspect.last_episode != episode.episode_id:
@@ -92,8 +99,9 @@ class DuplicateIds:
     def sweep(self, now: float) -> None:
         """Forget what is too old to matter, and resolve the alerts of ids no longer shared."""
         oldest = now - self._config.silent_seconds
-        while self._left and next(iter(self._left.values())).at < oldest:
-            self._left.popitem(last=False)
+        while self._departures and next(iter(self._departures.values())).at < oldest:
+            self._departures.popitem(last=False)
+
         oldest = now - self._config.abandon_seconds
         while self.suspects and next(iter(self.suspects.values())).returned_at < oldest:
             _, suspect = self.suspects.popitem(last=False)

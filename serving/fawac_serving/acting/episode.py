@@ -12,10 +12,10 @@ from fawac.monitor.settings import Event
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import LoadedPolicy
-from fawac_serving.acting.connections import Connection
-from fawac_serving.store.episode_buffer import EpisodeBuffer
+from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.store.incident import BlackBoxHeader, Incident
 from fawac_serving.store.outcome import Outcome
+from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer
 from fawac_serving.watch.alerts import Alert, Alerts
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
@@ -58,12 +58,12 @@ class Episode:
         alerts: Those now firing, by kind.
         incidents: The latest of each kind.
         buffer: Its steps so far, where the server records.
-        began: The monotonic time of its first call.
-        seen: The monotonic time of its last call.
+        started_at: The monotonic time of its first call.
+        last_seen: The monotonic time of its last call.
         cost_value: V_c at its last step.
         own_limit: The robot's own cost limit, if it has one.
-        routed_by: For an episode with no id, what its route depended on.
-        token: The assignment, once it has been sent to the robot or heard from it.
+        routing_inputs: For an episode with no id, what its route depended on.
+        token: The assignment, encoded, once it has been sent to the robot or received from it.
         version: Of the policy that acts, which on a robot may be older than the server's.
         connection: The stream of a robot that acts by itself.
         report_age: How late that robot's last report came, in seconds.
@@ -72,21 +72,21 @@ class Episode:
     __slots__ = (
         "alerts",
         "assignment",
-        "began",
         "buffer",
         "connection",
         "cost_value",
         "episode_id",
         "incidents",
         "key",
+        "last_seen",
         "monitor",
         "own_limit",
         "policy",
         "report_age",
         "robot_id",
-        "routed_by",
+        "routing_inputs",
         "runner",
-        "seen",
+        "started_at",
         "token",
         "version",
     )
@@ -97,9 +97,10 @@ class Episode:
         self.robot_id = robot_id
         self.episode_id = episode_id
         self.key = key_of(robot_id, episode_id)
-        self.began = self.seen = time.monotonic()
+        self.started_at = time.monotonic()
+        self.last_seen = self.started_at
         self.cost_value = 0.0
-        self.routed_by: object = None
+        self.routing_inputs: object = None
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
         self.incidents: dict[str, Incident] = {}
@@ -107,54 +108,57 @@ class Episode:
         self.connection: Connection | None = None
         self.report_age = 0.0
 
-        totals = assignment.window and replace(assignment.window.before)
+        # A copy, since the runner adds to the totals that it is given.
+        totals = replace(assignment.window.before) if assignment.window else None
         self.runner = EpisodeRunner(policy.settings, totals, keeps_black_box=True)
         self.monitor = self.runner.monitor
-        # So that the cost from before a window is not taken for its own.
+        # This call notes the cost so far, so that it is not counted towards the present window.
         self.monitor.window_cost()
         self.use(policy, assignment)
 
     def use(self, policy: LoadedPolicy, assignment: Assignment) -> None:
-        """Go on with this policy, as at a new window."""
+        """Switch to this policy and assignment, as at the start of a new window."""
         self.policy = policy
         self.assignment = assignment
         self.token = ""
         self.version = policy.version
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
-    def limit_to(self, cost_limit: float) -> None:
+    def set_cost_limit(self, cost_limit: float) -> None:
         """Judge it by the robot's own cost limit from now on."""
         self.own_limit = cost_limit
         self.monitor.use(self.monitor.settings, cost_limit)
 
-    def take_settings(self, request: GetActionRequest) -> None:
+    def apply_robot_settings(self, request: GetActionRequest) -> None:
         """Take over the robot's own cost limit, and any shield that its fallback raised."""
         if request.HasField("cost_limit") and request.cost_limit != self.own_limit:
-            self.limit_to(request.cost_limit)
+            self.set_cost_limit(request.cost_limit)
         if request.shield_until > self.monitor.shield_until:
             self.monitor.shield_until = request.shield_until
 
     def apply(self, changes: Changes, alerts: Alerts) -> None:
         """Publish a step's alerts, and attach each black box to its incident."""
         # First, since an alert that fires again now replaces its kind's earlier incident.
-        self._keep_all(changes.completed_clips, alerts)
+        self._attach_black_boxes(changes.completed_clips, alerts)
         self.publish(changes.events, alerts)
-        self._keep_all(changes.new_clips, alerts)
+        self._attach_black_boxes(changes.new_clips, alerts)
 
-    def close_box(self, alerts: Alerts) -> None:
-        """Attach the black boxes that still await later steps, as they are."""
-        self._keep_all(self.runner.complete_clips(), alerts)
+    def flush_black_boxes(self, alerts: Alerts) -> None:
+        """Attach the black boxes that still await later steps, without those steps."""
+        self._attach_black_boxes(self.runner.complete_clips(), alerts)
 
-    def _keep_all(self, clips: Iterable[Clip], alerts: Alerts) -> None:
+    def _attach_black_boxes(self, clips: Iterable[Clip], alerts: Alerts) -> None:
         for clip in clips:
-            self.keep(clip, alerts)
+            self.attach_black_box(clip, alerts)
 
-    def keep(self, clip: Clip, alerts: Alerts) -> None:
-        """Attach a black box to the latest incident of its kind, if it fits the policy."""
+    def attach_black_box(self, clip: Clip, alerts: Alerts) -> None:
+        """Attach a black box to the latest incident of its kind, if its rows fit the policy."""
         observation_dim, action_dim = self.policy.dimensions
-        row_bytes = 4 * (len(COLUMNS) + observation_dim + action_dim)
-        if len(clip.rows) % row_bytes or not alerts.incidents or clip.kind not in self.incidents:
+        row_bytes = FLOAT32_BYTES * (len(COLUMNS) + observation_dim + action_dim)
+        has_whole_rows = len(clip.rows) % row_bytes == 0
+        if not (has_whole_rows and alerts.incidents and clip.kind in self.incidents):
             return
+
         names = self.policy.names
         header = BlackBoxHeader(
             step=clip.step,
@@ -169,7 +173,10 @@ class Episode:
     def publish(self, events: Iterable[Event], alerts: Alerts, age: float = 0.0) -> None:
         """Fire or resolve each event's alert, which happened `age` seconds ago."""
         for kind, firing, message in events:
-            (self.fire if firing else self.resolve)(kind, message, alerts, age)
+            if firing:
+                self.fire(kind, message, alerts, age)
+            else:
+                self.resolve(kind, message, alerts, age)
 
     def fire(self, kind: str, message: str, alerts: Alerts, age: float = 0.0) -> None:
         """Raise an alert, dated `age` seconds ago, unless that kind is firing."""
@@ -187,7 +194,7 @@ class Episode:
             alerts.resolve(self.alerts.pop(kind), why, age)
 
     def outcome(self, status: str, totals: EpisodeTotals | None = None) -> Outcome:
-        """Return how it, or its current window, has gone; by default by its totals so far."""
+        """Return the outcome of its current window, with this status; by default, as it stands."""
         ids = (self.robot_id, self.episode_id)
         return Outcome.of(*ids, self.assignment, totals or self.monitor.totals, status)
 

@@ -16,13 +16,14 @@ from fawac_serving.acting.duplicates import DuplicateIds
 from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.outcome import Outcome
-from fawac_serving.store.recorder import Recorder
+from fawac_serving.store.recording.recorder import Recorder
 from fawac_serving.watch.alerts import SILENT, Alerts
 from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
-CHANGES_IN_A_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
-LONGEST_USUAL_GAP_SECONDS = 0.5  # Between sweeps.
+MAX_CHANGES_PER_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
+STALL_SECONDS = 0.5  # A longer time between two sweeps means that the server itself was stalled.
+RENEWALS_BEFORE_ABANDONING = 3  # So that one or two may be lost.
 LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
@@ -36,6 +37,10 @@ class Fleet:
         note: Is told of an experiment's episodes that begin or are abandoned, and of its windows.
         recorder: Keeps the steps, where the server records.
         claim: Is told of a robot that may have come from another replica.
+
+    Attributes:
+        ended: The latest outcomes, by robot_id and episode_id, so that a repeat gets the same one.
+        renewal_seconds: How often `renew` should be called.
     """
 
     def __init__(
@@ -47,28 +52,27 @@ class Fleet:
         recorder: Recorder | None,
         claim: Callable[[str], None] = lambda _: None,
     ) -> None:
-        """Begin with no episodes."""
         self._config = config
         self._metrics = metrics
         self._alerts = alerts
-        self._note = note
+        self._queue_outcome = note
         self._recorder = recorder
         self.claim = claim
-        # Both from the longest unheard to the most recently heard.
+        # Both are ordered by their last call, the oldest first.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
         self._duplicates = DuplicateIds(config, alerts)
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
-        self.renewal_seconds = config.abandon_seconds / 3
+        self.renewal_seconds = config.abandon_seconds / RENEWALS_BEFORE_ABANDONING
         self._swept_at = time.monotonic()
-        self._excuse = 0.0
+        self._grace_seconds = 0.0
         metrics.robots.set_function(self.__len__)
 
     def __len__(self) -> int:
         return len(self._active) + len(self._silent)
 
     def episodes(self) -> list[Episode]:
-        """Return all of them, the longest unheard first."""
+        """Return all running episodes, the longest idle first."""
         return [*self._silent.values(), *self._active.values()]
 
     def find(self, key: Key) -> Episode | None:
@@ -87,74 +91,80 @@ class Fleet:
         is_running = self.running(robot_id, episode_id) is not None
         return is_running or (robot_id, episode_id) in self.ended
 
-    def unheard_for(self, seconds: float) -> Iterator[Episode]:
+    def idle_episodes(self, seconds: float) -> Iterator[Episode]:
         """Yield the episodes with no call for these seconds; those not yet silent first."""
         moment = time.monotonic() - seconds
-        yield from takewhile(lambda episode: episode.seen < moment, self._active.values())
+        yield from takewhile(lambda episode: episode.last_seen < moment, self._active.values())
         yield from reversed(self._silent.values())
 
     def release(self, episode: Episode) -> None:
-        """Let go of an episode whose robot has gone on with another replica."""
+        """Stop following an episode whose robot has moved to another replica."""
         if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
             return
         self._drop(episode.key, "The robot is with another replica.")
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         if episode.connection:
-            self._duplicates.left(episode, episode.connection)
+            self._duplicates.on_leave(episode, episode.connection)
 
-    def heard(self, episode: Episode, now: float) -> None:
+    def mark_seen(self, episode: Episode, now: float) -> None:
         """Note a call at the monotonic time `now`, which also ends a `silent` alert."""
         key = episode.key
-        episode.seen = now
+        episode.last_seen = now
         if key in self._active:
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
         if self._duplicates.suspects:
-            self._duplicates.heard(episode)
+            self._duplicates.on_call(episode)
+
+        # It ran beside another episode with the same robot_id. Once that one is gone, it takes over
+        # the plain key, under which the robot's next episode will look for it.
         if episode.robot_id and key != episode.robot_id and not self.find(episode.robot_id):
-            # The other episode with its id is gone, so the robot's next one must find this one.
             episode.key = episode.robot_id
             self._active[episode.key] = self._active.pop(key)
 
     def begin(self, episode: Episode) -> None:
         """Follow a new episode. Its robot's last one is abandoned, unless the id is used twice."""
         other = self.find(episode.key)
-        is_shared = self._duplicates.began(episode, other)
+        is_shared = self._duplicates.on_begin(episode, other)
         if other and is_shared and other.key in self._active:
             episode.key = (episode.robot_id, episode.episode_id)
         elif other:
             self._abandon(other.key, LEFT_FOR_ANOTHER)
-            self._duplicates.left(other)
+            self._duplicates.on_leave(other)
+
         if len(self) >= self._config.max_robots:
-            self._abandon(next(iter(self._silent or self._active)), "Forgotten: too many robots.")
+            longest_idle = next(iter(self._silent or self._active))
+            self._abandon(longest_idle, "Forgotten: too many robots.")
+
         self._active[episode.key] = episode
         self.claim(episode.robot_id)
-        self._open(episode)
+        self._record_start(episode)
 
-    def _open(self, episode: Episode) -> None:
+    def _record_start(self, episode: Episode) -> None:
+        """Give a new episode or window its recording buffer, and store it as running."""
         if self._recorder:
             episode.buffer = self._recorder.new_buffer(episode.assignment.first_step)
-        self._tell(episode, "running")
+        self._store_status(episode, "running")
 
-    def cut(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+    def end_window(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
         """End a window of a run that goes on. Its alerts, shield and budget go on with it."""
-        self._close(episode, outcome, ending)
+        self._record_ending(episode, outcome, ending)
         if episode.assignment.experiment:
-            self._note(outcome)
+            self._queue_outcome(outcome)
 
-    def go_on(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
+    def begin_window(self, episode: Episode, policy: LoadedPolicy, assignment: Assignment) -> None:
         """Begin the run's next window, under this policy."""
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         episode.use(policy, assignment)
-        self._open(episode)
+        self._record_start(episode)
 
     def withdraw(self, episode: Episode) -> None:
         """Leave out of the experiment an episode that changes policy midway."""
-        self._tell(episode, "withdrawn")
+        self._store_status(episode, "withdrawn")
         if episode.buffer:
             episode.buffer.invalidate("changed_policy")
 
@@ -165,90 +175,113 @@ class Fleet:
         if episode is None:
             self.claim(request.robot_id)
             return None if request.continues else self.ended.get(ids)
-        if request.continues:
+
+        if request.continues:  # Only a window ends, and the run goes on.
             if episode.assignment != Assignment.decode(request.assignment, *ids):
                 return None  # Sent again, after the next window began.
             outcome = episode.outcome("running").finished(request)
-            self._close(episode, outcome, request)
+            self._record_ending(episode, outcome, request)
             return outcome
+
         outcome = episode.finish(request, self._alerts)
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
-        self._close(episode, outcome, request)
+        self._record_ending(episode, outcome, request)
         self._drop(episode.key, "The episode ended.", has_ended=True)
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
         return outcome
 
-    def _close(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+    def _record_ending(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
+        """Hand an ended episode or window to the recorder, and count it in the metrics."""
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
-            self._recorder.keep(episode.buffer, name, episode.version, manifest, ending)
+            self._recorder.enqueue(episode.buffer, name, episode.version, manifest, ending)
             episode.buffer = None
+
         if outcome.status == "abandoned":
-            how = outcome.status
+            label = "abandoned"
         elif outcome.cost is None:
-            how = "unreported"
+            label = "unreported"
+        elif outcome.cost <= episode.monitor.cost_limit:
+            label = "within_limit"
         else:
-            how = "within_limit" if outcome.cost <= episode.monitor.cost_limit else "over_limit"
-        self._metrics.episodes.labels(name, how).inc()
+            label = "over_limit"
+        self._metrics.episodes.labels(name, label).inc()
 
     def sweep(self) -> None:
         """Raise `silent` for the episodes that have gone quiet, and abandon the long silent."""
         now = time.monotonic()
-        config = self._config
-        gap = now - self._swept_at
-        self._swept_at = now
-        # A server that was held up has calls still to read: that silence is its own.
-        held_up = 2 * gap if gap > LONGEST_USUAL_GAP_SECONDS else 0.0
-        self._excuse = max(self._excuse - gap / 2, held_up)
-        since = now - self._excuse
-        self._duplicates.sweep(since)
-        for _ in range(CHANGES_IN_A_SWEEP):
-            if (key := _unheard_since(self._silent, since - config.abandon_seconds)) is not None:
+        self._update_grace(now)
+        cutoff = now - self._grace_seconds
+        self._duplicates.sweep(cutoff)
+
+        abandon_before = cutoff - self._config.abandon_seconds
+        silent_before = cutoff - self._config.silent_seconds
+        for _ in range(MAX_CHANGES_PER_SWEEP):
+            if (key := _oldest_idle_key(self._silent, abandon_before)) is not None:
                 self._abandon(key, "The episode was given up as abandoned.")
-            elif (key := _unheard_since(self._active, since - config.silent_seconds)) is not None:
-                episode = self._silent[key] = self._active.pop(key)
-                if self._duplicates.has_moved_on(episode):
-                    self._abandon(key, LEFT_FOR_ANOTHER)
-                elif episode.episode_id:
-                    seconds = now - episode.seen
-                    step = episode.monitor.totals.steps
-                    message = f"No call for {seconds:.1f} s, at step {step}."
-                    clips = episode.runner.start_clips([SILENT])
-                    changes = Changes([Event(SILENT, True, message)], new_clips=clips)
-                    episode.apply(changes, self._alerts)
+            elif (key := _oldest_idle_key(self._active, silent_before)) is not None:
+                self._mark_silent(key, now)
             else:
                 return
 
+    def _update_grace(self, now: float) -> None:
+        """Give robots extra time after the server has stalled, since their calls are still unread.
+
+        The grace is twice the stall, and then shrinks by half a second each second.
+        """
+        elapsed = now - self._swept_at
+        self._swept_at = now
+        remaining_grace = self._grace_seconds - elapsed / 2
+        new_grace = 2 * elapsed if elapsed > STALL_SECONDS else 0.0
+        self._grace_seconds = max(remaining_grace, new_grace)
+
+    def _mark_silent(self, key: Key, now: float) -> None:
+        episode = self._active.pop(key)
+        self._silent[key] = episode
+        if self._duplicates.has_moved_on(episode):
+            self._abandon(key, LEFT_FOR_ANOTHER)
+        elif episode.episode_id:
+            seconds = now - episode.last_seen
+            step = episode.monitor.totals.steps
+            message = f"No call for {seconds:.1f} s, at step {step}."
+            clips = episode.runner.start_clips([SILENT])
+            changes = Changes([Event(SILENT, firing=True, message=message)], new_clips=clips)
+            episode.apply(changes, self._alerts)
+
     async def renew(self) -> None:
         """Tell the database which episodes still run, so that it can abandon a dead server's."""
-        lately = time.monotonic() - self.renewal_seconds
+        cutoff = time.monotonic() - self.renewal_seconds
         for episode in self._active.values():
-            if episode.began < lately:
-                self._tell(episode, "running")
+            if episode.started_at < cutoff:
+                self._store_status(episode, "running")
 
-    def _tell(self, episode: Episode, status: str) -> None:
+    def _store_status(self, episode: Episode, status: str) -> None:
+        """Queue an episode's status for the database, if it is part of an experiment."""
         if episode.assignment.experiment:
-            self._note(episode.outcome(status))
+            self._queue_outcome(episode.outcome(status))
 
     def _abandon(self, key: Key, why: str) -> None:
         episode = self._drop(key, why)
         self._metrics.episodes.labels(episode.policy.name, "abandoned").inc()
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
-        self._tell(episode, "abandoned")
+        self._store_status(episode, "abandoned")
 
     def _drop(self, key: Key, why: str, has_ended: bool = False) -> Episode:
+        """Forget an episode, and resolve its alerts. If it `has_ended`, date that by its report."""
         episode = self._active.pop(key, None) or self._silent.pop(key)
-        episode.close_box(self._alerts)
+        episode.flush_black_boxes(self._alerts)
+        age = episode.report_age if has_ended else 0.0
         for kind in list(episode.alerts):
-            episode.resolve(kind, why, self._alerts, episode.report_age if has_ended else 0.0)
+            episode.resolve(kind, why, self._alerts, age)
         return episode
 
 
-def _unheard_since(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
+def _oldest_idle_key(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:
+    """Return the first episode's key if its last call was before `moment`, or else None."""
     key = next(iter(episodes), None)
-    return key if key is not None and episodes[key].seen < moment else None
+    return key if key is not None and episodes[key].last_seen < moment else None

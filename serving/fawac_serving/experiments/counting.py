@@ -8,26 +8,35 @@ from typing import TYPE_CHECKING
 
 from pydantic import TypeAdapter
 
-from fawac_serving.experiments.analysis import Arm, analysis_of, arm_in
-from fawac_serving.experiments.evidence import Evidence
-from fawac_serving.experiments.summary import Summary, Unit
-from fawac_serving.experiments.verdict import Look
+from fawac_serving.experiments.statistics.analysis import Arm, analyse_arm, analysis_of
+from fawac_serving.experiments.statistics.evidence import Evidence
+from fawac_serving.experiments.statistics.summary import Summary, Unit
+from fawac_serving.experiments.statistics.verdict import InterimAnalysis
 from fawac_serving.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from fawac_serving.store.aggregator import Batch, OutcomeAggregator
+    from fawac_serving.store.sql.aggregator import Batch, OutcomeAggregator
 
-MOST_LOOKS = 30
-FIRST_STRIDE = 10
-COUNTING_SECONDS = 0.4  # For one call, so that a backlog holds up no look.
+MAX_INTERIM_ANALYSES = 30
+FIRST_STRIDE = 10  # Outcomes between interim analyses, until there are too many of those.
+COUNTING_SECONDS = 0.4  # For one call, so that a backlog never holds up the guardrail.
 
 
 @dataclass
 class _Stored:
+    """What the database holds for an experiment, as JSON.
+
+    Attributes:
+        summary: Its outcomes.
+        looks: The interim analyses, one after every `stride` outcomes.
+        stride: It doubles whenever there are too many of them.
+        final_looks: The analyses that were made just before a version was replaced.
+    """
+
     summary: Summary = field(default_factory=Summary)
-    looks: list[Look] = field(default_factory=list)
+    looks: list[InterimAnalysis] = field(default_factory=list)
     stride: int = FIRST_STRIDE
-    final_looks: list[Look] = field(default_factory=list)  # Taken as a version was replaced.
+    final_looks: list[InterimAnalysis] = field(default_factory=list)
 
 
 _STORED = TypeAdapter(_Stored)
@@ -35,12 +44,12 @@ _UNIT = TypeAdapter(Unit)
 
 
 @dataclass(frozen=True)
-class Count:
-    """An experiment's evidence and earlier looks. `is_whole` is False while a backlog remains."""
+class CountResult:
+    """An experiment's evidence and interim analyses. It is not complete while a backlog remains."""
 
     evidence: Evidence
-    looks: list[Look]
-    is_whole: bool
+    looks: list[InterimAnalysis]
+    is_complete: bool
 
 
 def count(
@@ -48,7 +57,7 @@ def count(
     experiment: Experiment,
     loaded: Mapping[str, str],
     abandon_seconds: float,
-) -> Count:
+) -> CountResult:
     """Add new outcomes to the stored summary, for up to `COUNTING_SECONDS`, and return it.
 
     Args:
@@ -59,62 +68,76 @@ def count(
     """
     aggregator.abandon_stale(experiment.name, abandon_seconds)
     due = time.monotonic() + COUNTING_SECONDS
-    is_whole = False
-    while not is_whole and time.monotonic() < due:
-        is_whole = aggregator.count(experiment, partial(_add, experiment, loaded))
+    is_complete = False
+    while not is_complete and time.monotonic() < due:
+        is_complete = aggregator.count(experiment, partial(_add_batch, experiment, loaded))
     body, running = aggregator.read(experiment)
     stored = _STORED.validate_json(body or "{}")
     evidence = Evidence(experiment, stored.summary, running, loaded)
-    return Count(evidence, _history(evidence, stored), is_whole)
+    return CountResult(evidence, _history(evidence, stored), is_complete)
 
 
-def _history(evidence: Evidence, stored: _Stored) -> list[Look]:
-    """Return the regular looks, and one with all the episodes of each version that was replaced."""
+def _history(evidence: Evidence, stored: _Stored) -> list[InterimAnalysis]:
+    """Return the regular interim analyses, and a final one for each version that was replaced."""
     final_looks = stored.final_looks
-    if any(evidence.versions[arm] != version for arm, version in stored.summary.versions.items()):
-        final_looks = [*final_looks, _look_now(evidence.experiment, stored.summary)]
+    compared_versions = stored.summary.versions.items()
+    if any(evidence.versions[arm] != version for arm, version in compared_versions):
+        # A new version is loaded, and has no outcome yet.
+        final_looks = [*final_looks, _interim_analysis(evidence.experiment, stored.summary)]
 
     def with_late_episodes(arm: Arm) -> Arm:
-        if arm.versions in ([], [evidence.versions.get(arm.policy)]):
+        """Analyse a replaced version again, since its last episodes ended after it was replaced."""
+        is_current = arm.versions in ([], [evidence.versions.get(arm.policy)])
+        if is_current:
             return arm
         replaced = {arm.policy: arm.versions[0]}
-        return arm_in(Evidence(evidence.experiment, stored.summary, loaded=replaced), arm.policy)
+        old_evidence = Evidence(evidence.experiment, stored.summary, loaded=replaced)
+        return analyse_arm(old_evidence, arm.policy)
 
-    looks = {look.episodes: look for look in stored.looks}
-    for look in final_looks:
-        arms = [with_late_episodes(arm) for arm in look.arms]
-        looks[look.episodes] = look.model_copy(update={"arms": arms})
-    return [looks[episodes] for episodes in sorted(looks)]
+    by_episodes = {interim.episodes: interim for interim in stored.looks}
+    for interim in final_looks:
+        arms = [with_late_episodes(arm) for arm in interim.arms]
+        by_episodes[interim.episodes] = interim.model_copy(update={"arms": arms})
+    return [by_episodes[episodes] for episodes in sorted(by_episodes)]
 
 
-def _add(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> None:
+def _add_batch(experiment: Experiment, loaded: Mapping[str, str], batch: "Batch") -> None:
+    """Add a batch's episodes to its summary and its robots' units, in place."""
     stored = _STORED.validate_json(batch.summary or "{}")
     robots = {name: _UNIT.validate_json(body) for name, body in batch.robots.items()}
     summary = stored.summary
     by_robot = experiment.unit == "robot"
-    for row, counted in batch.rows:
+
+    for row, counted_status in batch.rows:
         if row.policy not in experiment.weights:
             continue
-        if counted != "running":
-            summary.count(experiment, row._replace(status=counted), -1)
+        if counted_status != "running":  # It was counted before, as abandoned or withdrawn.
+            summary.count(experiment, row._replace(status=counted_status), -1)
+
         if row.status != "running":
-            if summary.is_replaced_by(row, loaded.get(row.policy)):
-                stored.final_looks.append(_look_now(experiment, summary))
-                del stored.final_looks[:-MOST_LOOKS]
+            loaded_version = loaded.get(row.policy)
+            if summary.is_replaced_by(row, loaded_version):
+                stored.final_looks.append(_interim_analysis(experiment, summary))
+                del stored.final_looks[:-MAX_INTERIM_ANALYSES]
             unit = robots.setdefault(row.robot_id, Unit()) if by_robot else Unit()
-            summary.add(experiment, row, unit, loaded.get(row.policy))
-        if summary.outcomes >= stored.stride * (len(stored.looks) + 1):
-            _look(experiment, stored)
+            summary.add(experiment, row, unit, loaded_version)
+
+        next_analysis_at = stored.stride * (len(stored.looks) + 1)
+        if summary.outcomes >= next_analysis_at:
+            _append_interim_analysis(experiment, stored)
+
     batch.summary = _STORED.dump_json(stored).decode()
     batch.robots = {name: _UNIT.dump_json(unit).decode() for name, unit in robots.items()}
 
 
-def _look_now(experiment: Experiment, summary: Summary) -> Look:
-    return Look(**dict(analysis_of(Evidence(experiment, summary))), episodes=summary.outcomes)
+def _interim_analysis(experiment: Experiment, summary: Summary) -> InterimAnalysis:
+    analysis = analysis_of(Evidence(experiment, summary))
+    return InterimAnalysis(**dict(analysis), episodes=summary.outcomes)
 
 
-def _look(experiment: Experiment, stored: _Stored) -> None:
-    stored.looks.append(_look_now(experiment, stored.summary))
-    if len(stored.looks) == MOST_LOOKS:
+def _append_interim_analysis(experiment: Experiment, stored: _Stored) -> None:
+    """Store an interim analysis. When there are too many, drop every other one."""
+    stored.looks.append(_interim_analysis(experiment, stored.summary))
+    if len(stored.looks) == MAX_INTERIM_ANALYSES:
         stored.looks = stored.looks[1::2]
         stored.stride *= 2

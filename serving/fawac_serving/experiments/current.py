@@ -17,7 +17,7 @@ from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.experiment_cache import ExperimentCache
 
 if TYPE_CHECKING:
-    from fawac_serving.store.store import Store
+    from fawac_serving.store.sql.store import Store
 
 LOAD_RETRY_SECONDS = 30.0
 
@@ -27,14 +27,14 @@ LoadPolicies = Callable[[Sequence[str]], Awaitable[None]]
 log = logging.getLogger(__name__)
 
 
-class Arm(Protocol):
+class ArmPolicy(Protocol):
     """What an experiment needs to know of one loaded policy."""
 
     name: str
     version: str
     manifest: Manifest
 
-    def difference(self, other: Any) -> str | None:
+    def incompatibility_with(self, other: Any) -> str | None:
         """Say why the other policy could not answer the same robots, or return None."""
 
 
@@ -42,14 +42,14 @@ class Catalog(Protocol):
     """What an experiment needs to know of the loaded policies."""
 
     @property
-    def policies(self) -> Mapping[str, Arm]:
+    def policies(self) -> Mapping[str, ArmPolicy]:
         """The loaded policies, by name."""
 
     @property
     def default(self) -> str:
         """The name of the policy that answers when no experiment routes."""
 
-    def get(self, name: str) -> Arm:
+    def get(self, name: str) -> ArmPolicy:
         """Return the loaded policy of this name."""
 
     def find(self, name: str) -> Path | None:
@@ -85,6 +85,7 @@ class CurrentExperiment:
         self._cache = ExperimentCache(f"{config.database} {declared_name} {catalog.default}")
 
     def _register(self, store: "Store", declared: Experiment) -> None:
+        """Store the declared experiment, or update its weights if it is stored already."""
         if store.create(declared):
             return
         stored = store.get(declared.name)
@@ -117,6 +118,7 @@ class CurrentExperiment:
         return newest
 
     def _may_bind(self, experiment: Experiment) -> bool:
+        """Return whether it can apply here. One declared in other settings usually does not."""
         if experiment.declared is None:
             return True
         if self._declared:
@@ -138,7 +140,8 @@ class CurrentExperiment:
         """Load its arms from `bundle_folders`, as another replica or an earlier run did."""
         if experiment is None or self._load is None:
             return
-        for name in experiment.weights.keys() - experiment.stopped - self._catalog.policies.keys():
+        open_arms = experiment.weights.keys() - experiment.stopped
+        for name in open_arms - self._catalog.policies.keys():
             if time.monotonic() < self._load_again_at.get(name, 0):
                 continue
             if await asyncio.to_thread(self._catalog.find, name):
@@ -178,6 +181,7 @@ class CurrentExperiment:
         return experiment
 
     def _cached(self, outage: StorageError) -> Experiment | None:
+        """Return the local copy of the experiment during an outage, or raise StorageError."""
         if not self._store.is_remote:  # A file that cannot be read is a mistake, not an outage.
             raise outage
         cached = self._cache.read()

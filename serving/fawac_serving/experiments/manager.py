@@ -15,17 +15,16 @@ from fawac.errors import (
 )
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
-from fawac_serving.experiments.analysis import arm_in
 from fawac_serving.experiments.cost_watch import CostWatch, update_watch
-from fawac_serving.experiments.counting import Count, count
-from fawac_serving.experiments.current import Arm as Arm
-from fawac_serving.experiments.current import Catalog, CurrentExperiment, LoadPolicies
-from fawac_serving.experiments.design import completed, design
-from fawac_serving.experiments.evidence import Evidence
-from fawac_serving.experiments.forecast import Forecast, forecast
+from fawac_serving.experiments.counting import CountResult, count
+from fawac_serving.experiments.current import ArmPolicy, Catalog, CurrentExperiment, LoadPolicies
+from fawac_serving.experiments.design import design, with_missing_bounds
 from fawac_serving.experiments.routing import Router
-from fawac_serving.experiments.summary import Summary
-from fawac_serving.experiments.verdict import Report, report_of
+from fawac_serving.experiments.statistics.analysis import analyse_arm
+from fawac_serving.experiments.statistics.evidence import Evidence
+from fawac_serving.experiments.statistics.forecast import Forecast, forecast
+from fawac_serving.experiments.statistics.summary import Summary
+from fawac_serving.experiments.statistics.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.experiment import Experiment
@@ -39,19 +38,24 @@ from fawac_serving.watch.alerts import (
 )
 
 ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
-CATCHING_UP_SECONDS = 30.0
+MAX_REPORT_INTERVAL_SECONDS = 10  # However slow that verdict is, it is renewed this often.
+CATCHING_UP_SECONDS = 30.0  # How long a request for a report waits for a backlog to be counted.
 
 log = logging.getLogger(__name__)
 
 
-def _over_limit(evidence: Evidence) -> dict[str, str]:
+def _over_limit_reasons(evidence: Evidence) -> dict[str, str]:
+    """Return a sentence for each arm that is shown to be over its cost limit."""
     experiment = evidence.experiment
-    return {
-        arm.policy: f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
-        f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
-        for arm in (arm_in(evidence, name) for name in evidence.arms)
-        if arm.safety == "over limit" and arm.cost
-    }
+    reasons = {}
+    for name in evidence.arms:
+        arm = analyse_arm(evidence, name)
+        if arm.safety == "over limit" and arm.cost:
+            reasons[name] = (
+                f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
+                f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
+            )
+    return reasons
 
 
 class ExperimentManager:
@@ -88,17 +92,17 @@ class ExperimentManager:
         self._syncing = asyncio.Lock()
         self._firing: dict[tuple[str, ...], Alert] = {}
         self.latest: Report | None = None
-        self._guarded: Evidence | None = None
-        self._reported: Evidence | None = None
-        self._rested_at = 0.0
+        self._last_guarded: Evidence | None = None
+        self._last_reported: Evidence | None = None
+        self._next_report_at = 0.0
 
     def _build(self, plan: Plan, declared: bool = False) -> Experiment:
         arms = [self._catalog.get(name) for name in plan.arms]
         for first, second in itertools.permutations(arms, 2):
-            if difference := first.difference(second):
+            if reason := first.incompatibility_with(second):
                 raise InvalidRequestError(
                     f"Arms must have the same dimensions and the same signals, but {second.name} "
-                    f"is unlike {first.name}: {difference}."
+                    f"is unlike {first.name}: {reason}."
                 )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
@@ -115,59 +119,70 @@ class ExperimentManager:
             self._follow(await self._current.read())
 
     def _follow(self, new: Experiment | None) -> None:
+        """Route by this experiment, and raise or resolve the alerts that its state calls for."""
         old = self._router.experiment
         if new and new != old:
             log.info("Experiment %s", new.summary())
-        if not (new and old and new.name == old.name):
+        is_same_experiment = new and old and new.name == old.name
+        if not is_same_experiment:
             self.latest = None
         self._router.follow(new)
 
-        wanted = []
-        if new and (new.state == "running" or not new.shares):
-            wanted = [Alert(ARM_STOPPED, arm, why) for arm, why in new.stopped.items()]
-            if self.latest and self.latest.status == "invalid":
-                wanted.append(Alert(SAMPLE_RATIO, new.control, self.latest.sentence))
-        for name, finding in new.over_limit.items() if new else ():
-            policy = self._catalog.policies.get(name)
-            if policy is None or policy.version in finding.versions:
-                wanted.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
-        if missing := self._current.missing_policies(new):
-            message = f"{missing} Robots that are routed there are refused."
-            wanted.append(Alert(POLICY_MISSING, self._catalog.default, message))
-        firing = self._firing
-        self._firing = {alert.key: alert for alert in wanted}
-        for key in firing.keys() - self._firing.keys():
-            self._alerts.resolve(firing[key], "It no longer applies to the current experiment.")
-        for alert in wanted:
+        alerts = self._alerts_for(new) if new else []
+        was_firing = self._firing
+        self._firing = {alert.key: alert for alert in alerts}
+        for key in was_firing.keys() - self._firing.keys():
+            self._alerts.resolve(was_firing[key], "It no longer applies to the current experiment.")
+        for alert in alerts:
             self._alerts.fire(alert)
 
-    async def _count(self, experiment: Experiment) -> Count:
+    def _alerts_for(self, experiment: Experiment) -> list[Alert]:
+        """Return the alerts that should be firing while this is the current experiment."""
+        alerts = []
+        if experiment.state == "running" or not experiment.shares:
+            alerts += [Alert(ARM_STOPPED, arm, why) for arm, why in experiment.stopped.items()]
+            if self.latest and self.latest.status == "invalid":
+                alerts.append(Alert(SAMPLE_RATIO, experiment.control, self.latest.sentence))
+
+        for name, finding in experiment.over_limit.items():
+            policy = self._catalog.policies.get(name)
+            if policy is None or policy.version in finding.versions:
+                alerts.append(Alert(POLICY_OVER_LIMIT, name, finding.reason))
+
+        if missing := self._current.missing_policies(experiment):
+            message = f"{missing} Robots that are routed there are refused."
+            alerts.append(Alert(POLICY_MISSING, self._catalog.default, message))
+        return alerts
+
+    async def _count(self, experiment: Experiment) -> CountResult:
         policies = self._catalog.policies
-        patience = self._config.abandon_seconds
+        abandon_seconds = self._config.abandon_seconds
         arms = [policies[name] for name in experiment.weights if name in policies]
-        experiment = completed(experiment, {arm.name: arm.manifest for arm in arms})
+        experiment = with_missing_bounds(experiment, {arm.name: arm.manifest for arm in arms})
         loaded = {arm.name: arm.version for arm in arms if experiment.state == "running"}
         return await self._store.run(
-            lambda store: count(store.aggregator, experiment, loaded, patience)
+            lambda store: count(store.aggregator, experiment, loaded, abandon_seconds)
         )
 
-    def _chosen(self, experiment: Experiment) -> Arm | None:
+    def _chosen(self, experiment: Experiment) -> ArmPolicy | None:
         """Return the arm that has all the traffic since a promotion or a rollback, if any."""
         if not (experiment.chosen and experiment.shares):
             return None
         return self._catalog.policies.get(experiment.chosen)
 
-    async def _watch(self, experiment: Experiment, arm: Arm) -> tuple[CostWatch, int]:
+    async def _update_watch(self, experiment: Experiment, arm: ArmPolicy) -> tuple[CostWatch, int]:
         settings = (arm.version, arm.manifest.cost_limit, self._config.abandon_seconds)
         return await self._store.run(
             lambda store: update_watch(store.aggregator, experiment, *settings)
         )
 
-    async def _guard_chosen(self, experiment: Experiment, arm: Arm) -> None:
+    async def _guard_chosen(self, experiment: Experiment, arm: ArmPolicy) -> None:
+        """Record in the experiment that the chosen arm is over its limit, once that is shown."""
         limit = arm.manifest.cost_limit
-        watch, running = await self._watch(experiment, arm)
-        known = experiment.over_limit.get(arm.name)
-        if (known and arm.version in known.versions) or not watch.is_over(limit, running):
+        watch, running = await self._update_watch(experiment, arm)
+        finding = experiment.over_limit.get(arm.name)
+        is_recorded = finding and arm.version in finding.versions
+        if is_recorded or not watch.is_over(limit, running):
             return
         can_roll_back = experiment.control in self._catalog.policies
 
@@ -180,20 +195,32 @@ class ExperimentManager:
 
     async def guard(self) -> None:
         """Stop any arm that is shown to be over its limit, and watch the one that was chosen."""
-        if (experiment := self._router.experiment) is None:
+        experiment = self._router.experiment
+        if experiment is None:
             return
         if chosen := self._chosen(experiment):
             await self._guard_chosen(experiment, chosen)
+
         evidence = (await self._count(experiment)).evidence
-        if evidence != self._guarded:
-            reasons = await asyncio.to_thread(_over_limit, evidence)
+        if evidence != self._last_guarded:
+            reasons = await asyncio.to_thread(_over_limit_reasons, evidence)
             if reasons.keys() - experiment.stopped.keys():
                 await self._store_change(experiment.name, lambda old: old.stopping(reasons))
-            self._guarded = evidence
-        if evidence != self._reported and (started := time.monotonic()) >= self._rested_at:
-            self.latest = await asyncio.to_thread(report_of, evidence)
-            self._reported = evidence
-            self._rested_at = started + min((time.monotonic() - started) / ANALYSIS_DUTY, 10)
+            self._last_guarded = evidence
+        if evidence != self._last_reported:
+            await self._renew_latest_report(evidence)
+
+    async def _renew_latest_report(self, evidence: Evidence) -> None:
+        """Compute `latest` again, unless that would take over `ANALYSIS_DUTY` of the time."""
+        started = time.monotonic()
+        if started < self._next_report_at:
+            return
+        self.latest = await asyncio.to_thread(report_of, evidence)
+        self._last_reported = evidence
+
+        seconds_taken = time.monotonic() - started
+        interval = min(seconds_taken / ANALYSIS_DUTY, MAX_REPORT_INTERVAL_SECONDS)
+        self._next_report_at = started + interval
 
     async def forecast(self, plan: Plan, robots: int | None = None) -> Forecast:
         """Forecast how long a plan would take to a verdict, with this many robots."""
@@ -251,13 +278,13 @@ class ExperimentManager:
         due = time.monotonic() + CATCHING_UP_SECONDS
         await self._store.flush()
         experiment = await self._store.run(lambda store: store.get(name))
-        while not (counted := await self._count(experiment)).is_whole:
+        while not (counted := await self._count(experiment)).is_complete:
             if time.monotonic() > due:
                 so_far = counted.evidence.summary.outcomes
                 raise OverloadedError(f"Still counting, at {so_far:,} outcomes. Ask again shortly.")
         report = await asyncio.to_thread(report_of, counted.evidence, counted.looks)
         if chosen := self._chosen(experiment):
-            watch, _ = await self._watch(experiment, chosen)
+            watch, _ = await self._update_watch(experiment, chosen)
             if watch.episodes and chosen.name not in experiment.over_limit:
                 report.notes.append(
                     f"{chosen.name} has run {watch.episodes:,} episodes since it got all the "

@@ -28,7 +28,7 @@ CODES: dict[type[Exception], grpc.StatusCode] = {
     errors.StorageError: grpc.StatusCode.UNAVAILABLE,
     errors.InferenceError: grpc.StatusCode.INTERNAL,
 }
-LONGEST_DETAILS = 1000  # They travel in a header, whose size clients limit.
+MAX_DETAILS_LENGTH = 1000  # They travel in a header, whose size clients limit.
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class FrontEnd:
     async def refuse(self, context: Context, error: Exception) -> NoReturn:
         """End a call with the status for this error. An unexpected one is logged, not sent."""
         code = CODES.get(type(error))
-        details = str(error)[:LONGEST_DETAILS]
+        details = str(error)[:MAX_DETAILS_LENGTH]
         if code is None:
             log.error("A call failed unexpectedly.", exc_info=error)
             code = grpc.StatusCode.INTERNAL
@@ -54,8 +54,11 @@ class FrontEnd:
 
 
 def unary(method: Method[FrontT, Request, Response]) -> Method[FrontT, Request, Response]:
-    """Each RPC counts its own calls in flight, so outcomes stuck on a dead database never
-    crowd out actions. grpcio's own limit is not used: it can stop limiting after refusals."""
+    """Wrap a unary RPC, to refuse calls under overload and to turn errors into status codes.
+
+    Each RPC counts its own calls in flight, so outcomes stuck on a dead database never crowd out
+    actions. grpcio's own limit is not used: it can stop limiting after refusals.
+    """
     in_flight = 0
 
     @functools.wraps(method)
@@ -63,8 +66,8 @@ def unary(method: Method[FrontT, Request, Response]) -> Method[FrontT, Request, 
         nonlocal in_flight
         in_flight += 1
         try:
-            is_late = self.backlog is not None and not self.backlog.admits()
-            if is_late or in_flight > self.service.config.max_calls:
+            is_queue_too_long = self.backlog is not None and not self.backlog.admits()
+            if is_queue_too_long or in_flight > self.service.config.max_calls:
                 raise errors.OverloadedError("Too many calls are in flight. Try again shortly.")
             return await method(self, request, context)
         except Exception as error:

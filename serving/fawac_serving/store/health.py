@@ -29,10 +29,10 @@ class Health:
         self._is_up = is_up
         self._failing_since: float | None = None
         self._failed_at = 0.0
-        self.is_failing = False  # Since the last probe.
+        self.is_failing = False
         self.lasting_failure: str | None = None
 
-    def fail(self, error: StorageError) -> None:
+    def record_failure(self, error: StorageError) -> None:
         """Note a failure."""
         self._failed_at = time.monotonic()
         self.is_failing = True
@@ -43,10 +43,11 @@ class Health:
         if self._failed_at > self._failing_since + LASTING_SECONDS:
             self.lasting_failure = str(error)
 
-    def passed(self) -> None:
+    def record_success(self) -> None:
         """Note a probe that succeeded."""
         self.is_failing = False
         if self._failing_since and time.monotonic() > self._failed_at + RECOVERY_SECONDS:
             log.info("The database is back.")
-            self._failing_since = self.lasting_failure = None
+            self._failing_since = None
+            self.lasting_failure = None
             self._is_up.set(1)

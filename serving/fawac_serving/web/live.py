@@ -12,9 +12,9 @@ from fawac_serving.acting.episode import Episode
 from fawac_serving.experiments.present import remarks_on, tables_of
 from fawac_serving.service import Service
 from fawac_serving.store.incident import Incident
-from fawac_serving.watch.timeline import ending, moment
+from fawac_serving.watch.timeline import format_duration, format_time
 
-MOST_ROWS = 100
+MAX_ROWS = 100
 RECENT_INCIDENTS = 10
 DATABASE_SECONDS = 2.0  # The rest of the page must show without it.
 
@@ -24,13 +24,14 @@ def _urgency(episode: Episode) -> tuple[int, float]:
 
 
 async def snapshot(service: Service) -> dict[str, Any]:
-    """Taken on the event loop, which owns this state; rendering then happens off it."""
+    """Return the live page's values. Run it on the event loop, which owns them; render off it."""
     recent: list[Incident] | None
     try:
-        listing = service.incidents.listing("", False, RECENT_INCIDENTS)
+        listing = service.incidents.listing(robot_id="", only_open=False, most=RECENT_INCIDENTS)
         recent = await asyncio.wait_for(listing, DATABASE_SECONDS)
     except (StorageError, asyncio.TimeoutError):
         recent = None
+
     now = time.monotonic()
     report = service.experiments.latest
     experiment = service.router.experiment
@@ -45,12 +46,12 @@ async def snapshot(service: Service) -> dict[str, Any]:
             "cost": each.monitor.spent if each.monitor.totals.cost_reports > 0 else None,
             "cost_limit": each.monitor.cost_limit,
             "alerts": ", ".join(each.alerts),
-            "silence": now - each.seen,
+            "silence": now - each.last_seen,
         }
-        for each in heapq.nlargest(MOST_ROWS, service.fleet.episodes(), key=_urgency)
+        for each in heapq.nlargest(MAX_ROWS, service.fleet.episodes(), key=_urgency)
     ]
     connections = heapq.nsmallest(
-        MOST_ROWS, service.connections.open, key=lambda each: (not each.problems, each.robot_id)
+        MAX_ROWS, service.connections.open, key=lambda each: (not each.problems, each.robot_id)
     )
     return {
         "connections": [(each.robot_id, each.policies, each.problems) for each in connections],
@@ -58,9 +59,9 @@ async def snapshot(service: Service) -> dict[str, Any]:
         "policies": list(service.catalog.policies.values()),
         "robots": robots,
         "robot_count": len(service.fleet),
-        "alerts": list(islice(reversed(service.alerts.open.values()), MOST_ROWS)),
+        "alerts": list(islice(reversed(service.alerts.open.values()), MAX_ROWS)),
         "alert_count": len(service.alerts.open),
-        "incidents": recent and [(x, moment(x.fired_at), ending(x)) for x in recent],
+        "incidents": recent and [(x, format_time(x.fired_at), format_duration(x)) for x in recent],
         "now": time.time(),
         "summary": experiment.summary() if experiment else None,
         "report": report,

@@ -15,19 +15,19 @@ from fawac_serving.watch.alerts import SILENT, TICKETS, Alert, Links
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.held_alerts import HeldAlerts, Source, robot_of
 from fawac_serving.watch.pagers.outbox import Outbox, UndeliveredError, get_json, post
-from fawac_serving.watch.timeline import moment
+from fawac_serving.watch.timeline import format_time
 
-ALERTS_IN_A_POST = 500
+ALERTS_PER_POST = 500
 REPEAT_SECONDS = 20.0
 RETRY_SECONDS = 1.0
-SHORTEST_SECONDS = 60.0  # It sends no page for one that ends before its group is due.
+MIN_FIRING_SECONDS = 60.0  # Alertmanager pages nobody for one that ends before its group is due.
 SECONDS_BETWEEN_ENDINGS = 0.5
 
 log = logging.getLogger(__name__)
 
 
 def name_of(kind: str) -> str:
-    """As the rules in deploy/prometheus name it."""
+    """Return a kind of alert's `alertname`, as the rules in deploy/prometheus have it."""
     return "FawacRobotSilent" if kind == SILENT else f"Fawac{kind.title().replace('_', '')}"
 
 
@@ -70,7 +70,7 @@ class Alertmanager(Outbox):
         super().__init__("Alertmanager", count)
 
     def _work(self) -> None:
-        for alert in self._take():
+        for alert in self._dequeue():
             self._held.record(alert)
 
         is_due = time.monotonic() >= self._repeat_at
@@ -79,17 +79,17 @@ class Alertmanager(Outbox):
             self._repeat_at = time.monotonic() + REPEAT_SECONDS
         while self._held.to_push or is_due:  # An empty push finds out whether pushes work.
             is_due = False
-            if not self._push(list(islice(self._held.to_push, ALERTS_IN_A_POST))):
+            if not self._push(list(islice(self._held.to_push, ALERTS_PER_POST))):
                 self._repeat_at = 0.0
                 self._closing.wait(RETRY_SECONDS)
                 return
 
         if time.monotonic() >= self._end_at:
-            self._end(self._held.pop_ended(time.monotonic() - SHORTEST_SECONDS))
+            self._end(self._held.pop_ended(time.monotonic() - MIN_FIRING_SECONDS))
             self._end_at = time.monotonic() + SECONDS_BETWEEN_ENDINGS
 
     def _push(self, sources: list[Source]) -> bool:
-        """False if they are to be tried again."""
+        """Push these sources' firing alerts. Return False if they are to be tried again."""
         incidents = self._held.firing(sources)
         try:
             post(self._url, [self._body(held.alert) for held in incidents])
@@ -110,13 +110,13 @@ class Alertmanager(Outbox):
         return True
 
     def _end(self, alerts: list[Alert]) -> None:
-        """Tried once: an alert that is no longer repeated also expires by itself."""
+        """End these alerts, with one try: an alert that is no longer repeated expires anyway."""
         if not alerts or not self.is_up:
             return
         try:
             ending = {"endsAt": self._read_clock(alerts[0])}
-            for start in range(0, len(alerts), ALERTS_IN_A_POST):
-                batch = alerts[start : start + ALERTS_IN_A_POST]
+            for start in range(0, len(alerts), ALERTS_PER_POST):
+                batch = alerts[start : start + ALERTS_PER_POST]
                 post(self._url, [self._body(alert) | ending for alert in batch])
         except UndeliveredError as error:
             if self._can_end:
@@ -147,7 +147,7 @@ class Alertmanager(Outbox):
             "annotations": {
                 "summary": alert.message,
                 "incident": link,
-                "fired_at": moment(alert.unix_time),
+                "fired_at": format_time(alert.unix_time),
             },
             "generatorURL": link,
         }

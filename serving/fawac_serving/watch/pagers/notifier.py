@@ -13,27 +13,36 @@ from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers.apprise_failure import failure_in
 from fawac_serving.watch.pagers.outbox import Outbox
 from fawac_serving.watch.pagers.plain_text import as_text
-from fawac_serving.watch.timeline import moment
+from fawac_serving.watch.timeline import format_time
 
 GATHERING_SECONDS = 1.0
 SECONDS_BETWEEN_PAGES = 5.0
-LONGEST_PAGE = 900  # PagerDuty takes 1,024 characters, with the title.
+MAX_PAGE_LENGTH = 900  # PagerDuty takes 1,024 characters, with the title.
 
 
 def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
-    """A title and a body, for alerts of one kind and policy: as many in full as fit."""
-    latest = list({alert.robot_id or alert.episode_id: alert for alert in alerts}.items())
-    first = latest[0][1]
-    names = [as_text(name) for name, _ in latest]
+    """Return the title and the body of one page, for alerts of one kind and policy.
+
+    The body lists each robot's latest alert, with its link, for as many robots as fit.
+    """
+    latest_by_robot = {alert.robot_id or alert.episode_id: alert for alert in alerts}
+    names = [as_text(name) for name in latest_by_robot]
+    latest = list(latest_by_robot.values())
+    first = latest[0]
+
     who = f"{len(names):,} robots" if len(names) > 1 else names[0][:60]
-    title = f"fawac: {first.kind}, {who + ' on ' if who else ''}{as_text(first.policy)[:40]}"
-    said = as_text(first.message)[:250]
-    lines = [f"{moment(first.unix_time)}. {said}"]
-    rest = f"and {len(names):,} more: {links.base}"
-    for place, (name, (_, alert)) in enumerate(zip(names, latest, strict=True)):
+    policy = as_text(first.policy)[:40]
+    subject = f"{who} on {policy}" if who else policy
+    title = f"fawac: {first.kind}, {subject}"
+
+    message = as_text(first.message)[:250]
+    lines = [f"{format_time(first.unix_time)}. {message}"]
+    longest_footer = f"and {len(names):,} more: {links.base}"
+    for listed, (name, alert) in enumerate(zip(names, latest, strict=True)):
         line = f"{name[:200]} {links.incident(alert)}".strip()
-        if place and sum(len(each) + 1 for each in (*lines, line, rest)) > LONGEST_PAGE:
-            lines.append(f"and {len(names) - place:,} more: {links.base}")
+        length = sum(len(each) + 1 for each in (*lines, line, longest_footer))
+        if listed > 0 and length > MAX_PAGE_LENGTH:
+            lines.append(f"and {len(names) - listed:,} more: {links.base}")
             break
         lines.append(line)
     return title, "\n".join(lines)
@@ -64,15 +73,16 @@ class Notifier(Outbox):
             super().send(alert)
 
     def _work(self) -> None:
-        if not (alerts := self._take()):
+        if not (alerts := self._dequeue()):
             return
-        rest = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
-        self._closing.wait(max(GATHERING_SECONDS, rest))
+        until_next_page = self._paged_at + SECONDS_BETWEEN_PAGES - time.monotonic()
+        self._closing.wait(max(GATHERING_SECONDS, until_next_page))
+
         groups: dict[tuple[str, str], list[Alert]] = {}
-        for alert in alerts + self._take(patience=0):
+        for alert in alerts + self._dequeue(timeout_seconds=0):
             groups.setdefault((alert.kind, alert.policy), []).append(alert)
         for group in groups.values():
-            self._persist(partial(self._notify, *page_of(group, self._links)), len(group))
+            self._send_with_retries(partial(self._notify, *page_of(group, self._links)), len(group))
         self._paged_at = time.monotonic()
 
     def _notify(self, title: str, body: str) -> None:

@@ -18,7 +18,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False, slots=True)
 class Connection:
-    """One robot's open stream. A client of an earlier release sends no `status`."""
+    """The open stream of one robot that runs its policy itself.
+
+    Attributes:
+        robot_id: Empty until the robot has given it.
+        is_open: False once the stream has ended.
+        briefed_at: When it was last sent a briefing, in monotonic seconds.
+        status: The last that it sent. A client of an earlier release sends none.
+        last_assignment: That of its latest episode.
+        alert: Its `outdated_policy` alert, while that fires.
+    """
 
     robot_id: str = ""
     is_open: bool = True
@@ -66,7 +75,7 @@ class Connections:
         self._outdated_since: dict[Connection, float] = {}
 
     @property
-    def _patience(self) -> float:
+    def _fetch_timeout_seconds(self) -> float:
         return self._outdated_seconds + FETCH_SECONDS_PER_ROBOT * len(self.open)
 
     def close(self, connection: Connection) -> None:
@@ -75,7 +84,7 @@ class Connections:
         self.open.discard(connection)
         self._clear(connection, "The robot has disconnected.")
 
-    def take_status(self, connection: Connection, status: RobotStatus) -> None:
+    def record_status(self, connection: Connection, status: RobotStatus) -> None:
         """Record what a robot says of itself. Raise InvalidRequestError for a bad id."""
         check_ids(status.robot_id, "")
         if status.disk_error and not (connection.status and connection.status.disk_error):
@@ -90,7 +99,7 @@ class Connections:
         else:
             self._clear(connection, "The robot has fetched its policies.")
 
-    def take_episode(
+    def record_episode(
         self, connection: Connection, robot_id: str, assignment: Assignment, age: float
     ) -> None:
         """Record an episode that began `age` seconds ago.
@@ -100,17 +109,17 @@ class Connections:
         connection.robot_id = robot_id
         connection.last_assignment = assignment
         since_briefing = time.monotonic() - age - connection.briefed_at
-        if connection.status is not None or since_briefing < self._patience:
+        if connection.status is not None or since_briefing < self._fetch_timeout_seconds:
             return
         loaded = self._catalog.policies.get(assignment.policy)
         if loaded and loaded.version == assignment.policy_version:
             self._clear(connection, "The robot has fetched its policies.")
         else:
-            self._outdated_since[connection] = -math.inf
+            self._outdated_since[connection] = -math.inf  # Its time to fetch is already up.
 
     def sweep(self) -> None:
         """Raise the alerts that are due."""
-        due = time.monotonic() - self._patience
+        due = time.monotonic() - self._fetch_timeout_seconds
         for connection, since in self._outdated_since.items():
             if since < due and connection.alert is None:
                 alert = self._alert_for(connection)
@@ -120,8 +129,13 @@ class Connections:
 
     def _alert_for(self, connection: Connection) -> Alert:
         status = connection.status
-        last = connection.last_assignment
-        wanted = status.missing[0].policy if status else last.policy if last else ""
+        if status:
+            wanted = status.missing[0].policy
+        elif connection.last_assignment:
+            wanted = connection.last_assignment.policy
+        else:
+            wanted = ""
+
         # The alert's policy becomes a metric's label, so it must be a loaded one, not any text.
         policy = self._catalog.policies.get(wanted) or self._catalog.get(self._catalog.default)
         message = f"It has {connection.policies}, and lacks {policy.name} {policy.version}."
