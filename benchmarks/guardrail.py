@@ -16,7 +16,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from fawac_client.admin import AdminClient
-from fawac_serving.store.database import engine_for
+from fawac_serving.store.sql.database import engine_for
 from tests.stack import Postgres
 from tests.support import Server, eventually, mirror_bundle
 

@@ -20,9 +20,9 @@ from benchmarks.worlds import (
     sometimes,
     uniform,
 )
-from fawac_serving.experiments.evidence import ALPHA
-from fawac_serving.experiments.sequences import difference_interval
-from fawac_serving.experiments.verdict import Report, report_of
+from fawac_serving.experiments.statistics.evidence import ALPHA
+from fawac_serving.experiments.statistics.sequences import difference_interval
+from fawac_serving.experiments.statistics.verdict import Report, report_of
 from fawac_serving.store.outcome import Row
 
 FIRST_SEED, RUNS, TIMED_RUNS = 20_000, 150, 20

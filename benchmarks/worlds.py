@@ -7,8 +7,8 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.monitor.routing import arm_of
-from fawac_serving.experiments.evidence import Evidence
-from fawac_serving.experiments.summary import Summary, Unit
+from fawac_serving.experiments.statistics.evidence import Evidence
+from fawac_serving.experiments.statistics.summary import Summary, Unit
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 

@@ -25,7 +25,7 @@ SERVER_MODULES = (
     "fawac_cli.main",
     "fawac_client.admin",
     "fawac_serving.server",
-    "fawac_serving.store.store",
+    "fawac_serving.store.sql.store",
     "alembic.command",
     "sqlalchemy.dialects.postgresql",
     "sqlalchemy.dialects.sqlite",

@@ -148,7 +148,7 @@ def show_report(report_json: str, html: Path | None, as_json: bool = False) -> N
     """
     from fawac.files import write_atomically
     from fawac_serving.experiments.present import html_of, remarks_on, tables_of
-    from fawac_serving.experiments.verdict import Report
+    from fawac_serving.experiments.statistics.verdict import Report
 
     parsed = Report.model_validate_json(report_json)
     if as_json:

@@ -38,7 +38,7 @@ def listing(
         return
 
     from fawac_serving.store.incident import Incident
-    from fawac_serving.watch.timeline import ending, moment
+    from fawac_serving.watch.timeline import format_duration, format_time
 
     with remote.admin() as admin:
         listed = admin.incidents(robot, only_open, limit)
@@ -50,7 +50,14 @@ def listing(
         print("No incidents.")
     else:
         rows = [
-            [each.id, moment(each.fired_at), each.kind, each.robot_id, each.policy, ending(each)]
+            [
+                each.id,
+                format_time(each.fired_at),
+                each.kind,
+                each.robot_id,
+                each.policy,
+                format_duration(each),
+            ]
             for each in incidents
         ]
         print_table(["incident", "fired", "kind", "robot", "policy", "resolved"], rows)
@@ -86,10 +93,10 @@ def show(
     if as_json:
         print(json.dumps(timeline.json_of(incident)))
     else:
-        fired = timeline.moment(incident.fired_at)
+        fired = timeline.format_time(incident.fired_at)
         robot = f"{incident.robot_id!r} on " if incident.robot_id else ""
         print(printable(f"{fired}, {incident.kind}, {robot}{incident.policy}: {incident.message}"))
-        ended = f"Resolved {timeline.ending(incident)}. {incident.resolution}"
+        ended = f"Resolved {timeline.format_duration(incident)}. {incident.resolution}"
         print("Still open." if incident.resolved_at is None else ended)
         print(f"{len(columns[0][1]) if columns else 'No'} steps were kept.")
 

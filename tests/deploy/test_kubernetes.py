@@ -18,7 +18,7 @@ from fawac.v1.policy_pb2 import GetActionRequest
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client import Security
 from fawac_serving.store.async_store import THREADS
-from fawac_serving.store.database import engine_for
+from fawac_serving.store.sql.database import engine_for
 from tests.deploy.cluster import Cluster
 from tests.stack import TOOLS, RealAlertmanager
 from tests.support import ROOT, background, eventually, fetch, free_port, program

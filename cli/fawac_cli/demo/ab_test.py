@@ -14,10 +14,10 @@ from fawac_cli.demo.robot import robot_process
 from fawac_cli.options import print_table
 from fawac_client.admin import AdminClient
 from fawac_client.check.run import SEEDS_PER_RUN
-from fawac_serving.experiments.analysis import Arm, Interval
-from fawac_serving.experiments.evidence import ALPHA
 from fawac_serving.experiments.present import html_of
-from fawac_serving.experiments.verdict import Report
+from fawac_serving.experiments.statistics.analysis import Arm, Interval
+from fawac_serving.experiments.statistics.evidence import ALPHA
+from fawac_serving.experiments.statistics.verdict import Report
 
 ROBOTS = 2
 MAX_EPISODES = 1_600
