@@ -18,7 +18,7 @@ class Reading:
 
 
 @pytest.mark.parametrize(
-    ("limits", "pace", "oldest"),
+    ("limits", "step_period", "oldest"),
     [({}, 10, 100), ({}, 300, 300), ({"/heat": 2}, 10, 2000), ({"/heat": 0.03}, 300, 30)],
     ids=["five periods", "a slower step", "a longer limit", "a shorter limit"],
 )
