@@ -35,7 +35,7 @@ test: setup
 # Leaves out training, installs, whatever starts a system program, and the few marked slow.
 test-quick: setup
 	QUICK_TESTS=1 $(VENV)/bin/pytest --numprocesses 5 --dist worksteal -m "not slow" -rfE \
-		tests/serving tests/clients tests/core tests/cli/test_help.py
+		tests/serving tests/clients tests/core tests/cli/test_help.py tests/released/test_trace.py
 
 lint: setup
 	$(VENV)/bin/ruff check .

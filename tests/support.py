@@ -70,8 +70,8 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def fawac(*arguments, status=0, **options):
-    done = preloaded.run(arguments, timeout=400, **options)
+def fawac(*arguments, status=0, cwd=None):
+    done = preloaded.run(arguments, timeout=400, cwd=cwd)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -62,7 +62,7 @@ def _write_parameters(formatter: Any, parameters: list[Any]) -> None:
 
 
 def _option_row(option: Any) -> tuple[str, str]:
-    spelling = " / ".join([*option.opts, *option.secondary_opts])
+    spelling = " / ".join([", ".join(option.opts), *option.secondary_opts])
     if not option.is_flag:
         spelling += f" {option.metavar}"
 

@@ -11,6 +11,7 @@ from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.data.hdf5 import write_hdf5
 from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import ConfigError, TrainingError
+from fawac.monitor.alert_rules import ALERT_RULES
 from fawac_training.config import load_config
 from fawac_training.export import export_policy, import_policy, require_match
 from fawac_training.search.context import TrainingContext
@@ -47,6 +48,8 @@ def test_each_variant_gets_a_bundle_that_onnxruntime_alone_can_run(run):
         assert (manifest.cost_limit, manifest.kappa) == pytest.approx((20, 7.32), abs=0.001)
         assert manifest.monitor.undisturbed_shield.episodes > 0
         assert manifest.monitor_parameters.shield_hold == 0.15
+        calibrated = {rule.kind for rule in ALERT_RULES if rule.is_calibrated}
+        assert manifest.monitor.alerts.scores.keys() == calibrated
         assert manifest.dataset.sha256 == sample.episodes.digest()
         assert manifest.evaluation.chosen in manifest.evaluation.candidates
         assert manifest.evaluation.chosen.settings["variant"] == bundle.name[-1]

@@ -86,7 +86,7 @@ class LocalExecutor:
             self._report(log, changes)
 
         monitor = log.runner.monitor
-        return Decision(
+        return Decision(  # In the order of its fields, since keywords would slow every step.
             np.array(action, np.float32),
             "robot",
             output.cost_value,

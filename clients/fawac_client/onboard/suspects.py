@@ -8,7 +8,7 @@ SpooledReport = tuple[int, bytes]  # Its ticket, and its serialized `Report`.
 
 
 class SuspectReports:
-    """After a failure that one report may have caused, has those that were sent go one by one.
+    """Tracks the reports that may have broken the stream, so that they are sent again singly.
 
     A report is blamed only on a stream that has answered an empty request, since otherwise the
     server may be failing on everything.

@@ -36,7 +36,9 @@ class Entry(NamedTuple):
 
 
 class Spool:
-    """Only `save` writes, so a report that is confirmed at once never wears the disk. The file
+    """The reports that await the server's receipt, in memory and on disk.
+
+    Only `save` writes, so a report that is confirmed at once never wears the disk. The file
     stays locked while it is open. Not for use from several threads at once.
 
     All reports are in memory too, so a disk that fails costs nothing while the program runs.

@@ -49,7 +49,8 @@ class AlertRule(NamedTuple):
             window. That of `bad_signal` holds {fault}.
         is_sustained: Whether the signal must stay high. Its score is then the signal's least value
             over the bundle's `sustained_steps`.
-        is_calibrated: Whether it shares the false-alert rate.
+        is_calibrated: Whether it shares the false-alert rate. Its signal must not be the surprise,
+            which training scores apart.
         follows_limit: Whether its threshold scales with a robot's own cost limit.
         suspects: Names the signals at fault, given the graph's memory.
     """

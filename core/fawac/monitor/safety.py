@@ -72,10 +72,14 @@ class SafetyMonitor:
         self.use(settings)
 
     @property
+    def score_of(self) -> dict[str, float]:
+        """The last step's score for each kind of alert."""
+        return dict(zip(KINDS, self._scores, strict=True))
+
+    @property
     def scores(self) -> Scores:
         """The last step's scores for the kinds that every bundle is calibrated for."""
-        score_of = dict(zip(KINDS, self._scores, strict=True))
-        return Scores(*(score_of[kind] for kind in Scores._fields))
+        return Scores(*(self.score_of[kind] for kind in Scores._fields))
 
     def use(self, settings: MonitorSettings, cost_limit: float | None = None) -> None:
         """Go on under these settings, and under the robot's own `cost_limit` if it has one."""
@@ -208,7 +212,10 @@ class SafetyMonitor:
         return [] if cost <= self._limit else self._fire(RULE_OF[BUDGET_SPENT], score=cost)
 
     def window_cost(self) -> float:
-        """Return the cost so far, or that of the last `episode_steps` steps in a longer run."""
+        """Note the totals' cost in the history, and return the part of it that the limit bounds.
+
+        That is the episode's cost so far, or that of the last `episode_steps` steps in a longer run.
+        """
         totals = self.totals
         history = self.history
         total = totals.cost and as_sent(totals.cost)

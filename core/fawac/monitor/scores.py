@@ -14,7 +14,10 @@ _SUSTAINED_ROWS = [index for index, rule in enumerate(ALERT_RULES) if rule.is_su
 
 
 class Scores(NamedTuple):
-    """A score, or a threshold, for each kind of alert that every bundle is calibrated for."""
+    """A score, or a threshold, for each kind of alert that every bundle is calibrated for.
+
+    `unexpected_response` is not among them, since the first release's bundles have no surprise.
+    """
 
     infeasible: float
     out_of_distribution: float

@@ -41,7 +41,13 @@ DELAY_STEPS = 3
 
 @dataclass(frozen=True)
 class Disturbance:
-    """`spread` is each observation's standard deviation in the training data."""
+    """A kind of disturbance, to be applied to each of several episodes.
+
+    Attributes:
+        kind: What goes wrong.
+        spread: Each observed signal's standard deviation in the training data, [obs].
+        strength: Scales it; 1 is the usual.
+    """
 
     kind: Kind
     spread: Floats
@@ -65,8 +71,10 @@ class Disturbance:
 
 
 class Fault:
-    """One episode's disturbance. It begins between 10% and 60% of the way through; a kick by 40%,
-    since it is there to show the cost that follows.
+    """One episode's disturbance, with its own timing and randomness.
+
+    It begins between 10% and 60% of the way through. A kick begins by 40%, since it is there to
+    show the cost that follows.
 
     `signals` are the observations that froze or were swapped, or the weak motor, once known.
     """

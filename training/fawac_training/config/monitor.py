@@ -121,9 +121,17 @@ class ResponseConfig(Settings):
     similar_share: Share = 0.3
     similar_episodes: tuple[PositiveInt, PositiveInt] = (360, 600)
 
+    @model_validator(mode="after")
+    def _similar_episodes_are_a_range(self) -> Self:
+        if self.similar_episodes[0] > self.similar_episodes[1]:
+            raise ValueError("the first of similar_episodes must be at most the second")
+        return self
+
 
 class CalibrationConfig(Settings):
-    """How `fawac calibrate` spends its episodes. What the shares leave sets the alert thresholds.
+    """How calibration spends its episodes. The `fawac calibrate` command uses these defaults.
+
+    The episodes that the shares leave set the alert thresholds.
 
     Attributes:
         undisturbed: The share of simulated episodes that V_c is fitted on as they are.

@@ -17,8 +17,8 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
 from fawac.bundle.runtime import RISK_STEPS, ModelOutput
 from fawac.data.episodes import Episodes
+from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
 from fawac.monitor.runner import EpisodeRunner, StepInput
-from fawac.monitor.scores import UNEXPECTED, Scores
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
@@ -176,7 +176,8 @@ def alert_scores(
     Returns:
         The sorted scores, by kind of alert.
     """
-    peaks: list[Scores] = []
+    rules = [rule for rule in ALERT_RULES if rule.is_calibrated and rule.kind != UNEXPECTED]
+    peaks: list[dict[str, float]] = []
     limit = manifest.cost_limit
     settings = MonitorSettings.of(manifest)
     for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
@@ -190,9 +191,9 @@ def alert_scores(
         for value, novelty, cost in steps:
             output = ModelOutput([], value, risk=0, novelty=novelty, recovery_action=[])
             runner.step(StepInput([], reward=None, cost=cost), output, shield=False)
-            scores.append(runner.monitor.scores)
-        peaks.append(Scores(*np.max(scores, axis=0)))
-    found = {kind: [getattr(peak, kind) for peak in peaks] for kind in Scores._fields}
+            scores.append(runner.monitor.score_of)
+        peaks.append({rule.kind: max(each[rule.kind] for each in scores) for rule in rules})
+    found = {rule.kind: [peak[rule.kind] for peak in peaks] for rule in rules}
     if policy.response is not None:
         found[UNEXPECTED] = list(surprises)
     # Rounded upward, so that a threshold is never under the score it stands for.
