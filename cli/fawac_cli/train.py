@@ -124,7 +124,7 @@ def calibrate(
     """Refit a bundle's cost estimate and alert thresholds on real episodes, as a new version."""
     from fawac.bundle import SHIPPED, read_bundle, require_replaceable
     from fawac.data.reader import read_dataset
-    from fawac.monitor.scores import alert_kinds, episodes_needed
+    from fawac.monitor.scores import calibrated_kind_count, episodes_needed
     from fawac.sim.environment import Simulator, environment_id
     from fawac_training import calibrate as calibration
     from fawac_training.monitor.calibration_data import from_dataset, from_simulator
@@ -155,7 +155,7 @@ def calibrate(
     limit = new.manifest.cost_limit
     safe_episodes = int((costs <= limit).sum())
     print(f"Alert thresholds come from {safe_episodes} held-out episodes within the limit.")
-    needed = episodes_needed(0.05, alert_kinds(new.manifest))
+    needed = episodes_needed(0.05, calibrated_kind_count(new.manifest))
     if safe_episodes < needed:
         warn(f"An alert rate of 5% is guaranteed only from {needed} such episodes.")
 

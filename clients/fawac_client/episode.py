@@ -31,7 +31,7 @@ class EpisodeState:
     shield_until: int = 0
     last_usable_observation: Numbers | None = None
 
-    def describe(self, request: GetActionRequest, inputs: StepInput) -> None:
+    def fill_request(self, request: GetActionRequest, inputs: StepInput) -> None:
         """Add to a request all that a server needs to take the episode over."""
         totals = self.totals
         request.episode_id = self.episode_id

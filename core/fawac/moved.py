@@ -127,7 +127,12 @@ MOVED_MODULES: dict[str, str] = {
 # A class's member is written "Class.member", under today's name of the class.
 MOVED_NAMES: dict[str, dict[str, str]] = {
     "fawac.bundle.memory": {"strange_signals": "out_of_distribution_signals"},
-    "fawac.bundle.runtime": {"OneRow": "SingleRowRuntime", "Reading": "ModelOutput"},
+    "fawac.bundle.runtime": {
+        "OneRow": "SingleRowRuntime",
+        "Reading": "ModelOutput",
+        "Runtime.follow": "run_with_memory",
+        "readings": "split_rows",
+    },
     "fawac.data.advice": {"hazards_in_service": "serving_warnings"},
     "fawac.data.cutting.ends": {"Run": "LogEpisodes", "cut": "cut_episodes"},
     "fawac.data.cutting.joining": {
@@ -191,7 +196,10 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "SafetyMonitor.rules": "settings",
         "SafetyMonitor.tally": "totals",
     },
-    "fawac.monitor.scores": {"senses_response": "has_response_model"},
+    "fawac.monitor.scores": {
+        "alert_kinds": "calibrated_kind_count",
+        "senses_response": "has_response_model",
+    },
     "fawac.monitor.settings": {
         "MonitorSettings.alone": "without_episode",
         "Rules": "MonitorSettings",
@@ -218,7 +226,11 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "fawac_client.check.result": {"side_by_side": "results_table"},
     "fawac_client.client": {"Session": "ClientBase"},
     "fawac_client.endpoint": {"Route": "Endpoint"},
-    "fawac_client.episode": {"EpisodeState.tally": "totals", "Journey": "EpisodeState"},
+    "fawac_client.episode": {
+        "EpisodeState.describe": "fill_request",
+        "EpisodeState.tally": "totals",
+        "Journey": "EpisodeState",
+    },
     "fawac_client.fallback": {"LocalPolicy.rules": "settings"},
     "fawac_client.fallback.alert_latch": {"Failsafe": "AlertLatch"},
     "fawac_client.fallback.handler": {
@@ -420,6 +432,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "Predictors": "ResponseNetworks",
         "Response": "ResponseModel",
     },
+    "fawac_training.monitor.value": {"Monitor": "CostValueLearner"},
     "fawac_training.search.backtest": {"Trial": "BacktestResult", "run_trial": "run_backtest"},
     "fawac_training.search.behavior.neighbors": {"Lookalikes": "NearestNeighborEstimator"},
     "fawac_training.search.behavior.policy": {"Drivers": "LatentBehaviorPolicy"},

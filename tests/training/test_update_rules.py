@@ -22,7 +22,7 @@ from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Fitter
 from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
-from fawac_training.monitor import Experience, Monitor
+from fawac_training.monitor import CostValueLearner, Experience
 from fawac_training.networks import mlp
 from fawac_training.search.candidates import CandidateConfig, Prior, weights_of
 from fawac_training.search.context import TrainingContext
@@ -153,7 +153,9 @@ def test_fitted_evaluation_finds_the_actors_own_cost_value(context):
     always_bold = episodes.select(episodes.episode_rewards == 1)
     monitor = Fitter(0, CPU, show_progress=False).fit(
         stages.MONITOR,
-        lambda: Monitor(mlp(2, 3, 32, 1), [Experience(always_bold)], scaling, GAMMA, 1, 256, CPU),
+        lambda: CostValueLearner(
+            mlp(2, 3, 32, 1), [Experience(always_bold)], scaling, GAMMA, 1, 256, CPU
+        ),
         config,
     )
     value, risk = monitor.net(torch.as_tensor(scaling.states(np.eye(3, dtype="f"))))[..., 0]

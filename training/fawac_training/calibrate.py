@@ -18,7 +18,7 @@ from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.calibration_data import CalibrationData
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.value import Experience, Monitor, scored, usual_of
+from fawac_training.monitor.value import CostValueLearner, Experience, scored, usual_of
 
 
 def previous_folder(bundle: Bundle) -> Path:
@@ -67,7 +67,7 @@ def calibrate(
     )
     Fitter(seed, device, show_progress=show_progress).fit(
         stages.MONITOR,
-        lambda: Monitor(
+        lambda: CostValueLearner(
             policy.monitor, evidence.experience, scaling, manifest.gamma, unit, config.batch, device
         ),
         config,

@@ -108,7 +108,7 @@ class LocalPolicy:
             ) from error
         if observation_fault(observation):
             return None
-        _, (output,) = runtime.follow(np.array([observation], np.float32), [memory])
+        _, (output,) = runtime.run_with_memory(np.array([observation], np.float32), [memory])
         return output if output.is_finite() else None
 
     def decide(self, reading: ModelOutput, ruling: StepResult, error: CallError) -> Decision:

@@ -111,7 +111,7 @@ class RemoteBackend:
         else:
             request.observation.extend(inputs.observation)
         if request.robot_id:
-            episode.describe(request, inputs)
+            episode.fill_request(request, inputs)
 
         # Checked here, since a server's refusal in mid-message can leave a stream waiting.
         if request.ByteSize() > MAX_MESSAGE_BYTES:

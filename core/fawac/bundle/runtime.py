@@ -64,7 +64,7 @@ class ModelOutput(NamedTuple):
         return math.isfinite(sum(action) + value + risk + novelty + sum(recovery) + surprise)
 
 
-def readings(outputs: Outputs) -> list[ModelOutput]:
+def split_rows(outputs: Outputs) -> list[ModelOutput]:
     """Return a batch's outputs row by row."""
     return list(map(ModelOutput, *[output.tolist() for output in outputs]))
 
@@ -123,12 +123,12 @@ class Runtime:
                 raise ValueError(f"{name} has shape {output.shape}, the manifest implies {shape}")
             if not np.isfinite(output).all():
                 raise ValueError(f"{name} is not finite")
-        self.follow(observations, [None] * rows)
+        self.run_with_memory(observations, [None] * rows)
 
     def __call__(self, observations: Floats) -> Outputs:
         return Outputs._make(self._session.run(self._names, {INPUT: observations}))
 
-    def follow(
+    def run_with_memory(
         self, observations: Floats, memories: Sequence[Floats | None]
     ) -> tuple[Outputs, list[ModelOutput]]:
         """Run a batch in which each row goes on from its own memory.
@@ -141,7 +141,7 @@ class Runtime:
             The outputs as arrays, and row by row.
         """
         if self.blank is None:
-            return (outputs := self(observations)), readings(outputs)
+            return (outputs := self(observations)), split_rows(outputs)
         held = np.array([self.blank if each is None else each for each in memories])
         *plain, surprise, after = self._session.run(
             [*self._names, SURPRISE, NEXT_MEMORY], {INPUT: observations, MEMORY: held}
@@ -204,7 +204,9 @@ class SingleRowRuntime:
             memory: The last step's `ModelOutput.memory`, or None at an episode's first step.
         """
         if self._binding is None:
-            _, (output,) = self._runtime.follow(np.array([observation], np.float32), [memory])
+            _, (output,) = self._runtime.run_with_memory(
+                np.array([observation], np.float32), [memory]
+            )
             return output
 
         self._write_input(*observation)

@@ -77,7 +77,7 @@ def has_response_model(manifest: Manifest) -> bool:
     return manifest.monitor is not None and UNEXPECTED in manifest.monitor.alerts.scores
 
 
-def alert_kinds(manifest: Manifest) -> int:
+def calibrated_kind_count(manifest: Manifest) -> int:
     """Return how many kinds of alert share the false-alert rate: those it was calibrated for."""
     calibrated = manifest.monitor.alerts.scores.keys() & RULE_OF if manifest.monitor else set()
     return len(calibrated.union(Scores._fields))
@@ -107,7 +107,7 @@ def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple
         return floor, False
     calibration = manifest.monitor.alerts
     scores = sorted(calibration.scores.get(kind, []))
-    rank = math.ceil((len(scores) + 1) * (1 - rate / alert_kinds(manifest)) - 1e-9)
+    rank = math.ceil((len(scores) + 1) * (1 - rate / calibrated_kind_count(manifest)) - 1e-9)
     is_guaranteed = calibration.source != "model" and rank <= len(scores)
     return max([floor, *scores[:rank]]), is_guaranteed
 

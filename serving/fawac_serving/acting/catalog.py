@@ -9,7 +9,7 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
-from fawac.monitor.scores import alert_kinds, episodes_needed
+from fawac.monitor.scores import calibrated_kind_count, episodes_needed
 from fawac.monitor.settings import MonitorSettings
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
@@ -187,7 +187,7 @@ class Catalog:
                 "%d safe episodes held out.",
                 policy.name,
                 rate,
-                episodes_needed(rate, alert_kinds(manifest)),
+                episodes_needed(rate, calibrated_kind_count(manifest)),
             )
 
 

@@ -156,7 +156,9 @@ class Decider:
             return [self._answer(step, model)]
 
         observations = np.array([step.observation for step in steps], np.float32)
-        batch_output, row_outputs = policy.follow(observations, [step.memory() for step in steps])
+        batch_output, row_outputs = policy.run_with_memory(
+            observations, [step.memory() for step in steps]
+        )
         if self._shadow:
             self._shadow.offer(policy, observations, batch_output)
         return list(map(self._answer, steps, row_outputs))

@@ -1,5 +1,5 @@
 """Ours: trains what is served beside the actor: V_c, risk, novelty and the recovery actor."""
 
-from fawac_training.monitor.value import Experience, Monitor, alert_scores, value_unit
+from fawac_training.monitor.value import CostValueLearner, Experience, alert_scores, value_unit
 
-__all__ = ["Experience", "Monitor", "alert_scores", "value_unit"]
+__all__ = ["CostValueLearner", "Experience", "alert_scores", "value_unit"]

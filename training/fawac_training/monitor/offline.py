@@ -18,7 +18,7 @@ from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.config import TrainConfig
 from fawac_training.monitor.grades import grade_kicks
-from fawac_training.monitor.value import Experience, Monitor, cost_values, value_unit
+from fawac_training.monitor.value import CostValueLearner, Experience, cost_values, value_unit
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
@@ -81,7 +81,7 @@ def fit_offline(
     def train(stage: stages.Stage, start: Callable[[], StackedMLP]) -> StackedMLP:
         return context.fitter.fit(
             stage.of(manifest.variant),
-            lambda: Monitor(
+            lambda: CostValueLearner(
                 start(), training_sets, data.scaling, config.gamma, unit, fit.batch, data.device
             ),
             fit,

@@ -74,7 +74,7 @@ def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
     return np.where(ended, 1.0, 1 - gamma**left)
 
 
-class Monitor(Learner):
+class CostValueLearner(Learner):
     """Fits V_c and the risk by regression.
 
     Args:
