@@ -141,7 +141,7 @@ def test_a_batch_follows_each_episode_as_one_row_does(bundle):
     runtime, steps = Runtime(read_bundle(bundle)), torch.randn(5, 3, 3).numpy()
     one, together, alone = SingleRowRuntime(runtime), [None] * 3, [None] * 3
     for rows in steps:
-        together = [each.memory for each in runtime.follow(rows, together)[1]]
+        together = [each.memory for each in runtime.run_with_memory(rows, together)[1]]
         alone = [one(row, memory).memory for row, memory in zip(rows, alone, strict=True)]
     np.testing.assert_allclose(together, alone, atol=0.01)
 

@@ -214,7 +214,7 @@ class SafetyMonitor:
     def window_cost(self) -> float:
         """Note the totals' cost in the history, and return the part of it that the limit bounds.
 
-        That is the episode's cost so far, or that of the last `episode_steps` steps in a longer run.
+        That is the cost so far, or that of the last `episode_steps` steps in a longer run.
         """
         totals = self.totals
         history = self.history
