@@ -61,7 +61,7 @@ def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> di
 
     ways = {
         "shield": (plan, True, None),
-        "counter": (plan, False, on_the_counter(stop=False)),
+        "switch": (plan, False, on_the_counter(stop=False)),
         "stop": (plan, False, on_the_counter(stop=True)),
     }
     seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[Kind.MIXED])

@@ -126,7 +126,10 @@ def alerts_row(contests: list[tuple[list[bool], dict[str, np.ndarray]]]) -> dict
     return {
         "safe, alerted": count([each for alerted, _ in contests for each in alerted]),
         "over": str(len(steps["fawac"])),
-        **{k: f"{share(v >= 0)}, {np.median(v):g}" if len(v) else "n/a" for k, v in steps.items()},
+        **{
+            k: f"{share(v >= 0)}, lead {np.median(v):g}" if len(v) else "n/a"
+            for k, v in steps.items()
+        },
     }
 
 
@@ -136,9 +139,9 @@ def shield_row(logs: list[Grades]) -> dict[str, str]:
         kept = [
             each.outcomes[way][:, 0].mean() / each.outcomes["none"][:, 0].mean() for each in logs
         ]
-        return f"{over}, {np.mean(kept):.0%}"
+        return f"{over} over; {np.mean(kept):.0%}"
 
-    return {way: cell(way) for way in ("none", "shield", "counter", "stop")}
+    return {way: cell(way) for way in ("none", "shield", "switch", "stop")}
 
 
 def print_table(rows: dict[str, dict[str, str]]) -> None:
