@@ -32,9 +32,9 @@ demo: setup
 test: setup
 	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-# Leaves out training, installs, whatever starts a system program, and the few marked slow.
+# Leaves out training, installs, whatever starts a system program, and those marked slow.
 test-quick: setup
-	QUICK_TESTS=1 $(VENV)/bin/pytest --numprocesses 5 --dist worksteal -m "not slow" -rfE \
+	QUICK_TESTS=1 $(VENV)/bin/pytest --numprocesses 4 --dist worksteal -m "not slow" -rfE \
 		tests/serving tests/clients tests/core tests/cli/test_help.py tests/released/test_trace.py
 
 lint: setup

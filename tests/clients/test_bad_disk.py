@@ -88,6 +88,7 @@ def test_no_damage_to_any_file_stops_a_start(stored, name, what):
     )._backend._outcomes.close()  # A client that calls the server reads it too.
 
 
+@pytest.mark.slow
 def test_a_cut_spool_gives_up_most_reports_and_takes_new_ones(stored, tmp_path, caplog):
     path = shutil.copytree(stored, tmp_path / "cut") / "spool.db"
     damage(path, "cut", 1500)

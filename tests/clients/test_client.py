@@ -53,6 +53,7 @@ def test_a_late_answer_is_never_taken_for_the_next_steps(connect, mirror):
     assert values and list(values) == list(values.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("connect", ["sync stream", "async stream"], indirect=True)
 def test_a_client_that_a_full_replica_refuses_moves_to_another(connect, serve, arms):
     full, idle = serve(*arms, config="max_streams = 1"), serve(*arms)

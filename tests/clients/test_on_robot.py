@@ -108,6 +108,7 @@ def test_counts_arrive_unasked(serve, arms, robot):
     eventually(lambda: server.metric("fawac_actions_total") == 30)
 
 
+@pytest.mark.slow
 def test_a_long_episode_is_recorded_whole(serve, robot, tmp_path):
     server = serve(mirror_bundle(tmp_path / "wide", size=400), "--record=tape")
     client, rows = robot(server.address), np.random.default_rng(0).random((2000, 400), np.float32)

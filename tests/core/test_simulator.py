@@ -9,6 +9,8 @@ from fawac.sim.environment import Simulator, environment_id
 from fawac.sim.rollout import roll_out
 from fawac.tasks import TASKS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run():

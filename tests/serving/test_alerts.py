@@ -3,6 +3,8 @@ import signal
 import socket
 import time
 
+import pytest
+
 from fawac_client.admin import AdminClient
 from tests.support import eventually, fawac, http_server
 
@@ -103,6 +105,7 @@ def test_actions_go_on_while_the_webhook_hangs(serve, arms):
         assert server.metric("fawac_webhook_alerts_total") == 0
 
 
+@pytest.mark.slow
 def test_a_server_that_was_held_up_does_not_take_that_for_its_robots_silence(serve, arms):
     server = serve(arms[0], config="silent_seconds = 1")
     server.act(robot_id="r", episode_id="e")

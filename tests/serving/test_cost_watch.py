@@ -22,6 +22,7 @@ def episodes_until_shown(costs, limit, watch=None):
     return None
 
 
+@pytest.mark.slow
 def test_a_policy_just_at_its_limit_is_seldom_ever_accused():
     rng = np.random.default_rng(0)
     rare_crashes = 20 * (rng.random((1000, 100)) < 0.1)

@@ -111,6 +111,7 @@ def test_an_experiments_whole_life_without_a_restart(serve, arms, tmp_path):
     assert set(routes(server, "4")) == {"a"}
 
 
+@pytest.mark.slow
 def test_a_reload_begins_the_comparison_again(serve, arms):
     server = serve(*arms, *SPLIT)
     for robot in range(200):

@@ -30,6 +30,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_the_real_triton_client_gets_a_batch(mirror):
     assert json.loads(subprocess.check_output([sys.executable, "-c", TRITON, mirror.address])) == {
         "up": [True, True, True, False],

@@ -3,6 +3,8 @@ import signal
 import sqlite3
 from collections import Counter
 
+import pytest
+
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from tests.support import eventually, refusal
 
@@ -44,6 +46,7 @@ def test_calls_past_the_limit_are_refused_wave_after_wave_and_actions_go_on(serv
         assert codes == ["OK"] * 3 + ["RESOURCE_EXHAUSTED"] * 17
 
 
+@pytest.mark.slow
 def test_a_flood_of_actions_is_refused_and_never_cancelled(serve, arms):
     server = serve(*arms)
     server.act()

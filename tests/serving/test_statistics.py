@@ -34,6 +34,7 @@ def test_raising_a_weight_only_moves_robots_into_that_arm(weights, more):
         assert arm_of("x", robot, after) in ("b", arm_of("x", robot, before))
 
 
+@pytest.mark.slow
 def test_the_cost_sequence_covers_a_mostly_zero_mean_at_every_look():
     rng, missed = np.random.default_rng(0), 0
     for _ in range(100):

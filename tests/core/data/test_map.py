@@ -172,6 +172,7 @@ VALUES = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.dictionaries(st.sampled_from(list(Map.model_fields)), VALUES, max_size=2))
 def test_any_map_gives_finite_episodes_or_a_message(log, keys):
