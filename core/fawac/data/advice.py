@@ -9,6 +9,7 @@ from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import runs_like_clock
 from fawac.data.mapping.file import map_line
 from fawac.data.precision import WARNING_SHARE_OF_RANGE, resolution
+from fawac.data.predictability import predictability
 from fawac.data.reader import Dataset
 from fawac.data.signals import PEEKED_ROWS
 from fawac.names import Names, listed
@@ -55,6 +56,7 @@ def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
         *_advice_on_endings(dataset, cost_limit),
         *_advice_on_signals(episodes, names),
         *_advice_on_precision(episodes, names),
+        *_advice_on_predictability(episodes, names),
     ]
 
 
@@ -196,3 +198,28 @@ def _episode_range(episodes: Episodes, values: Floats) -> float:
     highs = np.maximum.reduceat(values, episodes.starts)
     lows = np.minimum.reduceat(values, episodes.starts)
     return float(np.median(highs - lows))
+
+
+def _advice_on_predictability(episodes: Episodes, names: Names) -> list[str]:
+    found = predictability(episodes)
+    if found is None:
+        return []
+
+    advice = []
+    if found.has_hidden_state:
+        remedy = "So training gives the policy a memory, unless it has --history off."
+        if found.unexplored_actions.size:
+            remedy = "A memory is hard to learn with no exploration, so it takes --history on."
+        advice.append(
+            "The observation hides part of the state, as with dead time or a missing sensor: "
+            f"knowing the last few steps removes {found.past_gain:.0%} of the error in predicting "
+            f"the next. {remedy}"
+        )
+    actions = list(columns(episodes, names, "action"))
+    if unexplored := [actions[index] for index in found.unexplored_actions]:
+        advice.append(
+            f"The log has no exploration: {listed(unexplored)} followed from what was observed "
+            "almost exactly, so it does not show what other actions would do. A policy can do "
+            "little more than imitate it. Log runs with other tunings, or with a little noise."
+        )
+    return advice

@@ -1,0 +1,28 @@
+"""The warnings of hidden state and of no exploration, on a plant whose delay and leak are known."""
+
+import pytest
+
+from fawac.data.advice import shortcomings
+from fawac.data.predictability import predictability
+from tests.training import tank
+
+
+def warns(log, words):
+    return any(words in each for each in shortcomings(log, cost_limit=50))
+
+
+@pytest.mark.parametrize(
+    ("delay", "largest_leak", "is_hidden"), [(0, 0, False), (3, 0, True), (3, 0.6, True)]
+)
+def test_dead_time_is_hidden_state(delay, largest_leak, is_hidden):
+    log = tank.logged(delay=delay, largest_leak=largest_leak)
+    assert warns(log, "hides part of the state") == is_hidden
+
+
+def test_one_controller_with_no_noise_does_not_explore():
+    assert warns(tank.logged(noise=0, variety=0), "no exploration: 'actions[0]'")
+    assert not warns(tank.logged(), "no exploration")
+
+
+def test_a_log_that_is_too_small_is_not_judged():
+    assert predictability(tank.logged(episodes=5).episodes) is None
