@@ -1,4 +1,4 @@
-"""stored/ holds files that the releases wrote: version 1 of each format, and database 3.
+"""stored/ holds files that the releases wrote: version 1 of each format, bundle 2 and database 3.
 
 Never remake them.
 """
@@ -11,6 +11,7 @@ import pytest
 
 from fawac.bundle import read_bundle, write_bundle
 from fawac.data.reader import read_dataset
+from fawac.errors import FawacError
 from fawac_client import Client
 from fawac_client.admin import AdminClient
 from tests.support import fawac
@@ -78,3 +79,8 @@ def test_a_postgresql_that_the_release_wrote_is_migrated(serve, arms, postgres, 
         found = json.loads(admin.report_json())["arms"]
     assert sum(arm["episodes"] for arm in found) == 6 and found[0]["reward"] == 3
     assert postgres.query("SELECT to_regclass('alembic_version')") == [(None,)]
+
+
+def test_a_release_that_would_not_carry_a_history_refuses_its_bundle(serve, released):
+    with pytest.raises(FawacError, match="format version 2, newer"):
+        serve(STORED / "bundle-2", env=released)

@@ -19,7 +19,9 @@ from fawac.bundle.parameters import DEFAULT_PARAMETERS, MonitorParameters
 from fawac.display.wording import number, percent
 from fawac.names import Names
 
-FORMAT_VERSION = 1
+# The newest that can be read. Only a bundle with a history is written as version 2, so that an
+# earlier release, which would not carry its memory, refuses it and still serves the others.
+FORMAT_VERSION = 2
 SHIELD_MAX_REWARD_LOSS = 0.1  # The share of the mean reward that a shield may cost.
 
 Verdict = Literal["within", "over", "cannot tell"]
@@ -211,6 +213,8 @@ class Manifest(Record):
         variant: "p", "m" or "t".
         action_low: The least of each action value, in the log's units. `action_high` is the most.
         observation_spread: Each observation's standard deviation in the log.
+        history_size: How many values of the recent past the policy sees, or None if its action
+            depends on the observation alone.
         episode_steps: The length of the training episodes.
         step_seconds: The usual time between the log's actions, where it had a clock.
         largest_step_cost: The most that any logged step cost.
@@ -228,9 +232,10 @@ class Manifest(Record):
         "ending_cost",
         "step_seconds",
         "monitor_parameters",
+        "history_size",
     )
 
-    format_version: PositiveInt = FORMAT_VERSION
+    format_version: PositiveInt = 1
     revision: PositiveInt = 1
     task: str | None = None
     env: str | None = None
@@ -242,6 +247,7 @@ class Manifest(Record):
     observation_spread: list[float]
     observation_names: list[str] = []
     action_names: list[str] = []
+    history_size: PositiveInt | None = None
     episode_steps: PositiveInt
     step_seconds: PositiveFloat | None = None
     largest_step_cost: NonNegativeFloat
@@ -262,6 +268,8 @@ class Manifest(Record):
             raise ValueError("action_low and action_high must each hold action_dim numbers")
         if len(self.observation_spread) != self.observation_dim:
             raise ValueError("observation_spread must hold observation_dim numbers")
+        if self.history_size and self.format_version < 2:
+            raise ValueError("history_size needs format_version 2")
         for names, size in zip(self.names, (self.observation_dim, self.action_dim), strict=True):
             if names and not len(names) == len(set(names)) == size:
                 raise ValueError("observation_names and action_names must name each value once")

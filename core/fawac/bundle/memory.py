@@ -2,7 +2,8 @@
 
 In order: the action that was applied; 1 if the step just before was seen; that step's state; the
 first two again, as they were a step earlier; the change into that state; the evidence of an
-unexpected response; and each signal's part in that step's novelty.
+unexpected response; and each signal's part in that step's novelty. A policy that uses the recent
+past has two more parts: 1 once its episode has begun, and its history.
 """
 
 import numpy as np
@@ -10,19 +11,28 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.manifest import Manifest
 
+EVIDENCE_PART = 6
+NOVELTY_PART = 7
 MOST_SUSPECTS = 3
 SUSPECTED_SHARE = 0.7  # Of the worst signal's score.
 SUSPECTED_REPEATS = 0.6
 ALL_TOGETHER = "the size of the whole observation"
 
 
-def parts(observations: int, actions: int) -> list[int]:
+def parts(observations: int, actions: int, history_size: int | None = None) -> list[int]:
     """Return the length of each part of the memory, in the order given above.
 
     The evidence holds each signal's fast sum of errors, and then each sensor's slow sum and its
     count of repeated values.
     """
-    return [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
+    sizes = [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
+    return [*sizes, 1, history_size] if history_size else sizes
+
+
+def _part(manifest: Manifest, memory: Floats, index: int) -> Floats:
+    sizes = parts(manifest.observation_dim, manifest.action_dim)
+    start = sum(sizes[:index])
+    return memory[start : start + sizes[index]]
 
 
 def _labels(role: str, names: list[str], count: int) -> list[str]:
@@ -45,7 +55,7 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
     acted = manifest.action_dim
     labels = _labels("observation", manifest.observation_names, sensed)
     labels += _labels("action", manifest.action_names, acted)
-    evidence = np.abs(memory[2 * (acted + 1 + sensed) : -sensed - 1])
+    evidence = np.abs(_part(manifest, memory, EVIDENCE_PART))
     misses, slow, repeats = np.split(evidence, [sensed + acted, -sensed])
     misses[:sensed] = np.maximum(misses[:sensed], slow)
     return _worst(labels, repeats if repeats.max() > SUSPECTED_REPEATS else misses)
@@ -54,4 +64,6 @@ def unexpected_signals(manifest: Manifest, memory: Floats) -> str:
 def out_of_distribution_signals(manifest: Manifest, memory: Floats) -> str:
     """Name the signals that did most to raise the novelty."""
     labels = _labels("observation", manifest.observation_names, manifest.observation_dim)
-    return _worst([*labels, ALL_TOGETHER], np.square(memory[-len(labels) - 1 :], dtype=float))
+    return _worst(
+        [*labels, ALL_TOGETHER], np.square(_part(manifest, memory, NOVELTY_PART), dtype=float)
+    )

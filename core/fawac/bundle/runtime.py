@@ -3,7 +3,7 @@
 import math
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle import memory as layout
 from fawac.bundle.folder import Bundle
-from fawac.errors import BundleError
+from fawac.errors import BundleError, InferenceError
 
 INPUT = "observation"
 # Of a graph with a response model. Fed its own memory, it follows an episode.
@@ -104,7 +104,13 @@ class Runtime:
         try:
             self._session = open_session(bundle.graph)
             remembers = any(each.name == NEXT_MEMORY for each in self._session.get_outputs())
-            size = sum(layout.parts(self.manifest.observation_dim, self.manifest.action_dim))
+            size = sum(
+                layout.parts(
+                    self.manifest.observation_dim,
+                    self.manifest.action_dim,
+                    self.manifest.history_size,
+                )
+            )
             self.blank = np.zeros(size, np.float32) if remembers else None  # A first step's memory.
             for rows in (1, 3):
                 self._warm(rows)
@@ -149,8 +155,47 @@ class Runtime:
         lists = [each.tolist() for each in (*plain, surprise)]
         return Outputs._make(plain), list(map(ModelOutput, *lists, map(np.copy, after)))
 
+    def replay(self, observations: Floats, actions: Floats) -> Outputs:
+        """Run the graph on a logged episode, as if it had been served with those actions applied.
+
+        Args:
+            observations: [steps, observation_dim], raw float32.
+            actions: [steps, action_dim].
+        """
+        if not self.manifest.history_size:
+            return self(observations)
+        steps = []
+        memory = None
+        for observation, action in zip(observations, actions, strict=True):
+            outputs, (row,) = self.run_with_memory(observation[None], [memory])
+            steps.append(outputs)
+            memory = row.memory
+            if memory is not None:
+                memory[: len(action)] = action
+        return Outputs._make(map(np.concatenate, zip(*steps, strict=True)))
+
+    def controller(self) -> Callable[[Floats], Floats]:
+        """Return a function like `act` for one episode, which remembers that episode's steps."""
+        if not self.manifest.history_size:
+            return self.act
+        memory = None
+
+        def act(observation: Floats) -> Floats:
+            nonlocal memory
+            outputs, (row,) = self.run_with_memory(observation[None], [memory])
+            memory = row.memory
+            return np.asarray(outputs.action[0])
+
+        return act
+
     def act(self, observation: Floats) -> Floats:
-        """Return the action [action_dim] for one observation [observation_dim]."""
+        """Return the action [action_dim] for one observation [observation_dim].
+
+        Raises:
+            InferenceError: The policy uses the recent past. Use `controller`.
+        """
+        if self.manifest.history_size:
+            raise InferenceError(f"{self.name} uses the recent past. Run it with `controller()`.")
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
 

@@ -47,7 +47,8 @@ class PolicyServiceServicer(object):
         """The action for one observation, with the monitor's view of that state.
 
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-        size, a negative cost, or an id that is too long.
+        size, a negative cost, or an id that is too long; or no id, for a policy that uses the
+        recent past.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
         replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -61,7 +62,8 @@ class PolicyServiceServicer(object):
 
     def StreamActions(self, request_iterator, context):
         """GetAction on one long-lived stream: one response for each request, in order. Any of
-        GetAction's errors ends the stream.
+        GetAction's errors ends the stream. With no ids, the stream itself carries the memory of a
+        policy that uses the recent past; a `step` of 0 starts it afresh.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -39,7 +39,8 @@ class PolicyServiceStub:
     """The action for one observation, with the monitor's view of that state.
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-      size, a negative cost, or an id that is too long.
+      size, a negative cost, or an id that is too long; or no id, for a policy that uses the
+      recent past.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -49,7 +50,8 @@ class PolicyServiceStub:
     """
     StreamActions: _grpc.StreamStreamMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]
     """GetAction on one long-lived stream: one response for each request, in order. Any of
-    GetAction's errors ends the stream.
+    GetAction's errors ends the stream. With no ids, the stream itself carries the memory of a
+    policy that uses the recent past; a `step` of 0 starts it afresh.
     """
     EndEpisode: _grpc.UnaryUnaryMultiCallable[_policy_pb2.EndEpisodeRequest, _policy_pb2.EndEpisodeResponse]
     """Ends an episode and stores its outcome. Success means that the outcome is on disk; sending
@@ -73,7 +75,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     """The action for one observation, with the monitor's view of that state.
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-      size, a negative cost, or an id that is too long.
+      size, a negative cost, or an id that is too long; or no id, for a policy that uses the
+      recent past.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -83,7 +86,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     """
     StreamActions: _aio.StreamStreamMultiCallable[_policy_pb2.GetActionRequest, _policy_pb2.GetActionResponse]  # type: ignore[assignment]
     """GetAction on one long-lived stream: one response for each request, in order. Any of
-    GetAction's errors ends the stream.
+    GetAction's errors ends the stream. With no ids, the stream itself carries the memory of a
+    policy that uses the recent past; a `step` of 0 starts it afresh.
     """
     EndEpisode: _aio.UnaryUnaryMultiCallable[_policy_pb2.EndEpisodeRequest, _policy_pb2.EndEpisodeResponse]  # type: ignore[assignment]
     """Ends an episode and stores its outcome. Success means that the outcome is on disk; sending
@@ -110,7 +114,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         """The action for one observation, with the monitor's view of that state.
 
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-          size, a negative cost, or an id that is too long.
+          size, a negative cost, or an id that is too long; or no id, for a policy that uses the
+          recent past.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
           replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -126,7 +131,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_policy_pb2.GetActionResponse], _abc.AsyncIterator[_policy_pb2.GetActionResponse]]:
         """GetAction on one long-lived stream: one response for each request, in order. Any of
-        GetAction's errors ends the stream.
+        GetAction's errors ends the stream. With no ids, the stream itself carries the memory of a
+        policy that uses the recent past; a `step` of 0 starts it afresh.
         """
 
     @_abc_1.abstractmethod
