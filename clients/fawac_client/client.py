@@ -13,7 +13,7 @@ from fawac_client.connection import Security
 from fawac_client.decision import Decision
 from fawac_client.endpoint import Endpoint
 from fawac_client.episode import EpisodeState
-from fawac_client.fallback import Fallback
+from fawac_client.fallback import Fallback, LocalPolicy
 from fawac_client.fallback.alert_latch import AlertLatch
 from fawac_client.fallback.handler import FallbackHandler
 from fawac_client.forking import ForkedError, disable_in_children
@@ -78,6 +78,14 @@ class ClientBase:
         self._latch = AlertLatch(fall_back_on, fallback, address) if fall_back_on else None
         if self._latch and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
+        if (
+            isinstance(fallback, LocalPolicy)
+            and fallback.settings.manifest.history_size
+            and not robot_id
+        ):
+            raise ConfigError(
+                "A LocalPolicy that uses the recent past needs a robot_id, to follow its episodes."
+            )
         if not spool_megabytes > 0:
             raise ConfigError("spool_megabytes must be a positive number.")
         self.address = address

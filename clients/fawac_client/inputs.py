@@ -15,7 +15,7 @@ class InputChecker:
     """One client's. It remembers the last step, which the next one's values are about.
 
     Args:
-        has_episodes: False for a client with no robot_id, which reports nothing of earlier steps.
+        has_episodes: False for a client with no robot_id, which reports no reward or cost.
         finds_faults: Whether to name unusable signals here. Otherwise the server refuses them.
 
     Attributes:
@@ -40,7 +40,7 @@ class InputChecker:
         values = numbers(observation)
         last = self._last
         if not self._has_episodes:
-            reward = cost = last = None
+            reward = cost = None
         reward = None if reward is None else float(reward)
         cost = None if cost is None else float(cost)
         action: Sequence[float] = ()

@@ -78,7 +78,16 @@ class LocalPolicy:
             log.warning("The fallback %s will act without its shield: %s.", bundle, harm)
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
-        """Answer a lone step, which has no budget, alerts or shield."""
+        """Answer a lone step, which has no budget, alerts or shield.
+
+        Raises:
+            InferenceError: The policy uses the recent past, which a lone step does not have.
+        """
+        if self.settings.manifest.history_size:
+            raise InferenceError(
+                f"{self._runtime.name} uses the recent past, so it cannot answer a lone step. Give "
+                "it to a Client as its fallback, without wrapping it."
+            ) from error
         output = self.read(numbers(observation), error)
         if output is None:
             return self.blind(None, False, error)
@@ -86,7 +95,7 @@ class LocalPolicy:
         return self.decide(output, result, error)
 
     def read(
-        self, observation: Numbers, error: CallError, memory: Floats | None = None
+        self, observation: Numbers, error: CallError | None, memory: Floats | None = None
     ) -> ModelOutput | None:
         """Run the graph, and return its output, or None if that or the observation is unusable.
 
@@ -108,6 +117,8 @@ class LocalPolicy:
             ) from error
         if observation_fault(observation):
             return None
+        if memory is not None and runtime.blank is not None and len(memory) != len(runtime.blank):
+            memory = None  # It is that of the robot's own policy, which is another bundle.
         _, (output,) = runtime.run_with_memory(np.array([observation], np.float32), [memory])
         return output if output.is_finite() else None
 

@@ -77,6 +77,14 @@ class FallbackHandler:
             monitor.use(self._settings, self._cost_limit)
         monitor.watch(response.cost_value, response.novelty, response.surprise)
 
+    def follow_history(
+        self, runner: EpisodeRunner, inputs: StepInput, action: Sequence[float]
+    ) -> None:
+        """Show a step that the server answered to a local policy that uses the recent past."""
+        if self._local and self._local.settings.manifest.history_size:
+            output = self._local.read(inputs.observation, None, runner.memory_for(inputs))
+            runner.monitor.remember(output.memory if output else None, action)
+
     def take_over(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
         """Answer a step at which the policy could not be had, or raise `error` if not covered."""
         if not self.covers(error, inputs):

@@ -112,6 +112,9 @@ class RemoteBackend:
             request.observation.extend(inputs.observation)
         if request.robot_id:
             episode.fill_request(request, inputs)
+        else:  # For a policy that uses the recent past, which the stream then carries.
+            request.step = episode.totals.steps
+            request.applied_action.extend(inputs.applied)
 
         # Checked here, since a server's refusal in mid-message can leave a stream waiting.
         if request.ByteSize() > MAX_MESSAGE_BYTES:
@@ -149,6 +152,7 @@ class RemoteBackend:
         episode.totals.record(inputs.reward, inputs.cost)
         if handler and episode.runner:
             handler.mirror_server(episode.runner.monitor, response)
+            handler.follow_history(episode.runner, inputs, response.action)
         episode.totals.count(decision.feasible, decision.out_of_distribution, decision.shielded)
         episode.last_usable_observation = inputs.observation
         return decision

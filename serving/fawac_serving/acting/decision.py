@@ -19,6 +19,7 @@ from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.episode import Episode, input_of
 from fawac_serving.acting.shadow import Shadow
+from fawac_serving.acting.stream_memory import StreamMemory, no_memory_error
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
 
@@ -115,8 +116,15 @@ class Decider:
         self._alert_rate = config.alert_rate
         self._batcher = Batcher(self.decide)
 
-    async def act(self, request: GetActionRequest) -> GetActionResponse:
-        """Answer one request, or raise one of the errors that policy.proto lists."""
+    async def act(
+        self, request: GetActionRequest, stream: StreamMemory | None = None
+    ) -> GetActionResponse:
+        """Answer one request, or raise one of the errors that policy.proto lists.
+
+        Args:
+            request: The robot's.
+            stream: The memory of the stream that it came on, if it came on one.
+        """
         now = time.monotonic()
         route = self._admission.find_route(request)
         policy = route.policy
@@ -133,12 +141,27 @@ class Decider:
         step = Step(request, observation, policy, episode, now)
         if request.fault:
             return self._leave_to_fallback(step)
+        if episode is None and policy.manifest.history_size:
+            return self._answer_on_stream(step, stream)
         if not self._batcher.should_bypass():
             return await self._batcher.submit(policy, step)
 
         (answer,) = self.decide(policy, [step])
         if isinstance(answer, InferenceError):
             raise answer
+        return answer
+
+    def _answer_on_stream(self, step: Step, stream: StreamMemory | None) -> GetActionResponse:
+        """Answer a step of no episode, for a policy that uses the recent past."""
+        request = step.request
+        if stream is None and not request.episode_id:  # With an id, it is an ended episode's, late.
+            raise no_memory_error(step.policy)
+        stream = stream or StreamMemory()
+        output = stream.run(step.policy, request, step.observation)
+        answer = self._answer(step, output)
+        if isinstance(answer, InferenceError):
+            raise answer
+        stream.keep(output, answer.action)
         return answer
 
     def decide(self, policy: LoadedPolicy, steps: Sequence[Step]) -> list[Answer]:

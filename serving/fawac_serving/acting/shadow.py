@@ -23,12 +23,18 @@ class Shadow:
         metrics: Where the comparisons are counted.
 
     Raises:
-        ConfigError: The candidate's observations or actions are unlike the default policy's.
+        ConfigError: The candidate's observations or actions are unlike the default policy's, or it
+            uses the recent past.
     """
 
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if reason := catalog.get(catalog.default).incompatibility_with(catalog.get(name)):
             raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {reason}.")
+        if catalog.get(name).manifest.history_size:
+            raise ConfigError(
+                f"{name} uses the recent past, and a shadow sees only a sample of lone steps. "
+                "Give it a small share of an experiment instead."
+            )
         self.name = name
         self._catalog = catalog
         self._metrics = metrics
@@ -51,7 +57,8 @@ class Shadow:
             return
         if served.names != candidate.names and served.names.conflict(candidate.names):
             return
-        if self._rows >= MAX_WAITING_ROWS:
+        # A reload may have given it a history.
+        if self._rows >= MAX_WAITING_ROWS or candidate.manifest.history_size:
             self._count("skipped", len(observations))
             return
         self._rows += len(observations)

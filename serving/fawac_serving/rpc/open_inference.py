@@ -11,6 +11,7 @@ from fawac.errors import InvalidRequestError, NotFoundError
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.decision import Step, check_observation
+from fawac_serving.acting.stream_memory import no_memory_error
 from fawac_serving.config import MAX_BATCH_ROWS
 from fawac_serving.inference import open_inference_pb2 as pb
 from fawac_serving.rpc.status import Context, FrontEnd, unary
@@ -83,6 +84,8 @@ class OpenInferenceService(FrontEnd):
     async def ModelInfer(self, request: pb.ModelInferRequest, _: Context) -> pb.ModelInferResponse:
         """Answer each row of a batch of observations."""
         policy = self._policy(request.model_name, request.model_version)
+        if policy.manifest.history_size:
+            raise no_memory_error(policy)
         wanted = list(dict.fromkeys(output.name for output in request.outputs)) or list(OUTPUTS)
         if not set(wanted) <= OUTPUTS.keys():
             raise InvalidRequestError(f"The outputs are: {', '.join(OUTPUTS)}.")

@@ -5,6 +5,7 @@ import grpc
 from fawac.errors import OverloadedError
 from fawac.v1 import policy_pb2 as pb
 from fawac_serving.acting.catalog import LoadedPolicy
+from fawac_serving.acting.stream_memory import StreamMemory
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.service import Service
 
@@ -26,12 +27,13 @@ class PolicyService(FrontEnd):
         """Answer steps in order, until the robot hangs up or one is refused."""
         act = self.service.decider.act
         limit = self.service.config.max_streams
+        memory = StreamMemory()
         self._streams += 1
         try:
             if self._streams > limit:
                 raise OverloadedError(f"{limit} streams are open already. Use another replica.")
             while (request := await context.read()) is not grpc.aio.EOF:
-                await context.write(await act(request))
+                await context.write(await act(request, memory))
         except grpc.aio.BaseError:
             return  # The robot hung up in the middle of a step.
         except Exception as error:
