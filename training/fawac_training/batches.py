@@ -52,6 +52,10 @@ class Scaling:
         """Return a scaling that leaves observations as they are, and still scales actions."""
         return replace(self, mean=np.zeros_like(self.mean), spread=np.ones_like(self.spread))
 
+    def first(self, count: int) -> "Scaling":
+        """Return the scaling of the first `count` values of an observation."""
+        return replace(self, mean=self.mean[:count], spread=self.spread[:count])
+
     def states(self, observations: Floats) -> Floats:
         """Standardize raw observations [..., obs]."""
         return (observations - self.mean) / self.spread

@@ -17,6 +17,7 @@ from fawac_training.config.networks import (
     ActorConfig,
     CriticConfig,
     DynamicsConfig,
+    MemoryConfig,
     MonitorConfig,
     MultiplierConfig,
 )
@@ -45,6 +46,8 @@ class TrainConfig(Settings):
         seed: Decides every random number of the run.
         preset: The named defaults that `load_config` starts from.
         select: Whether candidates are compared offline or in a simulator, or not searched at all.
+        history: Ours: whether the networks see the recent past. With "auto", they do if the log
+            shows that its observations hide part of the state.
         device: The torch device.
         threads: Torch's threads on the processor.
         action_low: Each action's lower bound. By default the task's, or else the data's.
@@ -64,6 +67,7 @@ class TrainConfig(Settings):
     seed: int = Field(0, ge=0, lt=2**31)
     preset: Annotated[Literal["default", "quick", "paper"], AnyCase] = "default"
     select: Annotated[Literal["offline", "sim", "none"], AnyCase] = "offline"
+    history: Annotated[Literal["auto", "on", "off"], AnyCase] = "auto"
     device: str = "cpu"
     threads: PositiveInt = 1
     action_low: tuple[float, ...] | None = None
@@ -73,6 +77,7 @@ class TrainConfig(Settings):
     temperature: PositiveFloat = 2.0
     penalty: float = Field(20.0, ge=0)
     scale: bool = True
+    memory: MemoryConfig = MemoryConfig()
     critics: CriticConfig = CriticConfig()
     multiplier: MultiplierConfig = MultiplierConfig()
     actors: ActorConfig = ActorConfig()
@@ -122,6 +127,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "paper": {
         "scale": False,
+        "history": "off",
         "critics": _PAPER_FIT | {"polyak": 0.005},
         "actors": _PAPER_FIT,
         "multiplier": _PAPER_FIT | {"learning_rate": 3e-6},

@@ -1,5 +1,7 @@
 """The size of each stage's networks, and how they are optimized."""
 
+from typing import Annotated
+
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from fawac.settings import Settings
@@ -71,3 +73,19 @@ class MonitorConfig(FitConfig):
     steps: PositiveInt = 4000
     batch: int = Field(512, ge=1, le=65536)
     learning_rate: PositiveFloat = 5e-3
+
+
+class MemoryConfig(Settings):
+    """What the networks see of the past, where `history` is on.
+
+    Attributes:
+        observation_lags: How many of each observed signal's latest changes.
+        action_lags: How many of the latest applied actions. It should cover the plant's dead time.
+        rates: For each slow average of both, the weight of the newest step.
+    """
+
+    observation_lags: int = Field(3, ge=1, le=32)
+    action_lags: int = Field(8, ge=1, le=64)
+    rates: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
+        (0.3, 0.1, 0.03), min_length=1, max_length=8
+    )

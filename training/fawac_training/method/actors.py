@@ -14,6 +14,7 @@ from fawac.arrays import Floats
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
+from fawac_training.history import History, HistoryTracker
 from fawac_training.networks import StackedMLP, mlp, resample, take
 
 SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from them evenly.
@@ -52,15 +53,23 @@ class Actors(Learner):
         return {"actor": (torch.tanh(self.net(states)) - actions).square().mean()}
 
 
-def controller(actors: StackedMLP, index: int, scaling: Scaling) -> Callable[[Floats], Floats]:
+def controller(
+    actors: StackedMLP, index: int, scaling: Scaling, history: History | None = None
+) -> Callable[[Floats], Floats]:
     """Return one actor as a function from a raw observation [obs] to a raw action [act].
 
-    It runs in numpy, which is several times quicker than torch on a single observation.
+    It runs in numpy, which is several times quicker than torch on a single observation. With a
+    `history` it follows one episode, so make another for the next.
     """
     layers = [(w[index].cpu().numpy(), b[index, 0].cpu().numpy()) for w, b in actors.layers()]
     half = (scaling.action_high - scaling.action_low) / 2
+    unit = np.zeros_like(half)
+    tracker = history and HistoryTracker(history, scaling.first(len(scaling.mean) - history.size))
 
     def act(observation: Floats) -> Floats:
+        nonlocal unit
+        if tracker:
+            observation = tracker.append(observation, unit)
         x = scaling.states(observation)
         for weight, bias in layers[:-1]:
             x = np.maximum(x @ weight + bias, 0)

@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.data.predictability import predictability
 from fawac.data.reader import Dataset
 from fawac.errors import ConfigError, DataError
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import TrainConfig
 from fawac_training.fitting import Fitter, prepare_device
+from fawac_training.history import History
 
 FEWEST_TRANSITIONS = 100
 
@@ -36,7 +38,11 @@ class TrainingContext:
         show_progress: Whether to draw progress bars.
 
     Attributes:
-        data: The transitions, with standardized observations.
+        sensor_data: The transitions, with standardized observations.
+        predictability: What the log shows of hidden state and exploration; None if it is too small.
+        has_hidden_state: Whether it shows that the observation is not the whole state.
+        history: The filters that keep the recent past, or None if the policy is to be stateless.
+        data: `sensor_data`, with any history appended to each observation.
         method_data: What the paper's critics and actors see. It is `data`, or has raw observations
             as in the paper if `config.scale` is off.
         digest: The SHA-256 of the episodes.
@@ -65,12 +71,24 @@ class TrainingContext:
         device = prepare_device(config.device, config.threads)
         low, high = _action_bounds(dataset, config)
         scaling = Scaling.of(episodes, low, high)
-        self.data = Transitions(episodes, scaling, device)
+        self.sensor_data = Transitions(episodes, scaling, device)
+
+        self.predictability = predictability(episodes)
+        self.has_hidden_state = bool(self.predictability and self.predictability.has_hidden_state)
+        self.history: History | None = None
+        self.data = self.sensor_data
+        if config.history == "on" or (config.history == "auto" and self.has_hidden_state):
+            self.history = History.of(episodes.observation_dim, episodes.action_dim, config.memory)
+            extended = self.history.appended_to(episodes, scaling)
+            self.data = Transitions(extended, Scaling.of(extended, low, high), device)
+
         self.method_data = self.data
         if not config.scale:
-            self.method_data = Transitions(episodes, scaling.unscaled(), device)
+            self.method_data = Transitions(self.data.episodes, self.data.scaling.unscaled(), device)
 
         identity = f"{self.digest} {low.tolist()} {high.tolist()} {config.gamma} {config.scale}"
         if (scaling.spread <= 1e-5 * np.abs(scaling.mean)).any():
             identity += " offsets"  # Checkpoints without this took such a signal for a constant.
+        if self.history:
+            identity += f" history {config.memory}"
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress, config)

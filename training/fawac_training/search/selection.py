@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -158,12 +159,16 @@ class CandidateSearch:
         measured: dict[int, Estimate] = {}
 
         def run(index: int, episodes: int) -> None:
-            act = controller(self.actors, index, self.context.data.scaling)
+            new_controller = partial(
+                controller, self.actors, index, self.context.data.scaling, self.context.history
+            )
             done = rollouts.setdefault(index, [])
             seeds = range(SELECTION_SEEDS + len(done), SELECTION_SEEDS + episodes)
             label = f"simulating candidate {index + 1}"
             show = self.context.fitter.show_progress
-            done += [roll_out(simulator, act, seed) for seed in track(seeds, label, show)]
+            done += [
+                roll_out(simulator, new_controller(), seed) for seed in track(seeds, label, show)
+            ]
             measured[index] = measure(done, self.context.episode_steps)
 
         def trial_order(index: int) -> tuple[bool, float]:

@@ -122,7 +122,7 @@ def _train_world_model(
     fit = context.config.dynamics
     settings = context.config.world_model
     dynamics = context.fitter.fit(
-        dynamics_stage, lambda: DynamicsEnsemble(data, fit, folds, settings), fit
+        dynamics_stage, lambda: DynamicsEnsemble(data, fit, folds, settings, context.history), fit
     )
 
     shorter = fit.model_copy(update={"steps": (fit.steps + 1) // 2})

@@ -32,7 +32,7 @@ class VerdictRules:
         self.evaluator = evaluator
         self.config = config
         self.context = evaluator.context
-        self.episodes = self.context.data.episodes
+        self.episodes = self.context.dataset.episodes
         self.priced = self.context.dataset.ending_cost is not None
         rewards = self.episodes.episode_rewards
         within = self.episodes.episode_costs <= evaluator.limit
@@ -51,7 +51,18 @@ class VerdictRules:
         if self._has_duplicates(estimate):
             share = self.duplicate_share
             return f"{share:.0%} of its episodes repeat another's, so luck looks like skill"
+        if self._ignores_hidden_state(estimate):
+            return "its observations hide part of the state, and it was judged without the past"
         return estimate.distrust
+
+    def _ignores_hidden_state(self, estimate: Estimate) -> bool:
+        """Return whether the plant needs a history, and the learned dynamics were denied one.
+
+        The backtest cannot see this: a replayed episode's own action noise gives away the hidden
+        state, which a candidate does not have.
+        """
+        context = self.context
+        return context.has_hidden_state and context.history is None and not estimate.simulated
 
     def _has_duplicates(self, estimate: Estimate) -> bool:
         """Return whether too many episodes have copies, which the backtest cannot hold out."""
@@ -99,6 +110,8 @@ class VerdictRules:
             return distrust, PRICE_ENDINGS
         if distrust and self._has_duplicates(chosen):
             return distrust, "Give each episode once."
+        if distrust and self._ignores_hidden_state(chosen):
+            return distrust, "Train with --history on, or add the missing signals to the log."
         if chosen.simulated:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
         if distrust and not record:

@@ -213,9 +213,11 @@ def run_job(job: Job) -> list[Result]:
     def score(actor: StackedMLP) -> tuple[float, float]:
         key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
         if key not in scores:
-            act = controller(actor, 0, context.data.scaling)
+            new_controller = functools.partial(
+                controller, actor, 0, context.data.scaling, context.history
+            )
             seeds = range(shared.seed * 1000, shared.seed * 1000 + job.episodes)
-            rollouts = [roll_out(simulator, act, seed) for seed in seeds]
+            rollouts = [roll_out(simulator, new_controller(), seed) for seed in seeds]
             reward, cost = np.mean([(each.reward, each.cost) for each in rollouts], axis=0)
             scores[key] = normalized(reward), cost
         return scores[key]

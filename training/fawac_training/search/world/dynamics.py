@@ -16,6 +16,7 @@ from fawac_training.batches import Transitions
 from fawac_training.config.networks import DynamicsConfig
 from fawac_training.config.search import WorldModelConfig
 from fawac_training.fitting import Learner
+from fawac_training.history import History
 from fawac_training.networks import StackedMLP, in_chunks, take
 
 # Gains on the outputs for reward, cost and ending.
@@ -75,6 +76,8 @@ class DynamicsEnsemble(Learner):
         config: The ensemble's size, the networks' width and the batch size.
         folds: The episodes to hold out from each member, if any.
         settings: Say how much more the better episodes count.
+        history: The filters whose values end each state, if any. Those follow exactly from the
+            rest, so the networks predict only the observation.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class DynamicsEnsemble(Learner):
         config: DynamicsConfig,
         folds: Folds | None = None,
         settings: WorldModelConfig = WorldModelConfig(),
+        history: History | None = None,
     ) -> None:
         super().__init__()
         self.data = data
@@ -95,18 +99,31 @@ class DynamicsEnsemble(Learner):
         again = torch.nonzero(torch.as_tensor(better, device=data.device) & ~data.last)[:, 0]
         self.rows = torch.cat([self.moving_rows, *[again] * (settings.good_episode_weight - 1)])
 
-        squares = (data.next_states - data.states).square_().sum(0)  # Last steps add nothing.
-        self.unit = (squares / len(self.moving_rows)).sqrt().clamp(min=1e-6)
-        inputs = len(self.unit) + data.actions.shape[1]
-        self.net = GatedNetwork(config.members, inputs, config.hidden, len(self.unit))
-        margin = (data.states.amax(0) - data.states.amin(0)) / 4
-        self.lowest = data.states.amin(0) - margin
-        self.highest = data.states.amax(0) + margin
+        self.history = history
+        self.observed = data.states.shape[1] - (history.size if history else 0)
+        self._history_mean = data.states.new_tensor(data.scaling.mean[self.observed :])
+        self._history_spread = data.states.new_tensor(data.scaling.spread[self.observed :])
+
+        states = data.states[:, : self.observed]
+        changes = data.next_states[:, : self.observed] - states  # Those of last steps are 0.
+        self.unit = (changes.square_().sum(0) / len(self.moving_rows)).sqrt().clamp(min=1e-6)
+        inputs = data.states.shape[1] + data.actions.shape[1]
+        self.net = GatedNetwork(config.members, inputs, config.hidden, self.observed)
+        margin = (states.amax(0) - states.amin(0)) / 4
+        self.lowest = states.amin(0) - margin
+        self.highest = states.amax(0) + margin
 
     def forward(self, states: Tensor, actions: Tensor) -> Tensor:
         """Return each member's next states, [members, N, obs], kept near the data's range."""
         change: Tensor = self.net(torch.cat([states, actions], dim=-1))
-        return (states + change * self.unit).clamp(self.lowest, self.highest)
+        now = states[..., : self.observed]
+        after = (now + change * self.unit).clamp(self.lowest, self.highest)
+        if self.history is None:
+            return after
+
+        history = states[..., self.observed :] * self._history_spread + self._history_mean
+        history = self.history(history, after - now, actions.expand(*after.shape[:-1], -1))
+        return torch.cat([after, (history - self._history_mean) / self._history_spread], dim=-1)
 
     def losses(self) -> dict[str, Tensor]:
         """Return the error in the change of state, in units of a usual step."""
@@ -114,7 +131,7 @@ class DynamicsEnsemble(Learner):
         rows = self.rows[torch.randint(len(self.rows), shape, device=self.data.device)]
         states = take(self.data.states, rows)
         change = self.net(torch.cat([states, take(self.data.actions, rows)], dim=-1))
-        target = (take(self.data.next_states, rows) - states) / self.unit
+        target = (take(self.data.next_states, rows) - states)[..., : self.observed] / self.unit
         # Robust, since collisions and resets are jumps that no smooth network can fit.
         losses = functional.smooth_l1_loss(change, target, reduction="none", beta=0.1)
         return {"motion": _mean(losses, rows, self.folds)}

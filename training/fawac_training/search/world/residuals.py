@@ -53,13 +53,14 @@ class ResidualCorrector:
     ) -> None:
         self.pull = pull
         rows = dynamics.moving_rows
-        stored_steps = min(stored_steps, MAX_STORED_VALUES // len(dynamics.unit))
+        stored_steps = min(stored_steps, MAX_STORED_VALUES // data.states.shape[1])
         rows = rows[:: 1 + len(rows) // stored_steps]
         self.states = data.states[rows]
         self.errors = data.next_states[rows] - in_chunks(dynamics, self.states, data.actions[rows])
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
-        points = self.states.cpu().numpy() * self.metric
+        self.observed = dynamics.observed
+        points = self._points(self.states)
         episodes = data.episodes.episode_numbers[rows.cpu().numpy()]
         if dynamics.folds is None:
             shared = _NeighborIndex(points, np.arange(len(rows)), episodes)
@@ -67,6 +68,10 @@ class ResidualCorrector:
         else:
             visible = dynamics.folds.visible(rows).cpu().numpy()
             self.indexes = [_NeighborIndex(points, np.flatnonzero(v), episodes) for v in visible]
+
+    def _points(self, states: Tensor) -> Floats:
+        """Return where states lie for the search. A history is left out: it has too many values."""
+        return np.asarray(states[..., : self.observed].cpu().numpy() * self.metric)
 
     def correction(self, states: Tensor, max_data_distance: float) -> tuple[Tensor, Tensor, Tensor]:
         """Tie states [members, N, obs] to their nearest logged steps.
@@ -78,16 +83,18 @@ class ResidualCorrector:
             The states to step from, moved to within `max_data_distance` of the log; the residual
             to add to that step; and each given state's distance from the log, [members, N].
         """
-        found = map(_NeighborIndex.nearest, self.indexes, states.cpu().numpy() * self.metric)
+        found = map(_NeighborIndex.nearest, self.indexes, self._points(states))
         nearest, distance = (
             torch.as_tensor(np.stack(each), device=states.device)
             for each in zip(*found, strict=True)
         )
         member = torch.arange(len(states), device=states.device)[:, None]
-        toward = self.states[nearest] - states
+        targets = self.states[nearest]
+        targets[..., self.observed :] = states[..., self.observed :]
+        toward = targets - states
         excess = 1 - max_data_distance / distance.clamp(min=max_data_distance)
         held = states + excess[..., None] * toward
 
         beyond_usual = 1 - 1 / distance.clamp(1, max_data_distance)
-        pull = self.pull * beyond_usual[..., None] * (self.states[nearest] - held)
+        pull = self.pull * beyond_usual[..., None] * (targets - held)
         return held, self.errors[member, nearest] + pull, distance
