@@ -58,7 +58,12 @@ def calibrate(
     policy = import_policy(bundle)
     device = prepare_device("cpu", threads=1)
     unit = float(policy.value_unit)
-    scaling = policy.scaling
+    scaling = policy.sensor_scaling
+
+    def with_history(experience: Experience) -> Experience:
+        return replace(experience, episodes=policy.with_history(experience.episodes))
+
+    fitted = list(map(with_history, evidence.experience))
 
     # A few episodes must not wipe out what the monitor knows of states that they never visit.
     rows = sum(len(each.episodes) for each in evidence.experience)
@@ -68,7 +73,7 @@ def calibrate(
     Fitter(seed, device, show_progress=show_progress).fit(
         stages.MONITOR,
         lambda: CostValueLearner(
-            policy.monitor, evidence.experience, scaling, manifest.gamma, unit, config.batch, device
+            policy.monitor, fitted, policy.scaling, manifest.gamma, unit, config.batch, device
         ),
         config,
     )
@@ -83,7 +88,9 @@ def calibrate(
         safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)
         surprises = policy.response.peaks(held_out, scaling, safe, as_trained).max(axis=1)
 
-    kicks, distrust = _kick_grades(policy, manifest, evidence.kicked)
+    kicks, distrust = _kick_grades(
+        policy, manifest, evidence.kicked and with_history(evidence.kicked)
+    )
     record = MonitorRecord(
         source=evidence.source,
         method=(
@@ -95,9 +102,9 @@ def calibrate(
         alerts=AlertCalibration(source=evidence.source, scores={}),
         kicks=kicks,
         distrust=distrust,
-        usual=usual_of(policy, undisturbed, manifest.episode_steps),
+        usual=usual_of(policy, fitted[0].episodes, manifest.episode_steps),
     )
-    record = scored(policy, manifest, record, held_out, surprises)
+    record = scored(policy, manifest, record, policy.with_history(held_out), surprises)
     graph = export_policy(policy, undisturbed.observations)
     revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
 

@@ -105,7 +105,7 @@ def train(
             choices[variant] = search.simulated(simulator) if simulator else search.offline()
 
         # 4. What is served beside each chosen actor, and the ONNX graph of it all.
-        novelty = fit_novelty(context.data, config.seed, config.novelty)
+        novelty = fit_novelty(context.sensor_data, config.seed, config.novelty)
         response = train_response(context)
         exports = {}
         for variant, choice in choices.items():
@@ -153,7 +153,9 @@ def _train_monitor(
         context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
     )
     response, surprises = response_for(response_networks, actor, data)
-    policy = Policy(data.scaling, actor, recovery, monitor.net, monitor.unit, novelty, response)
+    policy = Policy(
+        data.scaling, actor, recovery, monitor.net, monitor.unit, novelty, response, context.history
+    )
 
     record = _monitor_record(policy, manifest, monitor, surprises)
 
@@ -188,10 +190,12 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
     """Return a variant's manifest, as yet without its monitor's record."""
     config = context.config
     dataset = context.dataset
-    scaling = context.data.scaling
+    scaling = context.sensor_data.scaling
+    history = context.history
     episodes = dataset.episodes
     rewards = episodes.episode_rewards
     return Manifest(
+        format_version=2 if history else 1,
         task=dataset.task.name if dataset.task else None,
         env=config.env,
         variant=variant,
@@ -202,6 +206,7 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
         observation_spread=scaling.spread.tolist(),
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
+        history_size=history.size if history else None,
         episode_steps=context.episode_steps,
         largest_step_cost=float(episodes.costs.max()),
         ending_cost=dataset.ending_cost,

@@ -35,10 +35,10 @@ class GraphBuilder:
         self.nodes.append(helper.make_node(operator, list(inputs), [name], **attributes))
         return name
 
-    def state(self, scaling: Scaling) -> str:
-        """Add the standardizing of the input."""
-        centred = self.add("Sub", INPUT, self.constant("mean", scaling.mean))
-        return self.add("Div", centred, self.constant("spread", scaling.spread))
+    def state(self, scaling: Scaling, x: str = INPUT, prefix: str = "") -> str:
+        """Add the standardizing of `x`, with constants whose names begin with `prefix`."""
+        centred = self.add("Sub", x, self.constant(f"{prefix}mean", scaling.mean))
+        return self.add("Div", centred, self.constant(f"{prefix}spread", scaling.spread))
 
     def network(self, name: str, network: StackedMLP, member: int, x: str) -> str:
         """Add one member of a stack of ReLU networks, applied to `x`."""

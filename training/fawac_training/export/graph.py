@@ -4,6 +4,7 @@ The graph is built node by node, not traced. That keeps it to the few fused oper
 onnxruntime runs fastest, and its weights keep their names, so `calibrate` needs only the bundle.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,15 @@ from fawac.bundle.runtime import MEMORY, NEXT_MEMORY, SURPRISE, Outputs
 from fawac.errors import BundleError
 from fawac_training.batches import Scaling
 from fawac_training.export.builder import GraphBuilder
-from fawac_training.export.parity import require_match, require_same_surprise
+from fawac_training.export.parity import require_match, require_same_episode
+from fawac_training.history import History
 from fawac_training.monitor.novelty import SIZE_FLOOR, Novelty
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.response import ResponseModel
 from fawac_training.monitor.response_networks import LOG_ERROR_BOUNDS
 from fawac_training.networks import StackedMLP
+
+HISTORY_PREFIX = "history_"  # Of the constants that standardize the history.
 
 
 class _NoveltyNodes(NamedTuple):
@@ -34,26 +38,89 @@ class _NoveltyNodes(NamedTuple):
     distances: str  # [N, components]
 
 
+class _Memory(NamedTuple):
+    """The names of the parts of the `memory` input, which fawac.bundle.memory describes."""
+
+    action: str
+    saw_last: str
+    last_state: str
+    earlier_action: str
+    saw_earlier: str
+    earlier_change: str
+    evidence: str
+    attribution: str
+    has_begun: str = ""
+    history: str = ""
+
+
 def _build(policy: Policy) -> bytes:
     graph = GraphBuilder()
-    state = graph.state(policy.scaling)
+    actions = len(policy.action_low)
+    shapes = {name: [actions] if name.endswith("action") else [] for name in Outputs._fields}
+
+    state = graph.state(policy.sensor_scaling)
+    novelty = _add_novelty(graph, policy.novelty, state)
+    if policy.response is None:  # As in the first release, whose graphs have no memory.
+        _add_actors_and_values(graph, policy, state)
+        return graph.serialize(policy.observed, shapes)
+
+    # Any [N, 1] value to the power of 0 gives a column of ones, as tall as the batch.
+    ones = graph.add("Pow", novelty.squared_size, graph.constant("_zero", torch.tensor(0.0)))
+    parts = memory.parts(policy.observed, actions, policy.history.size if policy.history else None)
+    last = _add_memory(graph, parts, ones)
+    change = graph.add("Sub", state, last.last_state)
+
+    inputs = state
+    history_parts = []
+    if policy.history:
+        history = _add_history(graph, policy, policy.history, last, change)
+        scaling = replace(
+            policy.scaling,
+            mean=policy.scaling.mean[policy.observed :],
+            spread=policy.scaling.spread[policy.observed :],
+        )
+        standardized = graph.state(scaling, history, prefix=HISTORY_PREFIX)
+        inputs = graph.add("Concat", state, standardized, axis=1)
+        history_parts = [ones, history]
+    _add_actors_and_values(graph, policy, inputs)
+
+    evidence = _add_surprise(graph, policy.response, last, change, ones, policy.observed)
+    attribution = _add_attribution(graph, policy.novelty, novelty)
+    kept = ["action", ones, state, last.action, last.saw_last, change, evidence, attribution]
+    graph.add("Concat", *kept, *history_parts, axis=1, name=NEXT_MEMORY)
+    return graph.serialize(policy.observed, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]})
+
+
+def _add_memory(graph: GraphBuilder, parts: list[int], ones: str) -> _Memory:
+    # Its default is one row of zeros, which the ones widen to the batch.
+    rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
+    names = [f"part_{at}" for at in range(len(parts))]
+    graph.nodes.append(
+        helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
+    )
+    return _Memory(*names)
+
+
+def _add_history(
+    graph: GraphBuilder, policy: Policy, history: History, last: _Memory, change: str
+) -> str:
+    """Add this step's history, as in `History.forward`. It is zero at an episode's start."""
+    width = (policy.action_high - policy.action_low).clamp(min=1e-12)
+    one = graph.constant("_one", torch.tensor(1.0))
+    action = graph.add("Sub", last.action, graph.constant("action_low", policy.action_low))
+    action = graph.add("Mul", action, graph.constant("_per_half_range", 2 / width))
+    action = graph.add("Sub", action, one)
+    action = graph.add("Clip", action, graph.constant("_minus_one", torch.tensor(-1.0)), one)
+
+    step = graph.add("Mul", graph.add("Concat", change, action, axis=1), last.has_begun)
+    taken_in = graph.add("MatMul", step, graph.constant("history.intake", history.intake))
+    return graph.add("Gemm", last.history, graph.constant("history.carry", history.carry), taken_in)
+
+
+def _add_actors_and_values(graph: GraphBuilder, policy: Policy, state: str) -> None:
     _add_action(graph, policy, state, network="actor", output="action")
     _add_action(graph, policy, state, network="recovery", output="recovery_action")
     _add_cost_value_and_risk(graph, policy, state)
-    novelty = _add_novelty(graph, policy.novelty, state)
-
-    observations = len(policy.mean)
-    actions = len(policy.action_low)
-    shapes = {name: [actions] if name.endswith("action") else [] for name in Outputs._fields}
-    if policy.response is not None:
-        attribution = _add_attribution(graph, policy.novelty, novelty)
-        # Any [N, 1] value to the power of 0 gives a column of ones, as tall as the batch.
-        ones = graph.add("Pow", novelty.squared_size, graph.constant("_zero", torch.tensor(0.0)))
-        parts = memory.parts(observations, actions)
-        kept = _add_surprise(graph, policy.response, state, ones, parts)
-        graph.add("Concat", "action", ones, state, *kept, attribution, axis=1, name=NEXT_MEMORY)
-        shapes |= {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
-    return graph.serialize(observations, shapes)
 
 
 def _add_action(graph: GraphBuilder, policy: Policy, state: str, network: str, output: str) -> None:
@@ -109,29 +176,22 @@ def _add_attribution(graph: GraphBuilder, novelty: Novelty, nodes: _NoveltyNodes
 
 
 def _add_surprise(
-    graph: GraphBuilder, response: ResponseModel, state: str, ones: str, parts: list[int]
-) -> list[str]:
-    """Add `surprise`, as in `ResponseModel.evidence` for one step.
-
-    Returns:
-        The parts of the next memory that follow the state, up to the evidence.
-    """
+    graph: GraphBuilder,
+    response: ResponseModel,
+    last: _Memory,
+    change: str,
+    ones: str,
+    observations: int,
+) -> str:
+    """Add `surprise`, as in `ResponseModel.evidence` for one step, and return the new evidence."""
     weights = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
 
     def layer(name: str, x: str) -> str:
         return graph.add("Gemm", x, weights[name], weights[f"{name}_bias"])
 
-    # The memory's default is one row of zeros, which the ones widen to the batch.
-    rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
-    names = [f"part_{at}" for at in range(len(parts))]
-    graph.nodes.append(
-        helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
-    )
-    action, saw_last, last_state, earlier_action, saw_earlier, earlier_change, evidence, _ = names
-
     # The networks' errors, in units of their usual errors.
-    change = graph.add("Sub", state, last_state)
-    inputs = graph.add("Concat", earlier_action, action, last_state, earlier_change, change, axis=1)
+    past = [last.earlier_action, last.action, last.last_state, last.earlier_change]
+    inputs = graph.add("Concat", *past, change, axis=1)
     hidden = graph.add("Relu", layer("first", inputs))
     hidden = graph.add("Relu", layer("second", hidden))
     features = graph.add("Concat", hidden, inputs, axis=1)
@@ -145,17 +205,17 @@ def _add_surprise(
     # This step's term of each sum.
     repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
     start = graph.constant("_start", [0])
-    stop = graph.constant("_sensed", parts[2:3])
+    stop = graph.constant("_sensed", [observations])
     sensor_errors = graph.add("Slice", errors, start, stop, graph.constant("_axis_1", [1]))
     terms = graph.add("Concat", errors, sensor_errors, repeats, axis=1)
     terms = graph.add("Mul", terms, weights["gain"])
 
     # It counts only if both of the steps before were seen.
-    decayed = graph.add("Mul", evidence, weights["decay"])
-    terms = graph.add("Mul", terms, graph.add("Mul", saw_last, saw_earlier))
+    decayed = graph.add("Mul", last.evidence, weights["decay"])
+    terms = graph.add("Mul", terms, graph.add("Mul", last.saw_last, last.saw_earlier))
     evidence = graph.add("Add", decayed, terms)
     graph.add("ReduceMax", graph.add("Abs", evidence), axes=[1], keepdims=0, name=SURPRISE)
-    return [action, saw_last, change, evidence]
+    return evidence
 
 
 def export_policy(policy: Policy, observations: Floats) -> bytes:
@@ -171,7 +231,7 @@ def export_policy(policy: Policy, observations: Floats) -> bytes:
     graph = _build(policy)
     sample = observations[:: max(1, len(observations) // 2000)]
     require_match(graph, policy, sample.astype(np.float32))
-    require_same_surprise(graph, policy, observations[:20].astype(np.float32))
+    require_same_episode(graph, policy, observations[:20].astype(np.float32))
     return graph
 
 
@@ -206,6 +266,9 @@ def import_policy(bundle: Bundle) -> Policy:
         elif not name.startswith("_") and name != MEMORY:
             state[name] = tensor
     try:
+        if "history.carry" in state:
+            for name in ("mean", "spread"):
+                state[name] = torch.cat([state[name], state.pop(HISTORY_PREFIX + name)])
         return Policy.from_state(state | {k: torch.stack(each) for k, each in members.items()})
     except (KeyError, IndexError, RuntimeError):
         raise BundleError(

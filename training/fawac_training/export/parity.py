@@ -2,33 +2,51 @@
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from fawac.arrays import Floats
 from fawac.bundle.runtime import INPUT, MEMORY, NEXT_MEMORY, SURPRISE, Outputs, open_session
+from fawac.data.episodes import one_episode
 from fawac.errors import TrainingError
 from fawac_training.monitor.policy import Policy
 
 TOLERANCE = 1e-5
+HISTORY_TOLERANCE = 1e-3  # Of the range. A small change in a signal is mostly rounding error.
 SURPRISE_TOLERANCE = 0.05  # It magnifies a rounding error as it does any other miss.
 
 
-def require_same_surprise(graph: bytes, policy: Policy, observations: Floats) -> None:
-    """Check `surprise` as if these observations were an episode of the policy's own."""
+def require_same_episode(graph: bytes, policy: Policy, observations: Floats) -> None:
+    """Check what depends on the memory, as if these observations were the policy's own episode.
+
+    Raises:
+        TrainingError: The surprise differs, or an action that depends on the history does.
+    """
     if policy.response is None or len(observations) < 3:
         return
     session = open_session(graph)
-    found = []
+    actions = []
+    surprises = []
     feed: dict[str, Floats] = {}
     for row in observations:
-        surprise, feed[MEMORY] = session.run([SURPRISE, NEXT_MEMORY], feed | {INPUT: row[None]})
-        found.append(surprise[0])
-    states = torch.as_tensor(policy.scaling.states(observations))
-    evidence = policy.response.evidence(states, policy(torch.as_tensor(observations))[0])
-    if not np.allclose(
-        found[2:], np.abs(evidence).max(axis=1), SURPRISE_TOLERANCE, SURPRISE_TOLERANCE
-    ):
+        feed[INPUT] = row[None]
+        action, surprise, feed[MEMORY] = session.run(["action", SURPRISE, NEXT_MEMORY], feed)
+        actions.append(action[0])
+        surprises.append(surprise[0])
+
+    nothing = np.zeros(len(actions))
+    episode = one_episode([*observations, observations[-1]], actions, nothing, nothing, False)
+    expected_actions = policy(torch.as_tensor(policy.with_history(episode).observations))[0]
+    ranges = (policy.action_high - policy.action_low).numpy()
+    same_actions = np.allclose(actions, expected_actions, TOLERANCE, HISTORY_TOLERANCE * ranges)
+
+    states = torch.as_tensor(policy.sensor_scaling.states(observations))
+    evidence = policy.response.evidence(states, torch.as_tensor(episode.actions))
+    expected = np.abs(evidence).max(axis=1)
+    same_surprise = np.allclose(surprises[2:], expected, SURPRISE_TOLERANCE, SURPRISE_TOLERANCE)
+    if not (same_actions and same_surprise):
+        output = "surprise" if same_actions else "action"
         raise TrainingError(
-            "onnxruntime's surprise differs from torch's. Nothing was exported. Try another seed."
+            f"onnxruntime's {output} differs from torch's. Nothing was exported. Try another seed."
         )
 
 
@@ -48,7 +66,11 @@ def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
     """
     session = open_session(graph)
     bounds = float(torch.maximum(policy.action_low.abs(), policy.action_high.abs()).max())
-    expected = [each.numpy() for each in policy(torch.as_tensor(observations))]
+    # With no memory, the graph takes each row for an episode's first, whose history is zero.
+    first_steps = functional.pad(
+        torch.as_tensor(observations), (0, len(policy.mean) - policy.observed)
+    )
+    expected = [each.numpy() for each in policy(first_steps)]
     for rows in (slice(1), slice(None)):
         actual = session.run(list(Outputs._fields), {INPUT: observations[rows]})
         for name, want, got in zip(Outputs._fields, expected, actual, strict=True):

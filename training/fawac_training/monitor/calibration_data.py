@@ -82,7 +82,7 @@ def from_simulator(
         settings: Divide the episodes by use.
     """
     manifest = bundle.manifest
-    act = Runtime(bundle).act
+    runtime = Runtime(bundle)
     simulator.require_dimensions(manifest.observation_dim, manifest.action_dim, bundle.name)
     seeds = itertools.count(CALIBRATION_SEEDS + seed * 100_000)
     uses = ("undisturbed", "mixed", "kicked", "graded", "shield")
@@ -97,7 +97,7 @@ def from_simulator(
         )
         plans = [Disturbance(kind, spread, strength) if kind else None for strength in strengths]
         return [
-            roll_out(simulator, act, next(seeds), plans[index])
+            roll_out(simulator, runtime.controller(), next(seeds), plans[index])
             for index in track(range(count), f"simulating, {label}", show_progress)
         ]
 
@@ -175,7 +175,8 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
     tolerance = SAME_ACTION_TOLERANCE * np.subtract(manifest.action_high, manifest.action_low) / 2
 
     def is_own(span: slice) -> bool:
-        errors = abs(runtime(episodes.observations[span]).action - episodes.actions[span])
+        actions = episodes.actions[span]
+        errors = abs(runtime.replay(episodes.observations[span], actions).action - actions)
         return bool((errors <= tolerance).all(axis=1).mean() >= SAME_ACTION_SHARE)
 
     own = np.array([is_own(span) for span in episodes.spans()])

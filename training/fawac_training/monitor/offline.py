@@ -88,7 +88,7 @@ def fit_offline(
             ([each.episodes.digest() for each in training_sets], unit),
         ).net
 
-    net = train(stages.MONITOR, lambda: mlp(2, manifest.observation_dim, fit.hidden, 1))
+    net = train(stages.MONITOR, lambda: mlp(2, data.states.shape[1], fit.hidden, 1))
 
     def values(observations: Floats) -> Floats:
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)

@@ -5,7 +5,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import Self
 
+from fawac.data.episodes import Episodes
 from fawac_training.batches import Scaling
+from fawac_training.history import History
 from fawac_training.monitor.novelty import Novelty
 from fawac_training.monitor.response import ResponseModel
 from fawac_training.networks import StackedMLP
@@ -22,6 +24,8 @@ class Policy(nn.Module):
         value_unit: The cost that 1 stands for in V_c's network.
         novelty: The out-of-distribution score.
         response: The response model. Older bundles have none.
+        history: The filters that keep the recent past, if the networks see it. Their values then
+            end each observation, in `scaling` and in `forward`.
     """
 
     mean: Tensor
@@ -39,6 +43,7 @@ class Policy(nn.Module):
         value_unit: float,
         novelty: Novelty,
         response: ResponseModel | None = None,
+        history: History | None = None,
     ) -> None:
         super().__init__()
         for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
@@ -48,6 +53,8 @@ class Policy(nn.Module):
         self.monitor = monitor
         self.novelty = novelty
         self.response = response
+        self.history = history
+        self.observed = len(scaling.mean) - (history.size if history else 0)
         self.cpu().requires_grad_(False)
 
     @property
@@ -55,6 +62,15 @@ class Policy(nn.Module):
         """The scaling that is built into the graph."""
         buffers = (self.mean, self.spread, self.action_low, self.action_high)
         return Scaling(*(buffer.numpy() for buffer in buffers))
+
+    @property
+    def sensor_scaling(self) -> Scaling:
+        """That of the observation alone, without any history."""
+        return self.scaling.first(self.observed)
+
+    def with_history(self, episodes: Episodes) -> Episodes:
+        """Return real episodes with their observations as `forward` takes them."""
+        return self.history.appended_to(episodes, self.sensor_scaling) if self.history else episodes
 
     def forward(self, observation: Tensor) -> tuple[Tensor, ...]:
         """Return the graph's outputs for raw observations [N, obs].
@@ -69,7 +85,7 @@ class Policy(nn.Module):
             self._action(self.actor, state),
             functional.softplus(value) * self.value_unit,
             torch.sigmoid(risk),
-            self.novelty(state),
+            self.novelty(state[..., : self.observed]),
             self._action(self.recovery, state),
         )
 
@@ -91,9 +107,12 @@ class Policy(nn.Module):
 
         names = ("mean", "spread", "action_low", "action_high")
         scaling = Scaling(*(state[name].numpy() for name in names))
-        novelty = Novelty(len(state["novelty.offset"]), len(scaling.mean))
+        novelty = Novelty(len(state["novelty.offset"]), len(state["novelty.origin"]))
+        history = None
+        if "history.carry" in state:
+            history = History(state["history.carry"], state["history.intake"])
         own = {k.removeprefix("response."): v for k, v in state.items() if "response." in k}
         networks = network("actor"), network("recovery"), network("monitor")
-        policy = cls(scaling, *networks, 1, novelty, ResponseModel(own) if own else None)
+        policy = cls(scaling, *networks, 1, novelty, ResponseModel(own) if own else None, history)
         policy.load_state_dict({"novelty.counted": novelty.counted} | state)
         return policy

@@ -249,15 +249,21 @@ def response_for(
 ) -> tuple[ResponseModel, Floats]:
     """Scale the response model on the logged episodes that are most like an actor's.
 
+    Args:
+        predictors: The trained networks.
+        actor: The served actor.
+        data: The transitions as that actor sees them.
+
     Returns:
         The model, and the peak surprise in each held-out episode of that kind.
     """
-    episodes = data.episodes
+    sensors = predictors.data
+    episodes = sensors.episodes
     settings = predictors.settings
-    response = ResponseModel.of(predictors, data.scaling)
+    response = ResponseModel.of(predictors, sensors.scaling)
 
     sampled_rows = predictors.rows[:: 1 + len(data) // 25_000]
-    repeat_shares = (data.states == data.next_states)[sampled_rows].float().mean(0).cpu()
+    repeat_shares = (sensors.states == sensors.next_states)[sampled_rows].float().mean(0).cpu()
     response.gain[-episodes.observation_dim :] *= repeat_shares < settings.coarse_sensor
 
     # In a small log, all the similar episodes may be on one side. They then serve for both.
@@ -266,5 +272,5 @@ def response_for(
     for_scale = similar if is_held_out.all() else similar[~is_held_out]
     for_threshold = similar[is_held_out] if is_held_out.any() else similar
 
-    response.widen_to(episodes, data.scaling, for_scale, settings)
-    return response, response.peaks(episodes, data.scaling, for_threshold, settings).max(axis=1)
+    response.widen_to(episodes, sensors.scaling, for_scale, settings)
+    return response, response.peaks(episodes, sensors.scaling, for_threshold, settings).max(axis=1)

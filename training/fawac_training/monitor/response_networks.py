@@ -105,7 +105,7 @@ def train_response(context: TrainingContext) -> ResponseNetworks:
     limit = context.config.cost_limit
     return context.fitter.fit(
         stages.RESPONSE,
-        lambda: ResponseNetworks(context.data, fit, limit, context.config.response),
+        lambda: ResponseNetworks(context.sensor_data, fit, limit, context.config.response),
         fit,
         limit,
     )
