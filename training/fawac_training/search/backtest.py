@@ -115,7 +115,9 @@ def _replay(
     """Return the replays' outcomes, and which went farther from the data than a candidate may."""
     episodes = holdout.data.episodes
     starts = holdout.data.states[torch.as_tensor(episodes.starts[held_out])]
-    rollouts = holdout.rollout(BehaviorReplay(policy, held_out, holdout.horizon), starts)
+    rollouts = holdout.rollout(
+        BehaviorReplay(policy, held_out, holdout.horizon), starts, replayed=held_out
+    )
     went_far = (far_shares(rollouts) > MAX_FAR_SHARE).cpu().numpy()
 
     planned = episodes.planned_lengths(holdout.episode_steps)[held_out]

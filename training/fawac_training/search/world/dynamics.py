@@ -18,6 +18,7 @@ from fawac_training.config.search import WorldModelConfig
 from fawac_training.fitting import Learner
 from fawac_training.history import History
 from fawac_training.networks import StackedMLP, in_chunks, take
+from fawac_training.search.world.set_points import SetPoints
 
 # Gains on the outputs for reward, cost and ending.
 # Costs and crashes switch on at a boundary, which takes large logits to draw.
@@ -101,6 +102,7 @@ class DynamicsEnsemble(Learner):
 
         self.history = history
         self.observed = data.states.shape[1] - (history.size if history else 0)
+        self.set_points = SetPoints(data, self.observed)
         self._history_mean = data.states.new_tensor(data.scaling.mean[self.observed :])
         self._history_spread = data.states.new_tensor(data.scaling.spread[self.observed :])
 
@@ -113,11 +115,19 @@ class DynamicsEnsemble(Learner):
         self.lowest = states.amin(0) - margin
         self.highest = states.amax(0) + margin
 
-    def forward(self, states: Tensor, actions: Tensor) -> Tensor:
-        """Return each member's next states, [members, N, obs], kept near the data's range."""
+    def forward(self, states: Tensor, actions: Tensor, set_points: Tensor | None = None) -> Tensor:
+        """Return each member's next states, [members, N, obs], kept near the data's range.
+
+        Args:
+            states: [members, N, obs], or one [N, obs] for all.
+            actions: Likewise, in [-1, 1].
+            set_points: The next values of `self.set_points`, in place of the networks' guesses.
+        """
         change: Tensor = self.net(torch.cat([states, actions], dim=-1))
         now = states[..., : self.observed]
         after = (now + change * self.unit).clamp(self.lowest, self.highest)
+        if set_points is not None:
+            after[..., self.set_points.columns] = set_points
         if self.history is None:
             return after
 

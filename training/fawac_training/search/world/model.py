@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fawac.arrays import Floats
+from fawac.arrays import Floats, Indices
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Transitions
 from fawac_training.networks import StackedMLP
@@ -81,17 +81,32 @@ class WorldModel:
         return self.data.states[starts[torch.randint(len(starts), (self.members, count))]]
 
     @torch.no_grad()
-    def rollout(self, act: BatchPolicy, state: Tensor, keep_states: bool = False) -> ModelRollouts:
+    def rollout(
+        self,
+        act: BatchPolicy,
+        state: Tensor,
+        keep_states: bool = False,
+        replayed: Indices | None = None,
+    ) -> ModelRollouts:
         """Run a policy for `horizon` steps, each start in its own member of the ensemble.
 
         Args:
             act: Gives scaled actions, which are clipped to [-1, 1].
             state: The starts, [members, ..., obs].
             keep_states: Whether to return the states too, which takes much memory.
+            replayed: For each start, the logged episode whose set points it follows. By default
+                it is drawn, alike for all starts that share their first and their last index.
         """
         grid = state.shape[:-1]
         size = state.shape[-1]
         alive = state.new_ones(grid)
+        set_points = self.dynamics.set_points
+        if set_points and replayed is None:
+            drawn = set_points.draw_episodes(
+                torch.Size([grid[0], *[1] * (len(grid) - 2), grid[-1]])
+            )
+            replayed = np.broadcast_to(drawn, grid).reshape(self.members, -1)
+
         steps = []
         for step in range(self.horizon):
             flat, correction, distance = self.corrector.correction(
@@ -99,7 +114,8 @@ class WorldModel:
             )
             state = flat.view(*grid, size)
             action = act(state, step).clamp(-1, 1).flatten(1, -2)
-            after = self.dynamics(flat, action) + correction
+            goals = None if replayed is None else set_points.after(flat, replayed, step)
+            after = self.dynamics(flat, action, goals) + correction
             reward, cost, end = self.reward_cost(flat, action, after)
             cost = cost + self.reward_cost.ending_cost * end
 

@@ -56,7 +56,10 @@ class ResidualCorrector:
         stored_steps = min(stored_steps, MAX_STORED_VALUES // data.states.shape[1])
         rows = rows[:: 1 + len(rows) // stored_steps]
         self.states = data.states[rows]
-        self.errors = data.next_states[rows] - in_chunks(dynamics, self.states, data.actions[rows])
+        after = data.next_states[rows]
+        self._set_points = dynamics.set_points.columns
+        predicted = in_chunks(dynamics, self.states, data.actions[rows], after[:, self._set_points])
+        self.errors = after - predicted
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
         self.observed = dynamics.observed
@@ -90,7 +93,9 @@ class ResidualCorrector:
         )
         member = torch.arange(len(states), device=states.device)[:, None]
         targets = self.states[nearest]
+        # Neither a history nor a set point is the plant's to move.
         targets[..., self.observed :] = states[..., self.observed :]
+        targets[..., self._set_points] = states[..., self._set_points]
         toward = targets - states
         excess = 1 - max_data_distance / distance.clamp(min=max_data_distance)
         held = states + excess[..., None] * toward
