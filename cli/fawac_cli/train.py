@@ -18,6 +18,11 @@ Preset = Annotated[
     Option(metavar="NAME", help="The set of training settings: default, quick or paper."),
 ]
 Device = Annotated[str | None, Option(metavar="DEVICE", help="A torch device; cpu by default.")]
+HISTORY = (
+    "Whether the policy uses the recent past: auto (the default; if the log shows that it helps), "
+    "on or off."
+)
+ROUNDS = "The most rounds of improvement in the learned dynamics, such as 20; 0 by default."
 SELECT = (
     "How the actor is chosen: offline (the default; no simulator), sim, or none (the paper's "
     "fixed settings)."
@@ -53,6 +58,8 @@ def train(
     device: Device = None,
     config: ConfigFile = None,
     map_file: MapFile = None,
+    history: Annotated[str | None, Option(metavar="MODE", help=HISTORY)] = None,
+    rounds: Annotated[int | None, Option(metavar="N", help=ROUNDS)] = None,
 ) -> None:
     """Train on logged episodes, and write one bundle a variant. Run it again to resume."""
     from fawac.data.reader import read_dataset
@@ -67,6 +74,8 @@ def train(
         seed=seed,
         preset=preset,
         select=select,
+        history=history,
+        rounds=rounds,
         env=env,
         device=device,
     )
@@ -81,6 +90,8 @@ def train(
             print(
                 f"{bundle.folder}: {evaluation.reason}\n  Chosen: {evaluation.chosen.description}."
             )
+        if bundle.manifest.history_size:
+            print("  It uses the recent past, so call it with a robot_id or on a stream.")
         print_warnings(bundle)
     print(f"Report: {out / training.REPORT_FILE}")
     print(f"Next: fawac serve {' '.join(str(bundle.folder) for bundle in bundles)}")

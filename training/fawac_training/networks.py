@@ -76,6 +76,15 @@ def with_blends(networks: StackedMLP, blends: Sequence[tuple[int, int, float]]) 
     return more
 
 
+@torch.no_grad()
+def stacked(first: StackedMLP, second: StackedMLP) -> StackedMLP:
+    """Return a copy of the networks of `first`, followed by those of `second`, of one shape."""
+    both = first.members([*range(first.count), *[0] * second.count])
+    for parameter, more in zip(both.parameters(), second.parameters(), strict=True):
+        parameter[first.count :] = more
+    return both
+
+
 def mlp(count: int, inputs: int, hidden: int, outputs: int) -> StackedMLP:
     """Return `count` networks with two hidden ReLU layers of width `hidden`."""
     return StackedMLP(count, [inputs, hidden, hidden, outputs])

@@ -24,6 +24,7 @@ from fawac_training.config.networks import (
 from fawac_training.config.search import (
     BehaviorConfig,
     CandidatesConfig,
+    ImprovementConfig,
     RolloutConfig,
     SearchConfig,
     WorldModelConfig,
@@ -47,7 +48,8 @@ class TrainConfig(Settings):
         preset: The named defaults that `load_config` starts from.
         select: Whether candidates are compared offline or in a simulator, or not searched at all.
         history: Ours: whether the networks see the recent past. With "auto", they do if the log
-            shows that its observations hide part of the state.
+            shows that its observations hide part of the state, and its actions explore.
+        rounds: Ours: the most rounds of improvement in the learned dynamics.
         device: The torch device.
         threads: Torch's threads on the processor.
         action_low: Each action's lower bound. By default the task's, or else the data's.
@@ -68,6 +70,7 @@ class TrainConfig(Settings):
     preset: Annotated[Literal["default", "quick", "paper"], AnyCase] = "default"
     select: Annotated[Literal["offline", "sim", "none"], AnyCase] = "offline"
     history: Annotated[Literal["auto", "on", "off"], AnyCase] = "auto"
+    rounds: int = Field(0, ge=0, le=200)
     device: str = "cpu"
     threads: PositiveInt = 1
     action_low: tuple[float, ...] | None = None
@@ -88,6 +91,7 @@ class TrainConfig(Settings):
     world_model: WorldModelConfig = WorldModelConfig()
     rollouts: RolloutConfig = RolloutConfig()
     search: SearchConfig = SearchConfig()
+    improvement: ImprovementConfig = ImprovementConfig()
     monitor_data: MonitorDataConfig = MonitorDataConfig()
     recovery: RecoveryConfig = RecoveryConfig()
     novelty: NoveltyConfig = NoveltyConfig()

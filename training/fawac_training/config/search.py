@@ -156,3 +156,32 @@ class SearchConfig(Settings):
     sim_candidates: PositiveInt = 5
     sim_screening_episodes: int = Field(4, ge=2)
     sim_final_episodes: int = Field(14, ge=2)
+
+
+class ImprovementConfig(Settings):
+    """The rounds of FAWAC's update in the learned dynamics. `TrainConfig.rounds` counts them.
+
+    Attributes:
+        states: States at which a pair of actions is tried, in each round.
+        horizon: Steps for which each is followed; at most half of an episode.
+        spread: The standard deviation of the tried actions around the actor's own, as a share of
+            half of the range. It shrinks after a round that is not kept.
+        least_spread: The smallest that it shrinks to.
+        patience: The rounds end after this many in a row that are not kept.
+        temperature: The paper's lambda, on advantages that are scaled in each state.
+        threshold: The V_c above which the penalty applies, as a share of kappa.
+        pessimism: How many times the members' disagreement counts against an advantage.
+        steps: Gradient steps of the regression in each round.
+        learning_rate: Adam's, for those.
+    """
+
+    states: int = Field(3000, ge=10)
+    horizon: PositiveInt = 50
+    spread: float = Field(0.2, gt=0, le=1)
+    least_spread: float = Field(0.05, gt=0, le=1)
+    patience: PositiveInt = 4
+    temperature: PositiveFloat = 0.5
+    threshold: NonNegativeFloat = 0.02
+    pessimism: NonNegativeFloat = 2.0
+    steps: PositiveInt = 500
+    learning_rate: PositiveFloat = 2e-3

@@ -41,6 +41,7 @@ class TrainingContext:
         sensor_data: The transitions, with standardized observations.
         predictability: What the log shows of hidden state and exploration; None if it is too small.
         has_hidden_state: Whether it shows that the observation is not the whole state.
+        explores: Whether its actions vary enough to show what others would do.
         history: The filters that keep the recent past, or None if the policy is to be stateless.
         data: `sensor_data`, with any history appended to each observation.
         method_data: What the paper's critics and actors see. It is `data`, or has raw observations
@@ -75,9 +76,12 @@ class TrainingContext:
 
         self.predictability = predictability(episodes)
         self.has_hidden_state = bool(self.predictability and self.predictability.has_hidden_state)
+        self.explores = not (self.predictability and self.predictability.unexplored_actions.size)
         self.history: History | None = None
         self.data = self.sensor_data
-        if config.history == "on" or (config.history == "auto" and self.has_hidden_state):
+        # With no exploration the last action gives the next away, and an actor learns to copy it.
+        needs_history = self.has_hidden_state and self.explores
+        if config.history == "on" or (config.history == "auto" and needs_history):
             self.history = History.of(episodes.observation_dim, episodes.action_dim, config.memory)
             extended = self.history.appended_to(episodes, scaling)
             self.data = Transitions(extended, Scaling.of(extended, low, high), device)

@@ -101,6 +101,18 @@ class OffPolicyEvaluator:
         self.world = world
         self.holdout = holdout if self.backtest else None
 
+    def obstacle_to_improvement(self) -> str | None:
+        """Say why the dynamics cannot judge actions unlike the log's, or return None."""
+        if not self.context.explores:
+            return "the log has no exploration"
+        if self.context.has_hidden_state and self.context.history is None:
+            return "the state is hidden, and the history is off"
+        if self.record is None:
+            return UNTESTED
+        if self.record.estimator != "dynamics":
+            return "the learned dynamics failed the backtest"
+        return None
+
     def screen(self, actors: StackedMLP) -> list[Estimate]:
         """Return a quick estimate of each actor, from a few rollouts."""
         return self._estimate(actors, self.world, self.context.config.search.screening_starts)
@@ -122,6 +134,8 @@ class OffPolicyEvaluator:
             predicted = self.backtest.dynamics
         else:
             raw = self.behavior.neighbors.estimate(actors, self.backtest.usual_distance)
+            if self.context.has_hidden_state:
+                raw = self.behavior.neighbors.widened(actors, raw)
             predicted = self.backtest.neighbors
         return [corrected(each, predicted, self.backtest.logged, self.limit) for each in raw]
 

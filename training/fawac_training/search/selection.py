@@ -1,6 +1,7 @@
 """Ours: picks, from a family of actors, the best one that is safe with a margin."""
 
 import dataclasses
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from fawac.arrays import Floats
 from fawac.bundle.manifest import Candidate, Evaluation
 from fawac.display.progress import track
 from fawac.sim.environment import Simulator
@@ -18,15 +18,21 @@ from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.method.actors import controller
 from fawac_training.method.critics import Advantages
-from fawac_training.networks import StackedMLP, with_blends
+from fawac_training.networks import StackedMLP, stacked, with_blends
 from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
 from fawac_training.search.estimates import Estimate, measure
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
+from fawac_training.search.improvement import PolicyImprover
 from fawac_training.search.training import train_actors, train_candidates
 from fawac_training.search.verdict import VerdictRules
 
 UNSAFE_RANK = 3  # The first rank under the safe and the promising.
+AIMED_SHARE_OF_LIMIT = 0.85  # For the top of the cost's interval, in rounds of improvement.
+PENALTY_BOUNDS = (0.05, 20.0)
+SPREAD_SHRINK = 0.6
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,8 @@ class CandidateSearch:
         self.actors = actors
         # For each actor, the share of each trained candidate in its weights.
         self.mixes = list(np.eye(len(candidates)))
+
+        self.rounds: dict[int, int] = {}  # For an improved actor, how many rounds it has had.
 
         self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))
         self.confirmed: dict[int, Estimate] = {}
@@ -124,6 +132,42 @@ class CandidateSearch:
             self.actors = with_blends(self.actors, blends)
             self.mixes += [mixes[blend] for blend in blends]
             self._confirm(range(self.actors.count - len(blends), self.actors.count))
+
+    def improve(self, variant: Variant) -> None:
+        """Improve the best candidate in the learned dynamics, and add each round that is better.
+
+        The penalty rises after a round that costs too much, and falls after one with room to spare.
+        """
+        settings = self.config.improvement
+        improver = PolicyImprover(self.evaluator.world, self.config, variant)
+        best = self._ranked(self.confirmed)[0]
+        spread = settings.spread
+        penalty = 1.0
+        failures = 0
+        fitter = self.context.fitter
+        for number in track(range(self.config.rounds), f"rounds {variant}", fitter.show_progress):
+            fitter.reseed(f"round {number} {variant}")
+            actor = improver.improve(self.actors.members([best]), spread, penalty)
+            (estimate,) = self.evaluator.confirm(actor)
+            excess = estimate.cost_bound / self.evaluator.limit - AIMED_SHARE_OF_LIMIT
+            penalty = float(np.clip(penalty * 2 ** np.clip(3 * excess, -1, 1), *PENALTY_BOUNDS))
+
+            if self._rank_key(estimate) < self._rank_key(self.estimates[best]):
+                best = self._add_improved(actor, estimate, best)
+                failures = 0
+            else:
+                spread = max(SPREAD_SHRINK * spread, settings.least_spread)
+                failures += 1
+            if failures == settings.patience:
+                return
+
+    def _add_improved(self, actor: StackedMLP, estimate: Estimate, parent: int) -> int:
+        index = self.actors.count
+        self.actors = stacked(self.actors, actor)
+        self.mixes.append(self.mixes[parent])
+        self.rounds[index] = self.rounds.get(parent, 0) + 1
+        self.confirmed[index] = self.estimates[index] = estimate
+        return index
 
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
@@ -192,7 +236,7 @@ class CandidateSearch:
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
-        candidates = [self._record(mix, estimates[i]) for i, mix in enumerate(self.mixes)]
+        candidates = [self._record(each, estimates[each]) for each in range(self.actors.count)]
         unsearched = self.config.select == "none"
         evaluation = Evaluation(
             selection="sim" if chosen.simulated else "none" if unsearched else "offline",
@@ -218,7 +262,8 @@ class CandidateSearch:
                 return str(candidate).replace(str(candidate.prior), widened)
         return str(candidate)
 
-    def _record(self, mix: Floats, estimate: Estimate) -> Candidate:
+    def _record(self, position: int, estimate: Estimate) -> Candidate:
+        mix = self.mixes[position]
         main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
         description = self._describe(self.candidates[main])
         settings = _settings(self.candidates[main])
@@ -228,6 +273,9 @@ class CandidateSearch:
             settings["blended_with"] = [
                 {"share": float(mix[i]), **_settings(self.candidates[i])} for i in others
             ]
+        if rounds := self.rounds.get(position):
+            description += f"; then improved for {rounds} {'round' if rounds == 1 else 'rounds'}"
+            settings["rounds"] = rounds
         return Candidate(
             description=description,
             settings=settings,
@@ -259,7 +307,13 @@ def search_variant(
     else:
         stage = stages.CANDIDATES.of(variant)
         actors = train_candidates(context, stage, candidates, advantages, evaluator.behavior)
-    return CandidateSearch(evaluator, config, candidates, actors)
+    search = CandidateSearch(evaluator, config, candidates, actors)
+    if config.rounds and config.select != "none":
+        if obstacle := evaluator.obstacle_to_improvement():
+            log.warning("There are no rounds of improvement, since %s.", obstacle)
+        else:
+            search.improve(variant)
+    return search
 
 
 def _settings(candidate: CandidateConfig) -> dict[str, Any]:

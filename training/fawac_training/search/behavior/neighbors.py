@@ -1,5 +1,7 @@
 """Ours: estimates an actor with no model, from the episodes that were run most like it."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -11,6 +13,9 @@ from fawac_training.search.estimates import Estimate, Outcomes, summarize
 
 PROBES = 24_000  # States on which an actor is compared with the log, over all episodes.
 MIN_NEIGHBORS = 8
+# The wide neighborhood is this share of the log, up to this many episodes.
+WIDE_SHARE = 0.25
+MAX_WIDE_NEIGHBORS = 64
 # An actor is distrusted beyond this many times the usual distance from its neighbors.
 MAX_DISTANCE_RATIO = 2.0
 
@@ -49,7 +54,7 @@ class NearestNeighborEstimator:
         self.states = data.states[rows]
         self.usual = data.actions[rows] - behavior.noise(rows)
 
-    def _nearest(self, actors: StackedMLP, among: Flags) -> tuple[Indices, Floats]:
+    def _nearest(self, actors: StackedMLP, among: Flags, count: int) -> tuple[Indices, Floats]:
         """Return each actor's nearest episodes, and its mean distance from them."""
         squares = in_chunks(
             lambda states, usual: (torch.tanh(actors(states)) - usual).square().mean(-1),
@@ -61,7 +66,7 @@ class NearestNeighborEstimator:
             squares.view(actors.count, -1, self.probes_per_episode).mean(-1).sqrt().cpu().numpy()
         )
         distances[:, ~among] = np.inf
-        nearest = np.argsort(distances, axis=1)[:, : min(self.count, int(among.sum()))]
+        nearest = np.argsort(distances, axis=1)[:, : min(count, int(among.sum()))]
         return nearest, np.take_along_axis(distances, nearest, axis=1).mean(axis=1)
 
     def _outcomes(self, nearest: Indices) -> Outcomes:
@@ -71,7 +76,7 @@ class NearestNeighborEstimator:
 
     def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
         """Return each actor's mean outcomes and distance, ignoring the `hidden` episodes."""
-        nearest, distances = self._nearest(actors, self.usable & ~hidden)
+        nearest, distances = self._nearest(actors, self.usable & ~hidden, self.count)
         return Outcomes(*(each.mean(axis=1) for each in self._outcomes(nearest))), distances
 
     def estimate(self, actors: StackedMLP, usual_distance: float) -> list[Estimate]:
@@ -88,5 +93,22 @@ class NearestNeighborEstimator:
                 if distance > MAX_DISTANCE_RATIO * usual_distance
                 else None,
             )
-            for nearest, distance in zip(*self._nearest(actors, self.usable), strict=True)
+            for nearest, distance in zip(
+                *self._nearest(actors, self.usable, self.count), strict=True
+            )
         ]
+
+    def widened(self, actors: StackedMLP, estimates: list[Estimate]) -> list[Estimate]:
+        """Stretch each actor's interval for cost to cover that of a wide neighborhood.
+
+        Where the state is hidden, one controller acts differently under each hidden condition, such
+        as a payload. The few nearest episodes then share a condition, and may all have been lucky.
+        """
+        count = min(round(WIDE_SHARE * self.usable.sum()), MAX_WIDE_NEIGHBORS)
+        nearest, _ = self._nearest(actors, self.usable, max(count, self.count))
+        widened = []
+        for estimate, episodes in zip(estimates, nearest, strict=True):
+            low, high = estimate.cost_interval
+            high = max(high, summarize(self._outcomes(episodes)).cost_bound)
+            widened.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
+        return widened
