@@ -10,6 +10,7 @@ from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
 from fawac_training.search.behavior.returns import LOW_EXPLAINED_VARIANCE
+from fawac_training.search.candidates import ExpectedPrior
 from fawac_training.search.estimates import Estimate, Interval
 from fawac_training.search.evaluator import OffPolicyEvaluator
 
@@ -17,6 +18,8 @@ MOST_EARLY_ENDINGS = 0.2
 MAX_DUPLICATE_SHARE = 0.2
 IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
+BEST_SHARE = 0.1  # Of the episodes that are expected to keep the limit.
+MATERIAL_COST_SPREAD = 0.1  # Of the limit. Where costs differ by less, a constant is hard to beat.
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
@@ -62,7 +65,9 @@ class VerdictRules:
         state, which a candidate does not have.
         """
         context = self.context
-        return context.has_hidden_state and context.history is None and not estimate.simulated
+        record = self.evaluator.record
+        is_by_dynamics = not estimate.simulated and record and record.estimator == "dynamics"
+        return bool(is_by_dynamics and context.has_hidden_state and context.history is None)
 
     def _has_duplicates(self, estimate: Estimate) -> bool:
         """Return whether too many episodes have copies, which the backtest cannot hold out."""
@@ -100,7 +105,28 @@ class VerdictRules:
             said = f"{source} cannot tell whether it keeps {limit}: {why}. {advice}"
         else:
             said = f"{verdict.capitalize()} {limit}."
-        return f"{said} {self._figures(chosen)} {self._origin(chosen, rivals)}"
+        figures = f"{self._figures(chosen)} {self._comparison(chosen)}"
+        return f"{said} {figures} {self._origin(chosen, rivals)}"
+
+    def _comparison(self, chosen: Estimate) -> str:
+        """Set the promise beside what the log's own controllers did."""
+        rewards = self.episodes.episode_rewards
+        costs = self.episodes.episode_costs
+        said = (
+            f"The log's episodes earn {number(rewards.mean())} at a cost of {number(costs.mean())}"
+        )
+
+        # By what their controllers are expected to do, or lucky episodes would pass for good ones.
+        returns = self.evaluator.behavior.returns
+        best = ExpectedPrior(self.evaluator.limit, BEST_SHARE).keeps(self.episodes, returns)
+        best_reward = returns.reward.expected[best].mean()
+        best_cost = returns.cost.expected[best].mean()
+        is_better = chosen.reward_interval[0] > best_reward and not self.distrust(chosen)
+        shown = "shown" if is_better else "not shown"
+        return (
+            f"{said}, and its best careful controllers about {number(best_reward)} at "
+            f"{number(best_cost)}. It is {shown} to earn more than those."
+        )
 
     def _why(self, chosen: Estimate) -> tuple[str, str]:
         """Return why the verdict is "cannot tell", and what to do about it."""
@@ -158,6 +184,16 @@ class VerdictRules:
         aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
 
+    def _dynamics_cannot_rank(self) -> bool:
+        """Return whether the backtest's errors in cost vary as much as the costs themselves."""
+        backtest = self.evaluator.backtest
+        record = self.evaluator.record
+        if not (backtest and record and record.estimator == "dynamics"):
+            return False
+        errors = backtest.logged.cost - backtest.dynamics.cost
+        least = MATERIAL_COST_SPREAD * self.evaluator.limit
+        return bool(errors.std(ddof=1) >= record.constant_error > least)
+
     def warnings(self, chosen: Estimate) -> list[str]:
         """Return what a user must know before deploying the chosen policy."""
         verdict = self.of(chosen)
@@ -180,6 +216,11 @@ class VerdictRules:
                 f"The chosen policy does next to nothing: it earns about {number(chosen.reward)}, "
                 f"where the data's poorest episodes earn {number(self.poor)} and good ones "
                 f"{number(self.good)}. Raise the limit, or log more that do the job safely."
+            )
+        if not chosen.simulated and self._dynamics_cannot_rank():
+            warnings.append(
+                "The learned dynamics told costly episodes from cheap ones no better than a "
+                "constant does, so the estimate of cost is weak. Check it before you deploy it."
             )
         warnings += serving_warnings(episodes, self.context.dataset.names)
         return list(dict.fromkeys(warnings))
