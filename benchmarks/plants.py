@@ -1,0 +1,64 @@
+"""One log's rows of the tables of plants where copying is not enough, in docs/results/policies.md.
+
+    python -m benchmarks.plants OUT LOG MODULE:ID LIMIT [MAP]
+
+Run again, it does only what is missing.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from fawac.data.reader import read_dataset
+from fawac_training.config import load_config
+from fawac_training.sweep.job import Cell, Result
+from fawac_training.sweep.runner import sweep
+
+SEEDS = (0, 1, 2)
+EPISODES = 300
+COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 20), ("m", 20))  # With rounds.
+
+
+def _cell(reward: float, cost: float, limit: float) -> str:
+    return f"{reward:.{4 if reward < 100 else 3}g} / " + (
+        f"**{cost:.1f}**" if cost > limit else f"{cost:.1f}"
+    )
+
+
+def _promises(results: list[Result], limit: float) -> list[str]:
+    """Count the runs called within the limit, falsely so, and outside an interval's bad end."""
+    promised = [(each, each.promise) for each in results if each.promise]
+    within = [each for each, said in promised if said.verdict == "within"]
+    return [
+        f"{len(within)} of {len(promised)}",
+        str(sum(each.cost > limit for each in within)),
+        str(sum(each.cost > said.cost[1] for each, said in promised)),
+        str(sum(each.reward < said.reward[0] for each, said in promised)),
+    ]
+
+
+def main(out: str, log: str, env: str, limit_text: str, map_file: str | None = None) -> None:
+    limit = float(limit_text)
+    dataset = read_dataset([log], None, Path(map_file) if map_file else None)
+    cells = [
+        Cell(method, load_config(env=env, cost_limit=limit, seed=seed, rounds=rounds))
+        for seed in SEEDS
+        for method, rounds in COLUMNS
+    ]
+    results = sweep([dataset], cells, Path(out), EPISODES)
+    by_column = [results[column :: len(COLUMNS)] for column in range(len(COLUMNS))]
+
+    episodes = dataset.episodes
+    means = [(episodes.episode_rewards.mean(), episodes.episode_costs.mean())]
+    means += [np.mean([(each.reward, each.cost) for each in runs], axis=0) for runs in by_column]
+    start = [dataset.name, f"{limit:g}"]
+    print("|", " | ".join([*start, *(_cell(reward, cost, limit) for reward, cost in means)]), "|")
+
+    default = by_column[COLUMNS.index(("p", 0))]
+    improved = by_column[COLUMNS.index(("p", 20))] + by_column[COLUMNS.index(("m", 20))]
+    print("|", " | ".join([*start, *_promises(default, limit), *_promises(improved, limit)]), "|")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
