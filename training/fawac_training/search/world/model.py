@@ -95,17 +95,14 @@ class WorldModel:
             state: The starts, [members, ..., obs].
             keep_states: Whether to return the states too, which takes much memory.
             replayed: For each start, the logged episode whose set points it follows. By default
-                it is drawn, alike for all starts that share their first and their last index.
+                the start decides it.
         """
         grid = state.shape[:-1]
         size = state.shape[-1]
         alive = state.new_ones(grid)
         set_points = self.dynamics.set_points
         if set_points and replayed is None:
-            drawn = set_points.draw_episodes(
-                torch.Size([grid[0], *[1] * (len(grid) - 2), grid[-1]])
-            )
-            replayed = np.broadcast_to(drawn, grid).reshape(self.members, -1)
+            replayed = set_points.episodes_for(state.flatten(1, -2))
 
         steps = []
         for step in range(self.horizon):
@@ -114,8 +111,8 @@ class WorldModel:
             )
             state = flat.view(*grid, size)
             action = act(state, step).clamp(-1, 1).flatten(1, -2)
-            goals = None if replayed is None else set_points.after(flat, replayed, step)
-            after = self.dynamics(flat, action, goals) + correction
+            next_set_points = None if replayed is None else set_points.after(flat, replayed, step)
+            after = self.dynamics(flat, action, next_set_points) + correction
             reward, cost, end = self.reward_cost(flat, action, after)
             cost = cost + self.reward_cost.ending_cost * end
 

@@ -18,7 +18,9 @@ FEWEST_LEVELS = 8  # A switch or a mode also jumps, but may well follow from the
 
 
 class SetPoints:
-    """The signals that hold still, but for rare jumps to any of many values. False if none do.
+    """The signals that hold still, but for any rare jumps, and that take many values.
+
+    One that is constant in each episode, such as a payload, counts too. It is falsy with none.
 
     Args:
         data: The transitions.
@@ -37,9 +39,13 @@ class SetPoints:
     def __bool__(self) -> bool:
         return bool(self.columns)
 
-    def draw_episodes(self, shape: torch.Size) -> Indices:
-        """Return logged episodes to replay, one for each rollout of a batch of this shape."""
-        return torch.randint(self._episodes.count, shape).numpy()
+    def episodes_for(self, starts: Tensor) -> Indices:
+        """Pick a logged episode to replay for each start [members, N, obs], as [members, N].
+
+        It is a hash of the start, so that rollouts which share their starts can be compared.
+        """
+        words = np.ascontiguousarray(starts.cpu().numpy()).view(np.uint32)
+        return np.asarray(words.sum(axis=-1, dtype=np.int64) % self._episodes.count)
 
     def after(self, states: Tensor, episodes: Indices, step: int) -> Tensor:
         """Return the set points after a step: as they were, unless the replayed episode's jumped.
