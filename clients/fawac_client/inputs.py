@@ -45,7 +45,10 @@ class InputChecker:
         cost = None if cost is None else float(cost)
         action: Sequence[float] = ()
         if last and (last.error or applied is not None):
-            action = self._applied_action(applied, last)
+            if self._has_episodes:
+                action = self._applied_action(applied, last)
+            else:
+                action = self._usable_applied_action(applied, last)
         if not self._finds_faults:
             return StepInput(values, reward, cost, "", action)
 
@@ -81,6 +84,14 @@ class InputChecker:
             )
         self._last = None
         return inputs._replace(observation=final)
+
+    def _usable_applied_action(self, given: Values | None, last: Decision) -> list[float]:
+        """Do as `_applied_action`, but pass over a bad one, as a client with no id always has."""
+        try:
+            action = self._applied_action(given, last)
+        except (InvalidRequestError, TypeError, ValueError):
+            return []
+        return [] if observation_fault(action) else action
 
     def _applied_action(self, given: Values | None, last: Decision) -> list[float]:
         """Return what the motors got: the controller's word, or else what the fallback gave."""

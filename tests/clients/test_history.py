@@ -114,3 +114,27 @@ def test_whatever_cannot_carry_a_memory_is_refused_with_the_fix(server, serve):
         Client(server.address, fallback=LocalPolicy(BUNDLE))
     with pytest.raises(FawacError, match="a shadow sees only"):
         serve(STATELESS, BUNDLE, f"--shadow={BUNDLE.name}")
+
+
+@pytest.mark.parametrize("on_robot", [False, True])
+def test_a_local_fallbacks_history_goes_on_through_a_lasting_fault(server, on_robot):
+    options = {"robot_id": f"fault {on_robot}", "fallback": LocalPolicy(BUNDLE), "deadline": 20}
+    with Client(server.address, on_robot=on_robot, **options) as client:
+        costs = [0] * 6 + [np.nan] * 6
+        decisions = [client.act([x], 0, cost) for x, cost in zip(LEVELS, costs, strict=False)]
+    assert [each.source == "local" for each in decisions] == [False] * 6 + [True] * 6
+    assert [each.action[0] for each in decisions] == by_onnxruntime(LEVELS[:12])
+
+
+def test_a_robot_with_no_episode_ids_starts_afresh_at_step_0(server):
+    for _ in range(2):
+        steps = enumerate(LEVELS[:5])
+        actions = [server.act(observation=[x], robot_id="raw", step=n).action[0] for n, x in steps]
+        assert actions == by_onnxruntime(LEVELS[:5])
+
+
+def test_a_client_with_no_id_passes_over_a_bad_applied_action(server):
+    with Client(server.address, deadline=20) as client:
+        given = zip(LEVELS, [None, [1, 2], [np.nan]], strict=False)
+        actions = [client.act([x], applied_action=applied).action[0] for x, applied in given]
+    assert actions == by_onnxruntime(LEVELS[:3])

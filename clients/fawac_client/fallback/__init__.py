@@ -117,8 +117,6 @@ class LocalPolicy:
             ) from error
         if observation_fault(observation):
             return None
-        if memory is not None and runtime.blank is not None and len(memory) != len(runtime.blank):
-            memory = None  # It is that of the robot's own policy, which is another bundle.
         _, (output,) = runtime.run_with_memory(np.array([observation], np.float32), [memory])
         return output if output.is_finite() else None
 

@@ -8,6 +8,9 @@ from dataclasses import replace
 import grpc
 import numpy as np
 
+from fawac.arrays import Floats
+from fawac.bundle.runtime import ModelOutput
+from fawac.errors import ConfigError
 from fawac.monitor.faults import NO_ANSWER, is_usable
 from fawac.monitor.runner import Changes, EpisodeRunner, StepInput
 from fawac.monitor.safety import SafetyMonitor
@@ -43,6 +46,16 @@ class FallbackHandler:
         self._settings = self._local.settings if self._local else None
         self._last_refusal = ""
 
+        # A local policy with a history keeps a memory of its own, and is shown every step.
+        self.uses_history = isinstance(fallback, LocalPolicy) and bool(
+            fallback.settings.manifest.history_size
+        )
+        self._memory: Floats | None = None
+        if self.uses_history and not is_plain:
+            raise ConfigError(
+                "A LocalPolicy that uses the recent past cannot have a __call__ of its own."
+            )
+
         # As the policy last gave them.
         self._action_names: tuple[str, ...] = ()
         self._shield = bool(shield)
@@ -58,6 +71,7 @@ class FallbackHandler:
 
     def prepare(self, episode: EpisodeState) -> None:
         """Give a new episode a runner, if the fallback is a policy that can carry it on."""
+        self._memory = None
         if self._settings:
             episode.runner = EpisodeRunner(self._settings, episode.totals)
             episode.runner.use(self._settings, self._cost_limit)
@@ -70,20 +84,29 @@ class FallbackHandler:
         self._shield = shield
 
     def mirror_server(self, monitor: SafetyMonitor, response: GetActionResponse) -> None:
-        """Follow a step that the server answered, so as to take over with the same history."""
+        """Follow a step that the server answered, so as to take over with the same alerts."""
         if response.alert_rate not in (0, self._alert_rate):
             self._alert_rate = response.alert_rate
             self._settings = MonitorSettings.of(monitor.settings.manifest, response.alert_rate)
             monitor.use(self._settings, self._cost_limit)
         monitor.watch(response.cost_value, response.novelty, response.surprise)
 
-    def follow_history(
-        self, runner: EpisodeRunner, inputs: StepInput, action: Sequence[float]
-    ) -> None:
-        """Show a step that the server answered to a local policy that uses the recent past."""
-        if self._local and self._local.settings.manifest.history_size:
-            output = self._local.read(inputs.observation, None, runner.memory_for(inputs))
-            runner.monitor.remember(output.memory if output else None, action)
+    def follow_history(self, inputs: StepInput, action: Sequence[float]) -> None:
+        """Show a step that the policy answered to the fallback. Call it only if `uses_history`."""
+        if self._local:
+            self._keep_memory(
+                self._local.read(inputs.observation, None, self._memory_for(inputs)), action
+            )
+
+    def _memory_for(self, inputs: StepInput) -> Floats | None:
+        if self._memory is not None:
+            self._memory[: len(inputs.applied)] = inputs.applied
+        return self._memory
+
+    def _keep_memory(self, output: ModelOutput | None, action: Sequence[float]) -> None:
+        if output is not None and output.memory is not None:
+            self._memory = output.memory
+            self._memory[: len(action)] = action
 
     def take_over(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
         """Answer a step at which the policy could not be had, or raise `error` if not covered."""
@@ -151,22 +174,48 @@ class FallbackHandler:
         error: CallError,
     ) -> tuple[Decision, Changes | None]:
         runner = episode.runner
-        shield = self._shield and local.may_shield
         observation = _with_last_usable(given.observation, episode.last_usable_observation)
-        output = local.read(observation, error, runner.memory_for(counted) if runner else None)
+        if self.uses_history:
+            output = local.read(observation, error, self._memory_for(given))
+            decision, changes = self._judge(local, episode, output, counted, error)
+            self._keep_memory(output, decision.action.tolist())
+            return decision, changes
 
-        if given.fault or output is None:
+        memory = runner.memory_for(counted) if runner and _shares_memory(runner, local) else None
+        return self._judge(local, episode, local.read(observation, error, memory), counted, error)
+
+    def _judge(
+        self,
+        local: LocalPolicy,
+        episode: EpisodeState,
+        output: ModelOutput | None,
+        counted: StepInput,
+        error: CallError,
+    ) -> tuple[Decision, Changes | None]:
+        """Turn a local policy's output into a decision, and count the step."""
+        runner = episode.runner
+        shield = self._shield and local.may_shield
+        if counted.fault or output is None:
             decision = local.blind(output, shield and output is not None, error)
             return decision, _count(
-                episode, counted._replace(fault=given.fault or NO_ANSWER), decision
+                episode, counted._replace(fault=counted.fault or NO_ANSWER), decision
             )
         if runner is None:
             result = local.settings.without_episode(output.cost_value, output.novelty, shield)
             decision = local.decide(output, result, error)
             return decision, _count(episode, counted, decision)
+        if not _shares_memory(runner, local):
+            output = output._replace(memory=None)
         answer = runner.step(counted, output, shield)
         result = StepResult(answer.feasible, answer.out_of_distribution, answer.shielded)
         return local.decide(output, result, error), answer.changes
+
+
+def _shares_memory(runner: EpisodeRunner, local: LocalPolicy) -> bool:
+    """Return whether the runner's memory suits a local policy. A history suits its own alone."""
+    ours = local.settings.manifest
+    theirs = runner.monitor.settings.manifest
+    return ours is theirs or not (ours.history_size or theirs.history_size)
 
 
 def _count(episode: EpisodeState, inputs: StepInput, decision: Decision) -> Changes | None:

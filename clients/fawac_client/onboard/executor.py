@@ -76,6 +76,8 @@ class LocalExecutor:
 
         action, feasible, is_ood, shielded, output, changes = answer
         episode.last_usable_observation = inputs.observation
+        if self._fallback_handler and self._fallback_handler.uses_history:
+            self._fallback_handler.follow_history(inputs, action)
         log.cost_value = output.cost_value
         log.counts.add(output.cost_value, feasible, is_ood, shielded)
         if log.rows is not None:

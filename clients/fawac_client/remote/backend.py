@@ -152,7 +152,8 @@ class RemoteBackend:
         episode.totals.record(inputs.reward, inputs.cost)
         if handler and episode.runner:
             handler.mirror_server(episode.runner.monitor, response)
-            handler.follow_history(episode.runner, inputs, response.action)
+        if handler and handler.uses_history:
+            handler.follow_history(inputs, response.action)
         episode.totals.count(decision.feasible, decision.out_of_distribution, decision.shielded)
         episode.last_usable_observation = inputs.observation
         return decision

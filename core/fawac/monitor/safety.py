@@ -125,19 +125,14 @@ class SafetyMonitor:
         """
         memory = self._memory
         if memory is not None:
+            if step == 0 and self.settings.manifest.history_size:
+                return None  # A robot that gives no episode ids has begun to count again.
             size = self.settings.manifest.action_dim
             if step != self._memory_step:
                 memory[size] = 0  # A step was missed: the evidence stands, but this adds none.
             if len(applied) == size:
                 memory[:size] = applied
         return memory
-
-    def remember(self, memory: Floats | None, applied: Sequence[float]) -> None:
-        """Keep the graph's memory of a step that something else answered, before it is counted."""
-        if memory is not None:
-            memory[: len(applied)] = applied
-        self._memory = memory
-        self._memory_step = self.totals.steps + 1
 
     def step(self, output: ModelOutput, shield: bool) -> StepResult:
         """Judge and count one step.
