@@ -49,6 +49,12 @@ class Step(NamedTuple):
             return None
         return self.episode.runner.memory_for(input_of(self.request, self.observation))
 
+    def own_output(self, output: ModelOutput) -> ModelOutput:
+        """Return the output, less its memory if the episode has since gone to another policy."""
+        if self.episode is None or self.episode.policy is self.policy:
+            return output
+        return output._replace(memory=None)
+
 
 def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[float]:
     """Check that the policy can answer the request, and return the observation in its order.
@@ -154,7 +160,8 @@ class Decider:
     def _answer_on_stream(self, step: Step, stream: StreamMemory | None) -> GetActionResponse:
         """Answer a step of no episode, for a policy that uses the recent past."""
         request = step.request
-        if stream is None and not request.episode_id:  # With an id, it is an ended episode's, late.
+        # A step with an episode_id gets here only if it comes late, after its episode has ended.
+        if stream is None and not request.episode_id:
             raise no_memory_error(step.policy)
         stream = stream or StreamMemory()
         output = stream.run(step.policy, request, step.observation)
@@ -174,9 +181,9 @@ class Decider:
             (step,) = steps
             # Given the model itself, the runner calls it with the episode's memory. An episode that
             # has changed policy since the step was queued has no memory for this one.
-            has_memory = step.episode is not None and step.episode.policy is policy
-            model = policy.single_row if has_memory else policy.single_row(step.observation)
-            return [self._answer(step, model)]
+            if step.episode is not None and step.episode.policy is policy:
+                return [self._answer(step, policy.single_row)]
+            return [self._answer(step, step.own_output(policy.single_row(step.observation)))]
 
         observations = np.array([step.observation for step in steps], np.float32)
         batch_output, row_outputs = policy.run_with_memory(
@@ -184,7 +191,7 @@ class Decider:
         )
         if self._shadow:
             self._shadow.offer(policy, observations, batch_output)
-        return list(map(self._answer, steps, row_outputs))
+        return list(map(self._answer, steps, map(Step.own_output, steps, row_outputs)))
 
     def _answer(self, step: Step, model: Model | ModelOutput) -> Answer:
         """Have the monitor set a step's flags, and build and count the response.
