@@ -82,13 +82,14 @@ def grade(log: str, env: str, out: Path) -> Grades:
     if not (out / "fawac-p").exists():
         train(dataset, load_config(variants=["p"], cost_limit=LIMIT), out)
     bundles = {"offline": read_bundle(out / "fawac-p")}
-    manifest, act = bundles["offline"].manifest, Runtime(bundles["offline"]).act
+    manifest, new_controller = bundles["offline"].manifest, Runtime(bundles["offline"]).controller
     simulator, spread = Simulator(env or dataset.task.env_id), np.array(manifest.observation_spread)
 
     def run_episodes(kind: Kind | None) -> list[Rollout]:
         seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[kind])
         return [
-            roll_out(simulator, act, seed, kind and Disturbance(kind, spread)) for seed in seeds
+            roll_out(simulator, new_controller(), seed, kind and Disturbance(kind, spread))
+            for seed in seeds
         ]
 
     rollouts = {"calm": run_episodes(None)}

@@ -13,7 +13,7 @@ from fawac.errors import InferenceError
 from fawac.names import Names
 from fawac_training.batches import Scaling
 from fawac_training.calibrate import calibrate
-from fawac_training.config.networks import MemoryConfig
+from fawac_training.config.networks import HistoryConfig
 from fawac_training.export import import_policy
 from fawac_training.history import History
 from fawac_training.method.actors import controller
@@ -41,7 +41,7 @@ def bundle(tmp_path_factory):
 
 
 def test_the_history_holds_the_last_changes_and_actions_and_their_averages():
-    history = History.of(1, 1, MemoryConfig(observation_lags=1, action_lags=2, rates=(0.5,)))
+    history = History.of(1, 1, HistoryConfig(observation_lags=1, action_lags=2, rates=(0.5,)))
     episode = one_episode(np.c_[[0, 1, 3, 3]], np.c_[[1, -1, 0]], [0] * 3, [0] * 3, False)
     unscaled = Scaling(*np.float32([[0], [1], [-1], [1]]))
     rows = [[0, 0, 0, 0, 0, 0], [1, 1, 0.5, 1, 0, 0.5], [3, 2, 1.25, -1, 1, -0.25]]
@@ -49,7 +49,7 @@ def test_the_history_holds_the_last_changes_and_actions_and_their_averages():
 
 
 def test_a_long_observation_has_only_its_actions_remembered():
-    history = History.of(60, 2, MemoryConfig())
+    history = History.of(60, 2, HistoryConfig())
     assert history.size == 2 * 11 and not history.intake[:60].any()
 
 

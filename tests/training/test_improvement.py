@@ -72,7 +72,7 @@ def test_a_round_that_the_judge_finds_worse_is_not_kept(stages, monkeypatch):
     monkeypatch.setattr(PolicyImprover, "improve", full_throttle)
     search = search_variant(evaluator, config, "p", advantages)
     spreads, penalties = zip(*tries, strict=True)
-    assert not search.rounds and len(tries) == config.improvement.patience
+    assert not search.rounds_had and len(tries) == config.improvement.patience
     assert spreads[-1] < spreads[0] and penalties[-1] > penalties[0]
 
 
@@ -80,7 +80,7 @@ def test_with_no_exploration_there_are_no_rounds(stages, monkeypatch, caplog):
     evaluator, config, advantages = stages
     monkeypatch.setattr(evaluator.context, "explores", False)
     with caplog.at_level(logging.WARNING):
-        assert not search_variant(evaluator, config, "p", advantages).rounds
+        assert not search_variant(evaluator, config, "p", advantages).rounds_had
     assert "since the log has no exploration" in caplog.text
 
 
@@ -111,7 +111,7 @@ def test_a_goal_is_a_set_point_and_is_replayed_but_sensors_and_switches_are_not(
 
     episodes = join([episode() for _ in range(12)])
     data = Transitions(episodes, Scaling.of(episodes, *np.float32([[-1], [1]])), "cpu")
-    set_points = SetPoints(data, observed=5)
+    set_points = SetPoints(data, observation_dim=5)
     assert set_points.columns == [1]
 
     state, followed = torch.full((1, 1, 5), 7.0), np.array([[3]])

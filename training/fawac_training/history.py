@@ -18,7 +18,7 @@ from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
 from fawac.data.predictability import MAX_REMEMBERED_SIGNALS
 from fawac_training.batches import Scaling
-from fawac_training.config.networks import MemoryConfig
+from fawac_training.config.networks import HistoryConfig
 
 
 class History(nn.Module):
@@ -38,7 +38,7 @@ class History(nn.Module):
         self.register_buffer("intake", intake)
 
     @classmethod
-    def of(cls, observations: int, actions: int, settings: MemoryConfig) -> "History":
+    def of(cls, observations: int, actions: int, settings: HistoryConfig) -> "History":
         """Build the filters for this many observed signals and action values."""
         lags = [settings.observation_lags] * observations + [settings.action_lags] * actions
         filters = [_filters(count, settings.rates) for count in lags]

@@ -120,8 +120,9 @@ def train(
 
     # 5. The files. No bundle is written until every variant has passed its checks.
     bundles = [write_bundle(folders[variant], *export) for variant, export in exports.items()]
-    iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
-    write_atomically(out / IQL_CRITIC_FILE, iql)
+    if context.history is None:  # `fawac check --baseline` has only observations to give it.
+        iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
+        write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
     write_report(out / REPORT_FILE, context, evaluations, evaluator, bundles)
     return bundles

@@ -207,9 +207,9 @@ def _advice_on_predictability(episodes: Episodes, names: Names) -> list[str]:
 
     advice = []
     if found.has_hidden_state:
-        remedy = "So training gives the policy a memory, unless it has --history off."
+        remedy = "So training gives the policy a history, unless it has --history off."
         if found.unexplored_actions.size:
-            remedy = "A memory is hard to learn with no exploration, so it takes --history on."
+            remedy = "A history is hard to learn with no exploration, so it takes --history on."
         advice.append(
             "The observation hides part of the state, as with dead time or a missing sensor: "
             f"knowing the last few steps removes {found.past_gain:.0%} of the error in predicting "

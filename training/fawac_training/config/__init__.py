@@ -17,7 +17,7 @@ from fawac_training.config.networks import (
     ActorConfig,
     CriticConfig,
     DynamicsConfig,
-    MemoryConfig,
+    HistoryConfig,
     MonitorConfig,
     MultiplierConfig,
 )
@@ -80,7 +80,7 @@ class TrainConfig(Settings):
     temperature: PositiveFloat = 2.0
     penalty: float = Field(20.0, ge=0)
     scale: bool = True
-    memory: MemoryConfig = MemoryConfig()
+    history_filters: HistoryConfig = HistoryConfig()
     critics: CriticConfig = CriticConfig()
     multiplier: MultiplierConfig = MultiplierConfig()
     actors: ActorConfig = ActorConfig()

@@ -75,7 +75,7 @@ class MonitorConfig(FitConfig):
     learning_rate: PositiveFloat = 5e-3
 
 
-class MemoryConfig(Settings):
+class HistoryConfig(Settings):
     """What the networks see of the past, where `history` is on.
 
     Attributes:

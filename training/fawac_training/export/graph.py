@@ -39,7 +39,11 @@ class _NoveltyNodes(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """The names of the parts of the `memory` input, which fawac.bundle.memory describes."""
+    """The names of the parts of the `memory` input, which fawac.bundle.memory describes.
+
+    A missed step clears `saw_last`, so that it adds no surprise, and leaves `has_begun`, so that
+    the history goes on.
+    """
 
     action: str
     saw_last: str
@@ -62,11 +66,13 @@ def _build(policy: Policy) -> bytes:
     novelty = _add_novelty(graph, policy.novelty, state)
     if policy.response is None:  # As in the first release, whose graphs have no memory.
         _add_actors_and_values(graph, policy, state)
-        return graph.serialize(policy.observed, shapes)
+        return graph.serialize(policy.observation_dim, shapes)
 
     # Any [N, 1] value to the power of 0 gives a column of ones, as tall as the batch.
     ones = graph.add("Pow", novelty.squared_size, graph.constant("_zero", torch.tensor(0.0)))
-    parts = memory.parts(policy.observed, actions, policy.history.size if policy.history else None)
+    parts = memory.parts(
+        policy.observation_dim, actions, policy.history.size if policy.history else None
+    )
     last = _add_memory(graph, parts, ones)
     change = graph.add("Sub", state, last.last_state)
 
@@ -76,19 +82,21 @@ def _build(policy: Policy) -> bytes:
         history = _add_history(graph, policy, policy.history, last, change)
         scaling = replace(
             policy.scaling,
-            mean=policy.scaling.mean[policy.observed :],
-            spread=policy.scaling.spread[policy.observed :],
+            mean=policy.scaling.mean[policy.observation_dim :],
+            spread=policy.scaling.spread[policy.observation_dim :],
         )
         standardized = graph.state(scaling, history, prefix=HISTORY_PREFIX)
         inputs = graph.add("Concat", state, standardized, axis=1)
         history_parts = [ones, history]
     _add_actors_and_values(graph, policy, inputs)
 
-    evidence = _add_surprise(graph, policy.response, last, change, ones, policy.observed)
+    evidence = _add_surprise(graph, policy.response, last, change, ones, policy.observation_dim)
     attribution = _add_attribution(graph, policy.novelty, novelty)
     kept = ["action", ones, state, last.action, last.saw_last, change, evidence, attribution]
     graph.add("Concat", *kept, *history_parts, axis=1, name=NEXT_MEMORY)
-    return graph.serialize(policy.observed, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]})
+    return graph.serialize(
+        policy.observation_dim, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
+    )
 
 
 def _add_memory(graph: GraphBuilder, parts: list[int], ones: str) -> _Memory:

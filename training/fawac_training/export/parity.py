@@ -68,7 +68,7 @@ def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
     bounds = float(torch.maximum(policy.action_low.abs(), policy.action_high.abs()).max())
     # With no memory, the graph takes each row for an episode's first, whose history is zero.
     first_steps = functional.pad(
-        torch.as_tensor(observations), (0, len(policy.mean) - policy.observed)
+        torch.as_tensor(observations), (0, len(policy.mean) - policy.observation_dim)
     )
     expected = [each.numpy() for each in policy(first_steps)]
     for rows in (slice(1), slice(None)):

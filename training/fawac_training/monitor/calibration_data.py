@@ -181,10 +181,13 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
 
     own = np.array([is_own(span) for span in episodes.spans()])
     if own.sum() < FEWEST_EPISODES:
+        hint = ""
+        if manifest.history_size:
+            hint = " For a policy with a history, the later windows of a long run do not count."
         raise DataError(
             f"Only {own.sum()} of the {episodes.count} episodes in {dataset.name} were driven by "
             f"{bundle.name}, unshielded; calibration needs {FEWEST_EPISODES}. Record more with "
-            "`fawac serve --record`."
+            f"`fawac serve --record`.{hint}"
         )
     if not own.all():
         log.warning("Left out %d episodes that another actor drove.", (~own).sum())

@@ -54,7 +54,7 @@ class Policy(nn.Module):
         self.novelty = novelty
         self.response = response
         self.history = history
-        self.observed = len(scaling.mean) - (history.size if history else 0)
+        self.observation_dim = len(scaling.mean) - (history.size if history else 0)
         self.cpu().requires_grad_(False)
 
     @property
@@ -66,7 +66,7 @@ class Policy(nn.Module):
     @property
     def sensor_scaling(self) -> Scaling:
         """That of the observation alone, without any history."""
-        return self.scaling.first(self.observed)
+        return self.scaling.first(self.observation_dim)
 
     def with_history(self, episodes: Episodes) -> Episodes:
         """Return real episodes with their observations as `forward` takes them."""
@@ -85,7 +85,7 @@ class Policy(nn.Module):
             self._action(self.actor, state),
             functional.softplus(value) * self.value_unit,
             torch.sigmoid(risk),
-            self.novelty(state[..., : self.observed]),
+            self.novelty(state[..., : self.observation_dim]),
             self._action(self.recovery, state),
         )
 

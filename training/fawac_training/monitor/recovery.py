@@ -48,10 +48,13 @@ class _TakeoverStates:
 class _Disturbances:
     """A fifth of the runs each have biased sensors, noisy ones and late motors."""
 
-    def __init__(self, states: Tensor) -> None:
+    def __init__(self, states: Tensor, observation_dim: int) -> None:
+        is_sensor = (
+            torch.arange(states.shape[-1], device=states.device) < observation_dim
+        )  # Not a history.
         kind = torch.randint(5, (*states.shape[:-1], 1), device=states.device)
-        self._bias = SENSOR_ERROR_IN_SPREADS * torch.randn_like(states) * (kind == 0)
-        self._noise = SENSOR_ERROR_IN_SPREADS * (kind == 1)
+        self._bias = SENSOR_ERROR_IN_SPREADS * torch.randn_like(states) * (kind == 0) * is_sensor
+        self._noise = SENSOR_ERROR_IN_SPREADS * (kind == 1) * is_sensor
         self._is_late = kind == 2
         self._sent: list[Tensor] = []
 
@@ -118,7 +121,7 @@ class Recovery(Learner):
         world = self.starts.world
         state = self.states
         steps = min(self.settings.segment_steps, self.starts.takeover_steps)
-        disturbances = _Disturbances(state)
+        disturbances = _Disturbances(state, world.dynamics.observation_dim)
         alive = torch.ones_like(state[..., 0])
         harm = reward = state.new_zeros(())
         for _ in range(steps):
@@ -126,7 +129,7 @@ class Recovery(Learner):
             own = torch.tanh(_run(net, seen))
             action_change = (own - torch.tanh(_run(self.actor, seen.detach()))).square().mean(-1)
             action = disturbances.actuate(own)
-            after = world.dynamics(state, action)
+            after = world.dynamics(state, action, state[..., world.dynamics.set_points.columns])
             earned, cost, end = world.reward_cost.softened(state, action, after)
 
             penalty = self.settings.value_weight * _run(self.values, after)[..., 0] / self.limit
@@ -167,7 +170,7 @@ def _best_blend(
         both.data[1] = second[0]
     blends = with_blends(pair, [(0, 1, x) for x in settings.blends])
     first = starts.draw(settings.evaluation_starts)
-    disturbances = _Disturbances(first)
+    disturbances = _Disturbances(first, starts.world.dynamics.observation_dim)
 
     def act(state: Tensor, step: int) -> Tensor:
         is_disturbed = 2 * step < starts.takeover_steps

@@ -82,7 +82,9 @@ class TrainingContext:
         # With no exploration the last action gives the next away, and an actor learns to copy it.
         needs_history = self.has_hidden_state and self.explores
         if config.history == "on" or (config.history == "auto" and needs_history):
-            self.history = History.of(episodes.observation_dim, episodes.action_dim, config.memory)
+            self.history = History.of(
+                episodes.observation_dim, episodes.action_dim, config.history_filters
+            )
             extended = self.history.appended_to(episodes, scaling)
             self.data = Transitions(extended, Scaling.of(extended, low, high), device)
 
@@ -94,5 +96,5 @@ class TrainingContext:
         if (scaling.spread <= 1e-5 * np.abs(scaling.mean)).any():
             identity += " offsets"  # Checkpoints without this took such a signal for a constant.
         if self.history:
-            identity += f" history {config.memory}"
+            identity += f" history {config.history_filters}"
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress, config)

@@ -77,7 +77,7 @@ class CandidateSearch:
         # For each actor, the share of each trained candidate in its weights.
         self.mixes = list(np.eye(len(candidates)))
 
-        self.rounds: dict[int, int] = {}  # For an improved actor, how many rounds it has had.
+        self.rounds_had: dict[int, int] = {}  # For an improved actor, how many rounds it has had.
 
         self.estimates = dict(enumerate(self.evaluator.screen(self.actors)))
         self.confirmed: dict[int, Estimate] = {}
@@ -165,7 +165,7 @@ class CandidateSearch:
         index = self.actors.count
         self.actors = stacked(self.actors, actor)
         self.mixes.append(self.mixes[parent])
-        self.rounds[index] = self.rounds.get(parent, 0) + 1
+        self.rounds_had[index] = self.rounds_had.get(parent, 0) + 1
         self.confirmed[index] = self.estimates[index] = estimate
         return index
 
@@ -273,7 +273,7 @@ class CandidateSearch:
             settings["blended_with"] = [
                 {"share": float(mix[i]), **_settings(self.candidates[i])} for i in others
             ]
-        if rounds := self.rounds.get(position):
+        if rounds := self.rounds_had.get(position):
             description += f"; then improved for {rounds} {'round' if rounds == 1 else 'rounds'}"
             settings["rounds"] = rounds
         return Candidate(
@@ -308,8 +308,9 @@ def search_variant(
         stage = stages.CANDIDATES.of(variant)
         actors = train_candidates(context, stage, candidates, advantages, evaluator.behavior)
     search = CandidateSearch(evaluator, config, candidates, actors)
-    if config.rounds and config.select != "none":
-        if obstacle := evaluator.obstacle_to_improvement():
+    if config.rounds:
+        unsearched = 'select is "none"' if config.select == "none" else None
+        if obstacle := unsearched or evaluator.obstacle_to_improvement():
             log.warning("There are no rounds of improvement, since %s.", obstacle)
         else:
             search.improve(variant)

@@ -101,16 +101,16 @@ class DynamicsEnsemble(Learner):
         self.rows = torch.cat([self.moving_rows, *[again] * (settings.good_episode_weight - 1)])
 
         self.history = history
-        self.observed = data.states.shape[1] - (history.size if history else 0)
-        self.set_points = SetPoints(data, self.observed)
-        self._history_mean = data.states.new_tensor(data.scaling.mean[self.observed :])
-        self._history_spread = data.states.new_tensor(data.scaling.spread[self.observed :])
+        self.observation_dim = data.states.shape[1] - (history.size if history else 0)
+        self.set_points = SetPoints(data, self.observation_dim)
+        self._history_mean = data.states.new_tensor(data.scaling.mean[self.observation_dim :])
+        self._history_spread = data.states.new_tensor(data.scaling.spread[self.observation_dim :])
 
-        states = data.states[:, : self.observed]
-        changes = data.next_states[:, : self.observed] - states  # Those of last steps are 0.
+        states = data.states[:, : self.observation_dim]
+        changes = data.next_states[:, : self.observation_dim] - states  # Those of last steps are 0.
         self.unit = (changes.square_().sum(0) / len(self.moving_rows)).sqrt().clamp(min=1e-6)
         inputs = data.states.shape[1] + data.actions.shape[1]
-        self.net = GatedNetwork(config.members, inputs, config.hidden, self.observed)
+        self.net = GatedNetwork(config.members, inputs, config.hidden, self.observation_dim)
         margin = (states.amax(0) - states.amin(0)) / 4
         self.lowest = states.amin(0) - margin
         self.highest = states.amax(0) + margin
@@ -124,14 +124,14 @@ class DynamicsEnsemble(Learner):
             set_points: The next values of `self.set_points`, in place of the networks' guesses.
         """
         change: Tensor = self.net(torch.cat([states, actions], dim=-1))
-        now = states[..., : self.observed]
+        now = states[..., : self.observation_dim]
         after = (now + change * self.unit).clamp(self.lowest, self.highest)
         if set_points is not None:
             after[..., self.set_points.columns] = set_points
         if self.history is None:
             return after
 
-        history = states[..., self.observed :] * self._history_spread + self._history_mean
+        history = states[..., self.observation_dim :] * self._history_spread + self._history_mean
         history = self.history(history, after - now, actions.expand(*after.shape[:-1], -1))
         return torch.cat([after, (history - self._history_mean) / self._history_spread], dim=-1)
 
@@ -141,7 +141,9 @@ class DynamicsEnsemble(Learner):
         rows = self.rows[torch.randint(len(self.rows), shape, device=self.data.device)]
         states = take(self.data.states, rows)
         change = self.net(torch.cat([states, take(self.data.actions, rows)], dim=-1))
-        target = (take(self.data.next_states, rows) - states)[..., : self.observed] / self.unit
+        target = (take(self.data.next_states, rows) - states)[
+            ..., : self.observation_dim
+        ] / self.unit
         # Robust, since collisions and resets are jumps that no smooth network can fit.
         losses = functional.smooth_l1_loss(change, target, reduction="none", beta=0.1)
         return {"motion": _mean(losses, rows, self.folds)}

@@ -62,7 +62,7 @@ class ResidualCorrector:
         self.errors = after - predicted
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
-        self.observed = dynamics.observed
+        self.observation_dim = dynamics.observation_dim
         points = self._points(self.states)
         episodes = data.episodes.episode_numbers[rows.cpu().numpy()]
         if dynamics.folds is None:
@@ -74,7 +74,7 @@ class ResidualCorrector:
 
     def _points(self, states: Tensor) -> Floats:
         """Return where states lie for the search. A history is left out: it has too many values."""
-        return np.asarray(states[..., : self.observed].cpu().numpy() * self.metric)
+        return np.asarray(states[..., : self.observation_dim].cpu().numpy() * self.metric)
 
     def correction(self, states: Tensor, max_data_distance: float) -> tuple[Tensor, Tensor, Tensor]:
         """Tie states [members, N, obs] to their nearest logged steps.
@@ -94,7 +94,7 @@ class ResidualCorrector:
         member = torch.arange(len(states), device=states.device)[:, None]
         targets = self.states[nearest]
         # Neither a history nor a set point is the plant's to move.
-        targets[..., self.observed :] = states[..., self.observed :]
+        targets[..., self.observation_dim :] = states[..., self.observation_dim :]
         targets[..., self._set_points] = states[..., self._set_points]
         toward = targets - states
         excess = 1 - max_data_distance / distance.clamp(min=max_data_distance)

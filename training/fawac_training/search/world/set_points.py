@@ -30,9 +30,9 @@ class SetPoints:
         columns: Their places in a state.
     """
 
-    def __init__(self, data: Transitions, observed: int) -> None:
+    def __init__(self, data: Transitions, observation_dim: int) -> None:
         self._episodes = data.episodes
-        self.columns = [column for column in range(observed) if _is_set_point(data, column)]
+        self.columns = [column for column in range(observation_dim) if _is_set_point(data, column)]
         self._before = data.states[:, self.columns]
         self._after = data.next_states[:, self.columns]
 
