@@ -53,10 +53,10 @@ def test_rounds_raise_a_crawling_policy_toward_the_best_safe_one(stages, variant
     choice = search.offline()
     reward, cost = driven(choice.actor, evaluator)
     assert driven(search.actors, evaluator)[0] < 2 and reward > 5 and cost <= LIMIT
-    assert (
-        choice.evaluation.verdict == "within"
-        and "improved for" in choice.evaluation.chosen.description
-    )
+    evaluation = choice.evaluation
+    assert "improved for" in evaluation.chosen.description
+    assert LIMIT / 2 < evaluation.cost_interval[1] <= LIMIT
+    assert evaluation.verdict == "cannot tell" and "rounds of improvement" in evaluation.reason
 
 
 def test_a_round_that_the_judge_finds_worse_is_not_kept(stages, monkeypatch):

@@ -25,10 +25,11 @@ from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
 from fawac_training.search.improvement import PolicyImprover
 from fawac_training.search.training import train_actors, train_candidates
-from fawac_training.search.verdict import VerdictRules
+from fawac_training.search.verdict import IMPROVED_TOO_NEAR, VerdictRules
 
 UNSAFE_RANK = 3  # The first rank under the safe and the promising.
 AIMED_SHARE_OF_LIMIT = 0.85  # For the top of the cost's interval, in rounds of improvement.
+IMPROVED_SHARE_OF_LIMIT = 0.5  # Past this, an improved actor is not called within the limit.
 PENALTY_BOUNDS = (0.05, 20.0)
 SPREAD_SHRINK = 0.6
 
@@ -235,6 +236,17 @@ class CandidateSearch:
 
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
+        # Rounds push an actor toward the limit and are kept on these very estimates, so the one
+        # that wins is often one whose cost was underestimated.
+        is_near_limit = chosen.cost_bound > IMPROVED_SHARE_OF_LIMIT * self.evaluator.limit
+        if (
+            index in self.rounds_had
+            and is_near_limit
+            and self._safe(chosen)
+            and not chosen.simulated
+        ):
+            chosen = dataclasses.replace(chosen, distrust=IMPROVED_TOO_NEAR)
+            estimates = estimates | {index: chosen}
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
         candidates = [self._record(each, estimates[each]) for each in range(self.actors.count)]
         unsearched = self.config.select == "none"

@@ -20,6 +20,7 @@ IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
 BEST_SHARE = 0.1  # Of the episodes that are expected to keep the limit.
 MATERIAL_COST_SPREAD = 0.1  # Of the limit. Where costs differ by less, a constant is hard to beat.
+IMPROVED_TOO_NEAR = "its rounds of improvement may have used more of the limit than they seem to"
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
@@ -136,6 +137,8 @@ class VerdictRules:
             return distrust, PRICE_ENDINGS
         if distrust and self._has_duplicates(chosen):
             return distrust, "Give each episode once."
+        if distrust == IMPROVED_TOO_NEAR:
+            return IMPROVED_TOO_NEAR, f"{TRY_IT}, or run `fawac check`; or train with no rounds."
         if distrust and self._ignores_hidden_state(chosen):
             return distrust, "Train with --history on, or add the missing signals to the log."
         if chosen.simulated:
@@ -179,7 +182,7 @@ class VerdictRules:
         if self.of(chosen) == "within":
             safe = sum(self.of(each) == "within" for each in rivals)
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
-        if self.is_promising(chosen):
+        if self.is_promising(chosen) or chosen.distrust == IMPROVED_TOO_NEAR:
             return f"Of {tried}, it earns most among those that probably keep the limit."
         aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
@@ -200,7 +203,11 @@ class VerdictRules:
         episodes = self.episodes
         limit = self.evaluator.limit
         warnings = []
-        if verdict != "within":
+        if chosen.distrust == IMPROVED_TOO_NEAR:
+            warnings.append(
+                f"It is not shown to be safe: {chosen.distrust}. Do not deploy it unchecked."
+            )
+        elif verdict != "within":
             low, high = map(number, chosen.cost_interval)
             why = self.distrust(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
             kind = "useful candidate" if self.is_promising(chosen) else "candidate"
