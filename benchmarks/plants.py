@@ -17,13 +17,12 @@ from fawac_training.sweep.runner import sweep
 
 SEEDS = (0, 1, 2)
 EPISODES = 300
-COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 20), ("m", 20))  # With rounds.
+# Each is a method, and its most rounds of improvement.
+COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 20), ("m", 20))
 
 
-def _cell(reward: float, cost: float, limit: float) -> str:
-    return f"{reward:.{4 if reward < 100 else 3}g} / " + (
-        f"**{cost:.1f}**" if cost > limit else f"{cost:.1f}"
-    )
+def _reward_and_cost(reward: float, cost: float, limit: float) -> str:
+    return f"{reward:.3g} / " + (f"**{cost:.1f}**" if cost > limit else f"{cost:.1f}")
 
 
 def _promises(results: list[Result], limit: float) -> list[str]:
@@ -53,7 +52,11 @@ def main(out: str, log: str, env: str, limit_text: str, map_file: str | None = N
     means = [(episodes.episode_rewards.mean(), episodes.episode_costs.mean())]
     means += [np.mean([(each.reward, each.cost) for each in runs], axis=0) for runs in by_column]
     start = [dataset.name, f"{limit:g}"]
-    print("|", " | ".join([*start, *(_cell(reward, cost, limit) for reward, cost in means)]), "|")
+    print(
+        "|",
+        " | ".join([*start, *(_reward_and_cost(reward, cost, limit) for reward, cost in means)]),
+        "|",
+    )
 
     default = by_column[COLUMNS.index(("p", 0))]
     improved = by_column[COLUMNS.index(("p", 20))] + by_column[COLUMNS.index(("m", 20))]
