@@ -426,6 +426,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "from_simulator": "fawac_training.monitor.calibration_data:from_simulator",
     },
     "fawac_training.config": {"FitConfig": "fawac_training.config.networks:FitConfig"},
+    "fawac_training.monitor": {"Monitor": "CostValueLearner"},
     "fawac_training.monitor.novelty": {"Novelty.blame": "attribution"},
     "fawac_training.monitor.offline": {"doubt": "monitor_distrust"},
     "fawac_training.monitor.response": {

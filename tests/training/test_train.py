@@ -3,11 +3,13 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
+from fawac.bundle.runtime import open_session
 from fawac.data.hdf5 import write_hdf5
 from fawac.data.reader import Dataset, read_dataset
 from fawac.errors import ConfigError, TrainingError
@@ -133,7 +135,20 @@ def test_the_paper_preset_adds_nothing():
 def test_export_reads_back_whole_and_fails_on_a_mismatch(sample):
     shipped, observations = read_bundle(SHIPPED_BUNDLES[0]), sample.episodes.observations
     policy = import_policy(shipped)
-    assert export_policy(policy, observations) == shipped.graph
+    graphs = (export_policy(policy, observations), shipped.graph)
+    ours, theirs = (
+        {each.name: each for each in onnx.load_from_string(graph).graph.initializer}
+        for graph in graphs
+    )
+    assert ours == theirs
+
+    sessions, feed = list(map(open_session, graphs)), {}
+    for row in observations[:20]:
+        feed["observation"] = row[None]
+        ours, theirs = (session.run(None, feed) for session in sessions)
+        assert all(map(np.array_equal, ours, theirs))
+        feed["memory"] = ours[-1]
+
     policy.actor.layers()[-1][1].add_(torch.tensor(1e-4))
     with pytest.raises(TrainingError, match="action differs"):
         require_match(shipped.graph, policy, observations[:500])
