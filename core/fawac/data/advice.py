@@ -9,7 +9,6 @@ from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import runs_like_clock
 from fawac.data.mapping.file import map_line
 from fawac.data.precision import WARNING_SHARE_OF_RANGE, resolution
-from fawac.data.predictability import predictability
 from fawac.data.reader import Dataset
 from fawac.data.signals import PEEKED_ROWS
 from fawac.names import Names, listed
@@ -56,7 +55,7 @@ def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
         *_advice_on_endings(dataset, cost_limit),
         *_advice_on_signals(episodes, names),
         *_advice_on_precision(episodes, names),
-        *_advice_on_predictability(episodes, names),
+        *_advice_on_predictability(dataset),
     ]
 
 
@@ -200,8 +199,8 @@ def _episode_range(episodes: Episodes, values: Floats) -> float:
     return float(np.median(highs - lows))
 
 
-def _advice_on_predictability(episodes: Episodes, names: Names) -> list[str]:
-    found = predictability(episodes)
+def _advice_on_predictability(dataset: Dataset) -> list[str]:
+    found = dataset.predictability
     if found is None:
         return []
 
@@ -215,7 +214,7 @@ def _advice_on_predictability(episodes: Episodes, names: Names) -> list[str]:
             f"knowing the last few steps removes {found.past_gain:.0%} of the error in predicting "
             f"the next. {remedy}"
         )
-    actions = list(columns(episodes, names, "action"))
+    actions = list(columns(dataset.episodes, dataset.names, "action"))
     if unexplored := [actions[index] for index in found.unexplored_actions]:
         advice.append(
             f"The log has no exploration: {listed(unexplored)} followed from what was observed "

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from fawac.data.episodes import Episodes
 from fawac.data.formats.arrays import LazyArray, arrays_log
 from fawac.data.mapping.file import Map, read_map
 from fawac.data.mapping.starter import StarterMapBuilder
+from fawac.data.predictability import Predictability, predictability
 from fawac.data.signals import Layout
 from fawac.data.sources import SAMPLE_NAME, file_errors_as_messages, logs_of, sources_of
 from fawac.display.progress import track
@@ -73,6 +75,11 @@ class Dataset:
         """Each step's cost as it was logged, without the ending cost: shape [steps]."""
         costs = self.episodes.costs
         return np.maximum(costs - np.float32(self.ending_cost or 0) * self.episodes.terminals, 0)
+
+    @cached_property
+    def predictability(self) -> Predictability | None:
+        """What the log shows of hidden state and of exploration; None if it is too small."""
+        return predictability(self.episodes)
 
     def with_ending_cost(self, cost: float | None) -> "Dataset":
         """Return the dataset with this ending cost in place of its own; unchanged for None."""

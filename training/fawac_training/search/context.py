@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from fawac.arrays import Floats
-from fawac.data.predictability import predictability
 from fawac.data.reader import Dataset
 from fawac.errors import ConfigError, DataError
 from fawac_training.batches import Scaling, Transitions
@@ -39,8 +38,7 @@ class TrainingContext:
 
     Attributes:
         sensor_data: The transitions, with standardized observations.
-        predictability: What the log shows of hidden state and exploration; None if it is too small.
-        has_hidden_state: Whether it shows that the observation is not the whole state.
+        has_hidden_state: Whether the log shows that the observation is not the whole state.
         explores: Whether its actions vary enough to show what others would do.
         history: The filters that keep the recent past, or None if the policy is to be stateless.
         data: `sensor_data`, with any history appended to each observation.
@@ -74,9 +72,9 @@ class TrainingContext:
         scaling = Scaling.of(episodes, low, high)
         self.sensor_data = Transitions(episodes, scaling, device)
 
-        self.predictability = predictability(episodes)
-        self.has_hidden_state = bool(self.predictability and self.predictability.has_hidden_state)
-        self.explores = not (self.predictability and self.predictability.unexplored_actions.size)
+        found = dataset.predictability
+        self.has_hidden_state = bool(found and found.has_hidden_state)
+        self.explores = not (found and found.unexplored_actions.size)
         self.history: History | None = None
         self.data = self.sensor_data
         # With no exploration the last action gives the next away, and an actor learns to copy it.
