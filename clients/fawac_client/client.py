@@ -13,9 +13,9 @@ from fawac_client.connection import Security
 from fawac_client.decision import Decision
 from fawac_client.endpoint import Endpoint
 from fawac_client.episode import EpisodeState
-from fawac_client.fallback import Fallback, LocalPolicy
+from fawac_client.fallback import Fallback
 from fawac_client.fallback.alert_latch import AlertLatch
-from fawac_client.fallback.handler import FallbackHandler
+from fawac_client.fallback.handler import FallbackHandler, has_history
 from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
 from fawac_client.remote.backend import RemoteBackend
@@ -78,11 +78,7 @@ class ClientBase:
         self._latch = AlertLatch(fall_back_on, fallback, address) if fall_back_on else None
         if self._latch and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
-        if (
-            isinstance(fallback, LocalPolicy)
-            and fallback.settings.manifest.history_size
-            and not robot_id
-        ):
+        if has_history(fallback) and not robot_id:
             raise ConfigError(
                 "A LocalPolicy that uses the recent past needs a robot_id, to follow its episodes."
             )

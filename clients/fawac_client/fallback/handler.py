@@ -9,6 +9,7 @@ import grpc
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle.memory import set_applied_action
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import ConfigError
 from fawac.monitor.faults import NO_ANSWER, is_usable
@@ -26,6 +27,11 @@ from fawac_client.values import Numbers
 NOT_FINITE = re.compile(r" is (nan|-?inf)\.$")
 
 log = logging.getLogger(__name__)
+
+
+def has_history(fallback: Fallback | None) -> bool:
+    """Return whether a fallback is a `LocalPolicy` that uses the recent past."""
+    return isinstance(fallback, LocalPolicy) and bool(fallback.settings.manifest.history_size)
 
 
 class FallbackHandler:
@@ -47,9 +53,7 @@ class FallbackHandler:
         self._last_refusal = ""
 
         # A local policy with a history keeps a memory of its own, and is shown every step.
-        self.uses_history = isinstance(fallback, LocalPolicy) and bool(
-            fallback.settings.manifest.history_size
-        )
+        self.uses_history = has_history(fallback)
         self._memory: Floats | None = None
         if self.uses_history and not is_plain:
             raise ConfigError(
@@ -99,14 +103,13 @@ class FallbackHandler:
             )
 
     def _memory_for(self, inputs: StepInput) -> Floats | None:
-        if self._memory is not None:
-            self._memory[: len(inputs.applied)] = inputs.applied
+        set_applied_action(self._memory, inputs.applied)
         return self._memory
 
     def _keep_memory(self, output: ModelOutput | None, action: Sequence[float]) -> None:
         if output is not None and output.memory is not None:
             self._memory = output.memory
-            self._memory[: len(action)] = action
+            set_applied_action(self._memory, action)
 
     def take_over(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
         """Answer a step at which the policy could not be had, or raise `error` if not covered."""
@@ -212,7 +215,7 @@ class FallbackHandler:
 
 
 def _shares_memory(runner: EpisodeRunner, local: LocalPolicy) -> bool:
-    """Return whether the runner's memory suits a local policy. A history suits its own alone."""
+    """Return whether a local policy can use the runner's memory: not if their histories differ."""
     ours = local.settings.manifest
     theirs = runner.monitor.settings.manifest
     return ours is theirs or not (ours.history_size or theirs.history_size)

@@ -6,6 +6,8 @@ unexpected response; and each signal's part in that step's novelty. A policy tha
 past has two more parts: 1 once its episode has begun, and its history.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fawac.arrays import Floats
@@ -27,6 +29,12 @@ def parts(observations: int, actions: int, history_size: int | None = None) -> l
     """
     sizes = [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
     return [*sizes, 1, history_size] if history_size else sizes
+
+
+def set_applied_action(memory: Floats | None, action: Sequence[float] | Floats) -> None:
+    """Write the action that was applied into a memory, if there is one."""
+    if memory is not None:
+        memory[: len(action)] = action
 
 
 def _part(manifest: Manifest, memory: Floats, index: int) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle import memory as layout
 from fawac.bundle.folder import Bundle
+from fawac.bundle.memory import set_applied_action
 from fawac.errors import BundleError, InferenceError
 
 INPUT = "observation"
@@ -170,8 +171,7 @@ class Runtime:
             outputs, (row,) = self.run_with_memory(observation[None], [memory])
             steps.append(outputs)
             memory = row.memory
-            if memory is not None:
-                memory[: len(action)] = action
+            set_applied_action(memory, action)
         return Outputs._make(map(np.concatenate, zip(*steps, strict=True)))
 
     def controller(self) -> Callable[[Floats], Floats]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from fawac.arrays import Floats
+from fawac.bundle.memory import set_applied_action
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import InvalidRequestError
 from fawac.v1.policy_pb2 import GetActionRequest
@@ -34,12 +35,10 @@ class StreamMemory:
         if is_first or self._version != (policy.name, policy.version):
             self._version = (policy.name, policy.version)
             self._memory = None
-        if self._memory is not None:
-            self._memory[: len(request.applied_action)] = request.applied_action
+        set_applied_action(self._memory, request.applied_action)
         return policy.single_row(observation, self._memory)
 
     def keep(self, output: ModelOutput, action: Sequence[float]) -> None:
         """Remember a step that was answered with this action, which may be the shield's."""
         self._memory = output.memory
-        if self._memory is not None:
-            self._memory[: len(action)] = action
+        set_applied_action(self._memory, action)
