@@ -96,3 +96,8 @@ class TrainingContext:
         if self.history:
             identity += f" history {config.history_filters}"
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress, config)
+
+    @property
+    def lacks_needed_history(self) -> bool:
+        """Whether the state is hidden and the policy has no history to make up for it."""
+        return self.has_hidden_state and self.history is None

@@ -105,7 +105,7 @@ class OffPolicyEvaluator:
         """Say why the dynamics cannot judge actions unlike the log's, or return None."""
         if not self.context.explores:
             return "the log has no exploration"
-        if self.context.has_hidden_state and self.context.history is None:
+        if self.context.lacks_needed_history:
             return "the state is hidden, and the history is off"
         if self.record is None:
             return UNTESTED

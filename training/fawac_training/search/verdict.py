@@ -65,10 +65,9 @@ class VerdictRules:
         The backtest cannot see this: a replayed episode's own action noise gives away the hidden
         state, which a candidate does not have.
         """
-        context = self.context
         record = self.evaluator.record
         is_by_dynamics = not estimate.simulated and record and record.estimator == "dynamics"
-        return bool(is_by_dynamics and context.has_hidden_state and context.history is None)
+        return bool(is_by_dynamics and self.context.lacks_needed_history)
 
     def _has_duplicates(self, estimate: Estimate) -> bool:
         """Return whether too many episodes have copies, which the backtest cannot hold out."""
