@@ -1,12 +1,11 @@
 """A robot that runs its policy itself, while its server is away."""
 
-import asyncio
 import logging
+import queue
 import sqlite3
 import subprocess
 import sys
 
-import grpc
 import pytest
 
 from fawac.errors import ConfigError
@@ -186,22 +185,32 @@ def test_a_report_that_makes_no_sense_is_confirmed_and_counted_as_an_error(wired
     assert not server.metric("fawac_robots")
 
 
-def test_in_a_large_fleet_counts_go_unanswered_and_still_arrive_once(wired, robot):
+@pytest.fixture
+def crowd(wired):
+    """The streams of 1,001 idle robots.
+
+    They are blocking ones, since grpc.aio can deadlock when it shuts down with so many just ended.
+    """
+    server, _ = wired
+    requests = queue.SimpleQueue()
+    stub = OnRobotServiceStub(server.channel)
+    streams = [stub.Connect(iter(requests.get, None), timeout=120) for _ in range(1001)]
+    yield streams
+    for stream in streams:
+        stream.cancel()
+        requests.put(None)
+
+
+def test_in_a_large_fleet_counts_go_unanswered_and_still_arrive_once(wired, crowd, robot):
     server, cable = wired
-
-    async def drive():
-        async with grpc.aio.insecure_channel(server.address) as channel:
-            crowd = [OnRobotServiceStub(channel).Connect() for _ in range(1001)]
-            assert max([(await each.read()).quiet_reports for each in crowd]) == 8
-            client = robot(cable.address)
-            client.act(CALM)
-            eventually(lambda: server.metric("fawac_actions_total") == 1)
-            cable.cut()  # With no receipt, that report is sent again.
-            cable.plugged = True
-            client.act(CALM, 0, 0)
-            eventually(lambda: client.flush() and server.metric("fawac_actions_total") == 2)
-            client.act(CALM, 0, 0)
-            assert client.end_episode(0, 0)
-
-    asyncio.run(drive())
+    assert max(next(stream).quiet_reports for stream in crowd) == 8
+    client = robot(cable.address)
+    client.act(CALM)
+    eventually(lambda: server.metric("fawac_actions_total") == 1)
+    cable.cut()  # With no receipt, that report is sent again.
+    cable.plugged = True
+    client.act(CALM, 0, 0)
+    eventually(lambda: client.flush() and server.metric("fawac_actions_total") == 2)
+    client.act(CALM, 0, 0)
+    assert client.end_episode(0, 0)
     assert server.metric("fawac_actions_total") == 3
