@@ -1,6 +1,8 @@
 """A robot that runs its policy itself, while its server is away."""
 
+import contextlib
 import logging
+import os
 import queue
 import sqlite3
 import subprocess
@@ -185,32 +187,43 @@ def test_a_report_that_makes_no_sense_is_confirmed_and_counted_as_an_error(wired
     assert not server.metric("fawac_robots")
 
 
-@pytest.fixture
-def crowd(wired):
-    """The streams of 1,001 idle robots.
+@contextlib.contextmanager
+def crowd(server):
+    """Connects 1,001 idle robots, and yields the server's first response to each.
 
-    They are blocking ones, since grpc.aio can deadlock when it shuts down with so many just ended.
+    Their calls are blocking ones, since grpc.aio can deadlock if it shuts down just after so many.
     """
-    server, _ = wired
     requests = queue.SimpleQueue()
     stub = OnRobotServiceStub(server.channel)
     streams = [stub.Connect(iter(requests.get, None), timeout=120) for _ in range(1001)]
-    yield streams
-    for stream in streams:
-        stream.cancel()
-        requests.put(None)
+    try:
+        yield [next(stream) for stream in streams]
+    finally:
+        for stream in streams:
+            stream.cancel()
+            requests.put(None)
 
 
-def test_in_a_large_fleet_counts_go_unanswered_and_still_arrive_once(wired, crowd, robot):
+@pytest.mark.slow
+def test_in_a_large_fleet_counts_go_unanswered_and_still_arrive_once(wired, robot):
     server, cable = wired
-    assert max(next(stream).quiet_reports for stream in crowd) == 8
-    client = robot(cable.address)
-    client.act(CALM)
-    eventually(lambda: server.metric("fawac_actions_total") == 1)
-    cable.cut()  # With no receipt, that report is sent again.
-    cable.plugged = True
-    client.act(CALM, 0, 0)
-    eventually(lambda: client.flush() and server.metric("fawac_actions_total") == 2)
-    client.act(CALM, 0, 0)
-    assert client.end_episode(0, 0)
+    with crowd(server) as responses:
+        assert max(each.quiet_reports for each in responses) == 8
+        client = robot(cable.address)
+        client.act(CALM)
+        eventually(lambda: server.metric("fawac_actions_total") == 1)
+        cable.cut()  # With no receipt, that report is sent again.
+        cable.plugged = True
+        client.act(CALM, 0, 0)
+        eventually(lambda: client.flush() and server.metric("fawac_actions_total") == 2)
+        client.act(CALM, 0, 0)
+        assert client.end_episode(0, 0)
     assert server.metric("fawac_actions_total") == 3
+
+
+@pytest.mark.slow
+def test_a_server_with_a_large_fleet_stops_when_asked(serve, arms):
+    server = serve(*arms, env=dict(os.environ))  # A new interpreter, since its exit is under test.
+    with crowd(server):
+        server.process.terminate()
+        assert server.process.wait(60) == 0

@@ -53,6 +53,9 @@ class Listener:
     """The gRPC server. It binds its address, or raises ConfigError."""
 
     def __init__(self, service: Service, access: Access) -> None:
+        # Never released, so that grpc.aio does not shut itself down at exit. Older releases of it
+        # deadlock there if hundreds of streams have just ended.
+        grpc.aio.init_grpc_aio()
         self._config = service.config
         checks = [] if access.is_open else [TokenCheck(access, service.metrics)]
         self._server = grpc.aio.server(interceptors=checks, options=_options(self._config))
