@@ -12,7 +12,7 @@ from fawac_training.batches import Scaling, Transitions
 from fawac_training.method.actors import controller
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
-from fawac_training.search.improvement import PolicyImprover
+from fawac_training.search.improvement.update import PolicyImprover
 from fawac_training.search.selection import search_variant
 from fawac_training.search.training import (
     train_behavior,

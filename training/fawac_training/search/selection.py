@@ -23,7 +23,7 @@ from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
 from fawac_training.search.estimates import Estimate, measure
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
-from fawac_training.search.improvement import PolicyImprover
+from fawac_training.search.improvement.update import PolicyImprover
 from fawac_training.search.training import train_actors, train_candidates
 from fawac_training.search.verdict import IMPROVED_TOO_NEAR, VerdictRules
 
