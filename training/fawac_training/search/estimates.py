@@ -22,6 +22,7 @@ ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost i
 BOUNDARY_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
 MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
+MAX_DISAGREEMENT = 1.0  # An actor is distrusted if its mean is more than that of 90% of the log.
 
 Interval = tuple[float, float]
 
@@ -56,6 +57,8 @@ class Estimate:
         early_share: The share of episodes that end before time is up.
         reward_interval: A 90% interval for the mean reward.
         cost_interval: A 90% interval for the mean cost.
+        disagreement: The ensemble's mean disagreement about its steps, where 90% of logged steps
+            are under 1. It is 0 if no model made the estimate.
     """
 
     reward: float
@@ -67,6 +70,7 @@ class Estimate:
     early_share: float = 0.0
     reward_interval: Interval = (0.0, 0.0)
     cost_interval: Interval = (0.0, 0.0)
+    disagreement: float = 0.0
 
 
 def standard_errors(count: float) -> float:
@@ -142,12 +146,29 @@ def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollo
     return replace(rollouts, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))
 
 
+def _crashing_when_far(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
+    """End each rollout once it is far from the log. The model leads it back; a plant may not."""
+    if not model.can_end:
+        return rollouts
+    stayed_near = (rollouts.distances <= FAR_DISTANCE).cumprod(0)
+    return replace(rollouts, alive=rollouts.alive * stayed_near)
+
+
+def _distrust(far_share: float, disagreement: float) -> str | None:
+    if far_share > MAX_FAR_SHARE:
+        return f"{far_share:.0%} of its steps are far from the data"
+    if disagreement > MAX_DISAGREEMENT:
+        return "it acts unlike any logged controller, and the learned dynamics disagree about it"
+    return None
+
+
 def estimate_in_model(
     world: WorldModel, actors: StackedMLP, starts_per_member: int
 ) -> list[Estimate]:
     """Estimate each actor by rollouts in the world model, all from the same starts.
 
-    Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries.
+    Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries. The
+    reward's covers crashes that the model misses.
     """
     plain = starts_per_member
     stressed = (starts_per_member + 1) // 2
@@ -163,22 +184,36 @@ def estimate_in_model(
         rollouts,
         _ending_later(rollouts, model.ending_cost),
         _costing_less(rollouts, model),
+        _crashing_when_far(rollouts, model),
     )
-    outcomes, lasting, lenient = (outcomes_of(each, world.episode_steps) for each in readings)
+    outcomes, lasting, lenient, crashing = (
+        outcomes_of(each, world.episode_steps) for each in readings
+    )
     far_share = far_shares(rollouts)
+    disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
     estimates = []
     for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
-        far = f"{share:.0%} of its steps are far from the data"
+        disagreement = float(disagreements[:, actor, :plain].mean())
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
-        estimate = summarize(own, far if share > MAX_FAR_SHARE else None)
+        estimate = summarize(own, _distrust(share, disagreement))
 
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
         costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]
         low = float(min(costs))
         high = float(max(costs))
-        estimates.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
+        least, most = estimate.reward_interval
+        least = min(least, float(crashing.reward[:, actor, :plain].mean()))
+        estimates.append(
+            replace(
+                estimate,
+                cost_bound=high,
+                cost_interval=(low, high),
+                reward_interval=(least, most),
+                disagreement=disagreement,
+            )
+        )
     return estimates
 
 

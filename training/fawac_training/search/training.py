@@ -144,6 +144,7 @@ def _train_world_model(
         episode_steps=context.episode_steps,
         max_steps=rollouts.max_steps,
         max_data_distance=rollouts.max_data_distance,
+        usual_disagreement=dynamics.usual_disagreement(),
     )
 
 

@@ -23,6 +23,8 @@ from fawac_training.search.world.set_points import SetPoints
 # Gains on the outputs for reward, cost and ending.
 # Costs and crashes switch on at a boundary, which takes large logits to draw.
 SHARPNESS = (1.0, 8.0, 4.0)
+DISAGREEMENT_SAMPLE = 4000  # Logged steps.
+NEGLIGIBLE_DISAGREEMENT = 0.003  # In usual steps. A model this exact also holds far from its log.
 
 
 class Folds:
@@ -134,6 +136,29 @@ class DynamicsEnsemble(Learner):
         history = states[..., self.observation_dim :] * self._history_spread + self._history_mean
         history = self.history(history, after - now, actions.expand(*after.shape[:-1], -1))
         return torch.cat([after, (history - self._history_mean) / self._history_spread], dim=-1)
+
+    def disagreement(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Return how far each member's prediction is from the next member's, [members, N].
+
+        It is a root mean square over the signals, in usual steps. Set points do not count.
+
+        Args:
+            states: [members, N, obs].
+            actions: [members, N, act], in [-1, 1].
+        """
+        inputs = torch.cat([states, actions], dim=-1)
+        difference = self.net(inputs) - self.net(inputs.roll(1, 0)).roll(-1, 0)
+        difference[..., self.set_points.columns] = 0
+        disagreement: Tensor = difference.square().mean(-1).sqrt()
+        return disagreement
+
+    @torch.no_grad()
+    def usual_disagreement(self) -> float:
+        """Return the disagreement that 90% of the logged steps stay within, or a least one."""
+        rows = self.moving_rows[:: 1 + len(self.moving_rows) // DISAGREEMENT_SAMPLE]
+        rows = rows.expand(self.config.members, -1)
+        logged = self.disagreement(take(self.data.states, rows), take(self.data.actions, rows))
+        return max(float(logged.quantile(0.9)), NEGLIGIBLE_DISAGREEMENT)
 
     def losses(self) -> dict[str, Tensor]:
         """Return the error in the change of state, in units of a usual step."""

@@ -28,6 +28,7 @@ class ModelRollouts:
         costs: Each step's expected cost, with that of an ending.
         ends: The chance that the step ends the episode.
         distances: How far the state was from the log, in usual distances.
+        disagreements: How much the members disagreed about the step, in usual disagreements.
         alive: The chance that the episode gets as far as this step.
     """
 
@@ -36,6 +37,7 @@ class ModelRollouts:
     costs: Tensor
     ends: Tensor
     distances: Tensor
+    disagreements: Tensor
     alive: Tensor
 
     def total(self, per_step: Tensor) -> Tensor:
@@ -55,6 +57,7 @@ class WorldModel:
         episode_steps: The length of an episode that does not end early.
         max_steps: The most steps in a rollout.
         max_data_distance: How far from the log a state may get, in usual distances.
+        usual_disagreement: Among the members, on logged steps.
     """
 
     data: Transitions
@@ -64,6 +67,7 @@ class WorldModel:
     episode_steps: int
     max_steps: int
     max_data_distance: float
+    usual_disagreement: float
 
     @property
     def members(self) -> int:
@@ -79,6 +83,10 @@ class WorldModel:
         """Draw states [members, count, obs] from those in which logged episodes begin."""
         starts = torch.as_tensor(self.data.episodes.starts)
         return self.data.states[starts[torch.randint(len(starts), (self.members, count))]]
+
+    def disagreement(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Return the members' disagreement about steps [members, N, ...], where 1 is usual."""
+        return self.dynamics.disagreement(states, actions) / self.usual_disagreement
 
     @torch.no_grad()
     def rollout(
@@ -117,9 +125,8 @@ class WorldModel:
             cost = cost + self.reward_cost.ending_cost * end
 
             kept = state if keep_states else state.new_empty(0)
-            steps.append(
-                (kept, *(each.view(grid) for each in (reward, cost, end, distance)), alive)
-            )
+            values = (reward, cost, end, distance, self.disagreement(flat, action))
+            steps.append((kept, *(each.view(grid) for each in values), alive))
             state = after.view(*grid, size)
             alive = alive * (1 - end.view(grid))
         return ModelRollouts(*(torch.stack(each) for each in zip(*steps, strict=True)))
