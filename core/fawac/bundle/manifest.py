@@ -71,10 +71,14 @@ class Candidate(Record):
 class BacktestRecord(Record):
     """How far each estimator missed the mean cost of groups of hidden episodes (root mean square).
 
-    `constant_error` is that of always guessing the mean of all groups.
+    `constant_error` is that of always guessing the mean of all groups. `estimator` is the one that
+    judged the candidates, and `reward_estimator`, where it is given, the one for their reward.
     """
 
+    optional = ("reward_estimator",)
+
     estimator: Literal["dynamics", "lookalikes"]
+    reward_estimator: Literal["dynamics", "lookalikes"] | None = None
     episodes: int
     groups: int
     dynamics_error: float

@@ -27,11 +27,21 @@ CORRECTED_SHARE = 0.5
 # least half-width is this many times that error, within bounds given as shares of the scale.
 CANDIDATE_ERROR_RATIO = 3.0
 LEAST_WIDTH = (0.03, 0.08)
+# The backtest's errors hold up to this disagreement. Past it they grow about as its square.
+TESTED_DISAGREEMENT = 0.55
+IMPROVED_STRETCH = 1.25
 UNTESTED = "the log has too few episodes to test the estimate on"
 
 
 def _root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
+
+
+def _misranks_rewards(backtest: BacktestResult) -> bool:
+    """Return whether the dynamics rank rewards worse than a constant and the neighbors both do."""
+    rewards = backtest.logged.reward
+    rivals = (rewards, rewards - backtest.neighbors.reward)
+    return bool((rewards - backtest.dynamics.reward).std() > max(each.std() for each in rivals))
 
 
 def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
@@ -44,6 +54,7 @@ def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
     useless = dynamics > max(limit, costs.mean() / 2, 2 * neighbors)
     return BacktestRecord(
         estimator="lookalikes" if useless else "dynamics",
+        reward_estimator="lookalikes" if useless or _misranks_rewards(backtest) else "dynamics",
         episodes=backtest.episodes,
         groups=len(costs),
         dynamics_error=dynamics,
@@ -52,15 +63,18 @@ def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
     )
 
 
-def _adjusted(values: Floats, errors: Floats, weights: Floats, scale: float) -> Floats:
-    """Widen and shift a (low, mean, high) that allows for sampling by the backtest's errors."""
+def _adjusted(
+    values: Floats, errors: Floats, weights: Floats, scale: float, stretch: float
+) -> Floats:
+    """Shift and widen a (low, mean, high) by the backtest's errors, the width `stretch` times."""
     weights = weights / weights.sum()
     count = 1 / float(weights @ weights)
     shift = CORRECTED_SHARE * float(weights @ errors)
     spread = math.sqrt(weights @ (errors - shift) ** 2 * (count + 1) / max(count - 1, 1))
     low, mean, high = values
     least = float(np.clip(CANDIDATE_ERROR_RATIO * spread, *np.multiply(LEAST_WIDTH, scale)))
-    below, above = np.hypot(max(standard_errors(count) * spread, least), [mean - low, high - mean])
+    half_width = stretch * max(standard_errors(count) * spread, least)
+    below, above = np.hypot(half_width, [mean - low, high - mean])
     return np.array([mean + shift - below, mean + shift, mean + shift + above])
 
 
@@ -111,6 +125,8 @@ class OffPolicyEvaluator:
             return UNTESTED
         if self.record.estimator != "dynamics":
             return "the learned dynamics failed the backtest"
+        if self.record.reward_estimator != "dynamics":
+            return "the learned dynamics cannot tell which episodes earn more"
         return None
 
     def screen(self, actors: StackedMLP) -> list[Estimate]:
@@ -125,19 +141,50 @@ class OffPolicyEvaluator:
         starts = self.context.config.search.confirming_starts
         return self._estimate(actors, self.holdout or self.world, starts)
 
-    def _estimate(self, actors: StackedMLP, world: WorldModel, starts: int) -> list[Estimate]:
+    def judge_improved(self, actor: StackedMLP, is_final: bool = False) -> Estimate:
+        """Do what `confirm` does for one actor that was optimized in the world model.
+
+        Its intervals are wider, since the two models learned from one log and share some flaws.
+
+        Args:
+            actor: One network.
+            is_final: Whether to use other starts, and twice as many. Of many actors that were
+                compared on the same starts, the winner was probably lucky in them.
+        """
+        starts = self.context.config.search.confirming_starts * (2 if is_final else 1)
+        return self._estimate(actor, self.holdout or self.world, starts, IMPROVED_STRETCH)[0]
+
+    def _estimate(
+        self, actors: StackedMLP, world: WorldModel, starts: int, stretch: float = 1.0
+    ) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # So that every call draws the same ones.
-        if not (self.backtest and self.record):
+        backtest = self.backtest
+        if not (backtest and self.record):
             return [self._untested(each) for each in estimate_in_model(world, actors, starts)]
-        if self.record.estimator == "dynamics":
-            raw = estimate_in_model(world, actors, starts)
-            predicted = self.backtest.dynamics
-        else:
-            raw = self.behavior.neighbors.estimate(actors, self.backtest.usual_distance)
-            if self.context.has_hidden_state:
-                raw = self.behavior.neighbors.widened(actors, raw)
-            predicted = self.backtest.neighbors
-        return [corrected(each, predicted, self.backtest.logged, self.limit) for each in raw]
+        if self.record.estimator != "dynamics":
+            return self._by_neighbors(actors, backtest)
+
+        estimates = [
+            corrected(each, backtest.dynamics, backtest.logged, self.limit, stretch)
+            for each in estimate_in_model(world, actors, starts)
+        ]
+        if self.record.reward_estimator == "dynamics":
+            return estimates
+        return [
+            replace(
+                each,
+                reward=logged.reward,
+                reward_interval=logged.reward_interval,
+                distrust=each.distrust or logged.distrust,
+            )
+            for each, logged in zip(estimates, self._by_neighbors(actors, backtest), strict=True)
+        ]
+
+    def _by_neighbors(self, actors: StackedMLP, backtest: BacktestResult) -> list[Estimate]:
+        raw = self.behavior.neighbors.estimate(actors, backtest.usual_distance)
+        if self.context.has_hidden_state:
+            raw = self.behavior.neighbors.widened(actors, raw)
+        return [corrected(each, backtest.neighbors, backtest.logged, self.limit) for each in raw]
 
     def _untested(self, estimate: Estimate) -> Estimate:
         """Widen an estimate that has no backtest to cover every outcome in the log."""
@@ -156,7 +203,9 @@ class OffPolicyEvaluator:
         )
 
 
-def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float) -> Estimate:
+def corrected(
+    estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float, stretch: float = 1.0
+) -> Estimate:
     """Shift and widen an estimate by the backtest's errors. Groups of similar cost count most.
 
     Args:
@@ -164,8 +213,10 @@ def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: 
         predicted: What the estimator predicted of each held-out group.
         logged: What each group really did.
         limit: The cost limit, which sets the scale of the cost's errors.
+        stretch: How many times as large as those its errors are taken to be.
     """
     floor = limit / 4
+    stretch *= max(estimate.disagreement / TESTED_DISAGREEMENT, 1) ** 2
 
     def root(costs: Floats | float) -> Floats:
         """Return the square root, since errors in a cost grow about as that, as a count's do."""
@@ -173,13 +224,14 @@ def corrected(estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: 
 
     weights = 1 / (1 + (root(predicted.cost) - root(estimate.cost)) ** 2 / (2 * floor))
     costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
-    roots = _adjusted(costs, root(logged.cost) - root(predicted.cost), weights, math.sqrt(limit))
+    errors = root(logged.cost) - root(predicted.cost)
+    roots = _adjusted(costs, errors, weights, math.sqrt(limit), stretch)
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
 
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
     errors = logged.reward - predicted.reward
     span = float(np.ptp(logged.reward))
-    least, reward, most = _adjusted(rewards, errors, weights, span).tolist()
+    least, reward, most = _adjusted(rewards, errors, weights, span, stretch).tolist()
     return replace(
         estimate,
         reward=reward,
