@@ -162,26 +162,34 @@ class ImprovementConfig(Settings):
     """The rounds of FAWAC's update in the learned dynamics. `TrainConfig.rounds` counts them.
 
     Attributes:
-        states: States at which a pair of actions is tried, in each round.
-        horizon: Steps for which each is followed; at most half of an episode.
-        spread: The standard deviation of the tried actions around the actor's own, as a share of
-            half of the range. It shrinks after a round that is not kept.
-        least_spread: The smallest that it shrinks to.
+        updates: Updates in each round, after which the holdout model judges the actor.
+        rollouts: Rollouts for each update, in each member of the ensemble.
+        logged_share: The share of those that begin at a logged step, in mid-episode.
+        max_steps: The most steps in one of them.
+        horizon_divisor: An advantage looks this many times less far ahead than gamma does.
+        step_size: How far the first update moves an action, as a share of half of its range. It
+            grows after a round that earns more, and shrinks after any other.
+        max_step_size: The most that it grows to.
         patience: The rounds end after this many in a row that are not kept.
-        temperature: The paper's lambda, on advantages that are scaled in each state.
         threshold: The V_c above which the penalty applies, as a share of kappa.
-        pessimism: How many times the members' disagreement counts against an advantage.
-        steps: Gradient steps of the regression in each round.
-        learning_rate: Adam's, for those.
+        free_disagreement: Up to this disagreement among the members, an action is free to leave the
+            log. 90% of logged steps are under 1.
+        pessimism: How hard it is pulled back beyond that. An action settles at most
+            1 / (pessimism * excess) half ranges from where it began.
+        aim: Where the top of the cost's interval is steered to, as a share of the limit.
+        regression_steps: Gradient steps of the weighted regression in each update.
     """
 
-    states: int = Field(3000, ge=10)
-    horizon: PositiveInt = 50
-    spread: float = Field(0.2, gt=0, le=1)
-    least_spread: float = Field(0.05, gt=0, le=1)
-    patience: PositiveInt = 4
-    temperature: PositiveFloat = 0.5
+    updates: PositiveInt = 4
+    rollouts: int = Field(24, ge=2)
+    logged_share: float = Field(0.25, ge=0, le=0.5)
+    max_steps: PositiveInt = 200
+    horizon_divisor: PositiveInt = 5
+    step_size: float = Field(0.04, gt=0, le=1)
+    max_step_size: float = Field(0.15, gt=0, le=1)
+    patience: PositiveInt = 3
     threshold: NonNegativeFloat = 0.02
-    pessimism: NonNegativeFloat = 2.0
-    steps: PositiveInt = 500
-    learning_rate: PositiveFloat = 2e-3
+    free_disagreement: NonNegativeFloat = 0.4
+    pessimism: NonNegativeFloat = 10.0
+    aim: float = Field(0.9, gt=0, le=1)
+    regression_steps: PositiveInt = 200
