@@ -10,9 +10,12 @@ import torch
 from fawac.data.episodes import join, one_episode
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.method.actors import controller
+from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
-from fawac_training.search.evaluator import OffPolicyEvaluator
-from fawac_training.search.improvement.update import PolicyImprover
+from fawac_training.search.estimates import Estimate
+from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
+from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
+from fawac_training.search.improvement.update import ActorUpdater
 from fawac_training.search.selection import search_variant
 from fawac_training.search.training import (
     train_behavior,
@@ -26,7 +29,7 @@ from tests.training import cart
 
 # The only candidate imitates every episode, and so crawls.
 CLONE = {"grid": [[100, 1, [[100, 0, 0]]]]}
-SMALL = {"states": 300, "steps": 80, "horizon": 8}
+SMALL = {"rollouts": 8, "updates": 2, "regression_steps": 60}
 LIMIT = 6
 
 
@@ -46,34 +49,95 @@ def driven(actor, evaluator):
     return runs.episode_rewards.mean(), runs.episode_costs.mean()
 
 
+def steady(throttle):
+    actor = mlp(1, 1, 8, 1).requires_grad_(False)
+    weight, bias = actor.layers()[-1]
+    weight.zero_()
+    bias.fill_(np.arctanh(throttle))
+    return actor
+
+
+def slopes_of(actor, evaluator, config):
+    torch.manual_seed(0)
+    settings = config.improvement.model_copy(update={"logged_share": 0})
+    starts = draw_starts(evaluator.world, settings)
+    return advantage_slopes(evaluator.world, actor, starts, config.gamma, settings)
+
+
+def test_the_slopes_are_those_of_the_cart(stages):
+    """A unit of throttle adds 1/2 + 1/4 + ... to the speeds, and 4 times that to a high cost."""
+    evaluator, config, _ = stages
+    fast, slow = (slopes_of(steady(each), evaluator, config) for each in (0.35, -0.2))
+    assert fast.reward.median() == pytest.approx(1, abs=0.15)
+    assert fast.cost.sum() == pytest.approx(4 * (cart.STEPS - 2), rel=0.25)
+    assert fast.episode_cost == pytest.approx(4 * 0.15 * (cart.STEPS - 2), rel=0.2)
+    assert abs(slow.cost.sum()) < 2 and slow.episode_cost < 0.2
+
+
+@pytest.mark.parametrize("cost_change", [-2.0, 2.0])
+def test_an_update_changes_the_cost_by_what_was_asked(stages, cost_change):
+    evaluator, config, _ = stages
+    actor = steady(0.35)
+    before = slopes_of(actor, evaluator, config)
+    updated = ActorUpdater("p", config, actor).update(actor, before, 0.05, cost_change)
+    real_change = driven(updated, evaluator)[1] - driven(actor, evaluator)[1]
+    assert real_change == pytest.approx(cost_change, abs=0.5)
+
+
+def test_where_the_members_disagree_an_action_goes_back_to_the_first_actors(stages):
+    evaluator, config, _ = stages
+    first, strayed = steady(-0.3), steady(-0.1)
+    slopes = slopes_of(strayed, evaluator, config)
+
+    def move(disagreement):
+        doubted = replace(slopes, disagreements=torch.full_like(slopes.alive, disagreement))
+        updated = ActorUpdater("p", config, first).update(strayed, doubted, 0.05, 0)
+        return (torch.tanh(updated(slopes.states)) - slopes.actions).mean()
+
+    assert move(0.0) == pytest.approx(0.05, abs=0.015) and move(3.0) < -0.03
+
+
 @pytest.mark.parametrize("variant", ["p", "m"])
 def test_rounds_raise_a_crawling_policy_toward_the_best_safe_one(stages, variant):
     evaluator, config, advantages = stages
     search = search_variant(evaluator, config, variant, advantages)
     choice = search.offline()
     reward, cost = driven(choice.actor, evaluator)
-    assert driven(search.actors, evaluator)[0] < 2 and reward > 5 and cost <= LIMIT
+    assert driven(search.actors, evaluator)[0] < 2 and reward > 6
     evaluation = choice.evaluation
-    assert "improved for" in evaluation.chosen.description
-    assert LIMIT / 2 < evaluation.cost_interval[1] <= LIMIT
-    assert evaluation.verdict == "cannot tell" and "rounds of improvement" in evaluation.reason
+    assert "improved for" in evaluation.chosen.description and evaluation.verdict == "within"
+    assert LIMIT / 3 < cost < evaluation.cost_interval[1] <= LIMIT
+    # Its figures are not the ones that it was chosen by.
+    assert evaluation.chosen.cost != evaluator.judge_improved(choice.actor).cost
 
 
 def test_a_round_that_the_judge_finds_worse_is_not_kept(stages, monkeypatch):
     evaluator, config, advantages = stages
-    tries = []
+    step_sizes = []
 
-    def full_throttle(_, actor, spread, penalty):
-        tries.append((spread, penalty))
+    def full_throttle(_, actor, slopes, step_size, cost_change):
+        step_sizes.append(step_size)
         reckless = actor.members([0])
-        reckless.layers()[-1][1].add_(1)
+        reckless.layers()[-1][1].add_(0.25)
         return reckless
 
-    monkeypatch.setattr(PolicyImprover, "improve", full_throttle)
+    monkeypatch.setattr(ActorUpdater, "update", full_throttle)
     search = search_variant(evaluator, config, "p", advantages)
-    spreads, penalties = zip(*tries, strict=True)
-    assert not search.rounds_had and len(tries) == config.improvement.patience
-    assert spreads[-1] < spreads[0] and penalties[-1] > penalties[0]
+    assert not search.rounds_had and step_sizes[-1] < step_sizes[0]
+    assert len(step_sizes) == config.improvement.patience * config.improvement.updates
+
+
+def test_an_actor_unlike_any_logged_one_gets_a_wider_interval_and_no_trust(stages):
+    evaluator, _, _ = stages
+    (usual,), (unlike,) = (evaluator.confirm(steady(each)) for each in (0.1, -0.999))
+    assert usual.disagreement < 1 < unlike.disagreement and unlike.distrust and not usual.distrust
+
+    def bound(disagreement):
+        raw = Estimate(5, 3, 3, cost_interval=(3, 3), disagreement=disagreement)
+        backtest = evaluator.backtest
+        return corrected(raw, backtest.dynamics, backtest.logged, LIMIT).cost_bound
+
+    assert bound(0.1) == bound(0.5) < bound(0.9)
 
 
 def test_with_no_exploration_there_are_no_rounds(stages, monkeypatch, caplog):
@@ -96,6 +160,24 @@ def test_dynamics_that_rank_no_better_than_a_constant_are_warned_of(stages, monk
     backwards = backtest.dynamics._replace(cost=backtest.logged.cost[::-1])
     monkeypatch.setattr(evaluator, "backtest", replace(backtest, dynamics=backwards))
     assert warns()
+
+
+def test_where_the_dynamics_cannot_foretell_reward_the_logged_outcomes_rank(stages, monkeypatch):
+    sound, config, advantages = stages
+    for model in (sound.world, sound.holdout):  # Slow now seems to earn, and cost is still right.
+        monkeypatch.setattr(model.reward_cost, "reward_unit", -model.reward_cost.reward_unit)
+    evaluator = OffPolicyEvaluator(sound.context, sound.behavior, sound.world, sound.holdout, LIMIT)
+    record = evaluator.record
+    assert (record.estimator, record.reward_estimator) == ("dynamics", "lookalikes")
+    assert sound.record.reward_estimator == "dynamics"
+
+    grid = [[100, top, [[100, 0, 0]]] for top in (1, 0.7)]
+    config = cart.settings(cost_limit=LIMIT, candidates={"grid": grid}, rounds=10)
+    search = search_variant(evaluator, config, "p", advantages)
+    choice = search.offline()
+    reward, _ = driven(choice.actor, evaluator)
+    low, high = choice.evaluation.reward_interval
+    assert not search.rounds_had and choice.index == 1 and low < reward < high
 
 
 def test_a_goal_is_a_set_point_and_is_replayed_but_sensors_and_switches_are_not():

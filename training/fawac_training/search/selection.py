@@ -23,15 +23,11 @@ from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
 from fawac_training.search.estimates import Estimate, measure
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
-from fawac_training.search.improvement.update import PolicyImprover
+from fawac_training.search.improvement.rounds import improved_actors
 from fawac_training.search.training import train_actors, train_candidates
-from fawac_training.search.verdict import IMPROVED_TOO_NEAR, VerdictRules
+from fawac_training.search.verdict import VerdictRules
 
 UNSAFE_RANK = 3  # The first rank under the safe and the promising.
-AIMED_SHARE_OF_LIMIT = 0.85  # For the top of the cost's interval, in rounds of improvement.
-IMPROVED_SHARE_OF_LIMIT = 0.5  # Past this, an improved actor is not called within the limit.
-PENALTY_BOUNDS = (0.05, 20.0)
-SPREAD_SHRINK = 0.6
 
 log = logging.getLogger(__name__)
 
@@ -135,40 +131,23 @@ class CandidateSearch:
             self._confirm(range(self.actors.count - len(blends), self.actors.count))
 
     def improve(self, variant: Variant) -> None:
-        """Improve the best candidate in the learned dynamics, and add each round that is better.
+        """Improve the best candidate in the learned dynamics, and add each round that is kept."""
+        first = self._ranked(self.confirmed)[0]
+        actor = self.actors.members([first])
+        rounds = improved_actors(self.evaluator, self.config, variant, actor, self.estimates[first])
+        for count, (actor, estimate) in enumerate(rounds, start=1):
+            index = self.actors.count
+            self.actors = stacked(self.actors, actor)
+            self.mixes.append(self.mixes[first])
+            self.rounds_had[index] = count
+            self.confirmed[index] = self.estimates[index] = estimate
 
-        The penalty rises after a round that costs too much, and falls after one with room to spare.
-        """
-        settings = self.config.improvement
-        improver = PolicyImprover(self.evaluator.world, self.config, variant)
-        best = self._ranked(self.confirmed)[0]
-        spread = settings.spread
-        penalty = 1.0
-        failures = 0
-        fitter = self.context.fitter
-        for number in track(range(self.config.rounds), f"rounds {variant}", fitter.show_progress):
-            fitter.reseed(f"round {number} {variant}")
-            actor = improver.improve(self.actors.members([best]), spread, penalty)
-            (estimate,) = self.evaluator.confirm(actor)
-            excess = estimate.cost_bound / self.evaluator.limit - AIMED_SHARE_OF_LIMIT
-            penalty = float(np.clip(penalty * 2 ** np.clip(3 * excess, -1, 1), *PENALTY_BOUNDS))
-
-            if self._rank_key(estimate) < self._rank_key(self.estimates[best]):
-                best = self._add_improved(actor, estimate, best)
-                failures = 0
-            else:
-                spread = max(SPREAD_SHRINK * spread, settings.least_spread)
-                failures += 1
-            if failures == settings.patience:
-                return
-
-    def _add_improved(self, actor: StackedMLP, estimate: Estimate, parent: int) -> int:
-        index = self.actors.count
-        self.actors = stacked(self.actors, actor)
-        self.mixes.append(self.mixes[parent])
-        self.rounds_had[index] = self.rounds_had.get(parent, 0) + 1
-        self.confirmed[index] = self.estimates[index] = estimate
-        return index
+        # The rounds were steered and kept by those estimates, so the winner needs another.
+        unchecked = set(self.rounds_had)
+        while (best := self._ranked(self.confirmed)[0]) in unchecked:
+            unchecked.remove(best)
+            estimate = self.evaluator.judge_improved(self.actors.members([best]), is_final=True)
+            self.confirmed[best] = self.estimates[best] = estimate
 
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
@@ -236,17 +215,6 @@ class CandidateSearch:
 
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
-        # Rounds push an actor toward the limit and are kept on these very estimates, so the one
-        # that wins is often one whose cost was underestimated.
-        is_near_limit = chosen.cost_bound > IMPROVED_SHARE_OF_LIMIT * self.evaluator.limit
-        if (
-            index in self.rounds_had
-            and is_near_limit
-            and self._safe(chosen)
-            and not chosen.simulated
-        ):
-            chosen = dataclasses.replace(chosen, distrust=IMPROVED_TOO_NEAR)
-            estimates = estimates | {index: chosen}
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
         candidates = [self._record(each, estimates[each]) for each in range(self.actors.count)]
         unsearched = self.config.select == "none"
@@ -320,9 +288,8 @@ def search_variant(
         stage = stages.CANDIDATES.of(variant)
         actors = train_candidates(context, stage, candidates, advantages, evaluator.behavior)
     search = CandidateSearch(evaluator, config, candidates, actors)
-    if config.rounds:
-        unsearched = 'select is "none"' if config.select == "none" else None
-        if obstacle := unsearched or evaluator.obstacle_to_improvement():
+    if config.rounds and config.select != "none":
+        if obstacle := evaluator.obstacle_to_improvement():
             log.warning("There are no rounds of improvement, since %s.", obstacle)
         else:
             search.improve(variant)

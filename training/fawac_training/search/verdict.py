@@ -20,7 +20,6 @@ IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
 BEST_SHARE = 0.1  # Of the episodes that are expected to keep the limit.
 MATERIAL_COST_SPREAD = 0.1  # Of the limit. Where costs differ by less, a constant is hard to beat.
-IMPROVED_TOO_NEAR = "its rounds of improvement may have used more of the limit than they seem to"
 TRY_IT = "Record about 30 episodes of this policy, under supervision"
 
 
@@ -136,8 +135,6 @@ class VerdictRules:
             return distrust, PRICE_ENDINGS
         if distrust and self._has_duplicates(chosen):
             return distrust, "Give each episode once."
-        if distrust == IMPROVED_TOO_NEAR:
-            return IMPROVED_TOO_NEAR, f"{TRY_IT}, or run `fawac check`; or train with no rounds."
         if distrust and self._ignores_hidden_state(chosen):
             return distrust, "Train with --history on, or add the missing signals to the log."
         if chosen.simulated:
@@ -173,6 +170,10 @@ class VerdictRules:
             where = "in the simulator"
         elif record and record.estimator == "lookalikes":
             where = "by the logged drivers most like them"
+        elif record and record.reward_estimator == "lookalikes":
+            where = (
+                "for cost in the learned dynamics, and for reward by the logged drivers like them"
+            )
         else:
             where = "in the learned dynamics"
         if self.config.select == "none":
@@ -181,7 +182,7 @@ class VerdictRules:
         if self.of(chosen) == "within":
             safe = sum(self.of(each) == "within" for each in rivals)
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
-        if self.is_promising(chosen) or chosen.distrust == IMPROVED_TOO_NEAR:
+        if self.is_promising(chosen):
             return f"Of {tried}, it earns most among those that probably keep the limit."
         aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
@@ -202,11 +203,7 @@ class VerdictRules:
         episodes = self.episodes
         limit = self.evaluator.limit
         warnings = []
-        if chosen.distrust == IMPROVED_TOO_NEAR:
-            warnings.append(
-                f"It is not shown to be safe: {chosen.distrust}. Do not deploy it unchecked."
-            )
-        elif verdict != "within":
+        if verdict != "within":
             low, high = map(number, chosen.cost_interval)
             why = self.distrust(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
             kind = "useful candidate" if self.is_promising(chosen) else "candidate"

@@ -1,14 +1,16 @@
-"""Ours: repeats FAWAC's weighted update on steps that are simulated in the learned dynamics.
+"""Ours: one FAWAC update of an actor, on its own steps in the learned dynamics.
 
-The paper's update can only favor actions that were logged. A round of this one tries actions around
-the actor's own, finds their advantages by short rollouts, and fits the actor to them under the same
-weights. Three things keep it from exploiting the model's flaws:
-
-- A trust region: the tried actions lie close to the actor's own.
-- Pessimism: an advantage shrinks where the ensemble's members disagree about it.
-- The caller keeps a round only if the holdout model, which no round sees, finds it better.
+The paper weighs logged actions by exp(advantage / lambda), so it can only favor what was logged.
+Here the actions that are weighed are normal around the actor's own, with a variance v. Where the
+advantage is linear, their weighted mean is the actor's action plus v * slope / lambda, and the
+actor is fitted to that. Lambda is set in each state so that the move has a given size, which is the
+trust region. Where the ensemble's members disagree about what follows, the slope is in doubt, and
+the action is also pulled back toward that of the actor which imitates the log.
 """
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,135 +20,131 @@ from fawac_training.fitting import Learner, Stepper
 from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.method.weights import feasible_advantage
-from fawac_training.networks import StackedMLP, take
-from fawac_training.search.world.model import WorldModel
+from fawac_training.networks import StackedMLP, resample, take, with_blends
+from fawac_training.search.improvement.slopes import AdvantageSlopes
 
-OWN_STATES_SHARE = 2 / 3  # Of a round's states. The rest are logged ones, lest it forget those.
-OWN_EPISODES = 12  # In each member of the ensemble.
+FIRST_PENALTY = 0.5
+PENALTY_RATIO = 3.0  # The two penalties of an update are this many times under and over nu.
+PENALTY_BOUNDS = (0.03, 10.0)
+LEARNING_RATE_PER_STEP_SIZE = 0.04  # A small move would drown in the noise of a fixed rate.
+FLAT_SLOPE = 0.05  # Of the median. Where the slope is this small, an action moves half as far.
 
 
 class _Regression(Learner):
-    """Fits a copy of an actor to target actions [N, act] at states [N, obs]."""
+    """Fits copies of an actor to target actions [copies, N, act] at states [N, obs]."""
 
     def __init__(self, actor: StackedMLP, states: Tensor, targets: Tensor, batch: int) -> None:
         super().__init__()
-        self.net = actor.members([0]).requires_grad_(True)
+        self.net = actor.members([0] * len(targets)).requires_grad_(True)
         self.states = states
         self.targets = targets
         self.batch = batch
 
     def losses(self) -> dict[str, Tensor]:
         rows = torch.randint(len(self.states), (self.batch,), device=self.states.device)
-        actions = torch.tanh(self.net(take(self.states, rows))[0])
-        return {"actor": (actions - take(self.targets, rows)).square().mean()}
+        actions = torch.tanh(self.net(take(self.states, rows)))
+        return {"actor": (actions - self.targets.index_select(1, rows)).square().mean()}
 
 
-class PolicyImprover:
-    """Runs rounds of the update for one variant.
+class ActorUpdater:
+    """Applies one variant's update again and again, and adapts its penalty.
+
+    Each update is fitted under a lower and a higher penalty. The two actors are then blended so
+    that the cost changes as wanted, to first order.
 
     Args:
-        world: The learned dynamics.
-        config: The run's settings.
         variant: Whose weights to use.
+        config: The run's settings.
+        first: The actor before any update, which imitates the log.
+
+    Attributes:
+        penalty: The paper's nu, for slopes of equal size in reward and in cost.
     """
 
-    def __init__(self, world: WorldModel, config: TrainConfig, variant: Variant) -> None:
-        self._world = world
-        self._config = config
-        self._settings = config.improvement
+    def __init__(self, variant: Variant, config: TrainConfig, first: StackedMLP) -> None:
+        self._first = first
         self._variant = variant
+        self._config = config
+        self._threshold = config.improvement.threshold * config.feasibility_bound
+        self.penalty = FIRST_PENALTY
 
-    def improve(self, actor: StackedMLP, spread: float, penalty: float) -> StackedMLP:
-        """Run one round, and return the new actor.
-
-        Args:
-            actor: One network, which is left as it is.
-            spread: The standard deviation of the tried actions around its own, in half ranges.
-            penalty: The paper's nu, for advantages with a standard deviation of 1.
-        """
-        states = self._draw_states(actor)
-        with torch.no_grad():
-            own = torch.tanh(actor(states)[0])
-            offset = spread * torch.randn_like(own)
-            tried = torch.stack([own + offset, own - offset]).clamp(-1, 1)
-            rewards, costs = self._returns(actor, states, tried)
-
-        weights = self._weights(states, rewards, costs, penalty)
-        # The action that minimizes the weighted squared error from the tried ones.
-        targets = (weights[..., None] * tried).sum(0)
-        fit = FitConfig(steps=self._settings.steps, learning_rate=self._settings.learning_rate)
-        regression = _Regression(actor, states, targets, fit.batch)
-        self._fit(regression, fit)
-        return regression.net
-
-    @torch.no_grad()
-    def _draw_states(self, actor: StackedMLP) -> Tensor:
-        """Return states [N, obs] from the actor's own simulated episodes, and from the log."""
-        world = self._world
-        rollouts = world.run(actor, world.first_states(OWN_EPISODES), keep_states=True)
-        own_count = round(OWN_STATES_SHARE * self._settings.states)
-        own_rows = torch.multinomial(rollouts.alive.flatten(), own_count, replacement=True)
-        logged_rows = world.data.draw(self._settings.states - own_count)
-        return torch.cat([rollouts.states.flatten(0, -2)[own_rows], world.data.states[logged_rows]])
-
-    def _returns(self, actor: StackedMLP, states: Tensor, tried: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the discounted reward and cost of each tried action, with the actor acting after.
-
-        Set points are held, so that an actor never learns to move one.
+    def update(
+        self, actor: StackedMLP, slopes: AdvantageSlopes, step_size: float, cost_change: float
+    ) -> StackedMLP:
+        """Return a copy of an actor whose actions have moved up the variant's advantage.
 
         Args:
             actor: One network.
-            states: [N, obs].
-            tried: [2, N, act].
-
-        Returns:
-            Two tensors of [members, 2, N].
+            slopes: Of its advantages.
+            step_size: How far to move each action, in half ranges.
+            cost_change: The change that is wanted in an episode's cost.
         """
-        world = self._world
-        state = states.repeat(len(tried), 1).expand(world.members, -1, -1)
-        action = tried.flatten(0, 1).expand(world.members, -1, -1)
-        rewards = state.new_zeros(state.shape[:-1])
-        costs = torch.zeros_like(rewards)
-        weight = torch.ones_like(rewards)
-        for _ in range(min(self._settings.horizon, max(world.episode_steps // 2, 1))):
-            after = world.dynamics(state, action, state[..., world.dynamics.set_points.columns])
-            # A cost that is all or nothing gives no hint of which way lowers it. This one does.
-            reward, cost, end = world.reward_cost.softened(state, action, after)
-            rewards += weight * reward
-            costs += weight * cost
-            weight *= self._config.gamma * (1 - end)
+        penalties = (self.penalty / PENALTY_RATIO, self.penalty * PENALTY_RATIO)
+        pair = self._fitted(actor, slopes, step_size, penalties)
 
-            state = after
-            action = torch.tanh(actor(state.flatten(0, 1))).view_as(action)
-        shape = (world.members, *tried.shape[:2])
-        return rewards.view(shape), costs.view(shape)
+        moves = torch.tanh(pair(slopes.states)) - slopes.actions
+        bold, careful = (moves * slopes.cost).sum((1, 2)).tolist()
+        share = float(np.clip((bold - cost_change) / max(bold - careful, 1e-12), 0, 1))
 
-    def _weights(self, states: Tensor, rewards: Tensor, costs: Tensor, penalty: float) -> Tensor:
-        """Return the variant's weight of each tried action, [2, N], summing to 1 in each state."""
+        # Only half of the way to the blend's own penalty, since each update's slopes are noisy.
+        penalty = self.penalty * PENALTY_RATIO ** (share - 0.5)
+        self.penalty = float(np.clip(penalty, *PENALTY_BOUNDS))
+        return with_blends(pair, [(0, 1, share)]).members([2])
 
-        def advantage_of(returns: Tensor) -> Tensor:
-            centered = returns - returns.mean(1, keepdim=True)
-            return centered / centered.std().clamp(min=1e-12)
+    def _fitted(
+        self,
+        actor: StackedMLP,
+        slopes: AdvantageSlopes,
+        step_size: float,
+        penalties: Sequence[float],
+    ) -> StackedMLP:
+        """Return an updated copy of the actor for each penalty."""
+        # The exponent is linear in A and A_c, so the variant's formula also holds for their slopes.
+        reward = _normalized(slopes.reward)
+        advantages = Advantages(reward, _normalized(slopes.cost), slopes.cost_values)
+        multiplier = self._multiplier(slopes) if self._variant == "m" else None
+        slope = torch.stack(
+            [
+                feasible_advantage(self._variant, advantages, nu, self._threshold, multiplier).T
+                for nu in penalties
+            ]
+        )
+        size = slope.norm(dim=-1, keepdim=True)
+        moves = step_size * slope / (size + FLAT_SLOPE * size.median() + 1e-20)
+        moves += self._pull_back(slopes, step_size)
+        targets = (slopes.actions + moves).clamp(-1, 1)
 
-        cost_value = costs.mean(0).amax(0)
-        threshold = self._settings.threshold * self._config.feasibility_bound
-        multiplier = None
-        if self._variant == "m":
-            multipliers = Multipliers(states, cost_value, [threshold], self._config.multiplier)
-            self._fit(multipliers, self._config.multiplier)
-            multiplier = multipliers.shares()[0]
-        advantages = Advantages(advantage_of(rewards), advantage_of(costs), cost_value)
-        by_member = feasible_advantage(self._variant, advantages, penalty, threshold, multiplier)
+        rows = resample(slopes.alive.cpu(), len(slopes.alive))
+        fit = FitConfig(
+            steps=self._config.improvement.regression_steps,
+            learning_rate=LEARNING_RATE_PER_STEP_SIZE * step_size,
+        )
+        regression = _Regression(actor, slopes.states[rows], targets[:, rows], fit.batch)
+        _fit(regression, fit, targets.device)
+        return regression.net
 
-        # Each state's is scaled to its own size, plus the members' disagreement about it.
-        mean = by_member.mean(0)
-        disagreement = by_member.std(0).mean(0)
-        scale = mean.std(0) + self._settings.pessimism * disagreement + 1e-9
-        return torch.softmax(mean / scale / self._settings.temperature, dim=0)
+    def _pull_back(self, slopes: AdvantageSlopes, step_size: float) -> Tensor:
+        """Return moves [N, act] toward the first actor, which grow where the members disagree."""
+        settings = self._config.improvement
+        excess = (slopes.disagreements - settings.free_disagreement).relu()
+        shares = (step_size * settings.pessimism * excess).clamp(max=1)
+        return shares[:, None] * (torch.tanh(self._first(slopes.states)[0]) - slopes.actions)
 
-    def _fit(self, learner: Learner, fit: FitConfig) -> None:
-        device = self._world.data.device
-        stepper = Stepper(learner.to(device), fit, device)
-        for step in range(fit.steps):
-            stepper(step)
-        learner.requires_grad_(False)
+    def _multiplier(self, slopes: AdvantageSlopes) -> Tensor:
+        """Return FAWAC-M's nu(s) / nu_max at each step, [N]."""
+        fit = FitConfig(steps=(self._config.improvement.regression_steps + 1) // 2)
+        multipliers = Multipliers(slopes.states, slopes.cost_values, [self._threshold], fit)
+        _fit(multipliers, fit, slopes.states.device)
+        return multipliers.shares()[0]
+
+
+def _normalized(slope: Tensor) -> Tensor:
+    """Scale slopes [N, act] to a root mean square of 1, and return them as [act, N]."""
+    return slope.T / slope.square().mean().sqrt().clamp(min=1e-20)
+
+
+def _fit(learner: Learner, fit: FitConfig, device: torch.device) -> None:
+    stepper = Stepper(learner.to(device), fit, device)
+    for step in range(fit.steps):
+        stepper(step)
+    learner.requires_grad_(False)

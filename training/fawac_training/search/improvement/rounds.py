@@ -1,0 +1,111 @@
+"""Ours: runs rounds of the update, and keeps those that a second model finds better.
+
+An actor that is optimized in a model finds that model's flaws. So the rounds train in the world
+model, and are judged in the holdout model, through which no gradient ever passes.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fawac.display.progress import track
+from fawac_training.config import TrainConfig, Variant
+from fawac_training.networks import StackedMLP
+from fawac_training.search.estimates import Estimate
+from fawac_training.search.evaluator import OffPolicyEvaluator
+from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
+from fawac_training.search.improvement.update import ActorUpdater
+
+COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries to go.
+# What the step size is multiplied by after a round.
+AFTER_GAIN = 1.5
+AFTER_SAVING = 0.9
+AFTER_FAILURE = 0.5
+# Where the members disagreed more than this, a gain was mostly a flaw that both models share.
+MAX_KEPT_DISAGREEMENT = 0.65
+# A round that earns more may end this far over the limit, since the next ones can bring it back.
+MAX_OVERSHOOT = 1.2
+# The share of the log's range of rewards that a round may give up, for each limit's worth of cost
+# that it saves.
+PRICE_WITHIN_LIMIT = 0.15
+PRICE_OVER_LIMIT = 0.5
+
+
+def improved_actors(
+    evaluator: OffPolicyEvaluator,
+    config: TrainConfig,
+    variant: Variant,
+    actor: StackedMLP,
+    estimate: Estimate,
+) -> Iterator[tuple[StackedMLP, Estimate]]:
+    """Improve an actor, and yield it with its estimate after each round that is kept.
+
+    Args:
+        evaluator: Holds both models and the cost limit.
+        config: The run's settings.
+        variant: Whose weights to use.
+        actor: The one network to begin with.
+        estimate: Its estimate, from `evaluator.confirm`.
+    """
+    settings = config.improvement
+    fitter = evaluator.context.fitter
+    updater = ActorUpdater(variant, config, actor)
+    step_size = settings.step_size
+    failures = 0
+
+    for number in track(range(config.rounds), f"rounds {variant}", fitter.show_progress):
+        fitter.reseed(f"round {number} {variant}")
+        # The last half of the rounds take ever smaller steps, so that the actor settles.
+        step_size = min(step_size, settings.max_step_size * min(1, 2 - 2 * number / config.rounds))
+        room = settings.aim * evaluator.limit - estimate.cost_bound
+        tried = _run_round(evaluator, config, updater, actor, step_size, room)
+        judged = evaluator.judge_improved(tried)
+
+        if not _is_better(evaluator, judged, estimate):
+            step_size *= AFTER_FAILURE
+            failures += 1
+            if failures == settings.patience:
+                return
+            continue
+
+        step_size *= AFTER_GAIN if judged.reward > estimate.reward else AFTER_SAVING
+        failures = 0
+        actor = tried
+        estimate = judged
+        yield actor, estimate
+
+
+def _run_round(
+    evaluator: OffPolicyEvaluator,
+    config: TrainConfig,
+    updater: ActorUpdater,
+    actor: StackedMLP,
+    step_size: float,
+    room: float,
+) -> StackedMLP:
+    """Return the actor after a round's updates, which aim to raise an episode's cost by `room`."""
+    world = evaluator.world
+    settings = config.improvement
+    starts = draw_starts(world, settings)  # The same for each update, so that their costs compare.
+    aimed_cost = None
+    for _ in range(settings.updates):
+        slopes = advantage_slopes(world, actor, starts, config.gamma, settings)
+        if aimed_cost is None:
+            aimed_cost = slopes.episode_cost + room
+        cost_change = COST_GAIN * (aimed_cost - slopes.episode_cost)
+        actor = updater.update(actor, slopes, step_size, cost_change)
+    return actor
+
+
+def _is_better(evaluator: OffPolicyEvaluator, new: Estimate, old: Estimate) -> bool:
+    """Return whether it earns more, or saves enough cost to be worth the reward that it loses."""
+    if new.distrust or new.disagreement > max(MAX_KEPT_DISAGREEMENT, old.disagreement):
+        return False
+    limit = evaluator.limit
+    saving = (old.cost_bound - new.cost_bound) / limit
+    if new.reward > old.reward:
+        return saving > 0 or new.cost_bound < MAX_OVERSHOOT * limit
+
+    price = PRICE_OVER_LIMIT if old.cost_bound > limit else PRICE_WITHIN_LIMIT
+    reward_range = float(np.ptp(evaluator.context.data.episodes.episode_rewards))
+    return old.reward - new.reward < price * saving * reward_range
