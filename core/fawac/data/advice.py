@@ -65,6 +65,27 @@ def serving_warnings(episodes: Episodes, names: Names) -> list[str]:
     return warnings + _advice_on_precision(episodes, names)
 
 
+def stall_warnings(dataset: Dataset) -> list[str]:
+    """Return a warning for a policy with no history, if the log's controller kept a state.
+
+    Such a policy takes a measured signal for its last command. In a closed loop each then follows
+    the other, and both can sink to rest. Learned dynamics do not show that, since the two never
+    part in the log.
+    """
+    found = dataset.predictability
+    if found is None or not found.remembered_actions.size:
+        return []
+    actions = list(columns(dataset.episodes, dataset.names, "action"))
+    remembered = listed(actions[index] for index in found.remembered_actions)
+    return [
+        f"The policy may stop dead, or drift, in a few episodes. The log's controller set "
+        f"{remembered} from a state of its own, such as a ramp or an integrator, and the policy "
+        "has only the sensors to guess that by. Add that state to the observation, or log runs "
+        "with a little noise in the action. Until then, try it on a few hundred episodes, under "
+        "the lightest and the heaviest loads."
+    ]
+
+
 def advise(episodes: Episodes, cost_limit: float) -> list[str]:
     """Return a message for each problem with the number of episodes, their rewards or their costs.
 

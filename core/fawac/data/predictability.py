@@ -31,6 +31,9 @@ PAST_TO_ACTION_RATIO = 2.0
 NEGLIGIBLE_ERROR = 0.02
 # An action does not explore if what the past leaves open of it is under this share of its spread.
 LEAST_EXPLORATION = 0.1
+# Such an action came from a controller with a memory if the observation alone leaves more than
+# that open, and this many times as much.
+MEMORY_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,14 @@ class Predictability:
         error_with_past: Given also the last few actions and changes.
         exploration: For each action value, the standard deviation of what the observation and the
             past leave unexplained, as a share of its own. Shape [action_dim].
+        unexplained_without_past: The same, for what the observation alone leaves unexplained.
     """
 
     error_without_action: float
     error: float
     error_with_past: float
     exploration: Floats
+    unexplained_without_past: Floats
 
     @property
     def past_gain(self) -> float:
@@ -72,6 +77,13 @@ class Predictability:
     def unexplored_actions(self) -> Indices:
         """The action values that a fixed controller set, with no noise or variety."""
         return np.flatnonzero(self.exploration < LEAST_EXPLORATION)
+
+    @property
+    def remembered_actions(self) -> Indices:
+        """The unexplored action values whose controller keeps a state, as a ramp does."""
+        least = np.maximum(MEMORY_RATIO * self.exploration, LEAST_EXPLORATION)
+        needs_past = self.unexplained_without_past > least
+        return self.unexplored_actions[needs_past[self.unexplored_actions]]
 
 
 def predictability(episodes: Episodes) -> Predictability | None:
@@ -108,15 +120,18 @@ def predictability(episodes: Episodes) -> Predictability | None:
         constant = np.abs(changes - np.median(changes, axis=0))[is_held_out].mean(axis=0)
         return float(np.minimum(errors / np.maximum(constant, 1e-9), 1).mean())
 
-    unexplained = _held_out_residuals(
-        np.hstack([of_observation, past_features]), actions, is_held_out
-    )
+    def unexplained(*features: Floats) -> Floats:
+        return np.asarray(
+            _held_out_residuals(np.hstack(features), actions, is_held_out).std(axis=0)
+        )
+
     varies = actions.any(axis=0)  # A constant action has a warning of its own.
     return Predictability(
         error_without_action=error(of_observation),
         error=error(of_both),
         error_with_past=error(of_both, past_features),
-        exploration=np.where(varies, unexplained.std(axis=0), 1.0),
+        exploration=np.where(varies, unexplained(of_observation, past_features), 1.0),
+        unexplained_without_past=unexplained(of_observation),
     )
 
 

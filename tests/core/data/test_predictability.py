@@ -2,8 +2,10 @@
 
 import pytest
 
-from fawac.data.advice import shortcomings
+from fawac.data.advice import shortcomings, stall_warnings
+from fawac.data.episodes import join
 from fawac.data.predictability import predictability
+from fawac.data.reader import Dataset
 from tests.training import tank
 
 
@@ -26,3 +28,13 @@ def test_one_controller_with_no_noise_does_not_explore():
 
 def test_a_log_that_is_too_small_is_not_judged():
     assert predictability(tank.logged(episodes=5).episodes) is None
+
+
+def test_only_a_fixed_controller_with_a_state_of_its_own_brings_a_warning_of_stalls():
+    (warning,) = stall_warnings(tank.logged(noise=0, variety=0))
+    assert "may stop dead" in warning and "'actions[0]'" in warning
+    assert not stall_warnings(tank.logged())
+
+    runs = [tank.run(tank.Tank(), lambda level: -0.6 * level, seed) for seed in range(120)]
+    proportional = Dataset("tank", join(runs), None)
+    assert warns(proportional, "no exploration") and not stall_warnings(proportional)

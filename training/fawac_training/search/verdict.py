@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fawac.arrays import Flags
 from fawac.bundle.manifest import Verdict
-from fawac.data.advice import PRICE_ENDINGS, advise, serving_warnings
+from fawac.data.advice import PRICE_ENDINGS, advise, serving_warnings, stall_warnings
 from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
@@ -115,9 +116,8 @@ class VerdictRules:
             f"The log's episodes earn {number(rewards.mean())} at a cost of {number(costs.mean())}"
         )
 
-        # By what their controllers are expected to do, or lucky episodes would pass for good ones.
         returns = self.evaluator.behavior.returns
-        best = ExpectedPrior(self.evaluator.limit, BEST_SHARE).keeps(self.episodes, returns)
+        best = best_careful_episodes(self.evaluator)
         best_reward = returns.reward.expected[best].mean()
         best_cost = returns.cost.expected[best].mean()
         is_better = chosen.reward_interval[0] > best_reward and not self.distrust(chosen)
@@ -225,8 +225,19 @@ class VerdictRules:
                 "The learned dynamics told costly episodes from cheap ones no better than a "
                 "constant does, so the estimate of cost is weak. Check it before you deploy it."
             )
+        if self.context.history is None:
+            warnings += stall_warnings(self.context.dataset)
         warnings += serving_warnings(episodes, self.context.dataset.names)
         return list(dict.fromkeys(warnings))
+
+
+def best_careful_episodes(evaluator: OffPolicyEvaluator) -> Flags:
+    """Return which episodes are those of the best controllers that keep the limit, [episodes].
+
+    It goes by what their controllers are expected to do, or lucky episodes would pass for good.
+    """
+    prior = ExpectedPrior(evaluator.limit, BEST_SHARE)
+    return prior.keeps(evaluator.context.dataset.episodes, evaluator.behavior.returns)
 
 
 def _duplicate_share(episodes: Episodes) -> float:
