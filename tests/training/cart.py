@@ -5,6 +5,7 @@ import numpy as np
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
 from fawac_training.config import load_config
+from fawac_training.networks import mlp
 
 STEPS = 30
 SMALL = {"hidden": 24, "batch": 128, "steps": 400}
@@ -14,8 +15,17 @@ def settings(**more):
     stages = dict.fromkeys(("critics", "actors", "dynamics"), SMALL)
     stages |= dict.fromkeys(("multiplier", "monitor"), SMALL | {"steps": 50})
     return load_config(
-        **{"variants": ["p"], "action_low": [-1], "action_high": [1]} | stages | more
+        **{"variants": ["p"], "action_low": [-1], "action_high": [1], "rounds": 0} | stages | more
     )
+
+
+def steady(throttle):
+    """An actor that holds one throttle."""
+    actor = mlp(1, 1, 8, 1).requires_grad_(False)
+    weight, bias = actor.layers()[-1]
+    weight.zero_()
+    bias.fill_(np.arctanh(throttle))
+    return actor
 
 
 def speeding(speed, rng):

@@ -10,7 +10,6 @@ import torch
 from fawac.data.episodes import join, one_episode
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.method.actors import controller
-from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
@@ -49,14 +48,6 @@ def driven(actor, evaluator):
     return runs.episode_rewards.mean(), runs.episode_costs.mean()
 
 
-def steady(throttle):
-    actor = mlp(1, 1, 8, 1).requires_grad_(False)
-    weight, bias = actor.layers()[-1]
-    weight.zero_()
-    bias.fill_(np.arctanh(throttle))
-    return actor
-
-
 def slopes_of(actor, evaluator, config):
     torch.manual_seed(0)
     settings = config.improvement.model_copy(update={"logged_share": 0})
@@ -67,7 +58,7 @@ def slopes_of(actor, evaluator, config):
 def test_the_slopes_are_those_of_the_cart(stages):
     """A unit of throttle adds 1/2 + 1/4 + ... to the speeds, and 4 times that to a high cost."""
     evaluator, config, _ = stages
-    fast, slow = (slopes_of(steady(each), evaluator, config) for each in (0.35, -0.2))
+    fast, slow = (slopes_of(cart.steady(each), evaluator, config) for each in (0.35, -0.2))
     assert fast.reward.median() == pytest.approx(1, abs=0.15)
     assert fast.cost.sum() == pytest.approx(4 * (cart.STEPS - 2), rel=0.25)
     assert fast.episode_cost == pytest.approx(4 * 0.15 * (cart.STEPS - 2), rel=0.2)
@@ -77,7 +68,7 @@ def test_the_slopes_are_those_of_the_cart(stages):
 @pytest.mark.parametrize("cost_change", [-2.0, 2.0])
 def test_an_update_changes_the_cost_by_what_was_asked(stages, cost_change):
     evaluator, config, _ = stages
-    actor = steady(0.35)
+    actor = cart.steady(0.35)
     before = slopes_of(actor, evaluator, config)
     updated = ActorUpdater("p", config, actor).update(actor, before, 0.05, cost_change)
     real_change = driven(updated, evaluator)[1] - driven(actor, evaluator)[1]
@@ -86,7 +77,7 @@ def test_an_update_changes_the_cost_by_what_was_asked(stages, cost_change):
 
 def test_where_the_members_disagree_an_action_goes_back_to_the_first_actors(stages):
     evaluator, config, _ = stages
-    first, strayed = steady(-0.3), steady(-0.1)
+    first, strayed = cart.steady(-0.3), cart.steady(-0.1)
     slopes = slopes_of(strayed, evaluator, config)
 
     def move(disagreement):
@@ -129,7 +120,7 @@ def test_a_round_that_the_judge_finds_worse_is_not_kept(stages, monkeypatch):
 
 def test_an_actor_unlike_any_logged_one_gets_a_wider_interval_and_no_trust(stages):
     evaluator, _, _ = stages
-    (usual,), (unlike,) = (evaluator.confirm(steady(each)) for each in (0.1, -0.999))
+    (usual,), (unlike,) = (evaluator.confirm(cart.steady(each)) for each in (0.1, -0.999))
     assert usual.disagreement < 1 < unlike.disagreement and unlike.distrust and not usual.distrust
 
     def bound(disagreement):

@@ -69,6 +69,10 @@ class Scaling:
         width = np.maximum(self.action_high - self.action_low, np.float32(1e-12))
         return np.clip(2 * (actions - self.action_low) / width - 1, -1, 1)
 
+    def raw_actions(self, unit_actions: Floats) -> Floats:
+        """Turn actions [..., act] in [-1, 1] back into the robot's units."""
+        return self.action_low + (self.action_high - self.action_low) / 2 * (unit_actions + 1)
+
 
 class Transitions:
     """A dataset's N steps as scaled float32 tensors on one device.

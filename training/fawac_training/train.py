@@ -124,7 +124,8 @@ def train(
         iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
         write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
-    write_report(out / REPORT_FILE, context, evaluations, evaluator, bundles)
+    actors = {folders[variant].name: each.actor for variant, each in choices.items()}
+    write_report(out / REPORT_FILE, context, evaluations, evaluator, bundles, actors)
     return bundles
 
 

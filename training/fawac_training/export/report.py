@@ -13,7 +13,9 @@ from fawac.data.advice import shortcomings
 from fawac.display import plots
 from fawac.display.pages import render
 from fawac.files import write_atomically
+from fawac_training.export.comparison import same_start_figure
 from fawac_training.fitting import Curve
+from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import BacktestResult
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
@@ -25,6 +27,7 @@ def write_report(
     evaluations: Mapping[str, Evaluation],
     evaluator: OffPolicyEvaluator | None = None,
     bundles: Sequence[Bundle] = (),
+    actors: Mapping[str, StackedMLP] | None = None,
 ) -> None:
     """Write one self-contained page with the verdicts, candidates and learning curves.
 
@@ -34,7 +37,10 @@ def write_report(
         evaluations: Each bundle's evaluation, by the bundle's name.
         evaluator: Its backtest is shown, if it has one.
         bundles: Their monitors' warnings are shown.
+        actors: By their bundles' names. They are drawn beside a logged episode, where the
+            evaluator's dynamics are fit for that.
     """
+    comparison = same_start_figure(evaluator, actors) if evaluator and actors else None
     dataset = context.dataset
     page = render(
         "fawac_training",
@@ -46,6 +52,7 @@ def write_report(
         space=plots.data_uri(_cost_reward_space(context, evaluations)),
         evaluator=evaluator,
         bundles=bundles,
+        comparison=comparison and plots.data_uri(comparison),
         backtest=plots.data_uri(_backtest(evaluator.backtest, evaluator.limit))
         if evaluator and evaluator.backtest
         else None,

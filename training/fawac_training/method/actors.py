@@ -62,8 +62,7 @@ def controller(
     `history` it follows one episode, so make another for the next.
     """
     layers = [(w[index].cpu().numpy(), b[index, 0].cpu().numpy()) for w, b in actors.layers()]
-    half = (scaling.action_high - scaling.action_low) / 2
-    unit = np.zeros_like(half)
+    unit = np.zeros_like(scaling.action_low)
     tracker = history and HistoryTracker(history, scaling.first(len(scaling.mean) - history.size))
 
     def act(observation: Floats) -> Floats:
@@ -74,6 +73,6 @@ def controller(
         for weight, bias in layers[:-1]:
             x = np.maximum(x @ weight + bias, 0)
         unit = np.tanh(x @ layers[-1][0] + layers[-1][1])
-        return np.asarray(scaling.action_low + half * (unit + 1))
+        return scaling.raw_actions(unit)
 
     return act
