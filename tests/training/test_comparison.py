@@ -35,7 +35,7 @@ def test_the_picture_names_its_signals_and_needs_dynamics_that_passed(evaluator,
     titles = [axes.get_title() for axes in figure.axes]
     assert titles == ["reward so far", "cost so far", "speed", "$throttle$"]
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert labels == ["logged", "slow, predicted", "fast, predicted"]
+    assert labels == ["logged", "slow, predicted", "fast, predicted", "cost limit"]
 
     failed = evaluator.record.model_copy(update={"estimator": "lookalikes"})
     monkeypatch.setattr(evaluator, "record", failed)

@@ -20,7 +20,7 @@ from fawac_training.search.world.model import WorldModel
 
 MOST_OBSERVATIONS = 4
 MOST_ACTIONS = 2
-LOG_COLOUR = "#6b7177"
+LOG_COLOUR = "#aab0b6"
 
 
 class Trace(NamedTuple):
@@ -85,18 +85,22 @@ def same_start_figure(
     if not (evaluator.record and evaluator.record.estimator == "dynamics"):
         return None
     logged, predicted = same_start_traces(evaluator, actors)
-    traces = {"logged": logged, **{f"{name}, predicted": each for name, each in predicted.items()}}
-    panels = _panels(evaluator.context, list(traces.values()))
+    panels = _panels(evaluator.context, [logged, *predicted.values()])
 
     rows = math.ceil(len(panels) / 2)
     figure = plots.figure(height=0.6 + 1.9 * rows)
-    colours = (LOG_COLOUR, *plots.COLOURS)
-    for place, (title, lines) in enumerate(panels, start=1):
+    for place, (title, (logged_line, *lines)) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, 2, place)
-        for line, colour in zip(lines, colours, strict=False):
+        axes.plot(logged_line, color=LOG_COLOUR, lw=2.5)
+        for line, colour in zip(lines, plots.COLOURS, strict=False):
             axes.plot(line, color=colour, lw=1.2)
         axes.set_title(title, fontsize=10)
-    figure.legend(axes.lines, traces, loc="outside upper center", ncols=len(traces), frameon=False)
+
+    # The limit also sets the scale, so that a negligible cost looks it.
+    cost_axes = figure.axes[1]
+    cost_axes.axhline(evaluator.limit, color=plots.LIMIT_COLOUR, ls="--")
+    labels = ["logged", *(f"{name}, predicted" for name in predicted), "cost limit"]
+    figure.legend(cost_axes.lines, labels, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel("step", fontsize=10)
     return figure
 
