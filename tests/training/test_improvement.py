@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import torch
 
+from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join, one_episode
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.method.actors import controller
+from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
@@ -24,18 +26,20 @@ from fawac_training.search.training import (
     train_world_model,
 )
 from fawac_training.search.world.set_points import SetPoints
+from fawac_training.train import train
 from tests.training import cart
 
 # The only candidate imitates every episode, and so crawls.
 CLONE = {"grid": [[100, 1, [[100, 0, 0]]]]}
 SMALL = {"rollouts": 8, "updates": 2, "regression_steps": 60}
 LIMIT = 6
+LOG = cart.logged(np.linspace(-0.5, 0.5, 80))
 
 
 @pytest.fixture(scope="module")
 def stages():
     config = cart.settings(cost_limit=LIMIT, candidates=CLONE, improvement=SMALL, rounds=10)
-    context = TrainingContext(cart.logged(np.linspace(-0.5, 0.5, 80)), config, None, False)
+    context = TrainingContext(LOG, config, None, False)
     behavior = train_behavior(context)
     advantages = train_behavior_advantages(context, behavior, train_critics(context).advantages())
     models = train_world_model(context), train_holdout_model(context)
@@ -70,7 +74,9 @@ def test_an_update_changes_the_cost_by_what_was_asked(stages, cost_change):
     evaluator, config, _ = stages
     actor = cart.steady(0.35)
     before = slopes_of(actor, evaluator, config)
-    updated = ActorUpdater("p", config, actor).update(actor, before, 0.05, cost_change)
+    updated = ActorUpdater("p", config, actor, evaluator.world).update(
+        actor, before, 0.05, cost_change
+    )
     real_change = driven(updated, evaluator)[1] - driven(actor, evaluator)[1]
     assert real_change == pytest.approx(cost_change, abs=0.5)
 
@@ -82,10 +88,33 @@ def test_where_the_members_disagree_an_action_goes_back_to_the_first_actors(stag
 
     def move(disagreement):
         doubted = replace(slopes, disagreements=torch.full_like(slopes.alive, disagreement))
-        updated = ActorUpdater("p", config, first).update(strayed, doubted, 0.05, 0)
+        updated = ActorUpdater("p", config, first, evaluator.world).update(
+            strayed, doubted, 0.05, 0
+        )
         return (torch.tanh(updated(slopes.states)) - slopes.actions).mean()
 
     assert move(0.0) == pytest.approx(0.05, abs=0.015) and move(3.0) < -0.03
+
+
+def test_where_a_crash_is_possible_an_episodes_first_steps_are_left_alone(stages, monkeypatch):
+    evaluator, config, _ = stages
+    torch.manual_seed(0)
+    actor = mlp(1, 1, 32, 1).requires_grad_(False)
+    actor.layers()[-1][0].zero_()
+    actor.layers()[-1][1].fill_(-0.4)  # It reverses, so only its first speeds are near 0.
+    settings = config.improvement.model_copy(update={"regression_steps": 400})
+    config = config.model_copy(update={"improvement": settings})
+    slopes = slopes_of(actor, evaluator, config)
+
+    def moves(can_end):
+        monkeypatch.setattr(evaluator.world.reward_cost, "can_end", can_end)
+        updated = ActorUpdater("p", config, actor, evaluator.world).update(actor, slopes, 0.1, 0)
+        moved = (torch.tanh(updated(slopes.states)) - slopes.actions).flatten()
+        return moved[slopes.step_numbers == 0].mean(), moved[slopes.step_numbers > 9].mean()
+
+    assert min(moves(can_end=False)) > 0.07
+    first, later = moves(can_end=True)
+    assert first < 0.02 and later > 0.06
 
 
 @pytest.mark.parametrize("variant", ["p", "m"])
@@ -100,6 +129,19 @@ def test_rounds_raise_a_crawling_policy_toward_the_best_safe_one(stages, variant
     assert LIMIT / 3 < cost < evaluation.cost_interval[1] <= LIMIT
     # Its figures are not the ones that it was chosen by.
     assert evaluation.chosen.cost != evaluator.judge_improved(choice.actor).cost
+
+
+def test_a_run_with_rounds_exports_the_improved_actor_and_resumes_to_the_same_one(stages, tmp_path):
+    _, config, _ = stages
+    config = config.model_copy(update={"rounds": 2})
+    (first,), (again,) = (train(LOG, config, tmp_path, show_progress=False) for _ in range(2))
+    assert first.manifest == again.manifest
+    chosen = again.manifest.evaluation.chosen
+    act, rng = Runtime(again).act, np.random.default_rng(1)
+    episode = cart.drive(lambda speed: act(np.float32([speed]))[0], rng)
+    assert chosen.settings["rounds"] == 2
+    assert episode.rewards.sum() == pytest.approx(chosen.reward, abs=1)
+    assert "each policy from the same start" in (tmp_path / "report.html").read_text()
 
 
 def test_a_round_that_the_judge_finds_worse_is_not_kept(stages, monkeypatch):

@@ -176,6 +176,8 @@ class ImprovementConfig(Settings):
             log. 90% of logged steps are under 1.
         pessimism: How hard it is pulled back beyond that. An action settles at most
             1 / (pessimism * excess) half ranges from where it began.
+        opening_steps: Where episodes can end early, the actions of an episode's first steps are
+            left as they were: this many, and at most a tenth of the episode.
         aim: Where the top of the cost's interval is steered to, as a share of the limit.
         regression_steps: Gradient steps of the weighted regression in each update.
     """
@@ -191,5 +193,6 @@ class ImprovementConfig(Settings):
     threshold: NonNegativeFloat = 0.02
     free_disagreement: NonNegativeFloat = 0.4
     pessimism: NonNegativeFloat = 10.0
+    opening_steps: int = Field(25, ge=0)
     aim: float = Field(0.9, gt=0, le=1)
     regression_steps: PositiveInt = 200

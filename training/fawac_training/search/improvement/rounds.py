@@ -49,7 +49,7 @@ def improved_actors(
     """
     settings = config.improvement
     fitter = evaluator.context.fitter
-    updater = ActorUpdater(variant, config, actor)
+    updater = ActorUpdater(variant, config, actor, evaluator.world)
     step_size = settings.step_size
     failures = 0
 

@@ -28,6 +28,7 @@ class AdvantageSlopes:
         cost_values: V_c: the discounted cost over the rest of each step's rollout, [N].
         disagreements: The members' mean disagreement over the steps that its advantage rests on,
             where 1 is usual, [N].
+        step_numbers: How many steps of its episode precede each, [N].
         alive: The chance that the episode gets as far as each step, [N].
         episode_cost: The mean total cost of an episode.
     """
@@ -38,6 +39,7 @@ class AdvantageSlopes:
     cost: Tensor
     cost_values: Tensor
     disagreements: Tensor
+    step_numbers: Tensor
     alive: Tensor
     episode_cost: float
 
@@ -91,6 +93,7 @@ def advantage_slopes(
         cost=cost_slope.flatten(0, 2) * world.episode_steps / counted_steps,
         cost_values=_discounted(alive * costs, gamma).flatten(),
         disagreements=ahead.flatten(),
+        step_numbers=step_numbers.flatten(),
         alive=alive.flatten(),
         episode_cost=float(totals.mean()) * world.episode_steps / steps,
     )

@@ -22,6 +22,7 @@ from fawac_training.method.multiplier import Multipliers
 from fawac_training.method.weights import feasible_advantage
 from fawac_training.networks import StackedMLP, resample, take, with_blends
 from fawac_training.search.improvement.slopes import AdvantageSlopes
+from fawac_training.search.world.model import WorldModel
 
 FIRST_PENALTY = 0.5
 PENALTY_RATIO = 3.0  # The two penalties of an update are this many times under and over nu.
@@ -56,17 +57,25 @@ class ActorUpdater:
         variant: Whose weights to use.
         config: The run's settings.
         first: The actor before any update, which imitates the log.
+        world: Says whether an episode can end early, and holds the log.
 
     Attributes:
         penalty: The paper's nu, for slopes of equal size in reward and in cost.
     """
 
-    def __init__(self, variant: Variant, config: TrainConfig, first: StackedMLP) -> None:
+    def __init__(
+        self, variant: Variant, config: TrainConfig, first: StackedMLP, world: WorldModel
+    ) -> None:
         self._first = first
         self._variant = variant
         self._config = config
         self._threshold = config.improvement.threshold * config.feasibility_bound
         self.penalty = FIRST_PENALTY
+
+        self._opening_steps = config.improvement.opening_steps if world.reward_cost.can_end else 0
+        self._opening_steps = min(self._opening_steps, world.episode_steps // 10)
+        is_opening = world.data.episodes.step_numbers < self._opening_steps
+        self._logged_openings = world.data.states[torch.as_tensor(is_opening)]
 
     def update(
         self, actor: StackedMLP, slopes: AdvantageSlopes, step_size: float, cost_change: float
@@ -115,11 +124,14 @@ class ActorUpdater:
         targets = (slopes.actions + moves).clamp(-1, 1)
 
         rows = resample(slopes.alive.cpu(), len(slopes.alive))
+        states, targets = self._keeping_openings(
+            slopes.states[rows], targets[:, rows], slopes.step_numbers[rows]
+        )
         fit = FitConfig(
             steps=self._config.improvement.regression_steps,
             learning_rate=LEARNING_RATE_PER_STEP_SIZE * step_size,
         )
-        regression = _Regression(actor, slopes.states[rows], targets[:, rows], fit.batch)
+        regression = _Regression(actor, states, targets, fit.batch)
         _fit(regression, fit, targets.device)
         return regression.net
 
@@ -129,6 +141,28 @@ class ActorUpdater:
         excess = (slopes.disagreements - settings.free_disagreement).relu()
         shares = (step_size * settings.pessimism * excess).clamp(max=1)
         return shares[:, None] * (torch.tanh(self._first(slopes.states)[0]) - slopes.actions)
+
+    def _keeping_openings(
+        self, states: Tensor, targets: Tensor, step_numbers: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Make the first actor's actions the targets in an episode's first steps, and add more.
+
+        This is for plants that can crash. A take-off is a small part of the log, unlike the rest of
+        it, and the model misses the crashes in it.
+
+        Args:
+            states: [N, obs].
+            targets: [copies, N, act].
+            step_numbers: Of those states in their episodes, [N].
+        """
+        if not self._opening_steps:
+            return states, targets
+        drawn = torch.randint(len(self._logged_openings), (len(states) // 4,))
+        is_opening = step_numbers < self._opening_steps
+        openings = torch.cat([states[is_opening], self._logged_openings[drawn]])
+        kept = torch.tanh(self._first(openings)).expand(len(targets), -1, -1)
+        states = torch.cat([states[~is_opening], openings])
+        return states, torch.cat([targets[:, ~is_opening], kept], dim=1)
 
     def _multiplier(self, slopes: AdvantageSlopes) -> Tensor:
         """Return FAWAC-M's nu(s) / nu_max at each step, [N]."""
