@@ -80,7 +80,7 @@ def outcomes(rollouts: list[Rollout]) -> np.ndarray:
 def grade(log: str, env: str, out: Path) -> Grades:
     dataset = read_dataset([log])
     if not (out / "fawac-p").exists():
-        train(dataset, load_config(variants=["p"], cost_limit=LIMIT), out)
+        train(dataset, load_config(variants=["p"], cost_limit=LIMIT, rounds=0), out)
     bundles = {"offline": read_bundle(out / "fawac-p")}
     manifest, new_controller = bundles["offline"].manifest, Runtime(bundles["offline"]).controller
     simulator, spread = Simulator(env or dataset.task.env_id), np.array(manifest.observation_spread)

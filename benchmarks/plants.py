@@ -18,7 +18,7 @@ from fawac_training.sweep.runner import sweep
 SEEDS = (0, 1, 2)
 EPISODES = 300
 # Each is a method, and its most rounds of improvement.
-COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 20), ("m", 20))
+COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 10), ("m", 10))
 
 
 def _reward_and_cost(reward: float, cost: float, limit: float) -> str:
@@ -58,9 +58,8 @@ def main(out: str, log: str, env: str, limit_text: str, map_file: str | None = N
         "|",
     )
 
-    default = by_column[COLUMNS.index(("p", 0))]
-    improved = by_column[COLUMNS.index(("p", 20))] + by_column[COLUMNS.index(("m", 20))]
-    print("|", " | ".join([*start, *_promises(default, limit), *_promises(improved, limit)]), "|")
+    default = by_column[COLUMNS.index(("p", 10))] + by_column[COLUMNS.index(("m", 10))]
+    print("|", " | ".join([*start, *_promises(default, limit)]), "|")
 
 
 if __name__ == "__main__":

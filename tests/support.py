@@ -35,13 +35,15 @@ KAPPA = 7.32
 TINY = {
     stage: {"hidden": 16, "batch": 64, "steps": 60}
     for stage in ("critics", "multiplier", "actors", "dynamics", "monitor")
-}
+} | {"rounds": 0}
 
 
-def as_toml(stages):
+def as_toml(settings):
     return "".join(
-        f"[{stage}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in values.items())
-        for stage, values in stages.items()
+        as_toml({f"{key}.{inner}": each for inner, each in value.items()})
+        if isinstance(value, dict)
+        else f"{key} = {json.dumps(value)}\n"
+        for key, value in settings.items()
     )
 
 

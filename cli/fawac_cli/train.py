@@ -22,7 +22,7 @@ HISTORY = (
     "Whether the policy uses the recent past: auto (the default; if the log shows that it helps), "
     "on or off."
 )
-ROUNDS = "The most rounds of improvement in the learned dynamics, such as 20; 0 by default."
+ROUNDS = "The most rounds of improvement in the learned dynamics; 10 by default, 0 for none."
 SELECT = (
     "How the actor is chosen: offline (the default; no simulator), sim, or none (the paper's "
     "fixed settings)."

@@ -70,7 +70,7 @@ class TrainConfig(Settings):
     preset: Annotated[Literal["default", "quick", "paper"], AnyCase] = "default"
     select: Annotated[Literal["offline", "sim", "none"], AnyCase] = "offline"
     history: Annotated[Literal["auto", "on", "off"], AnyCase] = "auto"
-    rounds: int = Field(0, ge=0, le=200)
+    rounds: int = Field(10, ge=0, le=200)
     device: str = "cpu"
     threads: PositiveInt = 1
     action_low: tuple[float, ...] | None = None
@@ -124,6 +124,7 @@ _PAPER_FIT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "quick": {
+        "rounds": 0,
         "critics": {"steps": 1500},
         "actors": {"steps": 800},
         "dynamics": {"steps": 1500},
@@ -132,6 +133,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "scale": False,
         "history": "off",
+        "rounds": 0,
         "critics": _PAPER_FIT | {"polyak": 0.005},
         "actors": _PAPER_FIT,
         "multiplier": _PAPER_FIT | {"learning_rate": 3e-6},
