@@ -10,9 +10,9 @@ from fawac.data.reader import Dataset
 from fawac_training.config import load_config
 from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
-from fawac_training.search.estimates import Estimate, Outcomes
+from fawac_training.search.estimates import Estimate, Outcomes, estimate_in_model, summarize
 from fawac_training.search.evaluator import corrected
-from fawac_training.search.training import train_holdout_model
+from fawac_training.search.training import train_holdout_model, train_world_model
 from fawac_training.train import train
 from tests.support import TINY
 from tests.training import cart
@@ -118,6 +118,24 @@ def test_a_priced_fall_is_avoided_and_a_harmless_one_allowed(tmp_path):
     episodes = really(bundle, **FALLING)
     assert evaluation.chosen.steps == pytest.approx(episodes.lengths.mean(), rel=0.4)
     assert episodes.episode_costs.mean() <= 15
+
+
+def test_the_rewards_interval_covers_a_crash_wherever_a_rollout_is_far_from_the_log():
+    dataset = cart.logged(THROTTLES[:80], **FALLING)
+    world = train_world_model(TrainingContext(dataset, cart.settings(), None, False))
+    (near,) = estimate_in_model(world, cart.steady(0.2), 8)
+    for index in world.corrector.indexes:
+        index.usual_distance = 1e-9
+    (far,) = estimate_in_model(world, cart.steady(0.2), 8)
+    assert far.reward_interval[0] < 1 and min(far.reward, near.reward_interval[0]) > 3
+
+
+def test_rollouts_that_repeat_a_small_logs_starts_narrow_no_interval():
+    costs = np.random.default_rng(0).uniform(5, 15, 20)
+    once, often = (Outcomes(*[np.tile(costs, copies)] * 4) for copies in (1, 16))
+    bound = summarize(once).cost_bound
+    assert summarize(often, distinct_starts=20).cost_bound == pytest.approx(bound, abs=0.05)
+    assert summarize(often).cost_bound < bound - 0.5
 
 
 def test_a_holdout_member_learns_nothing_from_its_held_out_episodes():

@@ -86,10 +86,20 @@ def _standard_error(values: Floats) -> float:
     return max(error, _standard_error(values.mean(axis=1))) if values.ndim > 1 else error
 
 
-def summarize(outcomes: Outcomes, distrust: str | None = None) -> Estimate:
-    """Return the means of `outcomes`, with intervals that allow for sampling alone."""
+def summarize(
+    outcomes: Outcomes, distrust: str | None = None, distinct_starts: float = math.inf
+) -> Estimate:
+    """Return the means of `outcomes`, with intervals that allow for sampling alone.
+
+    Args:
+        outcomes: Of several episodes.
+        distrust: Passed on to the estimate.
+        distinct_starts: How many starts they were drawn from. More episodes than that only repeat
+            those, and so make the intervals no narrower.
+    """
     reward, cost, steps, early = (float(each.mean()) for each in outcomes)
-    errors = standard_errors(outcomes.cost.size)
+    count = min(outcomes.cost.size, distinct_starts)
+    errors = standard_errors(count) * math.sqrt(outcomes.cost.size / count)
     reach, margin = (errors * _standard_error(each) for each in outcomes[:2])
     return Estimate(
         reward,
@@ -130,12 +140,16 @@ def _sharpened(chances: Tensor) -> Tensor:
     return chances / (BOUNDARY_ODDS_RATIO - (BOUNDARY_ODDS_RATIO - 1) * chances)
 
 
+def _alive(ends: Tensor) -> Tensor:
+    """Return the chance of reaching each step, from that of ending in each, [steps, ...]."""
+    return torch.cat([torch.ones_like(ends[:1]), (1 - ends[:-1]).cumprod(0)])
+
+
 def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
     """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
     ends = _sharpened(rollouts.ends)
-    alive = torch.cat([rollouts.alive[:1], (1 - ends[:-1]).cumprod(0)])
     costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
-    return replace(rollouts, costs=costs, ends=ends, alive=alive)
+    return replace(rollouts, costs=costs, ends=ends, alive=_alive(ends))
 
 
 def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
@@ -150,8 +164,8 @@ def _crashing_when_far(rollouts: ModelRollouts, model: RewardCostModel) -> Model
     """End each rollout once it is far from the log. The model leads it back; a plant may not."""
     if not model.can_end:
         return rollouts
-    stayed_near = (rollouts.distances <= FAR_DISTANCE).cumprod(0)
-    return replace(rollouts, alive=rollouts.alive * stayed_near)
+    ends = torch.where(rollouts.distances > FAR_DISTANCE, 1.0, rollouts.ends)
+    return replace(rollouts, ends=ends, alive=_alive(ends))
 
 
 def _distrust(far_share: float, disagreement: float) -> str | None:
@@ -168,7 +182,7 @@ def estimate_in_model(
     """Estimate each actor by rollouts in the world model, all from the same starts.
 
     Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries. The
-    reward's covers crashes that the model misses.
+    reward's covers what would be lost in crashes that the model misses.
     """
     plain = starts_per_member
     stressed = (starts_per_member + 1) // 2
@@ -196,7 +210,7 @@ def estimate_in_model(
     for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
         disagreement = float(disagreements[:, actor, :plain].mean())
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
-        estimate = summarize(own, _distrust(share, disagreement))
+        estimate = summarize(own, _distrust(share, disagreement), world.data.episodes.count)
 
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
