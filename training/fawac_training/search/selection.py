@@ -201,7 +201,9 @@ class CandidateSearch:
             return unsafe, estimate.cost if unsafe else -estimate.reward
 
         first = self._ranked(self.confirmed)[0]
-        waiting = [first, *sorted(set(self.estimates) - {first}, key=trial_order)]
+        # The other rounds are left out, since they share any flaw that the first has.
+        others = set(self.estimates) - set(self.rounds_had) - {first}
+        waiting = [first, *sorted(others, key=trial_order)]
         while True:
             best = self._ranked(measured)[0] if measured else first
             if waiting and (
