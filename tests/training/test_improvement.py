@@ -15,6 +15,7 @@ from fawac_training.networks import mlp
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
+from fawac_training.search.improvement.rounds import improved_actors
 from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
 from fawac_training.search.improvement.update import ActorUpdater
 from fawac_training.search.selection import search_variant
@@ -171,6 +172,25 @@ def test_an_actor_unlike_any_logged_one_gets_a_wider_interval_and_no_trust(stage
         return corrected(raw, backtest.dynamics, backtest.logged, LIMIT).cost_bound
 
     assert bound(0.1) == bound(0.5) < bound(0.9)
+
+
+def test_a_round_that_earns_more_by_crashing_is_not_kept(stages, monkeypatch):
+    evaluator, config, _ = stages
+    first = Estimate(1, 1, 2)
+
+    def kept(early_share):
+        judged = Estimate(5, 1, 2, early_share=early_share)
+        monkeypatch.setattr(evaluator, "judge_improved", lambda _: judged)
+        return len(list(improved_actors(evaluator, config, "p", cart.steady(0), first)))
+
+    assert (kept(0.01), kept(0.15)) == (1, 0)
+
+
+def test_a_log_too_short_to_show_exploration_gets_no_rounds(stages, monkeypatch):
+    evaluator, _, _ = stages
+    assert evaluator.obstacle_to_improvement() is None
+    monkeypatch.setattr(evaluator.context, "dataset", cart.logged(np.linspace(0, 0.5, 20)))
+    assert "too short" in evaluator.obstacle_to_improvement()
 
 
 def test_with_no_exploration_there_are_no_rounds(stages, monkeypatch, caplog):

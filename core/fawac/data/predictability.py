@@ -31,8 +31,8 @@ PAST_TO_ACTION_RATIO = 2.0
 NEGLIGIBLE_ERROR = 0.02
 # An action does not explore if what the past leaves open of it is under this share of its spread.
 LEAST_EXPLORATION = 0.1
-# Such an action came from a controller with a memory if the observation alone leaves more than
-# that open, and this many times as much.
+# Such an action came from a controller with a state if, without the past, what is left open of it
+# passes that share and grows this many times.
 MEMORY_RATIO = 2.0
 
 

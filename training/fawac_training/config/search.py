@@ -175,7 +175,7 @@ class ImprovementConfig(Settings):
         free_disagreement: Up to this disagreement among the members, an action is free to leave the
             log. 90% of logged steps are under 1.
         pessimism: How hard it is pulled back beyond that. An action settles at most
-            1 / (pessimism * excess) half ranges from where it began.
+            1 / (pessimism * (disagreement - free_disagreement)) half ranges from where it began.
         opening_steps: Where episodes can end early, the actions of an episode's first steps are
             left as they were: this many, and at most a tenth of the episode.
         aim: Where the top of the cost's interval is steered to, as a share of the limit.

@@ -29,7 +29,7 @@ CANDIDATE_ERROR_RATIO = 3.0
 LEAST_WIDTH = (0.03, 0.08)
 # The backtest's errors hold up to this disagreement. Past it they grow about as its square.
 TESTED_DISAGREEMENT = 0.55
-IMPROVED_STRETCH = 1.25
+IMPROVED_WIDENING = 1.25  # Of those errors, for an actor that was optimized in the world model.
 UNTESTED = "the log has too few episodes to test the estimate on"
 
 
@@ -64,16 +64,16 @@ def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
 
 
 def _adjusted(
-    values: Floats, errors: Floats, weights: Floats, scale: float, stretch: float
+    values: Floats, errors: Floats, weights: Floats, scale: float, widening: float
 ) -> Floats:
-    """Shift and widen a (low, mean, high) by the backtest's errors, the width `stretch` times."""
+    """Shift and widen a (low, mean, high) by the backtest's errors, the width `widening` times."""
     weights = weights / weights.sum()
     count = 1 / float(weights @ weights)
     shift = CORRECTED_SHARE * float(weights @ errors)
     spread = math.sqrt(weights @ (errors - shift) ** 2 * (count + 1) / max(count - 1, 1))
     low, mean, high = values
     least = float(np.clip(CANDIDATE_ERROR_RATIO * spread, *np.multiply(LEAST_WIDTH, scale)))
-    half_width = stretch * max(standard_errors(count) * spread, least)
+    half_width = widening * max(standard_errors(count) * spread, least)
     below, above = np.hypot(half_width, [mean - low, high - mean])
     return np.array([mean + shift - below, mean + shift, mean + shift + above])
 
@@ -117,6 +117,8 @@ class OffPolicyEvaluator:
 
     def obstacle_to_improvement(self) -> str | None:
         """Say why the dynamics cannot judge actions unlike the log's, or return None."""
+        if self.context.dataset.predictability is None:
+            return "the log is too short to show whether it explores"
         if not self.context.explores:
             return "the log has no exploration"
         if self.context.lacks_needed_history:
@@ -152,10 +154,10 @@ class OffPolicyEvaluator:
                 compared on the same starts, the winner was probably lucky in them.
         """
         starts = self.context.config.search.confirming_starts * (2 if is_final else 1)
-        return self._estimate(actor, self.holdout or self.world, starts, IMPROVED_STRETCH)[0]
+        return self._estimate(actor, self.holdout or self.world, starts, IMPROVED_WIDENING)[0]
 
     def _estimate(
-        self, actors: StackedMLP, world: WorldModel, starts: int, stretch: float = 1.0
+        self, actors: StackedMLP, world: WorldModel, starts: int, widening: float = 1.0
     ) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # So that every call draws the same ones.
         backtest = self.backtest
@@ -165,7 +167,7 @@ class OffPolicyEvaluator:
             return self._by_neighbors(actors, backtest)
 
         estimates = [
-            corrected(each, backtest.dynamics, backtest.logged, self.limit, stretch)
+            corrected(each, backtest.dynamics, backtest.logged, self.limit, widening)
             for each in estimate_in_model(world, actors, starts)
         ]
         if self.record.reward_estimator == "dynamics":
@@ -204,7 +206,7 @@ class OffPolicyEvaluator:
 
 
 def corrected(
-    estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float, stretch: float = 1.0
+    estimate: Estimate, predicted: Outcomes, logged: Outcomes, limit: float, widening: float = 1.0
 ) -> Estimate:
     """Shift and widen an estimate by the backtest's errors. Groups of similar cost count most.
 
@@ -213,10 +215,10 @@ def corrected(
         predicted: What the estimator predicted of each held-out group.
         logged: What each group really did.
         limit: The cost limit, which sets the scale of the cost's errors.
-        stretch: How many times as large as those its errors are taken to be.
+        widening: How many times as large as those its errors are taken to be.
     """
     floor = limit / 4
-    stretch *= max(estimate.disagreement / TESTED_DISAGREEMENT, 1) ** 2
+    widening *= max(estimate.disagreement / TESTED_DISAGREEMENT, 1) ** 2
 
     def root(costs: Floats | float) -> Floats:
         """Return the square root, since errors in a cost grow about as that, as a count's do."""
@@ -225,13 +227,13 @@ def corrected(
     weights = 1 / (1 + (root(predicted.cost) - root(estimate.cost)) ** 2 / (2 * floor))
     costs = root(np.insert(estimate.cost_interval, 1, estimate.cost))
     errors = root(logged.cost) - root(predicted.cost)
-    roots = _adjusted(costs, errors, weights, math.sqrt(limit), stretch)
+    roots = _adjusted(costs, errors, weights, math.sqrt(limit), widening)
     low, cost, high = np.maximum(np.maximum(roots, 0) ** 2 - floor, 0).tolist()
 
     rewards = np.insert(estimate.reward_interval, 1, estimate.reward)
     errors = logged.reward - predicted.reward
     span = float(np.ptp(logged.reward))
-    least, reward, most = _adjusted(rewards, errors, weights, span, stretch).tolist()
+    least, reward, most = _adjusted(rewards, errors, weights, span, widening).tolist()
     return replace(
         estimate,
         reward=reward,

@@ -4,6 +4,7 @@ An actor that is optimized in a model finds that model's flaws. So the rounds tr
 model, and are judged in the holdout model, through which no gradient ever passes.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
 from fawac_training.search.improvement.update import ActorUpdater
+from fawac_training.search.verdict import VerdictRules
 
 COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries to go.
 # What the step size is multiplied by after a round.
@@ -23,6 +25,8 @@ AFTER_SAVING = 0.9
 AFTER_FAILURE = 0.5
 # Where the members disagreed more than this, a gain was mostly a flaw that both models share.
 MAX_KEPT_DISAGREEMENT = 0.65
+# Of the episodes. A crash with no price stops the cost, and any negative reward, and so looks good.
+MAX_ADDED_CRASHES = 0.05
 # A round that earns more may end this far over the limit, since the next ones can bring it back.
 MAX_OVERSHOOT = 1.2
 # The share of the log's range of rewards that a round may give up, for each limit's worth of cost
@@ -49,6 +53,8 @@ def improved_actors(
     """
     settings = config.improvement
     fitter = evaluator.context.fitter
+    may_crash = VerdictRules(evaluator, config).may_crash
+    most_early_share = estimate.early_share + MAX_ADDED_CRASHES if may_crash else math.inf
     updater = ActorUpdater(variant, config, actor, evaluator.world)
     step_size = settings.step_size
     failures = 0
@@ -61,7 +67,7 @@ def improved_actors(
         tried = _run_round(evaluator, config, updater, actor, step_size, room)
         judged = evaluator.judge_improved(tried)
 
-        if not _is_better(evaluator, judged, estimate):
+        if judged.early_share > most_early_share or not _is_better(evaluator, judged, estimate):
             step_size *= AFTER_FAILURE
             failures += 1
             if failures == settings.patience:

@@ -24,8 +24,9 @@ class AdvantageSlopes:
         states: [N, obs].
         actions: The actor's own, in [-1, 1], [N, act].
         reward: The slope of A, [N, act].
-        cost: The slope of A_c, [N, act]. It is scaled so that the N steps count as one episode.
-        cost_values: V_c: the discounted cost over the rest of each step's rollout, [N].
+        cost: The slope of A_c, [N, act]. It is scaled so that, times a change in each action
+            and summed, it gives the change in one episode's cost.
+        cost_values: V_c times `alive`. V_c is the discounted cost in the rest of the rollout, [N].
         disagreements: The members' mean disagreement over the steps that its advantage rests on,
             where 1 is usual, [N].
         step_numbers: How many steps of its episode precede each, [N].

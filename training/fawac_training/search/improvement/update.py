@@ -92,8 +92,9 @@ class ActorUpdater:
         pair = self._fitted(actor, slopes, step_size, penalties)
 
         moves = torch.tanh(pair(slopes.states)) - slopes.actions
-        bold, careful = (moves * slopes.cost).sum((1, 2)).tolist()
-        share = float(np.clip((bold - cost_change) / max(bold - careful, 1e-12), 0, 1))
+        bold_change, careful_change = (moves * slopes.cost).sum((1, 2)).tolist()
+        gap = max(bold_change - careful_change, 1e-12)
+        share = float(np.clip((bold_change - cost_change) / gap, 0, 1))
 
         # Only half of the way to the blend's own penalty, since each update's slopes are noisy.
         penalty = self.penalty * PENALTY_RATIO ** (share - 0.5)
