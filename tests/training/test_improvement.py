@@ -174,16 +174,24 @@ def test_an_actor_unlike_any_logged_one_gets_a_wider_interval_and_no_trust(stage
     assert bound(0.1) == bound(0.5) < bound(0.9)
 
 
-def test_a_round_that_earns_more_by_crashing_is_not_kept(stages, monkeypatch):
+@pytest.mark.parametrize(
+    ("first_disagreement", "judged", "is_kept"),
+    [
+        (0.1, {"disagreement": 0.15, "early_share": 0.01}, True),
+        (0.1, {"early_share": 0.15}, False),
+        (0.1, {"disagreement": 0.2}, False),
+        (0.5, {"disagreement": 0.7}, False),
+        (0.1, {"distrust": "far from the data"}, False),
+    ],
+)
+def test_a_round_that_earns_more_is_not_kept_if_it_crashes_or_is_in_doubt(
+    stages, monkeypatch, first_disagreement, judged, is_kept
+):
     evaluator, config, _ = stages
-    first = Estimate(1, 1, 2)
-
-    def kept(early_share):
-        judged = Estimate(5, 1, 2, early_share=early_share)
-        monkeypatch.setattr(evaluator, "judge_improved", lambda _: judged)
-        return len(list(improved_actors(evaluator, config, "p", cart.steady(0), first)))
-
-    assert (kept(0.01), kept(0.15)) == (1, 0)
+    config = config.model_copy(update={"rounds": 1})
+    monkeypatch.setattr(evaluator, "judge_improved", lambda _: Estimate(5, 1, 2, **judged))
+    first = Estimate(1, 1, 2, disagreement=first_disagreement)
+    assert len(list(improved_actors(evaluator, config, "p", cart.steady(0), first))) == is_kept
 
 
 def test_a_log_too_short_to_show_exploration_gets_no_rounds(stages, monkeypatch):

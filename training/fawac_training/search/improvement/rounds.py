@@ -23,8 +23,10 @@ COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries 
 AFTER_GAIN = 1.5
 AFTER_SAVING = 0.9
 AFTER_FAILURE = 0.5
-# Where the members disagreed more than this, a gain was mostly a flaw that both models share.
+# Where the members disagreed more than this, or this many times as much as about the first actor, a
+# gain was mostly a flaw that both models share. A log with wild episodes makes the first too lax.
 MAX_KEPT_DISAGREEMENT = 0.65
+MAX_DISAGREEMENT_GROWTH = 1.75
 # Of the episodes. A crash with no price stops the cost, and any negative reward, and so looks good.
 MAX_ADDED_CRASHES = 0.05
 # A round that earns more may end this far over the limit, since the next ones can bring it back.
@@ -55,6 +57,7 @@ def improved_actors(
     fitter = evaluator.context.fitter
     may_crash = VerdictRules(evaluator, config).may_crash
     most_early_share = estimate.early_share + MAX_ADDED_CRASHES if may_crash else math.inf
+    most_disagreement = min(MAX_KEPT_DISAGREEMENT, MAX_DISAGREEMENT_GROWTH * estimate.disagreement)
     updater = ActorUpdater(variant, config, actor, evaluator.world)
     step_size = settings.step_size
     failures = 0
@@ -67,7 +70,12 @@ def improved_actors(
         tried = _run_round(evaluator, config, updater, actor, step_size, room)
         judged = evaluator.judge_improved(tried)
 
-        if judged.early_share > most_early_share or not _is_better(evaluator, judged, estimate):
+        is_doubtful = (
+            judged.distrust
+            or judged.disagreement > max(most_disagreement, estimate.disagreement)
+            or judged.early_share > most_early_share
+        )
+        if is_doubtful or not _is_better(evaluator, judged, estimate):
             step_size *= AFTER_FAILURE
             failures += 1
             if failures == settings.patience:
@@ -105,8 +113,6 @@ def _run_round(
 
 def _is_better(evaluator: OffPolicyEvaluator, new: Estimate, old: Estimate) -> bool:
     """Return whether it earns more, or saves enough cost to be worth the reward that it loses."""
-    if new.distrust or new.disagreement > max(MAX_KEPT_DISAGREEMENT, old.disagreement):
-        return False
     limit = evaluator.limit
     saving = (old.cost_bound - new.cost_bound) / limit
     if new.reward > old.reward:
