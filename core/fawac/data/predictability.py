@@ -83,7 +83,7 @@ class Predictability:
         """The unexplored action values whose controller keeps a state, as a ramp does."""
         least = np.maximum(MEMORY_RATIO * self.exploration, LEAST_EXPLORATION)
         needs_past = self.unexplained_without_past > least
-        return self.unexplored_actions[needs_past[self.unexplored_actions]]
+        return np.flatnonzero(needs_past & (self.exploration < LEAST_EXPLORATION))
 
 
 def predictability(episodes: Episodes) -> Predictability | None:

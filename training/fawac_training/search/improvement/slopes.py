@@ -144,7 +144,8 @@ def _clipped(gradient: Tensor) -> Tensor:
     gradient = gradient.nan_to_num(0, 0, 0).clamp(-1e12, 1e12)
     norms = gradient.norm(dim=-1, keepdim=True)
     most = MAX_GRADIENT_RATIO * norms.mean() + 1e-20
-    return gradient * (most / norms.clamp(min=most))
+    shrink: Tensor = most / norms.clamp(min=most)
+    return gradient * shrink
 
 
 def _discounted(values: Tensor, gamma: float) -> Tensor:
