@@ -226,7 +226,7 @@ def test_dynamics_that_rank_no_better_than_a_constant_are_warned_of(stages, monk
 def test_where_the_dynamics_cannot_foretell_reward_the_logged_outcomes_rank(stages, monkeypatch):
     sound, config, advantages = stages
     for model in (sound.world, sound.holdout):  # Slow now seems to earn, and cost is still right.
-        monkeypatch.setattr(model.reward_cost, "reward_unit", -model.reward_cost.reward_unit)
+        monkeypatch.setattr(model.reward_cost, "reward_unit", -2 * model.reward_cost.reward_unit)
     evaluator = OffPolicyEvaluator(sound.context, sound.behavior, sound.world, sound.holdout, LIMIT)
     record = evaluator.record
     assert (record.estimator, record.reward_estimator) == ("dynamics", "lookalikes")

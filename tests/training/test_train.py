@@ -61,7 +61,7 @@ def test_a_run_leaves_curves_and_a_page_that_keeps_names_as_text(run):
     with (run[0] / "curves.csv").open() as file:
         assert {"critics", "multiplier", "actors p"} <= {r["stage"] for r in csv.DictReader(file)}
     page = (run[0] / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 4
     assert "&lt;script&gt;" in page and "<script" not in page
 
 

@@ -38,10 +38,13 @@ def _root_mean_square(values: Floats) -> float:
 
 
 def _misranks_rewards(backtest: BacktestResult) -> bool:
-    """Return whether the dynamics rank rewards worse than a constant and the neighbors both do."""
+    """Return whether the dynamics rank rewards far worse than a constant and the neighbors do.
+
+    Only far worse, since the groups may be few, and similar candidates share their neighbors.
+    """
     rewards = backtest.logged.reward
-    rivals = (rewards, rewards - backtest.neighbors.reward)
-    return bool((rewards - backtest.dynamics.reward).std() > max(each.std() for each in rivals))
+    rival_spread = max(rewards.std(), (rewards - backtest.neighbors.reward).std())
+    return bool((rewards - backtest.dynamics.reward).std() > 2 * rival_spread)
 
 
 def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
