@@ -191,7 +191,8 @@ def test_a_round_that_earns_more_is_not_kept_if_it_crashes_or_is_in_doubt(
     config = config.model_copy(update={"rounds": 1})
     monkeypatch.setattr(evaluator, "judge_improved", lambda _: Estimate(5, 1, 2, **judged))
     first = Estimate(1, 1, 2, disagreement=first_disagreement)
-    assert len(list(improved_actors(evaluator, config, "p", cart.steady(0), first))) == is_kept
+    kept = improved_actors(evaluator, config, "p", cart.steady(0), first, may_crash=True)
+    assert len(list(kept)) == is_kept
 
 
 def test_a_log_too_short_to_show_exploration_gets_no_rounds(stages, monkeypatch):

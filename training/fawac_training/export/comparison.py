@@ -55,11 +55,10 @@ def same_start_traces(
     rows = slice(first, first + min(episodes.lengths[episode], world.horizon))
     arrays = (episodes.observations, episodes.actions, episodes.rewards, episodes.costs)
     logged = Trace(*(each[rows] for each in arrays))
-    size = episodes.observation_dim
-    return logged, {name: _predicted(world, actor, episode, size) for name, actor in actors.items()}
+    return logged, {name: _predicted(world, actor, episode) for name, actor in actors.items()}
 
 
-def _predicted(world: WorldModel, actor: StackedMLP, episode: int, observation_dim: int) -> Trace:
+def _predicted(world: WorldModel, actor: StackedMLP, episode: int) -> Trace:
     """Run an actor in the ensemble's first member, until the episode has probably ended."""
 
     def act(states: Tensor, _: int = 0) -> Tensor:
@@ -74,7 +73,7 @@ def _predicted(world: WorldModel, actor: StackedMLP, episode: int, observation_d
         each[:steps, 0, 0].cpu().numpy()
         for each in (rollouts.states, act(rollouts.states), rollouts.rewards, rollouts.costs)
     )
-    observations = data.scaling.observations(states)[:, :observation_dim]
+    observations = data.scaling.observations(states)[:, : world.dynamics.observation_dim]
     return Trace(observations, data.scaling.raw_actions(actions), rewards, costs)
 
 

@@ -14,7 +14,7 @@ from fawac.arrays import Floats
 from fawac.sim.rollout import Rollout
 from fawac_training.networks import StackedMLP
 from fawac_training.search.world.dynamics import RewardCostModel
-from fawac_training.search.world.model import ModelRollouts, WorldModel
+from fawac_training.search.world.model import ModelRollouts, WorldModel, survival
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
@@ -140,16 +140,11 @@ def _sharpened(chances: Tensor) -> Tensor:
     return chances / (BOUNDARY_ODDS_RATIO - (BOUNDARY_ODDS_RATIO - 1) * chances)
 
 
-def _alive(ends: Tensor) -> Tensor:
-    """Return the chance of reaching each step, from that of ending in each, [steps, ...]."""
-    return torch.cat([torch.ones_like(ends[:1]), (1 - ends[:-1]).cumprod(0)])
-
-
 def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
     """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
     ends = _sharpened(rollouts.ends)
     costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
-    return replace(rollouts, costs=costs, ends=ends, alive=_alive(ends))
+    return replace(rollouts, costs=costs, ends=ends, alive=survival(ends))
 
 
 def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
@@ -165,7 +160,7 @@ def _crashing_when_far(rollouts: ModelRollouts, model: RewardCostModel) -> Model
     if not model.can_end:
         return rollouts
     ends = torch.where(rollouts.distances > FAR_DISTANCE, 1.0, rollouts.ends)
-    return replace(rollouts, ends=ends, alive=_alive(ends))
+    return replace(rollouts, ends=ends, alive=survival(ends))
 
 
 def _distrust(far_share: float, disagreement: float) -> str | None:

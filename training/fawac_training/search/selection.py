@@ -134,7 +134,14 @@ class CandidateSearch:
         """Improve the best candidate in the learned dynamics, and add each round that is kept."""
         first = self._ranked(self.confirmed)[0]
         actor = self.actors.members([first])
-        rounds = improved_actors(self.evaluator, self.config, variant, actor, self.estimates[first])
+        rounds = improved_actors(
+            self.evaluator,
+            self.config,
+            variant,
+            actor,
+            self.estimates[first],
+            self.verdicts.may_crash,
+        )
         for count, (actor, estimate) in enumerate(rounds, start=1):
             index = self.actors.count
             self.actors = stacked(self.actors, actor)

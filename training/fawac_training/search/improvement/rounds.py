@@ -16,7 +16,6 @@ from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
 from fawac_training.search.improvement.update import ActorUpdater
-from fawac_training.search.verdict import VerdictRules
 
 COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries to go.
 # What the step size is multiplied by after a round.
@@ -43,6 +42,7 @@ def improved_actors(
     variant: Variant,
     actor: StackedMLP,
     estimate: Estimate,
+    may_crash: bool,
 ) -> Iterator[tuple[StackedMLP, Estimate]]:
     """Improve an actor, and yield it with its estimate after each round that is kept.
 
@@ -52,10 +52,10 @@ def improved_actors(
         variant: Whose weights to use.
         actor: The one network to begin with.
         estimate: Its estimate, from `evaluator.confirm`.
+        may_crash: Whether an early ending may be a crash that has no price.
     """
     settings = config.improvement
     fitter = evaluator.context.fitter
-    may_crash = VerdictRules(evaluator, config).may_crash
     most_early_share = estimate.early_share + MAX_ADDED_CRASHES if may_crash else math.inf
     most_disagreement = min(MAX_KEPT_DISAGREEMENT, MAX_DISAGREEMENT_GROWTH * estimate.disagreement)
     updater = ActorUpdater(variant, config, actor, evaluator.world)

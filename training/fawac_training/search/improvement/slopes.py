@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fawac_training.config.search import ImprovementConfig
 from fawac_training.networks import StackedMLP
-from fawac_training.search.world.model import WorldModel
+from fawac_training.search.world.model import WorldModel, survival
 
 MAX_GRADIENT_RATIO = 10.0  # Of one rollout's gradient to the mean of all, at any step.
 
@@ -75,10 +75,8 @@ def advantage_slopes(
         disagreements = world.disagreement(states, actions).view(grid)
 
     step_numbers = elapsed[:, None] + torch.arange(steps, device=starts.device)[:, None]
-    survived = (1 - ends[:, :-1]).cumprod(1)
-    alive = torch.cat([torch.ones_like(ends[:, :1]), survived], dim=1)
     is_in_time = step_numbers < world.episode_steps
-    alive = alive * is_in_time
+    alive = survival(ends.transpose(0, 1)).transpose(0, 1) * is_in_time
 
     (reward_slope,) = torch.autograd.grad((alive * rewards).sum(), nudges, retain_graph=True)
     alive = alive.detach()  # Or ending an episode would count as a way to save cost.

@@ -18,6 +18,11 @@ from fawac_training.search.world.residuals import ResidualCorrector
 BatchPolicy = Callable[[Tensor, int], Tensor]
 
 
+def survival(ends: Tensor) -> Tensor:
+    """Return the chance of reaching each step, from that of ending in each, [steps, ...]."""
+    return torch.cat([torch.ones_like(ends[:1]), (1 - ends[:-1]).cumprod(0)])
+
+
 @dataclass(frozen=True)
 class ModelRollouts:
     """Rollouts of the world model. Each field is [steps, members, ...].
