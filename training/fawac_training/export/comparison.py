@@ -95,7 +95,7 @@ def same_start_figure(
             axes.plot(line, color=colour, lw=1.2)
         axes.set_title(title, fontsize=10)
 
-    # The limit also sets the scale, so that a negligible cost looks it.
+    # The limit's line also widens the axis, or a negligible cost would fill the panel.
     cost_axes = figure.axes[1]
     cost_axes.axhline(evaluator.limit, color=plots.LIMIT_COLOUR, ls="--")
     labels = ["logged", *(f"{name}, predicted" for name in predicted), "cost limit"]

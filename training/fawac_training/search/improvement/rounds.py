@@ -22,11 +22,12 @@ COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries 
 AFTER_GAIN = 1.5
 AFTER_SAVING = 0.9
 AFTER_FAILURE = 0.5
-# Where the members disagreed more than this, or this many times as much as about the first actor, a
-# gain was mostly a flaw that both models share. A log with wild episodes makes the first too lax.
+# A round is not kept if the ensemble's disagreement passes this, or this many times the first
+# actor's. The second is needed where erratic episodes inflate the log's usual disagreement.
 MAX_KEPT_DISAGREEMENT = 0.65
 MAX_DISAGREEMENT_GROWTH = 1.75
-# Of the episodes. A crash with no price stops the cost, and any negative reward, and so looks good.
+# How much the share of episodes that crash may grow. A crash with no price can look like a gain,
+# since it ends the episode's cost and any negative reward.
 MAX_ADDED_CRASHES = 0.05
 # A round that earns more may end this far over the limit, since the next ones can bring it back.
 MAX_OVERSHOOT = 1.2

@@ -82,7 +82,8 @@ def advantage_slopes(
     alive = alive.detach()  # Or ending an episode would count as a way to save cost.
     (cost_slope,) = torch.autograd.grad((alive * soft_costs).sum(), nudges)
 
-    ahead = _discounted(alive * disagreements, discount) / (_discounted(alive, discount) + 1e-9)
+    steps_ahead = _discounted(alive, discount) + 1e-9
+    disagreement_ahead = _discounted(alive * disagreements, discount) / steps_ahead
     counted_steps = is_in_time.sum()
     totals = (alive * costs).sum(1)[elapsed == 0]
     return AdvantageSlopes(
@@ -91,7 +92,7 @@ def advantage_slopes(
         reward=reward_slope.flatten(0, 2),
         cost=cost_slope.flatten(0, 2) * world.episode_steps / counted_steps,
         cost_values=_discounted(alive * costs, gamma).flatten(),
-        disagreements=ahead.flatten(),
+        disagreements=disagreement_ahead.flatten(),
         step_numbers=step_numbers.flatten(),
         alive=alive.flatten(),
         episode_cost=float(totals.mean()) * world.episode_steps / steps,
@@ -130,8 +131,8 @@ def _roll_out(
 
         action = torch.tanh(actor(state.flatten(0, 1))).view_as(nudge) + nudge
         # Set points are replayed, so an actor never learns to move one.
-        outside = None if replayed is None else set_points.after(held, replayed, step)
-        after = world.dynamics(state, action, outside) + residual
+        next_set_points = None if replayed is None else set_points.after(held, replayed, step)
+        after = world.dynamics(state, action, next_set_points) + residual
         steps.append((state, action, after))
         state = after
     return tuple(torch.cat(each, dim=1) for each in zip(*steps, strict=True))

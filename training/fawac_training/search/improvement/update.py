@@ -146,10 +146,10 @@ class ActorUpdater:
     def _keeping_openings(
         self, states: Tensor, targets: Tensor, step_numbers: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Make the first actor's actions the targets in an episode's first steps, and add more.
+        """Return the training set with the first actor's actions as targets in the opening steps.
 
-        This is for plants that can crash. A take-off is a small part of the log, unlike the rest of
-        it, and the model misses the crashes in it.
+        Opening steps of logged episodes are added too. This is only for plants that can crash:
+        a take-off is a small part of the log, so the model misses the crashes in it.
 
         Args:
             states: [N, obs].

@@ -154,7 +154,7 @@ class DynamicsEnsemble(Learner):
 
     @torch.no_grad()
     def usual_disagreement(self) -> float:
-        """Return the disagreement that 90% of the logged steps stay within, or a least one."""
+        """Return the 90th percentile over logged steps, but at least `NEGLIGIBLE_DISAGREEMENT`."""
         rows = self.moving_rows[:: 1 + len(self.moving_rows) // DISAGREEMENT_SAMPLE]
         rows = rows.expand(self.config.members, -1)
         logged = self.disagreement(take(self.data.states, rows), take(self.data.actions, rows))
