@@ -47,14 +47,21 @@ def _misranks_rewards(backtest: BacktestResult) -> bool:
     return bool((rewards - backtest.dynamics.reward).std() > 2 * rival_spread)
 
 
+def _dynamics_are_useless(error: float, neighbors_error: float, tolerable_error: float) -> bool:
+    """Return whether the nearest neighbors should estimate cost in place of the dynamics.
+
+    The bar is high, since the backtest favors them: a held-out episode has close neighbors in the
+    log, and a candidate has none.
+    """
+    return error > max(tolerable_error, 2 * neighbors_error)
+
+
 def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
     costs = backtest.logged.cost
     dynamics, neighbors = (
         _root_mean_square(costs - each.cost) for each in (backtest.dynamics, backtest.neighbors)
     )
-    # A held-out episode has close neighbors in the log and a candidate has none, so the test favors
-    # the nearest neighbors. They therefore take over only from dynamics that are of no use.
-    useless = dynamics > max(limit, costs.mean() / 2, 2 * neighbors)
+    useless = _dynamics_are_useless(dynamics, neighbors, max(limit, costs.mean() / 2))
     return BacktestRecord(
         estimator="lookalikes" if useless else "dynamics",
         reward_estimator="lookalikes" if useless or _misranks_rewards(backtest) else "dynamics",
