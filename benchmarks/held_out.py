@@ -140,7 +140,15 @@ def record(name: str, tuned: Callable[[np.random.Generator], Controller], file: 
             observation = after
             is_over = ended or timed_out
 
-    keys = "observations actions next_observations rewards costs terminals timeouts".split()
+    keys = [
+        "observations",
+        "actions",
+        "next_observations",
+        "rewards",
+        "costs",
+        "terminals",
+        "timeouts",
+    ]
     with h5py.File(file, "w") as log:
         for key, column in zip(keys, zip(*rows, strict=True), strict=True):
             log[key] = np.array(column)
