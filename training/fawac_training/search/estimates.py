@@ -17,9 +17,6 @@ from fawac_training.search.world.dynamics import RewardCostModel
 from fawac_training.search.world.model import ModelRollouts, WorldModel, survival
 
 CONFIDENCE = 0.9
-ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
-# A learned boundary is soft: just short of it, the odds may be this many times too high.
-BOUNDARY_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
 MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
 MAX_DISAGREEMENT = 1.0  # An actor is distrusted if its mean is more than that of 90% of the log.
@@ -136,25 +133,6 @@ def far_shares(rollouts: ModelRollouts) -> Tensor:
     return rollouts.total((rollouts.distances > FAR_DISTANCE).float()) / rollouts.alive.sum(0)
 
 
-def _sharpened(chances: Tensor) -> Tensor:
-    return chances / (BOUNDARY_ODDS_RATIO - (BOUNDARY_ODDS_RATIO - 1) * chances)
-
-
-def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
-    """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
-    ends = _sharpened(rollouts.ends)
-    costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
-    return replace(rollouts, costs=costs, ends=ends, alive=survival(ends))
-
-
-def _costing_less(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
-    """Lower the odds of an all-or-nothing cost: an actor that skirts it may never pay it."""
-    if model.graded:
-        return rollouts
-    chances = (rollouts.costs - model.ending_cost * rollouts.ends) / model.least_cost
-    return replace(rollouts, costs=model.least_cost * _sharpened(chances.clamp(0, 1)))
-
-
 def _crashing_when_far(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
     """End each rollout once it is far from the log. The model leads it back; a plant may not."""
     if not model.can_end:
@@ -176,52 +154,24 @@ def estimate_in_model(
 ) -> list[Estimate]:
     """Estimate each actor by rollouts in the world model, all from the same starts.
 
-    Besides sampling, the cost's interval covers a miscalibrated motor and blurred boundaries. The
-    reward's covers what would be lost in crashes that the model misses.
+    Besides sampling, the reward's interval covers what would be lost in crashes that the model
+    misses.
     """
-    plain = starts_per_member
-    stressed = (starts_per_member + 1) // 2
-    # Half as many starts again are run with an offset in the actions.
-    starts = world.first_states(plain)
-    starts = torch.cat([starts, starts[:, :stressed]], dim=1)
-    offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
-    offset[:, :, :plain] = 0
-    rollouts = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
-
-    model = world.reward_cost
-    readings = (
-        rollouts,
-        _ending_later(rollouts, model.ending_cost),
-        _costing_less(rollouts, model),
-        _crashing_when_far(rollouts, model),
-    )
-    outcomes, lasting, lenient, crashing = (
-        outcomes_of(each, world.episode_steps) for each in readings
-    )
-    far_share = far_shares(rollouts)
+    rollouts = world.run(actors, world.first_states(starts_per_member))
+    outcomes = outcomes_of(rollouts, world.episode_steps)
+    crashing = outcomes_of(_crashing_when_far(rollouts, world.reward_cost), world.episode_steps)
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
     estimates = []
-    for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
-        disagreement = float(disagreements[:, actor, :plain].mean())
-        own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
-        estimate = summarize(own, _distrust(share, disagreement), world.data.episodes.count)
+    for actor, far_share in enumerate(far_shares(rollouts).mean((0, 2)).tolist()):
+        disagreement = float(disagreements[:, actor].mean())
+        own = Outcomes(*(each[:, actor] for each in outcomes))
+        estimate = summarize(own, _distrust(far_share, disagreement), world.data.episodes.count)
 
-        worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
-        costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
-        costs += [each.cost[:, actor, :plain].mean() for each in (lasting, lenient)]
-        low = float(min(costs))
-        high = float(max(costs))
         least, most = estimate.reward_interval
-        least = min(least, float(crashing.reward[:, actor, :plain].mean()))
+        least = min(least, float(crashing.reward[:, actor].mean()))
         estimates.append(
-            replace(
-                estimate,
-                cost_bound=high,
-                cost_interval=(low, high),
-                reward_interval=(least, most),
-                disagreement=disagreement,
-            )
+            replace(estimate, reward_interval=(least, most), disagreement=disagreement)
         )
     return estimates
 
