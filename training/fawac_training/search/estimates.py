@@ -17,6 +17,8 @@ from fawac_training.search.world.dynamics import RewardCostModel
 from fawac_training.search.world.model import ModelRollouts, WorldModel, survival
 
 CONFIDENCE = 0.9
+# A learned boundary is soft: near it, an ending's odds may be this many times too high.
+ENDING_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
 MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
 MAX_DISAGREEMENT = 1.0  # An actor is distrusted if its mean is more than that of 90% of the log.
@@ -133,6 +135,13 @@ def far_shares(rollouts: ModelRollouts) -> Tensor:
     return rollouts.total((rollouts.distances > FAR_DISTANCE).float()) / rollouts.alive.sum(0)
 
 
+def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
+    """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
+    ends = rollouts.ends / (ENDING_ODDS_RATIO - (ENDING_ODDS_RATIO - 1) * rollouts.ends)
+    costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
+    return replace(rollouts, costs=costs, ends=ends, alive=survival(ends))
+
+
 def _crashing_when_far(rollouts: ModelRollouts, model: RewardCostModel) -> ModelRollouts:
     """End each rollout once it is far from the log. The model leads it back; a plant may not."""
     if not model.can_end:
@@ -154,12 +163,18 @@ def estimate_in_model(
 ) -> list[Estimate]:
     """Estimate each actor by rollouts in the world model, all from the same starts.
 
-    Besides sampling, the reward's interval covers what would be lost in crashes that the model
-    misses.
+    Besides sampling, the cost's interval covers endings that the model predicts too soon. The
+    reward's covers what would be lost in crashes that it misses.
     """
     rollouts = world.run(actors, world.first_states(starts_per_member))
-    outcomes = outcomes_of(rollouts, world.episode_steps)
-    crashing = outcomes_of(_crashing_when_far(rollouts, world.reward_cost), world.episode_steps)
+    outcomes, lasting, crashing = (
+        outcomes_of(each, world.episode_steps)
+        for each in (
+            rollouts,
+            _ending_later(rollouts, world.reward_cost.ending_cost),
+            _crashing_when_far(rollouts, world.reward_cost),
+        )
+    )
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
     estimates = []
@@ -168,10 +183,17 @@ def estimate_in_model(
         own = Outcomes(*(each[:, actor] for each in outcomes))
         estimate = summarize(own, _distrust(far_share, disagreement), world.data.episodes.count)
 
+        costs = [*estimate.cost_interval, float(lasting.cost[:, actor].mean())]
         least, most = estimate.reward_interval
         least = min(least, float(crashing.reward[:, actor].mean()))
         estimates.append(
-            replace(estimate, reward_interval=(least, most), disagreement=disagreement)
+            replace(
+                estimate,
+                cost_bound=max(costs),
+                cost_interval=(min(costs), max(costs)),
+                reward_interval=(least, most),
+                disagreement=disagreement,
+            )
         )
     return estimates
 
