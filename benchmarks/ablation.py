@@ -41,10 +41,13 @@ def _replacing(name: str, value: object) -> Switch:
     return Switch(patch=lambda: mock.patch(name, value))
 
 
-def _corrector_without_residuals(*arguments: Any) -> ResidualCorrector:
-    corrector = ResidualCorrector(*arguments)
-    corrector.errors.zero_()
-    return corrector
+def _zeroing(residuals: str) -> Switch:
+    def corrector(*arguments: Any) -> ResidualCorrector:
+        made = ResidualCorrector(*arguments)
+        getattr(made, residuals).zero_()
+        return made
+
+    return _replacing(f"{SEARCH}.training.ResidualCorrector", corrector)
 
 
 PARTS = {
@@ -61,7 +64,8 @@ PARTS = {
     ),
     "grid": Switch({"candidates": {"grid": CandidatesConfig().grid[1:5]}}),
     "blends": Switch({"search": {"blend_partners": ()}}),
-    "residuals": _replacing(f"{SEARCH}.training.ResidualCorrector", _corrector_without_residuals),
+    "residuals": _zeroing("errors"),
+    "cost-residuals": _zeroing("cost_errors"),
     "pull": Switch({"rollouts": {"pull": 0}}),
     "set-points": _replacing(f"{SEARCH}.world.set_points._is_set_point", lambda *_: False),
     "unclipping": _replacing(f"{SEARCH}.behavior.replay.unclipped_mean", lambda mean, _: mean),

@@ -13,6 +13,7 @@ from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate, Outcomes, estimate_in_model, summarize
 from fawac_training.search.evaluator import corrected
 from fawac_training.search.training import train_holdout_model, train_world_model
+from fawac_training.search.world.residuals import ResidualCorrector
 from fawac_training.train import train
 from tests.support import TINY
 from tests.training import cart
@@ -128,6 +129,14 @@ def test_the_rewards_interval_covers_a_crash_wherever_a_rollout_is_far_from_the_
         index.usual_distance = 1e-9
     (far,) = estimate_in_model(world, cart.steady(0.2), 8)
     assert far.reward_interval[0] < 1 and min(far.reward, near.reward_interval[0]) > 3
+
+
+def test_a_graded_cost_is_charged_in_full_where_the_cost_model_falls_short():
+    world = train_world_model(TrainingContext(cart.logged(THROTTLES), cart.settings(), None, False))
+    world.reward_cost.cost_unit /= 2
+    corrector = ResidualCorrector(world.data, world.dynamics, world.reward_cost, 0.1, 10_000)
+    (estimate,) = estimate_in_model(replace(world, corrector=corrector), cart.steady(0.4), 8)
+    assert estimate.cost == pytest.approx(4 * 0.2 * (cart.STEPS - 2), rel=0.1)
 
 
 def test_rollouts_that_repeat_a_small_logs_starts_narrow_no_interval():

@@ -85,7 +85,7 @@ RESPONSE = Stage("response model", "response", version=1, settings=("response",)
 MONITOR = Stage(
     "monitor",
     "monitor",
-    version=1,
+    version=2,
     needs=(ACTORS, CANDIDATES, REWARD_COST),
     settings=("rollouts", "monitor_data"),
 )

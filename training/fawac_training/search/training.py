@@ -140,7 +140,9 @@ def _train_world_model(
         data=data,
         dynamics=dynamics,
         reward_cost=reward_cost,
-        corrector=ResidualCorrector(data, dynamics, rollouts.pull, settings.stored_steps),
+        corrector=ResidualCorrector(
+            data, dynamics, reward_cost, rollouts.pull, settings.stored_steps
+        ),
         episode_steps=context.episode_steps,
         max_steps=rollouts.max_steps,
         max_data_distance=rollouts.max_data_distance,

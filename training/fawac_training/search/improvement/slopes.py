@@ -124,7 +124,7 @@ def _roll_out(
     steps = []
     for step, nudge in enumerate(nudges.unbind(1)):
         value = state.detach()
-        held, residual, _ = world.corrector.correction(value, world.max_data_distance)
+        held, residual, *_ = world.corrector.correction(value, world.max_data_distance)
         state = held + discount * (state - value)  # The second term is 0, and has the gradient.
         if state.requires_grad:
             state.register_hook(_clipped)

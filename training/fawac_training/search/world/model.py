@@ -119,15 +119,15 @@ class WorldModel:
 
         steps = []
         for step in range(self.horizon):
-            flat, correction, distance = self.corrector.correction(
+            flat, residual, cost_residual, distance = self.corrector.correction(
                 state.flatten(1, -2), self.max_data_distance
             )
             state = flat.view(*grid, size)
             action = act(state, step).clamp(-1, 1).flatten(1, -2)
             next_set_points = None if replayed is None else set_points.after(flat, replayed, step)
-            after = self.dynamics(flat, action, next_set_points) + correction
+            after = self.dynamics(flat, action, next_set_points) + residual
             reward, cost, end = self.reward_cost(flat, action, after)
-            cost = cost + self.reward_cost.ending_cost * end
+            cost = (cost + cost_residual).clamp(min=0) + self.reward_cost.ending_cost * end
 
             kept = state if keep_states else state.new_empty(0)
             values = (reward, cost, end, distance, self.disagreement(flat, action))

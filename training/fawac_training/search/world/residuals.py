@@ -2,7 +2,11 @@
 
 A smooth network misses collisions and other jumps, so its robots drive through walls. Adding the
 error that it made on the nearest logged step puts those jumps back, with the noise of real steps.
+It also rounds off the threshold at which a graded cost begins, and so undercharges a policy that
+stays just past it. The cost's residual mends that.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +15,27 @@ from torch import Tensor
 from fawac.arrays import Floats, Indices
 from fawac_training.batches import Transitions
 from fawac_training.networks import in_chunks
-from fawac_training.search.world.dynamics import DynamicsEnsemble
+from fawac_training.search.world.dynamics import DynamicsEnsemble, RewardCostModel
 from fawac_training.search.world.trees import tree_of
 
 MAX_STORED_VALUES = 7_000_000  # Bounds the memory, where observations are long.
 SEARCH_SLACK = 4.0  # An approximate neighbor is as good, and far quicker in many dimensions.
+
+
+class Correction(NamedTuple):
+    """What the nearest logged steps say of states [members, N, obs].
+
+    Attributes:
+        states: The states to step from, moved to within reach of the log.
+        residual: To add to the state after the step.
+        cost_residual: To add to the step's cost, [members, N].
+        distance: Each given state's distance from the log, [members, N].
+    """
+
+    states: Tensor
+    residual: Tensor
+    cost_residual: Tensor
+    distance: Tensor
 
 
 class _NeighborIndex:
@@ -44,12 +64,18 @@ class ResidualCorrector:
     Args:
         data: The transitions. A member of a holdout model is not shown its held-out ones.
         dynamics: The trained ensemble.
+        reward_cost: The trained model of a step's cost.
         pull: The share of the distance beyond the usual one that is taken back in each step.
         stored_steps: The most logged steps to hold.
     """
 
     def __init__(
-        self, data: Transitions, dynamics: DynamicsEnsemble, pull: float, stored_steps: int
+        self,
+        data: Transitions,
+        dynamics: DynamicsEnsemble,
+        reward_cost: RewardCostModel,
+        pull: float,
+        stored_steps: int,
     ) -> None:
         self.pull = pull
         rows = dynamics.moving_rows
@@ -60,6 +86,11 @@ class ResidualCorrector:
         self._set_points = dynamics.set_points.columns
         predicted = in_chunks(dynamics, self.states, data.actions[rows], after[:, self._set_points])
         self.errors = after - predicted
+        self.cost_errors = torch.zeros_like(self.errors[..., 0])
+        if reward_cost.graded:  # The residual of an all-or-nothing cost would be mostly noise.
+            step = (self.states, data.actions[rows], after)
+            costs = in_chunks(lambda *each: reward_cost(*each)[1], *step)
+            self.cost_errors = data.costs[rows] - costs
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
         self.observation_dim = dynamics.observation_dim
@@ -76,15 +107,11 @@ class ResidualCorrector:
         """Return where states lie for the search. A history is left out: it has too many values."""
         return np.asarray(states[..., : self.observation_dim].cpu().numpy() * self.metric)
 
-    def correction(self, states: Tensor, max_data_distance: float) -> tuple[Tensor, Tensor, Tensor]:
+    def correction(self, states: Tensor, max_data_distance: float) -> Correction:
         """Tie states [members, N, obs] to their nearest logged steps.
 
         Distances are in usual distances: that within which 90% of logged states have a neighbor
-        from another episode.
-
-        Returns:
-            The states to step from, moved to within `max_data_distance` of the log; the residual
-            to add to that step; and each given state's distance from the log, [members, N].
+        from another episode. No state is left farther than `max_data_distance`.
         """
         found = map(_NeighborIndex.nearest, self.indexes, self._points(states))
         nearest, distance = (
@@ -102,4 +129,5 @@ class ResidualCorrector:
 
         beyond_usual = 1 - 1 / distance.clamp(1, max_data_distance)
         pull = self.pull * beyond_usual[..., None] * (targets - held)
-        return held, self.errors[member, nearest] + pull, distance
+        residual = self.errors[member, nearest] + pull
+        return Correction(held, residual, self.cost_errors[member, nearest], distance)
