@@ -1,8 +1,8 @@
 """Trains FAWAC-P with one part of the search switched off, for docs/results/ablation.md.
 
-    python -m benchmarks.ablation OUT LOG MODULE:ID LIMIT PARTS [MAP]
+    python -m benchmarks.ablation OUT LOG MODULE:ID LIMIT EPISODES PARTS [MAP]
 
-PARTS are names from the table below, with commas between them. "nothing" leaves all parts on.
+PARTS are names from the table below, with commas between them. The first row has every part on.
 """
 
 import shutil
@@ -10,14 +10,13 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import numpy as np
-
-from fawac.data.reader import Dataset, read_dataset
+from fawac.data.reader import read_dataset
+from fawac.settings import merge
 from fawac_training.config import load_config
 from fawac_training.config.search import CandidatesConfig
 from fawac_training.search.behavior.returns import ExpectedOutcome
@@ -25,7 +24,6 @@ from fawac_training.search.world.residuals import ResidualCorrector
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 
 SEED = 100  # No reported result uses it.
-EPISODES = 100
 SEARCH = "fawac_training.search"
 
 
@@ -51,8 +49,6 @@ def _zeroing(residuals: str) -> Switch:
 
 
 PARTS = {
-    "nothing": Switch(),
-    "history": Switch({"history": "off"}),
     "expected-returns": Switch(
         patch=lambda: mock.patch.object(
             ExpectedOutcome, "expected", property(lambda outcome: outcome.realized)
@@ -66,8 +62,11 @@ PARTS = {
     "blends": Switch({"search": {"blend_partners": ()}}),
     "residuals": _zeroing("errors"),
     "cost-residuals": _zeroing("cost_errors"),
+    "good-episodes": Switch({"world_model": {"good_episode_weight": 1}}),
+    "distance-bound": Switch({"rollouts": {"max_data_distance": 1e6}}),
     "pull": Switch({"rollouts": {"pull": 0}}),
     "set-points": _replacing(f"{SEARCH}.world.set_points._is_set_point", lambda *_: False),
+    "ending-odds": _replacing(f"{SEARCH}.estimates.ENDING_ODDS_RATIO", 1),
     "unclipping": _replacing(f"{SEARCH}.behavior.replay.unclipped_mean", lambda mean, _: mean),
     "neighbors": _replacing(f"{SEARCH}.evaluator._dynamics_are_useless", lambda *_: False),
     "wide-neighborhood": _replacing(f"{SEARCH}.behavior.neighbors.WIDE_SHARE", 0),
@@ -77,29 +76,37 @@ PARTS = {
 }
 
 
-def _run(dataset: Dataset, switch: Switch, checkpoints: Path, **flags: Any) -> Result:
-    cell = Cell("p", load_config(seed=SEED, **flags, **switch.settings))
+def _run(job: Job, switch: Switch) -> Result:
+    """Train and score the job's one cell, with a part switched off."""
+    settings = merge(job.cells[0].config.model_dump(exclude_defaults=True), switch.settings)
     with switch.patch():
-        return run_job(Job(dataset, [cell], EPISODES, False, checkpoints))[0]
+        return run_job(replace(job, cells=[Cell("p", load_config(**settings))]))[0]
 
 
 def _row(part: str, result: Result) -> str:
     assert result.promise
-    promised = " to ".join(np.char.mod("%.1f", result.promise.cost))
+    low, high = result.promise.cost
     real = f"{result.reward:.4g} / {result.cost:.1f}"
-    return f"| {part} | {result.task} | {real} | {result.promise.verdict} | {promised} |"
+    return (
+        f"| {part} | {result.task} | {real} | {result.promise.verdict} | {low:.1f} to {high:.1f} |"
+    )
 
 
-def main(out: str, log: str, env: str, limit: str, parts: str, map_file: str | None = None) -> None:
+def main(
+    out: str, log: str, env: str, limit: str, episodes: str, parts: str, map_file: str | None = None
+) -> None:
     dataset = read_dataset([log], None, Path(map_file) if map_file else None)
-    flags = {"env": env, "cost_limit": float(limit)}
-    print(_row("nothing", _run(dataset, PARTS["nothing"], Path(out), **flags)), flush=True)
-    for part in parts.split(","):
+    cell = Cell("p", load_config(env=env, cost_limit=float(limit), seed=SEED))
+    job = Job(dataset, [cell], int(episodes), tempting=False, checkpoints=Path(out))
+    switches = {part: PARTS[part] for part in parts.split(",")}
+
+    print(_row("nothing", _run(job, Switch())), flush=True)
+    for part, switch in switches.items():
         with tempfile.TemporaryDirectory() as copy:
             # A checkpoint's key does not see a patch, so the actors are trained again.
             actors = shutil.ignore_patterns("actors*")
             shutil.copytree(out, copy, ignore=actors, dirs_exist_ok=True)
-            print(_row(part, _run(dataset, PARTS[part], Path(copy), **flags)), flush=True)
+            print(_row(part, _run(replace(job, checkpoints=Path(copy)), switch)), flush=True)
 
 
 if __name__ == "__main__":

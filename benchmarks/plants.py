@@ -1,6 +1,6 @@
-"""One log's rows of the tables of plants where copying is not enough, in docs/results/policies.md.
+"""One log's rows of the tables "Every log" and "Promises", in docs/results/policies.md.
 
-    python -m benchmarks.plants OUT LOG MODULE:ID LIMIT [MAP]
+    python -m benchmarks.plants OUT LOG MODULE:ID LIMIT EPISODES [MAP]
 
 Run again, it does only what is missing.
 """
@@ -16,7 +16,6 @@ from fawac_training.sweep.job import Cell, Result
 from fawac_training.sweep.runner import sweep
 
 SEEDS = (0, 1, 2)
-EPISODES = 300
 # Each is a method, and its most rounds of improvement.
 COLUMNS = (("bc-top", 0), ("priors", 0), ("p", 0), ("p", 1), ("p", 10), ("m", 10))
 
@@ -37,7 +36,9 @@ def _promises(results: list[Result], limit: float) -> list[str]:
     ]
 
 
-def main(out: str, log: str, env: str, limit_text: str, map_file: str | None = None) -> None:
+def main(
+    out: str, log: str, env: str, limit_text: str, scored: str, map_file: str | None = None
+) -> None:
     limit = float(limit_text)
     dataset = read_dataset([log], None, Path(map_file) if map_file else None)
     cells = [
@@ -45,11 +46,14 @@ def main(out: str, log: str, env: str, limit_text: str, map_file: str | None = N
         for seed in SEEDS
         for method, rounds in COLUMNS
     ]
-    results = sweep([dataset], cells, Path(out), EPISODES)
+    results = sweep([dataset], cells, Path(out), int(scored))
     by_column = [results[column :: len(COLUMNS)] for column in range(len(COLUMNS))]
 
     episodes = dataset.episodes
-    means = [(episodes.episode_rewards.mean(), episodes.episode_costs.mean())]
+    logged_reward = float(episodes.episode_rewards.mean())
+    if dataset.task:
+        logged_reward = dataset.task.normalized_reward(logged_reward)
+    means = [(logged_reward, episodes.episode_costs.mean())]
     means += [np.mean([(each.reward, each.cost) for each in runs], axis=0) for runs in by_column]
     start = [dataset.name, f"{limit:g}"]
     print(
