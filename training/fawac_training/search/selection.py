@@ -159,12 +159,14 @@ class CandidateSearch:
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
 
-    def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
+    def _rank_key(self, estimate: Estimate) -> tuple[float, ...]:
         """Order the safe by reward, then the promising, the idle, and the rest by cost."""
+        # Candidates that share their nearest neighbors tie in reward.
+        merit = (-estimate.reward, estimate.cost_bound)
         if self._safe(estimate):
-            return 2 * self.verdicts.is_idle(estimate), -estimate.reward
+            return 2 * self.verdicts.is_idle(estimate), *merit
         if self.verdicts.is_promising(estimate):
-            return 1, -estimate.reward
+            return 1, *merit
         return UNSAFE_RANK + bool(self.verdicts.distrust(estimate)), estimate.cost_bound
 
     def _ranked(self, estimates: dict[int, Estimate]) -> list[int]:
