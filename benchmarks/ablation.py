@@ -2,14 +2,14 @@
 
     python -m benchmarks.ablation OUT LOG MODULE:ID LIMIT EPISODES PARTS [MAP]
 
-PARTS are names from the table below, with commas between them. The first row has every part on.
+PARTS are names from the table below, with commas between them.
 """
 
+import math
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,24 +19,23 @@ from fawac.data.reader import read_dataset
 from fawac.settings import merge
 from fawac_training.config import load_config
 from fawac_training.config.search import CandidatesConfig
-from fawac_training.search.behavior.returns import ExpectedOutcome
 from fawac_training.search.world.residuals import ResidualCorrector
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 
 SEED = 100  # No reported result uses it.
-SEARCH = "fawac_training.search"
 
 
 @dataclass(frozen=True)
 class Switch:
-    """How a part is switched off: by settings, or by replacing a name in the code."""
+    """How a part is switched off.
+
+    Attributes:
+        settings: Fields of the training's config.
+        patches: What to put in the place of names in the code, by path from `fawac_training`.
+    """
 
     settings: dict[str, Any] = field(default_factory=dict)
-    patch: Callable[[], AbstractContextManager[object]] = nullcontext
-
-
-def _replacing(name: str, value: object) -> Switch:
-    return Switch(patch=lambda: mock.patch(name, value))
+    patches: dict[str, object] = field(default_factory=dict)
 
 
 def _zeroing(residuals: str) -> Switch:
@@ -45,31 +44,45 @@ def _zeroing(residuals: str) -> Switch:
         getattr(made, residuals).zero_()
         return made
 
-    return _replacing(f"{SEARCH}.training.ResidualCorrector", corrector)
+    return Switch(patches={"search.training.ResidualCorrector": corrector})
+
+
+def _never(*_: object) -> bool:
+    return False
 
 
 PARTS = {
     "expected-returns": Switch(
-        patch=lambda: mock.patch.object(
-            ExpectedOutcome, "expected", property(lambda outcome: outcome.realized)
-        )
+        patches={
+            "search.behavior.returns.ExpectedOutcome.expected": property(lambda own: own.realized),
+            "search.behavior.returns.ExpectedReturns.fewest_episodes": 0,
+        }
     ),
-    "behavior-values": _replacing(
-        "fawac_training.sweep.job.train_behavior_advantages",
-        lambda context, behavior, of_critics: of_critics,
+    "behavior-values": Switch(
+        patches={"sweep.job.train_behavior_advantages": lambda _, __, of_critics: of_critics}
     ),
-    "grid": Switch({"candidates": {"grid": CandidatesConfig().grid[1:5]}}),
+    "half-of-the-grid": Switch({"candidates": {"grid": CandidatesConfig().grid[1:5]}}),
     "blends": Switch({"search": {"blend_partners": ()}}),
-    "residuals": _zeroing("errors"),
-    "cost-residuals": _zeroing("cost_errors"),
     "good-episodes": Switch({"world_model": {"good_episode_weight": 1}}),
-    "distance-bound": Switch({"rollouts": {"max_data_distance": 1e6}}),
+    "state-residuals": _zeroing("residuals"),
+    "cost-residuals": _zeroing("cost_residuals"),
     "pull": Switch({"rollouts": {"pull": 0}}),
-    "set-points": _replacing(f"{SEARCH}.world.set_points._is_set_point", lambda *_: False),
-    "ending-odds": _replacing(f"{SEARCH}.estimates.ENDING_ODDS_RATIO", 1),
-    "unclipping": _replacing(f"{SEARCH}.behavior.replay.unclipped_mean", lambda mean, _: mean),
-    "neighbors": _replacing(f"{SEARCH}.evaluator._dynamics_are_useless", lambda *_: False),
-    "wide-neighborhood": _replacing(f"{SEARCH}.behavior.neighbors.WIDE_SHARE", 0),
+    "distance-bound": Switch({"rollouts": {"max_data_distance": 1e6}}),
+    "set-points": Switch(patches={"search.world.set_points._is_set_point": _never}),
+    "ending-odds": Switch(patches={"search.estimates.ENDING_ODDS_RATIO": 1}),
+    "unclipping": Switch(
+        patches={
+            "search.behavior.replay.unclipped_mean": lambda mean, _: mean,
+            "search.behavior.replay.AT_THE_BOUND": math.inf,
+        }
+    ),
+    "neighbors": Switch(
+        patches={
+            "search.evaluator._dynamics_are_useless": _never,
+            "search.evaluator._misranks_rewards": _never,
+        }
+    ),
+    "wide-neighborhood": Switch(patches={"search.behavior.neighbors.WIDE_SHARE": 0}),
     "mid-episode-starts": Switch({"improvement": {"logged_share": 0}}),
     "pessimism": Switch({"improvement": {"pessimism": 0}}),
     "opening-steps": Switch({"improvement": {"opening_steps": 0}}),
@@ -79,7 +92,9 @@ PARTS = {
 def _run(job: Job, switch: Switch) -> Result:
     """Train and score the job's one cell, with a part switched off."""
     settings = merge(job.cells[0].config.model_dump(exclude_defaults=True), switch.settings)
-    with switch.patch():
+    with ExitStack() as patched:
+        for name, value in switch.patches.items():
+            patched.enter_context(mock.patch(f"fawac_training.{name}", value))
         return run_job(replace(job, cells=[Cell("p", load_config(**settings))]))[0]
 
 
@@ -100,7 +115,7 @@ def main(
     job = Job(dataset, [cell], int(episodes), tempting=False, checkpoints=Path(out))
     switches = {part: PARTS[part] for part in parts.split(",")}
 
-    print(_row("nothing", _run(job, Switch())), flush=True)
+    print(_row("all parts on", _run(job, Switch())), flush=True)
     for part, switch in switches.items():
         with tempfile.TemporaryDirectory() as copy:
             # A checkpoint's key does not see a patch, so the actors are trained again.

@@ -37,7 +37,7 @@ def _promises(results: list[Result], limit: float) -> list[str]:
 
 
 def main(
-    out: str, log: str, env: str, limit_text: str, scored: str, map_file: str | None = None
+    out: str, log: str, env: str, limit_text: str, episode_count: str, map_file: str | None = None
 ) -> None:
     limit = float(limit_text)
     dataset = read_dataset([log], None, Path(map_file) if map_file else None)
@@ -46,7 +46,7 @@ def main(
         for seed in SEEDS
         for method, rounds in COLUMNS
     ]
-    results = sweep([dataset], cells, Path(out), int(scored))
+    results = sweep([dataset], cells, Path(out), int(episode_count))
     by_column = [results[column :: len(COLUMNS)] for column in range(len(COLUMNS))]
 
     episodes = dataset.episodes

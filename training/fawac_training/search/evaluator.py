@@ -48,10 +48,10 @@ def _misranks_rewards(backtest: BacktestResult) -> bool:
 
 
 def _dynamics_are_useless(error: float, neighbors_error: float, tolerable_error: float) -> bool:
-    """Return whether the nearest neighbors should estimate cost in place of the dynamics.
+    """Return whether the nearest neighbors should make every estimate, in place of the dynamics.
 
-    The bar is high, since the backtest favors them: a held-out episode has close neighbors in the
-    log, and a candidate has none.
+    The errors are in cost. The neighbors must do far better, since the backtest favors them: a
+    held-out episode has close neighbors in the log, and a candidate has none.
     """
     return error > max(tolerable_error, 2 * neighbors_error)
 

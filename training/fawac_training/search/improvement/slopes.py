@@ -71,6 +71,7 @@ def advantage_slopes(
     # A cost that is all or nothing gives no hint of which way lowers it. The softened one does.
     rewards, soft_costs, ends = (each.view(grid) for each in model.softened(states, actions, after))
     with torch.no_grad():
+        # These only steer an update, so they go without the residual that the judge adds.
         costs = model(states, actions, after)[1].view(grid) + model.ending_cost * ends
         disagreements = world.disagreement(states, actions).view(grid)
 

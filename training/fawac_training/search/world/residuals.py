@@ -2,8 +2,8 @@
 
 A smooth network misses collisions and other jumps, so its robots drive through walls. Adding the
 error that it made on the nearest logged step puts those jumps back, with the noise of real steps.
-It also rounds off the threshold at which a graded cost begins, and so undercharges a policy that
-stays just past it. The cost's residual mends that.
+A network also rounds off the threshold at which a graded cost begins, and so undercharges a policy
+that stays just past it. Such a cost gets its residual too.
 """
 
 from typing import NamedTuple
@@ -85,12 +85,12 @@ class ResidualCorrector:
         after = data.next_states[rows]
         self._set_points = dynamics.set_points.columns
         predicted = in_chunks(dynamics, self.states, data.actions[rows], after[:, self._set_points])
-        self.errors = after - predicted
-        self.cost_errors = torch.zeros_like(self.errors[..., 0])
+        self.residuals = after - predicted
+        self.cost_residuals = torch.zeros_like(self.residuals[..., 0])
         if reward_cost.graded:  # The residual of an all-or-nothing cost would be mostly noise.
             step = (self.states, data.actions[rows], after)
             costs = in_chunks(lambda *each: reward_cost(*each)[1], *step)
-            self.cost_errors = data.costs[rows] - costs
+            self.cost_residuals = data.costs[rows] - costs
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
         self.observation_dim = dynamics.observation_dim
@@ -129,5 +129,5 @@ class ResidualCorrector:
 
         beyond_usual = 1 - 1 / distance.clamp(1, max_data_distance)
         pull = self.pull * beyond_usual[..., None] * (targets - held)
-        residual = self.errors[member, nearest] + pull
-        return Correction(held, residual, self.cost_errors[member, nearest], distance)
+        residual = self.residuals[member, nearest] + pull
+        return Correction(held, residual, self.cost_residuals[member, nearest], distance)
