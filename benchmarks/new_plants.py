@@ -1,8 +1,8 @@
 """Two plants that played no part in designing training, and the logs of their controllers.
 
-    python -m benchmarks.held_out FOLDER    # Writes Boiler.hdf5 and Cruise.hdf5.
+    python -m benchmarks.new_plants FOLDER    # Writes Boiler.hdf5 and Cruise.hdf5.
 
-Their environments are benchmarks.held_out:Boiler-v0 and benchmarks.held_out:Cruise-v0. Do not
+Their environments are benchmarks.new_plants:Boiler-v0 and benchmarks.new_plants:Cruise-v0. Do not
 tune on them: docs/results/policies.md reports them as a test of the rest.
 """
 
