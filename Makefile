@@ -53,7 +53,7 @@ protos: setup
 
 # Makes the shipped bundles: make bundles DATA=path/to/BallCircle.hdf5
 bundles: setup
-	$(VENV)/bin/fawac train $(DATA) --task BallCircle --cost-limit 20 --seed 0 --rounds 0 --out runs/shipped
+	$(VENV)/bin/fawac train $(DATA) --task BallCircle --cost-limit 20 --seed 0 --out runs/shipped
 	for name in fawac-p fawac-m; do \
 		$(VENV)/bin/fawac calibrate runs/shipped/$$name --episodes 500 \
 			--out core/fawac/shipped/$$name || exit; \
