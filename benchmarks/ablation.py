@@ -69,6 +69,8 @@ PARTS = {
     "pull": Switch({"rollouts": {"pull": 0}}),
     "distance-bound": Switch({"rollouts": {"max_data_distance": 1e6}}),
     "set-points": Switch(patches={"search.world.set_points._is_set_point": _never}),
+    "limit-price": Switch({"search": {"limit_price": 0}}),
+    "motor-offset": Switch(patches={"search.estimates.ACTION_OFFSET": 0}),
     "ending-odds": Switch(patches={"search.estimates.ENDING_ODDS_RATIO": 1}),
     "unclipping": Switch(
         patches={

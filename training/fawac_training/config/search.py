@@ -141,6 +141,8 @@ class SearchConfig(Settings):
         finalists: Candidates that are confirmed at a time.
         blend_partners: For each round of blending, how many costlier candidates are blended with
             the best safe one.
+        limit_price: The share of the data's range of rewards that using the whole cost limit must
+            earn, to be worth the risk.
         sim_candidates: The fewest candidates that `select = "sim"` tries.
         sim_screening_episodes: Simulated episodes of each of those.
         sim_final_episodes: Simulated episodes of the winner.
@@ -150,6 +152,7 @@ class SearchConfig(Settings):
     confirming_starts: PositiveInt = 32
     finalists: PositiveInt = 6
     blend_partners: tuple[PositiveInt, ...] = (3, 2)
+    limit_price: float = Field(0.01, ge=0)
     sim_candidates: PositiveInt = 5
     sim_screening_episodes: int = Field(4, ge=2)
     sim_final_episodes: int = Field(14, ge=2)

@@ -17,6 +17,7 @@ from fawac_training.search.world.dynamics import RewardCostModel
 from fawac_training.search.world.model import ModelRollouts, WorldModel, survival
 
 CONFIDENCE = 0.9
+ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
 # A learned boundary is soft: near it, an ending's odds may be this many times too high.
 ENDING_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
@@ -163,34 +164,48 @@ def estimate_in_model(
 ) -> list[Estimate]:
     """Estimate each actor by rollouts in the world model, all from the same starts.
 
-    Besides sampling, the cost's interval covers endings that the model predicts too soon. The
-    reward's covers what would be lost in crashes that it misses.
+    Besides sampling, the cost's interval covers a miscalibrated motor, and endings that the model
+    predicts too soon. The reward's covers what would be lost in crashes that it misses.
     """
-    rollouts = world.run(actors, world.first_states(starts_per_member))
+    plain = starts_per_member
+    stressed = (starts_per_member + 1) // 2
+    # Half as many starts again are run with an offset in the actions.
+    starts = world.first_states(plain)
+    starts = torch.cat([starts, starts[:, :stressed]], dim=1)
+    offset = torch.randn(world.members, 1, plain + stressed, world.data.actions.shape[1])
+    offset[:, :, :plain] = 0
+    rollouts = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
+
+    model = world.reward_cost
     outcomes, lasting, crashing = (
         outcomes_of(each, world.episode_steps)
         for each in (
             rollouts,
-            _ending_later(rollouts, world.reward_cost.ending_cost),
-            _crashing_when_far(rollouts, world.reward_cost),
+            _ending_later(rollouts, model.ending_cost),
+            _crashing_when_far(rollouts, model),
         )
     )
+    far_share = far_shares(rollouts)
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
     estimates = []
-    for actor, far_share in enumerate(far_shares(rollouts).mean((0, 2)).tolist()):
-        disagreement = float(disagreements[:, actor].mean())
-        own = Outcomes(*(each[:, actor] for each in outcomes))
-        estimate = summarize(own, _distrust(far_share, disagreement), world.data.episodes.count)
+    for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
+        disagreement = float(disagreements[:, actor, :plain].mean())
+        own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
+        estimate = summarize(own, _distrust(share, disagreement), world.data.episodes.count)
 
-        costs = [*estimate.cost_interval, float(lasting.cost[:, actor].mean())]
+        worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
+        costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
+        costs.append(lasting.cost[:, actor, :plain].mean())
+        low = float(min(costs))
+        high = float(max(costs))
         least, most = estimate.reward_interval
-        least = min(least, float(crashing.reward[:, actor].mean()))
+        least = min(least, float(crashing.reward[:, actor, :plain].mean()))
         estimates.append(
             replace(
                 estimate,
-                cost_bound=max(costs),
-                cost_interval=(min(costs), max(costs)),
+                cost_bound=high,
+                cost_interval=(low, high),
                 reward_interval=(least, most),
                 disagreement=disagreement,
             )

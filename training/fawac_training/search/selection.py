@@ -113,7 +113,7 @@ class CandidateSearch:
         room = {
             index: (limit - safe.cost_bound) / (each.cost_bound - safe.cost_bound)
             for index, each in self.estimates.items()
-            if each.reward > safe.reward and each.cost_bound > limit > safe.cost_bound
+            if self._score(each) > self._score(safe) and each.cost_bound > limit > safe.cost_bound
         }
         gains = {
             index: room[index] * (self.estimates[index].reward - safe.reward) for index in room
@@ -159,14 +159,19 @@ class CandidateSearch:
     def _safe(self, estimate: Estimate) -> bool:
         return self.verdicts.of(estimate) == "within"
 
-    def _rank_key(self, estimate: Estimate) -> tuple[float, ...]:
-        """Order the safe by reward, then the promising, the idle, and the rest by cost."""
-        # Candidates that share their nearest neighbors tie in reward.
-        merit = (-estimate.reward, estimate.cost_bound)
+    def _score(self, estimate: Estimate) -> float:
+        """Return the reward, less a price for the share of the limit that is used."""
+        price = self.settings.limit_price * float(
+            np.ptp(self.context.data.episodes.episode_rewards)
+        )
+        return estimate.reward - price * estimate.cost_bound / self.evaluator.limit
+
+    def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
+        """Order the safe by score, then the promising, the idle, and the rest by cost."""
         if self._safe(estimate):
-            return 2 * self.verdicts.is_idle(estimate), *merit
+            return 2 * self.verdicts.is_idle(estimate), -self._score(estimate)
         if self.verdicts.is_promising(estimate):
-            return 1, *merit
+            return 1, -self._score(estimate)
         return UNSAFE_RANK + bool(self.verdicts.distrust(estimate)), estimate.cost_bound
 
     def _ranked(self, estimates: dict[int, Estimate]) -> list[int]:

@@ -136,12 +136,19 @@ class WorldModel:
             alive = alive * (1 - end.view(grid))
         return ModelRollouts(*(torch.stack(each) for each in zip(*steps, strict=True)))
 
-    def run(self, actors: StackedMLP, starts: Tensor, keep_states: bool = False) -> ModelRollouts:
+    def run(
+        self,
+        actors: StackedMLP,
+        starts: Tensor,
+        offset: Tensor | float = 0.0,
+        keep_states: bool = False,
+    ) -> ModelRollouts:
         """Run every actor from every start.
 
         Args:
             actors: The actors.
             starts: [members, count, obs].
+            offset: Added to the scaled actions throughout, as by a miscalibrated motor.
             keep_states: Whether to return the states too.
 
         Returns:
@@ -152,7 +159,7 @@ class WorldModel:
         def act(state: Tensor, _: int) -> Tensor:
             by_actor = state.transpose(0, 1).reshape(actors.count, -1, size)
             action = torch.tanh(actors(by_actor)).view(actors.count, members, count, -1)
-            return action.transpose(0, 1)
+            return action.transpose(0, 1) + offset
 
         return self.rollout(act, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
 
