@@ -27,7 +27,7 @@ MOVING_SHARE = 0.2  # A signal that changes in fewer of the steps is a set point
 # The state counts as hidden if the past removes this share of the error, and also this many times
 # what the action does. A fit is never exact, so the past helps a little on any smooth plant.
 LEAST_PAST_GAIN = 0.1
-PAST_TO_ACTION_RATIO = 2.0
+PAST_TO_ACTION_RATIO = 1.25
 NEGLIGIBLE_ERROR = 0.02
 # An action does not explore if what the past leaves open of it is under this share of its spread.
 LEAST_EXPLORATION = 0.1

@@ -2,10 +2,11 @@
 
 import pytest
 
+from benchmarks import new_plants
 from fawac.data.advice import shortcomings, stall_warnings
 from fawac.data.episodes import join
 from fawac.data.predictability import predictability
-from fawac.data.reader import Dataset
+from fawac.data.reader import Dataset, read_dataset
 from tests.training import tank
 
 
@@ -19,6 +20,12 @@ def warns(log, words):
 def test_dead_time_is_hidden_state(delay, largest_leak, is_hidden):
     log = tank.logged(delay=delay, largest_leak=largest_leak)
     assert warns(log, "hides part of the state") == is_hidden
+
+
+def test_a_lag_is_hidden_state_though_the_present_action_also_tells_much(tmp_path):
+    new_plants.record("Cruise", new_plants.cruise_controller, tmp_path / "log.hdf5")
+    found = predictability(read_dataset([tmp_path / "log.hdf5"]).episodes)
+    assert found.has_hidden_state and found.error < found.error_without_action - 0.05
 
 
 def test_one_controller_with_no_noise_does_not_explore():
