@@ -22,6 +22,7 @@ def test_dead_time_is_hidden_state(delay, largest_leak, is_hidden):
     assert warns(log, "hides part of the state") == is_hidden
 
 
+@pytest.mark.slow
 def test_a_lag_is_hidden_state_though_the_present_action_also_tells_much(tmp_path):
     new_plants.record("Cruise", new_plants.cruise_controller, tmp_path / "log.hdf5")
     found = predictability(read_dataset([tmp_path / "log.hdf5"]).episodes)
