@@ -1,9 +1,9 @@
-"""Two plants that played no part in designing training, and the logs of their controllers.
+"""Two plants that were written after training was designed, and the logs of their controllers.
 
     python -m benchmarks.new_plants FOLDER    # Writes Boiler.hdf5 and Cruise.hdf5.
 
-Their environments are benchmarks.new_plants:Boiler-v0 and benchmarks.new_plants:Cruise-v0. Do not
-tune on them: docs/results/policies.md reports them as a test of the rest.
+Their environments are benchmarks.new_plants:Boiler-v0 and benchmarks.new_plants:Cruise-v0.
+docs/results/policies.md reports them as a test of that design, so do not tune on them.
 """
 
 import sys

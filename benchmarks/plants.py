@@ -1,4 +1,4 @@
-"""One log's rows of the tables "Every log" and "Promises", in docs/results/policies.md.
+"""One log's rows of the tables of plants and of promises, in docs/results/policies.md.
 
     python -m benchmarks.plants OUT LOG MODULE:ID LIMIT EPISODES [MAP]
 
