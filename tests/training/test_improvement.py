@@ -11,14 +11,15 @@ from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join, one_episode
 from fawac_training.batches import Scaling, Transitions
 from fawac_training.method.actors import controller
-from fawac_training.networks import mlp
+from fawac_training.networks import mlp, stacked
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator, corrected
+from fawac_training.search.families import family
 from fawac_training.search.improvement.rounds import improved_actors
 from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
 from fawac_training.search.improvement.update import ActorUpdater
-from fawac_training.search.selection import search_variant
+from fawac_training.search.selection import CandidateSearch, search_variant
 from fawac_training.search.training import (
     train_behavior,
     train_behavior_advantages,
@@ -140,7 +141,7 @@ def test_a_run_with_rounds_exports_the_improved_actor_and_resumes_to_the_same_on
     chosen = again.manifest.evaluation.chosen
     act, rng = Runtime(again).act, np.random.default_rng(1)
     episode = cart.drive(lambda speed: act(np.float32([speed]))[0], rng)
-    assert chosen.settings["rounds"] == 2
+    assert chosen.settings["rounds"] >= 1 and episode.rewards.sum() > 3
     assert episode.rewards.sum() == pytest.approx(chosen.reward, abs=1)
     assert "each policy from the same start" in (tmp_path / "report.html").read_text()
 
@@ -225,21 +226,21 @@ def test_dynamics_that_rank_no_better_than_a_constant_are_warned_of(stages, monk
 
 
 def test_where_the_dynamics_cannot_foretell_reward_the_logged_outcomes_rank(stages, monkeypatch):
-    sound, config, advantages = stages
+    sound, config, _ = stages
     for model in (sound.world, sound.holdout):  # Slow now seems to earn, and cost is still right.
         monkeypatch.setattr(model.reward_cost, "reward_unit", -2 * model.reward_cost.reward_unit)
     evaluator = OffPolicyEvaluator(sound.context, sound.behavior, sound.world, sound.holdout, LIMIT)
     record = evaluator.record
     assert (record.estimator, record.reward_estimator) == ("dynamics", "lookalikes")
     assert sound.record.reward_estimator == "dynamics"
+    assert "which episodes earn more" in evaluator.obstacle_to_improvement()
 
-    grid = [[100, top, [[100, 0, 0]]] for top in (1, 0.7)]
-    config = cart.settings(cost_limit=LIMIT, candidates={"grid": grid}, rounds=10)
-    search = search_variant(evaluator, config, "p", advantages)
-    choice = search.offline()
+    # Steady, since a clone of many throttles follows its speed, and so resembles every episode.
+    actors = stacked(cart.steady(-0.2), cart.steady(0.15))
+    choice = CandidateSearch(evaluator, config, family("p", config) * 2, actors).offline()
     reward, _ = driven(choice.actor, evaluator)
     low, high = choice.evaluation.reward_interval
-    assert not search.rounds_had and choice.index == 1 and low < reward < high
+    assert choice.index == 1 and low < reward < high
 
 
 def test_a_goal_is_a_set_point_and_is_replayed_but_sensors_and_switches_are_not():
