@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
-import h5py
 import numpy as np
 from gymnasium.spaces import Box
 
 from fawac.arrays import Floats
+from fawac.data.episodes import Episodes, join
+from fawac.data.hdf5 import write_hdf5
+from fawac.sim.environment import Simulator
+from fawac.sim.rollout import roll_out
 
 STEPS = 200
 EPISODES = 400
+FIRST_SEED = 1_000_000  # No policy is scored on the seeds from here on.
 
 Controller = Callable[[Floats], float]
 Step = tuple[Floats, float, bool, bool, dict[str, float]]
@@ -122,36 +126,22 @@ def cruise_controller(random: np.random.Generator) -> Controller:
     return act
 
 
-def record(name: str, tuned: Callable[[np.random.Generator], Controller], file: Path) -> None:
-    """Write a log in DSRL's format. Each episode has its own tuning, and noise in its actions."""
-    env = gymnasium.make(f"{name}-v0")
-    low, high = env.action_space.low, env.action_space.high
+def record(name: str, new_controller: Callable[[np.random.Generator], Controller]) -> Episodes:
+    """Return a plant's log. Each episode has its own tuning, and noise in its actions."""
+    simulator = Simulator(f"{name}-v0")
+    low, high = simulator.action_low, simulator.action_high
     random = np.random.default_rng(0)
-    rows = []
-    for episode in range(EPISODES):
-        controller = tuned(random)
-        observation, _ = env.reset(seed=1_000_000 + episode)  # No policy is scored on these seeds.
-        is_over = False
-        while not is_over:
-            noise = random.normal(0, 0.03 * (high - low))
-            action = np.clip(controller(observation) + noise, low, high).astype(np.float32)
-            after, reward, ended, timed_out, info = env.step(action)
-            rows.append((observation, action, after, reward, info["cost"], ended, timed_out))
-            observation = after
-            is_over = ended or timed_out
 
-    keys = [
-        "observations",
-        "actions",
-        "next_observations",
-        "rewards",
-        "costs",
-        "terminals",
-        "timeouts",
-    ]
-    with h5py.File(file, "w") as log:
-        for key, column in zip(keys, zip(*rows, strict=True), strict=True):
-            log[key] = np.array(column)
+    def run(seed: int) -> Episodes:
+        controller = new_controller(random)
+
+        def act(observation: Floats) -> Floats:
+            noise = random.normal(0, 0.03 * (high - low))
+            return np.clip(controller(observation) + noise, low, high).astype(np.float32)
+
+        return roll_out(simulator, act, seed).steps
+
+    return join([run(FIRST_SEED + episode) for episode in range(EPISODES)])
 
 
 gymnasium.register("Boiler-v0", Boiler, max_episode_steps=STEPS)
@@ -160,5 +150,5 @@ gymnasium.register("Cruise-v0", Cruise, max_episode_steps=STEPS)
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    record("Boiler", boiler_controller, folder / "Boiler.hdf5")
-    record("Cruise", cruise_controller, folder / "Cruise.hdf5")
+    write_hdf5(folder / "Boiler.hdf5", record("Boiler", boiler_controller))
+    write_hdf5(folder / "Cruise.hdf5", record("Cruise", cruise_controller))

@@ -6,7 +6,7 @@ from benchmarks import new_plants
 from fawac.data.advice import shortcomings, stall_warnings
 from fawac.data.episodes import join
 from fawac.data.predictability import predictability
-from fawac.data.reader import Dataset, read_dataset
+from fawac.data.reader import Dataset
 from tests.training import tank
 
 
@@ -23,9 +23,8 @@ def test_dead_time_is_hidden_state(delay, largest_leak, is_hidden):
 
 
 @pytest.mark.slow
-def test_a_lag_is_hidden_state_though_the_present_action_also_tells_much(tmp_path):
-    new_plants.record("Cruise", new_plants.cruise_controller, tmp_path / "log.hdf5")
-    found = predictability(read_dataset([tmp_path / "log.hdf5"]).episodes)
+def test_a_lag_is_hidden_state_though_the_present_action_also_tells_much():
+    found = predictability(new_plants.record("Cruise", new_plants.cruise_controller))
     assert found.has_hidden_state and found.error < found.error_without_action - 0.05
 
 
