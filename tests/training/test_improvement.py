@@ -135,13 +135,13 @@ def test_rounds_raise_a_crawling_policy_toward_the_best_safe_one(stages, variant
 
 def test_a_run_with_rounds_exports_the_improved_actor_and_resumes_to_the_same_one(stages, tmp_path):
     _, config, _ = stages
-    config = config.model_copy(update={"rounds": 2})
+    config = config.model_copy(update={"rounds": 2, "cost_limit": 2 * LIMIT})  # Room for both.
     (first,), (again,) = (train(LOG, config, tmp_path, show_progress=False) for _ in range(2))
     assert first.manifest == again.manifest
     chosen = again.manifest.evaluation.chosen
     act, rng = Runtime(again).act, np.random.default_rng(1)
     episode = cart.drive(lambda speed: act(np.float32([speed]))[0], rng)
-    assert chosen.settings["rounds"] >= 1 and episode.rewards.sum() > 3
+    assert chosen.settings["rounds"] == 2 and episode.rewards.sum() > 3
     assert episode.rewards.sum() == pytest.approx(chosen.reward, abs=1)
     assert "each policy from the same start" in (tmp_path / "report.html").read_text()
 
@@ -226,7 +226,7 @@ def test_dynamics_that_rank_no_better_than_a_constant_are_warned_of(stages, monk
 
 
 def test_where_the_dynamics_cannot_foretell_reward_the_logged_outcomes_rank(stages, monkeypatch):
-    sound, config, _ = stages
+    sound, config, advantages = stages
     for model in (sound.world, sound.holdout):  # Slow now seems to earn, and cost is still right.
         monkeypatch.setattr(model.reward_cost, "reward_unit", -2 * model.reward_cost.reward_unit)
     evaluator = OffPolicyEvaluator(sound.context, sound.behavior, sound.world, sound.holdout, LIMIT)
@@ -234,6 +234,7 @@ def test_where_the_dynamics_cannot_foretell_reward_the_logged_outcomes_rank(stag
     assert (record.estimator, record.reward_estimator) == ("dynamics", "lookalikes")
     assert sound.record.reward_estimator == "dynamics"
     assert "which episodes earn more" in evaluator.obstacle_to_improvement()
+    assert not search_variant(evaluator, config, "p", advantages).rounds_had
 
     # Steady, since a clone of many throttles follows its speed, and so resembles every episode.
     actors = stacked(cart.steady(-0.2), cart.steady(0.15))
