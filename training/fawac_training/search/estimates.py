@@ -177,14 +177,12 @@ def estimate_in_model(
     rollouts = world.run(actors, starts, ACTION_OFFSET * offset.to(starts.device))
 
     model = world.reward_cost
-    outcomes, lasting, crashing = (
-        outcomes_of(each, world.episode_steps)
-        for each in (
-            rollouts,
-            _ending_later(rollouts, model.ending_cost),
-            _crashing_when_far(rollouts, model),
-        )
+    readings = (
+        rollouts,
+        _ending_later(rollouts, model.ending_cost),
+        _crashing_when_far(rollouts, model),
     )
+    outcomes, lasting, crashing = (outcomes_of(each, world.episode_steps) for each in readings)
     far_share = far_shares(rollouts)
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
