@@ -22,7 +22,7 @@ from fawac_training.config.search import CandidatesConfig
 from fawac_training.search.world.residuals import ResidualCorrector
 from fawac_training.sweep.job import Cell, Job, Result, run_job
 
-SEED = 100  # No reported result uses it.
+SEED = 100  # A tuning seed. The policies' results are from others.
 
 
 @dataclass(frozen=True)
