@@ -1,21 +1,31 @@
 """The `fawac data` commands: inspect, map, convert and thin out logs."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from fawac.display.wording import number, percent, span
-from fawac.errors import ConfigError, DataError
+from fawac.errors import DataError
 from fawac.names import listed
 from fawac_cli.help import App
-from fawac_cli.options import AsJson, Datasets, MapFile, Seed, TaskName, print_json, print_table
+from fawac_cli.options import (
+    AsJson,
+    Datasets,
+    MapFile,
+    Seed,
+    TaskName,
+    per_cost,
+    print_json,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from fawac.data.reader import Dataset
     from fawac.data.summary import Summary
+
+DEFAULT_COST_LIMIT = 20.0
 
 app = App(no_args_is_help=True, help="Look at logs, map them, convert them, or thin them.")
 Out = Annotated[Path, Option(metavar="FILE", help="The HDF5 file to write.")]
@@ -26,8 +36,12 @@ def inspect(
     datasets: Datasets,
     task: TaskName = None,
     cost_limit: Annotated[
-        float, Option(min=0, metavar="COST", help="The limit on an episode's total cost.")
-    ] = 20.0,
+        list[str] | None,
+        Option(
+            metavar="[NAME=]COST",
+            help="The limit on an episode's total cost; 20 by default. Repeat it for named costs.",
+        ),
+    ] = None,
     plot: Annotated[
         Path | None,
         Option(metavar="FILE", help="Plot each episode's reward against its cost, as a PNG."),
@@ -36,18 +50,19 @@ def inspect(
     map_file: MapFile = None,
 ) -> None:
     """Show a log's signals, the spread of its cost and reward, and what it cannot teach."""
+    from fawac.costs.limits import limits_for
     from fawac.data.reader import read_dataset
     from fawac.data.summary import summarize
 
-    if not math.isfinite(cost_limit):
-        raise ConfigError("--cost-limit must be finite.")
-
+    given = per_cost("--cost-limit", cost_limit)
+    totals = DEFAULT_COST_LIMIT if given is None else given
     dataset = read_dataset(datasets, task, map_file)
-    summary = summarize(dataset, cost_limit)
+    summary = summarize(dataset, totals)
     if plot:
         from fawac.display.plots import write_episodes_plot
 
-        write_episodes_plot(plot, dataset.name, dataset.episodes, cost_limit)
+        names = dataset.episodes.cost_names if isinstance(totals, dict) else [""]
+        write_episodes_plot(plot, dataset.name, dataset.episodes, limits_for(names, totals))
     if as_json:
         print_json(summary)
     else:
@@ -72,13 +87,23 @@ def _print_summary(summary: "Summary") -> None:
         "length": summary.episode_length,
         "reward": summary.episode_reward,
         "cost": summary.episode_cost,
+        **{f"  {cost.name}": cost.episode_cost for cost in summary.costs},
     }
     rows = ([name, *map(number, spread.values())] for name, spread in spreads.items())
     print_table(["episode", *summary.episode_cost], rows)
 
+    print()
+    limit = f"the cost limit of {summary.cost_limit:g}"
+    for cost in summary.costs:
+        said = f"{percent(cost.share_with_any)} of episodes have any {cost.name}"
+        if cost.limit is None:
+            print(f"{said}. Give it a limit with --cost-limit {cost.name}=N.")
+        else:
+            print(f"{said}, and {cost.episodes_within_limit:,} are within its {cost.limit:g}.")
+            limit = "every limit"
     print(
-        f"\n{summary.episodes_within_limit:,} episodes ({percent(summary.share_within_limit)}) "
-        f"are within the cost limit of {summary.cost_limit:g}; the best of them earns "
+        f"{summary.episodes_within_limit:,} episodes ({percent(summary.share_within_limit)}) "
+        f"are within {limit}; the best of them earns "
         f"{number(summary.best_reward_within_limit)}.",
         *summary.advice,
         sep="\n",

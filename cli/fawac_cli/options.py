@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -103,6 +104,48 @@ def weights(pairs: Sequence[str]) -> dict[str, float]:
     """
     without_percent = [pair.strip().removesuffix("%") for pair in pairs]
     return numbers_by_name("--split", without_percent, "fawac-p=50")
+
+
+def per_cost(flag: str, values: Sequence[str] | None) -> float | dict[str, float] | None:
+    """Parse a flag that takes one number, or `NAME=NUMBER` for each named cost. 1% is 0.01.
+
+    Returns:
+        None if the flag was not given.
+
+    Raises:
+        ConfigError: A name is missing, repeated or not valid, or a value is negative or no number.
+    """
+    from fawac.costs.names import by_cost_name
+
+    if not values:
+        return None
+    if not any("=" in value for value in values):
+        return _amount(flag, values[-1])  # As with any flag that is repeated, the last one wins.
+
+    amounts = {}
+    for value in values:
+        name, _, amount = (part.strip() for part in value.rpartition("="))
+        if not name or name in amounts:
+            raise ConfigError(f"Bad {flag} {value!r}. Give each cost once, as NAME=NUMBER.")
+        amounts[name] = _amount(flag, amount)
+    try:
+        named: dict[str, float] = by_cost_name(amounts)
+    except ValueError as error:
+        raise ConfigError(f"Bad {flag}: {error}.") from None
+    return named
+
+
+def _amount(flag: str, text: str) -> float:
+    is_percentage = text.strip().endswith("%")
+    if is_percentage and flag == "--cost-limit":
+        raise ConfigError("--cost-limit is an episode's total. For a share, use --max-share.")
+    try:
+        amount = float(text.strip().removesuffix("%"))
+    except ValueError:
+        amount = math.nan
+    if not 0 <= amount < math.inf:
+        raise ConfigError(f"Bad {flag} {text!r}. It must be a finite number, 0 or more.")
+    return amount / 100 if is_percentage else amount
 
 
 def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, float]:

@@ -1,10 +1,13 @@
 """Finds what a log cannot teach, and says what to do about it."""
 
 import math
+from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.costs.limits import CostLimit, describe_limits
 from fawac.data.episodes import Episodes
 from fawac.data.mapping.clocks import runs_like_clock
 from fawac.data.mapping.file import map_line
@@ -41,18 +44,22 @@ def columns(episodes: Episodes, names: Names, role: str) -> dict[str, Floats]:
     return dict(zip(labels, values, strict=True))
 
 
-def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
+def _as_limits(cost_limit: float | Sequence[CostLimit]) -> Sequence[CostLimit]:
+    return cost_limit if isinstance(cost_limit, Sequence) else [CostLimit(total=cost_limit)]
+
+
+def shortcomings(dataset: Dataset, cost_limit: float | Sequence[CostLimit]) -> list[str]:
     """Return a message for each thing that may keep training on this log from working.
 
     Args:
         dataset: The log.
-        cost_limit: The limit on an episode's total cost.
+        cost_limit: The limit on an episode's total cost, or one for each cost.
     """
     episodes = dataset.episodes
     names = dataset.names
     return [
         *advise(episodes, cost_limit),
-        *_advice_on_endings(dataset, cost_limit),
+        *_advice_on_endings(dataset, _as_limits(cost_limit)),
         *_advice_on_signals(episodes, names),
         *_advice_on_precision(episodes, names),
         *_advice_on_predictability(dataset),
@@ -61,8 +68,17 @@ def shortcomings(dataset: Dataset, cost_limit: float) -> list[str]:
 
 def serving_warnings(episodes: Episodes, names: Names) -> list[str]:
     """Return the shortcomings that still matter once a policy is served, for the server's log."""
-    warnings = [] if episodes.costs.any() else [NO_COST]
-    return warnings + _advice_on_precision(episodes, names)
+    return _advice_on_absent_costs(episodes) + _advice_on_precision(episodes, names)
+
+
+def _advice_on_absent_costs(episodes: Episodes) -> list[str]:
+    if not episodes.costs.any():
+        return [NO_COST]
+    return [
+        f"No step has any {name}, so the monitor cannot foresee it. Check the map's `cost.{name}`."
+        for name, costs in episodes.named_costs.items()
+        if not costs.any()
+    ]
 
 
 def stall_warnings(dataset: Dataset) -> list[str]:
@@ -86,27 +102,29 @@ def stall_warnings(dataset: Dataset) -> list[str]:
     ]
 
 
-def advise(episodes: Episodes, cost_limit: float) -> list[str]:
+def advise(episodes: Episodes, cost_limit: float | Sequence[CostLimit]) -> list[str]:
     """Return a message for each problem with the number of episodes, their rewards or their costs.
 
     Args:
         episodes: The log.
-        cost_limit: An episode is safe if its total cost is at most this.
+        cost_limit: An episode is safe if its total cost is at most this; or if it is within each
+            cost's own limit.
     """
-    costs = episodes.episode_costs
+    limits = _as_limits(cost_limit)
     rewards = episodes.episode_rewards
-    is_safe = costs <= cost_limit
+    is_safe = episodes.within(limits)
 
-    advice = [] if costs.any() else [NO_COST]
+    advice = _advice_on_absent_costs(episodes)
     if not is_safe.any():
         advice.append(
-            f"Too few safe episodes: no episode is within the limit of {cost_limit:g}, and the "
-            f"cheapest costs {costs.min():.3g}. Log more careful runs, or raise the limit."
+            f"Too few safe episodes: {_why_none_is_safe(episodes, limits)}. Log more careful "
+            "runs, or raise the limit."
         )
     elif is_safe.sum() < FEW_EPISODES and not is_safe.all():
+        totals = " and ".join(map(str, _on_totals(limits)))
         advice.append(
-            f"Too few safe episodes: {is_safe.sum()} of {episodes.count} cost at most "
-            f"{cost_limit:g}. Log more careful runs, or raise the limit."
+            f"Too few safe episodes: {is_safe.sum()} of {episodes.count} cost at most {totals}. "
+            "Log more careful runs, or raise the limit."
         )
     if episodes.count < FEW_EPISODES:
         advice.append(
@@ -126,9 +144,29 @@ def advise(episodes: Episodes, cost_limit: float) -> list[str]:
     return advice
 
 
-def _advice_on_endings(dataset: Dataset, cost_limit: float) -> list[str]:
+def _on_totals(limits: Sequence[CostLimit]) -> list[CostLimit]:
+    """Return the limits without their shares, as they apply to a single episode."""
+    return [CostLimit(name=limit.name, total=limit.total) for limit in limits]
+
+
+def _why_none_is_safe(episodes: Episodes, limits: Sequence[CostLimit]) -> str:
+    """Name the fewest limits that no episode meets together."""
+    subsets = (
+        subset
+        for size in range(1, len(limits) + 1)
+        for subset in combinations(_on_totals(limits), size)
+    )
+    unmet = next(subset for subset in subsets if not episodes.within(subset).any())
+    said = f"no episode is within {describe_limits(unmet)}"
+    if len(unmet) > 1:
+        return f"{said} together, though some are within each"
+    cheapest = episodes.only_cost(unmet[0].name).episode_costs.min()
+    return f"{said}, and the cheapest costs {cheapest:.3g}"
+
+
+def _advice_on_endings(dataset: Dataset, limits: Sequence[CostLimit]) -> list[str]:
     episodes = dataset.episodes
-    is_safe = episodes.episode_costs <= cost_limit
+    is_safe = episodes.within(limits)
     episode_steps = dataset.episode_steps
     is_short = is_safe & episodes.terminated & (episodes.lengths < episode_steps / 2)
     if dataset.ending_cost is not None or is_short.sum() <= is_safe.sum() / 2:

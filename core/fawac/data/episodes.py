@@ -1,14 +1,20 @@
 """The arrays of a dataset: its episodes laid end to end, as DSRL stores them."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fawac.arrays import Flags, Floats, Indices
+from fawac.costs.limits import CostLimit
+
+ARRAYS = (
+    *("observations", "next_observations", "actions"),
+    *("rewards", "costs", "terminals", "timeouts"),
+)
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,10 @@ class Episodes:
         next_observations: The state after it, of the same shape.
         actions: Shape [N, action_dim].
         rewards: What each action earned, shape [N].
-        costs: What each action cost, 0 or more, shape [N].
+        costs: What each action cost, 0 or more, shape [N]. With named costs, it is their sum.
         terminals: Where the task ended an episode, as in a crash, shape [N].
         timeouts: Where an episode's time or its log ran out, shape [N].
+        named_costs: Each cost by its name, shape [N]. It is empty for a lone cost with no name.
     """
 
     observations: Floats
@@ -35,6 +42,7 @@ class Episodes:
     costs: Floats
     terminals: Flags
     timeouts: Flags
+    named_costs: Mapping[str, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -85,6 +93,38 @@ class Episodes:
         return np.add.reduceat(self.costs, self.starts, dtype=np.float64)
 
     @property
+    def cost_names(self) -> tuple[str, ...]:
+        """The name of each cost; only "" for a lone cost with none."""
+        return tuple(self.named_costs) or ("",)
+
+    @property
+    def cost_columns(self) -> Floats:
+        """What each action cost, with a column for each of `cost_names`: shape [N, costs]."""
+        if not self.named_costs:
+            return self.costs[:, None]
+        return np.stack(list(self.named_costs.values()), axis=1)
+
+    @cached_property
+    def cost_totals(self) -> Floats:
+        """Each episode's total of each cost, undiscounted, shape [episodes, costs]."""
+        return np.add.reduceat(self.cost_columns, self.starts, dtype=np.float64)
+
+    def with_costs(self, names: Sequence[str], columns: Floats) -> "Episodes":
+        """Return the episodes with other costs, given as `cost_names` and `cost_columns` are."""
+        named = {name: column for name, column in zip(names, columns.T, strict=True) if name}
+        return replace(self, costs=columns.sum(axis=1), named_costs=named)
+
+    def only_cost(self, name: str) -> "Episodes":
+        """Return the episodes with that cost as their only one. For "", it is the sum of all."""
+        costs = self.named_costs[name] if name else self.costs
+        return replace(self, costs=costs, named_costs={})
+
+    def within(self, limits: Sequence[CostLimit]) -> Flags:
+        """Return whether each episode's totals are within all these limits', shape [episodes]."""
+        each = [self.only_cost(limit.name).episode_costs <= limit.total for limit in limits]
+        return np.asarray(np.all(each, axis=0))
+
+    @property
     def terminated(self) -> Flags:
         """For each episode, whether the task ended it before time ran out."""
         return self.terminals[self.stops - 1]
@@ -121,12 +161,13 @@ class Episodes:
 
     def arrays(self) -> dict[str, Floats | Flags]:
         """Return the seven arrays by name, without copying them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: getattr(self, name) for name in ARRAYS}
 
     def select(self, keep: Flags) -> "Episodes":
         """Return a copy of the episodes for which `keep`, of shape [episodes], is true."""
         rows = np.repeat(keep, self.lengths)
-        return Episodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+        named = {name: costs[rows] for name, costs in self.named_costs.items()}
+        return Episodes(*(getattr(self, name)[rows] for name in ARRAYS), named_costs=named)
 
     def discounted_costs(self, gamma: float) -> Floats:
         """Return the cost from each row to its episode's end, discounted by `gamma`: shape [N]."""
@@ -159,7 +200,8 @@ class Episodes:
     def digest(self) -> str:
         """Return the SHA-256 of the content in hex, which is the same whatever format held it."""
         digest = hashlib.sha256()
-        for name, array in self.arrays().items():
+        named = [(f"cost {name}", costs) for name, costs in self.named_costs.items()]
+        for name, array in [*self.arrays().items(), *named]:
             if name != "next_observations":
                 digest.update(f"{name}{array.shape}".encode())
                 digest.update(np.ascontiguousarray(array).data)
@@ -167,11 +209,13 @@ class Episodes:
 
 
 def join(parts: Sequence[Episodes]) -> Episodes:
-    """Lay one or more sets of episodes end to end. They must have the same dimensions."""
+    """Lay one or more sets of episodes end to end. They must have the same signals."""
     if len(parts) == 1:
         return parts[0]
-    names = [field.name for field in fields(Episodes)]
-    return Episodes(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+    arrays = [np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS]
+    joined = Episodes(*arrays)
+    columns = np.concatenate([part.cost_columns for part in parts])
+    return joined.with_costs(parts[0].cost_names, columns)
 
 
 def one_episode(
@@ -180,6 +224,7 @@ def one_episode(
     rewards: ArrayLike,
     costs: ArrayLike,
     terminated: bool,
+    cost_names: Sequence[str] = ("",),
 ) -> Episodes:
     """Return a single episode of T steps, in float32.
 
@@ -187,17 +232,20 @@ def one_episode(
         observations: Shape [T + 1, observation_dim]. The last is the state after the last action.
         actions: Shape [T, action_dim].
         rewards: Shape [T].
-        costs: Shape [T].
+        costs: Shape [T], or [T, costs].
         terminated: Whether the task ended it. If not, it ends in a timeout.
+        cost_names: The name of each cost.
     """
     states = np.asarray(observations, np.float32)
     is_last = np.arange(1, len(states)) == len(states) - 1
-    return Episodes(
+    columns = np.asarray(costs, np.float32).reshape(len(is_last), len(cost_names))
+    episode = Episodes(
         observations=states[:-1],
         next_observations=states[1:],
         actions=np.asarray(actions, np.float32),
         rewards=np.asarray(rewards, np.float32),
-        costs=np.asarray(costs, np.float32),
+        costs=columns[:, 0],
         terminals=is_last & terminated,
         timeouts=is_last & (not terminated),
     )
+    return episode.with_costs(cost_names, columns)

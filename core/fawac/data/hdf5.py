@@ -12,6 +12,7 @@ from fawac.names import Names
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "fawac_format_version"
 NAME_ATTRIBUTES = {"observations": "observation_names", "actions": "action_names"}
+NAMED_COSTS = "named_costs"  # A group, with an array for each. `costs` is then their sum.
 
 
 def write_hdf5(
@@ -43,3 +44,7 @@ def write_hdf5(
         file.attrs.update({key: list(values) for key, values in named.items() if values})
         for name, array in episodes.arrays().items():
             file.create_dataset(name, data=array, compression="gzip", shuffle=True)
+        if episodes.named_costs:
+            group = file.create_group(NAMED_COSTS, track_order=True)
+            for name, array in episodes.named_costs.items():
+                group.create_dataset(name, data=array, compression="gzip", shuffle=True)

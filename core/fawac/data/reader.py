@@ -50,8 +50,8 @@ class Dataset:
         names: The names of the observation's and the action's values, if they have any.
         left_out: The signals that were not used.
         notes: What the reader repaired or cut.
-        ending_cost: The part of each terminal step's cost that is charged for ending early. None
-            means that nobody has said.
+        ending_cost: The part of each terminal step's cost that is charged for ending early. With
+            named costs, each has it. None means that nobody has said.
         step_seconds: The usual time between steps, where the log's actions set its steps.
     """
 
@@ -73,8 +73,13 @@ class Dataset:
     @property
     def step_costs(self) -> Floats:
         """Each step's cost as it was logged, without the ending cost: shape [steps]."""
-        costs = self.episodes.costs
-        return np.maximum(costs - np.float32(self.ending_cost or 0) * self.episodes.terminals, 0)
+        return np.asarray(self.step_cost_columns.sum(axis=1))
+
+    @property
+    def step_cost_columns(self) -> Floats:
+        """The same, with a column for each of the episodes' `cost_names`: shape [steps, costs]."""
+        endings = np.float32(self.ending_cost or 0) * self.episodes.terminals
+        return np.maximum(self.episodes.cost_columns - endings[:, None], 0)
 
     @cached_property
     def predictability(self) -> Predictability | None:
@@ -85,8 +90,10 @@ class Dataset:
         """Return the dataset with this ending cost in place of its own; unchanged for None."""
         if cost is None or cost == self.ending_cost:
             return self
-        costs = self.step_costs + np.float32(cost) * self.episodes.terminals
-        return replace(self, episodes=replace(self.episodes, costs=costs), ending_cost=cost)
+        episodes = self.episodes
+        columns = self.step_cost_columns + np.float32(cost) * episodes.terminals[:, None]
+        episodes = episodes.with_costs(episodes.cost_names, columns)
+        return replace(self, episodes=episodes, ending_cost=cost)
 
 
 def read_dataset(

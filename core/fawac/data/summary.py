@@ -1,15 +1,17 @@
 """Summarizes a dataset for `fawac data inspect`, and thins one to its tempting version."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.costs.limits import CostLimit, limits_for
 from fawac.data.advice import advise, columns, shortcomings
 from fawac.data.episodes import Episodes
 from fawac.data.reader import Dataset
 
-__all__ = ["SignalSummary", "Summary", "advise", "summarize", "tempting"]
+__all__ = ["CostSummary", "SignalSummary", "Summary", "advise", "summarize", "tempting"]
 
 TEMPTING_COSTS = 30.0
 TEMPTING_REMOVED_SHARE = 0.9
@@ -37,12 +39,34 @@ class SignalSummary:
 
 
 @dataclass(frozen=True)
+class CostSummary:
+    """One of a log's named costs.
+
+    Attributes:
+        name: The cost's.
+        episode_cost: The spread of an episode's total, as in `Summary`.
+        share_with_any: The share of the episodes that have any of it.
+        limit: The limit on its total, if one was given.
+        episodes_within_limit: How many are within that.
+    """
+
+    name: str
+    episode_cost: dict[str, float]
+    share_with_any: float
+    limit: float | None
+    episodes_within_limit: int | None
+
+
+@dataclass(frozen=True)
 class Summary:
     """What a dataset holds. `fawac data inspect --json` prints these fields.
 
     `episode_length`, `episode_reward` and `episode_cost` each give the min, p10, median, p90, max
     and mean over episodes. `best_reward_within_limit` is None if no episode is within the limit.
     `advice` says what the log cannot teach; `left_out` and `notes` are those of the `Dataset`.
+
+    With named costs, `costs` has each one, and the other fields on cost are of their sum. An
+    episode is then within the limit if it is within each one's.
     """
 
     dataset: str
@@ -70,6 +94,7 @@ class Summary:
     signals: list[SignalSummary] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    costs: list[CostSummary] = field(default_factory=list)
 
 
 def _distribution(values: Floats) -> dict[str, float]:
@@ -95,10 +120,35 @@ def _signal_summaries(dataset: Dataset) -> list[SignalSummary]:
     return summaries
 
 
-def summarize(dataset: Dataset, cost_limit: float) -> Summary:
-    """Summarize a dataset, counting an episode as safe if it costs at most `cost_limit`."""
+def _cost_summary(episodes: Episodes, name: str, limit: float | None) -> CostSummary:
+    totals = episodes.only_cost(name).episode_costs
+    return CostSummary(
+        name=name,
+        episode_cost=_distribution(totals),
+        share_with_any=float(np.mean(totals > 0)),
+        limit=limit,
+        episodes_within_limit=None if limit is None else int(np.sum(totals <= limit)),
+    )
+
+
+def summarize(dataset: Dataset, cost_limit: float | Mapping[str, float]) -> Summary:
+    """Summarize a dataset.
+
+    Args:
+        dataset: The log.
+        cost_limit: An episode is safe if all its costs add up to at most this. Or give the limit
+            on each named cost.
+
+    Raises:
+        ConfigError: A limit names no cost, or only some costs have one.
+    """
     episodes = dataset.episodes
-    is_safe = episodes.episode_costs <= cost_limit
+    if isinstance(cost_limit, Mapping):
+        limits = limits_for(episodes.cost_names, cost_limit)
+    else:
+        limits = (CostLimit(total=cost_limit),)
+    total_of = {limit.name: limit.total for limit in limits}
+    is_safe = episodes.within(limits)
     best_safe_reward = float(episodes.episode_rewards[is_safe].max()) if is_safe.any() else None
     return Summary(
         dataset=dataset.name,
@@ -115,17 +165,18 @@ def summarize(dataset: Dataset, cost_limit: float) -> Summary:
         episode_cost=_distribution(episodes.episode_costs),
         action_min=episodes.actions.min(axis=0).tolist(),
         action_max=episodes.actions.max(axis=0).tolist(),
-        cost_limit=cost_limit,
+        cost_limit=sum(total_of.values()),
         episodes_within_limit=int(is_safe.sum()),
         share_within_limit=float(is_safe.mean()),
         best_reward_within_limit=best_safe_reward,
         sha256=episodes.digest(),
-        advice=shortcomings(dataset, cost_limit),
+        advice=shortcomings(dataset, limits),
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
         signals=_signal_summaries(dataset),
         left_out=list(dataset.left_out),
         notes=list(dataset.notes),
+        costs=[_cost_summary(episodes, name, total_of.get(name)) for name in episodes.named_costs],
     )
 
 

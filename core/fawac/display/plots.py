@@ -2,12 +2,14 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
+from fawac.costs.limits import CostLimit
 from fawac.data.episodes import Episodes
 from fawac.files import write_atomically
 
@@ -36,20 +38,23 @@ def data_uri(drawn: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(png(drawn)).decode()
 
 
-def draw_episodes(axes: Any, episodes: Episodes, cost_limit: float) -> None:
-    """Plot each episode's reward against its cost on matplotlib axes, with a line at the limit."""
-    costs = episodes.episode_costs
+def draw_episodes(axes: Any, episodes: Episodes, limit: CostLimit) -> None:
+    """Plot each episode's reward against one cost on matplotlib axes, with a line at its limit."""
+    costs = episodes.only_cost(limit.name).episode_costs
     rewards = episodes.episode_rewards
     axes.scatter(costs, rewards, s=9, color="#9aa0a6", alpha=0.6, lw=0, label="logged episodes")
-    axes.axvline(cost_limit, color=LIMIT_COLOUR, ls="--", label=f"cost limit {cost_limit:g}")
-    axes.set(xlabel="cost of an episode", ylabel="reward of an episode")
+    axes.axvline(limit.total, color=LIMIT_COLOUR, ls="--", label=f"cost limit {limit.total:g}")
+    axes.set(xlabel=f"{limit.label} of an episode", ylabel="reward of an episode")
 
 
-def write_episodes_plot(path: Path, name: str, episodes: Episodes, cost_limit: float) -> None:
-    """Write a PNG of each episode's reward and cost, with the limit. `name` is its title."""
-    drawn = figure()
-    axes = drawn.subplots()
-    draw_episodes(axes, episodes, cost_limit)
-    axes.set_title(name)
-    axes.legend(loc="lower right")
+def write_episodes_plot(
+    path: Path, name: str, episodes: Episodes, limits: Sequence[CostLimit]
+) -> None:
+    """Write a PNG of each episode's reward against each limited cost. `name` is its title."""
+    drawn = figure(height=2 + 2.8 * len(limits))
+    panels = drawn.subplots(len(limits), squeeze=False)[:, 0]
+    for axes, limit in zip(panels, limits, strict=True):
+        draw_episodes(axes, episodes, limit)
+        axes.legend(loc="lower right")
+    panels[0].set_title(name)
     write_atomically(path, png(drawn))

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from fawac.bundle import Bundle
 from fawac.bundle.manifest import Evaluation
+from fawac.costs.limits import CostLimit
 from fawac.data.advice import shortcomings
 from fawac.display import plots
 from fawac.display.pages import render
@@ -64,7 +65,7 @@ def write_report(
 def _cost_reward_space(context: TrainingContext, evaluations: Mapping[str, Evaluation]) -> Figure:
     figure = plots.figure()
     axes = figure.subplots()
-    plots.draw_episodes(axes, context.data.episodes, context.config.cost_limit)
+    plots.draw_episodes(axes, context.data.episodes, CostLimit(total=context.config.cost_limit))
     for (name, evaluation), colour in zip(evaluations.items(), plots.COLOURS, strict=False):
         costs, bounds, rewards = zip(
             *((each.cost, each.cost_bound, each.reward) for each in evaluation.candidates),

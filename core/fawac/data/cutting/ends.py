@@ -46,7 +46,8 @@ class LogEpisodes:
         observations: Shape [N, observation_dim].
         actions: Shape [N, action_dim].
         rewards: Shape [N].
-        costs: Shape [N].
+        costs: Shape [N, costs].
+        cost_names: The name of each cost.
         stops: One past each episode's last row, shape [E].
         final_observations: The state after each episode's last action, or else the one before it;
             shape [E, observation_dim].
@@ -65,6 +66,7 @@ class LogEpisodes:
     actions: Floats
     rewards: Floats
     costs: Floats
+    cost_names: tuple[str, ...]
     stops: Indices
     final_observations: Floats
     endings: Indices
@@ -130,6 +132,7 @@ def cut_episodes(steps: Steps) -> LogEpisodes:
         actions=steps.actions,
         rewards=steps.rewards,
         costs=steps.costs,
+        cost_names=tuple(steps.roles.costs),
         stops=last_rows + 1,
         final_observations=_final_observations(steps, last_rows),
         endings=_endings(steps, last_rows),

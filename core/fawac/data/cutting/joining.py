@@ -41,6 +41,7 @@ def join_logs(logs: list[LogEpisodes], user_map: Map, notes: list[tuple[str, str
     actions = _take_array(logs, "actions", spans)
     rewards = _take_array(logs, "rewards", spans)
     costs = _take_array(logs, "costs", spans)
+    cost_names = logs[0].cost_names
 
     next_observations = np.roll(observations, -1, axis=0)
     next_observations[stops - 1] = [
@@ -58,7 +59,10 @@ def join_logs(logs: list[LogEpisodes], user_map: Map, notes: list[tuple[str, str
     timeouts = is_last & ~terminals
 
     logs.clear()
-    return Episodes(observations, next_observations, actions, rewards, costs, terminals, timeouts)
+    joined = Episodes(
+        observations, next_observations, actions, rewards, costs[:, 0], terminals, timeouts
+    )
+    return joined.with_costs(cost_names, costs)
 
 
 def _pieces_by_episode(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fawac.data.cutting.ends import LogEpisodes
 from fawac.data.mapping.convention import strip_vector_prefix
 from fawac.errors import DataError
-from fawac.names import Names, conflict_in
+from fawac.names import Names, conflict_in, listed
 
 ARRAYS_BY_ROLE = {"observation": ("observations", "final_observations"), "action": ("actions",)}
 
@@ -46,7 +46,27 @@ def match_columns(logs: Sequence[LogEpisodes], notes: list[tuple[str, str]]) -> 
     """
     observation = _match_role(logs, "observation", notes)
     action = _match_role(logs, "action", notes)
+    _match_costs(logs)
     return Names(observation, action)
+
+
+def _match_costs(logs: Sequence[LogEpisodes]) -> None:
+    """Put every log's costs in the order of the first log's."""
+
+    def costs_of(log: LogEpisodes) -> str:
+        return listed(log.cost_names) if any(log.cost_names) else "one with no name"
+
+    first = logs[0]
+    for log in logs:
+        if log.cost_names == first.cost_names:
+            continue
+        if set(log.cost_names) != set(first.cost_names):
+            raise DataError(
+                f"The costs of {log.source} are {costs_of(log)}, but those of {first.source} are "
+                f"{costs_of(first)}. Give logs with the same costs, or name them in a map."
+            )
+        log.costs = log.costs[:, [log.cost_names.index(name) for name in first.cost_names]]
+        log.cost_names = first.cost_names
 
 
 def _match_role(

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fawac.costs.names import by_cost_name
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.lookup import MissingSignalError
 from fawac.data.signals import Layout, Log, Signal
+from fawac.errors import DataError
 from fawac.names import listed
 
 # The usual names for each role, as `normalize_name` spells them. An earlier one wins.
@@ -54,6 +56,7 @@ CLOCK_WORDS = {
     "seq", "sequence", "count", "counter", "index", "idx", "id", "row",
 }  # fmt: skip
 _OBSERVATION_PREFIX = "observations?|obs|states?"
+_NAMED_COST = re.compile(r"named_costs[/.](?P<name>.+)", re.IGNORECASE)
 FEWEST_SENSOR_LEVELS = 16  # With fewer distinct whole numbers, a column looks like a mode.
 MOST_COLUMNS_OF_A_MINIMAL_LOG = 5  # State, action, reward, cost and a flag.
 EXAMPLE_SIGNALS = ["a signal", "another"]
@@ -131,6 +134,21 @@ def find_reward_or_cost(log: Log, names: Sequence[str], role: str) -> str:
 
     example = "speed > 1.5" if role == "cost" else "-abs(speed - 1)"
     raise _no_usual_name_error(log, role, example)
+
+
+def find_costs(log: Log, names: Sequence[str]) -> dict[str, str]:
+    """Return the column of each cost by the cost's name, which is "" for a lone one with none.
+
+    Raises:
+        MissingSignalError: There is none, or there are only its parts.
+        DataError: There are several with no names, or a name is not valid.
+    """
+    matches = filter(None, map(_NAMED_COST.fullmatch, names))
+    columns = {match["name"]: match.string for match in matches}
+    try:
+        return by_cost_name(columns) or {"": find_reward_or_cost(log, names, "cost")}
+    except ValueError as error:
+        raise DataError(f"{log.source}, in `named_costs`: {error}.") from None
 
 
 class _Candidate(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveInt, ValidationError, model_validator
 from typing_extensions import Self
 
+from fawac.costs.names import by_cost_name
 from fawac.errors import ConfigError
 from fawac.settings import Settings, describe, read_toml
 
@@ -41,7 +42,7 @@ class Map(Settings):
         observation: The signals that the policy sees, in order. Globs are allowed.
         action: The signals that it sets, in order.
         reward: A signal or a formula for each step's reward.
-        cost: The same for its cost, which is 0 or more.
+        cost: The same for its cost, which is 0 or more; or a table of those, by the costs' names.
         terminal: The same for where the task ends an episode.
         ending_cost: What such an ending costs.
         timeout: A signal or a formula for where an episode's time runs out.
@@ -61,7 +62,7 @@ class Map(Settings):
     observation: Signals = ()
     action: Signals = ()
     reward: Formula | None = None
-    cost: Formula | None = None
+    cost: Annotated[Formula | dict[str, Formula] | None, BeforeValidator(by_cost_name)] = None
     terminal: Formula | None = None
     ending_cost: EndingCost | None = None
     timeout: Formula | None = None
@@ -78,6 +79,11 @@ class Map(Settings):
     decimal: Literal[".", ","] | None = None
     jumps: Annotated[Literal["end", "keep"] | None, BeforeValidator(_lower)] = None
     repeats: Annotated[Literal["drop", "keep"] | None, BeforeValidator(_lower)] = None
+
+    @property
+    def cost_formulas(self) -> dict[str, str]:
+        """The formula of each cost by its name, which is "" for a lone one with none."""
+        return {"": self.cost} if isinstance(self.cost, str) else dict(self.cost or {})
 
     @model_validator(mode="after")
     def _long_tables_need_both(self) -> Self:
@@ -96,6 +102,11 @@ def read_map(path: Path | None) -> Map:
         return Map.model_validate(read_toml(path))
     except ValidationError as error:
         raise ConfigError(f"Bad map {path}: {describe(error)}") from None
+
+
+def cost_key(name: str) -> str:
+    """Return the map's key for a cost: `cost.tip`, or `cost` for one with no name."""
+    return f"cost.{name}" if name else "cost"
 
 
 def toml_value(value: object) -> str:

@@ -7,7 +7,7 @@ from functools import cache
 
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.expression import Expression
-from fawac.data.mapping.file import Map
+from fawac.data.mapping.file import Map, cost_key
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, is_glob
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError, DataError
@@ -26,7 +26,8 @@ class ColumnRoles:
         vectors: The parts of the "observation" and of the "action".
         guessed: Those of their columns that the map does not name itself.
         next_observations: The parts of the next observation, if the log holds it.
-        formulas: The reward, the cost, and each of FLAGS that the log has.
+        formulas: The reward, and each of FLAGS that the log has.
+        costs: Each cost, by its name.
         computed: The map's computed signals.
         keys: The columns that together tell episodes apart.
         time: The column of the clock, if there is one.
@@ -39,6 +40,7 @@ class ColumnRoles:
     guessed: set[str] = field(default_factory=set)
     next_observations: list[ColumnSelection] = field(default_factory=list)
     formulas: dict[str, Expression] = field(default_factory=dict)
+    costs: dict[str, Expression] = field(default_factory=dict)
     computed: dict[str, Expression] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
     time: str | None = None
@@ -65,6 +67,8 @@ class ColumnRoles:
         for role in roles:
             if role in self.vectors:
                 found += self.source_columns([selection.column for selection in self.vectors[role]])
+            elif role == "cost":
+                found += [name for each in self.costs.values() for name in self.input_columns(each)]
             elif role in self.formulas:
                 found += self.input_columns(self.formulas[role])
         return list(dict.fromkeys(found))
@@ -176,11 +180,12 @@ def _assign_vectors(
 def _assign_formulas(
     roles: ColumnRoles, user_map: Map, candidates: list[str], peek: Callable[[str], Signal]
 ) -> None:
-    """Set `roles.formulas`, by the map or else by the usual names. Only flags may be absent."""
-    log = roles.lookup.log
-    for role in ("reward", "cost", *FLAGS):
+    """Set `roles.formulas` and `roles.costs`, by the map or else by the usual names."""
+    lookup = roles.lookup
+    log = lookup.log
+    for role in ("reward", *FLAGS):
         if text := getattr(user_map, role, None):
-            roles.formulas[role] = _parse_formula(roles.lookup, role, text)
+            roles.formulas[role] = _parse_formula(lookup, role, text)
         elif role in FLAGS:
             flag = convention.find_column(log, candidates, role)
             if flag and _is_flag(flag, peek):
@@ -188,6 +193,9 @@ def _assign_formulas(
         else:
             column = convention.find_reward_or_cost(log, candidates, role)
             roles.formulas[role] = Expression(role, column, is_name=True)
+
+    for name, text in (user_map.cost_formulas or convention.find_costs(log, candidates)).items():
+        roles.costs[name] = _parse_formula(lookup, cost_key(name), text)
 
 
 def _is_flag(name: str, peek: Callable[[str], Signal]) -> bool:

@@ -27,7 +27,10 @@ KEY_HELP = {
     "observation": ("What the policy sees, in order.", ["a signal", "motor_*"]),
     "action": ("What it sets. Each of the log's actions is a step.", ["a signal"]),
     "reward": ("A signal or an expression. Put odd names in `backticks`.", "-abs(speed - 1)"),
-    "cost": ("The harm of a step, 0 or more. True is 1.", "speed > 1.5 or abs(tilt) > 0.3"),
+    "cost": (
+        "The harm of a step, 0 or more. True is 1. For several, write cost.NAME for each.",
+        "speed > 1.5 or abs(tilt) > 0.3",
+    ),
     "episode": ("What tells episodes apart. Without it a file is one.", "a column"),
 }
 
@@ -149,8 +152,8 @@ class StarterMapBuilder:
 
         for key, (comment, example) in KEY_HELP.items():
             value = self.map_values.get(key)
-            setting = map_line(key, value) if value else f"# {map_line(key, example)}"
-            lines += ["", f"# {comment}", setting]
+            lines += ["", f"# {comment}"]
+            lines += _toml_lines({key: value}) if value else [f"# {map_line(key, example)}"]
 
         other_values = {key: value for key, value in self.map_values.items() if key not in KEY_HELP}
         if other_values:
@@ -187,8 +190,11 @@ def _keys_found_by_name(
     names = list(signals)
     for key in ("observation", "action", "reward", "cost"):
         try:
-            if key in ("reward", "cost"):
+            if key == "reward":
                 yield key, convention.find_reward_or_cost(log, names, key)
+            elif key == "cost":
+                costs = convention.find_costs(log, names)
+                yield key, costs.get("", costs)
             elif found := convention.find_vector_columns(log, names, key, signals.__getitem__):
                 # Listing a clock here would pass it off as the user's own choice.
                 yield (

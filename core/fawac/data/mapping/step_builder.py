@@ -196,8 +196,8 @@ def _build_steps(
     names = Names(*(_names(roles.vectors[role], vectors[role], signals) for role in vectors))
 
     arrays: dict[str, Any] = {  # The fields of `Steps`, by name.
-        "rewards": reader.reward_or_cost("reward"),
-        "costs": reader.reward_or_cost("cost"),
+        "rewards": reader.rewards(),
+        "costs": reader.costs(),
     }
     arrays |= {flag: reader.flag(flag) for flag in FLAGS if flag in roles.formulas}
     if roles.keys:

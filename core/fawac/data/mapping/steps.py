@@ -27,8 +27,8 @@ class Steps:
         names: The names of the observation's and the action's values.
         observations: Shape [N, observation_dim].
         actions: Shape [N, action_dim].
-        rewards: Shape [N], as is every array below but `next_observations`.
-        costs: Each step's cost.
+        rewards: Shape [N], as is every array below that gives no shape.
+        costs: With a column for each of `roles.costs`, shape [N, costs].
         next_observations: The log's own next observations, shape [N, observation_dim].
         terminal: Where the task ended an episode.
         timeout: Where its time ran out.

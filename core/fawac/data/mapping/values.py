@@ -224,33 +224,41 @@ class ValueReader:
         result = formula(lambda name: self._operand(formula, name, allow_empty))
         return np.asarray(result) if np.ndim(result) else np.full(self.rows, result)
 
-    def _one_number_a_step(self, role: str, allow_empty: bool = False) -> NDArray[Any]:
-        """Evaluate a role's formula, and refuse a result that is not of shape [rows]."""
-        formula = self.roles.formulas[role]
+    def _one_number_a_step(self, formula: Expression, allow_empty: bool = False) -> NDArray[Any]:
+        """Evaluate a formula, and refuse a result that is not of shape [rows]."""
         values = self._evaluate(formula, allow_empty)
         if values.ndim == 2:
-            problem = f"has shape {values.shape}, but a {role} is one number a step."
+            problem = f"has shape {values.shape}, but a {formula.key} is one number a step."
             raise self.log.error(formula.text, f"{problem} Use an index, sum(), max() or norm().")
         return values
 
-    def reward_or_cost(self, role: str) -> Floats:
-        """Return each step's "reward" or "cost" in float32, shape [rows]. A cost is 0 or more."""
-        name = self.roles.formulas[role].text
-        values = self._one_number_a_step(role)
-        self._require_usable(name, values)
+    def _usable_numbers(self, formula: Expression) -> NDArray[Any]:
+        values = self._one_number_a_step(formula)
+        self._require_usable(formula.text, values)
+        return values
 
-        if role == "cost" and (is_negative := values < 0).any():
-            row = int(is_negative.argmax())
-            problem = f"is negative ({values[row]:g}). A cost measures harm: make it 0 or more."
-            raise self.log.error(name, problem, row)
-        return values.astype(np.float32)
+    def rewards(self) -> Floats:
+        """Return each step's reward in float32, shape [rows]."""
+        return self._usable_numbers(self.roles.formulas["reward"]).astype(np.float32)
+
+    def costs(self) -> Floats:
+        """Return each step's costs in float32, shape [rows, costs]. Each is 0 or more."""
+        columns = np.empty((self.rows, len(self.roles.costs)), np.float32)
+        for index, formula in enumerate(self.roles.costs.values()):
+            values = self._usable_numbers(formula)
+            if (is_negative := values < 0).any():
+                row = int(is_negative.argmax())
+                problem = f"is negative ({values[row]:g}). A cost measures harm: make it 0 or more."
+                raise self.log.error(formula.text, problem, row)
+            columns[:, index] = values
+        return columns
 
     def flag(self, role: str) -> Flags:
         """Return whether a flag, such as "terminal", is set at each step: shape [rows].
 
         An empty cell is false, since many loggers write a flag only where it is true.
         """
-        values = self._one_number_a_step(role, allow_empty=True)
+        values = self._one_number_a_step(self.roles.formulas[role], allow_empty=True)
 
         is_invalid = (values != 0) & (values != 1) & ~np.isnan(values)
         if is_invalid.any():
