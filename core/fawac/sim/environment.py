@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.errors import ConfigError, SimulatorError
+from fawac.names import listed
+from fawac.settings import plain_key
 from fawac.sim.importing import array_defaults_allowed
 from fawac.tasks import get_task
 
@@ -60,15 +62,23 @@ class Simulator:
 
     Args:
         env_id: A registered id, or `module:Id`.
-        ending_cost: Added to a step that ends its episode early.
+        ending_cost: Added to each cost of a step that ends its episode early.
+        cost_names: The costs to read from `info["costs"]`. For "", it is `info["cost"]`.
+
+    Attributes:
+        last_costs: What the last step cost, for each of those names.
 
     Raises:
         SimulatorError: It cannot be made, or its spaces are not boxes.
     """
 
-    def __init__(self, env_id: str, ending_cost: float = 0.0) -> None:
+    def __init__(
+        self, env_id: str, ending_cost: float = 0.0, cost_names: Sequence[str] = ("",)
+    ) -> None:
         self.env_id = env_id
         self.ending_cost = ending_cost
+        self.cost_names = tuple(cost_names)
+        self.last_costs: list[float] = []
         # As `python -m` would, so that `--env my_robot:Id` finds ./my_robot.py.
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
@@ -115,21 +125,22 @@ class Simulator:
     def step(self, action: Floats) -> tuple[Floats, float, float, bool, bool]:
         """Apply an action; return the observation, reward, cost, terminated and truncated.
 
+        With named costs, the cost is their sum.
+
         Raises:
             SimulatorError: It reports no cost or an unusable one, or never ends.
         """
         result = self._env.step(np.array(action, np.float32))
         if len(result) == 6:  # Safety-Gymnasium's own order.
-            observation, reward, cost, terminated, truncated, _ = result
+            observation, reward, cost, terminated, truncated, info = result
+            info = {**info, "cost": cost}
         else:
             observation, reward, terminated, truncated, info = result
-            if "cost" not in info:
-                raise SimulatorError(f"{self.env_id} reports no cost. Set info['cost'] in step().")
-            cost = info["cost"]
-        if not (np.isfinite(reward) and 0 <= cost < np.inf):
+        costs = self._costs_in(info)
+        if not (np.isfinite(reward) and all(0 <= cost < np.inf for cost in costs)):
             raise SimulatorError(
-                f"{self.env_id} gave reward {reward} and cost {cost}. Both must be finite, "
-                "and the cost not negative."
+                f"{self.env_id} gave reward {reward} and cost {', '.join(map(str, costs))}. Both "
+                "must be finite, and the cost not negative."
             )
         self._steps += 1
         truncated = truncated or self._steps == self.episode_steps
@@ -139,8 +150,25 @@ class Simulator:
                 "Register it with max_episode_steps."
             )
         state = np.ravel(observation).astype(np.float32)
-        cost = float(cost) + self.ending_cost * bool(terminated)
-        return state, float(reward), cost, bool(terminated), bool(truncated)
+        self.last_costs = [float(cost) + self.ending_cost * bool(terminated) for cost in costs]
+        return state, float(reward), sum(self.last_costs), bool(terminated), bool(truncated)
+
+    def _costs_in(self, info: Mapping[str, Any]) -> list[float]:
+        if not any(self.cost_names):
+            if "cost" not in info:
+                raise SimulatorError(f"{self.env_id} reports no cost. Set info['cost'] in step().")
+            return [info["cost"]]
+
+        given = info.get("costs")
+        named = (
+            {plain_key(str(k)): v for k, v in given.items()} if isinstance(given, Mapping) else {}
+        )
+        if missing := [name for name in self.cost_names if name not in named]:
+            raise SimulatorError(
+                f"{self.env_id} does not report {listed(missing)}. In step(), set info['costs'] to "
+                "a dict with each cost by its name."
+            )
+        return [named[name] for name in self.cost_names]
 
     @property
     def _body(self) -> Any:

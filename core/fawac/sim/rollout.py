@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.costs.limits import PerCost
 from fawac.data.episodes import Episodes, one_episode
 from fawac.sim.disturbances import Disturbance
 from fawac.sim.environment import Simulator
@@ -47,23 +48,25 @@ class Rollout:
 
 
 # Yields an observation with the previous step's reward and cost, and is sent the action.
-Stepper = Generator[tuple[Floats, float | None, float | None], Floats, Rollout]
+Stepper = Generator[tuple[Floats, float | None, PerCost | None], Floats, Rollout]
 
 
 def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = None) -> Stepper:
     """Run an episode as a generator, so that one thread can interleave a fleet's.
 
     It yields each observation with the last reward and cost, is sent the action, and returns the
-    `Rollout`.
+    `Rollout`. Named costs are yielded by name.
     """
     fault = disturbance.begin(simulator, seed) if disturbance else None
     first = simulator.reset(seed)
     observations = [fault.sense(0, first) if fault else first]
     actions: list[Floats] = []
     rewards: list[float] = []
-    costs: list[float] = []
+    costs: list[list[float]] = []
     path = []
-    reward = cost = None
+    names = simulator.cost_names
+    reward = None
+    cost: PerCost | None = None
     terminated = truncated = False
     while not (terminated or truncated):
         step = len(actions)
@@ -75,8 +78,10 @@ def episode(simulator: Simulator, seed: int, disturbance: Disturbance | None = N
         observations.append(fault.sense(step + 1, state) if fault else state)
         actions.append(action)
         rewards.append(reward)
-        costs.append(cost)
-    steps = one_episode(observations, actions, rewards, costs, terminated)
+        costs.append(simulator.last_costs)
+        if any(names):
+            cost = dict(zip(names, simulator.last_costs, strict=True))
+    steps = one_episode(observations, actions, rewards, costs, terminated, names)
     if fault is None:
         return Rollout(seed, steps, np.array(path))
     during = range(fault.start, fault.stop)
