@@ -113,6 +113,7 @@ def cut_episodes(steps: Steps) -> LogEpisodes:
 
     is_last = _drop_missing_steps(steps, is_last)
     is_last |= unmarked_ends(steps, is_last, has_step_evidence)
+    steps.fill_in_previous(is_last)
     last_rows = np.flatnonzero(is_last)
 
     flags = (steps.terminal, steps.timeout, steps.done, steps.first)

@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,8 +105,22 @@ OPERATORS: dict[type[ast.AST], Callable[..., Value]] = {
     ast.NotEq: _nan_safe(np.not_equal),
 }
 
-# A compiled formula. It takes a function that returns a signal's values by its name.
-Evaluate = Callable[[Callable[[str], Value]], Value]
+PREVIOUS = "previous"  # The one function that needs more than its own row.
+# Gives what a value was a step earlier. Its first argument tells each use of `previous` apart.
+Previous = Callable[[object, Value], Value]
+
+
+def at_first_step(_: object, value: Value) -> Value:
+    """Stand in for `previous` where there is no earlier step: nothing has changed yet."""
+    return value
+
+
+class _Inputs(NamedTuple):
+    signal: Callable[[str], Value]  # Returns a signal's values by its name.
+    previous: Previous
+
+
+Evaluate = Callable[[_Inputs], Value]  # A compiled formula.
 
 
 class Expression:
@@ -119,6 +133,7 @@ class Expression:
 
     Attributes:
         names: The signals that it needs, as a map's lists would spell them.
+        uses_previous: Whether it refers to the step before.
 
     Raises:
         ConfigError: The text is not a formula, or uses something that is not allowed.
@@ -128,23 +143,28 @@ class Expression:
         self.key = key
         self.text = text
         self.names: list[str] = []
+        self.uses_previous = False
         self._backticked = re.findall(r"`([^`]+)`", text)
         self._evaluate = self._compile_signal(text) if is_name else self._compile(self._parse(), 0)
 
-    def __call__(self, signal: Callable[[str], Value]) -> Value:
+    def __call__(self, signal: Callable[[str], Value], previous: Previous = at_first_step) -> Value:
         """Return the formula's value: a float, or of shape [rows] or [rows, width].
+
+        Args:
+            signal: Returns a signal's values by its name.
+            previous: Returns what a part of the formula was a step earlier.
 
         Raises:
             ConfigError: It uses text as a number, or combines lists of different widths.
         """
         with np.errstate(all="ignore"):
-            return self._require_number(self._evaluate(signal))
+            return self._require_number(self._evaluate(_Inputs(signal, previous)))
 
     def _error(self, problem: str) -> ConfigError:
         return ConfigError(
             f"The map's {self.key} = {self.text[:200]!r} {problem}. An expression has signals, "
             "numbers, + - * / ** %, comparisons, and, or, not, indices, and the functions "
-            f"{', '.join(FUNCTIONS)}. Put odd names in `backticks`."
+            f"{', '.join([*FUNCTIONS, PREVIOUS])}. Put odd names in `backticks`."
         )
 
     def _parse(self) -> ast.expr:
@@ -178,7 +198,14 @@ class Expression:
 
     def _compile_signal(self, name: str) -> Evaluate:
         self.names.append(name)
-        return lambda signal: signal(name)
+        return lambda inputs: inputs.signal(name)
+
+    def _compile_previous(self, arguments: list[ast.expr], depth: int) -> Evaluate:
+        if len(arguments) != 1:
+            raise self._error(f"gives {PREVIOUS} {len(arguments)} arguments")
+        self.uses_previous = True
+        part = self._compile(arguments[0], depth + 1)
+        return lambda inputs: inputs.previous(part, self._require_number(part(inputs)))
 
     def _compile(self, node: ast.expr, depth: int) -> Evaluate:
         """Turn a node into a function, refusing all syntax that is not listed here."""
@@ -187,7 +214,7 @@ class Expression:
 
         def compile_call(function: Callable[..., Value], *nodes: ast.expr) -> Evaluate:
             parts = [self._compile(each, depth + 1) for each in nodes]
-            return lambda signal: self._apply(function, [part(signal) for part in parts])
+            return lambda inputs: self._apply(function, [part(inputs) for part in parts])
 
         match node:
             case ast.Constant(value=str() as text):
@@ -208,6 +235,8 @@ class Expression:
                 return self._compile(ast.BoolOp(ast.And(), chain), depth + 1)
             case ast.IfExp(test, body, orelse):
                 return compile_call(_choose, test, body, orelse)
+            case ast.Call(ast.Name(name), arguments, []) if name == PREVIOUS:
+                return self._compile_previous(arguments, depth)
             case ast.Call(ast.Name(name), arguments, []) if name in FUNCTIONS:
                 function, argument_counts = FUNCTIONS[name]
                 if len(arguments) not in argument_counts:

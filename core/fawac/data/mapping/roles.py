@@ -73,6 +73,12 @@ class ColumnRoles:
                 found += self.input_columns(self.formulas[role])
         return list(dict.fromkeys(found))
 
+    def uses_previous(self, formula: Expression) -> bool:
+        """Return whether a formula refers to the step before, itself or by a computed signal."""
+        columns = (each.column for each in self.lookup.find_all(formula.key, formula.names))
+        inputs = [self.computed[column] for column in columns if column in self.computed]
+        return formula.uses_previous or any(map(self.uses_previous, inputs))
+
     @property
     def names_a_robot(self) -> bool:
         """Whether one of the keys names a robot or a run, which numbers its own episodes."""
@@ -129,6 +135,8 @@ def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
     unused = [name for name in candidates if name not in required]
     roles.keys = episode_key_columns(lookup, user_map, unused, peek)
 
+    _refuse_previous_in_ends(roles)
+
     used = roles.columns
     unused = [name for name in candidates if name not in used]
     if user_map.time and log.layout is not Layout.READINGS:
@@ -140,6 +148,17 @@ def assign_roles(log: Log, user_map: Map) -> ColumnRoles:
     if duplicates := lookup.duplicates & set(roles.columns):
         raise DataError(f"{log.source} has two columns named {listed(duplicates)}. Rename one.")
     return roles
+
+
+def _refuse_previous_in_ends(roles: ColumnRoles) -> None:
+    """Refuse `previous` in what cuts episodes, since the episodes say which step came before."""
+    flags = [roles.formulas[flag] for flag in FLAGS if flag in roles.formulas]
+    keys = [roles.computed[key] for key in roles.keys if key in roles.computed]
+    for formula in filter(roles.uses_previous, [*flags, *keys]):
+        raise ConfigError(
+            f"The map's {formula.key} uses previous(), which stays within an episode, and so "
+            "cannot say where one ends. Use a signal of the row itself."
+        )
 
 
 def _parse_formula(lookup: Lookup, key: str, text: str) -> Expression:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timezone
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -184,6 +185,11 @@ def _build_steps(
 ) -> Steps:
     """Make steps from signals with one row each. It empties `signals`, to free memory early."""
     reader = ValueReader(log, roles, signals, may_be_missing=time is not None)
+    formulas = [*roles.formulas.values(), *roles.costs.values(), *roles.computed.values()]
+    read_again = None
+    if any(formula.uses_previous for formula in formulas):
+        read_again = partial(_read_again, log, roles, dict(signals), reader.may_be_missing)
+
     vectors = {role: reader.vector(role) for role in roles.vectors}
     observation_dim = len(vectors["observation"])
 
@@ -216,7 +222,36 @@ def _build_steps(
         arrays[f"{role}s"] = _matrix(roles.vectors[role], vectors.pop(role), signals)
     signals.clear()
 
-    return Steps(log, roles, user_map, names, missing=reader.missing, time=time, **arrays)
+    return Steps(
+        log,
+        roles,
+        user_map,
+        names,
+        missing=reader.missing,
+        time=time,
+        read_again=read_again,
+        **arrays,
+    )
+
+
+def _read_again(
+    log: Log,
+    roles: ColumnRoles,
+    signals: dict[str, Signal],
+    may_be_missing: bool,
+    rows: Indices,
+    previous_rows: Indices,
+) -> dict[str, Floats]:
+    """Do what `Steps.read_again` says, from the signals that the steps were made of."""
+    every_previous = np.arange(len(next(iter(signals.values()))))
+    every_previous[rows] = previous_rows
+    reader = ValueReader(log, roles, signals, may_be_missing, every_previous)
+    arrays = {
+        f"{role}s": _matrix(selections, reader.vector(role), signals)
+        for role, selections in roles.vectors.items()
+    }
+    arrays |= {"rewards": reader.rewards(), "costs": reader.costs()}
+    return {name: array[rows] for name, array in arrays.items()}
 
 
 def _is_one_whole_column(selections: list[ColumnSelection]) -> bool:

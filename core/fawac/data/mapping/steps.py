@@ -1,5 +1,6 @@
 """Holds one log's steps as arrays, from when they are read until they are cut into episodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -41,6 +42,8 @@ class Steps:
         original_rows: Each row's number in the log, once rows have moved.
         key_labels: The values of the key columns that each `key` stands for.
         is_aligned: Whether the steps were made by aligning signals with rates of their own.
+        read_again: Where the map uses `previous`, gives the observations, actions, rewards and
+            costs of some of the log's rows, from those rows' numbers and their predecessors'.
     """
 
     log: Log
@@ -63,6 +66,7 @@ class Steps:
     original_rows: Indices | None = None
     key_labels: tuple[tuple[object, ...], ...] = ()
     is_aligned: bool = False
+    read_again: Callable[[Indices, Indices], dict[str, Floats]] | None = None
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -79,6 +83,15 @@ class Steps:
             array = getattr(self, field.name)
             if isinstance(array, np.ndarray):
                 setattr(self, field.name, array[rows])
+
+    def fill_in_previous(self, is_last: Flags) -> None:
+        """Evaluate the map's uses of `previous`, given which rows end an episode, shape [N]."""
+        if self.read_again is None:
+            return
+        rows = np.arange(len(self)) if self.original_rows is None else self.original_rows
+        previous_rows = np.where(np.roll(is_last, 1), rows, np.roll(rows, 1))
+        for name, array in self.read_again(rows, previous_rows).items():
+            setattr(self, name, array)
 
     def describe_row(self, row: int) -> str:
         """Say where a step was in the log before any were moved or dropped, as in "line 12"."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fawac.arrays import Flags, Floats
+from fawac.arrays import Flags, Floats, Indices
 from fawac.data.mapping.expression import Expression, TextValue, Value
 from fawac.data.mapping.file import map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, MissingSignalError, elements
@@ -32,6 +32,8 @@ class ValueReader:
         signals: The columns that have been read. Computed ones are added to it.
         may_be_missing: Whether a step with an absent value is noted in `missing`, and not refused.
             That suits a log with a clock.
+        previous_rows: The row before each in its episode, for `previous`; shape [rows]. Until the
+            episodes are known, each row is taken for a first one.
 
     Attributes:
         rows: The number of steps.
@@ -39,13 +41,19 @@ class ValueReader:
     """
 
     def __init__(
-        self, log: Log, roles: ColumnRoles, signals: dict[str, Signal], may_be_missing: bool
+        self,
+        log: Log,
+        roles: ColumnRoles,
+        signals: dict[str, Signal],
+        may_be_missing: bool,
+        previous_rows: Indices | None = None,
     ) -> None:
         self.log = log
         self.roles = roles
         self.signals = signals
         self.rows = len(next(iter(signals.values())))
         self.may_be_missing = may_be_missing
+        self.previous_rows = previous_rows
         self.missing: Flags | None = None
         self._reported: set[str] = set()
 
@@ -221,8 +229,12 @@ class ValueReader:
 
     def _evaluate(self, formula: Expression, allow_empty: bool = False) -> NDArray[Any]:
         """Return a formula's value at each row. With `allow_empty`, an empty cell is just NaN."""
-        result = formula(lambda name: self._operand(formula, name, allow_empty))
+        result = formula(lambda name: self._operand(formula, name, allow_empty), self._previous)
         return np.asarray(result) if np.ndim(result) else np.full(self.rows, result)
+
+    def _previous(self, _: object, value: Value) -> Value:
+        is_known = self.previous_rows is not None and np.ndim(value)
+        return value[self.previous_rows] if is_known else value
 
     def _one_number_a_step(self, formula: Expression, allow_empty: bool = False) -> NDArray[Any]:
         """Evaluate a formula, and refuse a result that is not of shape [rows]."""
