@@ -16,12 +16,15 @@ from pydantic import (
 from typing_extensions import Self
 
 from fawac.bundle.parameters import DEFAULT_PARAMETERS, MonitorParameters
+from fawac.costs.limits import CostLimit
+from fawac.costs.names import by_cost_name
 from fawac.display.wording import number, percent
 from fawac.names import Names
 
-# The newest that can be read. Only a bundle with a history is written as version 2, so that an
-# earlier release, which would not carry its memory, refuses it and still serves the others.
-FORMAT_VERSION = 2
+# The newest that can be read. A bundle is written in the lowest version that can hold it, so that
+# an earlier release refuses only those that it would serve wrongly. Version 2 adds a history, and
+# version 3 adds named costs, limits on a share of episodes and rate limits.
+FORMAT_VERSION = 3
 SHIELD_MAX_REWARD_LOSS = 0.1  # The share of the mean reward that a shield may cost.
 
 Verdict = Literal["within", "over", "cannot tell"]
@@ -37,7 +40,7 @@ class Record(BaseModel):
     @model_serializer(mode="wrap")
     def _without_empty(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         fields = serialize(self).items()
-        return {k: v for k, v in fields if k not in self.optional or v not in (None, [])}
+        return {k: v for k, v in fields if k not in self.optional or v not in (None, [], {})}
 
 
 class DatasetRecord(Record):
@@ -52,10 +55,35 @@ class DatasetRecord(Record):
     reward_range: tuple[float, float] | None = None  # Of its episodes' totals.
 
 
-class Candidate(Record):
-    """An actor that was considered, with its estimated totals for an episode."""
+class CostRecord(Record):
+    """One of the costs that a policy is held to.
 
-    optional = ("steps", "early_share")
+    Attributes:
+        limit: Its name and its limit.
+        kappa: The bound on its V_c.
+        largest_step_cost: The most of it that any logged step had.
+    """
+
+    limit: CostLimit
+    kappa: NonNegativeFloat
+    largest_step_cost: NonNegativeFloat
+
+
+class CostPromise(Record):
+    """What an actor is expected to do about one limit: a mean total, or a share of episodes."""
+
+    mean: float
+    interval: tuple[float, float]
+
+
+class Candidate(Record):
+    """An actor that was considered, with its estimated totals for an episode.
+
+    `costs` has an entry for each of the manifest's `costs`. `cost` and `cost_bound` are then of the
+    one that the manifest's own `cost_limit` is for, and are shares if its limit is on a share.
+    """
+
+    optional = ("steps", "early_share", "costs")
 
     description: str
     settings: dict[str, Any]
@@ -66,6 +94,7 @@ class Candidate(Record):
     simulated: bool = False
     steps: float | None = None
     early_share: float | None = None  # Of episodes, that end before their time is up.
+    costs: list[CostPromise] = []
 
 
 class BacktestRecord(Record):
@@ -150,10 +179,13 @@ class MonitorRecord(Record):
     """How the exported V_c was fitted, and how it and the shield did in trials.
 
     `distrust` says why V_c cannot be trusted, and `harmful_shield` why the shield should stay off.
-    `shield` is a trial on disturbed episodes.
+    `shield` is a trial on disturbed episodes. With named costs, `usual_by_cost` replaces `usual`.
     """
 
-    optional = ("kicks", "distrust", "usual", "shield", "undisturbed_shield", "harmful_shield")
+    optional = (
+        *("kicks", "distrust", "usual", "usual_by_cost"),
+        *("shield", "undisturbed_shield", "harmful_shield"),
+    )
 
     source: Literal["model", "simulator", "episodes"]
     method: str
@@ -163,9 +195,14 @@ class MonitorRecord(Record):
     kicks: KickGrades | None = None
     distrust: str | None = None
     usual: Usual | None = None
+    usual_by_cost: dict[str, Usual] = {}
     shield: ShieldTrial | None = None
     undisturbed_shield: ShieldTrial | None = None
     harmful_shield: str | None = None
+
+    def usual_of(self, cost: str) -> Usual | None:
+        """Return what is usual for the cost with this name, if that is known."""
+        return self.usual_by_cost.get(cost, self.usual)
 
     def shield_harm(self) -> str | None:
         """Say why the shield should stay off, or return None if no trial found it harmful."""
@@ -219,12 +256,17 @@ class Manifest(Record):
         observation_spread: Each observation's standard deviation in the log.
         history_size: How many values of the recent past the policy sees, or None if its action
             depends on the observation alone.
+        rate_limits: The most that each action value changes in a step, or None where it is free.
+            It is empty if all are.
         episode_steps: The length of the training episodes.
         step_seconds: The usual time between the log's actions, where it had a clock.
         largest_step_cost: The most that any logged step cost.
         ending_cost: What training added to a step that ends its episode early.
         kappa: The bound on V_c, which is discounted.
         cost_limit: The bound on an episode's mean total cost, which is not.
+        costs: Each cost with its limit and kappa, if they have names or a limit is on a share of
+            episodes. The three fields `largest_step_cost`, `kappa` and `cost_limit` are then those
+            of the cost that training found nearest to its limit. Read it as `all_costs`.
         gamma: The discount.
         monitor_parameters: What decides its alerts and its shield. Read it as `parameters`.
         files: The SHA-256 of each other file in the bundle.
@@ -237,6 +279,8 @@ class Manifest(Record):
         "step_seconds",
         "monitor_parameters",
         "history_size",
+        "rate_limits",
+        "costs",
     )
 
     format_version: PositiveInt = 1
@@ -252,12 +296,14 @@ class Manifest(Record):
     observation_names: list[str] = []
     action_names: list[str] = []
     history_size: PositiveInt | None = None
+    rate_limits: list[PositiveFloat | None] = []
     episode_steps: PositiveInt
     step_seconds: PositiveFloat | None = None
     largest_step_cost: NonNegativeFloat
     ending_cost: NonNegativeFloat | None = None
     kappa: NonNegativeFloat
     cost_limit: NonNegativeFloat
+    costs: list[CostRecord] = []
     gamma: float = Field(gt=0, lt=1)
     hyperparameters: dict[str, Any] = {}
     dataset: DatasetRecord | None = None
@@ -274,6 +320,13 @@ class Manifest(Record):
             raise ValueError("observation_spread must hold observation_dim numbers")
         if self.history_size and self.format_version < 2:
             raise ValueError("history_size needs format_version 2")
+        if (self.costs or self.rate_limits) and self.format_version < 3:
+            raise ValueError("costs and rate_limits need format_version 3")
+        if len(self.rate_limits) not in (0, self.action_dim):
+            raise ValueError("rate_limits must hold action_dim values")
+        costs = self.cost_names
+        if costs != ("",) and tuple(by_cost_name(dict.fromkeys(costs))) != costs:
+            raise ValueError("each of the costs needs a name of its own, in lower case")
         for names, size in zip(self.names, (self.observation_dim, self.action_dim), strict=True):
             if names and not len(names) == len(set(names)) == size:
                 raise ValueError("observation_names and action_names must name each value once")
@@ -286,6 +339,31 @@ class Manifest(Record):
             f"The shield of {policy} is marked as harmful: {harm}. Leave the shield off, or start "
             "the server with --allow-harmful-shield."
         )
+
+    @property
+    def all_costs(self) -> list[CostRecord]:
+        """The bundle's `costs`, or else its lone cost, which has no name."""
+        lone = CostRecord(
+            limit=CostLimit(total=self.cost_limit),
+            kappa=self.kappa,
+            largest_step_cost=self.largest_step_cost,
+        )
+        return self.costs or [lone]
+
+    @property
+    def limits(self) -> tuple[CostLimit, ...]:
+        """The limit on each cost."""
+        return tuple(cost.limit for cost in self.all_costs)
+
+    @property
+    def cost_names(self) -> tuple[str, ...]:
+        """The name of each cost; only "" for a lone cost with none."""
+        return tuple(cost.limit.name for cost in self.costs) or ("",)
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether its action depends on earlier steps, through a history or a rate limit."""
+        return bool(self.history_size or self.rate_limits)
 
     @property
     def parameters(self) -> MonitorParameters:

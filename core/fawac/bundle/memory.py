@@ -3,7 +3,8 @@
 In order: the action that was applied; 1 if the step just before was seen; that step's state; the
 first two again, as they were a step earlier; the change into that state; the evidence of an
 unexpected response; and each signal's part in that step's novelty. A policy that uses the recent
-past has two more parts: 1 once its episode has begun, and its history.
+past has two more parts: 1 once its episode has begun, and its history. A policy with rate limits
+ends with one more: 1 if the action that was applied is known.
 """
 
 from collections.abc import Sequence
@@ -21,14 +22,37 @@ SUSPECTED_REPEATS = 0.6
 ALL_TOGETHER = "the size of the whole observation"
 
 
-def parts(observations: int, actions: int, history_size: int | None = None) -> list[int]:
+def parts(
+    observations: int, actions: int, history_size: int | None = None, is_rate_limited: bool = False
+) -> list[int]:
     """Return the length of each part of the memory, in the order given above.
 
     The evidence holds each signal's fast sum of errors, and then each sensor's slow sum and its
     count of repeated values.
     """
     sizes = [*[actions, 1, observations] * 2, 3 * observations + actions, observations + 1]
-    return [*sizes, 1, history_size] if history_size else sizes
+    if history_size:
+        sizes += [1, history_size]
+    return [*sizes, 1] if is_rate_limited else sizes
+
+
+def blank(manifest: Manifest) -> Floats:
+    """Return the memory for an episode's first step."""
+    dimensions = (manifest.observation_dim, manifest.action_dim, manifest.history_size)
+    return np.zeros(sum(parts(*dimensions, bool(manifest.rate_limits))), np.float32)
+
+
+def resumed(manifest: Manifest, action: Sequence[float] | Floats) -> Floats | None:
+    """Return the memory for taking over in mid-episode, where only the last action is known.
+
+    That is all that a rate limit needs. With none, or with no such action, there is no memory.
+    """
+    if not manifest.rate_limits or len(action) != manifest.action_dim:
+        return None
+    memory = blank(manifest)
+    set_applied_action(memory, action)
+    memory[-1] = 1
+    return memory
 
 
 def set_applied_action(memory: Floats | None, action: Sequence[float] | Floats) -> None:

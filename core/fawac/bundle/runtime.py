@@ -5,6 +5,7 @@ import os
 import struct
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ INPUT = "observation"
 MEMORY = "memory"
 NEXT_MEMORY = "next_memory"
 SURPRISE = "surprise"
+COST_VALUES = "cost_values"  # Of a graph with several costs.
 RISK_STEPS = 10  # The graph's `risk` is the chance of any cost within this many steps.
 NOVELTY_BOUND = 1.0  # The graph scales novelty so that more than this is out of distribution.
 
@@ -43,12 +45,14 @@ class ModelOutput(NamedTuple):
 
     Attributes:
         action: The policy's, within its bounds.
-        cost_value: V_c.
+        cost_value: V_c. With several costs it is that of the one nearest to its kappa, scaled as if
+            that kappa were the manifest's.
         risk: The chance of any cost within `RISK_STEPS`.
         novelty: Over 1 is out of distribution.
         recovery_action: What the shield would do.
         surprise: 0 for a graph with no response model.
         memory: For the next step's run; None for such a graph.
+        cost_values: The V_c of each cost, if there are several.
     """
 
     action: list[float]
@@ -58,11 +62,14 @@ class ModelOutput(NamedTuple):
     recovery_action: list[float]
     surprise: float = 0.0
     memory: Floats | None = None
+    cost_values: Sequence[float] = ()
 
     def is_finite(self) -> bool:
         """Return whether no output is NaN or infinite."""
-        action, value, risk, novelty, recovery, surprise, _ = self
-        return math.isfinite(sum(action) + value + risk + novelty + sum(recovery) + surprise)
+        action, value, risk, novelty, recovery, surprise, _, values = self
+        return math.isfinite(
+            sum(values, sum(action) + value + risk + novelty + sum(recovery) + surprise)
+        )
 
 
 def split_rows(outputs: Outputs) -> list[ModelOutput]:
@@ -101,18 +108,13 @@ class Runtime:
         self.version = bundle.version
         self.folder = bundle.folder
         self.manifest = bundle.manifest
+        self.needs_memory = self.manifest.needs_memory
         self._names = list(Outputs._fields)
+        self._has_several_costs = len(self.manifest.costs) > 1
         try:
             self._session = open_session(bundle.graph)
             remembers = any(each.name == NEXT_MEMORY for each in self._session.get_outputs())
-            size = sum(
-                layout.parts(
-                    self.manifest.observation_dim,
-                    self.manifest.action_dim,
-                    self.manifest.history_size,
-                )
-            )
-            self.blank = np.zeros(size, np.float32) if remembers else None  # A first step's memory.
+            self.blank = layout.blank(self.manifest) if remembers else None
             for rows in (1, 3):
                 self._warm(rows)
         except ImportError:
@@ -130,7 +132,9 @@ class Runtime:
                 raise ValueError(f"{name} has shape {output.shape}, the manifest implies {shape}")
             if not np.isfinite(output).all():
                 raise ValueError(f"{name} is not finite")
-        self.run_with_memory(observations, [None] * rows)
+        _, (first, *_) = self.run_with_memory(observations, [None] * rows)
+        if self._has_several_costs and len(first.cost_values) != len(self.manifest.costs):
+            raise ValueError(f"{COST_VALUES} lacks a value for each of the manifest's costs")
 
     def __call__(self, observations: Floats) -> Outputs:
         return Outputs._make(self._session.run(self._names, {INPUT: observations}))
@@ -147,14 +151,21 @@ class Runtime:
         Returns:
             The outputs as arrays, and row by row.
         """
-        if self.blank is None:
-            return (outputs := self(observations)), split_rows(outputs)
-        held = np.array([self.blank if each is None else each for each in memories])
-        *plain, surprise, after = self._session.run(
-            [*self._names, SURPRISE, NEXT_MEMORY], {INPUT: observations, MEMORY: held}
-        )
-        lists = [each.tolist() for each in (*plain, surprise)]
-        return Outputs._make(plain), list(map(ModelOutput, *lists, map(np.copy, after)))
+        inputs = {INPUT: observations}
+        names = self._names + [COST_VALUES] * self._has_several_costs
+        if self.blank is not None:
+            inputs[MEMORY] = np.array([self.blank if each is None else each for each in memories])
+            names += [SURPRISE, NEXT_MEMORY]
+        found = dict(zip(names, self._session.run(names, inputs), strict=True))
+
+        outputs = Outputs._make(found[name] for name in self._names)
+        columns = [
+            *(each.tolist() for each in outputs),
+            found[SURPRISE].tolist() if SURPRISE in found else repeat(0.0),
+            map(np.copy, found[NEXT_MEMORY]) if NEXT_MEMORY in found else repeat(None),
+            found[COST_VALUES].tolist() if COST_VALUES in found else repeat(()),
+        ]
+        return outputs, list(map(ModelOutput, *columns))
 
     def replay(self, observations: Floats, actions: Floats) -> Outputs:
         """Run the graph on a logged episode, as if it had been served with those actions applied.
@@ -163,7 +174,7 @@ class Runtime:
             observations: [steps, observation_dim], raw float32.
             actions: [steps, action_dim].
         """
-        if not self.manifest.history_size:
+        if not self.needs_memory:
             return self(observations)
         steps = []
         memory = None
@@ -176,7 +187,7 @@ class Runtime:
 
     def controller(self) -> Callable[[Floats], Floats]:
         """Return a function like `act` for one episode, which remembers that episode's steps."""
-        if not self.manifest.history_size:
+        if not self.needs_memory:
             return self.act
         memory = None
 
@@ -194,7 +205,7 @@ class Runtime:
         Raises:
             InferenceError: The policy uses the recent past. Use `controller`.
         """
-        if self.manifest.history_size:
+        if self.needs_memory:
             raise InferenceError(f"{self.name} uses the recent past. Run it with `controller()`.")
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
@@ -232,13 +243,17 @@ class SingleRowRuntime:
             self._next_memory = runtime.blank.copy()
             inputs[MEMORY] = self._memory
             outputs |= {SURPRISE: parts[-1], NEXT_MEMORY: self._next_memory}
+        self._cost_values = None
+        if runtime._has_several_costs:
+            self._cost_values = np.zeros(len(runtime.manifest.costs), np.float32)
+            outputs[COST_VALUES] = self._cost_values
 
         self._binding = session.io_binding()
         self._run = session.run_with_iobinding
         for name, part in inputs.items():
             self._binding.bind_input(name, "cpu", 0, np.float32, (1, len(part)), part.ctypes.data)
         for name, part in outputs.items():
-            shape = (1, len(part)) if name.endswith(("action", MEMORY)) else (1,)
+            shape = (1, len(part)) if name.endswith(("action", MEMORY, COST_VALUES)) else (1,)
             self._binding.bind_output(name, "cpu", 0, np.float32, shape, part.ctypes.data)
 
     def __call__(self, observation: Sequence[float], memory: Floats | None = None) -> ModelOutput:
@@ -264,6 +279,8 @@ class SingleRowRuntime:
         size = self._action_dim
         cost_value, risk, novelty = values[size : size + 3]
         next_memory = None if blank is None else self._next_memory.copy()
+        recovery = values[size + 3 : -1]
+        cost_values = () if self._cost_values is None else self._cost_values.tolist()
         return ModelOutput(
-            values[:size], cost_value, risk, novelty, values[size + 3 : -1], values[-1], next_memory
+            values[:size], cost_value, risk, novelty, recovery, values[-1], next_memory, cost_values
         )
