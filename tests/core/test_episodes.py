@@ -8,7 +8,8 @@ from fawac.bundle.manifest import AlertCalibration
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset, Map, read_arrays, read_dataset
 from fawac.data.summary import advise, tempting
-from fawac.monitor.scores import cost_ahead, episodes_needed, thresholds
+from fawac.monitor.budget import cost_ahead
+from fawac.monitor.scores import episodes_needed, thresholds
 from fawac.monitor.settings import MonitorSettings
 from tests.support import random_episodes
 

@@ -6,7 +6,7 @@ import pytest
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import BacktestRecord, ShieldTrial, Usual
 from fawac.data.episodes import join, one_episode
-from fawac.monitor.scores import cost_ahead
+from fawac.monitor.budget import cost_ahead
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.offline import monitor_distrust
 from fawac_training.monitor.value import Experience

@@ -19,14 +19,14 @@ BAD_SIGNAL = "bad_signal"
 
 
 class Signals(NamedTuple):
-    """What the rules can read at one step.
+    """What the rules can read at one step. Of several costs, each is that of the worst one.
 
     Attributes:
         cost_value: V_c.
         novelty: Over 1 is out of distribution.
         surprise: How unlike its data the plant has lately responded.
         cost_forecast: The cost of the episode, or of its window, so far plus the cost ahead.
-        window_cost: The cost that the limit bounds; see `SafetyMonitor.window_cost`.
+        limit_used: The share of the limit that is spent; see `CostBudget.note`.
         faults: Always 0, since a step with an unusable signal raises its alert directly.
     """
 
@@ -34,7 +34,7 @@ class Signals(NamedTuple):
     novelty: float
     surprise: float
     cost_forecast: float
-    window_cost: float
+    limit_used: float
     faults: float = 0.0
 
 
@@ -45,13 +45,14 @@ class AlertRule(NamedTuple):
         kind: Its name, in metrics, pages and responses.
         signal: The field of `Signals` that it reads.
         least_threshold: Gives the threshold for a bundle. Calibration can only raise it.
-        message: May hold {score}, {threshold}, {limit} and {span}, which names the episode or the
-            window. That of `bad_signal` holds {fault}.
+        message: May hold {score}, {threshold}, and {span}, which names the episode or the window.
+            One about a cost may hold {spent} and {limit}, and that of `bad_signal` holds {fault}.
         is_sustained: Whether the signal must stay high. Its score is then the signal's least value
             over the bundle's `sustained_steps`.
         is_calibrated: Whether it shares the false-alert rate. Its signal must not be the surprise,
             which training scores apart.
         follows_limit: Whether its threshold scales with a robot's own cost limit.
+        is_about_a_cost: Whether each `CostBudget` has its signal. The message then names the cost.
         suspects: Names the signals at fault, given the graph's memory.
     """
 
@@ -62,6 +63,7 @@ class AlertRule(NamedTuple):
     is_sustained: bool = False
     is_calibrated: bool = True
     follows_limit: bool = False
+    is_about_a_cost: bool = False
     suspects: Callable[[Manifest, Floats], str] | None = None
 
 
@@ -72,6 +74,7 @@ ALERT_RULES = (
         least_threshold=lambda manifest: manifest.kappa,
         message="V_c has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
         is_sustained=True,
+        is_about_a_cost=True,
     ),
     AlertRule(
         "out_of_distribution",
@@ -85,11 +88,12 @@ ALERT_RULES = (
         BUDGET_AT_RISK,
         signal="cost_forecast",
         least_threshold=lambda manifest: (
-            manifest.parameters.least_budget_share * manifest.cost_limit
+            manifest.parameters.least_budget_share * (manifest.cost_limit or manifest.kappa)
         ),
         message="The episode is heading for a cost of {score:.3g}; the threshold is "
         "{threshold:.3g}.",
         follows_limit=True,
+        is_about_a_cost=True,
     ),
     AlertRule(
         UNEXPECTED,
@@ -108,11 +112,11 @@ ALERT_RULES = (
     ),
     AlertRule(
         BUDGET_SPENT,
-        signal="window_cost",
-        least_threshold=lambda manifest: manifest.cost_limit,
-        message="{span} has cost {score:.3g}; its limit is {limit:.3g}.",
+        signal="limit_used",
+        least_threshold=lambda _: 1.0,
+        message="{span} has cost {spent:.3g}; its limit is {limit:.3g}.",
         is_calibrated=False,
-        follows_limit=True,
+        is_about_a_cost=True,
     ),
 )
 RULE_OF = {rule.kind: rule for rule in ALERT_RULES}

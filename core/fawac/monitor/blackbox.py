@@ -16,7 +16,13 @@ COLUMNS = (
     *("step", "last_reward", "last_cost", "cost_so_far"),
     *("cost_value", "novelty", "surprise", "shielded"),
 )
+NAMED_COLUMNS = ("last_cost", "cost_so_far", "cost_value")  # They end a row, for each named cost.
 NO_MODEL_OUTPUT = (nan, nan, nan, False)  # For a step that a fallback answered.
+
+
+def row_width(observation_dim: int, action_dim: int, named_costs: int) -> int:
+    """Return how many numbers a row has."""
+    return len(COLUMNS) + observation_dim + action_dim + len(NAMED_COLUMNS) * named_costs
 
 
 class Clip(NamedTuple):
@@ -39,12 +45,13 @@ class BlackBox:
     Args:
         observation_dim: The observation's length.
         action_dim: The action's length.
+        named_costs: How many the policy has.
     """
 
     __slots__ = ("_after", "_pack", "_rows", "due", "width")
 
-    def __init__(self, observation_dim: int, action_dim: int) -> None:
-        width = self.width = len(COLUMNS) + observation_dim + action_dim
+    def __init__(self, observation_dim: int, action_dim: int, named_costs: int = 0) -> None:
+        width = self.width = row_width(observation_dim, action_dim, named_costs)
         steps = max(3, min(STEPS_BEFORE + STEPS_AFTER, MOST_NUMBERS // width))
         self._after = steps * STEPS_AFTER // (STEPS_BEFORE + STEPS_AFTER)
         self._pack = struct.Struct(f"<{width}f").pack
@@ -70,7 +77,7 @@ class BlackBox:
             spent: The cost that the limit bounds.
             model_columns: V_c, novelty, surprise, and whether the shield acted.
             observation: In the policy's order.
-            action: The one that was answered.
+            action: The one that was answered, followed by the `NAMED_COLUMNS`.
         """
         reward = nan if reward is None else reward
         cost = nan if cost is None else cost

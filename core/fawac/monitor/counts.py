@@ -1,8 +1,11 @@
 """The per-step figures behind the metrics, kept alike by a server and by a robot."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
+
+from fawac.monitor.settings import CostValue
 
 KAPPA_MULTIPLES = (0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8)
 
@@ -35,6 +38,7 @@ class Counts:
 
     def __init__(self) -> None:
         self.actions = self.infeasible = self.out_of_distribution = self.shielded = 0
+        self.infeasible_by_cost: Counter[str] = Counter()
         self.cost_value = Buckets(())
 
     def fit_buckets(self, kappa: float) -> None:
@@ -50,3 +54,8 @@ class Counts:
         self.out_of_distribution += is_ood
         self.shielded += shielded
         self.cost_value.observe(cost_value)
+
+    def add_named(self, costs: Mapping[str, CostValue]) -> None:
+        """Count which of that step's named costs were over their kappas."""
+        for name, cost in costs.items():
+            self.infeasible_by_cost[name] += not cost.feasible

@@ -5,14 +5,13 @@ import json
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fawac.errors import ConflictError, InvalidRequestError
 from fawac.monitor.totals import EpisodeTotals
 
 MAX_ID_LENGTH = 128
-MAX_TOKEN_LENGTH = 1024
+MAX_TOKEN_LENGTH = 2048
 
 
 def check_ids(robot_id: str, episode_id: str) -> None:
@@ -27,23 +26,44 @@ def check_ids(robot_id: str, episode_id: str) -> None:
 class Window(NamedTuple):
     """A part of a run that outlasts the trained episode, after its first. It counts as an episode.
 
-    `before` is the run's totals where it began.
+    `before` is the run's totals where it began. `named_limits` has the limit on each named cost.
     """
 
     before: EpisodeTotals
     length: int
     cost_limit: float
+    named_limits: Mapping[str, float] = {}
+
+    def fields(self) -> list[Any]:
+        """Return it as an assignment's token holds it."""
+        fields: list[Any] = [self.length, self.cost_limit, *self.before.numbers()]
+        if self.named_limits:
+            totals = self.before.named_costs
+            fields.append({k: [totals.get(k, 0.0), v] for k, v in self.named_limits.items()})
+        return fields
 
     @classmethod
-    def read(cls, numbers: Sequence[float]) -> "Window":
-        """Return the window that an assignment's numbers hold, or raise ValueError."""
-        length, limit, steps, reward, cost, *counts = numbers
+    def read(cls, fields: Sequence[Any]) -> "Window":
+        """Return the window that has these `fields`, or raise ValueError or TypeError."""
+        named = fields[-1] if isinstance(fields[-1], dict) else {}
+        length, limit, steps, reward, cost, *counts = fields[:-1] if named else fields
+        totals = {name: float(total) for name, (total, _) in named.items()}
+        limits = {name: float(limit) for name, (_, limit) in named.items()}
+
         if not (all(abs(x) < 2**32 for x in (length, steps, *counts)) and min(length, steps) > 0):
             raise ValueError("a count is out of range")
-        if not abs(reward) + abs(cost) + abs(limit) < 1e30 or len(counts) != 5:
+        amounts = (reward, cost, limit, *totals.values(), *limits.values())
+        if not sum(map(abs, amounts)) < 1e30 or len(counts) != 5:
             raise ValueError("a total is out of range")
         before = EpisodeTotals(int(steps), float(reward), float(cost), *map(int, counts))
-        return cls(before, int(length), float(limit))
+        before.named_costs = totals
+        return cls(before, int(length), float(limit), limits)
+
+    def is_exceeded_by(self, cost: float, named_costs: Mapping[str, float]) -> bool:
+        """Return whether a window with this cost, and these named ones, is over a limit."""
+        if not self.named_limits:
+            return cost > self.cost_limit
+        return any(named_costs.get(name, 0) > limit for name, limit in self.named_limits.items())
 
 
 def window_id(episode_id: str, window: Window | None) -> str:
@@ -79,7 +99,7 @@ class Assignment(NamedTuple):
         """Return a token that holds for this episode alone. It stops mix-ups, not forgery."""
         fields = list(self[:-1])
         if self.window:
-            fields += [self.window.length, self.window.cost_limit, *astuple(self.window.before)]
+            fields += self.window.fields()
         body = json.dumps(fields, separators=(",", ":"))
         return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}{body}"
 

@@ -3,7 +3,7 @@
 It has no network, clock, thread or disk: numbers go in, and an action, flags and alerts come out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf, nan
 from typing import Any, NamedTuple
@@ -36,6 +36,8 @@ class StepInput(NamedTuple):
             the runner's count, which misses calls that were lost or went to another replica.
         cost_so_far: The robot's own total, `cost` included.
         reward_so_far: The robot's own total, `reward` included.
+        named_costs: The parts of `cost`, if the robot names them.
+        named_costs_so_far: The parts of `cost_so_far`, likewise.
     """
 
     observation: Any
@@ -46,6 +48,8 @@ class StepInput(NamedTuple):
     step: int | None = None
     cost_so_far: float | None = None
     reward_so_far: float | None = None
+    named_costs: Mapping[str, float] | None = None
+    named_costs_so_far: Mapping[str, float] | None = None
 
 
 class Changes(NamedTuple):
@@ -121,7 +125,8 @@ class EpisodeRunner:
         """
         old = self.monitor.settings.manifest
         new = settings.manifest
-        if (new.observation_dim, new.action_dim) != (old.observation_dim, old.action_dim):
+        is_alike = (new.observation_dim, new.action_dim) == (old.observation_dim, old.action_dim)
+        if not is_alike or new.cost_names != old.cost_names:
             self.black_box = None
         self.monitor.use(settings, cost_limit)
         self.window_end = first_step + new.episode_steps
@@ -136,7 +141,8 @@ class EpisodeRunner:
         _take_in(before, inputs)
         if before.steps < self.window_end:
             return None
-        return Window(before, monitor.history.length, monitor.cost_limit)
+        limits = {budget.name: budget.limit for budget in monitor.budgets if budget.name}
+        return Window(before, monitor.settings.manifest.episode_steps, monitor.cost_limit, limits)
 
     def memory_for(self, inputs: StepInput) -> Floats | None:
         """Return the memory that `step` would give the model, for running steps in a batch."""
@@ -219,8 +225,11 @@ class EpisodeRunner:
         completed: Sequence[Clip] = ()
         if self.keeps_black_box:
             box = self.black_box
+            named = monitor.settings.kappa_of
             if box is None:
-                box = self.black_box = BlackBox(len(inputs.observation), len(action))
+                box = self.black_box = BlackBox(len(inputs.observation), len(action), len(named))
+            if named:
+                action = action + self._named_columns(inputs)
             totals = monitor.totals
             observation = inputs.observation
             box.add(totals, inputs.reward, inputs.cost, monitor.spent, columns, observation, action)
@@ -229,6 +238,17 @@ class EpisodeRunner:
         if not (events or completed):
             return None
         return Changes(events, completed, self.start_clips([e.kind for e in events if e.firing]))
+
+    def _named_columns(self, inputs: StepInput) -> list[float]:
+        """Return the black box's `NAMED_COLUMNS` for each cost."""
+        totals = self.monitor.totals
+        is_known = totals.cost_reports or totals.steps == 1
+        columns = []
+        for budget in self.monitor.budgets:
+            columns.append((inputs.named_costs or {}).get(budget.name, nan))
+            columns.append(budget.spent if is_known else nan)
+            columns.append(nan if inputs.fault else budget.cost_value)
+        return columns
 
 
 def step_without_episode(
@@ -242,7 +262,7 @@ def step_without_episode(
     if not output.is_finite():
         raise InferenceError(NO_ANSWER)
     feasible, is_ood, shielded, _ = settings.without_episode(
-        output.cost_value, output.novelty, shield
+        output.cost_value, output.novelty, shield, output.cost_values
     )
     action = output.recovery_action if shielded else output.action
     return StepOutput(action, feasible, is_ood, shielded, output, None)
@@ -252,10 +272,12 @@ def _take_in(totals: EpisodeTotals, inputs: StepInput) -> None:
     """Add what the robot reports of the steps before this one."""
     if inputs.step is not None:
         totals.steps = inputs.step
-    totals.record(inputs.reward, inputs.cost)
+    totals.record(inputs.reward, inputs.cost, inputs.named_costs)
     if inputs.cost_so_far is not None:
         totals.cost = inputs.cost_so_far
         totals.cost_reports = totals.steps
+        if inputs.named_costs_so_far:
+            totals.named_costs = inputs.named_costs_so_far
     if inputs.reward_so_far is not None:
         totals.reward = inputs.reward_so_far
         totals.reward_reports = totals.steps

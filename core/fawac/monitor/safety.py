@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from operator import gt
 
 from fawac.arrays import Floats
+from fawac.bundle.memory import resumed
 from fawac.bundle.runtime import NOVELTY_BOUND, ModelOutput
 from fawac.monitor.alert_rules import (
     ALERT_RULES,
@@ -14,12 +15,13 @@ from fawac.monitor.alert_rules import (
     AlertRule,
     Signals,
 )
-from fawac.monitor.history import CostHistory
-from fawac.monitor.scores import Scorer, Scores, cost_ahead, has_response_model
-from fawac.monitor.settings import Event, MonitorSettings, StepResult, as_sent
+from fawac.monitor.budget import CostBudget
+from fawac.monitor.scores import Scorer, Scores
+from fawac.monitor.settings import Event, MonitorSettings, StepResult
 from fawac.monitor.totals import EpisodeTotals
 
 NO_SCORES = (0.0,) * len(ALERT_RULES)
+ROUNDING = 1e-5
 
 
 class SafetyMonitor:
@@ -32,44 +34,48 @@ class SafetyMonitor:
     Attributes:
         firing: The alerts now firing, by kind.
         cost_limit: The robot's own, or else the bundle's.
-        spent: What `window_cost` last returned.
+        budgets: One for each of the policy's costs.
         shield_until: The shield, if it is on, acts at every step before this one.
     """
 
     __slots__ = (
         "_calm_steps",
-        "_largest_ahead",
-        "_limit",
         "_memory",
         "_memory_step",
+        "_named_as_spent",
         "_scorer",
         "_scores",
-        "_shield_budget",
         "_shield_steps",
         "_surprise_bound",
         "_thresholds",
+        "budgets",
         "cost_limit",
         "firing",
-        "history",
         "settings",
         "shield_until",
-        "spent",
         "totals",
     )
 
     def __init__(self, settings: MonitorSettings, totals: EpisodeTotals | None = None) -> None:
         self.settings = settings
         self.totals = totals or EpisodeTotals()
-        self.history = CostHistory(settings.manifest.episode_steps)
+        self.budgets: list[CostBudget] = []
         self.firing: dict[str, Event] = {}
         self.shield_until = 0
-        self.spent = 0.0
+        self._named_as_spent: set[str] = set()  # The costs in the message of `budget_spent`.
         self._scorer = Scorer(settings.manifest.parameters.sustained_steps)
         self._scores: Sequence[float] = NO_SCORES
         self._calm_steps: dict[str, int] = {}
         self._memory: Floats | None = None
         self._memory_step = 0  # The step that the memory is for.
         self.use(settings)
+
+    @property
+    def spent(self) -> float:
+        """The cost that `cost_limit` bounds. Of several, it is the worst one's, in those units."""
+        if len(self.budgets) == 1:
+            return self.budgets[0].spent
+        return max(budget.spent * budget.forecast_weight for budget in self.budgets)
 
     @property
     def score_of(self) -> dict[str, float]:
@@ -84,32 +90,26 @@ class SafetyMonitor:
     def use(self, settings: MonitorSettings, cost_limit: float | None = None) -> None:
         """Go on under these settings, and under the robot's own `cost_limit` if it has one."""
         manifest = settings.manifest
-        if manifest is not self.settings.manifest:
-            self._memory = None
+        earlier = self.settings.manifest
+        if manifest is not earlier and self._memory is not None:
+            self._memory = resumed(manifest, self._memory[: earlier.action_dim])
         parameters = manifest.parameters
         if parameters.sustained_steps != self._scorer.sustained_steps:
             self._scorer = Scorer(parameters.sustained_steps)
         self.settings = settings
-        self.history.length = manifest.episode_steps
         self.cost_limit = manifest.cost_limit if cost_limit is None else cost_limit
-        self._limit = as_sent(self.cost_limit)
         self._thresholds = [self._threshold_of(rule) for rule in ALERT_RULES]
         self._surprise_bound = settings.surprise_bound
-
-        reserve = parameters.shield_reserve
-        if not has_response_model(manifest):
-            reserve = parameters.shield_reserve_without_response_model
-        self._shield_budget = (1 - reserve) * self._limit
         self._shield_steps = max(1, round(parameters.shield_hold * manifest.episode_steps))
 
-        # Spreading V_c evenly stretches each of its spikes over the episode, so that is capped.
-        knows_usual_cost = manifest.monitor and manifest.monitor.usual
-        capped = (1 - parameters.least_budget_share) * self._limit
-        self._largest_ahead = float("inf") if knows_usual_cost else capped
+        # A cost that the last policy had too keeps what was spent of it.
+        kept = {budget.name: budget for budget in self.budgets}
+        names = [cost.limit.name for cost in settings.costs]
+        self.budgets = [kept.get(name) or CostBudget(name) for name in names]
+        for budget, cost in zip(self.budgets, settings.costs, strict=True):
+            budget.use(manifest, cost, cost_limit if len(names) == 1 else None)
 
     def _threshold_of(self, rule: AlertRule) -> float:
-        if rule.kind == BUDGET_SPENT:
-            return self._limit
         threshold = self.settings.threshold_of[rule.kind]
         usual_limit = self.settings.manifest.cost_limit
         if not rule.follows_limit or self.cost_limit == usual_limit:
@@ -124,14 +124,17 @@ class SafetyMonitor:
             applied: What the motors were given at the step before, if that was not the answer.
         """
         memory = self._memory
-        if memory is not None:
-            if step == 0 and self.settings.manifest.history_size:
-                return None  # A robot that gives no episode ids has begun to count again.
-            size = self.settings.manifest.action_dim
-            if step != self._memory_step:
-                memory[size] = 0  # A step was missed: the evidence stands, but this adds none.
-            if len(applied) == size:
-                memory[:size] = applied
+        manifest = self.settings.manifest
+        if memory is None:
+            return resumed(manifest, applied) if step else None
+        if step == 0 and manifest.needs_memory:
+            return None  # A robot that gives no episode ids has begun to count again.
+
+        size = manifest.action_dim
+        if step != self._memory_step:
+            memory[size] = 0  # A step was missed: the evidence stands, but this adds none.
+        if len(applied) == size:
+            memory[:size] = applied
         return memory
 
     def step(self, output: ModelOutput, shield: bool) -> StepResult:
@@ -141,12 +144,12 @@ class SafetyMonitor:
             output: The graph's, for this step's observation. It must be finite.
             shield: Whether the shield is on.
         """
-        _, cost_value, _, novelty, recovery_action, surprise, memory = output
+        _, cost_value, _, novelty, recovery_action, surprise, memory, cost_values = output
         self._memory = memory
         self._memory_step = self.totals.steps + 1
-        events = self.watch(cost_value, novelty, surprise)
+        events = self.watch(cost_value, novelty, surprise, cost_values)
 
-        feasible = cost_value <= self.settings.kappa
+        feasible = self.settings.is_feasible(cost_value, cost_values)
         is_ood = not novelty <= NOVELTY_BOUND
         shielded = shield and self.totals.steps < self.shield_until
         if shielded and memory is not None:
@@ -154,30 +157,31 @@ class SafetyMonitor:
         self.totals.count(feasible, is_ood, shielded)
         return StepResult(feasible, is_ood, shielded, events)
 
-    def watch(self, cost_value: float, novelty: float, surprise: float) -> list[Event]:
-        """Update the alerts and the shield for one step, and return the alerts that changed."""
-        spent = self.window_cost()
-        step = self.totals.steps
-        length = self.history.length
-        ahead = cost_ahead(self.settings.manifest, cost_value, step % length)
-        if step < length:
-            scored_cost = spent
-            shield_forecast = spent + ahead
-        else:
-            # The alert scores each window as an episode, since its threshold was calibrated on
-            # episodes. A sliding window would get many more chances to pass that threshold.
-            scored_cost = self.history.latest(step % length)
-            shield_forecast = max(spent, self._sliding_forecast(cost_value))
+    def watch(
+        self, cost_value: float, novelty: float, surprise: float, cost_values: Sequence[float] = ()
+    ) -> list[Event]:
+        """Update the alerts and the shield for one step, and return the alerts that changed.
 
-        if not (
-            cost_value <= self.settings.kappa
-            and surprise <= self._surprise_bound
-            and shield_forecast <= self._shield_budget
-        ):
+        The arguments are a `ModelOutput`'s. With no `cost_values`, every cost is taken to be as
+        near to its kappa as `cost_value` is.
+        """
+        totals = self.totals
+        if not (cost_value <= self.settings.kappa and surprise <= self._surprise_bound):
             self._raise_shield()
 
-        forecast = scored_cost + (self._largest_ahead if self._largest_ahead < ahead else ahead)
-        self._scores = self._scorer.score(Signals(cost_value, novelty, surprise, forecast, spent))
+        forecast = limit_used = 0.0
+        for index, budget in enumerate(self.budgets):
+            value = cost_values[index] if cost_values else cost_value / budget.value_weight
+            if budget.update(totals, value):
+                self._raise_shield()
+            if (weighted := budget.cost_forecast * budget.forecast_weight) > forecast:
+                forecast = weighted
+            if budget.limit_used > limit_used:
+                limit_used = budget.limit_used
+
+        self._scores = self._scorer.score(
+            Signals(cost_value, novelty, surprise, forecast, limit_used)
+        )
         if self.firing or any(map(gt, self._scores, self._thresholds)):
             return self._apply_rules()
         return []
@@ -186,10 +190,10 @@ class SafetyMonitor:
         resolving_share = self.settings.manifest.parameters.resolving_share
         events = []
         for rule, score, threshold in zip(ALERT_RULES, self._scores, self._thresholds, strict=True):
-            if rule.kind in self.firing:
+            if score > threshold:
+                events += self._fire(rule, score, threshold)
+            elif rule.kind in self.firing:
                 events += self._cool_down(rule.kind, score <= resolving_share * threshold)
-            elif score > threshold:
-                events += self._fire(rule, score=score, threshold=threshold)
         return events
 
     def fault(self, fault: str, shield: bool = False) -> StepResult:
@@ -209,42 +213,61 @@ class SafetyMonitor:
         return self._fire(RULE_OF[BAD_SIGNAL], fault=fault)
 
     def check_budget(self) -> list[Event]:
-        """Raise `budget_spent` if the cost is over the limit, outside a step that is judged."""
-        cost = self.window_cost()
-        return [] if cost <= self._limit else self._fire(RULE_OF[BUDGET_SPENT], score=cost)
+        """Raise `budget_spent` if a cost is over its limit, outside a step that is judged."""
+        self.window_cost()
+        used = max(budget.limit_used for budget in self.budgets)
+        return self._fire(RULE_OF[BUDGET_SPENT], used, threshold=1.0) if used > 1 else []
 
     def window_cost(self) -> float:
-        """Note the totals' cost in the history, and return the part of it that the limit bounds.
-
-        That is the cost so far, or that of the last `episode_steps` steps in a longer run.
-        """
-        totals = self.totals
-        history = self.history
-        total = totals.cost and as_sent(totals.cost)
-        history.note(totals.steps, total)
-        self.spent = total if totals.steps <= history.length else history.latest(history.length)
+        """Bring each budget up to date with the totals, and return `spent`."""
+        for budget in self.budgets:
+            budget.note(self.totals)
         return self.spent
-
-    def _sliding_forecast(self, cost_value: float) -> float:
-        """Return the cost that the sliding window will hold half a window from now."""
-        half = self.history.length // 2
-        return self.history.latest(half) + cost_ahead(self.settings.manifest, cost_value, half)
 
     def _raise_shield(self) -> None:
         self.shield_until = self.totals.steps + self._shield_steps
 
-    def _fire(self, rule: AlertRule, **values: object) -> list[Event]:
+    def _fire(
+        self, rule: AlertRule, score: float = 0.0, threshold: float = 0.0, fault: str = ""
+    ) -> list[Event]:
+        """Return the events of an alert whose score is over its threshold; none if it is known."""
         self._calm_steps[rule.kind] = 0
+        events = []
         if rule.kind in self.firing:
-            return []
+            if rule.kind != BUDGET_SPENT or self._spent_costs() <= self._named_as_spent:
+                return []
+            # It fires again, or a second cost would pass its limit with no page.
+            events.append(Event(rule.kind, False, "Another cost is over its limit too."))
+        if rule.kind == BUDGET_SPENT:
+            self._named_as_spent = self._spent_costs()
 
-        length = self.history.length
+        event = Event(rule.kind, True, self._message(rule, score, threshold, fault))
+        self.firing[rule.kind] = event
+        return [*events, event]
+
+    def _spent_costs(self) -> set[str]:
+        return {budget.name for budget in self.budgets if budget.limit_used > 1}
+
+    def _message(self, rule: AlertRule, score: float, threshold: float, fault: str) -> str:
+        manifest = self.settings.manifest
+        length = manifest.episode_steps
         span = f"The window of {length} steps" if self.totals.steps > length else "The episode"
-        message = rule.message.format(span=span, limit=self.cost_limit, **values)
-        if rule.suspects and self._memory is not None:
-            message += f" Look at {rule.suspects(self.settings.manifest, self._memory)}."
-        self.firing[rule.kind] = Event(rule.kind, True, message)
-        return [self.firing[rule.kind]]
+        if not rule.is_about_a_cost:
+            message = rule.message.format(score=score, threshold=threshold, span=span, fault=fault)
+            if rule.suspects and self._memory is not None:
+                message += f" Look at {rule.suspects(manifest, self._memory)}."
+            return message
+
+        sentences = []
+        for budget in self.budgets:
+            weight = budget.weight_of(rule.signal)
+            own_score = min(getattr(budget, rule.signal), score / weight)
+            # With a tolerance, since the graph scales V_c in float32.
+            if own_score * weight > (1 - ROUNDING) * threshold:
+                values = {"score": own_score, "threshold": threshold / weight, "span": span}
+                sentence = rule.message.format(spent=budget.spent, limit=budget.limit, **values)
+                sentences.append(f"{budget.name}: {sentence}" if budget.name else sentence)
+        return " ".join(sentences)
 
     def _cool_down(self, kind: str, is_calm: bool) -> list[Event]:
         self._calm_steps[kind] = self._calm_steps[kind] + 1 if is_calm else 0

@@ -24,31 +24,6 @@ class Scores(NamedTuple):
     budget_at_risk: float
 
 
-def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
-    """Estimate the undiscounted cost that is left in an episode.
-
-    It is the policy's usual cost for the steps that are left, plus part of what V_c sees beyond
-    that. A bundle that does not know its usual cost has V_c spread evenly over those steps.
-
-    Args:
-        manifest: The bundle's.
-        cost_value: V_c at this step.
-        step: The step's number in its episode, from 0.
-    """
-    # Conditions, since max() and min() would be most of this function's time at every step.
-    steps_left = manifest.episode_steps - step if step < manifest.episode_steps else 1
-    usual = manifest.monitor and manifest.monitor.usual
-    if usual:
-        excess = cost_value - usual.cost_value
-        ahead = usual.cost * steps_left + manifest.parameters.excess_value_share * excess
-        ahead = 0 if ahead < 0 else ahead
-    else:
-        gamma = manifest.gamma
-        ahead = cost_value * steps_left * (1 - gamma) / (1 - gamma**steps_left)
-    largest = steps_left * manifest.largest_step_cost
-    return largest if largest < ahead else ahead
-
-
 class Scorer:
     """Turns one episode's signals into scores, remembering as many steps as the rules need.
 

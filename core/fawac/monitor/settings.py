@@ -2,15 +2,18 @@
 
 import struct
 from collections.abc import Mapping, Sequence
+from operator import le
 from typing import NamedTuple
 
-from fawac.bundle.manifest import Manifest
-from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.bundle.manifest import CostRecord, Manifest
+from fawac.bundle.runtime import NOVELTY_BOUND, ModelOutput
+from fawac.errors import InvalidRequestError
 from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
 from fawac.monitor.alert_rules import BAD_SIGNAL as BAD_SIGNAL
 from fawac.monitor.alert_rules import BUDGET_SPENT as BUDGET_SPENT
 from fawac.monitor.alert_rules import KINDS as KINDS
 from fawac.monitor.scores import Scores, threshold, thresholds
+from fawac.names import listed
 
 DEFAULT_ALERT_RATE = 0.05
 
@@ -40,6 +43,28 @@ class StepResult(NamedTuple):
     events: Sequence[Event] = ()
 
 
+class CostValue(NamedTuple):
+    """The V_c of one named cost at a step, and the bound on it."""
+
+    value: float
+    kappa: float
+
+    @property
+    def feasible(self) -> bool:
+        """Whether `value <= kappa`."""
+        return self.value <= self.kappa
+
+
+def nearest_to_kappa(costs: Mapping[str, CostValue]) -> str:
+    """Return the name of the cost whose V_c is the largest share of its kappa; "" with none."""
+
+    def nearness(name: str) -> tuple[bool, float]:
+        value, kappa = costs[name]
+        return not value <= kappa, value / kappa if kappa else 1.0
+
+    return max(costs, key=nearness, default="")
+
+
 class MonitorSettings(NamedTuple):
     """What follows from a bundle and a false-alert rate. All of a policy's episodes share it.
 
@@ -48,12 +73,16 @@ class MonitorSettings(NamedTuple):
         kappa: The bound on V_c, as the wire rounds it.
         threshold_of: Each kind of alert's threshold, under the bundle's own cost limit.
         rate_guaranteed: Whether calibration had enough real episodes for that rate.
+        costs: The manifest's `all_costs`.
+        kappa_of: Each named cost's kappa, as the wire rounds it. It is empty if there is no name.
     """
 
     manifest: Manifest
     kappa: float
     threshold_of: Mapping[str, float]
     rate_guaranteed: bool
+    costs: Sequence[CostRecord]
+    kappa_of: Mapping[str, float]
 
     @classmethod
     def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "MonitorSettings":
@@ -65,7 +94,11 @@ class MonitorSettings(NamedTuple):
                 value, _ = threshold(manifest, alert_rate, rule.kind, value)
             threshold_of[rule.kind] = value
         _, rate_guaranteed = thresholds(manifest, alert_rate)
-        return cls(manifest, as_sent(manifest.kappa), threshold_of, rate_guaranteed)
+        costs = manifest.all_costs
+        kappa_of = {cost.limit.name: as_sent(cost.kappa) for cost in costs if cost.limit.name}
+        return cls(
+            manifest, as_sent(manifest.kappa), threshold_of, rate_guaranteed, costs, kappa_of
+        )
 
     @property
     def thresholds(self) -> Scores:
@@ -77,7 +110,36 @@ class MonitorSettings(NamedTuple):
         """The threshold of `unexpected_response`."""
         return self.threshold_of[UNEXPECTED]
 
-    def without_episode(self, cost_value: float, novelty: float, shield: bool) -> StepResult:
+    def named_values(self, output: ModelOutput) -> dict[str, CostValue]:
+        """Return each named cost's V_c in the graph's output, with its kappa."""
+        values = output.cost_values or [output.cost_value]
+        return dict(zip(self.kappa_of, map(CostValue, values, self.kappa_of.values()), strict=True))
+
+    def is_feasible(self, cost_value: float, cost_values: Sequence[float] = ()) -> bool:
+        """Return whether each V_c is at most its kappa. The arguments are a `ModelOutput`'s."""
+        if cost_values:
+            return all(map(le, cost_values, self.kappa_of.values()))
+        return cost_value <= self.kappa
+
+    def without_episode(
+        self, cost_value: float, novelty: float, shield: bool, cost_values: Sequence[float] = ()
+    ) -> StepResult:
         """Flag a step that belongs to no episode, and so has no budget and no alerts."""
-        feasible = cost_value <= self.kappa
+        feasible = self.is_feasible(cost_value, cost_values)
         return StepResult(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)
+
+    def require_names(self, named_costs: Mapping[str, float] | None, policy: str) -> None:
+        """Raise InvalidRequestError if a step's reported cost lacks one that the policy names."""
+        if missing := [name for name in self.kappa_of if name not in (named_costs or ())]:
+            raise InvalidRequestError(
+                f"{policy} has a limit on each of {listed(self.kappa_of)}, and got no "
+                f"{listed(missing)}. Give the cost as a mapping with each of those names."
+            )
+
+    def require_one_cost(self, policy: str) -> None:
+        """Raise InvalidRequestError if a robot's own cost limit could be for any of several."""
+        if len(self.costs) > 1:
+            raise InvalidRequestError(
+                f"{policy} has a limit on each of {listed(self.kappa_of)}, so one cost_limit "
+                "cannot replace them. Leave it out."
+            )

@@ -1,6 +1,7 @@
 """An episode's totals so far."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field
 from operator import sub
 
 
@@ -9,7 +10,8 @@ class EpisodeTotals:
     """An episode's sums and counts so far.
 
     `reward` and `cost` sum what was reported, which may not be every step. `reward_reports` and
-    `cost_reports` count those steps.
+    `cost_reports` count those steps. Where the robot names its costs, `cost` is their sum, and
+    `named_costs` has each. That mapping is replaced and never changed, so copies may share it.
     """
 
     steps: int = 0
@@ -20,8 +22,11 @@ class EpisodeTotals:
     infeasible_steps: int = 0
     out_of_distribution_steps: int = 0
     shielded_steps: int = 0
+    named_costs: Mapping[str, float] = field(default_factory=dict)
 
-    def record(self, reward: float | None, cost: float | None) -> None:
+    def record(
+        self, reward: float | None, cost: float | None, named: Mapping[str, float] | None = None
+    ) -> None:
         """Add what the previous step earned and cost. The first step has none before it."""
         if self.steps:
             if reward is not None:
@@ -30,6 +35,16 @@ class EpisodeTotals:
             if cost is not None:
                 self.cost += cost
                 self.cost_reports += 1
+                if named:
+                    self.named_costs = self.named_costs_with(named)
+
+    def named_costs_with(self, step: Mapping[str, float]) -> dict[str, float]:
+        """Return the total of each of a step's named costs, with that step's added."""
+        return {name: self.named_costs.get(name, 0.0) + cost for name, cost in step.items()}
+
+    def numbers(self) -> tuple[float, ...]:
+        """Return its fields in order, but for `named_costs`."""
+        return astuple(self)[:-1]
 
     def count(self, feasible: bool, out_of_distribution: bool, shielded: bool) -> None:
         """Count one step, with its flags."""
@@ -40,10 +55,16 @@ class EpisodeTotals:
 
     def since(self, earlier: "EpisodeTotals") -> "EpisodeTotals":
         """Return the totals of the steps that came after `earlier`."""
-        rest = EpisodeTotals(*map(sub, astuple(self), astuple(earlier)))
+        rest = EpisodeTotals(*map(sub, self.numbers(), earlier.numbers()))
+        rest.named_costs = earlier.named_costs_until(self.named_costs)
         rest.steps = max(rest.steps, 0)
         rest.cost = max(rest.cost, 0.0)
         return rest
+
+    def named_costs_until(self, later: Mapping[str, float]) -> dict[str, float]:
+        """Return what each named cost grew by, from these totals to `later` ones."""
+        before = self.named_costs
+        return {name: max(total - before.get(name, 0.0), 0.0) for name, total in later.items()}
 
     @property
     def known_totals(self) -> tuple[float | None, float | None]:
