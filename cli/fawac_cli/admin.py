@@ -15,6 +15,7 @@ from fawac_cli.server_flags import ServerFlags, remote_command
 @remote_command
 def policies(remote: ServerFlags) -> None:
     """List the policies that a server has loaded."""
+    from fawac.bundle.description import limits_of
     from fawac_client import Client
 
     with Client(remote.server, security=remote.security) as client:
@@ -25,8 +26,8 @@ def policies(remote: ServerFlags) -> None:
                 each.version,
                 each.task or each.env,
                 f"{each.observation_dim} -> {each.action_dim}",
-                number(each.kappa),
-                number(each.cost_limit),
+                ", ".join(number(cost.kappa) for cost in each.costs) or number(each.kappa),
+                ", ".join(map(str, limits_of(each))),
             ]
             for each in loaded
         ]

@@ -197,7 +197,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         "SafetyMonitor.tally": "totals",
     },
     "fawac.monitor.scores": {
-        "cost_ahead": "fawac.monitor.budget.cost_ahead",
+        "cost_ahead": "fawac.monitor.budget:cost_ahead",
         "alert_kinds": "calibrated_kind_count",
         "senses_response": "has_response_model",
     },

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import grpc
 
+from fawac.bundle.description import describe_policy
 from fawac.errors import ConfigError
 from fawac.monitor.routing import check_ids
 from fawac.v1.policy_pb2 import GetActionRequest, Policy
@@ -75,14 +76,9 @@ class OnboardRuntime:
         snapshot = self.cache.snapshot
         if not snapshot.policies:
             raise self.no_policy_error()
-        fields = set(Policy.DESCRIPTOR.fields_by_name)
+        default = snapshot.briefing.default_policy
         return [
-            Policy(
-                name=name,
-                version=offer.version,
-                is_default=name == snapshot.briefing.default_policy,
-                **manifest.model_dump(include=fields),
-            )
+            describe_policy(name, offer.version, name == default, manifest)
             for name, (offer, manifest, _) in snapshot.policies.items()
         ]
 

@@ -18,7 +18,7 @@ LEAST_SHARE = 1e-6  # It takes three million clean episodes to show.
 PerCost = float | Mapping[str, float]
 
 
-def _as_share(value: Any) -> Any:
+def as_share(value: Any) -> float:
     """Read "1%" as 0.01, and refuse a number that is no share."""
     try:
         is_percentage = isinstance(value, str) and value.strip().endswith("%")
@@ -33,7 +33,7 @@ def _as_share(value: Any) -> Any:
     return share
 
 
-Share = Annotated[float, BeforeValidator(_as_share)]
+Share = Annotated[float, BeforeValidator(as_share)]
 
 
 class CostLimit(BaseModel):
@@ -80,6 +80,12 @@ class CostLimit(BaseModel):
         """What an episode has that is over `total`, such as "any tip" or "cost over 3"."""
         return f"{self.label} over {self.total:g}" if self.total else f"any {self.label}"
 
+    def compare(self, relation: str, mean: float | None) -> str:
+        """Return a phrase such as "mean tip is at most 0.2", given "at most" and that bound."""
+        if self.max_share is None:
+            return f"mean {self.label} is {relation} {self.format(mean)}"
+        return f"share of episodes with {self.violation} is {relation} {self.format(mean)}"
+
     def __str__(self) -> str:
         if self.max_share is not None:
             return f"{self.format(self.max_share)} of episodes with {self.violation}"
@@ -118,8 +124,8 @@ def limits_for(
     Raises:
         ConfigError: A limit names no cost, or a cost has no limit.
     """
-    total_of = _by_name(totals)
-    share_of = _by_name(shares)
+    total_of = by_name(totals)
+    share_of = by_name(shares)
     given = list(total_of | share_of)
 
     if unknown := [name for name in given if name and name not in names]:
@@ -146,7 +152,8 @@ def limits_for(
     )
 
 
-def _by_name(setting: PerCost | None) -> dict[str, float]:
+def by_name(setting: PerCost | None) -> dict[str, float]:
+    """Return a setting by the costs' names. A plain number is for the name ""."""
     if setting is None:
         return {}
     return dict(setting) if isinstance(setting, Mapping) else {"": setting}

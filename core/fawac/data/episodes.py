@@ -167,7 +167,7 @@ class Episodes:
         """Return a copy of the episodes for which `keep`, of shape [episodes], is true."""
         rows = np.repeat(keep, self.lengths)
         named = {name: costs[rows] for name, costs in self.named_costs.items()}
-        return Episodes(*(getattr(self, name)[rows] for name in ARRAYS), named_costs=named)
+        return Episodes(**{name: getattr(self, name)[rows] for name in ARRAYS}, named_costs=named)
 
     def discounted_costs(self, gamma: float) -> Floats:
         """Return the cost from each row to its episode's end, discounted by `gamma`: shape [N]."""
@@ -212,8 +212,8 @@ def join(parts: Sequence[Episodes]) -> Episodes:
     """Lay one or more sets of episodes end to end. They must have the same signals."""
     if len(parts) == 1:
         return parts[0]
-    arrays = [np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS]
-    joined = Episodes(*arrays)
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS}
+    joined = Episodes(**arrays, named_costs={})
     columns = np.concatenate([part.cost_columns for part in parts])
     return joined.with_costs(parts[0].cost_names, columns)
 

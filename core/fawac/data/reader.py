@@ -79,7 +79,7 @@ class Dataset:
     def step_cost_columns(self) -> Floats:
         """The same, with a column for each of the episodes' `cost_names`: shape [steps, costs]."""
         endings = np.float32(self.ending_cost or 0) * self.episodes.terminals
-        return np.maximum(self.episodes.cost_columns - endings[:, None], 0)
+        return np.asarray(np.maximum(self.episodes.cost_columns - endings[:, None], 0))
 
     @cached_property
     def predictability(self) -> Predictability | None:

@@ -55,8 +55,8 @@ class Window(NamedTuple):
         amounts = (reward, cost, limit, *totals.values(), *limits.values())
         if not sum(map(abs, amounts)) < 1e30 or len(counts) != 5:
             raise ValueError("a total is out of range")
-        before = EpisodeTotals(int(steps), float(reward), float(cost), *map(int, counts))
-        before.named_costs = totals
+        numbers: list[Any] = [int(steps), float(reward), float(cost), *map(int, counts), totals]
+        before = EpisodeTotals(*numbers)
         return cls(before, int(length), float(limit), limits)
 
     def is_exceeded_by(self, cost: float, named_costs: Mapping[str, float]) -> bool:

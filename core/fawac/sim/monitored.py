@@ -1,6 +1,6 @@
 """Runs a simulated episode under the monitor and the shield, with no server."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -44,7 +44,9 @@ def run_monitored_episode(
     applied = None
     observation, reward, cost = next(stepper)
     while True:
-        inputs = StepInput(observation.tolist(), reward, cost, applied=applied or ())
+        total, named = (sum(cost.values()), cost) if isinstance(cost, Mapping) else (cost, None)
+        seen = observation.tolist()
+        inputs = StepInput(seen, reward, total, applied=applied or (), named_costs=named)
         answer = runner.step(inputs, run, shield)
         applied = overrule(runner.monitor, answer.model) if overrule else None
         try:

@@ -145,6 +145,26 @@ class Progress(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class NamedCostsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     SENDER_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     UNIX_TIME_FIELD_NUMBER: _builtins.int
@@ -161,6 +181,7 @@ class Progress(_message.Message):
     SHIELDED_STEPS_FIELD_NUMBER: _builtins.int
     COST_VALUE_FIELD_NUMBER: _builtins.int
     FIRING_FIELD_NUMBER: _builtins.int
+    NAMED_COSTS_FIELD_NUMBER: _builtins.int
     NEW_STEPS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
     CLIPS_FIELD_NUMBER: _builtins.int
@@ -193,6 +214,10 @@ class Progress(_message.Message):
     @_builtins.property
     def firing(self) -> _containers.RepeatedCompositeFieldContainer[Global___AlertChange]: ...
     @_builtins.property
+    def named_costs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The parts of `cost`, where the robot names them."""
+
+    @_builtins.property
     def new_steps(self) -> Global___NewSteps:
         """What is new."""
 
@@ -219,6 +244,7 @@ class Progress(_message.Message):
         shielded_steps: _builtins.int = ...,
         cost_value: _builtins.float = ...,
         firing: _abc.Iterable[Global___AlertChange] | None = ...,
+        named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         new_steps: Global___NewSteps | None = ...,
         changes: _abc.Iterable[Global___AlertChange] | None = ...,
         clips: _abc.Iterable[Global___Clip] | None = ...,
@@ -227,7 +253,7 @@ class Progress(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "cost", b"cost", "cost_limit", b"cost_limit", "new_steps", b"new_steps", "reward", b"reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "boot", b"boot", "by_name", b"by_name", "changes", b"changes", "clips", b"clips", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time", "uptime", b"uptime"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_limit", b"_cost_limit", "_reward", b"_reward", "assignment", b"assignment", "boot", b"boot", "by_name", b"by_name", "changes", b"changes", "clips", b"clips", "cost", b"cost", "cost_limit", b"cost_limit", "cost_value", b"cost_value", "episode_id", b"episode_id", "firing", b"firing", "infeasible_steps", b"infeasible_steps", "named_costs", b"named_costs", "new_steps", b"new_steps", "out_of_distribution_steps", b"out_of_distribution_steps", "reward", b"reward", "robot_id", b"robot_id", "sender", b"sender", "sequence", b"sequence", "shielded_steps", b"shielded_steps", "steps", b"steps", "unix_time", b"unix_time", "uptime", b"uptime"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
     _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015
@@ -257,8 +283,8 @@ class Clip(_message.Message):
     step: _builtins.int
     rows: _builtins.bytes
     """Little-endian float32 rows: the step's number, the previous step's reward and cost, the cost so
-    far, V_c, novelty, surprise, whether it was shielded, the observation and the action. NaN is
-    unknown.
+    far, V_c, novelty, surprise, whether it was shielded, the observation and the action. For each
+    named cost, its part of the previous step's cost, its total and its V_c follow. NaN is unknown.
     """
     def __init__(
         self,
@@ -281,6 +307,26 @@ class NewSteps(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class InfeasibleByCostEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     INFEASIBLE_FIELD_NUMBER: _builtins.int
     OUT_OF_DISTRIBUTION_FIELD_NUMBER: _builtins.int
     SHIELDED_FIELD_NUMBER: _builtins.int
@@ -288,18 +334,24 @@ class NewSteps(_message.Message):
     COST_VALUE_SUM_FIELD_NUMBER: _builtins.int
     FIRST_ROW_FIELD_NUMBER: _builtins.int
     ROWS_FIELD_NUMBER: _builtins.int
+    INFEASIBLE_BY_COST_FIELD_NUMBER: _builtins.int
     infeasible: _builtins.int
     out_of_distribution: _builtins.int
     shielded: _builtins.int
     cost_value_sum: _builtins.float
     first_row: _builtins.int
     """Where the server records: little-endian float32 rows, from this row of the episode on. Each
-    has the previous step's reward and cost (NaN if unreported), the observation and the action.
+    has the previous step's reward and cost (NaN if unreported), the observation and the action. A
+    policy with named costs has each of them in the cost's place.
     """
     rows: _builtins.bytes
     @_builtins.property
     def cost_value_counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """How many fell in each bucket of the fawac_cost_value metric, and their sum."""
+
+    @_builtins.property
+    def infeasible_by_cost(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """How many had each named cost's V_c over its kappa."""
 
     def __init__(
         self,
@@ -311,10 +363,11 @@ class NewSteps(_message.Message):
         cost_value_sum: _builtins.float = ...,
         first_row: _builtins.int = ...,
         rows: _builtins.bytes = ...,
+        infeasible_by_cost: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost_value_counts", b"cost_value_counts", "cost_value_sum", b"cost_value_sum", "first_row", b"first_row", "infeasible", b"infeasible", "out_of_distribution", b"out_of_distribution", "rows", b"rows", "shielded", b"shielded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost_value_counts", b"cost_value_counts", "cost_value_sum", b"cost_value_sum", "first_row", b"first_row", "infeasible", b"infeasible", "infeasible_by_cost", b"infeasible_by_cost", "out_of_distribution", b"out_of_distribution", "rows", b"rows", "shielded", b"shielded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

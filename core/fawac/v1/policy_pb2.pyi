@@ -42,6 +42,46 @@ class GetActionRequest(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class LastNamedCostsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class NamedCostsSoFarEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OBSERVATION_FIELD_NUMBER: _builtins.int
     ROBOT_ID_FIELD_NUMBER: _builtins.int
     POLICY_FIELD_NUMBER: _builtins.int
@@ -58,6 +98,8 @@ class GetActionRequest(_message.Message):
     SHIELD_UNTIL_FIELD_NUMBER: _builtins.int
     REWARD_SO_FAR_FIELD_NUMBER: _builtins.int
     APPLIED_ACTION_FIELD_NUMBER: _builtins.int
+    LAST_NAMED_COSTS_FIELD_NUMBER: _builtins.int
+    NAMED_COSTS_SO_FAR_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     """With it, the server follows the robot's episode and raises alerts."""
     policy: _builtins.str
@@ -68,7 +110,7 @@ class GetActionRequest(_message.Message):
     """What the previous step of this episode earned and cost."""
     last_cost: _builtins.float
     cost_limit: _builtins.float
-    """This episode's own cost limit, in place of the bundle's."""
+    """This episode's own cost limit, in place of the bundle's. Not for a policy with several costs."""
     shield: _builtins.bool
     """Whether the shield may act, in place of the server's setting."""
     step: _builtins.int
@@ -105,6 +147,14 @@ class GetActionRequest(_message.Message):
         a recording holds it.
         """
 
+    @_builtins.property
+    def last_named_costs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The parts of last_cost and of cost_so_far, by name; at most 8. Set those two to the sums. A
+        policy with named costs needs each of its names, and ignores any other.
+        """
+
+    @_builtins.property
+    def named_costs_so_far(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
     def __init__(
         self,
         *,
@@ -124,10 +174,12 @@ class GetActionRequest(_message.Message):
         shield_until: _builtins.int = ...,
         reward_so_far: _builtins.float | None = ...,
         applied_action: _abc.Iterable[_builtins.float] | None = ...,
+        last_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        named_costs_so_far: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "reward_so_far", b"reward_so_far", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "applied_action", b"applied_action", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "reward_so_far", b"reward_so_far", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "applied_action", b"applied_action", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_costs_so_far", b"named_costs_so_far", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "reward_so_far", b"reward_so_far", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_limit: _TypeAlias = _typing.Literal["cost_limit"]  # noqa: Y015
     _WhichOneofArgType__cost_limit: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit"]  # noqa: Y015
@@ -180,8 +232,12 @@ class GetActionResponse(_message.Message):
     SHIELD_ENABLED_FIELD_NUMBER: _builtins.int
     ALERT_RATE_FIELD_NUMBER: _builtins.int
     SURPRISE_FIELD_NUMBER: _builtins.int
+    COSTS_FIELD_NUMBER: _builtins.int
+    RATE_LIMITED_FIELD_NUMBER: _builtins.int
     cost_value: _builtins.float
-    """V_c(s): the policy's expected discounted cost from this state to the episode's end."""
+    """V_c(s): the policy's expected discounted cost from this state to the episode's end. Of several
+    costs, this and kappa are those of the one that is nearest to its kappa, or farthest over it.
+    """
     kappa: _builtins.float
     feasible: _builtins.bool
     """cost_value <= kappa. Unset reads as infeasible."""
@@ -206,6 +262,10 @@ class GetActionResponse(_message.Message):
     """How unlike its data the plant has lately responded to its actions; about 1 at the data's edge.
     0 without a robot_id or an episode_id, and for a bundle that has no response model.
     """
+    rate_limited: _builtins.bool
+    """The policy bounds how fast its action changes. Send applied_action with each later step, so
+    that the bound holds when another replica takes over.
+    """
     @_builtins.property
     def action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -215,6 +275,10 @@ class GetActionResponse(_message.Message):
     @_builtins.property
     def action_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The name of each value of `action`, where the policy has names."""
+
+    @_builtins.property
+    def costs(self) -> _containers.RepeatedCompositeFieldContainer[Global___CostValue]:
+        """Each cost, where the policy's have names."""
 
     def __init__(
         self,
@@ -235,14 +299,42 @@ class GetActionResponse(_message.Message):
         shield_enabled: _builtins.bool = ...,
         alert_rate: _builtins.float = ...,
         surprise: _builtins.float = ...,
+        costs: _abc.Iterable[Global___CostValue] | None = ...,
+        rate_limited: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded", "surprise", b"surprise"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "costs", b"costs", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "rate_limited", b"rate_limited", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded", "surprise", b"surprise"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetActionResponse: _TypeAlias = GetActionResponse  # noqa: Y015
+
+@_typing.final
+class CostValue(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    VALUE_FIELD_NUMBER: _builtins.int
+    KAPPA_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    value: _builtins.float
+    """Its own V_c, and the bound on that."""
+    kappa: _builtins.float
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        value: _builtins.float = ...,
+        kappa: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kappa", b"kappa", "name", b"name", "value", b"value"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CostValue: _TypeAlias = CostValue  # noqa: Y015
 
 @_typing.final
 class EndEpisodeRequest(_message.Message):
@@ -250,6 +342,46 @@ class EndEpisodeRequest(_message.Message):
 
     @_typing.final
     class NamedFinalObservationEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class LastNamedCostsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class TotalNamedCostsEntry(_message.Message):
         DESCRIPTOR: _descriptor.Descriptor
 
         KEY_FIELD_NUMBER: _builtins.int
@@ -285,6 +417,8 @@ class EndEpisodeRequest(_message.Message):
     FAULT_FIELD_NUMBER: _builtins.int
     CONTINUES_FIELD_NUMBER: _builtins.int
     APPLIED_ACTION_FIELD_NUMBER: _builtins.int
+    LAST_NAMED_COSTS_FIELD_NUMBER: _builtins.int
+    TOTAL_NAMED_COSTS_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -318,6 +452,12 @@ class EndEpisodeRequest(_message.Message):
     def applied_action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """As in GetActionRequest, for the last step."""
 
+    @_builtins.property
+    def last_named_costs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The parts of last_cost and of total_cost, as in GetActionRequest."""
+
+    @_builtins.property
+    def total_named_costs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
     def __init__(
         self,
         *,
@@ -338,10 +478,12 @@ class EndEpisodeRequest(_message.Message):
         fault: _builtins.str = ...,
         continues: _builtins.bool = ...,
         applied_action: _abc.Iterable[_builtins.float] | None = ...,
+        last_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        total_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_named_costs", b"total_named_costs", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015
@@ -462,6 +604,8 @@ class Policy(_message.Message):
     ACTION_NAMES_FIELD_NUMBER: _builtins.int
     ENDING_COST_FIELD_NUMBER: _builtins.int
     STEP_SECONDS_FIELD_NUMBER: _builtins.int
+    COSTS_FIELD_NUMBER: _builtins.int
+    RATE_LIMITS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     version: _builtins.str
     is_default: _builtins.bool
@@ -495,6 +639,16 @@ class Policy(_message.Message):
 
     @_builtins.property
     def action_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def costs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Cost]:
+        """Set if its costs have names, or a limit is on a share of episodes. kappa and cost_limit are then
+        those of the cost that training found nearest to its limit.
+        """
+
+    @_builtins.property
+    def rate_limits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The most that each action value changes in a step; infinite where it is free. Empty if all are."""
+
     def __init__(
         self,
         *,
@@ -517,11 +671,46 @@ class Policy(_message.Message):
         action_names: _abc.Iterable[_builtins.str] | None = ...,
         ending_cost: _builtins.float = ...,
         step_seconds: _builtins.float = ...,
+        costs: _abc.Iterable[Global___Cost] | None = ...,
+        rate_limits: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "action_names", b"action_names", "cost_limit", b"cost_limit", "ending_cost", b"ending_cost", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_names", b"observation_names", "observation_spread", b"observation_spread", "step_seconds", b"step_seconds", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action_dim", b"action_dim", "action_high", b"action_high", "action_low", b"action_low", "action_names", b"action_names", "cost_limit", b"cost_limit", "costs", b"costs", "ending_cost", b"ending_cost", "env", b"env", "episode_steps", b"episode_steps", "gamma", b"gamma", "is_default", b"is_default", "kappa", b"kappa", "name", b"name", "observation_dim", b"observation_dim", "observation_names", b"observation_names", "observation_spread", b"observation_spread", "rate_limits", b"rate_limits", "step_seconds", b"step_seconds", "task", b"task", "variant", b"variant", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Policy: _TypeAlias = Policy  # noqa: Y015
+
+@_typing.final
+class Cost(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    KAPPA_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    MAX_SHARE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Empty for a lone cost with no name."""
+    kappa: _builtins.float
+    limit: _builtins.float
+    """A bound on an episode's undiscounted total."""
+    max_share: _builtins.float
+    """The share of episodes that may be over that. Unset: their mean must be within it."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        kappa: _builtins.float = ...,
+        limit: _builtins.float = ...,
+        max_share: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_share", b"_max_share", "max_share", b"max_share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_share", b"_max_share", "kappa", b"kappa", "limit", b"limit", "max_share", b"max_share", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_share: _TypeAlias = _typing.Literal["max_share"]  # noqa: Y015
+    _WhichOneofArgType__max_share: _TypeAlias = _typing.Literal["_max_share", b"_max_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_share) -> _WhichOneofReturnType__max_share | None: ...
+
+Global___Cost: _TypeAlias = Cost  # noqa: Y015

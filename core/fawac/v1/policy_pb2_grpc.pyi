@@ -39,8 +39,8 @@ class PolicyServiceStub:
     """The action for one observation, with the monitor's view of that state.
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-      size, a negative cost, or an id that is too long; or no id, for a policy that uses the
-      recent past.
+      size, a negative cost, or an id that is too long; no id, for a policy that uses the
+      recent past or has rate limits; or a cost without the names that the policy's costs have.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -75,8 +75,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     """The action for one observation, with the monitor's view of that state.
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-      size, a negative cost, or an id that is too long; or no id, for a policy that uses the
-      recent past.
+      size, a negative cost, or an id that is too long; no id, for a policy that uses the
+      recent past or has rate limits; or a cost without the names that the policy's costs have.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -114,8 +114,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         """The action for one observation, with the monitor's view of that state.
 
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
-          size, a negative cost, or an id that is too long; or no id, for a policy that uses the
-          recent past.
+          size, a negative cost, or an id that is too long; no id, for a policy that uses the
+          recent past or has rate limits; or a cost without the names that the policy's costs have.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
           replica has not loaded the episode's arm; or the request turns on a shield that its bundle

@@ -2,9 +2,9 @@
 
 import grpc
 
+from fawac.bundle.description import describe_policy
 from fawac.errors import OverloadedError
 from fawac.v1 import policy_pb2 as pb
-from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.stream_memory import StreamMemory
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.service import Service
@@ -53,13 +53,8 @@ class PolicyService(FrontEnd):
         """Describe the loaded policies."""
         default = self.service.router.routing.default
         policies = self.service.catalog.policies.values()
-        return pb.ListPoliciesResponse(policies=[_describe(each, default) for each in policies])
-
-
-def _describe(policy: LoadedPolicy, default: str) -> pb.Policy:
-    message_fields = set(pb.Policy.DESCRIPTOR.fields_by_name)
-    from_manifest = policy.manifest.model_dump(include=message_fields)
-    is_default = policy.name == default
-    return pb.Policy(
-        name=policy.name, version=policy.version, is_default=is_default, **from_manifest
-    )
+        described = [
+            describe_policy(each.name, each.version, each.name == default, each.manifest)
+            for each in policies
+        ]
+        return pb.ListPoliciesResponse(policies=described)
