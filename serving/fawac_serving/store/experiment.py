@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from fawac.costs.limits import CostLimit
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
 
 
@@ -27,10 +28,14 @@ class Experiment(BaseModel):
     # Of an episode of up to `episode_steps`; a longer one may cost more in proportion.
     largest_cost: float
     episode_steps: int | None = None
+    # For arms whose costs have names, or whose limit is on a share, these replace the two above.
+    limits: dict[str, list[CostLimit]] = {}
+    largest_named_costs: dict[str, float] = {}
     # With no range, the first outcomes give one. With no margin, the range does.
     reward_range: tuple[float, float] | None = None
     margin: float | None = None
     expected: dict[str, tuple[float, float]] = {}  # Each bundle's own estimate of reward and cost.
+    expected_by_limit: dict[str, list[float]] = {}  # And for each of its `limits`, if it has any.
     # The weights in the server's own settings, if it was started from them.
     declared: dict[str, float] | None = None
     default_policy: str = ""  # Of the server that started it.
@@ -71,9 +76,21 @@ class Experiment(BaseModel):
         """Whether it holds a promotion, a rollback or a stop."""
         return bool(self.chosen or self.stopped)
 
-    def cost_bound(self, steps: int) -> float:
-        """Return the most that an episode of this many steps is taken to cost."""
-        return self.largest_cost * max(steps / (self.episode_steps or math.inf), 1)
+    def limits_of(self, arm: str) -> list[CostLimit]:
+        """Return the limit on each of an arm's costs."""
+        return self.limits.get(arm) or [CostLimit(total=self.cost_limits[arm])]
+
+    def cost_bound(self, steps: int = 0, limit: CostLimit | None = None) -> float:
+        """Return the most that an episode of this many steps is taken to cost.
+
+        With a `limit`, it is the most that the episode can count as under that.
+        """
+        if limit and limit.max_share:
+            return 1.0
+        largest = (
+            self.largest_named_costs[limit.name] if limit and limit.name else self.largest_cost
+        )
+        return largest * max(steps / (self.episode_steps or math.inf), 1)
 
     def _with(self, **changes: Any) -> "Experiment":
         """Return a copy with these changes, in the next epoch."""

@@ -4,7 +4,15 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from fawac.arrays import Floats
-from fawac.monitor.blackbox import COLUMNS
+from fawac.monitor.blackbox import COLUMNS, NAMED_COLUMNS
+
+
+class NamedCost(BaseModel):
+    """The bounds on a named cost, as they stood."""
+
+    name: str
+    kappa: float
+    limit: float
 
 
 class BlackBoxHeader(BaseModel):
@@ -16,6 +24,7 @@ class BlackBoxHeader(BaseModel):
     cost_limit: float
     observation_names: list[str]
     action_names: list[str]
+    costs: list[NamedCost] = []
 
 
 class Incident(BaseModel):
@@ -44,9 +53,14 @@ class Incident(BaseModel):
     box: bytes = b""
 
     def columns(self) -> list[tuple[str, Floats]]:
-        """Return the black box as (name, values [steps]): COLUMNS, the observation, the action."""
+        """Return the black box as (name, values [steps]).
+
+        They are COLUMNS, the observation, the action, and then such as `cost_value.tip` for each of
+        a named cost's NAMED_COLUMNS.
+        """
         if self.scene is None or not self.box:
             return []
         names = [*COLUMNS, *self.scene.observation_names, *self.scene.action_names]
+        names += [f"{column}.{cost.name}" for cost in self.scene.costs for column in NAMED_COLUMNS]
         rows = np.frombuffer(self.box, "<f4").reshape(-1, len(names))
         return list(zip(names, rows.T, strict=True))

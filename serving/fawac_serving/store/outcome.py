@@ -1,13 +1,23 @@
 """How an episode went."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from fawac.monitor.routing import Assignment, window_id
+from fawac.monitor.routing import Assignment, Window, window_id
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
 FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps")
+
+
+def _knows_named_costs(window: Window | None) -> bool:
+    """Return whether their earlier totals are known: not after a policy without named costs."""
+    return window is None or bool(window.named_limits)
+
+
+def _cost_of(name: str, cost: float | None, named: Mapping[str, float] | None) -> float | None:
+    return (named or {}).get(name) if name and cost is not None else cost
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +35,11 @@ class Outcome:
     infeasible_steps: int = 0
     out_of_distribution_steps: int = 0
     shielded_steps: int = 0
+    named_costs: Mapping[str, float] | None = None  # The parts of `cost`, if they have names.
+
+    def cost_of(self, name: str) -> float | None:
+        """Return the total of the cost with this name; for "", of all of them together."""
+        return _cost_of(name, self.cost, self.named_costs)
 
     @classmethod
     def of(
@@ -34,9 +49,19 @@ class Outcome:
         window = assignment.window
         totals = run.since(window.before) if window else run
         reward, cost = totals.known_totals
-        flags = [max(getattr(totals, name), 0) for name in FLAG_COUNTS]
-        stored_id = window_id(episode_id, window)
-        return cls(robot_id, stored_id, assignment, status, reward, cost, totals.steps, *flags)
+        return cls(
+            robot_id,
+            window_id(episode_id, window),
+            assignment,
+            status,
+            reward,
+            cost,
+            totals.steps,
+            max(totals.infeasible_steps, 0),
+            max(totals.out_of_distribution_steps, 0),
+            max(totals.shielded_steps, 0),
+            (totals.named_costs or None) if _knows_named_costs(window) else None,
+        )
 
     def finished(self, request: EndEpisodeRequest) -> "Outcome":
         """Return it as finished. The robot's counts win, since calls may have been lost."""
@@ -54,6 +79,8 @@ class Outcome:
             reported["reward"] = request.total_reward - reward_before
         if "total_cost" in sent and cost_before is not None:
             reported["cost"] = max(request.total_cost - cost_before, 0.0)
+            if "total_named_costs" in sent and _knows_named_costs(window):
+                reported["named_costs"] = before.named_costs_until(request.total_named_costs)
 
         outcome = replace(self, status="finished", **reported)
         if window is None or request.terminated or outcome.steps >= window.length:
@@ -61,7 +88,7 @@ class Outcome:
 
         # Part of a window earns less through no fault of its policy's, so it is left out; but not
         # if that would hide a cost over the limit.
-        is_over_limit = (outcome.cost or 0) > window.cost_limit
+        is_over_limit = window.is_exceeded_by(outcome.cost or 0, outcome.named_costs or {})
         return outcome if is_over_limit else replace(outcome, status="withdrawn")
 
 
@@ -79,6 +106,11 @@ class Row(NamedTuple):
     steps: int
     infeasible_steps: int
     shielded_steps: int
+    named_costs: Mapping[str, float] | None = None
+
+    def cost_of(self, name: str) -> float | None:
+        """Return the total of the cost with this name; for "", of all of them together."""
+        return _cost_of(name, self.cost, self.named_costs)
 
 
 class RunningEpisodes(NamedTuple):

@@ -1,6 +1,7 @@
 """One episode's steps, held compactly in memory until it ends."""
 
 from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,6 @@ from fawac.data.episodes import Episodes, one_episode
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 
 FLOAT32_BYTES = 4
-REWARD_AND_COST = 2  # The numbers that a step has besides its observation and action.
 
 
 @dataclass
@@ -26,17 +26,29 @@ class EpisodeBuffer:
     Args:
         budget: Bounds the memory of all buffers together.
         first_step: The number of its first step, which is over 0 for a later window.
+        cost_names: Those of the policy.
 
     Attributes:
         invalid_reason: Why it cannot be recorded, if so.
     """
 
-    __slots__ = ("_action_dim", "_budget", "_numbers", "first_step", "invalid_reason", "steps")
+    __slots__ = (
+        "_action_dim",
+        "_budget",
+        "_cost_names",
+        "_numbers",
+        "first_step",
+        "invalid_reason",
+        "steps",
+    )
 
-    def __init__(self, budget: MemoryBudget, first_step: int = 0) -> None:
+    def __init__(
+        self, budget: MemoryBudget, first_step: int = 0, cost_names: Sequence[str] = ("",)
+    ) -> None:
         self._budget = budget
+        self._cost_names = cost_names
         self.first_step = first_step
-        self._numbers = array("f")  # Step after step: observation, action, reward, cost.
+        self._numbers = array("f")  # Step after step: observation, action, reward, costs.
         self.steps = 0
         self._action_dim = 0
         self.invalid_reason: str | None = None
@@ -60,11 +72,12 @@ class EpisodeBuffer:
 
         Args:
             first: The index of the first row within this episode or window.
-            rows: Little-endian float32. A row is the previous step's reward and cost, and then its
+            rows: Little-endian float32. A row is the previous step's reward and costs, and then its
                 own observation and action.
             manifest: Gives their sizes.
         """
-        row_numbers = REWARD_AND_COST + manifest.observation_dim + manifest.action_dim
+        outcome_numbers = 1 + len(self._cost_names)
+        row_numbers = outcome_numbers + manifest.observation_dim + manifest.action_dim
         steps, spare_bytes = divmod(len(rows), FLOAT32_BYTES * row_numbers)
         if first != self.steps or spare_bytes:
             self.invalidate("missing_steps")
@@ -75,7 +88,7 @@ class EpisodeBuffer:
 
         numbers = np.frombuffer(rows, "<f4")
         if first == 0:  # The first step has no previous one.
-            numbers = numbers[REWARD_AND_COST:]
+            numbers = numbers[outcome_numbers:]
         if not np.isfinite(numbers).all():
             self.invalidate("unreported")
         self._write(numbers.tolist())
@@ -83,7 +96,12 @@ class EpisodeBuffer:
 
     def complete_step(self, report: GetActionRequest | EndEpisodeRequest) -> None:
         """Complete the last step with its reward, its cost and any applied action."""
-        if not (report.HasField("last_reward") and report.HasField("last_cost")):
+        costs = [report.last_cost]
+        if any(self._cost_names):
+            named = report.last_named_costs
+            costs = [named[name] for name in self._cost_names if name in named]
+        is_reported = report.HasField("last_reward") and report.HasField("last_cost")
+        if not is_reported or len(costs) < len(self._cost_names):
             self.invalidate("unreported")
         if (
             (applied := report.applied_action)
@@ -91,7 +109,7 @@ class EpisodeBuffer:
             and self._numbers
         ):
             self._numbers[-self._action_dim :] = array("f", applied)
-        self._write([report.last_reward, report.last_cost])
+        self._write([report.last_reward, *costs])
 
     def _write(self, numbers: list[float]) -> None:
         if not self.invalid_reason:
@@ -108,9 +126,8 @@ class EpisodeBuffer:
         """Return the steps as an episode, whose final observation is that of `ending`."""
         observation_dim = manifest.observation_dim
         rows = np.frombuffer(self._numbers, np.float32).reshape(self.steps, -1)
-        observations = rows[:, :observation_dim]
-        actions = rows[:, observation_dim:-REWARD_AND_COST]
-        rewards, costs = rows[:, -REWARD_AND_COST:].T
+        starts = [observation_dim, -1 - len(self._cost_names), -len(self._cost_names)]
+        observations, actions, rewards, costs = np.split(rows, starts, axis=1)
 
         final = ending.final_observation[:]
         named = ending.named_final_observation
@@ -119,4 +136,6 @@ class EpisodeBuffer:
         # With no usable final observation, the last one is repeated.
         is_usable = len(final) == observation_dim
         states = np.vstack([observations, final if is_usable else observations[-1]])
-        return one_episode(states, actions, rewards, costs, ending.terminated)
+        return one_episode(
+            states, actions, rewards[:, 0], costs, ending.terminated, self._cost_names
+        )

@@ -4,6 +4,7 @@ import logging
 import threading
 import uuid
 from collections import deque
+from collections.abc import Sequence
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +46,8 @@ class Counters(NamedTuple):
 
 
 def _size_bytes(episode: Episodes) -> int:
-    return sum(array.nbytes for array in episode.arrays().values())
+    arrays = [*episode.arrays().values(), *episode.named_costs.values()]
+    return sum(array.nbytes for array in arrays)
 
 
 class Recorder:
@@ -89,9 +91,9 @@ class Recorder:
         for reason in ("disk", "memory"):
             counters.dropped.labels(reason)
 
-    def new_buffer(self, first_step: int = 0) -> EpisodeBuffer:
+    def new_buffer(self, first_step: int = 0, cost_names: Sequence[str] = ("",)) -> EpisodeBuffer:
         """Return an empty buffer for an episode's steps, from `first_step` on."""
-        return EpisodeBuffer(self._budget, first_step)
+        return EpisodeBuffer(self._budget, first_step, cost_names)
 
     def discard(self, buffer: EpisodeBuffer, invalid_reason: str) -> None:
         """Free an episode's buffer, and count it as dropped for its first reason."""

@@ -1,6 +1,7 @@
 """The database's tables. Any change here needs a migration in migrations/versions."""
 
 from sqlalchemy import (
+    JSON,
     BigInteger,
     Column,
     Double,
@@ -48,6 +49,7 @@ episodes = Table(
     Column("last_seen", Double, nullable=False),
     # The status under which its experiment's summary has it.
     Column("counted", Text, nullable=False, server_default="running"),
+    Column("named_costs", JSON(none_as_null=True)),
     Index("running_episodes", "experiment", sqlite_where=IS_RUNNING, postgresql_where=IS_RUNNING),
     Index(
         "uncounted_episodes",
