@@ -1,14 +1,16 @@
 """Finds a request's policy and its episode."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
+from fawac.costs.names import require_few_and_short
 from fawac.errors import InvalidRequestError
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.routing import Assignment, Window, check_ids, missing_arm_error, window_id
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
-from fawac_serving.acting.episode import Episode, input_of
+from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
 from fawac_serving.experiments.routing import Router
 
@@ -35,6 +37,14 @@ def check_reward_and_costs(reward: float, *costs: float) -> None:
         raise InvalidRequestError("Rewards, costs and limits must be finite; costs not negative.")
 
 
+def check_named_costs(*reported: Mapping[str, float]) -> None:
+    """Raise InvalidRequestError unless each holds only a few costs, all of them usable."""
+    for costs in reported:
+        require_few_and_short(costs)
+        if not all(0 <= cost < MAX_TOTAL for cost in costs.values()):
+            raise InvalidRequestError("Each named cost must be finite, and not negative.")
+
+
 def check_ending(request: EndEpisodeRequest) -> None:
     """Raise InvalidRequestError for an outcome with no id, or with an unusable total."""
     if not (request.robot_id or request.episode_id):
@@ -43,6 +53,7 @@ def check_ending(request: EndEpisodeRequest) -> None:
     check_reward_and_costs(
         request.last_reward + request.total_reward, request.last_cost, request.total_cost
     )
+    check_named_costs(request.last_named_costs, request.total_named_costs)
     if observation_fault(request.applied_action[:]):
         raise InvalidRequestError("An applied_action must be finite.")
     if max(abs(request.total_reward), request.total_cost) > MAX_TOTAL:
@@ -143,7 +154,7 @@ class Admission:
         self, request: GetActionRequest, episode: Episode, observation: list[float]
     ) -> None:
         """If this step begins a new window of a long run, store the last one and route the new."""
-        window = episode.runner.next_window(input_of(request, observation))
+        window = episode.runner.next_window(episode.input_of(request, observation))
         if window is None:
             return
         policy, assignment = self._route(request, window)
@@ -154,6 +165,7 @@ class Admission:
         ending = EndEpisodeRequest(
             last_reward=request.last_reward if request.HasField("last_reward") else None,
             last_cost=request.last_cost if request.HasField("last_cost") else None,
+            last_named_costs=request.last_named_costs,
             final_observation=observation,
             steps=totals.steps,
             applied_action=request.applied_action,

@@ -1,5 +1,6 @@
 """The loaded policies, and how new versions replace them."""
 
+import contextlib
 import copy
 import logging
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.monitor.scores import calibrated_kind_count, episodes_needed
 from fawac.monitor.settings import MonitorSettings
+from fawac.names import listed
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts
@@ -27,6 +29,7 @@ class LoadedPolicy(Runtime):
 
     Attributes:
         dimensions: The sizes of an observation and of an action.
+        has_named_costs: Whether its costs have names.
         asked_by_name: Whether any robot has given its observation by name.
         shield_refusal: Why its shield may not be turned on, or None if it may.
         single_row: Runs one observation, more quickly than a batch of one.
@@ -48,6 +51,8 @@ class LoadedPolicy(Runtime):
         self.asked_by_name = False
         self.settings = MonitorSettings.of(self.manifest, alert_rate)
         self.kappa = self.settings.kappa
+        self.has_named_costs = bool(self.settings.kappa_of)
+        self.is_rate_limited = bool(self.manifest.rate_limits)
         self.shield_refusal = self.manifest.shield_refusal(self.name)
         # On a copy: a reference cycle would keep a replaced version until a full collection.
         self.single_row = SingleRowRuntime(copy.copy(self))
@@ -59,6 +64,9 @@ class LoadedPolicy(Runtime):
             return f"it has {other.dimensions} observations and actions, not {self.dimensions}"
         if self.asked_by_name and not other.names.observation:
             return "its values have no names, and robots give theirs by name"
+        if set(other.settings.kappa_of) != set(self.settings.kappa_of):
+            theirs, ours = (listed(each.settings.kappa_of) or "none" for each in (other, self))
+            return f"its named costs are {theirs}, not {ours}"
         return self.names.conflict(other.names)
 
 
@@ -162,6 +170,21 @@ class Catalog:
             metrics.open_alerts.labels(policy.name, kind)
         for ending in ("within_limit", "over_limit", "unreported", "abandoned"):
             metrics.episodes.labels(policy.name, ending)
+
+        for cost in policy.settings.costs:
+            labels = (policy.name, cost.limit.name)
+            if cost.limit.max_share:
+                metrics.max_share.labels(*labels).set(cost.limit.max_share)
+            else:  # The version before may have had one.
+                with contextlib.suppress(KeyError):
+                    metrics.max_share.remove(*labels)
+            if cost.limit.name:
+                metrics.named_kappa.labels(*labels).set(cost.kappa)
+                metrics.named_limit.labels(*labels).set(cost.limit.total)
+                metrics.named_cost.labels(*labels)
+                metrics.named_episodes.labels(*labels, "within_limit")
+                metrics.named_episodes.labels(*labels, "over_limit")
+                policy.counts.infeasible_by_cost[cost.limit.name] += 0
 
     def _announce(self, policy: LoadedPolicy) -> None:
         """Log that a policy was loaded, with its bundle's warnings."""

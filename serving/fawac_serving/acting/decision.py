@@ -11,13 +11,13 @@ from fawac.bundle.runtime import ModelOutput
 from fawac.errors import ConflictError, InferenceError, InvalidRequestError
 from fawac.monitor.faults import observation_fault, printable
 from fawac.monitor.runner import Changes, Model, step_without_episode
-from fawac.monitor.settings import BAD_SIGNAL
+from fawac.monitor.settings import BAD_SIGNAL, nearest_to_kappa
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import GetActionRequest, GetActionResponse
-from fawac_serving.acting.admission import Admission
+from fawac_serving.acting.admission import Admission, check_named_costs
 from fawac_serving.acting.batcher import Batcher
 from fawac_serving.acting.catalog import LoadedPolicy
-from fawac_serving.acting.episode import Episode, input_of
+from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.shadow import Shadow
 from fawac_serving.acting.stream_memory import StreamMemory, no_memory_error
 from fawac_serving.config import ServeConfig
@@ -47,7 +47,7 @@ class Step(NamedTuple):
         """Return the graph's memory input, or None if there is none for this policy."""
         if self.episode is None or self.episode.policy is not self.policy:
             return None
-        return self.episode.runner.memory_for(input_of(self.request, self.observation))
+        return self.episode.runner.memory_for(self.episode.input_of(self.request, self.observation))
 
     def own_output(self, output: ModelOutput) -> ModelOutput:
         """Return the output, less its memory if the episode has since gone to another policy."""
@@ -60,7 +60,7 @@ def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[floa
     """Check that the policy can answer the request, and return the observation in its order.
 
     Raises:
-        InvalidRequestError: The observation or the applied action is unusable.
+        InvalidRequestError: The observation, the applied action or the named costs are unusable.
         ConflictError: The request asks for a shield that the policy refuses.
     """
     if policy.shield_refusal and request.shield:
@@ -73,7 +73,33 @@ def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[floa
         policy.asked_by_name = True
     check_observation(policy, observation, bool(request.fault))
     check_applied(policy, request.applied_action)
+    if policy.has_named_costs:
+        _check_costs(policy, request)
     return observation
+
+
+def _check_costs(policy: LoadedPolicy, request: GetActionRequest) -> None:
+    """Raise InvalidRequestError unless each sum of costs comes with the policy's named parts."""
+    check_named_costs(request.last_named_costs, request.named_costs_so_far)
+    if request.HasField("last_cost"):
+        policy.settings.require_names(request.last_named_costs, policy.name)
+    elif request.last_named_costs:
+        raise InvalidRequestError("Set last_cost too, to the sum of last_named_costs.")
+    if request.cost_so_far:
+        policy.settings.require_names(request.named_costs_so_far, policy.name)
+    if request.HasField("cost_limit"):
+        policy.settings.require_one_cost(policy.name)
+
+
+def _add_named_costs(
+    response: GetActionResponse, policy: LoadedPolicy, output: ModelOutput
+) -> None:
+    """Add and count each cost's V_c. The one nearest to its kappa becomes `cost_value`."""
+    costs = policy.settings.named_values(output)
+    for name, (value, kappa) in costs.items():
+        response.costs.add(name=name, value=value, kappa=kappa)
+    response.cost_value, response.kappa = costs[nearest_to_kappa(costs)]
+    policy.counts.add_named(costs)
 
 
 def check_observation(
@@ -147,7 +173,7 @@ class Decider:
         step = Step(request, observation, policy, episode, now)
         if request.fault:
             return self._leave_to_fallback(step)
-        if episode is None and policy.manifest.history_size:
+        if episode is None and policy.needs_memory:
             return self._answer_on_stream(step, stream)
         if not self._batcher.should_bypass():
             return await self._batcher.submit(policy, step)
@@ -205,7 +231,7 @@ class Decider:
         try:
             if episode is not None:
                 episode.apply_robot_settings(request)
-                answer = episode.runner.step(input_of(request, observation), model, shield)
+                answer = episode.runner.step(episode.input_of(request, observation), model, shield)
             else:
                 answer = step_without_episode(policy.settings, observation, model, shield)
         except InferenceError:
@@ -229,6 +255,10 @@ class Decider:
             action_names=policy.names.action,
             shield_enabled=shield,
         )
+        if policy.has_named_costs:
+            _add_named_costs(response, policy, output)
+        if policy.is_rate_limited:
+            response.rate_limited = True
 
         if episode is not None:
             episode.cost_value = output.cost_value
@@ -256,7 +286,7 @@ class Decider:
             if episode.buffer:
                 episode.buffer.invalidate(BAD_SIGNAL)
             fault = observation_fault(observation, policy.names.observation) or request.fault
-            inputs = input_of(request, observation, printable(fault))
+            inputs = episode.input_of(request, observation, printable(fault))
             self._add_episode(request, response, episode, episode.runner.step_with_fault(inputs))
         return response
 

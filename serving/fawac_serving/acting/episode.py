@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from fawac.monitor.blackbox import COLUMNS, Clip
+from fawac.monitor.blackbox import Clip, row_width
 from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment
 from fawac.monitor.runner import Changes, EpisodeRunner, StepInput
@@ -13,7 +13,7 @@ from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.on_robot.connections import Connection
-from fawac_serving.store.incident import BlackBoxHeader, Incident
+from fawac_serving.store.incident import BlackBoxHeader, Incident, NamedCost
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer
 from fawac_serving.watch.alerts import Alert, Alerts
@@ -124,6 +124,18 @@ class Episode:
         self.version = policy.version
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
+    def input_of(
+        self, request: GetActionRequest, observation: list[float], fault: str = ""
+    ) -> StepInput:
+        """Do what the function of this name does, and add the named costs if the policy has any."""
+        inputs = input_of(request, observation, fault)
+        if not self.policy.has_named_costs:  # Even an empty map takes long to read.
+            return inputs
+        return inputs._replace(
+            named_costs=dict(request.last_named_costs),
+            named_costs_so_far=dict(request.named_costs_so_far),
+        )
+
     def set_cost_limit(self, cost_limit: float) -> None:
         """Judge it by the robot's own cost limit from now on."""
         self.own_limit = cost_limit
@@ -154,7 +166,8 @@ class Episode:
     def attach_black_box(self, clip: Clip, alerts: Alerts) -> None:
         """Attach a black box to the latest incident of its kind, if its rows fit the policy."""
         observation_dim, action_dim = self.policy.dimensions
-        row_bytes = FLOAT32_BYTES * (len(COLUMNS) + observation_dim + action_dim)
+        named = [budget for budget in self.monitor.budgets if budget.name]
+        row_bytes = FLOAT32_BYTES * row_width(observation_dim, action_dim, len(named))
         has_whole_rows = len(clip.rows) % row_bytes == 0
         if not (has_whole_rows and alerts.incidents and clip.kind in self.incidents):
             return
@@ -167,6 +180,7 @@ class Episode:
             cost_limit=self.monitor.cost_limit,
             observation_names=[*names.observation] or [f"obs_{n}" for n in range(observation_dim)],
             action_names=[*names.action] or [f"action_{n}" for n in range(action_dim)],
+            costs=[NamedCost(name=each.name, kappa=each.kappa, limit=each.limit) for each in named],
         )
         alerts.incidents.attach(self.incidents[clip.kind], header, clip.rows)
 
@@ -205,9 +219,11 @@ class Episode:
         totals.record(
             request.last_reward if has("last_reward") else None,
             request.last_cost if has("last_cost") else None,
+            request.last_named_costs,
         )
         if has("total_cost"):
             totals.cost = request.total_cost
+            totals.named_costs = dict(request.total_named_costs) or totals.named_costs
 
         # A robot that acts by itself has judged its window, with every step in sight.
         saw_the_cost = self.runner.black_box is not None or not self.assignment.window

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from fawac.monitor.routing import Assignment
 from fawac.monitor.runner import Changes
-from fawac.monitor.settings import Event
+from fawac.monitor.settings import Event, as_sent
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.duplicates import DuplicateIds
@@ -146,7 +146,9 @@ class Fleet:
     def _record_start(self, episode: Episode) -> None:
         """Give a new episode or window its recording buffer, and store it as running."""
         if self._recorder:
-            episode.buffer = self._recorder.new_buffer(episode.assignment.first_step)
+            episode.buffer = self._recorder.new_buffer(
+                episode.assignment.first_step, episode.policy.manifest.cost_names
+            )
         self._store_status(episode, "running")
 
     def end_window(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
@@ -201,15 +203,26 @@ class Fleet:
             self._recorder.enqueue(episode.buffer, name, episode.version, manifest, ending)
             episode.buffer = None
 
+        self._metrics.episodes.labels(name, self._count_costs(episode, outcome)).inc()
+
+    def _count_costs(self, episode: Episode, outcome: Outcome) -> str:
+        """Count each named cost of an outcome in the metrics, and return how it ended."""
         if outcome.status == "abandoned":
-            label = "abandoned"
-        elif outcome.cost is None:
-            label = "unreported"
-        elif outcome.cost <= episode.monitor.cost_limit:
-            label = "within_limit"
-        else:
-            label = "over_limit"
-        self._metrics.episodes.labels(name, label).inc()
+            return "abandoned"
+
+        ending = "within_limit"
+        for budget in episode.monitor.budgets:
+            total = outcome.cost_of(budget.name)
+            if total is None:
+                return "unreported"
+            own_ending = "within_limit" if as_sent(total) <= budget.limit else "over_limit"
+            if own_ending == "over_limit":
+                ending = own_ending
+            if budget.name:
+                labels = (episode.policy.name, budget.name)
+                self._metrics.named_cost.labels(*labels).inc(total)
+                self._metrics.named_episodes.labels(*labels, own_ending).inc()
+        return ending
 
     def sweep(self) -> None:
         """Raise `silent` for the episodes that have gone quiet, and abandon the long silent."""

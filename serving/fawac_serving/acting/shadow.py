@@ -30,7 +30,7 @@ class Shadow:
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if reason := catalog.get(catalog.default).incompatibility_with(catalog.get(name)):
             raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {reason}.")
-        if catalog.get(name).manifest.history_size:
+        if catalog.get(name).needs_memory:
             raise ConfigError(
                 f"{name} uses the recent past, and a shadow sees only a sample of lone steps. "
                 "Give it a small share of an experiment instead."
@@ -58,7 +58,7 @@ class Shadow:
         if served.names != candidate.names and served.names.conflict(candidate.names):
             return
         # A reload may have given it a history.
-        if self._rows >= MAX_WAITING_ROWS or candidate.manifest.history_size:
+        if self._rows >= MAX_WAITING_ROWS or candidate.needs_memory:
             self._count("skipped", len(observations))
             return
         self._rows += len(observations)

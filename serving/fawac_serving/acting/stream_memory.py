@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fawac.arrays import Floats
-from fawac.bundle.memory import set_applied_action
+from fawac.bundle.memory import resumed, set_applied_action
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import InvalidRequestError
 from fawac.v1.policy_pb2 import GetActionRequest
@@ -12,9 +12,10 @@ from fawac_serving.acting.catalog import LoadedPolicy
 
 def no_memory_error(policy: LoadedPolicy) -> InvalidRequestError:
     """Return the error for a lone call to a policy that uses the recent past."""
+    fix = "no --rate-limit" if policy.is_rate_limited else "--history off"
     return InvalidRequestError(
         f"{policy.name} uses the recent past, which a lone call does not have. Give each "
-        "GetAction a robot_id, or call StreamActions; or train it with --history off."
+        f"GetAction a robot_id, or call StreamActions; or train it with {fix}."
     )
 
 
@@ -34,7 +35,7 @@ class StreamMemory:
         is_first = request.HasField("step") and request.step == 0
         if is_first or self._version != (policy.name, policy.version):
             self._version = (policy.name, policy.version)
-            self._memory = None
+            self._memory = None if is_first else resumed(policy.manifest, request.applied_action)
         set_applied_action(self._memory, request.applied_action)
         return policy.single_row(observation, self._memory)
 

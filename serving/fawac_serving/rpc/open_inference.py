@@ -84,7 +84,7 @@ class OpenInferenceService(FrontEnd):
     async def ModelInfer(self, request: pb.ModelInferRequest, _: Context) -> pb.ModelInferResponse:
         """Answer each row of a batch of observations."""
         policy = self._policy(request.model_name, request.model_version)
-        if policy.manifest.history_size:
+        if policy.needs_memory:
             raise no_memory_error(policy)
         wanted = list(dict.fromkeys(output.name for output in request.outputs)) or list(OUTPUTS)
         if not set(wanted) <= OUTPUTS.keys():

@@ -42,6 +42,16 @@ class Metrics(Collector):
         self.versions = gauge("policy_info", "1 for each loaded version.", "policy", "version")
         self.kappa = gauge("kappa", "The bound on V_c.", "policy")
         self.cost_limit = gauge("cost_limit", "The bound on an episode's cost.", "policy")
+        by_cost = ("policy", "cost")
+        self.max_share = gauge(
+            "max_share", "The share of episodes that may be over a cost's limit.", *by_cost
+        )
+        self.named_kappa = gauge("named_cost_kappa", "The bound on a named cost's V_c.", *by_cost)
+        self.named_limit = gauge("named_cost_limit", "The limit on a named cost.", *by_cost)
+        self.named_cost = counter("named_cost", "A named cost, over ended episodes.", *by_cost)
+        self.named_episodes = counter(
+            "named_cost_episodes", "Episodes, by a named cost's limit.", *by_cost, "ending"
+        )
         self.reloads = counter("reloads", "Reloads, by result.", "result")
         self.robots = gauge("robots", "Robots whose episode is being followed.")
         self.streams = gauge("streams", "Open action streams.")
@@ -91,6 +101,17 @@ class Metrics(Collector):
             for policy, counts in steps:
                 counter.add_metric([policy], getattr(counts, field))
             yield counter
+
+        by_cost = CounterMetricFamily(
+            "fawac_named_cost_infeasible_states",
+            "States with a named cost's V_c over its kappa.",
+            labels=["policy", "cost"],
+        )
+        for policy, counts in steps:
+            for cost, count in list(counts.infeasible_by_cost.items()):
+                by_cost.add_metric([policy, cost], count)
+        yield by_cost
+
         for name, field, text in (
             ("cost_value", "cost_value", "V_c, in buckets that are multiples of kappa."),
             ("action_latency_seconds", "latency", "From a decoded request to its answer."),

@@ -11,8 +11,8 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.display.wording import span
-from fawac.monitor.blackbox import COLUMNS
-from fawac_serving.store.incident import Incident
+from fawac.monitor.blackbox import COLUMNS, NAMED_COLUMNS
+from fawac_serving.store.incident import Incident, NamedCost
 
 # Of a panel, in pixels:
 WIDTH = 720
@@ -96,14 +96,20 @@ def _tick_steps(first: float, last: float) -> range:
     return range(math.ceil(first / spacing) * spacing, int(last) + 1, spacing)
 
 
+def _monitor_and_signals(incident: Incident) -> tuple[dict[str, Floats], list[tuple[str, Floats]]]:
+    """Split a black box into the monitor's columns by name, and the observation and the action."""
+    columns = incident.columns()
+    named_costs = len(incident.scene.costs) if incident.scene else 0
+    end = len(columns) - len(NAMED_COLUMNS) * named_costs
+    return dict(columns[: len(COLUMNS)] + columns[end:]), columns[len(COLUMNS) : end]
+
+
 def _timeline(incident: Incident) -> dict[str, Any] | None:
     """Return the values that the page's plots need, or None if there is no black box."""
-    columns = incident.columns()
     header = incident.scene
-    if not columns or header is None:
+    if not incident.box or header is None:
         return None
-    monitor = dict(columns[: len(COLUMNS)])
-    signals = columns[len(COLUMNS) :]
+    monitor, signals = _monitor_and_signals(incident)
 
     steps = np.nan_to_num(monitor["step"].astype(float), posinf=0, neginf=0)
     first = steps.min()
@@ -112,10 +118,16 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
     xs = (steps - first + 0.5) * pitch
     alert_row = int(np.abs(steps - header.step).argmin())
 
-    limit = header.cost_limit
-    thresholds = (
-        (f"V_c, against kappa {header.kappa:.3g}", "cost_value", header.kappa),
-        (f"cost so far, against the limit {limit:.3g}", "cost_so_far", limit),
+    lone_cost = NamedCost(name="", kappa=header.kappa, limit=header.cost_limit)
+    thresholds = []
+    for cost in header.costs or [lone_cost]:
+        of, suffix = (f" of {cost.name}", f".{cost.name}") if cost.name else ("", "")
+        spent = f"{cost.name or 'cost'} so far, against the limit {cost.limit:.3g}"
+        thresholds += [
+            (f"V_c{of}, against kappa {cost.kappa:.3g}", f"cost_value{suffix}", cost.kappa),
+            (spent, f"cost_so_far{suffix}", cost.limit),
+        ]
+    thresholds += (
         (f"novelty, against {NOVELTY_BOUND:g}", "novelty", NOVELTY_BOUND),
         ("surprise, against 1", "surprise", 1.0),
     )
@@ -168,15 +180,14 @@ def csv_of(incident: Incident) -> str:
 
     Each row has its own action's reward and cost, so the last step is left out.
     """
-    columns = incident.columns()
-    monitor = dict(columns[: len(COLUMNS)])
-    signals = columns[len(COLUMNS) :]
+    monitor, signals = _monitor_and_signals(incident)
 
     # The black box has a step's reward and cost in the next step's row.
-    rewards = monitor.pop("last_reward")[1:]
-    costs = monitor.pop("last_cost")[1:]
+    outcomes = [(name, monitor.pop(f"last_{name}")[1:]) for name in ("reward", "cost")]
+    for cost in incident.scene.costs if incident.scene else ():
+        outcomes.append((f"named_costs.{cost.name}", monitor.pop(f"last_cost.{cost.name}")[1:]))
     step_column, *others = [(name, values[:-1]) for name, values in (*monitor.items(), *signals)]
-    names, values = zip(step_column, ("reward", rewards), ("cost", costs), *others, strict=True)
+    names, values = zip(step_column, *outcomes, *others, strict=True)
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

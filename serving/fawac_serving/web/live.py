@@ -6,6 +6,7 @@ import time
 from itertools import islice
 from typing import Any
 
+from fawac.display.wording import number
 from fawac.errors import StorageError
 from fawac.monitor.faults import printable
 from fawac_serving.acting.episode import Episode
@@ -21,6 +22,14 @@ DATABASE_SECONDS = 2.0  # The rest of the page must show without it.
 
 def _urgency(episode: Episode) -> tuple[int, float]:
     return len(episode.alerts), episode.cost_value - episode.policy.kappa
+
+
+def _costs_and_limits(episode: Episode) -> str:
+    is_reported = episode.monitor.totals.cost_reports > 0
+    return ", ".join(
+        f"{each.name} {number(each.spent if is_reported else None)} / {number(each.limit)}".strip()
+        for each in episode.monitor.budgets
+    )
 
 
 async def snapshot(service: Service) -> dict[str, Any]:
@@ -43,8 +52,7 @@ async def snapshot(service: Service) -> dict[str, Any]:
             "steps": each.monitor.totals.steps,
             "cost_value": each.cost_value,
             "kappa": each.policy.kappa,
-            "cost": each.monitor.spent if each.monitor.totals.cost_reports > 0 else None,
-            "cost_limit": each.monitor.cost_limit,
+            "costs": _costs_and_limits(each),
             "alerts": ", ".join(each.alerts),
             "silence": now - each.last_seen,
         }

@@ -14,7 +14,7 @@ from fawac.monitor.routing import Assignment, check_ids
 from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
-from fawac_serving.acting.admission import check_reward_and_costs
+from fawac_serving.acting.admission import check_named_costs, check_reward_and_costs
 from fawac_serving.acting.catalog import Catalog, LoadedPolicy
 from fawac_serving.acting.episode import Episode
 from fawac_serving.acting.fleet import Fleet
@@ -88,6 +88,7 @@ class Reports:
         new_steps = progress.new_steps
         must_be_finite = progress.reward + progress.cost_value + new_steps.cost_value_sum
         check_reward_and_costs(must_be_finite, progress.cost, progress.cost_limit)
+        check_named_costs(progress.named_costs)
         episode = self._find_or_begin_episode(progress, sent_at, connection)
 
         self._last_sequence[progress.sender] = progress.sequence
@@ -227,6 +228,7 @@ def _totals(progress: Progress) -> EpisodeTotals:
         infeasible_steps=progress.infeasible_steps,
         out_of_distribution_steps=progress.out_of_distribution_steps,
         shielded_steps=progress.shielded_steps,
+        named_costs=dict(progress.named_costs),
     )
 
 
@@ -241,3 +243,5 @@ def _add_step_counts(counts: Counts, new: NewSteps) -> None:
     counts.infeasible += new.infeasible
     counts.out_of_distribution += new.out_of_distribution
     counts.shielded += new.shielded
+    for name in counts.infeasible_by_cost:  # Only the policy's own names, since they are labels.
+        counts.infeasible_by_cost[name] += new.infeasible_by_cost.get(name, 0)
