@@ -19,7 +19,7 @@ import onnx.parser
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from fawac.bundle import write_bundle
+from fawac.bundle import read_bundle, write_bundle
 from fawac.bundle.manifest import Manifest
 from fawac.data.episodes import join, one_episode
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
@@ -148,6 +148,47 @@ def mirror_bundle(folder, gain=1.0, size=3, **manifest):
         "gamma": 0.99,
     }
     return write_bundle(folder, Manifest(**values | manifest), model.SerializeToString()).folder
+
+
+TIP_KAPPA, CURRENT_KAPPA = 0.5, 4.0
+
+
+def two_costs_bundle(folder, gain=1.0, tip=(1, None), current=(10, None), **manifest):
+    """As `mirror_bundle`, for the observation (x, V_c of tip, V_c of current).
+    Each limit is a total and a share."""
+    model = onnx.parser.parse_model(f"""
+        <ir_version: 8, opset_import: ["": 17]>
+        mirror (float[N, 3] observation) => (float[N, 1] action, float[N] cost_value,
+                float[N] risk, float[N] novelty, float[N, 1] recovery_action,
+                float[N, 2] cost_values)
+        <int64[1] first = {{0}}, int64[2] others = {{1, 2}}, float gain = {{{float(gain)}}},
+         float[2] weights = {{1.0, {TIP_KAPPA / CURRENT_KAPPA}}}, float zero = {{0.0}},
+         float one = {{1.0}}> {{
+            x = Gather <axis = 1> (observation, first)
+            shifted = Add (x, one)
+            action = Div (gain, shifted)
+            cost_values = Gather <axis = 1> (observation, others)
+            weighted = Mul (cost_values, weights)
+            cost_value = ReduceMax <axes = [1], keepdims = 0> (weighted)
+            risk = Sigmoid (cost_value)
+            novelty = Mul (cost_value, zero)
+            nothing = Mul (x, zero)
+            recovery_action = Sub (nothing, one)
+        }}""")
+    costs = [
+        {
+            "limit": {"name": name, "total": total, "max_share": share},
+            "kappa": kappa,
+            "largest_step_cost": 2,
+        }
+        for name, (total, share), kappa in [
+            ("tip", tip, TIP_KAPPA),
+            ("current", current, CURRENT_KAPPA),
+        ]
+    ]
+    own = {"format_version": 3, "costs": costs, "kappa": TIP_KAPPA, "cost_limit": tip[0]}
+    described = read_bundle(mirror_bundle(folder, **own | manifest)).manifest
+    return write_bundle(folder, described, model.SerializeToString()).folder
 
 
 def random_episodes(lengths=(6, 4, 6), terminated=(False, True, False), size=3, seed=0):

@@ -18,11 +18,14 @@ def design(plan: Plan, arms: Mapping[str, Manifest], declared: bool = False) -> 
         declared: It comes from the server's settings, and not from a command.
     """
     stated = plan.model_dump(include={"reward_range", "largest_cost", "margin"}, exclude_none=True)
+    if plan.largest_cost:
+        stated["largest_named_costs"] = dict.fromkeys(_largest_named_costs(arms), plan.largest_cost)
     return Experiment(
         name=plan.title,
         unit=plan.unit,
         weights=plan.arms,
         cost_limits={name: manifest.cost_limit for name, manifest in arms.items()},
+        limits={name: list(each.limits) for name, each in arms.items() if each.costs},
         declared=plan.arms if declared else None,
         **_defaults_from_bundles(arms) | stated,
     )
@@ -45,11 +48,18 @@ def _defaults_from_bundles(arms: Mapping[str, Manifest]) -> dict[str, Any]:
         for name, manifest in arms.items()
         if manifest.evaluation
     }
+    expected_by_limit = {
+        name: [cost.mean for cost in manifest.evaluation.chosen.costs]
+        for name, manifest in arms.items()
+        if manifest.evaluation and manifest.costs
+    }
     return {
-        "largest_cost": max(map(_largest_cost, manifests)),
+        "largest_cost": max(sum(_largest_costs(each).values()) for each in manifests),
+        "largest_named_costs": _largest_named_costs(arms),
         "episode_steps": min(manifest.episode_steps for manifest in manifests),
         "reward_range": _reward_range(manifests),
         "expected": expected,
+        "expected_by_limit": expected_by_limit,
     }
 
 
@@ -63,9 +73,23 @@ def _reward_range(manifests: Iterable[Manifest]) -> tuple[float, float] | None:
     return range_around(min(ends), max(ends)) if any(ends) else None
 
 
-def _largest_cost(manifest: Manifest) -> float:
-    """Return the most that an episode is taken to cost.
+def _largest_named_costs(arms: Mapping[str, Manifest]) -> dict[str, float]:
+    """Return the most of each named cost that any arm's episode is taken to have."""
+    largest: dict[str, float] = {}
+    for manifest in arms.values():
+        for name, cost in _largest_costs(manifest).items():
+            if name:
+                largest[name] = max(largest.get(name, 0), cost)
+    return largest
+
+
+def _largest_costs(manifest: Manifest) -> dict[str, float]:
+    """Return the most of each cost that an episode is taken to have.
 
     It is at least twice the limit, or data with little cost would make every arm look safe.
     """
-    return max(manifest.episode_steps * manifest.largest_step_cost, 2 * manifest.cost_limit)
+    steps = manifest.episode_steps
+    return {
+        cost.limit.name: max(steps * cost.largest_step_cost, 2 * cost.limit.total)
+        for cost in manifest.all_costs
+    }

@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from fawac.display.wording import number
+from fawac.costs.limits import CostLimit
 from fawac.errors import (
     ConflictError,
     InvalidRequestError,
@@ -15,7 +15,7 @@ from fawac.errors import (
 )
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
-from fawac_serving.experiments.cost_watch import CostWatch, update_watch
+from fawac_serving.experiments.cost_watch import CostWatch, exceeded_limits, update_watch
 from fawac_serving.experiments.counting import CountResult, count
 from fawac_serving.experiments.current import ArmPolicy, Catalog, CurrentExperiment, LoadPolicies
 from fawac_serving.experiments.design import design, with_missing_bounds
@@ -50,11 +50,15 @@ def _over_limit_reasons(evidence: Evidence) -> dict[str, str]:
     reasons = {}
     for name in evidence.arms:
         arm = analyse_arm(evidence, name)
-        if arm.safety == "over limit" and arm.cost:
-            reasons[name] = (
-                f"Its mean cost is at least {number(arm.cost.low)}, over its limit of "
-                f"{number(arm.cost_limit)} ({arm.units} {experiment.unit}s in {experiment.name})."
-            )
+        sentences = [
+            f"Its {each.limit.compare('at least', each.interval.low)}, over its limit of "
+            f"{each.limit.format(each.limit.bound)} ({arm.units} {experiment.unit}s in "
+            f"{experiment.name})."
+            for each in arm.figures
+            if each.safety == "over limit" and each.interval
+        ]
+        if sentences:
+            reasons[name] = " ".join(sentences)
     return reasons
 
 
@@ -170,26 +174,29 @@ class ExperimentManager:
             return None
         return self._catalog.policies.get(experiment.chosen)
 
-    async def _update_watch(self, experiment: Experiment, arm: ArmPolicy) -> tuple[CostWatch, int]:
-        settings = (arm.version, arm.manifest.cost_limit, self._config.abandon_seconds)
+    async def _update_watch(
+        self, experiment: Experiment, arm: ArmPolicy
+    ) -> tuple[dict[CostLimit, CostWatch], int]:
+        settings = (arm.version, arm.manifest.limits, self._config.abandon_seconds)
         return await self._store.run(
             lambda store: update_watch(store.aggregator, experiment, *settings)
         )
 
     async def _guard_chosen(self, experiment: Experiment, arm: ArmPolicy) -> None:
         """Record in the experiment that the chosen arm is over its limit, once that is shown."""
-        limit = arm.manifest.cost_limit
-        watch, running = await self._update_watch(experiment, arm)
+        watches, running = await self._update_watch(experiment, arm)
         finding = experiment.over_limit.get(arm.name)
         is_recorded = finding and arm.version in finding.versions
-        if is_recorded or not watch.is_over(limit, running):
+        exceeded = exceeded_limits(watches, running)
+        if is_recorded or not exceeded:
             return
+        costs = " ".join(watches[limit].describe(limit) for limit in exceeded)
         can_roll_back = experiment.control in self._catalog.policies
 
         def record(old: Experiment) -> Experiment:
             if old.epoch != experiment.epoch:  # An operator or another replica acted first.
                 return old
-            return old.found_over_limit(arm.version, watch.describe(limit), can_roll_back)
+            return old.found_over_limit(arm.version, costs, can_roll_back)
 
         await self._store_change(experiment.name, record)
 
@@ -284,11 +291,13 @@ class ExperimentManager:
                 raise OverloadedError(f"Still counting, at {so_far:,} outcomes. Ask again shortly.")
         report = await asyncio.to_thread(report_of, counted.evidence, counted.looks)
         if chosen := self._chosen(experiment):
-            watch, _ = await self._update_watch(experiment, chosen)
-            if watch.episodes and chosen.name not in experiment.over_limit:
+            watches, _ = await self._update_watch(experiment, chosen)
+            episodes = min(watch.episodes for watch in watches.values())
+            if episodes and chosen.name not in experiment.over_limit:
+                costs = " ".join(watch.describe(limit) for limit, watch in watches.items())
                 report.notes.append(
-                    f"{chosen.name} has run {watch.episodes:,} episodes since it got all the "
-                    f"traffic. {watch.describe(chosen.manifest.cost_limit)}"
+                    f"{chosen.name} has run {episodes:,} episodes since it got all the traffic. "
+                    f"{costs}"
                 )
         return report
 

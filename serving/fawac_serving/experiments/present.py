@@ -1,7 +1,9 @@
 """Shows an experiment's report as tables, and as a page with the intervals over time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from fawac.costs.limits import CostLimit
 from fawac.display.wording import number, percent
 from fawac_serving.experiments.statistics.analysis import Interval
 from fawac_serving.experiments.statistics.verdict import Report
@@ -14,14 +16,14 @@ WIDTH = 400
 HEIGHT = 150
 
 
-def _format_interval(interval: Interval | None) -> str:
+def _format_interval(interval: Interval | None, show: Callable[[float], str] = number) -> str:
     if interval is None:
         return "n/a"
     if interval.low is None:
-        return f"{number(interval.mean)} (too few for an interval)"
+        return f"{show(interval.mean)} (too few for an interval)"
     if interval.high is None:
-        return f"{number(interval.mean)} (at least {number(interval.low)})"
-    return f"{number(interval.mean)} ({number(interval.low)} to {number(interval.high)})"
+        return f"{show(interval.mean)} (at least {show(interval.low)})"
+    return f"{show(interval.mean)} ({show(interval.low)} to {show(interval.high)})"
 
 
 def remarks_on(report: Report) -> list[str]:
@@ -50,18 +52,17 @@ def _arms_table(report: Report) -> Table:
         ["arm", "robots", "episodes", "abandoned", "reward", "cost", "limit", "flagged", "safety"]
     ]
     for arm in report.arms:
-        row = [
-            arm.policy,
-            str(arm.units),
-            str(arm.episodes),
-            str(arm.abandoned),
-            number(arm.reward),
-            _format_interval(arm.cost),
-            number(arm.cost_limit),
-            percent(arm.infeasible_share),
-            "stopped" if arm.policy in report.experiment.stopped else arm.safety,
-        ]
-        table.append(row)
+        counts = [arm.policy, str(arm.units), str(arm.episodes), str(arm.abandoned)]
+        shared = [*counts, number(arm.reward)]
+        flagged = percent(arm.infeasible_share)
+        for each in arm.figures:  # A row for each limit, with the arm's own cells in the first.
+            cost = _format_interval(each.interval, each.limit.format)
+            is_plain = not (each.limit.name or each.limit.max_share)
+            limit = number(each.limit.total) if is_plain else str(each.limit)
+            is_stopped = arm.policy in report.experiment.stopped and each.safety == arm.safety
+            table.append([*shared, cost, limit, flagged, "stopped" if is_stopped else each.safety])
+            shared = [""] * len(shared)
+            flagged = ""
 
     if report.experiment.unit != "robot":
         robots_column = table[0].index("robots")
@@ -71,7 +72,8 @@ def _arms_table(report: Report) -> Table:
 
 
 def _differences_table(report: Report) -> Table:
-    table = [["difference", "reward", "cost"]]
+    has_names = bool(report.experiment.largest_named_costs)
+    table = [["difference", "reward", "sum of costs" if has_names else "cost"]]
     for each in report.differences:
         name = f"{each.policy} minus {each.against}"
         table.append([name, _format_interval(each.reward), _format_interval(each.cost)])
@@ -137,22 +139,29 @@ def _chart(title: str, series: Series, mark: float, label: str) -> Chart:
     return Chart(title, band, path(means), height(mark), label, low, high, last_episodes)
 
 
+def _title(policy: str, limit: CostLimit) -> str:
+    if limit.max_share:
+        return f"Share of {policy}'s episodes with {limit.violation}"
+    return f"Mean {limit.label} of {policy}"
+
+
 def _charts(report: Report) -> list[Chart]:
     """Return a chart of each arm's cost, and then one of each difference."""
-    costs: dict[tuple[str, float], Series] = {}  # By arm and limit.
+    costs: dict[tuple[str, CostLimit], Series] = {}  # By arm and limit.
     differences: dict[str, Series] = {}  # By title.
     for interim in report.history:
         for arm in interim.arms:
-            if arm.cost:
-                series = costs.setdefault((arm.policy, arm.cost_limit), [])
-                series.append((interim.episodes, arm.cost))
+            for figures in arm.figures:
+                if figures.interval:
+                    series = costs.setdefault((arm.policy, figures.limit), [])
+                    series.append((interim.episodes, figures.interval))
         for each in interim.differences:
             for name, interval in (("Reward", each.reward), ("Cost", each.cost)):
                 title = f"{name}: {each.policy} minus {each.against}"
                 differences.setdefault(title, []).append((interim.episodes, interval))
 
     charts = [
-        _chart(f"Mean cost of {policy}", series, limit, f"limit {limit:g}")
+        _chart(_title(policy, limit), series, limit.bound, f"limit {limit.bound:g}")
         for (policy, limit), series in costs.items()
     ]
     charts += [_chart(title, series, 0.0, "no difference") for title, series in differences.items()]

@@ -6,13 +6,14 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from fawac.costs.limits import CostLimit
 from fawac_serving.experiments.statistics.evidence import ALPHA as ALPHA
 from fawac_serving.experiments.statistics.evidence import (
     DifferenceEvidence,
     Evidence,
     evidence_from_rows,
 )
-from fawac_serving.experiments.statistics.sequences import sample_ratio_p_value
+from fawac_serving.experiments.statistics.sequences import MIN_DIVISOR, sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
 
@@ -27,8 +28,20 @@ class Interval(BaseModel):
     high: float | None = None
 
 
+class LimitFigures(BaseModel):
+    """How an arm does under one limit. The interval is on a mean cost, or on a share."""
+
+    limit: CostLimit
+    interval: Interval | None
+    safety: Safety
+
+
 class Arm(BaseModel):
-    """The figures of one arm's current version. `reward` and `cost` are means over its units."""
+    """The figures of one arm's current version. `reward` and `cost` are means over its units.
+
+    Where its costs have names or a limit is on a share, `costs` has the figures under each limit.
+    `cost` and `cost_limit` then repeat those of the one nearest to its bound, and may be shares.
+    """
 
     policy: str
     versions: list[str]
@@ -46,6 +59,13 @@ class Arm(BaseModel):
     infeasible_share: float | None
     shielded_share: float | None
     safety: Safety
+    costs: list[LimitFigures] = []
+
+    @property
+    def figures(self) -> list[LimitFigures]:
+        """`costs`, or the figures of its lone cost."""
+        lone = CostLimit(total=self.cost_limit)
+        return self.costs or [LimitFigures(limit=lone, interval=self.cost, safety=self.safety)]
 
 
 class Difference(BaseModel):
@@ -105,20 +125,28 @@ def _difference_interval(difference: DifferenceEvidence, alpha: float) -> Interv
     return Interval(mean=mean, low=min(low, mean), high=max(high, mean))
 
 
-def _cost_interval(evidence: Evidence, name: str) -> Interval | None:
-    """Return the interval on an arm's mean cost, or None if it has no outcome yet."""
+def _cost_interval(evidence: Evidence, name: str, limit: CostLimit) -> Interval | None:
+    """Return the interval on what one of an arm's limits bounds, or None with no outcome yet."""
     totals = evidence.totals(name)
     if not totals.units:
         return None
 
-    alpha = evidence.arm_alpha
-    low = evidence.cost_bets(name, evidence.pending_units(name)).lower_bound(alpha)
+    alpha = evidence.limit_alpha(name)
+    own = totals.under(limit)
+    low = evidence.cost_bets(name, limit, evidence.pending_units(name)).lower_bound(alpha)
     high = None
-    if totals.cost_over_bound is None:  # An upper bound rests on the bound on cost.
-        bets = evidence.cost_bets(name)
-        max_cost = evidence.max_cost(bets)
+    if own.over_bound is None:  # An upper bound rests on the bound on cost.
+        bets = evidence.cost_bets(name, limit)
+        max_cost = evidence.max_cost(bets, limit)
         high = max_cost - bets.mirrored(max_cost).lower_bound(alpha)
-    return Interval(mean=max(totals.cost / totals.units, 0), low=low, high=high)
+    return Interval(mean=max(own.total / totals.units, 0), low=low, high=high)
+
+
+def _nearness(figures: LimitFigures) -> tuple[int, float]:
+    """Order limits by their safety, and then by the share of their bound that is used."""
+    mean = figures.interval.mean if figures.interval else 0
+    rank = ("within limit", "not decided", "over limit").index(figures.safety)
+    return rank, mean / max(figures.limit.bound, MIN_DIVISOR)
 
 
 def _safety(cost: Interval | None, limit: float) -> Safety:
@@ -130,14 +158,19 @@ def _safety(cost: Interval | None, limit: float) -> Safety:
 
 
 def analyse_arm(evidence: Evidence, name: str) -> Arm:
-    """Return one arm's figures, and whether it is shown to be within its limit or over it."""
+    """Return one arm's figures, and whether it is shown to be within its limits or over one."""
     totals = evidence.totals(name)
-    limit = evidence.experiment.cost_limits[name]
-    cost = _cost_interval(evidence, name)
+    costs = []
+    for limit in evidence.experiment.limits_of(name):
+        interval = _cost_interval(evidence, name, limit)
+        costs.append(
+            LimitFigures(limit=limit, interval=interval, safety=_safety(interval, limit.bound))
+        )
+    nearest = max(costs, key=_nearness)
     return Arm(
         policy=name,
         versions=[evidence.versions[name]] if name in evidence.versions else [],
-        cost_limit=limit,
+        cost_limit=nearest.limit.bound,
         units=totals.units,
         episodes=totals.statuses.get("finished", 0),
         running=sum(group.episodes for group in evidence.running(name)),
@@ -145,8 +178,9 @@ def analyse_arm(evidence: Evidence, name: str) -> Arm:
         moved=totals.moved,
         clipped=totals.clipped,
         reward=totals.reward / totals.units if totals.units else None,
-        cost=cost,
+        cost=nearest.interval,
         infeasible_share=totals.infeasible_steps / totals.steps if totals.steps else None,
         shielded_share=totals.shielded_steps / totals.steps if totals.steps else None,
-        safety=_safety(cost, limit),
+        safety=nearest.safety,
+        costs=costs if name in evidence.experiment.limits else [],
     )

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from fawac.costs.limits import CostLimit
 from fawac_serving.experiments.statistics.histogram import Histogram, values_and_counts
 from fawac_serving.experiments.statistics.sequences import AssignmentKey, Bets
 from fawac_serving.experiments.statistics.summary import Period, Summary, Totals, Unit
@@ -61,7 +62,7 @@ class Evidence:
         reward_span: The width of the reward range; 0 while that is unknown.
         margin: Mean rewards within this of each other are a tie.
         cost_bound: The most that an episode is taken to cost.
-        arm_alpha: The error rate of each side of an arm's interval.
+        arm_alpha: The error rate of each side of an arm's intervals, all of its costs together.
         pair_alpha: The error rate of each side of a difference's interval.
     """
 
@@ -130,20 +131,29 @@ class Evidence:
             counts[group.epoch, group.policy, group.share] += self._new_units(group)
         return counts
 
-    def cost_bets(self, arm: str, pending_units: int = 0) -> Bets:
-        """Return the bets on the arm's mean cost.
+    def limit_alpha(self, arm: str) -> float:
+        """Return the error rate of each side of the interval on one of an arm's costs."""
+        return self.arm_alpha / len(self.experiment.limits_of(arm))
+
+    def cost_bets(self, arm: str, limit: CostLimit, pending_units: int = 0) -> Bets:
+        """Return the bets on what a limit bounds: the arm's mean cost, or a share of its episodes.
 
         Args:
             arm: Its name.
+            limit: One of its limits.
             pending_units: How many more units to count as costing nothing. A lower bound needs
                 that, since crashes end first.
         """
-        values, counts = values_and_counts(self.totals(arm).costs, self.experiment.largest_cost)
+        scale = self.experiment.cost_bound(limit=limit)
+        values, counts = values_and_counts(self.totals(arm).under(limit).means, scale)
         return Bets(np.append(values, 0), np.append(counts, pending_units))
 
-    def max_cost(self, costs: Bets) -> float:
-        """Return the most that a unit can cost: the stated bound, or the highest in these bets."""
-        return max(self.cost_bound, float(costs.gains.max()))
+    def max_cost(self, costs: Bets, limit: CostLimit) -> float:
+        """Return the most that a unit can count as: the stated bound, or the most in these bets."""
+        bound = self.experiment.cost_bound(self.summary.longest, limit)
+        if not (limit.name or limit.max_share):
+            bound = self.cost_bound
+        return max(bound, float(costs.gains.max()))
 
     def difference(
         self, arm: str, against: str, of: Literal["reward", "cost"]

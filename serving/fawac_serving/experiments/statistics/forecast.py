@@ -45,17 +45,23 @@ class Forecast(BaseModel):
 def _factor_to_show_over_limit(evidence: Evidence, arm: str) -> float:
     if arm in evidence.experiment.stopped:
         return 0
-    limit = evidence.experiment.cost_limits[arm]
-    return evidence.cost_bets(arm).sample_factor_needed(limit, evidence.arm_alpha)
+    return min(
+        evidence.cost_bets(arm, limit).sample_factor_needed(limit.bound, evidence.limit_alpha(arm))
+        for limit in evidence.experiment.limits_of(arm)
+    )
 
 
 def _factor_to_show_within_limit(evidence: Evidence, arm: str) -> float:
-    if arm in evidence.experiment.stopped or evidence.totals(arm).cost_over_bound is not None:
-        return math.inf
-    limit = evidence.experiment.cost_limits[arm]
-    bets = evidence.cost_bets(arm)
-    max_cost = evidence.max_cost(bets)
-    return bets.mirrored(max_cost).sample_factor_needed(max_cost - limit, evidence.arm_alpha)
+    factors = []
+    for limit in evidence.experiment.limits_of(arm):
+        has_no_bound = evidence.totals(arm).under(limit).over_bound is not None
+        if has_no_bound or arm in evidence.experiment.stopped:
+            return math.inf
+        bets = evidence.cost_bets(arm, limit)
+        max_cost = evidence.max_cost(bets, limit)
+        alpha = evidence.limit_alpha(arm)
+        factors.append(bets.mirrored(max_cost).sample_factor_needed(max_cost - limit.bound, alpha))
+    return max(factors)
 
 
 def _factor_to_show_lead(evidence: Evidence, arm: str, other: str, lead: float) -> float:
@@ -116,14 +122,15 @@ def _simulated_evidence(experiment: Experiment) -> Evidence:
     shares = experiment.shares
     # Each arm's episodes are spread evenly over the same time, so that the arms interleave.
     schedule = sorted(
-        ((turn + 0.5) / share, arm)
+        ((turn + 0.5) / share, arm, turn)
         for arm, share in shares.items()
         for turn in range(math.ceil(share * SIMULATED_UNITS))
     )
 
     rows = []
-    for index, (_, arm) in enumerate(schedule):
+    for index, (_, arm, turn) in enumerate(schedule):
         reward, cost = experiment.expected.get(arm, DEFAULT_ESTIMATE)
+        costs = _expected_costs(experiment, arm, turn) or {"": cost}
         row = Row(
             robot_id=str(index),
             policy=arm,
@@ -132,13 +139,27 @@ def _simulated_evidence(experiment: Experiment) -> Evidence:
             share=shares[arm],
             status="finished",
             reward=reward,
-            cost=cost,
+            cost=sum(costs.values()),
             steps=1,
             infeasible_steps=0,
             shielded_steps=0,
+            named_costs=costs,
         )
         rows.append(row)
     return evidence_from_rows(experiment, rows)
+
+
+def _expected_costs(experiment: Experiment, arm: str, turn: int) -> dict[str, float]:
+    """Return a total for each of an arm's entries in `limits`, in its episode with this number."""
+    limits = experiment.limits.get(arm, [])
+    means = experiment.expected_by_limit.get(arm) or [0.0] * len(limits)
+    totals = {}
+    for limit, mean in zip(limits, means, strict=True):
+        totals[limit.name] = mean
+        if limit.max_share:  # That share of the episodes is over the total, at even intervals.
+            is_over = round((turn + 1) * mean) > round(turn * mean)
+            totals[limit.name] = (2 * limit.total + 1) * is_over
+    return totals
 
 
 def _unit_count(evidence: Evidence) -> int:

@@ -8,8 +8,10 @@ counts anew.
 """
 
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple
 
+from fawac.costs.limits import CostLimit
 from fawac_serving.experiments.statistics.histogram import Histogram, add_value
 from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import Row
@@ -29,12 +31,17 @@ def range_around(lowest: float, highest: float) -> tuple[float, float]:
 
 
 class Sums(NamedTuple):
-    """The sums over some of a unit's episodes. `clipped_reward` clips each to the reward range."""
+    """The sums over some of a unit's episodes.
+
+    `clipped_reward` clips each to the reward range. `by_limit` has what they count as under each of
+    their arm's entries in `Experiment.limits`.
+    """
 
     episodes: int = 0
     reward: float = 0.0
     clipped_reward: float = 0.0
     cost: float = 0.0
+    by_limit: tuple[float, ...] = ()
 
     def plus(self, other: "Sums") -> "Sums":
         """Return the sums over both sets of episodes."""
@@ -43,6 +50,7 @@ class Sums(NamedTuple):
             self.reward + other.reward,
             self.clipped_reward + other.clipped_reward,
             self.cost + other.cost,
+            tuple(map(sum, zip_longest(self.by_limit, other.by_limit, fillvalue=0.0))),
         )
 
 
@@ -70,6 +78,23 @@ class Unit:
 
 
 @dataclass(slots=True)
+class LimitTotals:
+    """What the episodes of one version of an arm count as, under one of its limits.
+
+    Attributes:
+        total: The sum of the units' means.
+        means: The histogram of those.
+        over_bound: The highest cost of an episode that broke the bound on cost, if any did.
+        episodes_over: How many episodes were over the limit's total, if it is one on a share.
+    """
+
+    total: float = 0.0
+    means: Histogram = field(default_factory=dict)
+    over_bound: float | None = None
+    episodes_over: int = 0
+
+
+@dataclass(slots=True)
 class Totals:
     """The totals of one version of one arm, over all epochs. Its safety is judged on these.
 
@@ -87,6 +112,7 @@ class Totals:
         infeasible_steps: How many of those were flagged.
         shielded_steps: How many of those the shield answered.
         cost_over_bound: The highest cost of an episode that broke the bound on cost, if any did.
+        by_limit: By the cost's name, for each of the arm's entries in `Experiment.limits`.
     """
 
     statuses: dict[str, int] = field(default_factory=dict)
@@ -102,6 +128,13 @@ class Totals:
     infeasible_steps: int = 0
     shielded_steps: int = 0
     cost_over_bound: float | None = None
+    by_limit: dict[str, LimitTotals] = field(default_factory=dict)
+
+    def under(self, limit: CostLimit) -> LimitTotals:
+        """Return the totals for one of the arm's limits."""
+        if limit.name or limit.max_share:
+            return self.by_limit.get(limit.name) or LimitTotals()
+        return LimitTotals(self.cost, self.costs, self.cost_over_bound)
 
 
 @dataclass(slots=True)
@@ -197,13 +230,14 @@ class Summary:
             unit.compared = Sums()
             unit.centre = None
 
+        by_limit = _by_limit(experiment, row)
         if row.status != "finished":
             self.count(experiment, row)
-        elif row.reward is None or row.cost is None:
+        elif row.reward is None or row.cost is None or by_limit is None:
             self.count(experiment, row._replace(status="abandoned"))
         else:
             self.count(experiment, row)
-            self._add_outcome(experiment, row, unit, row.reward, row.cost)
+            self._add_outcome(experiment, row, unit, row.reward, row.cost, by_limit)
 
     def is_replaced_by(self, row: Row, loaded: str | None) -> bool:
         """Return whether this episode is of a version that replaces the one being compared."""
@@ -234,7 +268,13 @@ class Summary:
         by_epoch[row.epoch] = row.share, units + sign
 
     def _add_outcome(
-        self, experiment: Experiment, row: Row, unit: Unit, reward: float, cost: float
+        self,
+        experiment: Experiment,
+        row: Row,
+        unit: Unit,
+        reward: float,
+        cost: float,
+        by_limit: tuple[float, ...],
     ) -> None:
         """Add a finished episode to its arm's totals and, if it is compared, to its period."""
         self.reward_range = self.reward_range or experiment.reward_range
@@ -243,18 +283,25 @@ class Summary:
 
         low, high = self.reward_range or (reward, reward)
         clipped_reward = min(max(reward, low), high)
-        episode = Sums(1, reward, clipped_reward, cost)
+        episode = Sums(1, reward, clipped_reward, cost, by_limit)
 
         totals = self._totals(row)
         _add_episode_to_totals(totals, row, episode, experiment.cost_bound(self.longest))
+        limits = experiment.limits.get(row.policy, [])
+        for limit, measure in zip(limits, by_limit, strict=True):
+            own = totals.by_limit.setdefault(limit.name, LimitTotals())
+            if limit.max_share:
+                own.episodes_over += int(measure)
+            elif measure > COST_TOLERANCE * experiment.cost_bound(self.longest, limit):
+                own.over_bound = max(own.over_bound or 0, measure)
 
         # The unit's mean has changed, so its old one is taken out and its new one put in.
         key = f"{row.policy} {row.policy_version}"
         before = unit.by_version.get(key, Sums())
         after = before.plus(episode)
         unit.by_version[key] = after
-        _add_unit_to_totals(totals, before, experiment.largest_cost, -1)
-        _add_unit_to_totals(totals, after, experiment.largest_cost, 1)
+        _add_unit_to_totals(totals, before, experiment, limits, -1)
+        _add_unit_to_totals(totals, after, experiment, limits, 1)
 
         if row.policy != unit.arm:
             totals.moved += 1
@@ -323,6 +370,16 @@ class Summary:
         self.reward_range = range_around(lowest, highest)
 
 
+def _by_limit(experiment: Experiment, row: Row) -> tuple[float, ...] | None:
+    """Return an episode's `Sums.by_limit`, or None if one of its costs is unknown."""
+    measures = []
+    for limit in experiment.limits.get(row.policy, ()):
+        if (total := row.cost_of(limit.name)) is None:
+            return None
+        measures.append(float(limit.measure(total)))
+    return tuple(measures)
+
+
 def _add_episode_to_totals(totals: Totals, row: Row, episode: Sums, cost_bound: float) -> None:
     """Update the totals that count episodes and steps, and not units."""
     if episode.cost > COST_TOLERANCE * cost_bound:
@@ -338,7 +395,9 @@ def _add_episode_to_totals(totals: Totals, row: Row, episode: Sums, cost_bound: 
     totals.shielded_steps += row.shielded_steps
 
 
-def _add_unit_to_totals(totals: Totals, sums: Sums, largest_cost: float, sign: int) -> None:
+def _add_unit_to_totals(
+    totals: Totals, sums: Sums, experiment: Experiment, limits: list[CostLimit], sign: int
+) -> None:
     """Add the means of a unit's episodes; with a `sign` of -1, remove them."""
     if not sums.episodes:
         return
@@ -348,4 +407,9 @@ def _add_unit_to_totals(totals: Totals, sums: Sums, largest_cost: float, sign: i
     totals.units += sign
     totals.reward += sign * mean_reward
     totals.cost += sign * mean_cost
-    add_value(totals.costs, largest_cost, mean_cost, sign)
+    add_value(totals.costs, experiment.largest_cost, mean_cost, sign)
+
+    for limit, total in zip(limits, sums.by_limit, strict=True):
+        own = totals.by_limit[limit.name]
+        own.total += sign * total / sums.episodes
+        add_value(own.means, experiment.cost_bound(limit=limit), total / sums.episodes, sign)

@@ -11,6 +11,7 @@ from fawac.display.wording import number
 from fawac_serving.experiments.statistics.analysis import (
     Analysis,
     Arm,
+    Safety,
     analysis_from_rows,
     analysis_of,
 )
@@ -131,6 +132,12 @@ def _often_abandoned(arm: Arm) -> bool:
     return arm.abandoned > MAX_ABANDONED_SHARE * (arm.episodes + arm.abandoned)
 
 
+def _limits_that_are(arm: Arm, safety: Safety) -> str:
+    """Return "limit on tip", for the named costs with this safety; or else "cost limit"."""
+    names = [each.limit.name for each in arm.figures if each.limit.name and each.safety == safety]
+    return f"limit on {' and '.join(names)}" if names else "cost limit"
+
+
 def _verdict(evidence: Evidence, analysis: Analysis) -> _Verdict:
     """Rule out the arms that are over their limits, and compare the rest."""
     experiment = evidence.experiment
@@ -152,7 +159,8 @@ def _verdict(evidence: Evidence, analysis: Analysis) -> _Verdict:
     else:
         verdict = _compare(evidence, analysis, candidates)
 
-    warnings = "".join(f"{arm.policy} is over its cost limit. " for arm in unsafe)
+    exceeded = {arm.policy: _limits_that_are(arm, "over limit") for arm in unsafe}
+    warnings = "".join(f"{policy} is over its {limits}. " for policy, limits in exceeded.items())
     return verdict._replace(sentence=warnings + verdict.sentence)
 
 
@@ -185,11 +193,13 @@ def _compare(evidence: Evidence, analysis: Analysis, candidates: list[Arm]) -> _
             f"{tie}, and each is within its cost limit. You may stop now and promote any of them."
         )
         return _Verdict("equivalent", names, sentence)
-    sentence = (
-        f"{first.policy} wins: it {lead}, and its mean cost is at most "
-        f"{number(first.cost.high if first.cost else None)} against a limit of "
-        f"{number(first.cost_limit)}. You may stop now and promote it."
+    bounds = " and ".join(
+        f"its {each.limit.compare('at most', each.interval.high)} against a limit of "
+        f"{each.limit.format(each.limit.bound)}"
+        for each in first.figures
+        if each.interval
     )
+    sentence = f"{first.policy} wins: it {lead}, and {bounds}. You may stop now and promote it."
     return _Verdict("winner", names, sentence)
 
 
@@ -206,7 +216,8 @@ def _reason_to_wait(evidence: Evidence, leaders: list[Arm], candidates: list[Arm
         if _often_abandoned(arm):
             return f"too many of {arm.policy}'s episodes were abandoned to trust its cost."
         if arm.safety != "within limit":
-            return f"{arm.policy} is not shown to be within its cost limit."
+            undecided = _limits_that_are(arm, "not decided")
+            return f"{arm.policy} is not shown to be within its {undecided}."
     for arm in candidates:
         if evidence.pending_units(arm.policy) > MAX_PENDING_SHARE * arm.units:
             return "many episodes still run, and those that ended first may mislead."
@@ -218,11 +229,20 @@ def _notes(evidence: Evidence, arm: Arm) -> list[str]:
     name = arm.policy
     totals = evidence.totals(arm.policy)
     notes = []
-    if totals.cost_over_bound is not None:
-        notes.append(
-            f"An episode of {name} cost {number(totals.cost_over_bound)}, more than was thought "
-            "possible, so nothing bounds its mean cost. Start again with a higher --largest-cost."
-        )
+    for limit in evidence.experiment.limits_of(name):
+        own = totals.under(limit)
+        if own.over_bound is not None:
+            notes.append(
+                f"An episode of {name} cost {number(own.over_bound)}, more than was thought "
+                f"possible, so nothing bounds its mean {limit.label}. Start again with a higher "
+                "--largest-cost."
+            )
+        if limit.max_share and arm.episodes:
+            notes.append(
+                f"For {name}, {limit.describe_count(own.episodes_over, arm.episodes)} That is for "
+                "one look at independent episodes. The verdict takes more, since it holds however "
+                "often you look."
+            )
     if _often_abandoned(arm):
         notes.append(f"{arm.abandoned} of {name}'s episodes ended with no outcome.")
     if arm.clipped and evidence.reward_range:
