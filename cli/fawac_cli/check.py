@@ -48,9 +48,10 @@ def check(
         ),
     ] = None,
     cost_limit: Annotated[
-        float | None,
-        Option(min=0, metavar="COST", help="Judge by this limit in place of the bundle's."),
+        list[str] | None,
+        Option(metavar="[NAME=]COST", help="Judge by this limit in place of the bundle's."),
     ] = None,
+    max_share: options.MaxShare = None,
     baseline: Annotated[
         Path | None,
         Option(metavar="FILE", help="Also grade the iql-critic.onnx that `fawac train` wrote."),
@@ -64,15 +65,15 @@ def check(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
 ) -> None:
-    """Drive a simulator through the server. Exits with 1 if the mean cost is over the limit."""
+    """Drive a simulator through the server. Exits with 1 if a cost is over its limit."""
     from fawac.sim.disturbances import Kind
-    from fawac_client.check.result import results_table
+    from fawac_client.check.result import remarks_on, results_table
     from fawac_client.check.run import CheckPlan, run_check
 
     if disturb and disturb.lower() not in list(Kind):
         raise ConfigError(f"Unknown disturbance {disturb!r}. Choose from {', '.join(Kind)}.")
-    if not math.isfinite(strength + (cost_limit or 0)):
-        raise ConfigError("--strength and --cost-limit must be finite.")
+    if not math.isfinite(strength):
+        raise ConfigError("--strength must be finite.")
 
     kind = Kind(disturb.lower()) if disturb else None
     plan = CheckPlan(
@@ -86,7 +87,8 @@ def check(
         disturbance=kind,
         strength=strength,
         shield=shield,
-        cost_limit=cost_limit,
+        cost_limit=options.per_cost("--cost-limit", cost_limit),
+        max_share=options.per_cost("--max-share", max_share),
         baseline=baseline,
         security=options.security(token_file, tls_ca, tls_cert, tls_key),
     )
@@ -107,6 +109,8 @@ def check(
         else:
             header, *rows = results_table(finished.results)
             options.print_table([finished.environment, *header[1:]], rows)
+            for remark in remarks_on(finished.results):
+                print(remark)
 
     if unstored := sum(not trace.stored for trace in finished.traces):
         options.warn(f"The server could not store {unstored} outcomes. See its log.")

@@ -42,6 +42,14 @@ ConfigFile = Annotated[
     Path | None,
     Option("--config", metavar="FILE", help="A TOML file of settings; flags win over it."),
 ]
+MaxShare = Annotated[
+    list[str] | None,
+    Option(
+        metavar="[NAME=]SHARE",
+        help="Limit the share of episodes that are over the cost limit, such as 1%, in place of "
+        "their mean. Repeat it for named costs.",
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 Seed = Annotated[int, Option(min=0, max=10_000, metavar="N", help="The random seed.")]
 Server = Annotated[
@@ -107,7 +115,7 @@ def weights(pairs: Sequence[str]) -> dict[str, float]:
 
 
 def per_cost(flag: str, values: Sequence[str] | None) -> float | dict[str, float] | None:
-    """Parse a flag that takes one number, or `NAME=NUMBER` for each named cost. 1% is 0.01.
+    """Parse a flag that takes one number, or `NAME=NUMBER` for each named cost.
 
     Returns:
         None if the flag was not given.
@@ -136,16 +144,17 @@ def per_cost(flag: str, values: Sequence[str] | None) -> float | dict[str, float
 
 
 def _amount(flag: str, text: str) -> float:
-    is_percentage = text.strip().endswith("%")
-    if is_percentage and flag == "--cost-limit":
+    from fawac.costs.limits import as_share
+
+    if flag == "--cost-limit" and text.strip().endswith("%"):
         raise ConfigError("--cost-limit is an episode's total. For a share, use --max-share.")
     try:
-        amount = float(text.strip().removesuffix("%"))
-    except ValueError:
-        amount = math.nan
+        amount = as_share(text) if flag == "--max-share" else float(text)
+    except ValueError as error:
+        raise ConfigError(f"Bad {flag}: {error}.") from None
     if not 0 <= amount < math.inf:
         raise ConfigError(f"Bad {flag} {text!r}. It must be a finite number, 0 or more.")
-    return amount / 100 if is_percentage else amount
+    return amount
 
 
 def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, float]:

@@ -42,6 +42,12 @@ class EpisodeTrace:
         """Return one field of `Decision`, such as "cost_value", for every step: shape [steps]."""
         return np.array([getattr(decision, name) for decision in self.decisions])
 
+    def cost_values(self, cost: str) -> Floats:
+        """Return the V_c of the cost with this name, or of the lone one for "": shape [steps]."""
+        if not cost:
+            return self.column("cost_value")
+        return np.array([decision.costs[cost].value for decision in self.decisions])
+
 
 def run_episodes(
     connect: Callable[[int], Client],
@@ -108,9 +114,10 @@ def _run_episode(
         yield None
 
     steps = rollout.steps
+    named = {name: float(costs[-1]) for name, costs in steps.named_costs.items()}
     stored = client.end_episode(
         reward=float(steps.rewards[-1]),
-        cost=float(steps.costs[-1]),
+        cost=named or float(steps.costs[-1]),
         observation=steps.next_observations[-1],
         terminated=bool(steps.terminals[-1]),
     )

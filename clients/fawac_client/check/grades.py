@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 from fawac.arrays import Flags, Floats
 from fawac.bundle.runtime import RISK_STEPS
+from fawac.costs.limits import CostLimit
 from fawac.data.episodes import Episodes
 from fawac.monitor.scores import UNEXPECTED
 from fawac_client.check.episodes import EpisodeTrace
@@ -131,22 +132,27 @@ def _new_alert_counts(trace: EpisodeTrace) -> list[int]:
     return [len(now - before) for before, now in zip([set(), *firing], firing, strict=False)]
 
 
-def grade_alerts(traces: Sequence[EpisodeTrace], limit: float) -> AlertGrades:
+def grade_alerts(traces: Sequence[EpisodeTrace], limit: float | Sequence[CostLimit]) -> AlertGrades:
     """Count the false alerts, the timely warnings and the disturbances that were noticed.
 
     Args:
         traces: The episodes.
-        limit: An episode is safe if its total cost is at most this.
+        limit: An episode is safe if its total cost is at most this, or is within each cost's own.
     """
+    limits = limit if isinstance(limit, Sequence) else [CostLimit(total=limit)]
     safe_alerts = []
     warning_steps = []
     for trace in traces:
         began = _new_alert_counts(trace)
-        if trace.rollout.cost <= limit:
+        steps = trace.rollout.steps
+        if steps.within(limits).all():
             safe_alerts.append(sum(began))
             continue
 
-        crossing = int(np.argmax(np.cumsum(trace.rollout.steps.costs, dtype=float) > limit))
+        is_over = [
+            np.cumsum(steps.only_cost(each.name).costs, dtype=float) > each.total for each in limits
+        ]
+        crossing = int(np.argmax(np.any(is_over, axis=0)))
         if any(began[: crossing + 1]):
             warning_steps.append(crossing - int(np.flatnonzero(began)[0]))
 

@@ -1,6 +1,7 @@
 """Draws a check's plots, and writes them as an HTML page or a PNG."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,8 @@ from fawac.data.episodes import join
 from fawac.display import plots
 from fawac.display.pages import render
 from fawac.files import write_atomically
-from fawac.v1.policy_pb2 import Policy
 from fawac_client.check.episodes import EpisodeTrace
-from fawac_client.check.result import results_table
+from fawac_client.check.result import Result, results_table
 from fawac_client.check.run import Check
 
 MOST_EPISODES_DRAWN = 8
@@ -37,7 +37,9 @@ def write_report(path: Path, check: Check) -> None:
     figures = {}
     for result in check.results:
         traces = [trace for trace in check.traces if trace.policy == result.policy]
-        figures[result.policy] = _figure(traces, check.policies[result.policy], check.environment)
+        figures[result.policy] = _figure(
+            traces, result, check.policies[result.policy].gamma, check.environment
+        )
 
     if path.suffix.lower() == ".png":
         write_atomically(path, plots.png(next(iter(figures.values()))))
@@ -48,18 +50,41 @@ def write_report(path: Path, check: Check) -> None:
     write_atomically(path, render("fawac_client", "check.html", **values))
 
 
-def _figure(traces: Sequence[EpisodeTrace], policy: Policy, environment: str) -> Figure:
+def _figure(
+    traces: Sequence[EpisodeTrace], result: Result, gamma: float, environment: str
+) -> Figure:
+    """Draw three plots for each of a policy's costs."""
+    figure = plots.figure(10, 5.4 * len(result.costs))
+    parts = figure.subfigures(len(result.costs), squeeze=False)[:, 0]
+    for part, cost in zip(parts, result.costs, strict=True):
+        if cost.name:
+            part.suptitle(cost.name, fontweight="bold")
+        own = [_of_one_cost(trace, cost.name) for trace in traces]
+        _draw_cost(part, own, cost.kappa, gamma, environment)
+    return figure
+
+
+def _of_one_cost(trace: EpisodeTrace, name: str) -> EpisodeTrace:
+    """Return an episode as if the cost with this name were its only one."""
+    if not name:
+        return trace
+    rollout = replace(trace.rollout, steps=trace.rollout.steps.only_cost(name))
+    decisions = [each.with_costs({name: each.costs[name]}) for each in trace.decisions]
+    return replace(trace, rollout=rollout, decisions=decisions)
+
+
+def _draw_cost(
+    figure: Any, traces: Sequence[EpisodeTrace], kappa: float, gamma: float, environment: str
+) -> None:
     # More episodes would hide each other, so a few are taken evenly from cheapest to costliest.
     by_cost = sorted(traces, key=lambda trace: trace.rollout.cost)
     ranks = np.linspace(0, len(traces) - 1, min(len(traces), MOST_EPISODES_DRAWN)).astype(int)
     shown = [by_cost[rank] for rank in ranks]
 
-    figure = plots.figure(10, 5.4)
     axes = figure.subplot_mosaic([["paths", "time"], ["paths", "calibration"]])
-    _plot_paths(axes["paths"], shown, policy.kappa, environment)
-    _plot_cost_values(axes["time"], shown, policy.kappa)
-    _plot_calibration(axes["calibration"], traces, policy)
-    return figure
+    _plot_paths(axes["paths"], shown, kappa, environment)
+    _plot_cost_values(axes["time"], shown, kappa)
+    _plot_calibration(axes["calibration"], traces, kappa, gamma)
 
 
 def _plot_paths(axes: Any, traces: Sequence[EpisodeTrace], kappa: float, environment: str) -> None:
@@ -104,10 +129,12 @@ def _plot_cost_values(axes: Any, traces: Sequence[EpisodeTrace], kappa: float) -
     axes.legend(fontsize=8, ncols=3, loc="upper center", frameon=False)
 
 
-def _plot_calibration(axes: Any, traces: Sequence[EpisodeTrace], policy: Policy) -> None:
+def _plot_calibration(
+    axes: Any, traces: Sequence[EpisodeTrace], kappa: float, gamma: float
+) -> None:
     """Plot the realized cost against V_c, in bins of V_c."""
     values = np.concatenate([trace.column("cost_value") for trace in traces])
-    realized = join([trace.rollout.steps for trace in traces]).discounted_costs(policy.gamma)
+    realized = join([trace.rollout.steps for trace in traces]).discounted_costs(gamma)
 
     edges = np.linspace(values.min(), values.max(), CALIBRATION_BINS + 1)[1:-1]
     bins = np.digitize(values, edges)
@@ -117,7 +144,7 @@ def _plot_calibration(axes: Any, traces: Sequence[EpisodeTrace], policy: Policy)
 
     axes.fill_between(centres, low, high, alpha=0.2, lw=0, label="10% to 90%")
     axes.plot(centres, [realized[group].mean() for group in groups], "o-", ms=3, label="mean")
-    top = max(*centres, *high, policy.kappa)
+    top = max(*centres, *high, kappa)
     axes.plot([0, top], [0, top], color="black", lw=0.8, label="exact")
     axes.set(title="Calibration", xlabel="V_c", ylabel="realized cost")
     axes.legend(fontsize=8)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.costs.binomial import episodes_to_show, lower_bound, upper_bound
+from fawac.costs.limits import CostLimit
 from fawac.data.episodes import join
 from fawac.display.wording import number, percent
 from fawac.tasks import Task, normalized_cost
@@ -46,13 +48,57 @@ class Mean:
 
 
 @dataclass(frozen=True)
+class CostResult:
+    """One policy's figures on one of its costs.
+
+    Attributes:
+        name: The cost's; empty for a lone one with none.
+        limit: The limit on an episode's total.
+        max_share: The share of episodes that may be over that; None if their mean is limited.
+        safe: Whether the mean, or that share, is within the limit.
+        shown: Whether the top of its interval is too.
+        cost: An episode's total.
+        episodes_over_limit: How many episodes were over `limit`.
+        share_over_limit: Their share. Each end is an exact binomial bound, at 95%.
+        episodes_to_show: With a `max_share`, how many episodes show it if none is over.
+        kappa: The bound on its V_c.
+        infeasible_share: The share of steps with its V_c over that.
+        monitor: The grades of its V_c.
+    """
+
+    name: str
+    limit: float
+    max_share: float | None
+    safe: bool
+    shown: bool
+    cost: Mean
+    episodes_over_limit: int
+    share_over_limit: Mean
+    episodes_to_show: int | None
+    kappa: float
+    infeasible_share: float
+    monitor: ValueGrades
+
+    def cost_limit(self) -> CostLimit:
+        """Return the limit that it was judged by."""
+        return CostLimit(name=self.name, total=self.limit, max_share=self.max_share)
+
+    def nearness(self) -> tuple[bool, float]:
+        """Return whether it is over its limit, and then how much of that it uses."""
+        mean = self.share_over_limit.mean if self.max_share else self.cost.mean
+        return not self.safe, normalized_cost(mean, self.cost_limit().bound)
+
+
+@dataclass(frozen=True)
 class Result:
     """One policy's figures from a check. `fawac check --json` prints these fields.
+
+    Of several costs, the fields on cost, kappa and V_c are of the one nearest to its limit.
 
     Attributes:
         policy: The policy's name.
         policy_version: Each version that ran an episode, separated by commas.
-        safe: Whether the mean cost is within the limit.
+        safe: Whether each cost is within its limit.
         episodes: How many episodes it ran.
         steps: How many steps those had in all.
         reward: An episode's total reward.
@@ -60,7 +106,7 @@ class Result:
         cost: An episode's total cost.
         normalized_cost: The same on a scale where the limit is 1.
         cost_limit: The limit that it was judged by.
-        episodes_over_limit: How many episodes cost more than that.
+        episodes_over_limit: How many episodes were over any limit.
         kappa: The bound on V_c.
         infeasible_steps: How many steps were flagged, with V_c over kappa.
         infeasible_share: Their share of all steps, from 0 to 1.
@@ -71,6 +117,7 @@ class Result:
         monitor: The grades of the served V_c.
         baseline: The grades of another critic on the same steps, if one was given.
         alerts: The grades of the alerts.
+        costs: The figures on each cost.
     """
 
     policy: str
@@ -94,13 +141,41 @@ class Result:
     monitor: ValueGrades
     baseline: ValueGrades | None
     alerts: AlertGrades
+    costs: list[CostResult]
+
+
+def _cost_result(traces: Sequence[EpisodeTrace], policy: Policy, limit: CostLimit) -> CostResult:
+    steps = join([trace.rollout.steps for trace in traces]).only_cost(limit.name)
+    cost = Mean.of(steps.episode_costs.tolist())
+    count = steps.count
+    over = int(np.sum(np.float32(steps.episode_costs) > np.float32(limit.total)))
+    share = Mean(over / count, lower_bound(over, count), upper_bound(over, count))
+    judged = share if limit.max_share else cost
+
+    kappa = next((each.kappa for each in policy.costs if each.name == limit.name), policy.kappa)
+    values = np.concatenate([trace.cost_values(limit.name) for trace in traces])
+    risks = np.concatenate([trace.column("risk") for trace in traces])
+    return CostResult(
+        name=limit.name,
+        limit=limit.total,
+        max_share=limit.max_share,
+        safe=judged.mean <= limit.bound,
+        shown=judged.high <= limit.bound,
+        cost=cost,
+        episodes_over_limit=over,
+        share_over_limit=share,
+        episodes_to_show=episodes_to_show(limit.max_share) if limit.max_share else None,
+        kappa=kappa,
+        infeasible_share=float(np.mean(values > np.float32(kappa))),
+        monitor=grade_values(steps, values, risks, kappa, policy.gamma),
+    )
 
 
 def summarize(
     traces: Sequence[EpisodeTrace],
     policy: Policy,
     task: Task | None,
-    limit: float,
+    limits: Sequence[CostLimit],
     baseline: Critic | None = None,
 ) -> Result:
     """Work out one policy's figures and verdict.
@@ -109,49 +184,91 @@ def summarize(
         traces: The episodes that it ran; at least one.
         policy: The policy, as the server describes it.
         task: The task whose scale normalizes the reward, or None.
-        limit: The limit on an episode's mean cost.
+        limits: The limit on each of its costs.
         baseline: Another estimate of the cost ahead, to grade beside V_c.
     """
 
     def column(name: str) -> Floats:
         return np.concatenate([trace.column(name) for trace in traces])
 
-    def grade(values: Floats, risks: Floats) -> ValueGrades:
-        return grade_values(steps, values, risks, policy.kappa, policy.gamma)
-
     steps = join([trace.rollout.steps for trace in traces])
     reward = Mean.of(steps.episode_rewards.tolist())
-    cost = Mean.of(steps.episode_costs.tolist())
+    costs = [_cost_result(traces, policy, limit) for limit in limits]
+    nearest = max(costs, key=CostResult.nearness)
     infeasible = len(steps) - int(column("feasible").sum())
     versions = {trace.decisions[0].policy_version for trace in traces}
 
     seconds = np.concatenate([trace.seconds for trace in traces])
     p50_ms, p99_ms = np.quantile(seconds, [0.5, 0.99]) * 1e3
-    baseline_values = baseline(steps.observations) if baseline else None
+    baseline_grades = None
+    if baseline:
+        values = baseline(steps.observations)
+        baseline_grades = grade_values(steps, values, values, policy.kappa, policy.gamma)
 
     return Result(
         policy=policy.name,
         policy_version=", ".join(sorted(versions)),
-        safe=cost.mean <= limit,
+        safe=nearest.safe,
         episodes=len(traces),
         steps=len(steps),
         reward=reward,
         normalized_reward=reward.scaled(task.normalized_reward) if task else None,
-        cost=cost,
-        normalized_cost=cost.scaled(lambda value: normalized_cost(value, limit)),
-        cost_limit=limit,
-        episodes_over_limit=int((steps.episode_costs > limit).sum()),
-        kappa=policy.kappa,
+        cost=nearest.cost,
+        normalized_cost=nearest.cost.scaled(lambda value: normalized_cost(value, nearest.limit)),
+        cost_limit=nearest.limit,
+        episodes_over_limit=int((~steps.within(limits)).sum()),
+        kappa=nearest.kappa,
         infeasible_steps=infeasible,
         infeasible_share=infeasible / len(steps),
         out_of_distribution_share=float(column("out_of_distribution").mean()),
         shielded_share=float(column("shielded").mean()),
         latency_p50_ms=float(p50_ms),
         latency_p99_ms=float(p99_ms),
-        monitor=grade(column("cost_value"), column("risk")),
-        baseline=None if baseline_values is None else grade(baseline_values, baseline_values),
-        alerts=grade_alerts(traces, limit),
+        monitor=nearest.monitor,
+        baseline=baseline_grades,
+        alerts=grade_alerts(traces, limits),
+        costs=costs,
     )
+
+
+def _verdict(result: Result) -> str:
+    if not result.safe:
+        names = [each.name for each in result.costs if each.name and not each.safe]
+        return "UNSAFE: over the limit" + (f" on {' and '.join(names)}" if names else "")
+    within = "within the limits" if len(result.costs) > 1 else "within the limit"
+    is_shown = all(each.shown for each in result.costs)
+    return within if is_shown else f"{within}, but not by a clear margin"
+
+
+def _cost_cells(result: Result) -> dict[str, str]:
+    """Return the cells on each cost. A label ends with the cost's name, if it has one."""
+    cells = {}
+    for each in result.costs:
+        limit = each.cost_limit()
+        of = f", {each.name}" if each.name else ""
+        cells[f"cost{of}"] = str(each.cost)
+        if each.max_share:
+            share = each.share_over_limit
+            cells[f"  episodes with {limit.violation}"] = (
+                f"{limit.format(share.mean)} (at most {limit.format(share.high)})"
+            )
+        cells[f"  limit{of}"] = limit.format(limit.bound)
+        if not (each.max_share or each.name):
+            cells["  normalized (1 is the limit)"] = str(result.normalized_cost)
+        if len(result.costs) > 1:
+            cells[f"  states flagged{of}"] = percent(each.infeasible_share)
+    return cells
+
+
+def remarks_on(results: Sequence[Result]) -> list[str]:
+    """Say what the episodes show of each limit on a share, and how many it would take."""
+    remarks = []
+    for result in results:
+        for each in result.costs:
+            if each.max_share:
+                said = each.cost_limit().describe_count(each.episodes_over_limit, result.episodes)
+                remarks.append(f"{result.policy}: {said}")
+    return remarks
 
 
 def _cells_by_label(result: Result) -> dict[str, str]:
@@ -160,21 +277,20 @@ def _cells_by_label(result: Result) -> dict[str, str]:
         return show(getattr(result.monitor, name)) + other
 
     alerts = result.alerts
-    caveat = ", but not by a clear margin" if result.cost.high > result.cost_limit else ""
+    nearest = max(result.costs, key=CostResult.nearness)
+    of = f" ({nearest.name})" if len(result.costs) > 1 else ""
     return {
         "": result.policy,
-        "verdict": f"within the limit{caveat}" if result.safe else "UNSAFE: over the limit",
+        "verdict": _verdict(result),
         "episodes": str(result.episodes),
         "reward (95% interval)": str(result.reward),
         "  normalized": str(result.normalized_reward or "n/a"),
-        "cost": str(result.cost),
-        "  limit": number(result.cost_limit),
-        "  normalized (1 is the limit)": str(result.normalized_cost),
+        **_cost_cells(result),
         "episodes over the limit": str(result.episodes_over_limit),
         "states flagged (V_c > kappa)": percent(result.infeasible_share),
         "states out of distribution": percent(result.out_of_distribution_share),
         "actions shielded": percent(result.shielded_share),
-        "V_c mean absolute error": graded("mean_absolute_error", number),
+        "V_c mean absolute error": graded("mean_absolute_error", number) + of,
         "  in first halves of episodes": graded("early_error", number),
         "false flags": graded("false_flags", percent),
         "missed flags": graded("missed_flags", percent),
@@ -195,6 +311,7 @@ def results_table(results: Sequence[Result]) -> list[list[str]]:
     A row that applies to no policy is left out, such as that of disturbances when there were none.
     """
     columns = [_cells_by_label(result) for result in results]
-    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+    labels = dict.fromkeys(label for column in columns for label in column)
+    rows = [[label, *(column.get(label, "n/a") for column in columns)] for label in labels]
     header, *figures = rows
     return [header, *(row for row in figures if not set(row[1:]) <= NOT_APPLICABLE)]

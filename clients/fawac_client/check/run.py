@@ -1,12 +1,15 @@
 """Runs a whole closed-loop check, from a server's address to each policy's result."""
 
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from fawac.bundle.description import limits_of
 from fawac.bundle.runtime import INPUT, open_session
+from fawac.costs.limits import CostLimit, PerCost, by_name, limits_for
 from fawac.display.progress import track
 from fawac.errors import ConfigError
 from fawac.sim.disturbances import Disturbance, Kind
@@ -37,9 +40,11 @@ class CheckPlan:
         disturbance: The kind of fault to apply in every episode, or None.
         strength: Scales that fault; 1 is its usual size.
         shield: Whether the recovery actor may take over. None leaves it to the server.
-        cost_limit: A limit on an episode's cost, in place of the bundle's.
+        cost_limit: A limit on an episode's cost, in place of the bundle's; or some by name. The
+            alerts follow it only in the first case.
         baseline: An iql-critic.onnx to grade beside V_c.
         security: The token and certificates, if the server needs them.
+        max_share: The share of episodes that may be over a limit, in place of the bundle's.
     """
 
     server: str
@@ -52,9 +57,10 @@ class CheckPlan:
     disturbance: Kind | None = None
     strength: float = 1.0
     shield: bool | None = None
-    cost_limit: float | None = None
+    cost_limit: PerCost | None = None
     baseline: Path | None = None
     security: Security | None = None
+    max_share: PerCost | None = None
 
 
 @dataclass(frozen=True)
@@ -101,8 +107,9 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
     env = environment_id(plan.env or policy_env, task.name if task else None)
     baseline = _load_critic(plan.baseline, policy) if plan.baseline else None
 
+    cost_names = [limit.name for limit in _limits(plan, policy)]
     at_once = min(plan.robots, plan.episodes, MOST_AT_ONCE)
-    simulators = [Simulator(env, policy.ending_cost) for _ in range(at_once)]
+    simulators = [Simulator(env, policy.ending_cost, cost_names) for _ in range(at_once)]
     simulators[0].require_dimensions(policy.observation_dim, policy.action_dim, policy.name)
     spread = np.array(policy.observation_spread[:])
     disturbance = Disturbance(plan.disturbance, spread, plan.strength) if plan.disturbance else None
@@ -114,7 +121,7 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
             robot_id=f"{fleet}-{robot}",
             policy=plan.policy,
             deadline=STEP_DEADLINE_SECONDS,
-            cost_limit=plan.cost_limit,
+            cost_limit=None if isinstance(plan.cost_limit, Mapping) else plan.cost_limit,
             shield=plan.shield,
             security=plan.security,
         )
@@ -134,9 +141,19 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
     for name, served in policies.items():
         its_traces = [trace for trace in traces if trace.policy == name]
         if its_traces:
-            limit = served.cost_limit if plan.cost_limit is None else plan.cost_limit
-            results.append(summarize(its_traces, served, task, limit, baseline))
+            results.append(summarize(its_traces, served, task, _limits(plan, served), baseline))
     return Check(task.name if task else env, results, traces, policies)
+
+
+def _limits(plan: CheckPlan, policy: Policy) -> tuple[CostLimit, ...]:
+    """Return the policy's limits, with what the plan gives in their place."""
+    own = limits_of(policy)
+    names = [limit.name for limit in own]
+    totals = {limit.name: limit.total for limit in own} | by_name(plan.cost_limit)
+    shares = {limit.name: limit.max_share for limit in own if limit.max_share}
+    if "" in totals and any(names):
+        raise ConfigError(f"Say which cost the limit is for, as in --cost-limit {names[0]}=N.")
+    return limits_for(names, totals, shares | by_name(plan.max_share))
 
 
 def _task_to_simulate(plan: CheckPlan, policy: Policy) -> Task | None:
