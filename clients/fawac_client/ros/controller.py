@@ -12,6 +12,7 @@ from fawac_client.ros.publishing.fallback import FallbackCommand
 from fawac_client.ros.publishing.fallback_plan import Hold
 from fawac_client.ros.signal_map import SignalMap, StepReader
 from fawac_client.ros.topic_cache import TopicCache
+from fawac_client.values import Cost
 
 OK, WARN, ERROR = range(3)  # As in diagnostic_msgs.
 Send = Callable[[Mapping[str, float]], None]
@@ -70,7 +71,7 @@ class Controller:
         self._reader: StepReader | None = None
         self._steps = 0
         self._episode_key = list[object]()
-        self._last_reward_and_cost: tuple[float | None, float | None] = (None, None)
+        self._last_reward_and_cost: tuple[float | None, Cost | None] = (None, None)
         self._has_ended = self._has_begun = False
 
     def step(self, now: int, send: Send) -> Status:
@@ -91,7 +92,7 @@ class Controller:
         observation = reader.observation()
         # These are read only so that a lost signal is among the problems before the policy acts.
         reader.value("reward")
-        reader.value("cost")
+        reader.costs()
         end_flags = [reader.value("terminal"), reader.value("timeout")]
         for name in self._signal_map.held:
             reader.signal(name)
@@ -128,9 +129,11 @@ class Controller:
         """Read what the step earned and cost, given its action, and whether it was the last."""
         reader.start_step(now)
         is_terminal = reader.value("terminal") == 1
-        cost = reader.value("cost") + self._ending_cost * is_terminal
         # The server hears of a signal outside the observation by an unknown cost.
-        self._last_reward_and_cost = (reader.value("reward"), math.nan if has_problems else cost)
+        added = math.nan if has_problems else self._ending_cost * is_terminal
+        costs = {name: cost + added for name, cost in reader.costs().items()}
+        self._last_reward_and_cost = (reader.value("reward"), costs.get("", costs))
+        reader.finish_step()
         self._steps += 1
         self._has_begun = True
         self._has_ended = is_terminal or reader.value("timeout") == 1
@@ -169,6 +172,8 @@ class Controller:
             self._client.end_episode(
                 *self._last_reward_and_cost, terminated=terminated, applied_action=self._applied()
             )
+        if self._reader:
+            self._reader.start_episode()
         self._steps = 0
         self._last_reward_and_cost = (None, None)
 

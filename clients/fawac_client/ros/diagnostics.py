@@ -45,6 +45,8 @@ class Diagnostics:
         values = {name: str(bool(decision and getattr(decision, name))) for name in FLAGS}
         if decision:
             values |= {name: str(getattr(decision, name)) for name in SHOWN}
+            for name, cost in decision.costs.items():
+                values |= {f"cost_value.{name}": str(cost.value), f"kappa.{name}": str(cost.kappa)}
             values["alerts"] = ", ".join(decision.alerts)
         entry = DiagnosticStatus(
             level=bytes([level]),

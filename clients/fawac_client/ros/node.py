@@ -83,7 +83,8 @@ def run_node(
         seconds = _step_seconds(policy, rate)
         names = Names(tuple(policy.observation_names), tuple(policy.action_names))
         plan = plan_fallback(policy, fallback, constants)
-        signal_map = SignalMap(given, names, policy.name, held_signals(plan.values))
+        cost_names = [cost.name for cost in policy.costs if cost.name]
+        signal_map = SignalMap(given, names, policy.name, held_signals(plan.values), cost_names)
         check_constants(constants, names.action)
         for array in arrays_of_unknown_length(given.action, constants):
             node.get_logger().warning(

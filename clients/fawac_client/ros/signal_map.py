@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fawac.data.mapping.expression import Expression, TextValue, Value
-from fawac.data.mapping.file import Map
+from fawac.data.mapping.file import Map, cost_key
 from fawac.data.mapping.lookup import (
     INDEX,
     ColumnSelection,
@@ -21,7 +21,7 @@ from fawac.errors import ConfigError
 from fawac.names import Names, listed
 from fawac_client.ros.topic_cache import TopicCache
 
-FORMULAS = ("reward", "cost", "terminal", "timeout")
+FORMULAS = ("reward", "terminal", "timeout")
 
 
 def formula(key: str, text: str) -> Expression:
@@ -37,12 +37,20 @@ class SignalMap:
         names: The policy's names for its observation and action.
         policy: Its name, for messages.
         held: The signals whose positions the fallback holds. They are needed like those of the map.
+        cost_names: The policy's named costs.
 
     Raises:
         ConfigError: The map lacks one of those names, or the reward or the cost.
     """
 
-    def __init__(self, given: Map, names: Names, policy: str, held: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        given: Map,
+        names: Names,
+        policy: str,
+        held: Sequence[str] = (),
+        cost_names: Sequence[str] = (),
+    ) -> None:
         if not (names.observation and names.action):
             raise ConfigError(f"{policy} has no names for its values. Train it on bags, by a map.")
         for role, own in names._asdict().items():
@@ -54,11 +62,18 @@ class SignalMap:
                 )
         if not (given.reward and given.cost):
             raise ConfigError("The map must give `reward` and `cost`, for the server to follow.")
+        if missing := [name for name in cost_names if name not in given.cost_formulas]:
+            raise ConfigError(
+                f"{policy} has a limit on {listed(missing)}, and the map has no such cost. Give "
+                "the map that it was trained with."
+            )
         self.given = given
         self.observed = names.observation
         self.held = held
         self.computed = {n: formula(f"computed.{n}", text) for n, text in given.computed.items()}
         self.formulas = {k: formula(k, text) for k in FORMULAS if (text := getattr(given, k))}
+        for name, text in given.cost_formulas.items():
+            self.formulas[cost_key(name)] = formula(cost_key(name), text)
 
     def entries(self) -> list[str]:
         """Return every signal that must come from a topic."""
@@ -123,12 +138,30 @@ class StepReader:
         self._signals: dict[str, Signal] = {}
         self._now = 0
         self.problems: dict[str, str] = {}
+        # What each use of `previous` in the map was given, at this step and at the one before.
+        self._given_now: dict[object, Value] = {}
+        self._given_before: dict[object, Value] = {}
 
     def start_step(self, now: int) -> None:
         """Start reading a new step, at the time `now` in nanoseconds."""
         self._now = now
         self._signals = {}
         self.problems = {}
+
+    def finish_step(self) -> None:
+        """Make this step the previous one. As in a bag, none follows a step with a lost signal."""
+        if any(formula.uses_previous for formula in self._signal_map.computed.values()):
+            self.observation()  # Again, now that this step's action is among the signals.
+        self._given_before = {} if self.problems else self._given_now
+        self._given_now = {}
+
+    def start_episode(self) -> None:
+        """Forget the previous step."""
+        self._given_before = {}
+
+    def _previous(self, use: object, value: Value) -> Value:
+        self._given_now[use] = value
+        return self._given_before.get(use, value)
 
     def observation(self) -> dict[str, float]:
         """Return each observed signal's value, by name."""
@@ -139,9 +172,13 @@ class StepReader:
         return _scalar(name, self._operand(name))
 
     def value(self, key: str) -> float:
-        """Return the "reward", "cost", "terminal" or "timeout"; 0 if the map does not give it."""
+        """Return the value of a key of the map, such as "reward"; 0 if it has none."""
         found = self._signal_map.formulas.get(key)
-        return _scalar(key, found(self._operand)) if found else 0.0
+        return _scalar(key, found(self._operand, self._previous)) if found else 0.0
+
+    def costs(self) -> dict[str, float]:
+        """Return each cost by its name, which is "" for a lone one with none."""
+        return {name: self.value(cost_key(name)) for name in self._signal_map.given.cost_formulas}
 
     def episode_key(self) -> list[object] | None:
         """Return the values of the map's `episode` signals, or None while one is unusable."""
@@ -168,7 +205,9 @@ class StepReader:
             self._signals[column] = (
                 field.at(self._now, self._step_period)
                 if field
-                else Signal(np.atleast_1d(self._signal_map.computed[column](self._operand)))
+                else Signal(
+                    np.atleast_1d(self._signal_map.computed[column](self._operand, self._previous))
+                )
             )
         if len(self._signals[column].labels) > 1 and isinstance(pick.part, int | slice):
             example = f"{column}.{self._signals[column].labels[0]}"
