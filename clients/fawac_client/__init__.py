@@ -1,5 +1,6 @@
 """What runs on the robot."""
 
+from fawac.monitor.settings import CostValue
 from fawac_client.aio import AsyncClient
 from fawac_client.client import Client
 from fawac_client.connection import CallError, Security
@@ -10,6 +11,7 @@ __all__ = [
     "AsyncClient",
     "CallError",
     "Client",
+    "CostValue",
     "Decision",
     "FixedAction",
     "LocalPolicy",

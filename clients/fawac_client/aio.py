@@ -5,7 +5,7 @@ from typing_extensions import Self
 from fawac.v1.policy_pb2 import Policy
 from fawac_client.client import ClientBase
 from fawac_client.decision import Decision
-from fawac_client.values import Values
+from fawac_client.values import Cost, Values
 
 
 class AsyncClient(ClientBase):
@@ -17,7 +17,7 @@ class AsyncClient(ClientBase):
         self,
         observation: Values,
         reward: float | None = None,
-        cost: float | None = None,
+        cost: Cost | None = None,
         applied_action: Values | None = None,
     ) -> Decision:
         """Get the action for one observation. See `Client.act`."""
@@ -26,7 +26,7 @@ class AsyncClient(ClientBase):
     async def end_episode(
         self,
         reward: float | None = None,
-        cost: float | None = None,
+        cost: Cost | None = None,
         observation: Values | None = None,
         terminated: bool = False,
         applied_action: Values | None = None,

@@ -20,7 +20,7 @@ from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
 from fawac_client.remote.backend import RemoteBackend
 from fawac_client.storage.outcome_queue import OutcomeQueue, state_folder
-from fawac_client.values import Values
+from fawac_client.values import Cost, Values
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 
@@ -61,6 +61,7 @@ class ClientBase:
                 With none, `act` raises instead.
             stream: False makes one GetAction call for each step, which is slower.
             cost_limit: This robot's own limit on an episode's cost, for its alerts and the shield.
+                It is not for a policy with several costs.
             shield: Whether the recovery actor may take over. By default, as the server is set.
             security: The token and the certificates, if the server asks for any.
             on_robot: Fetch the policy and run it in this process. It needs a `robot_id`.
@@ -140,7 +141,7 @@ class ClientBase:
             self._latch.release()
 
     async def _act(
-        self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
+        self, observation: Values, reward: float | None, cost: Cost | None, applied: Values | None
     ) -> Decision:
         self._require_own_process()
         if self._episode.totals.steps >= LONGEST_EPISODE:
@@ -158,7 +159,7 @@ class ClientBase:
     async def _end_episode(
         self,
         reward: float | None,
-        cost: float | None,
+        cost: Cost | None,
         observation: Values | None,
         terminated: bool,
         applied: Values | None,
@@ -171,7 +172,7 @@ class ClientBase:
     def _close_episode(
         self,
         reward: float | None,
-        cost: float | None,
+        cost: Cost | None,
         observation: Values | None,
         terminated: bool,
         applied: Values | None,
@@ -230,7 +231,7 @@ class Client(ClientBase):
         self,
         observation: Values,
         reward: float | None = None,
-        cost: float | None = None,
+        cost: Cost | None = None,
         applied_action: Values | None = None,
     ) -> Decision:
         """Get the action for one observation, with the monitor's view of that state.
@@ -241,8 +242,9 @@ class Client(ClientBase):
             observation: `observation_dim` numbers in the units of the training log, or a mapping
                 from the policy's names to them.
             reward: What this episode's previous action earned.
-            cost: What this episode's previous action cost; not negative. The budget's alerts and
-                the experiments need it at every step.
+            cost: What this episode's previous action cost; not negative. For a policy with named
+                costs, it is a mapping with each of them. The budget's alerts and the experiments
+                need it at every step.
             applied_action: What the motors really got at the previous step, if you changed that
                 action; `action_dim` numbers, or a mapping.
 
@@ -259,7 +261,7 @@ class Client(ClientBase):
     def end_episode(
         self,
         reward: float | None = None,
-        cost: float | None = None,
+        cost: Cost | None = None,
         observation: Values | None = None,
         terminated: bool = False,
         applied_action: Values | None = None,

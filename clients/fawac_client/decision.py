@@ -1,12 +1,14 @@
 """What a controller gets for one observation."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from fawac.arrays import Floats
 from fawac.errors import InvalidRequestError
+from fawac.monitor.settings import CostValue, nearest_to_kappa
 from fawac.names import in_order
 from fawac.v1.policy_pb2 import GetActionResponse
 from fawac_client.connection import CallError
@@ -20,9 +22,10 @@ class Decision:
         action: `action_dim` float32 numbers, in the units of the training log.
         source: Who answered: the `server`, the policy on the `robot`, or a `fixed` or `local`
             fallback.
-        cost_value: V_c, the discounted cost that the policy expects from here on.
-        kappa: The bound on V_c.
-        feasible: Whether `cost_value <= kappa`.
+        cost_value: V_c, the discounted cost that the policy expects from here on. Of several
+            costs, it is that of `nearest_cost`.
+        kappa: The bound on that V_c.
+        feasible: Whether `cost_value <= kappa`, which it then is for every cost.
         out_of_distribution: Whether the observation is unlike the training data.
         shielded: Whether the action is the recovery actor's.
         risk: The chance of any cost within the next 10 steps.
@@ -34,6 +37,7 @@ class Decision:
         novelty: How unlike the training data the observation is; over 1 is out of distribution.
         surprise: How unlike its data the plant has lately responded; about 1 at the data's edge.
             It is 0 without a `robot_id`.
+        costs: The V_c and the kappa of each cost by its name, where the policy's have names.
     """
 
     action: Floats
@@ -51,6 +55,12 @@ class Decision:
     action_names: tuple[str, ...] = ()
     novelty: float = float("nan")
     surprise: float = float("nan")
+    costs: Mapping[str, CostValue] = field(default_factory=dict)
+
+    @property
+    def nearest_cost(self) -> str:
+        """The name of the cost whose V_c is the largest share of its kappa; "" with no names."""
+        return nearest_to_kappa(self.costs)
 
     @property
     def trusted(self) -> bool:
@@ -60,7 +70,10 @@ class Decision:
     @classmethod
     def of(cls, response: GetActionResponse) -> "Decision":
         """Return the decision that a server's response holds."""
-        return cls(
+        costs = {}
+        for cost in response.costs[:]:
+            costs[cost.name] = CostValue(cost.value, cost.kappa)
+        return cls(  # In the order of its fields, since keywords would slow every step.
             np.array(response.action[:], np.float32),
             "server",
             response.cost_value,
@@ -72,9 +85,11 @@ class Decision:
             response.policy,
             response.policy_version,
             tuple(response.alerts[:]),
-            action_names=tuple(response.action_names[:]),
-            novelty=response.novelty,
-            surprise=response.surprise,
+            None,
+            tuple(response.action_names[:]),
+            response.novelty,
+            response.surprise,
+            costs,
         )
 
     @property
@@ -84,6 +99,11 @@ class Decision:
             fix = "Give FixedAction a mapping" if self.source == "fixed" else "Use `action`"
             raise InvalidRequestError(f"This action's values have no names. {fix}.")
         return dict(zip(self.action_names, self.action.tolist(), strict=True))
+
+    def with_costs(self, costs: Mapping[str, CostValue]) -> "Decision":
+        """Return it with these named costs, and the nearest one's V_c and kappa as its own."""
+        cost_value, kappa = costs[nearest_to_kappa(costs)]
+        return replace(self, cost_value=cost_value, kappa=kappa, costs=costs)
 
     def arranged(self, names: tuple[str, ...]) -> "Decision":
         """Return a fallback's decision with its action in the order of the policy's `names`."""

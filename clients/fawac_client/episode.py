@@ -48,15 +48,20 @@ class EpisodeState:
                 request.reward_so_far = totals.reward + inputs.reward
         if inputs.cost is not None:
             request.last_cost = inputs.cost
-            if totals.cost_reports + 1 == totals.steps:
+            is_known = totals.cost_reports + 1 == totals.steps
+            if is_known:
                 request.cost_so_far = totals.cost + inputs.cost
+            if inputs.named_costs:
+                request.last_named_costs.update(inputs.named_costs)
+                if is_known:
+                    request.named_costs_so_far.update(totals.named_costs_with(inputs.named_costs))
         if not totals.steps:
             request.cost_so_far = 0
 
     def ending(self, robot_id: str, last: StepInput, terminated: bool) -> EndEpisodeRequest:
         """Return the episode's outcome, given what its last step earned, cost and led to."""
         totals = replace(self.totals)  # A copy, since the uploader may yet read the episode's own.
-        totals.record(last.reward, last.cost)
+        totals.record(last.reward, last.cost, last.named_costs)
         total_reward, total_cost = totals.known_totals
         final = last.observation
         return EndEpisodeRequest(
@@ -76,4 +81,6 @@ class EpisodeState:
             assignment=self.assignment,
             fault=last.fault,
             applied_action=last.applied,
+            last_named_costs=last.named_costs,
+            total_named_costs=None if total_cost is None else totals.named_costs,
         )

@@ -1,14 +1,26 @@
 """Checks what a controller passes to `act` and `end_episode`, and puts it in the runner's form."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from fawac.costs.names import require_few_and_short
 from fawac.errors import InvalidRequestError
-from fawac.monitor.faults import observation_fault, screened
+from fawac.monitor.faults import is_usable, observation_fault, screened
 from fawac.monitor.runner import StepInput
-from fawac.names import in_order
+from fawac.names import in_order, listed
 from fawac_client.decision import Decision
 from fawac_client.episode import EpisodeState
-from fawac_client.values import Values, flat, numbers
+from fawac_client.values import Cost, Values, by_name, flat, numbers
+
+
+def _total_and_parts(cost: Cost) -> tuple[float, dict[str, float] | None]:
+    """Return a step's cost as one number, and by name if it was given so."""
+    if not isinstance(cost, Mapping):
+        return float(cost), None
+    named = by_name(cost)
+    require_few_and_short(named)
+    if not named:
+        raise InvalidRequestError("The cost is an empty mapping. Give each cost, or None.")
+    return sum(named.values()), named
 
 
 class InputChecker:
@@ -30,7 +42,7 @@ class InputChecker:
         self.action_size = 0
 
     def step(
-        self, observation: Values, reward: float | None, cost: float | None, applied: Values | None
+        self, observation: Values, reward: float | None, cost: Cost | None, applied: Values | None
     ) -> StepInput:
         """Return the arguments of `Client.act` as plain numbers, with any fault in them named.
 
@@ -42,7 +54,9 @@ class InputChecker:
         if not self._has_episodes:
             reward = cost = None
         reward = None if reward is None else float(reward)
-        cost = None if cost is None else float(cost)
+        named = None
+        if not (cost is None or isinstance(cost, float)):
+            cost, named = _total_and_parts(cost)
         action: Sequence[float] = ()
         if last and (last.error or applied is not None):
             if self._has_episodes:
@@ -50,13 +64,19 @@ class InputChecker:
             else:
                 action = self._usable_applied_action(applied, last)
         if not self._finds_faults:
-            return StepInput(values, reward, cost, "", action)
+            return StepInput(values, reward, cost, "", action, None, None, None, named)
 
         reward, cost, fault = screened(reward, cost)
+        if named and (unusable := [k for k, x in named.items() if not (x >= 0 and is_usable(x))]):
+            fault = f"the cost {unusable[0]!r} is {named[unusable[0]]:g}"
+            cost = None
+        if cost is None:
+            named = None
         if action and observation_fault(action):
             action = ()
             fault = "the applied action is not finite"
-        return StepInput(values, reward, cost, observation_fault(values) or fault, action)
+        fault = observation_fault(values) or fault
+        return StepInput(values, reward, cost, fault, action, None, None, None, named)
 
     def note(self, inputs: StepInput, decision: Decision) -> None:
         """Remember a step that was answered."""
@@ -68,7 +88,7 @@ class InputChecker:
         episode: EpisodeState,
         observation: Values | None,
         reward: float | None,
-        cost: float | None,
+        cost: Cost | None,
         applied: Values | None,
     ) -> StepInput:
         """Do as `step` for the arguments of `Client.end_episode`, and forget the episode."""
@@ -81,6 +101,12 @@ class InputChecker:
             raise InvalidRequestError(
                 f"The final observation needs {self._observation_size} numbers, as the episode's "
                 f"steps had; got {len(final):,}. The episode is still open: end it again."
+            )
+        expected = self._last.costs if self._last and inputs.cost is not None else {}
+        if missing := [name for name in expected if name not in (inputs.named_costs or ())]:
+            raise InvalidRequestError(
+                f"The last cost lacks {listed(missing)}. The episode is still open: end it again, "
+                "with a mapping that has each cost."
             )
         self._last = None
         return inputs._replace(observation=final)

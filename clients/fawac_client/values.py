@@ -9,6 +9,7 @@ from fawac.errors import InvalidRequestError
 from fawac.monitor.runner import StepInput as StepInput
 
 Values = ArrayLike | Mapping[str, ArrayLike]
+Cost = float | Mapping[str, float]  # A step's, or each of its costs by name.
 Numbers = list[float] | dict[str, float]
 
 

@@ -83,7 +83,7 @@ class LocalPolicy:
         Raises:
             InferenceError: The policy uses the recent past, which a lone step does not have.
         """
-        if self.settings.manifest.history_size:
+        if self._runtime.needs_memory:
             raise InferenceError(
                 f"{self._runtime.name} uses the recent past, so it cannot answer a lone step. Give "
                 "it to a Client as its fallback, without wrapping it."
@@ -91,7 +91,9 @@ class LocalPolicy:
         output = self.read(numbers(observation), error)
         if output is None:
             return self.blind(None, False, error)
-        result = self.settings.without_episode(output.cost_value, output.novelty, shield=False)
+        result = self.settings.without_episode(
+            output.cost_value, output.novelty, shield=False, cost_values=output.cost_values
+        )
         return self.decide(output, result, error)
 
     def read(
@@ -124,7 +126,7 @@ class LocalPolicy:
         """Return the decision for the graph's output, `reading`, and its flags, `ruling`."""
         output = reading
         result = ruling
-        return Decision(
+        decision = Decision(
             np.array(output.recovery_action if result.shielded else output.action, np.float32),
             "local",
             output.cost_value,
@@ -140,6 +142,9 @@ class LocalPolicy:
             error=error,
             action_names=self._runtime.manifest.names.action,
         )
+        if self.settings.kappa_of:
+            return decision.with_costs(self.settings.named_values(output))
+        return decision
 
     def blind(self, guess: ModelOutput | None, shielded: bool, error: CallError) -> Decision:
         """Return a decision, never feasible, for a state that is not known.
@@ -154,4 +159,5 @@ class LocalPolicy:
         least = np.clip(0, manifest.action_low, manifest.action_high).tolist()
         action, recovery = (guess.action, guess.recovery_action) if guess else (least, least)
         unknown = ModelOutput(action, math.nan, math.nan, math.nan, recovery, math.nan)
+        unknown = unknown._replace(cost_values=[math.nan] * len(manifest.costs))
         return self.decide(unknown, StepResult(False, False, shielded), error)

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 def has_history(fallback: Fallback | None) -> bool:
     """Return whether a fallback is a `LocalPolicy` that uses the recent past."""
-    return isinstance(fallback, LocalPolicy) and bool(fallback.settings.manifest.history_size)
+    return isinstance(fallback, LocalPolicy) and fallback.settings.manifest.needs_memory
 
 
 class FallbackHandler:
@@ -51,6 +51,8 @@ class FallbackHandler:
         self._local = fallback if is_plain and isinstance(fallback, LocalPolicy) else None
         self._settings = self._local.settings if self._local else None
         self._last_refusal = ""
+        if self._settings and cost_limit is not None:
+            self._settings.require_one_cost("The LocalPolicy")
 
         # A local policy with a history keeps a memory of its own, and is shown every step.
         self.uses_history = has_history(fallback)
@@ -93,7 +95,14 @@ class FallbackHandler:
             self._alert_rate = response.alert_rate
             self._settings = MonitorSettings.of(monitor.settings.manifest, response.alert_rate)
             monitor.use(self._settings, self._cost_limit)
-        monitor.watch(response.cost_value, response.novelty, response.surprise)
+        settings = monitor.settings
+        cost_value = response.cost_value
+        named = {cost.name: cost.value for cost in response.costs[:]}
+        if named and response.kappa:  # The monitor takes it as the graph scales it.
+            cost_value *= settings.kappa / response.kappa
+        has_same_costs = named.keys() == settings.kappa_of.keys()
+        values = [named[name] for name in settings.kappa_of] if has_same_costs else []
+        monitor.watch(cost_value, response.novelty, response.surprise, values)
 
     def follow_history(self, inputs: StepInput, action: Sequence[float]) -> None:
         """Show a step that the policy answered to the fallback. Call it only if `uses_history`."""
@@ -204,21 +213,24 @@ class FallbackHandler:
                 episode, counted._replace(fault=counted.fault or NO_ANSWER), decision
             )
         if runner is None:
-            result = local.settings.without_episode(output.cost_value, output.novelty, shield)
+            result = local.settings.without_episode(
+                output.cost_value, output.novelty, shield, output.cost_values
+            )
             decision = local.decide(output, result, error)
             return decision, _count(episode, counted, decision)
-        if not _shares_memory(runner, local):
-            output = output._replace(memory=None)
-        answer = runner.step(counted, output, shield)
+        judged = output if _shares_memory(runner, local) else output._replace(memory=None)
+        if runner.monitor.settings.manifest.cost_names != local.settings.manifest.cost_names:
+            judged = judged._replace(cost_values=())
+        answer = runner.step(counted, judged, shield)
         result = StepResult(answer.feasible, answer.out_of_distribution, answer.shielded)
         return local.decide(output, result, error), answer.changes
 
 
 def _shares_memory(runner: EpisodeRunner, local: LocalPolicy) -> bool:
-    """Return whether a local policy can use the runner's memory: not if their histories differ."""
+    """Return whether a local policy can use the runner's memory: not if either acts on it."""
     ours = local.settings.manifest
     theirs = runner.monitor.settings.manifest
-    return ours is theirs or not (ours.history_size or theirs.history_size)
+    return ours is theirs or not (ours.needs_memory or theirs.needs_memory)
 
 
 def _count(episode: EpisodeState, inputs: StepInput, decision: Decision) -> Changes | None:
@@ -226,7 +238,7 @@ def _count(episode: EpisodeState, inputs: StepInput, decision: Decision) -> Chan
     if episode.runner and inputs.fault:
         return episode.runner.step_with_fault(inputs, decision.shielded)
     feasible = decision.feasible and not inputs.fault
-    episode.totals.record(inputs.reward, inputs.cost)
+    episode.totals.record(inputs.reward, inputs.cost, inputs.named_costs)
     episode.totals.count(feasible, decision.out_of_distribution, decision.shielded)
     return None
 

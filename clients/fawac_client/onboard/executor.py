@@ -66,6 +66,7 @@ class LocalExecutor:
                 return self._fallback_handler.take_over(episode, inputs, error)
 
         ordered = self._in_policy_order(inputs)
+        settings = self._settings
         if inputs.fault:
             fault = observation_fault(ordered.observation, self._names.observation) or inputs.fault
             return self._fall_back(log, episode, ordered, fault, inputs)
@@ -82,33 +83,40 @@ class LocalExecutor:
         log.counts.add(output.cost_value, feasible, is_ood, shielded)
         if log.rows is not None:
             reward = nan if inputs.reward is None else inputs.reward
-            cost = nan if inputs.cost is None else inputs.cost
-            log.add_row(inputs.applied, [reward, cost, *ordered.observation, *action])
+            costs = [nan if inputs.cost is None else inputs.cost]
+            if settings.kappa_of:
+                costs = [(inputs.named_costs or {}).get(name, nan) for name in settings.kappa_of]
+            log.add_row(inputs.applied, [reward, *costs, *ordered.observation, *action])
         if changes or log.is_idle:
             self._report(log, changes)
 
-        monitor = log.runner.monitor
-        return Decision(  # In the order of its fields, since keywords would slow every step.
+        decision = Decision(  # In the order of its fields, since keywords would slow every step.
             np.array(action, np.float32),
             "robot",
             output.cost_value,
-            monitor.settings.kappa,
+            settings.kappa,
             feasible,
             is_ood,
             shielded,
             output.risk,
             self._name,
             self._version,
-            tuple(monitor.firing),
+            tuple(log.monitor.firing),
             None,
             self._names.action,
             output.novelty,
             output.surprise,
         )
+        if settings.kappa_of:
+            decision = decision.with_costs(settings.named_values(output))
+            log.counts.add_named(decision.costs)
+        return decision
 
     def _in_policy_order(self, inputs: StepInput) -> StepInput:
-        """Return the inputs with their observation as a list. Raise CallError if it cannot be."""
+        """Return the inputs with their observation as a list. Raise CallError if one is wrong."""
         try:
+            if self._settings.kappa_of:
+                self._check_costs(inputs)
             if isinstance(inputs.observation, dict):
                 listed = in_order(inputs.observation, self._names.observation, self._name)
                 return inputs._replace(observation=listed)
@@ -118,6 +126,12 @@ class LocalExecutor:
         except InvalidRequestError as error:
             raise CallError(self._address, grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
         return inputs
+
+    def _check_costs(self, inputs: StepInput) -> None:
+        if inputs.cost is not None:
+            self._settings.require_names(inputs.named_costs, self._name)
+        if self._options.HasField("cost_limit"):
+            self._settings.require_one_cost(self._name)
 
     def _fall_back(
         self,
@@ -166,7 +180,7 @@ class LocalExecutor:
         if self._fallback_handler:
             self._fallback_handler.note_policy(self._name, self._names.action, shield)
 
-        settings = snapshot.settings[self._name]
+        settings = self._settings = snapshot.settings[self._name]
         limit = self._options.cost_limit if self._options.HasField("cost_limit") else None
         # A local fallback may have begun the episode, in which case its runner goes on.
         runner = episode.runner = episode.runner or EpisodeRunner(settings, episode.totals)
@@ -230,6 +244,7 @@ class LocalExecutor:
         has_cost = ending.HasField("total_cost")
         if has_cost:
             log.runner.monitor.totals.cost = ending.total_cost
+            log.runner.monitor.totals.named_costs = dict(ending.total_named_costs)
         changes = log.runner.finish(ending.fault, check_budget=has_cost)
         if changes.events:
             self._report(log, changes)

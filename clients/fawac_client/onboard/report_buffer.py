@@ -7,7 +7,7 @@ misses of a step is in the next, and neither thread needs a lock.
 import itertools
 import random
 from array import array
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from operator import sub
@@ -52,10 +52,11 @@ class EpisodeLog:
         self.is_in_buffer = False
         self.is_idle = True  # Its next step is reported at once, lest a slow robot look silent.
         # The reader's own.
-        self._width = 2 + manifest.observation_dim + manifest.action_dim
+        self._width = 1 + len(manifest.cost_names) + manifest.observation_dim + manifest.action_dim
         self._steps_read = self._rows_read = 0
         self._counts_read = [0] * (3 + len(self.counts.cost_value.counts))
         self._sum_read = 0.0
+        self._by_cost_read: Counter[str] = Counter()
 
     def cut(self, ending: EndEpisodeRequest) -> None:
         """End a window. The runner goes on, so this log keeps a copy of its totals."""
@@ -104,12 +105,15 @@ class EpisodeLog:
         added = total - self._sum_read
         self._counts_read = now
         self._sum_read = total
+        by_cost = Counter(dict(counts.infeasible_by_cost)) - self._by_cost_read
+        self._by_cost_read += by_cost
         return NewSteps(
             infeasible=infeasible,
             out_of_distribution=out_of_distribution,
             shielded=shielded,
             cost_value_counts=buckets,
             cost_value_sum=added,
+            infeasible_by_cost=by_cost,
         )
 
     def _progress(self, new: NewSteps) -> Progress:
@@ -128,6 +132,7 @@ class EpisodeLog:
             steps=totals.steps,
             reward=totals.reward if totals.reward_reports >= earlier else None,
             cost=totals.cost if totals.cost_reports >= earlier else None,
+            named_costs=totals.named_costs,
             infeasible_steps=totals.infeasible_steps,
             out_of_distribution_steps=totals.out_of_distribution_steps,
             shielded_steps=totals.shielded_steps,

@@ -64,6 +64,7 @@ class RemoteBackend:
         self._outcomes = outcomes
         self.deadline = deadline
         self._is_async = is_async
+        self._last_limited_action: list[float] = []  # The last answer, if that was rate limited.
         # With nothing to fall back on, a step may as well spend its time waiting for the server.
         wait_for_ready = fallback_handler is None
         transport = AsyncTransport if is_async else BlockingTransport
@@ -115,6 +116,8 @@ class RemoteBackend:
         else:  # For a policy that uses the recent past, which the stream then carries.
             request.step = episode.totals.steps
             request.applied_action.extend(inputs.applied)
+        if self._last_limited_action and episode.totals.steps and not inputs.applied:
+            request.applied_action.extend(self._last_limited_action)
 
         # Checked here, since a server's refusal in mid-message can leave a stream waiting.
         if request.ByteSize() > MAX_MESSAGE_BYTES:
@@ -149,7 +152,8 @@ class RemoteBackend:
             error = CallError.of_fault(self._endpoint.address, inputs.fault)
             return handler.answer(episode, inputs, error, decision.alerts)[0]
 
-        episode.totals.record(inputs.reward, inputs.cost)
+        self._last_limited_action = response.action[:] if response.rate_limited else []
+        episode.totals.record(inputs.reward, inputs.cost, inputs.named_costs)
         if handler and episode.runner:
             handler.mirror_server(episode.runner.monitor, response)
         if handler and handler.uses_history:
