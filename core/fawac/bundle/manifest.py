@@ -26,6 +26,7 @@ from fawac.names import Names
 # version 3 adds named costs, limits on a share of episodes and rate limits.
 FORMAT_VERSION = 3
 SHIELD_MAX_REWARD_LOSS = 0.1  # The share of the mean reward that a shield may cost.
+TINY = 1e-20  # Stands in for a kappa or a limit of 0, as a divisor.
 
 Verdict = Literal["within", "over", "cannot tell"]
 
@@ -102,9 +103,10 @@ class BacktestRecord(Record):
 
     `constant_error` is that of always guessing the mean of all groups. `estimator` is the one that
     judged the candidates, and `reward_estimator`, where it is given, the one for their reward.
+    Of several costs, the errors are those of `cost`, which the dynamics predicted worst.
     """
 
-    optional = ("reward_estimator",)
+    optional = ("reward_estimator", "cost")
 
     estimator: Literal["dynamics", "lookalikes"]
     reward_estimator: Literal["dynamics", "lookalikes"] | None = None
@@ -113,6 +115,7 @@ class BacktestRecord(Record):
     dynamics_error: float
     lookalikes_error: float
     constant_error: float
+    cost: str | None = None
 
 
 class Evaluation(Record):
@@ -354,6 +357,11 @@ class Manifest(Record):
     def limits(self) -> tuple[CostLimit, ...]:
         """The limit on each cost."""
         return tuple(cost.limit for cost in self.all_costs)
+
+    @property
+    def value_weights(self) -> list[float]:
+        """What each cost's V_c is multiplied by, so that its kappa becomes the manifest's own."""
+        return [max(self.kappa, TINY) / max(cost.kappa, TINY) for cost in self.all_costs]
 
     @property
     def cost_names(self) -> tuple[str, ...]:

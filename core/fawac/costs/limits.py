@@ -80,11 +80,12 @@ class CostLimit(BaseModel):
         """What an episode has that is over `total`, such as "any tip" or "cost over 3"."""
         return f"{self.label} over {self.total:g}" if self.total else f"any {self.label}"
 
-    def compare(self, relation: str, mean: float | None) -> str:
-        """Return a phrase such as "mean tip is at most 0.2", given "at most" and that bound."""
-        if self.max_share is None:
-            return f"mean {self.label} is {relation} {self.format(mean)}"
-        return f"share of episodes with {self.violation} is {relation} {self.format(mean)}"
+    @property
+    def quantity(self) -> str:
+        """What the limit bounds, such as "mean cost" or "share of episodes with any tip"."""
+        return (
+            f"share of episodes with {self.violation}" if self.max_share else f"mean {self.label}"
+        )
 
     def __str__(self) -> str:
         if self.max_share is not None:

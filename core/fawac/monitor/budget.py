@@ -2,13 +2,11 @@
 
 from math import inf
 
-from fawac.bundle.manifest import CostRecord, Manifest
+from fawac.bundle.manifest import TINY, CostRecord, Manifest
 from fawac.monitor.history import CostHistory
 from fawac.monitor.scores import has_response_model
 from fawac.monitor.settings import as_sent
 from fawac.monitor.totals import EpisodeTotals
-
-TINY = 1e-30  # Stands in for a kappa or a limit of 0, as a divisor.
 
 
 class CostBudget:

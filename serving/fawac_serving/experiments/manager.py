@@ -51,9 +51,9 @@ def _over_limit_reasons(evidence: Evidence) -> dict[str, str]:
     for name in evidence.arms:
         arm = analyse_arm(evidence, name)
         sentences = [
-            f"Its {each.limit.compare('at least', each.interval.low)}, over its limit of "
-            f"{each.limit.format(each.limit.bound)} ({arm.units} {experiment.unit}s in "
-            f"{experiment.name})."
+            f"Its {each.limit.quantity} is at least {each.limit.format(each.interval.low)}, over "
+            f"its limit of {each.limit.format(each.limit.bound)} ({arm.units} "
+            f"{experiment.unit}s in {experiment.name})."
             for each in arm.figures
             if each.safety == "over limit" and each.interval
         ]

@@ -194,8 +194,8 @@ def _compare(evidence: Evidence, analysis: Analysis, candidates: list[Arm]) -> _
         )
         return _Verdict("equivalent", names, sentence)
     bounds = " and ".join(
-        f"its {each.limit.compare('at most', each.interval.high)} against a limit of "
-        f"{each.limit.format(each.limit.bound)}"
+        f"its {each.limit.quantity} is at most {each.limit.format(each.interval.high)} against a "
+        f"limit of {each.limit.format(each.limit.bound)}"
         for each in first.figures
         if each.interval
     )
