@@ -82,7 +82,7 @@ class Transitions:
         next_states: [N, obs]. At an episode's last step it is the state itself.
         actions: [N, act], in [-1, 1].
         rewards: [N], in the data's units.
-        costs: [N], in the data's units.
+        costs: [N, costs], in the data's units.
         last: [N], true at each episode's last step.
         terminal: [N], true where an episode ended for a reason other than time.
     """
@@ -101,7 +101,7 @@ class Transitions:
         self.next_states[self.last] = self.states[self.last]
         self.actions = tensor(scaling.unit_actions(episodes.actions))
         self.rewards = tensor(episodes.rewards)
-        self.costs = tensor(episodes.costs)
+        self.costs = tensor(episodes.cost_columns)
 
     def __len__(self) -> int:
         return len(self.rewards)

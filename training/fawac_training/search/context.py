@@ -1,5 +1,6 @@
 """The data, settings and optimization loop that every stage of a run is given."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,10 @@ from fawac_training.batches import Scaling, Transitions
 from fawac_training.config import TrainConfig
 from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.history import History
+from fawac_training.limits import Limits
+from fawac_training.method.actors import controller
+from fawac_training.networks import StackedMLP
+from fawac_training.rate_limits import RateLimits, rate_limits_by_position
 
 FEWEST_TRANSITIONS = 100
 
@@ -37,6 +42,9 @@ class TrainingContext:
         show_progress: Whether to draw progress bars.
 
     Attributes:
+        limits: The limit on each cost.
+        max_changes: Each action's rate limit in the log's units, or None; empty if all are free.
+        rate_limits: Those for scaled actions, or None.
         sensor_data: The transitions, with standardized observations.
         has_hidden_state: Whether the log shows that the observation is not the whole state.
         explores: Whether its actions vary enough to show what others would do.
@@ -50,7 +58,7 @@ class TrainingContext:
 
     Raises:
         DataError: The dataset is too small.
-        ConfigError: The device cannot be used, or the action bounds do not fit the data.
+        ConfigError: The device cannot be used, or a limit or a bound does not fit the data.
     """
 
     def __init__(
@@ -64,6 +72,7 @@ class TrainingContext:
             )
         self.dataset = dataset
         self.config = config
+        self.limits = Limits(config, episodes)
         self.digest = episodes.digest()
         self.episode_steps = dataset.episode_steps
 
@@ -71,6 +80,10 @@ class TrainingContext:
         low, high = _action_bounds(dataset, config)
         scaling = Scaling.of(episodes, low, high)
         self.sensor_data = Transitions(episodes, scaling, device)
+        self.max_changes = rate_limits_by_position(config.rate_limit, dataset)
+        self.rate_limits = None
+        if self.max_changes:
+            self.rate_limits = RateLimits.of(self.max_changes, dataset, scaling)
 
         found = dataset.predictability
         self.has_hidden_state = bool(found and found.has_hidden_state)
@@ -96,6 +109,10 @@ class TrainingContext:
         if self.history:
             identity += f" history {config.history_filters}"
         self.fitter = Fitter(config.seed, device, checkpoints, identity, show_progress, config)
+
+    def controller(self, actors: StackedMLP, index: int = 0) -> Callable[[Floats], Floats]:
+        """Return one actor as a function from raw observations to raw actions, for one episode."""
+        return controller(actors, index, self.data.scaling, self.history, self.rate_limits)
 
     @property
     def lacks_needed_history(self) -> bool:
