@@ -57,7 +57,7 @@ def test_an_action_is_credited_for_itself_and_not_for_its_behavior_policy():
     beyond = context.data.episodes.actions[:, 0] - usual
     papers = train_critics(context).advantages()
     ours = train_behavior_advantages(context, train_behavior(context), papers)
-    for advantage in (ours.reward, ours.cost):
+    for advantage in (ours.reward, *ours.cost):
         assert np.corrcoef(advantage, beyond)[0, 1] > 0.3
         assert abs(np.corrcoef(advantage, usual)[0, 1]) < 0.1
     assert np.corrcoef(papers.reward, usual)[0, 1] > 0.2

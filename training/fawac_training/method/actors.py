@@ -16,6 +16,7 @@ from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.history import History, HistoryTracker
 from fawac_training.networks import StackedMLP, mlp, resample, take
+from fawac_training.rate_limits import RateLimiter, RateLimits
 
 SLOTS = 1 << 19  # Rows drawn once by weight, for each actor; batches draw from them evenly.
 
@@ -54,14 +55,19 @@ class Actors(Learner):
 
 
 def controller(
-    actors: StackedMLP, index: int, scaling: Scaling, history: History | None = None
+    actors: StackedMLP,
+    index: int,
+    scaling: Scaling,
+    history: History | None = None,
+    rate_limits: RateLimits | None = None,
 ) -> Callable[[Floats], Floats]:
     """Return one actor as a function from a raw observation [obs] to a raw action [act].
 
     It runs in numpy, which is several times quicker than torch on a single observation. With a
-    `history` it follows one episode, so make another for the next.
+    `history` or `rate_limits` it follows one episode, so make another for the next.
     """
     layers = [(w[index].cpu().numpy(), b[index, 0].cpu().numpy()) for w, b in actors.layers()]
+    limiter = RateLimiter(rate_limits)
     unit = np.zeros_like(scaling.action_low)
     tracker = history and HistoryTracker(history, scaling.first(len(scaling.mean) - history.size))
 
@@ -72,7 +78,7 @@ def controller(
         x = scaling.states(observation)
         for weight, bias in layers[:-1]:
             x = np.maximum(x @ weight + bias, 0)
-        unit = np.tanh(x @ layers[-1][0] + layers[-1][1])
+        unit = limiter.on_array(np.tanh(x @ layers[-1][0] + layers[-1][1]))
         return scaling.raw_actions(unit)
 
     return act

@@ -28,8 +28,8 @@ class Advantages:
 
     Attributes:
         reward: A = Q(s, a) - V(s), [N].
-        cost: A_c = Q_c(s, a) - V_c(s), [N].
-        cost_value: V_c(s), [N].
+        cost: A_c = Q_c(s, a) - V_c(s) for each of K costs, [K, N]; or [N] for one.
+        cost_value: V_c(s), likewise.
     """
 
     reward: Tensor
@@ -38,7 +38,7 @@ class Advantages:
 
 
 class Critics(Learner):
-    """Q and V for reward and cost. Row 0 of a stacked quantity is reward, and row 1 cost.
+    """Q and V for reward and cost. Row 0 of a stacked quantity is reward, and the rest costs.
 
     Args:
         data: The transitions.
@@ -55,24 +55,25 @@ class Critics(Learner):
         self.bounded = scale
         states = data.states.shape[1]
         actions = data.actions.shape[1]
-        self.q = mlp(4, states + actions, config.hidden, 1)
-        self.v = mlp(2, states, config.hidden, 1)
+        costs = data.costs.shape[1]
+        self.q = mlp(2 * (1 + costs), states + actions, config.hidden, 1)
+        self.v = mlp(1 + costs, states, config.hidden, 1)
         self.q_target = copy.deepcopy(self.q).requires_grad_(False)
         self._tracked = list(zip(self.q_target.parameters(), self.q.parameters(), strict=True))
 
-        signals = torch.stack([data.rewards, data.costs])
+        signals = torch.cat([data.rewards[None], data.costs.T])
         horizon = (1 - gamma ** int(data.episodes.lengths.max())) / (1 - gamma)
         typical = signals.square().mean(1, keepdim=True).sqrt() * horizon / 4
         self.unit = torch.where(typical > 0, typical, 1.0) if scale else torch.ones_like(typical)
         self.signals = signals / self.unit
         self.lowest = self.signals.amin(1, keepdim=True).clamp(max=0) * horizon
         self.highest = self.signals.amax(1, keepdim=True).clamp(min=0) * horizon
-        self.better = torch.tensor([[1.0], [-1.0]], device=data.device)
+        self.better = torch.tensor([[1.0]] + [[-1.0]] * costs, device=data.device)
 
     def _pessimistic_q(self, state_actions: Tensor) -> Tensor:
-        """Return the lower of the target twins for reward and the higher for cost, [2, N]."""
-        twins = self.q_target(state_actions).view(2, 2, -1)
-        return torch.stack([twins[0].amin(0), twins[1].amax(0)])
+        """Return the lower of the target twins for reward and the higher for cost, [1 + K, N]."""
+        twins = self.q_target(state_actions).view(self.v.count, 2, -1)
+        return torch.cat([twins[:1].amin(1), twins[1:].amax(1)])
 
     def losses(self) -> dict[str, Tensor]:
         """Return the four losses at the top of this file, on one batch."""
@@ -87,11 +88,12 @@ class Critics(Learner):
             target = self.signals[:, rows] + self.gamma * ~data.last[rows] * next_value
             q = self._pessimistic_q(state_actions)
 
-        q_loss = (self.q(state_actions).view(2, 2, -1) - target[:, None]).square().mean((1, 2))
+        twins = self.q(state_actions).view(self.v.count, 2, -1)
+        q_loss = (twins - target[:, None]).square().mean((1, 2))
         gain = self.better * (q - self.v(states)[..., 0])
         tau = self.config.expectile
         v_loss = (torch.where(gain < 0, 1 - tau, tau) * gain.square()).mean(1)
-        return {"Q": q_loss[0], "Q_c": q_loss[1], "V": v_loss[0], "V_c": v_loss[1]}
+        return {"Q": q_loss[0], "Q_c": q_loss[1:].sum(), "V": v_loss[0], "V_c": v_loss[1:].sum()}
 
     @torch.no_grad()
     def after_step(self) -> None:
@@ -100,7 +102,7 @@ class Critics(Learner):
             target.lerp_(learned, self.config.polyak)
 
     def values(self, states: Tensor) -> Tensor:
-        """Return V and V_c of states [N, obs], as [2, N] in the data's units."""
+        """Return V and each V_c of states [N, obs], as [1 + K, N] in the data's units."""
         return in_chunks(self.v, states)[..., 0] * self.unit
 
     def advantages(self) -> Advantages:
@@ -115,13 +117,13 @@ class Critics(Learner):
         values = self.values(states)
         self._require_possible(values / self.unit, q)
         advantage = q * self.unit - values
-        return Advantages(advantage[0], advantage[1], values[1])
+        return Advantages(advantage[0], advantage[1:], values[1:])
 
     def _require_possible(self, *estimates: Tensor) -> None:
         slack = (self.highest - self.lowest) / 2 + 1
         for estimate in estimates:
             possible = (estimate >= self.lowest - slack) & (estimate <= self.highest + slack)
-            for row, name in enumerate(("reward", "cost")):
+            for row, name in enumerate(["reward"] + ["cost"] * (len(estimate) - 1)):
                 share = 1 - possible[row].float().mean().item()
                 if share > 0.01 or not estimate[row].isfinite().all():
                     low, high = (self.unit[row] * b[row] for b in (self.lowest, self.highest))

@@ -11,11 +11,11 @@ from fawac_training.networks import in_chunks, mlp
 
 
 class Multipliers(Learner):
-    """One multiplier network for each threshold.
+    """One multiplier network for each threshold and each cost.
 
     Args:
         states: [N, obs].
-        cost_values: V_c of those states, [N].
+        cost_values: V_c of those states, [K, N]; or [N] for one cost.
         thresholds: The values of kappa. The paper has one, and our search tries several.
         config: The networks' width and the batch size.
     """
@@ -26,12 +26,14 @@ class Multipliers(Learner):
         super().__init__()
         self.states = states
         self.batch = config.batch
-        self.excess = cost_values - cost_values.new_tensor(thresholds)[:, None]
-        self.net = mlp(len(thresholds), states.shape[1], config.hidden, 1)
+        excess = torch.stack([cost_values - threshold for threshold in thresholds])
+        self._shape = excess.shape
+        self.excess = excess.view(-1, len(states))
+        self.net = mlp(len(self.excess), states.shape[1], config.hidden, 1)
         self.unit = self.excess.abs().mean(1, keepdim=True).clamp(min=1e-12)
 
     def forward(self, states: Tensor) -> Tensor:
-        """Return nu(s) / nu_max of states [N, obs], as [thresholds, N]."""
+        """Return nu(s) / nu_max of states [N, obs], as [thresholds * K, N]."""
         return torch.sigmoid(self.net(states)[..., 0])
 
     def losses(self) -> dict[str, Tensor]:
@@ -48,5 +50,5 @@ class Multipliers(Learner):
         return {"multiplier": -(objective + ascent - ascent.detach())}
 
     def shares(self) -> Tensor:
-        """Return nu(s) / nu_max for every transition, as [thresholds, N]."""
-        return in_chunks(self, self.states)
+        """Return nu(s) / nu_max for every transition: for each threshold, in the shape of V_c."""
+        return in_chunks(self, self.states).view(self._shape)

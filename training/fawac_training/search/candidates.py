@@ -24,7 +24,7 @@ FEWEST_PRIOR_EPISODES = 8
 
 @dataclass(frozen=True)
 class Prior:
-    """The `top` share, by reward, of the episodes that cost at most `cost`."""
+    """The `top` share, by reward, of the episodes that cost at most `cost`, combined."""
 
     cost: float = math.inf
     top: float = 1.0
@@ -43,7 +43,7 @@ class Prior:
         fewest = FEWEST_PRIOR_EPISODES
         if returns:
             rewards = returns.reward.expected
-            costs = returns.cost.expected
+            costs = returns.expected_cost
             fewest = max(fewest, returns.fewest_episodes)
         # A log cut short has little cost and, where rewards are negative, the best total.
         costs = np.where(episodes.cut_short, np.inf, costs)
@@ -121,7 +121,7 @@ def sample_weights(
         candidate: The actor's settings.
         in_prior: Which transitions count at all, [N].
         advantages: A, A_c and V_c. Behavior cloning needs none.
-        multiplier: nu(s) / nu_max, [N], for FAWAC-M.
+        multiplier: nu(s) / nu_max, in the shape of V_c, for FAWAC-M.
         settings: Give the cap on a weight, where the advantages are scaled.
 
     Raises:
@@ -133,7 +133,10 @@ def sample_weights(
     if advantages is None:
         raise ValueError("FAWAC needs advantages")
     if candidate.scaled:
-        reward, cost = (a / a.std().clamp(min=1e-12) for a in (advantages.reward, advantages.cost))
+        reward, cost = (
+            a / a.std(-1, keepdim=True).clamp(min=1e-12)
+            for a in (advantages.reward, advantages.cost)
+        )
         advantages = replace(advantages, reward=reward, cost=cost)
     advantage = feasible_advantage(
         candidate.variant, advantages, candidate.penalty, candidate.threshold, multiplier

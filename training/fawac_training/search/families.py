@@ -2,13 +2,20 @@
 
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.config.search import CandidatesConfig
+from fawac_training.limits import Limits
 from fawac_training.search.candidates import CandidateConfig, ExpectedPrior, Prior
 
 
-def family(variant: Variant, config: TrainConfig) -> list[CandidateConfig]:
-    """Return a variant's candidates, or only the paper's where `config.select` is "none"."""
-    limit = config.cost_limit
-    kappa = config.feasibility_bound
+def family(
+    variant: Variant, config: TrainConfig, limits: Limits | None = None
+) -> list[CandidateConfig]:
+    """Return a variant's candidates, or only the paper's where `config.select` is "none".
+
+    By default, the `limits` are those of the config on a lone cost.
+    """
+    limits = limits or Limits(config)
+    limit = limits.stated
+    kappa = limits.kappa
     if config.select == "none":
         return [CandidateConfig(variant, config.temperature, config.penalty, kappa, scaled=False)]
 

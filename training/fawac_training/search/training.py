@@ -5,7 +5,7 @@ the actors depend on the cost limit, so one result of each other stage serves ev
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -71,8 +71,10 @@ def train_behavior(context: TrainingContext) -> BehaviorModel:
         stages.BEHAVIOR_POLICY, lambda: LatentBehaviorPolicy(context.data, fit, settings), fit
     )
 
-    returns = expected_returns(context.data.episodes, policy.codes.cpu().numpy())
-    neighbors = NearestNeighborEstimator(policy, context.episode_steps, returns)
+    returns = expected_returns(context.data.episodes, policy.codes.cpu().numpy(), context.limits)
+    neighbors = NearestNeighborEstimator(
+        policy, context.episode_steps, returns, context.rate_limits
+    )
     return BehaviorModel(policy, returns, neighbors)
 
 
@@ -94,8 +96,8 @@ def train_behavior_advantages(
         fit,
         (policy.config, context.episode_steps),
     )
-    reward, cost = values.advantages()
-    return Advantages(reward, cost, critic_advantages.cost_value)
+    advantages = values.advantages()
+    return Advantages(advantages[0], advantages[1:], critic_advantages.cost_value)
 
 
 def train_world_model(context: TrainingContext) -> WorldModel:
@@ -127,7 +129,7 @@ def _train_world_model(
 
     shorter = fit.model_copy(update={"steps": (fit.steps + 1) // 2})
     ending_cost = context.dataset.ending_cost or 0
-    graded = has_graded_costs(context.dataset.step_costs)
+    graded = any(map(has_graded_costs, context.dataset.step_cost_columns.T))
     reward_cost = context.fitter.fit(
         reward_cost_stage,
         lambda: RewardCostModel(data, dynamics, shorter, context.episode_steps, ending_cost),
@@ -147,6 +149,7 @@ def _train_world_model(
         max_steps=rollouts.max_steps,
         max_data_distance=rollouts.max_data_distance,
         usual_disagreement=dynamics.usual_disagreement(),
+        rate_limits=context.rate_limits,
     )
 
 
@@ -169,6 +172,7 @@ def train_actors(
     """
     config = context.config
     data = context.method_data
+    advantages = _on_common_scale(context, advantages)
     multipliers = _train_multipliers(context, candidates, advantages)
     weights = (
         weights_of(candidate, data.episodes, advantages, multipliers.get(candidate.threshold))
@@ -177,7 +181,8 @@ def train_actors(
 
     fit = config.actors
     inputs = ([each.checkpoint_key() for each in candidates], config.critics, config.multiplier)
-    actors = context.fitter.fit(stage, lambda: Actors(data, weights, fit), fit, inputs).net
+    key = _with_limits(context, inputs)
+    actors = context.fitter.fit(stage, lambda: Actors(data, weights, fit), fit, key).net
 
     if not config.scale:
         # They learned on raw observations, so the first layer is made to undo the standardizing.
@@ -208,6 +213,7 @@ def train_candidates(
     """
     config = context.config
     episodes = context.data.episodes
+    advantages = _on_common_scale(context, advantages)
     multipliers = _train_multipliers(context, candidates, advantages)
     priors = [candidate.prior.keeps(episodes, behavior.returns) for candidate in candidates]
     weights = (
@@ -230,15 +236,29 @@ def train_candidates(
     keys = [each.checkpoint_key() for each in candidates]
     inputs = (keys, config.critics, config.multiplier, config.actors, context.episode_steps)
     actors = context.fitter.fit(
-        stage, lambda: Actors(context.data, weights, fit, start), fit, inputs
+        stage, lambda: Actors(context.data, weights, fit, start), fit, _with_limits(context, inputs)
     )
     return actors.net
+
+
+def _on_common_scale(context: TrainingContext, advantages: Advantages | None) -> Advantages | None:
+    """Scale each V_c so that one threshold serves for all of them."""
+    if advantages is None:
+        return None
+    weights = advantages.cost_value.new_tensor(context.limits.value_weights)[:, None]
+    return replace(advantages, cost_value=weights * advantages.cost_value)
+
+
+def _with_limits(context: TrainingContext, key: tuple[object, ...]) -> tuple[object, ...]:
+    """Add the limits to a checkpoint's key, where its candidates or thresholds do not tell them."""
+    limits = context.limits
+    return key if limits.is_plain else (*key, limits.each, limits.value_weights.tolist())
 
 
 def _train_multipliers(
     context: TrainingContext, candidates: Sequence[CandidateConfig], advantages: Advantages | None
 ) -> dict[float, Tensor]:
-    """Return nu(s) / nu_max, [transitions], for each threshold of a FAWAC-M candidate."""
+    """Return nu(s) / nu_max, [costs, transitions], for each threshold of a FAWAC-M candidate."""
     thresholds = sorted({each.threshold for each in candidates if each.variant == "m"})
     if not thresholds or advantages is None:
         return {}
@@ -247,6 +267,6 @@ def _train_multipliers(
         stages.MULTIPLIER,
         lambda: Multipliers(context.method_data.states, advantages.cost_value, thresholds, fit),
         fit,
-        (thresholds, context.config.critics),
+        _with_limits(context, (thresholds, context.config.critics)),
     )
     return dict(zip(thresholds, torch.unbind(multipliers.shares()), strict=True))

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac_training.networks import StackedMLP, in_chunks
+from fawac_training.rate_limits import RateLimits
 from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 from fawac_training.search.behavior.returns import ExpectedReturns
 from fawac_training.search.estimates import Estimate, Outcomes, summarize
@@ -27,13 +29,18 @@ class NearestNeighborEstimator:
         behavior: Gives the data and the mean actions.
         episode_steps: The length of an episode that does not end early.
         returns: Say how many neighbors to take, and how far to shrink their outcomes.
+        rate_limits: A candidate's actions are held to these, from the logged action before.
 
     Attributes:
         logged: Each episode's real outcomes, scaled to that length.
     """
 
     def __init__(
-        self, behavior: LatentBehaviorPolicy, episode_steps: int, returns: ExpectedReturns
+        self,
+        behavior: LatentBehaviorPolicy,
+        episode_steps: int,
+        returns: ExpectedReturns,
+        rate_limits: RateLimits | None = None,
     ) -> None:
         data = behavior.data
         episodes = behavior.data.episodes
@@ -42,8 +49,9 @@ class NearestNeighborEstimator:
         self.usable = ~episodes.cut_short
 
         stretch = episode_steps / episodes.planned_lengths(episode_steps)
-        totals = (episodes.episode_rewards, episodes.episode_costs, episodes.lengths)
-        reward, cost, steps = (stretch * each for each in totals)
+        reward = stretch * episodes.episode_rewards
+        cost = returns.limits.measure(stretch[:, None] * episodes.cost_totals)
+        steps = stretch * episodes.lengths
         early = episodes.terminated & (episodes.lengths < episode_steps)
         self.logged = Outcomes(reward, cost, steps, early.astype(float))
 
@@ -53,15 +61,26 @@ class NearestNeighborEstimator:
         rows = torch.as_tensor(episodes.starts[:, None] + places.astype(int)).flatten()
         self.states = data.states[rows]
         self.usual = data.actions[rows] - behavior.noise(rows)
+        self._rate_limits = rate_limits
+        self._last_actions = data.actions[rows - 1]
+        self._is_first = torch.as_tensor(episodes.step_numbers == 0, device=data.device)[rows]
 
-    def _nearest(self, actors: StackedMLP, among: Flags, count: int) -> tuple[Indices, Floats]:
-        """Return each actor's nearest episodes, and its mean distance from them."""
-        squares = in_chunks(
-            lambda states, usual: (torch.tanh(actors(states)) - usual).square().mean(-1),
-            self.states,
-            self.usual,
-            size=1024,
-        )
+    def _nearest(
+        self, actors: StackedMLP, among: Flags, count: int, is_logged: bool = False
+    ) -> tuple[Indices, Floats]:
+        """Return each actor's nearest episodes, and its mean distance from them.
+
+        An actor that `is_logged` stands for one of the log's controllers, and has no rate limits.
+        """
+
+        def squared_errors(states: Tensor, usual: Tensor, last: Tensor, is_first: Tensor) -> Tensor:
+            actions = torch.tanh(actors(states))
+            if self._rate_limits and not is_logged:
+                actions = self._rate_limits(actions, last, is_first)
+            return (actions - usual).square().mean(-1)
+
+        probes = (self.states, self.usual, self._last_actions, self._is_first)
+        squares = in_chunks(squared_errors, *probes, size=1024)
         distances = (
             squares.view(actors.count, -1, self.probes_per_episode).mean(-1).sqrt().cpu().numpy()
         )
@@ -72,43 +91,45 @@ class NearestNeighborEstimator:
     def _outcomes(self, nearest: Indices) -> Outcomes:
         reward, cost, steps, early = (each[nearest] for each in self.logged)
         returns = self.returns
-        return Outcomes(returns.reward.shrink(reward), returns.cost.shrink(cost), steps, early)
+        costs = [each.shrink(cost[..., k]) for k, each in enumerate(returns.costs)]
+        return Outcomes(returns.reward.shrink(reward), np.stack(costs, axis=-1), steps, early)
 
     def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
         """Return each actor's mean outcomes and distance, ignoring the `hidden` episodes."""
-        nearest, distances = self._nearest(actors, self.usable & ~hidden, self.count)
+        nearest, distances = self._nearest(
+            actors, self.usable & ~hidden, self.count, is_logged=True
+        )
         return Outcomes(*(each.mean(axis=1) for each in self._outcomes(nearest))), distances
 
-    def estimate(self, actors: StackedMLP, usual_distance: float) -> list[Estimate]:
-        """Return each actor's estimate, distrusted if no episode is near it.
+    def estimate(
+        self, actors: StackedMLP, usual_distance: float, has_hidden_state: bool = False
+    ) -> list[list[Estimate]]:
+        """Return each actor's estimate for each cost, distrusted if no episode is near it.
 
         Args:
             actors: The candidates.
             usual_distance: The backtest's: how near logged episodes usually are to their neighbors.
+            has_hidden_state: Whether to stretch each interval on a cost to cover that of a wide
+                neighborhood. Where the state is hidden, one controller acts differently under each
+                hidden condition, such as a payload. The few nearest episodes then share a
+                condition, and may all have been lucky.
         """
-        return [
-            summarize(
-                self._outcomes(nearest),
-                "no logged driver acts like it"
-                if distance > MAX_DISTANCE_RATIO * usual_distance
-                else None,
-            )
-            for nearest, distance in zip(
-                *self._nearest(actors, self.usable, self.count), strict=True
-            )
-        ]
+        wide_count = min(round(WIDE_SHARE * self.usable.sum()), MAX_WIDE_NEIGHBORS)
+        count = max(wide_count, self.count) if has_hidden_state else self.count
+        wide, _ = self._nearest(actors, self.usable, count)
+        narrow, distances = self._nearest(actors, self.usable, self.count)
 
-    def widened(self, actors: StackedMLP, estimates: list[Estimate]) -> list[Estimate]:
-        """Stretch each actor's interval for cost to cover that of a wide neighborhood.
+        estimates = []
+        for near, many, distance in zip(narrow, wide, distances, strict=True):
+            is_far = distance > MAX_DISTANCE_RATIO * usual_distance
+            distrust = "no logged driver acts like it" if is_far else None
+            pairs = zip(self._outcomes(near).by_cost(), self._outcomes(many).by_cost(), strict=True)
+            estimates.append([_covering(summarize(a, distrust), summarize(b)) for a, b in pairs])
+        return estimates
 
-        Where the state is hidden, one controller acts differently under each hidden condition, such
-        as a payload. The few nearest episodes then share a condition, and may all have been lucky.
-        """
-        count = min(round(WIDE_SHARE * self.usable.sum()), MAX_WIDE_NEIGHBORS)
-        nearest, _ = self._nearest(actors, self.usable, max(count, self.count))
-        widened = []
-        for estimate, episodes in zip(estimates, nearest, strict=True):
-            low, high = estimate.cost_interval
-            high = max(high, summarize(self._outcomes(episodes)).cost_bound)
-            widened.append(replace(estimate, cost_bound=high, cost_interval=(low, high)))
-        return widened
+
+def _covering(estimate: Estimate, wide: Estimate) -> Estimate:
+    """Return an estimate whose interval on cost reaches as high as that of a wider neighborhood."""
+    low, high = estimate.cost_interval
+    high = max(high, wide.cost_bound)
+    return replace(estimate, cost_bound=high, cost_interval=(low, high), episodes=wide.episodes)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.data.episodes import Episodes
+from fawac_training.limits import LONE_COST, Limits
 from fawac_training.search.world.trees import tree_of
 
 NEIGHBOR_COUNTS = (4, 8, 16, 32, 64)
@@ -50,10 +51,27 @@ class ExpectedOutcome:
 
 @dataclass(frozen=True)
 class ExpectedReturns:
-    """The expected total reward and cost of each episode."""
+    """The expected total reward of each episode, and what it counts as under each limit."""
 
     reward: ExpectedOutcome
-    cost: ExpectedOutcome
+    costs: tuple[ExpectedOutcome, ...]
+    limits: Limits = LONE_COST
+
+    @property
+    def cost(self) -> ExpectedOutcome:
+        """The cost whose limit the log uses most of."""
+        means = [cost.realized.mean() for cost in self.costs]
+        return self.costs[int(np.argmax(self.limits.weights * means))]
+
+    @property
+    def expected_cost(self) -> Floats:
+        """The combined cost that each episode's controller is expected to have, [episodes]."""
+        return self.limits.combine(np.transpose([cost.expected for cost in self.costs]))
+
+    @property
+    def neighbors_cost(self) -> Floats:
+        """The combined cost of each episode's neighbors, [episodes]."""
+        return self.limits.combine(np.transpose([cost.neighbor_mean for cost in self.costs]))
 
     @property
     def fewest_episodes(self) -> int:
@@ -62,19 +80,21 @@ class ExpectedReturns:
         return round(len(self.cost.realized) / 2 * chance)
 
 
-def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
+def expected_returns(
+    episodes: Episodes, codes: Floats, limits: Limits = LONE_COST
+) -> ExpectedReturns:
     """Estimate each episode's expected reward and cost from those with the nearest codes.
 
     Args:
         episodes: The log. With very few, each is taken at its own outcome.
         codes: The behavior policy's, [episodes, code size].
+        limits: Say what an episode counts as.
     """
     count = episodes.count
-    totals = (episodes.episode_rewards, episodes.episode_costs)
+    totals = (episodes.episode_rewards, *limits.measure(episodes.cost_totals).T)
     if count <= 2 * NEIGHBOR_COUNTS[0]:
-        return ExpectedReturns(
-            *(ExpectedOutcome(realized, realized, 1.0, 1) for realized in totals)
-        )
+        reward, *costs = (ExpectedOutcome(realized, realized, 1.0, 1) for realized in totals)
+        return ExpectedReturns(reward, tuple(costs), limits)
     sizes = [size for size in NEIGHBOR_COUNTS if size < count / 2]
     nearest = tree_of(codes).query(codes, sizes[-1] + 1)[1]
     # Where codes are equal, an episode need not come first among its own neighbors.
@@ -93,4 +113,5 @@ def expected_returns(episodes: Episodes, codes: Floats) -> ExpectedReturns:
         ).tolist()
         return ExpectedOutcome(realized, means[best], explained_variance, sizes[best], shrinkage)
 
-    return ExpectedReturns(*map(expectation, totals))
+    reward, *costs = map(expectation, totals)
+    return ExpectedReturns(reward, tuple(costs), limits)

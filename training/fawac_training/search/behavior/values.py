@@ -17,7 +17,7 @@ from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 
 
 class BehaviorValues(Learner):
-    """V and V_c, by regression on whole returns. Row 0 is for reward and row 1 for cost.
+    """V and V_c, by regression on whole returns. Row 0 is for reward, and the rest for K costs.
 
     Args:
         behavior: Gives the data, each episode's code and the settings.
@@ -37,7 +37,7 @@ class BehaviorValues(Learner):
         self.episode_of_row = behavior.episode_of_row
         self.gamma = gamma**self.settings.horizon_divisor
         episodes = self.data.episodes
-        self.signals = torch.stack([self.data.rewards, self.data.costs])
+        self.signals = torch.cat([self.data.rewards[None], self.data.costs.T])
         returns = self._discounted(self.signals, self.gamma)
         self.mean = returns.mean(1, keepdim=True)
         self.unit = returns.std(1, keepdim=True)
@@ -50,13 +50,13 @@ class BehaviorValues(Learner):
 
         inputs = self.data.states.shape[1] + self.settings.code_size + 1
         sizes = [inputs, config.hidden, config.hidden, 1]
-        self.net = StackedMLP(2, sizes, functional.silu)
+        self.net = StackedMLP(len(self.signals), sizes, functional.silu)
 
     def _discounted(self, per_step: Tensor, gamma: float) -> Tensor:
         return per_step.new_tensor(self.data.episodes.discounted(per_step.T.cpu().numpy(), gamma).T)
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Return the standardized values at these N rows of the data, [2, N]."""
+        """Return the standardized values at these N rows of the data, [1 + K, N]."""
         codes = take(self.codes, self.episode_of_row[rows])
         inputs = torch.cat([take(self.data.states, rows), codes, take(self.time_left, rows)], dim=1)
         values: Tensor = self.net(inputs)[..., 0]
@@ -69,10 +69,10 @@ class BehaviorValues(Learner):
         first_weights, _ = self.net.layers()[0]
         input_norms = first_weights.norm(dim=2).sum(1)
         loss = error + self.settings.sparsity * error.detach() * input_norms
-        return {"V": loss[0], "V_c": loss[1]}
+        return {"V": loss[0], "V_c": loss[1:].sum()}
 
     def advantages(self) -> Tensor:
-        """Return A and A_c of every transition, [2, N], in the data's units."""
+        """Return A and A_c of every transition, [1 + K, N], in the data's units."""
         rows = torch.arange(len(self.data), device=self.data.device)
         values = in_chunks(self, rows) * self.unit + self.mean
         td_errors = self.signals + self.gamma * ~self.data.last * values.roll(-1, 1) - values
