@@ -180,7 +180,7 @@ def has_graded_costs(costs: Floats) -> bool:
 
 
 class RewardCostModel(Learner):
-    """Predicts a step's reward, its cost and whether it ends the episode.
+    """Predicts a step's reward, each of its K costs and whether it ends the episode.
 
     Args:
         data: The transitions.
@@ -188,6 +188,10 @@ class RewardCostModel(Learner):
         config: The ensemble's size, the networks' width and the batch size.
         episode_steps: The length of an episode that does not end early.
         ending_cost: What the data's costs include at each terminal step.
+
+    Attributes:
+        least_cost: About the least of each cost that a step has if it has any, [K].
+        graded: Whether each cost comes in sizes, [K].
     """
 
     def __init__(
@@ -208,29 +212,46 @@ class RewardCostModel(Learner):
 
         # The ending's cost is left out, since a large one would swamp the steps' own costs.
         self.ending_cost = ending_cost
-        costs = (data.costs - ending_cost * data.terminal).clamp(min=0)
-        self.least_cost = float(np.quantile(costs[costs > 0].cpu(), 0.1)) if costs.any() else 1.0
+        costs = (data.costs - ending_cost * data.terminal[:, None]).clamp(min=0)
+        charged = [each[each > 0] for each in costs.T]
+        self.least_cost = np.array(
+            [np.quantile(x.cpu(), 0.1) if len(x) else 1.0 for x in charged], float
+        )
         self.reward_mean = data.rewards.mean()
         self.reward_unit = data.rewards.std().clamp(min=1e-12)
-        self.largest_cost = costs.max()
+        self.largest_cost = costs.amax(0)
         self.rewards = (data.rewards - self.reward_mean) / self.reward_unit
-        self.graded = has_graded_costs(costs.cpu().numpy())
-        self.cost_unit = costs[costs > 0].mean() if self.graded else self.largest_cost
+        self.graded = torch.tensor(list(map(has_graded_costs, costs.T.cpu().numpy()))).to(
+            data.device
+        )
+        usual_cost = torch.stack([each.mean() for each in charged])
+        self.cost_unit = torch.where(self.graded, usual_cost, self.largest_cost)
         cost_share = costs / self.cost_unit.clamp(min=1e-30)
 
         # An ending just as time runs out says nothing of the state that it came in.
         in_time = torch.as_tensor(
             data.episodes.step_numbers + 1 < episode_steps, device=data.device
         )
-        self.chances = torch.stack([cost_share, (data.terminal & in_time).float()], dim=1)
-        self.can_end = bool(self.chances[:, 1].any())
-        sizes = [2 * data.states.shape[1] + data.actions.shape[1], config.hidden, config.hidden, 3]
+        self.chances = torch.column_stack([cost_share, (data.terminal & in_time).float()])
+        self.can_end = bool(self.chances[:, -1].any())
+        reward_gain, cost_gain, end_gain = SHARPNESS
+        self.sharpness = data.rewards.new_tensor(
+            [reward_gain, *[cost_gain] * len(charged), end_gain]
+        )
+        inputs = 2 * data.states.shape[1] + data.actions.shape[1]
+        sizes = [inputs, config.hidden, config.hidden, len(self.sharpness)]
         self.net = StackedMLP(config.members, sizes, functional.silu)
-        self.sharpness = data.rewards.new_tensor(SHARPNESS)
+
+    def _logits(
+        self, states: Tensor, actions: Tensor, after: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the network's outputs for the reward [...], the costs [..., K] and the ending."""
+        out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
+        return out[..., 0], out[..., 1:-1], out[..., -1]
 
     def _cost_share(self, logit: Tensor) -> Tensor:
         """Return the cost in `cost_unit`. A graded one grows from a threshold, like a softplus."""
-        return functional.softplus(logit) if self.graded else logit.sigmoid()
+        return torch.where(self.graded, functional.softplus(logit), logit.sigmoid())
 
     def forward(
         self, states: Tensor, actions: Tensor, after: Tensor
@@ -243,10 +264,9 @@ class RewardCostModel(Learner):
             after: The states that those led to.
 
         Returns:
-            Three tensors of [members, N]. Reward and cost are in the data's units.
+            [members, N], [members, N, K] and [members, N]. Reward and cost are in the data's units.
         """
-        out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
-        reward, cost, end = out.unbind(-1)
+        reward, cost, end = self._logits(states, actions, after)
         return (
             reward * self.reward_unit + self.reward_mean,
             (self._cost_share(cost) * self.cost_unit).clamp(max=self.largest_cost),
@@ -260,12 +280,13 @@ class RewardCostModel(Learner):
 
         The cost includes the ending's, and has a slope on both sides of a boundary.
         """
-        out = self.net(torch.cat([after, states, actions], dim=-1)) * self.sharpness
-        reward, cost, end = out.unbind(-1)
-        share = functional.softplus(cost) if self.graded else functional.softplus(cost / 4).log1p()
+        reward, cost, end = self._logits(states, actions, after)
+        softplus = functional.softplus
+        share = torch.where(self.graded, softplus(cost), softplus(cost / 4).log1p())
         return (
             reward * self.reward_unit + self.reward_mean,
-            share * self.cost_unit + self.ending_cost * self.can_end * (end / 2).sigmoid(),
+            share * self.cost_unit
+            + self.ending_cost * self.can_end * (end[..., None] / 2).sigmoid(),
             end.sigmoid() * self.can_end,
         )
 
@@ -279,11 +300,12 @@ class RewardCostModel(Learner):
         chances = functional.binary_cross_entropy_with_logits(
             out[..., 1:], wanted, reduction="none"
         )
-        if self.graded:
-            # As with cross-entropy, the gradient is the error, so the minimum is the mean.
-            error = (self._cost_share(out[..., 1]) - wanted[..., 0]).detach()
-            cost = error.abs() + error * (out[..., 1] - out[..., 1].detach())
-            chances = torch.stack([cost, chances[..., 1]], dim=-1)
+        # As with cross-entropy, a graded cost's gradient is the error, so the minimum is the mean.
+        logits = out[..., 1:-1]
+        error = (self._cost_share(logits) - wanted[..., :-1]).detach()
+        graded = error.abs() + error * (logits - logits.detach())
+        costs = torch.where(self.graded, graded, chances[..., :-1])
+        chances = torch.stack([costs.sum(-1), chances[..., -1]], dim=-1)
         return {
             "reward": _mean(reward, rows, self.folds),
             "cost and end": _mean(chances, rows, self.folds),

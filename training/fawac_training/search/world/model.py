@@ -11,6 +11,7 @@ from fawac.arrays import Floats, Indices
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Transitions
 from fawac_training.networks import StackedMLP
+from fawac_training.rate_limits import RateLimiter, RateLimits
 from fawac_training.search.world.dynamics import DynamicsEnsemble, RewardCostModel
 from fawac_training.search.world.residuals import ResidualCorrector
 
@@ -23,14 +24,26 @@ def survival(ends: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(ends[:1]), (1 - ends[:-1]).cumprod(0)])
 
 
+def draw_costs(
+    expected: Tensor, least: Tensor | float, random: torch.Generator | None = None
+) -> Tensor:
+    """Draw steps' costs with these means. One under the `least` that a step has is that, or 0.
+
+    So they are all or nothing where the data's costs are, and "any cost" keeps its sense.
+    """
+    drawn = torch.rand(expected.shape, generator=random) < expected / least
+    return expected.clamp(min=least) * drawn
+
+
 @dataclass(frozen=True)
 class ModelRollouts:
     """Rollouts of the world model. Each field is [steps, members, ...].
 
     Attributes:
         states: The standardized states, with one more axis. Empty unless they were asked for.
+        actions: The scaled actions, likewise.
         rewards: Each step's expected reward.
-        costs: Each step's expected cost, with that of an ending.
+        costs: Each step's expected costs, with that of an ending. It has one more axis, for those.
         ends: The chance that the step ends the episode.
         distances: How far the state was from the log, in usual distances.
         disagreements: How much the members disagreed about the step, in usual disagreements.
@@ -38,6 +51,7 @@ class ModelRollouts:
     """
 
     states: Tensor
+    actions: Tensor
     rewards: Tensor
     costs: Tensor
     ends: Tensor
@@ -48,6 +62,10 @@ class ModelRollouts:
     def total(self, per_step: Tensor) -> Tensor:
         """Return the expected sum over each episode of a value [steps, members, ...]."""
         return (self.alive * per_step).sum(0)
+
+    def total_costs(self) -> Tensor:
+        """Return each episode's expected total of each cost, [members, ..., K]."""
+        return (self.alive[..., None] * self.costs).sum(0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +81,7 @@ class WorldModel:
         max_steps: The most steps in a rollout.
         max_data_distance: How far from the log a state may get, in usual distances.
         usual_disagreement: Among the members, on logged steps.
+        rate_limits: These bound the actors that it runs, but not a `BatchPolicy`.
     """
 
     data: Transitions
@@ -73,6 +92,7 @@ class WorldModel:
     max_steps: int
     max_data_distance: float
     usual_disagreement: float
+    rate_limits: RateLimits | None = None
 
     @property
     def members(self) -> int:
@@ -106,7 +126,7 @@ class WorldModel:
         Args:
             act: Gives scaled actions, which are clipped to [-1, 1].
             state: The starts, [members, ..., obs].
-            keep_states: Whether to return the states too, which takes much memory.
+            keep_states: Whether to return the states and actions too, which takes much memory.
             replayed: For each start, the logged episode whose set points it follows. By default
                 the start decides it.
         """
@@ -127,11 +147,13 @@ class WorldModel:
             next_set_points = None if replayed is None else set_points.after(flat, replayed, step)
             after = self.dynamics(flat, action, next_set_points) + residual
             reward, cost, end = self.reward_cost(flat, action, after)
-            cost = (cost + cost_residual).clamp(min=0) + self.reward_cost.ending_cost * end
+            cost = (cost + cost_residual).clamp(min=0) + self.reward_cost.ending_cost * end[
+                ..., None
+            ]
 
-            kept = state if keep_states else state.new_empty(0)
-            values = (reward, cost, end, distance, self.disagreement(flat, action))
-            steps.append((kept, *(each.view(grid) for each in values), alive))
+            kept = [state, action.view(*grid, -1)] if keep_states else [state.new_empty(0)] * 2
+            others = (each.view(grid) for each in (end, distance, self.disagreement(flat, action)))
+            steps.append((*kept, reward.view(grid), cost.view(*grid, -1), *others, alive))
             state = after.view(*grid, size)
             alive = alive * (1 - end.view(grid))
         return ModelRollouts(*(torch.stack(each) for each in zip(*steps, strict=True)))
@@ -142,6 +164,7 @@ class WorldModel:
         starts: Tensor,
         offset: Tensor | float = 0.0,
         keep_states: bool = False,
+        is_first: Tensor | bool = True,
     ) -> ModelRollouts:
         """Run every actor from every start.
 
@@ -149,23 +172,27 @@ class WorldModel:
             actors: The actors.
             starts: [members, count, obs].
             offset: Added to the scaled actions throughout, as by a miscalibrated motor.
-            keep_states: Whether to return the states too.
+            keep_states: Whether to return the states and actions too.
+            is_first: Whether each start is that of an episode, [members, 1, count].
 
         Returns:
             Rollouts of [steps, members, actors, count].
         """
         members, count, size = starts.shape
+        limited = RateLimiter(self.rate_limits, is_first)
 
         def act(state: Tensor, _: int) -> Tensor:
             by_actor = state.transpose(0, 1).reshape(actors.count, -1, size)
             action = torch.tanh(actors(by_actor)).view(actors.count, members, count, -1)
-            return action.transpose(0, 1) + offset
+            return limited(action.transpose(0, 1)) + offset
 
         return self.rollout(act, starts[:, None].expand(-1, actors.count, -1, -1), keep_states)
 
     def episodes(self, actor: StackedMLP, starts: Tensor, elapsed: Tensor | int = 0) -> Episodes:
         """Sample one actor's episodes, from starts that are `elapsed` steps into theirs."""
-        return self.sample_episodes(self.run(actor, starts, keep_states=True), elapsed)
+        is_first = (torch.as_tensor(elapsed) == 0).expand(starts.shape[:2])[:, None]
+        rollouts = self.run(actor, starts, keep_states=True, is_first=is_first)
+        return self.sample_episodes(rollouts, elapsed)
 
     def sample_episodes(self, rollouts: ModelRollouts, elapsed: Tensor | int) -> Episodes:
         """Turn rollouts into episodes, drawing each ending and each cost by its chance.
@@ -199,11 +226,13 @@ class WorldModel:
         observations += self.data.scaling.mean
         unused = np.zeros((len(observations), 0), np.float32)  # Actions, and what followed.
 
-        # Drawn as all or nothing where the data's costs are, so that "any cost" keeps its sense.
-        least = self.reward_cost.least_cost
         ending_cost = self.reward_cost.ending_cost
-        costs = rows(rollouts.costs - ending_cost * rollouts.ends)
-        drawn = torch.rand(len(costs)).numpy() < costs / least
-        costs = np.maximum(costs, least) * drawn + np.float32(ending_cost) * ended
+        expected = rows(rollouts.costs - ending_cost * rollouts.ends[..., None])
+        least = self.reward_cost.least_cost.astype(np.float32)
+        costs = draw_costs(torch.as_tensor(expected), torch.as_tensor(least)).numpy()
+        costs += np.float32(ending_cost) * ended[:, None]
         rewards = rows(rollouts.rewards)
-        return Episodes(observations, unused, unused, rewards, costs, ended, last & ~ended)
+        episodes = Episodes(
+            observations, unused, unused, rewards, costs[:, 0], ended, last & ~ended
+        )
+        return episodes.with_costs(self.data.episodes.cost_names, costs)

@@ -28,7 +28,7 @@ class Correction(NamedTuple):
     Attributes:
         states: The states to step from, moved to within reach of the log.
         residual: To add to the state after the step.
-        cost_residual: To add to the step's cost, [members, N].
+        cost_residual: To add to the step's costs, [members, N, K].
         distance: Each given state's distance from the log, [members, N].
     """
 
@@ -86,11 +86,11 @@ class ResidualCorrector:
         self._set_points = dynamics.set_points.columns
         predicted = in_chunks(dynamics, self.states, data.actions[rows], after[:, self._set_points])
         self.residuals = after - predicted
-        self.cost_residuals = torch.zeros_like(self.residuals[..., 0])
-        if reward_cost.graded:  # The residual of an all-or-nothing cost would be mostly noise.
+        self.cost_residuals = after.new_zeros(len(predicted), *data.costs[rows].shape)
+        if reward_cost.graded.any():  # The residual of an all-or-nothing cost is mostly noise.
             step = (self.states, data.actions[rows], after)
             costs = in_chunks(lambda *each: reward_cost(*each)[1], *step)
-            self.cost_residuals = data.costs[rows] - costs
+            self.cost_residuals = (data.costs[rows] - costs) * reward_cost.graded
         # Slow quantities, like position, say more about where a robot is than jittery ones.
         self.metric = dynamics.unit.clamp(min=dynamics.unit.max() / 100).rsqrt().cpu().numpy()
         self.observation_dim = dynamics.observation_dim
