@@ -124,10 +124,10 @@ def test_a_priced_fall_is_avoided_and_a_harmless_one_allowed(tmp_path):
 def test_the_rewards_interval_covers_a_crash_wherever_a_rollout_is_far_from_the_log():
     dataset = cart.logged(THROTTLES[:80], **FALLING)
     world = train_world_model(TrainingContext(dataset, cart.settings(), None, False))
-    (near,) = estimate_in_model(world, cart.steady(0.2), 8)
+    ((near,),) = estimate_in_model(world, cart.steady(0.2), 8)
     for index in world.corrector.indexes:
         index.usual_distance = 1e-9
-    (far,) = estimate_in_model(world, cart.steady(0.2), 8)
+    ((far,),) = estimate_in_model(world, cart.steady(0.2), 8)
     assert far.reward_interval[0] < 1 and min(far.reward, near.reward_interval[0]) > 3
 
 
@@ -135,7 +135,7 @@ def test_a_graded_cost_is_charged_in_full_where_the_cost_model_falls_short():
     world = train_world_model(TrainingContext(cart.logged(THROTTLES), cart.settings(), None, False))
     world.reward_cost.cost_unit /= 2
     corrector = ResidualCorrector(world.data, world.dynamics, world.reward_cost, 0.1, 10_000)
-    (estimate,) = estimate_in_model(replace(world, corrector=corrector), cart.steady(0.4), 8)
+    ((estimate,),) = estimate_in_model(replace(world, corrector=corrector), cart.steady(0.4), 8)
     assert estimate.cost == pytest.approx(4 * 0.2 * (cart.STEPS - 2), rel=0.1)
 
 

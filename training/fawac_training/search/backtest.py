@@ -4,12 +4,13 @@ Each episode's behavior policy is run in the ensemble member that never saw the 
 own start and with its own noise. Similar episodes are then grouped, since an estimate is of a mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from fawac.arrays import Flags, Floats, Indices
+from fawac_training.limits import Limits
 from fawac_training.search.behavior.policy import LatentBehaviorPolicy
 from fawac_training.search.behavior.replay import BehaviorReplay
 from fawac_training.search.behavior.returns import ExpectedReturns
@@ -46,6 +47,14 @@ class BacktestResult:
     neighbors: Outcomes
     usual_distance: float
 
+    def by_cost(self) -> list["BacktestResult"]:
+        """Return this result once for each cost, with that cost alone."""
+        columns = (each.by_cost() for each in (self.logged, self.dynamics, self.neighbors))
+        return [
+            replace(self, logged=logged, dynamics=dynamics, neighbors=neighbors)
+            for logged, dynamics, neighbors in zip(*columns, strict=True)
+        ]
+
 
 def run_backtest(
     behavior: BehaviorModel, holdout: WorldModel, limit: float
@@ -55,7 +64,7 @@ def run_backtest(
     Args:
         behavior: The log's behavior policy, expected returns and nearest neighbors.
         holdout: A model in which each episode was held out from one member.
-        limit: The cost limit, which decides which episodes resemble candidates.
+        limit: That on the combined cost, which decides which episodes resemble candidates.
 
     Returns:
         The predictions beside the truth, or None if too few episodes can be held out.
@@ -74,18 +83,21 @@ def run_backtest(
         neighbor_outcomes.append(outcomes)
         neighbor_distances.append(distances)
 
-    replayed, went_far = _replay(policy, holdout, held_out)
+    replayed, went_far = _replay(policy, holdout, held_out, behavior.returns.limits)
     counted = np.flatnonzero(~went_far | (went_far.mean() > RARE_FAR_SHARE))
     groups = _groups(behavior.returns, held_out.ravel(), counted)
 
     def means(values: Floats) -> Floats:
-        return np.array([values.ravel()[group].mean() for group in groups])
+        by_episode = values.reshape(held_out.size, *values.shape[2:])
+        return np.array([by_episode[group].mean(axis=0) for group in groups])
 
     return BacktestResult(
         episodes=sum(map(len, groups)),
         logged=Outcomes(*(means(each[held_out]) for each in behavior.neighbors.logged)),
         dynamics=Outcomes(*map(means, replayed)),
-        neighbors=Outcomes(*map(means, np.stack(neighbor_outcomes, axis=1))),
+        neighbors=Outcomes(
+            *(means(np.stack(each)) for each in zip(*neighbor_outcomes, strict=True))
+        ),
         usual_distance=float(np.quantile(neighbor_distances, 0.9)),
     )
 
@@ -97,7 +109,7 @@ def _like_candidates(
 
     They are picked by their neighbors' outcomes, since picking by their own would select for noise.
     """
-    costs = returns.cost.neighbor_mean
+    costs = returns.neighbors_cost
     rewards = returns.reward.neighbor_mean
     usable = np.flatnonzero(~holdout.data.episodes.cut_short)
     cheap = max(int((costs[usable] <= NEAR_THE_LIMIT * limit).sum()), MOST_EPISODES // 2)
@@ -110,7 +122,7 @@ def _like_candidates(
 
 
 def _replay(
-    policy: LatentBehaviorPolicy, holdout: WorldModel, held_out: Indices
+    policy: LatentBehaviorPolicy, holdout: WorldModel, held_out: Indices, limits: Limits
 ) -> tuple[Outcomes, Flags]:
     """Return the replays' outcomes, and which went farther from the data than a candidate may."""
     episodes = holdout.data.episodes
@@ -121,14 +133,18 @@ def _replay(
     went_far = (far_shares(rollouts) > MAX_FAR_SHARE).cpu().numpy()
 
     planned = episodes.planned_lengths(holdout.episode_steps)[held_out]
-    reward, cost, steps, early = outcomes_of(rollouts, torch.as_tensor(planned).to(starts.device))
+    steps = torch.as_tensor(planned).to(starts.device)
     stretch = holdout.episode_steps / planned
-    return Outcomes(stretch * reward, stretch * cost, stretch * steps, early), went_far
+    least_costs = holdout.reward_cost.least_cost
+    reward, cost, length, early = outcomes_of(rollouts, steps, limits, least_costs)
+    is_mean = [limit.max_share is None for limit in limits.each]
+    cost = np.where(is_mean, stretch[..., None] * cost, cost)
+    return Outcomes(stretch * reward, cost, stretch * length, early), went_far
 
 
 def _groups(returns: ExpectedReturns, held_out: Indices, counted: Indices) -> list[Indices]:
     """Return positions in `held_out`: bands of similar cost, each split in two by reward."""
-    costs = returns.cost.neighbor_mean[held_out]
+    costs = returns.neighbors_cost[held_out]
     rewards = returns.reward.neighbor_mean[held_out]
     count = max(len(counted) // GROUP, FEWEST_GROUPS)
     bands = np.array_split(counted[np.argsort(costs[counted], kind="stable")], count // 2)

@@ -11,10 +11,13 @@ from scipy import stats
 from torch import Tensor
 
 from fawac.arrays import Floats
+from fawac.costs.binomial import upper_bound
+from fawac.data.episodes import join
 from fawac.sim.rollout import Rollout
+from fawac_training.limits import LONE_COST, Limits
 from fawac_training.networks import StackedMLP
 from fawac_training.search.world.dynamics import RewardCostModel
-from fawac_training.search.world.model import ModelRollouts, WorldModel, survival
+from fawac_training.search.world.model import ModelRollouts, WorldModel, draw_costs, survival
 
 CONFIDENCE = 0.9
 ACTION_OFFSET = 0.01  # Of the half range: an actor that only just avoids cost is not safe.
@@ -23,6 +26,7 @@ ENDING_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
 MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
 MAX_DISAGREEMENT = 1.0  # An actor is distrusted if its mean is more than that of 90% of the log.
+DRAWS = 16  # Of each rollout's costs, to find its chance of passing a total.
 
 Interval = tuple[float, float]
 
@@ -32,7 +36,8 @@ class Outcomes(NamedTuple):
 
     Attributes:
         reward: The undiscounted reward.
-        cost: The undiscounted cost.
+        cost: What each counts as under each limit, in one more axis: the undiscounted cost, or the
+            chance that it is over the total. `by_cost` takes that axis away.
         steps: The length.
         early: The chance of ending before time is up.
     """
@@ -42,10 +47,16 @@ class Outcomes(NamedTuple):
     steps: Floats
     early: Floats
 
+    def by_cost(self) -> list["Outcomes"]:
+        """Return these outcomes once for each cost, with that cost alone."""
+        return [self._replace(cost=each) for each in np.moveaxis(self.cost, -1, 0)]
+
 
 @dataclass(frozen=True)
 class Estimate:
     """An actor's mean outcomes in an episode.
+
+    Its figures on cost are of what one limit bounds, or else `combine` those of all the limits.
 
     Attributes:
         reward: The mean total reward.
@@ -59,6 +70,8 @@ class Estimate:
         cost_interval: A 90% interval for the mean cost.
         disagreement: The ensemble's mean disagreement about its steps, where 90% of logged steps
             are under 1. It is 0 if no model made the estimate.
+        episodes: How many real episodes it rests on.
+        by_cost: The estimate under each limit, if this one combines them.
     """
 
     reward: float
@@ -71,6 +84,48 @@ class Estimate:
     reward_interval: Interval = (0.0, 0.0)
     cost_interval: Interval = (0.0, 0.0)
     disagreement: float = 0.0
+    episodes: int = 0
+    by_cost: tuple["Estimate", ...] = ()
+
+    @property
+    def each_cost(self) -> tuple["Estimate", ...]:
+        """`by_cost`, or itself if it is of one cost."""
+        return self.by_cost or (self,)
+
+
+def combine(estimates: Sequence[Estimate], limits: Limits) -> Estimate:
+    """Return one estimate from an actor's under each limit, with the combined cost as its cost.
+
+    A share's interval is first stretched to the exact binomial bound for its real episodes. Its
+    `cost_bound` is not, since that is also how actors are compared and steered.
+    """
+    by_cost = []
+    for estimate, limit in zip(estimates, limits.each, strict=True):
+        if limit.max_share:
+            count = estimate.episodes
+            low, high = estimate.cost_interval
+            high = min(max(high, upper_bound(round(estimate.cost * count), count)), 1)
+            estimate = replace(
+                estimate, cost=min(estimate.cost, 1), cost_interval=(min(low, 1), high)
+            )
+        by_cost.append(estimate)
+
+    figures = [(each.cost, each.cost_bound, *each.cost_interval) for each in by_cost]
+    cost, bound, low, high = limits.combine(np.transpose(figures)).tolist()
+    least, most = np.transpose([each.reward_interval for each in by_cost])
+    return replace(
+        by_cost[nearest_cost(by_cost, limits)],
+        cost=cost,
+        cost_bound=bound,
+        cost_interval=(low, high),
+        reward_interval=(float(least.min()), float(most.max())),
+        by_cost=tuple(by_cost),
+    )
+
+
+def nearest_cost(by_cost: Sequence[Estimate], limits: Limits) -> int:
+    """Return the index of the cost whose interval reaches the largest share of its limit."""
+    return int(np.argmax(limits.weights * [each.cost_interval[1] for each in by_cost]))
 
 
 def standard_errors(count: float) -> float:
@@ -92,7 +147,7 @@ def summarize(
     """Return the means of `outcomes`, with intervals that allow for sampling alone.
 
     Args:
-        outcomes: Of several episodes.
+        outcomes: Of several episodes, with one cost.
         distrust: Passed on to the estimate.
         distinct_starts: How many starts they were drawn from. More episodes than that only repeat
             those, and so make the intervals no narrower.
@@ -110,13 +165,17 @@ def summarize(
         early_share=early,
         reward_interval=(reward - reach, reward + reach),
         cost_interval=(max(cost - margin, 0), cost + margin),
+        episodes=int(count),
     )
 
 
-def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
+def outcomes_of(
+    rollouts: ModelRollouts, steps: Tensor | int, limits: Limits, least_costs: Floats
+) -> Outcomes:
     """Return the rollouts' expected totals, [members, ...], for episodes of at most `steps`.
 
-    An episode longer than its rollout is taken to go on as it did within it.
+    An episode longer than its rollout is taken to go on as it did within it. `least_costs` are
+    those of the `RewardCostModel`.
     """
     horizon = len(rollouts.alive)
     alive = rollouts.alive
@@ -124,11 +183,23 @@ def outcomes_of(rollouts: ModelRollouts, steps: Tensor | int) -> Outcomes:
     counted = alive * (numbers < steps)
     beyond = alive[-1] * (torch.as_tensor(steps).to(alive) - horizon).clamp(min=0)
     stretch = 1 + beyond / counted.sum(0)
-    reward, cost, length, early = (
-        (stretch * (counted * each).sum(0)).double().cpu().numpy()
-        for each in (rollouts.rewards, rollouts.costs, 1, rollouts.ends)
-    )
-    return Outcomes(reward, cost, length, np.minimum(early, 1))
+
+    def total(per_step: Tensor | int) -> Floats:
+        return (stretch * (counted * per_step).sum(0)).double().cpu().numpy()
+
+    costs = []
+    for per_step, limit, least in zip(
+        rollouts.costs.unbind(-1), limits.each, least_costs, strict=True
+    ):
+        if limit.max_share:
+            random = torch.Generator().manual_seed(0)  # So that equal actors get equal estimates.
+            expected = (counted * per_step).cpu()
+            drawn = torch.stack([draw_costs(expected, least, random).sum(0) for _ in range(DRAWS)])
+            costs.append(limit.measure((stretch.cpu() * drawn).numpy()).mean(axis=0))
+        else:
+            costs.append(total(per_step))
+    early = np.minimum(total(rollouts.ends), 1)
+    return Outcomes(total(rollouts.rewards), np.stack(costs, axis=-1), total(1), early)
 
 
 def far_shares(rollouts: ModelRollouts) -> Tensor:
@@ -139,7 +210,7 @@ def far_shares(rollouts: ModelRollouts) -> Tensor:
 def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
     """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
     ends = rollouts.ends / (ENDING_ODDS_RATIO - (ENDING_ODDS_RATIO - 1) * rollouts.ends)
-    costs = rollouts.costs - ending_cost * (rollouts.ends - ends)
+    costs = rollouts.costs - ending_cost * (rollouts.ends - ends)[..., None]
     return replace(rollouts, costs=costs, ends=ends, alive=survival(ends))
 
 
@@ -160,9 +231,9 @@ def _distrust(far_share: float, disagreement: float) -> str | None:
 
 
 def estimate_in_model(
-    world: WorldModel, actors: StackedMLP, starts_per_member: int
-) -> list[Estimate]:
-    """Estimate each actor by rollouts in the world model, all from the same starts.
+    world: WorldModel, actors: StackedMLP, starts_per_member: int, limits: Limits = LONE_COST
+) -> list[list[Estimate]]:
+    """Estimate each actor under each limit, by rollouts in the world model from the same starts.
 
     Besides sampling, the cost's interval covers a miscalibrated motor, and endings that the model
     predicts too soon. The reward's covers what would be lost in crashes that it misses.
@@ -182,15 +253,18 @@ def estimate_in_model(
         _ending_later(rollouts, model.ending_cost),
         _crashing_when_far(rollouts, model),
     )
-    outcomes, lasting, crashing = (outcomes_of(each, world.episode_steps) for each in readings)
-    far_share = far_shares(rollouts)
+    steps = world.episode_steps
+    by_reading = [outcomes_of(each, steps, limits, model.least_cost).by_cost() for each in readings]
+    far_share = far_shares(rollouts)[..., :plain].mean((0, 2)).tolist()
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
-    estimates = []
-    for actor, share in enumerate(far_share[..., :plain].mean((0, 2)).tolist()):
+    def estimate_of(
+        actor: int, outcomes: Outcomes, lasting: Outcomes, crashing: Outcomes
+    ) -> Estimate:
         disagreement = float(disagreements[:, actor, :plain].mean())
+        distrust = _distrust(far_share[actor], disagreement)
         own = Outcomes(*(each[:, actor, :plain] for each in outcomes))
-        estimate = summarize(own, _distrust(share, disagreement), world.data.episodes.count)
+        estimate = summarize(own, distrust, world.data.episodes.count)
 
         worse = (outcomes.cost[:, actor, plain:] - own.cost[:, :stressed]).mean()
         costs = [*estimate.cost_interval, estimate.cost + max(worse, 0)]
@@ -199,26 +273,31 @@ def estimate_in_model(
         high = float(max(costs))
         least, most = estimate.reward_interval
         least = min(least, float(crashing.reward[:, actor, :plain].mean()))
-        estimates.append(
-            replace(
-                estimate,
-                cost_bound=high,
-                cost_interval=(low, high),
-                reward_interval=(least, most),
-                disagreement=disagreement,
-            )
+        return replace(
+            estimate,
+            cost_bound=high,
+            cost_interval=(low, high),
+            reward_interval=(least, most),
+            disagreement=disagreement,
         )
-    return estimates
+
+    by_cost = list(zip(*by_reading, strict=True))
+    return [[estimate_of(actor, *each) for each in by_cost] for actor in range(actors.count)]
 
 
-def measure(rollouts: Sequence[Rollout], episode_steps: float = math.inf) -> Estimate:
+def measure(
+    rollouts: Sequence[Rollout], episode_steps: float = math.inf, limits: Limits = LONE_COST
+) -> Estimate:
     """Estimate an actor from simulated episodes. One that ends before `episode_steps` is early."""
-    rows = [
-        (r.reward, r.cost, len(r.steps), r.steps.terminals[-1] and len(r.steps) < episode_steps)
-        for r in rollouts
-    ]
-    outcomes = Outcomes(*np.array(rows, float).T)
-    estimate = summarize(outcomes)
-    # Three errors: costs are skewed, and the best of several is picked.
-    bound = estimate.cost + 3 * _standard_error(outcomes.cost)
-    return replace(estimate, cost_bound=max(bound, estimate.cost_bound), simulated=True)
+    episodes = join([rollout.steps for rollout in rollouts])
+    early = episodes.terminated & (episodes.lengths < episode_steps)
+    costs = limits.measure(episodes.cost_totals)
+    outcomes = Outcomes(episodes.episode_rewards, costs, 1.0 * episodes.lengths, 1.0 * early)
+
+    estimates = []
+    for own in outcomes.by_cost():
+        estimate = summarize(own)
+        # Three errors: costs are skewed, and the best of several is picked.
+        bound = max(estimate.cost + 3 * _standard_error(own.cost), estimate.cost_bound)
+        estimates.append(replace(estimate, cost_bound=bound, simulated=True))
+    return combine(estimates, limits)

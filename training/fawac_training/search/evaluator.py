@@ -7,6 +7,7 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord
+from fawac_training.limits import Limits
 from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import BacktestResult, run_backtest
 from fawac_training.search.context import TrainingContext
@@ -14,13 +15,13 @@ from fawac_training.search.estimates import (
     Estimate,
     Interval,
     Outcomes,
+    combine,
     estimate_in_model,
     standard_errors,
 )
 from fawac_training.search.training import BehaviorModel
 from fawac_training.search.world.model import WorldModel
 
-NEGLIGIBLE_COST = 0.01  # Of a step's usual one, for a limit of 0: a learned cost is never that.
 # Behavior policies are noisy and candidates are not, so only part of their bias carries over.
 CORRECTED_SHARE = 0.5
 # Where the error on logged episodes was small, a candidate's own ran up to three times that. So the
@@ -56,6 +57,17 @@ def _dynamics_are_useless(error: float, neighbors_error: float, tolerable_error:
     return error > max(tolerable_error, 2 * neighbors_error)
 
 
+def _worst_record(backtest: BacktestResult, limits: Limits) -> BacktestRecord:
+    """Return the summary for the cost that the dynamics predict worst, which decides for all."""
+    records = list(map(_record, backtest.by_cost(), limits.bounds))
+    faults = [
+        (record.estimator != "dynamics", record.dynamics_error / bound)
+        for record, bound in zip(records, limits.bounds, strict=True)
+    ]
+    worst = faults.index(max(faults))
+    return records[worst].model_copy(update={"cost": limits.each[worst].name or None})
+
+
 def _record(backtest: BacktestResult, limit: float) -> BacktestRecord:
     costs = backtest.logged.cost
     dynamics, neighbors = (
@@ -89,7 +101,7 @@ def _adjusted(
 
 
 class OffPolicyEvaluator:
-    """Estimates actors' reward and cost for one cost limit, with no simulator.
+    """Estimates actors' reward and cost under one set of limits, with no simulator.
 
     Making one runs the backtest, which chooses the estimator and measures its error.
 
@@ -98,10 +110,11 @@ class OffPolicyEvaluator:
         behavior: From `train_behavior`.
         world: From `train_world_model`.
         holdout: From `train_holdout_model`.
-        cost_limit: The limit on an episode's total cost.
+        cost_limit: For a lone cost, a limit on its mean in place of the context's.
 
     Attributes:
-        limit: The cost limit, or a negligible cost in place of a limit of 0.
+        limits: The limit on each cost.
+        limit: That on the combined cost.
         backtest: The backtest's predictions, or None if the log is too small for one.
         record: The backtest's summary for the manifest, or None likewise.
     """
@@ -112,13 +125,15 @@ class OffPolicyEvaluator:
         behavior: BehaviorModel,
         world: WorldModel,
         holdout: WorldModel | None,
-        cost_limit: float,
+        cost_limit: float | None = None,
     ) -> None:
-        costs = context.data.episodes.costs
-        usual_cost = float(np.median(costs[costs > 0])) if costs.any() else 1.0
-        self.limit = cost_limit or NEGLIGIBLE_COST * usual_cost
+        self.limits = context.limits
+        if cost_limit is not None:
+            config = context.config.model_copy(update={"cost_limit": cost_limit})
+            self.limits = Limits(config, context.data.episodes)
+        self.limit = self.limits.combined
         self.backtest = run_backtest(behavior, holdout, self.limit) if holdout else None
-        self.record = _record(self.backtest, self.limit) if self.backtest else None
+        self.record = _worst_record(self.backtest, self.limits) if self.backtest else None
 
         self.context = context
         self.behavior = behavior
@@ -170,41 +185,47 @@ class OffPolicyEvaluator:
         self, actors: StackedMLP, world: WorldModel, starts: int, widening: float = 1.0
     ) -> list[Estimate]:
         self.context.fitter.reseed(f"{starts} starts")  # So that every call draws the same ones.
+        estimates = self._by_cost(actors, world, starts, widening)
+        return [combine(each, self.limits) for each in estimates]
+
+    def _by_cost(
+        self, actors: StackedMLP, world: WorldModel, starts: int, widening: float
+    ) -> list[list[Estimate]]:
+        """Return each actor's estimate under each limit."""
         backtest = self.backtest
-        if not (backtest and self.record):
-            return [self._untested(each) for each in estimate_in_model(world, actors, starts)]
-        if self.record.estimator != "dynamics":
+        if backtest and self.record and self.record.estimator != "dynamics":
             return self._by_neighbors(actors, backtest)
 
-        estimates = [
-            corrected(each, backtest.dynamics, backtest.logged, self.limit, widening)
-            for each in estimate_in_model(world, actors, starts)
-        ]
+        raw = estimate_in_model(world, actors, starts, self.limits)
+        if not (backtest and self.record):
+            logged = self.behavior.neighbors.logged.by_cost()
+            return [list(map(self._untested, each, logged)) for each in raw]
+
+        def tested(estimate: Estimate, own: BacktestResult, bound: float) -> Estimate:
+            estimate = replace(estimate, episodes=own.episodes)
+            return corrected(estimate, own.dynamics, own.logged, bound, widening)
+
+        backtests = backtest.by_cost()
+        estimates = [list(map(tested, each, backtests, self.limits.bounds)) for each in raw]
         if self.record.reward_estimator == "dynamics":
             return estimates
-        return [
-            replace(
-                each,
-                reward=logged.reward,
-                reward_interval=logged.reward_interval,
-                distrust=each.distrust or logged.distrust,
-            )
-            for each, logged in zip(estimates, self._by_neighbors(actors, backtest), strict=True)
-        ]
+        pairs = zip(estimates, self._by_neighbors(actors, backtest), strict=True)
+        return [list(map(_with_reward_of, *pair)) for pair in pairs]
 
-    def _by_neighbors(self, actors: StackedMLP, backtest: BacktestResult) -> list[Estimate]:
-        raw = self.behavior.neighbors.estimate(actors, backtest.usual_distance)
-        if self.context.has_hidden_state:
-            raw = self.behavior.neighbors.widened(actors, raw)
-        return [corrected(each, backtest.neighbors, backtest.logged, self.limit) for each in raw]
+    def _by_neighbors(self, actors: StackedMLP, backtest: BacktestResult) -> list[list[Estimate]]:
+        def tested(estimate: Estimate, own: BacktestResult, bound: float) -> Estimate:
+            return corrected(estimate, own.neighbors, own.logged, bound)
 
-    def _untested(self, estimate: Estimate) -> Estimate:
+        is_hidden = self.context.has_hidden_state
+        raw = self.behavior.neighbors.estimate(actors, backtest.usual_distance, is_hidden)
+        return [list(map(tested, each, backtest.by_cost(), self.limits.bounds)) for each in raw]
+
+    def _untested(self, estimate: Estimate, logged: Outcomes) -> Estimate:
         """Widen an estimate that has no backtest to cover every outcome in the log."""
 
         def covering(interval: Interval, logged: Floats) -> Interval:
             return min(interval[0], float(logged.min())), max(interval[1], float(logged.max()))
 
-        logged = self.behavior.neighbors.logged
         cost = covering(estimate.cost_interval, logged.cost)
         return replace(
             estimate,
@@ -213,6 +234,15 @@ class OffPolicyEvaluator:
             cost_interval=cost,
             reward_interval=covering(estimate.reward_interval, logged.reward),
         )
+
+
+def _with_reward_of(estimate: Estimate, other: Estimate) -> Estimate:
+    return replace(
+        estimate,
+        reward=other.reward,
+        reward_interval=other.reward_interval,
+        distrust=estimate.distrust or other.distrust,
+    )
 
 
 def corrected(
