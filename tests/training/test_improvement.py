@@ -169,7 +169,7 @@ def test_an_actor_unlike_any_logged_one_gets_a_wider_interval_and_no_trust(stage
 
     def bound(disagreement):
         raw = Estimate(5, 3, 3, cost_interval=(3, 3), disagreement=disagreement)
-        backtest = evaluator.backtest
+        (backtest,) = evaluator.backtest.by_cost()
         return corrected(raw, backtest.dynamics, backtest.logged, LIMIT).cost_bound
 
     assert bound(0.1) == bound(0.5) < bound(0.9)

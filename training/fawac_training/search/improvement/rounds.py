@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fawac.arrays import Floats
 from fawac.display.progress import track
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.networks import StackedMLP
@@ -48,7 +49,7 @@ def improved_actors(
     """Improve an actor, and yield it with its estimate after each round that is kept.
 
     Args:
-        evaluator: Holds both models and the cost limit.
+        evaluator: Holds both models and the limits.
         config: The run's settings.
         variant: Whose weights to use.
         actor: The one network to begin with.
@@ -56,10 +57,11 @@ def improved_actors(
         may_crash: Whether an early ending may be a crash that has no price.
     """
     settings = config.improvement
+    limits = evaluator.limits
     fitter = evaluator.context.fitter
     most_early_share = estimate.early_share + MAX_ADDED_CRASHES if may_crash else math.inf
     most_disagreement = min(MAX_KEPT_DISAGREEMENT, MAX_DISAGREEMENT_GROWTH * estimate.disagreement)
-    updater = ActorUpdater(variant, config, actor, evaluator.world)
+    updater = ActorUpdater(variant, config, actor, evaluator.world, evaluator.limits)
     step_size = settings.step_size
     failures = 0
 
@@ -67,7 +69,8 @@ def improved_actors(
         fitter.reseed(f"round {number} {variant}")
         # The last half of the rounds take ever smaller steps, so that the actor settles.
         step_size = min(step_size, settings.max_step_size * min(1, 2 - 2 * number / config.rounds))
-        room = settings.aim * evaluator.limit - estimate.cost_bound
+        bounds = [each.cost_bound for each in estimate.each_cost]
+        room = (settings.aim * limits.bounds - bounds) * limits.cost_per_unit
         tried = _run_round(evaluator, config, updater, actor, step_size, room)
         judged = evaluator.judge_improved(tried)
 
@@ -96,9 +99,9 @@ def _run_round(
     updater: ActorUpdater,
     actor: StackedMLP,
     step_size: float,
-    room: float,
+    room: Floats,
 ) -> StackedMLP:
-    """Return the actor after a round's updates, which aim to raise an episode's cost by `room`."""
+    """Return the actor after a round's updates, which aim to raise each cost by `room` [K]."""
     world = evaluator.world
     settings = config.improvement
     starts = draw_starts(world, settings)  # The same for each update, so that their costs compare.

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fawac.arrays import Floats
 from fawac_training.config.search import ImprovementConfig
 from fawac_training.networks import StackedMLP
+from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.world.model import WorldModel, survival
 
 MAX_GRADIENT_RATIO = 10.0  # Of one rollout's gradient to the mean of all, at any step.
@@ -24,14 +26,14 @@ class AdvantageSlopes:
         states: [N, obs].
         actions: The actor's own, in [-1, 1], [N, act].
         reward: The slope of A, [N, act].
-        cost: The slope of A_c, [N, act]. It is scaled so that, times a change in each action
-            and summed, it gives the change in one episode's cost.
-        cost_values: V_c times `alive`. V_c is the discounted cost in the rest of the rollout, [N].
+        cost: The slope of each cost's A_c, [K, N, act]. It is scaled so that, times a change in
+            each action and summed, it gives the change in one episode's cost.
+        cost_values: V_c times `alive`, [K, N]. V_c is the discounted cost in the rollout's rest.
         disagreements: The members' mean disagreement over the steps that its advantage rests on,
             where 1 is usual, [N].
         step_numbers: How many steps of its episode precede each, [N].
         alive: The chance that the episode gets as far as each step, [N].
-        episode_cost: The mean total cost of an episode.
+        episode_cost: An episode's mean total of each cost, [K].
     """
 
     states: Tensor
@@ -42,7 +44,7 @@ class AdvantageSlopes:
     disagreements: Tensor
     step_numbers: Tensor
     alive: Tensor
-    episode_cost: float
+    episode_cost: Floats
 
 
 def advantage_slopes(
@@ -65,14 +67,18 @@ def advantage_slopes(
     # Zeros that are added to the actions, only so that there is something to differentiate by.
     nudges = starts.new_zeros(*grid, world.data.actions.shape[1], requires_grad=True)
     discount = gamma**settings.horizon_divisor
-    states, actions, after = _roll_out(world, actor, starts, nudges, discount)
+    limiter = RateLimiter(world.rate_limits, is_first=elapsed == 0)
+    states, wanted, actions, after = _roll_out(world, actor, starts, nudges, discount, limiter)
 
     model = world.reward_cost
     # A cost that is all or nothing gives no hint of which way lowers it. The softened one does.
-    rewards, soft_costs, ends = (each.view(grid) for each in model.softened(states, actions, after))
+    rewards, soft_costs, ends = model.softened(states, actions, after)
+    rewards = rewards.view(grid)
+    ends = ends.view(grid)
     with torch.no_grad():
         # These only steer an update, so they go without the residual that the judge adds.
-        costs = model(states, actions, after)[1].view(grid) + model.ending_cost * ends
+        costs = model(states, actions, after)[1].movedim(-1, 0).view(-1, *grid)
+        costs = costs + model.ending_cost * ends
         disagreements = world.disagreement(states, actions).view(grid)
 
     step_numbers = elapsed[:, None] + torch.arange(steps, device=starts.device)[:, None]
@@ -81,22 +87,25 @@ def advantage_slopes(
 
     (reward_slope,) = torch.autograd.grad((alive * rewards).sum(), nudges, retain_graph=True)
     alive = alive.detach()  # Or ending an episode would count as a way to save cost.
-    (cost_slope,) = torch.autograd.grad((alive * soft_costs).sum(), nudges)
+    cost_slopes = [
+        torch.autograd.grad((alive * each.view(grid)).sum(), nudges, retain_graph=True)[0]
+        for each in soft_costs.unbind(-1)
+    ]
 
     steps_ahead = _discounted(alive, discount) + 1e-9
     disagreement_ahead = _discounted(alive * disagreements, discount) / steps_ahead
     counted_steps = is_in_time.sum()
-    totals = (alive * costs).sum(1)[elapsed == 0]
+    totals = (alive * costs).sum(2)[:, elapsed == 0]
     return AdvantageSlopes(
         states=states.detach().flatten(0, 1),
-        actions=actions.detach().flatten(0, 1),
+        actions=wanted.detach().flatten(0, 1),
         reward=reward_slope.flatten(0, 2),
-        cost=cost_slope.flatten(0, 2) * world.episode_steps / counted_steps,
-        cost_values=_discounted(alive * costs, gamma).flatten(),
+        cost=torch.stack(cost_slopes).flatten(1, 3) * world.episode_steps / counted_steps,
+        cost_values=_discounted(alive * costs, gamma).flatten(1),
         disagreements=disagreement_ahead.flatten(),
         step_numbers=step_numbers.flatten(),
         alive=alive.flatten(),
-        episode_cost=float(totals.mean()) * world.episode_steps / steps,
+        episode_cost=totals.mean(1).double().cpu().numpy() * world.episode_steps / steps,
     )
 
 
@@ -113,12 +122,18 @@ def draw_starts(world: WorldModel, settings: ImprovementConfig) -> Tensor:
 
 
 def _roll_out(
-    world: WorldModel, actor: StackedMLP, state: Tensor, nudges: Tensor, discount: float
+    world: WorldModel,
+    actor: StackedMLP,
+    state: Tensor,
+    nudges: Tensor,
+    discount: float,
+    limiter: RateLimiter,
 ) -> tuple[Tensor, ...]:
     """Do what `WorldModel.rollout` does, with gradients that fade by `discount` in each step.
 
     Returns:
-        The states, the actions and the next states, each [members, steps * count, size].
+        The states, the actor's actions, those within the rate limits, and the next states. Each is
+        [members, steps * count, size].
     """
     set_points = world.dynamics.set_points
     replayed = set_points.episodes_for(state) if set_points else None
@@ -130,11 +145,12 @@ def _roll_out(
         if state.requires_grad:
             state.register_hook(_clipped)
 
-        action = torch.tanh(actor(state.flatten(0, 1))).view_as(nudge) + nudge
+        wanted = torch.tanh(actor(state.flatten(0, 1))).view_as(nudge) + nudge
+        action = limiter(wanted)
         # Set points are replayed, so an actor never learns to move one.
         next_set_points = None if replayed is None else set_points.after(held, replayed, step)
         after = world.dynamics(state, action, next_set_points) + residual
-        steps.append((state, action, after))
+        steps.append((state, wanted, action, after))
         state = after
     return tuple(torch.cat(each, dim=1) for each in zip(*steps, strict=True))
 
@@ -149,7 +165,7 @@ def _clipped(gradient: Tensor) -> Tensor:
 
 
 def _discounted(values: Tensor, gamma: float) -> Tensor:
-    """Return the discounted sum from each step on, of values [members, steps, count]."""
-    steps = torch.arange(values.shape[1], device=values.device)
+    """Return the discounted sum from each step on, of values [..., steps, count]."""
+    steps = torch.arange(values.shape[-2], device=values.device)
     weights: Tensor = gamma ** (steps - steps[:, None]).clamp(min=0)
     return weights.triu() @ values

@@ -8,15 +8,15 @@ trust region. Where the ensemble's members disagree about what follows, the slop
 the action is also pulled back toward that of the actor which imitates the log.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from fawac.arrays import Floats
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner, Stepper
+from fawac_training.limits import Limits
 from fawac_training.method.critics import Advantages
 from fawac_training.method.multiplier import Multipliers
 from fawac_training.method.weights import feasible_advantage
@@ -29,6 +29,7 @@ PENALTY_RATIO = 3.0  # The two penalties of an update are this many times under 
 PENALTY_BOUNDS = (0.03, 10.0)
 LEARNING_RATE_PER_STEP_SIZE = 0.04  # A small move would drown in the noise of a fixed rate.
 FLAT_SLOPE = 0.05  # Of the median. Where the slope is this small, an action moves half as far.
+SWEEPS = 10  # Of the costs in turn, to find the blend that suits them all.
 
 
 class _Regression(Learner):
@@ -50,27 +51,35 @@ class _Regression(Learner):
 class ActorUpdater:
     """Applies one variant's update again and again, and adapts its penalty.
 
-    Each update is fitted under a lower and a higher penalty. The two actors are then blended so
-    that the cost changes as wanted, to first order.
+    Each update is fitted under lower penalties, and for each cost under a higher one on that cost.
+    Those actors are then blended so that each cost changes as wanted, to first order.
 
     Args:
         variant: Whose weights to use.
         config: The run's settings.
         first: The actor before any update, which imitates the log.
         world: Says whether an episode can end early, and holds the log.
+        limits: By default, those of the config on a lone cost.
 
     Attributes:
-        penalty: The paper's nu, for slopes of equal size in reward and in cost.
+        penalties: The paper's nu for each cost, for slopes of equal size in reward and in cost.
     """
 
     def __init__(
-        self, variant: Variant, config: TrainConfig, first: StackedMLP, world: WorldModel
+        self,
+        variant: Variant,
+        config: TrainConfig,
+        first: StackedMLP,
+        world: WorldModel,
+        limits: Limits | None = None,
     ) -> None:
         self._first = first
         self._variant = variant
         self._config = config
-        self._threshold = config.improvement.threshold * config.feasibility_bound
-        self.penalty = FIRST_PENALTY
+        limits = limits or Limits(config)
+        self._threshold = config.improvement.threshold * limits.kappa
+        self._value_weights = world.data.rewards.new_tensor(limits.value_weights)[:, None]
+        self.penalties = np.full(len(limits), FIRST_PENALTY)
 
         self._opening_steps = config.improvement.opening_steps if world.reward_cost.can_end else 0
         self._opening_steps = min(self._opening_steps, world.episode_steps // 10)
@@ -78,7 +87,11 @@ class ActorUpdater:
         self._logged_openings = world.data.states[torch.as_tensor(is_opening)]
 
     def update(
-        self, actor: StackedMLP, slopes: AdvantageSlopes, step_size: float, cost_change: float
+        self,
+        actor: StackedMLP,
+        slopes: AdvantageSlopes,
+        step_size: float,
+        cost_change: Floats | float,
     ) -> StackedMLP:
         """Return a copy of an actor whose actions have moved up the variant's advantage.
 
@@ -86,37 +99,43 @@ class ActorUpdater:
             actor: One network.
             slopes: Of its advantages.
             step_size: How far to move each action, in half ranges.
-            cost_change: The change that is wanted in an episode's cost.
+            cost_change: The change that is wanted in an episode's total of each cost, [K].
         """
-        penalties = (self.penalty / PENALTY_RATIO, self.penalty * PENALTY_RATIO)
-        pair = self._fitted(actor, slopes, step_size, penalties)
+        count = len(self.penalties)
+        is_raised = np.eye(1 + count, count, k=-1, dtype=bool)
+        raised = self.penalties * PENALTY_RATIO
+        copies = self._fitted(
+            actor, slopes, step_size, np.where(is_raised, raised, self.penalties / PENALTY_RATIO)
+        )
 
-        moves = torch.tanh(pair(slopes.states)) - slopes.actions
-        bold_change, careful_change = (moves * slopes.cost).sum((1, 2)).tolist()
-        gap = max(bold_change - careful_change, 1e-12)
-        share = float(np.clip((bold_change - cost_change) / gap, 0, 1))
+        moves = torch.tanh(copies(slopes.states)) - slopes.actions
+        changes = (moves[:, None] * slopes.cost).sum((2, 3)).double().cpu().numpy()
+        shares = _shares(changes[0] - cost_change, changes[0] - changes[1:])
 
         # Only half of the way to the blend's own penalty, since each update's slopes are noisy.
-        penalty = self.penalty * PENALTY_RATIO ** (share - 0.5)
-        self.penalty = float(np.clip(penalty, *PENALTY_BOUNDS))
-        return with_blends(pair, [(0, 1, share)]).members([2])
+        self.penalties = np.clip(self.penalties * PENALTY_RATIO ** (shares - 0.5), *PENALTY_BOUNDS)
+        return _moved(copies, shares)
 
     def _fitted(
         self,
         actor: StackedMLP,
         slopes: AdvantageSlopes,
         step_size: float,
-        penalties: Sequence[float],
+        penalties: Floats,
     ) -> StackedMLP:
-        """Return an updated copy of the actor for each penalty."""
+        """Return an updated copy of the actor for each row of penalties [copies, K]."""
         # The exponent is linear in A and A_c, so the variant's formula also holds for their slopes.
         reward = _normalized(slopes.reward)
-        advantages = Advantages(reward, _normalized(slopes.cost), slopes.cost_values)
-        multiplier = self._multiplier(slopes) if self._variant == "m" else None
+        costs = torch.stack(list(map(_normalized, slopes.cost)))
+        cost_values = self._value_weights * slopes.cost_values
+        advantages = Advantages(reward, costs, cost_values[:, None])
+        multiplier = None
+        if self._variant == "m":
+            multiplier = self._multiplier(slopes.states, cost_values)[:, None]
         slope = torch.stack(
             [
                 feasible_advantage(self._variant, advantages, nu, self._threshold, multiplier).T
-                for nu in penalties
+                for nu in reward.new_tensor(penalties)[..., None, None]
             ]
         )
         size = slope.norm(dim=-1, keepdim=True)
@@ -165,12 +184,37 @@ class ActorUpdater:
         states = torch.cat([states[~is_opening], openings])
         return states, torch.cat([targets[:, ~is_opening], kept], dim=1)
 
-    def _multiplier(self, slopes: AdvantageSlopes) -> Tensor:
-        """Return FAWAC-M's nu(s) / nu_max at each step, [N]."""
+    def _multiplier(self, states: Tensor, cost_values: Tensor) -> Tensor:
+        """Return FAWAC-M's nu(s) / nu_max for each cost at each step, [K, N]."""
         fit = FitConfig(steps=(self._config.improvement.regression_steps + 1) // 2)
-        multipliers = Multipliers(slopes.states, slopes.cost_values, [self._threshold], fit)
-        _fit(multipliers, fit, slopes.states.device)
+        multipliers = Multipliers(states, cost_values, [self._threshold], fit)
+        _fit(multipliers, fit, states.device)
         return multipliers.shares()[0]
+
+
+def _shares(excess: Floats, savings: Floats) -> Floats:
+    """Return how far to go toward each careful actor, from 0 to 1, so that no cost has an excess.
+
+    Args:
+        excess: By how much the bold actor raises each cost beyond what is wanted, [K].
+        savings: How much each careful actor saves of each cost, against the bold one, [K, K].
+    """
+    shares = np.zeros(len(excess))
+    for _ in range(SWEEPS):
+        for cost in range(len(shares)):
+            shares[cost] = 0
+            left = excess[cost] - shares @ savings[:, cost]
+            shares[cost] = np.clip(left / max(savings[cost, cost], 1e-12), 0, 1)
+    return shares
+
+
+def _moved(copies: StackedMLP, shares: Floats) -> StackedMLP:
+    """Return the first network, moved toward each of the others by its share of the way."""
+    blends = with_blends(copies, [(0, 1 + k, share) for k, share in enumerate(shares.tolist())])
+    moved = copies.members([0])
+    for own, blended in zip(moved.parameters(), blends.parameters(), strict=True):
+        own.data = blended[copies.count :].sum(0, keepdim=True) - (len(shares) - 1) * own
+    return moved
 
 
 def _normalized(slope: Tensor) -> Tensor:
