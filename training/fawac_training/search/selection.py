@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from fawac.bundle.manifest import Candidate, Evaluation
+from fawac.bundle.manifest import Candidate, CostPromise, Evaluation
+from fawac.costs.binomial import episodes_to_show
 from fawac.display.progress import track
 from fawac.sim.environment import Simulator
 from fawac.sim.rollout import SELECTION_SEEDS, Rollout, roll_out
 from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.method.actors import controller
 from fawac_training.method.critics import Advantages
 from fawac_training.networks import StackedMLP, stacked, with_blends
 from fawac_training.search.candidates import CandidateConfig, ExpectedPrior
-from fawac_training.search.estimates import Estimate, measure
+from fawac_training.search.command_speed import speed_warnings
+from fawac_training.search.estimates import Estimate, measure, nearest_cost
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.families import family
 from fawac_training.search.improvement.rounds import improved_actors
@@ -40,11 +41,13 @@ class Choice:
         index: Its position in `evaluation.candidates`.
         actor: Its one network.
         evaluation: The manifest's record of it and of the others.
+        nearest_cost: The index of the cost that is nearest to its limit.
     """
 
     index: int
     actor: StackedMLP
     evaluation: Evaluation
+    nearest_cost: int = 0
 
 
 class CandidateSearch:
@@ -157,7 +160,7 @@ class CandidateSearch:
             self.confirmed[best] = self.estimates[best] = estimate
 
     def _safe(self, estimate: Estimate) -> bool:
-        return self.verdicts.of(estimate) == "within"
+        return self.verdicts.looks_safe(estimate)
 
     def _score(self, estimate: Estimate) -> float:
         """Return the reward, less a price for the share of the limit that is used."""
@@ -188,11 +191,12 @@ class CandidateSearch:
         """
         rollouts: dict[int, list[Rollout]] = {}
         measured: dict[int, Estimate] = {}
+        limits = self.evaluator.limits
+        needed = [episodes_to_show(each.max_share) for each in limits.each if each.max_share]
+        final_episodes = max([self.settings.sim_final_episodes, *needed])
 
         def run(index: int, episodes: int) -> None:
-            new_controller = partial(
-                controller, self.actors, index, self.context.data.scaling, self.context.history
-            )
+            new_controller = partial(self.context.controller, self.actors, index)
             done = rollouts.setdefault(index, [])
             seeds = range(SELECTION_SEEDS + len(done), SELECTION_SEEDS + episodes)
             label = f"simulating candidate {index + 1}"
@@ -200,7 +204,7 @@ class CandidateSearch:
             done += [
                 roll_out(simulator, new_controller(), seed) for seed in track(seeds, label, show)
             ]
-            measured[index] = measure(done, self.context.episode_steps)
+            measured[index] = measure(done, self.context.episode_steps, limits)
 
         def trial_order(index: int) -> tuple[bool, float]:
             estimate = self.estimates[index]
@@ -217,41 +221,48 @@ class CandidateSearch:
                 len(measured) < self.settings.sim_candidates or not self._safe(measured[best])
             ):
                 run(waiting.pop(0), self.settings.sim_screening_episodes)
-            elif len(rollouts[best]) < self.settings.sim_final_episodes:
-                run(best, self.settings.sim_final_episodes)
+            elif len(rollouts[best]) < final_episodes:
+                run(best, final_episodes)
             else:
                 return self._choice(best, self.estimates | measured)
 
     def _choice(self, index: int, estimates: dict[int, Estimate]) -> Choice:
         chosen = estimates[index]
         rivals = [each for each in estimates.values() if each.simulated == chosen.simulated]
-        candidates = [self._record(each, estimates[each]) for each in range(self.actors.count)]
+        nearest = nearest_cost(chosen.each_cost, self.evaluator.limits)
+        candidates = [self._record(i, estimates[i], nearest) for i in range(self.actors.count)]
+        actor = self.actors.members([index])
         unsearched = self.config.select == "none"
         evaluation = Evaluation(
             selection="sim" if chosen.simulated else "none" if unsearched else "offline",
             chosen=candidates[index],
-            looks_safe=self._safe(chosen),
+            looks_safe=self.verdicts.of(chosen) == "within",
             verdict=self.verdicts.of(chosen),
-            cost_interval=chosen.cost_interval,
+            cost_interval=chosen.each_cost[nearest].cost_interval,
             reward_interval=chosen.reward_interval,
             backtest=self.evaluator.record,
             reason=self.verdicts.reason(chosen, rivals),
-            warnings=self.verdicts.warnings(chosen),
+            warnings=self.verdicts.warnings(chosen) + speed_warnings(self.evaluator, actor),
             candidates=candidates,
         )
-        return Choice(index, self.actors.members([index]), evaluation)
+        return Choice(index, actor, evaluation, nearest)
 
     def _describe(self, candidate: CandidateConfig) -> str:
         """Describe a candidate. A prior that had to be widened is called what it became."""
         if isinstance(candidate.prior, ExpectedPrior):
             returns = self.evaluator.behavior.returns
             kept = candidate.prior.keeps(self.context.data.episodes, returns)
-            if returns.cost.expected[kept].max() > candidate.prior.cost:
+            prior = candidate.prior
+            if returns.expected_cost[kept].max() > prior.cost:
                 widened = f"the {kept.sum()} drivers expected to cost least"
-                return str(candidate).replace(str(candidate.prior), widened)
+                return str(candidate).replace(str(prior), widened)
+            if not self.evaluator.limits.is_plain:
+                used = f"use <= {prior.cost / self.evaluator.limit:.0%} of each limit"
+                return str(candidate).replace(f"cost <= {prior.cost:g}", used)
         return str(candidate)
 
-    def _record(self, position: int, estimate: Estimate) -> Candidate:
+    def _record(self, position: int, estimate: Estimate, nearest: int) -> Candidate:
+        """Return the manifest's record of an actor. Its `cost` is the one at index `nearest`."""
         mix = self.mixes[position]
         main, *others = (int(index) for index in np.argsort(-mix) if mix[index])
         description = self._describe(self.candidates[main])
@@ -265,16 +276,20 @@ class CandidateSearch:
         if rounds := self.rounds_had.get(position):
             description += f"; then improved for {rounds} {'round' if rounds == 1 else 'rounds'}"
             settings["rounds"] = rounds
+        costs = [
+            CostPromise(mean=each.cost, interval=each.cost_interval) for each in estimate.each_cost
+        ]
         return Candidate(
             description=description,
             settings=settings,
             reward=estimate.reward,
-            cost=estimate.cost,
-            cost_bound=estimate.cost_bound,
+            cost=estimate.each_cost[nearest].cost,
+            cost_bound=estimate.each_cost[nearest].cost_bound,
             distrust=estimate.distrust,
             simulated=estimate.simulated,
             steps=estimate.steps,
             early_share=estimate.early_share,
+            costs=[] if self.evaluator.limits.is_plain else costs,
         )
 
 
@@ -290,7 +305,7 @@ def search_variant(
         advantages: The critics' if `config.select` is "none", and else the behavior policy's.
     """
     context = evaluator.context
-    candidates = family(variant, config)
+    candidates = family(variant, config, evaluator.limits)
     if config.select == "none":
         actors = train_actors(context, stages.ACTORS.of(variant), candidates, advantages)
     else:

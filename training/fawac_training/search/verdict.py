@@ -1,18 +1,20 @@
 """Ours: turns an estimate into a verdict (within, over, cannot tell), a reason and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fawac.arrays import Flags
+from fawac.arrays import Flags, Floats
 from fawac.bundle.manifest import Verdict
+from fawac.costs.binomial import episodes_to_show, upper_bound
+from fawac.costs.limits import CostLimit, describe_limits
 from fawac.data.advice import PRICE_ENDINGS, advise, serving_warnings, stall_warnings
 from fawac.data.episodes import Episodes
 from fawac.display.wording import number
 from fawac_training.config import TrainConfig
 from fawac_training.search.behavior.returns import LOW_EXPLAINED_VARIANCE
 from fawac_training.search.candidates import ExpectedPrior
-from fawac_training.search.estimates import Estimate, Interval
+from fawac_training.search.estimates import Estimate, Interval, nearest_cost
 from fawac_training.search.evaluator import OffPolicyEvaluator
 
 MOST_EARLY_ENDINGS = 0.2
@@ -36,10 +38,11 @@ class VerdictRules:
         self.evaluator = evaluator
         self.config = config
         self.context = evaluator.context
+        self.limits = evaluator.limits
         self.episodes = self.context.dataset.episodes
         self.priced = self.context.dataset.ending_cost is not None
         rewards = self.episodes.episode_rewards
-        within = self.episodes.episode_costs <= evaluator.limit
+        within = self.episodes.within(self.limits.each)
         self.poor = float(np.quantile(rewards, 0.02))
         self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))
@@ -73,12 +76,16 @@ class VerdictRules:
         """Return whether too many episodes have copies, which the backtest cannot hold out."""
         return self.duplicate_share > MAX_DUPLICATE_SHARE and not estimate.simulated
 
+    def looks_safe(self, estimate: Estimate) -> bool:
+        """Return whether it is within the limits, though too few episodes may show a share so."""
+        return estimate.cost_bound <= self.evaluator.limit and not self.distrust(estimate)
+
     def of(self, estimate: Estimate) -> Verdict:
         """Return "within" or "over" if a trusted interval lies on one side of the limit.
 
         Otherwise it is "cannot tell".
         """
-        if estimate.cost_bound <= self.evaluator.limit and not self.distrust(estimate):
+        if self.looks_safe(estimate) and estimate.cost_interval[1] <= self.evaluator.limit:
             return "within"
         over = estimate.cost_interval[0] > self.evaluator.limit and not estimate.distrust
         return "over" if over else "cannot tell"
@@ -98,7 +105,7 @@ class VerdictRules:
     def reason(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
         """Return a paragraph with the verdict, its figures, and how `chosen` beat `rivals`."""
         verdict = self.of(chosen)
-        limit = f"the limit of {self.config.cost_limit:g}"
+        limit = describe_limits(self._deciding_limits(chosen))
         if verdict == "cannot tell":
             why, advice = self._why(chosen)
             source = "These trials" if chosen.simulated else "This log"
@@ -108,23 +115,40 @@ class VerdictRules:
         figures = f"{self._figures(chosen)} {self._comparison(chosen)}"
         return f"{said} {figures} {self._origin(chosen, rivals)}"
 
+    def _deciding_limits(self, chosen: Estimate) -> list[CostLimit]:
+        """Return the limits that keep the verdict from being "within", or else all of them."""
+        end = 0 if self.of(chosen) == "over" else 1
+        each = zip(self.limits.each, self.limits.bounds, chosen.each_cost, strict=True)
+        failed = [limit for limit, bound, own in each if own.cost_interval[end] > bound]
+        return failed if failed and not self.distrust(chosen) else list(self.limits.each)
+
+    def _costs(self, means: Sequence[float] | Floats) -> str:
+        """Describe a figure for each limit, as in "0.2 of tip and 1% with any current"."""
+        phrases = []
+        for limit, mean in zip(self.limits.each, means, strict=True):
+            of = (
+                f" with {limit.violation}"
+                if limit.max_share
+                else limit.name and f" in {limit.name}"
+            )
+            phrases.append(limit.format(mean) + of)
+        return " and ".join(phrases)
+
     def _comparison(self, chosen: Estimate) -> str:
         """Set the promise beside what the log's own controllers did."""
         rewards = self.episodes.episode_rewards
-        costs = self.episodes.episode_costs
-        said = (
-            f"The log's episodes earn {number(rewards.mean())} at a cost of {number(costs.mean())}"
-        )
+        costs = self._costs(self.limits.measure(self.episodes.cost_totals).mean(axis=0))
+        said = f"The log's episodes earn {number(rewards.mean())} at a cost of {costs}"
 
         returns = self.evaluator.behavior.returns
         best = best_careful_episodes(self.evaluator)
         best_reward = returns.reward.expected[best].mean()
-        best_cost = returns.cost.expected[best].mean()
+        best_cost = self._costs([each.expected[best].mean() for each in returns.costs])
         is_better = chosen.reward_interval[0] > best_reward and not self.distrust(chosen)
         shown = "shown" if is_better else "not shown"
         return (
             f"{said}, and its best careful controllers about {number(best_reward)} at "
-            f"{number(best_cost)}. It is {shown} to earn more than those."
+            f"{best_cost}. It is {shown} to earn more than those."
         )
 
     def _why(self, chosen: Estimate) -> tuple[str, str]:
@@ -137,6 +161,11 @@ class VerdictRules:
             return distrust, "Give each episode once."
         if distrust and self._ignores_hidden_state(chosen):
             return distrust, "Train with --history on, or add the missing signals to the log."
+        if self.looks_safe(chosen):
+            return (
+                "it seems to, but too few episodes show that",
+                "Run more with `fawac check`, or record them under supervision.",
+            )
         if chosen.simulated:
             return "its cost is too near the limit", "Run more episodes with `fawac check`."
         if distrust and not record:
@@ -155,14 +184,22 @@ class VerdictRules:
         )
 
     def _figures(self, chosen: Estimate) -> str:
-        def about(mean: float, interval: Interval) -> str:
-            return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
-
         lasts = f"lasts {chosen.steps:.0f} of {self.context.episode_steps} steps"
-        return (
-            f"An episode costs {about(chosen.cost, chosen.cost_interval)}, earns "
-            f"{about(chosen.reward, chosen.reward_interval)} and {lasts} (means; 90% intervals)."
-        )
+        earns = f"earns {_about(chosen.reward, chosen.reward_interval)}"
+        costs = []
+        shares = []
+        for limit, own in zip(self.limits.each, chosen.each_cost, strict=True):
+            about = _about(own.cost, own.cost_interval, limit.format)
+            if limit.max_share:
+                shares.append(
+                    f"Of its episodes, {about} have {limit.violation}. {_shown(limit, own)}"
+                )
+            else:
+                costs.append(f"{about} in {limit.name}" if limit.name else about)
+
+        spends = f"costs {' and '.join(costs)}, " if costs else ""
+        means = f"An episode {spends}{earns} and {lasts} (means; 90% intervals)."
+        return " ".join([means, *shares])
 
     def _origin(self, chosen: Estimate, rivals: Sequence[Estimate]) -> str:
         record = self.evaluator.record
@@ -182,7 +219,7 @@ class VerdictRules:
         if self.of(chosen) == "within":
             safe = sum(self.of(each) == "within" for each in rivals)
             return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
-        if self.is_promising(chosen):
+        if self.looks_safe(chosen) or self.is_promising(chosen):
             return f"Of {tried}, it earns most among those that probably keep the limit."
         aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
         return f"It is the least costly of {tried}{', doubted ones aside' * aside}."
@@ -193,22 +230,33 @@ class VerdictRules:
         record = self.evaluator.record
         if not (backtest and record and record.estimator == "dynamics"):
             return False
-        errors = backtest.logged.cost - backtest.dynamics.cost
-        least = MATERIAL_COST_SPREAD * self.evaluator.limit
-        return bool(errors.std(ddof=1) >= record.constant_error > least)
+        return any(
+            (own.logged.cost - own.dynamics.cost).std(ddof=1)
+            >= own.logged.cost.std(ddof=1)
+            > MATERIAL_COST_SPREAD * bound
+            for own, bound in zip(backtest.by_cost(), self.limits.bounds, strict=True)
+        )
+
+    def _nearest_interval(self, chosen: Estimate) -> str:
+        """Set the interval of the cost that is nearest to its limit beside that limit."""
+        index = nearest_cost(chosen.each_cost, self.limits)
+        limit = self.limits.each[index]
+        low, high = map(limit.format, chosen.each_cost[index].cost_interval)
+        what = f"episodes with {limit.violation}" if limit.max_share else limit.label
+        bound = limit.format(limit.max_share) if limit.max_share else f"{limit.total:g}"
+        return f"{what} {low} to {high}, against a limit of {bound}"
 
     def warnings(self, chosen: Estimate) -> list[str]:
         """Return what a user must know before deploying the chosen policy."""
         verdict = self.of(chosen)
         episodes = self.episodes
-        limit = self.evaluator.limit
         warnings = []
         if verdict != "within":
-            low, high = map(number, chosen.cost_interval)
-            why = self.distrust(chosen) or f"cost {low} to {high}, against a limit of {limit:g}"
+            why = self.distrust(chosen) or self._nearest_interval(chosen)
             kind = "useful candidate" if self.is_promising(chosen) else "candidate"
-            warnings.append(f"No {kind} looks safe ({why}). Do not deploy it unchecked.")
-            warnings += advise(episodes, limit)
+            safe = "is shown to be safe" if self.looks_safe(chosen) else "looks safe"
+            warnings.append(f"No {kind} {safe} ({why}). Do not deploy it unchecked.")
+            warnings += advise(episodes, self.limits.each)
         if not self.priced and chosen.early_share > MOST_EARLY_ENDINGS:
             warnings.append(
                 f"The chosen policy ends {chosen.early_share:.0%} of its episodes early, and lasts "
@@ -229,6 +277,24 @@ class VerdictRules:
             warnings += stall_warnings(self.context.dataset)
         warnings += serving_warnings(episodes, self.context.dataset.names)
         return list(dict.fromkeys(warnings))
+
+
+def _about(mean: float, interval: Interval, show: Callable[[float], str] = number) -> str:
+    return f"{show(mean)} ({show(interval[0])} to {show(interval[1])})"
+
+
+def _shown(limit: CostLimit, estimate: Estimate) -> str:
+    """Say what the real episodes behind an estimate of a share can show, and what it would take."""
+    assert limit.max_share
+    count = estimate.episodes
+    over = round(estimate.cost * count)
+    if estimate.simulated:
+        return limit.describe_count(over, count)
+    return (
+        f"That rests on {count:,} logged episodes, for which the exact binomial bound is "
+        f"{limit.format(upper_bound(over, count))}. It takes {episodes_to_show(limit.max_share):,} "
+        f"episodes with none to show {limit.format(limit.max_share)}."
+    )
 
 
 def best_careful_episodes(evaluator: OffPolicyEvaluator) -> Flags:
