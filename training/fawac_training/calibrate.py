@@ -18,7 +18,7 @@ from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.calibration_data import CalibrationData
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.value import CostValueLearner, Experience, scored, usual_of
+from fawac_training.monitor.value import CostValueLearner, Experience, scored, with_usual
 
 
 def previous_folder(bundle: Bundle) -> Path:
@@ -57,7 +57,7 @@ def calibrate(
     manifest = bundle.manifest
     policy = import_policy(bundle)
     device = prepare_device("cpu", threads=1)
-    unit = float(policy.value_unit)
+    unit = policy.value_unit.tolist()
     scaling = policy.sensor_scaling
 
     def with_history(experience: Experience) -> Experience:
@@ -85,7 +85,7 @@ def calibrate(
     if policy.response is not None:
         as_trained = parse(ResponseConfig, manifest.hyperparameters.get("response", {}))
         policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count), as_trained)
-        safe = np.flatnonzero(held_out.episode_costs <= manifest.cost_limit)
+        safe = np.flatnonzero(held_out.within(manifest.limits))
         surprises = policy.response.peaks(held_out, scaling, safe, as_trained).max(axis=1)
 
     kicks, distrust = _kick_grades(
@@ -102,8 +102,8 @@ def calibrate(
         alerts=AlertCalibration(source=evidence.source, scores={}),
         kicks=kicks,
         distrust=distrust,
-        usual=usual_of(policy, fitted[0].episodes, manifest.episode_steps),
     )
+    record = with_usual(record, policy, fitted[0].episodes, manifest.episode_steps)
     record = scored(policy, manifest, record, policy.with_history(held_out), surprises)
     graph = export_policy(policy, undisturbed.observations)
     revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})

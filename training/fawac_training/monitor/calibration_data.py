@@ -18,7 +18,7 @@ from fawac.data.reader import Dataset
 from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.monitor.settings import MonitorSettings
-from fawac.names import Names, conflict_in
+from fawac.names import Names, conflict_in, listed
 from fawac.sim.disturbances import Disturbance, Kind
 from fawac.sim.environment import Simulator
 from fawac.sim.monitored import run_monitored_episode
@@ -143,7 +143,9 @@ def _try_shield(
         ]
         for seed in track(seeds, label, show_progress)
     ]
-    over = np.sum([[each.cost > manifest.cost_limit for each in pair] for pair in pairs], axis=0)
+    over = np.sum(
+        [~join([each.steps for each in pair]).within(manifest.limits) for pair in pairs], axis=0
+    )
     rewards = np.mean([[each.reward for each in pair] for pair in pairs], axis=0)
     return ShieldTrial(episodes=len(pairs), over_limit=over.tolist(), mean_reward=rewards.tolist())
 
@@ -160,8 +162,9 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
         DataError: It has other signals than the bundle, or too few of the policy's episodes.
     """
     manifest = bundle.manifest
+    dataset = replace(dataset, episodes=_with_served_costs(bundle, dataset))
     logged = dataset.episodes
-    if (logged.costs[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
+    if (logged.cost_columns[logged.terminals] < np.float32(manifest.ending_cost or 0)).any():
         dataset = dataset.with_ending_cost(manifest.ending_cost)  # The robot did not report it.
     episodes = _as_served(bundle, dataset)
     size = (episodes.observation_dim, episodes.action_dim)
@@ -182,8 +185,8 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
     own = np.array([is_own(span) for span in episodes.spans()])
     if own.sum() < FEWEST_EPISODES:
         hint = ""
-        if manifest.history_size:
-            hint = " For a policy with a history, the later windows of a long run do not count."
+        if manifest.needs_memory:
+            hint = " For a policy with a memory, the later windows of a long run do not count."
         raise DataError(
             f"Only {own.sum()} of the {episodes.count} episodes in {dataset.name} were driven by "
             f"{bundle.name}, unshielded; calibration needs {FEWEST_EPISODES}. Record more with "
@@ -197,6 +200,19 @@ def from_dataset(bundle: Bundle, dataset: Dataset, seed: int) -> CalibrationData
     fitted = episodes.select(own & ~held_out)
     description = f"{fitted.count} episodes from {dataset.name}"
     return CalibrationData("episodes", description, [Experience(fitted)], episodes.select(held_out))
+
+
+def _with_served_costs(bundle: Bundle, dataset: Dataset) -> Episodes:
+    """Return the episodes with the bundle's costs alone. One with no name is the sum of all."""
+    episodes = dataset.episodes
+    names = bundle.manifest.cost_names
+    if missing := [name for name in names if name and name not in episodes.named_costs]:
+        raise DataError(
+            f"{bundle.name} has a limit on {listed(missing)}, and {dataset.name} has no such cost. "
+            "Give its own episodes, with the map that trained it."
+        )
+    columns = np.column_stack([episodes.only_cost(name).costs for name in names])
+    return episodes.with_costs(names, columns)
 
 
 def _as_served(bundle: Bundle, dataset: Dataset) -> Episodes:

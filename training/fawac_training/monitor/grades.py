@@ -29,7 +29,7 @@ def grade_kicks(
     """Measure how often V_c flags the dangerous and the safe states after kicks.
 
     Args:
-        cost_values: Maps raw observations [N, obs] to V_c [N].
+        cost_values: Maps raw observations [N, obs] to V_c [N], as the graph's `cost_value`.
         kicked: Episodes with a kick in each.
         manifest: Gives kappa and gamma.
         tolerance: The standard errors by which a share may miss its goal, as the kicks are few.
@@ -40,7 +40,8 @@ def grade_kicks(
     episodes = kicked.episodes
     kappa = manifest.kappa
     graded = np.isin(np.asarray(kicked.steps_since), np.arange(GRADED_STEPS))
-    truth = episodes.discounted_costs(manifest.gamma)
+    by_cost = episodes.discounted(episodes.cost_columns, manifest.gamma)
+    truth = (by_cost * manifest.value_weights).max(axis=1)
 
     def flagged(states: Flags, wanted: float) -> tuple[float | None, float]:
         """Return the share flagged, and how many standard errors it is over the wanted one."""

@@ -18,8 +18,9 @@ from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.config import TrainConfig
 from fawac_training.monitor.grades import grade_kicks
-from fawac_training.monitor.value import CostValueLearner, Experience, cost_values, value_unit
+from fawac_training.monitor.value import CostValueLearner, Experience, combined_value, value_units
 from fawac_training.networks import StackedMLP, mlp
+from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
 
@@ -29,8 +30,7 @@ class OfflineMonitor:
     """V_c and the risk of one actor, as fitted in the world model.
 
     Attributes:
-        net: Two networks: one for V_c, and one for the risk.
-        unit: The cost that 1 stands for in V_c's network.
+        net: A network for each cost's V_c, and a last one for the risk.
         undisturbed: The actor's whole episodes in the world model.
         kicked: Its kicked episodes there.
         episodes: How many episodes of all kinds it was fitted on.
@@ -39,7 +39,6 @@ class OfflineMonitor:
     """
 
     net: StackedMLP
-    unit: float
     undisturbed: Experience
     kicked: Experience
     episodes: int
@@ -61,7 +60,7 @@ def fit_offline(
     config = context.config
     data = context.data
     world = evaluator.world
-    unit = value_unit(manifest.kappa, manifest.largest_step_cost)
+    units = value_units(manifest)
 
     counts = config.monitor_data
     context.fitter.reseed("monitor episodes")
@@ -82,17 +81,17 @@ def fit_offline(
         return context.fitter.fit(
             stage.of(manifest.variant),
             lambda: CostValueLearner(
-                start(), training_sets, data.scaling, config.gamma, unit, fit.batch, data.device
+                start(), training_sets, data.scaling, config.gamma, units, fit.batch, data.device
             ),
             fit,
-            ([each.episodes.digest() for each in training_sets], unit),
+            ([each.episodes.digest() for each in training_sets], *units),
         ).net
 
-    net = train(stages.MONITOR, lambda: mlp(2, data.states.shape[1], fit.hidden, 1))
+    net = train(stages.MONITOR, lambda: mlp(len(units) + 1, data.states.shape[1], fit.hidden, 1))
 
     def values(observations: Floats) -> Floats:
         states = torch.as_tensor(data.scaling.states(observations), device=data.device)
-        return cost_values(net, unit, states).cpu().numpy()
+        return combined_value(net, manifest)(states).cpu().numpy()
 
     grades = None
     distrust: str | None = "the log has too few episodes to test it on"
@@ -104,7 +103,7 @@ def fit_offline(
         net = train(stages.MONITOR_REFIT, lambda: net)
 
     episodes = sum(each.episodes.count for each in training_sets)
-    return OfflineMonitor(net, unit, undisturbed, kicked, episodes, grades, distrust)
+    return OfflineMonitor(net, undisturbed, kicked, episodes, grades, distrust)
 
 
 def monitor_distrust(backtest: BacktestRecord, shortfall: str | None) -> str | None:
@@ -135,9 +134,12 @@ def _kicked(
     kick_actions = 2 * torch.rand(*shape, data.actions.shape[1], device=data.device) - 1
     lengths = torch.randint(shortest, longest, shape, device=data.device)
 
+    limiter = RateLimiter(world.rate_limits, is_first=False)
+
     def act(state: Tensor, step: int) -> Tensor:
-        actions = torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1)
-        return torch.where(step < lengths[..., None], kick_actions, actions)
+        actions = limiter(torch.tanh(actor(state.flatten(0, 1))).view(*shape, -1))
+        limiter.last = torch.where(step < lengths[..., None], kick_actions, actions)
+        return limiter.last
 
     steps = min(
         world.episode_steps, longest + round(settings.followed_horizons / (1 - config.gamma))

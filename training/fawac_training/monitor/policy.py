@@ -1,16 +1,20 @@
 """The served policy in torch: the reference that the exported graph must match."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import Self
 
+from fawac.bundle.runtime import ModelOutput
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Scaling
 from fawac_training.history import History
 from fawac_training.monitor.novelty import Novelty
 from fawac_training.monitor.response import ResponseModel
 from fawac_training.networks import StackedMLP
+from fawac_training.rate_limits import RateLimits
 
 
 class Policy(nn.Module):
@@ -20,12 +24,14 @@ class Policy(nn.Module):
         scaling: The observations' scale and the actions' bounds.
         actor: The served actor.
         recovery: The actor that the shield hands over to.
-        monitor: Two networks: one for V_c and one for the short-horizon risk.
-        value_unit: The cost that 1 stands for in V_c's network.
+        monitor: A network for each cost's V_c, and a last one for the short-horizon risk.
+        value_unit: The cost that 1 stands for in V_c's network; one for each, if there are several.
         novelty: The out-of-distribution score.
         response: The response model. Older bundles have none.
         history: The filters that keep the recent past, if the networks see it. Their values then
             end each observation, in `scaling` and in `forward`.
+        rate_limits: The bounds on how fast actions change. `forward` does not apply them.
+        value_weights: The manifest's. By default, 1 for each cost.
     """
 
     mean: Tensor
@@ -33,6 +39,7 @@ class Policy(nn.Module):
     action_low: Tensor
     action_high: Tensor
     value_unit: Tensor
+    value_weights: Tensor
 
     def __init__(
         self,
@@ -40,14 +47,23 @@ class Policy(nn.Module):
         actor: StackedMLP,
         recovery: StackedMLP,
         monitor: StackedMLP,
-        value_unit: float,
+        value_unit: Sequence[float] | float,
         novelty: Novelty,
         response: ResponseModel | None = None,
         history: History | None = None,
+        rate_limits: RateLimits | None = None,
+        value_weights: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
-        for name, value in (vars(scaling) | {"value_unit": value_unit}).items():
+        for name, value in vars(scaling).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
+        # A lone cost's are plain numbers, as every release has written them.
+        units = torch.tensor(value_unit, dtype=torch.float32).squeeze()
+        weights = torch.tensor(value_weights).squeeze() if value_weights else torch.ones_like(units)
+        self.register_buffer("value_unit", units)
+        self.register_buffer("value_weights", weights)
+        self.cost_count = monitor.count - 1
+        self.rate_limits = rate_limits
         self.actor = actor
         self.recovery = recovery
         self.monitor = monitor
@@ -77,17 +93,49 @@ class Policy(nn.Module):
 
         Returns:
             The action [N, act], V_c [N], the risk [N], the novelty [N] and the recovery action [N,
-            act]. Actions are in the robot's units.
+            act]. Actions are in the robot's units. V_c combines the `cost_values`.
         """
         state = (observation - self.mean) / self.spread
-        value, risk = self.monitor(state)[..., 0]
+        logits = self.monitor(state)[..., 0]
         return (
             self._action(self.actor, state),
-            functional.softplus(value) * self.value_unit,
-            torch.sigmoid(risk),
+            (self._values(logits) * self.value_weights).amax(-1),
+            torch.sigmoid(logits[-1]),
             self.novelty(state[..., : self.observation_dim]),
             self._action(self.recovery, state),
         )
+
+    def cost_values(self, observation: Tensor) -> Tensor:
+        """Return each cost's V_c [N, K], for raw observations [N, obs]."""
+        return self._values(self.monitor((observation - self.mean) / self.spread)[..., 0])
+
+    def _values(self, logits: Tensor) -> Tensor:
+        return functional.softplus(logits[:-1].T) * self.value_unit
+
+    def monitor_outputs(self, observation: Tensor, with_novelty: bool = True) -> list[ModelOutput]:
+        """Return each row's V_c and novelty, as a runner takes them. The rest is left empty."""
+        values = self.cost_values(observation)
+        combined = (values * self.value_weights).amax(-1)
+        novelties = torch.zeros_like(combined)
+        if with_novelty:
+            state = (observation - self.mean) / self.spread
+            novelties = self.novelty(state[..., : self.observation_dim])
+        return [
+            ModelOutput([], value, 0, novelty, [], cost_values=each if self.cost_count > 1 else ())
+            for value, novelty, each in zip(
+                combined.tolist(), novelties.tolist(), values.tolist(), strict=True
+            )
+        ]
+
+    def rate_limited(self, action: Tensor, last: Tensor, is_first: Tensor) -> Tensor:
+        """Do what `RateLimits.forward` does, for actions in the robot's units."""
+        if self.rate_limits is None:
+            return action
+        half_range = ((self.action_high - self.action_low) / 2).clamp(min=1e-12)
+        middle = (self.action_high + self.action_low) / 2
+        scaled = ((each - middle) / half_range for each in (action, last))
+        limited: Tensor = self.rate_limits(*scaled, is_first)
+        return middle + half_range * limited.clamp(-1, 1)
 
     def _action(self, network: StackedMLP, state: Tensor) -> Tensor:
         low = self.action_low
@@ -113,6 +161,11 @@ class Policy(nn.Module):
             history = History(state["history.carry"], state["history.intake"])
         own = {k.removeprefix("response."): v for k, v in state.items() if "response." in k}
         networks = network("actor"), network("recovery"), network("monitor")
-        policy = cls(scaling, *networks, 1, novelty, ResponseModel(own) if own else None, history)
-        policy.load_state_dict({"novelty.counted": novelty.counted} | state)
+        response = ResponseModel(own) if own else None
+        rates = [value for name, value in state.items() if name.startswith("rate_limits.")]
+        rate_limits = RateLimits(*map(torch.clone, rates)) if rates else None
+        units = state["value_unit"].tolist()
+        policy = cls(scaling, *networks, units, novelty, response, history, rate_limits)
+        defaults = {"novelty.counted": novelty.counted, "value_weights": policy.value_weights}
+        policy.load_state_dict(defaults | state)
         return policy

@@ -6,7 +6,7 @@ a model's flaws too, so longer rollouts, tied to the log, then decide how much o
 keep.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,7 @@ from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
+from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.world.model import WorldModel
 
@@ -77,7 +78,8 @@ class Recovery(Learner):
         actor: The served actor, which it starts as.
         values: Maps states [N, obs] to V_c [N].
         starts: Where takeovers begin, and the world model to run them in.
-        limit: The cost limit, which is the unit of the loss.
+        limits: The limit on each cost, which is its unit in the loss.
+        value_limit: The unit of V_c in the loss.
         batch: Takeovers in each member of the ensemble.
         settings: The segments' length and the loss's weights.
     """
@@ -92,7 +94,8 @@ class Recovery(Learner):
         actor: StackedMLP,
         values: Network,
         starts: _TakeoverStates,
-        limit: float,
+        limits: Sequence[float],
+        value_limit: float,
         batch: int,
         settings: RecoveryConfig,
     ) -> None:
@@ -102,7 +105,8 @@ class Recovery(Learner):
         self.actor = actor
         self.values = values
         self.starts = starts
-        self.limit = limit
+        self.limits = starts.undisturbed.new_tensor(limits)
+        self.value_limit = value_limit
 
         # The served actor's usual reward is measured first, on a larger batch.
         self.register_buffer("states", starts.draw(8 * batch))
@@ -122,19 +126,22 @@ class Recovery(Learner):
         state = self.states
         steps = min(self.settings.segment_steps, self.starts.takeover_steps)
         disturbances = _Disturbances(state, world.dynamics.observation_dim)
+        limiter = RateLimiter(world.rate_limits, is_first=False)
         alive = torch.ones_like(state[..., 0])
         harm = reward = state.new_zeros(())
         for _ in range(steps):
             seen = disturbances.sense(state)
             own = torch.tanh(_run(net, seen))
             action_change = (own - torch.tanh(_run(self.actor, seen.detach()))).square().mean(-1)
-            action = disturbances.actuate(own)
+            action = disturbances.actuate(limiter(own))
             after = world.dynamics(state, action, state[..., world.dynamics.set_points.columns])
             earned, cost, end = world.reward_cost.softened(state, action, after)
 
-            penalty = self.settings.value_weight * _run(self.values, after)[..., 0] / self.limit
+            penalty = (
+                self.settings.value_weight * _run(self.values, after)[..., 0] / self.value_limit
+            )
             penalty = penalty + self.settings.action_weight * action_change
-            harm = harm + (alive * (cost / self.limit + penalty / steps)).mean()
+            harm = harm + (alive * ((cost / self.limits).sum(-1) + penalty / steps)).mean()
             reward = reward + (alive * earned).mean()
             state = after
             alive = alive * (1 - end.detach())
@@ -161,6 +168,7 @@ def _best_blend(
     actor: StackedMLP,
     learned: StackedMLP,
     starts: _TakeoverStates,
+    limits: Sequence[float],
     shielded_share: float,
     settings: RecoveryConfig,
 ) -> StackedMLP:
@@ -172,16 +180,19 @@ def _best_blend(
     first = starts.draw(settings.evaluation_starts)
     disturbances = _Disturbances(first, starts.world.dynamics.observation_dim)
 
+    limiter = RateLimiter(starts.world.rate_limits, is_first=False)
+
     def act(state: Tensor, step: int) -> Tensor:
         is_disturbed = 2 * step < starts.takeover_steps
         state = state.transpose(0, 1)
         seen = disturbances.sense(state) if is_disturbed else state
-        action = torch.tanh(blends(seen.flatten(1, 2))).view(*state.shape[:-1], -1)
+        action = limiter(torch.tanh(blends(seen.flatten(1, 2))).view(*state.shape[:-1], -1))
         return (disturbances.actuate(action) if is_disturbed else action).transpose(0, 1)
 
     world = replace(starts.world, episode_steps=starts.takeover_steps)
     runs = world.rollout(act, first[:, None].expand(-1, blends.count, -1, -1))
-    cost, reward = (runs.total(each).mean((0, 2)) for each in (runs.costs, runs.rewards))
+    cost = (runs.total_costs().mean((0, 2)) / first.new_tensor(limits)).sum(-1)
+    reward = runs.total(runs.rewards).mean((0, 2))
     # The bound is for a whole disturbed episode, in which the shield has only some of the steps.
     keeps = reward >= reward[0] - SHIELD_MAX_REWARD_LOSS / shielded_share * reward[0].abs()
     return blends.members([int(torch.where(keeps, cost, torch.inf).argmin())])
@@ -225,15 +236,17 @@ def recovery_actor(
         takeover_steps=int(np.clip(world.episode_steps // 2, 1, settings.max_takeover_steps)),
     )
 
-    limit = max(manifest.cost_limit, world.reward_cost.least_cost)
+    totals = [limit.total for limit in manifest.limits]
+    limits = np.maximum(totals, world.reward_cost.least_cost).tolist()
+    value_limit = float(np.max(np.multiply(limits, manifest.value_weights)))
     fit = FitConfig(batch=32, steps=1 + context.config.dynamics.steps // 40, learning_rate=1e-3)
     learned = context.fitter.fit(
         stages.RECOVERY.of(manifest.variant),
-        lambda: Recovery(actor, values, starts, limit, fit.batch, settings),
+        lambda: Recovery(actor, values, starts, limits, value_limit, fit.batch, settings),
         fit,
-        (kicked.episodes.digest(), limit, context.config.monitor),
+        (kicked.episodes.digest(), *limits, context.config.monitor),
     )
 
     context.fitter.reseed("recovery")
     flagged = float((values(starts.undisturbed) > manifest.kappa).float().mean())
-    return _best_blend(actor, learned.net, starts, (1 + flagged) / 2, settings)
+    return _best_blend(actor, learned.net, starts, limits, (1 + flagged) / 2, settings)

@@ -102,7 +102,7 @@ class ResponseNetworks(Learner):
 def train_response(context: TrainingContext) -> ResponseNetworks:
     """Train the response model's two networks, which all variants share."""
     fit = FitConfig(steps=5 * context.config.dynamics.steps // 2)
-    limit = context.config.cost_limit
+    limit = sum(each.total for each in context.limits.each)
     return context.fitter.fit(
         stages.RESPONSE,
         lambda: ResponseNetworks(context.sensor_data, fit, limit, context.config.response),

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
-from fawac.bundle.runtime import ModelOutput
-from fawac.monitor.runner import EpisodeRunner, StepInput
+from fawac.monitor.runner import EpisodeRunner
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.config.monitor import MonitorDataConfig
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.value import cost_values
+from fawac_training.monitor.value import step_after
+from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.world.model import WorldModel
 
 
@@ -24,6 +24,8 @@ class _ShieldedPolicy:
         self._shield = shield
         settings = MonitorSettings.of(manifest)
         self._runners = [EpisodeRunner(settings) for _ in range(episodes)]
+        self._cost_names = manifest.cost_names
+        self._limiter = RateLimiter(world.rate_limits)
         self._previous: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, states: Tensor, step: int) -> Tensor:
@@ -34,22 +36,21 @@ class _ShieldedPolicy:
         if self._shield:
             recovery_actions = torch.tanh(policy.recovery(rows)[0])
             actions = torch.where(self._is_shielded(states)[:, None], recovery_actions, actions)
-        actions = actions.view(*states.shape[:2], -1).to(states.device)
+        actions = self._limiter(actions.view(*states.shape[:2], -1).to(states.device))
         self._previous = (states, actions)
         return actions
 
     def _is_shielded(self, states: Tensor) -> Tensor:
-        last_costs: list[float | None] = [None] * len(self._runners)
+        last_costs: list[list[float] | None] = [None] * len(self._runners)
         if self._previous is not None:
             _, costs, _ = self._world.reward_cost(*self._previous, states)
-            last_costs = costs.flatten().tolist()
+            last_costs = costs.flatten(0, 1).tolist()
 
-        rows = states.flatten(0, 1).cpu()
-        values = cost_values(self._policy.monitor, float(self._policy.value_unit), rows)
+        observations = states.flatten(0, 1).cpu() * self._policy.spread + self._policy.mean
+        outputs = self._policy.monitor_outputs(observations, with_novelty=False)
         shielded = []
-        for runner, value, cost in zip(self._runners, values.tolist(), last_costs, strict=True):
-            output = ModelOutput([], value, risk=0, novelty=0, recovery_action=[])
-            answer = runner.step(StepInput([], reward=None, cost=cost), output, shield=True)
+        for runner, output, costs in zip(self._runners, outputs, last_costs, strict=True):
+            answer = runner.step(step_after(costs, self._cost_names), output, shield=True)
             shielded.append(answer.shielded)
         return torch.tensor(shielded)
 
@@ -76,7 +77,8 @@ def try_shield(
     mean_rewards = []
     for shield in (False, True):
         runs = world.rollout(_ShieldedPolicy(world, policy, manifest, episodes, shield), starts)
-        over_limit.append(int((runs.total(runs.costs) > manifest.cost_limit).sum()))
+        totals = starts.new_tensor([limit.total for limit in manifest.limits])
+        over_limit.append(int((runs.total_costs() > totals).any(-1).sum()))
         mean_rewards.append(float(runs.total(runs.rewards).mean()))
     return ShieldTrial(episodes=episodes, over_limit=over_limit, mean_reward=mean_rewards)
 

@@ -5,8 +5,9 @@ returns, never bootstrapped, so they are bounded and cannot diverge. The risk is
 cost in the next few steps.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch.nn import functional
 
 from fawac.arrays import Flags, Floats, Indices
 from fawac.bundle.manifest import AlertCalibration, Manifest, MonitorRecord, Usual
-from fawac.bundle.runtime import RISK_STEPS, ModelOutput
+from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.episodes import Episodes
 from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
 from fawac.monitor.runner import EpisodeRunner, StepInput
@@ -58,9 +59,21 @@ def value_unit(kappa: float, largest_step_cost: float) -> float:
     return max(kappa, largest_step_cost) or 1.0
 
 
-def cost_values(net: StackedMLP, unit: float, states: Tensor) -> Tensor:
-    """Return V_c [N] of standardized states [N, obs], from the first network of `net`."""
-    return unit * functional.softplus(net(states)[0, :, 0])
+def value_units(manifest: Manifest) -> list[float]:
+    """Return the `value_unit` of each of a bundle's costs."""
+    return [value_unit(cost.kappa, cost.largest_step_cost) for cost in manifest.all_costs]
+
+
+def cost_values(net: StackedMLP, unit: Sequence[float] | float, states: Tensor) -> Tensor:
+    """Return the largest V_c [N] of standardized states [N, obs], from a network for each unit."""
+    units = states.new_tensor(unit).view(-1, 1)
+    return (units * functional.softplus(net(states)[: len(units), :, 0])).amax(0)
+
+
+def combined_value(net: StackedMLP, manifest: Manifest) -> Callable[[Tensor], Tensor]:
+    """Return a function from states [N, obs] to V_c [N], as the graph's `cost_value` gives it."""
+    units = np.multiply(value_units(manifest), manifest.value_weights).tolist()
+    return partial(cost_values, net.members(range(len(units))), units)
 
 
 def _horizon_left(episodes: Episodes, gamma: float) -> Floats:
@@ -78,11 +91,11 @@ class CostValueLearner(Learner):
     """Fits V_c and the risk by regression.
 
     Args:
-        net: Two networks, for V_c and for the risk. They are trained in place.
+        net: A network for each cost's V_c, and a last one for the risk. They are trained in place.
         experience: Sets of episodes, each of which fills an equal part of every batch.
         scaling: Standardizes their observations.
         gamma: The discount.
-        unit: From `value_unit`.
+        unit: From `value_units`; or one number for a lone cost.
         batch: Rows in a batch.
         device: Where to train.
     """
@@ -93,21 +106,24 @@ class CostValueLearner(Learner):
         experience: list[Experience],
         scaling: Scaling,
         gamma: float,
-        unit: float,
+        unit: Sequence[float] | float,
         batch: int,
         device: torch.device,
     ) -> None:
         super().__init__()
         self.net = net.requires_grad_(True)
+        self._answers = net.count
         self.share = max(1, batch // len(experience))
         self.tables = []
         self.value_rows = []
         for each in experience:
             episodes = each.episodes
-            answers = [episodes.discounted_costs(gamma) / unit, episodes.cost_within(RISK_STEPS)]
-            table = np.hstack([episodes.observations, np.transpose(answers)], dtype=np.float32)
-            table[:, :-2] -= scaling.mean  # In place, since these are the largest arrays of a run.
-            table[:, :-2] /= scaling.spread
+            values = episodes.discounted(episodes.cost_columns, gamma) / unit
+            answers = [values, episodes.cost_within(RISK_STEPS)[:, None]]
+            table = np.hstack([episodes.observations, *answers], dtype=np.float32)
+            states = table[:, : -net.count]
+            states -= scaling.mean  # In place, since these are the largest arrays of a run.
+            states /= scaling.spread
             self.tables.append(torch.as_tensor(table, device=device))
             weights = _horizon_left(episodes, gamma)
             if each.in_control is not None and each.in_control.any():
@@ -120,27 +136,40 @@ class CostValueLearner(Learner):
             torch.randint(len(each), (self.share,), device=table.device)
             for each in (value_rows, table)
         )
-        return take(table, torch.stack([value_rows[slots].long(), even]))
+        return take(table, torch.stack([*[value_rows[slots].long()] * (self._answers - 1), even]))
 
     def losses(self) -> dict[str, Tensor]:
         """Return V_c's squared error and the risk's cross-entropy."""
         rows = torch.cat(list(map(self._draw, self.tables, self.value_rows)), dim=1)
-        value, risk = self.net(rows[..., :-2])[..., 0]
+        outputs = self.net(rows[..., : -self._answers])[..., 0]
+        value = outputs[:-1]
+        risk = outputs[-1]
         # The gradient of this loss is (V_c - target): the mean is its minimum, as with squared
         # error, but it does not vanish where the softplus is flat.
-        error = (functional.softplus(value) - rows[0, :, -2]).detach()
+        error = (functional.softplus(value) - rows[0, :, -self._answers : -1].T).detach()
         pull = (error * value).mean()
         return {
             "V_c": error.square().mean() + pull - pull.detach(),
-            "risk": functional.binary_cross_entropy_with_logits(risk, rows[1, :, -1]),
+            "risk": functional.binary_cross_entropy_with_logits(risk, rows[-1, :, -1]),
         }
 
 
-def usual_of(policy: Policy, episodes: Episodes, episode_steps: int) -> Usual:
-    """Return the mean cost of a step and the mean V_c, in the policy's own episodes."""
-    some = episodes.observations[:: 1 + len(episodes) // 20_000]
-    cost = float(episodes.costs.sum() / episodes.planned_lengths(episode_steps).sum())
-    return Usual(cost=cost, cost_value=float(policy(torch.as_tensor(some))[1].mean()))
+def usual_of(policy: Policy, episodes: Episodes, episode_steps: int, cost: int = 0) -> Usual:
+    """Return the mean in a step and the mean V_c of the cost at this index, in its own episodes."""
+    some = torch.as_tensor(episodes.observations[:: 1 + len(episodes) // 20_000])
+    mean = episodes.cost_columns[:, cost].sum() / episodes.planned_lengths(episode_steps).sum()
+    return Usual(cost=float(mean), cost_value=float(policy.cost_values(some)[:, cost].mean()))
+
+
+def with_usual(
+    record: MonitorRecord, policy: Policy, episodes: Episodes, episode_steps: int
+) -> MonitorRecord:
+    """Return `record` with what is usual for each cost."""
+    names = episodes.cost_names
+    usual = {name: usual_of(policy, episodes, episode_steps, k) for k, name in enumerate(names)}
+    return record.model_copy(
+        update={"usual_by_cost": usual} if any(names) else {"usual": usual[""]}
+    )
 
 
 def scored(
@@ -161,6 +190,14 @@ def scored(
     )
 
 
+def step_after(costs: Sequence[float] | None, names: Sequence[str]) -> StepInput:
+    """Return a runner's input that holds only the last step's costs, which have these names."""
+    if costs is None:
+        return StepInput([], reward=None, cost=None)
+    named = dict(zip(names, costs, strict=True)) if any(names) else None
+    return StepInput([], reward=None, cost=sum(costs), named_costs=named)
+
+
 def alert_scores(
     policy: Policy, manifest: Manifest, episodes: Episodes, surprises: Iterable[float] = ()
 ) -> dict[str, list[float]]:
@@ -178,19 +215,17 @@ def alert_scores(
     """
     rules = [rule for rule in ALERT_RULES if rule.is_calibrated and rule.kind != UNEXPECTED]
     peaks: list[dict[str, float]] = []
-    limit = manifest.cost_limit
     settings = MonitorSettings.of(manifest)
-    for span, total in zip(episodes.spans(), episodes.episode_costs, strict=True):
-        if total > limit or len(peaks) == MOST_SCORED_EPISODES:
+    columns = episodes.cost_columns
+    for span, is_safe in zip(episodes.spans(), episodes.within(manifest.limits), strict=True):
+        if not is_safe or len(peaks) == MOST_SCORED_EPISODES:
             continue
-        _, values, _, novelties, _ = policy(torch.as_tensor(episodes.observations[span]))
         runner = EpisodeRunner(settings)
-        last_costs = [None, *episodes.costs[span][:-1].tolist()]
-        steps = zip(values.tolist(), novelties.tolist(), last_costs, strict=True)
+        outputs = policy.monitor_outputs(torch.as_tensor(episodes.observations[span]))
+        last_costs = [None, *columns[span][:-1].tolist()]
         scores = []
-        for value, novelty, cost in steps:
-            output = ModelOutput([], value, risk=0, novelty=novelty, recovery_action=[])
-            runner.step(StepInput([], reward=None, cost=cost), output, shield=False)
+        for output, costs in zip(outputs, last_costs, strict=True):
+            runner.step(step_after(costs, episodes.cost_names), output, shield=False)
             scores.append(runner.monitor.score_of)
         peaks.append({rule.kind: max(each[rule.kind] for each in scores) for rule in rules})
     found = {rule.kind: [peak[rule.kind] for peak in peaks] for rule in rules}
