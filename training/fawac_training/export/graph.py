@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.bundle import Bundle, memory
-from fawac.bundle.runtime import MEMORY, NEXT_MEMORY, SURPRISE, Outputs
+from fawac.bundle.runtime import COST_VALUES, MEMORY, NEXT_MEMORY, SURPRISE, Outputs
 from fawac.errors import BundleError
 from fawac_training.batches import Scaling
 from fawac_training.export.builder import GraphBuilder
@@ -55,6 +55,7 @@ class _Memory(NamedTuple):
     attribution: str
     has_begun: str = ""
     history: str = ""
+    knows_action: str = ""
 
 
 def _build(policy: Policy) -> bytes:
@@ -62,18 +63,20 @@ def _build(policy: Policy) -> bytes:
     actions = len(policy.action_low)
     shapes = {name: [actions] if name.endswith("action") else [] for name in Outputs._fields}
 
+    if policy.cost_count > 1:
+        shapes[COST_VALUES] = [policy.cost_count]
+
     state = graph.state(policy.sensor_scaling)
     novelty = _add_novelty(graph, policy.novelty, state)
     if policy.response is None:  # As in the first release, whose graphs have no memory.
-        _add_actors_and_values(graph, policy, state)
+        _add_actors_and_values(graph, policy, state, _add_bounds(graph, policy, None))
         return graph.serialize(policy.observation_dim, shapes)
 
     # Any [N, 1] value to the power of 0 gives a column of ones, as tall as the batch.
     ones = graph.add("Pow", novelty.squared_size, graph.constant("_zero", torch.tensor(0.0)))
-    parts = memory.parts(
-        policy.observation_dim, actions, policy.history.size if policy.history else None
-    )
-    last = _add_memory(graph, parts, ones)
+    history_size = policy.history.size if policy.history else None
+    parts = memory.parts(policy.observation_dim, actions, history_size, bool(policy.rate_limits))
+    last = _add_memory(graph, parts, ones, bool(policy.rate_limits))
     change = graph.add("Sub", state, last.last_state)
 
     inputs = state
@@ -88,25 +91,27 @@ def _build(policy: Policy) -> bytes:
         standardized = graph.state(scaling, history, prefix=HISTORY_PREFIX)
         inputs = graph.add("Concat", state, standardized, axis=1)
         history_parts = [ones, history]
-    _add_actors_and_values(graph, policy, inputs)
+    _add_actors_and_values(graph, policy, inputs, _add_bounds(graph, policy, last))
 
     evidence = _add_surprise(graph, policy.response, last, change, ones, policy.observation_dim)
     attribution = _add_attribution(graph, policy.novelty, novelty)
     kept = ["action", ones, state, last.action, last.saw_last, change, evidence, attribution]
-    graph.add("Concat", *kept, *history_parts, axis=1, name=NEXT_MEMORY)
+    kept += [*history_parts, *[ones] * bool(policy.rate_limits)]
+    graph.add("Concat", *kept, axis=1, name=NEXT_MEMORY)
     return graph.serialize(
         policy.observation_dim, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
     )
 
 
-def _add_memory(graph: GraphBuilder, parts: list[int], ones: str) -> _Memory:
+def _add_memory(graph: GraphBuilder, parts: list[int], ones: str, is_rate_limited: bool) -> _Memory:
     # Its default is one row of zeros, which the ones widen to the batch.
     rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
     names = [f"part_{at}" for at in range(len(parts))]
     graph.nodes.append(
         helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
     )
-    return _Memory(*names)
+    knows_action = names.pop() if is_rate_limited else ""
+    return _Memory(*names)._replace(knows_action=knows_action)
 
 
 def _add_history(
@@ -125,30 +130,68 @@ def _add_history(
     return graph.add("Gemm", last.history, graph.constant("history.carry", history.carry), taken_in)
 
 
-def _add_actors_and_values(graph: GraphBuilder, policy: Policy, state: str) -> None:
-    _add_action(graph, policy, state, network="actor", output="action")
-    _add_action(graph, policy, state, network="recovery", output="recovery_action")
-    _add_cost_value_and_risk(graph, policy, state)
+def _add_bounds(
+    graph: GraphBuilder, policy: Policy, last: _Memory | None
+) -> tuple[str, str] | None:
+    """Add the least and the most that any rate limits allow this step's action to be."""
+    if policy.rate_limits is None or last is None:
+        return None
+    for name, value in policy.rate_limits.named_buffers():
+        graph.constant(f"rate_limits.{name}", value)
+    half_range = graph.constant("_half_range", (policy.action_high - policy.action_low) / 2)
+    middle = graph.constant("_middle", (policy.action_high + policy.action_low) / 2)
+    max_change = graph.add("Mul", "rate_limits.max_change", half_range)
+    knows_action = graph.add("Cast", last.knows_action, to=onnx.TensorProto.BOOL)
+
+    def bound(operator: str, at_first: str) -> str:
+        first = graph.add("Add", graph.add("Mul", at_first, half_range), middle)
+        return graph.add("Where", knows_action, graph.add(operator, last.action, max_change), first)
+
+    return bound("Sub", "rate_limits.first_low"), bound("Add", "rate_limits.first_high")
 
 
-def _add_action(graph: GraphBuilder, policy: Policy, state: str, network: str, output: str) -> None:
-    """Add an actor, and scale its output from [-1, 1] to the action's bounds."""
+def _add_actors_and_values(
+    graph: GraphBuilder, policy: Policy, state: str, bounds: tuple[str, str] | None
+) -> None:
+    _add_action(graph, policy, state, bounds, network="actor", output="action")
+    _add_action(graph, policy, state, bounds, network="recovery", output="recovery_action")
+    _add_cost_value(graph, policy, state)
+    logit = graph.column(graph.network("monitor", policy.monitor, policy.cost_count, state))
+    graph.add("Sigmoid", logit, name="risk")
+
+
+def _add_action(
+    graph: GraphBuilder,
+    policy: Policy,
+    state: str,
+    bounds: tuple[str, str] | None,
+    network: str,
+    output: str,
+) -> None:
+    """Add an actor, scale its output from [-1, 1] to the action's range, and keep it in bounds."""
     low = policy.action_low
     high = policy.action_high
     action = graph.add("Tanh", graph.network(network, getattr(policy, network), 0, state))
     action = graph.add("Mul", action, graph.constant("_half_range", (high - low) / 2))
     action = graph.add("Add", action, graph.constant("_middle", (high + low) / 2))
+    if bounds:
+        action = graph.add("Min", graph.add("Max", action, bounds[0]), bounds[1])
     action = graph.add("Max", action, graph.constant("action_low", low))
     graph.add("Min", action, graph.constant("action_high", high), name=output)
 
 
-def _add_cost_value_and_risk(graph: GraphBuilder, policy: Policy, state: str) -> None:
-    value = graph.column(graph.network("monitor", policy.monitor, 0, state))
-    value = graph.add("Softplus", value)
-    graph.add("Mul", value, graph.constant("value_unit", policy.value_unit), name="cost_value")
+def _add_cost_value(graph: GraphBuilder, policy: Policy, state: str) -> None:
+    """Add `cost_value`, and with several costs also the `cost_values` that it combines."""
+    logits = [graph.network("monitor", policy.monitor, k, state) for k in range(policy.cost_count)]
+    if len(logits) == 1:
+        value = graph.add("Softplus", graph.column(logits[0]))
+        graph.add("Mul", value, graph.constant("value_unit", policy.value_unit), name="cost_value")
+        return
 
-    logit = graph.column(graph.network("monitor", policy.monitor, 1, state))
-    graph.add("Sigmoid", logit, name="risk")
+    values = graph.add("Softplus", graph.add("Concat", *logits, axis=1))
+    graph.add("Mul", values, graph.constant("value_unit", policy.value_unit), name=COST_VALUES)
+    weighted = graph.add("Mul", COST_VALUES, graph.constant("value_weights", policy.value_weights))
+    graph.add("ReduceMax", weighted, axes=[1], keepdims=0, name="cost_value")
 
 
 def _add_novelty(graph: GraphBuilder, novelty: Novelty, state: str) -> _NoveltyNodes:

@@ -5,7 +5,15 @@ import torch
 from torch.nn import functional
 
 from fawac.arrays import Floats
-from fawac.bundle.runtime import INPUT, MEMORY, NEXT_MEMORY, SURPRISE, Outputs, open_session
+from fawac.bundle.runtime import (
+    COST_VALUES,
+    INPUT,
+    MEMORY,
+    NEXT_MEMORY,
+    SURPRISE,
+    Outputs,
+    open_session,
+)
 from fawac.data.episodes import one_episode
 from fawac.errors import TrainingError
 from fawac_training.monitor.policy import Policy
@@ -19,7 +27,7 @@ def require_same_episode(graph: bytes, policy: Policy, observations: Floats) -> 
     """Check what depends on the memory, as if these observations were the policy's own episode.
 
     Raises:
-        TrainingError: The surprise differs, or an action that depends on the history does.
+        TrainingError: The surprise differs, or an action that depends on the past does.
     """
     if policy.response is None or len(observations) < 3:
         return
@@ -36,6 +44,9 @@ def require_same_episode(graph: bytes, policy: Policy, observations: Floats) -> 
     nothing = np.zeros(len(actions))
     episode = one_episode([*observations, observations[-1]], actions, nothing, nothing, False)
     expected_actions = policy(torch.as_tensor(policy.with_history(episode).observations))[0]
+    last_actions = torch.as_tensor(episode.actions).roll(1, 0)
+    is_first = torch.as_tensor(episode.step_numbers == 0)
+    expected_actions = policy.rate_limited(expected_actions, last_actions, is_first)
     ranges = (policy.action_high - policy.action_low).numpy()
     same_actions = np.allclose(actions, expected_actions, TOLERANCE, HISTORY_TOLERANCE * ranges)
 
@@ -70,10 +81,16 @@ def require_match(graph: bytes, policy: Policy, observations: Floats) -> None:
     first_steps = functional.pad(
         torch.as_tensor(observations), (0, len(policy.mean) - policy.observation_dim)
     )
-    expected = [each.numpy() for each in policy(first_steps)]
+    expected = dict(zip(Outputs._fields, policy(first_steps), strict=True))
+    for name in ("action", "recovery_action"):
+        expected[name] = policy.rate_limited(expected[name], expected[name], torch.tensor(True))
+    if policy.cost_count > 1:
+        expected[COST_VALUES] = policy.cost_values(first_steps)
+
     for rows in (slice(1), slice(None)):
-        actual = session.run(list(Outputs._fields), {INPUT: observations[rows]})
-        for name, want, got in zip(Outputs._fields, expected, actual, strict=True):
+        actual = session.run(list(expected), {INPUT: observations[rows]})
+        for name, got in zip(expected, actual, strict=True):
+            want = expected[name].numpy()
             size = bounds if name.endswith("action") else float(np.abs(want).max())
             error = float(np.abs(want[rows] - got).max()) / max(size, 1.0)
             if not error <= TOLERANCE:
