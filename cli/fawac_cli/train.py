@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from fawac.errors import ConfigError
-from fawac_cli.options import ConfigFile, Datasets, Env, MapFile, Seed, TaskName, warn
+from fawac_cli.options import (
+    ConfigFile,
+    Datasets,
+    Env,
+    MapFile,
+    MaxShare,
+    Seed,
+    TaskName,
+    numbers_by_name,
+    per_cost,
+    warn,
+)
 
 if TYPE_CHECKING:
     from fawac.bundle import Bundle
@@ -36,9 +47,19 @@ def train(
     ],
     task: TaskName = None,
     cost_limit: Annotated[
-        float | None,
+        list[str] | None,
         Option(
-            metavar="COST", help="The limit on an episode's total cost, on average; 20 by default."
+            metavar="[NAME=]COST",
+            help="The limit on an episode's total cost, on average; 20 by default. Repeat it for "
+            "named costs.",
+        ),
+    ] = None,
+    max_share: MaxShare = None,
+    rate_limit: Annotated[
+        list[str] | None,
+        Option(
+            metavar="ACTION=CHANGE",
+            help="The most that an action, by name or position, may change in one step.",
         ),
     ] = None,
     ending_cost: Annotated[
@@ -68,7 +89,9 @@ def train(
     settings = load_config(
         config,
         task=task,
-        cost_limit=cost_limit,
+        cost_limit=per_cost("--cost-limit", cost_limit),
+        max_share=per_cost("--max-share", max_share),
+        rate_limit=numbers_by_name("--rate-limit", rate_limit or [], "speed=0.1") or None,
         ending_cost=ending_cost,
         variants=variant or None,
         seed=seed,
@@ -80,6 +103,7 @@ def train(
         device=device,
     )
     dataset = read_dataset(datasets, settings.task, map_file)
+    settings.limits_for(dataset.episodes.cost_names)
 
     # Only now, so that bad settings or a bad log are reported without the wait for torch.
     from fawac_training import train as training
@@ -90,7 +114,7 @@ def train(
             print(
                 f"{bundle.folder}: {evaluation.reason}\n  Chosen: {evaluation.chosen.description}."
             )
-        if bundle.manifest.history_size:
+        if bundle.manifest.needs_memory:
             print("  It uses the recent past, so call it with a robot_id or on a stream.")
         print_warnings(bundle)
     print(f"Report: {out / training.REPORT_FILE}")
@@ -154,7 +178,7 @@ def calibrate(
         # Either flag wins over both the environment and the task that the bundle names.
         bundle_env = None if task else old.manifest.env
         env_id = environment_id(env or bundle_env, task or old.manifest.task)
-        simulator = Simulator(env_id, old.manifest.ending_cost or 0)
+        simulator = Simulator(env_id, old.manifest.ending_cost or 0, old.manifest.cost_names)
         evidence = from_simulator(old, simulator, episodes, seed)
     new = calibration.calibrate(old, evidence, out, seed)
 
@@ -162,9 +186,8 @@ def calibrate(
     if out is None:
         print(f"Version {old.version} is kept in {calibration.previous_folder(old)}.")
 
-    costs = evidence.held_out.episode_costs
-    limit = new.manifest.cost_limit
-    safe_episodes = int((costs <= limit).sum())
+    held_out = evidence.held_out
+    safe_episodes = int(held_out.within(new.manifest.limits).sum())
     print(f"Alert thresholds come from {safe_episodes} held-out episodes within the limit.")
     needed = episodes_needed(0.05, calibrated_kind_count(new.manifest))
     if safe_episodes < needed:
@@ -175,8 +198,11 @@ def calibrate(
             print(line)
         for warning in monitor.warnings():
             warn(warning)
-    if costs.mean() > limit:
-        warn(f"The policy's mean cost is {costs.mean():.3g}, over its limit of {limit:g}.")
+    for limit in new.manifest.limits:
+        mean = limit.measure(held_out.only_cost(limit.name).episode_costs).mean()
+        if mean > limit.bound:
+            said = f"{limit.quantity} is {limit.format(mean)}"
+            warn(f"The policy's {said}, over its limit of {limit.format(limit.bound)}.")
 
 
 def sweep(

@@ -2,15 +2,14 @@
 
 import logging
 import sys
-from functools import partial
 from pathlib import Path
 
 from fawac.arrays import Floats
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import (
     AlertCalibration,
+    CostRecord,
     DatasetRecord,
-    Evaluation,
     Manifest,
     MonitorRecord,
 )
@@ -25,6 +24,7 @@ from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.library import Trainer
+from fawac_training.monitor.kappa import served_kappas
 from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
@@ -32,11 +32,11 @@ from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import response_for
 from fawac_training.monitor.response_networks import ResponseNetworks, train_response
 from fawac_training.monitor.shield_trial import offline_harm, try_shield
-from fawac_training.monitor.value import cost_values, scored, usual_of
+from fawac_training.monitor.value import combined_value, scored, value_units, with_usual
 from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
-from fawac_training.search.selection import search_variant
+from fawac_training.search.selection import Choice, search_variant
 from fawac_training.search.training import (
     train_behavior,
     train_behavior_advantages,
@@ -79,7 +79,8 @@ def train(
     for folder in folders.values():
         require_replaceable(folder)
     dataset = dataset.with_ending_cost(config.ending_cost)
-    for shortcoming in shortcomings(dataset, config.cost_limit):
+    limits = config.limits_for(dataset.episodes.cost_names)
+    for shortcoming in shortcomings(dataset, limits):
         log.warning("%s", shortcoming)
     simulator = simulator_for(dataset, config) if config.select == "sim" else None
     context = TrainingContext(dataset, config, out / CHECKPOINT_FOLDER, show_progress)
@@ -96,7 +97,7 @@ def train(
         # 2. A way to evaluate an actor with no simulator.
         world = train_world_model(context)
         holdout = train_holdout_model(context)
-        evaluator = OffPolicyEvaluator(context, behavior, world, holdout, config.cost_limit)
+        evaluator = OffPolicyEvaluator(context, behavior, world, holdout)
 
         # 3. Each variant's candidate actors, and the best of them.
         choices = {}
@@ -109,7 +110,7 @@ def train(
         response = train_response(context)
         exports = {}
         for variant, choice in choices.items():
-            manifest = _describe(context, variant, choice.evaluation)
+            manifest = _describe(context, variant, choice)
             policy, record = _train_monitor(evaluator, choice.actor, manifest, novelty, response)
             graph = export_policy(policy, dataset.episodes.observations)
             exports[variant] = (manifest.model_copy(update={"monitor": record}), graph)
@@ -120,7 +121,8 @@ def train(
 
     # 5. The files. No bundle is written until every variant has passed its checks.
     bundles = [write_bundle(folders[variant], *export) for variant, export in exports.items()]
-    if context.history is None:  # `fawac check --baseline` has only observations to give it.
+    # `fawac check --baseline` has only observations to give it, and grades one cost.
+    if context.history is None and len(limits) == 1:
         iql = export_critic(critics.v, 1, critics.unit[1, 0], context.method_data.scaling)
         write_atomically(out / IQL_CRITIC_FILE, iql)
     evaluations = {folders[variant].name: each.evaluation for variant, each in choices.items()}
@@ -132,7 +134,7 @@ def train(
 def simulator_for(dataset: Dataset, config: TrainConfig) -> Simulator:
     """Open the simulator that `config.env` or the dataset's task names, and check that it fits."""
     env = environment_id(config.env, dataset.task.name if dataset.task else None)
-    simulator = Simulator(env, dataset.ending_cost or 0)
+    simulator = Simulator(env, dataset.ending_cost or 0, dataset.episodes.cost_names)
     episodes = dataset.episodes
     simulator.require_dimensions(episodes.observation_dim, episodes.action_dim, dataset.name)
     return simulator
@@ -150,13 +152,22 @@ def _train_monitor(
     data = context.data
 
     monitor = fit_offline(evaluator, actor, manifest)
-    values = partial(cost_values, monitor.net.members([0]), monitor.unit)
+    values = combined_value(monitor.net, manifest)
     recovery = recovery_actor(
         context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
     )
     response, surprises = response_for(response_networks, actor, data)
     policy = Policy(
-        data.scaling, actor, recovery, monitor.net, monitor.unit, novelty, response, context.history
+        data.scaling,
+        actor,
+        recovery,
+        monitor.net,
+        value_units(manifest),
+        novelty,
+        response,
+        context.history,
+        context.rate_limits,
+        manifest.value_weights,
     )
 
     record = _monitor_record(policy, manifest, monitor, surprises)
@@ -183,12 +194,12 @@ def _monitor_record(
         alerts=AlertCalibration(source="model", scores={}),
         kicks=monitor.grades,
         distrust=monitor.distrust,
-        usual=usual_of(policy, episodes, manifest.episode_steps),
     )
+    record = with_usual(record, policy, episodes, manifest.episode_steps)
     return scored(policy, manifest, record, episodes, surprises)
 
 
-def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation) -> Manifest:
+def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Manifest:
     """Return a variant's manifest, as yet without its monitor's record."""
     config = context.config
     dataset = context.dataset
@@ -196,8 +207,17 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
     history = context.history
     episodes = dataset.episodes
     rewards = episodes.episode_rewards
+    each_cost = zip(
+        context.limits.each, served_kappas(context), episodes.cost_columns.T, strict=True
+    )
+    costs = [
+        CostRecord(limit=limit, kappa=kappa, largest_step_cost=float(logged.max()))
+        for limit, kappa, logged in each_cost
+    ]
+    nearest = costs[choice.nearest_cost]
+    needs_version_3 = context.max_changes or not context.limits.is_plain
     return Manifest(
-        format_version=2 if history else 1,
+        format_version=3 if needs_version_3 else 2 if history else 1,
         task=dataset.task.name if dataset.task else None,
         env=config.env,
         variant=variant,
@@ -209,12 +229,14 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
         observation_names=list(dataset.names.observation),
         action_names=list(dataset.names.action),
         history_size=history.size if history else None,
+        rate_limits=context.max_changes,
         episode_steps=context.episode_steps,
-        largest_step_cost=float(episodes.costs.max()),
+        largest_step_cost=nearest.largest_step_cost,
         ending_cost=dataset.ending_cost,
         step_seconds=dataset.step_seconds,
-        kappa=config.feasibility_bound,
-        cost_limit=config.cost_limit,
+        kappa=nearest.kappa,
+        cost_limit=nearest.limit.total,
+        costs=[] if context.limits.is_plain else costs,
         gamma=config.gamma,
         hyperparameters=config.model_dump(mode="json", exclude={"variants"}),
         dataset=DatasetRecord(
@@ -224,7 +246,7 @@ def _describe(context: TrainingContext, variant: Variant, evaluation: Evaluation
             transitions=len(episodes),
             reward_range=(float(rewards.min()), float(rewards.max())),
         ),
-        evaluation=evaluation,
+        evaluation=choice.evaluation,
         monitor_parameters=MonitorParameters(),
     )
 

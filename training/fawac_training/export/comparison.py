@@ -13,6 +13,7 @@ from fawac.arrays import Floats
 from fawac.data.advice import columns
 from fawac.display import plots
 from fawac_training.networks import StackedMLP
+from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.verdict import best_careful_episodes
@@ -30,7 +31,7 @@ class Trace(NamedTuple):
         observations: [T, obs].
         actions: [T, act].
         rewards: [T].
-        costs: [T].
+        costs: [T, costs].
     """
 
     observations: Floats
@@ -53,7 +54,7 @@ def same_start_traces(
 
     first = episodes.starts[episode]
     rows = slice(first, first + min(episodes.lengths[episode], world.horizon))
-    arrays = (episodes.observations, episodes.actions, episodes.rewards, episodes.costs)
+    arrays = (episodes.observations, episodes.actions, episodes.rewards, episodes.cost_columns)
     logged = Trace(*(each[rows] for each in arrays))
     return logged, {name: _predicted(world, actor, episode) for name, actor in actors.items()}
 
@@ -61,8 +62,10 @@ def same_start_traces(
 def _predicted(world: WorldModel, actor: StackedMLP, episode: int) -> Trace:
     """Run an actor in the ensemble's first member, until the episode has probably ended."""
 
-    def act(states: Tensor, _: int = 0) -> Tensor:
-        return torch.tanh(actor(states.flatten(0, -2))).view(*states.shape[:-1], -1)
+    limiter = RateLimiter(world.rate_limits)
+
+    def act(states: Tensor, _: int) -> Tensor:
+        return limiter(torch.tanh(actor(states.flatten(0, -2))).view(*states.shape[:-1], -1))
 
     data = world.data
     starts = data.states[data.episodes.starts[episode]].expand(world.members, 1, -1)
@@ -71,7 +74,7 @@ def _predicted(world: WorldModel, actor: StackedMLP, episode: int) -> Trace:
     steps = int((rollouts.alive[:, 0, 0] > 0.5).sum())
     states, actions, rewards, costs = (
         each[:steps, 0, 0].cpu().numpy()
-        for each in (rollouts.states, act(rollouts.states), rollouts.rewards, rollouts.costs)
+        for each in (rollouts.states, rollouts.actions, rollouts.rewards, rollouts.costs)
     )
     observations = data.scaling.observations(states)[:, : world.dynamics.observation_dim]
     return Trace(observations, data.scaling.raw_actions(actions), rewards, costs)
@@ -96,8 +99,12 @@ def same_start_figure(
         axes.set_title(title, fontsize=10)
 
     # The limit's line also widens the axis, or a negligible cost would fill the panel.
-    cost_axes = figure.axes[1]
-    cost_axes.axhline(evaluator.limit, color=plots.LIMIT_COLOUR, ls="--")
+    limits = evaluator.limits
+    for cost_axes, limit, size in zip(
+        figure.axes[1:], limits.each, limits.step_costs, strict=False
+    ):
+        cost_axes.axhline(limit.total, color=plots.LIMIT_COLOUR, ls="--")
+        cost_axes.set_ylim(top=max(cost_axes.get_ylim()[1], size))
     labels = ["logged", *(f"{name}, predicted" for name in predicted), "cost limit"]
     figure.legend(cost_axes.lines, labels, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel("step", fontsize=10)
@@ -110,10 +117,9 @@ def _panels(context: TrainingContext, traces: list[Trace]) -> list[tuple[str, li
     Of many signals, those are drawn in which the first policy differs most from the log.
     """
     dataset = context.dataset
-    panels = [
-        ("reward so far", [each.rewards.cumsum() for each in traces]),
-        ("cost so far", [each.costs.cumsum() for each in traces]),
-    ]
+    panels = [("reward so far", [each.rewards.cumsum() for each in traces])]
+    for index, limit in enumerate(context.limits.each):
+        panels.append((f"{limit.label} so far", [each.costs[:, index].cumsum() for each in traces]))
     for role, most in (("observation", MOST_OBSERVATIONS), ("action", MOST_ACTIONS)):
         names, whole_log = zip(*columns(dataset.episodes, dataset.names, role).items(), strict=True)
         values = [getattr(each, f"{role}s") for each in traces]

@@ -18,7 +18,6 @@ from fawac.sim.rollout import roll_out
 from fawac_training import stages
 from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
-from fawac_training.method.actors import controller
 from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.evaluator import OffPolicyEvaluator
@@ -48,6 +47,15 @@ class Cell:
     config: TrainConfig
 
     @property
+    def cost_limit(self) -> float:
+        """The limit on its mean cost. Raise ConfigError for other limits, which no table shows."""
+        if self.config.max_share or isinstance(self.config.cost_limit, dict):
+            raise ConfigError(
+                "A sweep compares the mean of one cost. Use `fawac train` for these limits."
+            )
+        return self.config.cost_limit
+
+    @property
     def label(self) -> str:
         """The name of its row in the results table."""
         if self.method == PRIORS:
@@ -74,7 +82,7 @@ def cells_of(methods: Sequence[str], configs: Sequence[TrainConfig]) -> list[Cel
             raise ConfigError(f"Unknown method {method!r}. The methods are {', '.join(METHODS)}.")
         for config in configs:
             cell = Cell(method, config)
-            cells.setdefault((cell.label, config.cost_limit, config.seed), cell)
+            cells.setdefault((cell.label, cell.cost_limit, config.seed), cell)
     return list(cells.values())
 
 
@@ -161,7 +169,7 @@ class _CellTrainer:
         context = self._context
         config = cell.config
         if cell.method in baselines(0):
-            candidate = baselines(config.cost_limit)[cell.method]
+            candidate = baselines(cell.cost_limit)[cell.method]
             actor = train_actors(context, stages.ACTORS.named(cell.method), [candidate], None)
             return _Trained(actor, str(candidate))
 
@@ -174,16 +182,16 @@ class _CellTrainer:
         # Selection offline and in the simulator choose from the same candidates.
         key = (cell.method, config.model_copy(update={"select": "offline"}))
         if key not in self._searches:
-            self._searches[key] = self._search(*key)
+            self._searches[key] = self._search(cell.cost_limit, *key)
         search = self._searches[key]
         choice = search.simulated(self._simulator) if config.select == "sim" else search.offline()
         return _Trained(choice.actor, choice.evaluation.chosen.description, choice.evaluation)
 
-    def _search(self, method: str, config: TrainConfig) -> CandidateSearch:
-        evaluator = self._evaluator(config.cost_limit)
+    def _search(self, limit: float, method: str, config: TrainConfig) -> CandidateSearch:
+        evaluator = self._evaluator(limit)
         if method != PRIORS:
             return search_variant(evaluator, config, VARIANTS[method], self._behavior_advantages())
-        candidates = priors_alone(config.cost_limit, config.candidates)
+        candidates = priors_alone(limit, config.candidates)
         stage = stages.CANDIDATES.of("p")
         actors = train_candidates(self._context, stage, candidates, None, self._behavior())
         return CandidateSearch(evaluator, config, candidates, actors)
@@ -213,11 +221,8 @@ def run_job(job: Job) -> list[Result]:
     def score(actor: StackedMLP) -> tuple[float, float]:
         key = actor.layers()[0][0].cpu().numpy().tobytes()  # Cells often choose the same actor.
         if key not in scores:
-            new_controller = functools.partial(
-                controller, actor, 0, context.data.scaling, context.history
-            )
             seeds = range(shared.seed * 1000, shared.seed * 1000 + job.episodes)
-            rollouts = [roll_out(simulator, new_controller(), seed) for seed in seeds]
+            rollouts = [roll_out(simulator, context.controller(actor), seed) for seed in seeds]
             reward, cost = np.mean([(each.reward, each.cost) for each in rollouts], axis=0)
             scores[key] = normalized(reward), cost
         return scores[key]
@@ -230,7 +235,7 @@ def run_job(job: Job) -> list[Result]:
             Result(
                 task=dataset.task.name if dataset.task else dataset.name,
                 label=cell.label,
-                cost_limit=cell.config.cost_limit,
+                cost_limit=cell.cost_limit,
                 seed=cell.config.seed,
                 reward=reward,
                 cost=cost,
