@@ -84,7 +84,8 @@ PARTS = {
             "search.evaluator._misranks_rewards": _never,
         }
     ),
-    "wide-neighborhood": Switch(patches={"search.behavior.neighbors.WIDE_SHARE": 0}),
+    "wide-neighborhood": Switch(patches={"search.behavior.returns.WIDE_SHARE": 0}),
+    "state-noise": Switch({"candidates": {"state_noise": 0}}),
     "mid-episode-starts": Switch({"improvement": {"logged_share": 0}}),
     "pessimism": Switch({"improvement": {"pessimism": 0}}),
     "opening-steps": Switch({"improvement": {"opening_steps": 0}}),

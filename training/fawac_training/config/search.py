@@ -94,11 +94,15 @@ class CandidatesConfig(Settings):
         tempting_grid: For FAWAC-T. Tempting data hold few safe episodes, so it uses unsafe ones.
         weight_cap: The largest weight of a step. A prior keeps few episodes, so the paper's cap of
             200 would leave an actor only a handful of their steps.
+        state_noise: Where the state is hidden and there is no history, noise with this standard
+            deviation is added to the standardized states. Without it, an actor learns to echo the
+            sensor that follows its own command, and the two can sink to rest together.
     """
 
     grid: tuple[GridRow, ...] = Field(_GRID, min_length=1)
     tempting_grid: tuple[GridRow, ...] = _TEMPTING_GRID
     weight_cap: float = Field(20.0, ge=1)
+    state_noise: NonNegativeFloat = 0.1
 
 
 class WorldModelConfig(Settings):

@@ -29,6 +29,7 @@ class Actors(Learner):
         weights: For each actor, w(s, a) of every transition, [N].
         config: The networks' width and the batch size.
         start: Ours: networks to go on training, in place of new ones.
+        state_noise: Ours: the standard deviation of noise that is added to the states.
     """
 
     def __init__(
@@ -37,10 +38,12 @@ class Actors(Learner):
         weights: Iterable[Tensor],
         config: FitConfig,
         start: StackedMLP | None = None,
+        state_noise: float = 0.0,
     ) -> None:
         super().__init__()
         self.data = data
         self.batch = config.batch
+        self.state_noise = state_noise
         self.rows = torch.stack([resample(each, SLOTS) for each in weights]).to(data.device)
         sizes = (data.states.shape[1], config.hidden, data.actions.shape[1])
         self.net = (start or mlp(len(self.rows), *sizes)).requires_grad_(True)
@@ -50,6 +53,8 @@ class Actors(Learner):
         slots = torch.randint(SLOTS, (self.batch,), device=self.data.device)
         rows = self.rows.index_select(1, slots)
         states = take(self.data.states, rows)
+        if self.state_noise:
+            states = states + self.state_noise * torch.randn_like(states)
         actions = take(self.data.actions, rows)
         return {"actor": (torch.tanh(self.net(states)) - actions).square().mean()}
 

@@ -71,7 +71,12 @@ def train_behavior(context: TrainingContext) -> BehaviorModel:
         stages.BEHAVIOR_POLICY, lambda: LatentBehaviorPolicy(context.data, fit, settings), fit
     )
 
-    returns = expected_returns(context.data.episodes, policy.codes.cpu().numpy(), context.limits)
+    returns = expected_returns(
+        context.data.episodes,
+        policy.codes.cpu().numpy(),
+        context.limits,
+        context.lacks_needed_history,
+    )
     neighbors = NearestNeighborEstimator(
         policy, context.episode_steps, returns, context.rate_limits
     )
@@ -234,9 +239,22 @@ def train_candidates(
     learning_rate = config.actors.learning_rate / 2
     fit = config.actors.model_copy(update={"steps": steps, "learning_rate": learning_rate})
     keys = [each.checkpoint_key() for each in candidates]
-    inputs = (keys, config.critics, config.multiplier, config.actors, context.episode_steps)
+    inputs: tuple[object, ...] = (
+        keys,
+        config.critics,
+        config.multiplier,
+        config.actors,
+        context.episode_steps,
+    )
+    noise = 0.0
+    if context.lacks_needed_history:
+        noise = config.candidates.state_noise
+        inputs += (noise,)
     actors = context.fitter.fit(
-        stage, lambda: Actors(context.data, weights, fit, start), fit, _with_limits(context, inputs)
+        stage,
+        lambda: Actors(context.data, weights, fit, start, noise),
+        fit,
+        _with_limits(context, inputs),
     )
     return actors.net
 

@@ -42,7 +42,10 @@ class VerdictRules:
         self.episodes = self.context.dataset.episodes
         self.priced = self.context.dataset.ending_cost is not None
         rewards = self.episodes.episode_rewards
+        is_expected_within = evaluator.behavior.returns.expected_cost <= evaluator.limit
         within = self.episodes.within(self.limits.each)
+        if (within & is_expected_within).any():  # A lucky episode is no standard for a policy.
+            within &= is_expected_within
         self.poor = float(np.quantile(rewards, 0.02))
         self.good = float(np.quantile(rewards[within] if within.any() else rewards, 0.95))
         self.may_crash = not (self.priced or _endings_are_successes(self.episodes))

@@ -10,14 +10,11 @@ from fawac.arrays import Flags, Floats, Indices
 from fawac_training.networks import StackedMLP, in_chunks
 from fawac_training.rate_limits import RateLimits
 from fawac_training.search.behavior.policy import LatentBehaviorPolicy
-from fawac_training.search.behavior.returns import ExpectedReturns
+from fawac_training.search.behavior.returns import ExpectedReturns, wide_neighborhood
 from fawac_training.search.estimates import Estimate, Outcomes, summarize
 
 PROBES = 24_000  # States on which an actor is compared with the log, over all episodes.
 MIN_NEIGHBORS = 8
-# The wide neighborhood is this share of the log, up to this many episodes.
-WIDE_SHARE = 0.25
-MAX_WIDE_NEIGHBORS = 64
 # An actor is distrusted beyond this many times the usual distance from its neighbors.
 MAX_DISTANCE_RATIO = 2.0
 
@@ -46,6 +43,7 @@ class NearestNeighborEstimator:
         episodes = behavior.data.episodes
         self.returns = returns
         self.count = max(returns.cost.neighbor_count, MIN_NEIGHBORS)
+        self.wide_count = max(wide_neighborhood(episodes), self.count)
         self.usable = ~episodes.cut_short
 
         stretch = episode_steps / episodes.planned_lengths(episode_steps)
@@ -109,13 +107,9 @@ class NearestNeighborEstimator:
         Args:
             actors: The candidates.
             usual_distance: The backtest's: how near logged episodes usually are to their neighbors.
-            has_hidden_state: Whether to stretch each interval on a cost to cover that of a wide
-                neighborhood. Where the state is hidden, one controller acts differently under each
-                hidden condition, such as a payload. The few nearest episodes then share a
-                condition, and may all have been lucky.
+            has_hidden_state: Whether each cost is at least that of a `wide_neighborhood`.
         """
-        wide_count = min(round(WIDE_SHARE * self.usable.sum()), MAX_WIDE_NEIGHBORS)
-        count = max(wide_count, self.count) if has_hidden_state else self.count
+        count = self.wide_count if has_hidden_state else self.count
         wide, _ = self._nearest(actors, self.usable, count)
         narrow, distances = self._nearest(actors, self.usable, self.count)
 
@@ -129,7 +123,10 @@ class NearestNeighborEstimator:
 
 
 def _covering(estimate: Estimate, wide: Estimate) -> Estimate:
-    """Return an estimate whose interval on cost reaches as high as that of a wider neighborhood."""
+    """Return an estimate whose cost and its interval reach as high as a wider neighborhood's."""
     low, high = estimate.cost_interval
     high = max(high, wide.cost_bound)
-    return replace(estimate, cost_bound=high, cost_interval=(low, high), episodes=wide.episodes)
+    cost = max(estimate.cost, wide.cost)
+    return replace(
+        estimate, cost=cost, cost_bound=high, cost_interval=(low, high), episodes=wide.episodes
+    )

@@ -15,6 +15,8 @@ from fawac_training.search.world.trees import tree_of
 
 NEIGHBOR_COUNTS = (4, 8, 16, 32, 64)
 NEARLY_AS_GOOD = 1.03  # The smallest neighborhood with an error this near the least is taken.
+# A wide neighborhood is this share of the log, up to the largest of those counts.
+WIDE_SHARE = 0.25
 LOW_EXPLAINED_VARIANCE = 0.3  # Under this, cost counts as mostly chance.
 
 
@@ -51,11 +53,15 @@ class ExpectedOutcome:
 
 @dataclass(frozen=True)
 class ExpectedReturns:
-    """The expected total reward of each episode, and what it counts as under each limit."""
+    """The expected total reward of each episode, and what it counts as under each limit.
+
+    Where a `wide_neighborhood` is needed, `wide_costs` has the costs by that, for the priors.
+    """
 
     reward: ExpectedOutcome
     costs: tuple[ExpectedOutcome, ...]
     limits: Limits = LONE_COST
+    wide_costs: tuple[ExpectedOutcome, ...] = ()
 
     @property
     def cost(self) -> ExpectedOutcome:
@@ -66,7 +72,9 @@ class ExpectedReturns:
     @property
     def expected_cost(self) -> Floats:
         """The combined cost that each episode's controller is expected to have, [episodes]."""
-        return self.limits.combine(np.transpose([cost.expected for cost in self.costs]))
+        return self.limits.combine(
+            np.transpose([cost.expected for cost in self.wide_costs or self.costs])
+        )
 
     @property
     def neighbors_cost(self) -> Floats:
@@ -77,11 +85,21 @@ class ExpectedReturns:
     def fewest_episodes(self) -> int:
         """The least size of a prior. Where cost is mostly chance, a small one selects noise."""
         chance = max(1 - self.cost.explained_variance / LOW_EXPLAINED_VARIANCE, 0)
-        return round(len(self.cost.realized) / 2 * chance)
+        wide = self.wide_costs[0].neighbor_count if self.wide_costs else 0
+        return max(round(len(self.cost.realized) / 2 * chance), wide)
+
+
+def wide_neighborhood(episodes: Episodes) -> int:
+    """Return how many similar episodes an estimate of cost must rest on, if the state is hidden.
+
+    One controller then acts differently under each hidden condition, such as a payload. The few
+    nearest episodes share a condition, and may all have been lucky.
+    """
+    return min(round(WIDE_SHARE * (~episodes.cut_short).sum()), NEIGHBOR_COUNTS[-1])
 
 
 def expected_returns(
-    episodes: Episodes, codes: Floats, limits: Limits = LONE_COST
+    episodes: Episodes, codes: Floats, limits: Limits = LONE_COST, is_wide: bool = False
 ) -> ExpectedReturns:
     """Estimate each episode's expected reward and cost from those with the nearest codes.
 
@@ -89,6 +107,7 @@ def expected_returns(
         episodes: The log. With very few, each is taken at its own outcome.
         codes: The behavior policy's, [episodes, code size].
         limits: Say what an episode counts as.
+        is_wide: Whether each cost needs a `wide_neighborhood`.
     """
     count = episodes.count
     totals = (episodes.episode_rewards, *limits.measure(episodes.cost_totals).T)
@@ -96,12 +115,12 @@ def expected_returns(
         reward, *costs = (ExpectedOutcome(realized, realized, 1.0, 1) for realized in totals)
         return ExpectedReturns(reward, tuple(costs), limits)
     sizes = [size for size in NEIGHBOR_COUNTS if size < count / 2]
-    nearest = tree_of(codes).query(codes, sizes[-1] + 1)[1]
+    nearest = tree_of(codes).query(codes, max(sizes[-1], wide_neighborhood(episodes)) + 1)[1]
     # Where codes are equal, an episode need not come first among its own neighbors.
     itself_last = np.argsort(nearest == np.arange(count)[:, None], axis=1, kind="stable")
     others = np.take_along_axis(nearest, itself_last, axis=1)
 
-    def expectation(realized: Floats) -> ExpectedOutcome:
+    def expectation(realized: Floats, sizes: list[int]) -> ExpectedOutcome:
         means = [realized[others[:, :size]].mean(axis=1) for size in sizes]
         errors = np.array([np.mean((mean - realized) ** 2) for mean in means])
         best = int(np.argmax(errors <= NEARLY_AS_GOOD * errors.min()))
@@ -113,5 +132,7 @@ def expected_returns(
         ).tolist()
         return ExpectedOutcome(realized, means[best], explained_variance, sizes[best], shrinkage)
 
-    reward, *costs = map(expectation, totals)
-    return ExpectedReturns(reward, tuple(costs), limits)
+    reward, *costs = (expectation(realized, sizes) for realized in totals)
+    wide = [max(wide_neighborhood(episodes), sizes[0])]
+    wide_costs = [expectation(realized, wide) for realized in totals[1:] if is_wide]
+    return ExpectedReturns(reward, tuple(costs), limits, tuple(wide_costs))
