@@ -1,5 +1,7 @@
 """A plant with known answers: a cart whose speed follows the throttle, and earns that speed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fawac.data.episodes import join, one_episode
@@ -40,6 +42,13 @@ def drive(throttle, rng, cost=speeding, falls_at=np.inf):
         costs.append(cost(speeds[-1], rng))
     states, actions = np.c_[speeds], np.c_[actions]
     return one_episode(states, actions, speeds[1:], costs, terminated=speeds[-1] >= falls_at)
+
+
+def with_two_costs(dataset):
+    """`speeding` grows past a speed of 0.2, and `strain` is 1 at a throttle over 0.4."""
+    episodes = dataset.episodes
+    columns = np.column_stack([episodes.costs, episodes.actions[:, 0] > 0.4]).astype(np.float32)
+    return replace(dataset, episodes=episodes.with_costs(["speeding", "strain"], columns))
 
 
 def logged(throttles, **plant):
