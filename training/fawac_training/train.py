@@ -23,8 +23,8 @@ from fawac_training.config import TrainConfig, Variant
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
+from fawac_training.kappa import served_kappas
 from fawac_training.library import Trainer
-from fawac_training.monitor.kappa import served_kappas
 from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
