@@ -15,11 +15,11 @@ from torch import Tensor
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import SHIELD_MAX_REWARD_LOSS, Manifest
-from fawac.sim.disturbances import DELAY_STEPS, SENSOR_ERROR_IN_SPREADS
 from fawac_training import stages
 from fawac_training.config.monitor import RecoveryConfig
 from fawac_training.config.networks import FitConfig
 from fawac_training.fitting import Learner
+from fawac_training.monitor.disturbances import Disturbances
 from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.rate_limits import RateLimiter
@@ -44,27 +44,6 @@ class _TakeoverStates:
         return torch.cat(
             [x[torch.randint(len(x), shape)] for x in (self.undisturbed, self.kicked)], dim=1
         )
-
-
-class _Disturbances:
-    """A fifth of the runs each have biased sensors, noisy ones and late motors."""
-
-    def __init__(self, states: Tensor, observation_dim: int) -> None:
-        is_sensor = (
-            torch.arange(states.shape[-1], device=states.device) < observation_dim
-        )  # Not a history.
-        kind = torch.randint(5, (*states.shape[:-1], 1), device=states.device)
-        self._bias = SENSOR_ERROR_IN_SPREADS * torch.randn_like(states) * (kind == 0) * is_sensor
-        self._noise = SENSOR_ERROR_IN_SPREADS * (kind == 1) * is_sensor
-        self._is_late = kind == 2
-        self._sent: list[Tensor] = []
-
-    def sense(self, states: Tensor) -> Tensor:
-        return states + self._bias + self._noise * torch.randn_like(self._bias)
-
-    def actuate(self, actions: Tensor) -> Tensor:
-        self._sent = [*self._sent[-DELAY_STEPS:], actions]
-        return torch.where(self._is_late, self._sent[0], actions)
 
 
 def _run(network: Network, states: Tensor) -> Tensor:
@@ -125,7 +104,7 @@ class Recovery(Learner):
         world = self.starts.world
         state = self.states
         steps = min(self.settings.segment_steps, self.starts.takeover_steps)
-        disturbances = _Disturbances(state, world.dynamics.observation_dim)
+        disturbances = Disturbances(state, world.dynamics.observation_dim)
         limiter = RateLimiter(world.rate_limits, is_first=False)
         alive = torch.ones_like(state[..., 0])
         harm = reward = state.new_zeros(())
@@ -178,7 +157,7 @@ def _best_blend(
         both.data[1] = second[0]
     blends = with_blends(pair, [(0, 1, x) for x in settings.blends])
     first = starts.draw(settings.evaluation_starts)
-    disturbances = _Disturbances(first, starts.world.dynamics.observation_dim)
+    disturbances = Disturbances(first, starts.world.dynamics.observation_dim)
 
     limiter = RateLimiter(starts.world.rate_limits, is_first=False)
 
