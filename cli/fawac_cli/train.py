@@ -23,6 +23,7 @@ from fawac_cli.options import (
 
 if TYPE_CHECKING:
     from fawac.bundle import Bundle
+    from fawac.bundle.manifest import Manifest
 
 Preset = Annotated[
     str | None,
@@ -125,9 +126,17 @@ def print_warnings(bundle: "Bundle") -> None:
     """Print what training found doubtful about a bundle's actor and its monitor."""
     manifest = bundle.manifest
     about_actor = manifest.evaluation.warnings if manifest.evaluation else []
-    about_monitor = manifest.monitor.warnings() if manifest.monitor else []
-    for warning in (*about_actor, *about_monitor):
+    for warning in (*about_actor, *_monitor_warnings(manifest)):
         warn(f"{bundle.name}: {warning}")
+
+
+def _monitor_warnings(manifest: "Manifest") -> list[str]:
+    from fawac.monitor.scores import near_limit_warning
+    from fawac.monitor.settings import DEFAULT_ALERT_RATE
+
+    warnings = manifest.monitor.warnings() if manifest.monitor else []
+    near_limit = near_limit_warning(manifest, DEFAULT_ALERT_RATE)
+    return [*warnings, near_limit] if near_limit else warnings
 
 
 def calibrate(
@@ -196,8 +205,8 @@ def calibrate(
     if monitor := new.manifest.monitor:
         for line in monitor.findings():
             print(line)
-        for warning in monitor.warnings():
-            warn(warning)
+    for warning in _monitor_warnings(new.manifest):
+        warn(warning)
     for limit in new.manifest.limits:
         mean = limit.measure(held_out.only_cost(limit.name).episode_costs).mean()
         if mean > limit.bound:

@@ -5,8 +5,10 @@ import pytest
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import AlertCalibration, Usual
+from fawac.bundle.parameters import MonitorParameters
 from fawac.bundle.runtime import ModelOutput
 from fawac.monitor.safety import SafetyMonitor
+from fawac.monitor.scores import false_alert_bound, near_limit_warning
 from fawac.monitor.settings import MonitorSettings
 
 LENGTH, LIMIT, RATE = 50, 20, 0.06
@@ -45,3 +47,29 @@ def test_safe_windows_alert_no_more_often_than_safe_episodes():
     share = RATE / 3  # Of the three kinds of alert that this bundle has.
     assert share / 3 < alerted[is_safe].mean() < share + 0.01
     assert alerted[~is_safe].mean() > 0.8
+
+
+def near_its_limit(**parameters):
+    """Of 199 safe episodes, 19 were forecast to pass the limit of 20."""
+    manifest = read_bundle(SHIPPED_BUNDLES[0]).manifest
+    scores = manifest.monitor.alerts.scores | {"budget_at_risk": [16.0] * 180 + [23.0] * 19}
+    alerts = manifest.monitor.alerts.model_copy(update={"scores": scores})
+    monitor = manifest.monitor.model_copy(update={"alerts": alerts})
+    update = {"monitor": monitor, "monitor_parameters": MonitorParameters(**parameters)}
+    return manifest.model_copy(update=update)
+
+
+def test_the_budgets_threshold_stays_at_the_limit_and_the_stated_rate_allows_for_that():
+    manifest = near_its_limit(most_budget_share=1)
+    assert MonitorSettings.of(manifest).thresholds.budget_at_risk == 20
+    assert false_alert_bound(manifest, 0.04) == pytest.approx(0.03 + 20 / 200)
+    assert "up to 13.0% of them may alert, and not 4%" in near_limit_warning(manifest, 0.04)
+
+    assert MonitorSettings.of(manifest, 0.5).thresholds.budget_at_risk == 16
+    assert near_limit_warning(manifest, 0.5) is None
+
+
+def test_a_released_bundle_keeps_its_threshold_and_its_rate():
+    manifest = near_its_limit()
+    assert MonitorSettings.of(manifest).thresholds.budget_at_risk == 23
+    assert false_alert_bound(manifest, 0.04) == 0.04

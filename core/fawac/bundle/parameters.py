@@ -14,6 +14,8 @@ class MonitorParameters(BaseModel):
         least_surprise: The lowest threshold of `unexpected_response`.
         least_budget_share: The lowest threshold of `budget_at_risk`, as a share of the limit. A
             policy that never had cost in calibration may still have a little.
+        most_budget_share: Its highest threshold, likewise, whatever the false-alert rate. One over
+            the limit would give no warning.
         resolving_steps: An alert resolves after this many steps with a low score.
         resolving_share: A score is low at this share of its threshold, so that an alert does not
             come and go around the threshold.
@@ -30,6 +32,7 @@ class MonitorParameters(BaseModel):
     sustained_steps: int = Field(default=5, ge=1, le=1000)
     least_surprise: float = Field(default=1.2, gt=0)
     least_budget_share: float = Field(default=0.75, ge=0, le=1)
+    most_budget_share: float | None = Field(default=None, ge=1)
     resolving_steps: int = Field(default=10, ge=1)
     resolving_share: float = Field(default=0.8, gt=0, le=1)
     excess_value_share: float = Field(default=0.5, ge=0, le=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.parameters import DEFAULT_PARAMETERS
-from fawac.monitor.alert_rules import ALERT_RULES, RULE_OF, Signals
+from fawac.monitor.alert_rules import ALERT_RULES, BUDGET_AT_RISK, RULE_OF, Signals
 from fawac.monitor.alert_rules import UNEXPECTED as UNEXPECTED
 
 _read_signals = attrgetter(*(rule.signal for rule in ALERT_RULES))
@@ -67,7 +67,8 @@ def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple
     """Find the threshold at which one kind of alert uses its equal share of the false-alert rate.
 
     With too few calibration episodes the conformal threshold is infinite. A silent monitor is
-    worse than a loud one, so the highest score seen stands in for it.
+    worse than a loud one, so the highest score seen stands in for it. For the same reason, that of
+    `budget_at_risk` may have a ceiling: see `false_alert_bound`.
 
     Args:
         manifest: Holds the highest score of each safe calibration episode.
@@ -84,7 +85,38 @@ def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple
     scores = sorted(calibration.scores.get(kind, []))
     rank = math.ceil((len(scores) + 1) * (1 - rate / calibrated_kind_count(manifest)) - 1e-9)
     is_guaranteed = calibration.source != "model" and rank <= len(scores)
-    return max([floor, *scores[:rank]]), is_guaranteed
+    return min(max([floor, *scores[:rank]]), _ceiling(manifest, kind)), is_guaranteed
+
+
+def _ceiling(manifest: Manifest, kind: str) -> float:
+    share = manifest.parameters.most_budget_share
+    if kind != BUDGET_AT_RISK or share is None:
+        return math.inf
+    return share * (manifest.cost_limit or manifest.kappa)
+
+
+def false_alert_bound(manifest: Manifest, rate: float) -> float:
+    """Return the share of safe episodes that may alert, when this `rate` is asked for.
+
+    It is more than `rate` where so many of them come near the limit that `budget_at_risk`, whose
+    threshold stays at the limit, takes more than its equal share.
+    """
+    scores = manifest.monitor.alerts.scores.get(BUDGET_AT_RISK, []) if manifest.monitor else []
+    over = sum(score > _ceiling(manifest, BUDGET_AT_RISK) for score in scores)
+    excess = (over + 1) / (len(scores) + 1) - rate / calibrated_kind_count(manifest)
+    return min(rate + max(excess, 0), 1) if over else rate
+
+
+def near_limit_warning(manifest: Manifest, rate: float) -> str | None:
+    """Say that `false_alert_bound` is over `rate`, or return None if it is not."""
+    bound = false_alert_bound(manifest, rate)
+    if round(100 * bound, 1) <= 100 * rate:
+        return None
+    return (
+        f"Its safe episodes often come near the limit, where {BUDGET_AT_RISK} must fire to be a "
+        f"warning. So up to {bound:.1%} of them may alert, and not {100 * rate:g}%. A policy that "
+        "uses less of its limit alerts less."
+    )
 
 
 def thresholds(manifest: Manifest, rate: float) -> tuple[Scores, bool]:
