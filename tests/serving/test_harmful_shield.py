@@ -49,3 +49,20 @@ def test_a_local_fallback_never_uses_it(tmp_path, caplog):
         decision = client.act(INFEASIBLE)
     assert (decision.source, decision.shielded, decision.action.tolist()) == ("local", False, [1])
     assert "without its shield" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "how", [{}, {"robot_id": "a"}, {"robot_id": "b", "on_robot": True}], ids=str
+)
+def test_a_bundle_with_no_shield_says_so_and_never_claims_one(serve, tmp_path, how):
+    monitor = read_bundle(SHIPPED_BUNDLES[0]).manifest.monitor
+    bundle = mirror_bundle(
+        tmp_path / "bare", monitor=monitor.model_copy(update={"no_shield": "it fell"})
+    )
+    assert "has no shield, since it fell" in read_bundle(bundle).manifest.shield_refusal("bare")
+
+    server = serve(bundle, "--shield", "--allow-harmful-shield")
+    with Client(server.address, deadline=20, **how) as client:
+        decision = client.act(INFEASIBLE)
+    assert not (decision.feasible or decision.shielded)
+    assert "bare: It has no shield" in server.log.read_text()

@@ -25,7 +25,8 @@ from fawac.names import Names
 # an earlier release refuses only those that it would serve wrongly. Version 2 adds a history, and
 # version 3 adds named costs, limits on a share of episodes and rate limits.
 FORMAT_VERSION = 3
-SHIELD_MAX_REWARD_LOSS = 0.1  # The share of the mean reward that a shield may cost.
+SHIELD_MAX_REWARD_LOSS = 0.1  # The share of disturbed episodes' reward that a shield may cost.
+MOST_FLAGGED = 0.1  # Of undisturbed steps, for a flag that a controller can obey.
 TINY = 1e-20  # Stands in for a kappa or a limit of 0, as a divisor.
 
 Verdict = Literal["within", "over", "cannot tell"]
@@ -163,31 +164,34 @@ class ShieldTrial(Record):
     over_limit: tuple[int, int]
     mean_reward: tuple[float, float]
 
-    def harm(self, episodes: str) -> str | None:
+    def harm(self, episodes: str, max_loss: float = SHIELD_MAX_REWARD_LOSS) -> str | None:
         """Say how much reward the shield lost, or return None if that is within its share.
 
         Args:
             episodes: Which episodes these were, such as "disturbed episodes in the simulator".
+            max_loss: That share.
         """
         without, shielded = self.mean_reward
-        if without - shielded <= SHIELD_MAX_REWARD_LOSS * abs(without):
+        if without - shielded <= max_loss * abs(without):
             return None
         return (
             f"in {self.episodes} {episodes}, it took the mean reward from {number(without)} to "
-            f"{number(shielded)}, a loss of over {SHIELD_MAX_REWARD_LOSS:.0%}"
+            f"{number(shielded)}, a loss of over {100 * max_loss:g}%"
         )
 
 
 class MonitorRecord(Record):
     """How the exported V_c was fitted, and how it and the shield did in trials.
 
-    `distrust` says why V_c cannot be trusted, and `harmful_shield` why the shield should stay off.
-    `shield` is a trial on disturbed episodes. With named costs, `usual_by_cost` replaces `usual`.
+    `distrust` says why V_c cannot be trusted, and `no_shield` why the bundle has no shield, so that
+    its recovery action is just its action. `harmful_shield` says why that of an older bundle should
+    stay off. `shield` is a trial on disturbed episodes. With named costs, `usual_by_cost` replaces
+    `usual`.
     """
 
     optional = (
-        *("kicks", "distrust", "usual", "usual_by_cost"),
-        *("shield", "undisturbed_shield", "harmful_shield"),
+        *("kicks", "distrust", "usual", "usual_by_cost", "flagged_share"),
+        *("shield", "undisturbed_shield", "harmful_shield", "no_shield"),
     )
 
     source: Literal["model", "simulator", "episodes"]
@@ -199,9 +203,11 @@ class MonitorRecord(Record):
     distrust: str | None = None
     usual: Usual | None = None
     usual_by_cost: dict[str, Usual] = {}
+    flagged_share: float | None = None  # Of undisturbed steps.
     shield: ShieldTrial | None = None
     undisturbed_shield: ShieldTrial | None = None
     harmful_shield: str | None = None
+    no_shield: str | None = None
 
     def usual_of(self, cost: str) -> Usual | None:
         """Return what is usual for the cost with this name, if that is known."""
@@ -209,14 +215,16 @@ class MonitorRecord(Record):
 
     def shield_harm(self) -> str | None:
         """Say why the shield should stay off, or return None if no trial found it harmful."""
-        if self.harmful_shield or self.shield is None:
-            return self.harmful_shield
+        if (mark := self.no_shield or self.harmful_shield) or self.shield is None:
+            return mark
         # A bundle from an earlier release has this trial's figures, and no mark.
         return self.shield.harm("disturbed episodes in the simulator")
 
     def findings(self) -> list[str]:
         """Return what the trials of V_c and of the shield showed, in sentences."""
         found = []
+        if self.flagged_share is not None:
+            found.append(f"V_c flags {percent(self.flagged_share)} of undisturbed steps.")
         if kicks := self.kicks:
             dangerous = percent(kicks.dangerous_flagged)
             safe = percent(kicks.safe_flagged)
@@ -240,7 +248,14 @@ class MonitorRecord(Record):
         if self.distrust:
             fix = "on more episodes" if self.source == "simulator" else "in a simulator"
             found.append(f"V_c cannot be trusted: {self.distrust}. Calibrate it {fix}.")
-        if harm := self.shield_harm():
+        if self.flagged_share and self.flagged_share > MOST_FLAGGED:
+            found.append(
+                f"V_c flags {self.flagged_share:.0%} of undisturbed steps, too many for a robot to "
+                "stop at each. Act on the alerts, or train under a lower limit with the same kappa."
+            )
+        if self.no_shield:
+            found.append(f"It has no shield, since {self.no_shield}.")
+        elif harm := self.shield_harm():
             found.append(f"The shield is marked as harmful: {harm}. Leave it off.")
         elif (
             shielded and self.shield and 0 < self.shield.over_limit[0] <= self.shield.over_limit[1]
@@ -336,12 +351,19 @@ class Manifest(Record):
         return self
 
     def shield_refusal(self, policy: str) -> str | None:
-        """Return the message that refuses to turn on this bundle's shield, if it is harmful."""
+        """Return the message that refuses to turn its shield on, if that is harmful or absent."""
         harm = self.monitor.shield_harm() if self.monitor else None
+        if not self.has_shield:
+            return f"{policy} has no shield, since {harm}. Leave the shield off."
         return harm and (
             f"The shield of {policy} is marked as harmful: {harm}. Leave the shield off, or start "
             "the server with --allow-harmful-shield."
         )
+
+    @property
+    def has_shield(self) -> bool:
+        """Whether it has a recovery actor of its own."""
+        return not (self.monitor and self.monitor.no_shield)
 
     @property
     def all_costs(self) -> list[CostRecord]:

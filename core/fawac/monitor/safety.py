@@ -101,6 +101,8 @@ class SafetyMonitor:
         self._thresholds = [self._threshold_of(rule) for rule in ALERT_RULES]
         self._surprise_bound = settings.surprise_bound
         self._shield_steps = max(1, round(parameters.shield_hold * manifest.episode_steps))
+        if not manifest.has_shield:
+            self._shield_steps = self.shield_until = 0
 
         # A cost that the last policy had too keeps what was spent of it.
         kept = {budget.name: budget for budget in self.budgets}

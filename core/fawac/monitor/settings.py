@@ -126,7 +126,8 @@ class MonitorSettings(NamedTuple):
     ) -> StepResult:
         """Flag a step that belongs to no episode, and so has no budget and no alerts."""
         feasible = self.is_feasible(cost_value, cost_values)
-        return StepResult(feasible, not novelty <= NOVELTY_BOUND, shield and not feasible)
+        shielded = shield and not feasible and self.manifest.has_shield
+        return StepResult(feasible, not novelty <= NOVELTY_BOUND, shielded)
 
     def require_names(self, named_costs: Mapping[str, float] | None, policy: str) -> None:
         """Raise InvalidRequestError if a step's reported cost lacks one that the policy names."""

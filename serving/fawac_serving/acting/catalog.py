@@ -10,7 +10,12 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
-from fawac.monitor.scores import calibrated_kind_count, episodes_needed
+from fawac.monitor.scores import (
+    calibrated_kind_count,
+    episodes_needed,
+    false_alert_bound,
+    near_limit_warning,
+)
 from fawac.monitor.settings import MonitorSettings
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
@@ -197,13 +202,19 @@ class Catalog:
             warnings += manifest.evaluation.warnings
         if manifest.monitor:
             warnings += manifest.monitor.warnings(self._config.shield)
+        if near_limit := near_limit_warning(manifest, rate):
+            warnings.append(near_limit)
         for warning in warnings:
             log.warning("%s: %s", policy.name, warning)
-        if self._config.shield and manifest.shield_refusal(policy.name):
+        if self._config.shield and manifest.has_shield and manifest.shield_refusal(policy.name):
             log.warning("%s: --allow-harmful-shield has turned that shield on.", policy.name)
 
         if policy.settings.rate_guaranteed:
-            log.info("%s: %s", policy.name, _false_alert_rate(manifest, rate))
+            log.info(
+                "%s: %s",
+                policy.name,
+                _false_alert_rate(manifest, false_alert_bound(manifest, rate)),
+            )
         else:
             log.warning(
                 "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "
@@ -218,7 +229,7 @@ def _false_alert_rate(manifest: Manifest, rate: float) -> str:
     """State the rate for each episode or window, and for each hour where the bundle has a clock."""
     steps = manifest.episode_steps
     sentence = (
-        f"at most {100 * rate:g}% of safe episodes, or windows of {steps} steps, should alert"
+        f"at most {100 * rate:.3g}% of safe episodes, or windows of {steps} steps, should alert"
     )
     if manifest.step_seconds is None:
         return f"{sentence}."
