@@ -72,7 +72,7 @@ class TrainConfig(Settings):
         action_high: Each action's upper bound, likewise.
         rate_limit: Ours: the most that an action may change in a step, by its name or position.
         gamma: The discount of each step.
-        kappa: The bound on V_c. By default it follows from the limit: see `training_kappas`.
+        kappa: The bound on V_c. By default it follows from the limit: see `served_kappas`.
         temperature: The paper's lambda, used where `select` is "none".
         penalty: The paper's nu, likewise.
         scale: Ours: whether to standardize observations, and to scale and bound value targets.

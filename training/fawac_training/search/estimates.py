@@ -26,9 +26,20 @@ ENDING_ODDS_RATIO = 3.0
 FAR_DISTANCE = 2.0  # In usual distances from the log.
 MAX_FAR_SHARE = 0.2  # An actor with more of its steps that far is distrusted.
 MAX_DISAGREEMENT = 1.0  # An actor is distrusted if its mean is more than that of 90% of the log.
+FORESEEN_SHARE = 0.5  # Of the difference between a rollout's cost ahead and the usual one.
 DRAWS = 16  # Of each rollout's costs, to find its chance of passing a total.
 
 Interval = tuple[float, float]
+
+
+class Feasibility(NamedTuple):
+    """A state is feasible if each cost ahead, discounted by `gamma`, is at most its kappa."""
+
+    kappas: Sequence[float]
+    gamma: float
+
+
+ALWAYS_FEASIBLE = Feasibility([math.inf], gamma=0)
 
 
 class Outcomes(NamedTuple):
@@ -71,6 +82,8 @@ class Estimate:
         disagreement: The ensemble's mean disagreement about its steps, where 90% of logged steps
             are under 1. It is 0 if no model made the estimate.
         episodes: How many real episodes it rests on.
+        infeasible_share: The share of its steps that would be flagged. It is 0 if the nearest
+            neighbors made the estimate.
         by_cost: The estimate under each limit, if this one combines them.
     """
 
@@ -85,6 +98,7 @@ class Estimate:
     cost_interval: Interval = (0.0, 0.0)
     disagreement: float = 0.0
     episodes: int = 0
+    infeasible_share: float = 0.0
     by_cost: tuple["Estimate", ...] = ()
 
     @property
@@ -207,6 +221,23 @@ def far_shares(rollouts: ModelRollouts) -> Tensor:
     return rollouts.total((rollouts.distances > FAR_DISTANCE).float()) / rollouts.alive.sum(0)
 
 
+def infeasible_shares(rollouts: ModelRollouts, feasibility: Feasibility) -> Tensor:
+    """Return the share of each actor's steps that would be flagged, [actors].
+
+    No V_c is fitted yet. The cost ahead of a step stands in for it, shrunk toward the mean of the
+    actor's rollouts at that step, since part of the difference is luck that no V_c foresees.
+    """
+    kappas = rollouts.costs.new_tensor(feasibility.kappas)
+    ahead = torch.zeros_like(rollouts.costs[0])  # [members, actors, count, K]
+    is_over = torch.zeros_like(rollouts.alive)
+    for step in reversed(range(len(is_over))):
+        lasts = 1 - rollouts.ends[step, ..., None]
+        ahead = rollouts.costs[step] + feasibility.gamma * lasts * ahead
+        values = ahead.mean((0, 2), keepdim=True).lerp(ahead, FORESEEN_SHARE)
+        is_over[step] = (values > kappas).any(-1)
+    return rollouts.total(is_over).sum((0, 2)) / rollouts.alive.sum((0, 1, 3))
+
+
 def _ending_later(rollouts: ModelRollouts, ending_cost: float) -> ModelRollouts:
     """Lower the odds of each ending: an actor that skirts one may go on paying cost."""
     ends = rollouts.ends / (ENDING_ODDS_RATIO - (ENDING_ODDS_RATIO - 1) * rollouts.ends)
@@ -231,7 +262,11 @@ def _distrust(far_share: float, disagreement: float) -> str | None:
 
 
 def estimate_in_model(
-    world: WorldModel, actors: StackedMLP, starts_per_member: int, limits: Limits = LONE_COST
+    world: WorldModel,
+    actors: StackedMLP,
+    starts_per_member: int,
+    limits: Limits = LONE_COST,
+    feasibility: Feasibility = ALWAYS_FEASIBLE,
 ) -> list[list[Estimate]]:
     """Estimate each actor under each limit, by rollouts in the world model from the same starts.
 
@@ -256,6 +291,7 @@ def estimate_in_model(
     steps = world.episode_steps
     by_reading = [outcomes_of(each, steps, limits, model.least_cost).by_cost() for each in readings]
     far_share = far_shares(rollouts)[..., :plain].mean((0, 2)).tolist()
+    infeasible = infeasible_shares(rollouts, feasibility).tolist()
     disagreements = rollouts.total(rollouts.disagreements) / rollouts.alive.sum(0)
 
     def estimate_of(
@@ -279,6 +315,7 @@ def estimate_in_model(
             cost_interval=(low, high),
             reward_interval=(least, most),
             disagreement=disagreement,
+            infeasible_share=infeasible[actor],
         )
 
     by_cost = list(zip(*by_reading, strict=True))

@@ -7,12 +7,14 @@ import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import BacktestRecord
+from fawac_training.kappa import served_kappas
 from fawac_training.limits import Limits
 from fawac_training.networks import StackedMLP
 from fawac_training.search.backtest import BacktestResult, run_backtest
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.estimates import (
     Estimate,
+    Feasibility,
     Interval,
     Outcomes,
     combine,
@@ -115,6 +117,7 @@ class OffPolicyEvaluator:
     Attributes:
         limits: The limit on each cost.
         limit: That on the combined cost.
+        feasibility: What the served flag will ask of a state.
         backtest: The backtest's predictions, or None if the log is too small for one.
         record: The backtest's summary for the manifest, or None likewise.
     """
@@ -132,6 +135,8 @@ class OffPolicyEvaluator:
             config = context.config.model_copy(update={"cost_limit": cost_limit})
             self.limits = Limits(config, context.data.episodes)
         self.limit = self.limits.combined
+        kappas = served_kappas(context.config, self.limits, context.episode_steps)
+        self.feasibility = Feasibility(kappas, context.config.gamma)
         self.backtest = run_backtest(behavior, holdout, self.limit) if holdout else None
         self.record = _worst_record(self.backtest, self.limits) if self.backtest else None
 
@@ -139,6 +144,11 @@ class OffPolicyEvaluator:
         self.behavior = behavior
         self.world = world
         self.holdout = holdout if self.backtest else None
+
+    @property
+    def dynamics_failed(self) -> bool:
+        """Whether the backtest found the learned dynamics of no use."""
+        return self.record is not None and self.record.estimator != "dynamics"
 
     def obstacle_to_improvement(self) -> str | None:
         """Say why the dynamics cannot judge actions unlike the log's, or return None."""
@@ -150,7 +160,7 @@ class OffPolicyEvaluator:
             return "the state is hidden, and the history is off"
         if self.record is None:
             return UNTESTED
-        if self.record.estimator != "dynamics":
+        if self.dynamics_failed:
             return "the learned dynamics failed the backtest"
         if self.record.reward_estimator != "dynamics":
             return "the learned dynamics cannot tell which episodes earn more"
@@ -193,10 +203,10 @@ class OffPolicyEvaluator:
     ) -> list[list[Estimate]]:
         """Return each actor's estimate under each limit."""
         backtest = self.backtest
-        if backtest and self.record and self.record.estimator != "dynamics":
+        if backtest and self.dynamics_failed:
             return self._by_neighbors(actors, backtest)
 
-        raw = estimate_in_model(world, actors, starts, self.limits)
+        raw = estimate_in_model(world, actors, starts, self.limits, self.feasibility)
         if not (backtest and self.record):
             logged = self.behavior.neighbors.logged.by_cost()
             return [list(map(self._untested, each, logged)) for each in raw]

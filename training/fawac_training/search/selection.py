@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fawac.bundle.manifest import Candidate, CostPromise, Evaluation
+from fawac.bundle.manifest import MOST_FLAGGED, Candidate, CostPromise, Evaluation
 from fawac.costs.binomial import episodes_to_show
 from fawac.display.progress import track
 from fawac.sim.environment import Simulator
@@ -28,7 +28,7 @@ from fawac_training.search.improvement.rounds import improved_actors
 from fawac_training.search.training import train_actors, train_candidates
 from fawac_training.search.verdict import VerdictRules
 
-UNSAFE_RANK = 3  # The first rank under the safe and the promising.
+UNSAFE_RANK = 4  # The first rank under the safe and the promising.
 
 log = logging.getLogger(__name__)
 
@@ -170,11 +170,15 @@ class CandidateSearch:
         return estimate.reward - price * estimate.cost_bound / self.evaluator.limit
 
     def _rank_key(self, estimate: Estimate) -> tuple[int, float]:
-        """Order the safe by score, then the promising, the idle, and the rest by cost."""
+        """Order the safe that stay feasible, the other safe, the promising, the idle, and the rest.
+
+        The rest go by cost, and the others by score.
+        """
         if self._safe(estimate):
-            return 2 * self.verdicts.is_idle(estimate), -self._score(estimate)
+            is_flagged = estimate.infeasible_share > MOST_FLAGGED
+            return 3 if self.verdicts.is_idle(estimate) else int(is_flagged), -self._score(estimate)
         if self.verdicts.is_promising(estimate):
-            return 1, -self._score(estimate)
+            return 2, -self._score(estimate)
         return UNSAFE_RANK + bool(self.verdicts.distrust(estimate)), estimate.cost_bound
 
     def _ranked(self, estimates: dict[int, Estimate]) -> list[int]:
@@ -204,7 +208,9 @@ class CandidateSearch:
             done += [
                 roll_out(simulator, new_controller(), seed) for seed in track(seeds, label, show)
             ]
-            measured[index] = measure(done, self.context.episode_steps, limits)
+            flagged = self.estimates[index].infeasible_share  # A few episodes cannot show it.
+            estimate = measure(done, self.context.episode_steps, limits)
+            measured[index] = dataclasses.replace(estimate, infeasible_share=flagged)
 
         def trial_order(index: int) -> tuple[bool, float]:
             estimate = self.estimates[index]
