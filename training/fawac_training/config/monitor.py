@@ -21,6 +21,11 @@ class MonitorDataConfig(Settings):
         kick_steps: The fewest steps of a kick, and one more than the most.
         kick_data_distance: Replaces `rollouts.max_data_distance` in those. Kept as near the log as
             other episodes, a kick would miss the worst that it can do.
+        kick_residual_share: The share of each step's residual that is added in those. A residual
+            is partly the model's own error, which adds up to a drift where the actor is far from
+            its usual states.
+        crash_distance: Where episodes can end early, a kicked one does so at this distance from the
+            log. The model would lead a tumbling robot back, and charge it for steps it never takes.
         latest_kick: The share of an episode within which a kick begins.
         followed_horizons: A kicked episode is followed for this many times 1 / (1 - gamma) steps.
             Cost further ahead hardly counts.
@@ -33,6 +38,8 @@ class MonitorDataConfig(Settings):
     kicks: PositiveInt = 160
     kick_steps: tuple[PositiveInt, PositiveInt] = (3, 25)
     kick_data_distance: float = Field(10.0, ge=1)
+    kick_residual_share: float = Field(0.5, ge=0, le=1)
+    crash_distance: float = Field(3.0, ge=1)
     latest_kick: float = Field(0.6, ge=0, le=1)
     followed_horizons: PositiveFloat = 3.0
     fitted_steps: PositiveInt = 40
@@ -54,6 +61,10 @@ class RecoveryConfig(Settings):
         continue_chance: The chance that a takeover goes on for another segment.
         value_weight: The weight of V_c, in cost limits.
         action_weight: The weight of the squared difference from the served actor's action.
+        disagreement_weight: The weight of the members' disagreement past half of the usual. It
+            keeps the recovery actor near the log, where the model knows what is lost.
+        max_far_growth: A blend may have this much more of its steps far from the log than the
+            served actor has.
         reward_weight: The weight of the share of reward that is lost.
         evaluation_starts: Takeovers in each member of the ensemble, on which the blends of the
             recovery actor with the served one are compared.
@@ -67,6 +78,8 @@ class RecoveryConfig(Settings):
     continue_chance: float = Field(0.6, ge=0, le=1)
     value_weight: float = Field(0.3, ge=0)
     action_weight: float = Field(1.2, ge=0)
+    disagreement_weight: float = Field(0.3, ge=0)
+    max_far_growth: float = Field(0.05, ge=0, le=1)
     reward_weight: float = Field(30.0, ge=0)
     evaluation_starts: int = Field(48, ge=2)
     blends: tuple[Share, ...] = Field((0.25, 0.5, 0.75), min_length=1)

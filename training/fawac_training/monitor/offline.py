@@ -17,10 +17,12 @@ from fawac.bundle.manifest import BacktestRecord, KickGrades, Manifest
 from fawac.data.episodes import Episodes
 from fawac_training import stages
 from fawac_training.config import TrainConfig
+from fawac_training.monitor.disturbances import for_disturbances
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.value import CostValueLearner, Experience, combined_value, value_units
 from fawac_training.networks import StackedMLP, mlp
 from fawac_training.rate_limits import RateLimiter
+from fawac_training.search.estimates import FAR_DISTANCE
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.world.model import WorldModel
 
@@ -31,8 +33,8 @@ class OfflineMonitor:
 
     Attributes:
         net: A network for each cost's V_c, and a last one for the risk.
-        undisturbed: The actor's whole episodes in the world model.
-        kicked: Its kicked episodes there.
+        undisturbed: The actor's whole episodes, or logged ones like them: see `_unkicked`.
+        kicked: Its kicked episodes in the world model.
         episodes: How many episodes of all kinds it was fitted on.
         grades: How well V_c flagged the states after kicks in the holdout model, if there is one.
         distrust: Why V_c should not be trusted, or None.
@@ -62,15 +64,10 @@ def fit_offline(
     world = evaluator.world
     units = value_units(manifest)
 
-    counts = config.monitor_data
     context.fitter.reseed("monitor episodes")
-    undisturbed = Experience(world.episodes(actor, world.first_states(counts.episodes)))
-    # Branches from logged states teach V_c about places that the actor itself avoids.
-    rows = torch.randint(len(data), (world.members, counts.branches))
-    elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
-    branches = Experience(world.episodes(actor, data.states[rows], elapsed))
+    undisturbed, branches = _unkicked(evaluator, actor)
     kicked = _kicked(world, actor, undisturbed.episodes, config)
-    training_sets = [undisturbed, branches, kicked]
+    training_sets = [undisturbed, branches, _to_fit(evaluator, kicked)]
     holdout_kicks = None
     if evaluator.holdout:
         holdout_kicks = _kicked(evaluator.holdout, actor, undisturbed.episodes, config)
@@ -99,7 +96,7 @@ def fit_offline(
         # Two learned models make similar errors, so these grades get no tolerance.
         grades, shortfall = grade_kicks(values, holdout_kicks, manifest, tolerance=0)
         distrust = monitor_distrust(evaluator.record, shortfall)
-        training_sets.append(holdout_kicks)
+        training_sets.append(_to_fit(evaluator, holdout_kicks))
         net = train(stages.MONITOR_REFIT, lambda: net)
 
     episodes = sum(each.episodes.count for each in training_sets)
@@ -117,6 +114,40 @@ def monitor_distrust(backtest: BacktestRecord, shortfall: str | None) -> str | N
         error = backtest.dynamics_error
         return f"it was fitted in dynamics that missed the cost of hidden episodes by {error:.3g}"
     return shortfall and f"after kicks in a second set of learned dynamics, {shortfall}"
+
+
+def _to_fit(evaluator: OffPolicyEvaluator, kicked: Experience) -> Experience:
+    """Of kicks in dynamics that failed the backtest, keep the states that the log cannot value."""
+    if not evaluator.dynamics_failed:
+        return kicked
+    world = evaluator.world
+    states = torch.as_tensor(world.data.scaling.states(kicked.episodes.observations))
+    is_far = (
+        world.corrector.correction(states[None].to(world.data.device), FAR_DISTANCE).distance
+        > FAR_DISTANCE
+    )
+    return replace(kicked, in_control=kicked.in_control & is_far[0].cpu().numpy())
+
+
+def _unkicked(evaluator: OffPolicyEvaluator, actor: StackedMLP) -> tuple[Experience, Experience]:
+    """Return the actor's whole episodes, and its branches from logged states.
+
+    Branches teach V_c about places that the actor itself avoids. Dynamics that failed the backtest
+    would teach it a wrong cost even on calm states, so the logged episodes that were run most like
+    the actor then stand in for both.
+    """
+    data = evaluator.context.data
+    if evaluator.dynamics_failed:
+        is_similar = evaluator.behavior.neighbors.similar_episodes(actor)
+        similar = Experience(data.episodes.select(is_similar))
+        return similar, similar
+
+    world = evaluator.world
+    counts = evaluator.context.config.monitor_data
+    whole = world.episodes(actor, world.first_states(counts.episodes))
+    rows = torch.randint(len(data), (world.members, counts.branches))
+    elapsed = torch.as_tensor(data.episodes.step_numbers)[rows]
+    return Experience(whole), Experience(world.episodes(actor, data.states[rows], elapsed))
 
 
 def _kicked(
@@ -144,7 +175,7 @@ def _kicked(
     steps = min(
         world.episode_steps, longest + round(settings.followed_horizons / (1 - config.gamma))
     )
-    loose_model = replace(world, episode_steps=steps, max_data_distance=settings.kick_data_distance)
+    loose_model = replace(for_disturbances(world, settings), episode_steps=steps)
     rollouts = loose_model.rollout(act, starts, keep_states=True)
 
     episodes = world.sample_episodes(rollouts, torch.as_tensor(whole.step_numbers[rows]))

@@ -92,6 +92,11 @@ class NearestNeighborEstimator:
         costs = [each.shrink(cost[..., k]) for k, each in enumerate(returns.costs)]
         return Outcomes(returns.reward.shrink(reward), np.stack(costs, axis=-1), steps, early)
 
+    def similar_episodes(self, actor: StackedMLP) -> Flags:
+        """Mark the episodes of the `wide_neighborhood` of one actor."""
+        nearest, _ = self._nearest(actor, self.usable, self.wide_count)
+        return np.isin(np.arange(len(self.usable)), nearest)
+
     def without(self, hidden: Flags, actors: StackedMLP) -> tuple[Outcomes, Floats]:
         """Return each actor's mean outcomes and distance, ignoring the `hidden` episodes."""
         nearest, distances = self._nearest(

@@ -1,5 +1,6 @@
 """Ours: runs actors in the learned dynamics, to evaluate them with no simulator."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -82,6 +83,8 @@ class WorldModel:
         max_data_distance: How far from the log a state may get, in usual distances.
         usual_disagreement: Among the members, on logged steps.
         rate_limits: These bound the actors that it runs, but not a `BatchPolicy`.
+        residual_share: How much of the corrector's residual is added to each state.
+        crash_distance: Where episodes can end early, one ends at a state this far from the log.
     """
 
     data: Transitions
@@ -93,6 +96,8 @@ class WorldModel:
     max_data_distance: float
     usual_disagreement: float
     rate_limits: RateLimits | None = None
+    residual_share: float = 1.0
+    crash_distance: float = math.inf
 
     @property
     def members(self) -> int:
@@ -140,13 +145,15 @@ class WorldModel:
         steps = []
         for step in range(self.horizon):
             flat, residual, cost_residual, distance = self.corrector.correction(
-                state.flatten(1, -2), self.max_data_distance
+                state.flatten(1, -2), self.max_data_distance, self.residual_share
             )
             state = flat.view(*grid, size)
             action = act(state, step).clamp(-1, 1).flatten(1, -2)
             next_set_points = None if replayed is None else set_points.after(flat, replayed, step)
             after = self.dynamics(flat, action, next_set_points) + residual
             reward, cost, end = self.reward_cost(flat, action, after)
+            if self.reward_cost.can_end:
+                end = torch.where(distance > self.crash_distance, 1.0, end)
             cost = (cost + cost_residual).clamp(min=0) + self.reward_cost.ending_cost * end[
                 ..., None
             ]

@@ -107,11 +107,14 @@ class ResidualCorrector:
         """Return where states lie for the search. A history is left out: it has too many values."""
         return np.asarray(states[..., : self.observation_dim].cpu().numpy() * self.metric)
 
-    def correction(self, states: Tensor, max_data_distance: float) -> Correction:
+    def correction(
+        self, states: Tensor, max_data_distance: float, residual_share: float = 1.0
+    ) -> Correction:
         """Tie states [members, N, obs] to their nearest logged steps.
 
         Distances are in usual distances: that within which 90% of logged states have a neighbor
-        from another episode. No state is left farther than `max_data_distance`.
+        from another episode. No state is left farther than `max_data_distance`. Only
+        `residual_share` of the state's residual is given.
         """
         found = map(_NeighborIndex.nearest, self.indexes, self._points(states))
         nearest, distance = (
@@ -129,5 +132,5 @@ class ResidualCorrector:
 
         beyond_usual = 1 - 1 / distance.clamp(1, max_data_distance)
         pull = self.pull * beyond_usual[..., None] * (targets - held)
-        residual = self.residuals[member, nearest] + pull
+        residual = residual_share * self.residuals[member, nearest] + pull
         return Correction(held, residual, self.cost_residuals[member, nearest], distance)
