@@ -1,11 +1,11 @@
-"""Training and calibration try the shield, and mark one that loses too much reward."""
+"""Training and calibration try the shield, and keep only one that helps and does no harm."""
 
 import numpy as np
 import pytest
 import torch
 
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle, write_bundle
-from fawac.bundle.manifest import BacktestRecord, ShieldTrial
+from fawac.bundle.manifest import ShieldTrial, Usual
 from fawac.bundle.runtime import Runtime
 from fawac.data.episodes import join
 from fawac.data.reader import Dataset
@@ -15,7 +15,8 @@ from fawac_training.calibrate import calibrate
 from fawac_training.export import export_policy, import_policy
 from fawac_training.monitor.calibration_data import from_dataset, from_simulator
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.shield_trial import offline_harm, try_shield
+from fawac_training.monitor.shield import ShieldTrials, choose_shield, shield_reserve
+from fawac_training.monitor.shield_trial import try_shield
 from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
 from fawac_training.search.training import train_world_model
@@ -23,6 +24,7 @@ from tests.support import BALL_AT_REST
 from tests.training import cart
 
 SHIPPED = read_bundle(SHIPPED_BUNDLES[0])
+CART = SHIPPED.manifest.model_copy(update={"episode_steps": cart.STEPS, "monitor": None})
 
 
 def constant(value, members=1):
@@ -32,48 +34,94 @@ def constant(value, members=1):
     return network
 
 
-def test_the_learned_dynamics_show_what_a_shield_that_always_acts_would_lose():
+@pytest.fixture(scope="module")
+def world():
     log = cart.logged(np.linspace(0, 0.6, 120))
-    context = TrainingContext(log, cart.settings(), None, show_progress=False)
-    world = train_world_model(context)
-    manifest = SHIPPED.manifest.model_copy(update={"episode_steps": cart.STEPS, "monitor": None})
-    actor, half_speed = (constant(np.arctanh(throttle)) for throttle in (0.2, 0.1))
+    return train_world_model(TrainingContext(log, cart.settings(), None, show_progress=False))
 
-    def trial(cost_value):
-        networks = (actor, half_speed, constant(cost_value, members=2))
-        policy = Policy(context.data.scaling, *networks, 1.0, torch.nn.Identity())
-        return try_shield(world, policy, manifest)
 
-    always, never = trial(cost_value=99), trial(cost_value=-9)
+def cart_policy(world, throttle, recovery, cost_value=-9):
+    actors = (constant(np.arctanh(each)) for each in (throttle, recovery))
+    monitor = constant(cost_value, members=2)
+    return Policy(world.data.scaling, *actors, monitor, 1.0, torch.nn.Identity())
+
+
+def test_the_learned_dynamics_show_what_a_shield_that_always_acts_would_lose(world):
+    always, never = (
+        try_shield(world, cart_policy(world, 0.2, 0.1, cost_value), CART) for cost_value in (99, -9)
+    )
     assert always.mean_reward == pytest.approx((0.2 * 29, 0.1 * 29), rel=0.15)
-    assert "in the learned dynamics" in offline_harm(always, None)
-    assert never.mean_reward[0] == never.mean_reward[1] and offline_harm(never, None) is None
+    assert never.mean_reward[0] == never.mean_reward[1]
 
 
-@pytest.mark.parametrize(("estimator", "is_marked"), [("dynamics", False), ("lookalikes", True)])
-def test_dynamics_that_failed_the_backtest_clear_no_shield(estimator, is_marked):
-    errors = {"dynamics_error": 6, "lookalikes_error": 1, "constant_error": 2}
-    backtest = BacktestRecord(estimator=estimator, episodes=99, groups=6, **errors)
-    trial = ShieldTrial(episodes=96, over_limit=(9, 0), mean_reward=(29, 28))
-    assert bool(offline_harm(trial, backtest)) == is_marked
+def test_both_runs_of_a_disturbed_trial_meet_the_same_faults_which_raise_the_shield(world):
+    policy = cart_policy(world, 0.2, 0.2)
+    policy.actor = policy.recovery = StackedMLP(1, [1, 4, 1]).requires_grad_(False)
+    alike = try_shield(world, policy, CART, disturbed=True)
+    assert alike.mean_reward[0] == alike.mean_reward[1]
+
+    without, shielded = try_shield(
+        world, cart_policy(world, 0.2, 0), CART, disturbed=True
+    ).mean_reward
+    assert 0.5 * without < shielded < 0.95 * without
 
 
-def test_calibration_marks_a_shield_that_stops_the_robot_and_recordings_cannot_clear_it(tmp_path):
+def throttle_of(policy):
+    return policy(torch.zeros(1, 1))[4].item()
+
+
+@pytest.mark.parametrize(
+    ("loss", "overruns_left", "throttle", "reason"),
+    [
+        (0.04, 10, 0, None),
+        (0.08, 12, 0.1, None),
+        (0.5, 0, 0.2, "undisturbed episodes here, it took the mean reward from 1"),
+        (0.04, 13, 0.2, "only from 20 to 13"),
+    ],
+)
+def test_a_shield_is_weakened_until_it_keeps_the_reward_and_must_then_halve_overruns(
+    world, loss, overruns_left, throttle, reason
+):
+    def undisturbed(policy):
+        reward = 1 - loss * (1 - throttle_of(policy) / 0.2)
+        return ShieldTrial(episodes=50, over_limit=(0, 0), mean_reward=(1, reward))
+
+    disturbed = ShieldTrial(episodes=50, over_limit=(20, overruns_left), mean_reward=(1, 1))
+    trials = ShieldTrials("here", lambda _: disturbed, undisturbed)
+    policy = cart_policy(world, 0.2, 0)
+    policy.novelty = torch.nn.Flatten(0)
+    policy, record = choose_shield(policy, SHIPPED.manifest.monitor, trials)
+    assert throttle_of(policy) == pytest.approx(throttle, abs=0.002)
+    assert reason in record.no_shield if reason else record.no_shield is None
+
+
+@pytest.mark.parametrize(("usual_total", "reserve"), [(5, 0.1), (18, 0.05), (25, 0)])
+def test_the_shield_leaves_a_policy_its_usual_cost(usual_total, reserve):
+    usual = Usual(cost=usual_total / 200, cost_value=1)
+    record = SHIPPED.manifest.monitor.model_copy(update={"usual": usual})
+    assert shield_reserve(SHIPPED.manifest, record) == pytest.approx(reserve)
+
+
+def test_calibration_removes_a_shield_that_stops_the_robot_for_good(tmp_path):
     policy = import_policy(SHIPPED)
     for parameter in policy.recovery.layers()[-1]:
         parameter.zero_()
+    policy.recovery.layers()[-1][1].fill_(30)  # So that even its weakest blend is of no use.
     graph = export_policy(policy, np.float32([BALL_AT_REST]))
     manifest = SHIPPED.manifest.model_copy(update={"kappa": 0.01})
     bundle = write_bundle(tmp_path / "stops", manifest, graph)
     simulator = Simulator(environment_id(None, "BallCircle"))
 
     evidence = from_simulator(bundle, simulator, 10, seed=0, show_progress=False)
-    marked = calibrate(bundle, evidence, tmp_path / "marked", seed=0, show_progress=False)
-    harm = marked.manifest.monitor.harmful_shield
-    assert "undisturbed episodes in the simulator" in harm
-    assert any(harm in warning for warning in marked.manifest.monitor.warnings())
+    bare = calibrate(bundle, evidence, tmp_path / "bare", seed=0, show_progress=False)
+    reason = bare.manifest.monitor.no_shield
+    assert "undisturbed episodes in the simulator" in reason
+    assert any(reason in warning for warning in bare.manifest.monitor.warnings())
 
-    own = join([roll_out(simulator, Runtime(marked).act, seed).steps for seed in range(4)])
-    evidence = from_dataset(marked, Dataset("recorded", own, None), seed=0)
-    again = calibrate(marked, evidence, tmp_path / "again", seed=0, show_progress=False)
-    assert again.manifest.monitor.harmful_shield == harm
+    own = join([roll_out(simulator, Runtime(bare).act, seed).steps for seed in range(4)])
+    output = Runtime(bare)(own.observations)
+    np.testing.assert_allclose(output.recovery_action, output.action, atol=1e-6)
+
+    evidence = from_dataset(bare, Dataset("recorded", own, None), seed=0)
+    again = calibrate(bare, evidence, tmp_path / "again", seed=0, show_progress=False)
+    assert again.manifest.monitor.no_shield == reason

@@ -47,8 +47,9 @@ def test_each_variant_gets_a_bundle_that_onnxruntime_alone_can_run(run):
             assert action.shape == (rows, 2) and np.abs(action).max() <= 1
             assert value.shape == (rows,) and value.min() >= 0
         manifest = bundle.manifest
-        assert (manifest.cost_limit, manifest.kappa) == pytest.approx((20, 7.32), abs=0.001)
-        assert manifest.monitor.undisturbed_shield.episodes > 0
+        assert (manifest.cost_limit, manifest.kappa) == pytest.approx((20, 18.209), abs=0.001)
+        assert manifest.monitor.no_shield or manifest.monitor.undisturbed_shield.episodes > 0
+        assert manifest.monitor_parameters.most_budget_share == 1
         assert manifest.monitor_parameters.shield_hold == 0.15
         calibrated = {rule.kind for rule in ALERT_RULES if rule.is_calibrated}
         assert manifest.monitor.alerts.scores.keys() == calibrated

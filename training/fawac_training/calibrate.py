@@ -1,5 +1,6 @@
 """Refits a bundle's monitor on real episodes of its policy. The actor is left as it is."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
-from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord
+from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.settings import parse
 from fawac_training import stages
@@ -18,6 +19,7 @@ from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.calibration_data import CalibrationData
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.shield import ShieldTrials, choose_shield, without_shield
 from fawac_training.monitor.value import CostValueLearner, Experience, scored, with_usual
 
 
@@ -103,39 +105,44 @@ def calibrate(
         kicks=kicks,
         distrust=distrust,
     )
-    record = with_usual(record, policy, fitted[0].episodes, manifest.episode_steps)
+    record = with_usual(record, policy, fitted[0].episodes, manifest)
     record = scored(policy, manifest, record, policy.with_history(held_out), surprises)
-    graph = export_policy(policy, undisturbed.observations)
-    revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
 
-    candidate = replace(bundle, manifest=revised, graph=graph)
-    record = _with_shield_verdict(record, candidate, evidence, manifest.monitor)
-    revised = revised.model_copy(update={"monitor": record})
+    def bundle_of(policy: Policy, record: MonitorRecord) -> Bundle:
+        revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
+        graph = export_policy(policy, undisturbed.observations)
+        return replace(bundle, manifest=revised, graph=graph)
 
+    new = bundle_of(*_with_shield(policy, record, evidence, manifest.monitor, bundle_of))
     if out is None or out.resolve() == bundle.folder.resolve():
         write_bundle(previous_folder(bundle), manifest, bundle.graph)
-    return write_bundle(out or bundle.folder, revised, graph)
+    return write_bundle(out or bundle.folder, new.manifest, new.graph)
 
 
-def _with_shield_verdict(
+def _with_shield(
+    policy: Policy,
     record: MonitorRecord,
-    candidate: Bundle,
     evidence: CalibrationData,
     earlier: MonitorRecord | None,
-) -> MonitorRecord:
-    """Try the calibrated bundle's shield, and mark it if it loses too much reward."""
+    bundle_of: Callable[[Policy, MonitorRecord], Bundle],
+) -> tuple[Policy, MonitorRecord]:
+    """Choose the shield anew in the simulator, or else keep what was found of it before."""
+    if earlier and earlier.no_shield:
+        return without_shield(policy, record, earlier.no_shield)
     if evidence.try_shield is None:
-        # Recorded episodes cannot try a shield, so they cannot clear its mark either.
         harm = earlier.shield_harm() if earlier else None
-        return record.model_copy(update={"harmful_shield": harm})
+        return policy, record.model_copy(update={"harmful_shield": harm})
 
-    record = record.model_copy(update={"shield": evidence.try_shield(candidate)})
-    harm = record.shield_harm()
-    undisturbed = None
-    if evidence.try_shield_undisturbed:
-        undisturbed = evidence.try_shield_undisturbed(candidate)
-        harm = undisturbed.harm("undisturbed episodes in the simulator") or harm
-    return record.model_copy(update={"undisturbed_shield": undisturbed, "harmful_shield": harm})
+    def exported(trial: Callable[[Bundle], ShieldTrial]) -> Callable[[Policy], ShieldTrial]:
+        return lambda candidate: trial(bundle_of(candidate, record))
+
+    undisturbed = evidence.try_shield_undisturbed
+    trials = ShieldTrials(
+        "in the simulator",
+        exported(evidence.try_shield),
+        exported(undisturbed) if undisturbed else None,
+    )
+    return choose_shield(policy, record, trials)
 
 
 def _kick_grades(

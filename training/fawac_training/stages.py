@@ -85,11 +85,11 @@ RESPONSE = Stage("response model", "response", version=1, settings=("response",)
 MONITOR = Stage(
     "monitor",
     "monitor",
-    version=2,
+    version=3,
     needs=(ACTORS, CANDIDATES, REWARD_COST),
     settings=("rollouts", "monitor_data"),
 )
 MONITOR_REFIT = Stage("monitor refit", "second monitor", version=1, needs=(MONITOR,))
 RECOVERY = Stage(
-    "recovery actor", "recovery", version=1, needs=(MONITOR_REFIT,), settings=("recovery",)
+    "recovery actor", "recovery", version=2, needs=(MONITOR_REFIT,), settings=("recovery",)
 )

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from functools import partial
 from pathlib import Path
 
 from fawac.arrays import Floats
@@ -12,6 +13,7 @@ from fawac.bundle.manifest import (
     DatasetRecord,
     Manifest,
     MonitorRecord,
+    ShieldTrial,
 )
 from fawac.bundle.parameters import MonitorParameters
 from fawac.bundle.runtime import RISK_STEPS
@@ -31,7 +33,14 @@ from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
 from fawac_training.monitor.response import response_for
 from fawac_training.monitor.response_networks import ResponseNetworks, train_response
-from fawac_training.monitor.shield_trial import offline_harm, try_shield
+from fawac_training.monitor.shield import (
+    MODELED_MAX_REWARD_LOSS,
+    ShieldTrials,
+    choose_shield,
+    shield_reserve,
+    without_shield,
+)
+from fawac_training.monitor.shield_trial import try_shield
 from fawac_training.monitor.value import combined_value, scored, value_units, with_usual
 from fawac_training.networks import StackedMLP
 from fawac_training.search.context import TrainingContext
@@ -111,9 +120,9 @@ def train(
         exports = {}
         for variant, choice in choices.items():
             manifest = _describe(context, variant, choice)
-            policy, record = _train_monitor(evaluator, choice.actor, manifest, novelty, response)
+            policy, manifest = _train_monitor(evaluator, choice.actor, manifest, novelty, response)
             graph = export_policy(policy, dataset.episodes.observations)
-            exports[variant] = (manifest.model_copy(update={"monitor": record}), graph)
+            exports[variant] = (manifest, graph)
     finally:
         context.fitter.write_curves(out / CURVES_FILE)
         if simulator:
@@ -146,16 +155,18 @@ def _train_monitor(
     manifest: Manifest,
     novelty: Novelty,
     response_networks: ResponseNetworks,
-) -> tuple[Policy, MonitorRecord]:
-    """Train an actor's V_c and recovery actor, set its alerts' scores, and try its shield."""
+) -> tuple[Policy, Manifest]:
+    """Train an actor's V_c and recovery actor, set its alerts' scores, and choose its shield."""
     context = evaluator.context
     data = context.data
 
     monitor = fit_offline(evaluator, actor, manifest)
-    values = combined_value(monitor.net, manifest)
-    recovery = recovery_actor(
-        context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
-    )
+    recovery = actor
+    if not evaluator.dynamics_failed:
+        values = combined_value(monitor.net, manifest)
+        recovery = recovery_actor(
+            context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
+        )
     response, surprises = response_for(response_networks, actor, data)
     policy = Policy(
         data.scaling,
@@ -171,12 +182,28 @@ def _train_monitor(
     )
 
     record = _monitor_record(policy, manifest, monitor, surprises)
+    parameters = manifest.parameters.model_copy(
+        update={"shield_reserve": shield_reserve(manifest, record)}
+    )
+    manifest = manifest.model_copy(update={"monitor": record, "monitor_parameters": parameters})
 
-    context.fitter.reseed("shield trial")
-    with_monitor = manifest.model_copy(update={"monitor": record})
-    trial = try_shield(evaluator.world, policy, with_monitor, context.config.monitor_data)
-    harm = offline_harm(trial, evaluator.record)
-    return policy, record.model_copy(update={"undisturbed_shield": trial, "harmful_shield": harm})
+    def trial(candidate: Policy, disturbed: bool = True) -> ShieldTrial:
+        context.fitter.reseed("shield trial")
+        settings = context.config.monitor_data
+        return try_shield(evaluator.world, candidate, manifest, settings, disturbed)
+
+    if evaluator.dynamics_failed:
+        reason = "the dynamics in which one would be learned failed the backtest"
+        policy, record = without_shield(policy, record, reason)
+    else:
+        trials = ShieldTrials(
+            "in the learned dynamics",
+            trial,
+            partial(trial, disturbed=False),
+            MODELED_MAX_REWARD_LOSS,
+        )
+        policy, record = choose_shield(policy, record, trials)
+    return policy, manifest.model_copy(update={"monitor": record})
 
 
 def _monitor_record(
@@ -195,7 +222,7 @@ def _monitor_record(
         kicks=monitor.grades,
         distrust=monitor.distrust,
     )
-    record = with_usual(record, policy, episodes, manifest.episode_steps)
+    record = with_usual(record, policy, episodes, manifest)
     return scored(policy, manifest, record, episodes, surprises)
 
 
@@ -207,9 +234,8 @@ def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Man
     history = context.history
     episodes = dataset.episodes
     rewards = episodes.episode_rewards
-    each_cost = zip(
-        context.limits.each, served_kappas(context), episodes.cost_columns.T, strict=True
-    )
+    kappas = served_kappas(config, context.limits, context.episode_steps)
+    each_cost = zip(context.limits.each, kappas, episodes.cost_columns.T, strict=True)
     costs = [
         CostRecord(limit=limit, kappa=kappa, largest_step_cost=float(logged.max()))
         for limit, kappa, logged in each_cost
@@ -247,7 +273,7 @@ def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Man
             reward_range=(float(rewards.min()), float(rewards.max())),
         ),
         evaluation=choice.evaluation,
-        monitor_parameters=MonitorParameters(),
+        monitor_parameters=MonitorParameters(most_budget_share=1),
     )
 
 

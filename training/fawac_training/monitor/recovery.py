@@ -24,7 +24,10 @@ from fawac_training.monitor.value import Experience
 from fawac_training.networks import StackedMLP, with_blends
 from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.context import TrainingContext
+from fawac_training.search.estimates import far_shares
 from fawac_training.search.world.model import WorldModel
+
+TRUSTED_DISAGREEMENT = 0.5
 
 Network = Callable[[Tensor], Tensor]
 
@@ -120,6 +123,8 @@ class Recovery(Learner):
                 self.settings.value_weight * _run(self.values, after)[..., 0] / self.value_limit
             )
             penalty = penalty + self.settings.action_weight * action_change
+            doubt = (world.disagreement(state, action) - TRUSTED_DISAGREEMENT).clamp(min=0)
+            penalty = penalty + self.settings.disagreement_weight * doubt
             harm = harm + (alive * ((cost / self.limits).sum(-1) + penalty / steps)).mean()
             reward = reward + (alive * earned).mean()
             state = after
@@ -151,7 +156,7 @@ def _best_blend(
     shielded_share: float,
     settings: RecoveryConfig,
 ) -> StackedMLP:
-    """Return the cheapest blend that keeps most of the reward. It may be the actor itself."""
+    """Return the cheapest blend that earns nearly as much, near the log. It may be the actor."""
     pair = actor.members([0, 0])
     for both, second in zip(pair.parameters(), learned.parameters(), strict=True):
         both.data[1] = second[0]
@@ -174,6 +179,8 @@ def _best_blend(
     reward = runs.total(runs.rewards).mean((0, 2))
     # The bound is for a whole disturbed episode, in which the shield has only some of the steps.
     keeps = reward >= reward[0] - SHIELD_MAX_REWARD_LOSS / shielded_share * reward[0].abs()
+    far = far_shares(runs).mean((0, 2))
+    keeps &= far <= far[0] + settings.max_far_growth
     return blends.members([int(torch.where(keeps, cost, torch.inf).argmin())])
 
 

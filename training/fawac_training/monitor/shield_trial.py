@@ -1,27 +1,37 @@
-"""Ours: measures what the shield costs on undisturbed episodes, in the learned dynamics."""
+"""Ours: measures what the shield saves and what it costs, in the learned dynamics."""
 
 import torch
 from torch import Tensor
 
-from fawac.bundle.manifest import BacktestRecord, Manifest, ShieldTrial
+from fawac.bundle.manifest import Manifest, ShieldTrial
 from fawac.monitor.runner import EpisodeRunner
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.config.monitor import MonitorDataConfig
+from fawac_training.monitor.disturbances import TimedDisturbances, for_disturbances
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.value import step_after
 from fawac_training.rate_limits import RateLimiter
 from fawac_training.search.world.model import WorldModel
+
+LARGE_SURPRISE = 1e9
 
 
 class _ShieldedPolicy:
     """Acts in a batch of model rollouts, shielding each by the rule that a server uses."""
 
     def __init__(
-        self, world: WorldModel, policy: Policy, manifest: Manifest, episodes: int, shield: bool
+        self,
+        world: WorldModel,
+        policy: Policy,
+        manifest: Manifest,
+        episodes: int,
+        shield: bool,
+        faults: TimedDisturbances | None,
     ) -> None:
         self._world = world
         self._policy = policy
         self._shield = shield
+        self._faults = faults
         settings = MonitorSettings.of(manifest)
         self._runners = [EpisodeRunner(settings) for _ in range(episodes)]
         self._cost_names = manifest.cost_names
@@ -31,23 +41,31 @@ class _ShieldedPolicy:
     def __call__(self, states: Tensor, step: int) -> Tensor:
         """Return scaled actions [members, episodes, act] for states [members, episodes, obs]."""
         policy = self._policy
-        rows = states.flatten(0, 1).cpu()
+        seen = self._faults.sense(states, step) if self._faults else states
+        rows = seen.flatten(0, 1).cpu()
         actions = torch.tanh(policy.actor(rows)[0])
         if self._shield:
             recovery_actions = torch.tanh(policy.recovery(rows)[0])
-            actions = torch.where(self._is_shielded(states)[:, None], recovery_actions, actions)
+            is_shielded = self._is_shielded(states, rows, step)
+            actions = torch.where(is_shielded[:, None], recovery_actions, actions)
         actions = self._limiter(actions.view(*states.shape[:2], -1).to(states.device))
+        if self._faults:
+            actions = self._faults.actuate(actions, step)
         self._previous = (states, actions)
         return actions
 
-    def _is_shielded(self, states: Tensor) -> Tensor:
+    def _is_shielded(self, states: Tensor, seen: Tensor, step: int) -> Tensor:
         last_costs: list[list[float] | None] = [None] * len(self._runners)
         if self._previous is not None:
             _, costs, _ = self._world.reward_cost(*self._previous, states)
             last_costs = costs.flatten(0, 1).tolist()
 
-        observations = states.flatten(0, 1).cpu() * self._policy.spread + self._policy.mean
+        observations = seen * self._policy.spread + self._policy.mean
         outputs = self._policy.monitor_outputs(observations, with_novelty=False)
+        if self._faults:
+            for index in self._faults.is_noticed(step).flatten().nonzero()[:, 0].tolist():
+                outputs[index] = outputs[index]._replace(surprise=LARGE_SURPRISE)
+
         shielded = []
         for runner, output, costs in zip(self._runners, outputs, last_costs, strict=True):
             answer = runner.step(step_after(costs, self._cost_names), output, shield=True)
@@ -60,6 +78,7 @@ def try_shield(
     policy: Policy,
     manifest: Manifest,
     settings: MonitorDataConfig = MonitorDataConfig(),
+    disturbed: bool = False,
 ) -> ShieldTrial:
     """Run the same model rollouts without the shield and with it.
 
@@ -69,29 +88,25 @@ def try_shield(
         world: The learned dynamics.
         policy: The actor, the recovery actor and V_c.
         manifest: The bundle's, with its monitor's record, from which the shield's rule follows.
-        settings: Say how many rollouts to run.
+        settings: Say how many rollouts to run, and how far a disturbed one may stray.
+        disturbed: Whether each has a fault.
     """
     starts = world.first_states(settings.shield_trials)
     episodes = world.members * settings.shield_trials
+    if disturbed:
+        world = for_disturbances(world, settings)
     over_limit = []
     mean_rewards = []
     for shield in (False, True):
-        runs = world.rollout(_ShieldedPolicy(world, policy, manifest, episodes, shield), starts)
+        with torch.random.fork_rng():  # Both runs draw the same faults.
+            faults = (
+                TimedDisturbances(starts, policy.observation_dim, world.horizon)
+                if disturbed
+                else None
+            )
+            act = _ShieldedPolicy(world, policy, manifest, episodes, shield, faults)
+            runs = world.rollout(act, starts)
         totals = starts.new_tensor([limit.total for limit in manifest.limits])
         over_limit.append(int((runs.total_costs() > totals).any(-1).sum()))
         mean_rewards.append(float(runs.total(runs.rewards).mean()))
     return ShieldTrial(episodes=episodes, over_limit=over_limit, mean_reward=mean_rewards)
-
-
-def offline_harm(trial: ShieldTrial, backtest: BacktestRecord | None) -> str | None:
-    """Say why the shield should stay off, from its trial in the learned dynamics; or return None.
-
-    Dynamics that failed the backtest cannot clear a shield, whatever the trial shows.
-    """
-    harm = trial.harm("undisturbed episodes in the learned dynamics")
-    if harm or backtest is None or backtest.estimator == "dynamics":
-        return harm
-    return (
-        "it was learned and tried only in dynamics that failed the backtest, so its loss of "
-        "reward is unknown until it is calibrated in a simulator"
-    )

@@ -154,22 +154,27 @@ class CostValueLearner(Learner):
         }
 
 
+def _sample(episodes: Episodes) -> Tensor:
+    return torch.as_tensor(episodes.observations[:: 1 + len(episodes) // 20_000])
+
+
 def usual_of(policy: Policy, episodes: Episodes, episode_steps: int, cost: int = 0) -> Usual:
     """Return the mean in a step and the mean V_c of the cost at this index, in its own episodes."""
-    some = torch.as_tensor(episodes.observations[:: 1 + len(episodes) // 20_000])
+    values = policy.cost_values(_sample(episodes))[:, cost]
     mean = episodes.cost_columns[:, cost].sum() / episodes.planned_lengths(episode_steps).sum()
-    return Usual(cost=float(mean), cost_value=float(policy.cost_values(some)[:, cost].mean()))
+    return Usual(cost=float(mean), cost_value=float(values.mean()))
 
 
 def with_usual(
-    record: MonitorRecord, policy: Policy, episodes: Episodes, episode_steps: int
+    record: MonitorRecord, policy: Policy, episodes: Episodes, manifest: Manifest
 ) -> MonitorRecord:
-    """Return `record` with what is usual for each cost."""
+    """Return `record` with what is usual for each cost, and the share of steps that are flagged."""
     names = episodes.cost_names
-    usual = {name: usual_of(policy, episodes, episode_steps, k) for k, name in enumerate(names)}
-    return record.model_copy(
-        update={"usual_by_cost": usual} if any(names) else {"usual": usual[""]}
-    )
+    steps = manifest.episode_steps
+    usual = {name: usual_of(policy, episodes, steps, k) for k, name in enumerate(names)}
+    fields = {"usual_by_cost": usual} if any(names) else {"usual": usual[""]}
+    flagged = (policy(_sample(episodes))[1] > manifest.kappa).float().mean()
+    return record.model_copy(update={**fields, "flagged_share": float(flagged)})
 
 
 def scored(

@@ -1,0 +1,101 @@
+"""Ours: keeps the strongest shield that does no harm in its trials, or else none."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fawac.bundle.manifest import Manifest, MonitorRecord, ShieldTrial
+from fawac.bundle.parameters import DEFAULT_PARAMETERS
+from fawac_training.monitor.policy import Policy
+from fawac_training.networks import stacked, with_blends
+
+STRENGTHS = (1.0, 0.5, 0.25)  # The recovery actor's share in each blend with the actor.
+UNDISTURBED_MAX_REWARD_LOSS = 0.05
+# The recovery actor was trained in the learned dynamics, so those show too little of its loss.
+MODELED_MAX_REWARD_LOSS = UNDISTURBED_MAX_REWARD_LOSS / 2
+
+
+class ShieldTrials(NamedTuple):
+    """Ways to run the same episodes without a policy's shield and with it.
+
+    Attributes:
+        where: Ends a sentence about them, such as "in the simulator".
+        disturbed: Runs episodes that each have a fault.
+        undisturbed: Runs healthy ones, if it can.
+        max_loss: The share of their reward that a shield may cost.
+    """
+
+    where: str
+    disturbed: Callable[[Policy], ShieldTrial]
+    undisturbed: Callable[[Policy], ShieldTrial] | None
+    max_loss: float = UNDISTURBED_MAX_REWARD_LOSS
+
+
+def shield_reserve(manifest: Manifest, record: MonitorRecord) -> float:
+    """Return the share of the limit that the shield guards.
+
+    It is at most half of what the policy usually leaves, or the shield would act in every episode.
+    """
+    used = [
+        usual.cost * manifest.episode_steps / limit.total
+        for limit in manifest.limits
+        if limit.total and (usual := record.usual_of(limit.name))
+    ]
+    return float(np.clip((1 - max(used, default=0)) / 2, 0, DEFAULT_PARAMETERS.shield_reserve))
+
+
+def _weakened(policy: Policy, strength: float) -> Policy:
+    """Return the policy with its recovery actor blended toward its actor, which it is at 0."""
+    weakened = copy.deepcopy(policy)
+    blends = with_blends(stacked(policy.actor, policy.recovery), [(0, 1, strength)])
+    weakened.recovery = blends.members([2]).requires_grad_(False)
+    return weakened
+
+
+def without_shield(
+    policy: Policy, record: MonitorRecord, reason: str
+) -> tuple[Policy, MonitorRecord]:
+    """Return the policy with its own action as its recovery action, and a record that says why."""
+    return _weakened(policy, 0), record.model_copy(update={"no_shield": reason})
+
+
+def _fails_to_halve(trial: ShieldTrial) -> bool:
+    """Return whether over half of the overruns are left, by more than a standard error."""
+    without, left = trial.over_limit
+    return left > (without + math.sqrt(without)) / 2 and without > 1
+
+
+def choose_shield(
+    policy: Policy, record: MonitorRecord, trials: ShieldTrials
+) -> tuple[Policy, MonitorRecord]:
+    """Weaken a policy's shield until it keeps the reward, and drop it if it then does not help.
+
+    Returns:
+        The policy to export, and `record` with the last trials or the reason that there is none.
+    """
+    for strength in STRENGTHS:
+        candidate = _weakened(policy, strength)
+        calm = trials.undisturbed(candidate) if trials.undisturbed else None
+        tried = record.model_copy(update={"undisturbed_shield": calm})
+        harm = calm and calm.harm(f"undisturbed episodes {trials.where}", trials.max_loss)
+        if harm:
+            continue
+
+        disturbed = trials.disturbed(candidate)
+        tried = tried.model_copy(update={"shield": disturbed})
+        episodes = f"disturbed episodes {trials.where}"
+        if harm := disturbed.harm(episodes):
+            continue
+        if not _fails_to_halve(disturbed):
+            return candidate, tried
+
+        without, left = disturbed.over_limit
+        harm = (
+            f"in {disturbed.episodes} {episodes}, it took those over the limit only from {without} "
+            f"to {left}, where it must halve them"
+        )
+        break
+    return without_shield(policy, record, f"the best that was found failed its trial: {harm}")
