@@ -1,4 +1,6 @@
-"""Grades FAWAC-P's monitor, alerts and shield: python -m benchmarks.monitor OUT LOG[=MODULE:ID]...
+"""Grades FAWAC-P's monitor, alerts and shield on one log, for docs/results/monitor.md.
+
+    python -m benchmarks.monitor OUT LOG MODULE:ID LIMIT [MAP]
 
 Each log is trained, calibrated and run once, and kept in OUT, so several runs may share the work.
 The tables are of all that OUT holds. No seed here helped to choose or calibrate anything.
@@ -10,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.monitor_tables import FAULT_STEPS, LIMIT, Grades, Trace, print_tables
+from benchmarks.monitor_tables import FAULT_STEPS, Grades, Trace, print_tables
 from fawac.bundle import Bundle, read_bundle
 from fawac.bundle.runtime import ModelOutput, Runtime, SingleRowRuntime
-from fawac.data.reader import read_dataset
+from fawac.data.reader import Dataset, read_dataset
 from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import MonitorSettings
@@ -45,25 +47,30 @@ def replay(bundle: Bundle, run: SingleRowRuntime, rollout: Rollout) -> Trace:
         values.append(answer.model.cost_value)
     ahead = steps.discounted_costs(bundle.manifest.gamma)
     fault = (rollout.disturbed, rollout.faulty_signals)
-    return Trace(steps.costs, ahead, np.array(values), fired, *fault)
+    return Trace(steps.costs, ahead, np.array(values), fired, *fault, bundle.manifest.cost_limit)
 
 
-def shield_trials(bundle: Bundle, simulator: Simulator, plan: Disturbance) -> dict[str, np.ndarray]:
-    """Each way's reward and cost in the same disturbed episodes."""
+def shield_trials(
+    bundle: Bundle, simulator: Simulator, plan: Disturbance, has_rivals: bool
+) -> dict[str, np.ndarray]:
+    """Each way's reward and cost in the same episodes, which are disturbed but for `healthy`."""
     run, settings = SingleRowRuntime(Runtime(bundle)), MonitorSettings.of(bundle.manifest)
     rest = resting_action(simulator.action_low, simulator.action_high).tolist()
 
     def on_the_counter(stop: bool) -> ActionOverride:
         def overrule(monitor: SafetyMonitor, output: ModelOutput) -> list[float] | None:
-            return (rest if stop else output.recovery_action) if monitor.spent > LIMIT / 2 else None
+            is_due = monitor.spent > monitor.cost_limit / 2
+            return (rest if stop else output.recovery_action) if is_due else None
 
         return overrule
 
-    ways = {
-        "shield": (plan, True, None),
-        "switch": (plan, False, on_the_counter(stop=False)),
-        "stop": (plan, False, on_the_counter(stop=True)),
-    }
+    ways: dict[str, tuple[Disturbance | None, bool, ActionOverride | None]] = {}
+    if bundle.manifest.has_shield:
+        ways |= {"healthy": (None, True, None), "shield": (plan, True, None)}
+    if ways and has_rivals:
+        ways["switch"] = (plan, False, on_the_counter(stop=False))
+    if has_rivals:
+        ways["stop"] = (plan, False, on_the_counter(stop=True))
     seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[Kind.MIXED])
     return {
         way: outcomes(
@@ -77,13 +84,12 @@ def outcomes(rollouts: list[Rollout]) -> np.ndarray:
     return np.array([(each.reward, each.cost) for each in rollouts])
 
 
-def grade(log: str, env: str, out: Path) -> Grades:
-    dataset = read_dataset([log])
+def grade(dataset: Dataset, env: str, limit: float, out: Path) -> Grades:
     if not (out / "fawac-p").exists():
-        train(dataset, load_config(variants=["p"], cost_limit=LIMIT, rounds=0), out)
+        train(dataset, load_config(variants=["p"], cost_limit=limit), out)
     bundles = {"offline": read_bundle(out / "fawac-p")}
     manifest, new_controller = bundles["offline"].manifest, Runtime(bundles["offline"]).controller
-    simulator, spread = Simulator(env or dataset.task.env_id), np.array(manifest.observation_spread)
+    simulator, spread = Simulator(env), np.array(manifest.observation_spread)
 
     def run_episodes(kind: Kind | None) -> list[Rollout]:
         seeds = range(FIRST_SEED, FIRST_SEED + EPISODES[kind])
@@ -93,15 +99,17 @@ def grade(log: str, env: str, out: Path) -> Grades:
         ]
 
     rollouts = {"calm": run_episodes(None)}
-    grades = Grades(manifest.kappa, manifest.episode_steps, {"calm": outcomes(rollouts["calm"])})
-    if grades.outcomes["calm"][:, 1].mean() <= LIMIT:
+    grades = Grades(
+        limit, manifest.kappa, manifest.episode_steps, {"calm": outcomes(rollouts["calm"])}
+    )
+    if grades.outcomes["calm"][:, 1].mean() <= limit:
         rollouts |= {kind.value: run_episodes(kind) for kind in EPISODES if kind}
         evidence = from_simulator(bundles["offline"], simulator, CALIBRATION_EPISODES, seed=0)
         bundles["calibrated"] = calibrate(bundles["offline"], evidence, out / "calibrated", seed=0)
         grades.outcomes["none"] = outcomes(rollouts["mixed"])
-        grades.outcomes |= shield_trials(
-            bundles["calibrated"], simulator, Disturbance(Kind.MIXED, spread)
-        )
+        mixed = Disturbance(Kind.MIXED, spread)
+        for name, bundle in bundles.items():
+            grades.shields[name] = shield_trials(bundle, simulator, mixed, name == "calibrated")
     for name, bundle in bundles.items():
         run = SingleRowRuntime(runtime := Runtime(bundle))
         grades.traces[name] = {
@@ -115,14 +123,14 @@ def grade(log: str, env: str, out: Path) -> Grades:
     return grades
 
 
-def main(out: Path, sources: list[str]) -> None:
-    for log, _, env in (source.partition("=") for source in sources):
-        file = out / Path(log).stem / "grades.pickle"
-        if not file.exists():
-            file.write_bytes(pickle.dumps(grade(log, env, file.parent)))
-    files = sorted(out.glob("*/grades.pickle"))
+def main(out: str, log: str, env: str, limit: str, map_file: str | None = None) -> None:
+    file = Path(out, Path(log).name.partition(".")[0], "grades.pickle")
+    if not file.exists():
+        dataset = read_dataset([log], None, Path(map_file) if map_file else None)
+        file.write_bytes(pickle.dumps(grade(dataset, env, float(limit), file.parent)))
+    files = sorted(Path(out).glob("*/grades.pickle"))
     print_tables({file.parent.name: pickle.loads(file.read_bytes()) for file in files})
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(*sys.argv[1:])

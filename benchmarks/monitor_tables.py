@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-LIMIT = 20
 FAULT_STEPS = {"frozen": 10, "swapped": 10, "stuck": 10, "delay": 10, "weak": 50}
 UNEXPECTED, DANGER = "unexpected_response", ("infeasible", "budget_at_risk")
 GRADED_STEPS, FEWEST_STATES = 25, 25
@@ -19,10 +18,11 @@ class Trace(NamedTuple):
     fired: list[tuple[int, str, str]]
     disturbed: range
     faulty_signals: tuple[int, ...]
+    limit: float
 
     @property
     def is_safe(self) -> bool:
-        return self.costs.sum() <= LIMIT
+        return self.costs.sum() <= self.limit
 
     def first(self, kinds: Sequence[str] | None = None) -> float:
         return min((at for at, kind, _ in self.fired if kind in (kinds or [kind])), default=np.inf)
@@ -30,10 +30,12 @@ class Trace(NamedTuple):
 
 @dataclass
 class Grades:
+    limit: float
     kappa: float
     episode_steps: int
     outcomes: dict[str, np.ndarray]  # Each episode's reward and cost.
     traces: dict[str, dict[str, list[Trace]]] = field(default_factory=dict)
+    shields: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # Outcomes, likewise.
     distrusted: dict[str, bool] = field(default_factory=dict)
     strays: dict[float, float] = field(default_factory=dict)
 
@@ -85,7 +87,7 @@ def faults_row(grades: Grades) -> dict[str, str]:
 
 def warnings(traces: list[Trace], first: Callable[[Trace], float]) -> np.ndarray:
     """Steps from the first alert to the one that passed the limit; -1 for none in time."""
-    crossings = [(int(np.argmax(t.costs.cumsum() > LIMIT)), t) for t in traces if not t.is_safe]
+    crossings = [(int(np.argmax(t.costs.cumsum() > t.limit)), t) for t in traces if not t.is_safe]
     return np.array([max(crossing - first(t), -1) for crossing, t in crossings])
 
 
@@ -134,14 +136,23 @@ def alerts_row(contests: list[tuple[list[bool], dict[str, np.ndarray]]]) -> dict
 
 
 def shield_row(logs: list[Grades]) -> dict[str, str]:
-    def cell(way: str) -> str:
-        over = sum(int((each.outcomes[way][:, 1] > LIMIT).sum()) for each in logs)
-        kept = [
-            each.outcomes[way][:, 0].mean() / each.outcomes["none"][:, 0].mean() for each in logs
-        ]
-        return f"{over} over; {np.mean(kept):.0%}"
+    """A bundle with no shield counts in a sum of logs as its policy alone."""
 
-    return {way: cell(way) for way in ("none", "shield", "switch", "stop")}
+    def cell(bundle: str, way: str) -> str:
+        if way != "none" and not any(way in each.shields[bundle] for each in logs):
+            return "no shield"
+        plain = [each.outcomes["calm" if way == "healthy" else "none"] for each in logs]
+        runs = [each.shields[bundle].get(way, own) for each, own in zip(logs, plain, strict=True)]
+        over = sum((own[:, 1] > each.limit).sum() for each, own in zip(logs, runs, strict=True))
+        kept = np.mean([a[:, 0].mean() / b[:, 0].mean() for a, b in zip(runs, plain, strict=True)])
+        return f"{kept:.0%}" if way == "healthy" else f"{over} over; {kept:.0%}"
+
+    return {
+        "undisturbed": f"{cell('offline', 'healthy')} / {cell('calibrated', 'healthy')}",
+        "none": cell("offline", "none"),
+        "shield, offline": cell("offline", "shield"),
+        **{way: cell("calibrated", way) for way in ("shield", "switch", "stop")},
+    }
 
 
 def print_table(rows: dict[str, dict[str, str]]) -> None:
