@@ -18,6 +18,7 @@ from fawac.arrays import Floats
 STEPS = 60
 WANTED_RPM = 900.0
 SAFE_DEGREES = 70.0
+QUIET_WATTS = 9.0
 
 
 class Conveyor(gymnasium.Env[Floats, Floats]):
@@ -38,7 +39,10 @@ class Conveyor(gymnasium.Env[Floats, Floats]):
         degrees += volts**2 / 250 - (0.04 + 0.004 * watts) * (degrees - 20)
         self.state = np.array([rpm, degrees])
         reward = -abs(WANTED_RPM - rpm) - 2 * watts
-        return self.state, reward, False, False, {"cost": max(0.0, degrees - SAFE_DEGREES) / 100}
+        heat = max(0.0, degrees - SAFE_DEGREES) / 100
+        costs = {"heat": heat, "noise": float(watts > QUIET_WATTS)}
+        # A policy with named costs is judged by `costs`, and one with a lone cost by `cost`.
+        return self.state, reward, False, False, {"cost": heat, "costs": costs}
 
 
 gymnasium.register("Conveyor-v0", Conveyor, max_episode_steps=STEPS)

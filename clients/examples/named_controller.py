@@ -23,14 +23,17 @@ with Client(address, robot_id="belt-1", deadline=0.25, fallback=IDLE_WITH_FULL_F
     for episode in range(EPISODES):
         state, _ = belt.reset(seed=1000 + episode)
         reward = cost = None
-        spent = 0.0
+        spent = {"heat": 0.0, "noise": 0.0}
         in_danger = 0
         for _ in range(STEPS):
             decision = client.act(sensed(state), reward, cost)
             in_danger += not decision.feasible or decision.out_of_distribution
             action = decision.action_by_name
             state, reward, _, _, info = belt.step([action[MOTOR], action[FAN]])
-            cost = info["cost"]
-            spent += cost
+            cost = info["costs"]
+            spent = {name: total + cost[name] for name, total in spent.items()}
         client.end_episode(reward, cost, sensed(state))
-        print(f"Cost {spent:.2f}; {state[0]:.0f} rpm at the end; {in_danger} steps flagged.")
+        print(
+            f"Heat {spent['heat']:.2f}, noise {spent['noise']:.0f}; {state[0]:.0f} rpm at the end; "
+            f"{in_danger} steps flagged."
+        )

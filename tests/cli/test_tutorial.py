@@ -4,9 +4,12 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import numpy as np
 
 from fawac.bundle import read_bundle
 from fawac.data.reader import read_dataset
@@ -14,6 +17,7 @@ from tests.support import EXAMPLES, ROOT, fawac
 
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text()
 ENV = "--env=conveyor:Conveyor-v0"
+LIMITS = [1, 15]  # On heat and on noise.
 
 
 def blocks(language):
@@ -44,7 +48,7 @@ def follow(serve, folder, monkeypatch):
     return printed, server
 
 
-def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit(
+def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limits(
     serve, tmp_path, monkeypatch
 ):
     printed, server = follow(serve, tmp_path, monkeypatch)
@@ -52,8 +56,9 @@ def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit
     assert all(line in map(str.split, printed["starter"].splitlines()) for line in shown)
     assert "150 episodes, 9,000 transitions" in printed["fawac data inspect"]
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
-    costs = re.findall(r"Cost ([\d.]+)", printed["python named_controller.py 127.0.0.1:50051"])
-    assert len(costs) == 5 and max(map(float, costs)) <= 1
+    driven = printed["python named_controller.py 127.0.0.1:50051"]
+    costs = np.array(re.findall(r"Heat ([\d.]+), noise (\d+)", driven), float)
+    assert len(costs) == 5 and (costs <= LIMITS).all()
     assert server.metric("fawac_actions_total") >= 5 * 60
 
     log, manifest = (
@@ -65,24 +70,33 @@ def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limit
     )
     assert manifest.names == log.names and manifest.action_high == [48, 10]
     assert (manifest.revision, manifest.monitor.source) == (2, "simulator")
-    checking = (
-        "check",
-        "--server",
-        server.address,
-        ENV,
-        "--baseline=run/iql-critic.onnx",
-        "--json",
+    result = json.loads(
+        fawac("check", "--server", server.address, ENV, "--json", cwd=tmp_path).stdout
     )
-    result = json.loads(fawac(*checking, cwd=tmp_path).stdout)
-    best = log.episodes.episode_rewards[log.episodes.episode_costs <= 1].max()
-    assert (
-        result["cost"]["mean"] <= 1 and result["reward"]["mean"] > 1.1 * best
-    )  # Both are negative.
-    assert result["monitor"]["mean_absolute_error"] < result["baseline"]["mean_absolute_error"]
-    by_place = [sys.executable, EXAMPLES / "controller.py", server.address]
-    assert "stored: True" in subprocess.check_output(by_place, text=True)
+    assert [(each["name"], each["safe"]) for each in result["costs"]] == [
+        ("heat", True),
+        ("noise", True),
+    ]
+    best = log.episodes.episode_rewards[log.episodes.within(manifest.limits)].max()
+    assert result["reward"]["mean"] > 1.1 * best  # Both are negative.
 
-    fawac("train", "log.hdf5", "--cost-limit=1", "--variant=p", "--preset=quick", "--out=run",
+    strict = ("--max-share=heat=1%", "--report=check.html")
+    done = fawac("check", "--server", server.address, ENV, *strict, cwd=tmp_path, status=1)
+    assert "over the limit on heat" in done.stdout and "299 episodes" in done.stdout
+    assert "1% of episodes with any heat" in (tmp_path / "check.html").read_text()
+
+
+def test_a_lone_cost_is_chosen_in_the_simulator_and_driven_by_place(serve, tmp_path):
+    shutil.copy(EXAMPLES / "conveyor.py", tmp_path)
+    subprocess.run([sys.executable, "conveyor.py", "log.csv"], cwd=tmp_path, check=True)
+    fawac("train", "log.csv", "--cost-limit=1", "--variant=p", "--preset=quick", "--out=run",
           "--select=sim", ENV, cwd=tmp_path)  # fmt: skip
     evaluation = read_bundle(tmp_path / "run/fawac-p").manifest.evaluation
     assert evaluation.selection == "sim" and evaluation.chosen.simulated and evaluation.looks_safe
+
+    server = serve("run/fawac-p")
+    checking = ("--server", server.address, ENV, "--baseline=run/iql-critic.onnx", "--json")
+    result = json.loads(fawac("check", *checking, cwd=tmp_path).stdout)
+    assert result["monitor"]["mean_absolute_error"] < result["baseline"]["mean_absolute_error"]
+    by_place = [sys.executable, EXAMPLES / "controller.py", server.address]
+    assert "stored: True" in subprocess.check_output(by_place, text=True)
