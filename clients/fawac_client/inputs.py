@@ -1,6 +1,6 @@
 """Checks what a controller passes to `act` and `end_episode`, and puts it in the runner's form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from fawac.costs.names import require_few_and_short
 from fawac.errors import InvalidRequestError
@@ -31,13 +31,15 @@ class InputChecker:
         finds_faults: Whether to name unusable signals here. Otherwise the server refuses them.
 
     Attributes:
+        last: The episode's last decision, or None before its first.
         action_size: As the policy last gave it; 0 until it has answered.
     """
 
     def __init__(self, has_episodes: bool, finds_faults: bool) -> None:
         self._has_episodes = has_episodes
         self._finds_faults = finds_faults
-        self._last: Decision | None = None
+        self.last: Decision | None = None
+        self._cost_names: Collection[str] = ()  # Those of the last policy that answered.
         self._observation_size = 0
         self.action_size = 0
 
@@ -50,13 +52,15 @@ class InputChecker:
             InvalidRequestError: One has the wrong size or names, or is not numbers.
         """
         values = numbers(observation)
-        last = self._last
+        last = self.last
         if not self._has_episodes:
             reward = cost = None
         reward = None if reward is None else float(reward)
         named = None
         if not (cost is None or isinstance(cost, float)):
             cost, named = _total_and_parts(cost)
+        if last and last.error and cost is not None:  # Else the policy itself checks them.
+            self._require_cost_names(named, "Give a mapping that has each cost.")
         action: Sequence[float] = ()
         if last and (last.error or applied is not None):
             if self._has_episodes:
@@ -80,7 +84,9 @@ class InputChecker:
 
     def note(self, inputs: StepInput, decision: Decision) -> None:
         """Remember a step that was answered."""
-        self._last = decision
+        self.last = decision
+        if decision.costs or decision.error is None:
+            self._cost_names = decision.costs
         self._observation_size = len(inputs.observation)
 
     def last_step(
@@ -102,14 +108,15 @@ class InputChecker:
                 f"The final observation needs {self._observation_size} numbers, as the episode's "
                 f"steps had; got {len(final):,}. The episode is still open: end it again."
             )
-        expected = self._last.costs if self._last and inputs.cost is not None else {}
-        if missing := [name for name in expected if name not in (inputs.named_costs or ())]:
-            raise InvalidRequestError(
-                f"The last cost lacks {listed(missing)}. The episode is still open: end it again, "
-                "with a mapping that has each cost."
-            )
-        self._last = None
+        if self.last and inputs.cost is not None:
+            fix = "The episode is still open: end it again, with a mapping that has each cost."
+            self._require_cost_names(inputs.named_costs, fix)
+        self.last = None
         return inputs._replace(observation=final)
+
+    def _require_cost_names(self, given: Mapping[str, float] | None, fix: str) -> None:
+        if missing := [name for name in self._cost_names if name not in (given or ())]:
+            raise InvalidRequestError(f"The last cost lacks {listed(missing)}. {fix}")
 
     def _usable_applied_action(self, given: Values | None, last: Decision) -> list[float]:
         """Do as `_applied_action`, but pass over a bad one, as a client with no id always has."""

@@ -2,10 +2,13 @@
 
 import json
 
+import grpc
 import numpy as np
 import pytest
 
 from fawac.bundle import read_bundle
+from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
+from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client import Client
 from fawac_client.admin import AdminClient
 from fawac_serving.experiments.design import design
@@ -112,3 +115,13 @@ def test_arms_must_have_the_same_costs(arms, tmp_path):
     unlike = (arms[0], mirror_bundle(tmp_path / "c"), "--split=a=1", "--split=c=1")
     done = fawac("serve", *unlike, "--port=0", "--metrics-port=0", status=2, cwd=tmp_path)
     assert "its named costs are none, not 'tip', 'current'" in done.stderr
+
+
+def test_a_last_cost_with_no_name_is_charged_to_each(serve, arms):
+    server = serve(arms[0])
+    with grpc.insecure_channel(server.address) as channel:
+        stub = PolicyServiceStub(channel)
+        stub.GetAction(GetActionRequest(robot_id="r", observation=[0, 0, 0]))
+        stub.EndEpisode(EndEpisodeRequest(robot_id="r", last_reward=0, last_cost=100))
+    for cost in ("tip", "current"):
+        assert server.metric("fawac_named_cost_total", cost=cost) == 100

@@ -68,6 +68,7 @@ class Controller:
         self._last_command: dict[str, float] = {}
         self._is_falling_back = False
         self._ending_cost = policy.ending_cost
+        self._has_named_costs = any(cost.name for cost in policy.costs)
         self._reader: StepReader | None = None
         self._steps = 0
         self._episode_key = list[object]()
@@ -131,7 +132,10 @@ class Controller:
         is_terminal = reader.value("terminal") == 1
         # The server hears of a signal outside the observation by an unknown cost.
         added = math.nan if has_problems else self._ending_cost * is_terminal
-        costs = {name: cost + added for name, cost in reader.costs().items()}
+        costs = reader.costs()
+        if not self._has_named_costs:  # It takes their sum, in which an ending counts once.
+            added /= len(costs)
+        costs = {name: cost + added for name, cost in costs.items()}
         self._last_reward_and_cost = (reader.value("reward"), costs.get("", costs))
         reader.finish_step()
         self._steps += 1

@@ -1,8 +1,10 @@
 """An episode's totals so far."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, field
 from operator import sub
+
+ROUNDING = 1e-5  # Of a total, which may have been sent in float32.
 
 
 @dataclass(slots=True)
@@ -41,6 +43,12 @@ class EpisodeTotals:
     def named_costs_with(self, step: Mapping[str, float]) -> dict[str, float]:
         """Return the total of each of a step's named costs, with that step's added."""
         return {name: self.named_costs.get(name, 0.0) + cost for name, cost in step.items()}
+
+    def charge_unnamed_cost(self, names: Iterable[str]) -> None:
+        """Add any cost that was reported without its name to each of these, so none is missed."""
+        unnamed = self.cost - sum(self.named_costs.values())
+        if unnamed > ROUNDING * self.cost:
+            self.named_costs = self.named_costs_with(dict.fromkeys(names, unnamed))
 
     def numbers(self) -> tuple[float, ...]:
         """Return its fields in order, but for `named_costs`."""

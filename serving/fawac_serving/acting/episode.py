@@ -127,7 +127,7 @@ class Episode:
     def input_of(
         self, request: GetActionRequest, observation: list[float], fault: str = ""
     ) -> StepInput:
-        """Do what the function of this name does, and add the named costs if the policy has any."""
+        """Return the runner's input for a request, with its named costs if the policy has any."""
         inputs = input_of(request, observation, fault)
         if not self.policy.has_named_costs:  # Even an empty map takes long to read.
             return inputs
@@ -224,6 +224,8 @@ class Episode:
         if has("total_cost"):
             totals.cost = request.total_cost
             totals.named_costs = dict(request.total_named_costs) or totals.named_costs
+        if self.policy.has_named_costs:
+            totals.charge_unnamed_cost(self.policy.settings.kappa_of)
 
         # A robot that acts by itself has judged its window, with every step in sight.
         saw_the_cost = self.runner.black_box is not None or not self.assignment.window
