@@ -23,6 +23,10 @@ class Backend(Protocol):
     deadline: float  # The seconds that a step may take.
 
     @property
+    def is_rate_limited(self) -> bool:
+        """Whether the policy that last answered has a rate limit."""
+
+    @property
     def unsent_outcomes(self) -> int:
         """How many outcomes the server has yet to store."""
 

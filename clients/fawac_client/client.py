@@ -1,6 +1,7 @@
 """The client that a control loop calls, and what it shares with the asyncio one."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from typing_extensions import Self
@@ -15,7 +16,7 @@ from fawac_client.endpoint import Endpoint
 from fawac_client.episode import EpisodeState
 from fawac_client.fallback import Fallback
 from fawac_client.fallback.alert_latch import AlertLatch
-from fawac_client.fallback.handler import FallbackHandler, has_history
+from fawac_client.fallback.handler import FallbackHandler, fallback_needs_memory
 from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
 from fawac_client.remote.backend import RemoteBackend
@@ -79,7 +80,7 @@ class ClientBase:
         self._latch = AlertLatch(fall_back_on, fallback, address) if fall_back_on else None
         if self._latch and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
-        if has_history(fallback) and not robot_id:
+        if fallback_needs_memory(fallback) and not robot_id:
             raise ConfigError(
                 "A LocalPolicy that uses the recent past needs a robot_id, to follow its episodes."
             )
@@ -150,7 +151,11 @@ class ClientBase:
         inputs = self._inputs.step(observation, reward, cost, applied)
         decision = await self._backend.act(self._episode, inputs)
         if decision.error is None:
+            is_first_answer = not self._inputs.action_size
             self._inputs.action_size = len(decision.action)
+            if is_first_answer and (last := self._inputs.last) and self._backend.is_rate_limited:
+                # The policy could not yet be told what the fallback had done, so that is repeated.
+                decision = replace(last, feasible=False).arranged(decision.action_names)
         if self._latch:
             decision = self._latch.overrule(decision, inputs.observation)
         self._inputs.note(inputs, decision)

@@ -81,6 +81,7 @@ def test_a_postgresql_that_the_release_wrote_is_migrated(serve, arms, postgres, 
     assert postgres.query("SELECT to_regclass('alembic_version')") == [(None,)]
 
 
-def test_a_release_that_would_not_carry_a_history_refuses_its_bundle(serve, released):
-    with pytest.raises(FawacError, match="format version 2, newer"):
-        serve(STORED / "bundle-2", env=released)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_release_refuses_a_bundle_that_it_would_serve_wrongly(serve, released, version):
+    with pytest.raises(FawacError, match=f"format version {version}, newer"):
+        serve(STORED / f"bundle-{version}", env=released)

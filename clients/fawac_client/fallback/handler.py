@@ -29,8 +29,8 @@ NOT_FINITE = re.compile(r" is (nan|-?inf)\.$")
 log = logging.getLogger(__name__)
 
 
-def has_history(fallback: Fallback | None) -> bool:
-    """Return whether a fallback is a `LocalPolicy` that uses the recent past."""
+def fallback_needs_memory(fallback: Fallback | None) -> bool:
+    """Return whether a fallback is a `LocalPolicy` with a history or a rate limit."""
     return isinstance(fallback, LocalPolicy) and fallback.settings.manifest.needs_memory
 
 
@@ -54,10 +54,10 @@ class FallbackHandler:
         if self._settings and cost_limit is not None:
             self._settings.require_one_cost("The LocalPolicy")
 
-        # A local policy with a history keeps a memory of its own, and is shown every step.
-        self.uses_history = has_history(fallback)
+        # Such a local policy keeps a memory of its own, and is shown every step.
+        self.needs_memory = fallback_needs_memory(fallback)
         self._memory: Floats | None = None
-        if self.uses_history and not is_plain:
+        if self.needs_memory and not is_plain:
             raise ConfigError(
                 "A LocalPolicy that uses the recent past cannot have a __call__ of its own."
             )
@@ -104,8 +104,8 @@ class FallbackHandler:
         values = [named[name] for name in settings.kappa_of] if has_same_costs else []
         monitor.watch(cost_value, response.novelty, response.surprise, values)
 
-    def follow_history(self, inputs: StepInput, action: Sequence[float]) -> None:
-        """Show a step that the policy answered to the fallback. Call it only if `uses_history`."""
+    def follow_step(self, inputs: StepInput, action: Sequence[float]) -> None:
+        """Show a step that the policy answered to the fallback. Call it only if `needs_memory`."""
         if self._local:
             self._keep_memory(
                 self._local.read(inputs.observation, None, self._memory_for(inputs)), action
@@ -187,7 +187,7 @@ class FallbackHandler:
     ) -> tuple[Decision, Changes | None]:
         runner = episode.runner
         observation = _with_last_usable(given.observation, episode.last_usable_observation)
-        if self.uses_history:
+        if self.needs_memory:
             output = local.read(observation, error, self._memory_for(given))
             decision, changes = self._judge(local, episode, output, counted, error)
             self._keep_memory(output, decision.action.tolist())

@@ -77,8 +77,8 @@ class LocalExecutor:
 
         action, feasible, is_ood, shielded, output, changes = answer
         episode.last_usable_observation = inputs.observation
-        if self._fallback_handler and self._fallback_handler.uses_history:
-            self._fallback_handler.follow_history(inputs, action)
+        if self._fallback_handler and self._fallback_handler.needs_memory:
+            self._fallback_handler.follow_step(inputs, action)
         log.cost_value = output.cost_value
         log.counts.add(output.cost_value, feasible, is_ood, shielded)
         if log.rows is not None:
@@ -250,6 +250,10 @@ class LocalExecutor:
             self._report(log, changes)
         log.clips.extend(log.runner.complete_clips())
         log.end(ending)
+
+    @property
+    def is_rate_limited(self) -> bool:
+        return bool(self._settings.manifest.rate_limits)
 
     @property
     def unsent_outcomes(self) -> int:

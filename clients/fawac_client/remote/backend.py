@@ -71,6 +71,10 @@ class RemoteBackend:
         self._transport = transport(endpoint, deadline, streaming, wait_for_ready)
 
     @property
+    def is_rate_limited(self) -> bool:
+        return bool(self._last_limited_action)
+
+    @property
     def unsent_outcomes(self) -> int:
         return len(self._outcomes)
 
@@ -156,8 +160,8 @@ class RemoteBackend:
         episode.totals.record(inputs.reward, inputs.cost, inputs.named_costs)
         if handler and episode.runner:
             handler.mirror_server(episode.runner.monitor, response)
-        if handler and handler.uses_history:
-            handler.follow_history(inputs, response.action)
+        if handler and handler.needs_memory:
+            handler.follow_step(inputs, response.action)
         episode.totals.count(decision.feasible, decision.out_of_distribution, decision.shielded)
         episode.last_usable_observation = inputs.observation
         return decision

@@ -12,7 +12,11 @@ from fawac_serving.acting.catalog import LoadedPolicy
 
 def no_memory_error(policy: LoadedPolicy) -> InvalidRequestError:
     """Return the error for a lone call to a policy that uses the recent past."""
-    fix = "no --rate-limit" if policy.is_rate_limited else "--history off"
+    uses = {
+        "--history off": policy.manifest.history_size,
+        "no --rate-limit": policy.is_rate_limited,
+    }
+    fix = " and ".join(flag for flag, is_used in uses.items() if is_used)
     return InvalidRequestError(
         f"{policy.name} uses the recent past, which a lone call does not have. Give each "
         f"GetAction a robot_id, or call StreamActions; or train it with {fix}."
