@@ -70,3 +70,8 @@ def test_each_cost_gets_its_own_limit_in_the_logs_order():
 def test_limits_that_do_not_match_the_costs_are_named(names, totals, shares, said):
     with pytest.raises(ConfigError, match=said):
         limits_for(names, totals, shares)
+
+
+def test_a_total_with_no_name_is_refused_beside_a_named_share():
+    with pytest.raises(ConfigError, match="Say which cost the limit is for"):
+        limits_for(["tip"], 3, {"tip": 0.05})

@@ -148,7 +148,7 @@ def _cost_result(traces: Sequence[EpisodeTrace], policy: Policy, limit: CostLimi
     steps = join([trace.rollout.steps for trace in traces]).only_cost(limit.name)
     cost = Mean.of(steps.episode_costs.tolist())
     count = steps.count
-    over = int(np.sum(np.float32(steps.episode_costs) > np.float32(limit.total)))
+    over = int(limit.is_exceeded_by(steps.episode_costs).sum())
     share = Mean(over / count, lower_bound(over, count), upper_bound(over, count))
     judged = share if limit.max_share else cost
 

@@ -149,11 +149,11 @@ def _limits(plan: CheckPlan, policy: Policy) -> tuple[CostLimit, ...]:
     """Return the policy's limits, with what the plan gives in their place."""
     own = limits_of(policy)
     names = [limit.name for limit in own]
-    totals = {limit.name: limit.total for limit in own} | by_name(plan.cost_limit)
     shares = {limit.name: limit.max_share for limit in own if limit.max_share}
-    if "" in totals and any(names):
-        raise ConfigError(f"Say which cost the limit is for, as in --cost-limit {names[0]}=N.")
-    return limits_for(names, totals, shares | by_name(plan.max_share))
+    shares |= by_name(plan.max_share)
+    # As in training, a share alone is of the episodes with any cost, whatever the mean may be.
+    totals = {each.name: each.total for each in own if each.max_share or each.name not in shares}
+    return limits_for(names, totals | by_name(plan.cost_limit), shares)
 
 
 def _task_to_simulate(plan: CheckPlan, policy: Policy) -> Task | None:

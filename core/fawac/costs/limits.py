@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeFloat
 
-from fawac.arrays import Floats
+from fawac.arrays import Flags, Floats
 from fawac.costs.binomial import episodes_to_show, upper_bound
 from fawac.display.wording import number
 from fawac.errors import ConfigError
@@ -66,8 +66,12 @@ class CostLimit(BaseModel):
         """Return what episodes with these totals count as: the total, or 1 if it is over."""
         if self.max_share is None:
             return np.asarray(totals, float)
+        return self.is_exceeded_by(totals).astype(float)
+
+    def is_exceeded_by(self, totals: Floats | float) -> Flags:
+        """Return whether each of these totals is over `total`. A NaN is."""
         # In float32, as the wire has them, so that a total of just the limit is not over it.
-        return np.asarray(np.float32(totals) > np.float32(self.total), float)
+        return np.asarray(~(np.float32(totals) <= np.float32(self.total)))
 
     def format(self, mean: float | None) -> str:
         """Format a mean of `measure`: a total, or a percentage."""
@@ -146,6 +150,8 @@ def limits_for(
         raise ConfigError(f"There is no limit on {listed(unlimited)}. Give {example}.")
     if "" in share_of and any(names):
         raise ConfigError(f"Say which cost the share is for, as in --max-share {names[0]}=1%.")
+    if "" in total_of and any(names):
+        raise ConfigError(f"Say which cost the limit is for, as in --cost-limit {names[0]}=N.")
 
     return tuple(
         CostLimit(name=name, total=total_of.get(name, 0), max_share=share_of.get(name))

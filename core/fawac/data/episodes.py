@@ -121,8 +121,8 @@ class Episodes:
 
     def within(self, limits: Sequence[CostLimit]) -> Flags:
         """Return whether each episode's totals are within all these limits', shape [episodes]."""
-        each = [self.only_cost(limit.name).episode_costs <= limit.total for limit in limits]
-        return np.asarray(np.all(each, axis=0))
+        over = [limit.is_exceeded_by(self.only_cost(limit.name).episode_costs) for limit in limits]
+        return np.asarray(~np.any(over, axis=0))
 
     @property
     def terminated(self) -> Flags:
