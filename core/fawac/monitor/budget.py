@@ -75,7 +75,7 @@ class CostBudget:
         reserve = parameters.shield_reserve
         if not has_response_model(manifest):
             reserve = parameters.shield_reserve_without_response_model
-        self._shield_budget = (1 - reserve) * (self.limit or self.kappa)
+        self._shield_budget = (1 - reserve) * (as_sent(scale) if own_limit is None else self.limit)
 
     def note(self, totals: EpisodeTotals) -> float:
         """Note the totals' cost in the history, and return the part of it that the limit bounds.
@@ -147,7 +147,7 @@ class CostBudget:
 
 
 def cost_ahead(manifest: Manifest, cost_value: float, step: int) -> float:
-    """Return `CostBudget.cost_ahead` for a bundle's first cost."""
+    """Return `CostBudget.cost_ahead` for a bundle's first cost, as a release exported it."""
     cost = manifest.all_costs[0]
     budget = CostBudget(cost.limit.name)
     budget.use(manifest, cost, own_limit=None)

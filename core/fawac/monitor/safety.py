@@ -265,7 +265,8 @@ class SafetyMonitor:
             weight = budget.weight_of(rule.signal)
             own_score = min(getattr(budget, rule.signal), score / weight)
             # With a tolerance, since the graph scales V_c in float32.
-            if own_score * weight > (1 - ROUNDING) * threshold:
+            tolerance = 0 if rule.kind == BUDGET_SPENT else ROUNDING
+            if own_score * weight > (1 - tolerance) * threshold:
                 values = {"score": own_score, "threshold": threshold / weight, "span": span}
                 sentence = rule.message.format(spent=budget.spent, limit=budget.limit, **values)
                 sentences.append(f"{budget.name}: {sentence}" if budget.name else sentence)
