@@ -76,7 +76,7 @@ def throttle_of(policy):
         (0.04, 10, 0, None),
         (0.08, 12, 0.1, None),
         (0.5, 0, 0.2, "undisturbed episodes here, it took the mean reward from 1"),
-        (0.04, 13, 0.2, "only from 20 to 13"),
+        (0.04, 13, 0.2, "from 20 to 13"),
     ],
 )
 def test_a_shield_is_weakened_until_it_keeps_the_reward_and_must_then_halve_overruns(
@@ -125,3 +125,13 @@ def test_calibration_removes_a_shield_that_stops_the_robot_for_good(tmp_path):
     evidence = from_dataset(bare, Dataset("recorded", own, None), seed=0)
     again = calibrate(bare, evidence, tmp_path / "again", seed=0, show_progress=False)
     assert again.manifest.monitor.no_shield == reason
+
+
+@pytest.mark.parametrize(("calm", "disturbed"), [((0, 9), (20, 0)), ((0, 0), (0, 9))])
+def test_a_shield_that_causes_overruns_is_dropped(world, calm, disturbed):
+    def trial(over_limit):
+        return lambda _: ShieldTrial(episodes=50, over_limit=over_limit, mean_reward=(1, 1))
+
+    trials = ShieldTrials("here", trial(disturbed), trial(calm))
+    _, record = choose_shield(cart_policy(world, 0.2, 0), SHIPPED.manifest.monitor, trials)
+    assert "from 0 to 9" in record.no_shield

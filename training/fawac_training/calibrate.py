@@ -19,7 +19,7 @@ from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.calibration_data import CalibrationData
 from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.shield import ShieldTrials, choose_shield, without_shield
+from fawac_training.monitor.shield import ShieldTrials, choose_shield, with_monitor, without_shield
 from fawac_training.monitor.value import CostValueLearner, Experience, scored, with_usual
 
 
@@ -109,7 +109,9 @@ def calibrate(
     record = scored(policy, manifest, record, policy.with_history(held_out), surprises)
 
     def bundle_of(policy: Policy, record: MonitorRecord) -> Bundle:
-        revised = manifest.model_copy(update={"monitor": record, "revision": manifest.revision + 1})
+        revised = with_monitor(manifest, record).model_copy(
+            update={"revision": manifest.revision + 1}
+        )
         graph = export_policy(policy, undisturbed.observations)
         return replace(bundle, manifest=revised, graph=graph)
 

@@ -29,7 +29,8 @@ class Limits:
         bounds: What each limit bounds a mean or a share by, with a negligible cost for 0, [K].
         stated: The common limit as the user stated it, which may be 0.
         combined: The limit on the combined cost.
-        kappa: The V_c over which the method penalizes a cost, on the common scale.
+        kappa: The V_c over which the method penalizes a cost, on the common scale. It is not the
+            one that is served: see `served_kappas`.
         value_weights: These put each V_c on that scale, [K].
         cost_per_unit: How much an episode's mean cost changes with what each limit bounds, [K].
 

@@ -37,7 +37,7 @@ from fawac_training.monitor.shield import (
     MODELED_MAX_REWARD_LOSS,
     ShieldTrials,
     choose_shield,
-    shield_reserve,
+    with_monitor,
     without_shield,
 )
 from fawac_training.monitor.shield_trial import try_shield
@@ -182,10 +182,7 @@ def _train_monitor(
     )
 
     record = _monitor_record(policy, manifest, monitor, surprises)
-    parameters = manifest.parameters.model_copy(
-        update={"shield_reserve": shield_reserve(manifest, record)}
-    )
-    manifest = manifest.model_copy(update={"monitor": record, "monitor_parameters": parameters})
+    manifest = with_monitor(manifest, record)
 
     def trial(candidate: Policy, disturbed: bool = True) -> ShieldTrial:
         context.fitter.reseed("shield trial")

@@ -150,7 +150,7 @@ class TrainConfig(Settings):
 
     @property
     def feasibility_bound(self) -> float:
-        """The `training_kappas` of a lone cost."""
+        """The `training_kappas` of a lone cost. It is kept for programs that a release had."""
         return self.training_kappas(self.limits_for([""]))[0]
 
 

@@ -34,6 +34,15 @@ class ShieldTrials(NamedTuple):
     max_loss: float = UNDISTURBED_MAX_REWARD_LOSS
 
 
+def with_monitor(manifest: Manifest, record: MonitorRecord) -> Manifest:
+    """Return the manifest with this record, and with the shield's reserve that follows from it."""
+    update: dict[str, object] = {"monitor": record}
+    if parameters := manifest.monitor_parameters:  # A bundle from before them keeps its defaults.
+        reserve = shield_reserve(manifest, record)
+        update["monitor_parameters"] = parameters.model_copy(update={"shield_reserve": reserve})
+    return manifest.model_copy(update=update)
+
+
 def shield_reserve(manifest: Manifest, record: MonitorRecord) -> float:
     """Return the share of the limit that the shield guards.
 
@@ -65,7 +74,17 @@ def without_shield(
 def _fails_to_halve(trial: ShieldTrial) -> bool:
     """Return whether over half of the overruns are left, by more than a standard error."""
     without, left = trial.over_limit
-    return left > (without + math.sqrt(without)) / 2 and without > 1
+    return left > max((without + math.sqrt(without)) / 2, 1)
+
+
+def _adds_overruns(trial: ShieldTrial, episodes: str) -> str | None:
+    """Say that it put more episodes over the limit than chance would, or return None."""
+    without, shielded = trial.over_limit
+    if shielded - without <= max(2 * math.sqrt(without), 1):
+        return None
+    return (
+        f"in {trial.episodes} {episodes}, it took those over the limit from {without} to {shielded}"
+    )
 
 
 def choose_shield(
@@ -80,7 +99,8 @@ def choose_shield(
         candidate = _weakened(policy, strength)
         calm = trials.undisturbed(candidate) if trials.undisturbed else None
         tried = record.model_copy(update={"undisturbed_shield": calm})
-        harm = calm and calm.harm(f"undisturbed episodes {trials.where}", trials.max_loss)
+        episodes = f"undisturbed episodes {trials.where}"
+        harm = calm and (calm.harm(episodes, trials.max_loss) or _adds_overruns(calm, episodes))
         if harm:
             continue
 
@@ -94,7 +114,7 @@ def choose_shield(
 
         without, left = disturbed.over_limit
         harm = (
-            f"in {disturbed.episodes} {episodes}, it took those over the limit only from {without} "
+            f"in {disturbed.episodes} {episodes}, it took those over the limit from {without} "
             f"to {left}, where it must halve them"
         )
         break

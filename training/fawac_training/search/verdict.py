@@ -294,9 +294,10 @@ def _shown(limit: CostLimit, estimate: Estimate) -> str:
     if estimate.simulated:
         return limit.describe_count(over, count)
     return (
-        f"That rests on {count:,} logged episodes, for which the exact binomial bound is "
-        f"{limit.format(upper_bound(over, count))}. It takes {episodes_to_show(limit.max_share):,} "
-        f"episodes with none to show {limit.format(limit.max_share)}."
+        f"That is an estimate from {count:,} logged episodes. Had it been counted in so many, its "
+        f"exact binomial bound would be {limit.format(upper_bound(over, count))}. It takes "
+        f"{episodes_to_show(limit.max_share):,} episodes with none to show "
+        f"{limit.format(limit.max_share)}."
     )
 
 
