@@ -4,10 +4,10 @@ import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import tomli
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError, model_validator
 
 from fawac.errors import ConfigError
 from fawac.files import decode
@@ -73,11 +73,23 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
+def _shape(value: object) -> str:
+    return _TABLE if isinstance(value, Mapping) else _ONE
+
+
+# One value, or a table of them by name. Unlike a plain union, a bad one gives a single problem.
+_ONE, _TABLE = "(one)", "(table)"
+ValueT = TypeVar("ValueT")
+OneOrTable = Annotated[
+    Annotated[ValueT, Tag(_ONE)] | Annotated[dict[str, ValueT], Tag(_TABLE)], Discriminator(_shape)
+]
+
+
 def describe(error: ValidationError) -> str:
     """Return a validation error's problems in one line, each with its key."""
     problems = []
     for problem in error.errors():
-        where = ".".join(str(part) for part in problem["loc"])
+        where = ".".join(str(part) for part in problem["loc"] if part not in (_ONE, _TABLE))
         message = problem["msg"].removeprefix("Value error, ")
         problems.append(f"{where}: {message}" if where else message)
     return "; ".join(problems)

@@ -135,7 +135,7 @@ def test_rounds_raise_a_crawling_policy_toward_the_best_safe_one(stages, variant
 
 def test_a_run_with_rounds_exports_the_improved_actor_and_resumes_to_the_same_one(stages, tmp_path):
     _, config, _ = stages
-    config = config.model_copy(update={"rounds": 2, "cost_limit": 2 * LIMIT})  # Room for both.
+    config = config.model_copy(update={"rounds": 2, "cost_limit": 2.0 * LIMIT})  # Room for both.
     (first,), (again,) = (train(LOG, config, tmp_path, show_progress=False) for _ in range(2))
     assert first.manifest == again.manifest
     chosen = again.manifest.evaluation.chosen

@@ -18,7 +18,7 @@ from fawac.costs.limits import CostLimit, Share, by_name, limits_for
 from fawac.costs.names import by_cost_name
 from fawac.errors import ConfigError
 from fawac.names import listed
-from fawac.settings import Settings, merge, parse, read_toml
+from fawac.settings import OneOrTable, Settings, merge, parse, read_toml
 from fawac_training.config.monitor import (
     MonitorDataConfig,
     NoveltyConfig,
@@ -80,8 +80,8 @@ class TrainConfig(Settings):
 
     task: str | None = None
     env: str | None = None
-    cost_limit: Annotated[NonNegativeFloat | dict[str, NonNegativeFloat], ByCost] = 20.0
-    max_share: Annotated[Share | dict[str, Share] | None, ByCost] = None
+    cost_limit: Annotated[OneOrTable[NonNegativeFloat], ByCost] = 20.0
+    max_share: Annotated[OneOrTable[Share] | None, ByCost] = None
     ending_cost: float | None = Field(None, ge=0, le=1e30)
     variants: tuple[Annotated[Variant, AnyCase], ...] = Field(("p", "m"), min_length=1)
     seed: int = Field(0, ge=0, lt=2**31)
@@ -95,7 +95,7 @@ class TrainConfig(Settings):
     action_high: tuple[float, ...] | None = None
     rate_limit: dict[str, PositiveFloat] = Field(default_factory=dict)
     gamma: float = Field(0.99, gt=0, lt=1)
-    kappa: Annotated[NonNegativeFloat | dict[str, NonNegativeFloat] | None, ByCost] = None
+    kappa: Annotated[OneOrTable[NonNegativeFloat] | None, ByCost] = None
     temperature: PositiveFloat = 2.0
     penalty: float = Field(20.0, ge=0)
     scale: bool = True

@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from fawac.costs.names import by_cost_name
 from fawac.errors import ConfigError
-from fawac.settings import Settings, describe, read_toml
+from fawac.settings import OneOrTable, Settings, describe, read_toml
 
 
 def _as_list(value: Any) -> Any:
@@ -62,7 +62,7 @@ class Map(Settings):
     observation: Signals = ()
     action: Signals = ()
     reward: Formula | None = None
-    cost: Annotated[Formula | dict[str, Formula] | None, BeforeValidator(by_cost_name)] = None
+    cost: Annotated[OneOrTable[Formula] | None, BeforeValidator(by_cost_name)] = None
     terminal: Formula | None = None
     ending_cost: EndingCost | None = None
     timeout: Formula | None = None
