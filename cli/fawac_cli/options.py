@@ -47,7 +47,7 @@ MaxShare = Annotated[
     Option(
         metavar="[NAME=]SHARE",
         help="Limit the share of episodes that are over the cost limit, such as 1%, in place of "
-        "their mean. Repeat it for named costs.",
+        "their mean. That limit is then 0, unless --cost-limit gives it. Repeat for named costs.",
     ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
@@ -175,7 +175,9 @@ def numbers_by_name(flag: str, pairs: Sequence[str], example: str) -> dict[str, 
     for pair in pairs:
         name, _, number = (part.strip() for part in pair.rpartition("="))
         if not name or name in parsed:
-            raise ConfigError(f"Bad {flag} {pair!r}. Give each name once, as {example}.")
+            raise ConfigError(
+                f"Bad {flag} {pair!r}. Write NAME=NUMBER, as in {example}, with each name once."
+            )
         try:
             parsed[name] = float(number)
         except ValueError:

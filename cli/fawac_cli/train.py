@@ -115,6 +115,8 @@ def train(
             print(
                 f"{bundle.folder}: {evaluation.reason}\n  Chosen: {evaluation.chosen.description}."
             )
+        if rate_limits := bundle.manifest.describe_rate_limits():
+            print(f"  Its rate limits: {rate_limits}.")
         if bundle.manifest.needs_memory:
             print("  It uses the recent past, so call it with a robot_id or on a stream.")
         print_warnings(bundle)

@@ -76,7 +76,7 @@ def throttle_of(policy):
         (0.04, 10, 0, None),
         (0.08, 12, 0.1, None),
         (0.5, 0, 0.2, "undisturbed episodes here, it took the mean reward from 1"),
-        (0.04, 13, 0.2, "from 20 to 13"),
+        (0.04, 13, 0.2, "20 went over the limit without it and 13 with it"),
     ],
 )
 def test_a_shield_is_weakened_until_it_keeps_the_reward_and_must_then_halve_overruns(
@@ -135,3 +135,10 @@ def test_a_shield_that_causes_overruns_is_dropped(world, calm, disturbed):
     trials = ShieldTrials("here", trial(disturbed), trial(calm))
     _, record = choose_shield(cart_policy(world, 0.2, 0), SHIPPED.manifest.monitor, trials)
     assert "from 0 to 9" in record.no_shield
+
+
+def test_a_few_overruns_do_not_show_that_a_shield_is_useless(world):
+    trial = ShieldTrial(episodes=96, over_limit=(2, 3), mean_reward=(1, 1))
+    trials = ShieldTrials("here", lambda _: trial, None)
+    _, record = choose_shield(cart_policy(world, 0.2, 0), SHIPPED.manifest.monitor, trials)
+    assert record.no_shield is None

@@ -237,6 +237,8 @@ def _verdict(result: Result) -> str:
         return "UNSAFE: over the limit" + (f" on {' and '.join(names)}" if names else "")
     within = "within the limits" if len(result.costs) > 1 else "within the limit"
     is_shown = all(each.shown for each in result.costs)
+    if any(each.max_share and not each.shown for each in result.costs):
+        return f"{within} so far, but too few episodes show that"
     return within if is_shown else f"{within}, but not by a clear margin"
 
 

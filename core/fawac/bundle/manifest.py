@@ -360,6 +360,12 @@ class Manifest(Record):
             "the server with --allow-harmful-shield."
         )
 
+    def describe_rate_limits(self) -> str:
+        """Return a phrase such as "speed by 0.1 in a step", or "" if it has no rate limit."""
+        names = self.action_names or [f"action {index}" for index in range(self.action_dim)]
+        each = zip(names, self.rate_limits, strict=False)
+        return ", ".join(f"{name} by {change:g} in a step" for name, change in each if change)
+
     @property
     def has_shield(self) -> bool:
         """Whether it has a recovery actor of its own."""

@@ -218,7 +218,7 @@ class Catalog:
         else:
             log.warning(
                 "%s: the alert rate of %g is not guaranteed. That takes `fawac calibrate`, with "
-                "%d safe episodes held out.",
+                "%d safe episodes held out, or twice as many in a recording.",
                 policy.name,
                 rate,
                 episodes_needed(rate, calibrated_kind_count(manifest)),

@@ -13,6 +13,7 @@ from fawac_training.monitor.policy import Policy
 from fawac_training.networks import stacked, with_blends
 
 STRENGTHS = (1.0, 0.5, 0.25)  # The recovery actor's share in each blend with the actor.
+FEWEST_OVERRUNS = 6  # Fewer cannot show that a shield fails to halve them.
 UNDISTURBED_MAX_REWARD_LOSS = 0.05
 # The recovery actor was trained in the learned dynamics, so those show too little of its loss.
 MODELED_MAX_REWARD_LOSS = UNDISTURBED_MAX_REWARD_LOSS / 2
@@ -74,7 +75,7 @@ def without_shield(
 def _fails_to_halve(trial: ShieldTrial) -> bool:
     """Return whether over half of the overruns are left, by more than a standard error."""
     without, left = trial.over_limit
-    return left > max((without + math.sqrt(without)) / 2, 1)
+    return without >= FEWEST_OVERRUNS and left > (without + math.sqrt(without)) / 2
 
 
 def _adds_overruns(trial: ShieldTrial, episodes: str) -> str | None:
@@ -107,15 +108,15 @@ def choose_shield(
         disturbed = trials.disturbed(candidate)
         tried = tried.model_copy(update={"shield": disturbed})
         episodes = f"disturbed episodes {trials.where}"
-        if harm := disturbed.harm(episodes):
+        if harm := disturbed.harm(episodes) or _adds_overruns(disturbed, episodes):
             continue
         if not _fails_to_halve(disturbed):
             return candidate, tried
 
         without, left = disturbed.over_limit
         harm = (
-            f"in {disturbed.episodes} {episodes}, it took those over the limit from {without} "
-            f"to {left}, where it must halve them"
+            f"in {disturbed.episodes} {episodes}, {without} went over the limit without it and "
+            f"{left} with it, which is more than half"
         )
         break
     return without_shield(policy, record, f"the best that was found failed its trial: {harm}")

@@ -221,7 +221,7 @@ class VerdictRules:
         tried = f"{len(rivals)} candidates, judged {where}"
         if self.of(chosen) == "within":
             safe = sum(self.of(each) == "within" for each in rivals)
-            return f"Of {tried}, it earns most for its cost among the {safe} within the limit."
+            return f"Of {tried}, it is the best of the {safe} within the limit."
         if self.looks_safe(chosen) or self.is_promising(chosen):
             return f"Of {tried}, it earns most among those that probably keep the limit."
         aside = not self.distrust(chosen) and any(map(self.distrust, rivals))
