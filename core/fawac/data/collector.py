@@ -12,9 +12,10 @@ from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
 from fawac.data.mapping import convention, reshape
 from fawac.data.mapping.clocks import is_calendar
-from fawac.data.mapping.file import Map, map_line
+from fawac.data.mapping.file import Map, MonitorMap, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.step_builder import LabelOrders, steps_of
+from fawac.data.mapping.steps import Steps
 from fawac.data.signals import (
     SECOND,
     Layout,
@@ -48,7 +49,9 @@ class Collector:
         log_episodes: The episodes of each log so far.
         left_out: The signals that were not used, as an ordered set.
         tasks: For each file that was used, the task that it names, or "".
-        periods: The seconds between steps, for each log whose actions set its steps.
+        periods: The seconds between steps, for each log whose actions set its steps. For a
+            monitor, any clock counts.
+        absent: The optional roles that any log lacked.
     """
 
     def __init__(self, user_map: Map, sources: list[Source]) -> None:
@@ -58,6 +61,7 @@ class Collector:
         self.left_out: dict[str, None] = {}
         self.tasks: dict[Path, str] = {}
         self.periods: list[float] = []
+        self.absent: set[str] = set()
 
         self._notes: list[tuple[str, str]] = []
         self._label_orders: LabelOrders = {}
@@ -109,28 +113,32 @@ class Collector:
             is_recording = "policy" in attributes
             if not log.is_from_fawac or (not is_recording and len(self.sources) == 1):
                 raise
-            self._cut_and_store(log, Map())
+            self._cut_and_store(log, type(self.user_map)())
             self._notes.append((log.source, "It lacks the map's signals, and was read as it is."))
         self.tasks[source.path] = source.task or attributes.get("task", "")
 
     def _cut_and_store(self, log: Log, user_map: Map) -> None:
         """Cut a log into episodes by a map, and keep them with the log's notes."""
         for steps in steps_of(log, user_map, self._label_orders):
-            if steps.is_aligned and steps.time is not None and len(steps) > 1:
-                self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
-
-            episodes = cut_episodes(steps)
-            self.log_episodes.append(episodes)
-            self._rows += len(episodes)
-            require_size(
-                "The logs together", "observations", (self._rows, episodes.observations.shape[1])
-            )
-
+            self._store(steps)
+            self.absent |= steps.roles.absent
             used = set(steps.roles.columns)
             self.left_out |= dict.fromkeys(
                 name for name in (*log.own_names, *log.unusable) if name not in used
             )
         self._notes += [(log.source, note) for note in log.notes]
+
+    def _store(self, steps: Steps) -> None:
+        episodes = cut_episodes(steps)
+        is_paced = steps.is_aligned or isinstance(self.user_map, MonitorMap)
+        if is_paced and steps.time is not None and len(steps) > 1:
+            self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
+
+        self.log_episodes.append(episodes)
+        self._rows += len(episodes)
+        require_size(
+            "The logs together", "observations", (self._rows, episodes.observations.shape[1])
+        )
 
     def _set_aside(self, log: Log, source: Source, error: MissingSignalError) -> None:
         """Keep a log that lacks a signal for joining by time, or skip it, or raise `error`."""
@@ -142,7 +150,10 @@ class Collector:
         folder = source.path if sheet else source.path.parent
         self._first_errors.setdefault(folder, error)
 
-        if self.user_map.action and (readings := reshape.as_readings(log, self.user_map)):
+        names_its_steps = self.user_map.action or (
+            self.user_map.optional_roles and self.user_map.observation
+        )
+        if names_its_steps and (readings := reshape.as_readings(log, self.user_map)):
             if self.user_map.signal:  # A long table's tags get no prefix: any unique name will do.
                 name = log.source
             elif sheet:

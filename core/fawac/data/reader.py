@@ -53,6 +53,7 @@ class Dataset:
         ending_cost: The part of each terminal step's cost that is charged for ending early. With
             named costs, each has it. None means that nobody has said.
         step_seconds: The usual time between steps, where the log's actions set its steps.
+        absent: Which of "action", "reward" and "cost" a log lacked, as a `MonitorMap` allows.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     ending_cost: float | None = None
     step_seconds: float | None = None
+    absent: frozenset[str] = frozenset()
 
     @property
     def episode_steps(self) -> int:
@@ -178,7 +180,7 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
         _check_against_task(task, files[0], episodes)
 
     step_seconds = None
-    if collector.periods:
+    if collector.periods and np.median(collector.periods) > 0:
         step_seconds = float(f"{np.median(collector.periods):.4g}")
 
     dataset = Dataset(
@@ -190,6 +192,7 @@ def _dataset(collector: Collector, task: Task | None) -> Dataset:
         left_out=tuple(collector.left_out),
         notes=tuple(notes),
         step_seconds=step_seconds,
+        absent=frozenset(collector.absent),
     )
     return dataset.with_ending_cost(collector.user_map.ending_cost)
 

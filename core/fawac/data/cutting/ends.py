@@ -186,7 +186,7 @@ def _gaps(steps: Steps, same_episode: Flags) -> Flags:
         name = roles.step
         gaps = _gaps_in_count(steps.step, same_episode)
     elif steps.time is not None and _is_clock_trusted(steps):
-        name = roles.time or roles.columns_for("action")[0]
+        name = roles.time or roles.pacing_columns[0]
         gaps = same_episode & (np.diff(steps.time) > _longest_pause(steps, steps.time))
     else:
         return np.zeros_like(same_episode)
@@ -217,7 +217,7 @@ def _is_clock_trusted(steps: Steps) -> bool:
 
 def _longest_pause(steps: Steps, time: Times) -> float:
     """Return the most nanoseconds that may pass between two steps of one episode."""
-    for name in steps.roles.columns_for("action"):
+    for name in steps.roles.pacing_columns:
         if limit := stale_limit(steps.user_map, name):
             return limit
 

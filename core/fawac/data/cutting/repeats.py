@@ -109,7 +109,7 @@ def _row_hashes(*matrices: NDArray[Any]) -> NDArray[np.uint64]:
     """Hash each row of these arrays, side by side. Rows with other bits almost never collide."""
     hashes = np.zeros(len(matrices[0]), np.uint64)
     rng = np.random.default_rng(0)
-    for matrix in matrices:
+    for matrix in (each for each in matrices if each.size):
         words = np.ascontiguousarray(matrix).reshape(len(hashes), -1).view(np.uint32)
         # Odd weights, so that multiplying modulo 2**64 loses no bits.
         weights = rng.integers(0, 2**63, words.shape[1], np.uint64) * np.uint64(2) + np.uint64(1)

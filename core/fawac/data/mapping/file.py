@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt, ValidationError, model_validator
 from typing_extensions import Self
@@ -59,6 +59,9 @@ class Map(Settings):
         repeats: Whether rows that repeat earlier ones are dropped.
     """
 
+    # Roles that a log may lack, unless the map names them.
+    optional_roles: ClassVar[tuple[str, ...]] = ()
+
     observation: Signals = ()
     action: Signals = ()
     reward: Formula | None = None
@@ -90,6 +93,20 @@ class Map(Settings):
         if (self.signal is None) != (self.value is None):
             raise ValueError("give `signal` and `value` together: a reading's tag and its value")
         return self
+
+
+class MonitorMap(Map):
+    """A map for the logs that a monitor is fitted to, or replayed on.
+
+    They need only observations. A jump in those may be the very fault, so by default it stays.
+    """
+
+    optional_roles = ("action", "reward", "cost")
+
+    @classmethod
+    def of(cls, user_map: Map) -> Self:
+        """Return a user's map, for that use."""
+        return cls(**user_map.model_dump() | {"jumps": user_map.jumps or "keep"})
 
 
 def read_map(path: Path | None) -> Map:

@@ -1,14 +1,15 @@
 """Decides which of a log's columns serve as what: by the map first, then by the usual names."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.expression import Expression
 from fawac.data.mapping.file import Map, cost_key
-from fawac.data.mapping.lookup import ColumnSelection, Lookup, is_glob
+from fawac.data.mapping.lookup import ColumnSelection, Lookup, MissingSignalError, is_glob
 from fawac.data.signals import Layout, Log, Signal
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
@@ -33,6 +34,8 @@ class ColumnRoles:
         time: The column of the clock, if there is one.
         step: The column that counts steps, if there is one.
         peeked: The first rows of every column, if the log is a table.
+        absent: The map's `optional_roles` that the log lacks. The action then has no values, and
+            the reward and the cost are 0.
     """
 
     lookup: Lookup
@@ -46,6 +49,7 @@ class ColumnRoles:
     time: str | None = None
     step: str | None = None
     peeked: dict[str, Signal] = field(default_factory=dict)
+    absent: set[str] = field(default_factory=set)
 
     def source_columns(self, columns: list[str]) -> list[str]:
         """Return the log's own columns behind these, tracing computed ones to their inputs."""
@@ -84,6 +88,11 @@ class ColumnRoles:
         """Whether one of the keys names a robot or a run, which numbers its own episodes."""
         keys = map(convention.normalize_name, self.keys)
         return any(convention.ROBOT_OR_RUN.fullmatch(key) for key in keys)
+
+    @property
+    def pacing_columns(self) -> list[str]:
+        """The columns whose readings each make a step: the action's, or else the first observed."""
+        return self.columns_for("action") or self.columns_for("observation")[:1]
 
     @property
     def required_columns(self) -> list[str]:
@@ -179,6 +188,17 @@ def _parse_computed(lookup: Lookup, user_map: Map) -> dict[str, Expression]:
     return formulas
 
 
+@contextmanager
+def _unless_optional(roles: ColumnRoles, user_map: Map, role: str) -> Iterator[None]:
+    """Note a role that no column has a usual name for as absent, if the map allows that."""
+    try:
+        yield
+    except MissingSignalError:
+        if role not in user_map.optional_roles:
+            raise
+        roles.absent.add(role)
+
+
 def _assign_vectors(
     roles: ColumnRoles, user_map: Map, candidates: list[str], peek: Callable[[str], Signal]
 ) -> None:
@@ -191,7 +211,9 @@ def _assign_vectors(
             globbed = lookup.find_all(role, filter(is_glob, entries))
             roles.guessed.update(selection.column for selection in globbed)
         else:
-            columns = convention.find_vector_columns(lookup.log, candidates, role, peek)
+            columns = []
+            with _unless_optional(roles, user_map, role):
+                columns = convention.find_vector_columns(lookup.log, candidates, role, peek)
             roles.vectors[role] = [ColumnSelection(column) for column in columns]
             roles.guessed.update(columns)
 
@@ -210,10 +232,15 @@ def _assign_formulas(
             if flag and _is_flag(flag, peek):
                 roles.formulas[role] = Expression(role, flag, is_name=True)
         else:
-            column = convention.find_reward_or_cost(log, candidates, role)
-            roles.formulas[role] = Expression(role, column, is_name=True)
+            roles.formulas[role] = Expression(role, "0", is_name=False)
+            with _unless_optional(roles, user_map, role):
+                column = convention.find_reward_or_cost(log, candidates, role)
+                roles.formulas[role] = Expression(role, column, is_name=True)
 
-    for name, text in (user_map.cost_formulas or convention.find_costs(log, candidates)).items():
+    costs = {"": "0"}
+    with _unless_optional(roles, user_map, "cost"):
+        costs = user_map.cost_formulas or convention.find_costs(log, candidates)
+    for name, text in costs.items():
         roles.costs[name] = _parse_formula(lookup, cost_key(name), text)
 
 

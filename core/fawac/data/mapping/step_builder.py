@@ -116,7 +116,7 @@ def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal]) -> bo
             holes_by_column[name] = holes
 
     action_holes = [
-        holes_by_column[name] for name in roles.columns_for("action") if name in holes_by_column
+        holes_by_column[name] for name in roles.pacing_columns if name in holes_by_column
     ]
     action_rows = ~np.logical_and.reduce(action_holes) if action_holes else slice(None)
     return any(
@@ -155,8 +155,8 @@ def _aligned_steps(
     log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal]
 ) -> Steps:
     """Make a step of each action, from signals that each have their own times."""
-    action_columns = roles.columns_for("action")
-    if not action_columns:
+    action_columns = roles.pacing_columns
+    if not (roles.columns_for("action") or "action" in roles.absent):
         raise DataError(f"{log.source}: the action needs a signal that says when each step is.")
 
     needed = {*roles.required_columns, *roles.keys, *roles.columns_for(*FLAGS)}
@@ -212,14 +212,16 @@ def _build_steps(
     if roles.step and clocks.is_series(signals[roles.step]):
         arrays["step"] = signals[roles.step].values.astype(np.float64, copy=False)
     if next_columns := reader.next_observation(observation_dim):
-        arrays["next_observations"] = _matrix(roles.next_observations, next_columns, signals)
+        arrays["next_observations"] = _matrix(
+            roles.next_observations, next_columns, signals, reader.rows
+        )
 
     # Free the other columns before the largest arrays are made.
     selections = [*roles.vectors["observation"], *roles.vectors["action"]]
     for name in signals.keys() - {selection.column for selection in selections}:
         del signals[name]
     for role in list(vectors):
-        arrays[f"{role}s"] = _matrix(roles.vectors[role], vectors.pop(role), signals)
+        arrays[f"{role}s"] = _matrix(roles.vectors[role], vectors.pop(role), signals, reader.rows)
     signals.clear()
 
     return Steps(
@@ -247,7 +249,7 @@ def _read_again(
     every_previous[rows] = previous_rows
     reader = ValueReader(log, roles, signals, may_be_missing, every_previous)
     arrays = {
-        f"{role}s": _matrix(selections, reader.vector(role), signals)
+        f"{role}s": _matrix(selections, reader.vector(role), signals, reader.rows)
         for role, selections in roles.vectors.items()
     }
     arrays |= {"rewards": reader.rewards(), "costs": reader.costs()}
@@ -259,9 +261,14 @@ def _is_one_whole_column(selections: list[ColumnSelection]) -> bool:
 
 
 def _matrix(
-    selections: list[ColumnSelection], columns: dict[str, NDArray[Any]], signals: dict[str, Signal]
+    selections: list[ColumnSelection],
+    columns: dict[str, NDArray[Any]],
+    signals: dict[str, Signal],
+    rows: int,
 ) -> Floats:
     """Stack a vector's columns, or use the log's own matrix if that needs no copy."""
+    if not selections:
+        return np.zeros((rows, 0), np.float32)
     if _is_one_whole_column(selections):
         values = signals[selections[0].column].values
         if values.ndim == 2 and values.dtype == np.float32:
