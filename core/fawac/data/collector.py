@@ -203,7 +203,7 @@ class Collector:
         self._notes.append((str(path), f"It begins just as {other} does."))
         return False
 
-    def _add_partial_logs(self, folder: Path, files: dict[str, dict[str, Signal]]) -> None:
+    def _join_by_time(self, folder: Path, files: dict[str, dict[str, Signal]]) -> None:
         """Join by time the files of one folder, or sheets of one workbook, that lacked signals."""
         merged = reshape.merge_files(folder, files, self.user_map)
         # The map may name a signal as its own file does, or with the file's name before it.
@@ -232,19 +232,31 @@ class Collector:
             DataError: There are no episodes, nothing says where they end, or the logs hold
                 different signals.
         """
-        while self._partial_logs:
-            folder = next(iter(self._partial_logs))
-            self._add_partial_logs(folder, self._partial_logs.pop(folder))
+        self.add_partial_logs()
         self._files_by_start.clear()
 
         if not self.log_episodes:
-            nothing = DataError(f"{self.sources[0].path} holds no episodes.")
-            raise next(iter(self._first_errors.values()), nothing)
+            raise self.no_episodes_error()
         self._require_marked_episodes()
 
         names = match_columns(self.log_episodes, self._notes)
         episodes = join_logs(self.log_episodes, self.user_map, self._notes)
-        return episodes, names, _merge_notes(self._notes)
+        return episodes, names, self.merged_notes()
+
+    def add_partial_logs(self) -> None:
+        """Add the logs that were set aside, once there are no more that they could be joined to."""
+        while self._partial_logs:
+            folder = next(iter(self._partial_logs))
+            self._join_by_time(folder, self._partial_logs.pop(folder))
+
+    def no_episodes_error(self) -> DataError:
+        """Return the error that says why no log gave any steps."""
+        nothing = DataError(f"{self.sources[0].path} holds no episodes.")
+        return next(iter(self._first_errors.values()), nothing)
+
+    def merged_notes(self) -> list[str]:
+        """Return each kind of note so far, once."""
+        return _merge_notes(self._notes)
 
     def _require_marked_episodes(self) -> None:
         """Refuse a lone log that comes with no map and marks no ends: it would be one episode."""

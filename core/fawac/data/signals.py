@@ -1,7 +1,7 @@
 """The types that every format yields: a log of named signals, read only when asked for."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -16,6 +16,7 @@ MAX_ARRAY_BYTES = 4 << 30
 LARGEST_VALUE = 1e18  # Its square still fits float32.
 PEEKED_ROWS = 2000  # The first rows of a table, from which the kinds of its columns are guessed.
 BLOCK = 1 << 14  # Rows that stay in the processor's cache.
+BLOCK_ROWS = 100_000  # In each of a log's `blocks`, where its format counts rows.
 SECOND = 1_000_000_000  # In nanoseconds.
 
 Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's apart.
@@ -112,6 +113,8 @@ class Log:
         parts: For such a file: each signal's name, and the array that holds it, "observations" or
             "actions".
         notes: What was repaired or left out. Each stage of reading adds to it.
+        blocks: Yields its rows as several shorter logs, each to be read before the next is taken.
+            It is None if the log is short, or its format can only be read whole.
     """
 
     source: str
@@ -124,6 +127,7 @@ class Log:
     fawac_attributes: Mapping[str, str] | None = None
     parts: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    blocks: Callable[[], Iterable["Log"]] | None = None
 
     @property
     def is_from_fawac(self) -> bool:

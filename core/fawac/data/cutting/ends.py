@@ -81,7 +81,7 @@ class LogEpisodes:
         return len(self.rewards)
 
 
-def cut_episodes(steps: Steps) -> LogEpisodes:
+def cut_episodes(steps: Steps, keep_missing: bool = False) -> LogEpisodes:
     """Put one log's steps in order, and find where its episodes end.
 
     An episode ends at the log's own flags and ids, where its clock restarts or has a gap, where a
@@ -90,6 +90,7 @@ def cut_episodes(steps: Steps) -> LogEpisodes:
     Args:
         steps: The steps. They are reordered and dropped in place, and their log gets a note of each
             repair.
+        keep_missing: Whether steps that lack a value stay in their episodes, with their NaNs.
 
     Returns:
         The log's episodes.
@@ -111,7 +112,8 @@ def cut_episodes(steps: Steps) -> LogEpisodes:
     if not has_next_observations:
         is_last[:-1] |= _gaps(steps, ~is_last[:-1])
 
-    is_last = _drop_missing_steps(steps, is_last)
+    if not keep_missing:
+        is_last = _drop_missing_steps(steps, is_last)
     is_last |= unmarked_ends(steps, is_last, has_step_evidence)
     steps.fill_in_previous(is_last)
     last_rows = np.flatnonzero(is_last)

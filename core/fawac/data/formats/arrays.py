@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fawac.data.signals import Layout, Log, Signal, require_size
+from fawac.data.signals import BLOCK_ROWS, Layout, Log, Signal, require_size
 
 LARGEST_MATRIX = 256  # With more numbers than this in two dimensions or more, it is an image.
 # NumPy's codes for kinds of element.
@@ -28,17 +28,20 @@ class LazyArray:
         dtype: The type of its elements.
         load: Reads it.
         labels: Names for its columns, if the file has any.
+        load_rows: Reads a slice of its rows alone, if the file allows that.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     load: Callable[[], NDArray[Any]]
     labels: tuple[str, ...] = ()
+    load_rows: Callable[[slice], NDArray[Any]] | None = None
 
     @classmethod
     def of(cls, array: Any, labels: tuple[str, ...] = ()) -> "LazyArray":
         """Wrap a NumPy array or an HDF5 dataset, without reading it."""
-        return cls(tuple(array.shape or ()), array.dtype, lambda: np.asarray(array[()]), labels)
+        shape = tuple(array.shape or ())
+        return cls(shape, array.dtype, lambda: np.asarray(array[()]), labels, array.__getitem__)
 
     @property
     def is_usable(self) -> bool:
@@ -53,7 +56,8 @@ class LazyArray:
     def rows(self, span: slice) -> "LazyArray":
         """Return a slice of its rows, still unread."""
         shape = (len(range(self.shape[0])[span]), *self.shape[1:])
-        return LazyArray(shape, self.dtype, lambda: self.load()[span], self.labels)
+        load_rows = self.load_rows or (lambda rows: self.load()[rows])
+        return LazyArray(shape, self.dtype, lambda: load_rows(span), self.labels)
 
 
 def arrays_log(source: str, arrays: Mapping[str, LazyArray], layout: Layout, **rest: Any) -> Log:
@@ -83,12 +87,23 @@ def arrays_log(source: str, arrays: Mapping[str, LazyArray], layout: Layout, **r
             return Signal(values.astype(native_dtype, copy=False), labels=labels)
         return _text_signal(values)
 
+    usable = {name: array for name, array in arrays.items() if array.is_usable}
+    rows = max((array.shape[0] for array in usable.values()), default=0)
+
+    def blocks() -> Iterator[Log]:
+        for start in range(0, rows, BLOCK_ROWS):
+            span = slice(start, start + BLOCK_ROWS)
+            block = {name: array.rows(span) for name, array in usable.items()}
+            yield arrays_log(source, block, layout, **rest)
+
+    has_blocks = rows > BLOCK_ROWS and all(array.load_rows for array in usable.values())
     return Log(
         source,
-        [name for name, array in arrays.items() if array.is_usable],
+        list(usable),
         lambda names: {name: read(name) for name in names},
         layout,
         unusable=[name for name, array in arrays.items() if not array.is_usable],
+        blocks=blocks if has_blocks else None,
         **rest,
     )
 

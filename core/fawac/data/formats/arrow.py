@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import compute, parquet
 
 from fawac.data.formats.text import cells
-from fawac.data.signals import PEEKED_ROWS, Layout, Log, Signal, require_size
+from fawac.data.signals import BLOCK_ROWS, PEEKED_ROWS, Layout, Log, Signal, require_size
 
 Labels = Mapping[str, Sequence[str]]
 
@@ -162,4 +162,14 @@ def read_parquet(source: str, path: Path, labels: Labels | None = None, **rest: 
     def first_rows(names: list[str]) -> Any:
         return next(file.iter_batches(PEEKED_ROWS, columns=names), None)
 
-    return _schema_log(source, file.schema_arrow, column, first_rows, labels or {}, **rest)
+    def block_log(batch: Any) -> Log:
+        peeked = batch[:PEEKED_ROWS]
+        return _schema_log(
+            source, batch.schema, batch.column, lambda _: peeked, labels or {}, **rest
+        )
+
+    def blocks() -> Iterator[Log]:
+        return map(block_log, file.iter_batches(BLOCK_ROWS, use_threads=False))
+
+    log = _schema_log(source, file.schema_arrow, column, first_rows, labels or {}, **rest)
+    return replace(log, blocks=blocks) if file.metadata.num_rows > BLOCK_ROWS else log

@@ -3,6 +3,8 @@
 import codecs
 import csv
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -55,9 +57,11 @@ def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log
     """
     table = _Table(source, as_utf8(path, scratch), scratch, decimal)
     names = list(filter(None, table.names))
-    return Log(
+    log = Log(
         source, names, table.read, Layout.ROWS, table.peek, table.describe_row, notes=table.notes
     )
+    is_long = table.body.stop - table.body.start > 2 * BLOCK_BYTES
+    return replace(log, blocks=table.block_logs) if is_long else log
 
 
 class _Body(NamedTuple):
@@ -91,6 +95,7 @@ class _Table:
         self.notes = [f"Line {line} holds units or the like, not data." for line in header.skipped]
 
         start = sum(len(line) + 1 for line in head[: header.first_row])
+        self.above_rows = b"\n".join([*head[: header.first_row], b""])
         self.stop = complete_length(path, header)
         if self.stop < path.stat().st_size:
             self.notes.append("The last line is cut short, and was left out.")
@@ -165,6 +170,16 @@ class _Table:
                     parts.append(file.readline())
                     quotes += parts[-1].count(b'"')
                 yield b"".join(parts)[:left]
+
+    def block_logs(self) -> Iterator[Log]:
+        """Yield each block of rows as a log, by way of a small file with the same header."""
+        folder = self.scratch / "block"
+        folder.mkdir(exist_ok=True)
+        for number, block in enumerate(self._blocks(BLOCK_BYTES), 1):
+            (folder / "rows").write_bytes(self.above_rows + block)
+            source = f"{self.source} (part {number}, of {BLOCK_BYTES >> 20} MiB each)"
+            with suppress(EmptyLogError):
+                yield read_csv(source, folder / "rows", folder, self.decimal)
 
     def _parse_block(
         self, block: bytes, types: dict[str, Any], decimal: str = "."
