@@ -7,6 +7,7 @@ from pydantic import (
     ConfigDict,
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     SerializerFunctionWrapHandler,
@@ -22,9 +23,12 @@ from fawac.display.wording import number, percent
 from fawac.names import Names
 
 # The newest that can be read. A bundle is written in the lowest version that can hold it, so that
-# an earlier release refuses only those that it would serve wrongly. Version 2 adds a history, and
-# version 3 adds named costs, limits on a share of episodes and rate limits.
-FORMAT_VERSION = 3
+# an earlier release refuses only those that it would serve wrongly. Version 2 adds a history.
+# Version 3 adds named costs, limits on a share of episodes and rate limits. Version 4 adds bundles
+# with no actor, and the linear response model.
+FORMAT_VERSION = 4
+NO_ACTOR = "monitor"  # The `variant` of a bundle that watches another controller.
+NO_LIMIT = 1e29  # The `cost_limit` of a bundle that watches for faults only.
 SHIELD_MAX_REWARD_LOSS = 0.1  # The share of disturbed episodes' reward that a shield may cost.
 MOST_FLAGGED = 0.1  # Of undisturbed steps, for a flag that a controller can obey.
 TINY = 1e-20  # Stands in for a kappa or a limit of 0, as a divisor.
@@ -137,10 +141,16 @@ class Evaluation(Record):
 
 
 class AlertCalibration(Record):
-    """For each kind of alert, the highest score in each undisturbed episode within the limit."""
+    """For each kind of alert, the highest score in each undisturbed episode within the limit.
+
+    With `window_steps`, the log had too few episodes, and the scores are of windows of that length.
+    """
+
+    optional = ("window_steps",)
 
     source: Literal["model", "simulator", "episodes"]
     scores: dict[str, list[float]]
+    window_steps: PositiveInt | None = None
 
 
 class KickGrades(Record):
@@ -269,11 +279,13 @@ class Manifest(Record):
 
     Attributes:
         revision: Counts its calibrations, from 1.
-        variant: "p", "m" or "t".
+        variant: "p", "m" or "t"; or `NO_ACTOR`.
+        action_dim: It may be 0 for a bundle with no actor, which then watches the sensors alone.
         action_low: The least of each action value, in the log's units. `action_high` is the most.
         observation_spread: Each observation's standard deviation in the log.
         history_size: How many values of the recent past the policy sees, or None if its action
             depends on the observation alone.
+        has_linear_response: Whether its graph has the linear response model.
         rate_limits: The most that each action value changes in a step, or None where it is free.
             It is empty if all are.
         episode_steps: The length of the training episodes.
@@ -297,6 +309,7 @@ class Manifest(Record):
         "step_seconds",
         "monitor_parameters",
         "history_size",
+        "has_linear_response",
         "rate_limits",
         "costs",
     )
@@ -307,13 +320,14 @@ class Manifest(Record):
     env: str | None = None
     variant: str
     observation_dim: PositiveInt
-    action_dim: PositiveInt
+    action_dim: NonNegativeInt
     action_low: list[float]
     action_high: list[float]
     observation_spread: list[float]
     observation_names: list[str] = []
     action_names: list[str] = []
     history_size: PositiveInt | None = None
+    has_linear_response: Literal[True] | None = None
     rate_limits: list[PositiveFloat | None] = []
     episode_steps: PositiveInt
     step_seconds: PositiveFloat | None = None
@@ -340,6 +354,10 @@ class Manifest(Record):
             raise ValueError("history_size needs format_version 2")
         if (self.costs or self.rate_limits) and self.format_version < 3:
             raise ValueError("costs and rate_limits need format_version 3")
+        if (self.has_linear_response or not self.has_actor) and self.format_version < 4:
+            raise ValueError("has_linear_response and a bundle with no actor need format_version 4")
+        if self.has_actor and not self.action_dim:
+            raise ValueError("action_dim must be at least 1")
         if len(self.rate_limits) not in (0, self.action_dim):
             raise ValueError("rate_limits must hold action_dim values")
         costs = self.cost_names
@@ -352,6 +370,8 @@ class Manifest(Record):
 
     def shield_refusal(self, policy: str) -> str | None:
         """Return the message that refuses to turn its shield on, if that is harmful or absent."""
+        if not self.has_actor:  # It is never shielded, so the setting is for the other policies.
+            return None
         harm = self.monitor.shield_harm() if self.monitor else None
         if not self.has_shield:
             return f"{policy} has no shield, since {harm}. Leave the shield off."
@@ -367,9 +387,19 @@ class Manifest(Record):
         return ", ".join(f"{name} by {change:g} in a step" for name, change in each if change)
 
     @property
+    def has_actor(self) -> bool:
+        """Whether it gives actions. If not, it hands back the robot's own."""
+        return self.variant != NO_ACTOR
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether it watches a cost. If not, V_c is always 0, and only faults raise alerts."""
+        return self.cost_limit < NO_LIMIT
+
+    @property
     def has_shield(self) -> bool:
         """Whether it has a recovery actor of its own."""
-        return not (self.monitor and self.monitor.no_shield)
+        return self.has_actor and not (self.monitor and self.monitor.no_shield)
 
     @property
     def all_costs(self) -> list[CostRecord]:

@@ -12,6 +12,7 @@ class MonitorParameters(BaseModel):
     Attributes:
         sustained_steps: Steps for which V_c or novelty must stay high to raise an alert.
         least_surprise: The lowest threshold of `unexpected_response`.
+        least_novelty: The lowest threshold of `out_of_distribution`.
         least_budget_share: The lowest threshold of `budget_at_risk`, as a share of the limit. A
             policy that never had cost in calibration may still have a little.
         most_budget_share: Its highest threshold, likewise, whatever the false-alert rate. One over
@@ -31,6 +32,7 @@ class MonitorParameters(BaseModel):
 
     sustained_steps: int = Field(default=5, ge=1, le=1000)
     least_surprise: float = Field(default=1.2, gt=0)
+    least_novelty: float = Field(default=1.0, ge=1)
     least_budget_share: float = Field(default=0.75, ge=0, le=1)
     most_budget_share: float | None = Field(default=None, ge=1)
     resolving_steps: int = Field(default=10, ge=1)

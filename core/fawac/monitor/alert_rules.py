@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import Manifest
-from fawac.bundle.memory import out_of_distribution_signals, unexpected_signals
-from fawac.bundle.runtime import NOVELTY_BOUND
+from fawac.bundle.memory import novel_suspects, unexpected_suspects
 
 UNEXPECTED = "unexpected_response"
 BUDGET_AT_RISK = "budget_at_risk"
@@ -64,7 +63,7 @@ class AlertRule(NamedTuple):
     is_calibrated: bool = True
     follows_limit: bool = False
     is_about_a_cost: bool = False
-    suspects: Callable[[Manifest, Floats], str] | None = None
+    suspects: Callable[[Manifest, Floats], list[str]] | None = None
 
 
 ALERT_RULES = (
@@ -79,10 +78,10 @@ ALERT_RULES = (
     AlertRule(
         "out_of_distribution",
         signal="novelty",
-        least_threshold=lambda _: NOVELTY_BOUND,
+        least_threshold=lambda manifest: manifest.parameters.least_novelty,
         message="Novelty has stayed at {score:.3g} or more; the threshold is {threshold:.3g}.",
         is_sustained=True,
-        suspects=out_of_distribution_signals,
+        suspects=novel_suspects,
     ),
     AlertRule(
         BUDGET_AT_RISK,
@@ -101,7 +100,7 @@ ALERT_RULES = (
         least_threshold=lambda manifest: manifest.parameters.least_surprise,
         message="The plant does not respond as it did: surprise {score:.3g}; the threshold is "
         "{threshold:.3g}.",
-        suspects=unexpected_signals,
+        suspects=unexpected_suspects,
     ),
     AlertRule(
         BAD_SIGNAL,

@@ -38,6 +38,8 @@ class StepInput(NamedTuple):
         reward_so_far: The robot's own total, `reward` included.
         named_costs: The parts of `cost`, if the robot names them.
         named_costs_so_far: The parts of `cost_so_far`, likewise.
+        own_action: What the robot's own controller would do now. A bundle with no actor answers
+            with it. A client may hold it as a dict, as it does the observation.
     """
 
     observation: Any
@@ -50,6 +52,7 @@ class StepInput(NamedTuple):
     reward_so_far: float | None = None
     named_costs: Mapping[str, float] | None = None
     named_costs_so_far: Mapping[str, float] | None = None
+    own_action: Any = ()
 
 
 class Changes(NamedTuple):
@@ -70,7 +73,7 @@ class StepOutput(NamedTuple):
     """One step's answer.
 
     Attributes:
-        action: The policy's, or the recovery actor's if `shielded`.
+        action: The policy's, or the recovery actor's if `shielded`. With no actor, the robot's own.
         feasible: Whether V_c is at most kappa.
         out_of_distribution: Whether the observation is unlike the training data.
         shielded: Whether the shield acted.
@@ -173,6 +176,9 @@ class EpisodeRunner:
         # 3. Set the flags, apply the alert rules, and choose between the policy and the shield.
         feasible, is_ood, shielded, events = monitor.step(output, shield)
         action = output.recovery_action if shielded else output.action
+        if not monitor.settings.has_actor:
+            action = list(inputs.own_action)
+            monitor.note_action(action)
 
         # 4. Note the step in the black box.
         columns = (output.cost_value, output.novelty, output.surprise, shielded)
@@ -256,6 +262,7 @@ def step_without_episode(
     observation: Sequence[float],
     model: Model | ModelOutput,
     shield: bool,
+    own_action: Sequence[float] = (),
 ) -> StepOutput:
     """Do as `EpisodeRunner.step` does for a lone step, which has no memory, budget or alerts."""
     output = model(observation, None) if callable(model) else model
@@ -265,6 +272,8 @@ def step_without_episode(
         output.cost_value, output.novelty, shield, output.cost_values
     )
     action = output.recovery_action if shielded else output.action
+    if not settings.has_actor:
+        action = list(own_action)
     return StepOutput(action, feasible, is_ood, shielded, output, None)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from operator import gt
 
 from fawac.arrays import Floats
-from fawac.bundle.memory import resumed
+from fawac.bundle.memory import describe_suspects, resumed, set_applied_action
 from fawac.bundle.runtime import NOVELTY_BOUND, ModelOutput
 from fawac.monitor.alert_rules import (
     ALERT_RULES,
@@ -139,6 +139,10 @@ class SafetyMonitor:
             memory[:size] = applied
         return memory
 
+    def note_action(self, action: Sequence[float]) -> None:
+        """Note that the last step was answered with this action, and not with the graph's."""
+        set_applied_action(self._memory, action)
+
     def step(self, output: ModelOutput, shield: bool) -> StepResult:
         """Judge and count one step.
 
@@ -247,6 +251,13 @@ class SafetyMonitor:
         self.firing[rule.kind] = event
         return [*events, event]
 
+    def suspects(self, kind: str) -> list[str]:
+        """Return the names of the signals that did most for this kind's score at the last step."""
+        find = RULE_OF[kind].suspects
+        if find is None or self._memory is None:
+            return []
+        return find(self.settings.manifest, self._memory)
+
     def _spent_costs(self) -> set[str]:
         return {budget.name for budget in self.budgets if budget.limit_used > 1}
 
@@ -256,8 +267,8 @@ class SafetyMonitor:
         span = f"The window of {length} steps" if self.totals.steps > length else "The episode"
         if not rule.is_about_a_cost:
             message = rule.message.format(score=score, threshold=threshold, span=span, fault=fault)
-            if rule.suspects and self._memory is not None:
-                message += f" Look at {rule.suspects(manifest, self._memory)}."
+            if suspects := self.suspects(rule.kind):
+                message += f" Look at {describe_suspects(manifest, suspects)}."
             return message
 
         sentences = []

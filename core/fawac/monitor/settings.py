@@ -75,6 +75,7 @@ class MonitorSettings(NamedTuple):
         rate_guaranteed: Whether calibration had enough real episodes for that rate.
         costs: The manifest's `all_costs`.
         kappa_of: Each named cost's kappa, as the wire rounds it. It is empty if there is no name.
+        has_actor: The manifest's, which is slower to read.
     """
 
     manifest: Manifest
@@ -83,6 +84,7 @@ class MonitorSettings(NamedTuple):
     rate_guaranteed: bool
     costs: Sequence[CostRecord]
     kappa_of: Mapping[str, float]
+    has_actor: bool = True
 
     @classmethod
     def of(cls, manifest: Manifest, alert_rate: float = DEFAULT_ALERT_RATE) -> "MonitorSettings":
@@ -96,8 +98,9 @@ class MonitorSettings(NamedTuple):
         _, rate_guaranteed = thresholds(manifest, alert_rate)
         costs = manifest.all_costs
         kappa_of = {cost.limit.name: as_sent(cost.kappa) for cost in costs if cost.limit.name}
+        kappa = as_sent(manifest.kappa)
         return cls(
-            manifest, as_sent(manifest.kappa), threshold_of, rate_guaranteed, costs, kappa_of
+            manifest, kappa, threshold_of, rate_guaranteed, costs, kappa_of, manifest.has_actor
         )
 
     @property
@@ -135,6 +138,19 @@ class MonitorSettings(NamedTuple):
             raise InvalidRequestError(
                 f"{policy} has a limit on each of {listed(self.kappa_of)}, and got no "
                 f"{listed(missing)}. Give the cost as a mapping with each of those names."
+            )
+
+    def require_own_action(self, own_action: Sequence[float], policy: str) -> None:
+        """Raise InvalidRequestError unless the robot's own action has the policy's length."""
+        size = self.manifest.action_dim
+        if own_action and len(own_action) != size:
+            raise InvalidRequestError(
+                f"{policy} expects an own_action of {size} numbers; got {len(own_action)}."
+            )
+        if size and not (own_action or self.has_actor):
+            raise InvalidRequestError(
+                f"{policy} has no actor, and only watches your controller. Give that controller's "
+                f"{size} numbers as own_action."
             )
 
     def require_one_cost(self, policy: str) -> None:
