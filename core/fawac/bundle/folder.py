@@ -67,7 +67,11 @@ def read_bundle(folder: Path) -> Bundle:
     """
     if not (folder / MANIFEST_FILE).is_file():
         inside = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{MANIFEST_FILE}"))
-        hint = f"Did you mean {' '.join(inside)}?" if inside else "`fawac train` makes one."
+        hint = (
+            f"Did you mean {' '.join(inside)}?"
+            if inside
+            else "`fawac train` or `fawac monitor fit` makes one."
+        )
         raise BundleError(f"{folder} is not a bundle: it has no {MANIFEST_FILE}. {hint}")
     return verified_bundle(folder, partial(_read, folder))
 
