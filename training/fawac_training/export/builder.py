@@ -35,6 +35,13 @@ class GraphBuilder:
         self.nodes.append(helper.make_node(operator, list(inputs), [name], **attributes))
         return name
 
+    def split(self, x: str, name: str, sizes: list[int]) -> list[str]:
+        """Add the cutting of `x` into blocks of columns, whose names begin with `name`."""
+        names = [f"{name}_{at}" for at in range(len(sizes))]
+        lengths = self.constant(f"_{name}s", sizes)
+        self.nodes.append(helper.make_node("Split", [x, lengths], names, axis=1))
+        return names
+
     def state(self, scaling: Scaling, x: str = INPUT, prefix: str = "") -> str:
         """Add the standardizing of `x`, with constants whose names begin with `prefix`."""
         centred = self.add("Sub", x, self.constant(f"{prefix}mean", scaling.mean))

@@ -4,13 +4,14 @@ The graph is built node by node, not traced. That keeps it to the few fused oper
 onnxruntime runs fastest, and its weights keep their names, so `calibrate` needs only the bundle.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
 import torch
-from onnx import helper, numpy_helper
+from onnx import numpy_helper
 from torch import Tensor
 
 from fawac.arrays import Floats
@@ -19,8 +20,10 @@ from fawac.bundle.runtime import COST_VALUES, MEMORY, NEXT_MEMORY, SURPRISE, Out
 from fawac.errors import BundleError
 from fawac_training.batches import Scaling
 from fawac_training.export.builder import GraphBuilder
+from fawac_training.export.linear_graph import LinearInputs, LinearMemory, add_linear_response
 from fawac_training.export.parity import require_match, require_same_episode
 from fawac_training.history import History
+from fawac_training.monitor.model import MonitorModel
 from fawac_training.monitor.novelty import SIZE_FLOOR, Novelty
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.response import ResponseModel
@@ -56,32 +59,37 @@ class _Memory(NamedTuple):
     has_begun: str = ""
     history: str = ""
     knows_action: str = ""
+    linear: LinearMemory | None = None
 
 
-def _build(policy: Policy) -> bytes:
+def _build(model: MonitorModel) -> bytes:
     graph = GraphBuilder()
-    actions = len(policy.action_low)
+    policy = model if isinstance(model, Policy) else None
+    actions = len(model.action_low)
     shapes = {name: [actions] if name.endswith("action") else [] for name in Outputs._fields}
 
-    if policy.cost_count > 1:
-        shapes[COST_VALUES] = [policy.cost_count]
+    if model.cost_count > 1:
+        shapes[COST_VALUES] = [model.cost_count]
 
-    state = graph.state(policy.sensor_scaling)
-    novelty = _add_novelty(graph, policy.novelty, state)
-    if policy.response is None:  # As in the first release, whose graphs have no memory.
-        _add_actors_and_values(graph, policy, state, _add_bounds(graph, policy, None))
+    state = graph.state(model.sensor_scaling)
+    novelty = _add_novelty(graph, model.novelty, state)
+    if policy and policy.response is None:  # As in the first release, whose graphs have no memory.
+        _add_actors(graph, policy, state, _add_bounds(graph, policy, None))
+        _add_values(graph, policy, state)
         return graph.serialize(policy.observation_dim, shapes)
 
     # Any [N, 1] value to the power of 0 gives a column of ones, as tall as the batch.
     ones = graph.add("Pow", novelty.squared_size, graph.constant("_zero", torch.tensor(0.0)))
-    history_size = policy.history.size if policy.history else None
-    parts = memory.parts(policy.observation_dim, actions, history_size, bool(policy.rate_limits))
-    last = _add_memory(graph, parts, ones, bool(policy.rate_limits))
+    history_size = policy.history.size if policy and policy.history else None
+    is_rate_limited = bool(policy and policy.rate_limits)
+    has_linear = model.linear is not None
+    parts = memory.parts(model.observation_dim, actions, history_size, is_rate_limited, has_linear)
+    last = _add_memory(graph, parts, ones, is_rate_limited, has_linear)
     change = graph.add("Sub", state, last.last_state)
 
     inputs = state
     history_parts = []
-    if policy.history:
+    if policy and policy.history:
         history = _add_history(graph, policy, policy.history, last, change)
         scaling = replace(
             policy.scaling,
@@ -91,27 +99,36 @@ def _build(policy: Policy) -> bytes:
         standardized = graph.state(scaling, history, prefix=HISTORY_PREFIX)
         inputs = graph.add("Concat", state, standardized, axis=1)
         history_parts = [ones, history]
-    _add_actors_and_values(graph, policy, inputs, _add_bounds(graph, policy, last))
+    if policy:
+        _add_actors(graph, policy, inputs, _add_bounds(graph, policy, last))
+    else:  # The runner puts the robot's own action in their place.
+        graph.add("Identity", last.action, name="action")
+        graph.add("Identity", last.action, name="recovery_action")
+    _add_values(graph, model, inputs)
 
-    evidence = _add_surprise(graph, policy.response, last, change, ones, policy.observation_dim)
-    attribution = _add_attribution(graph, policy.novelty, novelty)
+    evidence, linear_parts = _add_surprise(graph, model, last, state, change, ones)
+    attribution = _add_attribution(graph, model.novelty, novelty)
     kept = ["action", ones, state, last.action, last.saw_last, change, evidence, attribution]
-    kept += [*history_parts, *[ones] * bool(policy.rate_limits)]
+    kept += [*history_parts, *linear_parts, *[ones] * is_rate_limited]
     graph.add("Concat", *kept, axis=1, name=NEXT_MEMORY)
     return graph.serialize(
-        policy.observation_dim, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
+        model.observation_dim, shapes | {SURPRISE: [], NEXT_MEMORY: [sum(parts)]}
     )
 
 
-def _add_memory(graph: GraphBuilder, parts: list[int], ones: str, is_rate_limited: bool) -> _Memory:
+def _add_memory(
+    graph: GraphBuilder, parts: list[int], ones: str, is_rate_limited: bool, has_linear: bool
+) -> _Memory:
     # Its default is one row of zeros, which the ones widen to the batch.
     rows = graph.add("Mul", graph.constant(MEMORY, torch.zeros(1, sum(parts))), ones)
-    names = [f"part_{at}" for at in range(len(parts))]
-    graph.nodes.append(
-        helper.make_node("Split", [rows, graph.constant("_parts", parts)], names, axis=1)
-    )
+    names = graph.split(rows, "part", parts)
     knows_action = names.pop() if is_rate_limited else ""
-    return _Memory(*names)._replace(knows_action=knows_action)
+    linear = None
+    if has_linear:
+        linear = LinearMemory(*names[-len(LinearMemory._fields) :])
+        del names[-len(linear) :]
+    fields: dict[str, Any] = dict(zip(_Memory._fields, names, strict=False))
+    return _Memory(**fields, knows_action=knows_action, linear=linear)
 
 
 def _add_history(
@@ -150,13 +167,16 @@ def _add_bounds(
     return bound("Sub", "rate_limits.first_low"), bound("Add", "rate_limits.first_high")
 
 
-def _add_actors_and_values(
+def _add_actors(
     graph: GraphBuilder, policy: Policy, state: str, bounds: tuple[str, str] | None
 ) -> None:
     _add_action(graph, policy, state, bounds, network="actor", output="action")
     _add_action(graph, policy, state, bounds, network="recovery", output="recovery_action")
-    _add_cost_value(graph, policy, state)
-    logit = graph.column(graph.network("monitor", policy.monitor, policy.cost_count, state))
+
+
+def _add_values(graph: GraphBuilder, model: MonitorModel, state: str) -> None:
+    _add_cost_value(graph, model, state)
+    logit = graph.column(graph.network("monitor", model.monitor, model.cost_count, state))
     graph.add("Sigmoid", logit, name="risk")
 
 
@@ -180,17 +200,17 @@ def _add_action(
     graph.add("Min", action, graph.constant("action_high", high), name=output)
 
 
-def _add_cost_value(graph: GraphBuilder, policy: Policy, state: str) -> None:
+def _add_cost_value(graph: GraphBuilder, model: MonitorModel, state: str) -> None:
     """Add `cost_value`, and with several costs also the `cost_values` that it combines."""
-    logits = [graph.network("monitor", policy.monitor, k, state) for k in range(policy.cost_count)]
+    logits = [graph.network("monitor", model.monitor, k, state) for k in range(model.cost_count)]
     if len(logits) == 1:
         value = graph.add("Softplus", graph.column(logits[0]))
-        graph.add("Mul", value, graph.constant("value_unit", policy.value_unit), name="cost_value")
+        graph.add("Mul", value, graph.constant("value_unit", model.value_unit), name="cost_value")
         return
 
     values = graph.add("Softplus", graph.add("Concat", *logits, axis=1))
-    graph.add("Mul", values, graph.constant("value_unit", policy.value_unit), name=COST_VALUES)
-    weighted = graph.add("Mul", COST_VALUES, graph.constant("value_weights", policy.value_weights))
+    graph.add("Mul", values, graph.constant("value_unit", model.value_unit), name=COST_VALUES)
+    weighted = graph.add("Mul", COST_VALUES, graph.constant("value_weights", model.value_weights))
     graph.add("ReduceMax", weighted, axes=[1], keepdims=0, name="cost_value")
 
 
@@ -227,14 +247,39 @@ def _add_attribution(graph: GraphBuilder, novelty: Novelty, nodes: _NoveltyNodes
 
 
 def _add_surprise(
+    graph: GraphBuilder, model: MonitorModel, last: _Memory, state: str, change: str, ones: str
+) -> tuple[str, Sequence[str]]:
+    """Add `surprise`. Return the networks' new evidence, and the linear model's new memory."""
+    repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
+    saw_both = graph.add("Mul", last.saw_last, last.saw_earlier)
+    evidence = last.evidence
+    if model.response is not None:
+        evidence = _add_evidence(
+            graph, model.response, last, change, repeats, saw_both, model.observation_dim
+        )
+
+    scores = evidence
+    linear_parts: Sequence[str] = ()
+    if model.linear is not None and last.linear is not None:
+        rows = (state, last.action), (last.last_state, last.earlier_action)
+        inputs = LinearInputs(*rows, repeats, last.saw_last, saw_both)
+        linear, together = add_linear_response(graph, model.linear, inputs, last.linear)
+        scores = graph.add("Concat", evidence, linear.evidence, together, axis=1)
+        linear_parts = linear
+    graph.add("ReduceMax", graph.add("Abs", scores), axes=[1], keepdims=0, name=SURPRISE)
+    return evidence, linear_parts
+
+
+def _add_evidence(
     graph: GraphBuilder,
     response: ResponseModel,
     last: _Memory,
     change: str,
-    ones: str,
+    repeats: str,
+    saw_both: str,
     observations: int,
 ) -> str:
-    """Add `surprise`, as in `ResponseModel.evidence` for one step, and return the new evidence."""
+    """Add the networks' evidence, as in `ResponseModel.evidence` for one step."""
     weights = {name: graph.constant(f"response.{name}", x) for name, x in response.named_buffers()}
 
     def layer(name: str, x: str) -> str:
@@ -254,7 +299,6 @@ def _add_surprise(
     errors = graph.add("Asinh", graph.add("Mul", errors, precision))
 
     # This step's term of each sum.
-    repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
     start = graph.constant("_start", [0])
     stop = graph.constant("_sensed", [observations])
     sensor_errors = graph.add("Slice", errors, start, stop, graph.constant("_axis_1", [1]))
@@ -263,14 +307,11 @@ def _add_surprise(
 
     # It counts only if both of the steps before were seen.
     decayed = graph.add("Mul", last.evidence, weights["decay"])
-    terms = graph.add("Mul", terms, graph.add("Mul", last.saw_last, last.saw_earlier))
-    evidence = graph.add("Add", decayed, terms)
-    graph.add("ReduceMax", graph.add("Abs", evidence), axes=[1], keepdims=0, name=SURPRISE)
-    return evidence
+    return graph.add("Add", decayed, graph.add("Mul", terms, saw_both))
 
 
-def export_policy(policy: Policy, observations: Floats) -> bytes:
-    """Return a policy as a serialized ONNX model, with its scaling and bounds inside.
+def export_policy(policy: MonitorModel, observations: Floats) -> bytes:
+    """Return a policy, or a monitor alone, as a serialized ONNX model with its scaling inside.
 
     Args:
         policy: What to export.

@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 from typing_extensions import Self
 
-from fawac.bundle.runtime import ModelOutput
 from fawac.data.episodes import Episodes
 from fawac_training.batches import Scaling
 from fawac_training.history import History
+from fawac_training.monitor.linear import LinearResponse
+from fawac_training.monitor.model import MonitorModel
 from fawac_training.monitor.novelty import Novelty
 from fawac_training.monitor.response import ResponseModel
 from fawac_training.networks import StackedMLP
 from fawac_training.rate_limits import RateLimits
 
 
-class Policy(nn.Module):
+class Policy(MonitorModel):
     """Every network of a bundle, on the processor and frozen.
 
     Args:
@@ -32,14 +32,8 @@ class Policy(nn.Module):
             end each observation, in `scaling` and in `forward`.
         rate_limits: The bounds on how fast actions change. `forward` does not apply them.
         value_weights: The manifest's. By default, 1 for each cost.
+        linear: The linear response model, if it has one.
     """
-
-    mean: Tensor
-    spread: Tensor
-    action_low: Tensor
-    action_high: Tensor
-    value_unit: Tensor
-    value_weights: Tensor
 
     def __init__(
         self,
@@ -53,36 +47,15 @@ class Policy(nn.Module):
         history: History | None = None,
         rate_limits: RateLimits | None = None,
         value_weights: Sequence[float] | None = None,
+        linear: LinearResponse | None = None,
     ) -> None:
-        super().__init__()
-        for name, value in vars(scaling).items():
-            self.register_buffer(name, torch.tensor(value, dtype=torch.float32))
-        # A lone cost's are plain numbers, as every release has written them.
-        units = torch.tensor(value_unit, dtype=torch.float32).squeeze()
-        weights = torch.tensor(value_weights).squeeze() if value_weights else torch.ones_like(units)
-        self.register_buffer("value_unit", units)
-        self.register_buffer("value_weights", weights)
-        self.cost_count = monitor.count - 1
+        super().__init__(scaling, monitor, value_unit, novelty, response, linear, value_weights)
         self.rate_limits = rate_limits
         self.actor = actor
         self.recovery = recovery
-        self.monitor = monitor
-        self.novelty = novelty
-        self.response = response
         self.history = history
-        self.observation_dim = len(scaling.mean) - (history.size if history else 0)
+        self.observation_dim -= history.size if history else 0
         self.cpu().requires_grad_(False)
-
-    @property
-    def scaling(self) -> Scaling:
-        """The scaling that is built into the graph."""
-        buffers = (self.mean, self.spread, self.action_low, self.action_high)
-        return Scaling(*(buffer.numpy() for buffer in buffers))
-
-    @property
-    def sensor_scaling(self) -> Scaling:
-        """That of the observation alone, without any history."""
-        return self.scaling.first(self.observation_dim)
 
     def with_history(self, episodes: Episodes) -> Episodes:
         """Return real episodes with their observations as `forward` takes them."""
@@ -96,36 +69,11 @@ class Policy(nn.Module):
             act]. Actions are in the robot's units. V_c combines the `cost_values`.
         """
         state = (observation - self.mean) / self.spread
-        logits = self.monitor(state)[..., 0]
         return (
             self._action(self.actor, state),
-            (self._values(logits) * self.value_weights).amax(-1),
-            torch.sigmoid(logits[-1]),
-            self.novelty(state[..., : self.observation_dim]),
+            *self.judge(observation),
             self._action(self.recovery, state),
         )
-
-    def cost_values(self, observation: Tensor) -> Tensor:
-        """Return each cost's V_c [N, K], for raw observations [N, obs]."""
-        return self._values(self.monitor((observation - self.mean) / self.spread)[..., 0])
-
-    def _values(self, logits: Tensor) -> Tensor:
-        return functional.softplus(logits[:-1].T) * self.value_unit
-
-    def monitor_outputs(self, observation: Tensor, with_novelty: bool = True) -> list[ModelOutput]:
-        """Return each row's V_c and novelty, as a runner takes them. The rest is left empty."""
-        values = self.cost_values(observation)
-        combined = (values * self.value_weights).amax(-1)
-        novelties = torch.zeros_like(combined)
-        if with_novelty:
-            state = (observation - self.mean) / self.spread
-            novelties = self.novelty(state[..., : self.observation_dim])
-        return [
-            ModelOutput([], value, 0, novelty, [], cost_values=each if self.cost_count > 1 else ())
-            for value, novelty, each in zip(
-                combined.tolist(), novelties.tolist(), values.tolist(), strict=True
-            )
-        ]
 
     def rate_limited(self, action: Tensor, last: Tensor, is_first: Tensor) -> Tensor:
         """Do what `RateLimits.forward` does, for actions in the robot's units."""
@@ -165,7 +113,11 @@ class Policy(nn.Module):
         rates = [value for name, value in state.items() if name.startswith("rate_limits.")]
         rate_limits = RateLimits(*map(torch.clone, rates)) if rates else None
         units = state["value_unit"].tolist()
-        policy = cls(scaling, *networks, units, novelty, response, history, rate_limits)
+        own = {k.removeprefix("linear."): v for k, v in state.items() if k.startswith("linear.")}
+        linear = LinearResponse(own) if own else None
+        policy = cls(
+            scaling, *networks, units, novelty, response, history, rate_limits, None, linear
+        )
         defaults = {"novelty.counted": novelty.counted, "value_weights": policy.value_weights}
         policy.load_state_dict(defaults | state)
         return policy

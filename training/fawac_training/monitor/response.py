@@ -244,6 +244,17 @@ def _similar_episodes(
     return similar[costs <= max(NEAR_THE_LIMIT * predictors.cost_limit, float(np.median(costs)))]
 
 
+def merged_response(predictors: ResponseNetworks) -> ResponseModel:
+    """Return the networks as one model, which counts no repeats of a sensor that often has them."""
+    sensors = predictors.data
+    response = ResponseModel.of(predictors, sensors.scaling)
+    sampled_rows = predictors.rows[:: 1 + len(sensors) // 25_000]
+    repeat_shares = (sensors.states == sensors.next_states)[sampled_rows].float().mean(0).cpu()
+    is_fine = repeat_shares < predictors.settings.coarse_sensor
+    response.gain[-sensors.episodes.observation_dim :] *= is_fine
+    return response
+
+
 def response_for(
     predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
 ) -> tuple[ResponseModel, Floats]:
@@ -260,11 +271,7 @@ def response_for(
     sensors = predictors.data
     episodes = sensors.episodes
     settings = predictors.settings
-    response = ResponseModel.of(predictors, sensors.scaling)
-
-    sampled_rows = predictors.rows[:: 1 + len(data) // 25_000]
-    repeat_shares = (sensors.states == sensors.next_states)[sampled_rows].float().mean(0).cpu()
-    response.gain[-episodes.observation_dim :] *= repeat_shares < settings.coarse_sensor
+    response = merged_response(predictors)
 
     # In a small log, all the similar episodes may be on one side. They then serve for both.
     similar = _similar_episodes(predictors, actor, data)

@@ -23,7 +23,7 @@ from fawac.monitor.runner import EpisodeRunner, StepInput
 from fawac.monitor.settings import MonitorSettings
 from fawac_training.batches import Scaling
 from fawac_training.fitting import Learner
-from fawac_training.monitor.policy import Policy
+from fawac_training.monitor.model import MonitorModel
 from fawac_training.networks import StackedMLP, resample, take
 
 MOST_SCORED_EPISODES = 1000
@@ -158,7 +158,7 @@ def _sample(episodes: Episodes) -> Tensor:
     return torch.as_tensor(episodes.observations[:: 1 + len(episodes) // 20_000])
 
 
-def usual_of(policy: Policy, episodes: Episodes, episode_steps: int, cost: int = 0) -> Usual:
+def usual_of(policy: MonitorModel, episodes: Episodes, episode_steps: int, cost: int = 0) -> Usual:
     """Return the mean in a step and the mean V_c of the cost at this index, in its own episodes."""
     values = policy.cost_values(_sample(episodes))[:, cost]
     mean = episodes.cost_columns[:, cost].sum() / episodes.planned_lengths(episode_steps).sum()
@@ -166,19 +166,19 @@ def usual_of(policy: Policy, episodes: Episodes, episode_steps: int, cost: int =
 
 
 def with_usual(
-    record: MonitorRecord, policy: Policy, episodes: Episodes, manifest: Manifest
+    record: MonitorRecord, policy: MonitorModel, episodes: Episodes, manifest: Manifest
 ) -> MonitorRecord:
     """Return `record` with what is usual for each cost, and the share of steps that are flagged."""
     names = episodes.cost_names
     steps = manifest.episode_steps
     usual = {name: usual_of(policy, episodes, steps, k) for k, name in enumerate(names)}
     fields = {"usual_by_cost": usual} if any(names) else {"usual": usual[""]}
-    flagged = (policy(_sample(episodes))[1] > manifest.kappa).float().mean()
+    flagged = (policy.judge(_sample(episodes))[0] > manifest.kappa).float().mean()
     return record.model_copy(update={**fields, "flagged_share": float(flagged)})
 
 
 def scored(
-    policy: Policy,
+    policy: MonitorModel,
     manifest: Manifest,
     record: MonitorRecord,
     undisturbed: Episodes,
@@ -204,7 +204,7 @@ def step_after(costs: Sequence[float] | None, names: Sequence[str]) -> StepInput
 
 
 def alert_scores(
-    policy: Policy, manifest: Manifest, episodes: Episodes, surprises: Iterable[float] = ()
+    policy: MonitorModel, manifest: Manifest, episodes: Episodes, surprises: Iterable[float] = ()
 ) -> dict[str, list[float]]:
     """Return each alert's highest score in each episode that stayed within the limit.
 
@@ -234,7 +234,7 @@ def alert_scores(
             scores.append(runner.monitor.score_of)
         peaks.append({rule.kind: max(each[rule.kind] for each in scores) for rule in rules})
     found = {rule.kind: [peak[rule.kind] for peak in peaks] for rule in rules}
-    if policy.response is not None:
+    if policy.response is not None or policy.linear is not None:
         found[UNEXPECTED] = list(surprises)
     # Rounded upward, so that a threshold is never under the score it stands for.
     return {kind: sorted(float(f"{x * 1.001:.4g}") for x in own) for kind, own in found.items()}
