@@ -169,6 +169,14 @@ class Episodes:
         named = {name: costs[rows] for name, costs in self.named_costs.items()}
         return Episodes(**{name: getattr(self, name)[rows] for name in ARRAYS}, named_costs=named)
 
+    def cut(self, longest: int) -> "Episodes":
+        """Return the same rows, with each episode cut into equal parts of at most this length."""
+        lengths = np.repeat(self.lengths, self.lengths)
+        parts = -(-lengths // longest)
+        steps = self.step_numbers
+        ends_part = (steps + 1) * parts // lengths > steps * parts // lengths
+        return replace(self, timeouts=ends_part & ~self.terminals)
+
     def discounted_costs(self, gamma: float) -> Floats:
         """Return the cost from each row to its episode's end, discounted by `gamma`: shape [N]."""
         return self.discounted(self.costs, gamma)

@@ -55,7 +55,30 @@ def has_response_model(manifest: Manifest) -> bool:
 def calibrated_kind_count(manifest: Manifest) -> int:
     """Return how many kinds of alert share the false-alert rate: those it was calibrated for."""
     calibrated = manifest.monitor.alerts.scores.keys() & RULE_OF if manifest.monitor else set()
-    return len(calibrated.union(Scores._fields))
+    return sum(can_fire(manifest, kind) for kind in calibrated.union(Scores._fields))
+
+
+def can_fire(manifest: Manifest, kind: str) -> bool:
+    """Return whether this kind of alert can fire at all: one about a cost needs a cost."""
+    return manifest.has_cost or not RULE_OF[kind].is_about_a_cost
+
+
+def least_rate(manifest: Manifest) -> float:
+    """Return the lowest false-alert rate that there are enough calibration episodes for."""
+    scores = manifest.monitor.alerts.scores.values() if manifest.monitor else ()
+    return min(calibrated_kind_count(manifest) / (min(map(len, scores), default=0) + 1), 1)
+
+
+def describe_rate(manifest: Manifest, rate: float) -> str:
+    """State a false-alert rate, also for each hour where the bundle has a clock."""
+    window_steps = manifest.monitor.alerts.window_steps if manifest.monitor else None
+    steps = window_steps or manifest.episode_steps
+    spans = "safe windows" if window_steps else "safe episodes, or windows"
+    phrase = f"{100 * rate:.3g}% of {spans} of {steps} steps"
+    if manifest.step_seconds is None:
+        return phrase
+    hourly = rate * 3600 / (steps * manifest.step_seconds)
+    return f"{phrase}: {hourly:.2g} an hour for a robot that never stops"
 
 
 def episodes_needed(rate: float, kinds: int = len(Scores._fields)) -> int:
@@ -84,7 +107,9 @@ def threshold(manifest: Manifest, rate: float, kind: str, floor: float) -> tuple
     calibration = manifest.monitor.alerts
     scores = sorted(calibration.scores.get(kind, []))
     rank = math.ceil((len(scores) + 1) * (1 - rate / calibrated_kind_count(manifest)) - 1e-9)
-    is_guaranteed = calibration.source != "model" and rank <= len(scores)
+    # Windows of a few runs are too much alike to stand for other runs.
+    are_real_episodes = calibration.source != "model" and calibration.window_steps is None
+    is_guaranteed = are_real_episodes and (rank <= len(scores) or not can_fire(manifest, kind))
     return min(max([floor, *scores[:rank]]), _ceiling(manifest, kind)), is_guaranteed
 
 
