@@ -8,7 +8,7 @@ import typer
 
 from fawac import __version__
 from fawac.errors import FawacError
-from fawac_cli import admin, check, data, demo, experiment, incidents, ros, serve, train
+from fawac_cli import admin, check, data, demo, experiment, incidents, monitor, ros, serve, train
 from fawac_cli.help import App
 
 COULD_NOT_RUN = 2  # An exit status.
@@ -25,6 +25,7 @@ EXTRA_OF_COMMAND = {
     "train": "train",
     "data": "data",
     "calibrate": "train",
+    "monitor": "train",
     "serve": "serve",
     "experiment": "serve",
     "incidents": "serve",
@@ -46,6 +47,7 @@ for command in (
     app.command()(command)
 app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
+app.add_typer(monitor.app, name="monitor")
 app.add_typer(incidents.app, name="incidents")
 app.add_typer(experiment.app, name="experiment")
 

@@ -26,3 +26,19 @@ def track(items: Sequence[T], label: str, show: bool = True) -> Iterator[T]:
                 print(f"{label}: {done / len(items):.0%}", file=sys.stderr, flush=True)
             yield item
         print(f"{label}: done in {time.monotonic() - started:.0f} s", file=sys.stderr, flush=True)
+
+
+class StepCounter:
+    """Shows under `label` how many steps are done, for work whose length is not known."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._steps = 0
+        self._printed = time.monotonic()
+
+    def add(self, steps: int) -> None:
+        """Count more steps, and print the total if that has not been done for a while."""
+        self._steps += steps
+        if time.monotonic() - self._printed > SECONDS_BETWEEN_LINES:
+            self._printed = time.monotonic()
+            print(f"{self._label}: {self._steps:,} steps", file=sys.stderr, flush=True)
