@@ -187,6 +187,7 @@ class Runtime:
 
     def controller(self) -> Callable[[Floats], Floats]:
         """Return a function like `act` for one episode, which remembers that episode's steps."""
+        self._require_actor()
         if not self.needs_memory:
             return self.act
         memory = None
@@ -203,12 +204,17 @@ class Runtime:
         """Return the action [action_dim] for one observation [observation_dim].
 
         Raises:
-            InferenceError: The policy uses the recent past. Use `controller`.
+            InferenceError: The policy uses the recent past, so use `controller`; or has no actor.
         """
+        self._require_actor()
         if self.needs_memory:
             raise InferenceError(f"{self.name} uses the recent past. Run it with `controller()`.")
         action: Floats = self._session.run(["action"], {INPUT: observation[None]})[0][0]
         return action
+
+    def _require_actor(self) -> None:
+        if not self.manifest.has_actor:
+            raise InferenceError(f"{self.name} has no actor, and only watches another controller.")
 
 
 class SingleRowRuntime:

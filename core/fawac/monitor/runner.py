@@ -13,6 +13,7 @@ from fawac.bundle.runtime import ModelOutput
 from fawac.errors import InferenceError
 from fawac.monitor.blackbox import NO_MODEL_OUTPUT, BlackBox, Clip
 from fawac.monitor.faults import NO_ANSWER
+from fawac.monitor.overrides import Overrides
 from fawac.monitor.routing import Window
 from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import Event, MonitorSettings
@@ -100,10 +101,11 @@ class EpisodeRunner:
     Attributes:
         monitor: Holds the totals, the alerts that fire and the shield's state.
         black_box: None until a step has been added to it.
+        overrides: Counts the steps of the present window that something else drove.
         window_end: The step at which the next window of a long run begins.
     """
 
-    __slots__ = ("black_box", "keeps_black_box", "monitor", "window_end")
+    __slots__ = ("black_box", "keeps_black_box", "monitor", "overrides", "window_end")
 
     def __init__(
         self,
@@ -114,6 +116,7 @@ class EpisodeRunner:
         self.monitor = SafetyMonitor(settings, totals)
         self.keeps_black_box = keeps_black_box
         self.black_box: BlackBox | None = None
+        self.overrides = Overrides()
         self.window_end = settings.manifest.episode_steps
 
     def use(
@@ -132,6 +135,8 @@ class EpisodeRunner:
         if not is_alike or new.cost_names != old.cost_names:
             self.black_box = None
         self.monitor.use(settings, cost_limit)
+        self.overrides.steps = 0
+        self.overrides.answer = ()
         self.window_end = first_step + new.episode_steps
 
     def next_window(self, inputs: StepInput) -> Window | None:
@@ -170,8 +175,10 @@ class EpisodeRunner:
         if not output.is_finite():
             raise InferenceError(NO_ANSWER)
 
-        # 2. Take in what the last step earned and cost.
+        # 2. Take in what the last step earned and cost, and who drove it.
         _take_in(monitor.totals, inputs)
+        overrides = self.overrides
+        overrides.note(inputs.applied, monitor.settings.manifest, bool(monitor.firing))
 
         # 3. Set the flags, apply the alert rules, and choose between the policy and the shield.
         feasible, is_ood, shielded, events = monitor.step(output, shield)
@@ -179,6 +186,8 @@ class EpisodeRunner:
         if not monitor.settings.has_actor:
             action = list(inputs.own_action)
             monitor.note_action(action)
+        overrides.answer = action
+        overrides.own_action = inputs.own_action
 
         # 4. Note the step in the black box.
         columns = (output.cost_value, output.novelty, output.surprise, shielded)
@@ -195,9 +204,14 @@ class EpisodeRunner:
             shielded: Whether that fallback gave the recovery actor's action.
         """
         _take_in(self.monitor.totals, inputs)
+        self.overrides.answer = ()
         events = self.monitor.fault(inputs.fault, shielded).events
         unknown = [nan] * self.monitor.settings.manifest.action_dim
         return self._note(inputs, NO_MODEL_OUTPUT, unknown, events)
+
+    def note_applied(self, applied: Sequence[float]) -> None:
+        """Take in what was applied at an episode's last step, if that was not the answer."""
+        self.overrides.note(applied, self.monitor.settings.manifest, bool(self.monitor.firing))
 
     def finish(self, fault: str = "", check_budget: bool = True) -> Changes:
         """Raise the alerts that the episode's last step calls for, once the totals have its cost.

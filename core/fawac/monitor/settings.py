@@ -12,8 +12,9 @@ from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
 from fawac.monitor.alert_rules import BAD_SIGNAL as BAD_SIGNAL
 from fawac.monitor.alert_rules import BUDGET_SPENT as BUDGET_SPENT
 from fawac.monitor.alert_rules import KINDS as KINDS
+from fawac.monitor.faults import observation_fault
 from fawac.monitor.scores import Scores, threshold, thresholds
-from fawac.names import listed
+from fawac.names import in_order, listed
 
 DEFAULT_ALERT_RATE = 0.05
 
@@ -140,18 +141,28 @@ class MonitorSettings(NamedTuple):
                 f"{listed(missing)}. Give the cost as a mapping with each of those names."
             )
 
-    def require_own_action(self, own_action: Sequence[float], policy: str) -> None:
-        """Raise InvalidRequestError unless the robot's own action has the policy's length."""
+    def checked_own_action(
+        self, given: list[float] | Mapping[str, float], policy: str
+    ) -> list[float]:
+        """Return a robot's own action in the bundle's order; none, for one that watches no action.
+
+        Raises:
+            InvalidRequestError: It has the wrong length or names; or the bundle has no actor, and
+                it is absent or not finite.
+        """
         size = self.manifest.action_dim
-        if own_action and len(own_action) != size:
-            raise InvalidRequestError(
-                f"{policy} expects an own_action of {size} numbers; got {len(own_action)}."
-            )
-        if size and not (own_action or self.has_actor):
+        if not size or (self.has_actor and not given):
+            return []
+        if not given:
             raise InvalidRequestError(
                 f"{policy} has no actor, and only watches your controller. Give that controller's "
                 f"{size} numbers as own_action."
             )
+        if isinstance(given, Mapping):
+            given = in_order(given, self.manifest.action_names, f"In own_action, {policy}")
+        if len(given) != size or (not self.has_actor and observation_fault(given)):
+            raise InvalidRequestError(f"{policy} expects an own_action of {size} finite numbers.")
+        return given
 
     def require_one_cost(self, policy: str) -> None:
         """Raise InvalidRequestError if a robot's own cost limit could be for any of several."""

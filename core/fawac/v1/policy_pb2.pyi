@@ -82,6 +82,26 @@ class GetActionRequest(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class NamedOwnActionEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OBSERVATION_FIELD_NUMBER: _builtins.int
     ROBOT_ID_FIELD_NUMBER: _builtins.int
     POLICY_FIELD_NUMBER: _builtins.int
@@ -100,6 +120,8 @@ class GetActionRequest(_message.Message):
     APPLIED_ACTION_FIELD_NUMBER: _builtins.int
     LAST_NAMED_COSTS_FIELD_NUMBER: _builtins.int
     NAMED_COSTS_SO_FAR_FIELD_NUMBER: _builtins.int
+    OWN_ACTION_FIELD_NUMBER: _builtins.int
+    NAMED_OWN_ACTION_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     """With it, the server follows the robot's episode and raises alerts."""
     policy: _builtins.str
@@ -155,6 +177,16 @@ class GetActionRequest(_message.Message):
 
     @_builtins.property
     def named_costs_so_far(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
+    @_builtins.property
+    def own_action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What the robot's own controller would do at this step, in the order of `action`. A bundle with
+        no actor needs it, and answers with it bit for bit. A policy answers with its own action.
+        """
+
+    @_builtins.property
+    def named_own_action(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """In place of own_action: a value for each of the policy's action_names, and no other."""
+
     def __init__(
         self,
         *,
@@ -176,10 +208,12 @@ class GetActionRequest(_message.Message):
         applied_action: _abc.Iterable[_builtins.float] | None = ...,
         last_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         named_costs_so_far: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        own_action: _abc.Iterable[_builtins.float] | None = ...,
+        named_own_action: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "last_cost", b"last_cost", "last_reward", b"last_reward", "reward_so_far", b"reward_so_far", "shield", b"shield", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "applied_action", b"applied_action", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_costs_so_far", b"named_costs_so_far", "named_observation", b"named_observation", "observation", b"observation", "policy", b"policy", "reward_so_far", b"reward_so_far", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit", "_cost_so_far", b"_cost_so_far", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_reward_so_far", b"_reward_so_far", "_shield", b"_shield", "_step", b"_step", "applied_action", b"applied_action", "assignment", b"assignment", "cost_limit", b"cost_limit", "cost_so_far", b"cost_so_far", "episode_id", b"episode_id", "fault", b"fault", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_costs_so_far", b"named_costs_so_far", "named_observation", b"named_observation", "named_own_action", b"named_own_action", "observation", b"observation", "own_action", b"own_action", "policy", b"policy", "reward_so_far", b"reward_so_far", "robot_id", b"robot_id", "shield", b"shield", "shield_until", b"shield_until", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_limit: _TypeAlias = _typing.Literal["cost_limit"]  # noqa: Y015
     _WhichOneofArgType__cost_limit: _TypeAlias = _typing.Literal["_cost_limit", b"_cost_limit"]  # noqa: Y015
@@ -234,6 +268,7 @@ class GetActionResponse(_message.Message):
     SURPRISE_FIELD_NUMBER: _builtins.int
     COSTS_FIELD_NUMBER: _builtins.int
     RATE_LIMITED_FIELD_NUMBER: _builtins.int
+    IS_OWN_ACTION_FIELD_NUMBER: _builtins.int
     cost_value: _builtins.float
     """V_c(s): the policy's expected discounted cost from this state to the episode's end. Of several
     costs, this and kappa are those of the one that is nearest to its kappa, or farthest over it.
@@ -266,6 +301,8 @@ class GetActionResponse(_message.Message):
     """The policy bounds how fast its action changes. Send applied_action with each later step, so
     that the bound holds when another replica takes over.
     """
+    is_own_action: _builtins.bool
+    """The bundle has no actor, so `action` is the request's own_action."""
     @_builtins.property
     def action(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -301,10 +338,11 @@ class GetActionResponse(_message.Message):
         surprise: _builtins.float = ...,
         costs: _abc.Iterable[Global___CostValue] | None = ...,
         rate_limited: _builtins.bool = ...,
+        is_own_action: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "costs", b"costs", "feasible", b"feasible", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "rate_limited", b"rate_limited", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded", "surprise", b"surprise"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "action_names", b"action_names", "alert_rate", b"alert_rate", "alerts", b"alerts", "assignment", b"assignment", "cost_value", b"cost_value", "costs", b"costs", "feasible", b"feasible", "is_own_action", b"is_own_action", "kappa", b"kappa", "novelty", b"novelty", "out_of_distribution", b"out_of_distribution", "policy", b"policy", "policy_version", b"policy_version", "rate_limited", b"rate_limited", "risk", b"risk", "shield_enabled", b"shield_enabled", "shielded", b"shielded", "surprise", b"surprise"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -419,6 +457,7 @@ class EndEpisodeRequest(_message.Message):
     APPLIED_ACTION_FIELD_NUMBER: _builtins.int
     LAST_NAMED_COSTS_FIELD_NUMBER: _builtins.int
     TOTAL_NAMED_COSTS_FIELD_NUMBER: _builtins.int
+    OVERRIDDEN_STEPS_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -439,6 +478,11 @@ class EndEpisodeRequest(_message.Message):
     continues: _builtins.bool
     """Only a window ends, and the run goes on. The totals are the run's so far. A robot that acts by
     itself sends it; for others the server cuts the run.
+    """
+    overridden_steps: _builtins.int
+    """The steps of this episode, or window, at which something else drove in the policy's place. With
+    over half, it is not charged to the policy. A robot that acts by itself sends it; for others the
+    server counts them from applied_action.
     """
     @_builtins.property
     def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -480,10 +524,11 @@ class EndEpisodeRequest(_message.Message):
         applied_action: _abc.Iterable[_builtins.float] | None = ...,
         last_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         total_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        overridden_steps: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_named_costs", b"total_named_costs", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "overridden_steps", b"overridden_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_named_costs", b"total_named_costs", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015
@@ -610,6 +655,7 @@ class Policy(_message.Message):
     version: _builtins.str
     is_default: _builtins.bool
     variant: _builtins.str
+    """"p", "m" or "t"; or "monitor", for a bundle with no actor."""
     task: _builtins.str
     """The task and Gymnasium environment it was trained for, where known."""
     env: _builtins.str

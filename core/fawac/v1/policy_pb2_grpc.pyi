@@ -40,7 +40,8 @@ class PolicyServiceStub:
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
       size, a negative cost, or an id that is too long; no id, for a policy that uses the
-      recent past or has rate limits; or a cost without the names that the policy's costs have.
+      recent past or has rate limits; a cost without the names that the policy's costs have; or no
+      own_action, for a bundle with no actor.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -76,7 +77,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
 
     INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
       size, a negative cost, or an id that is too long; no id, for a policy that uses the
-      recent past or has rate limits; or a cost without the names that the policy's costs have.
+      recent past or has rate limits; a cost without the names that the policy's costs have; or no
+      own_action, for a bundle with no actor.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; or the request turns on a shield that its bundle
@@ -115,7 +117,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
 
         INVALID_ARGUMENT: a wrong length, a missing or unknown name, NaN, a value of 1e18 or more in
           size, a negative cost, or an id that is too long; no id, for a policy that uses the
-          recent past or has rate limits; or a cost without the names that the policy's costs have.
+          recent past or has rate limits; a cost without the names that the policy's costs have; or no
+          own_action, for a bundle with no actor.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
           replica has not loaded the episode's arm; or the request turns on a shield that its bundle
