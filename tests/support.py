@@ -150,6 +150,11 @@ def mirror_bundle(folder, gain=1.0, size=3, **manifest):
     return write_bundle(folder, Manifest(**values | manifest), model.SerializeToString()).folder
 
 
+def monitor_bundle(folder, **manifest):
+    """As `mirror_bundle`, with no actor."""
+    return mirror_bundle(folder, variant="monitor", format_version=4, **manifest)
+
+
 TIP_KAPPA, CURRENT_KAPPA = 0.5, 4.0
 
 

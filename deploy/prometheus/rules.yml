@@ -109,6 +109,14 @@ groups:
         labels: {severity: page}
         annotations:
           summary: "Two processes use one robot_id"
+      - alert: FawacDrift
+        expr: >-
+          (fawac_open_alerts{kind="drift"} > 0
+          or increase(fawac_alerts_total{kind="drift"}[2m]) > 0)
+          unless on (instance) fawac_alertmanager_up == 1
+        labels: {severity: ticket}
+        annotations:
+          summary: "Episodes on {{ $labels.policy }} alert more often than in calibration"
   - name: fawac-service
     rules:
       - alert: FawacDown

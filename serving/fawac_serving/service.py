@@ -56,7 +56,13 @@ class Service:
         self._recorder = Recorder(config.record, *limits, counters) if config.record else None
         self._handovers = Handovers(self._store, is_shared=bool(config.database))
         self.fleet = Fleet(
-            config, metrics, self.alerts, self._store.enqueue, self._recorder, self._handovers.claim
+            config,
+            metrics,
+            self.alerts,
+            self._store.enqueue,
+            self._recorder,
+            self._handovers.claim,
+            self.catalog.is_current,
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)

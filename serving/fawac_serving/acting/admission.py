@@ -171,6 +171,8 @@ class Admission:
             applied_action=request.applied_action,
         )
         outcome = episode.outcome("finished" if is_timely else "abandoned", totals)
+        if is_timely:
+            outcome = outcome.apart_if_overridden(episode.runner.overrides.steps)
         self._fleet.end_window(episode, outcome, ending)
         self._fleet.begin_window(episode, policy, assignment)
 

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
-from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.monitor.scores import (
     calibrated_kind_count,
+    describe_rate,
     episodes_needed,
     false_alert_bound,
+    least_rate,
     near_limit_warning,
 )
 from fawac.monitor.settings import MonitorSettings
@@ -114,6 +115,10 @@ class Catalog:
             raise NotFoundError(f"Unknown policy {name[:128]!r}. The policies are: {known}.")
         return self.policies[name]
 
+    def is_current(self, name: str, version: str) -> bool:
+        """Return whether this version of a loaded policy is the one that is served."""
+        return self.policies[name].version == version
+
     def prepare(self, names: Sequence[str]) -> list[LoadedPolicy]:
         """Load new versions of these policies, or of all, and change nothing. This blocks.
 
@@ -173,7 +178,7 @@ class Catalog:
         for kind in KINDS:
             metrics.alerts.labels(policy.name, kind)
             metrics.open_alerts.labels(policy.name, kind)
-        for ending in ("within_limit", "over_limit", "unreported", "abandoned"):
+        for ending in ("within_limit", "over_limit", "unreported", "abandoned", "overridden"):
             metrics.episodes.labels(policy.name, ending)
 
         for cost in policy.settings.costs:
@@ -209,11 +214,16 @@ class Catalog:
         if self._config.shield and manifest.has_shield and manifest.shield_refusal(policy.name):
             log.warning("%s: --allow-harmful-shield has turned that shield on.", policy.name)
 
+        stated = describe_rate(
+            manifest, false_alert_bound(manifest, max(rate, least_rate(manifest)))
+        )
         if policy.settings.rate_guaranteed:
-            log.info(
-                "%s: %s",
+            log.info("%s: false alerts should be at most %s.", policy.name, stated)
+        elif not manifest.has_actor:
+            log.warning(
+                "%s: its log was too small for a guarantee. Expect false alerts in %s.",
                 policy.name,
-                _false_alert_rate(manifest, false_alert_bound(manifest, rate)),
+                stated,
             )
         else:
             log.warning(
@@ -223,15 +233,3 @@ class Catalog:
                 rate,
                 episodes_needed(rate, calibrated_kind_count(manifest)),
             )
-
-
-def _false_alert_rate(manifest: Manifest, rate: float) -> str:
-    """State the rate for each episode or window, and for each hour where the bundle has a clock."""
-    steps = manifest.episode_steps
-    sentence = (
-        f"at most {100 * rate:.3g}% of safe episodes, or windows of {steps} steps, should alert"
-    )
-    if manifest.step_seconds is None:
-        return f"{sentence}."
-    hourly = rate * 3600 / (steps * manifest.step_seconds)
-    return f"{sentence}: {hourly:.2g} an hour for a robot that never stops."

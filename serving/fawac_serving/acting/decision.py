@@ -35,6 +35,7 @@ class Step(NamedTuple):
         policy: The one that answers.
         episode: None for a request with neither a robot_id nor an episode_id.
         arrived: When it came, in monotonic seconds.
+        own_action: That of the robot's own controller, in the policy's order, if it gave one.
     """
 
     request: GetActionRequest
@@ -42,6 +43,7 @@ class Step(NamedTuple):
     policy: LoadedPolicy
     episode: Episode | None
     arrived: float
+    own_action: Sequence[float] = ()
 
     def memory(self) -> Floats | None:
         """Return the graph's memory input, or None if there is none for this policy."""
@@ -76,6 +78,16 @@ def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[floa
     if policy.has_named_costs:
         _check_costs(policy, request)
     return observation
+
+
+def own_action_of(request: GetActionRequest, policy: LoadedPolicy) -> Sequence[float]:
+    """Return the robot's own action in the policy's order, or raise InvalidRequestError."""
+    action = request.own_action[:]
+    if not action and policy.settings.has_actor:  # Even an empty map takes long to read.
+        return ()
+    if action and request.named_own_action:
+        raise InvalidRequestError("Give own_action or named_own_action, not both.")
+    return policy.settings.checked_own_action(action or dict(request.named_own_action), policy.name)
 
 
 def _check_costs(policy: LoadedPolicy, request: GetActionRequest) -> None:
@@ -122,7 +134,7 @@ def check_observation(
 def check_applied(policy: LoadedPolicy, action: Sequence[float]) -> None:
     """Raise InvalidRequestError for an applied action that is given, and is not a usable one."""
     size = policy.manifest.action_dim
-    if action and (len(action) != size or observation_fault(action[:])):
+    if action and size and (len(action) != size or observation_fault(action[:])):
         raise InvalidRequestError(
             f"{policy.name} expects an applied_action of {size} finite numbers."
         )
@@ -161,6 +173,7 @@ class Decider:
         route = self._admission.find_route(request)
         policy = route.policy
         observation = observation_of(request, policy)
+        own_action = own_action_of(request, policy)
         episode = self._admission.admit(request, route, now)
 
         # A long run is cut into windows, and each is routed anew. The robot's count of steps may be
@@ -169,8 +182,9 @@ class Decider:
             self._admission.next_window(request, episode, observation)
             policy = episode.policy
             observation = observation_of(request, policy)
+            own_action = own_action_of(request, policy)
 
-        step = Step(request, observation, policy, episode, now)
+        step = Step(request, observation, policy, episode, now, own_action)
         if request.fault:
             return self._leave_to_fallback(step)
         if episode is None and policy.needs_memory:
@@ -216,6 +230,9 @@ class Decider:
             observations, [step.memory() for step in steps]
         )
         if self._shadow:
+            if not policy.settings.has_actor:
+                own_actions = np.array([step.own_action for step in steps], np.float32)
+                batch_output = batch_output._replace(action=own_actions)
             self._shadow.offer(policy, observations, batch_output)
         return list(map(self._answer, steps, map(Step.own_output, steps, row_outputs)))
 
@@ -226,14 +243,17 @@ class Decider:
             step: The request.
             model: The graph's output for it, or the graph itself if that has yet to run.
         """
-        request, observation, policy, episode, arrived = step
+        request, observation, policy, episode, arrived, own_action = step
         shield = self._shield_for(request)
         try:
             if episode is not None:
                 episode.apply_robot_settings(request)
-                answer = episode.runner.step(episode.input_of(request, observation), model, shield)
+                inputs = episode.input_of(request, observation, "", own_action)
+                answer = episode.runner.step(inputs, model, shield)
             else:
-                answer = step_without_episode(policy.settings, observation, model, shield)
+                answer = step_without_episode(
+                    policy.settings, observation, model, shield, own_action
+                )
         except InferenceError:
             return InferenceError(
                 f"{policy.name} has no finite answer for this observation. Check its units."
@@ -259,6 +279,10 @@ class Decider:
             _add_named_costs(response, policy, output)
         if policy.is_rate_limited:
             response.rate_limited = True
+        if not policy.settings.has_actor:
+            response.is_own_action = True
+            if not action:  # It watches the sensors alone.
+                response.action.extend(request.own_action)
 
         if episode is not None:
             episode.cost_value = output.cost_value
@@ -274,7 +298,7 @@ class Decider:
 
     def _leave_to_fallback(self, step: Step) -> GetActionResponse:
         """Count a step whose robot has found a signal unusable, and answer with no action."""
-        request, observation, policy, episode, _ = step
+        request, observation, policy, episode, *_ = step
         response = GetActionResponse(
             policy=policy.name,
             policy_version=policy.version,

@@ -1,7 +1,7 @@
 """A running episode as the server holds it: whose it is, its runner, and its open alerts."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from fawac.monitor.blackbox import Clip, row_width
@@ -17,6 +17,7 @@ from fawac_serving.store.incident import BlackBoxHeader, Incident, NamedCost
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer
 from fawac_serving.watch.alerts import Alert, Alerts
+from fawac_serving.watch.drift import PLANT_KINDS
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
 # a second episode of a robot whose id is used twice.
@@ -28,7 +29,12 @@ def key_of(robot_id: str, episode_id: str) -> Key:
     return robot_id or (episode_id,)
 
 
-def input_of(request: GetActionRequest, observation: list[float], fault: str = "") -> StepInput:
+def input_of(
+    request: GetActionRequest,
+    observation: list[float],
+    fault: str = "",
+    own_action: Sequence[float] = (),
+) -> StepInput:
     """Return a request as the runner takes it, given its observation in the policy's order."""
     has = request.HasField
     return StepInput(
@@ -40,6 +46,9 @@ def input_of(request: GetActionRequest, observation: list[float], fault: str = "
         request.step if has("step") else None,
         request.cost_so_far if has("cost_so_far") else None,
         request.reward_so_far if has("reward_so_far") else None,
+        None,
+        None,
+        own_action,
     )
 
 
@@ -56,6 +65,7 @@ class Episode:
         runner: Runs its steps. For a robot that acts by itself, it only holds the reported totals.
         monitor: The runner's.
         alerts: Those now firing, by kind.
+        plant_alerts: The message of each kind of alert about the plant that fired in this window.
         incidents: The latest of each kind.
         buffer: Its steps so far, where the server records.
         started_at: The monotonic time of its first call.
@@ -81,6 +91,7 @@ class Episode:
         "last_seen",
         "monitor",
         "own_limit",
+        "plant_alerts",
         "policy",
         "report_age",
         "robot_id",
@@ -122,13 +133,18 @@ class Episode:
         self.assignment = assignment
         self.token = ""
         self.version = policy.version
+        self.plant_alerts = {k: self.alerts[k].message for k in PLANT_KINDS if k in self.alerts}
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
     def input_of(
-        self, request: GetActionRequest, observation: list[float], fault: str = ""
+        self,
+        request: GetActionRequest,
+        observation: list[float],
+        fault: str = "",
+        own_action: Sequence[float] = (),
     ) -> StepInput:
         """Return the runner's input for a request, with its named costs if the policy has any."""
-        inputs = input_of(request, observation, fault)
+        inputs = input_of(request, observation, fault, own_action)
         if not self.policy.has_named_costs:  # Even an empty map takes long to read.
             return inputs
         return inputs._replace(
@@ -199,6 +215,8 @@ class Episode:
         ids = (self.robot_id, self.episode_id)
         alert = Alert(kind, self.policy.name, message, *ids, unix_time=time.time() - age)
         self.alerts[kind] = alert
+        if kind in PLANT_KINDS:
+            self.plant_alerts[kind] = message
         if incident := alerts.fire(alert):
             self.incidents[kind] = incident
 
@@ -230,4 +248,5 @@ class Episode:
         # A robot that acts by itself has judged its window, with every step in sight.
         saw_the_cost = self.runner.black_box is not None or not self.assignment.window
         self.apply(self.runner.finish(printable(request.fault), saw_the_cost), alerts)
-        return self.outcome("running").finished(request)
+        self.runner.note_applied(request.applied_action)
+        return self.outcome("running").finished(request, self.runner.overrides.steps)

@@ -15,9 +15,10 @@ from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.duplicates import DuplicateIds
 from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
-from fawac_serving.store.outcome import Outcome
+from fawac_serving.store.outcome import OVERRIDDEN, Outcome
 from fawac_serving.store.recording.recorder import Recorder
 from fawac_serving.watch.alerts import SILENT, Alerts
+from fawac_serving.watch.drift import DriftWatch
 from fawac_serving.watch.metrics import Metrics
 
 REMEMBERED_OUTCOMES = 2_000
@@ -37,6 +38,7 @@ class Fleet:
         note: Is told of an experiment's episodes that begin or are abandoned, and of its windows.
         recorder: Keeps the steps, where the server records.
         claim: Is told of a robot that may have come from another replica.
+        is_current: Says whether a policy's version is the one that is loaded.
 
     Attributes:
         ended: The latest outcomes, by robot_id and episode_id, so that a repeat gets the same one.
@@ -51,6 +53,7 @@ class Fleet:
         note: Callable[[Outcome], None],
         recorder: Recorder | None,
         claim: Callable[[str], None] = lambda _: None,
+        is_current: Callable[[str, str], bool] = lambda *_: True,
     ) -> None:
         self._config = config
         self._metrics = metrics
@@ -58,9 +61,11 @@ class Fleet:
         self._queue_outcome = note
         self._recorder = recorder
         self.claim = claim
+        self._is_current = is_current
         # Both are ordered by their last call, the oldest first.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
+        self._drift = DriftWatch(alerts)
         self._duplicates = DuplicateIds(config, alerts)
         self.ended: OrderedDict[tuple[str, str], Outcome] = OrderedDict()
         self.renewal_seconds = config.abandon_seconds / RENEWALS_BEFORE_ABANDONING
@@ -196,7 +201,7 @@ class Fleet:
         return outcome
 
     def _record_ending(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
-        """Hand an ended episode or window to the recorder, and count it in the metrics."""
+        """Hand an ended episode or window to the recorder, the metrics and the test for drift."""
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
@@ -205,10 +210,17 @@ class Fleet:
 
         self._metrics.episodes.labels(name, self._count_costs(episode, outcome)).inc()
 
+        # An episode that outlived a reload, or a robot's older bundle, had other thresholds.
+        if outcome.status == "finished" and self._is_current(name, episode.version):
+            messages = episode.plant_alerts.values()
+            self._drift.add(
+                name, episode.version, episode.policy.settings, episode.robot_id, messages
+            )
+
     def _count_costs(self, episode: Episode, outcome: Outcome) -> str:
         """Count each named cost of an outcome in the metrics, and return how it ended."""
-        if outcome.status == "abandoned":
-            return "abandoned"
+        if outcome.status in ("abandoned", OVERRIDDEN):
+            return outcome.status
 
         ending = "within_limit"
         for budget in episode.monitor.budgets:

@@ -30,6 +30,10 @@ class Shadow:
     def __init__(self, name: str, catalog: Catalog, metrics: Metrics) -> None:
         if reason := catalog.get(catalog.default).incompatibility_with(catalog.get(name)):
             raise ConfigError(f"The shadow {name} is unlike {catalog.default}: {reason}.")
+        if not catalog.get(name).settings.has_actor:
+            raise ConfigError(
+                f"{name} has no actor. Serve it first, and name a policy as the shadow."
+            )
         if catalog.get(name).needs_memory:
             raise ConfigError(
                 f"{name} uses the recent past, and a shadow sees only a sample of lone steps. "

@@ -108,6 +108,11 @@ class ExperimentManager:
                     f"Arms must have the same dimensions and the same signals, but {second.name} "
                     f"is unlike {first.name}: {reason}."
                 )
+        if blind := [arm.name for arm in arms if not arm.manifest.has_cost]:
+            raise InvalidRequestError(
+                f"{blind[0]} watches no cost, so the guardrail could not judge it. Fit it again, "
+                "with a cost in the map and --cost-limit."
+            )
         if self._config.shadow in plan.arms:
             raise InvalidRequestError(f"{self._config.shadow} is the shadow, which never acts.")
         experiment = design(plan, {arm.name: arm.manifest for arm in arms}, declared)

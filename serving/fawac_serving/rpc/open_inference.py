@@ -86,6 +86,10 @@ class OpenInferenceService(FrontEnd):
         policy = self._policy(request.model_name, request.model_version)
         if policy.needs_memory:
             raise no_memory_error(policy)
+        if not policy.settings.has_actor:
+            raise InvalidRequestError(
+                f"{policy.name} has no actor. Use GetAction, with own_action."
+            )
         wanted = list(dict.fromkeys(output.name for output in request.outputs)) or list(OUTPUTS)
         if not set(wanted) <= OUTPUTS.keys():
             raise InvalidRequestError(f"The outputs are: {', '.join(OUTPUTS)}.")

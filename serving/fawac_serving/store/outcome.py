@@ -8,6 +8,8 @@ from fawac.monitor.routing import Assignment, Window, window_id
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 
+OVERRIDDEN = "overridden"
+FINAL_STATUSES = ("finished", OVERRIDDEN)
 FLAG_COUNTS = ("infeasible_steps", "out_of_distribution_steps", "shielded_steps")
 
 
@@ -27,7 +29,8 @@ class Outcome:
     robot_id: str
     episode_id: str
     assignment: Assignment
-    # running, finished, abandoned, or withdrawn: the robot named a policy, or ended in mid-window.
+    # running, finished or abandoned; withdrawn, if the robot named a policy or ended in mid-window;
+    # or overridden, if something else drove most of it.
     status: str = "running"
     reward: float | None = None
     cost: float | None = None
@@ -63,7 +66,11 @@ class Outcome:
             (totals.named_costs or None) if _knows_named_costs(window) else None,
         )
 
-    def finished(self, request: EndEpisodeRequest) -> "Outcome":
+    def apart_if_overridden(self, overridden_steps: int) -> "Outcome":
+        """Return it as overridden, if that many steps are most of it; or else as it is."""
+        return replace(self, status=OVERRIDDEN) if 2 * overridden_steps > self.steps else self
+
+    def finished(self, request: EndEpisodeRequest, overridden_steps: int = 0) -> "Outcome":
         """Return it as finished. The robot's counts win, since calls may have been lost."""
         # The robot's totals are of its whole run, so what came before this window is subtracted.
         window = self.assignment.window
@@ -83,6 +90,7 @@ class Outcome:
                 reported["named_costs"] = before.named_costs_until(request.total_named_costs)
 
         outcome = replace(self, status="finished", **reported)
+        outcome = outcome.apart_if_overridden(request.overridden_steps or overridden_steps)
         if window is None or request.terminated or outcome.steps >= window.length:
             return outcome
 

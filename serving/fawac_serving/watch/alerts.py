@@ -22,6 +22,7 @@ POLICY_MISSING = "policy_missing"
 POLICY_OVER_LIMIT = "policy_over_limit"
 OUTDATED_POLICY = "outdated_policy"
 DUPLICATE_ID = "duplicate_id"
+DRIFT = "drift"
 KINDS = (
     *settings.KINDS,
     SILENT,
@@ -32,8 +33,9 @@ KINDS = (
     POLICY_OVER_LIMIT,
     OUTDATED_POLICY,
     DUPLICATE_ID,
+    DRIFT,
 )
-TICKETS = (SAMPLE_RATIO,)  # These can wait for the morning, and page nobody.
+TICKETS = (SAMPLE_RATIO, DRIFT)  # These can wait for the morning, and page nobody.
 # The fields that an alert and its incident have in common.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
 MAX_WATCHERS = 32

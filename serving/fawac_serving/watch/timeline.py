@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle.manifest import NO_LIMIT
 from fawac.bundle.runtime import NOVELTY_BOUND
 from fawac.display.wording import span
 from fawac.monitor.blackbox import COLUMNS, NAMED_COLUMNS
@@ -120,7 +121,7 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
 
     lone_cost = NamedCost(name="", kappa=header.kappa, limit=header.cost_limit)
     thresholds = []
-    for cost in header.costs or [lone_cost]:
+    for cost in header.costs or [lone_cost] * (header.cost_limit < NO_LIMIT / 2):
         of, suffix = (f" of {cost.name}", f".{cost.name}") if cost.name else ("", "")
         spent = f"{cost.name or 'cost'} so far, against the limit {cost.limit:.3g}"
         thresholds += [

@@ -54,6 +54,7 @@ class Arm(BaseModel):
     # Run by robots that a ramp had moved here. They count for safety, not in comparisons.
     moved: int
     clipped: int = 0  # Episodes whose reward was outside the range.
+    overridden: int = 0  # Episodes that something else mostly drove. They are in no other figure.
     reward: float | None
     cost: Interval | None
     infeasible_share: float | None
@@ -175,6 +176,7 @@ def analyse_arm(evidence: Evidence, name: str) -> Arm:
         episodes=totals.statuses.get("finished", 0),
         running=sum(group.episodes for group in evidence.running(name)),
         abandoned=totals.statuses.get("abandoned", 0),
+        overridden=totals.statuses.get("overridden", 0),
         moved=totals.moved,
         clipped=totals.clipped,
         reward=totals.reward / totals.units if totals.units else None,

@@ -245,6 +245,11 @@ def _notes(evidence: Evidence, arm: Arm) -> list[str]:
             )
     if _often_abandoned(arm):
         notes.append(f"{arm.abandoned} of {name}'s episodes ended with no outcome.")
+    if arm.overridden:
+        notes.append(
+            f"Something else mostly drove {arm.overridden} of {name}'s episodes, so they are left "
+            "out. If it takes over when the policy does badly, the figures flatter the policy."
+        )
     if arm.clipped and evidence.reward_range:
         low, high = map(number, evidence.reward_range)
         notes.append(

@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import Outcome
+from fawac_serving.store.outcome import FINAL_STATUSES, OVERRIDDEN, Outcome
 from fawac_serving.store.sql.aggregator import OutcomeAggregator
 from fawac_serving.store.sql.database import engine_for, migrate
 from fawac_serving.store.sql.incident_store import IncidentStore
@@ -108,7 +108,7 @@ class Store:
         return insert.on_conflict_do_update(
             index_elements=list(episodes.primary_key),
             set_={name: insert.excluded[name] for name in changing},
-            where=(episodes.c.status != "finished") & ~is_late,
+            where=(episodes.c.status != "finished") & (episodes.c.status != OVERRIDDEN) & ~is_late,
         )
 
     def save_unfinished(self, outcomes: Sequence[Outcome]) -> None:
@@ -144,7 +144,8 @@ class Store:
         known = self.experiments()  # With its experiment's name, the primary key finds it.
         names = ["", *(each.name for each in known), *(each.watch_name for each in known)]
         query = sa.select(episodes.c.status).where(episodes.c.experiment.in_(names))
-        query = query.filter_by(robot_id=robot_id, episode_id=episode_id, status="finished")
+        query = query.filter_by(robot_id=robot_id, episode_id=episode_id)
+        query = query.where(episodes.c.status.in_(FINAL_STATUSES))
         with self._transaction() as connection:
             return connection.execute(query.limit(1)).first() is not None
 
