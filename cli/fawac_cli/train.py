@@ -179,6 +179,8 @@ def calibrate(
         raise ConfigError("--map describes a log. Give that log with --data.")
 
     old = read_bundle(bundle)
+    if not old.manifest.has_actor:
+        raise ConfigError(f"{bundle} has no actor. Run `fawac monitor fit` on the newer logs.")
     require_replaceable(out or bundle)
     if out is None and bundle.resolve().is_relative_to(SHIPPED.resolve()):
         raise ConfigError("That bundle is part of the installed package. Give --out.")

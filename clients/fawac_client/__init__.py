@@ -5,7 +5,7 @@ from fawac_client.aio import AsyncClient
 from fawac_client.client import Client
 from fawac_client.connection import CallError, Security
 from fawac_client.decision import Decision
-from fawac_client.fallback import FixedAction, LocalPolicy
+from fawac_client.fallback import FixedAction, LocalPolicy, OwnAction
 
 __all__ = [
     "AsyncClient",
@@ -15,5 +15,6 @@ __all__ = [
     "Decision",
     "FixedAction",
     "LocalPolicy",
+    "OwnAction",
     "Security",
 ]

@@ -19,9 +19,10 @@ class AsyncClient(ClientBase):
         reward: float | None = None,
         cost: Cost | None = None,
         applied_action: Values | None = None,
+        own_action: Values | None = None,
     ) -> Decision:
         """Get the action for one observation. See `Client.act`."""
-        return await self._act(observation, reward, cost, applied_action)
+        return await self._act(observation, reward, cost, applied_action, own_action)
 
     async def end_episode(
         self,

@@ -1,9 +1,11 @@
 """The client that a control loop calls, and what it shares with the asyncio one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from typing_extensions import Self
 
 from fawac import DEFAULT_ADDRESS
@@ -14,14 +16,14 @@ from fawac_client.connection import Security
 from fawac_client.decision import Decision
 from fawac_client.endpoint import Endpoint
 from fawac_client.episode import EpisodeState
-from fawac_client.fallback import Fallback
+from fawac_client.fallback import Fallback, OwnAction
 from fawac_client.fallback.alert_latch import AlertLatch
 from fawac_client.fallback.handler import FallbackHandler, fallback_needs_memory
 from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
 from fawac_client.remote.backend import RemoteBackend
 from fawac_client.storage.outcome_queue import OutcomeQueue, state_folder
-from fawac_client.values import Cost, Values
+from fawac_client.values import Cost, Values, by_name, numbers
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 
@@ -58,8 +60,8 @@ class ClientBase:
                 it in experiments. No other process may use the same one.
             policy: The policy's name. By default, the server routes.
             deadline: The seconds that a step may take.
-            fallback: Answers when the policy does not, such as a `FixedAction` or a `LocalPolicy`.
-                With none, `act` raises instead.
+            fallback: Answers when the policy does not, such as a `FixedAction`, an `OwnAction` or
+                a `LocalPolicy`. With none, `act` raises instead.
             stream: False makes one GetAction call for each step, which is slower.
             cost_limit: This robot's own limit on an episode's cost, for its alerts and the shield.
                 It is not for a policy with several costs.
@@ -77,6 +79,9 @@ class ClientBase:
         """
         if not 0 < deadline < float("inf"):
             raise ConfigError("The deadline must be a positive number of seconds.")
+        self._own_fallback = None
+        if isinstance(fallback, OwnAction):  # A copy, since several clients may be given the same.
+            fallback = self._own_fallback = copy(fallback)
         self._latch = AlertLatch(fall_back_on, fallback, address) if fall_back_on else None
         if self._latch and not robot_id:
             raise ConfigError("fall_back_on needs a robot_id: without one there are no alerts.")
@@ -142,13 +147,22 @@ class ClientBase:
             self._latch.release()
 
     async def _act(
-        self, observation: Values, reward: float | None, cost: Cost | None, applied: Values | None
+        self,
+        observation: Values,
+        reward: float | None,
+        cost: Cost | None,
+        applied: Values | None,
+        own_action: Values | None = None,
     ) -> Decision:
         self._require_own_process()
         if self._episode.totals.steps >= LONGEST_EPISODE:
             self._close_episode(reward, cost, observation, False, applied)
 
         inputs = self._inputs.step(observation, reward, cost, applied)
+        if own_action is not None:
+            inputs = inputs._replace(own_action=numbers(own_action))
+        if self._own_fallback:
+            self._own_fallback.offer(inputs.own_action)
         decision = await self._backend.act(self._episode, inputs)
         if decision.error is None:
             is_first_answer = not self._inputs.action_size
@@ -158,6 +172,8 @@ class ClientBase:
                 decision = replace(last, feasible=False).arranged(decision.action_names)
         if self._latch:
             decision = self._latch.overrule(decision, inputs.observation)
+        if decision.is_own_action and own_action is not None:
+            decision = _with_exact_action(decision, own_action)
         self._inputs.note(inputs, decision)
         return decision
 
@@ -217,6 +233,16 @@ class ClientBase:
             raise ForkedError
 
 
+def _with_exact_action(decision: Decision, own_action: Values) -> Decision:
+    """Return the decision with the controller's own numbers, which the wire rounds to float32."""
+    if not isinstance(own_action, Mapping):
+        given = np.array(own_action).ravel()
+        return replace(decision, action=given if given.dtype.kind == "f" else given.astype(float))
+    named = by_name(own_action)
+    names = decision.action_names or tuple(named)
+    return replace(decision, action=np.array([named[name] for name in names]), action_names=names)
+
+
 class Client(ClientBase):
     """One robot's connection to a fawac server. Its methods block.
 
@@ -238,6 +264,7 @@ class Client(ClientBase):
         reward: float | None = None,
         cost: Cost | None = None,
         applied_action: Values | None = None,
+        own_action: Values | None = None,
     ) -> Decision:
         """Get the action for one observation, with the monitor's view of that state.
 
@@ -252,6 +279,8 @@ class Client(ClientBase):
                 need it at every step.
             applied_action: What the motors really got at the previous step, if you changed that
                 action; `action_dim` numbers, or a mapping.
+            own_action: What your own controller would do now, likewise. A bundle with no actor
+                needs it, and gives it back unchanged. A policy gives its own action.
 
         Returns:
             The action and its flags. If the fallback gave it, `error` says why.
@@ -261,7 +290,7 @@ class Client(ClientBase):
                 policy gave no answer, and there is no fallback. The step is not counted.
             InvalidRequestError: An argument does not hold the numbers that it should.
         """
-        return run_to_end(self._act(observation, reward, cost, applied_action))
+        return run_to_end(self._act(observation, reward, cost, applied_action, own_action))
 
     def end_episode(
         self,

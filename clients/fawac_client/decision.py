@@ -20,8 +20,8 @@ class Decision:
 
     Attributes:
         action: `action_dim` float32 numbers, in the units of the training log.
-        source: Who answered: the `server`, the policy on the `robot`, or a `fixed` or `local`
-            fallback.
+        source: Who answered: the `server`, the policy on the `robot`, or a `fixed`, `local` or
+            `own` fallback.
         cost_value: V_c, the discounted cost that the policy expects from here on. Of several
             costs, it is that of `nearest_cost`.
         kappa: The bound on that V_c.
@@ -38,10 +38,12 @@ class Decision:
         surprise: How unlike its data the plant has lately responded; about 1 at the data's edge.
             It is 0 without a `robot_id`.
         costs: The V_c and the kappa of each cost by its name, where the policy's have names.
+        is_own_action: Whether `action` is the `own_action` that `act` was given. It then keeps
+            its own precision.
     """
 
     action: Floats
-    source: Literal["server", "robot", "fixed", "local"]
+    source: Literal["server", "robot", "fixed", "local", "own"]
     cost_value: float = float("nan")
     kappa: float = float("nan")
     feasible: bool = False
@@ -56,6 +58,7 @@ class Decision:
     novelty: float = float("nan")
     surprise: float = float("nan")
     costs: Mapping[str, CostValue] = field(default_factory=dict)
+    is_own_action: bool = False
 
     @property
     def nearest_cost(self) -> str:
@@ -90,6 +93,7 @@ class Decision:
             response.novelty,
             response.surprise,
             costs,
+            response.is_own_action,
         )
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.bundle import read_bundle
 from fawac.bundle.runtime import ModelOutput, Runtime
-from fawac.errors import ConfigError, InferenceError
+from fawac.errors import ConfigError, InferenceError, InvalidRequestError
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.settings import MonitorSettings, StepResult
 from fawac.names import in_order
@@ -55,6 +55,32 @@ class FixedAction:
         return Decision(self._action.copy(), "fixed", error=error, action_names=self._names)
 
 
+class OwnAction:
+    """A fallback that gives each step's `own_action`. It is never feasible.
+
+    With it, every call of `act` needs one.
+    """
+
+    def __init__(self) -> None:
+        self._action: Numbers = []
+
+    def offer(self, action: Numbers) -> None:
+        """Note this step's, as a client does. Raise InvalidRequestError if there is none."""
+        if not action:
+            raise InvalidRequestError("The fallback is OwnAction, so give own_action at each step.")
+        self._action = action
+
+    def __call__(self, observation: Observation, error: CallError) -> Decision:
+        action = self._action
+        if observation_fault(action):
+            raise InvalidRequestError(
+                "The fallback is needed, and own_action is not finite."
+            ) from error
+        names = tuple(action) if isinstance(action, dict) else ()
+        values = np.array(list(action.values()) if isinstance(action, dict) else action, np.float32)
+        return Decision(values, "own", error=error, action_names=names, is_own_action=True)
+
+
 class LocalPolicy:
     """A fallback that runs a bundle in this process. It needs the `robot` extra.
 
@@ -66,11 +92,16 @@ class LocalPolicy:
 
     Raises:
         BundleError: It is missing or corrupt.
+        ConfigError: It has no actor.
     """
 
     def __init__(self, bundle: Path | str) -> None:
         self._runtime = Runtime(read_bundle(Path(bundle)))
         self.settings = MonitorSettings.of(self._runtime.manifest)
+        if not self.settings.has_actor:
+            raise ConfigError(
+                f"{bundle} has no actor. To fall back on your own controller, use OwnAction."
+            )
         monitor = self._runtime.manifest.monitor
         harm = monitor.shield_harm() if monitor else None
         self.may_shield = harm is None

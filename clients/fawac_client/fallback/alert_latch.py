@@ -58,6 +58,7 @@ class AlertLatch:
             decision,
             action=own.action,
             source=own.source,
+            is_own_action=own.is_own_action,
             feasible=False,
             shielded=False,
             error=self._cause,

@@ -1,6 +1,7 @@
 """Answers each step in the robot's own process, as the server would, and notes it for reporting."""
 
 import atexit
+from dataclasses import replace
 from math import nan
 
 import grpc
@@ -110,13 +111,16 @@ class LocalExecutor:
         if settings.kappa_of:
             decision = decision.with_costs(settings.named_values(output))
             log.counts.add_named(decision.costs)
-        return decision
+        return decision if settings.has_actor else replace(decision, is_own_action=True)
 
     def _in_policy_order(self, inputs: StepInput) -> StepInput:
         """Return the inputs with their observation as a list. Raise CallError if one is wrong."""
         try:
             if self._settings.kappa_of:
                 self._check_costs(inputs)
+            if inputs.own_action or not self._settings.has_actor:
+                own_action = self._settings.checked_own_action(inputs.own_action, self._name)
+                inputs = inputs._replace(own_action=own_action)
             if isinstance(inputs.observation, dict):
                 listed = in_order(inputs.observation, self._names.observation, self._name)
                 return inputs._replace(observation=listed)
@@ -242,6 +246,7 @@ class LocalExecutor:
 
         # The server would raise these alerts too, but it has no black box to go with them.
         has_cost = ending.HasField("total_cost")
+        log.runner.note_applied(ending.applied_action)
         if has_cost:
             log.runner.monitor.totals.cost = ending.total_cost
             log.runner.monitor.totals.named_costs = dict(ending.total_named_costs)

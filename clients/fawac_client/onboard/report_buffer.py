@@ -67,6 +67,7 @@ class EpisodeLog:
     def end(self, ending: EndEpisodeRequest) -> None:
         """Add the outcome, after which the control loop writes no more."""
         self.add_row(ending.applied_action, [])
+        ending.overridden_steps = self.runner.overrides.steps
         self.ending = ending
 
     def add_row(self, applied: Sequence[float], row: list[float]) -> None:
@@ -74,7 +75,7 @@ class EpisodeLog:
         last = self._last_row
         self._last_row = row
         if last and self.rows is not None:
-            if len(applied) == self.monitor.settings.manifest.action_dim:
+            if applied and len(applied) == self.monitor.settings.manifest.action_dim:
                 last[-len(applied) :] = applied
             self.rows.fromlist(last)
 

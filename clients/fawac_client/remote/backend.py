@@ -115,6 +115,10 @@ class RemoteBackend:
             request.named_observation.update(inputs.observation)
         else:
             request.observation.extend(inputs.observation)
+        if isinstance(inputs.own_action, dict):
+            request.named_own_action.update(inputs.own_action)
+        elif inputs.own_action:
+            request.own_action.extend(inputs.own_action)
         if request.robot_id:
             episode.fill_request(request, inputs)
         else:  # For a policy that uses the recent past, which the stream then carries.
