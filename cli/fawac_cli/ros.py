@@ -66,7 +66,7 @@ def ros(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
 ) -> None:
-    """Run a policy as a ROS 2 node. ROS's own arguments go last, after --ros-args."""
+    """Run a policy, or a monitor, as a ROS 2 node. ROS's own arguments follow --ros-args."""
     if context.args[:1] not in ([], ["--ros-args"]):
         raise ConfigError(f"Unknown argument {context.args[0]!r}. See `fawac ros --help`.")
     if find_spec("rclpy") is None:

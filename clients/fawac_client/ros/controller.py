@@ -48,6 +48,8 @@ class Controller:
             since a reward may depend on them.
     """
 
+    _between_episodes = "The episode has ended. The fallback acts until the next."
+
     def __init__(
         self,
         client: Client,
@@ -105,26 +107,32 @@ class Controller:
         self._episode_key = self._episode_key if key is None else key
         self._has_ended = is_another or (self._has_ended and any(end_flags))
         if self._has_ended:
-            ended = Status(WARN, "The episode has ended. The fallback acts until the next.")
-            status = self.fall_back(now, send, ended)
+            status = self.fall_back(now, send, Status(WARN, self._between_episodes))
             self.end_episode()
             return status
 
+        status = self._answer(reader, observation, problems, now, send)
+        self._note_outcome(reader, now, has_problems=bool(problems))
+        return status
+
+    def _answer(
+        self, reader: StepReader, observation: dict[str, float], problems: str, now: int, send: Send
+    ) -> Status:
+        """Ask the client, and send its action; or the fallback, if a signal has `problems`."""
         decision = self._client.act(
             observation, *self._last_reward_and_cost, applied_action=self._applied()
         )
         if problems:
-            status = self.fall_back(now, send, Status(ERROR, f"The fallback acts: {problems}."))
-        elif decision.source == "fixed":
-            status = self.fall_back(now, send, _status(decision))
-        else:
-            status = _status(decision)
-            self._last_command = decision.action_by_name
-            send(self._last_command)
-            self._is_falling_back = False
-            self._fallback_command.release()
-        self._note_outcome(reader, now, has_problems=bool(problems))
-        return status
+            return self.fall_back(now, send, Status(ERROR, f"The fallback acts: {problems}."))
+        if decision.source == "fixed":
+            return self.fall_back(
+                now, send, Status(ERROR, f"The fallback acts: {decision.error}", decision)
+            )
+        self._last_command = decision.action_by_name
+        send(self._last_command)
+        self._is_falling_back = False
+        self._fallback_command.release()
+        return status_of(decision)
 
     def _note_outcome(self, reader: StepReader, now: int, has_problems: bool) -> None:
         """Read what the step earned and cost, given its action, and whether it was the last."""
@@ -133,10 +141,12 @@ class Controller:
         # The server hears of a signal outside the observation by an unknown cost.
         added = math.nan if has_problems else self._ending_cost * is_terminal
         costs = reader.costs()
-        if not self._has_named_costs:  # It takes their sum, in which an ending counts once.
+        if (
+            costs and not self._has_named_costs
+        ):  # It takes their sum, in which an ending counts once.
             added /= len(costs)
         costs = {name: cost + added for name, cost in costs.items()}
-        self._last_reward_and_cost = (reader.value("reward"), costs.get("", costs))
+        self._last_reward_and_cost = (reader.value("reward"), costs.get("", costs or None))
         reader.finish_step()
         self._steps += 1
         self._has_begun = True
@@ -182,9 +192,10 @@ class Controller:
         self._last_reward_and_cost = (None, None)
 
 
-def _status(decision: Decision) -> Status:
+def status_of(decision: Decision) -> Status:
+    """Return the status that names a decision's flags and alerts, or its error."""
     if decision.error:
-        return Status(ERROR, f"The fallback acts: {decision.error}", decision)
+        return Status(ERROR, str(decision.error), decision)
     flags = {
         "infeasible": not decision.feasible,
         "out_of_distribution": decision.out_of_distribution,

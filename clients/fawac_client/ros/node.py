@@ -11,6 +11,7 @@ import rclpy
 from rclpy.clock import Clock, ClockType
 from rclpy.signals import SignalHandlerOptions
 
+from fawac.bundle.manifest import NO_ACTOR, NO_LIMIT
 from fawac.data.mapping.file import Map
 from fawac.data.signals import SECOND
 from fawac.errors import ConfigError, NotFoundError
@@ -37,6 +38,7 @@ from fawac_client.ros.publishing.trajectory import JOINT_TRAJECTORY
 from fawac_client.ros.signal_map import SignalMap
 from fawac_client.ros.subscriber import TimestampExecutor
 from fawac_client.ros.topics import Topics
+from fawac_client.ros.watcher import Watcher
 
 DISCOVERY_SECONDS = 0.25
 SHARE_FOR_AN_ANSWER = 0.8  # Of a step's time.
@@ -82,6 +84,14 @@ def run_node(
             return
         seconds = _step_seconds(policy, rate)
         names = Names(tuple(policy.observation_names), tuple(policy.action_names))
+        if policy.variant == NO_ACTOR:
+            if fallback or constants or options.get("fall_back_on"):
+                raise ConfigError(
+                    f"{policy.name} has no actor, so the node commands nothing. Leave out "
+                    "--fallback, --fall-back-on and --constant."
+                )
+            _watch(node, given, policy, address, options, diagnostics, seconds, stopping)
+            return
         plan = plan_fallback(policy, fallback, constants)
         cost_names = [cost.name for cost in policy.costs if cost.name]
         signal_map = SignalMap(given, names, policy.name, held_signals(plan.values), cost_names)
@@ -109,6 +119,54 @@ def run_node(
     finally:
         node.destroy_node()
         rclpy.shutdown()
+
+
+def _watch(
+    node: Any,
+    given: Map,
+    policy: Policy,
+    address: str,
+    options: Mapping[str, Any],
+    diagnostics: Diagnostics,
+    seconds: float,
+    stopping: threading.Event,
+) -> None:
+    """Listen to another controller's commands, and publish only the status."""
+    names = Names(tuple(policy.observation_names), tuple(policy.action_names))
+    if policy.cost_limit < NO_LIMIT and not given.cost:
+        raise ConfigError(f"{policy.name} watches a cost. Give the map that it was fitted with.")
+    cost_names = [cost.name for cost in policy.costs if cost.name]
+    signal_map = SignalMap(given, names, policy.name, names.action, cost_names, only_watches=True)
+    unused = FixedAction(dict.fromkeys(names.action, 0.0))  # It keeps a failed call from raising.
+    deadline = SHARE_FOR_AN_ANSWER * seconds
+    with BackgroundClient(address, deadline=deadline, fallback=unused, **options) as client:
+        watcher = Watcher(client, policy, signal_map, seconds * SECOND)
+        topics = Topics(node, watcher.cache, signal_map.entries(), actions=())
+
+        def report(status: Status | None) -> None:
+            if status:
+                diagnostics.report(status.with_warnings(topics.warnings))
+
+        def look_around() -> None:
+            topics.discover()
+            report(watcher.check_pause(node.get_clock().now().nanoseconds))
+
+        watcher.cache.on_message = lambda topic, now: report(watcher.hear(topic, now))
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        node.create_timer(DISCOVERY_SECONDS, look_around, clock=steady)
+        node.get_logger().info(f"Watching with {policy.name}. No command is published.")
+        try:
+            _spin_until(stopping, node)
+        finally:
+            diagnostics.report(Status(ERROR, "The node has stopped."))
+            watcher.end_episode()
+
+
+def _spin_until(stopping: threading.Event, node: Any) -> None:
+    executor = TimestampExecutor()
+    executor.add_node(node)
+    while not stopping.is_set():
+        executor.spin_once(timeout_sec=DISCOVERY_SECONDS)
 
 
 def _stop_on_signals() -> threading.Event:
@@ -157,11 +215,8 @@ def _spin(
     watchdog = ClockWatchdog(node.get_clock())
     node.create_timer(DISCOVERY_SECONDS, watch, clock=Clock(clock_type=ClockType.STEADY_TIME))
     node.create_timer(seconds, step)
-    executor = TimestampExecutor()
-    executor.add_node(node)
     try:
-        while not stopping.is_set():
-            executor.spin_once(timeout_sec=DISCOVERY_SECONDS)
+        _spin_until(stopping, node)
     finally:
         diagnostics.report(fall_back("The node has stopped."))
         topics.flush()

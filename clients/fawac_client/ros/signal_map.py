@@ -38,6 +38,7 @@ class SignalMap:
         policy: Its name, for messages.
         held: The signals whose positions the fallback holds. They are needed like those of the map.
         cost_names: The policy's named costs.
+        only_watches: Whether it has no actor. It then needs no action, reward or cost.
 
     Raises:
         ConfigError: The map lacks one of those names, or the reward or the cost.
@@ -50,8 +51,9 @@ class SignalMap:
         policy: str,
         held: Sequence[str] = (),
         cost_names: Sequence[str] = (),
+        only_watches: bool = False,
     ) -> None:
-        if not (names.observation and names.action):
+        if not (names.observation and (names.action or only_watches)):
             raise ConfigError(f"{policy} has no names for its values. Train it on bags, by a map.")
         for role, own in names._asdict().items():
             entries = [_stem(entry) + "*" for entry in getattr(given, role)] or ["*"]
@@ -60,7 +62,7 @@ class SignalMap:
                     f"{policy} has {listed(strays)} in its {role}, and the map does not. Give the "
                     "map that it was trained with."
                 )
-        if not (given.reward and given.cost):
+        if not (only_watches or (given.reward and given.cost)):
             raise ConfigError("The map must give `reward` and `cost`, for the server to follow.")
         if missing := [name for name in cost_names if name not in given.cost_formulas]:
             raise ConfigError(

@@ -1,6 +1,7 @@
 """The latest value of each field, and whether it is fresh by the rule that bags are read with."""
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,7 @@ class TopicCache:
     Attributes:
         fields: By signal name.
         wanted: The fields that the map reads, or None until that is known.
+        on_message: Is given the topic and the time of each new message, once it is recorded.
     """
 
     def __init__(self, given: Map) -> None:
@@ -85,6 +87,7 @@ class TopicCache:
         self._recent: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=REMEMBERED_MESSAGES))
         self.fields: dict[str, Field] = {}
         self.wanted: set[str] | None = None  # Until it is known, every field is.
+        self.on_message: Callable[[str, int], None] | None = None
 
     def record(
         self, topic: str, message: Any, now: int, sent: int = 0, is_latched: bool = False
@@ -114,3 +117,5 @@ class TopicCache:
         for name, field in self._topics[topic].items():
             if self.wanted is None or name in self.wanted:
                 field.record(message, now, sent, only_if_newer)
+        if self.on_message and not only_if_newer:
+            self.on_message(topic, now)
