@@ -11,6 +11,15 @@ cost = "`/command.data` > 5"
 stale_seconds."/command" = 2
 stale_seconds."/?.data" = inf
 """
+# Prints how many publish commands, once it has found the plant and the node.
+PUBLISHERS = """
+import rclpy, time
+rclpy.init()
+node = rclpy.create_node("onlooker")
+while not all(map(node.get_publishers_info_by_topic, ["/command", "/diagnostics"])):
+    time.sleep(0.1)
+print(node.count_publishers("/command"))
+"""
 
 
 def test_it_follows_another_controllers_commands_and_publishes_none(ros, serve, tmp_path):
@@ -32,9 +41,7 @@ def test_it_follows_another_controllers_commands_and_publishes_none(ros, serve, 
     ros("repeat", "/v", NUMBER, {"data": 9.0})
     assert ros.status(WARN, "infeasible")["cost_value"] == "9.0"
 
-    count = "import rclpy, time; rclpy.init(); n = rclpy.create_node('n'); time.sleep(2); "
-    count += "print([each.node_name for each in n.get_publishers_info_by_topic('/command')])"
-    assert ros.python(count).strip() == "['plant']"
+    assert ros.python(PUBLISHERS).split() == ["1"]
 
     ros("stop", "/command")
     ros.status(WARN, "Waiting for '/command.data'")

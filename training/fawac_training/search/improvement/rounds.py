@@ -12,11 +12,11 @@ import numpy as np
 from fawac.arrays import Floats
 from fawac.display.progress import track
 from fawac_training.config import TrainConfig, Variant
-from fawac_training.networks import StackedMLP
+from fawac_training.networks import StackedMLP, stacked, with_blends
 from fawac_training.search.estimates import Estimate
 from fawac_training.search.evaluator import OffPolicyEvaluator
 from fawac_training.search.improvement.slopes import advantage_slopes, draw_starts
-from fawac_training.search.improvement.update import ActorUpdater
+from fawac_training.search.improvement.update import FIRST_PENALTY, ActorUpdater
 
 COST_GAIN = 0.3  # The share of the way to the aimed cost that one update tries to go.
 # What the step size is multiplied by after a round.
@@ -64,6 +64,11 @@ def improved_actors(
     updater = ActorUpdater(variant, config, actor, evaluator.world, evaluator.limits)
     step_size = settings.step_size
     failures = 0
+    first = actor
+
+    def is_doubtful(new: Estimate, old: Estimate) -> bool:
+        disagrees = new.disagreement > max(most_disagreement, old.disagreement)
+        return bool(new.distrust) or disagrees or new.early_share > most_early_share
 
     for number in track(range(config.rounds), f"rounds {variant}", fitter.show_progress):
         fitter.reseed(f"round {number} {variant}")
@@ -74,12 +79,16 @@ def improved_actors(
         tried = _run_round(evaluator, config, updater, actor, step_size, room)
         judged = evaluator.judge_improved(tried)
 
-        is_doubtful = (
-            judged.distrust
-            or judged.disagreement > max(most_disagreement, estimate.disagreement)
-            or judged.early_share > most_early_share
-        )
-        if is_doubtful or not _is_better(evaluator, judged, estimate):
+        # An actor that meets no cost has no slope of cost to steer by, so even small steps can
+        # overshoot. Before giving up with nothing, go half of the way.
+        is_last_try = actor is first and failures + 1 == settings.patience
+        has_overshot = judged.reward > estimate.reward and not is_doubtful(judged, estimate)
+        if is_last_try and has_overshot and not _is_better(evaluator, judged, estimate):
+            tried = with_blends(stacked(actor, tried), [(0, 1, 0.5)]).members([2])
+            judged = evaluator.judge_improved(tried)
+            updater.penalties[:] = FIRST_PENALTY
+
+        if is_doubtful(judged, estimate) or not _is_better(evaluator, judged, estimate):
             step_size *= AFTER_FAILURE
             failures += 1
             if failures == settings.patience:
