@@ -58,6 +58,14 @@ def fit(
     )
     _print_what_it_watches(bundle.manifest, is_limit_given=limit is not None)
     _print_false_alert_rate(bundle.manifest)
+    spans = episodes.cut(bundle.manifest.episode_steps)
+    for each, totals in zip(bundle.manifest.limits, spans.cost_totals.T, strict=True):
+        if totals.mean() > each.total:
+            warn(
+                f"The logged controller's {each.quantity} is {each.format(totals.mean())}, over "
+                f"the limit of {each.total:g}. So it will often be flagged, and an experiment "
+                "would stop it. To hear only of unusual runs, raise --cost-limit or leave it out."
+            )
 
 
 def _print_what_it_watches(manifest: "Manifest", is_limit_given: bool) -> None:
@@ -92,8 +100,6 @@ def _print_false_alert_rate(manifest: "Manifest") -> None:
         print("A lower rate takes more logs.")
     if manifest.monitor.alerts.window_steps:
         print("With under 80 episodes that is an estimate, for conditions like those of the logs.")
-    for warning in manifest.monitor.warnings(shielded=False):
-        warn(warning)
 
 
 @app.command()

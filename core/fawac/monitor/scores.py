@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.parameters import DEFAULT_PARAMETERS
+from fawac.display.wording import number
 from fawac.monitor.alert_rules import ALERT_RULES, BUDGET_AT_RISK, RULE_OF, Signals
 from fawac.monitor.alert_rules import UNEXPECTED as UNEXPECTED
 
@@ -78,7 +79,7 @@ def describe_rate(manifest: Manifest, rate: float) -> str:
     if manifest.step_seconds is None:
         return phrase
     hourly = rate * 3600 / (steps * manifest.step_seconds)
-    return f"{phrase}: {hourly:.2g} an hour for a robot that never stops"
+    return f"{phrase}: {number(hourly)} an hour for a robot that never stops"
 
 
 def episodes_needed(rate: float, kinds: int = len(Scores._fields)) -> int:

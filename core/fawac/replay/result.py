@@ -91,4 +91,5 @@ class Replay:
         if not all(log.seconds for log in self.logs):
             return f"{said}."
         hours = sum(log.seconds or 0 for log in self.logs) / 3600
-        return f"{said}: {number(count / hours)} an hour, over {number(hours)} hours of running."
+        length = f"{number(hours)} hours" if hours > 2 else f"{number(60 * hours)} minutes"
+        return f"{said}: {number(count / hours)} an hour, in {length} of running."
