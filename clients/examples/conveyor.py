@@ -26,6 +26,7 @@ class Conveyor(gymnasium.Env[Floats, Floats]):
 
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
     action_space = gymnasium.spaces.Box(np.array([2, 0], "f"), np.array([48, 10], "f"))
+    grip = 1.0  # Under 1, the belt slips.
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Floats, Any]:
         super().reset(seed=seed)
@@ -35,7 +36,7 @@ class Conveyor(gymnasium.Env[Floats, Floats]):
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         (rpm, degrees) = self.state
         (volts, watts) = action
-        rpm += 0.3 * (20 * volts - rpm)
+        rpm += 0.3 * (20 * self.grip * volts - rpm)
         degrees += volts**2 / 250 - (0.04 + 0.004 * watts) * (degrees - 20)
         self.state = np.array([rpm, degrees])
         reward = -abs(WANTED_RPM - rpm) - 2 * watts
@@ -52,6 +53,12 @@ def operator(rng: np.random.Generator) -> Callable[[], Floats]:
     """One who keeps to a habit, with an unsteady hand."""
     habit = rng.uniform([15, 0], [48, 10])
     return lambda: np.clip(habit + rng.normal(0, [3, 1]), [2, 0], [48, 10])
+
+
+def thermostat(state: Floats, rng: np.random.Generator) -> Floats:
+    """The controller that the belt has today. It reads a noisy temperature, and is careful."""
+    degrees = state[1] + rng.normal(0, 1)
+    return np.clip([24 + 0.3 * (55 - degrees), 6 + 0.1 * (degrees - 55)], [2, 0], [48, 10])
 
 
 def write_log(path: Path, episodes: int = 300) -> None:

@@ -1,5 +1,7 @@
-"""Writes ROS 2 bags of the conveyor under sloppy operators: python record_bags.py FOLDER.
+"""Writes ROS 2 bags of the conveyor: python record_bags.py FOLDER [operators|thermostat|slipping].
 
+By default sloppy operators drive it. `slipping` is three runs of the thermostat, in the second of
+which the belt begins to slip.
 As on a real robot, each topic has a rate of its own, and nothing says what a step earned or cost.
 """
 
@@ -9,13 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from conveyor import STEPS, Conveyor, operator
+from conveyor import STEPS, Conveyor, operator, thermostat
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from fawac.display.progress import track
 
-RUNS = 150
+RUNS = {"operators": range(150), "thermostat": range(200, 300), "slipping": range(300, 303)}
+SLIPPING_RUN = 301
+SLIPPING_GRIP = 0.8
 START_NS = 1_780_000_000 * 10**9
 STEP_NS = 200_000_000
 LATENCY_NS = 2_000_000
@@ -30,12 +34,14 @@ def message(kind: str, time: int, *fields: Any) -> Any:
 def run(number: int) -> Iterator[tuple[str, int, Any]]:
     """Commands go out at 5 Hz. Between them the speed is read at 20 Hz, and the heat at 10."""
     belt = Conveyor()
-    act = operator(np.random.default_rng(number))
+    rng = np.random.default_rng(number)
+    act = operator(rng)
     none = np.zeros(0)
     state, _ = belt.reset(seed=number)
     for step in range(STEPS):
         begins = START_NS + (100 * number + step) * STEP_NS
-        action = act()
+        action = act() if number in RUNS["operators"] else thermostat(state, rng)
+        belt.grip = SLIPPING_GRIP if number == SLIPPING_RUN and step >= STEPS // 2 else 1.0
         following = belt.step(action)[0]
         for quarter in range(4):
             time = begins + quarter * STEP_NS // 4
@@ -64,5 +70,8 @@ if __name__ == "__main__":
     out = Path(sys.argv[1] if len(sys.argv) > 1 else "bags")
     if out.exists():
         sys.exit(f"{out} exists already. Name a new folder.")
-    for number in track(range(RUNS), "recording"):
+    driver = sys.argv[2] if len(sys.argv) > 2 else "operators"
+    if driver not in RUNS:
+        sys.exit(f"After the folder, give one of: {', '.join(RUNS)}.")
+    for number in track(RUNS[driver], "recording"):
         write_bag(out / f"run_{number:03}", number)

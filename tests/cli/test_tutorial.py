@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -29,11 +30,15 @@ def follow(serve, folder, monkeypatch):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     monkeypatch.setenv("PATH", path)
     monkeypatch.setenv("CHECKOUT", str(ROOT))
-    printed = {}
+    printed = defaultdict(str)
     for command in "".join(blocks("sh")[1:]).splitlines():
         if command.startswith("fawac serve"):
             server = serve(*shlex.split(command)[2:-1])
             monkeypatch.setenv("FAWAC_SERVER", server.address)
+            continue
+        if command == "kill $!":
+            printed["shadowed"] = server.metric("fawac_shadow_steps_total")
+            server.stop()
             continue
         run = command.replace("127.0.0.1:50051", os.environ.get("FAWAC_SERVER", ""))
         if run.startswith("fawac") and ">" not in run:
@@ -41,19 +46,28 @@ def follow(serve, folder, monkeypatch):
         else:
             done = subprocess.run(run, shell=True, cwd=folder, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
-        printed[" ".join(command.split()[:3])] = done.stdout
+        printed[" ".join(command.split()[:3])] += done.stdout
         if command.endswith("> map.toml"):
             printed["starter"] = (folder / "map.toml").read_text()
             (folder / "map.toml").write_text(*blocks("toml"))
     return printed, server
 
 
-def test_from_ros_bags_to_a_controller_that_uses_their_names_and_keeps_the_limits(
+def test_from_a_thermostats_bags_to_a_policy_that_replaces_it_and_keeps_the_limits(
     serve, tmp_path, monkeypatch
 ):
     printed, server = follow(serve, tmp_path, monkeypatch)
     shown = [line.split() for line in blocks("text")[0].splitlines()]
     assert all(line in map(str.split, printed["starter"].splitlines()) for line in shown)
+    assert re.search(r"run_301 .* 31 to 59 +unexpected_response", printed["fawac monitor replay"])
+    assert "/joints.velocity.belt" in (tmp_path / "replay.html").read_text()
+    assert printed["shadowed"] > 0
+    drivers = re.findall(r"by (.*)\.", printed["python own_controller.py 127.0.0.1:50051"])
+    watched, shadowed, *tested, promoted = drivers
+    assert watched == shadowed == "the thermostat" and promoted == "fawac-p"
+    assert sorted(tested) == ["fawac-p", "the thermostat"]
+    assert "more episodes" in printed["fawac experiment report"]
+
     assert "150 episodes, 9,000 transitions" in printed["fawac data inspect"]
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
     driven = printed["python named_controller.py 127.0.0.1:50051"]
