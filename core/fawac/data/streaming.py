@@ -129,8 +129,8 @@ class _StreamingCollector(Collector):
             if ending == Ending.OPEN and not steps.is_aligned:
                 self._open_ends[key] = _clocks_at(episodes, stop - 1)
 
-            # An episode begins once every signal has had its first reading.
-            if not continues and not missing[start:stop].all():
+            # Signals with their own rates make steps once each has had its first reading.
+            if steps.is_aligned and not missing[start:stop].all():
                 start += int(missing[start:stop].argmin())
             span = slice(start, stop)
             stretch = Stretch(

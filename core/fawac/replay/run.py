@@ -62,6 +62,7 @@ class _Episode:
     action: Sequence[float] = ()
     cost: float | None = None
     named_costs: dict[str, float] | None = None
+    fault: str = ""  # Of that cost, which a robot reports with its next step.
     row: int = 0
     time: int | None = None
 
@@ -166,7 +167,7 @@ class _Replayer:
                 own_action=action,
             )
             unusable = self._unusable(observation, action) if is_missing else []
-            fault = f"{listed(unusable)} has no value" if unusable else ""
+            fault = f"{listed(unusable)} has no usable value" if unusable else episode.fault
             try:
                 if not fault:
                     answer = runner.step(inputs, self._model, shield=False)
@@ -183,6 +184,7 @@ class _Replayer:
             episode.action = () if unusable else action
             is_known = cost is not None and is_usable(cost)
             episode.cost, episode.named_costs = (cost, named_costs) if is_known else (None, None)
+            episode.fault = "" if is_known or cost is None else f"the cost is {cost:g}"
             episode.row = row
             episode.time = time
             if changes:

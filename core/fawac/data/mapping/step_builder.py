@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
-from fawac.data.mapping.file import Map, map_line
+from fawac.data.mapping.file import Map, MonitorMap, map_line
 from fawac.data.mapping.lookup import ColumnSelection
 from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_key
 from fawac.data.mapping.roles import (
@@ -24,7 +24,16 @@ from fawac.data.mapping.roles import (
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.values import ValueReader
 from fawac.data.precision import stack_columns
-from fawac.data.signals import PEEKED_ROWS, SECOND, Layout, Log, Signal, Times, require_size
+from fawac.data.signals import (
+    LARGEST_VALUE,
+    PEEKED_ROWS,
+    SECOND,
+    Layout,
+    Log,
+    Signal,
+    Times,
+    require_size,
+)
 from fawac.errors import DataError
 from fawac.names import Names, listed
 
@@ -184,7 +193,11 @@ def _build_steps(
     log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Make steps from signals with one row each. It empties `signals`, to free memory early."""
-    reader = ValueReader(log, roles, signals, may_be_missing=time is not None)
+    is_monitored = isinstance(user_map, MonitorMap)
+    if is_monitored:  # A live monitor takes an infinite reading as it does an absent one.
+        direct = {each.column for vector in roles.vectors.values() for each in vector}
+        signals |= {name: _without_huge_values(signals[name]) for name in direct & signals.keys()}
+    reader = ValueReader(log, roles, signals, may_be_missing=time is not None or is_monitored)
     formulas = [*roles.formulas.values(), *roles.costs.values(), *roles.computed.values()]
     read_again = None
     if any(formula.uses_previous for formula in formulas):
@@ -233,6 +246,17 @@ def _build_steps(
         time=time,
         read_again=read_again,
         **arrays,
+    )
+
+
+def _without_huge_values(signal: Signal) -> Signal:
+    if signal.values.dtype.kind != "f" or signal.text is not None:
+        return signal
+    is_huge = np.abs(signal.values) >= LARGEST_VALUE
+    return (
+        replace(signal, values=np.where(is_huge, np.nan, signal.values))
+        if is_huge.any()
+        else signal
     )
 
 
