@@ -99,7 +99,7 @@ def _print_false_alert_rate(manifest: "Manifest") -> None:
     else:
         print("A lower rate takes more logs.")
     if manifest.monitor.alerts.window_steps:
-        print("With under 80 episodes that is an estimate, for conditions like those of the logs.")
+        print("With so few episodes that is an estimate, for conditions like those of the logs.")
 
 
 @app.command()

@@ -14,6 +14,7 @@ from fawac.monitor.settings import MonitorSettings
 from fawac.replay.run import replay
 from fawac_training import fit_monitor as fitting
 from fawac_training.monitor.linear import running_mean
+from tests.logs import write_csv
 from tests.plant import COST, MAP, tank_run, write_runs
 
 UNEXPECTED = "unexpected_response"
@@ -90,9 +91,23 @@ def test_replay_gives_what_the_runner_does_step_by_step(tmp_path, small):
 
 def test_a_missing_value_is_a_bad_signal(tmp_path, small):
     run = tank_run(6, 100)
-    run[40:43, 1] = np.nan
+    run[40:43, 1] = np.inf, np.nan, np.nan
     (alert,) = (a for a in replayed(tmp_path, small, [run]).alerts if a.kind == "bad_signal")
     assert (alert.first_step, alert.signals) == (40, ["temperature"])
+
+
+def test_so_are_a_sensor_that_is_dead_from_the_start_and_an_unknown_cost(tmp_path, with_cost):
+    bundle, user_map = with_cost
+    run = tank_run(6, 100)
+    run[:20, 1] = np.nan
+    unknown = user_map.model_copy(update={"cost": "0 * spare"})
+    columns = dict(zip(("level", "temperature", "outflow", "valve"), run.T, strict=True))
+    spare = np.where(np.arange(100) == 70, np.nan, 1)
+    log = write_csv(
+        tmp_path / "log.csv", columns | {"run": [0] * 100, "time": range(100), "spare": spare}
+    )
+    alerts = replay(bundle, [log], unknown).alerts
+    assert [each.first_step for each in alerts if each.kind == "bad_signal"] == [0, 71]
 
 
 def test_sensors_alone_from_one_long_run(tmp_path):
@@ -137,5 +152,7 @@ def test_what_cannot_be_fitted_or_replayed_is_refused_with_the_cause(tmp_path, s
         fit(tmp_path, [tank_run(0, 900)], cost_limit=3)
     with pytest.raises(DataError, match="Raise --cost-limit"):
         fit(tmp_path, [tank_run(0, 900)], MAP + "cost = 1", cost_limit=3)
+    with pytest.raises(DataError, match="Raise --cost-limit"):  # Though each short window keeps it.
+        fit(tmp_path, [tank_run(seed, 200) for seed in range(5)], MAP + "cost = 1", cost_limit=50)
     with pytest.raises(DataError, match="'time' in place of 'outflow'"):
         replayed(tmp_path, small, [tank_run(0)], Map(observation=["level", "temperature", "time"]))

@@ -25,7 +25,8 @@ from fawac.data.episodes import Episodes
 from fawac.data.mapping.file import map_line
 from fawac.data.reader import Dataset
 from fawac.errors import DataError
-from fawac.monitor.scores import can_fire, episodes_needed, near_limit_warning
+from fawac.monitor.alert_rules import ALERT_RULES
+from fawac.monitor.scores import can_fire, near_limit_warning
 from fawac.monitor.settings import DEFAULT_ALERT_RATE
 from fawac_training import stages
 from fawac_training.batches import Scaling, Transitions, spread_of
@@ -56,6 +57,8 @@ MOST_SIGNALS = 200
 MOST_VALUES = 20_000_000  # Rows times signals. The fit takes about 250 bytes for each.
 ROWS_FOR_NETWORKS = 50_000  # With fewer, the response model is the linear one alone.
 NETWORK_STEPS = 8000
+FEWEST_EPISODES = 80  # With fewer, thresholds are set on windows.
+EDGE_QUANTILE = 0.9  # Of the safe units' peaks. A surprise of 1 is no lower than that.
 FEWEST_PARTS = 2 * FOLDS
 FEWEST_RUNS = 3  # With fewer, a run is too long to be what a cost limit is meant for.
 # A log with few episodes is cut into so many windows that a threshold is this highest peak.
@@ -75,27 +78,32 @@ class _Division:
         parts: The log, with long episodes cut. Whole parts are dealt into folds, or held out.
         units: The log as the spans that each give one calibration score: episodes, or windows.
         window_steps: The length of those windows; None if they are episodes.
-        episode_steps: The length of the span that a cost limit is for.
+        limited_spans: The log as the spans that a cost limit is for: episodes, or those windows.
     """
 
     parts: Episodes
     units: Episodes
     window_steps: int | None
-    episode_steps: int
+    limited_spans: Episodes
 
     @classmethod
     def of(cls, episodes: Episodes, has_cost: bool) -> "_Division":
-        longest = int(episodes.lengths.max())
-        if episodes.count > episodes_needed(DEFAULT_ALERT_RATE, kinds=4):
-            return cls(episodes, episodes, None, longest)
+        if episodes.count >= FEWEST_EPISODES:
+            return cls(episodes, episodes, None, episodes)
 
         parts = episodes.cut(math.ceil(len(episodes) / FEWEST_PARTS))
-        windows = THRESHOLD_RANK * (4 if has_cost else 2) / DEFAULT_ALERT_RATE
+        kinds = sum(r.is_calibrated and (has_cost or not r.is_about_a_cost) for r in ALERT_RULES)
+        windows = THRESHOLD_RANK * kinds / DEFAULT_ALERT_RATE  # The kinds share the rate.
         units = parts.cut(max(math.ceil(len(episodes) / windows), 10))
         steps = round(len(units) / units.count)
-        if has_cost and episodes.count < FEWEST_RUNS:
-            longest = int(units.lengths.max())
-        return cls(parts, units, steps, longest)
+        return cls(
+            parts, units, steps, units if has_cost and episodes.count < FEWEST_RUNS else episodes
+        )
+
+    @property
+    def episode_steps(self) -> int:
+        """The length of the span that a cost limit is for."""
+        return int(self.limited_spans.lengths.max())
 
     @property
     def held_out_steps(self) -> Flags:
@@ -142,7 +150,7 @@ def fit_monitor(
     has_cost = "cost" not in dataset.absent
     division = _Division.of(episodes, has_cost)
     if cost_limit is None:
-        cost_limit = _usual_totals(episodes.cut(division.episode_steps)) if has_cost else NO_LIMIT
+        cost_limit = _usual_totals(division.limited_spans) if has_cost else NO_LIMIT
     config = load_config(cost_limit=cost_limit, seed=seed)
     manifest = _describe(dataset, config, division)
     is_safe = _safe_units(dataset, division, manifest.limits)
@@ -155,7 +163,7 @@ def fit_monitor(
     folds = division.parts.episode_numbers % FOLDS
     linear, blind_surprise = fit_linear(episodes, scaling, folds, np.repeat(is_safe, units.lengths))
     surprises = np.maximum.reduceat(blind_surprise, units.starts)
-    edge = max(float(np.quantile(surprises[is_safe], 1 - 2 * DEFAULT_ALERT_RATE)), 1.0)
+    edge = max(float(np.quantile(surprises[is_safe], EDGE_QUANTILE)), 1.0)
     linear.gain /= edge
     surprises /= edge
 
@@ -214,8 +222,9 @@ def _usual_totals(episodes: Episodes) -> PerCost:
 
 
 def _safe_units(dataset: Dataset, division: _Division, limits: tuple[CostLimit, ...]) -> Flags:
-    """Return which units keep the limits. Raise DataError if too few do."""
-    is_safe = division.units.within(limits)
+    """Return which units lie in an episode that keeps the limits. Raise DataError if too few do."""
+    judged = division.limited_spans
+    is_safe = np.repeat(judged.within(limits), judged.lengths)[division.units.starts]
     is_held_out = division.held_out_units
     safe_rows = division.units.lengths[is_safe].sum()
     if safe_rows < FEWEST_ROWS / 2 or len(set(is_held_out[is_safe])) < 2:
@@ -334,7 +343,7 @@ def _describe(dataset: Dataset, config: TrainConfig, division: _Division) -> Man
         for limit, kappa, logged in zip(limits.each, kappas, episodes.cost_columns.T, strict=True)
     ]
     nearest = costs[int(np.argmax(episodes.cost_totals.mean(axis=0) / limits.bounds))]
-    rewards = episodes.cut(division.episode_steps).episode_rewards
+    rewards = division.limited_spans.episode_rewards
     has_rewards = rewards.min() < rewards.max()
     return Manifest(
         format_version=4,
