@@ -23,7 +23,7 @@ from fawac_client.forking import ForkedError, disable_in_children
 from fawac_client.inputs import InputChecker
 from fawac_client.remote.backend import RemoteBackend
 from fawac_client.storage.outcome_queue import OutcomeQueue, state_folder
-from fawac_client.values import Cost, Values, by_name, numbers
+from fawac_client.values import Cost, Values, by_name
 
 LONGEST_EPISODE = 2**24  # Past this, steps and costs as float32 would be too coarse.
 
@@ -160,7 +160,7 @@ class ClientBase:
 
         inputs = self._inputs.step(observation, reward, cost, applied)
         if own_action is not None:
-            inputs = inputs._replace(own_action=numbers(own_action))
+            inputs = self._inputs.with_own_action(inputs, own_action)
         if self._own_fallback:
             self._own_fallback.offer(inputs.own_action)
         decision = await self._backend.act(self._episode, inputs)

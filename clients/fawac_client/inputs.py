@@ -82,6 +82,14 @@ class InputChecker:
         fault = observation_fault(values) or fault
         return StepInput(values, reward, cost, fault, action, None, None, None, named)
 
+    def with_own_action(self, inputs: StepInput, own_action: Values) -> StepInput:
+        """Return a step with the robot's own action, which is a fault if it drives unusably."""
+        action = numbers(own_action)
+        may_drive = self.last is None or self.last.is_own_action or self.last.error
+        if self._finds_faults and may_drive and not inputs.fault and observation_fault(action):
+            return inputs._replace(own_action=action, fault="the own action is not finite")
+        return inputs._replace(own_action=action)
+
     def note(self, inputs: StepInput, decision: Decision) -> None:
         """Remember a step that was answered."""
         self.last = decision

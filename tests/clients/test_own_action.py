@@ -3,16 +3,29 @@
 import json
 
 import numpy as np
+import onnx.parser
 import pytest
 
+from fawac.bundle import read_bundle, write_bundle
 from fawac.bundle.manifest import NO_LIMIT
 from fawac.errors import ConfigError, InvalidRequestError
-from fawac_client import CallError, Client, LocalPolicy, OwnAction
+from fawac_client import CallError, Client, FixedAction, LocalPolicy, OwnAction
 from fawac_client.admin import AdminClient
 from tests.support import Server, eventually, free_port, mirror_bundle, monitor_bundle, refusal
 
 CALM, DANGER, NOVEL = [0, 0, 0], [0, 9, 0], [0, 0, 9]
 NAMES = {"observation_names": ["x", "v", "n"], "action_names": ["push"]}
+NO_ACTION_GRAPH = """
+    <ir_version: 8, opset_import: ["": 17]>
+    sensors (float[N, 3] observation) => (float[N, 0] action, float[N] cost_value, float[N] risk,
+             float[N] novelty, float[N, 0] recovery_action)
+    <int64[1] zero = {0}, int64[1] one = {1}, int64 first = {0}> {
+        action = Slice (observation, zero, zero, one)
+        recovery_action = Identity (action)
+        cost_value = Gather <axis = 1> (observation, first)
+        risk = Identity (cost_value)
+        novelty = Identity (cost_value)
+    }"""
 PLACES = pytest.mark.parametrize("on_robot", [False, True])
 
 
@@ -50,7 +63,7 @@ def test_a_monitor_gives_the_action_back_bit_for_bit_and_never_shields(server, o
 
         for wrong, words in [
             (None, "as own_action"),
-            ([1, 2], "1 finite"),
+            ([1, 2], "1 numbers"),
             ({"pull": 1}, "'pull'"),
         ]:
             with pytest.raises(CallError, match=words):
@@ -84,6 +97,40 @@ def test_the_own_action_is_a_fallback(server, bundles):
         assert actions == [1, 1, 1, 1, 6, 7, 8]
     with pytest.raises(ConfigError, match="use OwnAction"):
         LocalPolicy(bundles[0])
+
+
+@PLACES
+def test_an_own_action_that_is_not_finite_is_a_bad_signal(server, on_robot):
+    with client_of(
+        server, f"nan {on_robot}", on_robot=on_robot, fallback=FixedAction([0])
+    ) as client:
+        for observation in (CALM, [np.nan, 0, 0]):
+            decision = client.act(observation, 0, 0, own_action=[np.nan])
+            assert (decision.action[0], decision.feasible) == (0, False)
+            assert "bad_signal" in decision.alerts
+
+
+@PLACES
+def test_sensors_alone_take_any_action_but_nan(serve, on_robot, tmp_path):
+    sensors = {"action_dim": 0, "action_low": [], "action_high": []}
+    manifest = read_bundle(monitor_bundle(tmp_path / "a")).manifest.model_copy(update=sensors)
+    model = onnx.parser.parse_model(NO_ACTION_GRAPH).SerializeToString()
+    with client_of(
+        serve(write_bundle(tmp_path / "a", manifest, model).folder), on_robot=on_robot
+    ) as client:
+        assert client.act(CALM).action.size == 0
+        assert client.act(CALM, own_action={"b": 0.1, "a": 2}).action_by_name == {"b": 0.1, "a": 2}
+        with pytest.raises(CallError, match="finite"):
+            client.act(CALM, own_action=[np.nan])
+
+
+@PLACES
+def test_a_robot_with_no_own_action_falls_back_in_a_monitors_arm(serve, bundles, on_robot):
+    server = serve(*bundles, "--split=own=1000000", "--split=new=1")
+    with client_of(server, on_robot=on_robot, fallback=FixedAction([0])) as client:
+        decision = client.act(CALM)
+        assert (decision.source, decision.feasible) == ("fixed", False)
+        assert "as own_action" in str(decision.error)
 
 
 def test_a_shadow_is_compared_with_the_own_action(serve, bundles):
@@ -126,9 +173,10 @@ def test_an_episode_that_something_else_drove_is_counted_apart(
     serve, bundles, on_robot, observation, applied, counted
 ):
     server = serve(*bundles, "--split=new=1000000", "--split=own=1")
-    with client_of(server, on_robot=on_robot) as client:
+    with client_of(server, on_robot=on_robot, fallback=OwnAction()) as client:
         for step in range(18):
-            client.act(observation, 1, 2, [applied] if step > 6 else None, own_action=[0.9])
+            seen = [np.nan, 0, 0] if step == 9 else observation  # It does not end a takeover.
+            client.act(seen, 1, 2, [applied] if step > 6 else None, own_action=[0.9])
         assert client.end_episode(1, 2)
     arm = eventually(lambda: (arm := arms_of(server)["new"])[counted] and arm)
     assert arm["episodes"] + arm["overridden"] == 1

@@ -44,6 +44,19 @@ def test_it_is_quiet_at_the_usual_share_and_quick_at_a_high_one(bundle):
     assert max(episodes_until_drift(settings, 0.25, 100, rng) for _ in range(20)) <= 100
 
 
+def test_with_windows_a_long_episode_is_many_trials(tmp_path):
+    record = RECORD | {"alerts": RECORD["alerts"] | {"window_steps": 10}}
+    settings = MonitorSettings.of(
+        read_bundle(mirror_bundle(tmp_path / "p", monitor=record)).manifest
+    )
+    test = DriftTest(settings)
+    for _ in range(100):
+        test.add("r", ["An alert."] * 3, steps=1000)
+    assert test.is_clear
+    test.add("r", ["An alert."] * 20, steps=1000)
+    assert test.has_drifted
+
+
 @pytest.mark.parametrize("on_robot", [False, True])
 def test_one_ticket_for_the_fleet_which_ends_after_the_repair(serve, bundle, on_robot):
     server = serve(bundle)

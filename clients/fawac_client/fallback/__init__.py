@@ -56,7 +56,7 @@ class FixedAction:
 
 
 class OwnAction:
-    """A fallback that gives each step's `own_action`. It is never feasible.
+    """A fallback that gives each step's `own_action`, even NaN. It is never feasible.
 
     With it, every call of `act` needs one.
     """
@@ -72,10 +72,6 @@ class OwnAction:
 
     def __call__(self, observation: Observation, error: CallError) -> Decision:
         action = self._action
-        if observation_fault(action):
-            raise InvalidRequestError(
-                "The fallback is needed, and own_action is not finite."
-            ) from error
         names = tuple(action) if isinstance(action, dict) else ()
         values = np.array(list(action.values()) if isinstance(action, dict) else action, np.float32)
         return Decision(values, "own", error=error, action_names=names, is_own_action=True)

@@ -61,12 +61,18 @@ class LocalExecutor:
         if log is None or not log.is_in_buffer or episode.totals.steps >= log.runner.window_end:
             try:
                 log = self._begin(episode, inputs)
-            except CallError as error:
+            except CallError as failure:
                 if self._fallback_handler is None:
                     raise
-                return self._fallback_handler.take_over(episode, inputs, error)
+                return self._fallback_handler.take_over(episode, inputs, failure)
 
-        ordered = self._in_policy_order(inputs)
+        try:
+            ordered = self._in_policy_order(inputs)
+        except ConflictError as conflict:
+            error = CallError(self._address, grpc.StatusCode.FAILED_PRECONDITION, str(conflict))
+            if self._fallback_handler is None:
+                raise error from None
+            return self._fallback_handler.take_over(episode, inputs, error)
         settings = self._settings
         if inputs.fault:
             fault = observation_fault(ordered.observation, self._names.observation) or inputs.fault
@@ -118,8 +124,9 @@ class LocalExecutor:
         try:
             if self._settings.kappa_of:
                 self._check_costs(inputs)
-            if inputs.own_action or not self._settings.has_actor:
-                own_action = self._settings.checked_own_action(inputs.own_action, self._name)
+            if (inputs.own_action or not self._settings.has_actor) and not inputs.fault:
+                check = self._settings.checked_own_action
+                own_action = check(inputs.own_action, self._name, self._is_arm)
                 inputs = inputs._replace(own_action=own_action)
             if isinstance(inputs.observation, dict):
                 listed = in_order(inputs.observation, self._names.observation, self._name)
@@ -177,6 +184,7 @@ class LocalExecutor:
 
         self._name = assignment.policy
         self._version = assignment.policy_version
+        self._is_arm = bool(assignment.experiment)
         _, manifest, self._model = snapshot.policies[self._name]
         self._names = manifest.names
         self._size = manifest.observation_dim

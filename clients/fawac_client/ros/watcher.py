@@ -57,13 +57,11 @@ class Watcher(Controller):
         self, reader: StepReader, observation: dict[str, float], problems: str, now: int, send: Send
     ) -> Status:
         own_action = {name: reader.signal(name) for name in self._actions}
-        if fault := observation_fault(own_action):
-            return Status(ERROR, f"The command is unusable: {fault}.")
         # With what was applied, so that a policy which an experiment routes here is not charged.
         decision = self._client.act(
             observation, *self._last_reward_and_cost, self._applied(), own_action or None
         )
-        self._own_action = own_action or None
+        self._own_action = None if observation_fault(own_action) else own_action or None
         return Status(ERROR, f"{problems}.", decision) if problems else status_of(decision)
 
     def _applied(self) -> dict[str, float] | None:

@@ -30,6 +30,9 @@ class Overrides:
 
     def note(self, applied: Sequence[float], manifest: Manifest, is_alerting: bool) -> None:
         """Take in what was applied at the last step; nothing, if that was the answer."""
+        if not self.answer:  # A step with no answer neither begins a takeover nor ends one.
+            self.steps += bool(self._is_counted and applied)
+            return
         if not (applied and self._is_override(list(applied), manifest)):
             self._is_counted = None
             return

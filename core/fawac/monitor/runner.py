@@ -204,13 +204,14 @@ class EpisodeRunner:
             shielded: Whether that fallback gave the recovery actor's action.
         """
         _take_in(self.monitor.totals, inputs)
+        self.note_applied(inputs.applied)
         self.overrides.answer = ()
         events = self.monitor.fault(inputs.fault, shielded).events
         unknown = [nan] * self.monitor.settings.manifest.action_dim
         return self._note(inputs, NO_MODEL_OUTPUT, unknown, events)
 
     def note_applied(self, applied: Sequence[float]) -> None:
-        """Take in what was applied at an episode's last step, if that was not the answer."""
+        """Take in what was applied at the last step, if that was not the answer."""
         self.overrides.note(applied, self.monitor.settings.manifest, bool(self.monitor.firing))
 
     def finish(self, fault: str = "", check_budget: bool = True) -> Changes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fawac.bundle.manifest import CostRecord, Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND, ModelOutput
-from fawac.errors import InvalidRequestError
+from fawac.errors import ConflictError, InvalidRequestError
 from fawac.monitor.alert_rules import ALERT_RULES, UNEXPECTED
 from fawac.monitor.alert_rules import BAD_SIGNAL as BAD_SIGNAL
 from fawac.monitor.alert_rules import BUDGET_SPENT as BUDGET_SPENT
@@ -142,26 +142,35 @@ class MonitorSettings(NamedTuple):
             )
 
     def checked_own_action(
-        self, given: list[float] | Mapping[str, float], policy: str
+        self, given: list[float] | Mapping[str, float], policy: str, is_arm: bool
     ) -> list[float]:
         """Return a robot's own action in the bundle's order; none, for one that watches no action.
+
+        Args:
+            given: As the robot gave it. It may be empty.
+            policy: The bundle's name.
+            is_arm: Whether an experiment chose the bundle.
 
         Raises:
             InvalidRequestError: It has the wrong length or names; or the bundle has no actor, and
                 it is absent or not finite.
+            ConflictError: It is absent for an arm. That is not the robot's doing, so its fallback
+                may act.
         """
         size = self.manifest.action_dim
+        if not self.has_actor and observation_fault(given):
+            raise InvalidRequestError(f"{policy} expects an own_action of finite numbers.")
         if not size or (self.has_actor and not given):
             return []
         if not given:
-            raise InvalidRequestError(
+            raise (ConflictError if is_arm else InvalidRequestError)(
                 f"{policy} has no actor, and only watches your controller. Give that controller's "
                 f"{size} numbers as own_action."
             )
         if isinstance(given, Mapping):
             given = in_order(given, self.manifest.action_names, f"In own_action, {policy}")
-        if len(given) != size or (not self.has_actor and observation_fault(given)):
-            raise InvalidRequestError(f"{policy} expects an own_action of {size} finite numbers.")
+        if len(given) != size:
+            raise InvalidRequestError(f"{policy} expects an own_action of {size} numbers.")
         return given
 
     def require_one_cost(self, policy: str) -> None:

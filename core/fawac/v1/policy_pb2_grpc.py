@@ -52,7 +52,8 @@ class PolicyServiceServicer(object):
         own_action, for a bundle with no actor.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
-        replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+        replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
+        or the request turns on a shield that its bundle
         marks as harmful.
         RESOURCE_EXHAUSTED: a stated limit was reached.
         INTERNAL: the policy gave no finite answer.

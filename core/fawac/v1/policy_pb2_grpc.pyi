@@ -44,7 +44,8 @@ class PolicyServiceStub:
       own_action, for a bundle with no actor.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
-      replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+      replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
+      or the request turns on a shield that its bundle
       marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
@@ -81,7 +82,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
       own_action, for a bundle with no actor.
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
-      replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+      replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
+      or the request turns on a shield that its bundle
       marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
@@ -121,7 +123,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
           own_action, for a bundle with no actor.
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
-          replica has not loaded the episode's arm; or the request turns on a shield that its bundle
+          replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
+          or the request turns on a shield that its bundle
           marks as harmful.
         RESOURCE_EXHAUSTED: a stated limit was reached.
         INTERNAL: the policy gave no finite answer.

@@ -10,6 +10,7 @@ from fawac.arrays import Floats
 from fawac.bundle.runtime import ModelOutput
 from fawac.errors import ConflictError, InferenceError, InvalidRequestError
 from fawac.monitor.faults import observation_fault, printable
+from fawac.monitor.routing import Assignment
 from fawac.monitor.runner import Changes, Model, step_without_episode
 from fawac.monitor.settings import BAD_SIGNAL, nearest_to_kappa
 from fawac.names import in_order
@@ -80,14 +81,19 @@ def observation_of(request: GetActionRequest, policy: LoadedPolicy) -> list[floa
     return observation
 
 
-def own_action_of(request: GetActionRequest, policy: LoadedPolicy) -> Sequence[float]:
-    """Return the robot's own action in the policy's order, or raise InvalidRequestError."""
+def own_action_of(
+    request: GetActionRequest, policy: LoadedPolicy, assignment: Assignment
+) -> Sequence[float]:
+    """Return the robot's own action in the policy's order. It raises as `checked_own_action`."""
     action = request.own_action[:]
-    if not action and policy.settings.has_actor:  # Even an empty map takes long to read.
+    # Only a bundle with no actor reads the names, since even an empty map takes long to read.
+    if (policy.settings.has_actor and not action) or request.fault:
         return ()
-    if action and request.named_own_action:
+    named = dict(request.named_own_action)
+    if action and named:
         raise InvalidRequestError("Give own_action or named_own_action, not both.")
-    return policy.settings.checked_own_action(action or dict(request.named_own_action), policy.name)
+    is_arm = bool(assignment.experiment)
+    return policy.settings.checked_own_action(action or named, policy.name, is_arm)
 
 
 def _check_costs(policy: LoadedPolicy, request: GetActionRequest) -> None:
@@ -173,7 +179,7 @@ class Decider:
         route = self._admission.find_route(request)
         policy = route.policy
         observation = observation_of(request, policy)
-        own_action = own_action_of(request, policy)
+        own_action = own_action_of(request, policy, route.assignment)
         episode = self._admission.admit(request, route, now)
 
         # A long run is cut into windows, and each is routed anew. The robot's count of steps may be
@@ -182,7 +188,7 @@ class Decider:
             self._admission.next_window(request, episode, observation)
             policy = episode.policy
             observation = observation_of(request, policy)
-            own_action = own_action_of(request, policy)
+            own_action = own_action_of(request, policy, episode.assignment)
 
         step = Step(request, observation, policy, episode, now, own_action)
         if request.fault:
@@ -282,7 +288,9 @@ class Decider:
         if not policy.settings.has_actor:
             response.is_own_action = True
             if not action:  # It watches the sensors alone.
-                response.action.extend(request.own_action)
+                named = dict(request.named_own_action)
+                response.action.extend([*request.own_action, *named.values()])
+                response.action_names.extend(named)
 
         if episode is not None:
             episode.cost_value = output.cost_value

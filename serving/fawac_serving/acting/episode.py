@@ -22,6 +22,7 @@ from fawac_serving.watch.drift import PLANT_KINDS
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
 # a second episode of a robot whose id is used twice.
 Key = str | tuple[str] | tuple[str, str]
+MOST_PLANT_ALERTS = 200  # That one window keeps.
 
 
 def key_of(robot_id: str, episode_id: str) -> Key:
@@ -65,7 +66,7 @@ class Episode:
         runner: Runs its steps. For a robot that acts by itself, it only holds the reported totals.
         monitor: The runner's.
         alerts: Those now firing, by kind.
-        plant_alerts: The message of each kind of alert about the plant that fired in this window.
+        plant_alerts: The messages of the alerts about the plant that fired in this window.
         incidents: The latest of each kind.
         buffer: Its steps so far, where the server records.
         started_at: The monotonic time of its first call.
@@ -133,7 +134,7 @@ class Episode:
         self.assignment = assignment
         self.token = ""
         self.version = policy.version
-        self.plant_alerts = {k: self.alerts[k].message for k in PLANT_KINDS if k in self.alerts}
+        self.plant_alerts: list[str] = []
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
     def input_of(
@@ -215,10 +216,14 @@ class Episode:
         ids = (self.robot_id, self.episode_id)
         alert = Alert(kind, self.policy.name, message, *ids, unix_time=time.time() - age)
         self.alerts[kind] = alert
-        if kind in PLANT_KINDS:
-            self.plant_alerts[kind] = message
+        self.note_alert(kind, message)
         if incident := alerts.fire(alert):
             self.incidents[kind] = incident
+
+    def note_alert(self, kind: str, message: str) -> None:
+        """Keep an alert that has just fired for the test for drift, if it is about the plant."""
+        if kind in PLANT_KINDS and len(self.plant_alerts) < MOST_PLANT_ALERTS:
+            self.plant_alerts.append(message)
 
     def resolve(self, kind: str, why: str, alerts: Alerts, age: float = 0.0) -> None:
         """End an alert, dated `age` seconds ago, if that kind is firing."""

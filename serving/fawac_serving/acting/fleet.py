@@ -212,10 +212,8 @@ class Fleet:
 
         # An episode that outlived a reload, or a robot's older bundle, had other thresholds.
         if outcome.status == "finished" and self._is_current(name, episode.version):
-            messages = episode.plant_alerts.values()
-            self._drift.add(
-                name, episode.version, episode.policy.settings, episode.robot_id, messages
-            )
+            policy = (name, episode.version, episode.policy.settings)
+            self._drift.add(*policy, episode.robot_id, episode.plant_alerts, outcome.steps)
 
     def _count_costs(self, episode: Episode, outcome: Outcome) -> str:
         """Count each named cost of an outcome in the metrics, and return how it ended."""

@@ -6,11 +6,12 @@ episode's alert pages someone about one robot. This adds them up, and raises one
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from fawac.bundle.memory import describe_suspects, signal_names
 from fawac.costs.binomial import upper_bound
 from fawac.monitor.alert_rules import ALERT_RULES
+from fawac.monitor.scores import describe_rate
 from fawac.monitor.settings import MonitorSettings
 from fawac_serving.watch.alerts import DRIFT, Alert, Alerts
 
@@ -25,7 +26,7 @@ NAMED_SHARE = 0.5  # A signal is named if it has this share of the mentions of t
 
 
 def usual_share(settings: MonitorSettings) -> float:
-    """Return a bound on the share of healthy episodes that raise an alert about the plant.
+    """Return a bound on the share of healthy episodes, or windows, that alert about the plant.
 
     It allows for calibration's own luck, which a long test would otherwise mistake for drift.
     """
@@ -38,8 +39,7 @@ def usual_share(settings: MonitorSettings) -> float:
         if (scores := calibration.scores.get(kind)) is not None:
             over = sum(score > settings.threshold_of[kind] for score in scores)
             share += upper_bound(over, len(scores))
-    windows = manifest.episode_steps / (calibration.window_steps or manifest.episode_steps)
-    return 1 - math.pow(1 - min(share, 1), max(windows, 1))
+    return min(share, 1)
 
 
 class DriftTest:
@@ -61,10 +61,19 @@ class DriftTest:
         self._robots: set[str] = set()
         self._mentions: Counter[str] = Counter()
 
-    def add(self, robot_id: str, messages: Iterable[str]) -> None:
-        """Take in an ended episode, with the messages of its alerts about the plant."""
+    def add(self, robot_id: str, messages: Sequence[str], steps: int = 0) -> None:
+        """Take in an ended episode, with the message of each alert about the plant that it raised.
+
+        For a monitor that was calibrated on short windows, its `steps` count as several trials.
+        """
+        monitor = self._manifest.monitor
+        window_steps = monitor.alerts.window_steps if monitor else None
+        trials = max(steps / window_steps, 1) if window_steps else 1
+        hits = min(len(messages), trials)
         said = " ".join(messages)
-        log_ratio = math.log(ODDS_RATIO) * bool(said) - math.log1p((ODDS_RATIO - 1) * self._usual)
+        log_ratio = hits * math.log(ODDS_RATIO) - trials * math.log1p(
+            (ODDS_RATIO - 1) * self._usual
+        )
         self._evidence = min(self._evidence + log_ratio, MOST_EVIDENCE)
         if self._evidence <= 0:
             self._evidence = 0.0
@@ -98,7 +107,7 @@ class DriftTest:
         said = (
             f"{self._alerted} of the last {self._episodes} episodes, on {robots} "
             f"robot{'s' * (robots != 1)}, raised {' or '.join(PLANT_KINDS)}. Calibration allows "
-            f"{self._usual:.0%}."
+            f"{describe_rate(self._manifest, round(self._usual, 2)).partition(':')[0]}."
         )
         if ranked := self._mentions.most_common():
             names = [name for name, count in ranked if count >= NAMED_SHARE * ranked[0][1]]
@@ -124,7 +133,8 @@ class DriftWatch:
         version: str,
         settings: MonitorSettings,
         robot_id: str,
-        messages: Iterable[str],
+        messages: Sequence[str],
+        steps: int,
     ) -> None:
         """Take in an ended episode of a policy's present version. A new version starts afresh."""
         tested_version, test = self._tests.get(policy, ("", None))
@@ -133,7 +143,7 @@ class DriftWatch:
             self._tests[policy] = version, test
             self._resolve(policy, f"{policy} has a new version.")
 
-        test.add(robot_id, messages)
+        test.add(robot_id, messages, steps)
         if test.has_drifted and policy not in self._tickets:
             self._tickets[policy] = Alert(DRIFT, policy, test.message())
             self._alerts.fire(self._tickets[policy])

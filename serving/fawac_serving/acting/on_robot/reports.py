@@ -22,7 +22,6 @@ from fawac_serving.acting.on_robot.connections import Connection, Connections
 from fawac_serving.acting.on_robot.early_alerts import EarlyAlert, EarlyAlerts, OpenAlert
 from fawac_serving.config import ServeConfig
 from fawac_serving.watch.alerts import Alerts
-from fawac_serving.watch.drift import PLANT_KINDS
 
 # The greatest age of a report, as a share of the time for which incidents are kept. An older alert
 # would soon be deleted, and more likely comes from a wrong clock than from so long an absence.
@@ -207,8 +206,7 @@ class Reports:
                 early.remove(open_alert)
                 episode.alerts[kind] = open_alert.alert
                 episode.incidents[kind] = open_alert.incident
-                if kind in PLANT_KINDS:
-                    episode.plant_alerts[kind] = message
+                episode.note_alert(kind, message)
             else:
                 episode.fire(kind, message + remark, self._alerts, age)
 
