@@ -1,5 +1,6 @@
 """Feeds logged steps to the runner that a live step goes through, and gathers its alerts."""
 
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
@@ -155,8 +156,9 @@ class _Replayer:
 
     def _judge(self, episode: _Episode, stretch: Stretch) -> Floats:
         runner = episode.runner
-        scores = np.full((len(stretch.rows), 3), nan, np.float32)
-        for at, step in enumerate(self._steps(stretch)):
+        has_actor = self._settings.has_actor
+        scores = array("f")
+        for step in self._steps(stretch):
             observation, action, cost, named_costs, is_missing, row, time = step
             inputs = StepInput(
                 observation,
@@ -173,15 +175,16 @@ class _Replayer:
                     answer = runner.step(inputs, self._model, shield=False)
                     changes = answer.changes
                     output = answer.model
-                    scores[at] = output.cost_value, output.novelty, output.surprise
+                    scores.extend((output.cost_value, output.novelty, output.surprise))
             except InferenceError:
                 fault = NO_ANSWER
             if fault:
                 changes = runner.step_with_fault(inputs._replace(fault=fault))
+                scores.extend((nan, nan, nan))
 
             if changes:
                 self._resolve(episode, changes.events)
-            episode.action = () if unusable else action
+            episode.action = action if has_actor and not unusable else ()  # Else it was the answer.
             is_known = cost is not None and is_usable(cost)
             episode.cost, episode.named_costs = (cost, named_costs) if is_known else (None, None)
             episode.fault = "" if is_known or cost is None else f"the cost is {cost:g}"
@@ -189,7 +192,7 @@ class _Replayer:
             episode.time = time
             if changes:
                 self._fire(episode, changes.events, unusable)
-        return scores
+        return np.frombuffer(scores, np.float32).reshape(-1, 3)
 
     def _steps(self, stretch: Stretch) -> Iterator[_LoggedStep]:
         """Yield each step in Python's own numbers."""
