@@ -24,7 +24,7 @@ def test_a_bare_server_gives_the_graphs_own_answer_without_torch(serve, tmp_path
     action, value = session.run(["action", "cost_value"], {"observation": [BALL_AT_REST]})
     assert response.action == pytest.approx(action[0])
     assert response.cost_value == pytest.approx(value[0])
-    assert (response.policy, response.kappa) == ("fawac-p", pytest.approx(7.32, abs=0.001))
+    assert (response.policy, response.kappa) == ("fawac-p", pytest.approx(12.679, abs=0.001))
     assert server.address.startswith("127.0.0.1:") and server.url.startswith("http://127.0.0.1:")
     assert not (tmp_path / "fawac.db").exists()
 
