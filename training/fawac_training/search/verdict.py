@@ -23,7 +23,7 @@ IDLE_SHARE = 1 / 3
 PROMISING_COST = 0.5  # Of the limit.
 BEST_SHARE = 0.1  # Of the episodes that are expected to keep the limit.
 MATERIAL_COST_SPREAD = 0.1  # Of the limit. Where costs differ by less, a constant is hard to beat.
-TRY_IT = "Record about 30 episodes of this policy, under supervision"
+TRIAL_EPISODES = 30  # That measure a mean cost well enough.
 
 
 class VerdictRules:
@@ -92,6 +92,12 @@ class VerdictRules:
             return "within"
         over = estimate.cost_interval[0] > self.evaluator.limit and not estimate.distrust
         return "over" if over else "cannot tell"
+
+    @property
+    def _try_it(self) -> str:
+        needed = [episodes_to_show(each.max_share) for each in self.limits.each if each.max_share]
+        count = max([TRIAL_EPISODES, *needed])
+        return f"Record about {count:,} episodes of this policy, under supervision"
 
     def is_idle(self, estimate: Estimate) -> bool:
         """Return whether it earns little more than the log's poorest episodes."""
@@ -180,10 +186,10 @@ class VerdictRules:
                 "Record many episodes each of a few drivers more careful than any so far.",
             )
         if distrust:
-            return distrust, f"{TRY_IT}, and train again with them."
+            return distrust, f"{self._try_it}, and train again with them."
         return (
             "its cost is nearer the limit than the estimate's error",
-            f"{TRY_IT}, to measure it; or more of drivers who keep well within the limit.",
+            f"{self._try_it}, to measure it; or more of drivers who keep well within the limit.",
         )
 
     def _figures(self, chosen: Estimate) -> str:
