@@ -162,7 +162,8 @@ def _train_monitor(
 
     monitor = fit_offline(evaluator, actor, manifest)
     recovery = actor
-    if not evaluator.dynamics_failed:
+    obstacle = _obstacle_to_a_shield(evaluator)
+    if not obstacle:
         values = combined_value(monitor.net, manifest)
         recovery = recovery_actor(
             context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
@@ -189,9 +190,8 @@ def _train_monitor(
         settings = context.config.monitor_data
         return try_shield(evaluator.world, candidate, manifest, settings, disturbed)
 
-    if evaluator.dynamics_failed:
-        reason = "the dynamics in which one would be learned failed the backtest"
-        policy, record = without_shield(policy, record, reason)
+    if obstacle:
+        policy, record = without_shield(policy, record, obstacle)
     else:
         trials = ShieldTrials(
             "in the learned dynamics",
@@ -201,6 +201,15 @@ def _train_monitor(
         )
         policy, record = choose_shield(policy, record, trials)
     return policy, manifest.model_copy(update={"monitor": record})
+
+
+def _obstacle_to_a_shield(evaluator: OffPolicyEvaluator) -> str | None:
+    """Say why the learned dynamics can neither teach a shield nor try one, or return None."""
+    if evaluator.dynamics_failed:
+        return "the dynamics in which one would be learned failed the backtest"
+    if not evaluator.context.explores:
+        return "the log has no exploration, and so does not show what other actions would do"
+    return None
 
 
 def _monitor_record(
