@@ -38,7 +38,8 @@ def calibrated_on(scores):
     kinds = dict(zip(manifest.monitor.alerts.scores, scores.T.tolist(), strict=False))
     alerts = AlertCalibration(source="simulator", scores=kinds)
     monitor = manifest.monitor.model_copy(update={"alerts": alerts})
-    return manifest.model_copy(update={"monitor": monitor})
+    # With no ceiling on the budget's threshold, which test_false_alerts.py covers.
+    return manifest.model_copy(update={"monitor": monitor, "monitor_parameters": None})
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.2])

@@ -29,7 +29,8 @@ def test_kicks_are_graded_by_the_cost_that_followed_within_a_tolerance(
 
     episodes = join([kick(9, 1)] * caught + [kick(0, 1)] * missed + [kick(9, 0)] + [kick(0, 0)] * 4)
     kicked = Experience(episodes, steps_since=episodes.step_numbers - 5)
-    grades, shortfall = grade_kicks(lambda seen: seen[:, 0], kicked, SHIPPED, tolerance)
+    manifest = SHIPPED.model_copy(update={"kappa": 7})  # Between the values of 0 and 9.
+    grades, shortfall = grade_kicks(lambda seen: seen[:, 0], kicked, manifest, tolerance)
     assert (grades.dangerous_flagged, grades.safe_flagged) == (caught / (caught + missed), 0.2)
     assert shortfall == said
 
