@@ -13,7 +13,6 @@ from fawac.bundle.manifest import (
     NO_ACTOR,
     NO_LIMIT,
     AlertCalibration,
-    CostRecord,
     DatasetRecord,
     Manifest,
     MonitorRecord,
@@ -36,7 +35,7 @@ from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy
 from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.kappa import served_kappas
-from fawac_training.limits import Limits
+from fawac_training.limits import Limits, cost_records
 from fawac_training.monitor.linear_fit import FOLDS, fit_linear
 from fawac_training.monitor.model import MonitorModel
 from fawac_training.monitor.novelty import Novelty, fit_novelty
@@ -338,10 +337,7 @@ def _describe(dataset: Dataset, config: TrainConfig, division: _Division) -> Man
     kappas = served_kappas(config, limits, division.episode_steps)
     if "cost" in dataset.absent:
         kappas = [0.0]
-    costs = [
-        CostRecord(limit=limit, kappa=kappa, largest_step_cost=float(logged.max()))
-        for limit, kappa, logged in zip(limits.each, kappas, episodes.cost_columns.T, strict=True)
-    ]
+    costs = cost_records(limits, kappas, episodes)
     nearest = costs[int(np.argmax(episodes.cost_totals.mean(axis=0) / limits.bounds))]
     rewards = division.limited_spans.episode_rewards
     has_rewards = rewards.min() < rewards.max()

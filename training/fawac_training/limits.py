@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fawac.arrays import Floats
+from fawac.bundle.manifest import CostRecord
 from fawac.data.episodes import Episodes
 from fawac_training.config import TrainConfig
 
@@ -88,3 +89,11 @@ def _median_or_1(values: Floats) -> float:
 
 
 LONE_COST = Limits(TrainConfig())  # For work that needs no limit but to know that it is on a mean.
+
+
+def cost_records(limits: Limits, kappas: list[float], episodes: Episodes) -> list[CostRecord]:
+    """Return what a manifest states of each cost: its limit, kappa and largest logged step."""
+    return [
+        CostRecord(limit=limit, kappa=kappa, largest_step_cost=float(logged.max()))
+        for limit, kappa, logged in zip(limits.each, kappas, episodes.cost_columns.T, strict=True)
+    ]

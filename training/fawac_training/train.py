@@ -9,7 +9,6 @@ from fawac.arrays import Floats
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import (
     AlertCalibration,
-    CostRecord,
     DatasetRecord,
     Manifest,
     MonitorRecord,
@@ -27,6 +26,7 @@ from fawac_training.export import export_critic, export_policy
 from fawac_training.export.report import write_report
 from fawac_training.kappa import served_kappas
 from fawac_training.library import Trainer
+from fawac_training.limits import cost_records
 from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
@@ -241,11 +241,7 @@ def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Man
     episodes = dataset.episodes
     rewards = episodes.episode_rewards
     kappas = served_kappas(config, context.limits, context.episode_steps)
-    each_cost = zip(context.limits.each, kappas, episodes.cost_columns.T, strict=True)
-    costs = [
-        CostRecord(limit=limit, kappa=kappa, largest_step_cost=float(logged.max()))
-        for limit, kappa, logged in each_cost
-    ]
+    costs = cost_records(context.limits, kappas, episodes)
     nearest = costs[choice.nearest_cost]
     needs_version_3 = context.max_changes or not context.limits.is_plain
     return Manifest(
