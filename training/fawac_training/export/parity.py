@@ -91,11 +91,13 @@ def require_match(graph: bytes, policy: MonitorModel, observations: Floats) -> N
     first_steps = functional.pad(
         torch.as_tensor(observations), (0, len(policy.mean) - policy.observation_dim)
     )
-    expected = dict(zip(("cost_value", "risk", "novelty"), policy.judge(first_steps), strict=True))
     if isinstance(policy, Policy):
         expected = dict(zip(Outputs._fields, policy(first_steps), strict=True))
         for name in ("action", "recovery_action"):
             expected[name] = policy.rate_limited(expected[name], expected[name], torch.tensor(True))
+    else:
+        names = ("cost_value", "risk", "novelty")
+        expected = dict(zip(names, policy.judge(first_steps), strict=True))
     if policy.cost_count > 1:
         expected[COST_VALUES] = policy.cost_values(first_steps)
 
