@@ -76,11 +76,10 @@ def _print_what_it_watches(manifest: "Manifest", is_limit_given: bool) -> None:
     if not manifest.has_cost:
         print("The logs have no cost, so it alerts on faults only.")
         return
+    origin = " That is what 90% of the log keeps; --cost-limit sets your own."
     print(
         f"It also watches {describe_limits(manifest.limits)}, for an episode or "
-        f"{manifest.episode_steps:,} steps."
-        + " That is what 90% of the log keeps; --cost-limit sets your own."
-        * (not is_limit_given)
+        f"{manifest.episode_steps:,} steps.{'' if is_limit_given else origin}"
     )
 
 

@@ -83,7 +83,10 @@ class InputChecker:
         return StepInput(values, reward, cost, fault, action, None, None, None, named)
 
     def with_own_action(self, inputs: StepInput, own_action: Values) -> StepInput:
-        """Return a step with the robot's own action, which is a fault if it drives unusably."""
+        """Return a step with the robot's own action.
+
+        An action that is not finite is a fault, unless the policy drove the last step.
+        """
         action = numbers(own_action)
         may_drive = self.last is None or self.last.is_own_action or self.last.error
         if self._finds_faults and may_drive and not inputs.fault and observation_fault(action):

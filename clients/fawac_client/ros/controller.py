@@ -141,9 +141,8 @@ class Controller:
         # The server hears of a signal outside the observation by an unknown cost.
         added = math.nan if has_problems else self._ending_cost * is_terminal
         costs = reader.costs()
-        if (
-            costs and not self._has_named_costs
-        ):  # It takes their sum, in which an ending counts once.
+        if costs and not self._has_named_costs:
+            # A policy with one cost takes their sum, in which an ending must count once.
             added /= len(costs)
         costs = {name: cost + added for name, cost in costs.items()}
         self._last_reward_and_cost = (reader.value("reward"), costs.get("", costs or None))

@@ -165,9 +165,8 @@ class ReplayPage:
 def _shade(axes: Any, alerts: list[ReplayedAlert]) -> None:
     for kind in dict.fromkeys(alert.kind for alert in alerts):
         spans = [(a.first_step, a.last_step - a.first_step) for a in alerts if a.kind == kind]
-        transform = (
-            axes.get_xaxis_transform()
-        )  # An edge, so that a brief alert shows in a long log.
+        transform = axes.get_xaxis_transform()
+        # `lw` draws an edge, so that a brief alert shows in a long log.
         axes.broken_barh(
             spans, (0, 1), transform=transform, color=SHADE_OF[kind], alpha=0.18, lw=1, label=kind
         )

@@ -120,8 +120,9 @@ def _timeline(incident: Incident) -> dict[str, Any] | None:
     alert_row = int(np.abs(steps - header.step).argmin())
 
     lone_cost = NamedCost(name="", kappa=header.kappa, limit=header.cost_limit)
+    has_limit = header.cost_limit < NO_LIMIT / 2  # Not NO_LIMIT itself, which float32 rounds.
     thresholds = []
-    for cost in header.costs or [lone_cost] * (header.cost_limit < NO_LIMIT / 2):
+    for cost in header.costs or ([lone_cost] if has_limit else []):
         of, suffix = (f" of {cost.name}", f".{cost.name}") if cost.name else ("", "")
         spent = f"{cost.name or 'cost'} so far, against the limit {cost.limit:.3g}"
         thresholds += [

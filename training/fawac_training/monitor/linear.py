@@ -87,9 +87,8 @@ class LinearResponse(nn.Module):
     trend_scale: Tensor  # [3 S]. It makes a usual trend small enough not to be compressed.
     trend_error: Tensor  # [3 S, 3 S], from the compressed trends to their errors.
     trend_error_bias: Tensor
-    row_error: (
-        Tensor  # [2 S, 2 S], from a row and the last to its errors: each alone, and whitened.
-    )
+    # [2 S, 2 S], from a row and the last to its errors: each alone, and whitened.
+    row_error: Tensor
     row_error_bias: Tensor
     gain: Tensor  # [5 S + 1]. It puts each of the `scores` on one scale.
     start_allowance: Tensor  # How much larger, to the fourth power, scores are as a run starts.
