@@ -78,7 +78,9 @@ class MonitorModel(nn.Module):
 
         V_c combines the `cost_values`.
         """
-        state = (observation - self.mean) / self.spread
+        return self._judge_states((observation - self.mean) / self.spread)
+
+    def _judge_states(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logits = self.monitor(state)[..., 0]
         return (
             (self._values(logits) * self.value_weights).amax(-1),

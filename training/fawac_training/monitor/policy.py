@@ -71,7 +71,7 @@ class Policy(MonitorModel):
         state = (observation - self.mean) / self.spread
         return (
             self._action(self.actor, state),
-            *self.judge(observation),
+            *self._judge_states(state),
             self._action(self.recovery, state),
         )
 
