@@ -1,10 +1,13 @@
 """A plant whose motion is known, through training, the graph, a server and both kinds of robot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from fawac.bundle import read_bundle
+from fawac.bundle.memory import parts
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
@@ -12,6 +15,8 @@ from fawac.errors import ConfigError, InvalidRequestError
 from fawac.names import Names
 from fawac_client import Client, FixedAction, LocalPolicy
 from fawac_training.config import load_config
+from fawac_training.config.monitor import ResponseConfig
+from fawac_training.export import import_policy
 from fawac_training.train import train
 from tests.clients.drives import open_alerts
 from tests.support import TINY, Server, eventually, fetch, random_episodes
@@ -103,6 +108,39 @@ def test_a_sound_plant_seldom_alerts(client):
 def test_a_fault_is_caught_soon_and_named(server, client, fault, named):
     assert 20 < first_alert(drive(client, 0, steps=32, **fault)) <= 30
     assert named in eventually(lambda: open_alerts(server, client.robot_id).get(UNEXPECTED))
+
+
+@pytest.mark.parametrize(
+    ("pace", "is_fault"), [(0.7, False), (0, True)], ids=["settles", "freezes"]
+)
+def test_a_repeated_value_counts_only_after_an_abrupt_stop(bundle, pace, is_fault):
+    stored = read_bundle(bundle)
+    weather = 0.5 + 0.1 * np.append(1, pace ** np.arange(1, 90))
+    observations = np.column_stack([np.zeros((90, 2)), weather]).astype(np.float32)
+    assert (np.diff(observations[-30:, 2]) == 0).all()
+
+    run, memory = SingleRowRuntime(Runtime(stored)), None
+    for row in observations.tolist():
+        memory = run(row, memory).memory
+    in_graph = memory[sum(parts(3, 1)[:7]) - 1]
+    policy = import_policy(stored)
+    states = torch.as_tensor(policy.scaling.states(observations))
+    in_torch = policy.response.evidence(states, torch.zeros(90, 1))[-1, -1]
+    assert in_graph == pytest.approx(in_torch, abs=1e-3)
+    assert (in_graph > 1) == is_fault
+
+
+def test_the_actions_scale_is_widened_alone_and_can_be_forgotten(bundle):
+    policy = import_policy(read_bundle(bundle))
+    response, settings = policy.response, ResponseConfig()
+    before = response.gain.clone()
+    strange = random_episodes()
+    strange = replace(strange, actions=strange.actions[:, :1])
+    every = np.arange(strange.count)
+    response.widen_to(strange, policy.scaling, every, settings, response.action_sums)
+    assert (response.gain < before).nonzero().flatten().tolist() == [3]
+    response.forget_action_scale(settings)
+    assert response.gain[3] >= before[3]
 
 
 def test_a_changed_action_seldom_alerts_once_it_is_reported(client):

@@ -9,6 +9,7 @@ import torch
 
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
+from fawac.bundle.parameters import DEFAULT_PARAMETERS
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.settings import parse
 from fawac_training import stages
@@ -21,6 +22,8 @@ from fawac_training.monitor.grades import grade_kicks
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.shield import ShieldTrials, choose_shield, with_monitor, without_shield
 from fawac_training.monitor.value import CostValueLearner, Experience, scored, with_usual
+
+EPISODES_FOR_A_SCALE = 20  # With fewer, the surprise keeps the margins that training gave it.
 
 
 def previous_folder(bundle: Bundle) -> Path:
@@ -86,6 +89,9 @@ def calibrate(
     surprises = np.zeros(0)
     if policy.response is not None:
         as_trained = parse(ResponseConfig, manifest.hyperparameters.get("response", {}))
+        if undisturbed.count >= EPISODES_FOR_A_SCALE:
+            policy.response.forget_action_scale(as_trained)
+            manifest = _with_usual_least_surprise(manifest)
         policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count), as_trained)
         safe = np.flatnonzero(held_out.within(manifest.limits))
         surprises = policy.response.peaks(held_out, scaling, safe, as_trained).max(axis=1)
@@ -117,8 +123,16 @@ def calibrate(
 
     new = bundle_of(*_with_shield(policy, record, evidence, manifest.monitor, bundle_of))
     if out is None or out.resolve() == bundle.folder.resolve():
-        write_bundle(previous_folder(bundle), manifest, bundle.graph)
+        write_bundle(previous_folder(bundle), bundle.manifest, bundle.graph)
     return write_bundle(out or bundle.folder, new.manifest, new.graph)
+
+
+def _with_usual_least_surprise(manifest: Manifest) -> Manifest:
+    if manifest.monitor_parameters is None:
+        return manifest
+    usual = {"least_surprise": DEFAULT_PARAMETERS.least_surprise}
+    parameters = manifest.monitor_parameters.model_copy(update=usual)
+    return manifest.model_copy(update={"monitor_parameters": parameters})
 
 
 def _with_shield(

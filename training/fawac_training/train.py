@@ -14,7 +14,7 @@ from fawac.bundle.manifest import (
     MonitorRecord,
     ShieldTrial,
 )
-from fawac.bundle.parameters import MonitorParameters
+from fawac.bundle.parameters import DEFAULT_PARAMETERS, MonitorParameters
 from fawac.bundle.runtime import RISK_STEPS
 from fawac.data.advice import shortcomings
 from fawac.data.reader import Dataset
@@ -31,7 +31,7 @@ from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.offline import OfflineMonitor, fit_offline
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.recovery import recovery_actor
-from fawac_training.monitor.response import response_for
+from fawac_training.monitor.response import modeled_episodes, response_for
 from fawac_training.monitor.response_networks import ResponseNetworks, train_response
 from fawac_training.monitor.shield import (
     MODELED_MAX_REWARD_LOSS,
@@ -58,6 +58,9 @@ REPORT_FILE = "report.html"
 CURVES_FILE = "curves.csv"
 IQL_CRITIC_FILE = "iql-critic.onnx"
 CHECKPOINT_FOLDER = ".checkpoints"
+# The least threshold of the surprise, until calibration, where the log has no exploration. The
+# response model has then seen only what the logged controllers do.
+UNEXPLORED_SURPRISE = 1.6
 
 log = logging.getLogger(__name__)
 
@@ -168,7 +171,8 @@ def _train_monitor(
         recovery = recovery_actor(
             context, evaluator.world, actor, manifest, values, monitor.undisturbed, monitor.kicked
         )
-    response, surprises = response_for(response_networks, actor, data)
+    modeled = modeled_episodes(context, evaluator.world, actor)
+    response, surprises = response_for(response_networks, actor, data, modeled)
     policy = Policy(
         data.scaling,
         actor,
@@ -244,6 +248,7 @@ def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Man
     costs = cost_records(context.limits, kappas, episodes)
     nearest = costs[choice.nearest_cost]
     needs_version_3 = context.max_changes or not context.limits.is_plain
+    least_surprise = DEFAULT_PARAMETERS.least_surprise if context.explores else UNEXPLORED_SURPRISE
     return Manifest(
         format_version=3 if needs_version_3 else 2 if history else 1,
         task=dataset.task.name if dataset.task else None,
@@ -275,7 +280,7 @@ def _describe(context: TrainingContext, variant: Variant, choice: Choice) -> Man
             reward_range=(float(rewards.min()), float(rewards.max())),
         ),
         evaluation=choice.evaluation,
-        monitor_parameters=MonitorParameters(most_budget_share=1),
+        monitor_parameters=MonitorParameters(most_budget_share=1, least_surprise=least_surprise),
     )
 
 

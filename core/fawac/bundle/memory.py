@@ -1,11 +1,12 @@
 """What a graph carries from one step of an episode to the next, and how to read it.
 
 In order: the action that was applied; 1 if the step just before was seen; that step's state; the
-first two again, as they were a step earlier; the change into that state; the evidence of an
-unexpected response; and each signal's part in that step's novelty. A policy that uses the recent
-past has two more parts: 1 once its episode has begun, and its history. The linear response model
-has the next four: a count of steps, running means, running variances, and its own evidence. A
-policy with rate limits ends with one more: 1 if the action that was applied is known.
+first two again, as they were a step earlier; the change into that state, or a trace of the last one
+if it had none; the evidence of an unexpected response; and each signal's part in that step's
+novelty. A policy that uses the recent past has two more parts: 1 once its episode has begun, and
+its history. The linear response model has the next four: a count of steps, running means, running
+variances, and its own evidence. A policy with rate limits ends with one more: 1 if the action that
+was applied is known.
 """
 
 from collections.abc import Sequence

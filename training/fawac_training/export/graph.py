@@ -26,7 +26,7 @@ from fawac_training.history import History
 from fawac_training.monitor.model import MonitorModel
 from fawac_training.monitor.novelty import SIZE_FLOOR, Novelty
 from fawac_training.monitor.policy import Policy
-from fawac_training.monitor.response import ResponseModel
+from fawac_training.monitor.response import SETTLED_CHANGE, ResponseModel
 from fawac_training.monitor.response_networks import LOG_ERROR_BOUNDS
 from fawac_training.networks import StackedMLP
 
@@ -106,9 +106,12 @@ def _build(model: MonitorModel) -> bytes:
         graph.add("Identity", last.action, name="recovery_action")
     _add_values(graph, model, inputs)
 
-    evidence, linear_parts = _add_surprise(graph, model, last, state, change, ones)
+    is_repeat = graph.add("Equal", change, "_zero")
+    trace = _add_trace(graph, last, is_repeat)
+    evidence, linear_parts = _add_surprise(graph, model, last, state, change, is_repeat, trace)
     attribution = _add_attribution(graph, model.novelty, novelty)
-    kept = ["action", ones, state, last.action, last.saw_last, change, evidence, attribution]
+    kept = ["action", ones, state, last.action, last.saw_last, graph.add("Add", change, trace)]
+    kept += [evidence, attribution]
     kept += [*history_parts, *linear_parts, *[ones] * is_rate_limited]
     graph.add("Concat", *kept, axis=1, name=NEXT_MEMORY)
     return graph.serialize(
@@ -246,22 +249,36 @@ def _add_attribution(graph: GraphBuilder, novelty: Novelty, nodes: _NoveltyNodes
     return graph.add("MatMul", nearest_alone, graph.constant("_blame", novelty.attribution()))
 
 
+def _add_trace(graph: GraphBuilder, last: _Memory, is_repeat: str) -> str:
+    """Add 0 where a signal changed; else its last change, clipped to `SETTLED_CHANGE`."""
+    least = graph.constant("_minus_settled", torch.tensor(-SETTLED_CHANGE))
+    most = graph.constant("_settled", torch.tensor(SETTLED_CHANGE))
+    clipped = graph.add("Clip", last.earlier_change, least, most)
+    return graph.add("Where", is_repeat, clipped, "_zero")
+
+
 def _add_surprise(
-    graph: GraphBuilder, model: MonitorModel, last: _Memory, state: str, change: str, ones: str
+    graph: GraphBuilder,
+    model: MonitorModel,
+    last: _Memory,
+    state: str,
+    change: str,
+    is_repeat: str,
+    trace: str,
 ) -> tuple[str, Sequence[str]]:
     """Add `surprise`. Return the networks' new evidence, and the linear model's new memory."""
-    repeats = graph.add("Sub", ones, graph.add("Abs", graph.add("Sign", change)))
     saw_both = graph.add("Mul", last.saw_last, last.saw_earlier)
     evidence = last.evidence
     if model.response is not None:
         evidence = _add_evidence(
-            graph, model.response, last, change, repeats, saw_both, model.observation_dim
+            graph, model.response, last, change, trace, saw_both, model.observation_dim
         )
 
     scores = evidence
     linear_parts: Sequence[str] = ()
     if model.linear is not None and last.linear is not None:
         rows = (state, last.action), (last.last_state, last.earlier_action)
+        repeats = graph.add("Cast", is_repeat, to=onnx.TensorProto.FLOAT)
         inputs = LinearInputs(*rows, repeats, last.saw_last, saw_both)
         linear, together = add_linear_response(graph, model.linear, inputs, last.linear)
         scores = graph.add("Concat", evidence, linear.evidence, together, axis=1)
@@ -275,7 +292,7 @@ def _add_evidence(
     response: ResponseModel,
     last: _Memory,
     change: str,
-    repeats: str,
+    trace: str,
     saw_both: str,
     observations: int,
 ) -> str:
@@ -302,6 +319,7 @@ def _add_evidence(
     start = graph.constant("_start", [0])
     stop = graph.constant("_sensed", [observations])
     sensor_errors = graph.add("Slice", errors, start, stop, graph.constant("_axis_1", [1]))
+    repeats = graph.add("Div", graph.add("Abs", trace), "_settled")
     terms = graph.add("Concat", errors, sensor_errors, repeats, axis=1)
     terms = graph.add("Mul", terms, weights["gain"])
 

@@ -4,12 +4,14 @@ One network predicts the change of state from the state and the action. Another 
 change which action was applied, and so points at a motor. Both see the step before too, which shows
 what no sensor does, such as a wheel's slip. Each also learns its usual error there. The errors are
 summed over a few steps, for sudden faults, and over many, for slight ones. A sensor that gives the
-very same value again, where the log's never did, counts too.
+very same value again, where the log's never did, counts too, unless it came to rest gradually.
 
-The action's errors have no slow sum. Where a motor's effect is hard to see, that network leans on
-what the log's controllers would have done, and so errs always to one side for a steadier policy.
+Where a motor's effect is hard to see, the second network leans on what the log's controllers would
+have done, and so errs to one side for another policy. Its errors therefore have no slow sum, and
+their scale is widened on that policy's own episodes.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,13 @@ from fawac_training.config.monitor import ResponseConfig
 from fawac_training.monitor.response_networks import LOG_ERROR_BOUNDS, ResponseNetworks, held_out
 from fawac_training.networks import StackedMLP, in_chunks
 from fawac_training.search.backtest import NEAR_THE_LIMIT
+from fawac_training.search.context import TrainingContext
+from fawac_training.search.world.model import WorldModel
+
+MODELED_EPISODES = 24  # For each member of the ensemble.
+# In standard deviations. A signal whose last change was smaller than this has settled, and its
+# repeats count for that much less. A sensor that freezes stops abruptly.
+SETTLED_CHANGE = 1e-5
 
 
 class _Layer(NamedTuple):
@@ -108,6 +117,17 @@ class _Merger:
         return _Layer(weight, bias + self._shift @ from_input)
 
 
+def _traces(changes: Tensor) -> Tensor:
+    """Return 0 where a signal changed; else its last change, clipped to `SETTLED_CHANGE`.
+
+    The graph keeps that in its memory in place of a change of 0. Both are [steps, obs].
+    """
+    steps = torch.arange(len(changes))[:, None]
+    last_moved = torch.where(changes != 0, steps, 0).cummax(0).values
+    last_changes = changes.gather(0, last_moved).clamp(-SETTLED_CHANGE, SETTLED_CHANGE)
+    return last_changes * (changes == 0)
+
+
 class ResponseModel(nn.Module):
     """Both networks as one, in the form that the graph runs.
 
@@ -171,10 +191,12 @@ class ResponseModel(nn.Module):
             sum, then its repeats.
         """
         count = len(states) - 2
-        changes = states[1:] - states[:-1]
-        change = changes[1:]
+        changes = states.diff(dim=0, prepend=torch.zeros_like(states[:1]))
+        traces = _traces(changes)
+        earlier_change = (changes + traces)[1:-1]
+        change = changes[2:]
         inputs = torch.cat(
-            [actions[:count], actions[1 : count + 1], states[1:-1], changes[:-1], change], -1
+            [actions[:count], actions[1 : count + 1], states[1:-1], earlier_change, change], -1
         )
         hidden = (inputs @ self.first + self.first_bias).relu()
         hidden = (hidden @ self.second + self.second_bias).relu()
@@ -185,7 +207,8 @@ class ResponseModel(nn.Module):
         # Compressed, so that one collision counts for less than a lasting fault.
         errors = torch.asinh((features @ self.error + self.error_bias) * precision)
 
-        terms = torch.cat([errors, errors[:, : change.shape[1]], change == 0], -1) * self.gain
+        repeats = traces[2:].abs() / SETTLED_CHANGE
+        terms = torch.cat([errors, errors[:, : change.shape[1]], repeats], -1) * self.gain
         sums = np.zeros(terms.shape)
         for decay in self.decay.unique():
             columns = (self.decay == decay).numpy()
@@ -218,11 +241,22 @@ class ResponseModel(nn.Module):
         scaling: Scaling,
         chosen: Indices,
         settings: ResponseConfig = ResponseConfig(),
+        sums: slice = slice(None),
     ) -> None:
-        """Lower the gains until each sum stays under 1 in nearly all the chosen episodes."""
+        """Lower the gains until each of the `sums` stays under 1 in nearly all chosen episodes."""
         peaks = self.peaks(episodes, scaling, chosen, settings)
         edge = np.quantile(peaks, settings.quiet_share, axis=0)
-        self.gain /= torch.as_tensor(edge).clamp(min=1)
+        self.gain[sums] /= torch.as_tensor(edge[sums]).clamp(min=1)
+
+    @property
+    def action_sums(self) -> slice:
+        """Where the actions' sums lie among all."""
+        signals = len(self.error_bias)
+        return slice((len(self.gain) - signals) // 2, signals)
+
+    def forget_action_scale(self, settings: ResponseConfig) -> None:
+        """Undo all widening of the actions' sums, for real episodes to set their scale anew."""
+        self.gain[self.action_sums] = (1 - settings.decays[0]) / settings.least_sums[0]
 
 
 def _similar_episodes(
@@ -256,7 +290,10 @@ def merged_response(predictors: ResponseNetworks) -> ResponseModel:
 
 
 def response_for(
-    predictors: ResponseNetworks, actor: StackedMLP, data: Transitions
+    predictors: ResponseNetworks,
+    actor: StackedMLP,
+    data: Transitions,
+    modeled: Episodes | None = None,
 ) -> tuple[ResponseModel, Floats]:
     """Scale the response model on the logged episodes that are most like an actor's.
 
@@ -264,6 +301,8 @@ def response_for(
         predictors: The trained networks.
         actor: The served actor.
         data: The transitions as that actor sees them.
+        modeled: From `modeled_episodes`. They widen the actions' sums alone, since the sensors'
+            would take in the errors of the learned dynamics.
 
     Returns:
         The model, and the peak surprise in each held-out episode of that kind.
@@ -280,4 +319,29 @@ def response_for(
     for_threshold = similar[is_held_out] if is_held_out.any() else similar
 
     response.widen_to(episodes, sensors.scaling, for_scale, settings)
-    return response, response.peaks(episodes, sensors.scaling, for_threshold, settings).max(axis=1)
+    # Before the next widening, or the log's would lower a threshold that is meant for the policy.
+    peaks = response.peaks(episodes, sensors.scaling, for_threshold, settings).max(axis=1)
+    if modeled is not None:
+        every = np.arange(modeled.count)
+        response.widen_to(modeled, sensors.scaling, every, settings, response.action_sums)
+    return response, peaks
+
+
+def modeled_episodes(context: TrainingContext, world: WorldModel, actor: StackedMLP) -> Episodes:
+    """Return an actor's episodes in the learned dynamics, as a robot would have recorded them."""
+    context.fitter.reseed("response episodes")
+    episodes = world.episodes(actor, world.first_states(MODELED_EPISODES))
+    scaling = context.data.scaling
+    states = torch.as_tensor(scaling.states(episodes.observations), device=context.data.device)
+    actions = torch.tanh(actor(states)[0]).detach().cpu()
+    if limits := context.rate_limits:
+        for step in range(int(episodes.lengths.max())):
+            rows = torch.as_tensor(np.flatnonzero(episodes.step_numbers == step))
+            actions[rows] = limits(actions[rows], actions[rows - 1], torch.tensor(step == 0))
+
+    half_range = (scaling.action_high - scaling.action_low) / 2
+    return replace(
+        episodes,
+        observations=episodes.observations[:, : context.sensor_data.episodes.observation_dim],
+        actions=scaling.action_low + (actions.numpy() + 1) * half_range,
+    )
