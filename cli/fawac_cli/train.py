@@ -164,6 +164,14 @@ def calibrate(
     episodes: Annotated[
         int, Option(min=10, max=100_000, metavar="N", help="How many episodes to simulate.")
     ] = 500,
+    linear_response: Annotated[
+        bool,
+        Option(
+            "--linear-response",
+            help="Add the response model of `fawac monitor fit`, which sees slow faults and needs "
+            "little data. Earlier releases cannot read the result.",
+        ),
+    ] = False,
     seed: Seed = 0,
     map_file: MapFile = None,
 ) -> None:
@@ -193,7 +201,7 @@ def calibrate(
         env_id = environment_id(env or bundle_env, task or old.manifest.task)
         simulator = Simulator(env_id, old.manifest.ending_cost or 0, old.manifest.cost_names)
         evidence = from_simulator(old, simulator, episodes, seed)
-    new = calibration.calibrate(old, evidence, out, seed)
+    new = calibration.calibrate(old, evidence, out, seed, linear_response=linear_response)
 
     print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")
     if out is None:

@@ -11,12 +11,14 @@ from fawac.bundle.memory import parts
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Dataset
-from fawac.errors import ConfigError, InvalidRequestError
+from fawac.errors import ConfigError, DataError, InvalidRequestError
 from fawac.names import Names
 from fawac_client import Client, FixedAction, LocalPolicy
+from fawac_training.calibrate import calibrate
 from fawac_training.config import load_config
 from fawac_training.config.monitor import ResponseConfig
 from fawac_training.export import import_policy
+from fawac_training.monitor.calibration_data import from_dataset
 from fawac_training.train import train
 from tests.clients.drives import open_alerts
 from tests.support import TINY, Server, eventually, fetch, random_episodes
@@ -141,6 +143,34 @@ def test_the_actions_scale_is_widened_alone_and_can_be_forgotten(bundle):
     assert (response.gain < before).nonzero().flatten().tolist() == [3]
     response.forget_action_scale(settings)
     assert response.gain[3] >= before[3]
+
+
+def recording_of(bundle, episodes):
+    rng, runs = np.random.default_rng(1), []
+    for _ in range(episodes):
+        act, states, actions = Runtime(bundle).controller(), [rng.normal(0, 0.4, 3)], []
+        for _ in range(STEPS):
+            actions.append(act(np.float32(states[-1])))
+            states.append(move(states[-1], actions[-1][0], rng))
+        runs.append(one_episode(states, actions, np.ones(STEPS), np.zeros(STEPS), False))
+    return from_dataset(bundle, Dataset("recording", join(runs), None, names=NAMES), seed=0)
+
+
+def test_calibration_can_give_a_policy_the_linear_response_model(bundle, serve, tmp_path):
+    old, out = read_bundle(bundle), tmp_path / "linear"
+    with pytest.raises(DataError, match="needs 500 undisturbed steps"):
+        calibrate(old, recording_of(old, 6), out, 0, False, linear_response=True)
+    recording = recording_of(old, 160)
+    assert calibrate(old, recording, out, 0, False).manifest.format_version == 1
+
+    new = calibrate(old, recording, out, 0, False, linear_response=True)
+    again = calibrate(new, recording, tmp_path / "again", 0, False)
+    assert new.manifest.has_linear_response and again.manifest.has_linear_response
+    server = serve(out)
+    with Client(server.address, robot_id="r", deadline=20) as client:
+        assert alerted_of_20(client) <= 1
+        assert 20 < first_alert(drive(client, 0, steps=32, sense=frozen_weather)) <= 30
+        assert "Look at 'weather'." in eventually(lambda: open_alerts(server, "r").get(UNEXPECTED))
 
 
 def test_a_changed_action_seldom_alerts_once_it_is_reported(client):

@@ -7,18 +7,24 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from fawac.arrays import Floats
 from fawac.bundle import Bundle, require_replaceable, write_bundle
 from fawac.bundle.manifest import AlertCalibration, KickGrades, Manifest, MonitorRecord, ShieldTrial
 from fawac.bundle.parameters import DEFAULT_PARAMETERS
 from fawac.bundle.runtime import RISK_STEPS
+from fawac.data.episodes import Episodes
+from fawac.errors import BundleError, DataError
 from fawac.settings import parse
 from fawac_training import stages
+from fawac_training.batches import Scaling
 from fawac_training.config.monitor import CalibrationConfig, ResponseConfig
 from fawac_training.denormals import flushing_denormals
 from fawac_training.export import export_policy, import_policy
 from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.monitor.calibration_data import CalibrationData
 from fawac_training.monitor.grades import grade_kicks
+from fawac_training.monitor.linear import LinearResponse
+from fawac_training.monitor.linear_fit import FOLDS, fit_scaled, rows_needed
 from fawac_training.monitor.policy import Policy
 from fawac_training.monitor.shield import ShieldTrials, choose_shield, with_monitor, without_shield
 from fawac_training.monitor.value import CostValueLearner, Experience, scored, with_usual
@@ -39,6 +45,7 @@ def calibrate(
     seed: int,
     show_progress: bool = True,
     settings: CalibrationConfig = CalibrationConfig(),
+    linear_response: bool = False,
 ) -> Bundle:
     """Refit a bundle's V_c, risk and alert thresholds, and write its next revision.
 
@@ -50,12 +57,15 @@ def calibrate(
         seed: Decides the batches.
         show_progress: Whether to draw a progress bar.
         settings: Say how long to fit.
+        linear_response: Add the linear response model, as `fit_monitor` has it. That needs bundle
+            format 4. A bundle that has the model already has it refitted.
 
     Returns:
         The new bundle.
 
     Raises:
         BundleError: The bundle's graph was not written by fawac.
+        DataError: There are too few steps for the linear response model.
         TrainingError: The fit diverged, or the export failed its check.
     """
     require_replaceable(out or bundle.folder)
@@ -64,6 +74,10 @@ def calibrate(
     device = prepare_device("cpu", threads=1)
     unit = policy.value_unit.tolist()
     scaling = policy.sensor_scaling
+    undisturbed = evidence.experience[0].episodes
+    if linear_response or policy.linear is not None:
+        policy.linear = _fit_linear(policy, undisturbed)
+        manifest = manifest.model_copy(update={"has_linear_response": True, "format_version": 4})
 
     def with_history(experience: Experience) -> Experience:
         return replace(experience, episodes=policy.with_history(experience.episodes))
@@ -82,7 +96,6 @@ def calibrate(
         ),
         config,
     )
-    undisturbed = evidence.experience[0].episodes
     policy.novelty.widen_to(torch.as_tensor(scaling.states(undisturbed.observations)))
 
     held_out = evidence.held_out
@@ -95,6 +108,9 @@ def calibrate(
         policy.response.widen_to(undisturbed, scaling, np.arange(undisturbed.count), as_trained)
         safe = np.flatnonzero(held_out.within(manifest.limits))
         surprises = policy.response.peaks(held_out, scaling, safe, as_trained).max(axis=1)
+        if policy.linear is not None:
+            peaks = _linear_peaks(policy.linear, held_out, scaling, as_trained.crash_steps)
+            surprises = np.maximum(surprises, peaks[safe])
 
     kicks, distrust = _kick_grades(
         policy, manifest, evidence.kicked and with_history(evidence.kicked)
@@ -125,6 +141,32 @@ def calibrate(
     if out is None or out.resolve() == bundle.folder.resolve():
         write_bundle(previous_folder(bundle), bundle.manifest, bundle.graph)
     return write_bundle(out or bundle.folder, new.manifest, new.graph)
+
+
+def _fit_linear(policy: Policy, episodes: Episodes) -> LinearResponse:
+    if policy.response is None:
+        raise BundleError("This bundle is too old to have a response model. Train it again.")
+    needed = rows_needed(episodes.observation_dim + episodes.action_dim)
+    if len(episodes) < needed:
+        raise DataError(
+            f"The linear response model needs {needed:,} undisturbed steps to be fitted on, and "
+            f"has {len(episodes):,}. Give more episodes."
+        )
+    episodes = episodes.in_float32()
+    folds = episodes.episode_numbers % FOLDS
+    every = np.ones(episodes.count, bool)
+    return fit_scaled(episodes, policy.sensor_scaling, folds, episodes, every)[0]
+
+
+def _linear_peaks(
+    linear: LinearResponse, episodes: Episodes, scaling: Scaling, crash_steps: int
+) -> Floats:
+    """Return the linear model's peak surprise in each episode, short of a crash."""
+    episodes = episodes.in_float32()
+    states = scaling.states(episodes.observations)
+    stops = np.maximum(episodes.stops - crash_steps * episodes.terminated, episodes.starts)
+    spans = map(slice, episodes.starts, stops)
+    return np.array([linear.surprise(states[s], episodes.actions[s]).max(initial=0) for s in spans])
 
 
 def _with_usual_least_surprise(manifest: Manifest) -> Manifest:

@@ -1,7 +1,7 @@
 """Ours: fits a monitor to the logs of any controller, and writes it as a bundle with no actor."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +36,7 @@ from fawac_training.export import export_policy
 from fawac_training.fitting import Fitter, prepare_device
 from fawac_training.kappa import served_kappas
 from fawac_training.limits import Limits, cost_records
-from fawac_training.monitor.linear_fit import FOLDS, fit_linear
+from fawac_training.monitor.linear_fit import FEWEST_ROWS, FOLDS, fit_scaled, rows_needed
 from fawac_training.monitor.model import MonitorModel
 from fawac_training.monitor.novelty import Novelty, fit_novelty
 from fawac_training.monitor.response import ResponseModel, merged_response
@@ -51,13 +51,11 @@ from fawac_training.monitor.value import (
 )
 from fawac_training.networks import StackedMLP, mlp
 
-FEWEST_ROWS = 500
 MOST_SIGNALS = 200
-MOST_VALUES = 20_000_000  # Rows times signals. The fit takes about 250 bytes for each.
+MOST_VALUES = 20_000_000  # Rows times signals, which bounds the fit's memory.
 ROWS_FOR_NETWORKS = 50_000  # With fewer, the response model is the linear one alone.
 NETWORK_STEPS = 8000
 FEWEST_EPISODES = 80  # With fewer, thresholds are set on windows.
-EDGE_QUANTILE = 0.9  # Of the safe units' peaks. A surprise of 1 is no lower than that.
 FEWEST_PARTS = 2 * FOLDS
 FEWEST_RUNS = 3  # With fewer, a run is too long to be what a cost limit is meant for.
 # A log with few episodes is cut into so many windows that a threshold is this highest peak.
@@ -140,12 +138,7 @@ def fit_monitor(
     """
     require_replaceable(out)
     _require_usable(dataset, cost_limit)
-    # As the wire carries them.
-    episodes = replace(
-        dataset.episodes,
-        observations=dataset.episodes.observations.astype(np.float32, copy=False),
-        actions=dataset.episodes.actions.astype(np.float32, copy=False),
-    )
+    episodes = dataset.episodes.in_float32()
     has_cost = "cost" not in dataset.absent
     division = _Division.of(episodes, has_cost)
     if cost_limit is None:
@@ -160,11 +153,7 @@ def fit_monitor(
     # 1. The linear response model. It is cross-validated, so every safe unit sets its threshold.
     units = division.units
     folds = division.parts.episode_numbers % FOLDS
-    linear, blind_surprise = fit_linear(episodes, scaling, folds, np.repeat(is_safe, units.lengths))
-    surprises = np.maximum.reduceat(blind_surprise, units.starts)
-    edge = max(float(np.quantile(surprises[is_safe], EDGE_QUANTILE)), 1.0)
-    linear.gain /= edge
-    surprises /= edge
+    linear, surprises = fit_scaled(episodes, scaling, folds, units, is_safe)
 
     # 2. The response model's networks, where there is enough data for them.
     response = None
@@ -190,7 +179,7 @@ def _require_usable(dataset: Dataset, cost_limit: PerCost | None) -> None:
     episodes = dataset.episodes
     signals = episodes.observation_dim + episodes.action_dim
     usable_rows = len(episodes) - 2 * episodes.count  # A response needs two steps before it.
-    needed_rows = max(FEWEST_ROWS, 10 * signals)
+    needed_rows = rows_needed(signals)
     if signals > MOST_SIGNALS:
         raise DataError(
             f"{dataset.name} has {signals} signals, past a monitor's limit of {MOST_SIGNALS}. Name "
@@ -315,19 +304,26 @@ def _calibrated(
         )
         manifest = manifest.model_copy(update={"monitor": record, "monitor_parameters": parameters})
         scores = alert_scores(model, manifest, units, surprises)
-        scores = {kind: own for kind, own in scores.items() if can_fire(manifest, kind)}
-        least_novelty = max(NOVELTY_MARGIN * max(scores["out_of_distribution"]), 1)
-        alerts = AlertCalibration(
-            source="episodes", scores=scores, window_steps=division.window_steps
-        )
-        calibrated = {
-            "monitor": record.model_copy(update={"alerts": alerts}),
-            "monitor_parameters": parameters.model_copy(update={"least_novelty": least_novelty}),
-        }
-        manifest = manifest.model_copy(update=calibrated)
+        manifest = _with_scores(manifest, record, scores, division.window_steps)
         if near_limit_warning(manifest, DEFAULT_ALERT_RATE) is None:
             break
     return manifest
+
+
+def _with_scores(
+    manifest: Manifest,
+    record: MonitorRecord,
+    scores: dict[str, list[float]],
+    window_steps: int | None,
+) -> Manifest:
+    """Return the manifest with these alerts' scores, and the least novelty that follows."""
+    scores = {kind: own for kind, own in scores.items() if can_fire(manifest, kind)}
+    alerts = AlertCalibration(source="episodes", scores=scores, window_steps=window_steps)
+    record = record.model_copy(update={"alerts": alerts})
+
+    least_novelty = max(NOVELTY_MARGIN * max(scores["out_of_distribution"]), 1)
+    parameters = manifest.parameters.model_copy(update={"least_novelty": least_novelty})
+    return manifest.model_copy(update={"monitor": record, "monitor_parameters": parameters})
 
 
 def _describe(dataset: Dataset, config: TrainConfig, division: _Division) -> Manifest:

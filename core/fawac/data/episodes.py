@@ -163,6 +163,14 @@ class Episodes:
         """Return the seven arrays by name, without copying them."""
         return {name: getattr(self, name) for name in ARRAYS}
 
+    def in_float32(self) -> "Episodes":
+        """Return them with observations and actions rounded as the wire carries them."""
+        return replace(
+            self,
+            observations=self.observations.astype(np.float32, copy=False),
+            actions=self.actions.astype(np.float32, copy=False),
+        )
+
     def select(self, keep: Flags) -> "Episodes":
         """Return a copy of the episodes for which `keep`, of shape [episodes], is true."""
         rows = np.repeat(keep, self.lengths)

@@ -36,6 +36,13 @@ LEAST_SCALE = 0.2
 # Repeats have no tail in most logs. A sensor's count as a fault at this share of the steps.
 LEAST_REPEAT_SHARE = 0.3
 REPEAT_MARGIN = 1.5
+EDGE_QUANTILE = 0.9  # Of the safe units' peaks. A surprise of 1 is no lower than that.
+FEWEST_ROWS = 500
+
+
+def rows_needed(signals: int) -> int:
+    """Return the fewest steps that a model of this many signals is fitted on."""
+    return max(FEWEST_ROWS, 10 * signals)
 
 
 class LinearFit(NamedTuple):
@@ -94,6 +101,28 @@ def fit_linear(episodes: Episodes, scaling: Scaling, folds: Indices, chosen: Fla
     surprise = np.zeros(len(episodes))
     surprise[has_features] = (scores / scale_by_fold[folds]).max(axis=1)
     return LinearFit(model, surprise)
+
+
+def fit_scaled(
+    episodes: Episodes, scaling: Scaling, folds: Indices, units: Episodes, is_safe: Flags
+) -> tuple[LinearResponse, Floats]:
+    """Fit the model on the safe `units` of a log, so that nearly all of them stay under 1.
+
+    Args:
+        episodes: The log, in float32.
+        scaling: Standardizes its observations.
+        folds: As for `fit_linear`.
+        units: The same steps, as the spans that each give one calibration score.
+        is_safe: Marks the healthy units.
+
+    Returns:
+        The model, and each unit's peak surprise by the models that never saw it.
+    """
+    model, surprise = fit_linear(episodes, scaling, folds, np.repeat(is_safe, units.lengths))
+    peaks = np.maximum.reduceat(surprise, units.starts)
+    edge = max(float(np.quantile(peaks[is_safe], EDGE_QUANTILE)), 1.0)
+    model.gain /= edge
+    return model, peaks / edge
 
 
 def _regress(features: Features, action_mean: Floats) -> LinearResponse:
