@@ -70,14 +70,23 @@ def least_rate(manifest: Manifest) -> float:
     return min(calibrated_kind_count(manifest) / (min(map(len, scores), default=0) + 1), 1)
 
 
-def describe_rate(manifest: Manifest, rate: float) -> str:
-    """State a false-alert rate, also for each hour where the bundle has a clock."""
-    window_steps = manifest.monitor.alerts.window_steps if manifest.monitor else None
-    steps = window_steps or manifest.episode_steps
+def _window_steps(manifest: Manifest) -> int | None:
+    return manifest.monitor.alerts.window_steps if manifest.monitor else None
+
+
+def describe_share(manifest: Manifest, rate: float) -> str:
+    """State a false-alert rate as a share of the spans that the bundle was calibrated on."""
+    window_steps = _window_steps(manifest)
     spans = "safe windows" if window_steps else "safe episodes, or windows"
-    phrase = f"{100 * rate:.3g}% of {spans} of {steps} steps"
+    return f"{100 * rate:.3g}% of {spans} of {window_steps or manifest.episode_steps} steps"
+
+
+def describe_rate(manifest: Manifest, rate: float) -> str:
+    """Return `describe_share`, and the alerts in an hour where the bundle has a clock."""
+    phrase = describe_share(manifest, rate)
     if manifest.step_seconds is None:
         return phrase
+    steps = _window_steps(manifest) or manifest.episode_steps
     hourly = rate * 3600 / (steps * manifest.step_seconds)
     return f"{phrase}: {number(hourly)} an hour for a robot that never stops"
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from fawac.bundle.memory import describe_suspects, signal_names
 from fawac.costs.binomial import upper_bound
 from fawac.monitor.alert_rules import ALERT_RULES
-from fawac.monitor.scores import describe_rate
+from fawac.monitor.scores import describe_share
 from fawac.monitor.settings import MonitorSettings
 from fawac_serving.watch.alerts import DRIFT, Alert, Alerts
 
@@ -107,7 +107,7 @@ class DriftTest:
         said = (
             f"{self._alerted} of the last {self._episodes} episodes, on {robots} "
             f"robot{'s' * (robots != 1)}, raised {' or '.join(PLANT_KINDS)}. Calibration allows "
-            f"{describe_rate(self._manifest, round(self._usual, 2)).partition(':')[0]}."
+            f"{describe_share(self._manifest, round(self._usual, 2))}."
         )
         if ranked := self._mentions.most_common():
             names = [name for name, count in ranked if count >= NAMED_SHARE * ranked[0][1]]
