@@ -12,7 +12,7 @@ from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
 from fawac.data.mapping import convention, reshape
 from fawac.data.mapping.clocks import is_calendar
-from fawac.data.mapping.file import Map, MonitorMap, map_line
+from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.step_builder import LabelOrders, steps_of
 from fawac.data.mapping.steps import Steps
@@ -130,7 +130,7 @@ class Collector:
 
     def _store(self, steps: Steps) -> None:
         episodes = cut_episodes(steps)
-        is_paced = steps.is_aligned or isinstance(self.user_map, MonitorMap)
+        is_paced = steps.is_aligned or self.user_map.is_for_a_monitor
         if is_paced and steps.time is not None and len(steps) > 1:
             self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
 

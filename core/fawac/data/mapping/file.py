@@ -61,6 +61,7 @@ class Map(Settings):
 
     # Roles that a log may lack, unless the map names them.
     optional_roles: ClassVar[tuple[str, ...]] = ()
+    is_for_a_monitor: ClassVar[bool] = False
 
     observation: Signals = ()
     action: Signals = ()
@@ -102,6 +103,7 @@ class MonitorMap(Map):
     """
 
     optional_roles = ("action", "reward", "cost")
+    is_for_a_monitor = True
 
     @classmethod
     def of(cls, user_map: Map) -> Self:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fawac.arrays import Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
-from fawac.data.mapping.file import Map, MonitorMap, map_line
+from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import ColumnSelection
 from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_key
 from fawac.data.mapping.roles import (
@@ -193,7 +193,7 @@ def _build_steps(
     log: Log, roles: ColumnRoles, user_map: Map, signals: dict[str, Signal], time: Times | None
 ) -> Steps:
     """Make steps from signals with one row each. It empties `signals`, to free memory early."""
-    is_monitored = isinstance(user_map, MonitorMap)
+    is_monitored = user_map.is_for_a_monitor
     if is_monitored:  # A live monitor takes an infinite reading as it does an absent one.
         direct = {each.column for vector in roles.vectors.values() for each in vector}
         signals |= {name: _without_huge_values(signals[name]) for name in direct & signals.keys()}
