@@ -65,7 +65,7 @@ class OwnAction:
         self._action: Numbers = []
 
     def offer(self, action: Numbers) -> None:
-        """Note this step's, as a client does. Raise InvalidRequestError if there is none."""
+        """Keep a step's `own_action` to fall back on. Raise InvalidRequestError if it is empty."""
         if not action:
             raise InvalidRequestError("The fallback is OwnAction, so give own_action at each step.")
         self._action = action

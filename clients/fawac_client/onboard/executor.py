@@ -62,17 +62,13 @@ class LocalExecutor:
             try:
                 log = self._begin(episode, inputs)
             except CallError as failure:
-                if self._fallback_handler is None:
-                    raise
-                return self._fallback_handler.take_over(episode, inputs, failure)
+                return self._hand_over(episode, inputs, failure)
 
         try:
             ordered = self._in_policy_order(inputs)
         except ConflictError as conflict:
             error = CallError(self._address, grpc.StatusCode.FAILED_PRECONDITION, str(conflict))
-            if self._fallback_handler is None:
-                raise error from None
-            return self._fallback_handler.take_over(episode, inputs, error)
+            return self._hand_over(episode, inputs, error)
         settings = self._settings
         if inputs.fault:
             fault = observation_fault(ordered.observation, self._names.observation) or inputs.fault
@@ -118,6 +114,12 @@ class LocalExecutor:
             decision = decision.with_costs(settings.named_values(output))
             log.counts.add_named(decision.costs)
         return decision if settings.has_actor else replace(decision, is_own_action=True)
+
+    def _hand_over(self, episode: EpisodeState, inputs: StepInput, error: CallError) -> Decision:
+        """Let the fallback answer a step that no policy can, or else raise the error."""
+        if self._fallback_handler is None:
+            raise error from None
+        return self._fallback_handler.take_over(episode, inputs, error)
 
     def _in_policy_order(self, inputs: StepInput) -> StepInput:
         """Return the inputs with their observation as a list. Raise CallError if one is wrong."""

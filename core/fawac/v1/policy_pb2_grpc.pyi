@@ -45,8 +45,7 @@ class PolicyServiceStub:
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
-      or the request turns on a shield that its bundle
-      marks as harmful.
+      or the request turns on a shield that its bundle marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -83,8 +82,7 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     NOT_FOUND: an unknown policy.
     FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
       replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
-      or the request turns on a shield that its bundle
-      marks as harmful.
+      or the request turns on a shield that its bundle marks as harmful.
     RESOURCE_EXHAUSTED: a stated limit was reached.
     INTERNAL: the policy gave no finite answer.
     """
@@ -124,8 +122,7 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         NOT_FOUND: an unknown policy.
         FAILED_PRECONDITION: the guardrail has stopped every arm that this episode could be given; this
           replica has not loaded the episode's arm; that arm has no actor, and there is no own_action;
-          or the request turns on a shield that its bundle
-          marks as harmful.
+          or the request turns on a shield that its bundle marks as harmful.
         RESOURCE_EXHAUSTED: a stated limit was reached.
         INTERNAL: the policy gave no finite answer.
         """

@@ -20,6 +20,7 @@ from fawac.monitor.scores import (
 from fawac.monitor.settings import MonitorSettings
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
+from fawac_serving.store.outcome import OVERRIDDEN
 from fawac_serving.watch.alerts import KINDS
 from fawac_serving.watch.metrics import Metrics, StepCounts
 
@@ -178,7 +179,7 @@ class Catalog:
         for kind in KINDS:
             metrics.alerts.labels(policy.name, kind)
             metrics.open_alerts.labels(policy.name, kind)
-        for ending in ("within_limit", "over_limit", "unreported", "abandoned", "overridden"):
+        for ending in ("within_limit", "over_limit", "unreported", "abandoned", OVERRIDDEN):
             metrics.episodes.labels(policy.name, ending)
 
         for cost in policy.settings.costs:

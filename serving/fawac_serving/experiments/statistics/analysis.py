@@ -15,7 +15,7 @@ from fawac_serving.experiments.statistics.evidence import (
 )
 from fawac_serving.experiments.statistics.sequences import MIN_DIVISOR, sample_ratio_p_value
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import Row
+from fawac_serving.store.outcome import OVERRIDDEN, Row
 
 Safety = Literal["within limit", "over limit", "not decided"]
 
@@ -176,7 +176,7 @@ def analyse_arm(evidence: Evidence, name: str) -> Arm:
         episodes=totals.statuses.get("finished", 0),
         running=sum(group.episodes for group in evidence.running(name)),
         abandoned=totals.statuses.get("abandoned", 0),
-        overridden=totals.statuses.get("overridden", 0),
+        overridden=totals.statuses.get(OVERRIDDEN, 0),
         moved=totals.moved,
         clipped=totals.clipped,
         reward=totals.reward / totals.units if totals.units else None,
