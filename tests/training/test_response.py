@@ -17,7 +17,7 @@ from fawac_client import Client, FixedAction, LocalPolicy
 from fawac_training.calibrate import calibrate
 from fawac_training.config import load_config
 from fawac_training.config.monitor import ResponseConfig
-from fawac_training.export import import_policy
+from fawac_training.export import export_policy, import_policy
 from fawac_training.monitor.calibration_data import from_dataset
 from fawac_training.train import train
 from tests.clients.drives import open_alerts
@@ -130,6 +130,16 @@ def test_a_repeated_value_counts_only_after_an_abrupt_stop(bundle, pace, is_faul
     in_torch = policy.response.evidence(states, torch.zeros(90, 1))[-1, -1]
     assert in_graph == pytest.approx(in_torch, abs=1e-3)
     assert (in_graph > 1) == is_fault
+
+
+def test_a_signal_that_never_changes_adds_nothing_to_the_networks_errors(bundle):
+    policy = import_policy(read_bundle(bundle))
+    states = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))
+    states[:, 2] = 0.5
+    before = policy.response.evidence(states, torch.zeros(20, 1))
+    policy.response.first[2 + 3 + 2] = 1e6  # As for the earlier change of a constant in the log.
+    assert np.allclose(policy.response.evidence(states, torch.zeros(20, 1)), before)
+    export_policy(policy, states.numpy() * policy.scaling.spread + policy.scaling.mean)
 
 
 def test_the_actions_scale_is_widened_alone_and_can_be_forgotten(bundle):

@@ -303,7 +303,8 @@ def _add_evidence(
         return graph.add("Gemm", x, weights[name], weights[f"{name}_bias"])
 
     # The networks' errors, in units of their usual errors.
-    past = [last.earlier_action, last.action, last.last_state, last.earlier_change]
+    earlier_change = graph.add("Shrink", last.earlier_change, lambd=SETTLED_CHANGE)
+    past = [last.earlier_action, last.action, last.last_state, earlier_change]
     inputs = graph.add("Concat", *past, change, axis=1)
     hidden = graph.add("Relu", layer("first", inputs))
     hidden = graph.add("Relu", layer("second", hidden))

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from scipy.signal import lfilter
 from torch import Tensor, nn
+from torch.nn import functional
 
 from fawac.arrays import Floats, Indices
 from fawac.data.episodes import Episodes
@@ -120,7 +121,8 @@ class _Merger:
 def _traces(changes: Tensor) -> Tensor:
     """Return 0 where a signal changed; else its last change, clipped to `SETTLED_CHANGE`.
 
-    The graph keeps that in its memory in place of a change of 0. Both are [steps, obs].
+    Both are [steps, obs]. The graph keeps that in its memory in place of a change of 0, so the
+    networks are given 0 for any earlier change that small.
     """
     steps = torch.arange(len(changes))[:, None]
     last_moved = torch.where(changes != 0, steps, 0).cummax(0).values
@@ -193,7 +195,7 @@ class ResponseModel(nn.Module):
         count = len(states) - 2
         changes = states.diff(dim=0, prepend=torch.zeros_like(states[:1]))
         traces = _traces(changes)
-        earlier_change = (changes + traces)[1:-1]
+        earlier_change = functional.hardshrink(changes[1:-1], SETTLED_CHANGE)
         change = changes[2:]
         inputs = torch.cat(
             [actions[:count], actions[1 : count + 1], states[1:-1], earlier_change, change], -1
