@@ -6,3 +6,4 @@ __version__ = "0.3.0"
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 MAX_MESSAGE_BYTES = 1 << 20  # Of a request to the server.
+OPERATOR_HEADER = "fawac-operator-bin"  # Names who makes a change through the admin API.

@@ -6,9 +6,12 @@ from fawac.v1 import admin_pb2 as fawac_dot_v1_dot_admin__pb2
 
 
 class AdminServiceStub(object):
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     def __init__(self, channel):
@@ -31,6 +34,46 @@ class AdminServiceStub(object):
                 '/fawac.v1.AdminService/GetIncident',
                 request_serializer=fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.SerializeToString,
                 response_deserializer=fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.FromString,
+                )
+        self.AcknowledgeIncident = channel.unary_unary(
+                '/fawac.v1.AdminService/AcknowledgeIncident',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentResponse.FromString,
+                )
+        self.MarkFalseAlarm = channel.unary_unary(
+                '/fawac.v1.AdminService/MarkFalseAlarm',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmResponse.FromString,
+                )
+        self.CountIncidents = channel.unary_unary(
+                '/fawac.v1.AdminService/CountIncidents',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.CountIncidentsRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.CountIncidentsResponse.FromString,
+                )
+        self.CreateSilence = channel.unary_unary(
+                '/fawac.v1.AdminService/CreateSilence',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.CreateSilenceRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.CreateSilenceResponse.FromString,
+                )
+        self.EndSilence = channel.unary_unary(
+                '/fawac.v1.AdminService/EndSilence',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.EndSilenceRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.EndSilenceResponse.FromString,
+                )
+        self.ListSilences = channel.unary_unary(
+                '/fawac.v1.AdminService/ListSilences',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.ListSilencesRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.ListSilencesResponse.FromString,
+                )
+        self.ListRobots = channel.unary_unary(
+                '/fawac.v1.AdminService/ListRobots',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.ListRobotsRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.ListRobotsResponse.FromString,
+                )
+        self.RetireRobot = channel.unary_unary(
+                '/fawac.v1.AdminService/RetireRobot',
+                request_serializer=fawac_dot_v1_dot_admin__pb2.RetireRobotRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_admin__pb2.RetireRobotResponse.FromString,
                 )
         self.Reload = channel.unary_unary(
                 '/fawac.v1.AdminService/Reload',
@@ -70,9 +113,12 @@ class AdminServiceStub(object):
 
 
 class AdminServiceServicer(object):
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     def WatchAlerts(self, request, context):
@@ -97,6 +143,72 @@ class AdminServiceServicer(object):
         """One of them, with the steps around it.
 
         NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AcknowledgeIncident(self, request, context):
+        """Says that someone is dealing with an incident. It, and its repeats, then page nobody.
+
+        NOT_FOUND: no such incident.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def MarkFalseAlarm(self, request, context):
+        """Marks an incident as a false alarm, which also stops its pages; or takes the mark off.
+
+        NOT_FOUND: no such incident.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CountIncidents(self, request, context):
+        """For each kind, how many incidents are kept, and how many of those are marked as false alarms.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CreateSilence(self, request, context):
+        """Stops the pages of a robot, of a kind, or of one kind on one robot, for a time. The alerts still
+        fire, and are kept.
+
+        INVALID_ARGUMENT: neither a robot nor a kind, an unknown kind, or a time past 30 days.
+        RESOURCE_EXHAUSTED: 1,000 silences are in force already.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def EndSilence(self, request, context):
+        """NOT_FOUND: no such silence is in force.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListSilences(self, request, context):
+        """The silences that are in force.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRobots(self, request, context):
+        """The robots of every replica, those that need attention first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RetireRobot(self, request, context):
+        """Takes a robot off the list, until it calls again. Its incidents and episodes stay.
+
+        NOT_FOUND: no such robot. FAILED_PRECONDITION: it is still calling.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -186,6 +298,46 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     request_deserializer=fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.FromString,
                     response_serializer=fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.SerializeToString,
             ),
+            'AcknowledgeIncident': grpc.unary_unary_rpc_method_handler(
+                    servicer.AcknowledgeIncident,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentResponse.SerializeToString,
+            ),
+            'MarkFalseAlarm': grpc.unary_unary_rpc_method_handler(
+                    servicer.MarkFalseAlarm,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmResponse.SerializeToString,
+            ),
+            'CountIncidents': grpc.unary_unary_rpc_method_handler(
+                    servicer.CountIncidents,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.CountIncidentsRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.CountIncidentsResponse.SerializeToString,
+            ),
+            'CreateSilence': grpc.unary_unary_rpc_method_handler(
+                    servicer.CreateSilence,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.CreateSilenceRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.CreateSilenceResponse.SerializeToString,
+            ),
+            'EndSilence': grpc.unary_unary_rpc_method_handler(
+                    servicer.EndSilence,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.EndSilenceRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.EndSilenceResponse.SerializeToString,
+            ),
+            'ListSilences': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListSilences,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.ListSilencesRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.ListSilencesResponse.SerializeToString,
+            ),
+            'ListRobots': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRobots,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.ListRobotsRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.ListRobotsResponse.SerializeToString,
+            ),
+            'RetireRobot': grpc.unary_unary_rpc_method_handler(
+                    servicer.RetireRobot,
+                    request_deserializer=fawac_dot_v1_dot_admin__pb2.RetireRobotRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_admin__pb2.RetireRobotResponse.SerializeToString,
+            ),
             'Reload': grpc.unary_unary_rpc_method_handler(
                     servicer.Reload,
                     request_deserializer=fawac_dot_v1_dot_admin__pb2.ReloadRequest.FromString,
@@ -229,9 +381,12 @@ def add_AdminServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AdminService(object):
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     @staticmethod
@@ -282,6 +437,142 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/GetIncident',
             fawac_dot_v1_dot_admin__pb2.GetIncidentRequest.SerializeToString,
             fawac_dot_v1_dot_admin__pb2.GetIncidentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def AcknowledgeIncident(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/AcknowledgeIncident',
+            fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.AcknowledgeIncidentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def MarkFalseAlarm(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/MarkFalseAlarm',
+            fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.MarkFalseAlarmResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def CountIncidents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/CountIncidents',
+            fawac_dot_v1_dot_admin__pb2.CountIncidentsRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.CountIncidentsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def CreateSilence(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/CreateSilence',
+            fawac_dot_v1_dot_admin__pb2.CreateSilenceRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.CreateSilenceResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def EndSilence(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/EndSilence',
+            fawac_dot_v1_dot_admin__pb2.EndSilenceRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.EndSilenceResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListSilences(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/ListSilences',
+            fawac_dot_v1_dot_admin__pb2.ListSilencesRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.ListSilencesResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListRobots(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/ListRobots',
+            fawac_dot_v1_dot_admin__pb2.ListRobotsRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.ListRobotsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def RetireRobot(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.AdminService/RetireRobot',
+            fawac_dot_v1_dot_admin__pb2.RetireRobotRequest.SerializeToString,
+            fawac_dot_v1_dot_admin__pb2.RetireRobotResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

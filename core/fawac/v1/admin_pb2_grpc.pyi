@@ -27,9 +27,12 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class AdminServiceStub:
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     @_typing.overload
@@ -50,6 +53,36 @@ class AdminServiceStub:
     """One of them, with the steps around it.
 
     NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
+    """
+    AcknowledgeIncident: _grpc.UnaryUnaryMultiCallable[_admin_pb2.AcknowledgeIncidentRequest, _admin_pb2.AcknowledgeIncidentResponse]
+    """Says that someone is dealing with an incident. It, and its repeats, then page nobody.
+
+    NOT_FOUND: no such incident.
+    """
+    MarkFalseAlarm: _grpc.UnaryUnaryMultiCallable[_admin_pb2.MarkFalseAlarmRequest, _admin_pb2.MarkFalseAlarmResponse]
+    """Marks an incident as a false alarm, which also stops its pages; or takes the mark off.
+
+    NOT_FOUND: no such incident.
+    """
+    CountIncidents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.CountIncidentsRequest, _admin_pb2.CountIncidentsResponse]
+    """For each kind, how many incidents are kept, and how many of those are marked as false alarms."""
+    CreateSilence: _grpc.UnaryUnaryMultiCallable[_admin_pb2.CreateSilenceRequest, _admin_pb2.CreateSilenceResponse]
+    """Stops the pages of a robot, of a kind, or of one kind on one robot, for a time. The alerts still
+    fire, and are kept.
+
+    INVALID_ARGUMENT: neither a robot nor a kind, an unknown kind, or a time past 30 days.
+    RESOURCE_EXHAUSTED: 1,000 silences are in force already.
+    """
+    EndSilence: _grpc.UnaryUnaryMultiCallable[_admin_pb2.EndSilenceRequest, _admin_pb2.EndSilenceResponse]
+    """NOT_FOUND: no such silence is in force."""
+    ListSilences: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListSilencesRequest, _admin_pb2.ListSilencesResponse]
+    """The silences that are in force."""
+    ListRobots: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListRobotsRequest, _admin_pb2.ListRobotsResponse]
+    """The robots of every replica, those that need attention first."""
+    RetireRobot: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RetireRobotRequest, _admin_pb2.RetireRobotResponse]
+    """Takes a robot off the list, until it calls again. Its incidents and episodes stay.
+
+    NOT_FOUND: no such robot. FAILED_PRECONDITION: it is still calling.
     """
     Reload: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ReloadRequest, _admin_pb2.ReloadResponse]
     """Verifies and warms bundles, then swaps them in, all or none. Running episodes finish on the
@@ -91,9 +124,12 @@ class AdminServiceStub:
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -111,6 +147,36 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """One of them, with the steps around it.
 
     NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
+    """
+    AcknowledgeIncident: _aio.UnaryUnaryMultiCallable[_admin_pb2.AcknowledgeIncidentRequest, _admin_pb2.AcknowledgeIncidentResponse]  # type: ignore[assignment]
+    """Says that someone is dealing with an incident. It, and its repeats, then page nobody.
+
+    NOT_FOUND: no such incident.
+    """
+    MarkFalseAlarm: _aio.UnaryUnaryMultiCallable[_admin_pb2.MarkFalseAlarmRequest, _admin_pb2.MarkFalseAlarmResponse]  # type: ignore[assignment]
+    """Marks an incident as a false alarm, which also stops its pages; or takes the mark off.
+
+    NOT_FOUND: no such incident.
+    """
+    CountIncidents: _aio.UnaryUnaryMultiCallable[_admin_pb2.CountIncidentsRequest, _admin_pb2.CountIncidentsResponse]  # type: ignore[assignment]
+    """For each kind, how many incidents are kept, and how many of those are marked as false alarms."""
+    CreateSilence: _aio.UnaryUnaryMultiCallable[_admin_pb2.CreateSilenceRequest, _admin_pb2.CreateSilenceResponse]  # type: ignore[assignment]
+    """Stops the pages of a robot, of a kind, or of one kind on one robot, for a time. The alerts still
+    fire, and are kept.
+
+    INVALID_ARGUMENT: neither a robot nor a kind, an unknown kind, or a time past 30 days.
+    RESOURCE_EXHAUSTED: 1,000 silences are in force already.
+    """
+    EndSilence: _aio.UnaryUnaryMultiCallable[_admin_pb2.EndSilenceRequest, _admin_pb2.EndSilenceResponse]  # type: ignore[assignment]
+    """NOT_FOUND: no such silence is in force."""
+    ListSilences: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListSilencesRequest, _admin_pb2.ListSilencesResponse]  # type: ignore[assignment]
+    """The silences that are in force."""
+    ListRobots: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListRobotsRequest, _admin_pb2.ListRobotsResponse]  # type: ignore[assignment]
+    """The robots of every replica, those that need attention first."""
+    RetireRobot: _aio.UnaryUnaryMultiCallable[_admin_pb2.RetireRobotRequest, _admin_pb2.RetireRobotResponse]  # type: ignore[assignment]
+    """Takes a robot off the list, until it calls again. Its incidents and episodes stay.
+
+    NOT_FOUND: no such robot. FAILED_PRECONDITION: it is still calling.
     """
     Reload: _aio.UnaryUnaryMultiCallable[_admin_pb2.ReloadRequest, _admin_pb2.ReloadResponse]  # type: ignore[assignment]
     """Verifies and warms bundles, then swaps them in, all or none. Running episodes finish on the
@@ -151,9 +217,12 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """NOT_FOUND: no such experiment. RESOURCE_EXHAUSTED: its outcomes are still being counted."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
-    """What operators call. Where tokens are set, every RPC takes an admin's: it answers
-    UNAUTHENTICATED without a token, and PERMISSION_DENIED to a robot's. The experiment RPCs answer
-    UNAVAILABLE when the database cannot be reached.
+    """What operators call. Where tokens are set, every RPC takes an admin's, and those that change
+    nothing take a viewer's too. They answer UNAUTHENTICATED without a token, and PERMISSION_DENIED to
+    any other. Those that use the database answer UNAVAILABLE when it cannot be reached.
+
+    A change is recorded under the name in the header `fawac-operator-bin`: UTF-8, and at most 64
+    characters. A note has at most 1,000. Past either limit, the answer is INVALID_ARGUMENT.
     """
 
     @_abc_1.abstractmethod
@@ -187,6 +256,84 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         """One of them, with the steps around it.
 
         NOT_FOUND: there is none, or it has been deleted. UNAVAILABLE: as above.
+        """
+
+    @_abc_1.abstractmethod
+    def AcknowledgeIncident(
+        self,
+        request: _admin_pb2.AcknowledgeIncidentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.AcknowledgeIncidentResponse, _abc.Awaitable[_admin_pb2.AcknowledgeIncidentResponse]]:
+        """Says that someone is dealing with an incident. It, and its repeats, then page nobody.
+
+        NOT_FOUND: no such incident.
+        """
+
+    @_abc_1.abstractmethod
+    def MarkFalseAlarm(
+        self,
+        request: _admin_pb2.MarkFalseAlarmRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.MarkFalseAlarmResponse, _abc.Awaitable[_admin_pb2.MarkFalseAlarmResponse]]:
+        """Marks an incident as a false alarm, which also stops its pages; or takes the mark off.
+
+        NOT_FOUND: no such incident.
+        """
+
+    @_abc_1.abstractmethod
+    def CountIncidents(
+        self,
+        request: _admin_pb2.CountIncidentsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.CountIncidentsResponse, _abc.Awaitable[_admin_pb2.CountIncidentsResponse]]:
+        """For each kind, how many incidents are kept, and how many of those are marked as false alarms."""
+
+    @_abc_1.abstractmethod
+    def CreateSilence(
+        self,
+        request: _admin_pb2.CreateSilenceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.CreateSilenceResponse, _abc.Awaitable[_admin_pb2.CreateSilenceResponse]]:
+        """Stops the pages of a robot, of a kind, or of one kind on one robot, for a time. The alerts still
+        fire, and are kept.
+
+        INVALID_ARGUMENT: neither a robot nor a kind, an unknown kind, or a time past 30 days.
+        RESOURCE_EXHAUSTED: 1,000 silences are in force already.
+        """
+
+    @_abc_1.abstractmethod
+    def EndSilence(
+        self,
+        request: _admin_pb2.EndSilenceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.EndSilenceResponse, _abc.Awaitable[_admin_pb2.EndSilenceResponse]]:
+        """NOT_FOUND: no such silence is in force."""
+
+    @_abc_1.abstractmethod
+    def ListSilences(
+        self,
+        request: _admin_pb2.ListSilencesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ListSilencesResponse, _abc.Awaitable[_admin_pb2.ListSilencesResponse]]:
+        """The silences that are in force."""
+
+    @_abc_1.abstractmethod
+    def ListRobots(
+        self,
+        request: _admin_pb2.ListRobotsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ListRobotsResponse, _abc.Awaitable[_admin_pb2.ListRobotsResponse]]:
+        """The robots of every replica, those that need attention first."""
+
+    @_abc_1.abstractmethod
+    def RetireRobot(
+        self,
+        request: _admin_pb2.RetireRobotRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.RetireRobotResponse, _abc.Awaitable[_admin_pb2.RetireRobotResponse]]:
+        """Takes a robot off the list, until it calls again. Its incidents and episodes stay.
+
+        NOT_FOUND: no such robot. FAILED_PRECONDITION: it is still calling.
         """
 
     @_abc_1.abstractmethod

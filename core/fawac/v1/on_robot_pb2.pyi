@@ -28,6 +28,7 @@ class ConnectRequest(_message.Message):
     WANTS_REPLY_FIELD_NUMBER: _builtins.int
     URGENT_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
+    CHECK_IN_FIELD_NUMBER: _builtins.int
     unix_time: _builtins.float
     """By the robot's clock, which need not be right: it only gives each report's age."""
     wants_reply: _builtins.bool
@@ -47,6 +48,10 @@ class ConnectRequest(_message.Message):
     def status(self) -> Global___RobotStatus:
         """Set once on each stream, and again whenever it changes."""
 
+    @_builtins.property
+    def check_in(self) -> _policy_pb2.CheckInRequest:
+        """As a CheckIn call, which a robot makes on this stream when it has nothing else to say."""
+
     def __init__(
         self,
         *,
@@ -55,10 +60,11 @@ class ConnectRequest(_message.Message):
         wants_reply: _builtins.bool = ...,
         urgent: _abc.Iterable[Global___Progress] | None = ...,
         status: Global___RobotStatus | None = ...,
+        check_in: _policy_pb2.CheckInRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check_in", b"check_in", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "status", b"status", "unix_time", b"unix_time", "urgent", b"urgent", "wants_reply", b"wants_reply"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check_in", b"check_in", "reports", b"reports", "status", b"status", "unix_time", b"unix_time", "urgent", b"urgent", "wants_reply", b"wants_reply"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -75,6 +81,7 @@ class RobotStatus(_message.Message):
     DISK_ERROR_FIELD_NUMBER: _builtins.int
     REFUSED_REPORTS_FIELD_NUMBER: _builtins.int
     SPOOL_WAS_DAMAGED_FIELD_NUMBER: _builtins.int
+    CHECKS_IN_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     fetch_error: _builtins.str
     """Why the last fetch failed, if it did."""
@@ -84,6 +91,8 @@ class RobotStatus(_message.Message):
     """Reports that it has set aside since it started, because no server would take them."""
     spool_was_damaged: _builtins.bool
     """Its spool was damaged when it started, so reports may have been lost."""
+    checks_in: _builtins.bool
+    """It checks in between episodes, and as it closes."""
     @_builtins.property
     def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]:
         """The policies that it can run, and those that it could be routed to and has yet to fetch."""
@@ -100,10 +109,11 @@ class RobotStatus(_message.Message):
         disk_error: _builtins.str = ...,
         refused_reports: _builtins.int = ...,
         spool_was_damaged: _builtins.bool = ...,
+        checks_in: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["disk_error", b"disk_error", "fetch_error", b"fetch_error", "held", b"held", "missing", b"missing", "refused_reports", b"refused_reports", "robot_id", b"robot_id", "spool_was_damaged", b"spool_was_damaged"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks_in", b"checks_in", "disk_error", b"disk_error", "fetch_error", b"fetch_error", "held", b"held", "missing", b"missing", "refused_reports", b"refused_reports", "robot_id", b"robot_id", "spool_was_damaged", b"spool_was_damaged"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -279,6 +289,7 @@ class Clip(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     STEP_FIELD_NUMBER: _builtins.int
     ROWS_FIELD_NUMBER: _builtins.int
+    FORECASTS_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     step: _builtins.int
     rows: _builtins.bytes
@@ -286,16 +297,21 @@ class Clip(_message.Message):
     far, V_c, novelty, surprise, whether it was shielded, the observation and the action. For each
     named cost, its part of the previous step's cost, its total and its V_c follow. NaN is unknown.
     """
+    @_builtins.property
+    def forecasts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The score of budget_at_risk at each of those steps."""
+
     def __init__(
         self,
         *,
         kind: _builtins.str = ...,
         step: _builtins.int = ...,
         rows: _builtins.bytes = ...,
+        forecasts: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "rows", b"rows", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["forecasts", b"forecasts", "kind", b"kind", "rows", b"rows", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -380,23 +396,65 @@ class AlertChange(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     FIRING_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    PEAK_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     firing: _builtins.bool
     message: _builtins.str
+    @_builtins.property
+    def peak(self) -> Global___Peak: ...
     def __init__(
         self,
         *,
         kind: _builtins.str = ...,
         firing: _builtins.bool = ...,
         message: _builtins.str = ...,
+        peak: Global___Peak | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["peak", b"peak"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["firing", b"firing", "kind", b"kind", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["firing", b"firing", "kind", b"kind", "message", b"message", "peak", b"peak"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AlertChange: _TypeAlias = AlertChange  # noqa: Y015
+
+@_typing.final
+class Peak(_message.Message):
+    """The step at which an alert's score has been highest, since it fired."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCORE_FIELD_NUMBER: _builtins.int
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    SIGNALS_FIELD_NUMBER: _builtins.int
+    COSTS_FIELD_NUMBER: _builtins.int
+    score: _builtins.float
+    threshold: _builtins.float
+    message: _builtins.str
+    """The alert's, with that step's figures."""
+    @_builtins.property
+    def signals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The signals at fault, the worst first; and the named costs that were over the threshold."""
+
+    @_builtins.property
+    def costs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        score: _builtins.float = ...,
+        threshold: _builtins.float = ...,
+        message: _builtins.str = ...,
+        signals: _abc.Iterable[_builtins.str] | None = ...,
+        costs: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["costs", b"costs", "message", b"message", "score", b"score", "signals", b"signals", "threshold", b"threshold"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Peak: _TypeAlias = Peak  # noqa: Y015
 
 @_typing.final
 class ConnectResponse(_message.Message):
@@ -407,11 +465,14 @@ class ConnectResponse(_message.Message):
     REPORT_SECONDS_FIELD_NUMBER: _builtins.int
     BRIEFING_FIELD_NUMBER: _builtins.int
     QUIET_REPORTS_FIELD_NUMBER: _builtins.int
+    CHECK_IN_SECONDS_FIELD_NUMBER: _builtins.int
     is_reply: _builtins.bool
     report_seconds: _builtins.float
     """How long the robot may hold back counts. Alerts and endings go at once."""
     quiet_reports: _builtins.int
     """How many reports the robot may send without asking for a reply."""
+    check_in_seconds: _builtins.float
+    """As in CheckInResponse."""
     @_builtins.property
     def receipts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The tickets that need not be sent again. An ending's comes once it is on disk."""
@@ -428,10 +489,11 @@ class ConnectResponse(_message.Message):
         report_seconds: _builtins.float = ...,
         briefing: Global___Briefing | None = ...,
         quiet_reports: _builtins.int = ...,
+        check_in_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing", "is_reply", b"is_reply", "quiet_reports", b"quiet_reports", "receipts", b"receipts", "report_seconds", b"report_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["briefing", b"briefing", "check_in_seconds", b"check_in_seconds", "is_reply", b"is_reply", "quiet_reports", b"quiet_reports", "receipts", b"receipts", "report_seconds", b"report_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -458,6 +458,7 @@ class EndEpisodeRequest(_message.Message):
     LAST_NAMED_COSTS_FIELD_NUMBER: _builtins.int
     TOTAL_NAMED_COSTS_FIELD_NUMBER: _builtins.int
     OVERRIDDEN_STEPS_FIELD_NUMBER: _builtins.int
+    CHECKS_IN_FIELD_NUMBER: _builtins.int
     robot_id: _builtins.str
     episode_id: _builtins.str
     last_reward: _builtins.float
@@ -484,6 +485,8 @@ class EndEpisodeRequest(_message.Message):
     over half, it is not charged to the policy. A robot that acts by itself sends it; for others the
     server counts them from applied_action.
     """
+    checks_in: _builtins.bool
+    """The robot promises to call CheckIn until its next episode, and as it closes."""
     @_builtins.property
     def final_observation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """With NaN or infinity in it, the episode is not recorded. Its outcome is stored all the same."""
@@ -525,10 +528,11 @@ class EndEpisodeRequest(_message.Message):
         last_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         total_named_costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         overridden_steps: _builtins.int = ...,
+        checks_in: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_reward", b"last_reward", "out_of_distribution_steps", b"out_of_distribution_steps", "shielded_steps", b"shielded_steps", "steps", b"steps", "total_cost", b"total_cost", "total_reward", b"total_reward"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "overridden_steps", b"overridden_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_named_costs", b"total_named_costs", "total_reward", b"total_reward"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps", "_last_cost", b"_last_cost", "_last_reward", b"_last_reward", "_out_of_distribution_steps", b"_out_of_distribution_steps", "_shielded_steps", b"_shielded_steps", "_steps", b"_steps", "_total_cost", b"_total_cost", "_total_reward", b"_total_reward", "applied_action", b"applied_action", "assignment", b"assignment", "checks_in", b"checks_in", "continues", b"continues", "episode_id", b"episode_id", "fault", b"fault", "final_observation", b"final_observation", "infeasible_steps", b"infeasible_steps", "last_cost", b"last_cost", "last_named_costs", b"last_named_costs", "last_reward", b"last_reward", "named_final_observation", b"named_final_observation", "out_of_distribution_steps", b"out_of_distribution_steps", "overridden_steps", b"overridden_steps", "robot_id", b"robot_id", "shielded_steps", b"shielded_steps", "steps", b"steps", "terminated", b"terminated", "total_cost", b"total_cost", "total_named_costs", b"total_named_costs", "total_reward", b"total_reward"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__infeasible_steps: _TypeAlias = _typing.Literal["infeasible_steps"]  # noqa: Y015
     _WhichOneofArgType__infeasible_steps: _TypeAlias = _typing.Literal["_infeasible_steps", b"_infeasible_steps"]  # noqa: Y015
@@ -571,25 +575,72 @@ class EndEpisodeResponse(_message.Message):
 
     DUPLICATE_FIELD_NUMBER: _builtins.int
     RAN_ELSEWHERE_FIELD_NUMBER: _builtins.int
+    CHECK_IN_SECONDS_FIELD_NUMBER: _builtins.int
     duplicate: _builtins.bool
     """The outcome had been stored before."""
     ran_elsewhere: _builtins.bool
     """This replica had none of its steps. A client with a stream should open a new one, so that a
     balancer sends its steps and its outcomes to the same replica again.
     """
+    check_in_seconds: _builtins.float
+    """As in CheckInResponse."""
     def __init__(
         self,
         *,
         duplicate: _builtins.bool = ...,
         ran_elsewhere: _builtins.bool = ...,
+        check_in_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["duplicate", b"duplicate", "ran_elsewhere", b"ran_elsewhere"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check_in_seconds", b"check_in_seconds", "duplicate", b"duplicate", "ran_elsewhere", b"ran_elsewhere"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EndEpisodeResponse: _TypeAlias = EndEpisodeResponse  # noqa: Y015
+
+@_typing.final
+class CheckInRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROBOT_ID_FIELD_NUMBER: _builtins.int
+    IS_CLOSING_FIELD_NUMBER: _builtins.int
+    robot_id: _builtins.str
+    is_closing: _builtins.bool
+    """It is stopping on purpose, and will make no more calls."""
+    def __init__(
+        self,
+        *,
+        robot_id: _builtins.str = ...,
+        is_closing: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_closing", b"is_closing", "robot_id", b"robot_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckInRequest: _TypeAlias = CheckInRequest  # noqa: Y015
+
+@_typing.final
+class CheckInResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHECK_IN_SECONDS_FIELD_NUMBER: _builtins.int
+    check_in_seconds: _builtins.float
+    """How soon to check in again."""
+    def __init__(
+        self,
+        *,
+        check_in_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check_in_seconds", b"check_in_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckInResponse: _TypeAlias = CheckInResponse  # noqa: Y015
 
 @_typing.final
 class ListPoliciesRequest(_message.Message):

@@ -31,6 +31,11 @@ class PolicyServiceStub(object):
                 request_serializer=fawac_dot_v1_dot_policy__pb2.EndEpisodeRequest.SerializeToString,
                 response_deserializer=fawac_dot_v1_dot_policy__pb2.EndEpisodeResponse.FromString,
                 )
+        self.CheckIn = channel.unary_unary(
+                '/fawac.v1.PolicyService/CheckIn',
+                request_serializer=fawac_dot_v1_dot_policy__pb2.CheckInRequest.SerializeToString,
+                response_deserializer=fawac_dot_v1_dot_policy__pb2.CheckInResponse.FromString,
+                )
         self.ListPolicies = channel.unary_unary(
                 '/fawac.v1.PolicyService/ListPolicies',
                 request_serializer=fawac_dot_v1_dot_policy__pb2.ListPoliciesRequest.SerializeToString,
@@ -82,6 +87,16 @@ class PolicyServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def CheckIn(self, request, context):
+        """Says that a robot is alive between episodes, or that it is closing on purpose. One that has
+        promised to check in, and then misses three turns, is missing, and raises `silent`.
+
+        INVALID_ARGUMENT: no robot_id, or one that is too long.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListPolicies(self, request, context):
         """The loaded policies.
         """
@@ -106,6 +121,11 @@ def add_PolicyServiceServicer_to_server(servicer, server):
                     servicer.EndEpisode,
                     request_deserializer=fawac_dot_v1_dot_policy__pb2.EndEpisodeRequest.FromString,
                     response_serializer=fawac_dot_v1_dot_policy__pb2.EndEpisodeResponse.SerializeToString,
+            ),
+            'CheckIn': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckIn,
+                    request_deserializer=fawac_dot_v1_dot_policy__pb2.CheckInRequest.FromString,
+                    response_serializer=fawac_dot_v1_dot_policy__pb2.CheckInResponse.SerializeToString,
             ),
             'ListPolicies': grpc.unary_unary_rpc_method_handler(
                     servicer.ListPolicies,
@@ -172,6 +192,23 @@ class PolicyService(object):
         return grpc.experimental.unary_unary(request, target, '/fawac.v1.PolicyService/EndEpisode',
             fawac_dot_v1_dot_policy__pb2.EndEpisodeRequest.SerializeToString,
             fawac_dot_v1_dot_policy__pb2.EndEpisodeResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def CheckIn(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/fawac.v1.PolicyService/CheckIn',
+            fawac_dot_v1_dot_policy__pb2.CheckInRequest.SerializeToString,
+            fawac_dot_v1_dot_policy__pb2.CheckInResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

@@ -62,6 +62,12 @@ class PolicyServiceStub:
     NOT_FOUND: the server never saw the episode, and the request has no assignment.
     UNAVAILABLE: the database cannot be reached. Send the same request again.
     """
+    CheckIn: _grpc.UnaryUnaryMultiCallable[_policy_pb2.CheckInRequest, _policy_pb2.CheckInResponse]
+    """Says that a robot is alive between episodes, or that it is closing on purpose. One that has
+    promised to check in, and then misses three turns, is missing, and raises `silent`.
+
+    INVALID_ARGUMENT: no robot_id, or one that is too long.
+    """
     ListPolicies: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ListPoliciesRequest, _policy_pb2.ListPoliciesResponse]
     """The loaded policies."""
 
@@ -98,6 +104,12 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     INVALID_ARGUMENT: no robot or episode id, or a total that is not finite.
     NOT_FOUND: the server never saw the episode, and the request has no assignment.
     UNAVAILABLE: the database cannot be reached. Send the same request again.
+    """
+    CheckIn: _aio.UnaryUnaryMultiCallable[_policy_pb2.CheckInRequest, _policy_pb2.CheckInResponse]  # type: ignore[assignment]
+    """Says that a robot is alive between episodes, or that it is closing on purpose. One that has
+    promised to check in, and then misses three turns, is missing, and raises `silent`.
+
+    INVALID_ARGUMENT: no robot_id, or one that is too long.
     """
     ListPolicies: _aio.UnaryUnaryMultiCallable[_policy_pb2.ListPoliciesRequest, _policy_pb2.ListPoliciesResponse]  # type: ignore[assignment]
     """The loaded policies."""
@@ -150,6 +162,18 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         INVALID_ARGUMENT: no robot or episode id, or a total that is not finite.
         NOT_FOUND: the server never saw the episode, and the request has no assignment.
         UNAVAILABLE: the database cannot be reached. Send the same request again.
+        """
+
+    @_abc_1.abstractmethod
+    def CheckIn(
+        self,
+        request: _policy_pb2.CheckInRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_policy_pb2.CheckInResponse, _abc.Awaitable[_policy_pb2.CheckInResponse]]:
+        """Says that a robot is alive between episodes, or that it is closing on purpose. One that has
+        promised to check in, and then misses three turns, is missing, and raises `silent`.
+
+        INVALID_ARGUMENT: no robot_id, or one that is too long.
         """
 
     @_abc_1.abstractmethod
