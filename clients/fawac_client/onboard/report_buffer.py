@@ -68,6 +68,7 @@ class EpisodeLog:
         """Add the outcome, after which the control loop writes no more."""
         self.add_row(ending.applied_action, [])
         ending.overridden_steps = self.runner.overrides.steps
+        ending.checks_in = True
         self.ending = ending
 
     def add_row(self, applied: Sequence[float], row: list[float]) -> None:
@@ -147,7 +148,10 @@ class EpisodeLog:
 
 
 def _changes(events: Iterable[Event]) -> list[AlertChange]:
-    return [AlertChange(kind=kind, firing=firing, message=text) for kind, firing, text in events]
+    return [
+        AlertChange(kind=kind, firing=firing, message=text, peak=peak and pb.Peak(**peak._asdict()))
+        for kind, firing, text, peak in events
+    ]
 
 
 class ReportBuffer:

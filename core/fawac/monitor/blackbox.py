@@ -1,7 +1,9 @@
 """An episode's last steps, for showing what led to an alert and what came of it."""
 
 import struct
+from array import array
 from collections import deque
+from collections.abc import Sequence
 from math import inf, nan
 from typing import NamedTuple
 
@@ -32,11 +34,13 @@ class Clip(NamedTuple):
         kind: The alert's.
         step: The one at which it fired.
         rows: One for each step, laid out as `COLUMNS` says.
+        forecasts: The score of `budget_at_risk` at each of those steps. Earlier releases keep none.
     """
 
     kind: str
     step: int
     rows: bytes
+    forecasts: Sequence[float] = ()
 
 
 class BlackBox:
@@ -48,7 +52,7 @@ class BlackBox:
         named_costs: How many the policy has.
     """
 
-    __slots__ = ("_after", "_pack", "_rows", "due", "width")
+    __slots__ = ("_after", "_forecasts", "_next", "_pack", "_rows", "due", "width")
 
     def __init__(self, observation_dim: int, action_dim: int, named_costs: int = 0) -> None:
         width = self.width = row_width(observation_dim, action_dim, named_costs)
@@ -56,6 +60,8 @@ class BlackBox:
         self._after = steps * STEPS_AFTER // (STEPS_BEFORE + STEPS_AFTER)
         self._pack = struct.Struct(f"<{width}f").pack
         self._rows: deque[bytes] = deque(maxlen=steps)
+        self._forecasts = array("f", [nan]) * steps  # A ring, whose oldest is at `_next`.
+        self._next = 0
         self.due: dict[str, int] = {}  # The alerts that await later steps, and when each fired.
 
     def add(
@@ -67,6 +73,7 @@ class BlackBox:
         model_columns: tuple[float, float, float, bool],
         observation: list[float],
         action: list[float],
+        forecast: float = nan,
     ) -> None:
         """Add a step that has been counted.
 
@@ -78,7 +85,10 @@ class BlackBox:
             model_columns: V_c, novelty, surprise, and whether the shield acted.
             observation: In the policy's order.
             action: The one that was answered, followed by the `NAMED_COLUMNS`.
+            forecast: The score of `budget_at_risk`.
         """
+        self._forecasts[self._next] = forecast
+        self._next = (self._next + 1) % len(self._forecasts)
         reward = nan if reward is None else reward
         cost = nan if cost is None else cost
         spent = spent if totals.cost_reports or totals.steps == 1 else nan
@@ -91,9 +101,13 @@ class BlackBox:
     def mark(self, kind: str, step: int) -> Clip:
         """Return the steps that led up to an alert. `completed` later adds those that follow."""
         self.due[kind] = step
-        return Clip(kind, step, b"".join(self._rows))
+        return self._clip(kind, step)
 
     def completed(self, step: float) -> list[Clip]:
         """Return the clips whose later steps are all in by this step; every one, for infinity."""
         kinds = [kind for kind, fired in self.due.items() if step >= fired + self._after]
-        return [Clip(kind, self.due.pop(kind), b"".join(self._rows)) for kind in kinds]
+        return [self._clip(kind, self.due.pop(kind)) for kind in kinds]
+
+    def _clip(self, kind: str, step: int) -> Clip:
+        forecasts = self._forecasts[self._next :] + self._forecasts[: self._next]
+        return Clip(kind, step, b"".join(self._rows), forecasts[len(forecasts) - len(self._rows) :])

@@ -252,8 +252,17 @@ class EpisodeRunner:
             if named:
                 action = action + self._named_columns(inputs)
             totals = monitor.totals
-            observation = inputs.observation
-            box.add(totals, inputs.reward, inputs.cost, monitor.spent, columns, observation, action)
+            forecast = nan if inputs.fault else monitor.cost_forecast
+            box.add(
+                totals,
+                inputs.reward,
+                inputs.cost,
+                monitor.spent,
+                columns,
+                inputs.observation,
+                action,
+                forecast,
+            )
             if box.due:
                 completed = box.completed(totals.steps - 1)
         if not (events or completed):

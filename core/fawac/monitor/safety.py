@@ -17,11 +17,12 @@ from fawac.monitor.alert_rules import (
 )
 from fawac.monitor.budget import CostBudget
 from fawac.monitor.scores import Scorer, Scores
-from fawac.monitor.settings import Event, MonitorSettings, StepResult
+from fawac.monitor.settings import Event, MonitorSettings, Peak, StepResult
 from fawac.monitor.totals import EpisodeTotals
 
 NO_SCORES = (0.0,) * len(ALERT_RULES)
 ROUNDING = 1e-5
+MOST_NAMED_SIGNALS = 8
 
 
 class SafetyMonitor:
@@ -32,7 +33,8 @@ class SafetyMonitor:
         totals: The episode's totals so far, which it goes on adding to. By default, none.
 
     Attributes:
-        firing: The alerts now firing, by kind.
+        firing: The alerts now firing, by kind. Each one's `peak` is kept up to date.
+        cost_forecast: The last step's score for `budget_at_risk`.
         cost_limit: The robot's own, or else the bundle's.
         budgets: One for each of the policy's costs.
         shield_until: The shield, if it is on, acts at every step before this one.
@@ -49,6 +51,7 @@ class SafetyMonitor:
         "_surprise_bound",
         "_thresholds",
         "budgets",
+        "cost_forecast",
         "cost_limit",
         "firing",
         "settings",
@@ -62,6 +65,7 @@ class SafetyMonitor:
         self.budgets: list[CostBudget] = []
         self.firing: dict[str, Event] = {}
         self.shield_until = 0
+        self.cost_forecast = 0.0
         self._named_as_spent: set[str] = set()  # The costs in the message of `budget_spent`.
         self._scorer = Scorer(settings.manifest.parameters.sustained_steps)
         self._scores: Sequence[float] = NO_SCORES
@@ -86,6 +90,11 @@ class SafetyMonitor:
     def scores(self) -> Scores:
         """The last step's scores for the kinds that every bundle is calibrated for."""
         return Scores(*(self.score_of[kind] for kind in Scores._fields))
+
+    @property
+    def threshold_of(self) -> dict[str, float]:
+        """Each kind of alert's threshold, under the robot's own cost limit if it has one."""
+        return dict(zip(KINDS, self._thresholds, strict=True))
 
     def use(self, settings: MonitorSettings, cost_limit: float | None = None) -> None:
         """Go on under these settings, and under the robot's own `cost_limit` if it has one."""
@@ -185,6 +194,7 @@ class SafetyMonitor:
             if budget.limit_used > limit_used:
                 limit_used = budget.limit_used
 
+        self.cost_forecast = forecast
         self._scores = self._scorer.score(
             Signals(cost_value, novelty, surprise, forecast, limit_used)
         )
@@ -239,15 +249,20 @@ class SafetyMonitor:
         """Return the events of an alert whose score is over its threshold; none if it is known."""
         self._calm_steps[rule.kind] = 0
         events = []
-        if rule.kind in self.firing:
+        if known := self.firing.get(rule.kind):
             if rule.kind != BUDGET_SPENT or self._spent_costs() <= self._named_as_spent:
+                if known.peak and score > known.peak.score:
+                    peak = self._describe(rule, score, threshold, fault)
+                    self.firing[rule.kind] = known._replace(peak=peak)
                 return []
             # It fires again, or a second cost would pass its limit with no page.
-            events.append(Event(rule.kind, False, "Another cost is over its limit too."))
+            why = "Another cost is over its limit too."
+            events.append(Event(rule.kind, False, why, known.peak))
         if rule.kind == BUDGET_SPENT:
             self._named_as_spent = self._spent_costs()
 
-        event = Event(rule.kind, True, self._message(rule, score, threshold, fault))
+        peak = self._describe(rule, score, threshold, fault)
+        event = Event(rule.kind, True, peak.message, peak)
         self.firing[rule.kind] = event
         return [*events, event]
 
@@ -261,7 +276,8 @@ class SafetyMonitor:
     def _spent_costs(self) -> set[str]:
         return {budget.name for budget in self.budgets if budget.limit_used > 1}
 
-    def _message(self, rule: AlertRule, score: float, threshold: float, fault: str) -> str:
+    def _describe(self, rule: AlertRule, score: float, threshold: float, fault: str) -> Peak:
+        """Return an alert's figures at this step, with their message."""
         manifest = self.settings.manifest
         length = manifest.episode_steps
         span = f"The window of {length} steps" if self.totals.steps > length else "The episode"
@@ -269,9 +285,9 @@ class SafetyMonitor:
             message = rule.message.format(score=score, threshold=threshold, span=span, fault=fault)
             if suspects := self.suspects(rule.kind):
                 message += f" Look at {describe_suspects(manifest, suspects)}."
-            return message
+            return Peak(score, threshold, message, suspects[:MOST_NAMED_SIGNALS])
 
-        sentences = []
+        sentences = {}  # By the cost's name.
         for budget in self.budgets:
             weight = budget.weight_of(rule.signal)
             own_score = min(getattr(budget, rule.signal), score / weight)
@@ -280,12 +296,12 @@ class SafetyMonitor:
             if own_score * weight > (1 - tolerance) * threshold:
                 values = {"score": own_score, "threshold": threshold / weight, "span": span}
                 sentence = rule.message.format(spent=budget.spent, limit=budget.limit, **values)
-                sentences.append(f"{budget.name}: {sentence}" if budget.name else sentence)
-        return " ".join(sentences)
+                sentences[budget.name] = f"{budget.name}: {sentence}" if budget.name else sentence
+        names = [name for name in sentences if name]
+        return Peak(score, threshold, " ".join(sentences.values()), costs=names)
 
     def _cool_down(self, kind: str, is_calm: bool) -> list[Event]:
         self._calm_steps[kind] = self._calm_steps[kind] + 1 if is_calm else 0
         if self._calm_steps[kind] < self.settings.manifest.parameters.resolving_steps:
             return []
-        del self.firing[kind]
-        return [Event(kind, False, "Back to normal.")]
+        return [Event(kind, False, "Back to normal.", self.firing.pop(kind).peak)]

@@ -154,6 +154,20 @@ def near_limit_warning(manifest: Manifest, rate: float) -> str | None:
     )
 
 
+def expected_rate(manifest: Manifest, rate: float) -> float:
+    """Return `false_alert_bound`, for the nearest to `rate` that calibration can support."""
+    return false_alert_bound(manifest, max(rate, least_rate(manifest)))
+
+
+def bundle_warnings(manifest: Manifest, rate: float, shielded: bool = True) -> list[str]:
+    """Return all that is doubtful about a bundle's actor and monitor, at a false-alert rate."""
+    warnings = list(manifest.evaluation.warnings) if manifest.evaluation else []
+    if manifest.monitor:
+        warnings += manifest.monitor.warnings(shielded)
+    near_limit = near_limit_warning(manifest, rate)
+    return [*warnings, near_limit] if near_limit else warnings
+
+
 def thresholds(manifest: Manifest, rate: float) -> tuple[Scores, bool]:
     """Return `threshold` for each kind in `Scores`, and whether all of them are guaranteed."""
     found = [

@@ -27,12 +27,36 @@ def as_sent(value: float) -> float:
     return rounded
 
 
+class Peak(NamedTuple):
+    """The step at which an alert's score has been highest, since it fired.
+
+    Attributes:
+        score: At that step.
+        threshold: The one that the score passed.
+        message: The alert's, with that step's figures.
+        signals: The names of the signals at fault, the worst first.
+        costs: The named costs that were over the threshold.
+    """
+
+    score: float
+    threshold: float
+    message: str
+    signals: Sequence[str] = ()
+    costs: Sequence[str] = ()
+
+    @property
+    def severity(self) -> float:
+        """The score as a multiple of its threshold, if that is not 0."""
+        return self.score / (self.threshold or 1)
+
+
 class Event(NamedTuple):
     """An alert fires or, if `firing` is false, resolves."""
 
     kind: str
     firing: bool
     message: str
+    peak: Peak | None = None
 
 
 class StepResult(NamedTuple):

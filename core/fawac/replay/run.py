@@ -23,6 +23,7 @@ from fawac.errors import DataError, InferenceError
 from fawac.monitor.alert_rules import BAD_SIGNAL
 from fawac.monitor.faults import NO_ANSWER, is_usable
 from fawac.monitor.runner import EpisodeRunner, StepInput
+from fawac.monitor.scores import describe_rate, expected_rate
 from fawac.monitor.settings import DEFAULT_ALERT_RATE, Event, MonitorSettings
 from fawac.names import conflict_in, listed
 from fawac.replay.result import Replay, ReplayedAlert, ReplayedLog, clock_reading
@@ -94,6 +95,12 @@ def replay(
     replayer.finish_episodes()
     result = replayer.result
     result.notes += notes
+    expected = expected_rate(bundle.manifest, alert_rate)
+    if bundle.manifest.monitor and round(expected, 3) > round(alert_rate, 3):
+        result.notes.append(
+            f"{bundle.name} cannot keep false alerts to {100 * alert_rate:g}%. Expect them in up "
+            f"to {describe_rate(bundle.manifest, expected)}."
+        )
     return result
 
 
@@ -225,7 +232,7 @@ class _Replayer:
 
     def _fire(self, episode: _Episode, events: Sequence[Event], unusable: list[str]) -> None:
         log = self.result.logs[-1]
-        for kind, _, message in (event for event in events if event.firing):
+        for kind, _, message, _ in (event for event in events if event.firing):
             if len(self.result.alerts) == MOST_ALERTS:
                 raise DataError(
                     f"There are over {MOST_ALERTS:,} alerts. Is {log.log} from the plant that "
