@@ -10,6 +10,7 @@ from alembic.config import Config
 from alembic.util import CommandError
 
 from fawac.errors import ConfigError
+from fawac_serving.store.sql.schema import metadata
 
 MIGRATION_LOCK = 0x66617761  # The key of a PostgreSQL advisory lock: "fawa" in ASCII.
 TIMEOUT_SECONDS = 3
@@ -49,6 +50,19 @@ def engine_for(location: str) -> sa.Engine:
     def make_durable(connection: Any, _: object) -> None:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+
+    return engine
+
+
+def empty_engine() -> sa.Engine:
+    """Return an engine in memory, each of whose transactions begins with empty tables."""
+    engine = sa.create_engine("sqlite://", poolclass=sa.NullPool)
+    tables = metadata.tables.values()
+    statements = [str(sa.schema.CreateTable(table).compile(engine)) for table in tables]
+
+    @sa.event.listens_for(engine, "connect")
+    def create_tables(connection: Any, _: object) -> None:
+        connection.executescript(";".join(statements))
 
     return engine
 

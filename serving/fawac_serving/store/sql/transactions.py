@@ -25,12 +25,15 @@ def _shut_down(sock: socket.socket) -> None:
 
 
 class Transactions:
-    """Call it for a transaction, whose errors are StorageError. The first upgrades the tables."""
+    """Call it for a transaction, whose errors are StorageError.
 
-    def __init__(self, engine: sa.Engine) -> None:
+    With `upgrades`, the first brings the tables up to date.
+    """
+
+    def __init__(self, engine: sa.Engine, upgrades: bool = True) -> None:
         self._engine = engine
         self._sockets = set[socket.socket]()
-        self._is_migrated = False
+        self._is_migrated = not upgrades
         self._is_closed = False
         self._migrating = threading.Lock()
 
