@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fawac_serving.store.sql.store import Store
 
 T = TypeVar("T")
-THREADS = 8  # One for each background task, so that a locked table holds up only its own.
+THREADS = 12  # One for each background task, so that a locked table holds up only its own.
 QUERY_THREADS = 2  # Of those, for work that may be slow in a sound database.
 MAX_WAITING_ROWS = 20_000
 ROWS_AT_ONCE = 1000

@@ -10,13 +10,24 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from fawac.errors import ConflictError, NotFoundError
 from fawac_serving.store.experiment import Experiment
-from fawac_serving.store.outcome import FINAL_STATUSES, OVERRIDDEN, Outcome
+from fawac_serving.store.outcome import FINAL_STATUSES, Outcome
+from fawac_serving.store.sql.action_store import ActionStore
 from fawac_serving.store.sql.aggregator import OutcomeAggregator
-from fawac_serving.store.sql.database import engine_for, migrate
+from fawac_serving.store.sql.database import empty_engine, engine_for, migrate
 from fawac_serving.store.sql.incident_store import IncidentStore
 from fawac_serving.store.sql.locations import RobotLocations
-from fawac_serving.store.sql.schema import episodes, experiments, incidents, locations, metadata
+from fawac_serving.store.sql.robot_store import RobotStore
+from fawac_serving.store.sql.schema import (
+    episodes,
+    experiments,
+    fleet,
+    incidents,
+    locations,
+    metadata,
+    trends,
+)
 from fawac_serving.store.sql.transactions import Transactions
+from fawac_serving.store.sql.trend_store import TrendStore
 
 MAX_EDIT_ATTEMPTS = 10
 
@@ -36,13 +47,18 @@ class Store:
     """The database. Its methods raise StorageError if that fails.
 
     Args:
-        location: A file's path, or a sqlite:// or postgresql:// URL.
+        location: A file's path, or a sqlite:// or postgresql:// URL. With None, the database is
+            always empty, and leaves no file.
+        upgrades: Whether its first transaction brings the tables up to date.
     """
 
-    def __init__(self, location: str) -> None:
-        engine = engine_for(location)
+    def __init__(self, location: str | None, upgrades: bool = True) -> None:
+        engine = empty_engine() if location is None else engine_for(location)
         self.is_local = engine.name == "sqlite"
-        self._transaction = Transactions(engine)
+        self._transaction = Transactions(engine, upgrades)
+        self.robots = RobotStore(self._transaction, self._insert(fleet))
+        self.actions = ActionStore(self._transaction)
+        self.trends = TrendStore(self._transaction, self._insert(trends))
         self.incidents = IncidentStore(self._transaction, self._insert(incidents))
         self.aggregator = OutcomeAggregator(self._transaction, self._insert)
         self.locations = RobotLocations(self._transaction, self._insert(locations))
@@ -108,7 +124,7 @@ class Store:
         return insert.on_conflict_do_update(
             index_elements=list(episodes.primary_key),
             set_={name: insert.excluded[name] for name in changing},
-            where=(episodes.c.status != "finished") & (episodes.c.status != OVERRIDDEN) & ~is_late,
+            where=sa.and_(*(episodes.c.status != each for each in FINAL_STATUSES), ~is_late),
         )
 
     def save_unfinished(self, outcomes: Sequence[Outcome]) -> None:
