@@ -71,6 +71,16 @@ def count(
     is_complete = False
     while not is_complete and time.monotonic() < due:
         is_complete = aggregator.count(experiment, partial(_add_batch, experiment, loaded))
+    return read_count(aggregator, experiment, loaded, is_complete)
+
+
+def read_count(
+    aggregator: "OutcomeAggregator",
+    experiment: Experiment,
+    loaded: Mapping[str, str],
+    is_complete: bool = False,
+) -> CountResult:
+    """Return what has been counted so far, and write nothing. The arguments are `count`'s."""
     body, running = aggregator.read(experiment)
     stored = _STORED.validate_json(body or "{}")
     evidence = Evidence(experiment, stored.summary, running, loaded)

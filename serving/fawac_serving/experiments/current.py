@@ -13,7 +13,7 @@ from fawac.errors import ConfigError, FawacError, StorageError
 from fawac.names import listed
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.async_store import AsyncStore
-from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.experiment import SETTINGS, Experiment
 from fawac_serving.store.experiment_cache import ExperimentCache
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class CurrentExperiment:
 
     def _register(self, store: "Store", declared: Experiment) -> None:
         """Store the declared experiment, or update its weights if it is stored already."""
-        if store.create(declared):
+        if store.create(declared.recording(SETTINGS, "started it")):
             return
         stored = store.get(declared.name)
         if (stored.weights.keys(), stored.unit) != (declared.weights.keys(), declared.unit):

@@ -27,7 +27,8 @@ from fawac_serving.experiments.statistics.summary import Summary
 from fawac_serving.experiments.statistics.verdict import Report, report_of
 from fawac_serving.plan import Plan
 from fawac_serving.store.async_store import AsyncStore
-from fawac_serving.store.experiment import Experiment
+from fawac_serving.store.experiment import GUARDRAIL, Experiment
+from fawac_serving.store.operator_action import UNNAMED
 from fawac_serving.watch.alerts import (
     ARM_STOPPED,
     POLICY_MISSING,
@@ -37,7 +38,7 @@ from fawac_serving.watch.alerts import (
     Alerts,
 )
 
-ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the live page's verdict.
+ANALYSIS_DUTY = 0.05  # The share of its time that a server may spend on the fleet page's verdict.
 MAX_REPORT_INTERVAL_SECONDS = 10  # However slow that verdict is, it is renewed this often.
 CATCHING_UP_SECONDS = 30.0  # How long a request for a report waits for a backlog to be counted.
 
@@ -74,7 +75,7 @@ class ExperimentManager:
         load: Loads an arm from `bundle_folders`.
 
     Attributes:
-        latest: A recent report, for the live page.
+        latest: A recent report, for the console.
     """
 
     def __init__(
@@ -203,7 +204,9 @@ class ExperimentManager:
                 return old
             return old.found_over_limit(arm.version, costs, can_roll_back)
 
-        await self._store_change(experiment.name, record)
+        await self._store_change(
+            experiment.name, record, GUARDRAIL, "found the chosen arm over its limit"
+        )
 
     async def guard(self) -> None:
         """Stop any arm that is shown to be over its limit, and watch the one that was chosen."""
@@ -217,7 +220,9 @@ class ExperimentManager:
         if evidence != self._last_guarded:
             reasons = await asyncio.to_thread(_over_limit_reasons, evidence)
             if reasons.keys() - experiment.stopped.keys():
-                await self._store_change(experiment.name, lambda old: old.stopping(reasons))
+                await self._store_change(
+                    experiment.name, lambda old: old.stopping(reasons), GUARDRAIL, "stopped an arm"
+                )
             self._last_guarded = evidence
         if evidence != self._last_reported:
             await self._renew_latest_report(evidence)
@@ -238,15 +243,15 @@ class ExperimentManager:
         """Forecast how long a plan would take to a verdict, with this many robots."""
         return await asyncio.to_thread(forecast, Evidence(self._build(plan), Summary()), robots)
 
-    async def start(self, plan: Plan) -> Experiment:
-        """Store and follow a new experiment.
+    async def start(self, plan: Plan, operator: str = UNNAMED) -> Experiment:
+        """Store and follow a new experiment, in an operator's name.
 
         Raises:
             ConflictError: Another is running, or the name is taken.
             InvalidRequestError: Its arms differ in their signals, or one is the shadow.
             NotFoundError: An arm is not loaded.
         """
-        new = self._build(plan)
+        new = self._build(plan).recording(operator, "started it")
         await self.sync()
         running = self._router.experiment
         if running and running.state == "running" and running.shares:
@@ -256,10 +261,30 @@ class ExperimentManager:
         await self.sync()
         return new
 
-    async def change(self, name: str, edit: Callable[[Experiment], Experiment]) -> Experiment:
-        """Store an operator's change. Raise ConflictError if it needs a policy that is not here."""
+    async def change(
+        self,
+        name: str,
+        edit: Callable[[Experiment], Experiment],
+        operator: str = UNNAMED,
+        verb: str = "changed it",
+        epoch: int | None = None,
+    ) -> Experiment:
+        """Store an operator's change.
+
+        Args:
+            name: The experiment's; empty for the current one.
+            edit: Makes the change.
+            operator: Who asks for it.
+            verb: What the record says that they did.
+            epoch: The one that they were shown when they confirmed it, if they were.
+
+        Raises:
+            ConflictError: It needs a policy that is not here, or that epoch is past.
+        """
 
         def checked(old: Experiment) -> Experiment:
+            if epoch not in (None, old.epoch):
+                raise ConflictError(f"It has just been changed. {old.summary()} Look again first.")
             new = edit(old)
             needed = {*new.shares, new.control} if new.auto_rollback else new.shares.keys()
             missing = needed - self._catalog.policies.keys()
@@ -270,12 +295,16 @@ class ExperimentManager:
                 )
             return new
 
-        return await self._store_change(name or self._current_name(), checked)
+        return await self._store_change(name or self._current_name(), checked, operator, verb)
 
     async def _store_change(
-        self, name: str, edit: Callable[[Experiment], Experiment]
+        self, name: str, edit: Callable[[Experiment], Experiment], operator: str, verb: str
     ) -> Experiment:
-        changed = await self._store.run(lambda store: store.change(name, edit))
+        def recorded(old: Experiment) -> Experiment:
+            new = edit(old)
+            return old if new == old else new.recording(operator, verb)
+
+        changed = await self._store.run(lambda store: store.change(name, recorded))
         await self.sync()
         return changed
 

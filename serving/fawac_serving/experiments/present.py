@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from fawac.costs.limits import CostLimit
+from fawac.display.svg import HEIGHT
 from fawac.display.wording import number, percent
 from fawac_serving.experiments.statistics.analysis import Interval
 from fawac_serving.experiments.statistics.verdict import Report
@@ -11,9 +13,8 @@ from fawac_serving.experiments.statistics.verdict import Report
 Table = list[list[str]]
 Series = list[tuple[int, Interval]]  # An interval after each of several numbers of episodes.
 
-# Of a chart, in pixels:
-WIDTH = 400
-HEIGHT = 150
+WIDTH = 400  # Of a chart, in its own units.
+LONG_FORECAST_EPISODES = 5000
 
 
 def _format_interval(interval: Interval | None, show: Callable[[float], str] = number) -> str:
@@ -29,6 +30,12 @@ def _format_interval(interval: Interval | None, show: Callable[[float], str] = n
 def remarks_on(report: Report) -> list[str]:
     """Return the sentences that follow the verdict: the forecast, the notes and the assumptions."""
     remarks = [report.forecast.sentence] if report.forecast else []
+    is_slow = report.forecast and (report.forecast.episodes or 0) > LONG_FORECAST_EPISODES
+    if is_slow and any(arm.safety == "not decided" for arm in report.arms):
+        remarks.append(
+            "An arm is shown to be within a limit sooner if it is trained under a lower one, or if "
+            "the experiment is started with a true --largest-cost."
+        )
     remarks += report.notes
     if report.reward_range:
         low, high = map(number, report.reward_range)
@@ -168,17 +175,19 @@ def _charts(report: Report) -> list[Chart]:
     return charts
 
 
+def page_values(report: Report) -> dict[str, Any]:
+    """Return what the templates of a report are filled with."""
+    return {
+        "report": report,
+        "remarks": remarks_on(report),
+        "tables": tables_of(report),
+        "charts": _charts(report),
+        "width": WIDTH,
+    }
+
+
 def html_of(report: Report) -> str:
     """Return the report's page, which needs no other file."""
     from fawac.display.pages import render
 
-    return render(
-        "fawac_serving",
-        "experiment.html",
-        report=report,
-        remarks=remarks_on(report),
-        tables=tables_of(report),
-        charts=_charts(report),
-        width=WIDTH,
-        height=HEIGHT,
-    )
+    return render("fawac_serving", "experiment.html", **page_values(report))

@@ -10,12 +10,26 @@ from pydantic import BaseModel, Field
 from fawac.costs.limits import CostLimit
 from fawac.errors import ConflictError, InvalidRequestError, NotFoundError
 
+MOST_CHANGES = 100
+# Who made a change, where that was no operator.
+GUARDRAIL = "The guardrail"
+SETTINGS = "The server's settings"
+
 
 class OverLimit(BaseModel):
     """An arm's versions that were shown to be over their cost limit after it was chosen."""
 
     versions: list[str]
     reason: str
+
+
+class Change(BaseModel):
+    """One change to an experiment: its Unix time, who did what, and the state that it left."""
+
+    at: float
+    operator: str
+    verb: str
+    summary: str
 
 
 class Experiment(BaseModel):
@@ -47,6 +61,7 @@ class Experiment(BaseModel):
     chosen_epoch: int = 0  # Of the last promotion or rollback.
     auto_rollback: bool = False
     over_limit: dict[str, OverLimit] = {}  # By policy, until an operator next chooses one.
+    changes: list[Change] = []  # The latest, the oldest first. Earlier releases kept none.
 
     @property
     def control(self) -> str:
@@ -96,6 +111,11 @@ class Experiment(BaseModel):
         """Return a copy with these changes, in the next epoch."""
         return self.model_copy(update={**changes, "epoch": self.epoch + 1})
 
+    def recording(self, operator: str, verb: str) -> "Experiment":
+        """Return it with an entry in `changes`, for whoever has just changed it."""
+        change = Change(at=time.time(), operator=operator, verb=verb, summary=self.summary())
+        return self.model_copy(update={"changes": [*self.changes, change][-MOST_CHANGES:]})
+
     def _require_usable(self, arm: str) -> None:
         if arm not in self.weights:
             arms = ", ".join(self.weights)
@@ -124,7 +144,8 @@ class Experiment(BaseModel):
         """Return it ramped to the settings' weights if those were edited; else later ramps stay."""
         if weights == self.declared:
             return self
-        return self._with(weights=self.weights | weights, declared=weights)
+        ramped = self._with(weights=self.weights | weights, declared=weights)
+        return ramped.recording(SETTINGS, "changed the shares")
 
     def _choosing(self, arm: str, state: str, auto_rollback: bool = False) -> "Experiment":
         self._require_usable(arm)

@@ -26,6 +26,7 @@ from fawac_serving.store.outcome import Row
 
 SAMPLE_RATIO_ALARM = 0.001  # Under this p-value, the arms did not get their stated shares.
 MAX_ABANDONED_SHARE = 0.1  # A crashed robot reports nothing, so past this the means may flatter.
+NOT_DECIDED = "Not decided yet"
 
 Status = Literal["winner", "equivalent", "not decided", "no safe arm", "invalid"]
 
@@ -81,6 +82,9 @@ def report_of(evidence: Evidence, earlier: Sequence[InterimAnalysis] = ()) -> Re
     experiment = evidence.experiment
     analysis = analysis_of(evidence)
     status, leaders, sentence = _verdict(evidence, analysis)
+    if experiment.state != "running":
+        sentence = sentence.replace(NOT_DECIDED, "It ended undecided")
+    sentence = f"{sentence} {_advice(experiment, leaders)}".strip()
     if findings := [finding.reason for finding in experiment.over_limit.values()]:
         sentence = f"{' '.join(findings)} The rest is of the experiment itself. {sentence}"
 
@@ -99,6 +103,27 @@ def report_of(evidence: Evidence, earlier: Sequence[InterimAnalysis] = ()) -> Re
         cost_bound=evidence.cost_bound,
         margin=evidence.margin if evidence.reward_range else None,
     )
+
+
+def _advice(experiment: Experiment, leaders: list[str]) -> str:
+    """Say what to do about the winner, or the arms that tie, given what has been done already."""
+    chosen = experiment.chosen
+    if chosen is None:
+        which = "any of them" if len(leaders) > 1 else "it"
+        return f"You may stop now and promote {which}." if leaders else ""
+    if chosen in experiment.stopped:
+        return f"{chosen} was given all the traffic, and has since been stopped."
+
+    done = f"It was rolled back, and {chosen} has all the traffic."
+    if experiment.state == "promoted":
+        done = f"{chosen} was promoted, and has all the traffic."
+    if chosen in experiment.over_limit:
+        return done
+    if chosen in leaders:
+        return f"{done} There is nothing more to do."
+    if experiment.state == "promoted" and leaders:
+        return f"{done} The figures favor {leaders[0]}."
+    return f"{done} To compare the arms again, start a new experiment."
 
 
 def _history(
@@ -187,26 +212,23 @@ def _compare(evidence: Evidence, analysis: Analysis, candidates: list[Arm]) -> _
 
     if reason := _reason_to_wait(evidence, leaders, candidates):
         claim = tie if is_tie else f"{first.policy} {lead}"
-        return _Verdict("not decided", [], f"Not decided yet: {claim}, but {reason}")
+        return _Verdict("not decided", [], f"{NOT_DECIDED}: {claim}, but {reason}")
     if is_tie:
-        sentence = (
-            f"{tie}, and each is within its cost limit. You may stop now and promote any of them."
-        )
-        return _Verdict("equivalent", names, sentence)
+        return _Verdict("equivalent", names, f"{tie}, and each is within its cost limit.")
     bounds = " and ".join(
         f"its {each.limit.quantity} is at most {each.limit.format(each.interval.high)} against a "
         f"limit of {each.limit.format(each.limit.bound)}"
         for each in first.figures
         if each.interval
     )
-    sentence = f"{first.policy} wins: it {lead}, and {bounds}. You may stop now and promote it."
+    sentence = f"{first.policy} wins: it {lead}, and {bounds}."
     return _Verdict("winner", names, sentence)
 
 
 def _no_leader(candidates: list[Arm]) -> _Verdict:
     safe = " and ".join(arm.policy for arm in candidates if arm.safety == "within limit")
     shown = f"Shown within the limit: {safe}." if safe else "None is yet shown within its limit."
-    sentence = f"Not decided yet: no arm is shown to earn more than the rest. {shown}"
+    sentence = f"{NOT_DECIDED}: no arm is shown to earn more than the rest. {shown}"
     return _Verdict("not decided", [], sentence)
 
 
