@@ -33,6 +33,7 @@ class ServeConfig(Settings):
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)
     silent_seconds: PositiveFloat = 5.0
     abandon_seconds: PositiveFloat = 120.0
+    repeat_seconds: float = Field(600.0, ge=0, le=86_400)
     outdated_seconds: PositiveFloat = 10.0
     webhook: HttpUrl | None = Field(None, repr=False)
     alertmanager: tuple[HttpUrl, ...] = Field((), repr=False)
@@ -55,6 +56,7 @@ class ServeConfig(Settings):
     tls_client_ca: Path | None = None
     robot_token_file: Path | None = None
     admin_token_file: Path | None = None
+    viewer_token_file: Path | None = None
     allow_unauthenticated: bool = False
 
     max_robots: PositiveInt = 10_000

@@ -4,15 +4,19 @@ import asyncio
 import logging
 import time
 import uuid
+from collections import Counter
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import ClassVar
 
 from fawac.errors import OverloadedError
 from fawac.monitor import settings
-from fawac_serving.store.incident import Incident
+from fawac.monitor.settings import Peak
+from fawac_serving.store.incident import Ending, Incident
 from fawac_serving.watch.incidents import Incidents
 from fawac_serving.watch.metrics import Metrics
+from fawac_serving.watch.repeats import RecentIncidents
 
 SILENT = "silent"
 ARM_STOPPED = "arm_stopped"
@@ -46,7 +50,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Alert:
-    """An alert as it fires or, with `firing` false, resolves. `incident` is its id."""
+    """An alert as it fires or, with `firing` false, resolves.
+
+    `incident` is its incident's id. It `is_repeat` if that incident has paged before.
+    """
 
     is_urgent: ClassVar[bool] = False  # Whether it must not wait behind its robot's other alerts.
 
@@ -58,6 +65,7 @@ class Alert:
     firing: bool = True
     unix_time: float = field(default_factory=time.time)
     incident: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    is_repeat: bool = False
 
     @property
     def key(self) -> tuple[str, ...]:
@@ -65,9 +73,22 @@ class Alert:
         return self.kind, self.policy, self.robot_id, self.episode_id
 
 
+def _take_if_worse(incident: Incident, alert: Alert, peak: Peak) -> bool:
+    """Make this alert an incident's worst if its peak is the highest, and return whether it is."""
+    if peak.severity <= incident.severity:
+        return False
+    incident.severity = peak.severity
+    incident.message = peak.message
+    incident.signals = list(peak.signals)
+    incident.worst_at = alert.unix_time
+    incident.policy = alert.policy
+    incident.episode_id = alert.episode_id
+    return True
+
+
 @dataclass
 class Links:
-    """Makes the links in pages. `base` is the live page's address, as people reach it."""
+    """Makes the links in pages. `base` is the console's address, as people reach it."""
 
     base: str
 
@@ -81,8 +102,13 @@ class Alerts:
 
     Args:
         metrics: Where they are counted.
-        forward: Is given each change, for the pagers.
+        forward: Is given the alert that opens an incident and the one that ends it, for the pagers.
         incidents: Keeps them in the database.
+        recent: Joins repeats into one incident. By default, each alert has its own.
+        is_muted: Says whether an operator has stopped an alert's pages.
+
+    Attributes:
+        fired: How many have fired, by policy.
     """
 
     def __init__(
@@ -90,41 +116,97 @@ class Alerts:
         metrics: Metrics,
         forward: Callable[[Alert], None] | None = None,
         incidents: Incidents | None = None,
+        recent: RecentIncidents | None = None,
+        is_muted: Callable[[Alert], bool] = lambda _: False,
     ) -> None:
         self.open: dict[tuple[str, ...], Alert] = {}
+        self.fired: Counter[str] = Counter()
         self._metrics = metrics
         self._forward = forward
         self.incidents = incidents
+        self._recent = recent or RecentIncidents(seconds=0)
+        self._is_muted = is_muted
         self._open_incidents: dict[str, Incident] = {}
+        self._open_alerts_of: Counter[str] = Counter()  # By incident.
         self._watchers: set[asyncio.Queue[Alert]] = set()
 
-    def fire(self, alert: Alert) -> Incident | None:
+    def fire(self, alert: Alert, peak: Peak | None = None) -> Incident | None:
         """Raise an alert and return its incident, or None if it is firing already."""
-        if alert.key in self.open:
+        key = alert.key
+        if key in self.open:
             return None
-        self.open[alert.key] = alert
+        self.fired[alert.policy] += 1
         self._metrics.alerts.labels(alert.policy, alert.kind).inc()
         self._metrics.open_alerts.labels(alert.policy, alert.kind).inc()
 
-        shared = {name: getattr(alert, name) for name in SHARED_FIELDS}
-        incident = Incident(id=alert.incident, fired_at=alert.unix_time, **shared)
+        incident = self._incident_for(alert, peak)
+        alert = replace(alert, incident=incident.id, is_repeat=incident.is_paged)
+        incident.is_paged |= not self._is_muted(alert)
+        self.open[key] = alert
         self._open_incidents[incident.id] = incident
-        if self.incidents:
-            self.incidents.enqueue(incident)
-        self._publish(alert)
+        self._open_alerts_of[incident.id] += 1
+        if peak:
+            _take_if_worse(incident, alert, peak)
+        self._save(incident)
+        self._publish(alert, pages=self._open_alerts_of[incident.id] == 1)
         return incident
 
-    def resolve(self, alert: Alert, why: str, age: float = 0.0) -> None:
+    def _incident_for(self, alert: Alert, peak: Peak | None) -> Incident:
+        """Return a new incident, or the one that this alert repeats, opened again."""
+        shared = {name: getattr(alert, name) for name in SHARED_FIELDS}
+        new = Incident(id=alert.incident, fired_at=alert.unix_time, **shared)
+        if peak:
+            new.severity = peak.severity
+            new.signals = list(peak.signals)
+            new.costs = list(peak.costs)
+        earlier = self._recent.repeated_by(new)
+        if earlier is None:
+            return new
+
+        earlier = self._open_incidents.get(earlier.id, earlier)
+        earlier.count += 1
+        earlier.fired_at = min(earlier.fired_at, alert.unix_time)
+        # It always rises, since by that the database tells a newer state from an older one.
+        earlier.last_fired_at = max(earlier.last_fired_at + 1e-3, alert.unix_time)
+        earlier.resolved_at = None
+        earlier.resolution = earlier.ending = ""
+        return earlier
+
+    def note_peak(self, alert: Alert, peak: Peak) -> None:
+        """Give a firing alert's incident these figures, if they are the worst that it has seen."""
+        if fired := self.open.get(alert.key):
+            incident = self._open_incidents[fired.incident]
+            if _take_if_worse(incident, fired, peak):
+                self._save(incident)
+
+    def resolve(
+        self, alert: Alert, why: str, age: float = 0.0, ending: Ending = "recovered"
+    ) -> None:
         """End an alert, dated `age` seconds ago, if it is firing."""
-        if fired := self.open.pop(alert.key, None):
-            self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
+        fired = self.open.pop(alert.key, None)
+        if fired is None:
+            return
+        self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
+        moment = time.time() - age
+        self._open_alerts_of[fired.incident] -= 1
+        is_last = not self._open_alerts_of[fired.incident]
+        if is_last:
+            del self._open_alerts_of[fired.incident]
             incident = self._open_incidents.pop(fired.incident)
-            moment = time.time() - age
             incident.resolved_at = moment
             incident.resolution = why
-            if self.incidents:
-                self.incidents.enqueue(incident)
-            self._publish(replace(fired, firing=False, message=why, unix_time=moment))
+            incident.ending = ending
+            self._save(incident)
+        self._publish(replace(fired, firing=False, message=why, unix_time=moment), pages=is_last)
+
+    def open_incidents(self, most: int) -> list[Incident]:
+        """Return the newest of the incidents that are open on this server."""
+        return list(islice(reversed(self._open_incidents.values()), most))
+
+    def _save(self, incident: Incident) -> None:
+        self._recent.note(incident)
+        if self.incidents:
+            self.incidents.enqueue(incident)
 
     def announce_resolved(self, incident: Incident) -> None:
         """Publish the end of another server's alert, unless this one has raised it again."""
@@ -132,10 +214,10 @@ class Alerts:
         alert = replace(
             Alert(**shared), message=incident.resolution, firing=False, incident=incident.id
         )
-        if alert.key not in self.open:
+        if alert.key not in self.open and incident.id not in self._open_incidents:
             self._publish(alert)
 
-    def _publish(self, alert: Alert) -> None:
+    def _publish(self, alert: Alert, pages: bool = True) -> None:
         log.log(
             logging.WARNING if alert.firing else logging.INFO,
             "Alert %s %s: policy=%s robot=%r episode=%r incident=%s. %s",
@@ -152,7 +234,7 @@ class Alerts:
                 self._watchers.discard(watcher)
             else:
                 watcher.put_nowait(alert)
-        if self._forward:
+        if self._forward and pages:
             self._forward(alert)
 
     async def watch(self, only_open: bool) -> AsyncGenerator[Alert, None]:

@@ -11,7 +11,7 @@ from itertools import islice
 from fawac.errors import NotFoundError
 from fawac_serving.config import ServeConfig
 from fawac_serving.store.async_store import ROWS_AT_ONCE, AsyncStore
-from fawac_serving.store.incident import BlackBoxHeader, Incident
+from fawac_serving.store.incident import BlackBoxHeader, Incident, IncidentFilter
 
 MAX_WAITING = 20_000
 MAX_WAITING_BYTES = 64 * 2**20
@@ -19,6 +19,7 @@ MAX_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS = 2.0
 ORPHAN_SECONDS = 15.0
+REREAD_SECONDS = 2.0  # For a slow commit, and for replicas whose clocks differ.
 PRUNING_SECONDS = 600.0
 PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
 ESTIMATED_ROW_BYTES = 1000  # An incident with its header, but without its black box.
@@ -40,6 +41,7 @@ class Incidents:
         self._written_bytes = 0  # Since the last pruning.
         self._writing = asyncio.Lock()
         self._is_full = False
+        self._read_until = time.time() - config.repeat_seconds
         self._pruned_at = -math.inf
         self._heartbeat_at = -math.inf
         self._heartbeats_since = -math.inf  # The start of the present unbroken run of them.
@@ -68,11 +70,13 @@ class Incidents:
 
     async def _write(self, keys: list[str]) -> None:
         changed = [self._waiting.pop(key) for key in keys]
+        # Copies, since a repeat may change one while another thread reads it.
+        copies = [incident.model_copy() for incident in changed]
         boxes = {key: self._boxes.pop(key) for key in keys if key in self._boxes}
         size = sum(len(box) for _, box in boxes.values())
         self._box_bytes -= size
         try:
-            await self._store.run(lambda store: store.incidents.save(changed, boxes, self._server))
+            await self._store.run(lambda store: store.incidents.save(copies, boxes, self._server))
         except BaseException:  # Queue them again, but keep any black box that came meanwhile.
             for incident in changed:
                 if incident.id in boxes and incident.id not in self._boxes:
@@ -109,15 +113,35 @@ class Incidents:
             return []
         return await self._store.run(lambda store: store.incidents.resolve_orphans(ORPHAN_SECONDS))
 
-    async def listing(self, robot_id: str, only_open: bool, most: int) -> list[Incident]:
-        """Return the newest, at most `most` or 1,000: one robot's, or with no id every robot's."""
+    async def changed_elsewhere(self) -> list[Incident]:
+        """Return those that other servers have changed since the last call, or lately."""
+        if not self._store.in_use:
+            return []
+        now = time.time()
+        since = self._read_until - REREAD_SECONDS
+        found = await self._store.query(
+            lambda store: store.incidents.changed_elsewhere(self._server, since)
+        )
+        self._read_until = now
+        return found
+
+    async def listing(
+        self, robot_id: str, only_open: bool, most: int, kind: str = ""
+    ) -> list[Incident]:
+        """Return the newest, at most `most` or 1,000. An empty id or kind rules none out."""
         await self.flush()
-        if not self._store.in_use or "\0" in robot_id:
+        if not self._store.in_use or "\0" in robot_id + kind:
             return []
         most = min(most or MAX_LISTED, MAX_LISTED)
-        return await self._store.query(
-            lambda store: store.incidents.listing(robot_id, only_open, most)
-        )
+        wanted = IncidentFilter(robot_id, kind, state="open" if only_open else "")
+        return await self._store.query(lambda store: store.incidents.matching(wanted, most))
+
+    async def count_by_kind(self) -> tuple[dict[str, int], dict[str, int]]:
+        """Return how many there are of each kind, and how many of those are false alarms."""
+        await self.flush()
+        if not self._store.in_use:
+            return {}, {}
+        return await self._store.query(lambda store: store.incidents.count_by_kind())
 
     async def get(self, incident_id: str) -> Incident:
         """Return an incident with its black box, or raise NotFoundError."""
