@@ -58,6 +58,9 @@ class Alertmanager(Outbox):
         is_up: Whether the last push was accepted; None before the first.
     """
 
+    repeat_after_seconds = 0.0  # A repeat has the same labels, so it only keeps the alert firing.
+    reminds_until_ended = True
+
     def __init__(self, url: str, metrics: Metrics, links: Links) -> None:
         count = metrics.page_counter("alertmanager")
         self._url = url.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts"

@@ -77,10 +77,11 @@ class HeldAlerts:
         """Take in `alert`, which has just fired or resolved."""
         source = (alert.kind, alert.policy, robot_of(alert))
         incidents = self._incidents.get(source, [])
+        for held in incidents:
+            if held.alert.incident == alert.incident:
+                held.is_resolved = not alert.firing
+                return
         if not alert.firing:
-            for held in incidents:
-                if held.alert.incident == alert.incident:
-                    held.is_resolved = True
             return
         if not incidents and len(self._incidents) >= MAX_SOURCES:
             self._count("dropped", 1)

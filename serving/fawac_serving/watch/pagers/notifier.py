@@ -1,6 +1,7 @@
 """Pages through Apprise: Slack, PagerDuty and the rest. Robots with one fault share a page."""
 
 import logging
+import math
 import re
 import time
 from functools import partial
@@ -50,6 +51,8 @@ def page_of(alerts: list[Alert], links: Links) -> tuple[str, str]:
 
 class Notifier(Outbox):
     """Sends pages to one Apprise URL. It raises ConfigError if Apprise cannot use the URL."""
+
+    repeat_after_seconds = math.inf  # It hears of no endings, so its one page stands.
 
     def __init__(self, url: str, metrics: Metrics, links: Links) -> None:
         quiet = logging.getLogger("apprise")  # Its messages can hold a URL's token.

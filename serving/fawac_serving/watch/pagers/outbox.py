@@ -96,7 +96,14 @@ class Outbox:
     Args:
         name: The pager's, for the log.
         count: Is called with `delivered` or `dropped`, and a number of alerts.
+
+    Attributes:
+        repeat_after_seconds: How long after a page it may be told that the fault has come back.
+        reminds_until_ended: Whether it pages again by itself, so that muting must end its alert.
     """
+
+    repeat_after_seconds = 60.0
+    reminds_until_ended = False
 
     def __init__(self, name: str, count: Callable[[str, int], None]) -> None:
         self._name = name
