@@ -1,6 +1,7 @@
 """The server's parts, joined, with no transport. Everything here runs on one event loop."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 
@@ -18,16 +19,22 @@ from fawac_serving.acting.shadow import Shadow
 from fawac_serving.config import ServeConfig
 from fawac_serving.experiments.manager import ExperimentManager
 from fawac_serving.experiments.routing import Router
+from fawac_serving.operations.operator import Operator
+from fawac_serving.operations.registry import RobotRegistry
+from fawac_serving.operations.trends import Trends
 from fawac_serving.store.async_store import AsyncStore
 from fawac_serving.store.recording.recorder import Counters, Recorder
 from fawac_serving.watch.alerts import DATABASE_DOWN, Alert, Alerts
-from fawac_serving.watch.incidents import HEARTBEAT_SECONDS, Incidents
+from fawac_serving.watch.incidents import HEARTBEAT_SECONDS, PRUNING_SECONDS, Incidents
 from fawac_serving.watch.metrics import Metrics
 from fawac_serving.watch.pagers import Pagers
+from fawac_serving.watch.pagers.mutes import Mutes
+from fawac_serving.watch.repeats import RecentIncidents
 
 TICK_SECONDS = 0.05
 SYNC_SECONDS = 0.5
 PROBE_SECONDS = 1.0
+TRENDS_SECONDS = 5.0
 FINAL_FLUSH_SECONDS = 2
 
 log = logging.getLogger(__name__)
@@ -43,12 +50,23 @@ class Service:
         self.router = Router(self.catalog.default)
         self.shadow = Shadow(config.shadow, self.catalog, metrics) if config.shadow else None
 
-        self.pagers = Pagers(config, metrics)
         self._store = AsyncStore(config.database, metrics.database_up)
+        self._mutes = Mutes(self._store, config.repeat_seconds)
+        self.pagers = Pagers(config, metrics, self._mutes.covers)
+        self._mutes.on_change = self.pagers.review
         self.incidents = Incidents(config, self._store)
-        self.alerts = Alerts(metrics, self.pagers.send, self.incidents)
+        self._recent = RecentIncidents(config.repeat_seconds)
+        self.alerts = Alerts(
+            metrics, self.pagers.send, self.incidents, self._recent, self._mutes.covers
+        )
         self.experiments = ExperimentManager(
             config, self.catalog, self.router, self._store, self.alerts, self.reload
+        )
+
+        self.registry = RobotRegistry(config, self._store, self.alerts, self._loaded_policy)
+        self._trends = Trends(self._store, self.alerts, lambda: self.catalog.policies.values())
+        self.operator = Operator(
+            self._store, self.incidents, self.registry, self._mutes, self.experiments
         )
 
         limits = (config.record_megabytes, config.record_seconds)
@@ -63,6 +81,8 @@ class Service:
             self._recorder,
             self._handovers.claim,
             self.catalog.is_current,
+            self.registry.note,
+            self._trends,
         )
         admission = Admission(self.catalog, self.router, self.fleet)
         self.decider = Decider(admission, self.alerts, config, self.shadow)
@@ -78,10 +98,22 @@ class Service:
         self._reloading = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
+    def _loaded_policy(self, name: str) -> str:
+        """Return a name that is fit to be a metric's label: this one, or the default policy's."""
+        return name if name in self.catalog.policies else self.catalog.default
+
+    @property
+    def has_database(self) -> bool:
+        """Whether anything has been stored, or a database was named."""
+        return self._store.in_use
+
     async def start(self) -> None:
         """Take up the stored experiment and start the tasks. Raise FawacError if it cannot."""
         await self._store.warm_up()
         await self.experiments.resume()
+        with contextlib.suppress(StorageError):  # It then pages too much, and not too little.
+            await self._mutes.sync()
+            await self._learn_of_incidents()
         self._tasks = [
             asyncio.create_task(_repeat(seconds, task))
             for seconds, task in (
@@ -93,6 +125,14 @@ class Service:
                 (SYNC_SECONDS, self.incidents.flush),
                 (HEARTBEAT_SECONDS, self._heartbeat_incidents),
                 (HEARTBEAT_SECONDS, self.incidents.prune),
+                (SYNC_SECONDS, self._learn_of_incidents),
+                (SYNC_SECONDS, self._mutes.sync),
+                (SYNC_SECONDS, self.fleet.note_robots),
+                (SYNC_SECONDS, self.registry.flush),
+                (PROBE_SECONDS, self._sweep_robots),
+                (TRENDS_SECONDS, self._trends.flush),
+                (PRUNING_SECONDS, self._trends.prune),
+                (PRUNING_SECONDS, self.registry.prune),
                 (SYNC_SECONDS, self.experiments.sync),
                 (SYNC_SECONDS, self.experiments.guard),
                 (self.fleet.renewal_seconds, self.fleet.renew),
@@ -104,6 +144,8 @@ class Service:
             self.fleet.sweep()
             self.reports.early.sweep()
             self.connections.sweep()
+        self._mutes.expire()
+        self._recent.sweep()
         self._watch_database()
         if self.shadow:
             self.shadow.compare()
@@ -123,6 +165,18 @@ class Service:
         idle = self.fleet.idle_episodes(IDLE_SECONDS)
         for episode in await self._handovers.moved_episodes(idle):
             self.fleet.release(episode)
+
+    async def _learn_of_incidents(self) -> None:
+        self._recent.note_stored(await self.incidents.changed_elsewhere())
+
+    async def _sweep_robots(self) -> None:
+        if not self.is_stopping:
+            await self.registry.sweep()
+
+    async def flush(self) -> None:
+        """Write the incidents, robots and trends that wait. Raise StorageError if that fails."""
+        await asyncio.gather(self.incidents.flush(), self.registry.flush())
+        await self._trends.flush()
 
     async def _heartbeat_incidents(self) -> None:
         for orphan in await self.incidents.heartbeat():
@@ -152,7 +206,7 @@ class Service:
         for episode in self.fleet.episodes():
             episode.flush_black_boxes(self.alerts)
         try:
-            flushes = asyncio.gather(self._store.flush(), self.incidents.flush())
+            flushes = asyncio.gather(self._store.flush(), self.flush())
             await asyncio.wait_for(flushes, FINAL_FLUSH_SECONDS)
         except (StorageError, asyncio.TimeoutError):
             log.warning("The last episodes and incidents could not be noted in the database.")

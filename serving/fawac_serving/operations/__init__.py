@@ -1,0 +1,1 @@
+"""What operators see and do: the list of robots, the policies' trends, and their own changes."""
