@@ -10,12 +10,11 @@ from fawac.bundle import MANIFEST_FILE, SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.errors import BundleError, ConfigError, NotFoundError
 from fawac.monitor.scores import (
+    bundle_warnings,
     calibrated_kind_count,
     describe_rate,
     episodes_needed,
-    false_alert_bound,
-    least_rate,
-    near_limit_warning,
+    expected_rate,
 )
 from fawac.monitor.settings import MonitorSettings
 from fawac.names import listed
@@ -203,21 +202,12 @@ class Catalog:
         rate = self._config.alert_rate
         log.info("Loaded %s %s (kappa %.3g).", policy.name, policy.version, policy.kappa)
 
-        warnings: list[str] = []
-        if manifest.evaluation:
-            warnings += manifest.evaluation.warnings
-        if manifest.monitor:
-            warnings += manifest.monitor.warnings(self._config.shield)
-        if near_limit := near_limit_warning(manifest, rate):
-            warnings.append(near_limit)
-        for warning in warnings:
+        for warning in bundle_warnings(manifest, rate, self._config.shield):
             log.warning("%s: %s", policy.name, warning)
         if self._config.shield and manifest.has_shield and manifest.shield_refusal(policy.name):
             log.warning("%s: --allow-harmful-shield has turned that shield on.", policy.name)
 
-        stated = describe_rate(
-            manifest, false_alert_bound(manifest, max(rate, least_rate(manifest)))
-        )
+        stated = describe_rate(manifest, expected_rate(manifest, rate))
         if policy.settings.rate_guaranteed:
             log.info("%s: false alerts should be at most %s.", policy.name, stated)
         elif not manifest.has_actor:

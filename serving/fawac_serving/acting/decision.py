@@ -334,6 +334,7 @@ class Decider:
             episode.apply(changes, self._alerts)
         if episode.alerts:
             response.alerts.extend(episode.alerts)
+            episode.note_peaks(self._alerts)
 
         # The assignment is sent once, and again if the robot shows that it holds another.
         if not episode.token or request.assignment not in ("", episode.token):

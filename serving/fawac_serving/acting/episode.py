@@ -1,27 +1,34 @@
 """A running episode as the server holds it: whose it is, its runner, and its open alerts."""
 
+import math
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from fawac.bundle.manifest import NO_LIMIT
+from fawac.bundle.memory import signal_names
+from fawac.display.wording import number
+from fawac.monitor.alert_rules import ALERT_RULES
 from fawac.monitor.blackbox import Clip, row_width
 from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment
 from fawac.monitor.runner import Changes, EpisodeRunner, StepInput
-from fawac.monitor.settings import Event
+from fawac.monitor.settings import Event, Peak, as_sent
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.policy_pb2 import EndEpisodeRequest, GetActionRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.on_robot.connections import Connection
-from fawac_serving.store.incident import BlackBoxHeader, Incident, NamedCost
+from fawac_serving.store.incident import BlackBoxHeader, Ending, Incident, NamedCost
 from fawac_serving.store.outcome import Outcome
 from fawac_serving.store.recording.episode_buffer import FLOAT32_BYTES, EpisodeBuffer
+from fawac_serving.store.robot import Robot, State
 from fawac_serving.watch.alerts import Alert, Alerts
 from fawac_serving.watch.drift import PLANT_KINDS
 
 # What the fleet holds an episode under: its robot's id; its own, if it has no robot; or both, for
 # a second episode of a robot whose id is used twice.
 Key = str | tuple[str] | tuple[str, str]
+CALIBRATED_KINDS = {rule.kind for rule in ALERT_RULES if rule.is_calibrated}
 MOST_PLANT_ALERTS = 200  # That one window keeps.
 
 
@@ -53,6 +60,27 @@ def input_of(
     )
 
 
+@dataclass(slots=True)
+class _LatestAlert:
+    """An episode's latest alert of one kind.
+
+    Attributes:
+        fired_at: Unix time.
+        black_box: Its header and rows, until they are given to the incident.
+    """
+
+    incident: Incident
+    fired_at: float
+    peak: Peak | None
+    black_box: tuple[BlackBoxHeader, bytes] | None = None
+
+    def hand_over_black_box(self, alerts: Alerts) -> None:
+        """Give the incident this alert's black box, if it is the worst of its repeats."""
+        if self.black_box and alerts.incidents and self.incident.worst_at == self.fired_at:
+            alerts.incidents.attach(self.incident, *self.black_box)
+            self.black_box = None
+
+
 class Episode:
     """One episode, or one run that never ends, whether the server or the robot runs its policy.
 
@@ -67,7 +95,9 @@ class Episode:
         monitor: The runner's.
         alerts: Those now firing, by kind.
         plant_alerts: The messages of the alerts about the plant that fired in this window.
-        incidents: The latest of each kind.
+        has_alerted: Whether an alert that shares the false-alert rate fired in this window.
+        latest: The latest alert of each kind, firing or not.
+        is_closed: Whether its robot has closed its client.
         buffer: Its steps so far, where the server records.
         started_at: The monotonic time of its first call.
         last_seen: The monotonic time of its last call.
@@ -87,9 +117,11 @@ class Episode:
         "connection",
         "cost_value",
         "episode_id",
-        "incidents",
+        "has_alerted",
+        "is_closed",
         "key",
         "last_seen",
+        "latest",
         "monitor",
         "own_limit",
         "plant_alerts",
@@ -115,7 +147,8 @@ class Episode:
         self.routing_inputs: object = None
         self.own_limit: float | None = None
         self.alerts: dict[str, Alert] = {}
-        self.incidents: dict[str, Incident] = {}
+        self.latest: dict[str, _LatestAlert] = {}
+        self.is_closed = False
         self.buffer: EpisodeBuffer | None = None
         self.connection: Connection | None = None
         self.report_age = 0.0
@@ -135,6 +168,7 @@ class Episode:
         self.token = ""
         self.version = policy.version
         self.plant_alerts: list[str] = []
+        self.has_alerted = False
         self.runner.use(policy.settings, self.own_limit, assignment.first_step)
 
     def input_of(
@@ -181,54 +215,104 @@ class Episode:
             self.attach_black_box(clip, alerts)
 
     def attach_black_box(self, clip: Clip, alerts: Alerts) -> None:
-        """Attach a black box to the latest incident of its kind, if its rows fit the policy."""
+        """Keep a black box for the latest alert of its kind, if its rows fit the policy."""
+        manifest = self.policy.manifest
         observation_dim, action_dim = self.policy.dimensions
         named = [budget for budget in self.monitor.budgets if budget.name]
         row_bytes = FLOAT32_BYTES * row_width(observation_dim, action_dim, len(named))
-        has_whole_rows = len(clip.rows) % row_bytes == 0
-        if not (has_whole_rows and alerts.incidents and clip.kind in self.incidents):
+        latest = self.latest.get(clip.kind)
+        if latest is None or len(clip.rows) % row_bytes:
             return
 
-        names = self.policy.names
+        thresholds = self.monitor.threshold_of
+        if latest.peak and clip.kind in thresholds:  # A robot's own bundle may be an older one.
+            thresholds[clip.kind] = latest.peak.threshold
+        has_forecasts = len(clip.forecasts) == len(clip.rows) // row_bytes
+        names = signal_names(manifest)
         header = BlackBoxHeader(
             step=clip.step,
             policy_version=self.version,
             kappa=self.policy.kappa,
             cost_limit=self.monitor.cost_limit,
-            observation_names=[*names.observation] or [f"obs_{n}" for n in range(observation_dim)],
-            action_names=[*names.action] or [f"action_{n}" for n in range(action_dim)],
+            observation_names=names[:observation_dim],
+            action_names=names[observation_dim:],
             costs=[NamedCost(name=each.name, kappa=each.kappa, limit=each.limit) for each in named],
+            thresholds={kind: as_sent(min(value, NO_LIMIT)) for kind, value in thresholds.items()},
+            forecasts=[float(f"{x:.4g}") if math.isfinite(x) else None for x in clip.forecasts]
+            if has_forecasts
+            else [],
         )
-        alerts.incidents.attach(self.incidents[clip.kind], header, clip.rows)
+        latest.black_box = header, clip.rows
+        latest.hand_over_black_box(alerts)
 
     def publish(self, events: Iterable[Event], alerts: Alerts, age: float = 0.0) -> None:
         """Fire or resolve each event's alert, which happened `age` seconds ago."""
-        for kind, firing, message in events:
+        for kind, firing, message, peak in events:
             if firing:
-                self.fire(kind, message, alerts, age)
+                self.fire(kind, message, alerts, age, peak)
             else:
+                self.note_peak(kind, peak, alerts)
                 self.resolve(kind, message, alerts, age)
 
-    def fire(self, kind: str, message: str, alerts: Alerts, age: float = 0.0) -> None:
-        """Raise an alert, dated `age` seconds ago, unless that kind is firing."""
+    def fire(
+        self, kind: str, message: str, alerts: Alerts, age: float = 0.0, peak: Peak | None = None
+    ) -> None:
+        """Raise an alert, dated `age` seconds ago. If that kind is firing, only note its peak."""
         if kind in self.alerts:
+            self.note_peak(kind, peak, alerts)
             return
         ids = (self.robot_id, self.episode_id)
         alert = Alert(kind, self.policy.name, message, *ids, unix_time=time.time() - age)
+        self.take_over(alert, alerts.fire(alert, peak), peak)
+
+    def take_over(self, alert: Alert, incident: Incident | None, peak: Peak | None) -> None:
+        """Follow an alert that has just been raised."""
+        kind = alert.kind
         self.alerts[kind] = alert
-        self.note_alert(kind, message)
-        if incident := alerts.fire(alert):
-            self.incidents[kind] = incident
-
-    def note_alert(self, kind: str, message: str) -> None:
-        """Keep an alert that has just fired for the test for drift, if it is about the plant."""
+        if incident:
+            self.latest[kind] = _LatestAlert(incident, alert.unix_time, peak)
+        self.has_alerted |= kind in CALIBRATED_KINDS
         if kind in PLANT_KINDS and len(self.plant_alerts) < MOST_PLANT_ALERTS:
-            self.plant_alerts.append(message)
+            self.plant_alerts.append(alert.message)
 
-    def resolve(self, kind: str, why: str, alerts: Alerts, age: float = 0.0) -> None:
+    def note_peaks(self, alerts: Alerts) -> None:
+        """Pass on any score of the runner's that has risen since its alert fired."""
+        for kind, event in self.monitor.firing.items():
+            self.note_peak(kind, event.peak, alerts)
+
+    def note_peak(self, kind: str, peak: Peak | None, alerts: Alerts) -> None:
+        """Pass on a firing alert's highest score, which may make it its incident's worst."""
+        latest = self.latest.get(kind)
+        if peak and latest and peak is not latest.peak and kind in self.alerts:
+            latest.peak = peak
+            alerts.note_peak(self.alerts[kind], peak)
+            latest.hand_over_black_box(alerts)
+
+    def resolve(
+        self, kind: str, why: str, alerts: Alerts, age: float = 0.0, ending: Ending = "recovered"
+    ) -> None:
         """End an alert, dated `age` seconds ago, if that kind is firing."""
         if kind in self.alerts:
-            alerts.resolve(self.alerts.pop(kind), why, age)
+            alerts.resolve(self.alerts.pop(kind), why, age, ending)
+
+    def as_robot(self, state: State) -> Robot:
+        """Return its robot as of this episode's last call, for the list of robots."""
+        is_reported = self.monitor.totals.cost_reports > 0 and self.policy.manifest.has_cost
+        budgets = self.monitor.budgets if is_reported else ()
+        return Robot(
+            self.robot_id,
+            state,
+            last_contact=time.time() - (time.monotonic() - self.last_seen),
+            pages_if_missing=bool(self.episode_id),
+            policy=printable(self.assignment.policy),
+            version=self.version,
+            step=self.monitor.totals.steps,
+            cost_value=self.cost_value,
+            kappa=self.policy.kappa,
+            costs=", ".join(
+                f"{x.name} {number(x.spent)} of {number(x.limit)}".strip() for x in budgets
+            ),
+        )
 
     def outcome(self, status: str, totals: EpisodeTotals | None = None) -> Outcome:
         """Return the outcome of its current window, with this status; by default, as it stands."""
@@ -253,5 +337,6 @@ class Episode:
         # A robot that acts by itself has judged its window, with every step in sight.
         saw_the_cost = self.runner.black_box is not None or not self.assignment.window
         self.apply(self.runner.finish(printable(request.fault), saw_the_cost), alerts)
+        self.note_peaks(alerts)
         self.runner.note_applied(request.applied_action)
         return self.outcome("running").finished(request, self.runner.overrides.steps)

@@ -5,18 +5,21 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import takewhile
+from itertools import islice, takewhile
 
 from fawac.monitor.routing import Assignment
 from fawac.monitor.runner import Changes
-from fawac.monitor.settings import Event, as_sent
+from fawac.monitor.settings import Event, Peak, as_sent
 from fawac.v1.policy_pb2 import EndEpisodeRequest
 from fawac_serving.acting.catalog import LoadedPolicy
 from fawac_serving.acting.duplicates import DuplicateIds
 from fawac_serving.acting.episode import Episode, Key, key_of
 from fawac_serving.config import ServeConfig
+from fawac_serving.operations.trends import OTHER_VERSION, Trends
+from fawac_serving.store.incident import Ending
 from fawac_serving.store.outcome import OVERRIDDEN, Outcome
 from fawac_serving.store.recording.recorder import Recorder
+from fawac_serving.store.robot import Robot
 from fawac_serving.watch.alerts import SILENT, Alerts
 from fawac_serving.watch.drift import DriftWatch
 from fawac_serving.watch.metrics import Metrics
@@ -25,6 +28,9 @@ REMEMBERED_OUTCOMES = 2_000
 MAX_CHANGES_PER_SWEEP = 100  # So that a whole fleet going quiet at once never stalls the others.
 STALL_SECONDS = 0.5  # A longer time between two sweeps means that the server itself was stalled.
 RENEWALS_BEFORE_ABANDONING = 3  # So that one or two may be lost.
+# A running robot's row is renewed this often, or less often where that would be too many at once.
+NOTING_SECONDS = 1.5
+MAX_NOTED_AT_ONCE = 200
 LEFT_FOR_ANOTHER = "The robot began another episode."
 
 
@@ -39,6 +45,8 @@ class Fleet:
         recorder: Keeps the steps, where the server records.
         claim: Is told of a robot that may have come from another replica.
         is_current: Says whether a policy's version is the one that is loaded.
+        note_robot: Is told of each robot's state as it changes, and now and then while it runs.
+        trends: Is told of each finished episode.
 
     Attributes:
         ended: The latest outcomes, by robot_id and episode_id, so that a repeat gets the same one.
@@ -54,6 +62,8 @@ class Fleet:
         recorder: Recorder | None,
         claim: Callable[[str], None] = lambda _: None,
         is_current: Callable[[str, str], bool] = lambda *_: True,
+        note_robot: Callable[[Robot], None] = lambda _: None,
+        trends: Trends | None = None,
     ) -> None:
         self._config = config
         self._metrics = metrics
@@ -62,6 +72,10 @@ class Fleet:
         self._recorder = recorder
         self.claim = claim
         self._is_current = is_current
+        self._note_robot = note_robot
+        self._trends = trends
+        # The monotonic time at which each episode's robot was last noted, the oldest first.
+        self._noted_at: OrderedDict[Episode, float] = OrderedDict()
         # Both are ordered by their last call, the oldest first.
         self._active: OrderedDict[Key, Episode] = OrderedDict()
         self._silent: OrderedDict[Key, Episode] = OrderedDict()
@@ -106,7 +120,7 @@ class Fleet:
         """Stop following an episode whose robot has moved to another replica."""
         if self.find(episode.key) is not episode or self._duplicates.is_confirmed(episode.robot_id):
             return
-        self._drop(episode.key, "The robot is with another replica.")
+        self._drop(episode.key, "The robot is with another replica.", "ended")
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         if episode.connection:
@@ -115,12 +129,15 @@ class Fleet:
     def mark_seen(self, episode: Episode, now: float) -> None:
         """Note a call at the monotonic time `now`, which also ends a `silent` alert."""
         key = episode.key
-        episode.last_seen = now
         if key in self._active:
+            episode.last_seen = now
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
+            episode.note_peak(SILENT, _silence_of(episode, now), self._alerts)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
+            episode.last_seen = now
+            self._note_running(episode)
         if self._duplicates.suspects:
             self._duplicates.on_call(episode)
 
@@ -137,7 +154,7 @@ class Fleet:
         if other and is_shared and other.key in self._active:
             episode.key = (episode.robot_id, episode.episode_id)
         elif other:
-            self._abandon(other.key, LEFT_FOR_ANOTHER)
+            self._abandon(other.key, LEFT_FOR_ANOTHER, "ended")
             self._duplicates.on_leave(other)
 
         if len(self) >= self._config.max_robots:
@@ -147,6 +164,33 @@ class Fleet:
         self._active[episode.key] = episode
         self.claim(episode.robot_id)
         self._record_start(episode)
+        self._note_running(episode)
+
+    def _note_running(self, episode: Episode) -> None:
+        if episode.robot_id:
+            self._noted_at.pop(episode, None)
+            self._noted_at[episode] = time.monotonic()
+            if not episode.is_closed:
+                self._note_robot(episode.as_robot("running"))
+
+    async def note_robots(self) -> None:
+        """Note again some of the running robots, those that were noted longest ago."""
+        noted_before = time.monotonic() - NOTING_SECONDS
+        for episode, noted_at in list(islice(self._noted_at.items(), MAX_NOTED_AT_ONCE)):
+            if noted_at < noted_before:
+                self._note_running(episode)
+
+    def check_in(self, robot: Robot) -> None:
+        """Note a call from a robot that is outside an episode: it is idle, or it has closed."""
+        episode = self._active.get(robot.robot_id)
+        if robot.state == "closed":
+            if episode := self.find(robot.robot_id):
+                episode.is_closed = True
+        elif episode and not episode.is_closed:  # The call was late, or only about its policies.
+            robot.state = "running"
+            robot.pages_if_missing = bool(episode.episode_id)
+        if robot.robot_id:
+            self._note_robot(robot)
 
     def _record_start(self, episode: Episode) -> None:
         """Give a new episode or window its recording buffer, and store it as running."""
@@ -179,8 +223,10 @@ class Fleet:
         """End an episode and return its outcome, the same each time; or None if it is unknown."""
         ids = (request.robot_id, request.episode_id)
         episode = self.running(*ids)
+        idle = Robot(request.robot_id, "idle", time.time(), pages_if_missing=request.checks_in)
         if episode is None:
             self.claim(request.robot_id)
+            self.check_in(idle)
             return None if request.continues else self.ended.get(ids)
 
         if request.continues:  # Only a window ends, and the run goes on.
@@ -194,14 +240,18 @@ class Fleet:
         if not outcome.episode_id:
             outcome = replace(outcome, episode_id=uuid.uuid4().hex)
         self._record_ending(episode, outcome, request)
-        self._drop(episode.key, "The episode ended.", has_ended=True)
+        self._drop(episode.key, "The episode ended.", "ended", episode.report_age)
+        if episode.robot_id:
+            episode.monitor.window_cost()  # So that the last step's cost is in its figures.
+            self._note_robot(episode.as_robot("idle"))
+            self.check_in(idle)
         self.ended[ids] = outcome
         if len(self.ended) > REMEMBERED_OUTCOMES:
             self.ended.popitem(last=False)
         return outcome
 
     def _record_ending(self, episode: Episode, outcome: Outcome, ending: EndEpisodeRequest) -> None:
-        """Hand an ended episode or window to the recorder, the metrics and the test for drift."""
+        """Hand an ended episode or window to the recorder, and to all that counts it."""
         name = episode.policy.name
         manifest = episode.policy.manifest
         if self._recorder and episode.buffer:
@@ -210,8 +260,16 @@ class Fleet:
 
         self._metrics.episodes.labels(name, self._count_costs(episode, outcome)).inc()
 
+        if outcome.status != "finished":
+            return
+        is_current = self._is_current(name, episode.version)
+        if self._trends:
+            version = episode.version if is_current else OTHER_VERSION
+            budgets = episode.monitor.budgets if manifest.has_cost else ()
+            limits = {budget.name: budget.limit for budget in budgets}
+            self._trends.add_episode(name, version, outcome, limits, episode.has_alerted)
         # An episode that outlived a reload, or a robot's older bundle, had other thresholds.
-        if outcome.status == "finished" and self._is_current(name, episode.version):
+        if is_current:
             policy = (name, episode.version, episode.policy.settings)
             self._drift.add(*policy, episode.robot_id, episode.plant_alerts, outcome.steps)
 
@@ -265,15 +323,20 @@ class Fleet:
     def _mark_silent(self, key: Key, now: float) -> None:
         episode = self._active.pop(key)
         self._silent[key] = episode
+        self._noted_at.pop(episode, None)
         if self._duplicates.has_moved_on(episode):
-            self._abandon(key, LEFT_FOR_ANOTHER)
-        elif episode.episode_id:
-            seconds = now - episode.last_seen
-            step = episode.monitor.totals.steps
-            message = f"No call for {seconds:.1f} s, at step {step}."
+            self._abandon(key, LEFT_FOR_ANOTHER, "ended")
+            return
+
+        if episode.robot_id and not episode.is_closed:
+            # With no episode ids, a robot cannot say that it means to pause.
+            self._note_robot(episode.as_robot("missing" if episode.episode_id else "idle"))
+        if episode.episode_id:
+            peak = _silence_of(episode, now)
             clips = episode.runner.start_clips([SILENT])
-            changes = Changes([Event(SILENT, firing=True, message=message)], new_clips=clips)
-            episode.apply(changes, self._alerts)
+            episode.apply(
+                Changes([Event(SILENT, True, peak.message, peak)], (), clips), self._alerts
+            )
 
     async def renew(self) -> None:
         """Tell the database which episodes still run, so that it can abandon a dead server's."""
@@ -287,21 +350,32 @@ class Fleet:
         if episode.assignment.experiment:
             self._queue_outcome(episode.outcome(status))
 
-    def _abandon(self, key: Key, why: str) -> None:
-        episode = self._drop(key, why)
+    def _abandon(self, key: Key, why: str, ending: Ending = "lost") -> None:
+        episode = self._drop(key, why, ending)
         self._metrics.episodes.labels(episode.policy.name, "abandoned").inc()
         if self._recorder and episode.buffer:
             self._recorder.discard(episode.buffer, "abandoned")
         self._store_status(episode, "abandoned")
 
-    def _drop(self, key: Key, why: str, has_ended: bool = False) -> Episode:
-        """Forget an episode, and resolve its alerts. If it `has_ended`, date that by its report."""
+    def _drop(self, key: Key, why: str, ending: Ending, age: float = 0.0) -> Episode:
+        """Forget an episode, and resolve its alerts as of `age` seconds ago."""
         episode = self._active.pop(key, None) or self._silent.pop(key)
         episode.flush_black_boxes(self._alerts)
-        age = episode.report_age if has_ended else 0.0
+        self._noted_at.pop(episode, None)
+        if SILENT in episode.alerts:
+            episode.note_peak(SILENT, _silence_of(episode, time.monotonic()), self._alerts)
+            is_back = ending == "ended"
+            episode.resolve(SILENT, why, self._alerts, age, "recovered" if is_back else ending)
         for kind in list(episode.alerts):
-            episode.resolve(kind, why, self._alerts, age)
+            episode.resolve(kind, why, self._alerts, age, ending)
         return episode
+
+
+def _silence_of(episode: Episode, now: float) -> Peak:
+    """Return the figures of an episode's `silent` alert, at a monotonic time."""
+    seconds = now - episode.last_seen
+    message = f"No call for {seconds:.1f} s, at step {episode.monitor.totals.steps}."
+    return Peak(seconds, 0, message)
 
 
 def _oldest_idle_key(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:

@@ -14,6 +14,7 @@ from fawac.v1 import on_robot_pb2 as pb
 from fawac_serving.acting.on_robot.connections import Connection
 from fawac_serving.rpc.status import CODES, Context, FrontEnd
 from fawac_serving.service import Service
+from fawac_serving.store.robot import State
 
 # Robots are asked to report so that all together send about this many messages a second.
 REPORTS_PER_SECOND = 1000
@@ -81,6 +82,7 @@ class OnRobotService(FrontEnd):
                 for report in request.reports:
                     if self._ingest(stream, report, request):
                         stream.receipts.append(report.ticket)
+                self._check_in(stream, request)
                 max_receipts = 0 if self.service.is_stopping else MAX_WAITING_RECEIPTS
                 if request.wants_reply or len(stream.receipts) > max_receipts:
                     await self._send(stream, request.wants_reply)
@@ -107,6 +109,7 @@ class OnRobotService(FrontEnd):
             is_reply=is_reply,
             report_seconds=seconds,
             quiet_reports=QUIET_REPORTS if len(self._streams) > LARGE_FLEET else 0,
+            check_in_seconds=self.service.registry.check_in_seconds,
         )
         stream.receipts = []
         await stream.send(response, self.service.briefings.current())
@@ -119,6 +122,11 @@ class OnRobotService(FrontEnd):
                 self.service.connections.record_status(stream.connection, request.status)
         except FawacError as error:
             self._count_bad_report(stream, error)
+
+    def _check_in(self, stream: _RobotStream, request: pb.ConnectRequest) -> None:
+        if request.HasField("check_in") or request.HasField("status"):
+            state: State = "closed" if request.check_in.is_closing else "idle"
+            self.service.fleet.check_in(stream.connection.as_robot(state))
 
     def _ingest(self, stream: _RobotStream, report: pb.Report, request: pb.ConnectRequest) -> bool:
         """Take in one report, and return whether its receipt can be sent now.

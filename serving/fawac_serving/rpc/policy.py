@@ -1,13 +1,17 @@
 """Implements fawac.v1.PolicyService, which robots call for their actions."""
 
+import time
+
 import grpc
 
 from fawac.bundle.description import describe_policy
-from fawac.errors import OverloadedError
+from fawac.errors import InvalidRequestError, OverloadedError
+from fawac.monitor.routing import check_ids
 from fawac.v1 import policy_pb2 as pb
 from fawac_serving.acting.stream_memory import StreamMemory
 from fawac_serving.rpc.status import Context, FrontEnd, unary
 from fawac_serving.service import Service
+from fawac_serving.store.robot import Robot, State
 
 
 class PolicyService(FrontEnd):
@@ -46,7 +50,23 @@ class PolicyService(FrontEnd):
         """Store an episode's outcome. A repeat is noticed, and not counted again."""
         is_known = self.service.fleet.knows(request.robot_id, request.episode_id)
         duplicate = await self.service.end_episode(request)
-        return pb.EndEpisodeResponse(duplicate=duplicate, ran_elsewhere=not is_known)
+        return pb.EndEpisodeResponse(
+            duplicate=duplicate,
+            ran_elsewhere=not is_known,
+            check_in_seconds=self.service.registry.check_in_seconds,
+        )
+
+    @unary
+    async def CheckIn(self, request: pb.CheckInRequest, _: Context) -> pb.CheckInResponse:
+        """Note that a robot is alive between episodes, or is closing."""
+        check_ids(request.robot_id, "")
+        if not request.robot_id:
+            raise InvalidRequestError("A check-in needs a robot_id.")
+        state: State = "closed" if request.is_closing else "idle"
+        self.service.fleet.check_in(
+            Robot(request.robot_id, state, time.time(), pages_if_missing=True)
+        )
+        return pb.CheckInResponse(check_in_seconds=self.service.registry.check_in_seconds)
 
     @unary
     async def ListPolicies(self, *_: object) -> pb.ListPoliciesResponse:

@@ -9,6 +9,8 @@ from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment, check_ids
 from fawac.v1.on_robot_pb2 import RobotStatus
 from fawac_serving.acting.catalog import Catalog
+from fawac_serving.store.incident import Ending
+from fawac_serving.store.robot import Robot, State
 from fawac_serving.watch.alerts import OUTDATED_POLICY, Alert, Alerts
 
 FETCH_SECONDS_PER_ROBOT = 0.02  # A fleet fetches all at once, so a large one gets longer.
@@ -47,8 +49,8 @@ class Connection:
 
     @property
     def problems(self) -> list[str]:
-        """Return what is wrong on the robot, in sentences."""
-        problems = [self.alert.message] if self.alert else []
+        """Return what the robot says is wrong with its disk or its spool, in sentences."""
+        problems = []
         if self.status and self.status.disk_error:
             problems.append(f"It runs from memory. {printable(self.status.disk_error)}")
         if self.status and self.status.spool_was_damaged:
@@ -56,6 +58,17 @@ class Connection:
         if self.status and self.status.refused_reports:
             problems.append(f"Reports set aside: {self.status.refused_reports}.")
         return problems
+
+    def as_robot(self, state: State) -> Robot:
+        """Return its robot as of now, for the list of robots."""
+        return Robot(
+            self.robot_id,
+            state,
+            time.time(),
+            pages_if_missing=bool(self.status and self.status.checks_in),
+            holds=self.policies,
+            problems=" ".join(self.problems),
+        )
 
 
 class Connections:
@@ -82,7 +95,7 @@ class Connections:
         """Forget a stream that has ended, and resolve its alert."""
         connection.is_open = False
         self.open.discard(connection)
-        self._clear(connection, "The robot has disconnected.")
+        self._clear(connection, "The robot has disconnected.", "lost")
 
     def record_status(self, connection: Connection, status: RobotStatus) -> None:
         """Record what a robot says of itself. Raise InvalidRequestError for a bad id."""
@@ -143,8 +156,8 @@ class Connections:
             message += f" {printable(status.fetch_error)}"
         return Alert(OUTDATED_POLICY, policy.name, message, connection.robot_id)
 
-    def _clear(self, connection: Connection, why: str) -> None:
+    def _clear(self, connection: Connection, why: str, ending: Ending = "recovered") -> None:
         self._outdated_since.pop(connection, None)
         if connection.alert:
-            self._alerts.resolve(connection.alert, why)
+            self._alerts.resolve(connection.alert, why, ending=ending)
             connection.alert = None

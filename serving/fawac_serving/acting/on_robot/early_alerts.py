@@ -5,6 +5,7 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fawac.monitor.settings import Peak
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.alerts import Alert, Alerts
 
@@ -53,12 +54,12 @@ class EarlyAlerts:
         self._abandon_seconds = abandon_seconds
         self._senders: OrderedDict[int, _Sender] = OrderedDict()  # The longest idle first.
 
-    def fire(self, sender: int, sequence: int, alert: EarlyAlert) -> None:
+    def fire(self, sender: int, sequence: int, alert: EarlyAlert, peak: Peak | None = None) -> None:
         """Raise an alert of the report with this sender and sequence, unless that was done."""
         waiting = self._senders.setdefault(sender, _Sender(time.monotonic())).alerts
         if (sequence, alert.kind) in waiting or len(waiting) >= MAX_ALERTS_PER_ROBOT:
             return
-        if incident := self._alerts.fire(alert):
+        if incident := self._alerts.fire(alert, peak):
             waiting[sequence, alert.kind] = OpenAlert(alert, incident)
 
     def pop_up_to(self, sender: int, sequence: int) -> list[OpenAlert]:
@@ -84,4 +85,4 @@ class EarlyAlerts:
         while self._senders and next(iter(self._senders.values())).last_seen < oldest:
             _, lost = self._senders.popitem(last=False)
             for alert, _ in lost.alerts.values():
-                self._alerts.resolve(alert, "The episode was given up as abandoned.")
+                self._alerts.resolve(alert, "The episode was given up as abandoned.", ending="lost")

@@ -11,7 +11,8 @@ from fawac.monitor.blackbox import Clip
 from fawac.monitor.counts import Counts
 from fawac.monitor.faults import printable
 from fawac.monitor.routing import Assignment, check_ids
-from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event
+from fawac.monitor.safety import MOST_NAMED_SIGNALS
+from fawac.monitor.settings import BAD_SIGNAL, KINDS, Event, Peak
 from fawac.monitor.totals import EpisodeTotals
 from fawac.v1.on_robot_pb2 import AlertChange, NewSteps, Progress
 from fawac_serving.acting.admission import check_named_costs, check_reward_and_costs
@@ -30,10 +31,24 @@ SECONDS_PER_DAY = 86_400
 NEVER_REPORTED = -1  # A count of reported steps that makes a total unknown, even with no steps.
 
 
+def _peak(change: AlertChange) -> Peak | None:
+    """Return an alert's highest score, as bounded text and numbers. Earlier releases send none."""
+    peak = change.peak
+    if not (
+        change.HasField("peak")
+        and math.isfinite(peak.score / (peak.threshold or 1) + peak.threshold)
+    ):
+        return None
+    signals, costs = (
+        [printable(x) for x in names[:MOST_NAMED_SIGNALS]] for names in (peak.signals, peak.costs)
+    )
+    return Peak(peak.score, peak.threshold, printable(peak.message), signals, costs)
+
+
 def _events(changes: Iterable[AlertChange]) -> list[Event]:
     """Return the changes as events. Unknown kinds are dropped, since a kind is a metric's label."""
     return [
-        Event(change.kind, change.firing, printable(change.message))
+        Event(change.kind, change.firing, printable(change.message), _peak(change))
         for change in changes
         if change.kind in KINDS
     ]
@@ -117,7 +132,9 @@ class Reports:
             self._sync_alerts(episode, progress, sent_at, early)
         if is_policy_loaded:
             for clip in progress.clips:
-                episode.attach_black_box(Clip(clip.kind, clip.step, clip.rows), self._alerts)
+                episode.attach_black_box(
+                    Clip(clip.kind, clip.step, clip.rows, clip.forecasts), self._alerts
+                )
 
     def ingest_urgent(self, progress: Progress, sent_at: float) -> None:
         """Raise the alerts of a report that is still behind its robot's backlog."""
@@ -126,12 +143,12 @@ class Reports:
         _, policy = self._assignment(progress)
         age, remark = self._age(progress, sent_at)
         ids = (progress.robot_id, progress.episode_id)
-        for kind, firing, message in _events(progress.changes):
+        for kind, firing, message, peak in _events(progress.changes):
             if firing:
                 alert = EarlyAlert(
                     kind, policy.name, message + remark, *ids, unix_time=time.time() - age
                 )
-                self.early.fire(progress.sender, progress.sequence, alert)
+                self.early.fire(progress.sender, progress.sequence, alert, peak)
 
     def _age(self, progress: Progress, sent_at: float) -> tuple[float, str]:
         """Return the report's age in seconds; or 0, with a remark for its alerts, if too old."""
@@ -173,6 +190,7 @@ class Reports:
         if self._connections and connection:
             age = max(sent_at - progress.unix_time, 0)
             self._connections.record_episode(connection, progress.robot_id, assignment, age)
+            self._fleet.check_in(connection.as_robot("idle"))
         episode.version = printable(assignment.policy_version)
         episode.token = progress.assignment
         if progress.HasField("cost_limit"):
@@ -197,18 +215,17 @@ class Reports:
             each.alert.kind: each for each in early if each.alert.episode_id == episode.episode_id
         }
 
-        for kind, is_firing, message in _events(progress.changes) + firing:
+        for kind, is_firing, message, peak in _events(progress.changes) + firing:
             if not is_firing:
+                episode.note_peak(kind, peak, self._alerts)
                 episode.resolve(kind, message, self._alerts, age)
             elif kind in early_by_kind and kind not in episode.alerts:
                 # It has fired already, so the episode only takes it over.
                 open_alert = early_by_kind.pop(kind)
                 early.remove(open_alert)
-                episode.alerts[kind] = open_alert.alert
-                episode.incidents[kind] = open_alert.incident
-                episode.note_alert(kind, message)
+                episode.take_over(open_alert.alert, open_alert.incident, peak)
             else:
-                episode.fire(kind, message + remark, self._alerts, age)
+                episode.fire(kind, message + remark, self._alerts, age, peak)
 
         for left_over in early:  # The robot's spool dropped their reports.
             self._alerts.resolve(left_over.alert, "Back to normal.", age)
