@@ -14,11 +14,16 @@ log = logging.getLogger(__name__)
 
 
 class Role(IntEnum):
-    """What a caller may do. Each role may do all that a lower one may."""
+    """What a caller may do. An admin may do all that the others may."""
 
+    VIEWER = -1  # It only reads. It is under a robot, since it may not act.
     NOBODY = 0
     ROBOT = 1
     ADMIN = 2
+
+    def may(self, needed: "Role") -> bool:
+        """Return whether it may do what needs that role."""
+        return self in (needed, Role.ADMIN)
 
 
 def _digest(token: str) -> bytes:
@@ -32,16 +37,17 @@ class Access:
         is_open: There are no tokens and no client certificates, so everyone is an admin.
 
     Raises:
-        ConfigError: One token has both roles, or an open server would listen beyond loopback.
+        ConfigError: One token has two roles, or an open server would listen beyond loopback.
     """
 
     def __init__(self, config: ServeConfig) -> None:
         robots = read_tokens(config.robot_token_file, "FAWAC_ROBOT_TOKEN")
         admins = read_tokens(config.admin_token_file, "FAWAC_ADMIN_TOKEN")
-        if set(robots) & set(admins):
-            raise ConfigError("A robot token is also an admin token. Give each role its own.")
-        self._tokens = [(_digest(token), Role.ROBOT) for token in robots]
-        self._tokens += [(_digest(token), Role.ADMIN) for token in admins]
+        viewers = read_tokens(config.viewer_token_file, "FAWAC_VIEWER_TOKEN")
+        by_role = {Role.ROBOT: set(robots), Role.VIEWER: set(viewers), Role.ADMIN: set(admins)}
+        self._tokens = [(_digest(token), role) for role, own in by_role.items() for token in own]
+        if len(self._tokens) > len({*robots, *viewers, *admins}):
+            raise ConfigError("One token is given to two roles. Give each role its own.")
         self.is_open = not (self._tokens or config.tls_client_ca)
         # A client certificate proves a robot, never an admin.
         self._certificate_is_enough = bool(config.tls_client_ca) and not robots
@@ -63,7 +69,7 @@ class Access:
         given = _digest(token)
         for known, granted in self._tokens:
             if hmac.compare_digest(given, known):
-                role = max(role, granted)
+                role = granted
         return role
 
 

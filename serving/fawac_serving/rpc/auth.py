@@ -16,6 +16,26 @@ ROBOT_SERVICES = (
     "/inference.",
     "/grpc.reflection.",
 )
+VIEWER_METHODS = {
+    f"/fawac.v1.AdminService/{name}"
+    for name in (
+        *("WatchAlerts", "ListIncidents", "GetIncident", "CountIncidents", "ListSilences"),
+        *("ListRobots", "PlanExperiment", "ReportExperiment"),
+    )
+}
+NEEDS = {
+    Role.VIEWER: "This call needs an admin token, or a viewer token.",
+    Role.ROBOT: "This call needs a robot token.",
+    Role.ADMIN: "This call needs an admin token.",
+}
+LIST_POLICIES = "/fawac.v1.PolicyService/ListPolicies"
+
+
+def _needed_role(method: str, caller: Role) -> Role:
+    """Whatever is not listed needs an admin, so a method that is added later starts out closed."""
+    if method in VIEWER_METHODS or (method == LIST_POLICIES and caller is Role.VIEWER):
+        return Role.VIEWER
+    return Role.ROBOT if method.startswith(ROBOT_SERVICES) else Role.ADMIN
 
 
 class TokenCheck(grpc.aio.ServerInterceptor):
@@ -35,13 +55,12 @@ class TokenCheck(grpc.aio.ServerInterceptor):
         header = str(dict(handler_call_details.invocation_metadata).get("authorization", ""))
         scheme, _, token = header.partition(" ")
         role = self._access.role_of(token.strip() if scheme.lower() == "bearer" else "")
-        # Whatever is not listed needs an admin, so a service added later starts out closed.
-        needed = Role.ROBOT if method.startswith(ROBOT_SERVICES) else Role.ADMIN
-        if role >= needed or method.startswith(OPEN_SERVICE):
+        needed = _needed_role(method, role)
+        if role.may(needed) or method.startswith(OPEN_SERVICE):
             return await continuation(handler_call_details)
 
         code = grpc.StatusCode.PERMISSION_DENIED
-        details = "This call needs an admin token."
+        details = NEEDS[needed]
         if role is Role.NOBODY:
             code = grpc.StatusCode.UNAUTHENTICATED
             details = "Send a valid token, as `authorization: Bearer TOKEN`."
