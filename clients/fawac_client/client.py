@@ -332,7 +332,10 @@ class Client(ClientBase):
         return run_to_end(self._policies())
 
     def close(self) -> None:
-        """Send what can be sent, save the rest for the next run, and disconnect."""
+        """Send what can be sent, save the rest for the next run, and disconnect.
+
+        A robot that goes quiet without this is missing, and pages its operators.
+        """
         run_to_end(self._close())
 
     def __enter__(self) -> Self:

@@ -59,7 +59,7 @@ class OnboardRuntime:
         self.is_ready = False
         self.is_closed = False
         self.uploader.start(self.cache.brief, partial(self.cache.status, options.robot_id))
-        atexit.register(self.close)
+        atexit.register(self.close, on_purpose=False)  # The program may be crashing.
 
     def get_ready(self) -> None:
         """Wait for the briefing and its bundles. A robot that holds a policy gives it one try."""
@@ -108,15 +108,18 @@ class OnboardRuntime:
             self.uploader.wait_until_sent(PATIENCE_SECONDS)
         return not self.uploader.unsent_outcomes
 
-    def close(self) -> None:
-        """Send what can be sent, save the rest, and stop the threads."""
+    def close(self, on_purpose: bool = True) -> None:
+        """Send what can be sent, save the rest, and stop the threads.
+
+        Unless that is `on_purpose`, the server is left to find the robot missing.
+        """
         if self.is_closed:
             return
         self.is_closed = True
         atexit.unregister(self.close)
         self.uploader.wait_until_sent(PATIENCE_SECONDS)
         self.cache.close()
-        self.uploader.close(PATIENCE_SECONDS)
+        self.uploader.close(PATIENCE_SECONDS, on_purpose)
 
 
 def _open_spool(path: Path, most_bytes: float) -> Spool:

@@ -1,5 +1,6 @@
 """The thread that moves the robot's reports into the spool, and sends the spool to the server."""
 
+import contextlib
 import logging
 import math
 import queue
@@ -9,6 +10,7 @@ from collections.abc import Callable
 
 from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, ConnectRequest, ConnectResponse, RobotStatus
+from fawac.v1.policy_pb2 import CheckInRequest
 from fawac_client.connection import CallError
 from fawac_client.endpoint import Endpoint
 from fawac_client.onboard import clock
@@ -22,6 +24,7 @@ from fawac_client.storage.spool import Priority, Spool
 OFFLINE_REPORT_SECONDS = 10.0
 UNSAVED_SECONDS = 2.0  # With no reply for this long, reports go to disk.
 RETRY_SECONDS = 5.0
+CLOSING_SECONDS = 0.5
 TIDY_SECONDS = 1.0  # While a backlog drains, confirmed reports leave the disk this often.
 # A backlog must not hold up the server.
 MOST_IN_A_REQUEST = 50
@@ -76,10 +79,12 @@ class ReportUploader:
         # As the server asks: how often to report, and how many reports may go without a reply.
         self._report_seconds = OFFLINE_REPORT_SECONDS
         self._quiet_reports = 0
+        self._check_in_seconds = 0.0  # A server of an earlier release takes no check-ins.
 
         # Monotonic times.
         self._read_at = time.monotonic()
         self._saved_at = -math.inf
+        self._checked_in_at = time.monotonic()
         self._save_by = math.inf
         self._retry_at = math.inf
 
@@ -117,10 +122,15 @@ class ReportUploader:
         self._inbox.put(done := threading.Event())
         return done.wait(seconds) and not self._spool
 
-    def close(self, seconds: float) -> None:
-        """Save what is left, waiting at most these seconds, and end the stream."""
+    def close(self, seconds: float, on_purpose: bool = True) -> None:
+        """Save what is left, waiting at most these seconds, and end the stream.
+
+        Unless that is `on_purpose`, the server is left to find the robot missing.
+        """
         self._inbox.put(None)
         self._thread.join(seconds)
+        if on_purpose and not self._thread.is_alive():
+            self._say_closing()
         self.stream.close()
 
     def _run(self) -> None:
@@ -150,6 +160,7 @@ class ReportUploader:
         self._send_status()
         self._send_urgent(now)
         self._send(now)
+        self._check_in(now)
         self._save_if_due(now)
 
         if not (self._spool and self._is_connected):
@@ -176,6 +187,7 @@ class ReportUploader:
             self._suspects.has_replied = True
         self._report_seconds = min(max(response.report_seconds, 0.01), OFFLINE_REPORT_SECONDS)
         self._quiet_reports = response.quiet_reports
+        self._check_in_seconds = response.check_in_seconds
         self._spool.remove(response.receipts)
         if self._retried_ticket in response.receipts:
             self._last_sent_ticket = self._retried_ticket = 0
@@ -223,9 +235,32 @@ class ReportUploader:
         status.disk_error = status.disk_error or printable(self._spool.disk_error or "")
         status.spool_was_damaged = self._spool.was_damaged
         status.refused_reports = self.refused.count
+        status.checks_in = True
         if status != self._sent_status:
             self._sent_status = status
             self.stream.send(ConnectRequest(status=status))
+
+    def _check_in(self, now: float) -> None:
+        """Between episodes, say now and then that the robot is alive. The reply says how often."""
+        if self._buffer.episode_logs:
+            self._checked_in_at = now
+        is_due = self._check_in_seconds and now >= self._checked_in_at + self._check_in_seconds
+        if is_due and self._is_connected and not self._awaits_reply:
+            self._checked_in_at = now
+            self._awaits_reply = True
+            self.stream.send(ConnectRequest(check_in=CheckInRequest(), wants_reply=True))
+
+    def _say_closing(self) -> None:
+        """Tell the server that the robot is not missing, and wait a moment for it to hear."""
+        if not (self._is_connected and self._check_in_seconds):
+            return
+        self.stream.send(ConnectRequest(check_in=CheckInRequest(is_closing=True), wants_reply=True))
+        replies = 1 + self._awaits_reply
+        due = time.monotonic() + CLOSING_SECONDS
+        with contextlib.suppress(queue.Empty):
+            while replies:
+                message = self._inbox.get(timeout=max(due - time.monotonic(), 0))
+                replies -= isinstance(message, ConnectResponse) and message.is_reply
 
     def _send_urgent(self, now: float) -> None:
         """Send ahead the alerts that the next request would not hold."""

@@ -1,6 +1,9 @@
 """Asks the server for each action, and sends it each outcome, with the retries that both need."""
 
+import contextlib
 import time
+import weakref
+from math import inf
 
 import grpc
 
@@ -8,6 +11,7 @@ from fawac import MAX_MESSAGE_BYTES
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.runner import StepInput
 from fawac.v1.policy_pb2 import (
+    CheckInRequest,
     EndEpisodeRequest,
     GetActionRequest,
     GetActionResponse,
@@ -20,6 +24,7 @@ from fawac_client.decision import Decision
 from fawac_client.endpoint import REFUSALS, Endpoint
 from fawac_client.episode import EpisodeState
 from fawac_client.fallback.handler import FallbackHandler
+from fawac_client.remote.check_ins import CheckIns
 from fawac_client.remote.transport import AsyncTransport, BlockingTransport
 from fawac_client.storage.outcome_queue import OutcomeQueue
 from fawac_client.storage.refused import remove_final_observation
@@ -69,6 +74,10 @@ class RemoteBackend:
         wait_for_ready = fallback_handler is None
         transport = AsyncTransport if is_async else BlockingTransport
         self._transport = transport(endpoint, deadline, streaming, wait_for_ready)
+        self._check_ins = CheckIns(endpoint, options.robot_id)
+        self._is_known = False  # Whether the server may have heard of this robot.
+        # A client that is dropped without being closed is missing, as if its process had died.
+        weakref.finalize(self, self._check_ins.abandon).atexit = False
 
     @property
     def is_rate_limited(self) -> bool:
@@ -87,6 +96,7 @@ class RemoteBackend:
 
     async def act(self, episode: EpisodeState, inputs: StepInput) -> Decision:
         request = self._request(episode, inputs)
+        self._check_ins.idle_since = inf
         due = time.monotonic() + self.deadline
         answer = await self._ask(request, due)
 
@@ -106,6 +116,7 @@ class RemoteBackend:
                 raise answer
             return self._fallback_handler.take_over(episode, inputs, answer)
         self._endpoint.refusals = 0
+        self._is_known = True
         return self._accept(episode, inputs, answer)
 
     def _request(self, episode: EpisodeState, inputs: StepInput) -> GetActionRequest:
@@ -171,7 +182,9 @@ class RemoteBackend:
         return decision
 
     def end(self, ending: EndEpisodeRequest) -> None:
+        ending.checks_in = True
         self._outcomes.add(ending)
+        self._check_ins.note_idle()
 
     async def deliver(self) -> bool:
         seconds = HASTY_ENDING_SECONDS if len(self._outcomes) > 1 else ENDING_SECONDS
@@ -204,6 +217,8 @@ class RemoteBackend:
                 reply = await self._transport.call("EndEpisode", self._outcomes.first, seconds)
                 self._transport.needs_new_stream |= reply.ran_elsewhere
                 self._outcomes.drop_first()
+                self._check_ins.seconds = reply.check_in_seconds or None
+                self._is_known = True
         except grpc.RpcError as error:
             self._handle_refusal(CallError.of(self._endpoint.address, error))
 
@@ -241,7 +256,19 @@ class RemoteBackend:
             await self.flush()
         finally:
             self._outcomes.close()
+            await run_blocking(self._is_async, self._check_ins.stop)
+            await self._say_closing()
             await self._transport.disconnect()
+
+    async def _say_closing(self) -> None:
+        """Tell the server, with one try, that this robot is not missing."""
+        has_checked_in = self._check_ins.seconds is not None
+        if self._options.robot_id and (self._is_known or has_checked_in):
+            self._is_known = False
+            self._check_ins.seconds = None
+            request = CheckInRequest(robot_id=self._options.robot_id, is_closing=True)
+            with contextlib.suppress(grpc.RpcError):
+                await self._transport.call("CheckIn", request, HASTY_ENDING_SECONDS)
 
     def disable_after_fork(self) -> None:
         """Nothing of it runs when the process exits."""
