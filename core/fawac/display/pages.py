@@ -1,18 +1,29 @@
-"""Self-contained HTML pages. Every value is escaped, and nothing is loaded from elsewhere."""
+"""HTML pages, in which every value is escaped. A saved one needs no other file."""
 
 from functools import cache
 from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
+from fawac.display.times import duration, format_time, iso_time
 from fawac.display.wording import number, percent
+
+
+def _time(unix_time: float) -> Markup:
+    """Return a time in UTC, which page.js turns into the reader's own."""
+    return Markup('<time datetime="{}">{}</time>').format(
+        iso_time(unix_time), format_time(unix_time)
+    )
 
 
 @cache
 def _environment(package: str) -> Environment:
     loader = ChoiceLoader([PackageLoader(package), PackageLoader("fawac")])
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters.update(number=number, percent=percent)
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, auto_reload=False
+    )
+    environment.filters.update(number=number, percent=percent, duration=duration, time=_time)
     return environment
 
 

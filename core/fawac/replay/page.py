@@ -5,7 +5,7 @@ the page nor the memory grows with it.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,7 @@ class _Ranges:
 class _DrawnLog:
     name: str
     ranges: _Ranges
-    alerts: list[ReplayedAlert] = field(default_factory=list)
+    alerts: int = 0
 
 
 class ReplayPage:
@@ -100,11 +100,11 @@ class ReplayPage:
             at = int(np.argmax(stretch.rows == alert.first_step))
             near = slice(max(at - CLOSE_UP_STEPS, 0), at + CLOSE_UP_STEPS)
             self._close_ups.append((alert, stretch.rows[near].copy(), values[near].copy()))
-        self._logs[-1].alerts += trace.alerts
+        self._logs[-1].alerts += len(trace.alerts)
 
     def _keep_the_most_alerted(self) -> None:
         if len(self._logs) > MOST_DRAWN_LOGS:
-            self._logs.remove(min(reversed(self._logs), key=lambda log: len(log.alerts)))
+            self._logs.remove(min(reversed(self._logs), key=lambda log: log.alerts))
 
     def write(self, path: Path, replay: Replay) -> None:
         """Write the page of a finished replay."""
@@ -114,7 +114,7 @@ class ReplayPage:
             alerts_of.setdefault(alert.log, []).append(alert)
 
         overviews = []
-        for log in self._logs:
+        for log in sorted(self._logs, key=lambda log: -log.alerts):
             alerts = alerts_of.get(log.name, [])
             overviews.append((log.name, self._picture(*log.ranges.lines(), alerts, DRAWN_SIGNALS)))
         close_ups = [
