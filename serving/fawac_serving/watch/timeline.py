@@ -3,98 +3,104 @@
 import csv
 import io
 import math
-from datetime import datetime, timezone
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fawac.arrays import Floats
 from fawac.bundle.manifest import NO_LIMIT
-from fawac.bundle.runtime import NOVELTY_BOUND
-from fawac.display.wording import span
+from fawac.display.svg import Scale
+from fawac.display.times import duration
+from fawac.display.times import format_time as format_time
+from fawac.display.wording import number, span
+from fawac.monitor.alert_rules import BAD_SIGNAL, BUDGET_AT_RISK, BUDGET_SPENT, UNEXPECTED
 from fawac.monitor.blackbox import COLUMNS, NAMED_COLUMNS
-from fawac_serving.store.incident import Incident, NamedCost
+from fawac_serving.store.incident import BlackBoxHeader, Incident, NamedCost
+from fawac_serving.watch.advice import advice_for
 
-# Of a panel, in pixels:
-WIDTH = 720
-TALL = 90
-SHORT = 40
-MARGIN = 4
+ENDING_WORDS = {"recovered": "recovered", "ended": "ended with its episode", "lost": "lost"}
+AXIS_LABELS = 5
 
 
 class Panel(NamedTuple):
-    """One signal's plot. `path` is an SVG path; `low`, `high` and `at_alert` are labels."""
+    """One signal's plot.
+
+    Attributes:
+        path: An SVG path, whose x counts steps from the first.
+        labels: Of the bottom and the top of its scale.
+        values: Its value at each step, as text; None where that is not known.
+        threshold: Where an alert fires, if this is its score.
+        note: Says what that threshold is.
+        gaps: The x of each value that is not known.
+    """
 
     name: str
-    height: int
+    scale: Scale
     path: str
-    low: str
-    high: str
-    at_alert: str
-    bound: float | None  # The y of the threshold's line.
-    gaps: list[float]  # The x of each value that is unknown.
+    labels: tuple[str, str]
+    values: list[str | None]
+    threshold: float | None
+    note: str
+    gaps: list[float]
 
 
-def format_time(unix_time: float) -> str:
-    """Return a Unix time as a date and time in UTC."""
-    return f"{datetime.fromtimestamp(unix_time, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
+class Timeline(NamedTuple):
+    """A black box, laid out for a page.
+
+    Attributes:
+        steps: The number of each row's step.
+        alert_row: The index of the row at which the alert fired.
+        axis: Evenly spaced steps, from the first to the last.
+        groups: The plots under each heading, those that matter most first.
+    """
+
+    steps: list[int]
+    alert_row: int
+    axis: list[int]
+    groups: dict[str, list[Panel]]
+
+
+class _Score(NamedTuple):
+    """A score of the monitor's, with the kind of alert and the named cost that it is for."""
+
+    name: str
+    values: Floats
+    kind: str
+    threshold: float | None
+    cost: str = ""
+    remark: str = ""
 
 
 def format_duration(incident: Incident) -> str:
     """Return "open", or how long the incident lasted."""
     if incident.resolved_at is None:
         return "open"
-    return f"after {max(incident.resolved_at - incident.fired_at, 0):.1f} s"
+    return f"after {duration(incident.resolved_at - incident.fired_at)}"
+
+
+def format_state(incident: Incident) -> str:
+    """Return "open", or how the incident ended and how long it had lasted."""
+    if incident.resolved_at is None:
+        return "open"
+    return f"{ENDING_WORDS.get(incident.ending, 'resolved')} {format_duration(incident)}"
+
+
+def format_handling(incident: Incident) -> str:
+    """Say who has acknowledged the incident or called it a false alarm; "" if nobody has."""
+    if incident.false_alarm_at is not None:
+        return f"marked as a false alarm by {incident.false_alarm_by}"
+    return "" if incident.acknowledged_at is None else f"acknowledged by {incident.acknowledged_by}"
 
 
 def _panel(
-    name: str, xs: Floats, values: Floats, alert_row: int, bound: float | None = None
+    name: str, xs: Floats, values: Floats, threshold: float | None = None, note: str = ""
 ) -> Panel:
-    """Lay out one signal's plot.
-
-    Args:
-        name: Its label.
-        xs: Each step's position in pixels, shape [steps].
-        values: The signal, shape [steps]. One that is not finite leaves a gap.
-        alert_row: The index of the step at which the alert fired.
-        bound: Its threshold, if it has one. The plot then includes that and 0.
-    """
-    known = np.isfinite(values)
-    height = SHORT if bound is None else TALL
-    in_view = values[known].tolist()
-    if bound is not None:
-        in_view += [0.0, bound]
-    low = min(in_view, default=0.0)
-    high = max(in_view, default=0.0)
-
-    def y(value: float) -> float:
-        share = (value - low) / (high - low) if high > low else 0.5
-        return height - MARGIN - share * (height - 2 * MARGIN)
-
-    # A point after a gap starts a new line (M). The empty stroke (h0) shows a lone point as a dot.
-    is_joined = np.append(False, known[:-1])
-    path = " ".join(
-        f"{'L' if joined else 'M'}{x:.1f} {y(float(value)):.1f}h0"
-        for joined, x, value in zip(is_joined[known], xs[known], values[known], strict=True)
-    )
-
-    low_label, high_label = span(low, high)
-    return Panel(
-        name=name,
-        height=height,
-        path=path,
-        low=low_label,
-        high=high_label,
-        at_alert=f"{values[alert_row]:.6g}",
-        bound=None if bound is None else y(bound),
-        gaps=xs[~known].tolist(),
-    )
-
-
-def _tick_steps(first: float, last: float) -> range:
-    """Return the steps to label on the axis: about ten at most, each a multiple of ten."""
-    spacing = max(1, 10 * math.ceil((last - first) / 100))
-    return range(math.ceil(first / spacing) * spacing, int(last) + 1, spacing)
+    """Lay out one signal's values [steps]. With a threshold, the plot includes that and 0."""
+    scale = Scale.around(values, () if threshold is None else (0.0, threshold))
+    texts = [f"{value:.6g}" if math.isfinite(value) else None for value in values.tolist()]
+    gaps = xs[~np.isfinite(values)].tolist()
+    return Panel(name, scale, scale.path(xs, values), span(*scale), texts, threshold, note, gaps)
 
 
 def _monitor_and_signals(incident: Incident) -> tuple[dict[str, Floats], list[tuple[str, Floats]]]:
@@ -105,51 +111,112 @@ def _monitor_and_signals(incident: Incident) -> tuple[dict[str, Floats], list[tu
     return dict(columns[: len(COLUMNS)] + columns[end:]), columns[len(COLUMNS) : end]
 
 
-def _timeline(incident: Incident) -> dict[str, Any] | None:
-    """Return the values that the page's plots need, or None if there is no black box."""
+def _thresholds(incident: Incident, header: BlackBoxHeader) -> dict[str, float]:
+    """Return each kind's threshold. Of an earlier release's incident, only its message has one."""
+    if header.thresholds:
+        return header.thresholds
+    stated = re.search(r"the threshold is (\d+(?:\.\d+)?(?:e[-+]\d+)?)", incident.message)
+    return {incident.kind: float(stated[1])} if stated else {}
+
+
+def _scores(incident: Incident, header: BlackBoxHeader, monitor: dict[str, Floats]) -> list[_Score]:
+    """Return the monitor's scores, each in the units of the alert's message."""
+    thresholds = _thresholds(incident, header)
+
+    def threshold(kind: str, factor: float = 1) -> float | None:
+        return factor * thresholds[kind] if kind in thresholds else None
+
+    has_limit = header.cost_limit < NO_LIMIT / 2  # Not NO_LIMIT itself, which float32 rounds.
+    lone_cost = NamedCost(name="", kappa=header.kappa, limit=header.cost_limit)
+    costs = header.costs or ([lone_cost] if has_limit else [])
+    scores = []
+    for cost in costs:
+        of, suffix = (f" of {cost.name}", f".{cost.name}") if cost.name else ("", "")
+        bound = threshold("infeasible", cost.kappa / header.kappa if header.kappa else 1)
+        kappa = f"kappa {number(cost.kappa)}"
+        values = monitor[f"cost_value{suffix}"]
+        scores.append(_Score(f"V_c{of}", values, "infeasible", bound, cost.name, kappa))
+        spent = monitor[f"cost_so_far{suffix}"]
+        scores.append(
+            _Score(f"{cost.name or 'cost'} so far", spent, BUDGET_SPENT, cost.limit, cost.name)
+        )
+
+    if costs and len(header.forecasts) == len(monitor["step"]):
+        # Several costs share one forecast, which is drawn in the units of the one at fault.
+        cost = next((each for each in costs if each.name in incident.costs), costs[0])
+        factor = (cost.limit or cost.kappa) / (header.cost_limit or header.kappa or 1) or 1
+        name = "forecast of the episode's cost"
+        if len(costs) > 1:
+            name = f"forecast of the cost nearest its limit, in units of {cost.name}"
+        forecasts = factor * np.array(header.forecasts, float)
+        scores.append(_Score(name, forecasts, BUDGET_AT_RISK, threshold(BUDGET_AT_RISK, factor)))
+    for name, kind in (("novelty", "out_of_distribution"), ("surprise", UNEXPECTED)):
+        scores.append(_Score(name, monitor[name], kind, threshold(kind)))
+    return scores
+
+
+def _score_panel(score: _Score, xs: Floats) -> Panel:
+    word = "limit" if score.kind == BUDGET_SPENT else "threshold"
+    bound = "" if score.threshold is None else f"{word} {number(score.threshold)}"
+    note = "; ".join(filter(None, (bound, score.remark)))
+    return _panel(score.name, xs, score.values, score.threshold, note)
+
+
+def _suspects(
+    incident: Incident, observed: list[tuple[str, Floats]], names: list[str]
+) -> list[str]:
+    """Return the names of the signals at fault, the worst first."""
+    if incident.kind == BAD_SIGNAL:
+        return [name for name, values in observed if not np.isfinite(values).all()]
+    if incident.signals:
+        return [name for name in incident.signals if name in names]
+    _, _, listed = incident.message.partition("Look at ")  # An earlier release's.
+    named = [name for name in names if repr(name) in listed or ("[" in name and name in listed)]
+    return sorted(named, key=listed.find)
+
+
+def timeline_of(incident: Incident) -> Timeline | None:
+    """Lay out an incident's black box, or return None if it has none."""
     header = incident.scene
     if not incident.box or header is None:
         return None
     monitor, signals = _monitor_and_signals(incident)
-
     steps = np.nan_to_num(monitor["step"].astype(float), posinf=0, neginf=0)
-    first = steps.min()
-    last = steps.max()
-    pitch = WIDTH / (last - first + 1)  # Pixels per step.
-    xs = (steps - first + 0.5) * pitch
-    alert_row = int(np.abs(steps - header.step).argmin())
+    xs = steps - steps.min()
 
-    lone_cost = NamedCost(name="", kappa=header.kappa, limit=header.cost_limit)
-    has_limit = header.cost_limit < NO_LIMIT / 2  # Not NO_LIMIT itself, which float32 rounds.
-    thresholds = []
-    for cost in header.costs or ([lone_cost] if has_limit else []):
-        of, suffix = (f" of {cost.name}", f".{cost.name}") if cost.name else ("", "")
-        spent = f"{cost.name or 'cost'} so far, against the limit {cost.limit:.3g}"
-        thresholds += [
-            (f"V_c{of}, against kappa {cost.kappa:.3g}", f"cost_value{suffix}", cost.kappa),
-            (spent, f"cost_so_far{suffix}", cost.limit),
-        ]
-    thresholds += (
-        (f"novelty, against {NOVELTY_BOUND:g}", "novelty", NOVELTY_BOUND),
-        ("surprise, against 1", "surprise", 1.0),
-    )
-    monitor_panels = [
-        _panel(name, xs, monitor[column], alert_row, bound) for name, column, bound in thresholds
-    ]
-    signal_panels = [_panel(name, xs, values, alert_row) for name, values in signals]
+    fired: list[Panel] = []
+    others: list[Panel] = []
+    for score in _scores(incident, header, monitor):
+        has_fired = score.kind == incident.kind and score.cost in ("", *incident.costs)
+        (fired if has_fired else others).append(_score_panel(score, xs))
+    if monitor["shielded"].any():
+        others.append(_panel("shield (1 where it acted)", xs, monitor["shielded"]))
+
+    panels = [_panel(name, xs, values) for name, values in signals]
     observation_dim = len(header.observation_names)
+    suspects = _suspects(incident, signals[:observation_dim], [name for name, _ in signals])
+    groups = {
+        "Suspect signals": [each for name in suspects for each in panels if each.name == name],
+        "What fired": fired,
+        "Observation": [each for each in panels[:observation_dim] if each.name not in suspects],
+        "Action": [each for each in panels[observation_dim:] if each.name not in suspects],
+        "The monitor": others,
+    }
+    return Timeline(
+        steps=steps.astype(int).tolist(),
+        alert_row=int(np.abs(steps - header.step).argmin()),
+        axis=np.linspace(steps.min(), steps.max(), AXIS_LABELS).round().astype(int).tolist(),
+        groups={title: own for title, own in groups.items() if own},
+    )
 
+
+def page_values(incident: Incident) -> dict[str, Any]:
+    """Return what the templates of an incident are filled with."""
     return {
-        "width": WIDTH,
-        "pitch": pitch,
-        "alert": xs[alert_row],
-        "shielded": xs[monitor["shielded"] > 0].tolist(),
-        "ticks": [(step, (step - first + 0.5) * pitch) for step in _tick_steps(first, last)],
-        "groups": {
-            "The monitor": monitor_panels,
-            "Observation": signal_panels[:observation_dim],
-            "Action": signal_panels[observation_dim:],
-        },
+        "incident": incident,
+        "advice": advice_for(incident.kind),
+        "state": format_state(incident),
+        "timeline": timeline_of(incident),
     }
 
 
@@ -157,14 +224,7 @@ def html_of(incident: Incident) -> str:
     """Return the incident's page, which needs no other file."""
     from fawac.display.pages import render
 
-    return render(
-        "fawac_serving",
-        "incident.html",
-        incident=incident,
-        line=_timeline(incident),
-        fired=format_time(incident.fired_at),
-        ending=format_duration(incident),
-    )
+    return render("fawac_serving", "incident.html", **page_values(incident))
 
 
 def json_of(incident: Incident) -> dict[str, Any]:
@@ -193,12 +253,12 @@ def csv_of(incident: Incident) -> str:
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["episode", *map(_escape_formula, names)])
+    writer.writerow(["episode", *map(escape_formula, names)])
     writer.writerows([0, *map(str, row)] for row in zip(*values, strict=True))
     return text.getvalue()
 
 
-def _escape_formula(name: str) -> str:
-    """Put a quote before a name that begins like a formula, which a spreadsheet would run."""
-    first_character = name.lstrip()[:1]
-    return f"'{name}" if first_character in "=+-@" else name
+def escape_formula(text: str) -> str:
+    """Put a quote before text that begins like a formula, which a spreadsheet would run."""
+    is_formula = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else text
