@@ -30,6 +30,7 @@ SERVER_MODULES = (
     "sqlalchemy.dialects.postgresql",
     "sqlalchemy.dialects.sqlite",
     "onnxruntime",
+    "anyio._backends._asyncio",
 )
 TRAINING_MODULES = ("fawac_cli.main", "fawac_training.train", "torch._dynamo")
 TRAINING_COMMANDS = ("train", "calibrate", "sweep")

@@ -23,17 +23,16 @@ def serve(config: ServeConfig) -> None:
     import uvloop
 
     process.tune()
-    with queued_logging():
-        uvloop.run(_run(config))
+    access = Access(config)
+    with Web(config, access, tls_context(config)) as web, queued_logging():
+        uvloop.run(_run(config, access, web))
 
 
-async def _run(config: ServeConfig) -> None:
+async def _run(config: ServeConfig, access: Access, web: Web) -> None:
     loop = asyncio.get_running_loop()
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
-    access = Access(config)
-    tls = tls_context(config)
     service = Service(config)
     reloads: set[asyncio.Task[None]] = set()
 
@@ -49,21 +48,20 @@ async def _run(config: ServeConfig) -> None:
     loop.add_signal_handler(signal.SIGHUP, on_hangup)
     try:
         listener = Listener(service, access)
-        with Web(service, access, tls) as web:
-            await service.start()
-            collector = asyncio.create_task(process.collect_on_growth())
-            await listener.start()
-            web.ready = True
-            names = ", ".join(service.catalog.policies)
-            print(f"Serving {names} on {listener.address}; live page and /metrics at {web.url}")
-            sys.stdout.flush()
+        web.attach(service)
+        await service.start()
+        collector = asyncio.create_task(process.collect_on_growth())
+        await listener.start()
+        web.ready = True
+        names = ", ".join(service.catalog.policies)
+        print(f"Serving {names} on {listener.address}; console and /metrics at {web.url}")
+        sys.stdout.flush()
 
-            await stopping.wait()
-            log.info("Stopping.")
-            web.ready = False
-            service.is_stopping = True
-            await listener.stop()
-            web.shutdown()
-            collector.cancel()
+        await stopping.wait()
+        log.info("Stopping.")
+        web.ready = False
+        service.is_stopping = True
+        await listener.stop()
+        collector.cancel()
     finally:
         await service.close()

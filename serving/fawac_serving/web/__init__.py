@@ -1,5 +1,5 @@
-"""The HTTP port."""
+"""The HTTP port: the console, /metrics and /healthz.
 
-from fawac_serving.web.listener import Web
-
-__all__ = ["Web"]
+They are served by a process of their own, at a low priority, so that no page holds up an action. It
+reads the database itself, and asks the server for the rest through `link.py`.
+"""
