@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fawac_cli.help import App
-from fawac_cli.options import AsJson, print_table, weights
+from fawac_cli.options import AsJson, By, print_table, weights
 from fawac_cli.server_flags import ServerFlags, remote_command
 
 app = App(no_args_is_help=True, help="Run an A/B test on a running server.")
@@ -74,6 +74,7 @@ def start(
     reward_range: RewardRange = None,
     largest_cost: LargestCost = None,
     margin: Margin = None,
+    by: By = "",
 ) -> None:
     """Start an experiment. The first arm is the control."""
     from grpc import StatusCode
@@ -81,7 +82,7 @@ def start(
     from fawac_client import CallError
 
     bounds = {"reward_range": reward_range, "largest_cost": largest_cost, "margin": margin}
-    with remote.admin() as admin:
+    with remote.admin(by) as admin:
         try:
             forecast = [admin.plan(weights(split), unit, robots, **bounds).sentence]
         except CallError as error:
@@ -94,9 +95,9 @@ def start(
 
 @app.command()
 @remote_command
-def ramp(remote: ServerFlags, split: Split, name: Name = "") -> None:
+def ramp(remote: ServerFlags, split: Split, name: Name = "", by: By = "") -> None:
     """Change the arms' weights."""
-    with remote.admin() as admin:
+    with remote.admin(by) as admin:
         print(admin.ramp(weights(split), name))
 
 
@@ -109,17 +110,18 @@ def promote(
     auto_rollback: Annotated[
         bool, Option("--auto-rollback", help="Go back to the control if it goes over its limit.")
     ] = False,
+    by: By = "",
 ) -> None:
     """End the experiment, and give one arm all routed traffic. Its cost is still watched."""
-    with remote.admin() as admin:
+    with remote.admin(by) as admin:
         print(admin.promote(policy, name, auto_rollback))
 
 
 @app.command()
 @remote_command
-def rollback(remote: ServerFlags, name: Name = "") -> None:
+def rollback(remote: ServerFlags, name: Name = "", by: By = "") -> None:
     """End the experiment or undo its promotion: the control gets all routed traffic."""
-    with remote.admin() as admin:
+    with remote.admin(by) as admin:
         print(admin.roll_back(name))
 
 

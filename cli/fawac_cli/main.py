@@ -8,7 +8,20 @@ import typer
 
 from fawac import __version__
 from fawac.errors import FawacError
-from fawac_cli import admin, check, data, demo, experiment, incidents, monitor, ros, serve, train
+from fawac_cli import (
+    admin,
+    check,
+    data,
+    demo,
+    experiment,
+    incidents,
+    monitor,
+    robots,
+    ros,
+    serve,
+    silences,
+    train,
+)
 from fawac_cli.help import App
 
 COULD_NOT_RUN = 2  # An exit status.
@@ -49,6 +62,8 @@ app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
 app.add_typer(monitor.app, name="monitor")
 app.add_typer(incidents.app, name="incidents")
+app.add_typer(silences.app, name="silences")
+app.add_typer(robots.app, name="robots")
 app.add_typer(experiment.app, name="experiment")
 
 

@@ -51,6 +51,18 @@ MaxShare = Annotated[
     ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+By = Annotated[
+    str,
+    Option(
+        "--by",
+        envvar="FAWAC_OPERATOR",
+        metavar="NAME",
+        help="Whom the record names; by default, your user name.",
+    ),
+]
+Note = Annotated[
+    str, Option("--note", metavar="NOTE", help="A note for the record, of up to 1,000 characters.")
+]
 Seed = Annotated[int, Option(min=0, max=10_000, metavar="N", help="The random seed.")]
 Server = Annotated[
     str,

@@ -26,7 +26,7 @@ def serve(
     ] = None,
     metrics_port: Annotated[
         int | None,
-        Option(metavar="PORT", help="The port of the metrics and the live page; 9464 by default."),
+        Option(metavar="PORT", help="The port of the metrics and the console; 9464 by default."),
     ] = None,
     socket: Annotated[
         Path | None, Option(metavar="PATH", help="Listen on a Unix socket, in place of --port.")
@@ -88,7 +88,7 @@ def serve(
         Option(
             envvar="FAWAC_PUBLIC_URL",
             metavar="URL",
-            help="The live page as people reach it, for links in alerts.",
+            help="The console as people reach it, for links in alerts.",
         ),
     ] = None,
     record: Annotated[
@@ -117,6 +117,13 @@ def serve(
             help="A file of operators' tokens. Without it, $FAWAC_ADMIN_TOKEN is used.",
         ),
     ] = None,
+    viewer_token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A file of tokens that can only read. Without it, $FAWAC_VIEWER_TOKEN is used.",
+        ),
+    ] = None,
     allow_unauthenticated: Annotated[
         bool | None,
         Option(
@@ -126,7 +133,7 @@ def serve(
     ] = None,
     config: ConfigFile = None,
 ) -> None:
-    """Serve bundles over gRPC, with metrics, alerts and a live page."""
+    """Serve bundles over gRPC, with metrics, alerts and a console."""
     # Each flag is named as its field of ServeConfig. This must come before any other local.
     flags = dict(locals())
 

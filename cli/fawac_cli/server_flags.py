@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from fawac import DEFAULT_ADDRESS
 from fawac_cli import options
 
@@ -29,11 +31,17 @@ class ServerFlags:
         """The credentials, with the token read from its file or from $FAWAC_TOKEN."""
         return options.security(self.token_file, self.tls_ca, self.tls_cert, self.tls_key)
 
-    def admin(self) -> "AdminClient":
-        """Return an operator's client of the server, to be used in a `with` block."""
+    def admin(self, operator: str = "") -> "AdminClient":
+        """Return a client that makes changes under this name, to be used in a `with` block."""
         from fawac_client.admin import AdminClient
 
-        return AdminClient(self.server, self.security)
+        return AdminClient(self.server, self.security, operator)
+
+
+def inherited(remote: ServerFlags, context: typer.Context) -> ServerFlags:
+    """Return a subcommand's flags, or those that stood before it if it has none of its own."""
+    before: ServerFlags = context.obj
+    return before if remote == ServerFlags() else remote
 
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:
