@@ -1,5 +1,6 @@
 """Runs `fawac serve` as a child process, on ports that are free."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,6 +10,11 @@ from typing import Any
 from typing_extensions import Self
 
 from fawac.errors import FawacError
+
+
+def without_own_settings() -> dict[str, str]:
+    """Return the environment less its FAWAC_ settings, which would page real people from a demo."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("FAWAC_")}
 
 
 class ServerProcess:
@@ -21,7 +27,7 @@ class ServerProcess:
 
     Attributes:
         address: Where it serves gRPC, as a client takes it.
-        url: Its live page.
+        url: Its console.
 
     Raises:
         FawacError: The server did not start. The message holds the end of its log.

@@ -1,6 +1,5 @@
 """Runs the demo's four stages in order, the last three against one server."""
 
-import os
 import shlex
 import tempfile
 from pathlib import Path
@@ -11,7 +10,7 @@ from fawac_cli.demo.closed_loop import check_policies
 from fawac_cli.demo.fault import show_fault
 from fawac_cli.demo.output import heading, say
 from fawac_cli.demo.training import COST_LIMIT, train_policies
-from fawac_cli.launch import ServerProcess
+from fawac_cli.launch import ServerProcess, without_own_settings
 
 
 def run_stages(out: Path, seed: int) -> bool:
@@ -31,8 +30,7 @@ def run_stages(out: Path, seed: int) -> bool:
     names = [bundle.name for bundle in bundles]
     folders = [str(bundle.folder) for bundle in bundles]
 
-    # The user's own FAWAC_ settings would send the demo's alerts to real pagers.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("FAWAC_")}
+    env = without_own_settings()
     # A stored experiment binds the next server, so each run has a database of its own.
     with (
         tempfile.TemporaryDirectory(prefix="fawac-demo-") as scratch,
@@ -53,4 +51,6 @@ def run_stages(out: Path, seed: int) -> bool:
     heading("Next")
     say("Open the pages above in a browser, or serve the two policies yourself:")
     print(f"  fawac serve {shlex.join(folders)}")
+    say("To try the console on a simulated fleet:")
+    print("  fawac demo --live")
     return is_safe
