@@ -84,12 +84,12 @@ def _print_what_it_watches(manifest: "Manifest", is_limit_given: bool) -> None:
 
 
 def _print_false_alert_rate(manifest: "Manifest") -> None:
-    from fawac.monitor.scores import describe_rate, false_alert_bound, least_rate
+    from fawac.monitor.scores import describe_rate, expected_rate, least_rate
     from fawac.monitor.settings import DEFAULT_ALERT_RATE
 
     assert manifest.monitor is not None
     least = least_rate(manifest)
-    expected = false_alert_bound(manifest, max(least, DEFAULT_ALERT_RATE))
+    expected = expected_rate(manifest, DEFAULT_ALERT_RATE)
     print(f"Expect false alerts in up to {describe_rate(manifest, expected)}.")
     if least < DEFAULT_ALERT_RATE:
         print(

@@ -121,6 +121,10 @@ def train(
             print("  It uses the recent past, so call it with a robot_id or on a stream.")
         print_warnings(bundle)
     print(f"Report: {out / training.REPORT_FILE}")
+    if not any(
+        each.manifest.evaluation and each.manifest.evaluation.looks_safe for each in bundles
+    ):
+        print("No policy is shown to keep its limits, so serve one only to `fawac check` it.")
     print(f"Next: fawac serve {' '.join(str(bundle.folder) for bundle in bundles)}")
 
 
@@ -206,6 +210,9 @@ def calibrate(
     print(f"{new.folder}: version {new.version}, fitted on {evidence.description}.")
     if out is None:
         print(f"Version {old.version} is kept in {calibration.previous_folder(old)}.")
+
+    if new.manifest.has_linear_response:
+        print("It has the linear response model, which expects this policy's own way of acting.")
 
     held_out = evidence.held_out
     safe_episodes = int(held_out.within(new.manifest.limits).sum())

@@ -40,6 +40,7 @@ with Client(address, robot_id="belt-1", deadline=0.25, fallback=OwnAction()) as 
             state, reward, _, _, info = belt.step([action[MOTOR], action[FAN]])
             cost = info["costs"]
         client.end_episode(reward, cost, sensed(state))
-        drivers["the thermostat" if decision.is_own_action else decision.policy] += 1
+        driver = "the thermostat" if decision.is_own_action else decision.policy
+        drivers[f"the fallback: {decision.error}" if decision.error else driver] += 1
 for driver, count in drivers.items():
     print(f"{count} episodes were driven by {driver}.")

@@ -83,6 +83,15 @@ class CostResult:
         """Return the limit that it was judged by."""
         return CostLimit(name=self.name, total=self.limit, max_share=self.max_share)
 
+    def claim(self) -> str:
+        """Return what its interval shows, as a phrase such as "is within"."""
+        judged = self.share_over_limit if self.max_share else self.cost
+        if self.shown:
+            return "is within"
+        if judged.low > self.cost_limit().bound:
+            return "is over"
+        return "is not shown to be within" if self.safe else "may be over"
+
     def nearness(self) -> tuple[bool, float]:
         """Return whether it is over its limit, and then how much of that it uses."""
         mean = self.share_over_limit.mean if self.max_share else self.cost.mean

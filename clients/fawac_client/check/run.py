@@ -72,12 +72,14 @@ class Check:
         results: One entry, unless the server split the episodes among policies.
         traces: Every episode, in the order of their seeds.
         policies: All of the server's policies, by name.
+        plan: What was run.
     """
 
     environment: str
     results: list[Result]
     traces: list[EpisodeTrace]
     policies: dict[str, Policy]
+    plan: CheckPlan | None = None
 
 
 def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
@@ -142,7 +144,7 @@ def run_check(plan: CheckPlan, show_progress: bool = True) -> Check:
         its_traces = [trace for trace in traces if trace.policy == name]
         if its_traces:
             results.append(summarize(its_traces, served, task, _limits(plan, served), baseline))
-    return Check(task.name if task else env, results, traces, policies)
+    return Check(task.name if task else env, results, traces, policies, plan)
 
 
 def _limits(plan: CheckPlan, policy: Policy) -> tuple[CostLimit, ...]:

@@ -1,6 +1,7 @@
 """Writes the HTML report of a training run."""
 
 import math
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,7 @@ def write_report(
     """
     comparison = same_start_figure(evaluator, actors) if evaluator and actors else None
     dataset = context.dataset
+    safe = [each for each in bundles if evaluations[each.name].looks_safe]
     page = render(
         "fawac_training",
         "run.html",
@@ -57,6 +59,8 @@ def write_report(
         space=plots.data_uri(_cost_reward_space(context, evaluations)),
         evaluator=evaluator,
         bundles=bundles,
+        safe=safe,
+        safe_folders=shlex.join(str(each.folder) for each in safe),
         comparison=comparison and plots.data_uri(comparison),
         backtest=plots.data_uri(_backtest(evaluator.backtest, evaluator.limits.each))
         if evaluator and evaluator.backtest
