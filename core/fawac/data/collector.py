@@ -36,6 +36,10 @@ SHEET_SOURCE = re.compile(r" \(sheet .(?P<name>.*).\)$")
 # What differs between notes of one kind: numbers outside names, and another file's name.
 NOTE_DETAILS = re.compile(r"(?<![\w\['])\d[\d,.:-]*|'.*' does")
 
+REPLACED_COSTS_NOTE = (
+    "The map's cost replaces the one that the robots reported. To keep theirs, leave out --map."
+)
+
 
 class Collector:
     """Reads logs one at a time, and then joins their episodes into one dataset.
@@ -107,6 +111,8 @@ class Collector:
         attributes = log.fawac_attributes or {}
         try:
             self._cut_and_store(log, self.user_map)
+            if "policy" in attributes and self.user_map.cost:
+                self._notes.append((log.source, REPLACED_COSTS_NOTE))
         except MissingSignalError:
             # What fawac wrote has been through a map already, or was recorded as the robot ran.
             # But a map that is given with one converted file alone must be meant for that file.
