@@ -18,6 +18,7 @@ from fawac_client.onboard import runtime
 from fawac_client.storage import spool
 from fawac_client.storage.spool import Priority, Spool
 from tests.clients.drives import CALM
+from tests.serving.operating import states
 from tests.support import Server, background, eventually, fetch, free_port, mirror_bundle
 
 FILES = ("spool.db", "spool.db-journal", "briefing.json", "manifest.json", "policy.onnx")
@@ -174,6 +175,8 @@ def test_with_a_full_disk_it_starts_follows_a_reload_and_says_so(
             admin.reload()
         eventually(lambda: episode() == [[3], True])
         version = read_bundle(arms[0]).version
-        eventually(lambda: re.search(f"a {version}.*It runs from memory", fetch(server.url)))
+        page = f"{server.url}/robots/{next(iter(states(server)))}"
+        eventually(lambda: re.search(f"(?s)It runs from memory.*a {version}", fetch(page)))
+        assert "It runs from memory" in fetch(server.url)
         assert "in memory only" in robot.communicate()[1] and robot.returncode == 0
     assert len(list(state.rglob("policy.onnx"))) == has_run_before  # For a restart with no server.

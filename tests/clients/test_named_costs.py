@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 
 import pytest
 
@@ -99,8 +100,8 @@ def test_alerts_incidents_metrics_and_recordings_name_each_cost(serve, bundle, t
             "current: V_c has stayed at 6 or more; the threshold is 4."
         ]
         assert messages("budget_spent") == [
-            "tip: The episode has cost 2; its limit is 1. "
-            "current: The episode has cost 15; its limit is 10.",
+            "tip: The episode has cost 9; its limit is 1. "
+            "current: The episode has cost 22; its limit is 10.",
             "current: The episode has cost 12; its limit is 10.",
         ]
         (incident,) = (each["id"] for each in incidents("infeasible"))
@@ -110,7 +111,7 @@ def test_alerts_incidents_metrics_and_recordings_name_each_cost(serve, bundle, t
             return Incident.model_validate_json(admin.incident(incident))
 
     page = f"{server.url}/incidents/{incident}"
-    eventually(lambda: "V_c of current, against kappa 4" in fetch(page))
+    eventually(lambda: re.search("V_c of current.*threshold 4; kappa 4", fetch(page)))
     eventually(lambda: len(kept().columns()[0][1]) == 7)
     rows = list(csv.DictReader(csv_of(kept()).splitlines()))
     assert [float(row["named_costs.current"]) for row in rows] == [3, 3, 3, 3, 3, 0]

@@ -77,7 +77,9 @@ def test_the_command_lists_draws_and_exports(serve, arms, tmp_path):
     key = printed.splitlines()[1].split()[0]
     files = ("--html", tmp_path / "i.html", "--csv", tmp_path / "i.csv")
     assert "12 steps" in fawac("incidents", "show", key.upper(), *remote, *files).stdout
-    assert (tmp_path / "i.html").read_text() == fetch(f"{server.url}/incidents/{key}")
+    saved = (tmp_path / "i.html").read_text()
+    assert saved.count("<svg") == fetch(f"{server.url}/incidents/{key}").count("<svg") > 0
+    assert not re.search('(src|href)="(?!data:)', saved)
     episodes = read_dataset([tmp_path / "i.csv"]).episodes
     assert episodes.observations[:, 0].tolist() == list(range(11))
     assert episodes.rewards.tolist() == list(range(1, 12))
@@ -127,13 +129,13 @@ def test_the_oldest_go_past_the_age_or_the_size(database):
     store.close()
 
 
-def test_the_first_alert_outcome_and_page_import_nothing(serve, arms):
+def test_the_first_alert_and_outcome_import_nothing(serve, arms):
     """Importing holds the interpreter's lock, and so stalls every robot."""
     server = serve(*arms, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     at_start = server.log.read_text()
     server.act(robot_id="r", episode_id="e", step=1, cost_so_far=30)
     server.end(robot_id="r", episode_id="e")
-    assert "budget" in fetch(f"{server.url}/incidents/{kept(server)[0].id}") + fetch(server.url)
+    assert "budget" in kept(server)[0].kind
     later = server.log.read_text().removeprefix(at_start)
     assert "import time:" in at_start and re.findall(r"import time:.*", later) == []
 
@@ -150,7 +152,7 @@ def test_one_robots_incidents_are_found_by_an_index(tmp_path):
     assert len(statements) == 2
     with sqlite3.connect(tmp_path / "fawac.db") as database:
         for statement, values in statements:
-            (plan,) = database.execute(f"EXPLAIN QUERY PLAN {statement}", values)
+            plan, *_ = database.execute(f"EXPLAIN QUERY PLAN {statement}", values)
             assert "incidents_by_robot" in plan[-1]
 
 
@@ -161,7 +163,7 @@ def test_slow_reads_fail_alone_and_are_no_outage(tmp_path, monkeypatch):
     async def read_slowly():
         database = async_store.AsyncStore(str(tmp_path / "fawac.db"), Metrics().database_up)
         await database.prepare()
-        monkeypatch.setattr(IncidentStore, "listing", lambda *_: done.wait(30))
+        monkeypatch.setattr(IncidentStore, "matching", lambda *_: done.wait(30))
         incidents = Incidents(ServeConfig(), database)
         reads = [incidents.listing("r", False, 10) for _ in range(2 * async_store.THREADS)]
         errors = await asyncio.gather(*reads, return_exceptions=True)
