@@ -16,9 +16,9 @@ spec:
       containers:
         - name: postgres
           image: postgres:15
-          # A replica holds up to 8. A rollout can have 30 new replicas, 1 more for its surge, and
-          # 30 old ones that are still terminating: 488 connections.
-          args: [-c, max_connections=500]
+          # A replica holds up to 12. A rollout can have 30 new replicas, 1 more for its surge, and
+          # 30 old ones that are still terminating: 732 connections.
+          args: [-c, max_connections=750]
           env:
             - {name: POSTGRES_USER, value: fawac}
             - {name: PGDATA, value: /var/lib/postgresql/data/fawac}

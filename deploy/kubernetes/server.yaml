@@ -94,7 +94,7 @@ spec:
   ports:
     - {name: grpc, port: 50051, targetPort: grpc}
 ---
-# The live page and incidents. Apart, so that opening `fawac` to robots does not open /metrics.
+# The console. Apart, so that opening `fawac` to robots does not open /metrics.
 apiVersion: v1
 kind: Service
 metadata:

@@ -17,8 +17,7 @@ import yaml
 from fawac.v1.policy_pb2 import GetActionRequest
 from fawac.v1.policy_pb2_grpc import PolicyServiceStub
 from fawac_client import Security
-from fawac_serving.store.async_store import THREADS
-from fawac_serving.store.sql.database import engine_for
+from fawac_serving.store.sql.database import CONSOLE_CONNECTIONS, engine_for
 from tests.deploy.cluster import Cluster
 from tests.stack import TOOLS, RealAlertmanager
 from tests.support import ROOT, background, eventually, fetch, free_port, program
@@ -70,7 +69,7 @@ def test_the_most_replicas_fit_postgresqls_connections():
     # A rollout does not wait for terminating pods, so every old one may still be connected.
     pods = replicas + surge + replicas
     pool = engine_for(settings_of("fawac")["FAWAC_DATABASE"]).pool
-    connections_a_pod = min(THREADS, pool.size() + pool._max_overflow)
+    connections_a_pod = pool.size() + pool._max_overflow + CONSOLE_CONNECTIONS
 
     allowed = int(settings_of("fawac-postgres").get("max_connections", 100))
     assert pods * connections_a_pod + SPARE_CONNECTIONS <= allowed

@@ -63,7 +63,7 @@ class Console:
         location = self.config.database or (str(DEFAULT_DATABASE) if status.has_database else None)
         with self._lock:
             if location not in self._stores:
-                self._stores[location] = Store(location, upgrades=False)
+                self._stores[location] = Store(location, for_console=True)
             return self._stores[location]
 
     def manifest(self, policy: str, version: str) -> Manifest:

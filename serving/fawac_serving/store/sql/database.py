@@ -14,6 +14,9 @@ from fawac_serving.store.sql.schema import metadata
 
 MIGRATION_LOCK = 0x66617761  # The key of a PostgreSQL advisory lock: "fawa" in ASCII.
 TIMEOUT_SECONDS = 3
+# The most connections to PostgreSQL that a server holds, and that its console does.
+SERVER_CONNECTIONS = 8
+CONSOLE_CONNECTIONS = 4
 VERSION_TABLE = "fawac_schema_version"
 # Formats 1 and 2 kept their version under Alembic's own name, which other applications use too.
 SHARED_VERSION_TABLE = "alembic_version"
@@ -22,7 +25,7 @@ VERSIONS_KEPT_THERE = ("1", "2")
 log = logging.getLogger(__name__)
 
 
-def engine_for(location: str) -> sa.Engine:
+def engine_for(location: str, connections: int = SERVER_CONNECTIONS) -> sa.Engine:
     """Return an engine for a path, or a sqlite:// or postgresql:// URL, or raise ConfigError."""
     try:
         url = (
@@ -41,7 +44,13 @@ def engine_for(location: str) -> sa.Engine:
             "keepalives_idle": TIMEOUT_SECONDS,
             "prepare_threshold": None,  # A pooler gives each transaction another session.
         }
-        return sa.create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options)
+        return sa.create_engine(
+            url.set(drivername="postgresql+psycopg"),
+            connect_args=options,
+            pool_size=connections,
+            max_overflow=0,
+            pool_timeout=TIMEOUT_SECONDS,
+        )
     if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
         raise ConfigError("The database must be a SQLite file or a postgresql:// URL.")
     engine = sa.create_engine(url, connect_args={"timeout": TIMEOUT_SECONDS})

@@ -13,7 +13,13 @@ from fawac_serving.store.experiment import Experiment
 from fawac_serving.store.outcome import FINAL_STATUSES, Outcome
 from fawac_serving.store.sql.action_store import ActionStore
 from fawac_serving.store.sql.aggregator import OutcomeAggregator
-from fawac_serving.store.sql.database import empty_engine, engine_for, migrate
+from fawac_serving.store.sql.database import (
+    CONSOLE_CONNECTIONS,
+    SERVER_CONNECTIONS,
+    empty_engine,
+    engine_for,
+    migrate,
+)
 from fawac_serving.store.sql.incident_store import IncidentStore
 from fawac_serving.store.sql.locations import RobotLocations
 from fawac_serving.store.sql.robot_store import RobotStore
@@ -49,13 +55,15 @@ class Store:
     Args:
         location: A file's path, or a sqlite:// or postgresql:// URL. With None, the database is
             always empty, and leaves no file.
-        upgrades: Whether its first transaction brings the tables up to date.
+        for_console: If so, it holds fewer connections, and leaves it to the server to bring the
+            tables up to date. Otherwise its first transaction does that.
     """
 
-    def __init__(self, location: str | None, upgrades: bool = True) -> None:
-        engine = empty_engine() if location is None else engine_for(location)
+    def __init__(self, location: str | None, for_console: bool = False) -> None:
+        connections = CONSOLE_CONNECTIONS if for_console else SERVER_CONNECTIONS
+        engine = empty_engine() if location is None else engine_for(location, connections)
         self.is_local = engine.name == "sqlite"
-        self._transaction = Transactions(engine, upgrades)
+        self._transaction = Transactions(engine, upgrades=not for_console)
         self.robots = RobotStore(self._transaction, self._insert(fleet))
         self.actions = ActionStore(self._transaction)
         self.trends = TrendStore(self._transaction, self._insert(trends))
