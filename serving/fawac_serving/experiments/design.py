@@ -43,11 +43,7 @@ def with_missing_bounds(experiment: Experiment, arms: Mapping[str, Manifest]) ->
 def _defaults_from_bundles(arms: Mapping[str, Manifest]) -> dict[str, Any]:
     """Return the fields of an experiment that follow from its arms' manifests."""
     manifests = arms.values()
-    expected = {
-        name: (manifest.evaluation.chosen.reward, manifest.evaluation.chosen.cost)
-        for name, manifest in arms.items()
-        if manifest.evaluation
-    }
+    expected = {name: both for name, each in arms.items() if (both := _expected_outcome(each))}
     expected_by_limit = {
         name: [cost.mean for cost in manifest.evaluation.chosen.costs]
         for name, manifest in arms.items()
@@ -61,6 +57,15 @@ def _defaults_from_bundles(arms: Mapping[str, Manifest]) -> dict[str, Any]:
         "expected": expected,
         "expected_by_limit": expected_by_limit,
     }
+
+
+def _expected_outcome(manifest: Manifest) -> tuple[float, float] | None:
+    """Return the reward and the cost that an arm's episodes should have, if its bundle can tell."""
+    if manifest.evaluation:
+        return manifest.evaluation.chosen.reward, manifest.evaluation.chosen.cost
+    if not manifest.has_actor and manifest.dataset and manifest.dataset.reward_range:
+        return sum(manifest.dataset.reward_range) / 2, 0  # Its log is of the controller itself.
+    return None
 
 
 def _reward_range(manifests: Iterable[Manifest]) -> tuple[float, float] | None:
