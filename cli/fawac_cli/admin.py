@@ -26,7 +26,8 @@ def policies(remote: ServerFlags) -> None:
                 each.version,
                 each.task or each.env,
                 f"{each.observation_dim} -> {each.action_dim}",
-                ", ".join(number(cost.kappa) for cost in each.costs) or number(each.kappa),
+                ", ".join(f"{cost.name} {number(cost.kappa)}".strip() for cost in each.costs)
+                or number(each.kappa),
                 ", ".join(map(str, limits_of(each))),
             ]
             for each in loaded

@@ -101,10 +101,11 @@ def _print_summary(summary: "Summary") -> None:
         else:
             print(f"{said}, and {cost.episodes_within_limit:,} are within its {cost.limit:g}.")
             limit = "every limit"
+    best = summary.best_reward_within_limit
     print(
         f"{summary.episodes_within_limit:,} episodes ({percent(summary.share_within_limit)}) "
-        f"are within {limit}; the best of them earns "
-        f"{number(summary.best_reward_within_limit)}.",
+        f"are within {limit}"
+        + ("." if best is None else f"; the best of them earns {number(best)}."),
         *summary.advice,
         sep="\n",
     )

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from fawac.errors import ConfigError
 from fawac.names import listed
 from fawac_cli.help import App
-from fawac_cli.options import AsJson, MapFile, Seed, per_cost, print_json, print_table, warn
+from fawac_cli.options import AsJson, MapFile, Seed, per_cost, print_json, print_table, share, warn
 
 if TYPE_CHECKING:
     from fawac.bundle.manifest import Manifest
@@ -110,7 +110,11 @@ def replay(
     map_file: MapFile = None,
     alert_rate: Annotated[
         float,
-        Option(metavar="SHARE", help="The share of safe episodes that may alert, as a server's."),
+        Option(
+            metavar="SHARE",
+            parser=share,
+            help="The share of safe episodes that may alert, as a server's.",
+        ),
     ] = 0.05,
     as_json: AsJson = False,
     html: Annotated[
@@ -125,7 +129,7 @@ def replay(
     from fawac.replay import run
 
     if not 0 < alert_rate < 1:
-        raise ConfigError("--alert-rate is a share, over 0 and under 1, such as 0.05.")
+        raise ConfigError("--alert-rate is a share, over 0 and under 1, such as 0.05 or 5%.")
     if html and html.suffix.lower() not in (".html", ".htm"):
         raise ConfigError(f"{html} might be a log. Give --html a name that ends in .html.")
     loaded = read_bundle(bundle)

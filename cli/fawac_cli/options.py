@@ -126,6 +126,12 @@ def weights(pairs: Sequence[str]) -> dict[str, float]:
     return numbers_by_name("--split", without_percent, "fawac-p=50")
 
 
+def share(text: str | float) -> float:
+    """Parse a flag such as "0.05" or "5%". Raise ValueError if it is no number."""
+    text = str(text).strip()
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def per_cost(flag: str, values: Sequence[str] | None) -> float | dict[str, float] | None:
     """Parse a flag that takes one number, or `NAME=NUMBER` for each named cost.
 

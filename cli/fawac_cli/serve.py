@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fawac_cli.options import ConfigFile, weights
+from fawac_cli.options import ConfigFile, share, weights
 
 
 def serve(
@@ -63,7 +63,11 @@ def serve(
     ] = None,
     alert_rate: Annotated[
         float | None,
-        Option(metavar="SHARE", help="The share of safe episodes that may alert; 0.05 by default."),
+        Option(
+            metavar="SHARE",
+            parser=share,
+            help="The share of safe episodes that may alert; 0.05 by default.",
+        ),
     ] = None,
     webhook: Annotated[
         str | None,

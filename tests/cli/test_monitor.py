@@ -43,7 +43,9 @@ def test_fit_then_replay_as_a_table_as_json_and_as_a_page(tmp_path):
 
 def test_a_stored_monitor_still_alerts(tmp_path):
     log = write_runs(tmp_path / "log.csv", [tank_run(3, 200, "frozen")])
-    alerts = json.loads(fawac("monitor", "replay", STORED, log, "--json").stdout)["alerts"]
+    done = fawac("monitor", "replay", STORED, log, "--json", "--alert-rate=0.1%")
+    assert "cannot keep false alerts to 0.1%" in done.stdout
+    alerts = json.loads(done.stdout)["alerts"]
     assert [a["signals"] for a in alerts if 150 <= a["first_step"] < 160] == [["temperature"]]
 
 
