@@ -66,7 +66,9 @@ def test_from_a_thermostats_bags_to_a_policy_that_replaces_it_and_keeps_the_limi
     watched, shadowed, *tested, promoted = drivers
     assert watched == shadowed == "the thermostat" and promoted == "fawac-p"
     assert sorted(tested) == ["fawac-p", "the thermostat"]
-    assert "more episodes" in printed["fawac experiment report"]
+    assert "fawac-p wins" in printed["fawac experiment report"]
+    forecast = re.search(r"about (\d+) more episodes", printed["fawac experiment start"])
+    assert 50 < int(forecast[1]) < 400
 
     assert "150 episodes, 9,000 transitions" in printed["fawac data inspect"]
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
@@ -94,10 +96,14 @@ def test_from_a_thermostats_bags_to_a_policy_that_replaces_it_and_keeps_the_limi
     best = log.episodes.episode_rewards[log.episodes.within(manifest.limits)].max()
     assert result["reward"]["mean"] > 1.1 * best  # Both are negative.
 
-    strict = ("--max-share=heat=1%", "--report=check.html")
+    strict = ("--cost-limit=heat=0", "--max-share=heat=1%", "--report=check.html")
     done = fawac("check", "--server", server.address, ENV, *strict, cwd=tmp_path, status=1)
     assert "over the limit on heat" in done.stdout and "299 episodes" in done.stdout
-    assert "1% of episodes with any heat" in (tmp_path / "check.html").read_text()
+    assert "is over its limit of 1% of episodes with any" in (tmp_path / "check.html").read_text()
+
+    few = ("--episodes=5", "--report=check.html")
+    fawac("check", "--server", server.address, ENV, *few, cwd=tmp_path)
+    assert "is not shown to be within its limit of 10%" in (tmp_path / "check.html").read_text()
 
 
 def test_a_lone_cost_is_chosen_in_the_simulator_and_driven_by_place(serve, tmp_path):
