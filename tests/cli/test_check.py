@@ -33,6 +33,7 @@ def test_a_check_repeats_however_many_robots_share_it(serve, tmp_path):
     assert (alone["reward"], alone["monitor"]) == (fleet["reward"], fleet["monitor"])
     assert page.read_text().count('src="data:image/png') == page.read_text().count("src=") == 1
     assert "disturbances noticed" in page.read_text()
+    assert "the disturbance <b>mixed</b> at strength 1" in page.read_text()
     assert "unsafe episodes caught" not in page.read_text()  # There were none to catch.
 
 

@@ -1,7 +1,10 @@
 """The demo's stages after training, on the shipped bundles and with few episodes."""
 
+import os
 import re
+import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -10,7 +13,7 @@ from fawac.data.reader import read_dataset
 from fawac_cli.demo import ab_test, fault
 from fawac_cli.demo.closed_loop import check_policies
 from fawac_cli.demo.robot import robot_process
-from tests.support import Server
+from tests.support import Server, background, eventually, fetch
 
 NAMES = ["fawac-p", "fawac-m"]
 
@@ -36,6 +39,7 @@ def test_the_check_shows_a_policy_beside_the_logs_controllers(shipped, log, tmp_
     assert "the log's controllers 246 502 25.5" in text and "when within it 124 432 9.28" in text
     assert re.search(r"fawac-p 2 \d+ [\d.]+ within", text)
     page = (tmp_path / "check-fawac-p.html").read_text()
+    assert "2 simulated episodes at seed 0, with no disturbance" in " ".join(page.split())
     assert "0 of 0" not in page and "disturbances noticed" not in page
 
 
@@ -88,3 +92,17 @@ def test_a_robot_ends_by_itself_once_the_demo_is_gone(shipped, tmp_path):
     with robot_process(shipped.address, tmp_path / "robot", range(100_000)) as robot:
         robot.stdin.close()
         assert robot.wait(timeout=60) == 0
+
+
+def test_the_live_demo_shows_a_fault_in_its_console_and_stops_at_ctrl_c(tmp_path):
+    command = [sys.executable, "-m", "fawac_cli", "demo", "--live"]
+    options = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+    with background(command, cwd=tmp_path, **options) as demo:
+        url = next(line for line in demo.stdout if line.startswith("Console: ")).split()[1]
+        eventually(lambda: "ball-6" in fetch(url))
+        eventually(lambda: "Not responding as usual" in fetch(url), 60)
+        os.killpg(demo.pid, signal.SIGINT)
+        assert demo.wait(timeout=30) == 0
+    with pytest.raises(OSError, match="refused"):
+        fetch(url)
+    assert not list(tmp_path.iterdir())

@@ -14,7 +14,7 @@ from fawac.data.reader import read_dataset
 from fawac.errors import FawacError
 from fawac_client import Client
 from fawac_client.admin import AdminClient
-from tests.support import fawac
+from tests.support import fawac, fetch
 
 STORED = Path(__file__).parent / "stored"
 VERSION = "1-0cc86fab30"
@@ -63,7 +63,9 @@ def test_a_database_of_format_3_keeps_its_promotion_outcomes_and_incidents(serve
     assert server.episode("later", observation=[0, 0]) == "b"
     with AdminClient(server.address) as admin:
         report = json.loads(admin.report_json())
-        assert [json.loads(each)["kind"] for each in admin.incidents("r0")] == ["budget_spent"]
+        (listed,) = map(json.loads, admin.incidents("r0"))
+    assert (listed["kind"], listed["ending"], listed["count"]) == ("budget_spent", "ended", 1)
+    assert "observation[0]" in fetch(f"{server.url}/incidents/{listed['id']}/steps.csv")
     assert (
         sum(arm["episodes"] for arm in report["arms"]) == 6 and "b has run 1" in report["notes"][-1]
     )

@@ -9,7 +9,8 @@ import pytest
 
 from fawac_client import CallError, Client, FixedAction
 from fawac_client.admin import AdminClient
-from tests.support import mirror_bundle
+from tests.serving.operating import kept, states
+from tests.support import eventually, mirror_bundle
 
 ROBOT = """
 import json, sys
@@ -35,6 +36,17 @@ def test_a_robot_and_a_server_of_different_releases_work_together(serve, tmp_pat
     said = subprocess.check_output(command, env=released if old == "client" else None, cwd=tmp_path)
     episode = [[[[0.5], True, "a"], [[0.5], False, "a"]], [True, ["a"]]]
     assert json.loads(said) == [*episode, *episode, 2]
+
+
+@pytest.mark.slow
+def test_a_released_client_that_stops_between_episodes_is_listed_but_pages_nobody(
+    serve, tmp_path, released
+):
+    quick = "silent_seconds = 0.5\nabandon_seconds = 3"
+    server = serve(mirror_bundle(tmp_path / "a"), "--split=a=1", config=quick)
+    subprocess.check_output([sys.executable, "-c", ROBOT, server.address], env=released)
+    eventually(lambda: states(server) == {"r": "missing"}, 30)
+    assert not kept(server, kind="silent")
 
 
 def test_bad_signals_cost_no_step_and_no_outcome_on_the_first_server(serve, arms, first_release):

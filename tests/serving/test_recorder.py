@@ -30,6 +30,15 @@ def test_what_was_served_is_what_is_read_back_even_after_kill_9(serve, arms, tmp
     assert episodes.terminals.tolist() == [False, False, True]
 
 
+def test_a_map_that_replaces_the_recorded_costs_is_warned_of(serve, arms, tmp_path, caplog):
+    with serve(*arms, "--record=tape") as server:
+        drive(server)
+    (tmp_path / "map.toml").write_text('cost = "abs(rewards)"')
+    dataset = read_dataset([tmp_path / "tape"], None, tmp_path / "map.toml")
+    assert dataset.episodes.costs.tolist() == [1, 2, 3]
+    assert "replaces the one that the robots reported" in caplog.text
+
+
 def test_a_stop_writes_what_is_waiting_and_flawed_episodes_are_counted(serve, arms, tmp_path):
     server = serve(*arms, "--record=tape", config="record_seconds = 999")
     drive(server)

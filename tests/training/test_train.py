@@ -64,6 +64,7 @@ def test_a_run_leaves_curves_and_a_page_that_keeps_names_as_text(run):
     page = (run[0] / "report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 4
     assert "&lt;script&gt;" in page and "<script" not in page
+    assert "fawac check" in page.partition("<h2>Next step</h2>")[2]
 
 
 def test_a_seed_decides_the_result_whatever_else_is_trained(run, tmp_path):
