@@ -1,10 +1,12 @@
 """The types that every format yields: a log of named signals, read only when asked for."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,8 @@ PEEKED_ROWS = 2000  # The first rows of a table, from which the kinds of its col
 BLOCK = 1 << 14  # Rows that stay in the processor's cache.
 BLOCK_ROWS = 100_000  # In each of a log's `blocks`, where its format counts rows.
 SECOND = 1_000_000_000  # In nanoseconds.
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 
 Times = NDArray[np.int64]  # In nanoseconds: a float cannot tell two of today's apart.
 
@@ -34,6 +38,11 @@ class Signal:
         is_date: Whether `values` are nanoseconds since 1970.
         parse_problem: Why cells that look like numbers were left as text: "separators" for doubtful
             marks between digits, "lists" for ragged or broken lists; else "".
+        is_local: Whether those dates were written with no time zone.
+        is_bad: Which rows hold a reading that is known to be bad, and so is NaN. Unlike an empty
+            cell, it is never passed over for an earlier one. None if no row does.
+        units: Each unit that the log states for it.
+        is_named_by_place: Whether its parts are called `[0]`, `[1]` and so on, despite `labels`.
     """
 
     values: NDArray[Any]
@@ -42,6 +51,10 @@ class Signal:
     times: Times | None = None
     is_date: bool = False
     parse_problem: str = ""
+    is_local: bool = False
+    is_bad: NDArray[np.bool_] | None = None
+    units: tuple[str, ...] = ()
+    is_named_by_place: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -50,7 +63,8 @@ class Signal:
         """Return the signal at these row numbers, in their order."""
         text = None if self.text is None else self.text.take(rows)
         times = None if self.times is None else self.times[rows]
-        return replace(self, values=self.values[rows], text=text, times=times)
+        is_bad = None if self.is_bad is None else self.is_bad[rows]
+        return replace(self, values=self.values[rows], text=text, times=times, is_bad=is_bad)
 
     def first_text_row(self) -> int | None:
         """Return the first row that holds text other than a number, or None if none does."""
@@ -115,6 +129,10 @@ class Log:
         notes: What was repaired or left out. Each stage of reading adds to it.
         blocks: Yields its rows as several shorter logs, each to be read before the next is taken.
             It is None if the log is short, or its format can only be read whole.
+        aliases: For a signal that is named by its place in a list, as `position0` is: the signal
+            that holds the same values under its joint's name, `position['pan']`.
+        unreadable: For each topic that cannot be decoded, why not, and what to do.
+        step_seconds: The time between steps, where the log states it.
     """
 
     source: str
@@ -128,6 +146,9 @@ class Log:
     parts: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     blocks: Callable[[], Iterable["Log"]] | None = None
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    unreadable: Mapping[str, str] = field(default_factory=dict)
+    step_seconds: float | None = None
 
     @property
     def is_from_fawac(self) -> bool:
@@ -170,6 +191,53 @@ def ambiguity_error(source: str, problem: str, *lines: str) -> DataError:
 def in_memory_log(source: str, signals: Mapping[str, Signal], layout: Layout, **rest: Any) -> Log:
     """Return a log of signals that are already in memory. `rest` sets its other fields."""
     return Log(source, list(signals), lambda names: {n: signals[n] for n in names}, layout, **rest)
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Number each repeat of a name, as in `Time`, `Time #2`. A CSV file is read by these too."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        seen[name] += 1
+        unique.append(f"{name} #{seen[name]}" if name and seen[name] > 1 else name)
+    return unique
+
+
+class Derived(NamedTuple):
+    """A column that is worked out from others: `compute` is given the signals of `inputs`."""
+
+    inputs: Sequence[str]
+    compute: Callable[..., Signal]
+
+
+def with_derived(log: Log, columns: Mapping[str, Derived]) -> Log:
+    """Return a table with these columns, in place of any that it has under their names."""
+    if not columns:
+        return log
+
+    def derive(name: str, signals: Mapping[str, Signal]) -> Signal:
+        if name not in columns:
+            return signals[name]
+        inputs, compute = columns[name]
+        return compute(*(signals[each] for each in inputs))
+
+    def read(names: Sequence[str]) -> dict[str, Signal]:
+        inputs = [
+            each for name in names for each in (columns[name][0] if name in columns else [name])
+        ]
+        signals = log.read(list(dict.fromkeys(inputs)))
+        return {name: derive(name, signals) for name in names}
+
+    @cache
+    def peek() -> dict[str, Signal]:
+        signals = log.peek()
+        return {name: derive(name, signals) for name in {**signals, **columns}}
+
+    def blocks() -> Iterable[Log]:
+        return (with_derived(block, columns) for block in (log.blocks or list)())
+
+    names = [*log.names, *(name for name in columns if name not in log.names)]
+    return replace(log, names=names, read=read, peek=peek, blocks=blocks if log.blocks else None)
 
 
 def require_size(source: str, key: str, shape: Sequence[int]) -> None:

@@ -53,8 +53,10 @@ def nanoseconds(name: str, signal: Signal) -> Times:
         signal: Its values, for which `is_series` must hold.
     """
     values = signal.values
-    if signal.is_date:
-        return values
+    if signal.is_date:  # As floats, from a column with empty cells, they are good to a microsecond.
+        return (
+            values if values.dtype.kind != "f" else (values / 1000).round().astype(np.int64) * 1000
+        )
 
     with_unit = TIME_UNIT.fullmatch(normalize_name(name))
     unit = _epoch_unit(values) or NANOSECONDS_PER_UNIT.get(

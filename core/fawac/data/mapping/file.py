@@ -1,6 +1,7 @@
 """The map file, which says which of a log's signals are what."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -49,6 +50,7 @@ class Map(Settings):
         episode: The columns that together tell episodes apart.
         episode_steps: Cuts long runs into episodes of this many steps.
         time: The column that orders the rows.
+        time_zone: Where the log's dates were local time, such as "Europe/Berlin".
         signal: In a table with one reading a row, the column that names each reading's signal.
         value: In such a table, the column that holds its value.
         ignore: Signals to treat as absent.
@@ -56,6 +58,7 @@ class Map(Settings):
         stale_seconds: For how long a reading holds, by signal or glob; or one number for all.
         decimal: The decimal mark of numbers in text.
         jumps: Whether a sudden jump in the observations ends an episode.
+        message_definitions: Files or folders with the `.msg` files that a bag lacks.
         repeats: Whether rows that repeat earlier ones are dropped.
     """
 
@@ -73,6 +76,7 @@ class Map(Settings):
     episode: Signals = ()
     episode_steps: Annotated[PositiveInt, Field(lt=2**62)] | None = None
     time: Text | None = None
+    time_zone: Text | None = None
     signal: Text | None = None
     value: Text | None = None
     ignore: Signals = ()
@@ -81,6 +85,7 @@ class Map(Settings):
         default_factory=dict
     )
     decimal: Literal[".", ","] | None = None
+    message_definitions: Signals = ()
     jumps: Annotated[Literal["end", "keep"] | None, BeforeValidator(_lower)] = None
     repeats: Annotated[Literal["drop", "keep"] | None, BeforeValidator(_lower)] = None
 
@@ -88,6 +93,14 @@ class Map(Settings):
     def cost_formulas(self) -> dict[str, str]:
         """The formula of each cost by its name, which is "" for a lone one with none."""
         return {"": self.cost} if isinstance(self.cost, str) else dict(self.cost or {})
+
+    def formulas_with(self, name: str) -> list[str]:
+        """Return the entries and formulas whose text holds a column's name, in any letter case."""
+        texts = [*self.observation, *self.action, *self.episode, *self.computed.values()]
+        texts += filter(None, [self.reward, self.terminal, self.timeout])
+        texts += self.cost_formulas.values()
+        whole_name = re.compile(rf"(?<![\w./-]){re.escape(name)}(?![\w./])", re.IGNORECASE)
+        return list(filter(whole_name.search, texts))
 
     @model_validator(mode="after")
     def _long_tables_need_both(self) -> Self:
@@ -118,9 +131,13 @@ def read_map(path: Path | None) -> Map:
         ConfigError: The file is not a valid map.
     """
     try:
-        return Map.model_validate(read_toml(path))
+        user_map = Map.model_validate(read_toml(path))
     except ValidationError as error:
         raise ConfigError(f"Bad map {path}: {describe(error)}") from None
+    if not (path and user_map.message_definitions):
+        return user_map
+    folders = (path.parent / Path(each).expanduser() for each in user_map.message_definitions)
+    return user_map.model_copy(update={"message_definitions": tuple(map(str, folders))})
 
 
 def cost_key(name: str) -> str:

@@ -16,6 +16,7 @@ from fawac.names import listed, suggestion
 
 # A name with an index or a slice: `pose[2]`, `pose[0:2]`.
 INDEX = re.compile(r"(.+)\[\s*(-?\d{1,9}|(?:-?\d{1,9})?\s*:\s*(?:-?\d{1,9})?)\s*\]", re.DOTALL)
+BY_NAME = "['"  # Marks a signal that goes by its joint's name, as `position['pan']` does.
 
 
 class MissingSignalError(DataError):
@@ -108,7 +109,13 @@ class Lookup:
         """Resolve an entry such as `motor_*`."""
         if not is_glob(entry):
             return []
-        return [ColumnSelection(name) for name in self.names if matches(name, entry)]
+        return [
+            ColumnSelection(name) for name in self._without_twins(entry) if matches(name, entry)
+        ]
+
+    def _without_twins(self, entry: str) -> list[str]:
+        """Return the names, without `['pan']` beside `[0]` unless the entry is of that kind."""
+        return [name for name in self.names if BY_NAME not in name or BY_NAME in entry]
 
     def _find_index(self, entry: str) -> list[ColumnSelection]:
         """Resolve an entry such as `pose[2]` or `pose[0:2]`."""
@@ -126,8 +133,8 @@ class Lookup:
     def _find_group(self, entry: str) -> list[ColumnSelection]:
         """Resolve an entry such as `/cmd_vel.linear`, to every column under it."""
         prefixes = (f"{fold_name(entry)}.", f"{fold_name(entry)}[")
-        members = [name for name in self.names if fold_name(name).startswith(prefixes)]
-        return [ColumnSelection(name) for name in members]
+        names = self._without_twins(entry)
+        return [ColumnSelection(name) for name in names if fold_name(name).startswith(prefixes)]
 
     def _find_label(self, entry: str) -> list[ColumnSelection]:
         """Resolve an entry such as `pose.x`, by the longest column name that it begins with."""
@@ -149,9 +156,13 @@ class Lookup:
 
         Raises:
             MissingSignalError: It names nothing.
+            DataError: It names a topic that cannot be decoded.
         """
         selections = self._find(entry)
         if not selections:
+            for topic, problem in self.log.unreadable.items():
+                if f"{fold_name(entry.strip('`'))}.".startswith(f"{fold_name(topic)}."):
+                    raise DataError(problem)
             if any(matches(name, entry) for name in self.log.unusable):
                 hint = " It holds no numbers that a step can use."
             else:
@@ -213,7 +224,8 @@ def elements(
         held = listed(signal.labels) or f"{width} numbers a row, counted from 0"
         raise MissingSignalError(f"{log.source}: {column!r} has no part {part!r}. It holds {held}.")
 
-    if not signal.labels or isinstance(part, int | slice):
+    by_place = isinstance(part, int | slice) or (part is None and signal.is_named_by_place)
+    if by_place or not signal.labels:
         return {f"{column}[{index}]": values[:, index] for index in indices}
 
     prefix = "" if log.parts else f"{column}."  # In fawac's own files, labels are whole names.

@@ -283,7 +283,12 @@ class ValueReader:
 def _has_text_constant(formula: Expression) -> bool:
     """Return whether a formula holds quotes, other than in the name of a column that it just is."""
     is_only_a_name = formula.names == [formula.text]
-    return not is_only_a_name and ("'" in formula.text or '"' in formula.text)
+    return not is_only_a_name and has_quotes(formula.text)
+
+
+def has_quotes(formula: str) -> bool:
+    """Return whether a formula's text has quotes, and so may compare a signal with a word."""
+    return "'" in formula or '"' in formula
 
 
 def _as_floats(values: NDArray[Any]) -> NDArray[Any]:
