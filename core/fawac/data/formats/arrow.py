@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,9 @@ def to_signal(column: Any) -> Signal:
             else pa.timestamp("ns", arrow_type.tz)
         )
         if not column.null_count:
-            return Signal(np.asarray(column.cast(unit).cast(pa.int64())), is_date=True)
+            is_local = pa.types.is_timestamp(arrow_type) and not arrow_type.tz
+            times = np.asarray(column.cast(unit).cast(pa.int64()))
+            return Signal(times, is_date=True, is_local=is_local)
     if pa.types.is_boolean(arrow_type):
         column = column.cast(pa.int8())
     elif pa.types.is_decimal(arrow_type) or pa.types.is_null(arrow_type):
@@ -70,6 +73,9 @@ def _list_signal(column: Any) -> Signal:
     widths = compute.list_value_length(column).fill_null(0).to_numpy()
     flat = to_signal(column.flatten())
     has_list = widths > 0
+    if flat.text is not None and pa.types.is_string(column.type.value_type):
+        words = compute.binary_join(column.cast(pa.list_(pa.string())), ",")
+        return Signal(np.full(len(column), np.nan), words, parse_problem="lists")
     if flat.text is not None or (widths[has_list] != widths.max(initial=0)).any():
         descriptions = pa.array(np.char.mod("%d values", widths))
         return Signal(np.full(len(column), np.nan), descriptions, parse_problem="lists")
@@ -124,6 +130,7 @@ def _schema_log(
     def read(wanted: Sequence[str]) -> dict[str, Signal]:
         return {name: signal_in(read_column(top_columns[name]), name) for name in wanted}
 
+    @cache
     def peek() -> dict[str, Signal]:
         unique = {name: top for name, top in top_columns.items() if schema.names.count(top) == 1}
         first_rows = read_first_rows(list(dict.fromkeys(unique.values())))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
-from fawac.data.signals import PEEKED_ROWS, SECOND, Signal, Times
+from fawac.data.signals import DAY, PEEKED_ROWS, SECOND, Signal, Times
 
 # Cells that count as having no value.
 EMPTY = ("", "nan", "NaN", "NAN", "-nan", "null", "NULL", "None", "NA", "<NA>", "NaT")
@@ -29,7 +29,8 @@ DATE_FORMATS = (
 TIME_FORMATS = ("%H:%M:%S", "%I:%M:%S %p", "%H:%M", "%I:%M %p")
 TIMESTAMP_TYPES = (pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
 CATEGORY_TYPE = pa.dictionary(pa.int32(), pa.string())
-DAY = 86_400 * SECOND
+# The first cell of a column of dates or times matches this.
+DATE_START = r"\d:\d\d|^\d{4}[-/]\d\d?[-/]\d\d?$|^\d\d?[-/. ](\d\d?|[A-Za-z]{3})[-/. ](\d\d){1,2}$"
 SAMPLED_DATES = 50
 
 
@@ -126,8 +127,8 @@ def parse(cells: Any, decimal: str = ".", grouping: bool = False) -> Signal:
         return _parse_each_word_once(cells, decimal, grouping)
 
     cells = strip_cells(cells)
-    if (dates := _parse_dates(cells)) is not None:
-        return Signal(dates, is_date=True)
+    if (dates := _date_signal(cells)) is not None:
+        return dates
     if (lists := _parse_lists(cells)) is not None:
         return lists
     return _parse_numbers(cells, decimal, grouping)
@@ -177,7 +178,7 @@ def _parse_numbers(cells: Any, decimal: str, grouping: bool) -> Signal:
         return Signal(array)
 
     unparsed = cells.filter(values.is_null()).drop_null()
-    has_separators = not grouping and _matching(unparsed[:1], NUMBER_LIKE)[0].as_py()
+    has_separators = not grouping and compute.any(_matching(unparsed, NUMBER_LIKE)).as_py()
     return Signal(array, cells, parse_problem="separators" if has_separators else "")
 
 
@@ -204,10 +205,30 @@ def _parse_lists(cells: Any) -> Signal | None:
     return Signal(values)
 
 
+def _date_signal(cells: Any) -> Signal | None:
+    """Parse a column that begins with a date or a time. Cells that are neither become NaN."""
+    first = next(iter(cells.drop_null()[:1].to_pylist()), "")
+    if not re.search(DATE_START, first):
+        return None
+
+    is_local = not re.search(r":.*(Z|UTC|[+-]\d\d(:?\d\d)?)$", first)
+    if (times := _parse_dates(cells)) is not None:
+        return Signal(times, is_date=True, is_local=is_local)
+
+    is_date = compute.match_substring_regex(cells, DATE_START).fill_null(False)
+    dates = cells.filter(is_date)
+    if len(dates) == len(cells) or (times := _parse_dates(dates)) is None:
+        return None
+    values = np.full(len(cells), np.nan)
+    values[np.asarray(is_date)] = times
+    has_words = len(dates) < len(cells) - cells.null_count
+    return Signal(values, cells if has_words else None, is_date=True, is_local=is_local)
+
+
 def _parse_dates(cells: Any) -> Times | None:
     """Return the cells as nanoseconds, or None unless all are dates or times of one form."""
     first = cells[0].as_py() if len(cells) and not cells.null_count else ""
-    if not re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", first):
+    if not re.search(DATE_START, first):
         return None
     if timestamp_type := _iso_type(cells):
         with contextlib.suppress(pa.ArrowInvalid):
@@ -222,6 +243,7 @@ def _parse_dates(cells: Any) -> Times | None:
     for date_format in (
         *TIME_FORMATS,
         *(f"{day} {hour}" for day in DATE_FORMATS for hour in TIME_FORMATS),
+        *DATE_FORMATS,
     ):
         with contextlib.suppress(pa.ArrowInvalid):
             compute.strptime(whole[:1], date_format, "s")  # Failing on them all would take long.

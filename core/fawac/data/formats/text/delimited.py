@@ -2,10 +2,11 @@
 
 import codecs
 import csv
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -16,11 +17,28 @@ from pyarrow import csv as arrow_csv
 
 from fawac.data.formats.text import cells
 from fawac.data.formats.text.encoding import HEAD_BYTES, as_utf8
-from fawac.data.formats.text.header import LINES_ABOVE_HEADER, find_header, is_value, split
-from fawac.data.formats.text.irregular import complete_length, data_rows
-from fawac.data.signals import PEEKED_ROWS, EmptyLogError, Layout, Log, Signal, require_size
+from fawac.data.formats.text.header import (
+    LINES_ABOVE_HEADER,
+    SPACE,
+    find_header,
+    is_value,
+    join_quoted_lines,
+    row_of_units,
+    split,
+)
+from fawac.data.formats.text.irregular import complete_length, data_rows, without_totals
+from fawac.data.signals import (
+    PEEKED_ROWS,
+    EmptyLogError,
+    Layout,
+    Log,
+    Signal,
+    require_size,
+    unique_names,
+)
 from fawac.display.progress import track
 from fawac.errors import DataError
+from fawac.names import listed
 
 BLOCK_BYTES = 4 << 20
 MOST_LINES_IN_A_CELL = 1000
@@ -56,9 +74,15 @@ def read_csv(source: str, path: Path, scratch: Path, decimal: str | None) -> Log
         DataError: A row has the wrong number of cells.
     """
     table = _Table(source, as_utf8(path, scratch), scratch, decimal)
-    names = list(filter(None, table.names))
+    names = list(filter(None, table.header.names))
     log = Log(
-        source, names, table.read, Layout.ROWS, table.peek, table.describe_row, notes=table.notes
+        source,
+        names,
+        table.read,
+        Layout.ROWS,
+        cache(table.peek),
+        table.describe_row,
+        notes=table.notes,
     )
     is_long = table.body.stop - table.body.start > 2 * BLOCK_BYTES
     return replace(log, blocks=table.block_logs) if is_long else log
@@ -83,15 +107,15 @@ class _Table:
 
         with path.open("rb") as file:
             head = (file.read(HEAD_BYTES) + file.readline(HEAD_BYTES)).split(b"\n")[:HEAD_LINES]
-        lines = [line.removeprefix(codecs.BOM_UTF8).decode(errors="replace") for line in head]
-        header = find_header(lines)
+        header = find_header(_as_text(head))
         if header is None:
             raise NoTableError(
                 f"{source} is in no format that fawac knows, and has no CSV header in its first "
                 f"{LINES_ABOVE_HEADER} lines. Put a line of column names above the rows."
             )
         self.header = header
-        self.names = header.names
+        self.names = unique_names(header.names)
+        self.later_units: list[list[list[str]]] = []
         self.notes = [f"Line {line} holds units or the like, not data." for line in header.skipped]
 
         start = sum(len(line) + 1 for line in head[: header.first_row])
@@ -99,8 +123,10 @@ class _Table:
         self.stop = complete_length(path, header)
         if self.stop < path.stat().st_size:
             self.notes.append("The last line is cut short, and was left out.")
+        self.stop, totals = without_totals(path, header, self.stop)
 
-        rows = [split(line, header.delimiter) for line in lines[header.first_row :]]
+        lines = _as_text(head[header.first_row :])
+        rows = [split(line, header.delimiter) for line in lines]
         self.starts_with_labels = not _starts_with_values(rows)
 
         # What Arrow reads, and how many cells its rows have.
@@ -108,9 +134,15 @@ class _Table:
         self.width = len(rows[0]) if rows else 0
 
         self.most_rows, has_comments = self._scan()
+        if totals:
+            line = header.first_row + self.most_rows
+            self.notes.append(f"Left out the rows of totals, {listed(totals)}, from line {line}.")
         has_space_before_quote = any(f'{header.delimiter} "' in line for line in lines)
-        fits_header = self.width in (len(self.names), len(self.names) + 1)  # May end in a comma.
-        if has_comments or has_space_before_quote or not fits_header:
+        is_padded = header.delimiter == SPACE and any(re.search(r"^ |  | \r?$", x) for x in lines)
+        # A row may end in a comma.
+        fits_header = bool(rows) and rows[0][len(self.names) :] in ([], [""])
+        fits_header &= self.width >= len(self.names)
+        if has_comments or has_space_before_quote or is_padded or not fits_header:
             self._rewrite()
         if self.body.stop <= self.body.start:
             raise EmptyLogError(f"{source} has a header and no rows.")
@@ -130,7 +162,14 @@ class _Table:
         return lines, has_comments
 
     def _rows(self) -> Iterator[tuple[int, list[str] | None]]:
-        return data_rows(self.source, self.path, self.header, self.stop, self.starts_with_labels)
+        return data_rows(
+            self.source,
+            self.path,
+            self.header,
+            self.stop,
+            self.starts_with_labels,
+            self.later_units,
+        )
 
     def _rewrite(self) -> bool:
         """Switch to a copy without the irregular rows. Return False if that was done before."""
@@ -264,7 +303,14 @@ class _Table:
 
         if not (numbers or self.decimal):
             decimal = cells.decimal_mark(texts.values()) or decimal
-        return numbers | {name: self._parse_text(texts.pop(name), decimal) for name in list(texts)}
+        signals = numbers | {n: self._parse_text(texts.pop(n), decimal) for n in list(texts)}
+        return {name: replace(each, units=self._units_of(name)) for name, each in signals.items()}
+
+    def _units_of(self, name: str) -> tuple[str, ...]:
+        """Return what the rows of units say of a column; files joined end to end have several."""
+        rows = [self.header.units, *map(row_of_units, self.later_units)]
+        column = self.names.index(name)
+        return tuple(dict.fromkeys(row[column].strip() for row in rows if column < len(row)))
 
     def _read_blocks(
         self, types: dict[str, Any], decimal: str
@@ -295,11 +341,21 @@ class _Table:
         list(bar)  # Runs the progress bar to its end.
 
         signals = {
-            name: Signal(array[:rows], is_date=array.dtype == np.int64)
+            name: Signal(
+                array[:rows],
+                is_date=array.dtype == np.int64,
+                is_local=types[name] == pa.timestamp("ns"),
+            )
             for name, array in arrays.items()
         }
         text_columns = {name: pa.chunked_array(texts[name], types[name]) for name in texts}
         return signals, text_columns
+
+
+def _as_text(lines: list[bytes]) -> list[str]:
+    """Decode lines, with those that a quoted cell spans as one."""
+    rows = join_quoted_lines([line.removeprefix(codecs.BOM_UTF8) for line in lines])
+    return [row.decode(errors="replace") for row in rows]
 
 
 def _starts_with_values(rows: list[list[str]]) -> bool:

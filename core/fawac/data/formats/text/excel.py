@@ -22,8 +22,10 @@ def read_workbook(source: str, path: Path, scratch: Path, decimal: str | None) -
         decimal: The decimal mark of numbers in text, or None to infer it.
 
     Raises:
+        EmptyLogError: No sheet holds such a table.
         DataError: It is no workbook, or is damaged.
     """
+    has_table = False
     try:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
@@ -39,8 +41,13 @@ def read_workbook(source: str, path: Path, scratch: Path, decimal: str | None) -
                 yield read_csv(f"{source} (sheet {name!r})", folder / "cells", folder, decimal)
             except (NoTableError, EmptyLogError):
                 continue
+            has_table = True
     except CalamineError as error:
         raise DataError(f"{source} is no workbook, or is damaged ({error}).") from None
+    if not has_table:
+        raise EmptyLogError(
+            f"{source} has no sheet with a header and rows. Put column names above the rows."
+        )
 
 
 def _as_text(cell: Any, decimal: str | None) -> str:

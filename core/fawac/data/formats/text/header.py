@@ -4,17 +4,20 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 from fawac.data.formats.text.cells import EMPTY, FLAG_WORDS
 
 DELIMITERS = ",;\t|"
+SPACE = " "  # A delimiter only where no other fits, since names and dates have spaces too.
 LINES_ABOVE_HEADER = 100
 LINES_UNDER_HEADER = 3  # Units, descriptions, types.
 ROWS_COMPARED = 30
 LETTER = re.compile(r"[^\W\d_]")
+# A quoted cell that has begun, and is not closed by the end of the text.
+OPEN_QUOTE = re.compile(rb'(?:^|[,;\t| ])"(?:[^"]|"")*\Z')
 CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")  # A sign of a binary file.
 
 
@@ -27,12 +30,14 @@ class Header:
         cells: The header's cells, as they were written.
         first_row: How many lines come before the first row of data.
         skipped: The numbers, from 1, of the lines under the header that are not data.
+        units: The cells of the one of those that holds units.
     """
 
     delimiter: str
     cells: list[str]
     first_row: int
     skipped: list[int]
+    units: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -60,8 +65,24 @@ class _Candidate(NamedTuple):
     name_count: int
 
 
+def join_quoted_lines(lines: list[bytes]) -> list[bytes]:
+    """Join the lines that a quoted cell spans. A quote that is never closed joins none."""
+    rows = []
+    start = 0
+    while start < len(lines):
+        stop = start + 1
+        if lines[start].count(b'"') % 2 and OPEN_QUOTE.search(lines[start]):
+            closing = (at for at in range(stop, len(lines)) if lines[at].count(b'"') % 2)
+            stop = next(closing, start) + 1
+        rows.append(b"\n".join(lines[start:stop]))
+        start = stop
+    return rows
+
+
 def split(line: str, delimiter: str) -> list[str]:
     """Return the cells of one line, or none if it is not valid CSV."""
+    if delimiter == SPACE:
+        line = line.strip().removeprefix("# ")  # As numpy.savetxt writes a header.
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -85,7 +106,7 @@ def find_header(lines: list[str]) -> Header | None:
     """Find the header: the line with the most names, of those as wide as the rows under them.
 
     Args:
-        lines: The file's first lines.
+        lines: The file's first lines, as `join_quoted_lines` leaves them.
 
     Returns:
         The header, or None if no line has two names.
@@ -93,6 +114,8 @@ def find_header(lines: list[str]) -> Header | None:
     head = "".join(lines[:LINES_ABOVE_HEADER])
     delimiters = [delimiter for delimiter in DELIMITERS if delimiter in head]
     candidates = [each for delimiter in delimiters for each in _candidates(lines, delimiter)]
+    if not any(each.fits_rows for each in candidates):
+        candidates += [each for each in _candidates(lines, SPACE) if each.fits_rows]
     if not candidates:
         return None
     best = max(candidates, key=lambda each: (each.fits_rows, each.name_count))
@@ -100,10 +123,23 @@ def find_header(lines: list[str]) -> Header | None:
     below = best.line_index + 1
     rows = [split(line, best.delimiter) for line in lines[below : below + ROWS_COMPARED]]
     non_data = rows[: _count_non_data_rows(rows)]
-    skipped = [number for number, row in enumerate(non_data, below + 1) if any(map(is_word, row))]
+    with_words = {at: row for at, row in enumerate(non_data, below) if any(map(is_word, row))}
 
-    cells = split(lines[best.line_index], best.delimiter)
-    return Header(best.delimiter, cells, first_row=below + len(non_data), skipped=skipped)
+    def lines_before(index: int) -> int:
+        return sum(1 + line.count("\n") for line in lines[:index])
+
+    return Header(
+        best.delimiter,
+        split(lines[best.line_index], best.delimiter),
+        first_row=lines_before(below + len(non_data)),
+        skipped=[lines_before(at) + 1 for at in with_words],
+        units=row_of_units(list(with_words.values())),
+    )
+
+
+def row_of_units(rows: list[list[str]]) -> list[str]:
+    """Return the units among the rows under a header: the shortest, where others describe."""
+    return min(rows, key=lambda row: len("".join(row)), default=[])
 
 
 def _candidates(lines: list[str], delimiter: str) -> Iterator[_Candidate]:
