@@ -65,18 +65,31 @@ def read_lerobot(folder: Path) -> Iterator[Log]:
     if not files:
         raise DataError(f"The LeRobot dataset {folder} has no data/**/*.parquet. Copy it again.")
 
+    fps = info.get("fps")
+    step_seconds = 1 / fps if isinstance(fps, int | float) and fps > 0 else None
     frames = sum(parquet.read_metadata(file).num_rows for file in files)
     declared = info.get("total_frames", frames)
     for file in files:
-        log = read_parquet(str(file), file, labels, layout=Layout.EPISODES)
+        log = read_parquet(
+            str(file), file, labels, layout=Layout.EPISODES, step_seconds=step_seconds
+        )
         if file == files[0] and frames != declared:
             log.notes.append(f"The dataset has {frames:,} of the {declared} frames that it lists.")
         yield log
 
 
 def _labels(names: Any) -> list[str]:
-    """Return a feature's names, given as a list or as lists by kind, as in {"motors": [...]}."""
+    """Return a feature's names in the order of its values; none if they do not tell those apart."""
+    labels = _flattened(names)
+    return labels if len(set(labels)) == len(labels) else []
+
+
+def _flattened(names: Any) -> list[str]:
+    """Flatten lists, lists by kind as in {"motors": [...]}, and places by name as in {"x": 0}."""
     if isinstance(names, dict):
-        names = [name for each in names.values() if isinstance(each, list) for name in each]
-    flat = isinstance(names, list) and all(isinstance(name, str) for name in names)
-    return names if flat and len(set(names)) == len(names) else []
+        if all(isinstance(place, int) for place in names.values()):
+            return sorted(names, key=names.__getitem__)
+        names = list(names.values())
+    if isinstance(names, list):
+        return [name for each in names for name in _flattened(each)]
+    return [names] if isinstance(names, str) else []
