@@ -1,56 +1,72 @@
 """Reads ROS 2 bags (MCAP and SQLite) and ROS 1 bags, with rosbags. A field is `/topic.field`.
 
 A message counts from when it was recorded, not from its header's stamp: that is when a controller
-could first have known it.
+could first have known it. In a bag of a simulation, that time is converted to the simulator's.
 """
 
 import dataclasses
 import sqlite3
 import struct
 from array import array
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rosbags.highlevel import AnyReader, AnyReaderError
-from rosbags.rosbag1 import ReaderError as Reader1Error
-from rosbags.rosbag2 import ReaderError as Reader2Error
-from rosbags.typesys import Stores, get_typestore
+from rosbags import rosbag1, rosbag2
+from rosbags.serde import SerdeError
 
+from fawac.data.formats.message_files import FindMessage
+from fawac.data.formats.ros_files import open_bag
+from fawac.data.formats.ros_types import UndefinedTypeError, typestore_for
+from fawac.data.formats.simulated_time import in_simulated_time
 from fawac.data.messages import FieldPath, read_field, signals_in
-from fawac.data.signals import Layout, Log, Signal, require_size
+from fawac.data.signals import SECOND, Layout, Log, Signal, Times, require_size
 from fawac.errors import DataError
+from fawac.names import listed
 
 # Transforms come in any order and from many senders, so a position among them means nothing.
 UNORDERED_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+CLOCK_TOPIC = "/clock"
+CLOCK_TYPE = "rosgraph_msgs/msg/Clock"
 # On a corrupt index or metadata file, rosbags also lets the last three through.
 READ_ERRORS = (
-    AnyReaderError, Reader1Error, Reader2Error, sqlite3.Error, TypeError, MemoryError, struct.error,
+    rosbag1.ReaderError, rosbag2.ReaderError, sqlite3.Error, TypeError, MemoryError, struct.error,
 )  # fmt: skip
+DECODE_ERRORS = (SerdeError, AssertionError, IndexError, ValueError, struct.error)
 
 
-@cache
-def _default_typestore() -> Any:
-    """Return the message definitions for bags from before ROS 2 Iron, which hold none."""
-    return get_typestore(Stores.ROS2_HUMBLE)
+class _UndecodableError(DataError):
+    """A topic's messages cannot be decoded. That matters only if it is used."""
 
 
-def read_bag(source: str, path: Path) -> Iterator[Log]:
+def read_bag(source: str, path: Path, find_message: FindMessage = lambda _: None) -> Iterator[Log]:
     """Yield the one log of a bag, in which each signal has the times of its own topic.
 
     Args:
         source: The bag, as messages name it.
         path: A ROS 2 bag's folder, or a single file with its format's suffix.
+        find_message: Gives the definitions that the bag lacks.
 
     Raises:
         DataError: The bag is damaged.
     """
     try:
-        with AnyReader([path], default_typestore=_default_typestore()) as reader:
-            bag = _Bag(source, reader)
-            yield Log(source, list(bag.fields), bag.read, Layout.EPISODES, unusable=bag.unusable)
+        with ExitStack() as stack:
+            notes: list[str] = []
+            bag = _Bag(source, open_bag(path, stack, notes), find_message, notes)
+            yield Log(
+                source,
+                list(bag.fields),
+                bag.read,
+                Layout.EPISODES,
+                unusable=bag.unusable,
+                notes=notes,
+                aliases=bag.aliases,
+                unreadable=bag.unreadable,
+            )
     except READ_ERRORS as error:
         raise _damaged_bag_error(source, error) from None
 
@@ -65,31 +81,69 @@ def _damaged_bag_error(source: str, error: Exception) -> DataError:
 class _Bag:
     """An open bag. Each topic's first message says which signals it has."""
 
-    def __init__(self, source: str, reader: AnyReader) -> None:
+    def __init__(
+        self, source: str, readers: list[Any], find_message: FindMessage, notes: list[str]
+    ) -> None:
         self.source = source
-        self.reader = reader
+        self.readers = readers
+        self.find_message = find_message
+        self.notes = notes
         self.fields: dict[str, tuple[str, FieldPath]] = {}
+        self.aliases: dict[str, str] = {}
         self.unusable: list[str] = []
-        for topic, info in reader.topics.items():
-            is_defined = info.msgtype in reader.typestore.fielddefs
-            is_readable = is_defined and info.msgtype not in UNORDERED_TYPES
-            first = self._first_message(topic) if is_readable else None
-            paths = signals_in(topic, first) if first else {}
-            if not paths:
-                self.unusable.append(topic)
-            self.fields |= {name: (topic, path) for name, path in paths.items()}
+        self.unreadable: dict[str, str] = {}
+
+        self.connections: dict[str, list[Any]] = defaultdict(list)  # By topic.
+        for connection in (each for reader in readers for each in reader.connections):
+            self.connections[connection.topic].append(connection)
+        for topic in sorted(self.connections):
+            self._add_topic(topic)
+
+    def _add_topic(self, topic: str) -> None:
+        first = None
+        if self.connections[topic][0].msgtype not in UNORDERED_TYPES:
+            with suppress(_UndecodableError):
+                first = next((message for _, _, message in self._messages({topic})), None)
+
+        paths = signals_in(topic, first) if first else {}
+        if not paths:
+            self.unusable.append(topic)
+        self.fields |= {name: (topic, path) for name, path in paths.items()}
+        last_name_of = {path: name for name, path in paths.items()}
+        self.aliases |= {n: last_name_of[p] for n, p in paths.items() if last_name_of[p] != n}
+
+    def _undecodable(self, topic: str, why: object) -> _UndecodableError:
+        """Note that a topic is unreadable, and return the error to raise."""
+        self.unreadable[topic] = f"{self.source}: the topic {topic!r} cannot be decoded: {why}"
+        return _UndecodableError(self.unreadable[topic])
 
     def _messages(self, topics: set[str]) -> Iterator[tuple[str, int, Any]]:
         """Yield the topic, the time of recording in nanoseconds, and the decoded message."""
-        connections = [each for each in self.reader.connections if each.topic in topics]
-        try:
-            for connection, time, raw in self.reader.messages(connections):
-                yield connection.topic, time, self.reader.deserialize(raw, connection.msgtype)
-        except READ_ERRORS as error:
-            raise _damaged_bag_error(self.source, error) from None
+        for reader in self.readers:
+            connections = [each for each in reader.connections if each.topic in topics]
+            decoders = {each.id: self._decoder(reader, each) for each in connections}
+            try:
+                for connection, time, raw in reader.messages(connections) if connections else ():
+                    try:
+                        message = decoders[connection.id](raw, connection.msgtype)
+                    except DECODE_ERRORS:
+                        why = f"a message does not fit the definition of {connection.msgtype}."
+                        raise self._undecodable(connection.topic, why) from None
+                    yield connection.topic, time, message
+            except READ_ERRORS as error:
+                raise _damaged_bag_error(self.source, error) from None
 
-    def _first_message(self, topic: str) -> Any:
-        return next((message for _, _, message in self._messages({topic})), None)
+    def _decoder(self, reader: Any, connection: Any) -> Any:
+        topic = connection.topic
+        if len(types := {each.msgtype for each in self.connections[topic]}) > 1:
+            raise self._undecodable(topic, f"it has several types, {listed(sorted(types))}.")
+        try:
+            store = typestore_for(connection, self.find_message)
+        except UndefinedTypeError as error:
+            raise self._undecodable(topic, error) from None
+        return (
+            store.deserialize_ros1 if isinstance(reader, rosbag1.Reader) else store.deserialize_cdr
+        )
 
     def read(self, names: Sequence[str]) -> dict[str, Signal]:
         """Read these signals, in one pass over the bag."""
@@ -99,7 +153,7 @@ class _Bag:
         fields: dict[str, dict[str, _Field]] = {}  # By topic, then by name.
         for name in names:
             topic, path = self.fields[name]
-            require_size(self.source, topic, (self.reader.topics[topic].msgcount,))
+            require_size(self.source, topic, (sum(x.msgcount for x in self.connections[topic]),))
             fields.setdefault(topic, {})[name] = _Field(path)
 
         times = {topic: array("q") for topic in fields}
@@ -107,11 +161,35 @@ class _Bag:
             times[topic].append(time)
             for field in fields[topic].values():
                 field.add(message)
-        return {
-            name: dataclasses.replace(field.signal(), times=np.array(times[topic], np.int64))
-            for topic, wanted in fields.items()
-            for name, field in wanted.items()
-        }
+
+        recorded = {topic: np.array(each, np.int64) for topic, each in times.items()}
+        simulated = self._in_simulated_time(recorded)
+        signals = {}
+        for topic, wanted in fields.items():
+            rows, moments = simulated[topic] if simulated else (None, recorded[topic])
+            for name, field in wanted.items():
+                signal = field.signal() if rows is None else field.signal().take(rows)
+                signals[name] = dataclasses.replace(signal, times=moments)
+        return signals
+
+    def _in_simulated_time(self, recorded: dict[str, Times]) -> dict[str, tuple[Any, Times]] | None:
+        """Return what `in_simulated_time` does, or None if the bag has no usable clock."""
+        connections = self.connections.get(CLOCK_TOPIC)
+        if not connections or connections[0].msgtype != CLOCK_TYPE:
+            return None
+        try:
+            ticks = [
+                (time, message.clock.sec * SECOND + message.clock.nanosec)
+                for _, time, message in self._messages({CLOCK_TOPIC})
+            ]
+        except _UndecodableError:
+            self.notes.append(f"{CLOCK_TOPIC} cannot be decoded, so times are the recorder's.")
+            return None
+
+        simulated = in_simulated_time(recorded, *np.array(ticks, np.int64).T) if ticks else None
+        if simulated:
+            self.notes.append(f"It has {CLOCK_TOPIC}, so its times are in simulated time.")
+        return simulated
 
 
 class _Field:
