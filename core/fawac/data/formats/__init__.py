@@ -4,43 +4,39 @@ Each reader yields logs of named signals. A library is imported only when its fo
 that an extra is needed only then.
 """
 
-import bz2
 import csv
-import gzip
 import lzma
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 
 from fawac.data.formats import folders
 from fawac.data.formats.hdf5 import read_hdf5
+from fawac.data.formats.message_files import FindMessage, MessageFiles
 from fawac.data.formats.npz import read_npz
-from fawac.data.signals import MAX_ARRAY_BYTES, EmptyLogError, Log
+from fawac.data.formats.packing import first_bytes, unpacked
+from fawac.data.formats.unsupported import describe_unsupported, first_text
+from fawac.data.signals import EmptyLogError, Log
 from fawac.display.wording import printable
 from fawac.errors import DataError
-from fawac.files import encoding_of
 
 SUFFIXES = (
     ".hdf5", ".h5", ".npz", ".csv", ".tsv", ".parquet", ".jsonl", ".ndjson", ".xlsx", ".xlsm",
     ".xls", ".ods", ".mat", ".mcap", ".db3", ".bag", ".ulg",
 )  # fmt: skip
-# These two tables go by a file's first bytes.
-DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+
+
+# By a file's first bytes.
 BAG_SUFFIXES = {b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3", b"#ROSBAG": ".bag"}
 OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 ZIP_MAGIC = b"PK"
-PICKLE_MAGIC = b"\x80"
+INFLUX_STARTS = ("#group,", "#datatype,", "#default,", ",result,table,")
 
-MAX_UNPACKED_BYTES = 4 * MAX_ARRAY_BYTES
 BAG_METADATA = "metadata.yaml"
 # What the standard library's readers raise on a damaged file.
 ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, csv.Error)
@@ -60,7 +56,9 @@ def _is_bag(folder: Path) -> bool:
     return metadata.is_file() and b"rosbag2_bagfile_information" in metadata.read_bytes()
 
 
-def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
+def open_logs(
+    path: Path, decimal: str | None = None, messages: MessageFiles | None = None
+) -> Iterator[Log]:
     """Yield the logs in a file, whose format is told by its first bytes and not by its name.
 
     Read each log before taking the next: its file may be closed or deleted after that.
@@ -68,15 +66,18 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
     Args:
         path: A file, which may be compressed; or a folder that is one dataset.
         decimal: The decimal mark of numbers in text, or None to infer it.
+        messages: Finds the definitions that a ROS bag lacks; by default, beside it.
 
     Raises:
         DataError: The file is empty, too large, or not a log. A damaged one may instead raise its
             library's own error, which `sources.file_errors_as_messages` turns into a message.
     """
+    find_message = partial((messages or MessageFiles()).find, path)
     if not path.is_dir():
         with tempfile.TemporaryDirectory(prefix="fawac-") as folder:
             scratch = Path(folder)
-            yield from _file_logs(printable(str(path)), _unpacked(path, scratch), scratch, decimal)
+            plain = unpacked(path, scratch)
+            yield from _file_logs(printable(str(path)), plain, scratch, decimal, find_message)
     elif (path / folders.LEROBOT_INFO).is_file():
         yield from folders.read_lerobot(path)
     elif minari := folders.minari_folder(path):
@@ -84,30 +85,17 @@ def open_logs(path: Path, decimal: str | None = None) -> Iterator[Log]:
     else:
         from fawac.data.formats.ros import read_bag
 
-        yield from read_bag(str(path), path)
+        yield from read_bag(str(path), path, find_message)
 
 
-def _first_bytes(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(128)
-
-
-def _unpacked(path: Path, scratch: Path) -> Path:
-    """Return `path`, or if it is compressed, a decompressed copy in `scratch`."""
-    head = _first_bytes(path)
-    opener = next((each for magic, each in DECOMPRESSORS.items() if head.startswith(magic)), None)
-    if opener is None:
-        return path
-    with opener(path) as packed, (scratch / "unpacked").open("wb") as file:
-        while file.write(packed.read(1 << 20)):
-            if file.tell() > MAX_UNPACKED_BYTES:
-                raise DataError(f"{path} unpacks past the limit of {MAX_UNPACKED_BYTES >> 30} GiB.")
-    return scratch / "unpacked"
-
-
-def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> Iterator[Log]:
+def _file_logs(
+    source: str, path: Path, scratch: Path, decimal: str | None, find_message: FindMessage
+) -> Iterator[Log]:
     """Hand an uncompressed file to the reader that its first bytes call for."""
-    head = _first_bytes(path)
+    head = first_bytes(path)
+    if description := describe_unsupported(head):
+        raise DataError(f"{source} {description}")
+
     if head.startswith(b"MATLAB"):
         from fawac.data.formats.matlab import read_matlab
 
@@ -123,7 +111,7 @@ def _file_logs(source: str, path: Path, scratch: Path, decimal: str | None) -> I
 
         link = scratch / f"bag{suffix}"  # rosbags goes by the name.
         link.symlink_to(path.resolve())
-        yield from read_bag(source, link)
+        yield from read_bag(source, link, find_message)
     elif head.startswith(b"ULog"):
         from fawac.data.formats.ulog import read_ulog
 
@@ -145,21 +133,19 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _text_log(source: str, path: Path, head: bytes, scratch: Path, decimal: str | None) -> Log:
-    """Read a file as JSON lines or as CSV, unless it is one of the usual wrong files."""
-    text = head.decode(encoding_of(head), errors="ignore").lstrip().lower()
+    """Read a file as JSON lines or as CSV."""
+    text = first_text(head)
     if not head:
         raise EmptyLogError(f"{source} is empty. Copy it again.")
-    if text.startswith("version https://git-lfs"):
-        raise DataError(f"{source} is a Git LFS pointer, not the data. Run `git lfs pull`.")
-    if text.startswith(("<!doctype", "<html")):
-        raise DataError(f"{source} is a web page, not the data. Download the raw file.")
-    if head.startswith(PICKLE_MAGIC):
-        raise DataError(f"{source} is a pickle, which is never loaded. Save the arrays as .npz.")
 
     if text.startswith("{") or "".join(text.split()).startswith("[{"):
         from fawac.data.formats.text.json_lines import read_json_lines
 
         return read_json_lines(source, path, scratch)
+    if text.startswith(INFLUX_STARTS):
+        from fawac.data.formats.text.influx import read_influx
+
+        return read_influx(source, path, scratch)
     from fawac.data.formats.text.delimited import read_csv
 
     return read_csv(source, path, scratch, decimal)
