@@ -1,0 +1,159 @@
+"""Finds the readings that a historian marks as bad, which count as missing and never as 0."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fawac.arrays import Flags, Indices
+from fawac.data.mapping import convention
+from fawac.data.mapping.companions import paired_by_name, paired_by_place, without_repeat_number
+from fawac.data.mapping.file import Map
+from fawac.data.mapping.lookup import Lookup
+from fawac.data.signals import Derived, Log, Signal, with_derived
+
+# In a column's name, as `normalize_name` spells it.
+QUALITY_WORDS = re.compile(
+    r"(^|_)(value|data|opc|ua|tag|point|signal|is|_)*"
+    r"(quality|qualit[äae]+t|qual|q|status|sts|valid|validity|good|questionable|bad)"
+    r"(_?(code|string|text|name|flag|detail|id))?(?=_|$)"
+)
+STATUS_NAME = re.compile(r"status|sts")  # Such a column may be a machine's state.
+TRUE_IS_GOOD = re.compile(r"valid|good")
+TRUE_IS_BAD = re.compile(r"questionable|bad")
+
+GOOD_WORD = re.compile(r"good|gut\b")
+BAD_WORD = re.compile(r"bad|uncertain|questionable|doubtful|suspect|invalid|schlecht")
+FAILURE_WORD = re.compile(
+    r"error|fail|time.?out|not.?connected|disconnected|no.?data|stale|offline"
+)
+MOST_LEVELS = 200  # A column with more is a measurement.
+GOOD_IN_OPC_DA = range(192, 220)
+LEAST_UNCERTAIN_IN_OPC_UA = 1 << 30  # A bad code has the bit above, or is negative as an int32.
+
+
+def is_quality_name(name: str) -> bool:
+    """Return whether a column's whole name is a usual one for a reading's quality."""
+    return bool(QUALITY_WORDS.fullmatch(without_repeat_number(name)))
+
+
+def with_quality_marks(log: Log, user_map: Map) -> Log:
+    """Apply a table's columns of quality, but none that the map ignores or uses as a signal.
+
+    One that stands beside a tag is for that tag. A lone one is for the whole row.
+    """
+    if not any(QUALITY_WORDS.search(without_repeat_number(name)) for name in log.names):
+        return log
+    peeked = log.peek()
+    ignored = set(log.names) - set(Lookup(log, user_map.ignore).names)
+    marks = [
+        name
+        for name in peeked
+        if QUALITY_WORDS.search(without_repeat_number(name))
+        and peeked[name].values.ndim == 1
+        and not (name in ignored or user_map.formulas_with(name))
+    ]
+    lone = list(filter(is_quality_name, marks))
+    lookup = Lookup(log)
+    if user_map.signal and user_map.value and lookup.has(user_map.signal):
+        value = lookup.column("value", user_map.value)
+        lone = [name for name in lone if name not in (value, lookup.exact(user_map.signal))]
+        return with_derived(log, _marked(log, {value: lone} if lone else {}, is_long=True))
+
+    readings = [name for name, each in peeked.items() if name not in marks and not each.is_date]
+    pairs = paired_by_name(marks, readings, QUALITY_WORDS) or paired_by_place(
+        [name for name in reversed(peeked) if name in readings or name in lone], lone
+    )
+    marks_of = {name: [mark] for name, mark in pairs.items()}
+    if not pairs and lone and any(each.is_date for each in peeked.values()):
+        marks_of = dict.fromkeys(filter(partial(_is_reading, user_map), readings), lone)
+    return with_derived(log, _marked(log, marks_of, is_long=False))
+
+
+def _is_reading(user_map: Map, name: str) -> bool:
+    """Return whether a column is measured, and does not say which episode or step a row is."""
+    spelling = convention.normalize_name(name)
+    is_id = convention.EPISODE.fullmatch(spelling) or convention.ROBOT_OR_RUN.fullmatch(spelling)
+    is_clock = spelling in convention.CLOCK_WORDS or name == user_map.time
+    return not (is_id or is_clock or name.casefold() in map(str.casefold, user_map.episode))
+
+
+def _marked(log: Log, marks_of: dict[str, list[str]], is_long: bool) -> dict[str, Derived]:
+    def apply(names: Sequence[str], signal: Signal, *marks: Signal) -> Signal:
+        if signal.values.ndim != 1:
+            return signal
+        is_bad = np.zeros(len(signal), bool)
+        for name, mark in zip(names, marks, strict=True):
+            is_bad |= _is_bad(without_repeat_number(name), mark, signal, is_long)
+        if not is_bad.any():
+            return signal
+        log.notes.append(f"Readings of poor {names[0]!r} count as missing.")
+        return replace(signal, values=np.where(is_bad, np.nan, signal.values), is_bad=is_bad)
+
+    return {name: Derived([name, *each], partial(apply, each)) for name, each in marks_of.items()}
+
+
+def _is_bad(name: str, mark: Signal, readings: Signal, is_long: bool) -> Flags:
+    """Return whether a column of quality, with this name, calls each reading bad."""
+    codes, levels = mark.categories()
+    is_about_readings = is_long or not STATUS_NAME.search(name)
+    numbers = [_as_number(level) for level in levels]
+    has_good_word = any(GOOD_WORD.match(str(level)) for level in levels)
+    is_opc_da = any(number in GOOD_IN_OPC_DA for number in numbers) and (
+        is_about_readings or all(number is not None and number < 256 for number in numbers)
+    )
+    are_flags = set(numbers) <= {0, 1}
+
+    def is_bad_level(code: int) -> bool:
+        number = numbers[code]
+        if number is None:
+            word = levels[code]
+            is_failure = is_about_readings and FAILURE_WORD.search(word)
+            return bool(
+                BAD_WORD.search(word) or is_failure or (has_good_word and not GOOD_WORD.match(word))
+            )
+        if abs(number) >= LEAST_UNCERTAIN_IN_OPC_UA:
+            return True
+        if is_opc_da:
+            return number & 0xFF < GOOD_IN_OPC_DA.start
+        if are_flags and TRUE_IS_BAD.search(name):
+            return number == 1
+        if are_flags and TRUE_IS_GOOD.search(name):
+            return number == 0
+        return is_about_readings and _reads_zero(readings, codes, code)
+
+    are_measured = len(levels) > MOST_LEVELS or any(isinstance(x, float) and x % 1 for x in levels)
+    is_bad = [not are_measured and is_bad_level(code) for code in range(len(levels))]
+    return np.array([*is_bad, False]).take(codes)  # An empty cell's code is -1.
+
+
+def _as_number(level: object) -> int | None:
+    """Return a code as a whole number, also from text such as 0x80000000; None for a word."""
+    try:
+        return int(level) if isinstance(level, int | float) else int(str(level), 0)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _reads_zero(readings: Signal, codes: Indices, code: int) -> bool:
+    """Return whether all readings under a code of unknown meaning are 0, unlike most others."""
+    is_zero = readings.values == 0
+    has_code = codes == code
+    return bool(is_zero[has_code].all() and not has_code.all() and is_zero[~has_code].mean() < 0.5)
+
+
+def words_as_missing(signal: Signal) -> Signal:
+    """Drop a signal's text if it has numbers: a word such as "I/O Timeout" is a bad reading."""
+    if signal.text is None or signal.is_date:
+        return signal
+
+    has_misread_numbers = signal.parse_problem and signal.first_text_row() is not None
+    is_nan = np.isnan(signal.values)
+    if has_misread_numbers or is_nan.all():
+        return signal
+    is_bad = is_nan & np.asarray(signal.text.is_valid())
+    if signal.is_bad is not None:
+        is_bad |= signal.is_bad
+    return replace(signal, text=None, is_bad=is_bad)
