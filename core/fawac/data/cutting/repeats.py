@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from fawac.arrays import Flags
 from fawac.data.mapping.file import map_line
 from fawac.data.mapping.steps import Steps
+from fawac.data.mapping.streams import MOST_TIED_SHARE
 from fawac.data.signals import BLOCK
 
-# Shares of the rows that are left once the repeats are gone.
-MOST_TIED_SHARE = 0.05  # With more on one tick, the clock is too coarse to tell steps apart.
+# Of the rows that are left once the repeats are gone.
 MOST_RECURRING_SHARE = 0.05  # With more observations that recur, a repeat may be chance.
 
 

@@ -19,6 +19,7 @@ from fawac.data.signals import SECOND, Signal, Times
 STALE_PERIODS = 5  # A reading is stale after this many of its signal's periods.
 SAME_STEP_SHARE_OF_PERIOD = 0.25  # Parts of an action that are sent this close are one step.
 GAPS_PER_VALUE_OF_A_SLOWER_SIGNAL = 0.25  # With fewer, its gaps are dropouts.
+MOST_TIED_SHARE = 0.05  # With more readings on an earlier one's stamp, the clock is too coarse.
 SAMPLED_TIMES = 1 << 18
 
 
@@ -70,8 +71,87 @@ def times_of(signal: Signal) -> Times:
     return signal.times if signal.times is not None else np.zeros(0, np.int64)
 
 
+def filled_times(signal: Signal) -> Times:
+    """Return the times at which a signal has a reading, whether good or bad."""
+    return times_of(signal)[~unread_rows(signal)]
+
+
+def unread_rows(signal: Signal) -> Flags:
+    """Return whether each row is empty, and not for a bad reading: shape [rows]."""
+    is_empty = empty_rows(signal)
+    return is_empty if signal.is_bad is None else is_empty & ~signal.is_bad
+
+
+def in_time_order(signal: Signal) -> Signal:
+    """Sort a signal by its times. Rows with the same time keep their order."""
+    times = times_of(signal)
+    return signal if (np.diff(times) >= 0).all() else signal.take(np.argsort(times, kind="stable"))
+
+
+def repeats_a_row(times: Times, signals: Sequence[Signal]) -> Flags:
+    """Return whether each row has the time and the values of an earlier one: shape [rows]."""
+    if not signals or not len(times):
+        return np.zeros(len(times), bool)
+    values = np.column_stack([each.values.astype(np.float64) for each in signals])
+    rows = np.column_stack([times, np.nan_to_num(values, nan=np.inf).view(np.int64)])
+    is_repeat = np.ones(len(times), bool)
+    is_repeat[np.unique(rows, axis=0, return_index=True)[1]] = False
+    return is_repeat
+
+
+def has_coarse_clock(signal: Signal) -> bool:
+    """Return whether a signal, sorted by its times, often has several values under one stamp."""
+    rows = np.flatnonzero(~empty_rows(signal)[:SAMPLED_TIMES])
+    is_tied = np.diff(times_of(signal)[rows]) == 0
+    if not is_tied.any():
+        return False
+    # NaN differs from nothing here, so that two senders on one topic are no tie.
+    changes = np.abs(np.diff(signal.values[rows].reshape(len(rows), -1).astype(float), axis=0)) > 0
+    is_change = changes.any(axis=1)
+    return bool((is_tied & is_change).sum() > MOST_TIED_SHARE * is_change.sum())
+
+
+def spread_ties(times: Times) -> Times:
+    """Spread the rows that share a stamp evenly over its tick. `times` must be sorted."""
+    stamps, starts, counts = np.unique(times, return_index=True, return_counts=True)
+    tick = period(stamps) or SECOND
+    lengths = np.minimum(np.diff(stamps, append=stamps[-1] + tick), tick)
+
+    # A run's first and last ticks are only partly filled, so they take their neighbour's rate.
+    is_last = np.diff(stamps, append=np.inf) > 2 * tick - 1
+    is_first = np.roll(is_last, 1)
+    slots = np.where(is_first & ~is_last, np.maximum(counts, np.roll(counts, -1)), counts)
+    unused = slots - counts
+    slots = np.where(is_last & ~is_first, np.maximum(counts, np.roll(counts, 1)), slots)
+
+    places = np.arange(len(times)) - np.repeat(starts - unused, counts)
+    return np.asarray(
+        times + (places * np.repeat(lengths, counts) // np.repeat(slots, counts)).astype(np.int64)
+    )
+
+
+def step_period(times: Times) -> float:
+    """Return the median time between steps, also where several share a stamp."""
+    gaps = np.diff(times)
+    if np.mean(gaps == 0) > MOST_TIED_SHARE:
+        gaps = np.diff(spread_ties(np.sort(times))) if (gaps >= 0).all() else gaps
+    return float(np.median(gaps))
+
+
+def action_times(
+    signals: Mapping[str, Signal], columns: Sequence[str]
+) -> tuple[Times, Times, float]:
+    """Return when the first part of each action was sent, when the last was, and their period."""
+    send_times = [filled_times(signals[name]) for name in columns]
+    action_period = min(filter(None, map(period, send_times)), default=0.0)
+    return *_step_times(send_times, action_period), action_period
+
+
 def align(
-    signals: Mapping[str, Signal], action_columns: Sequence[str], user_map: Map
+    signals: Mapping[str, Signal],
+    action_columns: Sequence[str],
+    user_map: Map,
+    steps: Times | None = None,
 ) -> tuple[dict[str, Signal], Times]:
     """Resample signals to one row for each action that was sent.
 
@@ -79,17 +159,17 @@ def align(
         signals: The signals by name, each with its own times.
         action_columns: The names of those that make up the action.
         user_map: The map, for its `stale_seconds`.
+        steps: When the steps are, if that is not just whenever an action was sent.
 
     Returns:
         The signals with one row a step, and each step's time in nanoseconds.
     """
-    ordered = {
-        name: signal.take(np.argsort(times_of(signal), kind="stable"))
-        for name, signal in signals.items()
-    }
-    send_times = [times_of(ordered[name])[~empty_rows(ordered[name])] for name in action_columns]
-    action_period = min(filter(None, map(period, send_times)), default=0.0)
-    step_starts, step_ends = _step_times(send_times, action_period)
+    ordered = {name: in_time_order(signal) for name, signal in signals.items()}
+    step_starts, step_ends, action_period = action_times(ordered, action_columns)
+    if steps is not None:
+        sent = np.searchsorted(step_starts, steps).clip(max=len(step_starts) - 1)
+        step_ends = np.where(step_starts[sent] == steps, step_ends[sent], steps)
+        step_starts, action_period = steps, period(steps)
 
     aligned = {}
     for name, signal in ordered.items():
@@ -128,9 +208,11 @@ def _zero_order_hold(
     def latest_rows(holes: Flags) -> Indices:
         """Return, for each moment, the row whose value holds then, or -1."""
         rows = np.arange(len(times))
+        if signal.is_bad is not None:
+            holes = holes & ~signal.is_bad
         newest = np.searchsorted(times, moments, side="right") - 1
         # A slower signal's holes are passed over. A dropout's stay, and so count as missing.
-        if is_slower(holes[newest[newest >= 0]]):
+        if limit == np.inf or is_slower(holes[newest[newest >= 0]]):
             rows = rows[~holes]
         if not len(rows):
             return np.full(len(moments), -1)
@@ -147,7 +229,7 @@ def _zero_order_hold(
     padded = np.concatenate([signal.values, nan_row])
     if padded.ndim == 2:
         columns = [column[latest_rows(np.isnan(column[:-1]))] for column in padded.T]
-        return replace(signal, values=np.stack(columns, axis=1), times=None)
+        return replace(signal, values=np.stack(columns, axis=1), times=None, is_bad=None)
 
     rows = latest_rows(empty_rows(signal))
     text = signal.text
@@ -155,4 +237,4 @@ def _zero_order_hold(
         import pyarrow as pa
 
         text = text.take(pa.array(rows, mask=rows < 0))
-    return replace(signal, values=padded[rows], text=text, times=None, is_date=False)
+    return replace(signal, values=padded[rows], text=text, times=None, is_date=False, is_bad=None)
