@@ -10,11 +10,13 @@ from fawac.data.cutting.ends import LogEpisodes, cut_episodes
 from fawac.data.cutting.joining import join_logs
 from fawac.data.cutting.matching import match_columns
 from fawac.data.episodes import Episodes
-from fawac.data.mapping import convention, reshape
+from fawac.data.formats.message_files import MessageFiles
+from fawac.data.mapping import convention, reshape, streams, tables
 from fawac.data.mapping.clocks import is_calendar
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
-from fawac.data.mapping.step_builder import LabelOrders, steps_of
+from fawac.data.mapping.named_order import LabelOrders, in_earlier_order
+from fawac.data.mapping.step_builder import steps_of
 from fawac.data.mapping.steps import Steps
 from fawac.data.signals import (
     SECOND,
@@ -25,7 +27,7 @@ from fawac.data.signals import (
     in_memory_log,
     require_size,
 )
-from fawac.data.sources import Source, file_errors_as_messages, logs_of
+from fawac.data.sources import Notes, Source, logs_of, reading
 from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.names import Names, listed
@@ -48,6 +50,7 @@ class Collector:
         user_map: The user's map.
         sources: All that will be added. With several, one that lacks a signal is not at once an
             error, since another may supply it.
+        notes: Those so far, as from the search for the sources.
 
     Attributes:
         log_episodes: The episodes of each log so far.
@@ -58,7 +61,7 @@ class Collector:
         absent: The optional roles that any log lacked.
     """
 
-    def __init__(self, user_map: Map, sources: list[Source]) -> None:
+    def __init__(self, user_map: Map, sources: list[Source], notes: Notes | None = None) -> None:
         self.user_map = user_map
         self.sources = sources
         self.log_episodes: list[LogEpisodes] = []
@@ -67,7 +70,8 @@ class Collector:
         self.periods: list[float] = []
         self.absent: set[str] = set()
 
-        self._notes: list[tuple[str, str]] = []
+        self._notes: Notes = notes or []
+        self._message_files = MessageFiles(user_map.message_definitions)
         self._label_orders: LabelOrders = {}
         # Logs that lack a signal, by folder or workbook: together they may have them all.
         self._partial_logs: dict[Path, dict[str, dict[str, Signal]]] = {}
@@ -81,9 +85,8 @@ class Collector:
         Raises:
             DataError: It cannot be read, or does not fit the map.
         """
-        path = source.path
         before = len(self.log_episodes)
-        with file_errors_as_messages(path):
+        with reading(source, self._notes):
             for log in self._logs(source):
                 try:
                     self._add_episodes(log, source)
@@ -91,7 +94,7 @@ class Collector:
                     self._set_aside(log, source, error)
 
         added = self.log_episodes[before:]
-        if added and self._is_duplicate(path, added):
+        if added and self._is_duplicate(source, added):
             del self.log_episodes[before:]
 
     def add_log(self, log: Log) -> None:
@@ -103,8 +106,8 @@ class Collector:
         self._add_episodes(log, Source(Path(log.source)))
 
     def _logs(self, source: Source) -> Iterator[Log]:
-        for log in logs_of(source, self.user_map.decimal, self._notes):
-            yield from reshape.pivot_long_table(log, self.user_map)
+        for log in logs_of(source, self.user_map.decimal, self._notes, self._message_files):
+            yield from tables.prepare(log, self.user_map)
 
     def _add_episodes(self, log: Log, source: Source) -> None:
         """Add a log by the user's map; or as it is, if fawac wrote it and the map does not fit."""
@@ -137,8 +140,10 @@ class Collector:
     def _store(self, steps: Steps) -> None:
         episodes = cut_episodes(steps)
         is_paced = steps.is_aligned or self.user_map.is_for_a_monitor
-        if is_paced and steps.time is not None and len(steps) > 1:
-            self.periods.append(float(np.median(np.diff(steps.time))) / SECOND)
+        if steps.log.step_seconds:
+            self.periods.append(steps.log.step_seconds)
+        elif is_paced and steps.time is not None and len(steps) > 1:
+            self.periods.append(streams.step_period(steps.time) / SECOND)
 
         self.log_episodes.append(episodes)
         self._rows += len(episodes)
@@ -154,18 +159,20 @@ class Collector:
             raise error
 
         folder = source.path if sheet else source.path.parent
-        self._first_errors.setdefault(folder, error)
+        if not source.is_doubtful or all(each.is_doubtful for each in self.sources):
+            self._first_errors.setdefault(folder, error)
 
         names_its_steps = self.user_map.action or (
             self.user_map.optional_roles and self.user_map.observation
         )
-        if names_its_steps and (readings := reshape.as_readings(log, self.user_map)):
-            if self.user_map.signal:  # A long table's tags get no prefix: any unique name will do.
-                name = log.source
-            elif sheet:
-                name = sheet["name"]
-            else:
-                name = source.path.name.split(".")[0]
+        if self.user_map.signal:  # A long table's tags get no prefix: any unique name will do.
+            name = log.source
+        elif sheet:
+            name = sheet["name"]
+        else:
+            name = source.path.name.split(".")[0]
+        ordered = in_earlier_order(log, self._label_orders, topic=name)
+        if names_its_steps and (readings := reshape.as_readings(ordered, self.user_map)):
             self._partial_logs.setdefault(folder, {})[name] = readings
             self.tasks[source.path] = ""
         elif is_among_others and self._is_unrelated(log):
@@ -184,11 +191,12 @@ class Collector:
         usual_name = re.compile(rf"({'|'.join(convention.SPELLINGS[role])})(_.*|\d+)?")
         return any(usual_name.fullmatch(convention.normalize_name(name)) for name in log.names)
 
-    def _is_duplicate(self, path: Path, ours: list[LogEpisodes]) -> bool:
+    def _is_duplicate(self, source: Source, ours: list[LogEpisodes]) -> bool:
         """Return whether a file duplicates an earlier one, and note if it so much as begins alike.
 
         Only its name or its dates can show that: a simulator may well give a run twice.
         """
+        path = source.path
         first = ours[0]
         start = np.column_stack(
             [first.observations[:COMPARED_STEPS], first.actions[:COMPARED_STEPS]]
@@ -200,9 +208,9 @@ class Collector:
             return False
 
         is_dated = first.time is not None and is_calendar(first.time)
-        is_compressed_copy = path.with_suffix("") == other_path
+        is_named_as_a_copy = source.is_doubtful or path.with_suffix("") == other_path
         other = listed([other_path.name])
-        if (is_dated or is_compressed_copy) and _are_equal(ours, theirs):
+        if (is_dated or is_named_as_a_copy) and _are_equal(ours, theirs):
             self._notes.append((str(path), f"It is a duplicate of {other}, and was left out."))
             return True
 
@@ -221,10 +229,10 @@ class Collector:
 
         try:
             self._cut_and_store(merged, self.user_map)
-        except MissingSignalError:
+        except MissingSignalError as error:
             have_same_signals = len({frozenset(signals) for signals in files.values()}) == 1
             if have_same_signals:  # Then they are runs, not the topics of one.
-                raise self._first_errors[folder] from None
+                raise self._first_errors.get(folder, error) from None
             raise
         self._notes.append((merged.source, f"Its {len(files)} files were joined by time."))
 
@@ -257,12 +265,13 @@ class Collector:
 
     def no_episodes_error(self) -> DataError:
         """Return the error that says why no log gave any steps."""
-        nothing = DataError(f"{self.sources[0].path} holds no episodes.")
+        why = f" {self.merged_notes()[0]}" if self._notes else ""
+        nothing = DataError(f"{self.sources[0].path} holds no episodes.{why}")
         return next(iter(self._first_errors.values()), nothing)
 
     def merged_notes(self) -> list[str]:
         """Return each kind of note so far, once."""
-        return _merge_notes(self._notes)
+        return merge_notes(self._notes)
 
     def _require_marked_episodes(self) -> None:
         """Refuse a lone log that comes with no map and marks no ends: it would be one episode."""
@@ -288,7 +297,7 @@ def _are_equal(ours: list[LogEpisodes], theirs: list[LogEpisodes]) -> bool:
     )
 
 
-def _merge_notes(notes: list[tuple[str, str]]) -> list[str]:
+def merge_notes(notes: Notes) -> list[str]:
     """Return each kind of note once, with a count of the other logs that it is true of."""
     by_kind: dict[str, list[tuple[str, str]]] = {}
     for source, note in dict.fromkeys(notes):

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fawac.arrays import Floats
-from fawac.data.collector import Collector
+from fawac.data.collector import Collector, merge_notes
 from fawac.data.episodes import Episodes
 from fawac.data.formats.arrays import LazyArray, arrays_log
+from fawac.data.formats.message_files import MessageFiles
 from fawac.data.mapping.file import Map, read_map
 from fawac.data.mapping.starter import StarterMapBuilder
 from fawac.data.predictability import Predictability, predictability
 from fawac.data.signals import Layout
-from fawac.data.sources import SAMPLE_NAME, file_errors_as_messages, logs_of, sources_of
+from fawac.data.sources import SAMPLE_NAME, Notes, logs_of, reading, sources_of
 from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.names import Names
@@ -120,8 +121,9 @@ def read_dataset(
         ConfigError: The map is not valid.
     """
     task = get_task(task_name) if task_name else None
-    found = [source for name in sources for source in sources_of(str(name))]
-    collector = Collector(_map_of(map_file), found)
+    notes: Notes = []
+    found = [source for name in sources for source in sources_of(str(name), notes)]
+    collector = Collector(_map_of(map_file), found, notes)
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
         collector.add(source)
     return _dataset(collector, task)
@@ -210,11 +212,19 @@ def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> 
     """
     user_map = read_map(map_file)
     starter = StarterMapBuilder(user_map)
-    found = [source for name in sources for source in sources_of(str(name))]
+    messages = MessageFiles(user_map.message_definitions)
+    notes: Notes = []
+    found = [source for name in sources for source in sources_of(str(name), notes)]
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
-        with file_errors_as_messages(source.path):
-            for each in logs_of(source, user_map.decimal, []):
+        with reading(source, notes):
+            for each in logs_of(source, user_map.decimal, notes, messages):
                 starter.add(each)
+                notes += [(each.source, note) for note in each.notes]
+
+    if not starter.log_count:
+        raise DataError(" ".join(["There is no log to map.", *merge_notes(notes)]))
+    for note in [*merge_notes(notes), *starter.unreadable.values()]:
+        log.warning("%s", note)
     return starter.text()
 
 

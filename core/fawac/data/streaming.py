@@ -15,7 +15,7 @@ from fawac.data.mapping.step_builder import steps_of
 from fawac.data.mapping.steps import Steps
 from fawac.data.mapping.streams import STALE_PERIODS, period
 from fawac.data.signals import Log, Times
-from fawac.data.sources import Source, sources_of
+from fawac.data.sources import Notes, Source, sources_of
 from fawac.errors import DataError
 from fawac.names import Names
 
@@ -72,8 +72,9 @@ def stream_logs(
         DataError: A log is missing, damaged or ambiguous.
         ConfigError: The map is not valid.
     """
-    found = [source for name in sources for source in sources_of(str(name))]
-    collector = _StreamingCollector(user_map, found, take)
+    notes: Notes = []
+    found = [source for name in sources for source in sources_of(str(name), notes)]
+    collector = _StreamingCollector(user_map, found, notes, take)
     for source in found:
         collector.add(source)
     collector.add_partial_logs()
@@ -86,9 +87,9 @@ class _StreamingCollector(Collector):
     """Hands on each log's steps as it reads them, and keeps none."""
 
     def __init__(
-        self, user_map: Map, sources: list[Source], take: Callable[[Stretch], None]
+        self, user_map: Map, sources: list[Source], notes: Notes, take: Callable[[Stretch], None]
     ) -> None:
-        super().__init__(user_map, sources)
+        super().__init__(user_map, sources, notes)
         self.has_steps = False
         self._take = take
         self._first_row = 0

@@ -4,22 +4,23 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from fawac.arrays import Flags, Indices
+from fawac.arrays import Indices
 from fawac.data.mapping import clocks, convention
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
+from fawac.data.mapping.quality import is_quality_name, words_as_missing
 from fawac.data.mapping.roles import episode_key_columns
 from fawac.data.mapping.streams import times_of
+from fawac.data.mapping.summer_time import without_summer_time
 from fawac.data.signals import Layout, Log, Signal, Times, in_memory_log
 from fawac.names import listed
 
-QUALITY = re.compile(r"(value_|data_|opc_)?(quality|status)(_code)?")
-POOR_QUALITY = re.compile(r"bad|uncertain|questionable|invalid|error|fail")
-GOOD_IN_OPC = 192  # The lowest quality code that OPC DA calls good.
+UNIT_COLUMN = re.compile(r"(eng(ineering)?_?)?units?|uom|eu|einheit")
 MOST_TAGS = 100_000
 LEAST_DISTINCT_TIME_SHARE = 0.7  # Of one tag's distinct readings, if they are one plant's.
 
@@ -92,14 +93,42 @@ def time_column(lookup: Lookup, user_map: Map) -> str | None:
     return convention.find_column(lookup.log, lookup.names, "time")
 
 
-def read_clock(log: Log, name: str, signal: Signal) -> Times:
-    """Return a log's column `name`, whose values are `signal`, in nanoseconds: shape [rows].
+def read_clock(
+    log: Log,
+    name: str,
+    signal: Signal,
+    user_map: Map | None = None,
+    table: Mapping[str, Signal] | None = None,
+    keys: Sequence[str] = (),
+) -> Times:
+    """Return a table's clock in nanoseconds, shape [rows]. Local dates lose their summer time.
+
+    Args:
+        log: The log, for notes and error messages.
+        name: The clock's column.
+        signal: Its values.
+        user_map: The map, for its `time_zone`.
+        table: The columns that have been read, by name.
+        keys: Those of them that tell tags or robots apart.
 
     Raises:
-        DataError: It is not a time on every row.
+        DataError: It is not a time on every row, or an hour comes twice in no clear order.
     """
     if clocks.is_series(signal):
-        return clocks.nanoseconds(name, signal)
+        times = clocks.nanoseconds(name, signal)
+        if not (signal.is_local and clocks.is_calendar(times)):
+            return times
+
+        columns = table or {}
+        keys = [key for key in keys if key in columns]
+
+        @cache
+        def series() -> Indices:
+            return key_codes(log, columns, keys)[0] if keys else np.zeros(len(times), np.int32)
+
+        readings = [each for each in columns.values() if not each.is_date]
+        zone = user_map and user_map.time_zone
+        return without_summer_time(log, name, times, zone or None, readings, series)
 
     row = signal.first_text_row() or int(np.argmax(~np.isfinite(signal.values.ravel())))
     is_one_value_a_row = signal.values.ndim == 1 and len(signal) > 0
@@ -139,24 +168,24 @@ def pivot_long_table(log: Log, user_map: Map) -> Iterator[Log]:
     episode_columns = tuple(filter(lookup.has, user_map.episode))
     table_map = user_map.model_copy(update={"episode": episode_columns})
     keys = episode_key_columns(lookup, table_map, unused, log.peek().get)
-    quality = next((n for n in unused if QUALITY.fullmatch(convention.normalize_name(n))), None)
-    possible_robot_columns = [name for name in unused if name not in keys and name != quality]
+    others = [name for name in unused if name not in keys and not is_quality_name(name)]
+    units = [name for name in others if UNIT_COLUMN.fullmatch(convention.normalize_name(name))][:1]
 
-    wanted = [tag, value, time, *keys] if quality is None else [tag, value, time, *keys, quality]
-    table = log.read(list(dict.fromkeys(wanted)))
-    readings = replace(table[value], times=read_clock(log, time, table[time]))
-    if quality and (is_poor := _is_poor_quality(table[quality])).any():
-        readings = replace(readings, values=np.where(is_poor, np.nan, readings.values))
-        log.notes.append(f"{is_poor.sum():,} readings of poor {quality!r} count as missing.")
-
+    table = log.read(list(dict.fromkeys([tag, value, time, *keys, *units])))
     tag_codes, tag_names = _encode_tags(log, tag, table[tag])
+    times = read_clock(log, time, table[time], user_map, table, [tag, *keys])
+    readings = replace(table[value], times=times)
+
     for number, rows in enumerate(rows_by_key(log, table, keys, len(tag_codes)), start=1):
         signals = {}
         for positions in rows_by_code(tag_codes[rows]):
             tag_rows = rows[positions]
             name = tag_names[tag_codes[tag_rows[0]]]
-            signals[name] = _words_as_missing(readings.take(tag_rows))
-        _require_one_plant(log, signals, possible_robot_columns)
+            signals[name] = words_as_missing(readings.take(tag_rows))
+            _require_one_plant(log, name, signals[name], tag_rows, others)
+            if units and (words := table[units[0]].take(tag_rows).text) is not None:
+                stated = tuple(words.unique().drop_null().to_pylist())
+                signals[name] = replace(signals[name], units=stated)
 
         # Each key becomes a constant signal, so that the map finds it, and so that pieces of one
         # episode in two files can be joined.
@@ -187,38 +216,42 @@ def _encode_tags(log: Log, column: str, signal: Signal) -> tuple[Indices, list[s
     return codes, tag_names
 
 
-def _is_poor_quality(quality: Signal) -> Flags:
-    """Return whether each row's quality is poor. Numbers count only if they look like OPC's."""
-    codes, levels = quality.categories()
-    if quality.text is not None:
-        is_poor = [bool(POOR_QUALITY.match(level)) for level in levels]
-    else:
-        is_opc = GOOD_IN_OPC in levels
-        is_poor = [is_opc and level < GOOD_IN_OPC for level in levels]
-    return np.array([*is_poor, False]).take(codes)  # An empty cell's code is -1.
+def _require_one_plant(
+    log: Log, name: str, signal: Signal, rows: Indices, other_columns: list[str]
+) -> None:
+    """Refuse a tag with several values at one time, unless only a coarse clock can be the cause.
 
+    Args:
+        log: The table.
+        name: The tag.
+        signal: Its readings.
+        rows: Their rows in the table.
+        other_columns: The table's unused columns, one of which may name robots.
+    """
+    times = times_of(signal)
+    if (np.diff(times) > 0).all():
+        return
+    first_values = signal.values.reshape(len(signal), -1)[:, 0]
+    readings = np.unique(np.rec.fromarrays([times, first_values]))
+    distinct_times = np.unique(readings["f0"])  # NumPy's name for the first field.
+    if len(distinct_times) >= LEAST_DISTINCT_TIME_SHARE * len(readings):
+        return
 
-def _words_as_missing(signal: Signal) -> Signal:
-    """Drop a tag's text if it has numbers: then a word such as "I/O Timeout" is a lost reading."""
-    if signal.text is None:
-        return signal
-
-    has_misread_numbers = signal.parse_problem and signal.first_text_row() is not None
-    if has_misread_numbers or np.isnan(signal.values).all():
-        return signal
-    return replace(signal, text=None)
-
-
-def _require_one_plant(log: Log, signals: Mapping[str, Signal], robot_columns: list[str]) -> None:
-    """Refuse a tag that often has several values at one time, and suggest `robot_columns`."""
-    for name, signal in signals.items():
-        first_values = signal.values.reshape(len(signal), -1)[:, 0]
-        readings = np.unique(np.rec.fromarrays([times_of(signal), first_values]))
-        distinct_times = np.unique(readings["f0"])  # NumPy's name for the first field.
-        if len(distinct_times) < LEAST_DISTINCT_TIME_SHARE * len(readings):
-            problem = f"{name!r} has several values at the same time, as if from several robots."
-            fixes = [map_line("episode", [column]) for column in robot_columns or ["a column"]]
-            raise log.ambiguity_error(problem, *fixes)
+    # Under a coarse clock the rows are in order, and each reading goes on from the one before.
+    per_stamp = round(len(times) / len(distinct_times))
+    to_next = np.abs(np.diff(first_values))
+    lagged = (np.abs(first_values[n:] - first_values[:-n]) for n in range(2, per_stamp + 1))
+    is_one_series = not any(2 * np.nanmedian(each) < np.nanmedian(to_next) for each in lagged)
+    columns = log.read(other_columns) if other_columns else {}
+    robot_columns = [
+        column
+        for column, each in columns.items()
+        if not each.is_date and 1 < len(each.take(rows).categories()[1]) <= len(distinct_times)
+    ]
+    if robot_columns or not is_one_series or (np.diff(times) < 0).any():
+        problem = f"{name!r} has several values at the same time, as if from several robots."
+        fixes = [map_line("episode", [column]) for column in robot_columns or ["a column"]]
+        raise log.ambiguity_error(problem, *fixes)
 
 
 def as_readings(log: Log, user_map: Map) -> dict[str, Signal] | None:
@@ -232,7 +265,7 @@ def as_readings(log: Log, user_map: Map) -> dict[str, Signal] | None:
     signals = log.read(list(dict.fromkeys([*lookup.names, time])))
     if not clocks.is_series(signals[time]):
         return None
-    times = clocks.nanoseconds(time, signals.pop(time))
+    times = read_clock(log, time, signals.pop(time), user_map, signals)
     return {name: replace(signal, times=times) for name, signal in signals.items()}
 
 
@@ -271,5 +304,11 @@ def _concatenate_readings(folder: Path, name: str, first: Signal, second: Signal
             "run a folder of its own."
         )
 
-    values = np.concatenate([first.values, second.values])
-    return Signal(values, times=np.concatenate([first_times, second_times]))
+    both = (first, second)
+    is_bad = [np.zeros(len(each), bool) if each.is_bad is None else each.is_bad for each in both]
+    return Signal(
+        np.concatenate([first.values, second.values]),
+        times=np.concatenate([first_times, second_times]),
+        is_bad=np.concatenate(is_bad),
+        units=(*first.units, *second.units),
+    )

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 
+import numpy as np
+
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.expression import Expression
 from fawac.data.mapping.file import Map, cost_key
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, MissingSignalError, is_glob
-from fawac.data.signals import Layout, Log, Signal
+from fawac.data.signals import PEEKED_ROWS, Layout, Log, Signal
 from fawac.errors import ConfigError, DataError
 from fawac.names import listed
 
@@ -315,7 +317,7 @@ def _assign_clocks(roles: ColumnRoles, log: Log, unused: list[str]) -> None:
     if not (roles.time or roles.step):
         name = convention.find_column(log, [name for name in unused if name in candidates], "time")
         if name and not clocks.is_series(candidates[name]):
-            log.notes.append(unreadable_clock_note(name))
+            note_unreadable_clock(log, name, candidates[name])
 
 
 def _find_clock(log: Log, candidates: dict[str, Signal], role: str) -> str | None:
@@ -334,6 +336,15 @@ def _is_shuffled_step_count(name: str, signal: Signal) -> bool:
         return False
     are_whole = not (signal.values % 1).any()
     return are_whole and len(set(signal.values.tolist())) > 1
+
+
+def note_unreadable_clock(log: Log, name: str, signal: Signal) -> None:
+    """Note that a clock cannot order the rows. Refuse it if only its last row is no time."""
+    bad_rows = np.flatnonzero(~np.isfinite(signal.values.ravel())).tolist()
+    if len(signal) != PEEKED_ROWS and len(signal) > 2 and bad_rows == [len(signal) - 1]:
+        problem = "the last row has no time, as a row of totals has none. Remove it."
+        raise log.error(name, problem, bad_rows[0])
+    log.notes.append(unreadable_clock_note(name))
 
 
 def unreadable_clock_note(name: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fawac.data.mapping import clocks, convention, reshape, streams
+from fawac.data.mapping import clocks, convention, reshape, streams, tables
 from fawac.data.mapping.file import Map, map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
 from fawac.data.mapping.roles import episode_key_columns
@@ -16,7 +16,7 @@ from fawac.errors import DataError
 from fawac.names import listed
 
 TAG_COLUMN = re.compile(
-    r"(tag|signal|variable|point|metric|sensor|channel|item)(_?(name|id))?|name"
+    r"(tag|signal|variable|point|metric|sensor|channel|item|field)(_?(name|id))?|name"
 )
 VALUE_COLUMN = re.compile(r"value|val|reading")
 MOST_LISTED_ELEMENTS = 64  # A wider column of lists gets one row in the table, not one for each.
@@ -94,6 +94,7 @@ class StarterMapBuilder:
         self.stats: dict[str, SignalStats] = {}
         self.map_values: dict[str, object] = user_map.model_dump(exclude_defaults=True)
         self.unusable: dict[str, None] = {}
+        self.unreadable: dict[str, str] = {}  # Why not, for each topic that cannot be decoded.
         self.log_count = 0
 
     def add(self, log: Log) -> None:
@@ -102,11 +103,12 @@ class StarterMapBuilder:
         if self.log_count == 1 and self.user_map.signal is None and (keys := _long_table_keys(log)):
             self.user_map = self.user_map.model_copy(update=keys)
             self.map_values = self.map_values | keys
-        for part in reshape.pivot_long_table(log, self.user_map):
+        for part in tables.prepare(log, self.user_map):
             self._add_signals(part)
 
     def _add_signals(self, log: Log) -> None:
-        signals = log.read(log.own_names)
+        self.unreadable = {**log.unreadable, **self.unreadable}
+        signals = self._read_all(log)
         row_times = self._row_times(log, signals)
         for name, signal in signals.items():
             self._add_signal(log, name, signal, signal.times if row_times is None else row_times)
@@ -114,6 +116,17 @@ class StarterMapBuilder:
         self.unusable |= dict.fromkeys(log.unusable)
         # What the user's map or an earlier log gave wins.
         self.map_values = dict(_keys_found_by_name(log, signals, self.user_map)) | self.map_values
+
+    def _read_all(self, log: Log) -> dict[str, Signal]:
+        """Read every signal, but those of a topic that breaks off part of the way."""
+        while True:
+            broken = tuple(f"{topic}." for topic in log.unreadable)
+            try:
+                return log.read([name for name in log.own_names if not name.startswith(broken)])
+            except DataError:
+                if len(log.unreadable) == len(broken):
+                    raise
+                self.unreadable = {**log.unreadable, **self.unreadable}
 
     def _row_times(self, log: Log, signals: dict[str, Signal]) -> Times | None:
         """Return each row's time in nanoseconds, if the log has one clock for all its signals."""

@@ -12,17 +12,20 @@ from numpy.typing import NDArray
 from fawac.arrays import Floats, Indices
 from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, map_line
+from fawac.data.mapping.held_actions import steps_between_changes
 from fawac.data.mapping.lookup import ColumnSelection
+from fawac.data.mapping.named_order import LabelOrders, in_earlier_order, require_same_unit
+from fawac.data.mapping.quality import words_as_missing
 from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_key
 from fawac.data.mapping.roles import (
     END_FLAGS,
     FLAGS,
     ColumnRoles,
     assign_roles,
-    unreadable_clock_note,
+    note_unreadable_clock,
 )
 from fawac.data.mapping.steps import Steps
-from fawac.data.mapping.values import ValueReader
+from fawac.data.mapping.values import ValueReader, has_quotes
 from fawac.data.precision import stack_columns
 from fawac.data.signals import (
     LARGEST_VALUE,
@@ -37,8 +40,7 @@ from fawac.data.signals import (
 from fawac.errors import DataError
 from fawac.names import Names, listed
 
-# For each column whose parts have names, such as joints: their order in the first log.
-LabelOrders = dict[str, tuple[str, ...]]
+COARSE_CLOCK_NOTE = "Several readings have the same stamp, and were spread evenly over its tick."
 
 
 def steps_of(log: Log, user_map: Map, label_orders: LabelOrders) -> Iterator[Steps]:
@@ -47,8 +49,8 @@ def steps_of(log: Log, user_map: Map, label_orders: LabelOrders) -> Iterator[Ste
     Args:
         log: The log.
         user_map: The user's map.
-        label_orders: The order in which earlier logs listed the parts of each column. This log's
-            are added to it.
+        label_orders: What earlier logs said of each column's order and unit. What this log is the
+            first to say is added to it.
 
     Yields:
         All of its steps at once; or, for a table whose signals have different rates, each stretch
@@ -60,49 +62,44 @@ def steps_of(log: Log, user_map: Map, label_orders: LabelOrders) -> Iterator[Ste
         ConfigError: One of the map's formulas is not valid.
     """
     roles = assign_roles(log, user_map)
-    signals = {
-        name: _in_earlier_order(log, name, signal, label_orders)
-        for name, signal in log.read(roles.columns).items()
-    }
+    signals = in_earlier_order(log, label_orders).read(roles.columns)
+    for name in roles.required_columns:
+        require_same_unit(log, name, signals[name], label_orders)
+        # With a clock, a step can be left out. But a formula may compare a signal with a word.
+        is_timed = roles.time or signals[name].times is not None
+        if is_timed and not any(map(has_quotes, user_map.formulas_with(name))):
+            signals[name] = words_as_missing(signals[name])
+
     if any(signal.times is not None for signal in signals.values()):
         yield _aligned_steps(log, roles, user_map, signals)
         return
 
     _require_equal_rows(log, signals)
     if roles.time and not user_map.time and not clocks.is_series(signals[roles.time]):
-        log.notes.append(unreadable_clock_note(roles.time))
+        note_unreadable_clock(log, roles.time, signals[roles.time])
         roles.time = None
 
-    if roles.time and _has_slower_signals(roles, signals):
-        times = read_clock(log, roles.time, signals.pop(roles.time))
-        for rows in _stretches(log, roles, signals, times):
-            timed_signals = {
-                name: replace(signal.take(rows), times=times[rows])
-                for name, signal in signals.items()
-            }
-            yield _aligned_steps(log, roles, user_map, timed_signals)
+    if not roles.time:
+        yield _build_steps(log, roles, user_map, signals, None)
         return
 
-    time = read_clock(log, roles.time, signals[roles.time]) if roles.time else None
-    yield _build_steps(log, roles, user_map, signals, time)
+    times = read_clock(log, roles.time, signals[roles.time], user_map, signals, roles.keys)
+    if not _has_slower_signals(roles, signals, user_map):
+        yield _build_steps(log, roles, user_map, signals, times)
+        return
 
-
-def _in_earlier_order(log: Log, name: str, signal: Signal, label_orders: LabelOrders) -> Signal:
-    """Order a column's parts as earlier logs did, so that `position[0]` is always one joint."""
-    labels = signal.labels
-    if not labels or log.is_from_fawac:
-        return signal
-
-    earlier = label_orders.setdefault(name, labels)
-    if earlier == labels:
-        return signal
-    if not set(earlier) <= set(labels):
-        problem = f"holds {listed(labels)}, where an earlier log's holds {listed(earlier)}."
-        raise log.error(name, f"{problem} Give logs from one kind of robot.")
-
-    ordered = (*earlier, *(label for label in labels if label not in earlier))
-    indices = [labels.index(label) for label in ordered]
-    return replace(signal, values=signal.values[:, indices], labels=ordered)
+    del signals[roles.time]
+    for rows in _stretches(log, roles, signals, times):
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        stretch = {
+            name: replace(each.take(rows), times=times[rows]) for name, each in signals.items()
+        }
+        # Spread by row, and not for each signal, so that a row's values stay together.
+        if any(streams.has_coarse_clock(stretch[name]) for name in roles.required_columns):
+            log.notes.append(COARSE_CLOCK_NOTE)
+            spread = streams.spread_ties(times[rows])
+            stretch = {name: replace(each, times=spread) for name, each in stretch.items()}
+        yield _aligned_steps(log, roles, user_map, stretch)
 
 
 def _require_equal_rows(log: Log, signals: Mapping[str, Signal]) -> None:
@@ -116,12 +113,14 @@ def _require_equal_rows(log: Log, signals: Mapping[str, Signal]) -> None:
             raise log.error(name, f"{problem} Every signal needs one row a step.")
 
 
-def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal]) -> bool:
+def _has_slower_signals(roles: ColumnRoles, signals: Mapping[str, Signal], user_map: Map) -> bool:
     """Return whether a table's empty cells come from signals with rates of their own."""
     holes_by_column = {}
     for name in roles.required_columns:
-        holes = streams.empty_rows(signals[name])
+        holes = streams.unread_rows(signals[name])
         if holes.any():
+            if streams.stale_limit(user_map, name) == np.inf:
+                return True
             holes_by_column[name] = holes
 
     action_holes = [
@@ -171,7 +170,19 @@ def _aligned_steps(
     needed = {*roles.required_columns, *roles.keys, *roles.columns_for(*FLAGS)}
     for name in signals.keys() - needed:
         del signals[name]
-    signals, time = streams.align(signals, action_columns, user_map)
+    for name in signals:
+        signal = signals[name] = streams.in_time_order(signals[name])
+        if streams.has_coarse_clock(signal):
+            log.notes.append(COARSE_CLOCK_NOTE)
+            signals[name] = replace(signal, times=streams.spread_ties(streams.times_of(signal)))
+
+    sensors = [name for name in roles.columns_for("observation") if name not in action_columns]
+    held = None
+    if sensors and "action" not in roles.absent:
+        held = steps_between_changes(log, signals, action_columns, sensors, user_map)
+    signals, time = streams.align(signals, action_columns, user_map, held)
+    if held is not None:  # The action's own limit has served. It must not bridge an outage too.
+        user_map = user_map.model_copy(update={"stale_seconds": {}})
     if not len(time):
         raise DataError(f"{log.source} holds no steps: {listed(action_columns)} has no values.")
 
@@ -306,7 +317,9 @@ def _names(
     """Return a vector's names; none for a plain array, whose values have only their positions."""
     if _is_one_whole_column(selections):
         column = selections[0].column
-        if not convention.strip_vector_prefix(column) and not signals[column].labels:
+        if not convention.strip_vector_prefix(column) and (
+            signals[column].is_named_by_place or not signals[column].labels
+        ):
             return ()
     return tuple(columns)
 
