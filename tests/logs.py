@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from fawac.data.episodes import join, one_episode
 from fawac.data.reader import Map, read_dataset
@@ -90,9 +90,11 @@ def assert_rover(dataset, expected=ROVER, flags=False):
     return dataset
 
 
-def write_bag(path, messages, kind="mcap"):
+def write_bag(path, messages, kind="mcap", own_types=None):
     """`messages` are (seconds, topic, a function from the type store's types to a message)."""
     store = get_typestore(Stores.ROS1_NOETIC if kind == "ros1" else Stores.ROS2_HUMBLE)
+    for name, text in (own_types or {}).items():
+        store.register(get_types_from_msg(text, name))
     if kind == "ros1":
         writer, serialize = rosbag1.Writer(path), store.serialize_ros1
     else:

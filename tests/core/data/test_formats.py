@@ -33,6 +33,7 @@ from tests.logs import (
     write_csv,
     write_ulog,
 )  # fmt: skip
+from tests.support import fawac
 
 ARRAYS = {key: array for key, array in ROVER.arrays().items() if key != "next_observations"}
 JOINTS = ("east", "north", "speed")
@@ -111,8 +112,15 @@ def test_ulog_with_instances_arrays_and_unused_channels(tmp_path):
     assert_rover(read(tmp_path, **keys))
 
 
-@pytest.mark.parametrize("version", ["v2.1", "v3.0"])
-def test_lerobot_with_its_names_and_a_done_flag_that_stays_up(tmp_path, version):
+@pytest.mark.parametrize(
+    ("version", "motors"),
+    [
+        ("v2.1", {"motors": ["left", "right"]}),
+        ("v3.0", {"right": 1, "left": 0}),
+        ("v3.0", [["left", "right"]]),
+    ],
+)
+def test_lerobot_with_its_names_and_a_done_flag_that_stays_up(tmp_path, version, motors):
     left = np.repeat(ROVER.lengths, ROVER.lengths) - STEP
     frames = pa.table(
         {
@@ -135,12 +143,12 @@ def test_lerobot_with_its_names_and_a_done_flag_that_stays_up(tmp_path, version)
     features = {
         "observation.state": {"dtype": "float32", "names": list(JOINTS)},
         "observation.images.top": {"dtype": "image", "names": ["height", "width", "channels"]},
-        "action": {"dtype": "float32", "names": {"motors": ["left", "right"]}},
+        "action": {"dtype": "float32", "names": motors},
     }
     info = {"codebase_version": version, "total_frames": len(ROVER), "features": features}
-    (tmp_path / "meta/info.json").write_text(json.dumps(info))
+    (tmp_path / "meta/info.json").write_text(json.dumps(info | {"fps": 25}))
     dataset = assert_rover(read(tmp_path, cost="observation.state.speed > 0.6005"))
-    assert dataset.names.action == ("action.left", "action.right")
+    assert dataset.names.action == ("action.left", "action.right") and dataset.step_seconds == 0.04
     next(tmp_path.glob("data/*/*")).unlink()
     assert "frames that it lists" in read(tmp_path, cost=0).notes[0]
 
@@ -241,7 +249,7 @@ def test_excel_with_a_title_dates_flags_and_a_sheet_of_notes(tmp_path):
     assert_rover(read(tmp_path / "log.xlsx"))
     book["April"]["B9"] = "#DIV"
     book.save(tmp_path / "log.xlsx")
-    assert "(sheet 'April'): 'obs_east', line 9" in refusal(tmp_path / "log.xlsx")
+    assert "(sheet 'April'): 'obs_east', line 9" in refusal(tmp_path / "log.xlsx", ignore="when")
 
 
 MATLAB = {
@@ -347,3 +355,52 @@ def test_a_folder_may_mix_formats_packings_and_subfolders_with_other_files(tmp_p
     )
     (tmp_path / "e.csv.2.gz").write_bytes((tmp_path / "e.csv.2.gz").read_bytes()[:-20])
     assert "e.csv.2.gz is truncated" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "advice"),
+    [
+        ("00000012.BIN", b"\xa3\x95\x80\x80\x59FMT\0BBnNZ", "mavlogdump.py"),
+        ("flight.log", b"FMT, 128, 89, FMT, BBnNZ, Type,Length,Name", "mavlogdump.py"),
+        ("log.mcap", b"\x89MCAP0\r\n\x01\x0c" + bytes(11) + b"\x04\0\0\0mcap", "not of ROS 2"),
+        ("log.mf4", b"MDF     4.10    ", "asammdf"),
+        ("log.wpilog", b"WPILOG\0\x01", "AdvantageScope"),
+        ("log.blf", b"LOGG\x90\0\0\0", "DBC"),
+        ("candump.log", b"(1776000000.123456) can0 1A0#DEADBEEF\n", "DBC"),
+        ("log.asc", b"date Tue Apr 14 10:00:00 2026\r\nbase hex  timestamps absolute", "DBC"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named_with_the_way_to_convert_it(
+    tmp_path, name, start, advice
+):
+    (tmp_path / name).write_bytes(start)
+    assert advice in refusal(tmp_path / name) and advice in refusal(tmp_path)
+    if not name.endswith(".mcap"):
+        write_csv(tmp_path / "log.csv", table())
+        assert advice in assert_rover(read(tmp_path)).notes[0]
+
+
+def test_no_file_in_a_folder_is_left_out_without_a_word(tmp_path):
+    write_csv(tmp_path / "a.csv", rows_of(table(), EPISODE < 3))
+    write_csv(tmp_path / "b.txt", rows_of(table(), EPISODE >= 3), delimiter=" ")
+    others = {
+        "README.txt": "Runs of March.",
+        "settings.json": "{\n",
+        "a.csv.bak": "",
+        "top.png": "",
+    }
+    for name, text in others.items():
+        (tmp_path / name).write_text(text)
+    openpyxl.Workbook().save(tmp_path / "blank.xlsx")
+    notes = " ".join(assert_rover(read(tmp_path)).notes)
+    assert all(name in notes for name in ("a.csv.bak", "top.png", "blank.xlsx", "README.txt"))
+    assert "settings.json" in notes
+
+
+def test_a_workbook_with_no_header_cannot_be_mapped(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ROVER.observations.tolist():
+        book.active.append(row)
+    book.save(tmp_path / "log.xlsx")
+    assert "Put column names" in fawac("data", "map", tmp_path / "log.xlsx", status=2).stderr
+    assert "no rows under a header" in fawac("data", "map", tmp_path, status=2).stderr

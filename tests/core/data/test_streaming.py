@@ -73,6 +73,6 @@ def test_a_missing_value_stays_in_its_episode_and_a_bad_one_is_placed_in_the_fil
     assert np.flatnonzero(joined(stretches, "missing")).tolist() == [300]
     assert sum(not each.continues for each in stretches) == 3
 
-    east[300] = "oops"
+    east[300] = "1,234"
     with pytest.raises(DataError, match="line 302"):
         stream(write(tmp_path / "log.csv", COLUMNS | {"obs_east": east}))

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 from fawac.data.formats.text import delimited
+from fawac.data.reader import starter_map
 from tests.logs import (
     ACTED,
     OBSERVED,
     ROVER,
     SECONDS,
     assert_rover,
+    dates,
+    formulas,
     read,
     refusal,
     rover,
@@ -200,3 +203,61 @@ def test_an_odd_line_far_beyond_the_first_block(log, monkeypatch, odd, message):
         assert message in refusal(log)
     else:
         assert_rover(read(log), episodes)
+
+
+@pytest.mark.parametrize("form", ["{}", "{:>22}", "{}  "])
+@pytest.mark.parametrize("start", ["", "# "])
+def test_columns_separated_by_spaces(log, form, start):
+    rows = [line.split(",") for line in lines_of(log, table())]
+    log.write_text(start + "".join(" ".join(map(form.format, row)) + "\n" for row in rows))
+    assert_rover(read(log))
+
+
+def test_a_date_with_a_space_among_such_columns_shifts_nothing(log):
+    lines = lines_of(log, {"when": ["2026-03-01 10:00:00"] * len(ROVER)} | table())
+    log.write_text("\n".join(lines).replace(",", " "))
+    assert "10 cells under a header of 9" in refusal(log)
+
+
+@pytest.mark.parametrize("row", [0, 1, 40])
+@pytest.mark.parametrize("name", ["note", "operator's\nnote"])
+def test_a_quoted_line_break(log, row, name):
+    notes = np.where(np.arange(len(ROVER)) == row, 'belt changed,\n"restarted"\n1,2', "ok")
+    assert not assert_rover(read(write_csv(log, {name: notes} | table()))).notes
+
+
+@pytest.mark.parametrize(
+    "below", [["Total,1,2,3,4,5,6,7"], [",,,,,,,", "SUM:,1,2,3,4,5,6,7", "Mean,1,,,,,,"]]
+)
+def test_rows_of_totals_are_left_out_by_their_line(log, below):
+    log.write_text("\n".join([*lines_of(log, table()), *below, ""]))
+    assert f"from line {len(ROVER) + len(below) // 2 + 2}." in assert_rover(read(log)).notes[0]
+
+
+def test_a_last_row_with_a_label_of_the_logs_own_is_kept_and_one_with_no_time_is_named(log):
+    assert_rover(read(write_csv(log, {"mode": ["max"] * len(ROVER)} | table())))
+    lines = lines_of(log, {"time": dates(SECONDS)} | table())
+    log.write_text("\n".join([*lines, "All runs,9,1,2,3,4,5,6,7", ""]))
+    assert f"line {len(ROVER) + 2}" in refusal(log)
+    assert f"line {len(ROVER) + 2}" in refusal(log, time="time")
+
+
+@pytest.mark.parametrize("tables", ["one", "several"])
+def test_influxdbs_annotated_csv(log, tables):
+    lines = []
+    for number, tag in enumerate(OBSERVED + ACTED):
+        more = ",line" * (tables == "several" and number % 2)
+        if tables == "several" or not number:
+            lines += ["#group,false,false,false,false,true" + more.replace("line", "true")]
+            lines += [
+                "#datatype,string,long,dateTime:RFC3339,double,string"
+                + more.replace("line", "string")
+            ]
+            lines += ["#default,_result,,,," + more[:1], ",result,table,_time,_value,_field" + more]
+        readings = zip(dates(SECONDS), table()[tag], strict=True)
+        lines += [f",,{number},{time}Z,{value},{tag}{more}" for time, value in readings]
+        lines += [""] * (tables == "several")
+    log.write_text("\n".join(lines), newline="\r\n")
+    keys = {"observation": OBSERVED, "action": ACTED, **formulas("obs_speed", "act_left")}
+    assert_rover(read(log, time="_time", signal="_field", value="_value", **keys))
+    assert 'signal = "_field"' in starter_map([log])
