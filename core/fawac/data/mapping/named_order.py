@@ -108,7 +108,7 @@ def _list_by_names(signal: Signal, names: Signal) -> Signal:
     values = np.full((len(signal), len(labels)), np.nan)
     for code, order in enumerate(orders):
         rows = np.flatnonzero(codes == code)
-        values[np.ix_(rows, [labels.index(name) for name in order])] = signal.values[rows]
+        values[rows[:, None], [labels.index(name) for name in order]] = signal.values[rows]
     return replace(signal, values=values, labels=labels, is_named_by_place=True)
 
 
