@@ -51,5 +51,6 @@ class AsyncClient(ClientBase):
         await self._backend.start()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, _type: object = None, error: object = None, *_: object) -> None:
+        self._note_exit(error)
         await self.close()

@@ -52,8 +52,11 @@ class Backend(Protocol):
     async def policies(self) -> list[Policy]:
         """Return the policies that can be run."""
 
-    async def close(self) -> None:
-        """Send what can be sent, save the rest, and let go of threads and connections."""
+    async def close(self, on_purpose: bool = True) -> None:
+        """Send what can be sent, save the rest, and let go of threads and connections.
+
+        Unless that is `on_purpose`, the server is left to find the robot missing.
+        """
 
     def disable_after_fork(self) -> None:
         """In a forked child, see that nothing runs when the process exits."""

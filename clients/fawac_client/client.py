@@ -34,6 +34,7 @@ class ClientBase:
     _is_async: bool
     _remote_backend = RemoteBackend
     _is_inherited = False  # By a forked child.
+    _has_crashed = False
 
     def __init__(
         self,
@@ -221,7 +222,11 @@ class ClientBase:
 
     async def _close(self) -> None:
         if not self._is_inherited:
-            await self._backend.close()
+            await self._backend.close(on_purpose=not self._has_crashed)
+
+    def _note_exit(self, error: object) -> None:
+        """Note how a `with` block ended. Ctrl-C and `sys.exit` are on purpose; an error is not."""
+        self._has_crashed = isinstance(error, Exception)
 
     def _disable_after_fork(self) -> None:
         """Called in a forked child: from then on `close` does nothing, and other calls raise."""
@@ -341,5 +346,6 @@ class Client(ClientBase):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _type: object = None, error: object = None, *_: object) -> None:
+        self._note_exit(error)
         self.close()

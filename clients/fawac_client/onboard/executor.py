@@ -292,8 +292,8 @@ class LocalExecutor:
         await self.start()
         return self.runtime.policies()
 
-    async def close(self) -> None:
-        await run_blocking(self._is_async, self.runtime.close)
+    async def close(self, on_purpose: bool = True) -> None:
+        await run_blocking(self._is_async, lambda: self.runtime.close(on_purpose))
 
     def disable_after_fork(self) -> None:
         atexit.unregister(self.runtime.close)

@@ -76,6 +76,7 @@ class RemoteBackend:
         self._transport = transport(endpoint, deadline, streaming, wait_for_ready)
         self._check_ins = CheckIns(endpoint, options.robot_id)
         self._is_known = False  # Whether the server may have heard of this robot.
+        self._is_in_episode = False
         # A client that is dropped without being closed is missing, as if its process had died.
         weakref.finalize(self, self._check_ins.abandon).atexit = False
 
@@ -96,7 +97,6 @@ class RemoteBackend:
 
     async def act(self, episode: EpisodeState, inputs: StepInput) -> Decision:
         request = self._request(episode, inputs)
-        self._check_ins.idle_since = inf
         due = time.monotonic() + self.deadline
         answer = await self._ask(request, due)
 
@@ -114,8 +114,11 @@ class RemoteBackend:
         if isinstance(answer, CallError):
             if self._fallback_handler is None:
                 raise answer
+            self._is_in_episode = True
             return self._fallback_handler.take_over(episode, inputs, answer)
         self._endpoint.refusals = 0
+        self._is_in_episode = True
+        self._check_ins.idle_since = inf
         self._is_known = True
         return self._accept(episode, inputs, answer)
 
@@ -184,6 +187,7 @@ class RemoteBackend:
     def end(self, ending: EndEpisodeRequest) -> None:
         ending.checks_in = True
         self._outcomes.add(ending)
+        self._is_in_episode = False
         self._check_ins.note_idle()
 
     async def deliver(self) -> bool:
@@ -219,6 +223,8 @@ class RemoteBackend:
                 self._outcomes.drop_first()
                 self._check_ins.seconds = reply.check_in_seconds or None
                 self._is_known = True
+                if not self._is_in_episode:  # An earlier process may have saved that outcome.
+                    self._check_ins.note_idle()
         except grpc.RpcError as error:
             self._handle_refusal(CallError.of(self._endpoint.address, error))
 
@@ -251,13 +257,14 @@ class RemoteBackend:
             raise CallError.of(self._endpoint.address, error) from None
         return list(reply.policies)
 
-    async def close(self) -> None:
+    async def close(self, on_purpose: bool = True) -> None:
         try:
             await self.flush()
         finally:
             self._outcomes.close()
             await run_blocking(self._is_async, self._check_ins.stop)
-            await self._say_closing()
+            if on_purpose:
+                await self._say_closing()
             await self._transport.disconnect()
 
     async def _say_closing(self) -> None:

@@ -31,9 +31,9 @@ class _BackgroundBackend(RemoteBackend):
         except CallError as error:
             log.error("An outcome was refused. %s", error)
 
-    async def close(self) -> None:
+    async def close(self, on_purpose: bool = True) -> None:
         self._thread.shutdown()
-        await super().close()
+        await super().close(on_purpose)
 
 
 class BackgroundClient(Client):
