@@ -86,9 +86,9 @@ class AdminClient:
         request = pb.GetIncidentRequest(id=incident_id)
         return str(self._call(self._stub.GetIncident, request).incident_json)
 
-    def acknowledge(self, incident_id: str, note: str = "") -> None:
-        """Say that someone is dealing with an incident. It and its repeats then page nobody."""
-        request = pb.AcknowledgeIncidentRequest(id=incident_id, note=note)
+    def acknowledge(self, incident_id: str, note: str = "", undo: bool = False) -> None:
+        """Say that someone is dealing with an incident, which stops its pages; or `undo` that."""
+        request = pb.AcknowledgeIncidentRequest(id=incident_id, note=note, undo=undo)
         self._call(self._stub.AcknowledgeIncident, request)
 
     def mark_false_alarm(self, incident_id: str, note: str = "", undo: bool = False) -> None:

@@ -53,7 +53,7 @@ class Service:
         self._store = AsyncStore(config.database, metrics.database_up)
         self._mutes = Mutes(self._store, config.repeat_seconds)
         self.pagers = Pagers(config, metrics, self._mutes.covers)
-        self._mutes.on_change = self.pagers.review
+        self._mutes.on_change = self._review_pages
         self.incidents = Incidents(config, self._store)
         self._recent = RecentIncidents(config.repeat_seconds)
         self.alerts = Alerts(
@@ -144,6 +144,7 @@ class Service:
             self.fleet.sweep()
             self.reports.early.sweep()
             self.connections.sweep()
+            self.alerts.separate_lasting_repeats(self.config.abandon_seconds / 2)
         self._mutes.expire()
         self._recent.sweep()
         self._watch_database()
@@ -168,6 +169,10 @@ class Service:
 
     async def _learn_of_incidents(self) -> None:
         self._recent.note_stored(await self.incidents.changed_elsewhere())
+
+    def _review_pages(self) -> None:
+        self.pagers.review()
+        self.alerts.note_unmuted()
 
     async def _sweep_robots(self) -> None:
         if not self.is_stopping:

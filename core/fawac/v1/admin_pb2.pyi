@@ -51,6 +51,7 @@ class WatchAlertsResponse(_message.Message):
     UNIX_TIME_FIELD_NUMBER: _builtins.int
     INCIDENT_FIELD_NUMBER: _builtins.int
     IS_REPEAT_FIELD_NUMBER: _builtins.int
+    ENDING_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """infeasible, out_of_distribution, unexpected_response, budget_at_risk, budget_spent, bad_signal,
     silent, arm_stopped, sample_ratio, policy_over_limit, policy_missing, outdated_policy,
@@ -67,6 +68,8 @@ class WatchAlertsResponse(_message.Message):
     """The id under which it is kept. Repeats of one fault on one robot share it."""
     is_repeat: _builtins.bool
     """Its incident has paged before."""
+    ending: _builtins.str
+    """As it resolves: recovered; ended, with its episode; or lost, which is no recovery."""
     def __init__(
         self,
         *,
@@ -79,10 +82,11 @@ class WatchAlertsResponse(_message.Message):
         unix_time: _builtins.float = ...,
         incident: _builtins.str = ...,
         is_repeat: _builtins.bool = ...,
+        ending: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["episode_id", b"episode_id", "firing", b"firing", "incident", b"incident", "is_repeat", b"is_repeat", "kind", b"kind", "message", b"message", "policy", b"policy", "robot_id", b"robot_id", "unix_time", b"unix_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ending", b"ending", "episode_id", b"episode_id", "firing", b"firing", "incident", b"incident", "is_repeat", b"is_repeat", "kind", b"kind", "message", b"message", "policy", b"policy", "robot_id", b"robot_id", "unix_time", b"unix_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -184,17 +188,21 @@ class AcknowledgeIncidentRequest(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     NOTE_FIELD_NUMBER: _builtins.int
+    UNDO_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     note: _builtins.str
+    undo: _builtins.bool
+    """Take the acknowledgement back."""
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
         note: _builtins.str = ...,
+        undo: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "note", b"note"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "note", b"note", "undo", b"undo"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

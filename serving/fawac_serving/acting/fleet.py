@@ -134,7 +134,7 @@ class Fleet:
             self._active.move_to_end(key)
         else:
             self._active[key] = self._silent.pop(key)
-            episode.note_peak(SILENT, _silence_of(episode, now), self._alerts)
+            episode.note_peak(SILENT, _time_without_a_call(episode, now), self._alerts)
             episode.resolve(SILENT, "The robot is back.", self._alerts)
             episode.last_seen = now
             self._note_running(episode)
@@ -332,7 +332,7 @@ class Fleet:
             # With no episode ids, a robot cannot say that it means to pause.
             self._note_robot(episode.as_robot("missing" if episode.episode_id else "idle"))
         if episode.episode_id:
-            peak = _silence_of(episode, now)
+            peak = _time_without_a_call(episode, now)
             clips = episode.runner.start_clips([SILENT])
             episode.apply(
                 Changes([Event(SILENT, True, peak.message, peak)], (), clips), self._alerts
@@ -363,7 +363,7 @@ class Fleet:
         episode.flush_black_boxes(self._alerts)
         self._noted_at.pop(episode, None)
         if SILENT in episode.alerts:
-            episode.note_peak(SILENT, _silence_of(episode, time.monotonic()), self._alerts)
+            episode.note_peak(SILENT, _time_without_a_call(episode, time.monotonic()), self._alerts)
             is_back = ending == "ended"
             episode.resolve(SILENT, why, self._alerts, age, "recovered" if is_back else ending)
         for kind in list(episode.alerts):
@@ -371,11 +371,12 @@ class Fleet:
         return episode
 
 
-def _silence_of(episode: Episode, now: float) -> Peak:
+def _time_without_a_call(episode: Episode, now: float) -> Peak:
     """Return the figures of an episode's `silent` alert, at a monotonic time."""
     seconds = now - episode.last_seen
     message = f"No call for {seconds:.1f} s, at step {episode.monitor.totals.steps}."
-    return Peak(seconds, 0, message)
+    closed = " It closed its client without ending the episode." * episode.is_closed
+    return Peak(seconds, 0, message + closed)
 
 
 def _oldest_idle_key(episodes: OrderedDict[Key, Episode], moment: float) -> Key | None:

@@ -77,13 +77,14 @@ class Operator:
         if not self.store.in_use:
             raise NotFoundError(f"This server has no {what} yet.")
 
-    async def acknowledge(self, incident_id: str, note: str = "") -> None:
-        """Say that someone is dealing with an incident, which stops its pages."""
+    async def acknowledge(self, incident_id: str, note: str = "", undo: bool = False) -> None:
+        """Say that someone is dealing with an incident, which stops its pages; or `undo` that."""
         key = _id(incident_id)
         note = _note(note)
         await self._require_stored("incidents")
         await self._change(
-            f"acknowledged {key!r}", lambda store: store.actions.acknowledge(key, self.name, note)
+            f"{'took back the acknowledgement of' if undo else 'acknowledged'} {key!r}",
+            lambda store: store.actions.acknowledge(key, self.name, note, undo),
         )
 
     async def mark_false_alarm(self, incident_id: str, note: str = "", undo: bool = False) -> None:
@@ -102,7 +103,7 @@ class Operator:
         kind = kind.strip().lower()
         if not (robot_id or kind):
             raise InvalidRequestError(
-                "Name a robot, a kind or both. Not every page can be silenced."
+                "Name a robot, a kind or both. One silence cannot cover everything."
             )
         if kind not in ("", *KINDS):
             raise InvalidRequestError(

@@ -34,7 +34,7 @@ class _Missing(NamedTuple):
     last_contact: float
 
 
-def _silence_of(seconds: float) -> Peak:
+def _time_without_a_call(seconds: float) -> Peak:
     return Peak(seconds, 0, f"No call for {seconds:.0f} s, and it did not close its client.")
 
 
@@ -82,6 +82,9 @@ class RobotRegistry:
             if not robot.pages_if_missing:
                 patience = max(patience, self._config.abandon_seconds)
             robot.missing_at = robot.last_contact + patience
+        elif robot.state == "missing" and self._alerts.is_muted(self._alert_for(robot)):
+            # Its episode's alert pages nobody. Once that is over, see whether the silence is.
+            robot.missing_at = time.time() + self._config.abandon_seconds
 
         if earlier := self._waiting.get(robot.robot_id):
             for name in KEPT_UNLESS_GIVEN:
@@ -109,28 +112,38 @@ class RobotRegistry:
         self._give_up_on_the_long_missing()
         if not self._store.in_use:
             return
+        has_paused = time.monotonic() > self._swept_at + OUTAGE_SECONDS
         await self.flush()
         self._expected_robots = await self._store.run(lambda store: store.robots.count_expected())
         await self._resolve_those_back_elsewhere()
 
         # After a start or an outage, robots get time to call, and other replicas to write that.
         now = time.monotonic()
-        if now > self._swept_at + OUTAGE_SECONDS:
+        if has_paused:
             self._sweeping_since = now
         self._swept_at = now
         if now < self._sweeping_since + (MISSED_CHECK_INS - 1) * self.check_in_seconds:
             return
-        for robot in await self._store.run(
-            lambda store: store.robots.mark_missing(MOST_MISSING_AT_ONCE)
-        ):
-            if robot.pages_if_missing and robot.robot_id not in self._waiting:
-                self._fire(robot)
+        found = await self._store.run(lambda store: store.robots.mark_missing(MOST_MISSING_AT_ONCE))
+        if done := [robot.robot_id for robot in found if self._report_missing(robot)]:
+            await self._store.run(lambda store: store.robots.confirm_missing(done))
+        self._swept_at = time.monotonic()
 
-    def _fire(self, robot: Robot) -> None:
-        peak = _silence_of(time.time() - robot.last_contact)
-        alert = Alert(SILENT, self._loaded_policy(robot.policy or ""), peak.message, robot.robot_id)
-        if robot.robot_id not in self._missing and self._alerts.fire(alert, peak):
+    def _alert_for(self, robot: Robot) -> Alert:
+        message = _time_without_a_call(time.time() - robot.last_contact).message
+        return Alert(SILENT, self._loaded_policy(robot.policy or ""), message, robot.robot_id)
+
+    def _report_missing(self, robot: Robot) -> bool:
+        """Raise `silent` if that is due. Return False while a silence still owes it a page."""
+        if not robot.pages_if_missing or robot.robot_id in self._waiting:
+            return True
+        alert = self._alert_for(robot)
+        is_muted = self._alerts.is_muted(alert)
+        is_on_record = robot.robot_id in self._missing or (is_muted and robot.state == "missing")
+        peak = _time_without_a_call(time.time() - robot.last_contact)
+        if not is_on_record and self._alerts.fire(alert, peak):
             self._missing[robot.robot_id] = _Missing(alert, robot.last_contact)
+        return not is_muted
 
     async def _resolve_those_back_elsewhere(self) -> None:
         if not (robot_ids := list(self._missing)[:MAX_WAITING_ROWS]):
@@ -150,7 +163,7 @@ class RobotRegistry:
 
     def _resolve(self, robot_id: str, why: str, ending: Ending) -> None:
         alert, last_contact = self._missing.pop(robot_id)
-        self._alerts.note_peak(alert, _silence_of(time.time() - last_contact))
+        self._alerts.note_peak(alert, _time_without_a_call(time.time() - last_contact))
         self._alerts.resolve(alert, why, ending=ending)
 
     async def listing(self, search: str, most: int) -> list[Robot]:

@@ -73,7 +73,7 @@ class AdminService(FrontEnd):
         self, request: pb.AcknowledgeIncidentRequest, context: Context
     ) -> pb.AcknowledgeIncidentResponse:
         """Say that someone is dealing with an incident."""
-        await self._operator(context).acknowledge(request.id, request.note)
+        await self._operator(context).acknowledge(request.id, request.note, request.undo)
         return pb.AcknowledgeIncidentResponse()
 
     @unary

@@ -67,10 +67,10 @@ class Incident(BaseModel):
         last_fired_at: When the latest did.
         worst_at: When the worst did.
         count: How many alerts have fired.
-        severity: The highest score, as a multiple of its threshold; 0 if it has no score.
+        severity: The highest score, as a multiple of its threshold; for `silent`, the seconds.
         signals: The names of those at fault, the worst first.
         costs: The named costs that it is about.
-        is_paged: Whether any of its alerts fired with no silence in force.
+        is_paged: Whether it has ever fired with its pages not stopped by an operator.
         resolved_at: None while it is open.
         ending: How it ended.
         resolution: Why, in words.

@@ -8,6 +8,7 @@ UNNAMED = "an unnamed operator"
 
 Verb = Literal[
     "acknowledged",
+    "took back the acknowledgement",
     "marked as a false alarm",
     "took off the false-alarm mark",
     "silenced",

@@ -42,6 +42,7 @@ KINDS = (
 TICKETS = (SAMPLE_RATIO, DRIFT)  # These can wait for the morning, and page nobody.
 # The fields that an alert and its incident have in common.
 SHARED_FIELDS = ("kind", "policy", "robot_id", "episode_id", "message")
+SEPARATED_AT_ONCE = 100
 MAX_WATCHERS = 32
 WATCHER_BACKLOG = 10_000
 
@@ -52,7 +53,8 @@ log = logging.getLogger(__name__)
 class Alert:
     """An alert as it fires or, with `firing` false, resolves.
 
-    `incident` is its incident's id. It `is_repeat` if that incident has paged before.
+    `incident` is its incident's id. It `is_repeat` if that incident has paged before. `ending`
+    says how it resolved.
     """
 
     is_urgent: ClassVar[bool] = False  # Whether it must not wait behind its robot's other alerts.
@@ -66,6 +68,7 @@ class Alert:
     unix_time: float = field(default_factory=time.time)
     incident: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
     is_repeat: bool = False
+    ending: Ending = ""
 
     @property
     def key(self) -> tuple[str, ...]:
@@ -125,10 +128,12 @@ class Alerts:
         self._forward = forward
         self.incidents = incidents
         self._recent = recent or RecentIncidents(seconds=0)
-        self._is_muted = is_muted
+        self.is_muted = is_muted
         self._open_incidents: dict[str, Incident] = {}
         self._open_alerts_of: Counter[str] = Counter()  # By incident.
         self._watchers: set[asyncio.Queue[Alert]] = set()
+        # The open `silent` alerts that are repeats, with the monotonic time of each; oldest first.
+        self._silent_repeats: dict[tuple[str, ...], float] = {}
 
     def fire(self, alert: Alert, peak: Peak | None = None) -> Incident | None:
         """Raise an alert and return its incident, or None if it is firing already."""
@@ -141,7 +146,9 @@ class Alerts:
 
         incident = self._incident_for(alert, peak)
         alert = replace(alert, incident=incident.id, is_repeat=incident.is_paged)
-        incident.is_paged |= not self._is_muted(alert)
+        incident.is_paged |= not self.is_muted(alert)
+        if alert.kind == SILENT and incident.count > 1:
+            self._silent_repeats[key] = time.monotonic()
         self.open[key] = alert
         self._open_incidents[incident.id] = incident
         self._open_alerts_of[incident.id] += 1
@@ -164,6 +171,7 @@ class Alerts:
             return new
 
         earlier = self._open_incidents.get(earlier.id, earlier)
+        earlier.is_paged &= earlier.ending != "lost"  # Its server may have died before the page.
         earlier.count += 1
         earlier.fired_at = min(earlier.fired_at, alert.unix_time)
         # It always rises, since by that the database tells a newer state from an older one.
@@ -187,6 +195,7 @@ class Alerts:
         if fired is None:
             return
         self._metrics.open_alerts.labels(alert.policy, alert.kind).dec()
+        self._silent_repeats.pop(alert.key, None)
         moment = time.time() - age
         self._open_alerts_of[fired.incident] -= 1
         is_last = not self._open_alerts_of[fired.incident]
@@ -197,7 +206,31 @@ class Alerts:
             incident.resolution = why
             incident.ending = ending
             self._save(incident)
-        self._publish(replace(fired, firing=False, message=why, unix_time=moment), pages=is_last)
+        ended = replace(fired, firing=False, message=why, unix_time=moment, ending=ending)
+        self._publish(ended, pages=is_last)
+
+    def separate_lasting_repeats(self, seconds: float) -> None:
+        """Give a `silent` repeat that lasts these seconds an incident of its own, which pages.
+
+        Otherwise a robot's death would hide behind a brief dropout that someone has acknowledged.
+        """
+        for key, fired_at in list(islice(self._silent_repeats.items(), SEPARATED_AT_ONCE)):
+            if time.monotonic() < fired_at + seconds:
+                return
+            alert = self.open[key]
+            incident = self._open_incidents[alert.incident]
+            self.resolve(alert, "It stayed silent, which is a new incident.", ending="lost")
+            self._recent.forget(incident)
+            message = f"It has gone silent again, and has now made no call for over {seconds:g} s."
+            self.fire(Alert(SILENT, alert.policy, message, alert.robot_id, alert.episode_id))
+
+    def note_unmuted(self) -> None:
+        """Note which open incidents now page, since a silence or an acknowledgement has ended."""
+        for alert in self.open.values():
+            incident = self._open_incidents[alert.incident]
+            if not incident.is_paged and not self.is_muted(alert):
+                incident.is_paged = True
+                self._save(incident)
 
     def open_incidents(self, most: int) -> list[Incident]:
         """Return the newest of the incidents that are open on this server."""
@@ -212,7 +245,11 @@ class Alerts:
         """Publish the end of another server's alert, unless this one has raised it again."""
         shared = {name: getattr(incident, name) for name in SHARED_FIELDS}
         alert = replace(
-            Alert(**shared), message=incident.resolution, firing=False, incident=incident.id
+            Alert(**shared),
+            message=incident.resolution,
+            firing=False,
+            incident=incident.id,
+            ending=incident.ending,
         )
         if alert.key not in self.open and incident.id not in self._open_incidents:
             self._publish(alert)

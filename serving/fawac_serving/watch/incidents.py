@@ -19,7 +19,7 @@ MAX_LISTED = 1000
 # A server renews its open incidents this often. Those that miss a few are resolved by another.
 HEARTBEAT_SECONDS = 2.0
 ORPHAN_SECONDS = 15.0
-REREAD_SECONDS = 2.0  # For a slow commit, and for replicas whose clocks differ.
+REREAD_SECONDS = 7.0  # For the slowest commit, and for replicas whose clocks differ.
 PRUNING_SECONDS = 600.0
 PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
 ESTIMATED_ROW_BYTES = 1000  # An incident with its header, but without its black box.

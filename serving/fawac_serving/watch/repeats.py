@@ -55,6 +55,10 @@ class RecentIncidents:
         if len(self._by_fault) > MOST_FAULTS:
             self._by_fault.popitem(last=False)
 
+    def forget(self, incident: Incident) -> None:
+        """See that the next alert of this incident's fault is no repeat."""
+        self._by_fault.pop(fault_of(incident) or (), None)
+
     def note_stored(self, incidents: Iterable[Incident]) -> None:
         """Remember what other servers have stored, unless this one has seen a later repeat."""
         for stored in incidents:

@@ -83,7 +83,8 @@ def format_state(incident: Incident) -> str:
     """Return "open", or how the incident ended and how long it had lasted."""
     if incident.resolved_at is None:
         return "open"
-    return f"{ENDING_WORDS.get(incident.ending, 'resolved')} {format_duration(incident)}"
+    span = " of repeats" if incident.count > 1 else ""
+    return f"{ENDING_WORDS.get(incident.ending, 'resolved')} {format_duration(incident)}{span}"
 
 
 def format_handling(incident: Incident) -> str:

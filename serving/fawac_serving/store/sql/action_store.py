@@ -18,7 +18,7 @@ from fawac_serving.store.sql.schema import fleet, incidents, operator_actions, s
 MOST_SILENCES = 1000
 
 
-def _record(connection: sa.Connection, operator: str, verb: Verb, **about: Any) -> None:
+def _add_to_record(connection: sa.Connection, operator: str, verb: Verb, **about: Any) -> None:
     action = OperatorAction(at=time.time(), operator=operator, verb=verb, **about)
     connection.execute(operator_actions.insert().values(action.model_dump()))
 
@@ -37,10 +37,14 @@ class ActionStore:
     def __init__(self, transaction: Callable[[], AbstractContextManager[sa.Connection]]) -> None:
         self._transaction = transaction
 
-    def acknowledge(self, incident_id: str, operator: str, note: str) -> None:
-        """Acknowledge an incident, or raise NotFoundError."""
-        values = {"acknowledged_at": time.time(), "acknowledged_by": operator}
-        self._change_incident(incident_id, values, operator, "acknowledged", note)
+    def acknowledge(self, incident_id: str, operator: str, note: str, undo: bool) -> None:
+        """Acknowledge an incident, or `undo` that. Raise NotFoundError."""
+        values = {
+            "acknowledged_at": None if undo else time.time(),
+            "acknowledged_by": "" if undo else operator,
+        }
+        verb: Verb = "took back the acknowledgement" if undo else "acknowledged"
+        self._change_incident(incident_id, values, operator, verb, note)
 
     def mark_false_alarm(self, incident_id: str, operator: str, note: str, undo: bool) -> None:
         """Mark an incident as a false alarm, or `undo` that. Raise NotFoundError."""
@@ -63,7 +67,9 @@ class ActionStore:
                 raise NotFoundError(
                     f"There is no incident {incident_id[:40]!r}. `fawac incidents` lists them."
                 )
-            _record(connection, operator, verb, incident_id=incident_id, note=note, **row._mapping)
+            _add_to_record(
+                connection, operator, verb, incident_id=incident_id, note=note, **row._mapping
+            )
 
     def add_silence(self, silence: Silence) -> None:
         """Store a silence, or raise OverloadedError if there are too many."""
@@ -76,7 +82,7 @@ class ActionStore:
             ):
                 raise OverloadedError(f"{MOST_SILENCES:,} silences are in force already. End some.")
             connection.execute(silences.insert().values(silence.model_dump()))
-            _record(connection, silence.operator, "silenced", **about)
+            _add_to_record(connection, silence.operator, "silenced", **about)
 
     def end_silence(self, silence_id: str, operator: str) -> None:
         """End a silence now, or raise NotFoundError."""
@@ -87,17 +93,17 @@ class ActionStore:
                 raise NotFoundError(
                     f"No silence {silence_id[:40]!r} is in force. `fawac silences` lists them."
                 )
-            _record(connection, operator, "ended the silence", **row._mapping)
+            _add_to_record(connection, operator, "ended the silence", **row._mapping)
 
     def retire(self, robot_id: str, operator: str, note: str) -> None:
         """Take a robot off the list. Raise NotFoundError, or ConflictError if it still calls."""
         update = fleet.update().filter_by(robot_id=robot_id)
-        # With no server, only a call that comes after this moment brings it back.
+        # A row that is no server's own is replaced only by a call that comes after this moment.
         update = update.values(state="retired", missing_at=None, server="", as_of=time.time())
-        is_calling = fleet.c.pages_if_missing & fleet.c.missing_at.is_not(None)
+        is_calling = fleet.c.pages_if_missing & fleet.c.state.in_(("running", "idle"))
         with self._transaction() as connection:
             if connection.execute(update.where(~is_calling)).rowcount:
-                _record(connection, operator, "retired", robot_id=robot_id, note=note)
+                _add_to_record(connection, operator, "retired", robot_id=robot_id, note=note)
             elif connection.execute(fleet.select().filter_by(robot_id=robot_id)).first():
                 raise ConflictError(f"{robot_id!r} is still calling. Stop its client first.")
             else:

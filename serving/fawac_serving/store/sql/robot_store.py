@@ -15,6 +15,7 @@ from fawac_serving.store.sql.schema import episodes, fleet, incidents
 RECENT_SECONDS = 3600  # An incident that nobody has acknowledged needs attention for this long.
 MOST_RECENT_INCIDENTS = 5000  # Older ones do not change the order, so that it stays quick.
 MOST_ROBOTS = 100_000
+RETRY_SECONDS = 10.0
 
 _FIELDS = [each.name for each in fields(Robot)]
 _COLUMNS = [fleet.c[name] for name in _FIELDS]
@@ -60,16 +61,27 @@ class RobotStore:
             return connection.scalar(query) or 0
 
     def mark_missing(self, most: int) -> list[Robot]:
-        """Mark and return robots that are overdue. Of several replicas, only one gets each."""
-        is_overdue = fleet.c.missing_at < time.time()
-        overdue = sa.select(fleet.c.robot_id).where(is_overdue).limit(most)
+        """Mark robots that are overdue, and return them as they were. Only one replica gets each.
+
+        Each is overdue again after `RETRY_SECONDS`, unless `confirm_missing` is called for it.
+        """
+        now = time.time()
+        is_overdue = fleet.c.missing_at < now
+        overdue = sa.select(*_COLUMNS).where(is_overdue).order_by(fleet.c.missing_at).limit(most)
         with self._transaction() as connection:
-            robot_ids = connection.scalars(overdue.with_for_update(skip_locked=True)).all()
-            if not robot_ids:  # As it usually is, so that SQLite needs no lock.
+            rows = connection.execute(overdue.with_for_update(skip_locked=True))
+            robots = {row.robot_id: Robot(*row) for row in rows}
+            if not robots:  # As it usually is, so that SQLite needs no lock.
                 return []
-            update = fleet.update().where(fleet.c.robot_id.in_(robot_ids), is_overdue)
-            update = update.values(state="missing", missing_at=None).returning(*_COLUMNS)
-            return [Robot(*row) for row in connection.execute(update)]
+            update = fleet.update().where(fleet.c.robot_id.in_(robots), is_overdue)
+            update = update.values(state="missing", missing_at=now + RETRY_SECONDS)
+            return [robots[each] for each in connection.scalars(update.returning(fleet.c.robot_id))]
+
+    def confirm_missing(self, robot_ids: Collection[str]) -> None:
+        """Note that nobody is still to be paged for these missing robots."""
+        update = fleet.update().where(fleet.c.robot_id.in_(robot_ids), fleet.c.state == "missing")
+        with self._transaction() as connection:
+            connection.execute(update.values(missing_at=None))
 
     def no_longer_missing(self, robot_ids: Collection[str]) -> dict[str, str]:
         """Return the state of each of these robots that is not missing."""

@@ -44,5 +44,7 @@ class Pagers:
 
     def close(self) -> None:
         """Give each a moment to send what it has, and stop it."""
+        for gate in self._gates:
+            gate.close()
         for outbox in self._outboxes:
             outbox.close()

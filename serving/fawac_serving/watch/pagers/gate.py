@@ -23,12 +23,14 @@ class _Followed:
         changed_at: When that came.
         sent: The alert that the pager holds as firing, if it holds one.
         paged_at: When the pager was last sent one; None if it never was.
+        is_inherited: Whether another server paged for it, and this one has said nothing since.
     """
 
     latest: Alert
     changed_at: float
     sent: Alert | None = None
     paged_at: float | None = None
+    is_inherited: bool = False
     timer: asyncio.TimerHandle | None = None
 
 
@@ -57,7 +59,9 @@ class PageGate:
             self._outbox.send(alert)
             return
         if incident is None:
-            incident = _Followed(alert, now, paged_at=now if alert.is_repeat else None)
+            incident = _Followed(
+                alert, now, paged_at=now if alert.is_repeat else None, is_inherited=alert.is_repeat
+            )
             self._followed[alert.incident] = incident
         incident.latest = alert
         incident.changed_at = now
@@ -67,6 +71,12 @@ class PageGate:
         """Decide anew for every incident, since a silence or an acknowledgement has changed."""
         for incident in list(self._followed.values()):
             self._update(incident)
+
+    def close(self) -> None:
+        """Send the endings that were held back in case of a repeat."""
+        for incident in list(self._followed.values()):
+            if not incident.latest.firing:
+                self._end(incident)
 
     def _update(self, incident: _Followed) -> None:
         """Tell the pager what is due, and set a timer for when more may be."""
@@ -95,6 +105,7 @@ class PageGate:
             return paged_at + self._outbox.repeat_after_seconds
         incident.sent = replace(incident.latest, is_repeat=paged_at is not None)
         incident.paged_at = now
+        incident.is_inherited = False
         self._outbox.send(incident.sent)
         return math.inf
 
@@ -105,13 +116,21 @@ class PageGate:
             self._end(incident)
             del self._followed[incident.latest.incident]
             return math.inf
-        if incident.sent and not incident.sent.is_repeat:
+        if incident.is_inherited or (incident.sent and not incident.sent.is_repeat):
             self._end(incident)
         return final_at
 
     def _end(self, incident: _Followed) -> None:
-        if sent := incident.sent:
-            latest = incident.latest
-            ending = replace(sent, firing=False, message=latest.message, unix_time=latest.unix_time)
-            self._outbox.send(ending)
+        latest = incident.latest
+        if sent := incident.sent or (latest if incident.is_inherited else None):
+            self._outbox.send(
+                replace(
+                    sent,
+                    firing=False,
+                    message=latest.message,
+                    unix_time=latest.unix_time,
+                    ending=latest.ending,
+                )
+            )
             incident.sent = None
+            incident.is_inherited = False

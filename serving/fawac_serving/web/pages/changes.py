@@ -18,6 +18,8 @@ from fawac_serving.web.visit import Visit
 
 CHANGE_SECONDS = 12.0  # Longer than the server waits for the database.
 WEIGHT_PREFIX = "weight:"  # A form has such a field for each arm.
+BOUNDS = ("margin", "largest_cost")
+MAX_BOUND = 1e18
 ASKED_ANEW = ("operator", "note", "form_token")  # A link to a confirmation cannot fill these in.
 
 
@@ -33,19 +35,26 @@ def _note(visit: Visit) -> str:
     return visit.fields.get("note", "")
 
 
+def _robot_id(visit: Visit) -> str:
+    return visit.text("robot").replace("\r\n", "\n")  # As a browser sends any line break.
+
+
 def _acknowledge(visit: Visit) -> Change:
-    arguments = {"incident_id": visit.text("id"), "note": _note(visit)}
+    arguments = {
+        "incident_id": visit.text("id"),
+        "note": _note(visit),
+        "undo": bool(visit.text("undo")),
+    }
     return Change("acknowledge", arguments, visit.link_to("incidents", visit.text("id")))
 
 
 def _false_alarm(visit: Visit) -> Change:
-    _, arguments, then = _acknowledge(visit)
-    return Change("mark_false_alarm", arguments | {"undo": bool(visit.text("undo"))}, then)
+    return _acknowledge(visit)._replace(method="mark_false_alarm")
 
 
 def _silence(visit: Visit) -> Change:
     arguments = {
-        "robot_id": visit.text("robot"),
+        "robot_id": _robot_id(visit),
         "kind": visit.text("kind"),
         "seconds": 60 * visit.number("minutes", 0, most=MAX_SILENCE_DAYS * 24 * 60),
         "note": _note(visit),
@@ -66,7 +75,7 @@ def _page_of_silence(visit: Visit) -> str:
 
 
 def _retire(visit: Visit) -> Change:
-    robot_id = visit.text("robot")
+    robot_id = _robot_id(visit)
     return Change(
         "retire", {"robot_id": robot_id, "note": _note(visit)}, visit.link_to("robots", robot_id)
     )
@@ -85,7 +94,8 @@ def _start(visit: Visit) -> Change:
         raise InvalidRequestError("Give a weight to at least one policy besides the control.")
     arms = {control: weights.get(control, 0), **others}
     plan = {"name": visit.text("name").strip(), "unit": visit.text("unit") or "robot", "arms": arms}
-    return Change("start", {"plan": plan}, visit.link("experiments"))
+    bounds = {name: visit.number(name, 0, MAX_BOUND) for name in BOUNDS if visit.text(name)}
+    return Change("start", {"plan": plan | bounds}, visit.link("experiments"))
 
 
 def _of_experiment(visit: Visit, method: str, **arguments: Any) -> Change:

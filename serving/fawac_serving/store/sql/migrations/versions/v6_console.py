@@ -77,7 +77,7 @@ def _extend_incidents() -> None:
         *_required(sa.Double, "last_fired_at", "worst_at", "changed_at", "severity", default="0"),
         *_required(sa.BigInteger, "count", default="1"),
         *_required(sa.JSON, "signals", "costs", default="[]"),
-        *_required(sa.Boolean, "is_paged", default=sa.false()),
+        *_required(sa.Boolean, "is_paged", default=sa.true()),
         *_optional(sa.Double, "acknowledged_at", "false_alarm_at"),
     ):
         op.add_column("incidents", column)
