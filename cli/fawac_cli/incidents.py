@@ -130,12 +130,13 @@ def ack(
     context: typer.Context,
     incident_id: IncidentId,
     note: Note = "",
+    undo: Annotated[bool, Option("--undo", help="Take it back, so that it pages again.")] = False,
     by: By = "",
 ) -> None:
     """Say that you are dealing with an incident. It and its repeats then page nobody."""
     with inherited(remote, context).admin(by) as admin:
-        admin.acknowledge(incident_id, note)
-    print(f"Acknowledged {incident_id}.")
+        admin.acknowledge(incident_id, note, undo)
+    print(f"{incident_id} is no longer acknowledged." if undo else f"Acknowledged {incident_id}.")
 
 
 @app.command("false-alarm")

@@ -1,6 +1,7 @@
 """The `fawac robots` commands: list the robots of every replica, or retire one."""
 
 import json
+from collections import defaultdict
 from typing import Annotated
 
 import typer
@@ -35,6 +36,9 @@ def listing(
 
     with remote.admin() as admin:
         robots = list(map(json.loads, admin.robots(search, limit)))
+        firing = defaultdict(list)
+        for incident in map(json.loads, admin.incidents(only_open=True)):
+            firing[incident["robot_id"]].append(incident["kind"])
     if as_json:
         print_json(robots)
     elif not robots:
@@ -43,14 +47,15 @@ def listing(
         rows = [
             [
                 x["robot_id"],
-                x["state"],
+                {"idle": "between episodes"}.get(x["state"], x["state"]),
+                ", ".join(firing[x["robot_id"]]),
                 format_time(x["last_contact"]),
                 x["policy"] or "",
                 x["version"] or "",
             ]
             for x in robots
         ]
-        print_table(["robot", "state", "last contact", "policy", "version"], rows)
+        print_table(["robot", "state", "open incidents", "last contact", "policy", "version"], rows)
 
 
 @app.command()

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -39,9 +39,11 @@ class ServerFlags:
 
 
 def inherited(remote: ServerFlags, context: typer.Context) -> ServerFlags:
-    """Return a subcommand's flags, or those that stood before it if it has none of its own."""
+    """Return the flags that were typed after a subcommand, and for the rest those before it."""
+    sources = {each.name: context.get_parameter_source(each.name) for each in fields(remote)}
+    typed = [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
     before: ServerFlags = context.obj
-    return before if remote == ServerFlags() else remote
+    return replace(before, **{name: getattr(remote, name) for name in typed})
 
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:

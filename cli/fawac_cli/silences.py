@@ -11,7 +11,7 @@ from fawac.display.times import format_time
 from fawac.display.wording import printable
 from fawac.errors import ConfigError
 from fawac_cli.help import App
-from fawac_cli.options import AsJson, By, Note, print_json, print_table
+from fawac_cli.options import AsJson, By, Note, print_json, print_table, warn
 from fawac_cli.server_flags import ServerFlags, inherited, remote_command
 
 UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
@@ -74,6 +74,8 @@ def add(
     seconds = _seconds(length)
     with inherited(remote, context).admin(by) as admin:
         silence = json.loads(admin.silence(seconds, robot, kind, note))
+        if robot and robot not in (json.loads(each)["robot_id"] for each in admin.robots(robot)):
+            warn(f"No robot {robot!r} is listed. If that is a slip, end this silence.")
     subject = printable(f"{kind or 'every alert'} on {robot or 'every robot'}")
     print(f"Silence {silence['id']}: {subject}, until {format_time(silence['until'])}.")
 
