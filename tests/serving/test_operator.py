@@ -63,6 +63,9 @@ def test_the_commands_record_who_and_when_and_a_repeat_keeps_that(serve, arms, d
     for robot in "abcd":
         infeasible(server, robot, ends=True)
     key = kept(server, "a")[0].id
+    fawac("incidents", "ack", key, *remote)
+    fawac("incidents", "ack", key, "--undo", *remote)
+    assert not kept(server, "a")[0].is_handled
     began = time.time()
     fawac("incidents", "ack", key.upper(), "--note", "Loose plug", "--by", "Åsa", *remote)
     fawac("incidents", *remote, "false-alarm", kept(server, "b")[0].id)

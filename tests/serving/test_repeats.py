@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from fawac_client import Client
+from fawac_client.admin import AdminClient
 from fawac_serving.store.incident import Incident
 from fawac_serving.watch.alerts import Alert
 from fawac_serving.watch.pagers.gate import PageGate
@@ -130,9 +131,9 @@ class Pager:
         self.heard.append("repeat" if alert.firing and alert.is_repeat else alert.firing)
 
 
-def heard_by(pager, *script):
+def heard_by(pager, *script, is_repeat=False):
     """The script holds True and False for a change of the alert, seconds to wait, and mutings."""
-    alert, muted = Alert("infeasible", "a", "", "r"), []
+    alert, muted = Alert("infeasible", "a", "", "r", is_repeat=is_repeat), []
 
     async def play():
         gate = PageGate(pager, lambda _: bool(muted), repeat_seconds=0.2)
@@ -141,6 +142,8 @@ def heard_by(pager, *script):
                 gate.send(replace(alert, firing=step))
             elif isinstance(step, float):
                 await asyncio.sleep(step)
+            elif step == "close":
+                gate.close()
             else:
                 muted[:] = [step] * (step == "mute")
                 gate.review()
@@ -155,6 +158,25 @@ def test_a_pager_that_was_told_of_an_end_hears_when_the_fault_is_back_to_stay():
     assert heard_by(Pager(0.1), *flaps, True, 0.3) == [True, False, "repeat"]
     assert heard_by(Pager(0), *flaps) == [True, False, "repeat"]
     assert heard_by(Pager(0), *flaps, 0.3) == [True, False, "repeat", False]
+
+
+def test_a_pager_is_never_left_believing_that_an_ended_fault_fires():
+    assert heard_by(Pager(0), True, False, True, False, "close") == [True, False, "repeat", False]
+    assert heard_by(Pager(60), True, False, is_repeat=True) == [False]
+
+
+@pytest.mark.slow
+def test_a_death_pages_although_a_dropout_before_it_was_acknowledged(serve, arms):
+    with webhook() as (flag, pages):
+        server = serve(*arms, flag, config="silent_seconds = 0.3\nabandon_seconds = 4")
+        server.act(0, robot_id="r", episode_id="e")
+        eventually(lambda: pages == [("r", True)])
+        with AdminClient(server.address) as admin:
+            admin.acknowledge(kept(server)[0].id)
+        server.act(0, robot_id="r", episode_id="e")
+        eventually(lambda: pages == [("r", True), ("r", False)] * 2)
+    death, dropout = kept(server)
+    assert (death.count, death.ending, death.is_handled, dropout.count) == (1, "lost", False, 2)
 
 
 def test_a_pager_hears_nothing_while_muted_and_then_of_what_still_fires():

@@ -145,3 +145,39 @@ def test_those_that_need_attention_come_first_and_a_search_is_plain_text(serve, 
         admin.acknowledge(kept(server, "b acknowledged")[0].id)
         assert [name[0] for name in robots(server)] == list("dcba")
         assert [len(admin.robots(text)) for text in ("%", "_", "OPEN", "\0")] == [1, 0, 1, 0]
+
+
+@pytest.mark.slow
+def test_a_robot_that_dies_during_a_silence_pages_when_that_ends(serve, arms):
+    with (
+        webhook() as (flag, pages),
+        AdminClient((server := serve(*arms, flag, config=QUICK)).address) as admin,
+    ):
+        silence = json.loads(admin.silence(600, "r"))
+        server.act(0, robot_id="r", episode_id="e")
+        eventually(lambda: [each.ending for each in kept(server)] == ["lost"])
+        assert not pages and not kept(server)[0].is_paged
+        admin.end_silence(silence["id"])
+        eventually(lambda: pages[:1] == [("r", True)])
+
+
+@pytest.mark.parametrize("on_robot", [False, True])
+@pytest.mark.parametrize(("error", "state"), [(KeyError, "idle"), (KeyboardInterrupt, "closed")])
+def test_a_crash_in_a_with_block_is_no_closing(serve, arms, on_robot, error, state):
+    server = serve(*arms)
+    with (
+        pytest.raises(error),
+        Client(server.address, robot_id="r", on_robot=on_robot, deadline=20) as client,
+    ):
+        client.act([0, 0, 0])
+        client.end_episode(0, 0)
+        eventually(lambda: states(server) == {"r": "idle"})
+        raise error
+    assert states(server) == {"r": state}
+
+
+def test_flags_before_a_subcommand_win_over_the_environment(serve, arms, monkeypatch):
+    meant, other = serve(*arms, "--database=1.db"), serve(*arms, "--database=2.db")
+    monkeypatch.setenv("FAWAC_SERVER", other.address)
+    done = fawac("silences", "--server", meant.address, "add", "--robot=r", "--for=1m")
+    assert "No robot 'r' is listed" in done.stderr and "No silences" in fawac("silences").stdout

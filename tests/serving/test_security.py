@@ -56,7 +56,7 @@ def test_every_service_but_health_needs_its_token(serve, arms, tmp_path):
         with pytest.raises(urllib.error.HTTPError, match="401"):
             fetch(server.url, {"Authorization": header})
     for header in (f"Bearer {ADMIN}", f"Basic {base64.b64encode(f'me:{ADMIN}'.encode()).decode()}"):
-        assert "Open alerts" in fetch(server.url, {"Authorization": header})
+        assert "Open incidents" in fetch(server.url, {"Authorization": header})
     assert ROBOT not in server.log.read_text()
 
 
