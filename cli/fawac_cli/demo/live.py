@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import signal
 import tempfile
 import time
 from collections.abc import Iterator
@@ -35,6 +36,8 @@ def run_fleet(seed: int) -> None:
     Raises:
         FawacError: The server did not start, or has stopped.
     """
+    for stopping in (signal.SIGINT, signal.SIGTERM):  # Else its server would outlive it.
+        signal.signal(stopping, signal.default_int_handler)
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fawac-demo-")))
         server = ServerProcess(
