@@ -2,14 +2,16 @@
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
 from fawac.monitor.faults import printable
 from fawac.v1.on_robot_pb2 import Briefing, Offer, RobotStatus
 from fawac_client.onboard.bundle_files import BundleFiles
-from fawac_client.onboard.snapshot import PolicySnapshot
+from fawac_client.onboard.snapshot import CachedPolicy, PolicySnapshot
 
+MOST_REPLACED = 8
 FIRST_PAUSE_SECONDS = 0.5
 LONGEST_PAUSE_SECONDS = 60.0
 
@@ -33,6 +35,9 @@ class BundleCache:
         self.files = BundleFiles(folder)
         self.snapshot = PolicySnapshot(*self.files.read(), named)
         self.failure: Exception | None = None  # Of the last try to fetch what is missing.
+        # Freeing a graph takes a millisecond. So the control loop puts here the one that it stops
+        # running, and the thread lets go of it before the next fetch.
+        self.replaced: deque[CachedPolicy | None] = deque(maxlen=MOST_REPLACED)
         self._changing = threading.Lock()
         self._is_closed = False
         self._wanted = threading.Event()
@@ -78,6 +83,7 @@ class BundleCache:
             self._wanted.clear()
             if self._is_closed:
                 return
+            self.replaced.clear()
             failures = list(filter(None, map(self._obtain, self.snapshot.missing)))
             with self._changing:
                 self.failure = next(iter(failures), None)

@@ -95,6 +95,7 @@ class BundleFiles:
         files = {GRAPH_FILE: graph, MANIFEST_FILE: manifest}
         bundle = verified_bundle(self._folder / offer.manifest_sha256, files.__getitem__)
         held = CachedPolicy(offer, bundle.manifest, SingleRowRuntime(Runtime(bundle)))
+        held.run([0.0] * bundle.manifest.observation_dim)  # A binding's first run is slow.
         self._unsaved[offer.manifest_sha256] = files
         return held
 

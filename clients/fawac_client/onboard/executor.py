@@ -21,7 +21,7 @@ from fawac_client.episode import EpisodeState
 from fawac_client.fallback.handler import FallbackHandler
 from fawac_client.onboard.report_buffer import EpisodeLog
 from fawac_client.onboard.runtime import OnboardRuntime
-from fawac_client.onboard.snapshot import PolicySnapshot
+from fawac_client.onboard.snapshot import CachedPolicy, PolicySnapshot
 
 
 class LocalExecutor:
@@ -51,6 +51,7 @@ class LocalExecutor:
         self._is_async = is_async
         self._log: EpisodeLog | None = None  # Of the current episode, or of its current window.
         self._window: Window | None = None
+        self._policy: CachedPolicy | None = None
 
     async def act(self, episode: EpisodeState, inputs: StepInput) -> Decision:
         if not self.runtime.is_ready:
@@ -187,7 +188,9 @@ class LocalExecutor:
         self._name = assignment.policy
         self._version = assignment.policy_version
         self._is_arm = bool(assignment.experiment)
-        _, manifest, self._model = snapshot.policies[self._name]
+        if snapshot.policies[self._name] is not self._policy:
+            self.runtime.cache.replaced.append(self._policy)
+        _, manifest, self._model = self._policy = snapshot.policies[self._name]
         self._names = manifest.names
         self._size = manifest.observation_dim
         self._shield = shield
