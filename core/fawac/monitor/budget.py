@@ -27,24 +27,28 @@ class CostBudget:
         spent: The cost that the limit bounds; see `note`.
         limit_used: That as a share of the limit.
         cost_forecast: The cost of the episode, or of its window, so far plus the cost ahead.
+        usual: The policy's usual cost of a step and its usual V_c, if the bundle knows them.
+        largest_step: The most that a step can cost.
+        largest_ahead: The most of the cost ahead that the forecast counts.
+        shield_budget: The shield takes over where the cost is heading for more.
     """
 
     __slots__ = (
         "_excess_share",
         "_gamma",
-        "_largest_ahead",
-        "_largest_step",
-        "_shield_budget",
-        "_usual",
         "cost_forecast",
         "cost_value",
         "forecast_weight",
         "history",
         "kappa",
+        "largest_ahead",
+        "largest_step",
         "limit",
         "limit_used",
         "name",
+        "shield_budget",
         "spent",
+        "usual",
         "value_weight",
     )
 
@@ -65,17 +69,17 @@ class CostBudget:
         self.forecast_weight = (manifest.cost_limit or manifest.kappa or TINY) / scale
 
         self._gamma = manifest.gamma
-        self._largest_step = cost.largest_step_cost
+        self.largest_step = cost.largest_step_cost
         self._excess_share = parameters.excess_value_share
         usual = manifest.monitor.usual_of(self.name) if manifest.monitor else None
-        self._usual = (usual.cost, usual.cost_value) if usual else None
+        self.usual = (usual.cost, usual.cost_value) if usual else None
         # Spreading V_c evenly stretches each of its spikes over the episode, so that is capped.
-        self._largest_ahead = inf if usual else (1 - parameters.least_budget_share) * self.limit
+        self.largest_ahead = inf if usual else (1 - parameters.least_budget_share) * self.limit
 
         reserve = parameters.shield_reserve
         if not has_response_model(manifest):
             reserve = parameters.shield_reserve_without_response_model
-        self._shield_budget = (1 - reserve) * (as_sent(scale) if own_limit is None else self.limit)
+        self.shield_budget = (1 - reserve) * (as_sent(scale) if own_limit is None else self.limit)
 
     def note(self, totals: EpisodeTotals) -> float:
         """Note the totals' cost in the history, and return the part of it that the limit bounds.
@@ -107,9 +111,9 @@ class CostBudget:
             scored_cost = self.history.latest(step % length)
             shield_forecast = max(spent, self._sliding_forecast(cost_value))
 
-        largest = self._largest_ahead
+        largest = self.largest_ahead
         self.cost_forecast = scored_cost + (largest if largest < ahead else ahead)
-        return not shield_forecast <= self._shield_budget
+        return not shield_forecast <= self.shield_budget
 
     def _sliding_forecast(self, cost_value: float) -> float:
         """Return the cost that the sliding window will hold half a window from now."""
@@ -129,14 +133,14 @@ class CostBudget:
         # Conditions, since max() and min() would be most of this function's time at every step.
         length = self.history.length
         steps_left = length - step if step < length else 1
-        if self._usual:
-            usual_cost, usual_value = self._usual
+        if self.usual:
+            usual_cost, usual_value = self.usual
             ahead = usual_cost * steps_left + self._excess_share * (cost_value - usual_value)
             ahead = 0 if ahead < 0 else ahead
         else:
             gamma = self._gamma
             ahead = cost_value * steps_left * (1 - gamma) / (1 - gamma**steps_left)
-        largest = steps_left * self._largest_step
+        largest = steps_left * self.largest_step
         return largest if largest < ahead else ahead
 
     def weight_of(self, signal: str) -> float:

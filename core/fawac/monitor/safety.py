@@ -38,6 +38,7 @@ class SafetyMonitor:
         cost_limit: The robot's own, or else the bundle's.
         budgets: One for each of the policy's costs.
         shield_until: The shield, if it is on, acts at every step before this one.
+        shield_steps: For how long it stays once it is raised; 0 if there is none.
     """
 
     __slots__ = (
@@ -47,7 +48,6 @@ class SafetyMonitor:
         "_named_as_spent",
         "_scorer",
         "_scores",
-        "_shield_steps",
         "_surprise_bound",
         "_thresholds",
         "budgets",
@@ -55,6 +55,7 @@ class SafetyMonitor:
         "cost_limit",
         "firing",
         "settings",
+        "shield_steps",
         "shield_until",
         "totals",
     )
@@ -109,9 +110,9 @@ class SafetyMonitor:
         self.cost_limit = manifest.cost_limit if cost_limit is None else cost_limit
         self._thresholds = [self._threshold_of(rule) for rule in ALERT_RULES]
         self._surprise_bound = settings.surprise_bound
-        self._shield_steps = max(1, round(parameters.shield_hold * manifest.episode_steps))
+        self.shield_steps = max(1, round(parameters.shield_hold * manifest.episode_steps))
         if not manifest.has_shield:
-            self._shield_steps = self.shield_until = 0
+            self.shield_steps = self.shield_until = 0
 
         # A cost that the last policy had too keeps what was spent of it.
         kept = {budget.name: budget for budget in self.budgets}
@@ -241,7 +242,7 @@ class SafetyMonitor:
         return self.spent
 
     def _raise_shield(self) -> None:
-        self.shield_until = self.totals.steps + self._shield_steps
+        self.shield_until = self.totals.steps + self.shield_steps
 
     def _fire(
         self, rule: AlertRule, score: float = 0.0, threshold: float = 0.0, fault: str = ""
