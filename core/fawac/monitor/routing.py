@@ -101,7 +101,7 @@ class Assignment(NamedTuple):
         if self.window:
             fields += self.window.fields()
         body = json.dumps(fields, separators=(",", ":"))
-        return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}{body}"
+        return _checksum(robot_id, episode_id, body) + body
 
     @classmethod
     def decode(cls, token: str, robot_id: str, episode_id: str) -> "Assignment | None":
@@ -116,7 +116,12 @@ class Assignment(NamedTuple):
         except (ValueError, TypeError, OverflowError, RecursionError):
             return None
         sound = 0 < found.share <= 1 and 0 <= found.epoch < 2**31 and "\\u0000" not in token
-        return found if sound and found.encode(robot_id, episode_id) == token else None
+        # Of the body as it is, since a client in another language may write its numbers otherwise.
+        return found if sound and token[:8] == _checksum(robot_id, episode_id, token[8:]) else None
+
+
+def _checksum(robot_id: str, episode_id: str, body: str) -> str:
+    return f"{zlib.crc32(f'{robot_id} {episode_id} {body}'.encode()):08x}"
 
 
 def arm_of(salt: str, unit: str, shares: Mapping[str, float]) -> str:
