@@ -14,6 +14,7 @@ from fawac_cli import (
     data,
     demo,
     experiment,
+    export,
     incidents,
     monitor,
     robots,
@@ -30,6 +31,7 @@ EXTRA_OF_MODULE = {
     "psycopg": "postgres",
     "ray": "ray",
     "torch": "train",
+    "onnx": "export",
     "onnxruntime": "serve",
     **dict.fromkeys(("bullet_safety_gym", "gymnasium", "pybullet"), "sim"),
     **dict.fromkeys(("rosbags", "pyulog", "python_calamine", "pymatreader"), "data"),
@@ -43,6 +45,7 @@ EXTRA_OF_COMMAND = {
     "experiment": "serve",
     "incidents": "serve",
     "check": "sim",
+    "export": "export",
 }
 
 app = App(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -61,6 +64,7 @@ for command in (
 app.command(context_settings=ros.PASSES_ROS_ARGUMENTS)(ros.ros)
 app.add_typer(data.app, name="data")
 app.add_typer(monitor.app, name="monitor")
+app.add_typer(export.app, name="export")
 app.add_typer(incidents.app, name="incidents")
 app.add_typer(silences.app, name="silences")
 app.add_typer(robots.app, name="robots")
