@@ -58,6 +58,12 @@ def serve(
         bool | None,
         Option("--allow-harmful-shield", help="Allow a shield that its bundle marks as harmful."),
     ] = None,
+    compile: Annotated[
+        bool | None,
+        Option(
+            "--compile", help="Compile each graph as C, for quicker steps. It needs a C compiler."
+        ),
+    ] = None,
     share_bundles: Annotated[
         bool | None, Option(help="Let robots fetch bundles to run themselves; on by default.")
     ] = None,

@@ -28,6 +28,7 @@ class ServeConfig(Settings):
     socket: Path | None = None
 
     share_bundles: bool = True
+    compile: bool = False
     shield: bool = False
     allow_harmful_shield: bool = False
     alert_rate: float = Field(DEFAULT_ALERT_RATE, gt=0, lt=1)

@@ -32,6 +32,7 @@ class LoadedPolicy(Runtime):
     Args:
         folder: Its bundle.
         alert_rate: The share of safe episodes that may alert.
+        compiles: Whether single steps run the graph as compiled C.
 
     Attributes:
         dimensions: The sizes of an observation and of an action.
@@ -45,7 +46,7 @@ class LoadedPolicy(Runtime):
         BundleError: The bundle is missing, corrupt, or does not run.
     """
 
-    def __init__(self, folder: Path, alert_rate: float) -> None:
+    def __init__(self, folder: Path, alert_rate: float, compiles: bool = False) -> None:
         bundle = read_bundle(folder)
         super().__init__(bundle)
         # For robots to fetch: the bytes that were verified, whatever the folder holds by then.
@@ -62,6 +63,10 @@ class LoadedPolicy(Runtime):
         self.shield_refusal = self.manifest.shield_refusal(self.name)
         # On a copy: a reference cycle would keep a replaced version until a full collection.
         self.single_row = SingleRowRuntime(copy.copy(self))
+        if compiles:
+            from fawac.c_export.native import CompiledRuntime  # It needs the `export` extra.
+
+            self.single_row = CompiledRuntime(copy.copy(self), bundle)
         self.counts = StepCounts()
 
     def incompatibility_with(self, other: "LoadedPolicy") -> str | None:
@@ -101,7 +106,7 @@ class Catalog:
         self.default = acting[0]
 
     def _load(self, folder: Path) -> LoadedPolicy:
-        policy = LoadedPolicy(folder, self._config.alert_rate)
+        policy = LoadedPolicy(folder, self._config.alert_rate, self._config.compile)
         if self._config.allow_harmful_shield:
             policy.shield_refusal = None
         if self._config.shield and policy.shield_refusal:
