@@ -14,6 +14,7 @@ import numpy as np
 
 from fawac.bundle import read_bundle
 from fawac.data.reader import read_dataset
+from tests.serving.operating import kept
 from tests.support import EXAMPLES, ROOT, fawac
 
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text()
@@ -104,6 +105,19 @@ def test_from_a_thermostats_bags_to_a_policy_that_replaces_it_and_keeps_the_limi
     few = ("--episodes=5", "--report=check.html")
     fawac("check", "--server", server.address, ENV, *few, cwd=tmp_path)
     assert "is not shown to be within its limit of 10%" in (tmp_path / "check.html").read_text()
+
+    if os.environ.get("CI") or all(map(shutil.which, ("cmake", "g++", "grpc_cpp_plugin"))):
+        assert "fawac-p ran 50 episodes" in run_the_cpp_example(server, tmp_path)
+        assert kept(server, "belt-cpp", "unexpected_response")
+
+
+def run_the_cpp_example(server, folder):
+    """Follows docs/c.md from the tutorial's folder, and returns what the example printed."""
+    guide = (ROOT / "docs/c.md").read_text().partition("## Run the example")[2]
+    commands = re.search(r"```sh\n(.*?)```", guide, re.DOTALL)[1].splitlines()
+    script = "\n".join(line for line in commands if not line.startswith("fawac serve"))
+    variables = os.environ | {"FAWAC_SERVER": server.address}
+    return subprocess.check_output(["sh", "-ec", script], cwd=folder, env=variables, text=True)
 
 
 def test_a_lone_cost_is_chosen_in_the_simulator_and_driven_by_place(serve, tmp_path):
