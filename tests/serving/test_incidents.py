@@ -129,6 +129,15 @@ def test_the_oldest_go_past_the_age_or_the_size(database):
     store.close()
 
 
+def test_after_a_storm_a_replica_learns_of_only_the_latest_changes(database):
+    store = Store(database)
+    texts = dict.fromkeys(("kind", "policy", "robot_id", "episode_id", "message"), "x")
+    for key, server in zip("abcd", ("other", "other", "other", "own"), strict=True):
+        store.incidents.save([Incident(id=key, fired_at=1, **texts)], {}, server)
+    assert [each.id for each in store.incidents.changed_elsewhere("own", 0, 2)] == ["b", "c"]
+    store.close()
+
+
 def test_the_first_alert_and_outcome_import_nothing(serve, arms):
     """Importing holds the interpreter's lock, and so stalls every robot."""
     server = serve(*arms, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})

@@ -20,6 +20,7 @@ MAX_LISTED = 1000
 HEARTBEAT_SECONDS = 2.0
 ORPHAN_SECONDS = 15.0
 REREAD_SECONDS = 7.0  # For the slowest commit, and for replicas whose clocks differ.
+MAX_REREAD = 10_000  # After a storm, a read of all would time out, and be tried again for ever.
 PRUNING_SECONDS = 600.0
 PRUNING_SHARE = 0.05  # Also prune after writing this share of the bound.
 ESTIMATED_ROW_BYTES = 1000  # An incident with its header, but without its black box.
@@ -120,7 +121,7 @@ class Incidents:
         now = time.time()
         since = self._read_until - REREAD_SECONDS
         found = await self._store.query(
-            lambda store: store.incidents.changed_elsewhere(self._server, since)
+            lambda store: store.incidents.changed_elsewhere(self._server, since, MAX_REREAD)
         )
         self._read_until = now
         return found

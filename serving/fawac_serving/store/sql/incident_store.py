@@ -146,12 +146,12 @@ class IncidentStore:
         with self._transaction() as connection:
             return [Incident(**row._mapping) for row in connection.execute(query)]
 
-    def changed_elsewhere(self, server: str, since: float) -> list[Incident]:
-        """Return those that other servers have written after a Unix time, the oldest first."""
+    def changed_elsewhere(self, server: str, since: float, most: int) -> list[Incident]:
+        """Return the last `most` that other servers wrote after a Unix time, the oldest first."""
         query = sa.select(*_LISTED).where(
             incidents.c.changed_at > since, incidents.c.server != server
         )
-        return self._read(query.order_by(incidents.c.changed_at))
+        return self._read(query.order_by(incidents.c.changed_at.desc()).limit(most))[::-1]
 
     def current(self, robot_ids: Collection[str], since: float, most: int) -> list[Incident]:
         """Return these robots' that are open, or that ended after `since`; the newest first."""
