@@ -1,4 +1,4 @@
-"""fawac, empty grpcio servers and MLServer on one model, interleaved in one run.
+"""Many robots on fawac, empty grpcio servers and MLServer, interleaved in one run.
 
 python3.11 -m venv .venv-mlserver && .venv-mlserver/bin/pip install mlserver onnxruntime
 python -m benchmarks.serving .venv-mlserver
@@ -9,7 +9,6 @@ import queue
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import grpc
@@ -26,11 +25,9 @@ from benchmarks.rig import (
     wide_bundle,
 )
 from fawac_cli.launch import ServerProcess
-from fawac_client import Client
 from fawac_serving.inference.open_inference_pb2 import ModelInferRequest
 
 INFER = "/inference.GRPCInferenceService/ModelInfer"
-ROUNDS, CALLS_IN_A_ROUND = 20, 250
 FLOOD = 5000
 FLEETS = (25, 50, 75, 100, 125, 150, 200, 250, 300)
 
@@ -44,36 +41,12 @@ def request_for(method: str, robot: int) -> bytes:
     return request.SerializeToString()
 
 
-def python_caller(address: str, method: str) -> Callable[[], object]:
-    channel, request = grpc.insecure_channel(address), request_for(method, 0)
-    if method != STREAM:
-        call = channel.unary_unary(method)
-        return lambda: call(request)
-    requests = queue.SimpleQueue()
-    responses = channel.stream_stream(method)(iter(requests.get, None))
-    return lambda: (requests.put(request), next(responses), channel)
-
-
-def one_robot(callers: dict[str, Callable[[], object]]) -> None:
-    seconds = {name: [] for name in callers}
-    for _ in range(ROUNDS + 1):
-        for name, call in callers.items():
-            for _ in range(CALLS_IN_A_ROUND):
-                started = time.perf_counter()
-                call()
-                seconds[name].append(time.perf_counter() - started)
-    print("| one robot, Python client | p50, us | p99, us |\n| --- | --- | --- |")
-    for name, values in seconds.items():
-        p50, p99 = np.quantile(values[CALLS_IN_A_ROUND:], [0.5, 0.99]) * 1e6
-        print(f"| {name} | {p50:.0f} | {p99:.0f} |")
-
-
 def many_robots(load: Load, targets: dict[str, tuple[str, str]]) -> None:
     runs = {name: [] for name in targets}
     for _ in range(5):
         for name, (address, method) in targets.items():
             runs[name].append(load(address, method, [request_for(method, r) for r in range(32)], 1))
-    print("\n| 32 robots | actions a second | generator's share of a core | errors |")
+    print("| 32 robots | actions a second | generator's share of a core | errors |")
     print("| --- | --- | --- | --- |")
     for name, results in runs.items():
         rate, cpu = (
@@ -121,7 +94,6 @@ def main(mlserver_venv: Path) -> None:
         servers = {"fawac": ours}
         for kind in ("sync", "aio"):
             servers[f"empty {kind}"] = stack.enter_context(empty_server(kind))
-            servers[f"graph alone, {kind}"] = stack.enter_context(empty_server(kind, bundle))
         targets = {
             f"{name}, {'stream' if method == STREAM else 'unary'}": (address, method)
             for name, address in servers.items()
@@ -131,10 +103,7 @@ def main(mlserver_venv: Path) -> None:
             stack.enter_context(mlserver(mlserver_venv, bundle, work)),
             INFER,
         )
-        client = stack.enter_context(Client(ours, robot_id="client"))
-        callers = {name: python_caller(*target) for name, target in targets.items()}
-        one_robot(callers | {"fawac, `Client.act`": lambda: client.act(OBSERVATION, 1, 0)})
-        many_robots(load, {name: each for name, each in targets.items() if "alone" not in name})
+        many_robots(load, targets)
         fixed_rate(load, ours)
         flood(ours)
 
