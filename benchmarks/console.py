@@ -7,11 +7,13 @@ calls GetAction back to back, in rounds with and without the consoles, which ano
 """
 
 import contextlib
+import itertools
 import multiprocessing
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +38,12 @@ BOX_SHARE = 20  # One incident in this many has a black box, so that all fit in 
 BATCH = 5000
 DAYS = 28
 POLICIES = ("fawac-p", "fawac-m")
-CONSOLES = 10
 REFRESH_SECONDS = 2.0  # As in console.js.
-ROUNDS = 12
-ROUND_SECONDS = 4.0
+PAIRS = 40  # Of rounds, without and with the consoles. In a round, each is refreshed once.
+WARM_UP_SECONDS = 8.0
+PAUSE_SECONDS = 0.2  # Before a round, so that the last page is done.
 REPEATS = 5
+SPAWN = multiprocessing.get_context("spawn")
 
 
 def fill_incidents(store: Store, rng: np.random.Generator) -> None:
@@ -105,13 +108,12 @@ def fill(database: str) -> None:
     store.close()
 
 
-def keep_open(database: str, stopping: threading.Event) -> None:
+def keep_open(database: str) -> None:
     """Renew the made-up open incidents as their replica would, or the server would end them."""
     store = Store(database)
-    while not stopping.is_set():
+    while True:
         store.incidents.heartbeat("filled")
-        stopping.wait(5)
-    store.close()
+        time.sleep(5)
 
 
 def pages() -> dict[str, str]:
@@ -142,19 +144,14 @@ def seconds_to_fetch(url: str) -> float:
 
 
 def play_consoles(url: str, are_open: threading.Event) -> None:
-    """Refresh a different page for each console, as long as `are_open` is set."""
-
-    def refresh(path: str, delay: float) -> None:
-        while are_open.wait():
-            time.sleep(delay)
-            while are_open.is_set():
-                fetch(url + path, {REFRESH_HEADER: "1"})
-                time.sleep(REFRESH_SECONDS)
-
+    """Refresh each console's page in turn, whenever `are_open` is set."""
     paths = ["/", "/", "/", "/?search=robot-77", "/incidents", "/incidents?state=open"]
     paths += [pages()[name] for name in ("robot", "incident", "policies", "experiments")]
-    for number, path in enumerate(paths):
-        threading.Thread(target=refresh, args=(path, REFRESH_SECONDS * number / CONSOLES)).start()
+    for path in itertools.cycle(paths):
+        are_open.wait()
+        due = time.perf_counter() + REFRESH_SECONDS / len(paths)
+        fetch(url + path, {REFRESH_HEADER: "1"})
+        time.sleep(max(due - time.perf_counter(), 0))
 
 
 def latencies(client: Client, seconds: float) -> list[float]:
@@ -167,24 +164,28 @@ def latencies(client: Client, seconds: float) -> list[float]:
 
 
 def compare_latency(server: Server) -> None:
-    context = multiprocessing.get_context("spawn")
-    are_open = context.Event()
-    consoles = context.Process(target=play_consoles, args=(server.url, are_open), daemon=True)
+    are_open = SPAWN.Event()
+    consoles = SPAWN.Process(target=play_consoles, args=(server.url, are_open), daemon=True)
     consoles.start()
-    p99s: dict[bool, list[float]] = {False: [], True: []}
+    rounds: dict[bool, list[list[float]]] = {False: [], True: []}
     with Client(server.address, robot_id="timed", stream=False, deadline=5) as client:
-        latencies(client, ROUND_SECONDS)
-        for is_open in (False, True) * ROUNDS:
+        latencies(client, WARM_UP_SECONDS)
+        for is_open in (False, True) * PAIRS:
             (are_open.set if is_open else are_open.clear)()
-            latencies(client, REFRESH_SECONDS)  # Until every console has opened, or closed.
-            p99s[is_open].append(1e3 * np.quantile(latencies(client, ROUND_SECONDS), 0.99))
+            latencies(client, PAUSE_SECONDS)
+            rounds[is_open].append(latencies(client, REFRESH_SECONDS))
     consoles.kill()
 
-    ratios = np.divide(p99s[True], p99s[False])
+    def p99s(pairs: Sequence[int]) -> list[float]:
+        pooled = (np.concatenate([each[at] for at in pairs]) for each in rounds.values())
+        return [1e3 * np.quantile(each, 0.99) for each in pooled]
+
+    alone, beside = p99s(range(PAIRS))
+    resampled = np.array(list(map(p99s, np.random.default_rng(0).choice(PAIRS, (500, PAIRS)))))
+    low, high = np.quantile(resampled[:, 1] / resampled[:, 0], [0.05, 0.95])
     print(
-        f"GetAction's p99: {np.median(p99s[False]):.2f} ms alone, {np.median(p99s[True]):.2f} ms "
-        f"with {CONSOLES} consoles. The ratio in {ROUNDS} pairs of rounds: {np.median(ratios):.2f} "
-        f"in the median, from {ratios.min():.2f} to {ratios.max():.2f}."
+        f"GetAction's p99: {alone:.2f} ms alone, {beside:.2f} ms with ten consoles. "
+        f"The ratio is {beside / alone:.2f}, with a 90% interval of {low:.2f} to {high:.2f}."
     )
 
 
@@ -195,9 +196,9 @@ def main(kind: str = "sqlite") -> None:
             str(folder / "fawac.db") if kind == "sqlite" else stack.enter_context(Postgres()).url
         )
         fill(database)
-        stopping = threading.Event()
-        stack.callback(stopping.set)
-        threading.Thread(target=keep_open, args=(database, stopping)).start()
+        replica = SPAWN.Process(target=keep_open, args=(database,))
+        replica.start()
+        stack.callback(replica.kill)
         splits = [f"--split={policy}=1" for policy in POLICIES]
         server = stack.enter_context(Server(folder, f"--database={database}", *splits))
 
