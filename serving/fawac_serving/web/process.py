@@ -21,9 +21,9 @@ from fawac_serving.watch.logs import queued_logging
 from fawac_serving.web.app import build_app
 from fawac_serving.web.console import Console
 from fawac_serving.web.link import ServerLink
+from fawac_serving.web.priority import give_way
 from fawac_serving.web.security import HEADERS
 
-NICENESS = 10
 RESTART_SECONDS = 1.0
 STANDARD_OUTPUT = 1
 
@@ -48,7 +48,7 @@ def supervise(
             signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         os.dup2(os.open(os.devnull, os.O_WRONLY), STANDARD_OUTPUT)
-        os.nice(NICENESS)
+        give_way()
         gc.freeze()  # So that the memory stays shared with the server.
         while True:
             if (child := os.fork()) == 0:
