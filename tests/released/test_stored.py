@@ -1,4 +1,4 @@
-"""stored/ holds files that the releases wrote: version 1 of each format, bundle 2 and database 3.
+"""stored/ holds a small file in each version of each format, as the code of its time wrote it.
 
 Never remake them.
 """
@@ -14,10 +14,12 @@ from fawac.data.reader import read_dataset
 from fawac.errors import FawacError
 from fawac_client import Client
 from fawac_client.admin import AdminClient
+from tests.serving.operating import kept, states
 from tests.support import fawac, fetch
 
 STORED = Path(__file__).parent / "stored"
 VERSION = "1-0cc86fab30"
+KEEP_INCIDENTS = "incident_days = 100_000"  # The stored ones grow older.
 
 
 def test_a_bundle_keeps_its_version_when_served_and_when_written_again(serve, tmp_path):
@@ -59,7 +61,7 @@ def test_a_database_of_format_3_keeps_its_promotion_outcomes_and_incidents(serve
     shutil.copy(STORED / "database-3.sqlite", tmp_path / "fawac.db")
     for name in "ab":
         shutil.copytree(STORED / "bundle", tmp_path / name)
-    server = serve("a", "b")
+    server = serve("a", "b", config=KEEP_INCIDENTS)
     assert server.episode("later", observation=[0, 0]) == "b"
     with AdminClient(server.address) as admin:
         report = json.loads(admin.report_json())
@@ -69,6 +71,17 @@ def test_a_database_of_format_3_keeps_its_promotion_outcomes_and_incidents(serve
     assert (
         sum(arm["episodes"] for arm in report["arms"]) == 6 and "b has run 1" in report["notes"][-1]
     )
+
+
+def test_a_database_of_format_6_keeps_its_robots_repeats_and_notes(serve, tmp_path):
+    shutil.copy(STORED / "database-6.sqlite", tmp_path / "fawac.db")
+    for name in "ab":
+        shutil.copytree(STORED / "bundle", tmp_path / name)
+    server = serve("a", "b", config=KEEP_INCIDENTS)
+    (incident,) = kept(server, "r0", "budget_spent")
+    assert (incident.count, incident.acknowledged_by) == (2, "operator")
+    assert incident.note == "Loose plug" and incident.box
+    assert states(server) == {"r0": "closed", "r1": "closed"}  # The third was retired.
 
 
 def test_a_postgresql_that_the_release_wrote_is_migrated(serve, arms, postgres, released):
