@@ -421,6 +421,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     },
     "fawac_serving.watch.incidents": {"Incidents.note": "enqueue", "Incidents.tidy": "heartbeat"},
     "fawac_serving.watch.timeline": {"ending": "format_duration", "moment": "format_time"},
+    "fawac_serving.web": {"Web": "fawac_serving.web.listener:Web"},
     "fawac_training.calibrate": {
         "Evidence": "CalibrationData",
         "from_dataset": "fawac_training.monitor.calibration_data:from_dataset",
