@@ -100,9 +100,9 @@ def test_alerts_incidents_metrics_and_recordings_name_each_cost(serve, bundle, t
             "current: V_c has stayed at 6 or more; the threshold is 4."
         ]
         assert messages("budget_spent") == [
-            "tip: The episode has cost 9; its limit is 1. "
-            "current: The episode has cost 22; its limit is 10.",
-            "current: The episode has cost 12; its limit is 10.",
+            "tip: The episode has cost 2; its limit is 1. "
+            "current: The episode has cost 15; its limit is 10.",
+            "current: The episode has cost 15; its limit is 10.",
         ]
         (incident,) = (each["id"] for each in incidents("infeasible"))
 

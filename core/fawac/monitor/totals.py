@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, field
 from operator import sub
 
+from fawac.costs.names import MOST_COSTS
+
 ROUNDING = 1e-5  # Of a total, which may have been sent in float32.
 
 
@@ -41,8 +43,13 @@ class EpisodeTotals:
                     self.named_costs = self.named_costs_with(named)
 
     def named_costs_with(self, step: Mapping[str, float]) -> dict[str, float]:
-        """Return the total of each of a step's named costs, with that step's added."""
-        return {name: self.named_costs.get(name, 0.0) + cost for name, cost in step.items()}
+        """Return the total of each named cost, with this step's added."""
+        before = self.named_costs
+        totals = {name: before.get(name, 0.0) + cost for name, cost in step.items()}
+        for name, total in before.items():  # A cost that has no limit may be missing from a step.
+            if name not in totals and len(totals) < MOST_COSTS:
+                totals[name] = total
+        return totals
 
     def charge_unnamed_cost(self, names: Iterable[str]) -> None:
         """Add any cost that was reported without its name to each of these, so none is missed."""
