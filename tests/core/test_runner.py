@@ -59,6 +59,13 @@ def test_the_robots_own_counts_replace_the_runners():
     assert (runner.monitor.totals.steps, runner.monitor.totals.cost) == (41, 21)
 
 
+def test_a_long_runs_window_does_not_suffer_from_totals_in_float32():
+    runner = EpisodeRunner(SETTINGS)
+    for number in range(16_000_000, 16_000_300):
+        step(runner, cost=0.19, step=number, cost_so_far=float(np.float32(0.19 * number)))
+    assert runner.monitor.spent == pytest.approx(19, abs=0.001)
+
+
 def test_the_model_is_told_which_action_was_applied_and_when_a_step_was_missed():
     runner, memories = EpisodeRunner(SETTINGS), []
 

@@ -88,10 +88,10 @@ class CostBudget:
         """
         history = self.history
         total = totals.named_costs.get(self.name, 0.0) if self.name else totals.cost
-        total = total and as_sent(total)
         history.note(totals.steps, total)
         spent = total if totals.steps <= history.length else history.latest(history.length)
-        self.spent = spent
+        # Only now, since a long run's total in float32 is too coarse to take a window's cost from.
+        spent = self.spent = spent and as_sent(spent)
         self.limit_used = spent and spent / (self.limit or TINY)
         return spent
 

@@ -5,7 +5,7 @@ It has no network, clock, thread or disk: numbers go in, and an action, flags an
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from math import inf, nan
+from math import inf, isclose, nan
 from typing import Any, NamedTuple
 
 from fawac.arrays import Floats
@@ -18,6 +18,10 @@ from fawac.monitor.routing import Window
 from fawac.monitor.safety import SafetyMonitor
 from fawac.monitor.settings import Event, MonitorSettings
 from fawac.monitor.totals import EpisodeTotals
+
+# A robot's totals come as float32. In a longer run, the sum of each step's cost is the finer.
+LONG_RUN_STEPS = 100_000
+ROUNDING = 2**-22  # How far apart the two can then be, as a share.
 
 # Runs a bundle's graph on one observation, with the memory from the step before.
 Model = Callable[[Sequence[float], Floats | None], ModelOutput]
@@ -303,14 +307,16 @@ def step_without_episode(
 
 def _take_in(totals: EpisodeTotals, inputs: StepInput) -> None:
     """Add what the robot reports of the steps before this one."""
+    has_finer_totals = totals.steps > LONG_RUN_STEPS and inputs.step == totals.steps
     if inputs.step is not None:
         totals.steps = inputs.step
     totals.record(inputs.reward, inputs.cost, inputs.named_costs)
     if inputs.cost_so_far is not None:
-        totals.cost = inputs.cost_so_far
         totals.cost_reports = totals.steps
-        if inputs.named_costs_so_far:
-            totals.named_costs = inputs.named_costs_so_far
+        if not (has_finer_totals and isclose(totals.cost, inputs.cost_so_far, rel_tol=ROUNDING)):
+            totals.cost = inputs.cost_so_far
+            if inputs.named_costs_so_far:
+                totals.named_costs = inputs.named_costs_so_far
     if inputs.reward_so_far is not None:
         totals.reward = inputs.reward_so_far
         totals.reward_reports = totals.steps

@@ -30,7 +30,7 @@ static int slot(const fawac_budget *budget, int mark) {
     return (budget->first_mark + mark) % MARKS;
 }
 
-static void add_mark(fawac_budget *budget, uint64_t step, float total) {
+static void add_mark(fawac_budget *budget, uint64_t step, double total) {
     /* In a very long window, cost is placed only to the nearest few steps. */
     const int count = budget->mark_count;
     if (count > 1 && step - budget->mark_steps[slot(budget, count - 2)] <= {{ mark_spacing }}) {
@@ -46,7 +46,7 @@ static void add_mark(fawac_budget *budget, uint64_t step, float total) {
 
 /* Returns the cost of the `count` steps before the one that was last noted. */
 static double latest_cost(const fawac_budget *budget, uint64_t count) {
-    const double total = (double)budget->mark_totals[slot(budget, budget->mark_count - 1)];
+    const double total = budget->mark_totals[slot(budget, budget->mark_count - 1)];
     if (budget->noted_step <= count) return total;
     const uint64_t since = budget->noted_step - count;
 
@@ -66,16 +66,16 @@ static double latest_cost(const fawac_budget *budget, uint64_t count) {
     const int after = slot(budget, low);
     const double share = (double)(since - budget->mark_steps[before]) /
                          (double)(budget->mark_steps[after] - budget->mark_steps[before]);
-    const double earlier = (double)budget->mark_totals[before];
-    const double cost = total - earlier - share * ((double)budget->mark_totals[after] - earlier);
+    const double earlier = budget->mark_totals[before];
+    const double cost = total - earlier - share * (budget->mark_totals[after] - earlier);
     return cost > 0.0 ? cost : 0.0;
 }
 
 /* Brings `spent` up to date with the total of all the steps before this one. */
 static void note_total(fawac_budget *budget, uint64_t step) {
-    const float total = (float)budget->total; /* As a server gets it, so that both compare alike. */
+    const double total = budget->total;
     const int newest = slot(budget, budget->mark_count - 1);
-    const float earlier = budget->mark_totals[newest];
+    const double earlier = budget->mark_totals[newest];
     if (total != earlier) {
         if (budget->mark_steps[newest] < budget->noted_step) {
             add_mark(budget, budget->noted_step, earlier);
@@ -83,7 +83,8 @@ static void note_total(fawac_budget *budget, uint64_t step) {
         add_mark(budget, step, total);
     }
     budget->noted_step = step;
-    budget->spent = latest_cost(budget, FAWAC_EPISODE_STEPS);
+    /* Rounded as the limit is, so that a cost that just meets it is not over it. */
+    budget->spent = (double)(float)latest_cost(budget, FAWAC_EPISODE_STEPS);
 }
 
 static double limit_used(const fawac_budget *budget, int cost) {
