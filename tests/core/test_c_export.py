@@ -8,6 +8,7 @@ import pytest
 from fawac.bundle import SHIPPED_BUNDLES, read_bundle
 from fawac.bundle.runtime import Runtime
 from fawac.c_export import check
+from fawac.c_export.compiler import build
 from fawac.c_export.export import c_sources, fallback_action, write_sources
 from fawac.errors import BundleError
 from fawac.monitor.alert_rules import KINDS
@@ -28,7 +29,7 @@ FALLBACK = [0.25, -0.5]
 def built(bundle, folder, compiler="gcc -O2", **options):
     write_sources(c_sources(bundle, **options), folder)
     name, *flags = compiler.split()
-    return check.build(folder, [program(name), *flags, *STRICT.split()])
+    return build(folder, [program(name), *flags, *STRICT.split()])
 
 
 def agreeing_share(bundle, replayer, episodes):
@@ -86,10 +87,8 @@ def test_bullet_episodes_get_the_same_answers_in_c(serve, tmp_path, disturbed, w
     for episode, got in zip(disturbed, in_c, strict=True):
         with Client(server.address, robot_id="r", shield=episode.shield, **options) as client:
             wanted = answers_of(client, episode)
-        _, before_a_tie = check.run_in_python(runtime, settings, FALLBACK, episode)
-        compared.append(
-            got.flags[: check.agreeing_steps(got, wanted, before_a_tie, SHIPPED.manifest)]
-        )
+        _, near_ties = check.run_in_python(runtime, settings, FALLBACK, episode)
+        compared.append(got.flags[: check.agreeing_steps(got, wanted, near_ties, SHIPPED.manifest)])
 
     # Each flag and each kind of alert was among what was compared.
     flags = np.concatenate(compared).astype(int)
@@ -102,6 +101,7 @@ def test_bullet_episodes_get_the_same_answers_in_c(serve, tmp_path, disturbed, w
     ("name", "compiler"),
     [
         ("bundle", "clang -O2"),
+        ("bundle-2", "clang -O2 -fno-honor-nans"),  # No macro tells of this option.
         ("bundle-2", f"gcc {SANITIZED}"),
         ("bundle-3", f"clang {SANITIZED}"),
         ("bundle-3", "gcc -O2 -march=native"),
@@ -168,6 +168,18 @@ def test_the_manuals_program_runs(tmp_path):
     assert subprocess.check_output([tmp_path / "a.out"], text=True).endswith("feasible: 1\n")
 
 
+def test_a_windows_cost_stays_exact_after_a_huge_total(tmp_path):
+    bundle = read_bundle(mirror_bundle(tmp_path / "a", cost_limit=20))
+    costs = np.full((200, 1), 0.93, "f")
+    costs[1] = 7e7  # As after a day at 1 kHz. In float32, such totals are 8 apart.
+    costs[2:50] = 0  # The alert for that cost ends.
+    episode = check.Episode(np.zeros((200, 3), "f"), costs, {}, np.zeros((200, 1), "f"), False)
+    replayer = built(bundle, tmp_path / "c")
+    alerts = check.run_in_c(replayer, [episode])[0].flags[60:, 3].astype(int)
+    assert not (alerts & check.alert_bits(["budget_spent"])).any()
+    assert agreeing_share(bundle, replayer, [episode]) == 1
+
+
 def test_names_stay_text(tmp_path):
     names = ['*/ "; int main; /* ??/', "Gr\u00f6\u00dfe\\\n#error {{ x }} %s", "\\"]
     bundle = read_bundle(mirror_bundle(tmp_path / "a", observation_names=names, action_names=["u"]))
@@ -196,17 +208,20 @@ def test_a_graph_with_no_finite_answer_gives_the_fallback(tmp_path):
 
 @pytest.mark.parametrize(
     ("right", "wrong", "what"),
-    [("tanhf(", "sinf(", "actions"), ("score > threshold", "score > 2 * threshold", "flags")],
+    [
+        ("tanhf(", "sinf(", "actions"),
+        ("score > threshold", "score > 2 * threshold", "flags"),
+        ("alerts = state->alerts", "alerts = state->steps > 300 ? 0 : state->alerts", "flags"),
+        ("(float)latest_cost(budget, FAWAC_EPISODE_STEPS)", "(float)total", "flags"),
+    ],
 )
 def test_the_check_refuses_code_that_answers_differently(tmp_path, right, wrong, what):
-    bundle = read_bundle(STORED / "bundle-2")
+    bundle = SHIPPED
     write_sources(
         {name: text.replace(right, wrong) for name, text in c_sources(bundle).items()}, tmp_path
     )
     with pytest.raises(BundleError, match=what):
-        agreeing_share(
-            bundle, check.build(tmp_path, [program("gcc")]), check.made_up_episodes(bundle)
-        )
+        agreeing_share(bundle, build(tmp_path, [program("gcc")]), check.made_up_episodes(bundle))
 
 
 def test_the_command_checks_where_it_can_and_says_what_it_wrote(tmp_path, monkeypatch):
@@ -217,7 +232,10 @@ def test_the_command_checks_where_it_can_and_says_what_it_wrote(tmp_path, monkey
     assert "could not compile" in fawac(*export, status=2).stderr and not (tmp_path / "c").exists()
 
     monkeypatch.delenv("CC")
-    assert "agrees with the bundle" in fawac(*export).stdout
+    assert "is a file" in fawac(*export[:-1], __file__, status=2).stderr
+    fallback = ",".join(["1e6"] * read_bundle(export[2]).manifest.action_dim)
+    done = fawac(*export, f"--fallback={fallback}")
+    assert "agrees with the bundle" in done.stdout and "outside that action's range" in done.stderr
     assert sorted(each.name for each in (tmp_path / "c").iterdir()) == [
         "fawac_policy.c",
         "fawac_policy.h",

@@ -1,8 +1,5 @@
-"""Compiles an export, and checks that it answers as Python's monitor does."""
+"""Checks that a compiled export answers as Python's monitor does."""
 
-import os
-import shlex
-import shutil
 import subprocess
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -17,8 +14,7 @@ from fawac.arrays import Floats
 from fawac.bundle import Bundle
 from fawac.bundle.manifest import Manifest
 from fawac.bundle.runtime import NOVELTY_BOUND, ModelOutput, Runtime, SingleRowRuntime
-from fawac.c_export.export import TEMPLATES
-from fawac.errors import BundleError, ConfigError, InferenceError
+from fawac.errors import BundleError, InferenceError
 from fawac.monitor.alert_rules import BUDGET_SPENT, KINDS
 from fawac.monitor.faults import observation_fault
 from fawac.monitor.runner import EpisodeRunner, StepInput
@@ -27,6 +23,7 @@ from fawac.monitor.settings import MonitorSettings, nearest_to_kappa
 
 TOLERANCE = 1e-4  # Of an action; or of half its range, where that is over 1.
 TIE = 1e-3  # A score within this share of a threshold may fall on either side.
+LEAST_COMPARED_SHARE = 0.5  # Of the steps. A difference at a tie ends an episode's comparison.
 EPISODES = 8
 MOST_STEPS = 600
 FLAG_COUNT = 4
@@ -72,29 +69,6 @@ class Answers(NamedTuple):
         return cls(flags, rest[:, 0], rest[:, 1], rest[:, 2:])
 
 
-def find_compiler() -> list[str] | None:
-    """Return the command of $CC, or of a C compiler on the path; or None."""
-    if command := shlex.split(os.environ.get("CC", "")):
-        return command
-    return next(([name] for name in ("cc", "gcc", "clang") if shutil.which(name)), None)
-
-
-def build(folder: Path, compiler: Sequence[str], template: str = "replay.c") -> Path:
-    """Compile a template that includes the export in a folder, and return what is made there.
-
-    Raises:
-        ConfigError: The compiler failed.
-    """
-    (folder / template).write_text((TEMPLATES / template).read_text())
-    command = [*compiler, "-std=c99", template, "-lm", "-o", "built"]
-    try:
-        subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-    except (OSError, subprocess.CalledProcessError) as error:
-        said = getattr(error, "stderr", "") or error
-        raise ConfigError(f"{compiler[0]} could not compile the export: {said}") from None
-    return folder / "built"
-
-
 def run_in_c(program: Path, episodes: Sequence[Episode]) -> list[Answers]:
     """Return what the program of replay.c answers in each episode."""
     inputs = []
@@ -118,13 +92,15 @@ def run_in_c(program: Path, episodes: Sequence[Episode]) -> list[Answers]:
 
 def run_in_python(
     runtime: Runtime, settings: MonitorSettings, fallback: list[float], episode: Episode
-) -> tuple[Answers, int]:
-    """Return what a robot's runner answers, and how many steps come before any tie."""
+) -> tuple[Answers, set[int]]:
+    """Return what a robot's runner answers, and the steps at which a tie could first show."""
     runner = EpisodeRunner(settings)
     model = SingleRowRuntime(runtime)
     shield = episode.shield and not settings.manifest.shield_refusal(runtime.name)
     rows = []
-    ties = [len(episode.observations)]
+    near_ties: set[int] = set()
+    # A tie may show only when an alert should resolve, or the shield let go.
+    delay = max(settings.manifest.parameters.resolving_steps, runner.monitor.shield_steps)
     after_fault: list[float] = []
     for step, observation in enumerate(episode.observations.tolist()):
         costs = episode.costs[step].tolist()
@@ -159,8 +135,8 @@ def run_in_python(
         bits = alert_bits(runner.monitor.firing)
         rows.append([*flags, bits, cost_value, answer.model.risk, *answer.action])
         if _is_tie(runner.monitor, answer.model):
-            ties.append(step)
-    return Answers.of_rows(np.array(rows)), min(ties)
+            near_ties.update(range(step, step + delay + 1))
+    return Answers.of_rows(np.array(rows)), near_ties
 
 
 def alert_bits(kinds: Iterable[str]) -> int:
@@ -179,15 +155,15 @@ def _is_tie(monitor: SafetyMonitor, output: ModelOutput) -> bool:
     return any(abs(score - bound) < TIE * bound for score, bound in pairs)
 
 
-def agreeing_steps(got: Answers, wanted: Answers, before_a_tie: int, manifest: Manifest) -> int:
-    """Return how many first steps agree. They may part only at a flag, and only after a tie.
+def agreeing_steps(got: Answers, wanted: Answers, near_ties: set[int], manifest: Manifest) -> int:
+    """Return how many first steps agree. They may part only at a flag, and only near a tie.
 
     Raises:
         BundleError: They differ otherwise.
     """
     is_same = (got.flags == wanted.flags).all(axis=1)
     count = len(is_same) if is_same.all() else int(is_same.argmin())
-    if count < before_a_tie:
+    if count < len(is_same) and count not in near_ties:
         _refuse("flags and alerts", count, got.flags, wanted.flags)
 
     half_ranges = np.subtract(manifest.action_high, manifest.action_low) / 2
@@ -257,17 +233,20 @@ def check_export(
 
     Args:
         bundle: What was exported.
-        program: What `build` made of that.
+        program: What `compiler.build` made of that.
         fallback: The export's.
         alert_rate: Likewise.
         episodes: What to run.
 
     Raises:
-        BundleError: The C code and the bundle differ, other than after a tie at a threshold.
+        BundleError: The C code and the bundle differ, other than at a few ties.
     """
     runtime = Runtime(bundle)
     settings = MonitorSettings.of(bundle.manifest, alert_rate)
-    return sum(
+    compared = sum(
         agreeing_steps(got, *run_in_python(runtime, settings, fallback, episode), bundle.manifest)
         for episode, got in zip(episodes, run_in_c(program, episodes), strict=True)
     )
+    if compared < LEAST_COMPARED_SHARE * sum(len(each.observations) for each in episodes):
+        raise BundleError("The C code's flags differ from the bundle's too often. Do not use it.")
+    return compared

@@ -23,7 +23,7 @@ from fawac.monitor.settings import DEFAULT_ALERT_RATE, MonitorSettings
 
 FILES = ("fawac_policy.h", "fawac_policy.c")
 TEMPLATES = files("fawac.c_export") / "templates"
-# The fields of `Signals` that `watch` in monitor.c computes.
+# The fields of `Signals` that `update_alerts` in monitor.c computes.
 SIGNALS = ("cost_value", "novelty", "surprise", "cost_forecast", "limit_used", "faults")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from fawac.bundle import Bundle, memory
 from fawac.bundle.runtime import Runtime, SingleRowRuntime
 from fawac.c_export import check
+from fawac.c_export.compiler import build, find_compiler
 from fawac.c_export.export import c_sources, write_sources
 from fawac.errors import BundleError, ConfigError
 from fawac.monitor.faults import observation_fault
@@ -57,7 +58,7 @@ class CompiledRuntime(SingleRowRuntime):
 
 
 def _compile(bundle: Bundle, has_memory: bool) -> ctypes.PyDLL:
-    compiler = check.find_compiler()
+    compiler = find_compiler()
     if compiler is None:
         raise ConfigError("--compile needs a C compiler. Install gcc or clang, or set $CC.")
     parts = memory.parts(bundle.manifest.observation_dim, bundle.manifest.action_dim)
@@ -69,7 +70,7 @@ def _compile(bundle: Bundle, has_memory: bool) -> ctypes.PyDLL:
     ]
     with tempfile.TemporaryDirectory(prefix="fawac-") as scratch:
         write_sources(c_sources(bundle), Path(scratch))
-        library = check.build(Path(scratch), [*compiler, *flags], "native.c")
+        library = build(Path(scratch), [*compiler, *flags], "native.c")
         try:
             return ctypes.PyDLL(str(library))  # It keeps Python's lock: a call is so short.
         except OSError as error:

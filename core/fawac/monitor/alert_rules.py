@@ -1,7 +1,8 @@
 """The kinds of alert that an episode can raise, one row of a table each.
 
 To add a kind, add its row here. If it reads a new signal, add that to `Signals`, and give it a
-value in `SafetyMonitor.watch`.
+value in `SafetyMonitor.watch`. The C export reads this table too, but needs such a signal in its
+`SIGNALS` and in `update_alerts` of its monitor.c.
 """
 
 from collections.abc import Callable

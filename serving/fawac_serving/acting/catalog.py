@@ -67,6 +67,7 @@ class LoadedPolicy(Runtime):
             from fawac.c_export.native import CompiledRuntime  # It needs the `export` extra.
 
             self.single_row = CompiledRuntime(copy.copy(self), bundle)
+            log.info("%s runs as compiled C.", self.name)
         self.counts = StepCounts()
 
     def incompatibility_with(self, other: "LoadedPolicy") -> str | None:

@@ -91,8 +91,8 @@ typedef struct {
 } fawac_finding;
 
 extern const float fawac_fallback_action[{{ action_slots }}]; /* {{ fallback | c_floats }} */
-extern const float fawac_action_low[{{ action_slots }}];
-extern const float fawac_action_high[{{ action_slots }}];
+extern const float fawac_action_low[{{ action_slots }}]; /* {{ manifest.action_low | c_floats }} */
+extern const float fawac_action_high[{{ action_slots }}]; /* {{ manifest.action_high | c_floats }} */
 extern const fawac_cost fawac_costs[FAWAC_COST_COUNT];
 extern const fawac_rule fawac_rules[FAWAC_ALERT_COUNT]; /* In the order of the bits. */
 /* Of the observation's values, then of the action's, and last a phrase for them all together. */
@@ -119,7 +119,7 @@ typedef struct {
     double forecast;
     /* A ring of the steps at which the total changed, and the total at each. */
     uint64_t mark_steps[{{ mark_count }}];
-    float mark_totals[{{ mark_count }}];
+    double mark_totals[{{ mark_count }}];
     int first_mark;
     int mark_count;
     uint64_t noted_step;
@@ -135,9 +135,9 @@ typedef struct {
     uint64_t shield_until;
     uint32_t alerts;
     int shield;
-    int has_memory;
-    int knows_action;
-    int has_values;
+    int has_memory; /* Whether the graph has answered in this episode. */
+    int knows_action; /* With no actor: whether the last step was given the own action. */
+    int has_values; /* Whether the graph answered the last step. */
 } fawac_state;
 
 /* Begins an episode. With `shield` not 0, the shield may act, if there is one. */

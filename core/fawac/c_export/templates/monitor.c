@@ -34,10 +34,16 @@ void fawac_reset(fawac_state *state, int shield) {
     state->shield = shield != 0;
 }
 
+/* By its bits, since some compilers' options let a comparison assume that there is no NaN. */
+static int is_finite(const float *value) {
+    volatile union { float value; uint32_t bits; } same = {*value};
+    return (same.bits & 0x7f800000u) != 0x7f800000u;
+}
+
 /* Returns the index of the first value that is unusable, or -1. NULL has none. */
 static int first_unusable(const float *values, int count) {
     for (int i = 0; values && i < count; i++) {
-        if (!((double)fabsf(values[i]) < {{ largest_signal | c_double }})) return i;
+        if (!is_finite(values + i) || (double)fabsf(values[i]) >= {{ largest_signal | c_double }}) return i;
     }
     return -1;
 }
@@ -59,7 +65,7 @@ static void raise_shield(fawac_state *state) {
 }
 
 /* Adds what the step before cost, unless that is unusable. Returns the most of any limit spent. */
-static double take_in(fawac_state *state, const float *costs) {
+static double add_costs(fawac_state *state, const float *costs) {
     const int counts = costs && state->steps && first_bad_cost(costs) < 0;
     double most = 0.0;
     for (int cost = 0; cost < FAWAC_COST_COUNT; cost++) {
@@ -101,7 +107,7 @@ static void apply_rules(fawac_state *state, const double *signals) {
 }
 
 /* Updates the shield and the alerts from the graph's values. */
-static void watch(fawac_state *state, double most_used) {
+static void update_alerts(fawac_state *state, double most_used) {
     const fawac_graph *g = &state->graph;
     const double most_surprise = fawac_rules[RULE_UNEXPECTED_RESPONSE].threshold;
     if (!(g->cost_value <= {{ settings.kappa | c_float }} && (double)g->surprise <= most_surprise)) raise_shield(state);
@@ -176,21 +182,21 @@ static int find_fault(const fawac_state *state, const fawac_input *input, const 
            set_fault(decision, FAWAC_BAD_OWN_ACTION, is_unknown ? 0 : bad_own);
 }
 
-/* Runs the graph and the monitor. Returns 0 if there is no finite answer. */
-static int judge(fawac_state *state, const float *observation, double most_used,
-                 fawac_decision *decision) {
+/* Returns 0 if there is no finite answer. */
+static int run_graph_and_monitor(fawac_state *state, const float *observation, double most_used,
+                                 fawac_decision *decision) {
     fawac_graph *g = &state->graph;
     copy(g->observation, observation, FAWAC_OBSERVATION_DIM);
     compute_values(g);
     float sum = g->cost_value + g->novelty + g->surprise;
     for (int cost = 0; cost < FAWAC_COST_COUNT; cost++) sum += g->cost_values[cost];
-    if (!isfinite(sum)) {
+    if (!is_finite(&sum)) {
         copy(g->next_memory, g->memory, MEMORY_SIZE); /* So that the episode can go on. */
         return 0;
     }
 
     state->has_memory = 1;
-    watch(state, most_used);
+    update_alerts(state, most_used);
     set_flags(state, decision);
 {% if manifest.has_actor %}
     if (decision->shielded) {
@@ -223,10 +229,10 @@ void fawac_step_with(fawac_state *state, const fawac_input *input, fawac_decisio
     /* The inputs may point into `decision`, so it is written only at the end. */
     fawac_decision answer = { {0}, 0.0f, 0.0f, 0, 0, 0, 0, 0.0f, 0.0f, {0}, FAWAC_NO_FAULT, 0};
     const float *applied = state->steps ? input->applied_action : NULL;
-    const double most_used = take_in(state, input->last_costs);
+    const double most_used = add_costs(state, input->last_costs);
     if (!find_fault(state, input, applied, &answer)) {
         prepare_memory(state, applied);
-        if (!judge(state, input->observation, most_used, &answer)) {
+        if (!run_graph_and_monitor(state, input->observation, most_used, &answer)) {
             answer.fault = FAWAC_NO_FINITE_ANSWER;
         }
     }
@@ -255,12 +261,12 @@ void fawac_step(fawac_state *state, const float *observation, float last_cost,
 
 uint32_t fawac_finish(fawac_state *state, const float *last_costs) {
     if (first_bad_cost(last_costs) >= 0) fire(state, RULE_BAD_SIGNAL);
-    check_budget(state, take_in(state, last_costs));
+    check_budget(state, add_costs(state, last_costs));
     return state->alerts;
 }
 
 float fawac_risk(const fawac_state *state) {
     float risk = 1.0f;
     if (state->has_values) compute_risk(&state->graph, &risk);
-    return risk <= 1.0f ? risk : 1.0f;
+    return is_finite(&risk) ? risk : 1.0f;
 }
