@@ -21,7 +21,8 @@ foreach(name IN ITEMS policy on_robot)
   list(APPEND generated_sources ${sources})
 endforeach()
 
-set(own_sources src/client.cc src/connection.cc src/episode_reports.cc src/reporter.cc src/uplink.cc)
+set(own_sources src/assignment.cc src/client.cc src/connection.cc src/episode_reports.cc
+                src/reporter.cc src/uplink.cc)
 add_library(fawac_client STATIC ${own_sources} ${generated_sources})
 add_library(fawac::client ALIAS fawac_client)
 set_target_properties(fawac_client PROPERTIES EXPORT_NAME client POSITION_INDEPENDENT_CODE ON)

@@ -109,6 +109,11 @@ def test_an_outcome_waits_for_the_server_and_with_no_fallback_a_step_throws(serv
     assert arm_of(second)["reward"] == 7
 
 
+def test_a_fallback_of_the_wrong_length_throws_at_the_first_answer(serve, built):
+    with driving([built / "remote", "long"], serve(built / "a").address) as say:
+        assert say("act 0 0  0 0 0  0") == ["error", "3"]
+
+
 def test_tokens_and_mutual_tls(serve, built, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -140,7 +145,7 @@ def test_a_robot_with_an_export_pages_is_listed_and_counts_in_an_experiment(serv
             eventually(lambda: pages == [("r", True)])
             assert say("act 1 1 0  1 nan 0")[0] == "0"
             say("end 1 2")
-            assert say("flush 20000") == ["1", "0", "0"]
+            assert say("flush 20000") == ["1", "0", "0", "0"]
             assert states(server) == {"r": "idle"}
 
     bad, novel = kept(server)
@@ -164,24 +169,53 @@ def test_a_run_that_never_ends_counts_by_its_windows_with_named_costs(serve, bui
     assert spent.costs == ["tip"] and not server.metric("fawac_errors_total")
 
 
+def test_a_second_cost_that_passes_its_limit_pages_too(serve, built):
+    server = serve(built / "named")
+    with driving([built / "on_robot_named", 1024], server.address) as say:
+        for line in ("act 3 0 2 0  0 0 0", "act 1 0 0 11  0 0 0", "flush 20000"):
+            say(line)
+        both, first = kept(server, kind="budget_spent")
+    assert (first.costs, both.costs) == (["tip"], ["tip", "current"])
+    assert "current: The episode has cost 11" in both.message
+
+
+@pytest.mark.parametrize("queue", [8, 4096])
+def test_each_window_of_a_very_long_run_counts_whole_or_not_at_all(serve, built, queue):
+    server = serve(built / "a", "--split=a=1")
+    with driving([built / "on_robot_a", queue], server.address) as say:
+        say("flush 20000")
+        for count in (510, 510, 20, 21):  # Past the driver's FAWAC_LONGEST_RUN.
+            say(f"act {count} 1 0.5  0 0 0")
+            sent, _, _, lost = say("flush 20000")
+    arm = arm_of(server)
+    assert (sent, arm["reward"], arm["cost"]["mean"]) == ("1", 20, 10)
+    assert arm["episodes"] == 53 if queue > 8 else arm["episodes"] <= 53 - int(lost) < 53
+    assert not server.metric("fawac_errors_total")
+
+
 def test_a_full_queue_drops_counts_but_no_alert_and_no_total(serve, built):
     server = serve(built / "a", "--split=a=1")
     with driving([built / "on_robot_a", 8], server.address) as say:
         for line in ("act 10 1 0.5  0 0 0", "act 9 1 0.5  0 9 0", "end 1 0.5"):
             say(line)
-        sent, dropped, _ = say("flush 20000")
+        sent, dropped, *_ = say("flush 20000")
     assert sent == "1" and int(dropped) == 19 - server.metric("fawac_actions_total") > 0
     assert kept(server, kind="infeasible") and arm_of(server)["cost"]["mean"] == 9.5
 
 
-def test_reports_wait_for_a_server_and_another_version_is_called_outdated(serve, built, tmp_path):
+@pytest.mark.parametrize("name", ["a", "other"])
+def test_reports_wait_for_a_server_and_another_bundle_is_called_outdated(
+    serve, built, tmp_path, name
+):
     port = free_port()
     with driving([built / "on_robot_a", 1024], f"127.0.0.1:{port}") as say:
         say("act 6 1 0  0 9 0")
         say("end 1 0")
         assert say("flush 100")[0] == "0"
         server = serve(
-            mirror_bundle(tmp_path / "a", gain=5), f"--port={port}", config="outdated_seconds = 0.1"
+            mirror_bundle(tmp_path / name, gain=5),
+            f"--port={port}",
+            config="outdated_seconds = 0.1",
         )
         assert say("flush 20000")[0] == "1"
         (outdated,) = eventually(lambda: kept(server, kind="outdated_policy"))

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "connection.h"
+#include "fawac/signals.h"
 #include "fawac/v1/policy.grpc.pb.h"
 
 namespace fawac {
@@ -14,9 +15,7 @@ namespace {
 constexpr size_t kMostWaitingOutcomes = 1000;
 constexpr std::chrono::seconds kEndingTime(2);
 constexpr std::chrono::milliseconds kHastyTime(500);  // Once the server is known to be away.
-
-bool IsUsable(float value) { return std::fabs(value) < 1e18f; }
-bool IsCost(float value) { return value >= 0 && IsUsable(value); }
+constexpr std::chrono::microseconds kConnectingTime(1000);
 
 bool AreUsable(const std::vector<float>& values) {
   return std::all_of(values.begin(), values.end(), IsUsable);
@@ -110,7 +109,8 @@ class Client::Implementation {
  public:
   explicit Implementation(ClientOptions options)
       : options_(std::move(options)),
-        stub_(v1::PolicyService::NewStub(OpenChannel(options_.server))) {
+        channel_(OpenChannel(options_.server)),
+        stub_(v1::PolicyService::NewStub(channel_)) {
     CheckRobotId(options_.robot_id);
     if (options_.fallback_action && !AreUsable(*options_.fallback_action)) {
       throw Error(grpc::INVALID_ARGUMENT, "The fallback action must be finite.");
@@ -133,8 +133,10 @@ class Client::Implementation {
 
   Decision Act(const std::vector<float>& observation, Result last,
                const std::vector<float>& own_action) {
+    if (episode_.steps == FAWAC_LONGEST_RUN)
+      EndEpisode(std::exchange(last, {}), observation, false);
     std::string fault = Screen(&last);
-    if (may_drive_itself_ && !AreUsable(own_action)) fault = "the own action is not finite";
+    if (may_apply_own_action_ && !AreUsable(own_action)) fault = "the own action is not finite";
     if (!AreUsable(observation)) fault = "the observation is not finite";
     const std::vector<float>* fallback = FallbackFor(own_action);
     if (!fault.empty() && !fallback) throw Error(grpc::INVALID_ARGUMENT, Unusable(fault));
@@ -148,6 +150,7 @@ class Client::Implementation {
     request.set_fault(fault);
 
     const auto context = NewContext(options_.deadline);
+    if (is_away_) Reconnect(*channel_, std::min(kConnectingTime, options_.deadline / 4));
     context->set_wait_for_ready(!fallback);  // With nothing else to do, it may as well wait.
     v1::GetActionResponse response;
     const grpc::Status status = stub_->GetAction(context.get(), request, &response);
@@ -156,6 +159,7 @@ class Client::Implementation {
     }
 
     is_known_ |= status.ok();
+    is_away_ = status.error_code() == grpc::UNAVAILABLE;
     if (!response.assignment().empty()) episode.assignment = response.assignment();
     Decision decision = DecisionOf(response);
     if (!status.ok() || !fault.empty()) {
@@ -163,6 +167,7 @@ class Client::Implementation {
       decision.is_own_action = fallback == &own_action;
     } else {
       action_size_ = decision.action.size();
+      CheckFallbackSize();
     }
 
     const bool is_news = !decision.error.empty() || response.rate_limited();
@@ -173,13 +178,13 @@ class Client::Implementation {
     episode.out_of_distribution += decision.out_of_distribution;
     episode.shielded += decision.shielded;
     episode_ = std::move(episode);
-    may_drive_itself_ = decision.is_own_action || !decision.error.empty();
+    may_apply_own_action_ = decision.is_own_action || !decision.error.empty();
     return decision;
   }
 
   bool EndEpisode(Result last, const std::vector<float>& final_observation, bool terminated) {
     Episode episode = std::exchange(episode_, Episode());
-    may_drive_itself_ = true;
+    may_apply_own_action_ = true;
     if (options_.robot_id.empty() || episode.steps == 0) return SendOutcomes();
 
     v1::EndEpisodeRequest request;
@@ -222,6 +227,17 @@ class Client::Implementation {
     auto& alerts = decision->alerts;
     if (!fault.empty() && !std::count(alerts.begin(), alerts.end(), "bad_signal")) {
       alerts.emplace_back("bad_signal");
+    }
+  }
+
+  // At once, and not when the fallback is first needed.
+  void CheckFallbackSize() const {
+    const auto& fallback = options_.fallback_action;
+    if (fallback && action_size_ && fallback->size() != action_size_) {
+      throw Error(grpc::INVALID_ARGUMENT,
+                  "The fallback action must have as many values as the "
+                  "policy's: " +
+                      std::to_string(action_size_) + ".");
     }
   }
 
@@ -281,12 +297,15 @@ class Client::Implementation {
   }
 
   const ClientOptions options_;
+  const std::shared_ptr<grpc::Channel> channel_;
   const std::unique_ptr<v1::PolicyService::Stub> stub_;
   Episode episode_;
   std::deque<v1::EndEpisodeRequest> outcomes_;
-  size_t action_size_ = 0;        // As the policy last gave it.
-  bool is_known_ = false;         // Whether a server has answered.
-  bool may_drive_itself_ = true;  // Whether the own action may be the one that is applied.
+  size_t action_size_ = 0;  // As the policy last gave it.
+  bool is_known_ = false;   // Whether a server has answered.
+  bool is_away_ = false;    // Whether the last call found no server.
+  // An unusable own action is a fault only where it may be applied: not once a policy has answered.
+  bool may_apply_own_action_ = true;
 };
 
 Client::Client(ClientOptions options)

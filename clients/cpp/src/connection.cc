@@ -64,6 +64,10 @@ std::shared_ptr<grpc::Channel> OpenChannel(const Server& server) {
   return grpc::CreateCustomChannel(server.address, credentials, arguments);
 }
 
+void Reconnect(grpc::Channel& channel, std::chrono::microseconds time) {
+  channel.WaitForConnected(std::chrono::system_clock::now() + time);
+}
+
 void AddToken(const Server& server, grpc::ClientContext* context) {
   if (!server.token.empty()) context->AddMetadata("authorization", "Bearer " + server.token);
 }

@@ -4,6 +4,7 @@
 
 #include <grpcpp/grpcpp.h>
 
+#include <chrono>
 #include <memory>
 #include <string>
 
@@ -13,6 +14,10 @@ namespace fawac {
 
 // Returns a channel that reconnects quickly. Throws Error if a certificate cannot be read.
 std::shared_ptr<grpc::Channel> OpenChannel(const Server& server);
+
+// Waits at most this long for a connection. Unless a thread waits so, gRPC makes progress with one
+// only every 5 seconds.
+void Reconnect(grpc::Channel& channel, std::chrono::microseconds time);
 
 void AddToken(const Server& server, grpc::ClientContext* context);
 

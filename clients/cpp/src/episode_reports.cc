@@ -2,13 +2,12 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdio>
-#include <locale>
 #include <numeric>
-#include <sstream>
 #include <utility>
 
+#include "assignment.h"
 #include "connection.h"
+#include "numbers.h"
 
 namespace fawac {
 namespace {
@@ -24,38 +23,6 @@ size_t BoxSteps(const PolicyDescription& policy) {
   const size_t named = policy.costs[0].name.empty() ? 0 : policy.costs.size();
   const size_t width = kBoxColumns + policy.signal_names.size() - 1 + kNamedColumns * named;
   return std::clamp<size_t>(kMostBoxNumbers / width, 3, kBoxSteps);
-}
-
-// With a point, whatever the program's locale.
-std::string Number(double value, int digits = 17) {
-  std::ostringstream text;
-  text.imbue(std::locale::classic());
-  text.precision(digits);
-  text << value;
-  return text.str();
-}
-
-std::string Json(const std::string& text) {
-  std::string quoted = "\"";
-  for (const char each : text) {
-    char escape[8];
-    std::snprintf(escape, sizeof escape, "\\u%04x", static_cast<unsigned char>(each));
-    const bool is_plain = static_cast<unsigned char>(each) >= ' ' && each != '"' && each != '\\';
-    quoted += is_plain ? std::string(1, each) : escape;
-  }
-  return quoted + '"';
-}
-
-// The CRC-32 of zlib, in hexadecimal.
-std::string Checksum(const std::string& text) {
-  uint32_t crc = 0xffffffff;
-  for (const char each : text) {
-    crc ^= static_cast<unsigned char>(each);
-    for (int bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ (crc & 1 ? 0xedb88320 : 0);
-  }
-  char digits[9];
-  std::snprintf(digits, sizeof digits, "%08x", ~crc);
-  return digits;
 }
 
 // Fills in a field such as {score:.3g}, if the message has it.
@@ -80,7 +47,8 @@ void EpisodeReports::Add(const Record& record, const float* signals, const v1::B
   if (is_first) {
     ReportProgress(reports);  // Of an episode whose end found no room in the queue.
     BeginEpisode(record.episode, briefing);
-  } else if (is_step && record.totals.steps > window_start_.steps + policy_.episode_steps) {
+  }
+  if (record.window_start.steps > window_start_.steps) {
     BeginWindow(record, briefing, reports);
     is_first = true;
   }
@@ -111,50 +79,22 @@ void EpisodeReports::BeginEpisode(uint64_t number, const v1::Briefing& briefing)
   firing_ = 0;
   box_.clear();
   awaiting_steps_.clear();
-  Assign(briefing, "");
+  assignment_ = AssignmentToken(robot_id_, episode_id_, policy_, briefing, window_start_);
 }
 
-// Ends a window of a run that goes on, at the step before this record's.
+// Ends a window of a run that goes on, and begins the one that this record is in.
 void EpisodeReports::BeginWindow(const Record& record, const v1::Briefing& briefing,
                                  std::vector<v1::Report>* reports) {
-  Totals before = record.totals;
-  before.steps--;
-  before.infeasible -= !record.feasible;
-  before.out_of_distribution -= record.out_of_distribution;
-  before.shielded -= record.shielded;
   ReportProgress(reports);
-  reports->push_back(EndingOf(before));
-  reports->back().mutable_ending()->set_continues(true);
-  window_start_ = before;
-
-  // As in `Window.fields`, of fawac.monitor.routing.
-  std::string window =
-      "," + std::to_string(policy_.episode_steps) + "," + Number(policy_.cost_limit);
-  window += "," + std::to_string(before.steps) + "," + Number(before.reward) + "," +
-            Number(TotalCost(before));
-  for (const uint64_t count : {before.steps, before.steps, before.infeasible,
-                               before.out_of_distribution, before.shielded}) {
-    window += "," + std::to_string(count);
+  const uint64_t passed = (record.window_start.steps - window_start_.steps) / policy_.episode_steps;
+  if (passed == 1) {
+    reports->push_back(EndingOf(record.window_start));
+    reports->back().mutable_ending()->set_continues(true);
+  } else {
+    lost_windows_ += passed;  // Only their sum is known, which would read as one costly window.
   }
-  for (size_t cost = 0; has_names() && cost < policy_.costs.size(); cost++) {
-    window += (cost ? "," : ",{") + Json(policy_.costs[cost].name) + ":[" +
-              Number(before.costs[cost]) + "," + Number(policy_.costs[cost].limit) + "]";
-  }
-  Assign(briefing, has_names() ? window + "}" : window);
-}
-
-// Writes the token of `Assignment.encode`. The robot has one policy, so nothing is drawn: it is
-// counted in any experiment that gives that policy a share.
-void EpisodeReports::Assign(const v1::Briefing& briefing, const std::string& window) {
-  const auto share = briefing.shares().find(policy_.name);
-  const bool is_counted = share != briefing.shares().end() && !briefing.unit().empty();
-  const std::string experiment = is_counted ? Json(briefing.experiment()) + "," +
-                                                  std::to_string(briefing.epoch()) + "," +
-                                                  Number(share->second)
-                                            : "\"\",0,1";
-  const std::string body =
-      "[" + Json(policy_.name) + "," + Json(policy_.version) + "," + experiment + window + "]";
-  assignment_ = Checksum(robot_id_ + " " + episode_id_ + " " + body) + body;
+  window_start_ = record.window_start;
+  assignment_ = AssignmentToken(robot_id_, episode_id_, policy_, briefing, window_start_);
 }
 
 void EpisodeReports::CountStep(const Record& record) {
@@ -206,14 +146,18 @@ void EpisodeReports::AddToBlackBox(const Record& record, const float* signals) {
 void EpisodeReports::NoteAlerts(const Record& record) {
   for (size_t rule = 0; rule < policy_.rules.size(); rule++) {
     const uint32_t bit = 1u << rule;
-    const bool has_fired = (record.fired | record.firing) & bit & ~firing_;
+    const bool has_fired = (record.fired | (record.firing & ~firing_)) & bit;
     if (has_fired) {
-      *news_.add_changes() = ChangeOf(rule, true);
+      if (firing_ & bit) {
+        *news_.add_changes() = EndOf(rule, "It has fired again.");
+        news_.mutable_changes()->rbegin()->clear_peak();  // That is now the new alert's.
+      }
+      *news_.add_changes() = FiringOf(rule);
       awaiting_steps_[rule] = record.totals.steps - 1;
       AddClip(rule, record.totals.steps - 1);
     }
     if ((has_fired || (firing_ & bit)) && !(record.firing & bit)) {
-      *news_.add_changes() = ChangeOf(rule, false);
+      *news_.add_changes() = EndOf(rule, "Back to normal.");
     }
   }
   firing_ = record.firing;
@@ -240,7 +184,14 @@ void EpisodeReports::AddClip(size_t rule, uint64_t step) {
   }
 }
 
-v1::AlertChange EpisodeReports::ChangeOf(size_t rule, bool firing) const {
+v1::AlertChange EpisodeReports::EndOf(size_t rule, const std::string& why) const {
+  v1::AlertChange change = FiringOf(rule);
+  change.set_firing(false);
+  change.set_message(why);
+  return change;
+}
+
+v1::AlertChange EpisodeReports::FiringOf(size_t rule) const {
   const Peak& peak = latest_.peaks[rule];
   v1::AlertChange change;
   v1::Peak* said = change.mutable_peak();
@@ -254,15 +205,17 @@ v1::AlertChange EpisodeReports::ChangeOf(size_t rule, bool firing) const {
   Fill(&message, "score", Number(peak.score, 3));
   Fill(&message, "threshold", Number(peak.threshold, 3));
   Fill(&message, "fault", peak.fault);
-  if (peak.cost >= 0) {
-    const auto& [name, limit, kappa] = policy_.costs[peak.cost];
-    Fill(&message, "spent", Number(peak.spent, 3));
-    Fill(&message, "limit", Number(limit, 3));
-    if (has_names()) {
-      message = name + ": " + message;
-      said->add_costs(name);
-    }
+  std::string of_costs;  // A sentence for each.
+  for (size_t cost = 0; cost < policy_.costs.size(); cost++) {
+    if (!(peak.costs & (1u << cost))) continue;
+    const auto& [name, limit, kappa] = policy_.costs[cost];
+    std::string sentence = message;
+    Fill(&sentence, "spent", Number(peak.spent[cost], 3));
+    Fill(&sentence, "limit", Number(limit, 3));
+    of_costs += (of_costs.empty() ? "" : " ") + (has_names() ? name + ": " : "") + sentence;
+    if (has_names()) said->add_costs(name);
   }
+  if (peak.costs) message = of_costs;
   for (int at = 0; at < peak.suspect_count; at++) {
     const std::string& name = policy_.signal_names[peak.suspects[at]];
     said->add_signals(name);
@@ -271,8 +224,8 @@ v1::AlertChange EpisodeReports::ChangeOf(size_t rule, bool firing) const {
 
   said->set_message(message);
   change.set_kind(policy_.rules[rule].kind);
-  change.set_firing(firing);
-  change.set_message(firing ? message : "Back to normal.");
+  change.set_firing(true);
+  change.set_message(message);
   return change;
 }
 
@@ -299,7 +252,7 @@ void EpisodeReports::ReportProgress(std::vector<v1::Report>* reports) {
     (*progress->mutable_named_costs())[policy_.costs[cost].name] = totals.costs[cost];
   }
   for (size_t rule = 0; rule < policy_.rules.size(); rule++) {
-    if (firing_ & (1u << rule)) *progress->add_firing() = ChangeOf(rule, true);
+    if (firing_ & (1u << rule)) *progress->add_firing() = FiringOf(rule);
   }
 }
 

@@ -6,6 +6,7 @@
 #include <map>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "fawac/reporter.h"
@@ -25,6 +26,9 @@ class EpisodeReports {
   // Appends a report of the steps since the last one, if there are any.
   void ReportProgress(std::vector<v1::Report>* reports);
 
+  // Returns how many windows have no outcome, for want of room in the queue, since the last call.
+  uint64_t TakeLostWindows() { return std::exchange(lost_windows_, 0); }
+
  private:
   struct BoxRow {
     std::vector<float> values;
@@ -34,13 +38,13 @@ class EpisodeReports {
   void BeginEpisode(uint64_t number, const v1::Briefing& briefing);
   void BeginWindow(const Record& record, const v1::Briefing& briefing,
                    std::vector<v1::Report>* reports);
-  void Assign(const v1::Briefing& briefing, const std::string& window);
   void CountStep(const Record& record);
   void AddToBlackBox(const Record& record, const float* signals);
   void NoteAlerts(const Record& record);
   void AddClips(bool is_last);
   void AddClip(size_t rule, uint64_t step);
-  v1::AlertChange ChangeOf(size_t rule, bool firing) const;
+  v1::AlertChange FiringOf(size_t rule) const;
+  v1::AlertChange EndOf(size_t rule, const std::string& why) const;
   v1::Report EndingOf(const Totals& totals) const;
   double TotalCost(const Totals& totals) const;
   bool has_names() const { return !policy_.costs[0].name.empty(); }
@@ -50,6 +54,7 @@ class EpisodeReports {
   const size_t box_steps_;
   const uint64_t sender_;
   uint64_t sequence_ = 0;
+  uint64_t lost_windows_ = 0;
 
   std::optional<uint64_t> episode_;  // Its number, while one runs.
   std::string episode_id_;

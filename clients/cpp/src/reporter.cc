@@ -94,6 +94,7 @@ class Reporter::Implementation {
     if (reports_counts || is_due) episodes_.ReportProgress(&reports);
     if (!reports.empty()) reported_at_ = now;
     uplink.Add(&reports);
+    uplink.dropped_outcomes += episodes_.TakeLostWindows();
     return true;
   }
 
@@ -123,7 +124,7 @@ bool Reporter::Push(const Record& record, const float* observation, const float*
 ReporterStatus Reporter::status() const noexcept {
   const Uplink& uplink = implementation_->uplink;
   return {uplink.is_connected, uplink.is_policy_stopped, implementation_->dropped_steps,
-          uplink.dropped_outcomes};
+          uplink.dropped_alerts, uplink.dropped_outcomes};
 }
 
 bool Reporter::Flush(std::chrono::milliseconds timeout) { return implementation_->Flush(timeout); }

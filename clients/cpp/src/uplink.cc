@@ -15,7 +15,8 @@ constexpr size_t kMostRequestBytes = 512 << 10;  // A server takes twice that.
 constexpr seconds kAnswerTime(7);
 constexpr seconds kReceiptTime(5);  // An outcome's receipt waits for the database.
 constexpr milliseconds kReceiptPoll(20);
-constexpr milliseconds kRetryPause(200);
+constexpr milliseconds kRetryPause(100);
+constexpr milliseconds kConnectingTime(100);
 constexpr milliseconds kClosingTime(500);
 constexpr seconds kLongestQuiet(2);  // It hears of a new briefing only as it calls.
 
@@ -23,16 +24,12 @@ Uplink::Clock::duration Duration(double count) {
   return std::chrono::duration_cast<Uplink::Clock::duration>(std::chrono::duration<double>(count));
 }
 
-// Counts go first when there is no room, then alerts, and last outcomes.
-int Worth(const v1::Report& report) {
-  return report.has_ending() ? 2 : report.progress().changes_size() ? 1 : 0;
-}
-
 }  // namespace
 
 Uplink::Uplink(const ReporterOptions& options, const PolicyDescription& policy)
     : options_(options),
-      stub_(v1::OnRobotService::NewStub(OpenChannel(options.server))),
+      channel_(OpenChannel(options.server)),
+      stub_(v1::OnRobotService::NewStub(channel_)),
       exceptions_at_start_(std::uncaught_exceptions()) {
   offer_.set_policy(policy.name);
   offer_.set_version(policy.version);
@@ -50,15 +47,20 @@ Uplink::~Uplink() {
   thread_.join();
 }
 
+Uplink::Priority Uplink::PriorityOf(const v1::Report& report) {
+  if (report.has_ending()) return Priority::kOutcome;
+  return report.progress().changes_size() ? Priority::kAlert : Priority::kCounts;
+}
+
 void Uplink::Add(std::vector<v1::Report>* reports) {
   if (reports->empty()) return;
   const std::lock_guard lock(mutex_);
   for (v1::Report& report : *reports) {
     report.set_ticket(++last_ticket_);
     is_in_episode_ = !report.has_ending() || report.ending().continues();
-    const size_t bytes = report.ByteSizeLong();
-    waiting_bytes_ += bytes;
-    waiting_[last_ticket_] = {std::move(report), Clock::time_point::min(), bytes};
+    Waiting& waiting = waiting_[last_ticket_];
+    waiting = {report.SerializeAsString(), PriorityOf(report), Clock::time_point::min()};
+    waiting_bytes_ += waiting.bytes();
   }
   reports->clear();
   MakeRoom();
@@ -68,11 +70,12 @@ void Uplink::Add(std::vector<v1::Report>* reports) {
 void Uplink::MakeRoom() {
   if (waiting_bytes_ <= kMostWaitingBytes) return;
   const size_t wanted = kMostWaitingBytes / 10 * 9;  // So that this is seldom needed.
-  for (int worth = 0; waiting_bytes_ > wanted; worth++) {
+  for (const Priority priority : {Priority::kCounts, Priority::kAlert, Priority::kOutcome}) {
     for (auto each = waiting_.begin(); each != waiting_.end() && waiting_bytes_ > wanted;) {
-      const bool goes = Worth(each->second.report) == worth;
-      waiting_bytes_ -= goes ? each->second.bytes : 0;
-      dropped_outcomes += goes && each->second.report.has_ending();
+      const bool goes = each->second.priority == priority;
+      waiting_bytes_ -= goes ? each->second.bytes() : 0;
+      dropped_alerts += goes && priority == Priority::kAlert;
+      dropped_outcomes += goes && priority == Priority::kOutcome;
       each = goes ? waiting_.erase(each) : std::next(each);
     }
   }
@@ -115,6 +118,7 @@ void Uplink::Run() {
     for (auto& [ticket, each] : waiting_) each.due = Clock::time_point::min();
     lock.unlock();
 
+    Reconnect(*channel_, kConnectingTime);
     const auto stream = stub_->Connect(&context);
     Converse(stream.get());
     is_connected = false;
@@ -172,9 +176,9 @@ bool Uplink::NextRequest(v1::ConnectRequest* request) {
   for (auto each = waiting_.begin(); each != waiting_.end() && bytes < kMostRequestBytes; ++each) {
     Waiting& waiting = each->second;
     if (waiting.due > now) continue;
-    *request->add_reports() = waiting.report;
+    request->add_reports()->ParseFromString(waiting.report);
     waiting.due = now + kReceiptTime;
-    bytes += waiting.bytes;
+    bytes += waiting.bytes();
   }
   // In an episode only its steps show that the robot is alive, so that a hung loop is noticed.
   if (bytes == 0 && !is_in_episode_) request->mutable_check_in();
@@ -185,13 +189,14 @@ void Uplink::TakeIn(const v1::ConnectResponse& response) {
   const std::lock_guard lock(mutex_);
   for (const uint64_t ticket : response.receipts()) {
     if (const auto found = waiting_.find(ticket); found != waiting_.end()) {
-      waiting_bytes_ -= found->second.bytes;
+      waiting_bytes_ -= found->second.bytes();
       waiting_.erase(found);
     }
   }
   if (response.report_seconds() > 0) report_period_ = Duration(response.report_seconds());
   if (response.check_in_seconds() > 0) check_in_period_ = Duration(response.check_in_seconds());
   if (response.has_briefing()) {
+    last_error_.clear();
     briefing_ = std::make_shared<const v1::Briefing>(response.briefing());
     const auto& stopped = briefing_->stopped_arms();
     is_policy_stopped = std::count(stopped.begin(), stopped.end(), offer_.policy()) > 0;
@@ -206,14 +211,20 @@ v1::RobotStatus Uplink::Status() const {
   status.set_robot_id(options_.robot_id);
   status.set_checks_in(true);
   *status.add_held() = offer_;
-  for (const v1::Offer& offer : briefing_->offers()) {
+  const auto& offers = briefing_->offers();
+  const bool is_served = std::any_of(offers.begin(), offers.end(), [&](const v1::Offer& offer) {
+    return offer.policy() == offer_.policy();
+  });
+  for (const v1::Offer& offer : offers) {
     const bool is_newer = offer.policy() == offer_.policy() && offer.version() != offer_.version();
-    const bool replaces_it = is_policy_stopped && offer.policy() == briefing_->default_policy();
+    const bool replaces_it =
+        (is_policy_stopped || !is_served) && offer.policy() == briefing_->default_policy();
     if (is_newer || replaces_it) *status.add_missing() = offer;
   }
   if (status.missing_size()) {
     status.set_fetch_error(
         std::string(is_policy_stopped ? "The guardrail stopped its policy. " : "") +
+        (is_served ? "" : "The server has no bundle of that name. ") +
         "Its policy is compiled in: export the right one, and build it again.");
   }
   return status;

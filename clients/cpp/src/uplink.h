@@ -38,17 +38,25 @@ class Uplink {
 
   std::atomic<bool> is_connected{false};
   std::atomic<bool> is_policy_stopped{false};
+  std::atomic<uint64_t> dropped_alerts{0};
   std::atomic<uint64_t> dropped_outcomes{0};
 
  private:
   using Stream = grpc::ClientReaderWriter<v1::ConnectRequest, v1::ConnectResponse>;
 
+  // When there is no room, the first kind is dropped first.
+  enum class Priority { kCounts, kAlert, kOutcome };
+  static constexpr size_t kEntryBytes = 128;  // What the map and the heap add to a report.
+
   struct Waiting {
-    v1::Report report;
+    std::string report;  // Serialized, since a parsed one takes many times the memory.
+    Priority priority;
     Clock::time_point due;  // When to send it, or to send it again.
-    size_t bytes;
+
+    size_t bytes() const { return report.size() + kEntryBytes; }
   };
 
+  static Priority PriorityOf(const v1::Report& report);
   void Run();
   void Converse(Stream* stream);
   bool NextRequest(v1::ConnectRequest* request);
@@ -58,6 +66,7 @@ class Uplink {
 
   const ReporterOptions options_;
   v1::Offer offer_;
+  const std::shared_ptr<grpc::Channel> channel_;
   const std::unique_ptr<v1::OnRobotService::Stub> stub_;
   const int exceptions_at_start_;
 

@@ -2,7 +2,8 @@
 //
 //   act COUNT REWARD COSTS... OBSERVATION...    the last action, and the alerts' bits
 //   end REWARD COSTS...
-//   flush MILLISECONDS                          whether it was sent, steps dropped, and if stopped
+//   flush MILLISECONDS                          if all was sent, steps dropped, if stopped,
+//   outcomes dropped
 //
 // It exits with 3 if a step allocates.
 #include "fawac/on_robot.h"
@@ -32,7 +33,8 @@ int main(int, char** argv) {
     if (command == "flush") {
       std::cout << robot.reporter().Flush(std::chrono::milliseconds(count)) << ' ';
       const fawac::ReporterStatus status = robot.reporter().status();
-      std::cout << status.dropped_steps << ' ' << status.is_policy_stopped;
+      std::cout << status.dropped_steps << ' ' << status.is_policy_stopped << ' '
+                << status.dropped_outcomes;
       continue;
     }
 

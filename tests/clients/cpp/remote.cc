@@ -19,6 +19,7 @@ int main(int, char** argv) {
   options.deadline = std::chrono::seconds(3);
   options.falls_back_on_own_action = fallback == "own";
   if (fallback == "fixed") options.fallback_action = {{-0.5f}};
+  if (fallback == "long") options.fallback_action = {{0, 0}};
   fawac::Client client(options);
 
   for (std::string command; std::cin >> command; std::cout << std::endl) {

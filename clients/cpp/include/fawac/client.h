@@ -58,7 +58,8 @@ class Client {
   ~Client();
 
   // Returns the action for an observation. `last` is about the step before, so an episode's first
-  // has none. Throws Error for a wrong length or name, or if there is no answer and no fallback.
+  // has none. Throws Error for a wrong length or name, or a token that is refused, even with a
+  // fallback; and if there is no answer and no fallback.
   Decision Act(const std::vector<float>& observation, const Result& last = {},
                const std::vector<float>& own_action = {});
 

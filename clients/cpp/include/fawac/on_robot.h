@@ -8,6 +8,7 @@
 #include <utility>
 
 #include "fawac/reporter.h"
+#include "fawac/signals.h"
 #include "fawac_policy.h"
 
 static_assert(FAWAC_EXPORT_FORMAT == 1, "Export the policy with the same release as this client.");
@@ -36,14 +37,20 @@ class OnRobot {
     if (has_own_action_) std::copy_n(input.own_action, FAWAC_ACTION_DIM, own_action_.begin());
 
     NoteResult(step > 0, input.last_costs, last_reward);
-    totals.steps = state_.steps;
+    const bool begins_window = step % FAWAC_EPISODE_STEPS == 0;
+    if (begins_window && totals.steps + FAWAC_EPISODE_STEPS > FAWAC_LONGEST_RUN && step > 0) {
+      ReportEnd(Record::Kind::kEnd);  // Only the reports begin anew: the monitor goes on.
+    }
+    if (begins_window) record_.window_start = totals;
+
+    totals.steps++;
     totals.infeasible += !decision_.feasible;
     totals.out_of_distribution += decision_.out_of_distribution != 0;
     totals.shielded += decision_.shielded != 0;
     NoteDecision();
     NoteAlerts(decision_.alerts, decision_.fault, decision_.fault_index);
-    // The first step of a window holds the totals at which the one before ended.
-    Push(input.observation, decision_.action, step % FAWAC_EPISODE_STEPS == 0);
+    // The first step of a window brings the outcome of the one before.
+    Push(input.observation, decision_.action, begins_window);
     return decision_;
   }
 
@@ -55,14 +62,7 @@ class OnRobot {
     const uint32_t alerts = fawac_finish(&state_, last_costs);
     NoteResult(true, last_costs, last_reward);
     NoteAlerts(alerts, FAWAC_BAD_COST, 0);
-    record_.kind = terminated ? Record::Kind::kTermination : Record::Kind::kEnd;
-    Push(nullptr, nullptr, true);
-
-    // An alert that found no room goes with the next episode, so that it still pages.
-    record_.kind = Record::Kind::kStep;
-    record_.episode++;
-    record_.totals = Totals{};
-    record_.firing = 0;
+    ReportEnd(terminated ? Record::Kind::kTermination : Record::Kind::kEnd);
     takeover_ = Takeover::kNone;
     fawac_reset(&state_, shield_);
   }
@@ -97,7 +97,16 @@ class OnRobot {
     return policy;
   }
 
-  static bool IsUsable(float value) noexcept { return std::fabs(value) < 1e18f; }
+  void ReportEnd(Record::Kind kind) noexcept {
+    record_.kind = kind;
+    Push(nullptr, nullptr, true);
+
+    // An alert that found no room goes with the next episode, so that it still pages.
+    record_.kind = Record::Kind::kStep;
+    record_.episode++;
+    record_.totals = Totals{};
+    record_.firing = 0;
+  }
 
   // Whether an applied action is the robot's own, or far from the last answer.
   bool IsOverride(const float* applied) const noexcept {
@@ -127,8 +136,7 @@ class OnRobot {
   }
 
   void NoteResult(bool has_step_before, const float* costs, float reward) noexcept {
-    const auto is_cost = [](float cost) { return cost >= 0 && IsUsable(cost); };
-    const bool knows_costs = costs && std::all_of(costs, costs + FAWAC_COST_COUNT, is_cost);
+    const bool knows_costs = costs && std::all_of(costs, costs + FAWAC_COST_COUNT, IsCost);
     Totals& totals = record_.totals;
     record_.last_reward = has_step_before && IsUsable(reward) ? reward : kUnknown;
     if (has_step_before) {
@@ -137,7 +145,7 @@ class OnRobot {
       totals.unknown_costs += !knows_costs;
     }
     for (size_t cost = 0; cost < FAWAC_COST_COUNT; cost++) {
-      totals.costs[cost] = state_.budgets[cost].total;
+      if (has_step_before && knows_costs) totals.costs[cost] += static_cast<double>(costs[cost]);
       record_.spent[cost] = static_cast<float>(state_.budgets[cost].spent);
       record_.last_costs[cost] = has_step_before && knows_costs ? costs[cost] : kUnknown;
     }
@@ -156,9 +164,22 @@ class OnRobot {
     std::copy_n(decision_.cost_values, FAWAC_COST_COUNT, record_.cost_values.begin());
   }
 
+  // Returns a bit for each.
+  uint32_t CostsOverLimit() const noexcept {
+    uint32_t over = 0;
+    for (int cost = 0; cost < FAWAC_COST_COUNT; cost++) {
+      const double limit = static_cast<double>(fawac_costs[cost].limit);
+      if (state_.budgets[cost].spent > limit) over |= 1u << cost;
+    }
+    return over;
+  }
+
   void NoteAlerts(uint32_t firing, fawac_fault fault, int fault_index) noexcept {
-    const uint32_t fired = firing & ~record_.firing;
-    has_news_ |= firing != record_.firing;
+    uint32_t fired = firing & ~record_.firing;
+    // It fires again, or a second cost would pass its limit with no page.
+    if (CostsOverLimit() & ~costs_named_as_spent_) fired |= firing & FAWAC_ALERT_BUDGET_SPENT;
+    if (fired & FAWAC_ALERT_BUDGET_SPENT) costs_named_as_spent_ = CostsOverLimit();
+    has_news_ |= fired || firing != record_.firing;
     record_.firing = firing;
     record_.fired |= fired;
     for (int rule = 0; rule < FAWAC_ALERT_COUNT; rule++) {
@@ -178,8 +199,9 @@ class OnRobot {
     Peak peak;
     peak.score = finding.score;
     peak.threshold = finding.threshold;
-    peak.cost = finding.cost;
-    peak.spent = finding.cost < 0 ? 0 : static_cast<float>(state_.budgets[finding.cost].spent);
+    if (finding.cost >= 0) peak.costs = 1u << finding.cost;
+    if (1u << rule == FAWAC_ALERT_BUDGET_SPENT) peak.costs |= CostsOverLimit();
+    peak.spent = record_.spent;
     peak.suspect_count = finding.suspect_count;
     std::copy_n(finding.suspects, finding.suspect_count, peak.suspects.begin());
     return peak;
@@ -221,6 +243,7 @@ class OnRobot {
   fawac_decision decision_{};
   Record record_;
   bool has_news_ = false;  // Whether an alert has changed since the last record that was queued.
+  uint32_t costs_named_as_spent_ = 0;
   std::array<double, FAWAC_ALERT_COUNT> highest_scores_{};
   std::array<float, FAWAC_ACTION_DIM + 1> own_action_{};
   bool has_own_action_ = false;

@@ -28,6 +28,7 @@ struct ReporterStatus {
   bool is_connected;
   bool is_policy_stopped;     // The guardrail has stopped it. Only your program can act on that.
   uint64_t dropped_steps;     // Missing from the metrics and the black boxes, not from the totals.
+  uint64_t dropped_alerts;    // Reports with an alert, for which a long outage left no room.
   uint64_t dropped_outcomes;  // Episodes, or windows, that no experiment will count.
 };
 
@@ -72,8 +73,8 @@ struct Totals {
 struct Peak {
   double score = 0;
   double threshold = 0;
-  float spent = 0;
-  int cost = -1;
+  uint32_t costs = 0;  // A bit for each cost that it is about.
+  std::array<float, kMostCosts> spent{};
   int suspect_count = 0;
   std::array<int, kMostSuspects> suspects{};
   const char* fault = "";  // For bad_signal: what was unusable, if no suspect says.
@@ -86,6 +87,7 @@ struct Record {
   Kind kind = Kind::kStep;
   uint64_t episode = 0;  // Counts this program's episodes.
   Totals totals;         // With this step counted, and the one before it paid.
+  Totals window_start;   // Those at which its window began; all 0 in the first.
   uint32_t firing = 0;
   uint32_t fired = 0;  // Since the last record that was queued, even if they have resolved.
   std::array<Peak, kMostAlertKinds> peaks;
@@ -122,7 +124,7 @@ class Reporter {
   // Waits until the server has all that was queued, and returns whether that was in time.
   bool Flush(std::chrono::milliseconds timeout);
 
-  // Why the server was last not reached, or refused the robot.
+  // Why the server is not reached, or refuses the robot; empty once it has answered.
   std::string last_error() const;
 
  private:
