@@ -37,7 +37,7 @@ def test_help_explains_every_flag_and_argument_and_shows_no_python_type(path):
         if getattr(parameter, "is_flag", False):
             assert parameter.opts[0] in text
             continue
-        assert re.fullmatch(r"[A-Z\[][A-Z=:|\] .]*", parameter.metavar or ""), parameter.name
+        assert re.fullmatch(r"[A-Z\[][A-Z=:|\] .,]*", parameter.metavar or ""), parameter.name
         is_option = parameter.param_type_name == "option"
         assert f"{parameter.opts[0]} " * is_option + parameter.metavar in text
 
