@@ -72,6 +72,19 @@ def test_a_simulations_steps_are_in_its_own_time(tmp_path_factory, speed, tick, 
     assert assert_drive(read(bag, **KEYS)).step_seconds == pytest.approx(0.1, abs=1e-3)
 
 
+def test_a_simulator_that_lags_loses_no_step(tmp_path):
+    messages = drive() + [(t, "/clock", clock(t)) for t in np.arange(0, STEPS / 10 + 0.5, 0.5)]
+    lagging = [(t + 5 * np.clip(t - 1, 0, 1), *rest) for t, *rest in messages]
+    assert assert_drive(read(write_bag(tmp_path / "bag", lagging), **KEYS)).step_seconds == 0.1
+
+
+def test_a_bag_that_ends_in_a_pause(tmp_path):
+    messages = drive() + [(t, "/clock", clock(t)) for t in np.arange(0, STEPS / 10, 0.02)]
+    messages += [(t, "/cmd_vel", twist(-1, 0)) for t in STEPS / 10 + np.arange(0.1, 3, 0.1)]
+    dataset = assert_drive(read(write_bag(tmp_path / "bag", messages), **KEYS))
+    assert "29 messages of /cmd_vel that came during a pause" in " ".join(dataset.notes)
+
+
 def test_a_bag_recorded_on_a_clock_that_is_coarser_than_its_commands(tmp_path):
     messages = [(t // 0.5 * 0.5, *rest) for t, *rest in drive()]
     assert assert_drive(read(write_bag(tmp_path / "bag", messages), **KEYS)).step_seconds == 0.1

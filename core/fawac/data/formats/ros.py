@@ -189,6 +189,11 @@ class _Bag:
         simulated = in_simulated_time(recorded, *np.array(ticks, np.int64).T) if ticks else None
         if simulated:
             self.notes.append(f"It has {CLOCK_TOPIC}, so its times are in simulated time.")
+            for topic, (rows, _) in simulated.items():
+                if dropped := len(recorded[topic]) - len(rows):
+                    self.notes.append(
+                        f"Left out {dropped:,} messages of {topic} that came during a pause."
+                    )
         return simulated
 
 
