@@ -27,7 +27,7 @@ from fawac.data.signals import (
     in_memory_log,
     require_size,
 )
-from fawac.data.sources import Notes, Source, logs_of, reading
+from fawac.data.sources import Notes, Source, left_out_if_doubtful, logs_of
 from fawac.display.wording import printable
 from fawac.errors import DataError
 from fawac.names import Names, listed
@@ -86,8 +86,10 @@ class Collector:
             DataError: It cannot be read, or does not fit the map.
         """
         before = len(self.log_episodes)
-        with reading(source, self._notes):
+        is_a_log = False
+        with left_out_if_doubtful(source, self._notes, lambda: is_a_log):
             for log in self._logs(source):
+                is_a_log = source.is_doubtful and self._is_a_whole_log(log)
                 try:
                     self._add_episodes(log, source)
                 except MissingSignalError as error:
@@ -171,6 +173,11 @@ class Collector:
             name = sheet["name"]
         else:
             name = source.path.name.split(".")[0]
+        if name in self._partial_logs.get(folder, {}):  # As with imu.csv and imu.raw.csv.
+            if source.is_doubtful and folder in self._first_errors:
+                self._notes.append((log.source, f"It was left out, for another file of {name!r}."))
+                return
+            name = source.path.name
         ordered = in_earlier_order(log, self._label_orders, topic=name)
         if names_its_steps and (readings := reshape.as_readings(ordered, self.user_map)):
             self._partial_logs.setdefault(folder, {})[name] = readings
@@ -179,6 +186,12 @@ class Collector:
             self._notes.append((log.source, UNRELATED_NOTE))
         else:
             raise error
+
+    def _is_a_whole_log(self, log: Log) -> bool:
+        """Return whether a log has observations, actions, and more rows than settings would."""
+        if not (self._holds_part_of(log, "observation") and self._holds_part_of(log, "action")):
+            return False
+        return log.layout is not Layout.ROWS or any(len(x) > 2 for x in log.peek().values())
 
     def _is_unrelated(self, log: Log) -> bool:
         """Return whether a log holds no part of the observation or of the action."""
@@ -230,6 +243,9 @@ class Collector:
         try:
             self._cut_and_store(merged, self.user_map)
         except MissingSignalError as error:
+            if self.log_episodes and folder not in self._first_errors:  # All were doubtful.
+                self._notes.append((str(folder), f"Left out {listed(files)}, for lack of signals."))
+                return
             have_same_signals = len({frozenset(signals) for signals in files.values()}) == 1
             if have_same_signals:  # Then they are runs, not the topics of one.
                 raise self._first_errors.get(folder, error) from None
@@ -266,8 +282,12 @@ class Collector:
     def no_episodes_error(self) -> DataError:
         """Return the error that says why no log gave any steps."""
         why = f" {self.merged_notes()[0]}" if self._notes else ""
-        nothing = DataError(f"{self.sources[0].path} holds no episodes.{why}")
-        return next(iter(self._first_errors.values()), nothing)
+        error = next(iter(self._first_errors.values()), None)
+        if all(source.is_doubtful for source in self.sources):  # The logs may be the other files.
+            return DataError(
+                f"{self.sources[0].path.parent} holds no episodes.{why} {error or ''}".strip()
+            )
+        return error or DataError(f"{self.sources[0].path} holds no episodes.{why}")
 
     def merged_notes(self) -> list[str]:
         """Return each kind of note so far, once."""

@@ -18,7 +18,7 @@ from fawac.data.mapping.file import Map, read_map
 from fawac.data.mapping.starter import StarterMapBuilder
 from fawac.data.predictability import Predictability, predictability
 from fawac.data.signals import Layout
-from fawac.data.sources import SAMPLE_NAME, Notes, logs_of, reading, sources_of
+from fawac.data.sources import SAMPLE_NAME, Notes, left_out_if_doubtful, logs_of, sources_of
 from fawac.display.progress import track
 from fawac.errors import DataError
 from fawac.names import Names
@@ -216,7 +216,7 @@ def starter_map(sources: Sequence[str | Path], map_file: Path | None = None) -> 
     notes: Notes = []
     found = [source for name in sources for source in sources_of(str(name), notes)]
     for source in track(found, "reading", len(found) >= FILES_WORTH_A_BAR):
-        with reading(source, notes):
+        with left_out_if_doubtful(source, notes):
             for each in logs_of(source, user_map.decimal, notes, messages):
                 starter.add(each)
                 notes += [(each.source, note) for note in each.notes]

@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -93,7 +93,7 @@ def _sources_in(folder: Path, notes: Notes) -> list[Source]:
         elif path.suffix != ".msg":  # A bag's reader looks for those.
             others.append(str(path.relative_to(folder)))
 
-    if unsupported and all(each.is_doubtful for each in found):
+    if unsupported and not found:
         raise DataError(" ".join(unsupported[0]))
     if not found:
         raise DataError(
@@ -148,13 +148,21 @@ def logs_of(
 
 
 @contextmanager
-def reading(source: Source, notes: Notes) -> Iterator[None]:
-    """Do as `file_errors_as_messages`, but only note that a doubtful source cannot be read."""
+def left_out_if_doubtful(
+    source: Source, notes: Notes, proved_a_log: Callable[[], bool] = lambda: False
+) -> Iterator[None]:
+    """Do as `file_errors_as_messages`, but only note that a doubtful source cannot be read.
+
+    Args:
+        source: What is being read.
+        notes: Gets that note.
+        proved_a_log: Says whether it has turned out to be a log, whose errors count.
+    """
     try:
         with file_errors_as_messages(source.path):
             yield
     except DataError:
-        if not source.is_doubtful:
+        if not source.is_doubtful or proved_a_log():
             raise
         said = f"{source.path.name!r} is no log that can be read. To see why, name it itself."
         notes.append((str(source.path.parent), said))

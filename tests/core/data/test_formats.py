@@ -397,6 +397,32 @@ def test_no_file_in_a_folder_is_left_out_without_a_word(tmp_path):
     assert "settings.json" in notes
 
 
+def test_logs_as_txt_are_read_beside_other_files_and_refused_for_their_own_faults(tmp_path):
+    (tmp_path / "flight.BIN").write_bytes(b"\xa3\x95\x80")
+    (tmp_path / "README.txt").write_text("Runs of March.")
+    assert "ArduPilot" in refusal(tmp_path)
+    write_csv(tmp_path / "a.txt", table(), delimiter=" ")
+    assert "ArduPilot" in " ".join(assert_rover(read(tmp_path)).notes)
+    write_csv(tmp_path / "b.txt", table() | {"obs_east": np.full(len(ROVER), 1e99)}, delimiter=" ")
+    assert "b.txt" in refusal(tmp_path)
+
+
+def test_a_file_with_a_doubtful_suffix_takes_no_logs_place(tmp_path):
+    steps = np.arange(50)
+    keys = {"observation": "x", "action": "u", "reward": 0, "cost": 0}
+    write_csv(tmp_path / "run.csv", {"time": steps, "x": np.sin(steps), "u": np.cos(steps)})
+    (tmp_path / "start.json").write_text('{"time": 1, "x": 2}')
+    assert "'start'" in " ".join(read(tmp_path, **keys).notes)
+
+    topics = tmp_path / "topics"
+    topics.mkdir()
+    write_csv(topics / "cmd.csv", {"time": steps, "u": np.cos(steps)})
+    write_csv(topics / "imu.csv", {"time": steps, "x": np.sin(steps)})
+    write_csv(topics / "imu.raw.txt", {"time": steps, "x": 1000 + steps})
+    dataset = read(topics, **keys)
+    assert dataset.episodes.observations.max() <= 1 and "imu.raw.txt" in " ".join(dataset.notes)
+
+
 def test_a_workbook_with_no_header_cannot_be_mapped(tmp_path):
     book = openpyxl.Workbook()
     for row in ROVER.observations.tolist():
