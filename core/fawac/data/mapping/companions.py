@@ -34,16 +34,23 @@ def paired_by_name(
     return pairs
 
 
-def paired_by_place(names: Sequence[str], companions: Sequence[str]) -> dict[str, str]:
-    """Return the nearest companion before each other column, if they all have one name.
+def paired_by_place(
+    names: Sequence[str], companions: Sequence[str], usually_follow: bool
+) -> dict[str, str]:
+    """Return the companion beside each other column, if all have one name: `Time, a, Time, b`.
 
-    That is the layout `Time, level, Time, flow`. For companions that follow, reverse `names`.
+    Args:
+        names: The tags and the companions, in the table's order.
+        companions: The columns that belong to a tag.
+        usually_follow: Whether they come after their tags, where the table's ends do not say.
     """
     if len(companions) < 2 or len(set(map(without_repeat_number, companions))) > 1:
         return {}
+    is_first, is_last = names[0] in companions, names[-1] in companions
+    follow = usually_follow if is_first == is_last else is_last
     pairs = {}
     latest = None
-    for name in names:
+    for name in reversed(names) if follow else names:
         if name in companions:
             latest = name
         elif latest:

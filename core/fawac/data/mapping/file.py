@@ -1,7 +1,8 @@
 """The map file, which says which of a log's signals are what."""
 
 import json
-import re
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -9,6 +10,8 @@ from pydantic import BeforeValidator, Field, PositiveInt, ValidationError, model
 from typing_extensions import Self
 
 from fawac.costs.names import by_cost_name
+from fawac.data.mapping.expression import Expression
+from fawac.data.mapping.lookup import fold_name
 from fawac.errors import ConfigError
 from fawac.settings import OneOrTable, Settings, describe, read_toml
 
@@ -23,6 +26,15 @@ def _lower(value: Any) -> Any:
 
 def _number_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+@lru_cache(maxsize=1 << 12)
+def _folded_names_in(text: str) -> frozenset[str]:
+    """Return the columns that a text names, whether it is a formula or itself a name."""
+    names = [text.replace("`", "")]
+    with suppress(ConfigError):
+        names += Expression("", text).names
+    return frozenset(map(fold_name, [*names, *(name.partition("[")[0] for name in names)]))
 
 
 def _as_table(value: Any) -> Any:
@@ -95,12 +107,11 @@ class Map(Settings):
         return {"": self.cost} if isinstance(self.cost, str) else dict(self.cost or {})
 
     def formulas_with(self, name: str) -> list[str]:
-        """Return the entries and formulas whose text holds a column's name, in any letter case."""
+        """Return the entries and formulas that name a column, in any spelling that finds it."""
         texts = [*self.observation, *self.action, *self.episode, *self.computed.values()]
         texts += filter(None, [self.reward, self.terminal, self.timeout])
         texts += self.cost_formulas.values()
-        whole_name = re.compile(rf"(?<![\w./-]){re.escape(name)}(?![\w./])", re.IGNORECASE)
-        return list(filter(whole_name.search, texts))
+        return [text for text in texts if fold_name(name) in _folded_names_in(text)]
 
     @model_validator(mode="after")
     def _long_tables_need_both(self) -> Self:

@@ -25,6 +25,10 @@ NAME_COLUMN = re.compile(
     r"(?P<prefix>.*?)(joint_)?names?([._\[]?(?P<place>\d+)\]?)?", re.IGNORECASE
 )
 JOINT_FIELD = re.compile(r"(position|velocit(y|ie)|effort|acceleration)s?", re.IGNORECASE)
+UNIT_FIX = (
+    "Convert the logs to one unit, spelled one way. If a column of units means something else, "
+    "list it in the map's `ignore`."
+)
 UNKNOWN_UNITS = ("", "-", "1")
 
 
@@ -161,7 +165,7 @@ def require_same_unit(log: Log, name: str, signal: Signal, earlier: LabelOrders)
         first, source = earlier.setdefault(f"unit of {name}", (unit, log.source))
         if _plain_unit(unit) != _plain_unit(first):
             problem = f"its units differ: {unit!r} here, but {first!r} earlier, in {source}."
-            raise log.error(name, f"{problem} Convert the logs to one unit, spelled one way.")
+            raise log.error(name, f"{problem} {UNIT_FIX}")
 
 
 def _plain_unit(unit: str) -> str:

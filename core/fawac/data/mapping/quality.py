@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fawac.arrays import Flags, Indices
-from fawac.data.mapping import convention
+from fawac.data.mapping import clocks, convention
 from fawac.data.mapping.companions import paired_by_name, paired_by_place, without_repeat_number
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.lookup import Lookup
@@ -30,8 +31,18 @@ FAILURE_WORD = re.compile(
     r"error|fail|time.?out|not.?connected|disconnected|no.?data|stale|offline"
 )
 MOST_LEVELS = 200  # A column with more is a measurement.
+MOST_UNKNOWN_CODES = 16  # With more, one may meet a reading of 0 by chance.
 GOOD_IN_OPC_DA = range(192, 220)
+UNUSED_IN_OPC_DA = range(128, 192)
+MOST_VENDOR_CODES = 4  # In that range. A column with more is a measurement.
 LEAST_UNCERTAIN_IN_OPC_UA = 1 << 30  # A bad code has the bit above, or is negative as an int32.
+
+
+class _Table(NamedTuple):
+    """What a table as a whole says of its marks."""
+
+    is_long: bool
+    has_opc_da: bool
 
 
 def is_quality_name(name: str) -> bool:
@@ -56,20 +67,26 @@ def with_quality_marks(log: Log, user_map: Map) -> Log:
         and not (name in ignored or user_map.formulas_with(name))
     ]
     lone = list(filter(is_quality_name, marks))
+    # A tag that was dead throughout has no good code of its own to show which codes these are.
+    has_opc_da = any(_are_opc_da_codes(peeked[name].categories()[1]) for name in marks)
     lookup = Lookup(log)
     if user_map.signal and user_map.value and lookup.has(user_map.signal):
         value = lookup.column("value", user_map.value)
         lone = [name for name in lone if name not in (value, lookup.exact(user_map.signal))]
-        return with_derived(log, _marked(log, {value: lone} if lone else {}, is_long=True))
+        return _marked(log, {value: lone} if lone else {}, _Table(True, has_opc_da))
 
-    readings = [name for name, each in peeked.items() if name not in marks and not each.is_date]
-    pairs = paired_by_name(marks, readings, QUALITY_WORDS) or paired_by_place(
-        [name for name in reversed(peeked) if name in readings or name in lone], lone
+    dates = [name for name, each in peeked.items() if each.is_date or clocks.is_timestamp(each)]
+    others = [name for name in peeked if name not in marks and name not in dates]
+    readings = list(filter(partial(_is_reading, user_map), others))
+    # `T` may be a temperature and no clock, unless it leads the table.
+    in_order = [name for name in peeked if name in lone or name in readings or name in others[1:]]
+    pairs = paired_by_name(marks, others, QUALITY_WORDS) or paired_by_place(
+        in_order, lone, usually_follow=True
     )
     marks_of = {name: [mark] for name, mark in pairs.items()}
-    if not pairs and lone and any(each.is_date for each in peeked.values()):
-        marks_of = dict.fromkeys(filter(partial(_is_reading, user_map), readings), lone)
-    return with_derived(log, _marked(log, marks_of, is_long=False))
+    if not pairs and lone and dates:
+        marks_of = dict.fromkeys(readings, lone)
+    return _marked(log, marks_of, _Table(False, has_opc_da))
 
 
 def _is_reading(user_map: Map, name: str) -> bool:
@@ -80,53 +97,85 @@ def _is_reading(user_map: Map, name: str) -> bool:
     return not (is_id or is_clock or name.casefold() in map(str.casefold, user_map.episode))
 
 
-def _marked(log: Log, marks_of: dict[str, list[str]], is_long: bool) -> dict[str, Derived]:
+def _marked(log: Log, marks_of: dict[str, list[str]], table: _Table) -> Log:
+    """Return a log in which these columns are NaN wherever one of their marks is bad."""
+
     def apply(names: Sequence[str], signal: Signal, *marks: Signal) -> Signal:
         if signal.values.ndim != 1:
             return signal
         is_bad = np.zeros(len(signal), bool)
         for name, mark in zip(names, marks, strict=True):
-            is_bad |= _is_bad(without_repeat_number(name), mark, signal, is_long)
+            is_bad |= _is_bad(without_repeat_number(name), mark, signal, table)
         if not is_bad.any():
             return signal
-        log.notes.append(f"Readings of poor {names[0]!r} count as missing.")
+        log.notes.append(
+            f"Readings of poor {names[0]!r} count as missing. If that column means something "
+            "else, list it in the map's `ignore`."
+        )
         return replace(signal, values=np.where(is_bad, np.nan, signal.values), is_bad=is_bad)
 
-    return {name: Derived([name, *each], partial(apply, each)) for name, each in marks_of.items()}
+    return with_derived(
+        log, {name: Derived([name, *each], partial(apply, each)) for name, each in marks_of.items()}
+    )
 
 
-def _is_bad(name: str, mark: Signal, readings: Signal, is_long: bool) -> Flags:
+def _is_bad(name: str, mark: Signal, readings: Signal, table: _Table) -> Flags:
     """Return whether a column of quality, with this name, calls each reading bad."""
     codes, levels = mark.categories()
-    is_about_readings = is_long or not STATUS_NAME.search(name)
-    numbers = [_as_number(level) for level in levels]
+    if _are_measured(levels):
+        return np.zeros(len(codes), bool)
+    is_about_readings = table.is_long or not STATUS_NAME.search(name)
     has_good_word = any(GOOD_WORD.match(str(level)) for level in levels)
-    is_opc_da = any(number in GOOD_IN_OPC_DA for number in numbers) and (
+    numbers = [_as_number(level) for level in levels]
+    are_flags = set(numbers) <= {0, 1}
+    is_opc_da = _are_opc_da_codes(levels) and (
         is_about_readings or all(number is not None and number < 256 for number in numbers)
     )
-    are_flags = set(numbers) <= {0, 1}
+    is_opc_da |= table.has_opc_da and _is_dead(numbers, readings)
 
-    def is_bad_level(code: int) -> bool:
-        number = numbers[code]
+    is_bad = []
+    for code, (level, number) in enumerate(zip(levels, numbers, strict=True)):
         if number is None:
-            word = levels[code]
-            is_failure = is_about_readings and FAILURE_WORD.search(word)
-            return bool(
-                BAD_WORD.search(word) or is_failure or (has_good_word and not GOOD_WORD.match(word))
-            )
-        if abs(number) >= LEAST_UNCERTAIN_IN_OPC_UA:
-            return True
-        if is_opc_da:
-            return number & 0xFF < GOOD_IN_OPC_DA.start
-        if are_flags and TRUE_IS_BAD.search(name):
-            return number == 1
-        if are_flags and TRUE_IS_GOOD.search(name):
-            return number == 0
-        return is_about_readings and _reads_zero(readings, codes, code)
-
-    are_measured = len(levels) > MOST_LEVELS or any(isinstance(x, float) and x % 1 for x in levels)
-    is_bad = [not are_measured and is_bad_level(code) for code in range(len(levels))]
+            is_bad.append(_is_bad_word(level, has_good_word, is_about_readings))
+        elif abs(number) >= LEAST_UNCERTAIN_IN_OPC_UA:
+            is_bad.append(True)
+        elif are_flags and TRUE_IS_BAD.search(name):
+            is_bad.append(number == 1)
+        elif are_flags and TRUE_IS_GOOD.search(name):
+            is_bad.append(number == 0)
+        elif is_opc_da:
+            is_bad.append(number & 0xFF < GOOD_IN_OPC_DA.start)
+        else:
+            are_codes = is_about_readings and len(levels) <= MOST_UNKNOWN_CODES
+            is_bad.append(are_codes and _reads_zero(readings, codes, code))
     return np.array([*is_bad, False]).take(codes)  # An empty cell's code is -1.
+
+
+def _is_bad_word(word: str, has_good_word: bool, is_about_readings: bool) -> bool:
+    """Return whether a word is bad: by itself, or as it is not the good one that its column has."""
+    is_failure = is_about_readings and FAILURE_WORD.search(word)
+    is_not_good = has_good_word and not GOOD_WORD.match(word)
+    return bool(BAD_WORD.search(word) or is_failure or is_not_good)
+
+
+def _are_measured(levels: Sequence[object]) -> bool:
+    """Return whether a column's distinct values are a measurement's, such as a link's quality."""
+    return len(levels) > MOST_LEVELS or any(isinstance(x, float) and x % 1 for x in levels)
+
+
+def _are_opc_da_codes(levels: Sequence[object]) -> bool:
+    """Return whether a column has OPC DA's good code, and few that the standard leaves unused."""
+    if _are_measured(levels):
+        return False
+    numbers = [number for number in map(_as_number, levels) if number is not None]
+    unused = sum(number in UNUSED_IN_OPC_DA for number in numbers)
+    return unused <= MOST_VENDOR_CODES and any(number in GOOD_IN_OPC_DA for number in numbers)
+
+
+def _is_dead(numbers: Sequence[int | None], readings: Signal) -> bool:
+    """Return whether a tag has one value throughout, and no code that is good in OPC DA."""
+    are_low = all(number is not None and number < UNUSED_IN_OPC_DA.start for number in numbers)
+    return are_low and len(readings.categories()[1]) <= 1
 
 
 def _as_number(level: object) -> int | None:

@@ -36,7 +36,10 @@ def with_date_and_time_joined(log: Log, user_map: Map) -> Log:
         days = _days_in(name, date)
         if days is None or not clocks.is_series(time):  # It is refused later, by its line.
             return time if days is not None else date
-        return Signal(days + time.values % DAY, is_date=True, is_local=True)
+        since_midnight = time.values % DAY
+        if not np.ptp(days) and np.ptp(time.values) < DAY:  # The date may be that of the start.
+            since_midnight = time.values - time.values.min() // DAY * DAY
+        return Signal(days + since_midnight, is_date=True, is_local=True)
 
     columns = {}
     for time in times:
@@ -80,7 +83,9 @@ def with_own_clocks(log: Log, user_map: Map) -> Log:
         return log
     times = [name for name in times if _is_clock(peeked[name])]
     others = [name for name in peeked if name not in times]
-    clock_of = paired_by_name(times, others, TIME_WORDS) or paired_by_place(list(peeked), times)
+    clock_of = paired_by_name(times, others, TIME_WORDS) or paired_by_place(
+        list(peeked), times, usually_follow=False
+    )
     own = list(dict.fromkeys(clock_of.values()))
     row_clock = user_map.time or convention.find_column(
         log, [x for x in times if x not in own], "time"
@@ -97,6 +102,9 @@ def with_own_clocks(log: Log, user_map: Map) -> Log:
     def read(names: Sequence[str]) -> dict[str, Signal]:
         signals = {}
         for name, signal in log.read(names).items():
+            if name not in clock_of and user_map.formulas_with(name) and _varies(signal):
+                problem = f"has no time column, as other tags do. Add one named '{name} Time'."
+                raise log.error(name, problem)
             clock = clock_of.get(name, own[0])
             signals[name] = replace(
                 words_as_missing(signal.take(rows[clock])), times=moments[clock]
@@ -105,6 +113,10 @@ def with_own_clocks(log: Log, user_map: Map) -> Log:
 
     log.notes.append("Each tag has its own time column, and was read by that.")
     return Log(log.source, others, read, Layout.READINGS, notes=log.notes)
+
+
+def _varies(signal: Signal) -> bool:
+    return signal.values.ndim > 1 or len(signal.categories()[1]) > 1
 
 
 def _is_clock(signal: Signal) -> bool:

@@ -95,7 +95,8 @@ class ValueReader:
         """Mark the steps at which a signal has no value as missing, with one note a signal."""
         if holes.all():
             raise self.log.ambiguity_error(
-                f"{name!r} has no value at any step, or none that is fresh enough.",
+                f"{name!r} has no good value at any step. If its quality is bad throughout, leave "
+                "out that log or signal. Or its values may only be too old.",
                 map_line(f"stale_seconds.{toml_value(name)}", 60),
             )
 
