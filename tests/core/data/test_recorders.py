@@ -346,3 +346,89 @@ def test_units_that_differ_are_refused_only_where_the_signal_is_used(folder):
         folder, "by time", run(0)[1] | {"When": dates(NOON + np.arange(STEPS))}, Unit=units
     )
     assert "'obs_east': its units differ" in refusal(path, **keys)
+
+
+@pytest.mark.parametrize(("column", "cost"), [("valid", "1-valid"), ("is bad", "1 - is_bad")])
+def test_a_column_that_the_cost_is_made_of_marks_nothing(folder, column, cost):
+    flags = {column: np.arange(STEPS) % 10 // 9, "When": dates(NOON + np.arange(STEPS))}
+    path, keys = written(folder, "wide", run(0)[1] | flags)
+    episodes = read(path, **keys | {"cost": cost}).episodes
+    assert (len(episodes), episodes.costs.sum()) == (STEPS, 54)
+
+
+def test_a_measured_quality_marks_nothing(folder):
+    episodes, columns = run(0)
+    columns |= {"quality": 150 + np.arange(STEPS), "When": dates(NOON + np.arange(STEPS))}
+    path, keys = written(folder, "wide", columns)
+    assert_rover(read(path, **keys), episodes)
+
+
+def test_a_tag_that_is_dead_throughout_is_not_read_as_0(folder):
+    columns = run(0)[1] | {"obs_north": np.zeros(STEPS), "When": dates(NOON + np.arange(STEPS))}
+    marks = {tag: np.full(STEPS, 24 if tag == "obs_north" else 192) for tag in TAGS}
+    path, keys = written(folder, "wide", columns, Quality=marks)
+    assert "'obs_north' has no good value" in refusal(path, **keys)
+
+
+def write_columns(path, columns):
+    """Takes pairs, since the names may repeat."""
+    rows = zip(*([name, *map(str, cells)] for name, cells in columns), strict=True)
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+    return path
+
+
+@pytest.mark.parametrize("place", ["before", "after", "once"])
+def test_quality_on_either_side_of_its_tag_under_a_clock_of_numbers(folder, place):
+    episodes, tags = run(0)
+    tags["obs_north"][20] = "0"
+    marks = np.where(np.arange(STEPS) == 20, "Bad", "Good")
+    columns = [("When", NOON + np.arange(STEPS))] + [("Quality", marks)] * (place == "once")
+    for tag in TAGS:
+        pair = [(tag, tags[tag]), ("Quality", marks if tag == "obs_north" else ["Good"] * STEPS)]
+        columns += {"before": pair[::-1], "after": pair, "once": pair[:1]}[place]
+    dataset = read(write_columns(folder() / "log.csv", columns), **KEYS)
+    assert "'obs_north' is missing" in " ".join(assert_rover(dataset, without(episodes, 20)).notes)
+
+
+def test_a_clock_after_each_tag_and_a_tag_with_none(folder):
+    episodes, tags = run(0)
+    columns = []
+    for tag in TAGS:
+        early = tag == "obs_north"
+        cells = [*["7"] * early, *tags[tag], *[""] * (not early)]
+        times = [*local(NOON + np.arange(-early, STEPS), "UTC"), *[""] * (not early)]
+        columns += [(tag, cells), (f"{tag} Time", times)]
+    keys = KEYS | {"time": None}
+    unnamed = [("Time" if name.endswith("Time") else name, cells) for name, cells in columns]
+    assert_rover(read(write_columns(folder() / "log.csv", unnamed), **keys), episodes)
+    assert "has no time column" in refusal(write_columns(folder() / "a.csv", columns[:-1]), **keys)
+
+
+def test_a_command_that_stays_the_same_under_a_coarse_clock(folder):
+    columns = run(0)[1] | dict.fromkeys(ACTED, np.ones(STEPS))
+    columns["When"] = dates(NOON + np.arange(STEPS) // 4, "s")
+    path, keys = written(folder, "by time", columns)
+    assert len(read(path, **keys).episodes) == STEPS
+
+
+def test_the_date_of_the_start_beside_times_that_pass_midnight(folder):
+    episodes, columns = run(0)
+    times = local(NOON + 12 * 3600 + np.arange(-30, 30), "UTC", "%H:%M:%S")
+    path, keys = written(folder, "wide", columns | {"Date": ["2026-04-14"] * STEPS, "When": times})
+    assert_rover(read(path, **keys), episodes)
+
+
+def test_rows_that_came_late_on_that_night_are_no_second_hour(folder):
+    episodes, columns = run(0)
+    columns["When"] = dates(ENDS_OF_SUMMER_TIME["Europe/Berlin"].timestamp() + np.arange(STEPS))
+    path, keys = written(folder, "wide", rows_of(columns, np.r_[:20, 30:40, 20:30, 40:STEPS]))
+    assert_rover(read(path, **keys), episodes)
+
+
+@pytest.mark.parametrize("changes", [[0, 13, 29, 37, 58], [0, 5, 13, 18, 27, 32, 41, 46, 55]])
+def test_commands_that_change_seldom_and_unevenly(folder, changes):
+    columns = run(0)[1] | {"When": dates(NOON + np.arange(STEPS))}
+    is_stored = np.isin(np.arange(STEPS), changes)
+    path, keys = written(folder, "by time", columns, dict.fromkeys(ACTED, is_stored))
+    assert "only when it changes" in refusal(path, **keys)
+    assert len(read(path, **keys, stale_seconds={"act_*": np.inf}).episodes) == STEPS

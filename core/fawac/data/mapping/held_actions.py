@@ -14,6 +14,8 @@ LEAST_SHARE_OF_HOLES = 0.1  # Of the gaps between changes. Fewer are taken for l
 FEWEST_HOLES = 3
 LEAST_HOLE = 1.75  # In usual gaps.
 FEWEST_CHANGES_WITH_A_PERIOD = 8
+LEAST_EVEN_SHARE = 0.75  # Of the gaps between commands that have a period.
+LEAST_READINGS_A_GAP = 5  # Uneven commands are suspect only beside sensors that much faster.
 
 
 def steps_between_changes(
@@ -49,18 +51,19 @@ def steps_between_changes(
     inner_starts = np.searchsorted(readings, changes[:-1] + usual / 2)
     inner_stops = np.searchsorted(readings, changes[1:] - usual / 2)
     holes = gaps[(gaps > LEAST_HOLE * usual) & (inner_stops > inner_starts)]
-    is_periodic = not len(holes) and len(changes) >= FEWEST_CHANGES_WITH_A_PERIOD
+    is_uneven = usual >= LEAST_READINGS_A_GAP * streams.period(readings) and _are_uneven(gaps)
+    is_periodic = not (len(holes) or is_uneven) and len(changes) >= FEWEST_CHANGES_WITH_A_PERIOD
     if is_periodic or all(_repeats_its_value(signals[name], readings) for name in actions):
         return None
 
     default_limit = streams.STALE_PERIODS * usual
     short_holes = np.count_nonzero(holes <= default_limit)
-    has_many_holes = short_holes >= max(FEWEST_HOLES, LEAST_SHARE_OF_HOLES * len(gaps))
+    seems_held = is_uneven or short_holes >= max(FEWEST_HOLES, LEAST_SHARE_OF_HOLES * len(gaps))
     for name in actions:
         limit = streams.stale_limit(user_map, name)
-        if limit is None and has_many_holes:
+        if limit is None and seems_held:
             _ask_whether_it_holds(log, name, usual)
-        if not (limit == np.inf or (has_many_holes and (limit or 0) > default_limit)):
+        if not (limit == np.inf or (seems_held and (limit or 0) > default_limit)):
             return None
 
     log.notes.append(f"{listed(actions)} is stored only when it changes, and was held in between.")
@@ -69,6 +72,15 @@ def steps_between_changes(
     if is_on_grid and len(changes) >= FEWEST_CHANGES_WITH_A_PERIOD:
         return _on_grid(changes, usual, readings)
     return np.asarray(readings[readings >= changes[0]])
+
+
+def _are_uneven(gaps: Times) -> bool:
+    """Return whether the gaps between commands have no period. A few must all keep it."""
+    if len(gaps) < 2:
+        return False
+    is_even = np.abs(gaps / np.median(gaps) - 1) <= GRID_TOLERANCE
+    are_few = len(gaps) + 1 < FEWEST_CHANGES_WITH_A_PERIOD
+    return bool(is_even.mean() < (1 if are_few else LEAST_EVEN_SHARE))
 
 
 def _repeats_its_value(action: Signal, readings: Times) -> bool:
@@ -104,11 +116,11 @@ def _on_grid(changes: Times, period: float, readings: Times) -> Times:
     spacing = (gaps / counts)[before]
     last_turns = np.append(counts[:-1] - 1, np.inf)[before]
 
-    # A reading serves the next moment, and those after it until the sensor is due again.
+    # A reading serves the first moment after it. A slow sensor's serves several.
     first_turns = np.ceil((readings - changes[before]) / spacing)
     moments = [changes]
-    for more in range(max(round(streams.period(readings) / period), 1)):
-        turns = first_turns + more
+    moments_a_reading = max(round(streams.period(readings) / period), 1)
+    for turns in first_turns + np.arange(moments_a_reading)[:, None]:
         times = changes[before] + (turns * spacing).round().astype(np.int64)
         moments.append(
             times[(turns <= last_turns) & (times <= readings[-1:] + GRID_TOLERANCE * period)]

@@ -171,10 +171,13 @@ def _aligned_steps(
     for name in signals.keys() - needed:
         del signals[name]
     for name in signals:
-        signal = signals[name] = streams.in_time_order(signals[name])
-        if streams.has_coarse_clock(signal):
-            log.notes.append(COARSE_CLOCK_NOTE)
-            signals[name] = replace(signal, times=streams.spread_ties(streams.times_of(signal)))
+        signals[name] = streams.in_time_order(signals[name])
+    if any(map(streams.has_coarse_clock, signals.values())):
+        log.notes.append(COARSE_CLOCK_NOTE)
+        for name, signal in signals.items():  # Also one that stays the same under each stamp.
+            times = streams.times_of(signal)
+            if streams.has_coarse_clock(signal) or streams.has_many_ties(times):
+                signals[name] = replace(signal, times=streams.spread_ties(times))
 
     sensors = [name for name in roles.columns_for("observation") if name not in action_columns]
     held = None

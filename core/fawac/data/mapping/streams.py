@@ -111,6 +111,11 @@ def has_coarse_clock(signal: Signal) -> bool:
     return bool((is_tied & is_change).sum() > MOST_TIED_SHARE * is_change.sum())
 
 
+def has_many_ties(times: Times) -> bool:
+    """Return whether rows often have the stamp of the row before."""
+    return bool(np.count_nonzero(np.diff(times) == 0) > MOST_TIED_SHARE * (len(times) - 1) > 0)
+
+
 def spread_ties(times: Times) -> Times:
     """Spread the rows that share a stamp evenly over its tick. `times` must be sorted."""
     stamps, starts, counts = np.unique(times, return_index=True, return_counts=True)
@@ -133,7 +138,7 @@ def spread_ties(times: Times) -> Times:
 def step_period(times: Times) -> float:
     """Return the median time between steps, also where several share a stamp."""
     gaps = np.diff(times)
-    if np.mean(gaps == 0) > MOST_TIED_SHARE:
+    if has_many_ties(times):
         gaps = np.diff(spread_ties(np.sort(times))) if (gaps >= 0).all() else gaps
     return float(np.median(gaps))
 

@@ -52,7 +52,7 @@ def without_summer_time(
             rows = doubtful[times[doubtful] // DAY == night]
             hour = _Hour(log, name, times, rows, readings, series())
             is_second = hour.second_pass()
-            rows = rows[hour.by_neighbours() if is_second is None else is_second]
+            rows = rows[hour.likeliest_second_pass() if is_second is None else is_second]
             earlier[rows] = later[rows]
         return earlier
 
@@ -140,7 +140,7 @@ class _Hour:
 
     def second_pass(self) -> Flags | None:
         """Return which rows are from its second time; None if nothing shows that it had one."""
-        is_second = self.by_neighbours()
+        is_second = self.likeliest_second_pass()
         is_shown = False
         for places, other_times in self._each_series():
             rows = self._rows[places]
@@ -148,7 +148,7 @@ class _Hour:
             times = self._times[rows[is_new]]
             gap = period(np.sort(other_times)) or period(np.sort(times)) or HOUR
             backs = np.flatnonzero(np.diff(times) <= -min(STALE_PERIODS * gap, HOUR - 2 * gap))
-            if len(backs) == 1:
+            if len(backs) == 1 and not _came_late(times, backs[0] + 1, gap):
                 is_second[places] = np.arange(len(places)) >= np.flatnonzero(is_new)[backs[0] + 1]
                 is_shown = True
             elif (
@@ -163,7 +163,7 @@ class _Hour:
                 raise self._log.error(self._name, problem, int(rows.min()))
         return is_second if is_shown else None
 
-    def by_neighbours(self) -> Flags:
+    def likeliest_second_pass(self) -> Flags:
         """Return which rows count as its second time where their own series does not go back."""
         ticks = np.diff(self._times[self._rows])
         backs = np.flatnonzero(ticks < -HOUR / 2).tolist()
@@ -176,6 +176,15 @@ class _Hour:
         for places, other_times in self._each_series():
             is_second[places] = (other_times > self._times[self._rows[0]]).any()
         return is_second
+
+
+def _came_late(times: Times, start: int, gap: float) -> bool:
+    """Return whether the rows from `start`, where the clock goes back, only fill a hole."""
+    before, after = times[:start], times[start:]
+    if after[0] + HOUR - before[-1] <= STALE_PERIODS * gap:
+        return False
+    late = after[after <= before[-1]]
+    return not ((before >= late.min()) & (before <= late.max())).any()
 
 
 def _tied_share(times: Times) -> float:
