@@ -169,8 +169,9 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "fawac.data.mapping.file": {"line": "map_line", "quoted": "toml_value"},
     "fawac.data.mapping.lookup": {"Pick": "ColumnSelection", "folded": "fold_name"},
     "fawac.data.mapping.reshape": {
-        "clock_of": "read_clock",
-        "groups": "rows_by_code",
+        "clock_of": "fawac.data.mapping.row_times:read_clock",
+        "groups": "fawac.data.mapping.row_keys:rows_by_code",
+        "key_codes": "fawac.data.mapping.row_keys:key_codes",
         "pivoted": "pivot_long_table",
         "pooled": "merge_files",
     },

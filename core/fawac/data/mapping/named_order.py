@@ -1,15 +1,15 @@
-"""Keeps the order and the units of signals the same from row to row, and from log to log.
+"""Keeps the order of signals the same from row to row, and from log to log.
 
 A signal that is named by its place, such as `position[0]`, always means what it did in the first
 row of the first log.
 """
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -17,19 +17,15 @@ from fawac.data.signals import Derived, Log, Signal, with_derived
 from fawac.errors import DataError
 from fawac.names import listed
 
-# What earlier logs said of each column: the names of its parts in order, its joint, or its unit.
-LabelOrders = dict[str, tuple[str, ...]]
+# What earlier logs said of a column: its parts' names in order, its joint, or its unit and file.
+# The key says which of those it is, then the topic and the column.
+LabelOrders = dict[tuple[Literal["parts", "joint", "unit"], str, str], tuple[str, ...]]
 
 # A table's column of names: `field.name0` as rostopic writes it, or `name` for a whole list.
 NAME_COLUMN = re.compile(
     r"(?P<prefix>.*?)(joint_)?names?([._\[]?(?P<place>\d+)\]?)?", re.IGNORECASE
 )
 JOINT_FIELD = re.compile(r"(position|velocit(y|ie)|effort|acceleration)s?", re.IGNORECASE)
-UNIT_FIX = (
-    "Convert the logs to one unit, spelled one way. If a column of units means something else, "
-    "list it in the map's `ignore`."
-)
-UNKNOWN_UNITS = ("", "-", "1")
 
 
 def with_named_order(log: Log) -> Log:
@@ -128,14 +124,14 @@ def in_earlier_order(log: Log, earlier: LabelOrders, topic: str = "") -> Log:
     def column_for(name: str) -> str:
         if name not in log.aliases:
             return name
-        (wanted,) = earlier.setdefault(f"joint of {topic} {name}", (log.aliases[name],))
+        (wanted,) = earlier.setdefault(("joint", topic, name), (log.aliases[name],))
         if wanted not in log.names:
             raise _other_joints_error(log, name, [log.aliases[name]], [wanted])
         return wanted
 
     def with_parts_in_order(name: str, signal: Signal) -> Signal:
         labels = signal.labels
-        first = earlier.setdefault(f"parts of {topic} {name}", labels) if labels else labels
+        first = earlier.setdefault(("parts", topic, name), labels) if labels else labels
         if first == labels:
             return signal
         if not set(first) <= set(labels):
@@ -155,21 +151,3 @@ def in_earlier_order(log: Log, earlier: LabelOrders, topic: str = "") -> Log:
 def _other_joints_error(log: Log, name: str, own: Sequence[str], first: Sequence[str]) -> DataError:
     problem = f"holds {listed(own)}, where an earlier log's holds {listed(first)}."
     return log.error(name, f"{problem} Give logs from one kind of robot.")
-
-
-def require_same_unit(log: Log, name: str, signal: Signal, earlier: LabelOrders) -> None:
-    """Refuse a signal whose unit changes, or differs from the one in `earlier`; else add it."""
-    for unit in signal.units:
-        if _plain_unit(unit) in UNKNOWN_UNITS:
-            continue
-        first, source = earlier.setdefault(f"unit of {name}", (unit, log.source))
-        if _plain_unit(unit) != _plain_unit(first):
-            problem = f"its units differ: {unit!r} here, but {first!r} earlier, in {source}."
-            raise log.error(name, f"{problem} {UNIT_FIX}")
-
-
-def _plain_unit(unit: str) -> str:
-    """Return a unit without brackets or letter case, though mega and milli stay apart."""
-    unit = unicodedata.normalize("NFKC", unit).replace("°", "deg")
-    unit = re.sub(r"[\s\[\]()]", "", unit)
-    return re.sub(r"^M(?=W|V|Pa|N|J|Hz)", "mega", unit).casefold()

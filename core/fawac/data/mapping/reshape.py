@@ -2,9 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -15,125 +14,15 @@ from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.lookup import Lookup, MissingSignalError
 from fawac.data.mapping.quality import is_quality_name, words_as_missing
 from fawac.data.mapping.roles import episode_key_columns
+from fawac.data.mapping.row_keys import require_no_empty_cell, rows_by_code, rows_by_key
+from fawac.data.mapping.row_times import read_clock, time_column
 from fawac.data.mapping.streams import times_of
-from fawac.data.mapping.summer_time import without_summer_time
-from fawac.data.signals import Layout, Log, Signal, Times, in_memory_log
+from fawac.data.signals import Layout, Log, Signal, in_memory_log
 from fawac.names import listed
 
 UNIT_COLUMN = re.compile(r"(eng(ineering)?_?)?units?|uom|eu|einheit")
 MOST_TAGS = 100_000
 LEAST_DISTINCT_TIME_SHARE = 0.7  # Of one tag's distinct readings, if they are one plant's.
-
-
-def key_codes(
-    log: Log, signals: Mapping[str, Signal], keys: Sequence[str]
-) -> tuple[Indices, list[tuple[object, ...]]]:
-    """Number the distinct combinations of some columns' values.
-
-    Args:
-        log: The log, for the error message.
-        signals: The columns that have been read, by name.
-        keys: The columns to combine.
-
-    Returns:
-        Each row's number, shape [rows]; and for each number, the values that it stands for.
-
-    Raises:
-        DataError: One of their cells is empty.
-    """
-    codes: Indices = np.zeros(0, np.int32)
-    labels: list[tuple[object, ...]] = []
-    for index, name in enumerate(keys):
-        column_codes, values = signals[name].categories()
-        _require_no_empty_cell(log, name, column_codes, "episode")
-        if index == 0:
-            codes = column_codes
-            labels = [(value,) for value in values]
-            continue
-
-        # Pack each pair of codes into one number, and number the pairs that occur.
-        count = len(values)
-        codes, pairs = Signal(codes.astype(np.int64) * count + column_codes).categories()
-        labels = [(*labels[pair // count], values[pair % count]) for pair in pairs]
-    return codes, labels
-
-
-def _require_no_empty_cell(log: Log, column: str, codes: Indices, meaning: str) -> None:
-    """Refuse a code of -1 in a column that names each row's "episode" or "signal"."""
-    is_empty = codes < 0
-    if is_empty.any():
-        problem = f"the cell is empty. Name the {meaning} on every row."
-        raise log.error(column, problem, int(is_empty.argmax()))
-
-
-def rows_by_code(codes: Indices) -> list[Indices]:
-    """Return the rows of each code, in the order in which the codes first appear."""
-    order = np.argsort(codes, kind="stable")
-    boundaries = np.flatnonzero(np.diff(codes[order])) + 1
-    return sorted(np.split(order, boundaries), key=lambda rows: rows[0])
-
-
-def rows_by_key(
-    log: Log, signals: Mapping[str, Signal], keys: Sequence[str], rows: int
-) -> list[Indices]:
-    """Return the rows of each episode key; with no key columns, all `rows` of them as one group.
-
-    The other arguments, and the errors, are those of `key_codes`.
-    """
-    if not keys:
-        return [np.arange(rows)]
-    codes, _ = key_codes(log, signals, keys)
-    return rows_by_code(codes)
-
-
-def time_column(lookup: Lookup, user_map: Map) -> str | None:
-    """Return the map's `time` column, or with no such key one that has a usual name, or None."""
-    if user_map.time:
-        return lookup.column("time", user_map.time) if lookup.has(user_map.time) else None
-    return convention.find_column(lookup.log, lookup.names, "time")
-
-
-def read_clock(
-    log: Log,
-    name: str,
-    signal: Signal,
-    user_map: Map | None = None,
-    table: Mapping[str, Signal] | None = None,
-    keys: Sequence[str] = (),
-) -> Times:
-    """Return a table's clock in nanoseconds, shape [rows]. Local dates lose their summer time.
-
-    Args:
-        log: The log, for notes and error messages.
-        name: The clock's column.
-        signal: Its values.
-        user_map: The map, for its `time_zone`.
-        table: The columns that have been read, by name.
-        keys: Those of them that tell tags or robots apart.
-
-    Raises:
-        DataError: It is not a time on every row, or an hour comes twice in no clear order.
-    """
-    if clocks.is_series(signal):
-        times = clocks.nanoseconds(name, signal)
-        if not (signal.is_local and clocks.is_calendar(times)):
-            return times
-
-        columns = table or {}
-        keys = [key for key in keys if key in columns]
-
-        @cache
-        def series() -> Indices:
-            return key_codes(log, columns, keys)[0] if keys else np.zeros(len(times), np.int32)
-
-        readings = [each for each in columns.values() if not each.is_date]
-        zone = user_map and user_map.time_zone
-        return without_summer_time(log, name, times, zone or None, readings, series)
-
-    row = signal.first_text_row() or int(np.argmax(~np.isfinite(signal.values.ravel())))
-    is_one_value_a_row = signal.values.ndim == 1 and len(signal) > 0
-    problem = "is not a time on every row. Write a number, or a date as 2026-03-09 23:59:30."
-    raise log.error(name, problem, row if is_one_value_a_row else None)
 
 
 def pivot_long_table(log: Log, user_map: Map) -> Iterator[Log]:
@@ -209,7 +98,7 @@ def _encode_tags(log: Log, column: str, signal: Signal) -> tuple[Indices, list[s
         codes = encoded.indices.fill_null(-1).to_numpy()
         tag_names = encoded.dictionary.to_pylist()
 
-    _require_no_empty_cell(log, column, codes, "signal")
+    require_no_empty_cell(log, column, codes, "signal")
     if len(tag_names) > MOST_TAGS:
         problem = f"has more than {MOST_TAGS:,} different tags. Is it the right column?"
         raise log.error(column, problem)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fawac.data.mapping import clocks, convention, reshape, streams, tables
+from fawac.data.mapping import clocks, convention, row_times, streams, tables
 from fawac.data.mapping.file import Map, map_line, toml_value
 from fawac.data.mapping.lookup import ColumnSelection, Lookup, elements
 from fawac.data.mapping.roles import episode_key_columns
@@ -132,7 +132,7 @@ class StarterMapBuilder:
         """Return each row's time in nanoseconds, if the log has one clock for all its signals."""
         if log.layout is Layout.READINGS:
             return None
-        clock = reshape.time_column(Lookup(log), self.user_map)
+        clock = row_times.time_column(Lookup(log), self.user_map)
         if clock and clock in signals and clocks.is_clock(signals[clock]):
             return clocks.nanoseconds(clock, signals[clock])
         return None

@@ -14,9 +14,8 @@ from fawac.data.mapping import clocks, convention, streams
 from fawac.data.mapping.file import Map, map_line
 from fawac.data.mapping.held_actions import steps_between_changes
 from fawac.data.mapping.lookup import ColumnSelection
-from fawac.data.mapping.named_order import LabelOrders, in_earlier_order, require_same_unit
+from fawac.data.mapping.named_order import LabelOrders, in_earlier_order
 from fawac.data.mapping.quality import words_as_missing
-from fawac.data.mapping.reshape import key_codes, read_clock, rows_by_key
 from fawac.data.mapping.roles import (
     END_FLAGS,
     FLAGS,
@@ -24,7 +23,10 @@ from fawac.data.mapping.roles import (
     assign_roles,
     note_unreadable_clock,
 )
+from fawac.data.mapping.row_keys import key_codes, rows_by_key
+from fawac.data.mapping.row_times import read_clock
 from fawac.data.mapping.steps import Steps
+from fawac.data.mapping.units import require_same_unit
 from fawac.data.mapping.values import ValueReader, has_quotes
 from fawac.data.precision import stack_columns
 from fawac.data.signals import (

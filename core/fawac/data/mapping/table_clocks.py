@@ -13,7 +13,7 @@ from fawac.data.mapping.companions import paired_by_name, paired_by_place, witho
 from fawac.data.mapping.file import Map
 from fawac.data.mapping.lookup import Lookup, fold_name
 from fawac.data.mapping.quality import words_as_missing
-from fawac.data.mapping.reshape import read_clock
+from fawac.data.mapping.row_times import read_clock
 from fawac.data.signals import DAY, Derived, Layout, Log, Signal, Times, with_derived
 
 # In a column's name, as `normalize_name` spells it.
