@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from fawac.data.mapping.convention import normalize_name
 
 VALUE_WORDS = re.compile(r"(^|_)(value_?y?|val|y)(?=_|$)")
-REPEAT_NUMBER = re.compile(r"( #|\.|_)\d+$")  # After a name that repeats, by us or by pandas.
+# After a name that repeats. Not straight after a short one, since `q1` and `t2` are signals.
+REPEAT_NUMBER = re.compile(r"( #|\.|_|(?<=[a-zA-Z]{4}) ?)\d+$")
 
 
 def without_repeat_number(name: str) -> str:
-    """Return `quality` for each of `Quality`, `Quality #2` and `Quality.1`."""
+    """Return `quality` for each of `Quality`, `Quality #2`, `Quality.1` and `Quality3`."""
     return normalize_name(REPEAT_NUMBER.sub("", name))
 
 

@@ -31,6 +31,7 @@ class Header:
         first_row: How many lines come before the first row of data.
         skipped: The numbers, from 1, of the lines under the header that are not data.
         units: The cells of the one of those that holds units.
+        unnamed_clocks: The places of the columns that hold times under an empty cell.
     """
 
     delimiter: str
@@ -38,12 +39,15 @@ class Header:
     first_row: int
     skipped: list[int]
     units: list[str] = field(default_factory=list)
+    unnamed_clocks: list[int] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
         """The columns' names: the cells trimmed, without any empty ones at the end."""
         names = [cell.strip().replace("\0", "") for cell in self.cells]
         names[0] = re.sub(r"^#\s+", "", names[0])  # As numpy.savetxt writes a header.
+        for place in self.unnamed_clocks:
+            names[place] = "Time"
         while not names[-1]:
             names.pop()
         return names
@@ -128,13 +132,25 @@ def find_header(lines: list[str]) -> Header | None:
     def lines_before(index: int) -> int:
         return sum(1 + line.count("\n") for line in lines[:index])
 
+    cells = split(lines[best.line_index], best.delimiter)
     return Header(
         best.delimiter,
-        split(lines[best.line_index], best.delimiter),
+        cells,
         first_row=lines_before(below + len(non_data)),
         skipped=[lines_before(at) + 1 for at in with_words],
         units=row_of_units(list(with_words.values())),
+        unnamed_clocks=_unnamed_clocks(cells, next(iter(rows[len(non_data) :]), [])),
     )
+
+
+def _unnamed_clocks(cells: list[str], first_row: list[str]) -> list[int]:
+    """Return the places of the times that stand beside each tag with no heading, as in `,a,,b`."""
+    places = [
+        place
+        for place, (name, value) in enumerate(zip(cells, first_row, strict=False))
+        if not name.strip() and re.search(r"\d:\d\d", value)
+    ]
+    return places if len(places) > 1 else []
 
 
 def row_of_units(rows: list[list[str]]) -> list[str]:

@@ -49,8 +49,8 @@ def without_totals(path: Path, header: Header, stop: int) -> tuple[int, list[str
     for _ in range(MOST_SUMMARY_LINES):
         above, _, last = rows.rstrip(b"\r\n \t" + header.delimiter.encode()).rpartition(b"\n")
         cells = split(last.decode(errors="replace"), header.delimiter)
-        label = next(filter(None, map(str.strip, cells)), "")
-        if not SUMMARY_LABEL.fullmatch(label):
+        label = next(filter(SUMMARY_LABEL.fullmatch, map(str.strip, cells)), "")
+        if not label:
             break
         # A tag or a mode may have such a name too, but then it has come before.
         column = [each.strip() for each in cells].index(label)
@@ -158,8 +158,10 @@ def data_rows(
                 continue
 
         if not fits:
+            fix = "The row is cut short or split by a stray separator; repair or remove it."
+            if header.delimiter == SPACE and any(":" in cell for cell in cells):
+                fix += " Where spaces separate the columns, a date and its time each need a name."
             raise DataError(
-                f"{source}, line {line}: {len(cells)} cells under a header of {len(names)}. The "
-                "row is cut short or split by a stray separator; repair or remove it."
+                f"{source}, line {line}: {len(cells)} cells under a header of {len(names)}. {fix}"
             )
         yield line, cells[: len(names)]
