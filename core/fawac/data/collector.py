@@ -327,6 +327,8 @@ def merge_notes(notes: Notes) -> list[str]:
     for (source, note), *others in by_kind.values():
         text = printable(f"{source}: {note}")
         if others:
-            text += f" Likewise {len(others):,} more times."
+            files = [Path(each).name for each, _ in others]
+            named = f": {printable(listed(files))}" if note.endswith("was left out.") else ""
+            text += f" Likewise {len(others):,} more times{named}."
         merged.append(text)
     return merged

@@ -49,7 +49,8 @@ def typestore_for(connection: Connection, find_message: FindMessage) -> Any:
     if has_digest and not is_stored and store.hash_rihs01(connection.msgtype) != connection.digest:
         raise UndefinedTypeError(
             f"the definition of {connection.msgtype} that was found is not the one that it was "
-            f"recorded with. {WHERE_TO_PUT_IT}"
+            "recorded with. Replace its .msg file, and those of its fields' types, with the "
+            "versions that the robot ran."
         )
     return store
 

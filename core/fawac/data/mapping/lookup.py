@@ -170,7 +170,7 @@ class Lookup:
             raise MissingSignalError(
                 f"{self.log.source} has no signal {entry!r}, which the map's `{key}` names."
                 f"{hint} It holds {listed(self.names, 40)}. "
-                "`fawac data map LOG` lists every signal."
+                "`fawac data map LOG` lists every signal, and the lines that a long table needs."
             )
 
         # In a file that fawac wrote, a signal is a labelled part of `observations` or `actions`.
