@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, timedelta
+from functools import partial
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
 from fawac.arrays import Flags, Indices
+from fawac.data.mapping.file import map_line
 from fawac.data.mapping.streams import STALE_PERIODS, period, repeats_a_row
 from fawac.data.signals import DAY, HOUR, SECOND, Log, Signal, Times
 from fawac.errors import ConfigError
@@ -18,6 +20,8 @@ QUARTER_HOUR = HOUR // 4  # Every zone changes its offset at one.
 MONTHS_OF_A_CHANGE = (2, 3, 4, 9, 10, 11)
 FIRST_SATURDAY_NIGHT = 2 * DAY + 23 * HOUR  # Of 1970.
 HOURS_OF_A_CHANGE = 5
+NIGHT_HOURS = (22, 23, 0, 1, 2, 3)
+NEARLY_AN_HOUR = 0.7 * HOUR
 LEAST_TIED_SHARE = 0.3  # Of an hour's rows, beyond the share at other times, if it came twice.
 
 
@@ -42,23 +46,41 @@ def without_summer_time(
         series: Numbers each row's tag or robot, within which time runs one way; shape [rows].
 
     Raises:
-        DataError: An hour comes twice, and the rows are not in an order that tells the two apart.
+        DataError: An hour comes twice on another night, or in no order that tells the two apart.
         ConfigError: There is no such zone.
     """
-    if zone:
-        earlier, later = _in_utc(times, _zone_named(zone))
-        doubtful = np.flatnonzero(earlier != later)
-        for night in np.unique(times[doubtful] // DAY):
-            rows = doubtful[times[doubtful] // DAY == night]
-            hour = _Hour(log, name, times, rows, readings, series())
-            is_second = hour.second_pass()
-            rows = rows[hour.likeliest_second_pass() if is_second is None else is_second]
-            earlier[rows] = later[rows]
-        return earlier
+    hour_of = partial(_Hour, log, name, times, readings=readings, series=series)
+    even = _in_zone(times, zone, hour_of) if zone else _with_no_zone(log, name, times, hour_of)
+    for rows in _nights_that_still_go_back(times, even):
+        if hour_of(rows).second_pass() is not None:
+            raise log.ambiguity_error(
+                f"{name!r} goes back an hour on {_as_date(times[rows[0]]):%Y-%m-%d}, as when "
+                f"summer time ends{f', but not in {zone}' if zone else ''}.",
+                map_line("time_zone", "the log's own, such as Africa/Cairo"),
+            )
+    return even
 
+
+def _in_zone(times: Times, zone: str, hour_of: Callable[[Indices], "_Hour"]) -> Times:
+    """Return local dates in UTC."""
+    earlier, later = _in_utc(times, _zone_named(zone))
+    doubtful = np.flatnonzero(earlier != later)
+    for night in np.unique(times[doubtful] // DAY):
+        rows = doubtful[times[doubtful] // DAY == night]
+        hour = hour_of(rows)
+        is_second = hour.second_pass()
+        rows = rows[hour.likeliest_second_pass() if is_second is None else is_second]
+        earlier[rows] = later[rows]
+    return earlier
+
+
+def _with_no_zone(
+    log: Log, name: str, times: Times, hour_of: Callable[[Indices], "_Hour"]
+) -> Times:
+    """Return local dates, an hour later from each usual night on which an hour repeats."""
     repeated = []
     for start, rows in _hours_that_may_repeat(times):
-        is_second = _Hour(log, name, times, rows, readings, series()).second_pass()
+        is_second = hour_of(rows).second_pass()
         if is_second is not None:
             repeated.append((start, rows[is_second]))
             log.notes.append(
@@ -108,6 +130,20 @@ def _hours_that_may_repeat(times: Times) -> Iterator[tuple[int, Indices]]:
             yield int(hour * HOUR), rows
 
 
+def _nights_that_still_go_back(times: Times, even: Times) -> Iterator[Indices]:
+    """Yield the rows of each hour of the night in which `even` turns back by most of an hour."""
+    ticks = np.diff(even)
+    if np.count_nonzero(ticks < 0) > np.count_nonzero(ticks > 0):  # Newest first.
+        ticks = -ticks
+    at = np.flatnonzero((ticks < -NEARLY_AN_HOUR) & (ticks > -HOUR))
+    hours = times[at] // HOUR
+    for hour in np.unique(hours[hours == times[at + 1] // HOUR]):
+        if _as_date(hour * HOUR).hour in NIGHT_HOURS:
+            rows = np.flatnonzero(times // HOUR == hour)
+            if not np.ptp(even[rows] - times[rows]):  # Else its two times were told apart.
+                yield rows
+
+
 class _Hour:
     """The rows of an hour that may have come twice. The arguments are `without_summer_time`'s."""
 
@@ -118,14 +154,14 @@ class _Hour:
         times: Times,
         rows: Indices,
         readings: Sequence[Signal],
-        series: Indices,
+        series: Callable[[], Indices],
     ) -> None:
         self._log = log
         self._name = name
         self._times = times
         self._rows = rows
         self._readings = readings
-        self._series = series
+        self._series = series()
 
     def _each_series(self) -> Iterator[tuple[Indices, Times]]:
         """Yield each series' places among the hour's rows, oldest first; and its other times."""
@@ -141,7 +177,7 @@ class _Hour:
     def second_pass(self) -> Flags | None:
         """Return which rows are from its second time; None if nothing shows that it had one."""
         is_second = self.likeliest_second_pass()
-        is_shown = False
+        is_shown = has_a_guess = False
         for places, other_times in self._each_series():
             rows = self._rows[places]
             is_new = ~repeats_a_row(self._times[rows], [each.take(rows) for each in self._readings])
@@ -161,15 +197,26 @@ class _Hour:
                     "it was recorded."
                 )
                 raise self._log.error(self._name, problem, int(rows.min()))
+            else:
+                has_a_guess |= len(rows) > 0
+        if is_shown and has_a_guess and self._in_order_of_time() is None:
+            self._log.notes.append(
+                "Some tags have too few readings in the hour that comes twice to tell which of the "
+                "two they are from, and may be an hour late. Export in UTC to be sure."
+            )
         return is_second if is_shown else None
+
+    def _in_order_of_time(self) -> Flags | None:
+        """Return which rows are from its second time, if series take turns and go back as one."""
+        backs = np.flatnonzero(np.diff(self._times[self._rows]) < -HOUR / 2).tolist()
+        if len(backs) == 1 and len(set(self._series[self._rows[: backs[0] + 1]])) > 1:
+            return np.asarray(np.arange(len(self._rows)) > backs[0])
+        return None
 
     def likeliest_second_pass(self) -> Flags:
         """Return which rows count as its second time where their own series does not go back."""
-        ticks = np.diff(self._times[self._rows])
-        backs = np.flatnonzero(ticks < -HOUR / 2).tolist()
-        if len(backs) == 1 and len(set(self._series[self._rows[: backs[0] + 1]])) > 1:
-            # Several series take turns, so the whole table is in order of time.
-            return np.asarray(np.arange(len(self._rows)) > backs[0])
+        if (is_second := self._in_order_of_time()) is not None:
+            return is_second
 
         # Else the later time, so that no reading is known too soon; unless its series ends here.
         is_second = np.zeros(len(self._rows), bool)
