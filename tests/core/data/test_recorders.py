@@ -169,18 +169,17 @@ def test_a_date_and_a_time_in_two_columns(folder, seed, shape, day, hour, minute
     assert_rover(read(path, **keys | {"time": named}), episodes)
 
 
-@quickly
-@given(
-    SEEDS, st.sampled_from(["{} Time", "Timestamp ({})", "Time"]), st.integers(1, 5), st.booleans()
-)
-def test_a_clock_for_each_tag(folder, seed, name, lead, are_numbers):
+@pytest.mark.parametrize("name", ["{} Time", "Timestamp ({})", "Time", "Time{1}", ""])
+@settings(quickly, max_examples=6)
+@given(SEEDS, st.integers(1, 5), st.booleans())
+def test_a_clock_for_each_tag(folder, name, seed, lead, are_numbers):
     episodes, columns = run(seed)
     header, cells = [], []
     for tag in TAGS:
         early = lead * (tag == "obs_north")
         seconds = 60.0 * np.arange(-early, STEPS)
-        times = seconds if are_numbers else local(NOON + seconds, "UTC")
-        header += [name.format(tag), tag]
+        times = seconds if are_numbers and name else local(NOON + seconds, "UTC")
+        header += [name.format(tag, len(cells)), tag]
         padding = [""] * (lead - early)
         cells += [[*map(str, times), *padding], [*["7"] * early, *columns[tag], *padding]]
     path = folder() / "log.csv"
@@ -432,3 +431,29 @@ def test_commands_that_change_seldom_and_unevenly(folder, changes):
     path, keys = written(folder, "by time", columns, dict.fromkeys(ACTED, is_stored))
     assert "only when it changes" in refusal(path, **keys)
     assert len(read(path, **keys, stale_seconds={"act_*": np.inf}).episodes) == STEPS
+
+
+@pytest.mark.parametrize("shape", ["wide", "by time", "by tag"])
+def test_an_hour_that_comes_twice_on_another_night_needs_the_right_zone(folder, shape):
+    episodes, columns = run(0)
+    thursday = datetime(2025, 10, 30, 21, tzinfo=timezone.utc).timestamp()
+    columns["When"] = local(thursday + 300 * np.arange(-30, 30), "Africa/Cairo")
+    path, keys = written(folder, shape, columns)
+    assert "time_zone = " in refusal(path, **keys)
+    assert "but not in Europe/Berlin" in refusal(path, **keys, time_zone="Europe/Berlin")
+    assert_rover(read(path, **keys, time_zone="Africa/Cairo"), episodes)
+
+
+def test_a_lone_reading_in_the_hour_that_comes_twice_gets_a_note(folder):
+    seconds = ENDS_OF_SUMMER_TIME["Europe/Berlin"].timestamp() + 300 * np.arange(-30, 30)
+    columns = run(0)[1] | {"When": local(seconds, "Europe/Berlin")}
+    path, keys = written(folder, "by tag", columns, {"obs_north": np.arange(STEPS) % 25 == 0})
+    assert "may be an hour late" in " ".join(read(path, **keys).notes)
+
+
+def test_with_no_dates_a_bad_row_loses_only_its_zeros(folder):
+    episodes, columns = run(0)
+    columns["obs_north"][20] = "0"
+    marks = np.where(np.isin(np.arange(STEPS), [20, 40]), "Bad", "Good")
+    path, keys = written(folder, "wide", columns | {"When": np.arange(STEPS), "Quality": marks})
+    assert_rover(read(path, **keys), without(episodes, 20))

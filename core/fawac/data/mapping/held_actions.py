@@ -78,9 +78,10 @@ def _are_uneven(gaps: Times) -> bool:
     """Return whether the gaps between commands have no period. A few must all keep it."""
     if len(gaps) < 2:
         return False
+    if len(gaps) + 1 < FEWEST_CHANGES_WITH_A_PERIOD:
+        return bool(np.ptp(gaps) > GRID_TOLERANCE * np.median(gaps))
     is_even = np.abs(gaps / np.median(gaps) - 1) <= GRID_TOLERANCE
-    are_few = len(gaps) + 1 < FEWEST_CHANGES_WITH_A_PERIOD
-    return bool(is_even.mean() < (1 if are_few else LEAST_EVEN_SHARE))
+    return bool(is_even.mean() < LEAST_EVEN_SHARE)
 
 
 def _repeats_its_value(action: Signal, readings: Times) -> bool:

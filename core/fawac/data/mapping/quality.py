@@ -32,6 +32,7 @@ FAILURE_WORD = re.compile(
 )
 MOST_LEVELS = 200  # A column with more is a measurement.
 MOST_UNKNOWN_CODES = 16  # With more, one may meet a reading of 0 by chance.
+RARE_ZERO_SHARE = 0.02  # Of a signal's good readings.
 GOOD_IN_OPC_DA = range(192, 220)
 UNUSED_IN_OPC_DA = range(128, 192)
 MOST_VENDOR_CODES = 4  # In that range. A column with more is a measurement.
@@ -39,10 +40,18 @@ LEAST_UNCERTAIN_IN_OPC_UA = 1 << 30  # A bad code has the bit above, or is negat
 
 
 class _Table(NamedTuple):
-    """What a table as a whole says of its marks."""
+    """What a table as a whole says of its marks.
+
+    Attributes:
+        is_long: Whether it has one reading a row.
+        has_opc_da: Whether any of its marks are OPC DA's codes.
+        may_grade_runs: Whether it has no dates and no mark for each tag. Then it may be no
+            historian's, and "bad" may mean bad driving, so only a suspect 0 counts as missing.
+    """
 
     is_long: bool
     has_opc_da: bool
+    may_grade_runs: bool = False
 
 
 def is_quality_name(name: str) -> bool:
@@ -84,9 +93,9 @@ def with_quality_marks(log: Log, user_map: Map) -> Log:
         in_order, lone, usually_follow=True
     )
     marks_of = {name: [mark] for name, mark in pairs.items()}
-    if not pairs and lone and dates:
+    if not pairs and lone:
         marks_of = dict.fromkeys(readings, lone)
-    return _marked(log, marks_of, _Table(False, has_opc_da))
+    return _marked(log, marks_of, _Table(False, has_opc_da, may_grade_runs=not (pairs or dates)))
 
 
 def _is_reading(user_map: Map, name: str) -> bool:
@@ -106,6 +115,9 @@ def _marked(log: Log, marks_of: dict[str, list[str]], table: _Table) -> Log:
         is_bad = np.zeros(len(signal), bool)
         for name, mark in zip(names, marks, strict=True):
             is_bad |= _is_bad(without_repeat_number(name), mark, signal, table)
+        if table.may_grade_runs:
+            is_zero = signal.values == 0
+            is_bad &= is_zero & (is_zero[~is_bad].sum() < RARE_ZERO_SHARE * (~is_bad).sum())
         if not is_bad.any():
             return signal
         log.notes.append(
