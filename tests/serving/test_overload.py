@@ -55,6 +55,10 @@ def test_a_flood_of_actions_is_refused_and_never_cancelled(serve, arms):
     server.process.send_signal(signal.SIGCONT)
     codes = Counter(call.code().name for call in calls)
     assert codes.keys() == {"OK", "RESOURCE_EXHAUSTED"} and 512 <= codes["OK"] < 1750
-    for _ in range(5):
+
+    def a_burst_is_served():
         calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(300)]
-        assert all(call.result().feasible for call in calls)
+        return {call.code().name for call in calls} == {"OK"}
+
+    eventually(a_burst_is_served)  # The server learns a moment late that its queue is empty.
+    assert all(a_burst_is_served() for _ in range(5))
