@@ -5,7 +5,7 @@ PYTHON ?= $(shell for each in python3.11 python3.10 python3.12 python3.13 python
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: setup setup-ros demo test test-quick lint docs protos bundles
+.PHONY: setup setup-ros demo test test-tutorial test-quick lint docs protos bundles
 
 setup: $(VENV)/.installed
 
@@ -30,7 +30,12 @@ demo: setup
 
 # Many tests wait for a server or a timeout, so three workers keep two cores busy.
 test: setup
-	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder \
+		--ignore tests/cli/test_tutorial.py
+
+# Follows docs/tutorial.md, which trains in earnest and so takes minutes by itself.
+test-tutorial: setup
+	$(VENV)/bin/pytest --numprocesses 2 tests/cli/test_tutorial.py
 
 # Leaves out training, installs, whatever starts a system program, and those marked slow.
 test-quick: setup
