@@ -222,6 +222,23 @@ def test_reports_wait_for_a_server_and_another_bundle_is_called_outdated(
     assert "compiled in" in outdated.message and kept(server, kind="infeasible")
 
 
+def test_an_episode_is_counted_whole_across_a_restart_of_the_server(serve, built):
+    arguments = (built / "a", "--split=a=1", "--database=outcomes.db", f"--port={free_port()}")
+    first = serve(*arguments)
+    with driving([built / "on_robot_a", 1024], first.address) as say:
+        say("act 5 1 0.5  0 0 0")
+        assert say("flush 20000")[0] == "1"
+        first.kill()
+        say("act 6 1 0.5  0 9 0")
+        say("end 1 0.5")
+        assert say("flush 100")[0] == "0"
+        second = serve(*arguments)
+        assert say("flush 20000")[0] == "1"
+    arm = arm_of(second)
+    assert (arm["episodes"], arm["reward"], arm["cost"]["mean"]) == (1, 11, 5.5)
+    assert kept(second, kind="infeasible")
+
+
 def test_the_guardrails_stop_reaches_the_robot_and_its_death_pages(serve, built, tmp_path):
     arms = (built / "a", mirror_bundle(tmp_path / "b"), "--split=b=1", "--split=a=1")
     server = serve(*arms, config='silent_seconds = 0.5\n[experiment]\nunit = "episode"')
