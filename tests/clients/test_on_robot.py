@@ -247,7 +247,7 @@ def test_a_robot_left_on_an_old_version_raises_an_alert(
         assert (
             f"It has a {old}, and lacks a {new}." in said and ("checksum" in said) == sends_status
         )
-        assert f"<bdi>a {old}</bdi>" in fetch(server.url)
+        assert f'<bdi>a</bdi><br><bdi class="note small">{old}</bdi>' in fetch(server.url)
     eventually(lambda: episode(client) and not open_alerts(server, "r"))
     assert episode(client).policy_version == new
 
