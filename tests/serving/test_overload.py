@@ -58,7 +58,8 @@ def test_a_flood_of_actions_is_refused_and_never_cancelled(serve, arms):
 
     def a_burst_is_served():
         calls = [server.stub.GetAction.future(REQUEST, timeout=60) for _ in range(300)]
-        return {call.code().name for call in calls} == {"OK"}
+        codes = {call.code().name for call in calls}  # Waits for every call.
+        return codes == {"OK"} and all(call.result().feasible for call in calls)
 
     eventually(a_burst_is_served)  # The server learns a moment late that its queue is empty.
     assert all(a_burst_is_served() for _ in range(5))
