@@ -2,6 +2,7 @@
 
 import contextlib
 import http.server
+import itertools
 import json
 import os
 import shutil
@@ -67,9 +68,18 @@ def eventually(condition, seconds=30):
     pytest.fail(f"still not true after {seconds} s")
 
 
+PORTS_PER_WORKER = 250
+WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+FIRST_PORT = 20_000 + WORKER * PORTS_PER_WORKER
+PORTS = itertools.cycle(range(FIRST_PORT, FIRST_PORT + PORTS_PER_WORKER))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A port that stays free: no other worker has it, and Linux assigns none under 32768."""
+    for port in itertools.islice(PORTS, PORTS_PER_WORKER):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    pytest.fail(f"the {PORTS_PER_WORKER} ports from {FIRST_PORT} are all taken")
 
 
 def fawac(*arguments, status=0, cwd=None):
