@@ -33,7 +33,7 @@ test: setup
 	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder \
 		--ignore tests/cli/test_tutorial.py
 
-# Follows docs/tutorial.md, which trains in earnest and so takes minutes by itself.
+# Apart from `make test`, because training its policies takes minutes.
 test-tutorial: setup
 	$(VENV)/bin/pytest --numprocesses 2 tests/cli/test_tutorial.py
 
